@@ -1,0 +1,1 @@
+//! Flow records and latency histograms, as files and text.

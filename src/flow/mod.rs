@@ -1,0 +1,6 @@
+//! Flows.
+
+mod record;
+pub mod tcp;
+
+pub use record::{Reason, Record};

@@ -1,0 +1,45 @@
+//! What is reported about a flow when it ends, or when it has run for the active timeout.
+
+use super::tcp::State;
+use crate::classify::Label;
+use crate::packet::{Key, Nanos};
+
+/// Arrays of two hold the client's side first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub key: Key,
+    /// Whether the client is the key's second endpoint.
+    pub client_is_second: bool,
+    /// 51 bits, shared by all the records of one long flow.
+    pub id: u64,
+    /// The times of the first and last packet that this record counts.
+    pub start: Nanos,
+    pub end: Nanos,
+    /// When the record fell due, on the packets' clock.
+    pub reported: Nanos,
+    pub packets: [u64; 2],
+    /// Wire lengths.
+    pub bytes: [u64; 2],
+    /// Every TCP flag that each side has sent.
+    pub tcp_flags: [u8; 2],
+    pub tcp_state: State,
+    /// Whether both sides have sent a packet.
+    pub answered: bool,
+    pub reason: Reason,
+    /// `None` for a flow that carried no payload, or that the model had no time for.
+    pub app: Option<Label>,
+}
+
+/// Why a record was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// The flow was idle for its state's timeout.
+    Timeout,
+    /// The flow goes on; later records count from zero.
+    Active,
+    /// The table was full and another flow needed the room.
+    Forced,
+    Shutdown,
+    /// A new connection took over the same ports.
+    TcpReuse,
+}

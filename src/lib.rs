@@ -1,0 +1,14 @@
+//! A stateful firewall and flow monitor on DPDK, with a learned flow cache.
+//!
+//! The product is the `flowcache` command. `docs/architecture.md` maps the modules.
+
+mod cache;
+mod classify;
+mod cli;
+mod cpu;
+mod export;
+mod flow;
+mod packet;
+mod port;
+
+pub use cli::main;

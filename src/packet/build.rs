@@ -1,0 +1,76 @@
+//! Frames for tests. Checksums are left at zero.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::protocol::{ICMP, ICMPV6, TCP, UDP};
+use super::{Frame, Keying, Link, Nanos, Packet};
+
+/// An Ethernet frame, whole, on port 0.
+pub fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
+    Frame { bytes, time, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side: 0 }
+}
+
+pub fn parse(bytes: &[u8]) -> Packet {
+    Packet::of(&frame(bytes, 0), Keying::default())
+}
+
+/// Ethernet and IP of either version around `payload`.
+pub fn ip(from: IpAddr, to: IpAddr, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let macs = [2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1];
+    let length = |headers: usize| ((headers + payload.len()) as u16).to_be_bytes();
+    match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            let rest = [0, 0, 0, 0, 64, protocol, 0, 0];
+            [&macs[..], &[8, 0, 0x45, 0], &length(20), &rest, &from.octets(), &to.octets(), payload].concat()
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            let start = [0x86, 0xdd, 0x60, 0, 0, 0];
+            [&macs[..], &start, &length(0), &[protocol, 64], &from.octets(), &to.octets(), payload].concat()
+        }
+        _ => panic!("{from} and {to} are of different families"),
+    }
+}
+
+fn with_ports(from: &str, to: &str, protocol: u8, rest: &[u8]) -> Vec<u8> {
+    let (from, to): (SocketAddr, SocketAddr) = (from.parse().unwrap(), to.parse().unwrap());
+    ip(from.ip(), to.ip(), protocol, &[&from.port().to_be_bytes()[..], &to.port().to_be_bytes(), rest].concat())
+}
+
+/// Endpoints are written `10.0.0.1:80` or `[fd00::1]:80`.
+pub fn udp(from: &str, to: &str, payload_len: usize) -> Vec<u8> {
+    let length = (8 + payload_len as u16).to_be_bytes();
+    with_ports(from, to, UDP, &[&length[..], &vec![0; 2 + payload_len]].concat())
+}
+
+/// A segment with a window of 65,535 and no options.
+pub fn tcp(from: &str, to: &str, flags: u8, seq: u32, ack: u32, payload_len: usize) -> Vec<u8> {
+    let rest = [&seq.to_be_bytes()[..], &ack.to_be_bytes(), &[0x50, flags, 0xff, 0xff], &vec![0; 4 + payload_len]];
+    with_ports(from, to, TCP, &rest.concat())
+}
+
+/// ICMP or ICMPv6, by the addresses' family.
+pub fn icmp(from: &str, to: &str, icmp_type: u8, id: u16, body: &[u8]) -> Vec<u8> {
+    let (from, to): (IpAddr, IpAddr) = (from.parse().unwrap(), to.parse().unwrap());
+    let message = [&[icmp_type, 0, 0, 0][..], &id.to_be_bytes(), &[0, 0], body].concat();
+    ip(from, to, if from.is_ipv6() { ICMPV6 } else { ICMP }, &message)
+}
+
+/// Adds an outer VLAN tag.
+pub fn tagged(frame: &[u8], vlan: u16) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0], &vlan.to_be_bytes(), &frame[12..]].concat()
+}
+
+/// The bytes `range` of an untagged frame's IP payload, as a fragment.
+pub fn fragment(whole: &[u8], id: u16, range: std::ops::Range<usize>) -> Vec<u8> {
+    let packet = parse(whole);
+    let payload = packet.transport_bytes(whole);
+    let (from, to, protocol) = (packet.source().address, packet.destination().address, packet.key.protocol());
+    let (offset, more) = (range.start as u16, u16::from(range.end < payload.len()));
+    if from.is_ipv6() {
+        let header = [[protocol, 0], (offset | more).to_be_bytes(), [0, 0], id.to_be_bytes()];
+        return ip(from, to, 44, &[header.as_flattened(), &payload[range]].concat());
+    }
+    let mut piece = ip(from, to, protocol, &payload[range]);
+    piece[18..22].copy_from_slice([id.to_be_bytes(), ((offset / 8) | (more << 13)).to_be_bytes()].as_flattened());
+    piece
+}

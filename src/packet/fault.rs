@@ -1,0 +1,53 @@
+//! The named ways in which a frame can be malformed.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The frame ends inside a link header or tag.
+    LinkHeader,
+    /// More stacked tags, labels or extension headers than the parser follows.
+    TooDeep,
+    /// The IP header is cut short, has the wrong version or an impossible header length.
+    IpHeader,
+    /// The IP length is shorter than the header or longer than the frame.
+    IpLength,
+    /// An IPv6 extension header runs past the datagram, or there are two fragment headers.
+    ExtensionHeader,
+    /// The datagram ends inside its transport header, or TCP's data offset is impossible.
+    TransportHeader,
+    /// The UDP length is under 8 or longer than the datagram.
+    UdpLength,
+    /// The capture's snap length cut a header that was whole on the wire.
+    Snapped,
+}
+
+impl Fault {
+    pub const ALL: [Self; 8] = [
+        Self::LinkHeader,
+        Self::TooDeep,
+        Self::IpHeader,
+        Self::IpLength,
+        Self::ExtensionHeader,
+        Self::TransportHeader,
+        Self::UdpLength,
+        Self::Snapped,
+    ];
+
+    /// The name of its counter.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::LinkHeader => "link_header",
+            Self::TooDeep => "too_deep",
+            Self::IpHeader => "ip_header",
+            Self::IpLength => "ip_length",
+            Self::ExtensionHeader => "extension_header",
+            Self::TransportHeader => "transport_header",
+            Self::UdpLength => "udp_length",
+            Self::Snapped => "snapped_header",
+        }
+    }
+
+    /// Whether the damage lies above IP, so that a router would still forward the packet.
+    pub fn is_above_ip(self) -> bool {
+        matches!(self, Self::ExtensionHeader | Self::TransportHeader | Self::UdpLength | Self::Snapped)
+    }
+}

@@ -1,0 +1,96 @@
+//! ICMP and ICMPv6: queries pair with their answers, and errors quote another packet.
+
+use super::key::Ports;
+use super::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
+use super::{Fault, IpHeader, Key, KeyHasher, Packet, Part, View, be16, ipv4, ipv6, transport};
+
+/// Each query type, its answer, and whether they carry an identifier.
+const QUERIES: [(u8, u8, bool); 5] = [(8, 0, true), (13, 14, true), (15, 16, true), (17, 18, true), (10, 9, false)];
+const QUERIES_V6: [(u8, u8, bool); 6] =
+    [(128, 129, true), (139, 140, true), (130, 131, false), (133, 134, false), (135, 136, false), (144, 145, false)];
+
+const REDIRECT_V6: u8 = 137;
+
+pub fn is_icmp(protocol: u8, is_ipv6: bool) -> bool {
+    protocol == if is_ipv6 { ICMPV6 } else { ICMP }
+}
+
+pub fn is_error(icmp_type: u8, is_ipv6: bool) -> bool {
+    if is_ipv6 { icmp_type < 128 } else { matches!(icmp_type, 3 | 4 | 5 | 11 | 12) }
+}
+
+/// The type that answers a query, or the query that a type answers.
+pub fn counterpart(icmp_type: u8, is_ipv6: bool) -> Option<u8> {
+    pair(icmp_type, is_ipv6).map(|(query, answer, _)| if icmp_type == query { answer } else { query })
+}
+
+fn pair(icmp_type: u8, is_ipv6: bool) -> Option<(u8, u8, bool)> {
+    let pairs: &[_] = if is_ipv6 { &QUERIES_V6 } else { &QUERIES };
+    pairs.iter().copied().find(|&(query, answer, _)| icmp_type == query || icmp_type == answer)
+}
+
+fn ports(header: &[u8; 8], is_ipv6: bool) -> Ports {
+    let (query, _, has_id) = pair(header[0], is_ipv6).unwrap_or((header[0], 0, false));
+    Ports::Query {
+        id: if has_id { be16(header, 4) } else { 0 },
+        type_and_code: u16::from_be_bytes([query, header[1]]),
+        is_answer: header[0] != query,
+    }
+}
+
+/// A message's ports, and a digest of the addresses that it quotes.
+pub(super) fn read(packet: &mut Packet, view: View, is_ipv6: bool) -> (Ports, u32) {
+    let view = View { wire_len: packet.end as usize, bytes: &view.bytes[..view.bytes.len().min(packet.end as usize)] };
+    match view.header::<8>(packet.transport as usize, Fault::TransportHeader) {
+        Ok(header) => {
+            let quoted = quoted_header(packet.transport_bytes(view.bytes), is_ipv6);
+            let digest = quoted.map(|(ip, ..)| KeyHasher::new(0).hash_pair(ip.source, ip.destination));
+            (ports(header, is_ipv6), digest.unwrap_or(0) as u32)
+        }
+        Err(fault) => {
+            packet.note(fault);
+            (Ports::None, 0)
+        }
+    }
+}
+
+/// The IP header that a message quotes, what it says, and the bytes that its offsets refer to.
+pub(super) fn quoted_header(message: &[u8], is_ipv6: bool) -> Option<(IpHeader, Packet, View<'_>)> {
+    let bytes = match *message.first()? {
+        icmp_type if is_error(icmp_type, is_ipv6) => message.get(8..)?,
+        REDIRECT_V6 if is_ipv6 => redirected(message)?,
+        _ => return None,
+    };
+    // A quote is cut short by design, so its length field is taken on trust.
+    let view = View { bytes, wire_len: 1 << 17 };
+    let mut inner = Packet::default();
+    let ip = if is_ipv6 { ipv6::read(&mut inner, view) } else { ipv4::read(&mut inner, view) };
+    Some((ip.ok()?, inner, view))
+}
+
+/// The packet in a redirect whose first option is the redirected header.
+fn redirected(message: &[u8]) -> Option<&[u8]> {
+    match message.get(40..)? {
+        [4, length, _, _, _, _, _, _, quoted @ ..] if *length > 0 => Some(quoted),
+        _ => None,
+    }
+}
+
+/// The key of the packet that an error quotes, and whether its sender is the second endpoint.
+pub fn quoted_key(packet: &Packet, frame: &[u8]) -> Option<(Key, bool)> {
+    let (ip, inner, view) = quoted_header(packet.transport_bytes(frame), packet.key.is_ipv6())?;
+    if inner.part == Part::LaterFragment {
+        return None;
+    }
+    let ports = match ip.protocol {
+        TCP | UDP | SCTP => match transport::ports(view, inner.transport) {
+            Ports::None => return None,
+            ports => ports,
+        },
+        protocol if is_icmp(protocol, ip.is_ipv6) => {
+            ports(view.header(inner.transport as usize, Fault::TransportHeader).ok()?, ip.is_ipv6)
+        }
+        _ => Ports::None,
+    };
+    Some(Key::new(ip, ports, packet.key.vlan_stack(), 0))
+}

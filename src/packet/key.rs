@@ -1,0 +1,219 @@
+//! The flow key and its hash.
+//!
+//! A key has a 16-byte head, which is all that IPv4 under at most one VLAN tag needs, and a
+//! 32-byte tail for the rest. A flag in the head says whether the tail is in use, so the common
+//! case is hashed and compared as two words.
+//!
+//! ```text
+//! head[0]  first address, low 32 bits  | first port  | outer VLAN
+//! head[1]  second address, low 32 bits | second port | flags | protocol
+//! tail[0]  first address, high 64 bits        tail[1]  second address, high 64 bits
+//! tail[2]  both addresses' middle 32 bits     tail[3]  second VLAN | third VLAN | digest
+//! ```
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use bytemuck::{Pod, Zeroable};
+
+use super::IpHeader;
+
+const WIDE: u64 = 1 << 8;
+const IPV6: u64 = 1 << 9;
+const PORTS: u64 = 1 << 10;
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Key {
+    pub head: [u64; 2],
+    /// Holds leftovers unless the key [is wide](Self::is_wide).
+    pub tail: [u64; 4],
+}
+
+/// One end of a flow. For ICMP, `port` is the asker's identifier or the type and code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub address: IpAddr,
+    pub port: u16,
+}
+
+/// A frame's VLANs, outermost first. Those past the third count only through `digest`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Vlans {
+    ids: [u16; 3],
+    digest: u32,
+}
+
+impl Vlans {
+    /// VLAN 0 carries only a priority, so it leaves the key as it is.
+    pub fn push(&mut self, id: u16) {
+        match self.ids.iter_mut().find(|slot| **slot == 0) {
+            Some(slot) => *slot = id,
+            None if id != 0 => self.digest = self.digest.rotate_left(12) ^ u32::from(id),
+            None => {}
+        }
+    }
+}
+
+/// What stands in a key's port fields.
+#[derive(Clone, Copy)]
+pub(super) enum Ports {
+    /// The protocol has none, or they cannot be read.
+    None,
+    /// Source and destination.
+    Pair(u16, u16),
+    /// ICMP, whose endpoints are ordered by role: two hosts may ping each other with one id.
+    Query { id: u16, type_and_code: u16, is_answer: bool },
+}
+
+impl Key {
+    /// The key of IPv4 with ports, and whether the source is its second endpoint.
+    /// Each end is an address above a port.
+    #[inline(always)]
+    pub(super) fn narrow_head(source: u64, destination: u64, protocol: u8, vlan: u16) -> ([u64; 2], bool) {
+        let (first, second) = (source.min(destination), source.max(destination));
+        let head = [first << 16 | u64::from(vlan), second << 16 | PORTS | u64::from(protocol)];
+        (head, source > destination)
+    }
+
+    /// Any packet's key, and whether the source is its second endpoint.
+    #[inline]
+    pub(super) fn new(ip: IpHeader, ports: Ports, vlans: Vlans, digest: u32) -> (Self, bool) {
+        let (from, to, flipped) = match ports {
+            Ports::None => (0, 0, ip.source > ip.destination),
+            Ports::Pair(from, to) => (from, to, (ip.source, from) > (ip.destination, to)),
+            Ports::Query { id, type_and_code, is_answer: false } => (id, type_and_code, false),
+            Ports::Query { id, type_and_code, is_answer: true } => (type_and_code, id, true),
+        };
+        let (source, destination) = ((ip.source, from), (ip.destination, to));
+        let (first, second) = if flipped { (destination, source) } else { (source, destination) };
+        let low = |(address, port): (u128, u16)| (address as u64) << 32 | u64::from(port) << 16;
+        let middle = |address: u128| u64::from((address >> 32) as u32);
+        let rest = u64::from(vlans.ids[1]) << 48 | u64::from(vlans.ids[2]) << 32 | u64::from(vlans.digest ^ digest);
+        let flag = |on: bool, bit: u64| if on { bit } else { 0 };
+        let flags =
+            flag(ip.is_ipv6 || rest != 0, WIDE) | flag(ip.is_ipv6, IPV6) | flag(!matches!(ports, Ports::None), PORTS);
+        let key = Self {
+            head: [low(first) | u64::from(vlans.ids[0]), low(second) | flags | u64::from(ip.protocol)],
+            tail: [(first.0 >> 64) as u64, (second.0 >> 64) as u64, middle(first.0) << 32 | middle(second.0), rest],
+        };
+        (key, flipped)
+    }
+
+    #[inline(always)]
+    pub fn is_wide(&self) -> bool {
+        self.head[1] & WIDE != 0
+    }
+
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.head[1] & IPV6 != 0
+    }
+
+    /// Whether the endpoints' ports mean anything.
+    #[inline(always)]
+    pub fn has_ports(&self) -> bool {
+        self.head[1] & PORTS != 0
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u8 {
+        self.head[1] as u8
+    }
+
+    /// The port of the first or `second` endpoint.
+    #[inline(always)]
+    pub fn port(&self, second: bool) -> u16 {
+        (self.head[usize::from(second)] >> 16) as u16
+    }
+
+    /// An IPv4 address, or the low 32 bits of an IPv6 one.
+    #[inline(always)]
+    pub fn low_address(&self, second: bool) -> u32 {
+        (self.head[usize::from(second)] >> 32) as u32
+    }
+
+    /// An address as a number; IPv4 sits in the low bits.
+    #[inline]
+    pub fn address_bits(&self, second: bool) -> u128 {
+        let low = u128::from(self.low_address(second));
+        if !self.is_ipv6() {
+            return low;
+        }
+        let middle = if second { self.tail[2] as u32 } else { (self.tail[2] >> 32) as u32 };
+        u128::from(self.tail[usize::from(second)]) << 64 | u128::from(middle) << 32 | low
+    }
+
+    pub fn endpoint(&self, second: bool) -> Endpoint {
+        let address = match self.is_ipv6() {
+            true => Ipv6Addr::from(self.address_bits(second)).into(),
+            false => Ipv4Addr::from(self.low_address(second)).into(),
+        };
+        Endpoint { address, port: self.port(second) }
+    }
+
+    /// Up to three VLANs, outermost first.
+    pub fn vlans(&self) -> impl Iterator<Item = u16> + use<> {
+        let inner = if self.is_wide() { self.tail[3] } else { 0 };
+        [self.head[0] as u16, (inner >> 48) as u16, (inner >> 32) as u16].into_iter().filter(|&id| id != 0)
+    }
+
+    pub(super) fn vlan_stack(&self) -> Vlans {
+        let mut vlans = Vlans::default();
+        self.vlans().for_each(|id| vlans.push(id));
+        vlans
+    }
+}
+
+impl PartialEq for Key {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.head == other.head && (!self.is_wide() || self.tail == other.tail)
+    }
+}
+
+impl Eq for Key {}
+
+/// A keyed hash, so that traffic cannot aim at one set or bucket without knowing the seed.
+#[derive(Clone, Copy, Debug)]
+pub struct KeyHasher {
+    secrets: [u64; 7],
+}
+
+impl KeyHasher {
+    pub fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self { secrets: std::array::from_fn(|_| random.u64(..) | 1) }
+    }
+
+    /// A hasher under which every key collides.
+    #[cfg(test)]
+    pub fn colliding() -> Self {
+        Self { secrets: [0; 7] }
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, key: &Key) -> u64 {
+        let secret = &self.secrets;
+        let mut mixed = fold(key.head[0] ^ secret[0], key.head[1] ^ secret[1]);
+        if key.is_wide() {
+            mixed ^= fold(key.tail[0] ^ secret[2], key.tail[1] ^ secret[3]);
+            mixed ^= fold(key.tail[2] ^ secret[4], key.tail[3] ^ secret[5]);
+        }
+        // One round leaves runs of addresses or ports unevenly spread.
+        fold(mixed, secret[6])
+    }
+
+    /// The same for either order of two addresses.
+    #[inline]
+    pub fn hash_pair(&self, one: u128, other: u128) -> u64 {
+        let secret = &self.secrets;
+        let mix = |address: u128| fold(address as u64 ^ secret[0], (address >> 64) as u64 ^ secret[1]);
+        fold(mix(one).wrapping_add(mix(other)), secret[6])
+    }
+}
+
+#[inline(always)]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}

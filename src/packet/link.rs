@@ -1,0 +1,239 @@
+//! Link layers: from the start of a frame to its IP header.
+
+use super::key::Vlans;
+use super::{Fault, View, be16};
+
+/// More stacked headers than any real network uses.
+const MAX_LAYERS: usize = 32;
+
+pub(super) const IPV4: u16 = 0x0800;
+pub(super) const VLAN: u16 = 0x8100;
+const IPV6: u16 = 0x86dd;
+
+/// The framing that a frame starts with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Link {
+    #[default]
+    Ethernet,
+    /// IPv4 or IPv6 with nothing before it.
+    Raw,
+    /// BSD loopback: a 4-byte address family in either byte order.
+    Loopback,
+    /// PPP with or without its address bytes, or Cisco HDLC under PPP's name.
+    Ppp,
+    /// PPPoE with no Ethernet header.
+    Pppoe,
+    CiscoHdlc,
+    LinuxCooked,
+    LinuxCooked2,
+    /// Netfilter's log format.
+    Nflog,
+    /// An interface of a capture whose framing we cannot read. Its frames count as not IP.
+    Unsupported,
+}
+
+impl Link {
+    /// From a capture file's link type.
+    pub fn from_type(link_type: u32) -> Self {
+        match link_type {
+            1 => Self::Ethernet,
+            12 | 14 | 101 | 228 | 229 => Self::Raw,
+            0 | 108 => Self::Loopback,
+            9 | 50 => Self::Ppp,
+            51 => Self::Pppoe,
+            104 | 112 => Self::CiscoHdlc,
+            113 => Self::LinuxCooked,
+            276 => Self::LinuxCooked2,
+            239 => Self::Nflog,
+            _ => Self::Unsupported,
+        }
+    }
+}
+
+/// Where the IP header is, and what lay before it.
+pub(super) struct Network {
+    pub at: usize,
+    pub is_ipv6: bool,
+    pub vlans: Vlans,
+}
+
+/// What the next bytes are.
+#[derive(Clone, Copy)]
+enum Layer {
+    Start(Link),
+    EtherType(u16),
+    PppProtocol,
+    Llc,
+    Mpls,
+    MplsPayload,
+    Ip { is_ipv6: bool },
+    Other,
+}
+
+/// `None` for a frame that carries no IP.
+#[inline]
+pub(super) fn find_network(view: View, link: Link) -> Result<Option<Network>, Fault> {
+    let (mut layer, mut at, mut vlans) = (Layer::Start(link), 0, Vlans::default());
+    for _ in 0..MAX_LAYERS {
+        let cursor = Cursor { view, at };
+        let (next, length) = match layer {
+            Layer::Ip { is_ipv6 } => return Ok(Some(Network { at, is_ipv6, vlans })),
+            Layer::Other => return Ok(None),
+            Layer::Start(link) => cursor.start(link)?,
+            Layer::EtherType(ether_type) => cursor.ether_type(ether_type, &mut vlans)?,
+            Layer::PppProtocol => cursor.ppp_protocol()?,
+            Layer::Llc => cursor.llc(),
+            Layer::Mpls => cursor.mpls()?,
+            Layer::MplsPayload => cursor.mpls_payload(),
+        };
+        (layer, at) = (next, at + length);
+    }
+    Err(Fault::TooDeep)
+}
+
+/// The next layer, and the length of this one.
+type Step = (Layer, usize);
+
+#[derive(Clone, Copy)]
+struct Cursor<'a> {
+    view: View<'a>,
+    at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    #[inline]
+    fn header<const N: usize>(self) -> Result<&'a [u8; N], Fault> {
+        self.view.header(self.at, Fault::LinkHeader)
+    }
+
+    fn rest(self) -> &'a [u8] {
+        self.view.bytes.get(self.at..).unwrap_or_default()
+    }
+
+    /// A header of `N` bytes with an EtherType at `at`.
+    #[inline]
+    fn typed<const N: usize>(self, at: usize) -> Result<Step, Fault> {
+        Ok((Layer::EtherType(be16(self.header::<N>()?, at)), N))
+    }
+
+    #[inline]
+    fn start(self, link: Link) -> Result<Step, Fault> {
+        match link {
+            Link::Ethernet => self.typed::<14>(12),
+            Link::Raw => Ok((Layer::Ip { is_ipv6: self.header::<1>()?[0] >> 4 == 6 }, 0)),
+            Link::Loopback => self.loopback(),
+            Link::Ppp => match self.header::<2>()? {
+                [0x0f | 0x8f, 0] => self.typed::<4>(2),
+                [0xff, _] => Ok((Layer::PppProtocol, 2)),
+                _ => Ok((Layer::PppProtocol, 0)),
+            },
+            Link::Pppoe => self.pppoe(),
+            Link::CiscoHdlc => self.typed::<4>(2),
+            Link::LinuxCooked => self.typed::<16>(14),
+            Link::LinuxCooked2 => self.typed::<20>(0),
+            Link::Nflog => self.nflog(),
+            Link::Unsupported => Ok((Layer::Other, 0)),
+        }
+    }
+
+    #[inline]
+    fn ether_type(self, ether_type: u16, vlans: &mut Vlans) -> Result<Step, Fault> {
+        const VN_TAG: u16 = 0x8926;
+        const BACKBONE_TAG: u16 = 0x88e7;
+        match ether_type {
+            IPV4 | IPV6 => Ok((Layer::Ip { is_ipv6: ether_type == IPV6 }, 0)),
+            VLAN | 0x88a8 | 0x9100 => {
+                vlans.push(be16(self.header::<4>()?, 0) & 0x0fff);
+                self.typed::<4>(2)
+            }
+            0x8847 | 0x8848 => Ok((Layer::Mpls, 0)),
+            0x8864 => self.pppoe(),
+            VN_TAG => self.typed::<6>(4),
+            BACKBONE_TAG => self.typed::<18>(16),
+            // Small values are an 802.3 length.
+            0..=1500 => Ok((Layer::Llc, 0)),
+            _ => Ok((Layer::Other, 0)),
+        }
+    }
+
+    fn loopback(self) -> Result<Step, Fault> {
+        let header = self.header::<4>()?;
+        if header[..2] == [0xff, 3] {
+            return Ok((Layer::PppProtocol, 2));
+        }
+        let word = u32::from_le_bytes(*header);
+        let layer = match word.min(word.swap_bytes()) {
+            2 => Layer::Ip { is_ipv6: false },
+            // Each system has its own number for IPv6.
+            10 | 23 | 24 | 28 | 30 => Layer::Ip { is_ipv6: true },
+            _ if header[..2] == [0, 0] && be16(header, 2) > 1500 => Layer::EtherType(be16(header, 2)),
+            _ => Layer::Other,
+        };
+        Ok((layer, 4))
+    }
+
+    fn pppoe(self) -> Result<Step, Fault> {
+        let is_session = self.header::<6>()?[1] == 0;
+        Ok((if is_session { Layer::PppProtocol } else { Layer::Other }, 6))
+    }
+
+    fn ppp_protocol(self) -> Result<Step, Fault> {
+        // An odd first byte is a protocol number compressed to one byte.
+        let (protocol, length) = match self.header::<1>()?[0] {
+            byte if byte & 1 == 1 => (u16::from(byte), 1),
+            _ => (be16(self.header::<2>()?, 0), 2),
+        };
+        let layer = match protocol {
+            0x21 | 0x57 => Layer::Ip { is_ipv6: protocol == 0x57 },
+            0x0281 | 0x0283 => Layer::Mpls,
+            _ => Layer::Other,
+        };
+        Ok((layer, length))
+    }
+
+    fn llc(self) -> Step {
+        match *self.rest() {
+            [0xaa, 0xaa, 3, 0, 0, 0 | 0xf8, high, low, ..] => (Layer::EtherType(u16::from_be_bytes([high, low])), 8),
+            _ => (Layer::Other, 0),
+        }
+    }
+
+    fn mpls(self) -> Result<Step, Fault> {
+        let is_bottom = self.header::<4>()?[2] & 1 == 1;
+        Ok((if is_bottom { Layer::MplsPayload } else { Layer::Mpls }, 4))
+    }
+
+    /// MPLS does not name its payload, so the first nibble has to tell.
+    fn mpls_payload(self) -> Step {
+        let rest = self.rest();
+        let is_ethernet_at = |at: usize| {
+            let ether_type = rest.get(at + 12..).and_then(<[u8]>::first_chunk).map(|bytes| u16::from_be_bytes(*bytes));
+            matches!(ether_type, Some(IPV4 | IPV6 | VLAN | 0x88a8 | 0x8847 | 0x8864))
+        };
+        match rest.first().map(|byte| byte >> 4) {
+            Some(version @ (4 | 6)) => (Layer::Ip { is_ipv6: version == 6 }, 0),
+            // A pseudowire, with a control word or without.
+            Some(0) if is_ethernet_at(4) => (Layer::Start(Link::Ethernet), 4),
+            _ if is_ethernet_at(0) => (Layer::Start(Link::Ethernet), 0),
+            _ => (Layer::Other, 0),
+        }
+    }
+
+    /// Walks the attributes, which are in the capturing host's byte order, to the payload.
+    fn nflog(self) -> Result<Step, Fault> {
+        const PAYLOAD: u16 = 9;
+        let mut length = 4;
+        while self.at + length < self.view.bytes.len() {
+            let attribute = Self { at: self.at + length, ..self }.header::<4>()?;
+            let (mut size, mut kind) = (be16(attribute, 0), be16(attribute, 2));
+            if kind > 0xff {
+                (size, kind) = (size.swap_bytes(), kind.swap_bytes());
+            }
+            if kind == PAYLOAD {
+                return Ok((Layer::Start(Link::Raw), length + 4));
+            }
+            length += usize::from(size).max(4).next_multiple_of(4);
+        }
+        Ok((Layer::Other, 0))
+    }
+}

@@ -1,0 +1,215 @@
+//! Checked views of a frame's bytes, down to its flow key.
+//!
+//! [`Packet::read`] never fails and never panics. It reads as far as the bytes allow and names
+//! the first thing that was wrong, so that a monitor can still count a damaged packet in its flow.
+
+#[cfg(test)]
+pub mod build;
+mod fault;
+pub mod icmp;
+mod ipv4;
+mod ipv6;
+mod key;
+mod link;
+mod steer;
+#[cfg(test)]
+mod tests;
+pub mod transport;
+
+pub use fault::Fault;
+pub use key::{Endpoint, Key, KeyHasher};
+pub use link::Link;
+pub use steer::steering_addresses;
+
+/// Nanoseconds since the Unix epoch, or a span of them.
+pub type Nanos = u64;
+pub const SECOND: Nanos = 1_000_000_000;
+
+/// The most frames that move through the stages together: one bit each in a `u64`.
+pub const BURST: usize = 64;
+pub type Burst<'a> = arrayvec::ArrayVec<Frame<'a>, BURST>;
+
+/// IP protocol numbers.
+pub mod protocol {
+    pub const ICMP: u8 = 1;
+    pub const TCP: u8 = 6;
+    pub const UDP: u8 = 17;
+    pub const GRE: u8 = 47;
+    pub const ICMPV6: u8 = 58;
+    pub const SCTP: u8 = 132;
+}
+
+/// A frame as a port hands it over.
+#[derive(Clone, Copy, Debug)]
+pub struct Frame<'a> {
+    /// What was captured, which a snap length may have cut short.
+    pub bytes: &'a [u8],
+    /// When it arrived. A port's times never go backwards.
+    pub time: Nanos,
+    /// Its place in a replay, from 1, as Wireshark numbers frames. 0 on a live port.
+    pub number: u64,
+    /// Its length on the wire.
+    pub wire_len: u32,
+    pub link: Link,
+    /// The index of the port that it came in on.
+    pub side: u8,
+}
+
+/// How much of an IP datagram a frame holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Part {
+    /// Not IP, or too damaged to show its addresses. It has no key.
+    #[default]
+    None,
+    Whole,
+    FirstFragment,
+    /// Its key holds addresses and protocol only.
+    LaterFragment,
+}
+
+/// A fragment's place in its datagram.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fragment {
+    pub id: u32,
+    /// Where this piece belongs in the fragmented data, in bytes.
+    pub offset: u16,
+    pub more: bool,
+    /// Where this piece starts in the frame.
+    pub start: u32,
+}
+
+/// What the headers of one frame say. Offsets count from the start of the frame.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Packet {
+    /// The same for both directions of a flow.
+    pub key: Key,
+    /// Whether the sender is the key's second endpoint.
+    pub flipped: bool,
+    pub part: Part,
+    pub fault: Option<Fault>,
+    pub tcp_flags: u8,
+    /// Where the IP header starts.
+    pub network: u32,
+    /// Where the transport header starts.
+    pub transport: u32,
+    /// Where the datagram ended on the wire: before any padding, maybe past the captured bytes.
+    pub end: u32,
+    /// Bytes after the TCP, UDP or SCTP header; 0 for other protocols.
+    pub payload_len: u32,
+    /// Meaningful only when `part` is a fragment.
+    pub fragment: Fragment,
+}
+
+/// What goes into a key besides addresses, ports and protocol.
+#[derive(Clone, Copy, Debug)]
+pub struct Keying {
+    pub vlan: bool,
+}
+
+impl Default for Keying {
+    fn default() -> Self {
+        Self { vlan: true }
+    }
+}
+
+impl Packet {
+    pub fn of(frame: &Frame, keying: Keying) -> Self {
+        let mut packet = Self::default();
+        packet.read(frame, keying);
+        packet
+    }
+
+    /// Parses in place, which spares the poll loop a copy.
+    #[inline(always)]
+    pub fn read(&mut self, frame: &Frame, keying: Keying) {
+        if !transport::read_plain_ipv4(self, frame, keying) {
+            self.read_any(frame, keying);
+        }
+    }
+
+    #[inline(never)]
+    fn read_any(&mut self, frame: &Frame, keying: Keying) {
+        *self = Self::default();
+        let view = View::of(frame);
+        match link::find_network(view, frame.link) {
+            Ok(Some(mut network)) => {
+                if !keying.vlan {
+                    network.vlans = key::Vlans::default();
+                }
+                self.read_network(view, network);
+            }
+            Ok(None) => {}
+            Err(fault) => self.note(fault),
+        }
+    }
+
+    fn read_network(&mut self, view: View, network: link::Network) {
+        self.network = network.at as u32;
+        let header = if network.is_ipv6 { ipv6::read(self, view) } else { ipv4::read(self, view) };
+        match header {
+            Ok(header) => transport::read(self, view, header, network.vlans),
+            Err(fault) => self.note(fault),
+        }
+    }
+
+    /// Keeps the first fault, which is the outermost.
+    fn note(&mut self, fault: Fault) {
+        self.fault.get_or_insert(fault);
+    }
+
+    pub fn source(&self) -> Endpoint {
+        self.key.endpoint(self.flipped)
+    }
+
+    pub fn destination(&self) -> Endpoint {
+        self.key.endpoint(!self.flipped)
+    }
+
+    /// The captured bytes from the transport header to the end of the datagram.
+    #[inline]
+    pub fn transport_bytes<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        let end = frame.len().min(self.end as usize);
+        frame.get(self.transport as usize..end).unwrap_or_default()
+    }
+}
+
+/// What an IP header of either version passes up. IPv4 addresses sit in the low bits.
+#[derive(Clone, Copy)]
+struct IpHeader {
+    source: u128,
+    destination: u128,
+    protocol: u8,
+    is_ipv6: bool,
+}
+
+/// Captured bytes, with the length that they had on the wire.
+#[derive(Clone, Copy)]
+struct View<'a> {
+    bytes: &'a [u8],
+    wire_len: usize,
+}
+
+impl<'a> View<'a> {
+    fn of(frame: &Frame<'a>) -> Self {
+        Self { bytes: frame.bytes, wire_len: frame.bytes.len().max(frame.wire_len as usize) }
+    }
+
+    /// The `N` bytes at `at`. Their absence is `short` unless the snap length is to blame.
+    #[inline]
+    fn header<const N: usize>(self, at: usize, short: Fault) -> Result<&'a [u8; N], Fault> {
+        let fault = if at + N <= self.wire_len { Fault::Snapped } else { short };
+        self.bytes.get(at..).and_then(<[u8]>::first_chunk).ok_or(fault)
+    }
+}
+
+/// The big-endian 16 bits at a fixed place in a header.
+#[inline(always)]
+pub fn be16<const N: usize>(header: &[u8; N], at: usize) -> u16 {
+    u16::from_be_bytes([header[at], header[at + 1]])
+}
+
+/// The big-endian 32 bits at a fixed place in a header.
+#[inline(always)]
+pub fn be32<const N: usize>(header: &[u8; N], at: usize) -> u32 {
+    u32::from_be_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]])
+}

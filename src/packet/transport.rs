@@ -1,0 +1,106 @@
+//! TCP, UDP and SCTP headers, and the short cut for the commonest frames.
+
+use super::key::{Ports, Vlans};
+use super::protocol::{SCTP, TCP, UDP};
+use super::{Fault, Frame, IpHeader, Key, Keying, Link, Packet, Part, View, be16, be32, icmp, link};
+
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const PSH: u8 = 0x08;
+pub const ACK: u8 = 0x10;
+pub const URG: u8 = 0x20;
+pub const ECE: u8 = 0x40;
+pub const CWR: u8 = 0x80;
+
+/// Gives the packet its key, flags and payload length.
+pub(super) fn read(packet: &mut Packet, view: View, ip: IpHeader, vlans: Vlans) {
+    let (ports, digest) = match ip.protocol {
+        _ if packet.part == Part::LaterFragment => (Ports::None, 0),
+        TCP | UDP | SCTP => {
+            if let Err(fault) = read_lengths(packet, view, ip.protocol) {
+                packet.note(fault);
+            }
+            (ports(view, packet.transport), 0)
+        }
+        protocol if icmp::is_icmp(protocol, ip.is_ipv6) => icmp::read(packet, view, ip.is_ipv6),
+        _ => (Ports::None, 0),
+    };
+    (packet.key, packet.flipped) = Key::new(ip, ports, vlans, digest);
+}
+
+pub(super) fn ports(view: View, at: u32) -> Ports {
+    match view.header::<4>(at as usize, Fault::TransportHeader) {
+        Ok(header) => Ports::Pair(be16(header, 0), be16(header, 2)),
+        Err(_) => Ports::None,
+    }
+}
+
+fn read_lengths(packet: &mut Packet, view: View, protocol: u8) -> Result<(), Fault> {
+    let (at, length) = (packet.transport as usize, packet.end - packet.transport);
+    let shortest = match protocol {
+        TCP => 20,
+        UDP => 8,
+        _ => 12,
+    };
+    if length < shortest {
+        return Err(Fault::TransportHeader);
+    }
+    let mut header_len = shortest;
+    if protocol == TCP {
+        let header = view.header::<16>(at, Fault::TransportHeader)?;
+        packet.tcp_flags = header[13];
+        header_len = u32::from(header[12] >> 4) * 4;
+        // A first fragment may end among the options.
+        if header_len < 20 || (header_len > length && packet.part == Part::Whole) {
+            return Err(Fault::TransportHeader);
+        }
+    }
+    packet.payload_len = length.saturating_sub(header_len);
+    if protocol == UDP {
+        let stated = u32::from(be16(view.header::<6>(at, Fault::TransportHeader)?, 4));
+        let is_jumbogram = stated == 0 && length > 0xffff;
+        match packet.part {
+            _ if stated < 8 && !is_jumbogram => return Err(Fault::UdpLength),
+            Part::FirstFragment => packet.payload_len = stated.saturating_sub(8),
+            _ if stated > length => return Err(Fault::UdpLength),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Reads well-formed, unfragmented TCP or UDP in IPv4 without options, on Ethernet with at most
+/// one tag. Returns false, with `packet` untouched, for anything else.
+#[inline(always)]
+pub(super) fn read_plain_ipv4(packet: &mut Packet, frame: &Frame, keying: Keying) -> bool {
+    let Some(start) = frame.bytes.first_chunk::<18>() else { return false };
+    let (network, ether_type, vlan) = match be16(start, 12) {
+        link::VLAN => (18, be16(start, 16), if keying.vlan { be16(start, 14) & 0x0fff } else { 0 }),
+        ether_type => (14, ether_type, 0),
+    };
+    let Some(ip) = frame.bytes[network as usize..].first_chunk::<36>() else { return false };
+    let (length, protocol) = (u32::from(be16(ip, 2)), ip[9]);
+    let is_plain = frame.link == Link::Ethernet && ether_type == link::IPV4 && ip[0] == 0x45;
+    if !is_plain || be16(ip, 6) & 0x3fff != 0 || network + length > frame.wire_len {
+        return false;
+    }
+    let (header_len, tcp_flags, is_sound) = match protocol {
+        TCP => (u32::from(ip[32] >> 4) * 4, ip[33], ip[32] >= 0x50),
+        UDP => (8, 0, be16(ip, 24) >= 8 && u32::from(be16(ip, 24)) + 20 <= length),
+        _ => return false,
+    };
+    if !is_sound || 20 + header_len > length {
+        return false;
+    }
+    let end = |address, port| u64::from(be32(ip, address)) << 16 | u64::from(be16(ip, port));
+    (packet.key.head, packet.flipped) = Key::narrow_head(end(12, 20), end(16, 22), protocol, vlan);
+    packet.part = Part::Whole;
+    packet.fault = None;
+    packet.tcp_flags = tcp_flags;
+    packet.network = network;
+    packet.transport = network + 20;
+    packet.end = network + length;
+    packet.payload_len = length - 20 - header_len;
+    true
+}
