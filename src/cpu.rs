@@ -33,6 +33,22 @@ pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
     match_portably(tags, tag)
 }
 
+/// Bit `i` is set where `tags[i] == tag`.
+#[inline(always)]
+pub fn match_tags(tags: &[u32; 8], tag: u32) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE2, and these instructions touch only registers.
+    unsafe {
+        use std::arch::x86_64::*;
+        let [low, high]: [__m128i; 2] = bytemuck::cast(*tags);
+        let wanted = _mm_set1_epi32(tag as i32);
+        let equal = _mm_packs_epi32(_mm_cmpeq_epi32(low, wanted), _mm_cmpeq_epi32(high, wanted));
+        _mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u32
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    match_portably(tags, tag)
+}
+
 #[cfg(any(test, not(target_arch = "x86_64")))]
 fn match_portably<T: PartialEq>(tags: &[T; 8], tag: T) -> u32 {
     tags.iter().enumerate().map(|(way, held)| u32::from(*held == tag) << way).sum()
@@ -49,6 +65,8 @@ mod tests {
         for _ in 0..1000 {
             let (tags, tag) = (std::array::from_fn(|_| pick()), pick());
             assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
+            let widen = |tag: u16| u32::from(tag).rotate_right(8);
+            assert_eq!(match_tags(&tags.map(widen), widen(tag)), match_portably(&tags, tag));
         }
     }
 }

@@ -1,31 +1,79 @@
-//! The flow cache.
+//! The flow cache: a small map from a flow's hash to its slot in the flow table.
+//!
+//! A flow's state has one copy, in the table. A hit spares the walk through the table's index, and the engine checks
+//! the key at the slot, so a stale or colliding entry costs time and never a result. Each worker owns one cache.
+//!
+//! A hit is a tag match at the packet's turn in [`Cache::update`]. Hits therefore do not depend on how packets fall
+//! into bursts, and the lab reproduces them exactly.
 
-use crate::packet::Nanos;
+mod access;
+pub mod policy;
+mod sets;
+mod settings;
 
-/// One packet's visit to the cache: its flow, and everything that a policy may learn from.
+pub use access::Access;
+pub use policy::names as policy_names;
+pub use sets::{Directory, Sets, Shape, WAYS};
+pub use settings::Settings;
+
+use policy::{Driver, Setup};
+
+/// What became of the packets that visited the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Access {
-    /// The flow key's hash.
-    pub hash: u64,
-    pub time: Nanos,
-    /// Where the flow lives in the table.
-    pub slot: u32,
-    /// The flow's packets so far, this one included.
-    pub packets: u32,
-    /// The sender's and the receiver's address; the low 32 bits for IPv6.
-    pub addresses: [u32; 2],
-    /// The sender's and the receiver's port.
-    pub ports: [u16; 2],
-    /// Wire length, saturated.
-    pub length: u16,
-    pub protocol: u8,
-    pub tcp_flags: u8,
-    /// The bit length of the nanoseconds since the flow's last packet; 0 for its first.
-    pub gap: u8,
-    /// The `gap` of the flow's last packet.
-    pub previous_gap: u8,
-    /// The flow's TCP state after this packet, below 16; 0 for other protocols.
-    pub state: u8,
-    /// Whether the packet goes to the flow's client.
-    pub is_reply: bool,
+pub struct Counts {
+    pub hits: u64,
+    pub misses: u64,
+    /// Those of the hits and misses for which the predictor did not run.
+    pub stood_down: u64,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.stood_down += other.stood_down;
+    }
+}
+
+/// One worker's cache.
+pub struct Cache {
+    sets: Sets,
+    policy: Box<dyn Driver>,
+    is_on: bool,
+    counts: Counts,
+}
+
+impl Cache {
+    pub fn new(settings: &Settings, seed: u64) -> anyhow::Result<Self> {
+        settings.validate()?;
+        let shape = Shape::new(settings.entries, WAYS)?;
+        Ok(Self {
+            sets: Sets::new(shape.sets),
+            policy: (policy::find(&settings.policy)?.build)(&Setup { shape, seed }),
+            is_on: settings.policy != "none",
+            counts: Counts::default(),
+        })
+    }
+
+    /// False for the policy `none`, when the engine has no need to call the cache.
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
+    /// Where the flow with this hash probably lives.
+    #[inline(always)]
+    pub fn probe(&self, hash: u64) -> Option<u32> {
+        self.sets.probe(hash)
+    }
+
+    /// Counts a burst's hits and misses, in packet order, and lets the policy choose what stays.
+    #[inline]
+    pub fn update(&mut self, accesses: &[Access]) {
+        self.counts += self.policy.drive(&mut self.sets, accesses);
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
 }

@@ -1,0 +1,104 @@
+//! Where the entries are kept. A set is one 64-byte line: eight tags, then their eight slots.
+
+use anyhow::ensure;
+
+use super::Access;
+use crate::cpu;
+
+/// The dataplane's associativity.
+pub const WAYS: usize = 8;
+/// Far more than any processor's caches hold.
+const MAX_ENTRIES: usize = 1 << 24;
+
+/// A cache's geometry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub sets: usize,
+    pub ways: usize,
+}
+
+impl Shape {
+    pub fn new(entries: usize, ways: usize) -> anyhow::Result<Self> {
+        ensure!(
+            (1..=MAX_ENTRIES).contains(&entries) && entries.is_multiple_of(ways),
+            "a cache cannot have {entries} entries: give a multiple of {ways}, from {ways} to {MAX_ENTRIES}"
+        );
+        Ok(Self { sets: entries / ways, ways })
+    }
+
+    #[inline(always)]
+    pub fn entries(self) -> usize {
+        self.sets * self.ways
+    }
+
+    /// The hash's high half chooses the set, and its low half is the tag.
+    #[inline(always)]
+    pub fn set_of(self, hash: u64) -> usize {
+        (((hash >> 32) * self.sets as u64) >> 32) as usize
+    }
+}
+
+/// What tells the flows of a set apart. Never 0, which marks an empty way.
+#[inline(always)]
+pub fn tag_of(hash: u64) -> u32 {
+    hash as u32 | 1
+}
+
+/// Knows which flow is in which way.
+pub trait Directory {
+    fn shape(&self) -> Shape;
+    /// The way of `set` that holds this flow.
+    fn find(&self, set: usize, hash: u64) -> Option<usize>;
+    /// Notes where a cached flow lives now: it may have ended and begun again.
+    fn refresh(&mut self, set: usize, way: usize, access: &Access);
+    /// Puts a flow in a way, in place of whatever was there.
+    fn fill(&mut self, set: usize, way: usize, access: &Access);
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Set {
+    tags: [u32; WAYS],
+    slots: [u32; WAYS],
+}
+
+const _: () = assert!(size_of::<Set>() == 64);
+
+/// The dataplane's directory.
+pub struct Sets(Box<[Set]>);
+
+impl Sets {
+    pub fn new(count: usize) -> Self {
+        Self(vec![Set::default(); count].into())
+    }
+
+    #[inline(always)]
+    pub fn probe(&self, hash: u64) -> Option<u32> {
+        let set = self.shape().set_of(hash);
+        self.find(set, hash).map(|way| self.0[set].slots[way % WAYS])
+    }
+}
+
+impl Directory for Sets {
+    #[inline(always)]
+    fn shape(&self) -> Shape {
+        Shape { sets: self.0.len(), ways: WAYS }
+    }
+
+    #[inline(always)]
+    fn find(&self, set: usize, hash: u64) -> Option<usize> {
+        let matches = cpu::match_tags(&self.0[set].tags, tag_of(hash));
+        (matches != 0).then(|| matches.trailing_zeros() as usize % WAYS)
+    }
+
+    #[inline(always)]
+    fn refresh(&mut self, set: usize, way: usize, access: &Access) {
+        self.0[set].slots[way % WAYS] = access.slot;
+    }
+
+    #[inline(always)]
+    fn fill(&mut self, set: usize, way: usize, access: &Access) {
+        self.0[set].tags[way % WAYS] = tag_of(access.hash);
+        self.refresh(set, way, access);
+    }
+}
