@@ -1,1 +1,6 @@
 //! Flow records and latency histograms, as files and text.
+
+pub mod community_id;
+pub mod eve;
+pub mod hgrm;
+pub mod output;

@@ -1,0 +1,42 @@
+//! Community ID, version 1: a hash of a flow's endpoints that other monitors compute too.
+
+use arrayvec::ArrayVec;
+use base64::Engine;
+
+use crate::packet::{Key, icmp};
+
+const SEED: u16 = 0;
+
+/// `1:` and the base64 of a SHA-1 digest, as ASCII.
+pub fn of(key: &Key) -> [u8; 30] {
+    let (ports, may_reorder) = ports(key);
+    let mut ends = [(key.address_bits(false), ports[0]), (key.address_bits(true), ports[1])];
+    if may_reorder && ends[0] > ends[1] {
+        ends.swap(0, 1);
+    }
+    let mut input = ArrayVec::<u8, 40>::new();
+    input.extend(SEED.to_be_bytes());
+    for (address, _) in ends {
+        if key.is_ipv6() { input.extend(address.to_be_bytes()) } else { input.extend((address as u32).to_be_bytes()) }
+    }
+    input.extend([key.protocol(), 0]);
+    if key.has_ports() {
+        ends.iter().for_each(|(_, port)| input.extend(port.to_be_bytes()));
+    }
+    let mut id = [0; 30];
+    id[..2].copy_from_slice(b"1:");
+    let digest = sha1_smol::Sha1::from(&input).digest().bytes();
+    let written = base64::engine::general_purpose::STANDARD.encode_slice(digest, &mut id[2..]);
+    debug_assert_eq!(written, Ok(28));
+    id
+}
+
+/// What stands for each endpoint's port, and whether the smaller endpoint goes first.
+fn ports(key: &Key) -> ([u16; 2], bool) {
+    if !key.has_ports() || !icmp::is_icmp(key.protocol(), key.is_ipv6()) {
+        return ([key.port(false), key.port(true)], true);
+    }
+    let [icmp_type, code] = key.port(true).to_be_bytes();
+    let counterpart = icmp::counterpart(icmp_type, key.is_ipv6());
+    ([icmp_type.into(), counterpart.unwrap_or(code).into()], counterpart.is_some())
+}

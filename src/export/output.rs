@@ -1,0 +1,152 @@
+//! Files that a command writes. None replaces an input, and a failed run keeps the earlier result.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+const BUFFER: usize = 256 << 10;
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+
+/// Buffered. Its errors name the file and keep their kind, so a closed pipe can be told apart.
+pub struct Output {
+    name: String,
+    file: BufWriter<File>,
+    draft: Option<Draft>,
+}
+
+impl Output {
+    /// `-` is standard output. A regular file appears only at [`commit`](Self::commit).
+    pub fn create(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
+        Self::open(path, inputs, || match replaceable(path) {
+            Some(target) => Draft::create(target).map(|(file, draft)| (file, Some(draft))),
+            None => Ok((OpenOptions::new().append(true).open(path)?, None)),
+        })
+    }
+
+    /// Adds to the file as it goes, for a run that others follow while it lasts.
+    pub fn append(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
+        Self::open(path, inputs, || Ok((OpenOptions::new().append(true).create(true).open(path)?, None)))
+    }
+
+    /// Flushes, and puts the file in its place.
+    pub fn commit(mut self) -> Result<()> {
+        self.flush()?;
+        if let Some(draft) = &self.draft {
+            fs::rename(&draft.path, &draft.target).map_err(|error| self.named(error))?;
+        }
+        Ok(())
+    }
+
+    fn open(
+        path: &Path,
+        inputs: &[PathBuf],
+        open_file: impl FnOnce() -> io::Result<(File, Option<Draft>)>,
+    ) -> Result<Self> {
+        let name = if is_dash(path) { "standard output".into() } else { path.display().to_string() };
+        if let Some(input) = overwritten_input(path, inputs) {
+            bail!("cannot write {name}: that would overwrite the input {}", input.display());
+        }
+        let opened = if is_dash(path) { duplicate(io::stdout()).map(|file| (file, None)) } else { open_file() };
+        let (file, draft) = opened.with_context(|| format!("cannot write {name}"))?;
+        Ok(Self { name, file: BufWriter::with_capacity(BUFFER, file), draft })
+    }
+
+    #[cold]
+    fn named(&self, error: io::Error) -> io::Error {
+        io::Error::new(error.kind(), format!("cannot write {}: {error}", self.name))
+    }
+}
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes).map_err(|error| self.named(error))
+    }
+
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all(bytes).map_err(|error| self.named(error))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush().map_err(|error| self.named(error))
+    }
+}
+
+/// A hidden file beside its target, removed unless it was renamed.
+struct Draft {
+    path: PathBuf,
+    target: PathBuf,
+}
+
+impl Draft {
+    fn create(target: PathBuf) -> io::Result<(File, Self)> {
+        // A rename would get around the target's own permissions.
+        let earlier = match OpenOptions::new().write(true).open(&target) {
+            Ok(file) => Some(file.metadata()?),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => return Err(error),
+        };
+        let path = target.with_file_name(format!(".flowcache-{:016x}.part", fastrand::u64(..)));
+        let file = File::create_new(&path)?;
+        let draft = Self { path, target };
+        if let Some(earlier) = earlier {
+            file.set_permissions(earlier.permissions())?;
+        }
+        Ok((file, draft))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // After a commit there is nothing to remove.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Where `path` leads, if that is a regular file or nothing yet.
+fn replaceable(path: &Path) -> Option<PathBuf> {
+    if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
+        || path.as_os_str().as_encoded_bytes().ends_with(b"/")
+    {
+        return None;
+    }
+    let mut target = path.to_path_buf();
+    for _ in 0..MAX_LINKS {
+        // These name a descriptor, which the shell may have opened to append.
+        if target.starts_with("/proc") || target.starts_with("/dev/fd") {
+            return None;
+        }
+        match fs::read_link(&target) {
+            Ok(link) => target = target.parent()?.join(link),
+            Err(_) => return Some(target),
+        }
+    }
+    None
+}
+
+/// The input, or file in an input folder, that is `output` under any name.
+fn overwritten_input(output: &Path, inputs: &[PathBuf]) -> Option<PathBuf> {
+    let output = metadata(output, io::stdout()).ok().filter(Metadata::is_file)?;
+    let in_folders = inputs.iter().flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
+    inputs.iter().cloned().chain(in_folders).find(|input| {
+        metadata(input, io::stdin()).is_ok_and(|input| (input.dev(), input.ino()) == (output.dev(), output.ino()))
+    })
+}
+
+/// Of `path`, or of `stream` if that is what the path stands for.
+fn metadata(path: &Path, stream: impl AsFd) -> io::Result<Metadata> {
+    if is_dash(path) { duplicate(stream)?.metadata() } else { fs::metadata(path) }
+}
+
+fn duplicate(stream: impl AsFd) -> io::Result<File> {
+    Ok(stream.as_fd().try_clone_to_owned()?.into())
+}
+
+fn is_dash(path: &Path) -> bool {
+    path == Path::new("-")
+}

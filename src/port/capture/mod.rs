@@ -1,0 +1,25 @@
+//! Capture files: pcap and pcapng, plain or compressed, read as a stream and written.
+//!
+//! Memory does not depend on a file's size: each open file has one window, which grows only to
+//! hold the largest record. `docs/captures.md` lists the formats and limits.
+
+mod file;
+mod layout;
+mod pcap;
+mod pcapng;
+mod reader;
+mod source;
+mod window;
+mod writer;
+
+pub use reader::Reader;
+pub use source::Watch;
+pub use writer::{Format, Writer};
+
+use crate::packet::Nanos;
+
+/// Twice the largest packet of Linux's BIG TCP. A record that claims more is damage.
+const MAX_FRAME: usize = 1 << 20;
+
+/// Later times, past the year 2262, are held here so that adding a timeout cannot overflow.
+pub const LATEST: Nanos = i64::MAX as Nanos;

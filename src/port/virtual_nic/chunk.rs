@@ -1,0 +1,135 @@
+//! A run of decoded frames that all workers share.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::packet::{Frame, Link, Nanos};
+use crate::port::capture::LATEST;
+
+/// A chunk is full at either limit. Both keep it within a core's L2 cache.
+pub const MAX_FRAMES: usize = 4096;
+const MAX_BYTES: usize = 512 << 10;
+
+const LINE: usize = size_of::<Line>();
+
+/// Frames start on a cache line, as in a NIC's buffers, so one prefetch fetches the usual headers.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([u8; 64]);
+
+/// A frame's place in its chunk, and what else is known of it.
+#[derive(Clone, Copy)]
+pub struct Slot {
+    time: Nanos,
+    pub start: u32,
+    len: u32,
+    wire_len: u32,
+    /// Among all the chunk's frames.
+    index: u16,
+    link: Link,
+    side: u8,
+}
+
+#[derive(Clone, Default)]
+pub struct Chunk {
+    lines: Vec<Line>,
+    /// Each worker's frames.
+    slots: Vec<Vec<Slot>>,
+    pub frames: usize,
+    /// This and `last_time` are as in the first pass.
+    first_number: u64,
+    pub last_time: Nanos,
+    /// How much more of the input had been read by the end of this chunk.
+    pub input_bytes: u64,
+}
+
+impl Chunk {
+    /// Empties it, but keeps its memory.
+    pub fn reset(&mut self, workers: usize) {
+        self.lines.clear();
+        self.slots.resize_with(workers, Vec::new);
+        self.slots.iter_mut().for_each(Vec::clear);
+        self.frames = 0;
+    }
+
+    #[inline]
+    pub fn push(&mut self, frame: &Frame, worker: usize) {
+        let Frame { bytes, time, number, wire_len, link, side } = *frame;
+        if self.frames == 0 {
+            self.first_number = number;
+        }
+        let start = self.lines.len() * LINE;
+        self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
+        bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
+        let (start, len, index) = (start as u32, bytes.len() as u32, self.frames as u16);
+        self.slots[worker].push(Slot { time, start, len, wire_len, index, link, side });
+        self.frames += 1;
+        self.last_time = time;
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.frames == MAX_FRAMES || self.bytes().len() >= MAX_BYTES
+    }
+
+    /// The memory that a clone takes.
+    pub fn size(&self) -> usize {
+        self.bytes().len() + self.frames * size_of::<Slot>()
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.lines)
+    }
+
+    #[inline]
+    pub fn slots(&self, worker: usize) -> &[Slot] {
+        &self.slots[worker]
+    }
+}
+
+/// What a pass adds to the times and numbers of the first.
+#[derive(Clone, Copy, Default)]
+pub struct Shift {
+    /// At most [`LATEST`].
+    pub time: Nanos,
+    pub number: u64,
+}
+
+impl Shift {
+    #[inline(always)]
+    fn apply(self, time: Nanos) -> Nanos {
+        (time + self.time).min(LATEST)
+    }
+}
+
+/// A chunk as one pass plays it.
+#[derive(Clone)]
+pub struct Play {
+    pub chunk: Arc<Chunk>,
+    pub shift: Shift,
+}
+
+impl Play {
+    pub fn last_time(&self) -> Nanos {
+        self.shift.apply(self.chunk.last_time)
+    }
+
+    /// Turns this chunk's slots into frames.
+    #[inline(always)]
+    pub fn framer<'a>(&'a self) -> impl Fn(&Slot) -> Frame<'a> {
+        let (bytes, shift) = (self.chunk.bytes(), self.shift);
+        let first_number = self.chunk.first_number + shift.number;
+        move |slot| Frame {
+            bytes: &bytes[slot.start as usize..slot.start as usize + slot.len as usize],
+            time: shift.apply(slot.time),
+            number: first_number + u64::from(slot.index),
+            wire_len: slot.wire_len,
+            link: slot.link,
+            side: slot.side,
+        }
+    }
+}
+
+/// What goes through a worker's queue.
+pub type Lot = Vec<Play>;

@@ -1,0 +1,102 @@
+//! The built-in virtual NIC, which replays captures.
+//!
+//! One thread decodes the input into chunks and steers each frame to a worker. Every worker gets
+//! every chunk, reads its own frames in place, and then reports a checkpoint. Where a chunk ends
+//! depends only on the input, so a replay repeats exactly. Queues are bounded: the reader waits
+//! for the slowest worker, and nothing is lost.
+
+mod chunk;
+mod feeder;
+mod port;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use crossbeam::channel;
+
+use super::capture::Reader;
+use crate::packet::Frame;
+use feeder::{Feeder, Shared};
+pub use port::VirtualPort;
+
+/// The most decoded input that is held for looping or preloading.
+const MEMORY_CAP: usize = 2 << 30;
+/// Lots that may wait for one worker.
+const QUEUE_DEPTH: usize = 8;
+
+/// Tells which port a frame came in on.
+pub type Sides = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Options {
+    /// Captures, folders of them, or `-`.
+    pub files: Vec<PathBuf>,
+    /// How many times to play the input. Each pass starts just after the last one ended.
+    pub loops: u64,
+    pub workers: usize,
+    /// Keys the steering hash.
+    pub seed: u64,
+    /// Without it, every frame comes in on port 0.
+    pub sides: Option<Sides>,
+    /// Decodes everything before [`open`] returns.
+    pub preload: bool,
+}
+
+/// How the input turned out. Every frame before an error was delivered.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub warnings: Vec<String>,
+    pub error: Option<anyhow::Error>,
+}
+
+/// Starts a replay, with a port for each worker. On a pipe, this waits for the first frame.
+pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
+    open_with_cap(options, MEMORY_CAP)
+}
+
+fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, Feed)> {
+    ensure!(options.workers > 0 && options.loops > 0, "a replay needs at least one worker and one pass");
+    let shared = Arc::new(Shared::default());
+    let reader = Reader::watched(&options.files, shared.watch.clone())?;
+    let total = reader.size().map(|size| size.saturating_mul(options.loops));
+    let (queues, ports) = (0..options.workers)
+        .map(|worker| {
+            let (sender, receiver) = channel::bounded(QUEUE_DEPTH);
+            (sender, VirtualPort::new(worker, receiver))
+        })
+        .unzip();
+    let mut feeder = Feeder::new(options.clone(), reader, queues, shared.clone(), memory_cap);
+    if options.preload {
+        feeder.preload()?;
+    }
+    let thread = thread::Builder::new().name("reader".into()).spawn(move || feeder.run());
+    Ok((ports, Feed { shared, total, thread: thread.context("cannot start the capture reader")? }))
+}
+
+/// The reading end of a replay.
+pub struct Feed {
+    shared: Arc<Shared>,
+    total: Option<u64>,
+    thread: JoinHandle<Outcome>,
+}
+
+impl Feed {
+    /// Input bytes played so far and in all, over every pass. A pipe has no total.
+    pub fn progress(&self) -> (u64, Option<u64>) {
+        (self.shared.played().min(self.total.unwrap_or(u64::MAX)), self.total)
+    }
+
+    /// Ends every port at the same checkpoint, once it has had the frames already decoded.
+    pub fn stop(&self) {
+        self.shared.watch.stop();
+    }
+
+    /// Call it once the ports have ended. Any that have not are cut short.
+    pub fn finish(self) -> Outcome {
+        self.shared.abandon();
+        let failed = |_| Outcome { warnings: Vec::new(), error: Some(anyhow!("the capture reader failed")) };
+        self.thread.join().unwrap_or_else(failed)
+    }
+}

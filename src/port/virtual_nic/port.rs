@@ -1,0 +1,76 @@
+//! One worker's end of the virtual NIC.
+
+use std::ops::Range;
+
+use crossbeam::channel::Receiver;
+
+use super::chunk::{Lot, Play, Slot};
+use crate::cpu::prefetch_address;
+use crate::packet::{BURST, Burst, Nanos};
+use crate::port::{Losses, Poll, Port};
+
+pub struct VirtualPort {
+    worker: usize,
+    plays: std::iter::Flatten<crossbeam::channel::IntoIter<Lot>>,
+    /// `None` after a checkpoint.
+    play: Option<Play>,
+    /// The current burst, among this worker's slots.
+    burst: Range<usize>,
+}
+
+impl VirtualPort {
+    pub(super) fn new(worker: usize, queue: Receiver<Lot>) -> Self {
+        Self { worker, plays: queue.into_iter().flatten(), play: None, burst: 0..0 }
+    }
+
+    #[inline(never)]
+    fn start_chunk(&mut self) {
+        self.play = self.plays.next();
+        self.burst = 0..0;
+        if let Some(Play { chunk, .. }) = &self.play {
+            chunk.slots(self.worker).iter().take(BURST).for_each(|slot| prefetch_frame(chunk.bytes(), slot));
+        }
+    }
+}
+
+impl Port for VirtualPort {
+    #[inline]
+    fn recv(&mut self, _now: Nanos) -> Poll {
+        if self.play.is_none() {
+            self.start_chunk();
+        }
+        let Some(play) = &self.play else { return Poll::Ended };
+        self.burst = self.burst.end..play.chunk.slots(self.worker).len().min(self.burst.end + BURST);
+        if !self.burst.is_empty() {
+            return Poll::Burst;
+        }
+        let time = play.last_time();
+        self.play = None;
+        Poll::Checkpoint(time)
+    }
+
+    /// Prefetches the burst after this one, which then has a whole turn of the loop to arrive.
+    #[inline]
+    fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        let Some(play) = &self.play else { return };
+        let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
+        slots[self.burst.end..].iter().take(BURST).for_each(|slot| prefetch_frame(bytes, slot));
+        burst.extend(slots[self.burst.clone()].iter().map(frame));
+    }
+
+    #[inline]
+    fn send(&mut self, _accepted: u64) {}
+
+    fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
+        true
+    }
+
+    fn losses(&self) -> Losses {
+        Losses::default()
+    }
+}
+
+#[inline(always)]
+fn prefetch_frame(bytes: &[u8], slot: &Slot) {
+    prefetch_address(bytes.as_ptr().wrapping_add(slot.start as usize));
+}
