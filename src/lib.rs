@@ -8,6 +8,7 @@ mod cli;
 mod cpu;
 mod export;
 mod flow;
+mod lab;
 mod packet;
 mod port;
 

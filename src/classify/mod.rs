@@ -1,4 +1,27 @@
 //! Application labels for new flows, from the sizes and directions of their first packets.
+//!
+//! A [`Labeler`] on each poll loop answers what it can from its class cache, and turns the rest into
+//! [`Request`]s for the [`Model`], which runs on another thread. A size is the payload length of a
+//! non-empty packet, positive from the client and negative from the server.
+
+pub mod key;
+mod labeler;
+pub mod lru;
+mod model;
+mod settings;
+pub mod strategy;
+pub mod train;
+mod waiting;
+
+pub use labeler::{Asked, Counts, Labeler};
+pub use model::Model;
+pub use settings::{Beta, Settings, StrategyName};
+
+/// The most sizes that a model may take.
+pub const MAX_SIZES: usize = 32;
+
+/// The class of a flow that the model is not sure about.
+pub const UNKNOWN: &str = "unknown";
 
 /// A flow's application, and where the answer came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,4 +35,31 @@ pub struct Label {
 pub enum Source {
     Model,
     Cache,
+}
+
+/// A flow's first sizes, on their way to the model.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Request {
+    /// No size is zero, so zeros mark the end.
+    padded: [i16; MAX_SIZES],
+}
+
+impl Request {
+    /// Keeps the first [`MAX_SIZES`] of `sizes`.
+    pub fn new(sizes: &[i16]) -> Self {
+        let mut padded = [0; MAX_SIZES];
+        let kept = sizes.len().min(MAX_SIZES);
+        padded[..kept].copy_from_slice(&sizes[..kept]);
+        Self { padded }
+    }
+
+    pub fn sizes(&self) -> &[i16] {
+        &self.padded[..self.padded.iter().position(|&size| size == 0).unwrap_or(MAX_SIZES)]
+    }
+}
+
+/// The model's reply to one [`Request`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Answer {
+    pub class: u16,
 }

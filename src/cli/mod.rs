@@ -1,5 +1,8 @@
 //! The command line: a file per subcommand.
 
+mod eval;
+mod train;
+
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -13,11 +16,19 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Train an application classifier on labelled flows
+    Train(train::Args),
+    /// Score a classifier on labelled flows
+    Eval(eval::Args),
+}
 
 /// Runs the `flowcache` command on the process's arguments.
 pub fn main() -> ExitCode {
-    let outcome: anyhow::Result<()> = match Cli::parse().command {};
+    let outcome: anyhow::Result<()> = match Cli::parse().command {
+        Command::Train(args) => train::run(args),
+        Command::Eval(args) => eval::run(args),
+    };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,0 +1,93 @@
+//! Trains a classifier on labelled flows, and writes it as ONNX.
+
+mod features;
+mod network;
+pub mod onnx;
+
+use std::collections::HashMap;
+
+use super::Request;
+use super::model::{LABELS_KEY, THRESHOLD_KEY, VERSION, VERSION_KEY};
+use features::Features;
+use network::Network;
+
+const LEARNING_RATE: f32 = 0.01;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Example {
+    pub request: Request,
+    pub class: u16,
+    /// The capture, host or day that the flow came from. Flows of one group resemble each other.
+    pub group: u32,
+}
+
+/// How large a network to train, and for how long.
+#[derive(Clone, Copy, Debug)]
+pub struct Recipe {
+    pub inputs: usize,
+    /// Hidden units, a multiple of eight.
+    pub width: usize,
+    pub hashed_rows: usize,
+    pub epochs: usize,
+    pub seed: u64,
+}
+
+impl Recipe {
+    /// Few flows cannot fill a large network, and want more passes.
+    pub fn for_flows(flows: usize, inputs: usize, seed: u64) -> Self {
+        let (width, hashed_rows, epochs) = match flows {
+            ..10_000 => (32, 0, 40),
+            10_000..50_000 => (64, 1 << 13, 20),
+            50_000.. => (128, 1 << 15, 12),
+        };
+        Self { inputs, width, hashed_rows, epochs, seed }
+    }
+}
+
+pub struct Trained {
+    features: Features,
+    network: Network,
+}
+
+/// Calls `progress` with the mean loss after each epoch. The same recipe and examples give the same model.
+pub fn fit(examples: &[Example], classes: usize, recipe: Recipe, mut progress: impl FnMut(f32)) -> Trained {
+    let mut rng = fastrand::Rng::with_seed(recipe.seed);
+    let features = Features::new(recipe.inputs, recipe.hashed_rows, &mut rng);
+    let mut network = Network::new(features.rows, recipe.width, classes, &mut rng);
+    let mut weighted: Vec<(&Example, f32)> = examples.iter().zip(weights(examples)).collect();
+    let steps = recipe.epochs * examples.len();
+    for epoch in 0..recipe.epochs {
+        rng.shuffle(&mut weighted);
+        let mut loss = 0.0;
+        for (step, (example, weight)) in (epoch * examples.len()..).zip(&weighted) {
+            let rate = LEARNING_RATE * weight * (1.0 - step as f32 / steps as f32);
+            loss += network.learn(&features.rows_of(&example.request), example.class.into(), rate, &mut rng);
+        }
+        progress(loss / examples.len() as f32);
+    }
+    Trained { features, network }
+}
+
+/// A group with hundreds of flows of one class teaches less per flow than a group with a few.
+fn weights(examples: &[Example]) -> Vec<f32> {
+    const FULL_WEIGHT_UP_TO: f32 = 20.0;
+    let mut alike = HashMap::new();
+    for example in examples {
+        *alike.entry((example.group, example.class)).or_insert(0.0) += 1.0;
+    }
+    examples
+        .iter()
+        .map(|example| (FULL_WEIGHT_UP_TO / alike[&(example.group, example.class)]).sqrt().min(1.0))
+        .collect()
+}
+
+impl Trained {
+    pub fn to_onnx(&self, class_names: &[String], unknown_below: f32) -> Vec<u8> {
+        let mut graph = onnx::Graph::default();
+        let rows = self.features.write(&mut graph);
+        let probabilities = self.network.write(&mut graph, &rows, self.features.rows_per_flow());
+        let (labels, threshold) = (serde_json::json!(class_names).to_string(), unknown_below.to_string());
+        let metadata = [(VERSION_KEY, VERSION), (LABELS_KEY, &labels), (THRESHOLD_KEY, &threshold)];
+        graph.finish(&probabilities, self.features.inputs, class_names.len(), &metadata)
+    }
+}

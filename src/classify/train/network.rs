@@ -1,0 +1,111 @@
+//! The network: a sum of embeddings, a ReLU, and a dense layer with a softmax.
+//!
+//! A flow touches only its own rows of the table, so a training step is cheap whatever the table's size.
+
+use super::onnx::{Graph, Type};
+
+/// The share of a flow's embeddings that each training step hides, so that no single size is relied on.
+const DROPOUT: f32 = 0.3;
+
+pub struct Network {
+    width: usize,
+    embeddings: Vec<f32>,
+    hidden_bias: Vec<f32>,
+    /// A row of `width` weights for each class.
+    weights: Vec<f32>,
+    class_bias: Vec<f32>,
+}
+
+impl Network {
+    /// Embeddings start at zero, so that a size never seen in training has no say.
+    pub fn new(rows: usize, width: usize, classes: usize, rng: &mut fastrand::Rng) -> Self {
+        let spread = (6.0 / width as f32).sqrt();
+        Self {
+            width,
+            embeddings: vec![0.0; rows * width],
+            hidden_bias: vec![0.1; width],
+            weights: (0..classes * width).map(|_| (2.0 * rng.f32() - 1.0) * spread).collect(),
+            class_bias: vec![0.0; classes],
+        }
+    }
+
+    fn hidden(&self, rows: &[u32]) -> Vec<f32> {
+        let scale = 1.0 / (1.0 - DROPOUT);
+        let mut hidden = self.hidden_bias.clone();
+        for &row in rows {
+            add_scaled(&mut hidden, &self.embeddings[row as usize * self.width..][..self.width], scale);
+        }
+        hidden.iter_mut().for_each(|unit| *unit = unit.max(0.0));
+        hidden
+    }
+
+    fn output(&self, hidden: &[f32]) -> Vec<f32> {
+        let logits = self.weights.chunks(self.width).zip(&self.class_bias).map(|(row, bias)| dot(row, hidden) + bias);
+        let mut scores: Vec<f32> = logits.collect();
+        let top = scores.iter().copied().fold(f32::MIN, f32::max);
+        // The floor keeps denormal numbers, which are slow, out of the gradients.
+        scores.iter_mut().for_each(|score| *score = (*score - top).max(-30.0).exp());
+        let total: f32 = scores.iter().sum();
+        scores.iter_mut().for_each(|score| *score /= total);
+        scores
+    }
+
+    /// One step of gradient descent on one flow's cross-entropy, which it returns.
+    pub fn learn(&mut self, rows: &[u32], class: usize, rate: f32, rng: &mut fastrand::Rng) -> f32 {
+        let rows: Vec<u32> = rows.iter().copied().filter(|_| rng.f32() >= DROPOUT).collect();
+        let hidden = self.hidden(&rows);
+        let mut errors = self.output(&hidden);
+        let loss = -errors[class].ln();
+        errors[class] -= 1.0;
+
+        let mut gradient = vec![0.0; self.width];
+        for ((weights, bias), error) in self.weights.chunks_mut(self.width).zip(&mut self.class_bias).zip(errors) {
+            if error.abs() > 1e-4 {
+                add_scaled(&mut gradient, weights, error);
+                add_scaled(weights, &hidden, -rate * error);
+                *bias -= rate * error;
+            }
+        }
+        gradient.iter_mut().zip(&hidden).for_each(|(slope, &unit)| *slope = if unit > 0.0 { *slope } else { 0.0 });
+        add_scaled(&mut self.hidden_bias, &gradient, -rate);
+        for row in rows {
+            add_scaled(&mut self.embeddings[row as usize * self.width..][..self.width], &gradient, -rate);
+        }
+        loss
+    }
+
+    /// Writes the network as operators on a matrix of rows. Embeddings are stored in eight bits.
+    pub fn write(&self, graph: &mut Graph, rows: &str, rows_per_flow: usize) -> String {
+        let unit = self.embeddings.iter().fold(f32::EPSILON, |most, weight| most.max(weight.abs())) / 127.0;
+        let table = self.embeddings.iter().map(|weight| (weight / unit).round() as i8);
+        let table = graph.constant(&[self.embeddings.len() / self.width, self.width], table);
+        let rows = graph.apply("Transpose", &[rows], &[]);
+        let picked = graph.apply("Gather", &[&table, &rows], &[]);
+        let picked = graph.apply("Cast", &[&picked], &[("to", Type::Float as u64)]);
+        // One product with a constant vector sums and scales the whole batch, far faster than ReduceSum.
+        let picked = graph.apply("Flatten", &[&picked], &[]);
+        let units = graph.constant(&[1, rows_per_flow], vec![unit; rows_per_flow]);
+        let sum = graph.apply("MatMul", &[&units, &picked], &[]);
+        let (shape, bias) = (graph.vector(&[-1, self.width as i64]), graph.vector(&self.hidden_bias));
+        let sum = graph.apply("Reshape", &[&sum, &shape], &[]);
+        let sum = graph.apply("Add", &[&sum, &bias], &[]);
+        let hidden = graph.apply("Relu", &[&sum], &[]);
+        let weights = graph.constant(&[self.class_bias.len(), self.width], self.weights.iter().copied());
+        let bias = graph.vector(&self.class_bias);
+        let logits = graph.apply("Gemm", &[&hidden, &weights, &bias], &[("transB", 1)]);
+        graph.apply("Softmax", &[&logits], &[("axis", 1)])
+    }
+}
+
+fn add_scaled(sum: &mut [f32], term: &[f32], scale: f32) {
+    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += scale * term);
+}
+
+/// Sums in eight lanes, which lets the compiler use SIMD. Lengths are multiples of eight.
+fn dot(left: &[f32], right: &[f32]) -> f32 {
+    let mut lanes = [0.0; 8];
+    for (left, right) in left.as_chunks::<8>().0.iter().zip(right.as_chunks::<8>().0) {
+        lanes = std::array::from_fn(|lane| lanes[lane] + left[lane] * right[lane]);
+    }
+    lanes.iter().sum()
+}

@@ -1,0 +1,42 @@
+//! `flowcache eval`: scores a model on labelled flows.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use crate::classify::Model;
+use crate::lab::classify::dataset::Dataset;
+use crate::lab::classify::score::{self, Score};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Labelled flows: CSV with the columns label and sizes
+    file: PathBuf,
+    /// An ONNX model [default: the starter model]
+    #[arg(long, value_name = "FILE")]
+    model: Option<PathBuf>,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// The model in the file, or else the starter model.
+pub fn load_model(path: Option<&Path>) -> Result<Model> {
+    let Some(path) = path else { return Model::starter() };
+    let model = std::fs::read(path).map_err(Into::into).and_then(Model::from_bytes);
+    model.with_context(|| format!("cannot load {}", path.display()))
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut model = load_model(args.model.as_deref())?;
+    let Dataset { flows, classes, .. } = Dataset::read(&args.file)?;
+    let foreign = classes.list.iter().filter(|label| !model.class_names().contains(label));
+    if let Some(first) = foreign.clone().next() {
+        let (count, all) = (foreign.count(), classes.list.len());
+        eprintln!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
+    }
+    let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
+    let text = if args.json { serde_json::to_string(&score)? } else { score.to_string() };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
