@@ -3,6 +3,8 @@
 pub mod capture;
 pub mod virtual_nic;
 
+pub mod dpdk;
+
 use crate::packet::{Burst, Nanos};
 
 /// What a poll of a port found.

@@ -1,0 +1,65 @@
+//! DPDK's environment abstraction layer, which a process starts once.
+
+use std::ffi::{CString, c_int};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use crate::error::{Result, c_string, check};
+
+/// Proof that the EAL is running.
+#[derive(Clone, Copy, Debug)]
+pub struct Eal(());
+
+impl Eal {
+    /// Starts the EAL. Later calls give the first one's result, whatever their flags.
+    ///
+    /// The caller keeps its CPU affinity. If `quiet`, DPDK's log shows only inside errors.
+    pub fn start(flags: &[String], quiet: bool) -> Result<Self> {
+        static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
+        STARTED.get_or_init(|| Self::start_once(flags, quiet)).clone()
+    }
+
+    fn start_once(flags: &[String], quiet: bool) -> Result<Self> {
+        let words = std::iter::once("flowcache").chain(flags.iter().map(String::as_str));
+        let mut argv = words.map(|word| c_string(word).map(CString::into_raw)).collect::<Result<Vec<_>>>()?;
+        let argc = argv.len() as c_int;
+        argv.push(std::ptr::null_mut());
+        // SAFETY: `argv` holds `argc` writable strings. All are leaked, as the EAL may keep them.
+        check(unsafe { dpdk_sys::fc_eal_init(argc, argv.leak().as_mut_ptr(), quiet) })?;
+        Ok(Self(()))
+    }
+
+    /// The lowest CPU that this thread may run on: a home for the EAL's main lcore.
+    pub fn first_cpu() -> usize {
+        dpdk_sys::fc_first_cpu() as usize
+    }
+
+    /// Gives the calling thread its own cache in every pool, until it ends. A thread without one
+    /// still works, more slowly, and that is what happens when DPDK has no lcore number left.
+    pub fn register_thread(self) {
+        thread_local!(static REGISTRATION: Registration = Registration::new());
+        REGISTRATION.with(|_| ());
+    }
+
+    /// DPDK's control calls are not thread-safe, so each is made under this lock.
+    pub(crate) fn control(self) -> MutexGuard<'static, ()> {
+        static CONTROL: Mutex<()> = Mutex::new(());
+        CONTROL.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Registration;
+
+impl Registration {
+    fn new() -> Self {
+        // SAFETY: only `register_thread` comes here, and it has an `Eal`.
+        unsafe { dpdk_sys::rte_thread_register() };
+        Self
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // SAFETY: this runs on the thread that registered, and does nothing if that failed.
+        unsafe { dpdk_sys::rte_thread_unregister() }
+    }
+}

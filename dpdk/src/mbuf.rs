@@ -1,0 +1,144 @@
+//! Frames in DPDK's buffers, alone and in batches.
+
+use std::ops::Deref;
+use std::ptr::NonNull;
+
+use arrayvec::ArrayVec;
+
+/// The most frames in a [`Batch`]: one bit each in a `u64`.
+pub const BATCH: usize = 64;
+
+/// One frame, in one buffer or a chain of them.
+#[derive(Debug)]
+#[repr(transparent)]
+pub struct Mbuf(NonNull<dpdk_sys::Mbuf>);
+
+// SAFETY: an mbuf has one owner, and any thread may return it to its pool.
+unsafe impl Send for Mbuf {}
+
+impl Mbuf {
+    /// # Safety
+    /// `raw` is null, or a valid mbuf that the caller gives up.
+    #[inline]
+    pub(crate) unsafe fn from_raw(raw: *mut dpdk_sys::Mbuf) -> Option<Self> {
+        NonNull::new(raw).map(Self)
+    }
+
+    #[inline(always)]
+    fn header(&self) -> &dpdk_sys::Mbuf {
+        // SAFETY: we own the mbuf, and its pool is never freed.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// The first segment, which is the whole frame unless it [is chained](Self::is_chained).
+    #[inline(always)]
+    pub fn bytes(&self) -> &[u8] {
+        let header = self.header();
+        // SAFETY: DPDK keeps `data_len` bytes from `data_off` inside the buffer, and they change
+        // only through `&mut self`.
+        unsafe { std::slice::from_raw_parts(header.buf_addr.add(header.data_off.into()), header.data_len.into()) }
+    }
+
+    /// The length of all segments together.
+    #[inline(always)]
+    pub fn frame_len(&self) -> u32 {
+        self.header().pkt_len
+    }
+
+    #[inline(always)]
+    pub fn is_chained(&self) -> bool {
+        self.frame_len() != u32::from(self.header().data_len)
+    }
+
+    /// Where the lengths are kept, for prefetching.
+    #[inline(always)]
+    pub fn header_address(&self) -> *const u8 {
+        self.0.as_ptr().cast()
+    }
+
+    /// Appends the whole frame to `out`.
+    pub fn gather(&self, out: &mut Vec<u8>) {
+        let (start, len) = (out.len(), self.frame_len() as usize);
+        out.resize(start + len, 0);
+        // SAFETY: we own the chain, and the shim writes at most `len` bytes.
+        unsafe { dpdk_sys::fc_mbuf_gather(self.0.as_ptr(), out[start..].as_mut_ptr(), len) }
+    }
+
+    /// Puts back a VLAN tag that the device took out although it was not asked to.
+    #[inline(always)]
+    pub(crate) fn restore_vlan(&mut self) {
+        if self.header().ol_flags & dpdk_sys::RX_VLAN_STRIPPED != 0 {
+            // SAFETY: we own the mbuf, and DPDK leaves a valid one in its place.
+            unsafe { dpdk_sys::fc_mbuf_restore_vlan(std::ptr::from_mut(self).cast()) };
+        }
+    }
+}
+
+impl Drop for Mbuf {
+    fn drop(&mut self) {
+        // SAFETY: `self` is one pointer to an mbuf that we own and never use again.
+        unsafe { dpdk_sys::rte_pktmbuf_free_bulk(std::ptr::from_mut(self).cast(), 1) }
+    }
+}
+
+/// Up to [`BATCH`] frames in order, laid out as DPDK's burst calls want them.
+#[derive(Debug, Default)]
+pub struct Batch(pub(crate) ArrayVec<Mbuf, BATCH>);
+
+impl Batch {
+    /// # Panics
+    /// If the batch is full.
+    #[inline]
+    pub fn push(&mut self, mbuf: Mbuf) {
+        self.0.push(mbuf);
+    }
+
+    /// Takes frames from `source` until it has no more or the batch is full.
+    #[inline]
+    pub fn fill(&mut self, source: impl FnMut() -> Option<Mbuf>) {
+        let room = self.0.remaining_capacity();
+        self.0.extend(std::iter::from_fn(source).take(room));
+    }
+
+    #[inline]
+    pub fn drain(&mut self) -> impl Iterator<Item = Mbuf> {
+        self.0.drain(..)
+    }
+
+    /// Frees every frame, in one call.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.truncate(0);
+    }
+
+    /// Keeps frame `i` if bit `i` is set, in order, and frees the others in one call.
+    #[inline]
+    pub fn keep(&mut self, mask: u64) {
+        let leading = mask.trailing_ones() as usize;
+        let mut kept = leading;
+        for index in leading..self.len() {
+            self.0.swap(kept, index);
+            kept += (mask >> index & 1) as usize;
+        }
+        self.truncate(kept);
+    }
+
+    #[inline]
+    fn truncate(&mut self, len: usize) {
+        let Some(extra @ 1..) = self.len().checked_sub(len) else { return };
+        // SAFETY: the `extra` mbufs from `len` are ours, and leave the batch as they are freed.
+        unsafe {
+            self.0.set_len(len);
+            dpdk_sys::rte_pktmbuf_free_bulk(self.0.as_mut_ptr().add(len).cast(), extra as u32);
+        }
+    }
+}
+
+impl Deref for Batch {
+    type Target = [Mbuf];
+
+    #[inline(always)]
+    fn deref(&self) -> &[Mbuf] {
+        &self.0
+    }
+}

@@ -1,0 +1,101 @@
+//! Raw bindings to DPDK. `rte_*` are DPDK's own functions, and `fc_*` are those of `shim.c`.
+//! A `c_int` result is a negative errno on failure.
+#![allow(unsafe_code)]
+#![no_std]
+
+use core::ffi::{c_char, c_int, c_uint};
+use core::mem::offset_of;
+
+/// The start of `struct rte_mbuf`. The shim asserts the same offsets against DPDK's header.
+#[repr(C)]
+pub struct Mbuf {
+    pub buf_addr: *mut u8,
+    _iova: u64,
+    pub data_off: u16,
+    _counts: [u16; 3],
+    pub ol_flags: u64,
+    _packet_type: u32,
+    pub pkt_len: u32,
+    pub data_len: u16,
+}
+
+const _: () = {
+    assert!(offset_of!(Mbuf, buf_addr) == 0);
+    assert!(offset_of!(Mbuf, data_off) == 16);
+    assert!(offset_of!(Mbuf, ol_flags) == 24);
+    assert!(offset_of!(Mbuf, pkt_len) == 36);
+    assert!(offset_of!(Mbuf, data_len) == 40);
+};
+
+pub const RX_VLAN_STRIPPED: u64 = 1 << 6;
+pub const SOCKET_ID_ANY: c_int = -1;
+
+/// `struct rte_mempool`, known only by its address.
+#[repr(C)]
+pub struct Mempool {
+    _opaque: [u8; 0],
+}
+
+#[repr(C)]
+pub struct PortInfo {
+    pub driver: *const c_char,
+    pub socket: i32,
+    pub max_rx_queues: u16,
+    pub max_tx_queues: u16,
+    pub max_mtu: u16,
+    pub rss_table_len: u16,
+    pub rss_key_len: u8,
+    pub hashes_addresses: bool,
+    pub chains: bool,
+}
+
+#[repr(C)]
+pub struct PortSetup {
+    pub pool: *mut Mempool,
+    /// Null for no RSS.
+    pub rss_key: *const u8,
+    pub rx_queues: u16,
+    pub tx_queues: u16,
+    pub descriptors: u16,
+    /// 0 for standard frames only.
+    pub jumbo_mtu: u16,
+    pub rss_key_len: u8,
+}
+
+unsafe extern "C" {
+    pub fn fc_eal_init(argc: c_int, argv: *mut *mut c_char, quiet: bool) -> c_int;
+    pub fn fc_log_take(out: *mut u8, room: usize) -> usize;
+    pub safe fn fc_first_cpu() -> c_int;
+    pub fn fc_interface_mtu(name: *const c_char) -> c_int;
+    pub fn rte_thread_register() -> c_int;
+    pub fn rte_thread_unregister();
+
+    pub fn fc_pool_create(
+        name: *const c_char,
+        count: u32,
+        cache: u32,
+        room: u16,
+        socket: c_int,
+        plain: bool,
+        created: *mut *mut Mempool,
+    ) -> c_int;
+    pub fn rte_mempool_in_use_count(pool: *const Mempool) -> c_uint;
+
+    pub fn fc_mbuf_from(pool: *mut Mempool, bytes: *const u8, len: u32) -> *mut Mbuf;
+    pub fn fc_mbuf_gather(mbuf: *const Mbuf, out: *mut u8, room: usize);
+    pub fn fc_mbuf_restore_vlan(mbuf: *mut *mut Mbuf) -> c_int;
+    pub fn rte_pktmbuf_free_bulk(mbufs: *mut *mut Mbuf, count: c_uint);
+
+    pub fn rte_dev_probe(devargs: *const c_char) -> c_int;
+    pub fn fc_port_find(name: *const c_char) -> c_int;
+    pub fn fc_port_info(port: u16, out: *mut PortInfo) -> c_int;
+    pub fn fc_port_configure(port: u16, setup: *const PortSetup) -> c_int;
+    pub fn fc_port_set_rss_table(port: u16, queues: *const u16, len: u16) -> c_int;
+    pub fn fc_port_dropped(port: u16) -> u64;
+    pub fn rte_eth_promiscuous_enable(port: u16) -> c_int;
+    pub fn rte_eth_dev_start(port: u16) -> c_int;
+    pub fn rte_eth_dev_stop(port: u16) -> c_int;
+    pub fn rte_eth_dev_close(port: u16) -> c_int;
+    pub fn fc_rx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, room: u16) -> u16;
+    pub fn fc_tx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
+}

@@ -1,0 +1,299 @@
+/* DPDK's inline functions, and its large structures reduced to the fields that we use.
+ * lib.rs declares everything here. An int result is a negative errno on failure. */
+
+#define _GNU_SOURCE
+#include <errno.h>
+#include <net/if.h>
+#include <pthread.h>
+#include <sched.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_ethdev.h>
+#include <rte_log.h>
+#include <rte_mbuf.h>
+#include <rte_mbuf_pool_ops.h>
+
+#define FIELD(name, offset, size)                                                                  \
+    _Static_assert(offsetof(struct rte_mbuf, name) == (offset) &&                                  \
+                       sizeof(((struct rte_mbuf *)0)->name) == (size),                             \
+                   "rte_mbuf." #name " is not where lib.rs expects it")
+
+FIELD(buf_addr, 0, 8);
+FIELD(data_off, 16, 2);
+FIELD(ol_flags, 24, 8);
+FIELD(pkt_len, 36, 4);
+FIELD(data_len, 40, 2);
+_Static_assert(RTE_MBUF_F_RX_VLAN_STRIPPED == 1 << 6, "lib.rs has another value for this flag");
+
+/* The log: what DPDK said since it was last taken, cut off when the buffer is full. */
+
+static pthread_mutex_t log_lock = PTHREAD_MUTEX_INITIALIZER;
+static char log_text[4096];
+static size_t log_len;
+
+static ssize_t log_write(void *cookie, const char *text, size_t len)
+{
+    (void)cookie;
+    pthread_mutex_lock(&log_lock);
+    size_t kept = RTE_MIN(len, sizeof log_text - log_len);
+    memcpy(log_text + log_len, text, kept);
+    log_len += kept;
+    pthread_mutex_unlock(&log_lock);
+    return len;
+}
+
+size_t fc_log_take(char *out, size_t room)
+{
+    pthread_mutex_lock(&log_lock);
+    size_t len = RTE_MIN(log_len, room);
+    memcpy(out, log_text, len);
+    log_len = 0;
+    pthread_mutex_unlock(&log_lock);
+    return len;
+}
+
+/* The environment. */
+
+int fc_first_cpu(void)
+{
+    cpu_set_t allowed;
+    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0)
+        for (int cpu = 0; cpu < CPU_SETSIZE; cpu++)
+            if (CPU_ISSET(cpu, &allowed))
+                return cpu;
+    return 0;
+}
+
+int fc_eal_init(int argc, char **argv, bool quiet)
+{
+    FILE *out = stdout, *err = stderr;
+    FILE *log = quiet ? fopencookie(NULL, "w", (cookie_io_functions_t){.write = log_write}) : NULL;
+    if (log) {
+        setvbuf(log, NULL, _IONBF, 0);
+        stderr = log;
+    }
+    rte_openlog_stream(stderr);
+    /* A bad flag makes the EAL print its usage, and standard output is for results. */
+    stdout = stderr;
+
+    cpu_set_t allowed;
+    bool known = sched_getaffinity(0, sizeof allowed, &allowed) == 0;
+    int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
+    /* The EAL pins its caller, and new threads would inherit that. */
+    if (known)
+        sched_setaffinity(0, sizeof allowed, &allowed);
+
+    stdout = out;
+    stderr = err;
+    return result;
+}
+
+int fc_interface_mtu(const char *name)
+{
+    struct ifreq request = {0};
+    if (strlen(name) >= sizeof request.ifr_name)
+        return -ENODEV;
+    strcpy(request.ifr_name, name);
+    int handle = socket(AF_UNIX, SOCK_DGRAM, 0);
+    if (handle < 0)
+        return -errno;
+    int result = ioctl(handle, SIOCGIFMTU, &request) < 0 ? -errno : request.ifr_mtu;
+    close(handle);
+    return result;
+}
+
+/* Pools. */
+
+/* Without huge pages DPDK puts one mbuf on each small page, where their headers all compete for
+ * the same cache sets. Memory that no device reads directly can be packed instead. */
+static int populate_plain(struct rte_mempool *pool)
+{
+    size_t each = pool->header_size + pool->elt_size + pool->trailer_size;
+    size_t len = RTE_ALIGN_CEIL(each * (pool->size + 1ul), (size_t)RTE_PGSIZE_2M);
+    char *memory = mmap(NULL, len, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (memory == MAP_FAILED)
+        return -errno;
+    madvise(memory, len, MADV_HUGEPAGE);
+    int result = rte_mempool_populate_iova(pool, memory, RTE_BAD_IOVA, len, NULL, NULL);
+    if (result < 0)
+        munmap(memory, len);
+    return result;
+}
+
+int fc_pool_create(const char *name, uint32_t count, uint32_t cache, uint16_t room, int socket,
+                   bool plain, struct rte_mempool **created)
+{
+    if (room > UINT16_MAX - RTE_PKTMBUF_HEADROOM)
+        return -EINVAL;
+    struct rte_pktmbuf_pool_private sizes = {.mbuf_data_room_size = RTE_PKTMBUF_HEADROOM + room};
+    struct rte_mempool *pool =
+        rte_mempool_create_empty(name, count, sizeof(struct rte_mbuf) + sizes.mbuf_data_room_size,
+                                 cache, sizeof sizes, socket, plain ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+    if (!pool)
+        return -(rte_errno ? rte_errno : ENOMEM);
+    int result = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+    if (result == 0) {
+        rte_pktmbuf_pool_init(pool, &sizes);
+        result = plain ? populate_plain(pool) : rte_mempool_populate_default(pool);
+    }
+    if (result < 0 || pool->populated_size != count) {
+        rte_mempool_free(pool);
+        return result < 0 ? result : -ENOMEM;
+    }
+    rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+    *created = pool;
+    return 0;
+}
+
+/* Mbufs. */
+
+struct rte_mbuf *fc_mbuf_from(struct rte_mempool *pool, const uint8_t *bytes, uint32_t len)
+{
+    struct rte_mbuf *head = rte_pktmbuf_alloc(pool), *tail = head;
+    while (tail) {
+        uint16_t part = RTE_MIN(len, (uint32_t)rte_pktmbuf_tailroom(tail));
+        memcpy(rte_pktmbuf_mtod(tail, void *), bytes, part);
+        tail->data_len = part;
+        head->pkt_len += part;
+        bytes += part;
+        len -= part;
+        if (len == 0)
+            return head;
+        tail->next = head->nb_segs < RTE_MBUF_MAX_NB_SEGS ? rte_pktmbuf_alloc(pool) : NULL;
+        tail = tail->next;
+        head->nb_segs += tail != NULL;
+    }
+    rte_pktmbuf_free(head);
+    return NULL;
+}
+
+void fc_mbuf_gather(const struct rte_mbuf *mbuf, uint8_t *out, size_t room)
+{
+    for (; mbuf && mbuf->data_len <= room; mbuf = mbuf->next) {
+        memcpy(out, rte_pktmbuf_mtod(mbuf, const void *), mbuf->data_len);
+        out += mbuf->data_len;
+        room -= mbuf->data_len;
+    }
+}
+
+int fc_mbuf_restore_vlan(struct rte_mbuf **mbuf)
+{
+    return rte_vlan_insert(mbuf);
+}
+
+/* Ports. */
+
+struct fc_port_info {
+    const char *driver;
+    int32_t socket;
+    uint16_t max_rx_queues, max_tx_queues, max_mtu, rss_table_len;
+    uint8_t rss_key_len;
+    bool hashes_addresses, chains;
+};
+
+struct fc_port_setup {
+    struct rte_mempool *pool;
+    const uint8_t *rss_key;
+    uint16_t rx_queues, tx_queues, descriptors, jumbo_mtu;
+    uint8_t rss_key_len;
+};
+
+int fc_port_find(const char *name)
+{
+    uint16_t port;
+    if (rte_eth_dev_get_port_by_name(name, &port) == 0)
+        return port;
+    /* Some drivers name their ports differently from the device. */
+    struct rte_dev_iterator matches;
+    RTE_ETH_FOREACH_MATCHING_DEV(port, name, &matches) {
+        rte_eth_iterator_cleanup(&matches);
+        return port;
+    }
+    return -ENODEV;
+}
+
+int fc_port_info(uint16_t port, struct fc_port_info *out)
+{
+    struct rte_eth_dev_info info;
+    int result = rte_eth_dev_info_get(port, &info);
+    if (result < 0)
+        return result;
+    *out = (struct fc_port_info){
+        .driver = info.driver_name ? info.driver_name : "",
+        .socket = rte_eth_dev_socket_id(port),
+        .max_rx_queues = info.max_rx_queues,
+        .max_tx_queues = info.max_tx_queues,
+        .max_mtu = info.max_mtu,
+        .rss_table_len = info.reta_size,
+        .rss_key_len = info.hash_key_size,
+        .hashes_addresses = info.flow_type_rss_offloads & RTE_ETH_RSS_IP,
+        .chains = (info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER) &&
+                  (info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS),
+    };
+    return 0;
+}
+
+int fc_port_configure(uint16_t port, const struct fc_port_setup *setup)
+{
+    struct rte_eth_dev_info info;
+    struct rte_eth_conf conf = {0};
+    int result = rte_eth_dev_info_get(port, &info);
+    if (result < 0)
+        return result;
+    if (setup->rss_key) {
+        conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
+        conf.rx_adv_conf.rss_conf.rss_key = (uint8_t *)setup->rss_key;
+        conf.rx_adv_conf.rss_conf.rss_key_len = setup->rss_key_len;
+        conf.rx_adv_conf.rss_conf.rss_hf = info.flow_type_rss_offloads & RTE_ETH_RSS_IP;
+    }
+    if (setup->jumbo_mtu) {
+        conf.rxmode.mtu = setup->jumbo_mtu;
+        conf.rxmode.offloads = RTE_ETH_RX_OFFLOAD_SCATTER;
+        conf.txmode.offloads = RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
+    }
+    uint16_t rx_len = setup->descriptors, tx_len = setup->descriptors;
+    int socket = rte_eth_dev_socket_id(port);
+    result = rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf);
+    if (result == 0)
+        result = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_len, &tx_len);
+    for (uint16_t queue = 0; result == 0 && queue < setup->rx_queues; queue++)
+        result = rte_eth_rx_queue_setup(port, queue, rx_len, socket, NULL, setup->pool);
+    for (uint16_t queue = 0; result == 0 && queue < setup->tx_queues; queue++)
+        result = rte_eth_tx_queue_setup(port, queue, tx_len, socket, NULL);
+    return result;
+}
+
+int fc_port_set_rss_table(uint16_t port, const uint16_t *queues, uint16_t len)
+{
+    struct rte_eth_rss_reta_entry64 groups[(UINT16_MAX + 1) / RTE_ETH_RETA_GROUP_SIZE] = {0};
+    for (uint16_t i = 0; i < len; i++) {
+        groups[i / RTE_ETH_RETA_GROUP_SIZE].mask |= 1ull << i % RTE_ETH_RETA_GROUP_SIZE;
+        groups[i / RTE_ETH_RETA_GROUP_SIZE].reta[i % RTE_ETH_RETA_GROUP_SIZE] = queues[i];
+    }
+    return rte_eth_dev_rss_reta_update(port, groups, len);
+}
+
+uint64_t fc_port_dropped(uint16_t port)
+{
+    struct rte_eth_stats stats;
+    return rte_eth_stats_get(port, &stats) == 0 ? stats.imissed + stats.ierrors + stats.oerrors : 0;
+}
+
+uint16_t fc_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t room)
+{
+    return rte_eth_rx_burst(port, queue, mbufs, room);
+}
+
+uint16_t fc_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+    return rte_eth_tx_burst(port, queue, mbufs, count);
+}

@@ -1,0 +1,91 @@
+//! Works out the EAL's flags from the ports, and starts it.
+
+use anyhow::{Context, Result};
+use dpdk::Eal;
+
+use super::devargs::Devargs;
+
+/// Flags of the user's that only make sense with huge pages.
+const HUGE_PAGE_FLAGS: [&str; 5] =
+    ["--huge-dir", "--huge-unlink", "--in-memory", "--socket-mem", "--single-file-segments"];
+const MEBIBYTE: u64 = 1 << 20;
+
+/// The mbufs that the EAL must find memory for, itself or for their pool's ring.
+#[derive(Clone, Copy)]
+pub struct Demand {
+    pub mbufs: u32,
+    pub room: u16,
+}
+
+impl Demand {
+    pub fn mebibytes(self) -> u64 {
+        // An mbuf's header, headroom and padding.
+        const OVERHEAD: u64 = 512;
+        (u64::from(self.mbufs) * (u64::from(self.room) + OVERHEAD)).div_ceil(MEBIBYTE)
+    }
+}
+
+pub fn start(ports: &[Devargs], demand: Demand, user: &[String]) -> Result<Eal> {
+    let flags = flags(ports, demand, user);
+    Eal::start(&flags, !has_any(user, &["--log-level"])).with_context(|| {
+        let advice = match has_any(&flags, &["--no-huge"]) {
+            true => String::new(),
+            false => format!(". {}", huge_page_advice(demand)),
+        };
+        format!("cannot start DPDK with `{}`{advice}", flags.join(" "))
+    })
+}
+
+pub fn huge_page_advice(demand: Demand) -> String {
+    let size = demand.mebibytes() + 64;
+    format!("These ports need {size} MiB of huge pages on their NUMA node: `dpdk-hugepages.py --setup {size}M`")
+}
+
+/// Ours, less those that the user's replace, then the user's.
+pub fn flags(ports: &[Devargs], demand: Demand, user: &[String]) -> Vec<String> {
+    let mut flags = Vec::new();
+    let mut add = |ours: &str, unless: &[&str]| {
+        if !has_any(user, unless) {
+            flags.extend(ours.split(' ').map(str::to_owned));
+        }
+    };
+    // Workers are our own threads, so the EAL gets no core but its main one.
+    add(&format!("--lcores 0@{}", Eal::first_cpu()), &["--lcores", "-l", "-c"]);
+    add("--log-level warning", &["--log-level"]);
+    add("--no-telemetry", &["--telemetry", "--no-telemetry"]);
+
+    let wants_huge_pages = ports.iter().any(Devargs::needs_huge_pages) || has_any(user, &HUGE_PAGE_FLAGS);
+    if wants_huge_pages && !has_any(user, &["--no-huge"]) {
+        add("--in-memory", &["--in-memory", "--file-prefix", "--huge-dir", "--huge-unlink", "--legacy-mem"]);
+    } else {
+        add("--no-huge", &["--no-huge"]);
+        add("--no-shconf", &["--no-shconf", "--file-prefix"]);
+        add(&format!("-m {}", small_page_mebibytes(ports, demand)), &["-m"]);
+    }
+
+    let mut hardware = ports.iter().filter(|port| !port.is_virtual()).peekable();
+    if hardware.peek().is_none() {
+        add("--no-pci", &["--no-pci", "-a", "--allow", "-b", "--block"]);
+    }
+    hardware.for_each(|port| add(&format!("-a {port}"), &["-b", "--block"]));
+    flags.extend_from_slice(user);
+    flags
+}
+
+/// Untouched memory costs nothing, so this is generous.
+fn small_page_mebibytes(ports: &[Devargs], demand: Demand) -> u64 {
+    const RING_BYTES_PER_MBUF: u64 = 64;
+    let rings = u64::from(demand.mbufs) * RING_BYTES_PER_MBUF / MEBIBYTE;
+    // On small pages DPDK leaves the end of each page empty.
+    let mbufs = if ports.iter().any(Devargs::needs_eal_memory) { 2 * demand.mebibytes() } else { 0 };
+    64 + rings + mbufs
+}
+
+/// Whether one of `names` is among the flags, with or without a value attached.
+fn has_any(flags: &[String], names: &[&str]) -> bool {
+    let is = |flag: &str, name: &str| match flag.strip_prefix(name) {
+        Some(rest) => !name.starts_with("--") || rest.is_empty() || rest.starts_with('='),
+        None => false,
+    };
+    flags.iter().any(|flag| names.iter().any(|name| is(flag, name)))
+}

@@ -1,0 +1,53 @@
+//! Ports on DPDK: [`live`] devices, and a [`replay`] through real mbufs.
+//!
+//! A build without the `dpdk` feature has the same entry points, which say how to get it.
+
+#[cfg(not(feature = "dpdk"))]
+mod absent;
+#[cfg(not(feature = "dpdk"))]
+pub use absent::{live, replay};
+
+#[cfg(feature = "dpdk")]
+mod devargs;
+#[cfg(feature = "dpdk")]
+mod eal;
+#[cfg(feature = "dpdk")]
+mod layout;
+#[cfg(feature = "dpdk")]
+pub mod live;
+#[cfg(feature = "dpdk")]
+mod queues;
+#[cfg(feature = "dpdk")]
+pub mod replay;
+#[cfg(feature = "dpdk")]
+mod steering;
+#[cfg(all(test, feature = "dpdk"))]
+mod tests;
+
+/// What a live run asks of its devices.
+#[derive(Clone, Debug, Default)]
+#[cfg_attr(not(feature = "dpdk"), expect(dead_code, reason = "only DPDK reads these"))]
+pub struct Options {
+    /// One or two devices, each a PCI address or a virtual device, with its arguments.
+    pub ports: Vec<String>,
+    pub workers: usize,
+    /// The size of each NUMA node's pool. `None` works it out.
+    pub mbufs: Option<u32>,
+    /// The user's EAL flags, which replace ours.
+    pub eal: Vec<String>,
+    /// Never transmit, even with two ports.
+    pub passive: bool,
+    /// Every flow arrives on one queue number only, so frames need no steering.
+    pub trust_queues: bool,
+    /// Keys the hash that steers in software.
+    pub seed: u64,
+}
+
+/// What was left when the devices had closed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Closing {
+    /// Mbufs that never came back to their pool. Anything but 0 is a bug.
+    pub mbufs_missing: u64,
+    /// Frames that the devices lost, or that were still on their way between workers.
+    pub nic_dropped: u64,
+}
