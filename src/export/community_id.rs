@@ -40,3 +40,48 @@ fn ports(key: &Key) -> ([u16; 2], bool) {
     let counterpart = icmp::counterpart(icmp_type, key.is_ipv6());
     ([icmp_type.into(), counterpart.unwrap_or(code).into()], counterpart.is_some())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+    use crate::packet::{Keying, Packet, Part, build};
+    use crate::port::capture::Reader;
+
+    fn text(key: &Key) -> String {
+        String::from_utf8(of(key).to_vec()).unwrap()
+    }
+
+    #[test]
+    fn both_directions_match_the_specification() {
+        let id = |frame: Vec<u8>| text(&build::parse(&frame).key);
+        for (from, to) in [("1.2.3.4:1122", "5.6.7.8:3344"), ("5.6.7.8:3344", "1.2.3.4:1122")] {
+            assert_eq!(id(build::tcp(from, to, 2, 0, 0, 0)), "1:wCb3OG7yAFWelaUydu0D+125CLM=");
+            assert_eq!(id(build::udp(from, to, 0)), "1:0Mu9InQx6z4ZiCZM/7HXi2WMhOg=");
+        }
+        assert_eq!(id(build::icmp("1.2.3.4", "5.6.7.8", 8, 9, &[])), "1:crodRHL2FEsHjbv3UkRrfbs4bZ0=");
+        assert_eq!(id(build::icmp("5.6.7.8", "1.2.3.4", 0, 9, &[])), "1:crodRHL2FEsHjbv3UkRrfbs4bZ0=");
+    }
+
+    #[test]
+    fn agrees_with_tshark_on_the_sample() {
+        let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/sample.pcap.zst");
+        let arguments = ["-nr", sample, "--enable-protocol", "communityid", "-Tfields", "-ecommunityid"];
+        let Ok(tshark) = Command::new("tshark").args(arguments).output() else {
+            assert!(std::env::var("CI").as_deref() != Ok("true"), "tshark is not installed");
+            return eprintln!("skipped: tshark is not installed");
+        };
+        let mut reader = Reader::open(&[sample.into()]).unwrap();
+        let mut compared = 0;
+        for expected in String::from_utf8(tshark.stdout).unwrap().lines() {
+            let frame = reader.next_frame().unwrap().unwrap();
+            let packet = Packet::of(&frame, Keying::default());
+            if packet.part == Part::Whole {
+                assert_eq!(text(&packet.key), expected, "frame {}", frame.number);
+                compared += 1;
+            }
+        }
+        assert!(compared > 1000 && reader.next_frame().unwrap().is_none());
+    }
+}

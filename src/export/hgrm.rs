@@ -26,3 +26,41 @@ pub fn write(histogram: &Histogram<u64>, mut output: impl Write) -> io::Result<(
     writeln!(output, "#[Buckets = {:12}, SubBuckets     = {sub_buckets:12}]", histogram.buckets())?;
     output.flush()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(values: std::ops::Range<u64>) -> Vec<String> {
+        let mut histogram = Histogram::new_with_max(3_600_000, 3).unwrap();
+        values.for_each(|value| histogram.record(value).unwrap());
+        let mut text = Vec::new();
+        write(&histogram, &mut text).unwrap();
+        String::from_utf8(text).unwrap().lines().map(String::from).collect()
+    }
+
+    #[test]
+    fn rows_run_from_the_least_value_to_the_greatest() {
+        let lines = lines(1..101);
+        let start = [
+            "       Value     Percentile TotalCount 1/(1-Percentile)",
+            "",
+            "       1.000 0.000000000000          1           1.00",
+        ];
+        let end = [
+            "     100.000 1.000000000000        100",
+            "#[Mean    =       50.500, StdDeviation   =       28.866]",
+            "#[Max     =      100.000, Total count    =          100]",
+            "#[Buckets =           12, SubBuckets     =         2048]",
+        ];
+        assert_eq!(lines[..3], start);
+        assert!(lines.iter().any(|line| line == "      50.000 0.500000000000         50           2.00"), "{lines:#?}");
+        assert_eq!(lines[lines.len() - 4..], end);
+    }
+
+    #[test]
+    fn an_empty_histogram_has_no_rows() {
+        let lines = lines(0..0);
+        assert_eq!((lines.len(), lines[2].as_str()), (5, "#[Mean    =        0.000, StdDeviation   =        0.000]"));
+    }
+}

@@ -150,3 +150,70 @@ fn duplicate(stream: impl AsFd) -> io::Result<File> {
 fn is_dash(path: &Path) -> bool {
     path == Path::new("-")
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    use super::*;
+
+    fn with_text(output: Result<Output>, text: &str) -> Output {
+        let mut output = output.unwrap();
+        output.write_all(text.as_bytes()).and_then(|()| output.flush()).unwrap();
+        output
+    }
+
+    #[test]
+    fn an_earlier_result_stays_until_the_commit() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, link) = (folder.path().join("flows"), folder.path().join("link"));
+        symlink("flows", &link).unwrap();
+        with_text(Output::create(&link, &[]), "first").commit().unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+        drop(with_text(Output::create(&path, &[]), "failed"));
+        assert_eq!(fs::read_to_string(&path).unwrap(), "first");
+        with_text(Output::create(&link, &[]), "second").commit().unwrap();
+        drop(with_text(Output::append(&path, &[]), " and third"));
+        assert_eq!(fs::read_to_string(&path).unwrap(), "second and third");
+        assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
+        assert!(link.is_symlink() && fs::read_dir(&folder).unwrap().count() == 2);
+    }
+
+    #[test]
+    fn an_input_is_refused_under_any_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let [input, soft, hard] = ["input", "soft", "hard"].map(|name| folder.path().join(name));
+        fs::write(&input, "capture").and(symlink(&input, &soft)).and(fs::hard_link(&input, &hard)).unwrap();
+        for inputs in [[input.clone()], [folder.path().into()]] {
+            for output in [&input, &soft, &hard] {
+                for open in [Output::create, Output::append] {
+                    assert!(open(output, &inputs).err().unwrap().to_string().contains("overwrite the input"));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_pipe_is_written_directly_and_its_closing_is_recognisable() {
+        let (mut reader, writer) = io::pipe().unwrap();
+        let path = format!("/dev/fd/{}", writer.as_raw_fd());
+        let output = with_text(Output::create(Path::new(&path), &[]), "x");
+        assert_eq!(reader.read(&mut [0; 8]).unwrap(), 1);
+        let error = output.named(io::ErrorKind::BrokenPipe.into());
+        assert!(error.kind() == io::ErrorKind::BrokenPipe && error.to_string().contains(&path));
+    }
+
+    #[test]
+    fn errors_name_the_file() {
+        let folder = tempfile::tempdir().unwrap();
+        for path in [folder.path().into(), folder.path().join("absent/flows"), folder.path().join("absent/")] {
+            let error = Output::create(&path, &[]).err().unwrap();
+            assert_eq!(error.to_string(), format!("cannot write {}", path.display()));
+        }
+        let mut full = Output::create(Path::new("/dev/full"), &[]).unwrap();
+        full.write_all(b"x").unwrap();
+        assert!(full.commit().unwrap_err().to_string().starts_with("cannot write /dev/full: No space"));
+    }
+}

@@ -140,3 +140,14 @@ fn fill_digits(places: &mut [u8], mut value: u32) {
 fn hex_digits(byte: u8) -> [u8; 2] {
     [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_minute_is_written_in_its_zone() {
+        let zone = chrono::FixedOffset::west_opt(3 * 3600 + 1800).unwrap();
+        assert_eq!(&Minute::new(1_704_164_645 / 60, &zone).text, b"2024-01-01T23:34:00.000000-0330");
+    }
+}

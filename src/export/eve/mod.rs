@@ -1,6 +1,8 @@
 //! Flow records as Suricata's EVE JSON, one to a line. `docs/flow-records.md` lists the fields.
 
 mod line;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, Write};
 

@@ -114,3 +114,10 @@ fn recognise(window: &mut Window) -> Result<Decoder> {
         _ => "expected pcap or pcapng, plain or compressed with gzip or zstd",
     }))
 }
+
+#[cfg(test)]
+impl CaptureFile {
+    pub fn window_size(&self) -> usize {
+        self.window.size()
+    }
+}

@@ -9,6 +9,8 @@ mod pcap;
 mod pcapng;
 mod reader;
 mod source;
+#[cfg(test)]
+mod tests;
 mod window;
 mod writer;
 

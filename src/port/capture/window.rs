@@ -83,3 +83,10 @@ impl Window {
         Ok(())
     }
 }
+
+#[cfg(test)]
+impl Window {
+    pub fn size(&self) -> usize {
+        self.buffer.len()
+    }
+}

@@ -8,6 +8,8 @@
 mod chunk;
 mod feeder;
 mod port;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
