@@ -46,7 +46,8 @@ pub(crate) fn check(result: c_int) -> Result<u32> {
     u32::try_from(result).map_err(|_| {
         let text = String::from_utf8_lossy(&text[..len]);
         let lines = text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:"));
-        let log = lines.filter(|line| !line.is_empty()).take(LOG_LINES).map(str::to_owned).collect();
+        let mut log: Vec<_> = lines.filter(|line| !line.is_empty()).take(LOG_LINES).map(str::to_owned).collect();
+        log.dedup();
         Error { errno: -result, log }
     })
 }

@@ -1,9 +1,8 @@
 //! Where frames come from and go to: one burst interface over DPDK and the virtual NIC.
 
 pub mod capture;
-pub mod virtual_nic;
-
 pub mod dpdk;
+pub mod virtual_nic;
 
 use crate::packet::{Burst, Nanos};
 

@@ -3,6 +3,7 @@
 
 #define _GNU_SOURCE
 #include <errno.h>
+#include <linux/if_packet.h>
 #include <net/if.h>
 #include <pthread.h>
 #include <sched.h>
@@ -13,6 +14,7 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <rte_eal.h>
@@ -109,6 +111,20 @@ int fc_interface_mtu(const char *name)
     int result = ioctl(handle, SIOCGIFMTU, &request) < 0 ? -errno : request.ifr_mtu;
     close(handle);
     return result;
+}
+
+/* This takes the place of the C library's function. The af_packet driver asks the kernel to
+ * reassemble IPv4 fragments, has no argument to stop that, and then cuts off and loses every
+ * datagram that is too long for the link. So that one request is left out. */
+int setsockopt(int handle, int level, int option, const void *value, socklen_t len)
+{
+    uint32_t fanout;
+    if (level == SOL_PACKET && option == PACKET_FANOUT && value && len == sizeof fanout) {
+        memcpy(&fanout, value, len);
+        fanout &= ~((uint32_t)PACKET_FANOUT_FLAG_DEFRAG << 16);
+        value = &fanout;
+    }
+    return syscall(SYS_setsockopt, handle, level, option, value, len);
 }
 
 /* Pools. */

@@ -1,11 +1,11 @@
 //! A port as the user names it: a device, then its driver's `key=value` arguments.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{self, BufReader, Read};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use dpdk::Device;
+
+use crate::port::capture::Reader;
 
 /// Holds a standard frame with any usual stack of tags and labels.
 pub const STANDARD_ROOM: u16 = 2048;
@@ -13,7 +13,7 @@ pub const STANDARD_ROOM: u16 = 2048;
 const AF_PACKET_OVERHEAD: u32 = 128;
 const AF_PACKET_MAX_SLOT: u32 = 1 << 15;
 /// The driver's own 512 slots overflow within one TCP window.
-const AF_PACKET_SLOTS: u32 = 4096;
+const AF_PACKET_LONG_RING: &str = "framecnt=4096";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Devargs {
@@ -73,12 +73,17 @@ impl Devargs {
         let interface = self.value("iface").context("it needs iface=NAME")?;
         let mtu = dpdk::interface_mtu(interface)
             .with_context(|| format!("there is no interface {interface}; `ip link` lists them"))?;
-        if ["framesz", "blocksz", "framecnt"].iter().all(|key| self.value(key).is_none()) {
+        if self.value("framesz").or(self.value("blocksz")).is_none() {
             let slot = (mtu + AF_PACKET_OVERHEAD).next_power_of_two().clamp(STANDARD_ROOM.into(), AF_PACKET_MAX_SLOT);
-            let sizes = [("framesz", slot), ("blocksz", 2 * AF_PACKET_MAX_SLOT), ("framecnt", AF_PACKET_SLOTS)];
-            self.arguments.extend(sizes.map(|(key, value)| format!("{key}={value}")));
+            self.arguments.extend([format!("framesz={slot}"), format!("blocksz={}", 2 * slot)]);
         }
         Ok(())
+    }
+
+    /// Better arguments, which fail where the limit on locked memory is low.
+    pub fn with_long_ring(&self) -> Option<String> {
+        let applies = self.name.starts_with("net_af_packet") && self.value("framecnt").is_none();
+        applies.then(|| format!("{self},{AF_PACKET_LONG_RING}"))
     }
 
     /// The bytes that one mbuf must hold. af_packet cannot chain, so it needs a whole ring slot.
@@ -91,7 +96,7 @@ impl Devargs {
         if self.value("infinite_rx") != Some("1") {
             return Ok(0);
         }
-        self.values("rx_pcap").map(|path| count_records(path).with_context(|| format!("cannot read {path}"))).sum()
+        self.values("rx_pcap").map(count_frames).sum()
     }
 
     /// What to try when DPDK cannot open the device.
@@ -131,24 +136,11 @@ fn pci_address(text: &str) -> Option<String> {
     }
 }
 
-/// The records of a pcap file, or the blocks of a pcapng file: at least as many as its frames.
-fn count_records(path: &str) -> Result<u64> {
-    let mut file = BufReader::new(File::open(path)?);
-    let mut start = [0; 24];
-    file.read_exact(&mut start)?;
-    let is_pcapng = start[..4] == [0x0a, 0x0d, 0x0d, 0x0a];
-    let big_endian = if is_pcapng { start[8] == 0x1a } else { start[0] == 0xa1 };
-    ensure!(is_pcapng || big_endian || start[3] == 0xa1, "net_pcap takes only uncompressed pcap and pcapng");
-    file.seek_relative(if is_pcapng { -24 } else { 0 })?;
-    let mut header = [0; 12];
-    for count in 0.. {
-        match file.read_exact(&mut header) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(count),
-            result => result?,
-        }
-        let field: [u8; 4] = header[if is_pcapng { 4..8 } else { 8..12 }].try_into()?;
-        let len = i64::from(if big_endian { u32::from_be_bytes(field) } else { u32::from_le_bytes(field) });
-        file.seek_relative(if is_pcapng { (len - 12).max(0) } else { len + 4 })?;
+fn count_frames(path: &str) -> Result<u64> {
+    let mut reader = Reader::open(&[path.into()])?;
+    let mut count = 0;
+    while reader.next_frame()?.is_some() {
+        count += 1;
     }
-    bail!("it never ends")
+    Ok(count)
 }

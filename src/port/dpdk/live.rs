@@ -105,7 +105,11 @@ fn demand(ports: &[Devargs], options: &Options) -> Result<Demand> {
 }
 
 fn find(eal: Eal, port: &Devargs, workers: u16, trust_queues: bool) -> Result<Found> {
-    let device = if port.is_virtual() { Device::create(eal, &port.to_string()) } else { Device::find(eal, &port.name) };
+    let device = match port.with_long_ring().map(|devargs| Device::create(eal, &devargs)) {
+        Some(Ok(device)) => Ok(device),
+        _ if port.is_virtual() => Device::create(eal, &port.to_string()),
+        _ => Device::find(eal, &port.name),
+    };
     let device = device.with_context(|| format!("cannot open it ({})", port.advice()))?;
     let info = device.info()?;
     Ok(Found { layout: Layout::new(&info, workers, trust_queues)?, device, info })

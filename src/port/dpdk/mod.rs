@@ -21,7 +21,8 @@ mod queues;
 pub mod replay;
 #[cfg(feature = "dpdk")]
 mod steering;
-#[cfg(all(test, feature = "dpdk"))]
+#[cfg(test)]
+#[cfg(feature = "dpdk")]
 mod tests;
 
 /// What a live run asks of its devices.

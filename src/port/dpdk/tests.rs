@@ -8,6 +8,7 @@ use super::eal::{self, Demand};
 use super::live::{self, LivePort};
 use super::{Closing, Options, replay};
 use crate::packet::{BURST, Burst, Frame, Link, Nanos, build};
+use crate::port::capture::{Format, Reader, Writer};
 use crate::port::{Losses, Poll, Port};
 
 /// A process has one EAL, with one log and room for 32 devices.
@@ -17,23 +18,14 @@ fn take_turn() -> MutexGuard<'static, ()> {
 }
 
 fn write_capture(path: &Path, frames: &[Vec<u8>]) {
-    let mut bytes = [0xa1b2c3d4, 0x0004_0002, 0, 0, 65535, 1].map(u32::to_le_bytes).concat();
-    for frame in frames {
-        bytes.extend([0, 0, frame.len() as u32, frame.len() as u32].map(u32::to_le_bytes).concat());
-        bytes.extend(frame);
-    }
-    std::fs::write(path, bytes).unwrap();
+    let mut writer = Writer::with_format(std::fs::File::create(path).unwrap(), Format::Pcap);
+    frames.iter().for_each(|bytes| writer.write(&build::frame(bytes, 0)).unwrap());
+    writer.finish().unwrap();
 }
 
 fn read_capture(path: &Path) -> Vec<Vec<u8>> {
-    let bytes = std::fs::read(path).unwrap();
-    let (mut rest, mut frames) = (&bytes[24..], Vec::new());
-    while let Some((header, after)) = rest.split_first_chunk::<16>() {
-        let (frame, after) = after.split_at(u32::from_ne_bytes(header[8..12].try_into().unwrap()) as usize);
-        frames.push(frame.to_vec());
-        rest = after;
-    }
-    frames
+    let mut reader = Reader::open(&[path.into()]).unwrap();
+    std::iter::from_fn(|| reader.next_frame().unwrap().map(|frame| frame.bytes.to_vec())).collect()
 }
 
 /// Pcap devices that receive given frames, and write what they transmit to files.

@@ -1,0 +1,93 @@
+//! The wrapper against real DPDK, on virtual devices that need no root.
+
+use flowcache_dpdk::{BATCH, Batch, Device, Eal, Memory, Pool, Setup};
+
+fn allowed_cpus() -> Option<String> {
+    let status = std::fs::read_to_string("/proc/thread-self/status").ok()?;
+    status.lines().find(|line| line.starts_with("Cpus_allowed_list")).map(str::to_owned)
+}
+
+/// Whichever test comes first also shows that starting leaves its thread unpinned.
+fn start() -> (Eal, Pool) {
+    let flags = format!("--lcores 0@{} --no-pci --no-huge --no-shconf --no-telemetry", Eal::first_cpu());
+    let before = allowed_cpus().expect("the kernel lists a thread's CPUs");
+    let eal = Eal::start(&flags.split(' ').map(str::to_owned).collect::<Vec<_>>(), true).expect("the EAL starts");
+    assert_eq!(allowed_cpus(), Some(before));
+    (eal, Pool::new(eal, 1023, 2048, Memory::Eal(None)).expect("a small pool fits"))
+}
+
+fn setup(pool: Pool, queues: u16) -> Setup {
+    Setup { pool, rx_queues: queues, tx_queues: queues, descriptors: 128, jumbo_mtu: None, rss_key: None }
+}
+
+fn numbered(pool: Pool, len: usize) -> Batch {
+    let (mut batch, mut numbers) = (Batch::default(), 0..len as u8);
+    batch.fill(|| pool.copy(&[numbers.next()?]));
+    batch
+}
+
+fn numbers(batch: &Batch) -> Vec<u8> {
+    batch.iter().map(|mbuf| mbuf.bytes()[0]).collect()
+}
+
+#[test]
+fn a_batch_keeps_what_its_mask_says_and_frees_the_rest() {
+    let (_, pool) = start();
+    for len in [0, 1, 7, BATCH] {
+        for mask in [0, 1, 2, 0b0111_0011, 1 << 63, u64::MAX >> 1, u64::MAX << 1, u64::MAX] {
+            let mut batch = numbered(pool, len);
+            batch.keep(mask);
+            assert_eq!(numbers(&batch), (0..len as u8).filter(|bit| mask >> bit & 1 == 1).collect::<Vec<_>>());
+            assert_eq!(pool.in_use() as usize, batch.len());
+        }
+    }
+    assert_eq!(pool.in_use(), 0);
+}
+
+#[test]
+fn a_chain_that_cannot_be_finished_is_given_back() {
+    let (_, pool) = start();
+    assert!(pool.copy(&vec![0; 1023 * 2048 + 1]).is_none());
+    assert_eq!(pool.in_use(), 0);
+    assert!(pool.copy(&vec![0; 1023 * 2048]).unwrap().is_chained());
+}
+
+#[test]
+fn a_full_queue_leaves_the_rest_of_the_batch_in_order() {
+    let (eal, pool) = start();
+    let spare = Pool::new(eal, BATCH as u32, 64, Memory::Plain).unwrap();
+    // Only the queues hold the device.
+    let (_, _, mut tx) = Device::create(eal, "net_ring0").unwrap().start(setup(pool, 1)).unwrap();
+    // The ring has room for 1,023 frames, so this leaves three places.
+    (0..17).for_each(|_| tx[0].transmit(&mut numbered(pool, 60)));
+    let mut batch = numbered(spare, 6);
+    tx[0].transmit(&mut batch);
+    assert_eq!(numbers(&batch), [3, 4, 5]);
+}
+
+#[test]
+fn rss_is_set_up_and_a_device_has_one_owner() {
+    let (eal, pool) = start();
+    let device = Device::create(eal, "net_null0").unwrap();
+    assert!(Device::find(eal, "net_null0").unwrap_err().to_string().contains("already in use"));
+    let info = device.info().unwrap();
+    let rss_key = Some(vec![0x6d; info.rss_key_len.into()]);
+    let (running, ..) = device.start(Setup { rss_key, ..setup(pool, 2) }).unwrap();
+    assert!(running.set_rss_table(&vec![1; info.rss_table_len.into()]).is_ok());
+    assert!(running.set_rss_table(&vec![2; info.rss_table_len.into()]).is_err());
+}
+
+#[test]
+fn mbufs_come_back_from_threads_that_have_ended() {
+    let (eal, pool) = start();
+    // More threads than DPDK has lcore numbers.
+    for _ in 0..200 {
+        let batch = numbered(pool, BATCH);
+        let free = move || {
+            eal.register_thread();
+            drop(batch);
+        };
+        std::thread::spawn(free).join().unwrap();
+    }
+    assert_eq!(pool.in_use(), 0);
+}
