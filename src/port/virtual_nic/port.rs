@@ -54,8 +54,18 @@ impl Port for VirtualPort {
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
         let Some(play) = &self.play else { return };
         let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
-        slots[self.burst.end..].iter().take(BURST).for_each(|slot| prefetch_frame(bytes, slot));
-        burst.extend(slots[self.burst.clone()].iter().map(frame));
+        let (current, later) = (&slots[self.burst.clone()], &slots[self.burst.end..]);
+        match (current.first_chunk::<BURST>(), later.first_chunk::<BURST>()) {
+            // The usual case has known lengths, which spares every frame a check for room.
+            (Some(current), Some(next)) if burst.is_empty() => burst.extend((0..BURST).map(|index| {
+                prefetch_frame(bytes, &next[index]);
+                frame(&current[index])
+            })),
+            _ => {
+                later.iter().take(BURST).for_each(|slot| prefetch_frame(bytes, slot));
+                burst.extend(current.iter().map(frame));
+            }
+        }
     }
 
     #[inline]
