@@ -50,7 +50,8 @@ impl Port for VirtualPort {
     }
 
     /// Prefetches the burst after this one, which then has a whole turn of the loop to arrive.
-    #[inline]
+    /// Inlined into a poll loop, it runs out of registers.
+    #[inline(never)]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
         let Some(play) = &self.play else { return };
         let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
