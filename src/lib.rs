@@ -6,10 +6,13 @@ mod cache;
 mod classify;
 mod cli;
 mod cpu;
+mod engine;
 mod export;
 mod flow;
 mod lab;
+mod memory;
 mod packet;
 mod port;
+mod units;
 
 pub use cli::main;

@@ -1,6 +1,15 @@
-//! Flows.
+//! Flows: their entries, the table that holds them, and connection tracking.
 
+mod entry;
+mod index;
 mod record;
+mod table;
 pub mod tcp;
+mod timeouts;
+mod tracker;
 
-pub use record::{Reason, Record};
+pub use entry::{Flow, LabelState, Status};
+pub use record::{Action, Judgement, Reason, Record};
+pub use table::{SCRATCH, Slot, Table};
+pub use timeouts::Timeouts;
+pub use tracker::{Seen, Tracker, is_from_server};

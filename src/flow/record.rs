@@ -1,5 +1,7 @@
 //! What is reported about a flow when it ends, or when it has run for the active timeout.
 
+use bytemuck::Zeroable;
+
 use super::tcp::State;
 use crate::classify::Label;
 use crate::packet::{Key, Nanos};
@@ -28,13 +30,37 @@ pub struct Record {
     pub reason: Reason,
     /// `None` for a flow that carried no payload, or that the model had no time for.
     pub app: Option<Label>,
+    pub judgement: Judgement,
+}
+
+/// What the firewall did with a flow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Judgement {
+    /// The verdict on its latest packet, invalid ones aside.
+    pub action: Action,
+    /// The rule that first gave that verdict, by a number that outlasts reloads.
+    pub rule: Option<u32>,
+    /// How many of the record's packets were dropped.
+    pub dropped: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
+pub enum Action {
+    /// There are no rules.
+    #[default]
+    None = 0,
+    Accept,
+    Drop,
+    Reject,
 }
 
 /// Why a record was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+#[repr(u8)]
 pub enum Reason {
     /// The flow was idle for its state's timeout.
-    Timeout,
+    Timeout = 0,
     /// The flow goes on; later records count from zero.
     Active,
     /// The table was full and another flow needed the room.

@@ -9,7 +9,7 @@ const QUERIES: [(u8, u8, bool); 5] = [(8, 0, true), (13, 14, true), (15, 16, tru
 const QUERIES_V6: [(u8, u8, bool); 6] =
     [(128, 129, true), (139, 140, true), (130, 131, false), (133, 134, false), (135, 136, false), (144, 145, false)];
 
-const REDIRECT_V6: u8 = 137;
+pub const REDIRECT_V6: u8 = 137;
 
 pub fn is_icmp(protocol: u8, is_ipv6: bool) -> bool {
     protocol == if is_ipv6 { ICMPV6 } else { ICMP }

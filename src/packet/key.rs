@@ -20,6 +20,8 @@ use super::IpHeader;
 const WIDE: u64 = 1 << 8;
 const IPV6: u64 = 1 << 9;
 const PORTS: u64 = 1 << 10;
+/// Set in every key, so that none equals the zeros of a free table slot.
+const PRESENT: u64 = 1 << 11;
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
@@ -71,7 +73,7 @@ impl Key {
     #[inline(always)]
     pub(super) fn narrow_head(source: u64, destination: u64, protocol: u8, vlan: u16) -> ([u64; 2], bool) {
         let (first, second) = (source.min(destination), source.max(destination));
-        let head = [first << 16 | u64::from(vlan), second << 16 | PORTS | u64::from(protocol)];
+        let head = [first << 16 | u64::from(vlan), second << 16 | PRESENT | PORTS | u64::from(protocol)];
         (head, source > destination)
     }
 
@@ -93,7 +95,7 @@ impl Key {
         let flags =
             flag(ip.is_ipv6 || rest != 0, WIDE) | flag(ip.is_ipv6, IPV6) | flag(!matches!(ports, Ports::None), PORTS);
         let key = Self {
-            head: [low(first) | u64::from(vlans.ids[0]), low(second) | flags | u64::from(ip.protocol)],
+            head: [low(first) | u64::from(vlans.ids[0]), low(second) | PRESENT | flags | u64::from(ip.protocol)],
             tail: [(first.0 >> 64) as u64, (second.0 >> 64) as u64, middle(first.0) << 32 | middle(second.0), rest],
         };
         (key, flipped)

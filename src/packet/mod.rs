@@ -5,6 +5,7 @@
 
 #[cfg(test)]
 pub mod build;
+pub mod checksum;
 mod fault;
 pub mod icmp;
 mod ipv4;

@@ -1,0 +1,53 @@
+//! Collects each flow's first payload sizes, and asks the classifier about them.
+
+use std::io;
+
+use crate::classify::{Asked, Labeler};
+use crate::flow::{Flow, LabelState, Slot, Status};
+use crate::memory::Mapped;
+use crate::packet::{Nanos, Packet};
+
+pub struct Labels {
+    pub labeler: Labeler,
+    /// `kept` sizes for every slot of the table.
+    sizes: Mapped<i16>,
+    kept: usize,
+}
+
+impl Labels {
+    pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
+        let kept = labeler.sizes_kept();
+        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept })
+    }
+
+    /// Notes a packet with payload, of a flow that still wants sizes.
+    #[inline]
+    pub fn collect(&mut self, flow: &mut Flow, slot: Slot, packet: &Packet, now: Nanos) {
+        let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
+        let is_from_client = packet.flipped == flow.status.has(Status::CLIENT_IS_SECOND);
+        self.sizes[slot as usize * self.kept + usize::from(flow.sizes_seen)] =
+            if is_from_client { size } else { -size };
+        flow.sizes_seen += 1;
+        if flow.sizes_seen == flow.sizes_wanted {
+            self.ask(flow, slot, false, now);
+        }
+    }
+
+    /// Asks about a flow that ended before it had all the sizes wanted.
+    pub fn finish(&mut self, flow: &mut Flow, slot: Slot, now: Nanos) {
+        if flow.sizes_wanted != 0 && flow.sizes_seen != 0 {
+            self.ask(flow, slot, true, now);
+        }
+    }
+
+    fn ask(&mut self, flow: &mut Flow, slot: Slot, ended: bool, now: Nanos) {
+        let sizes = &self.sizes[slot as usize * self.kept..][..flow.sizes_seen.into()];
+        flow.sizes_wanted = 0;
+        match self.labeler.ask(slot, sizes, ended, now) {
+            Asked::Known(label) => flow.set_label(label),
+            Asked::More(wanted) => flow.sizes_wanted = wanted as u8,
+            Asked::Later => flow.label_state = LabelState::Waiting,
+            Asked::Shed => {}
+        }
+    }
+}

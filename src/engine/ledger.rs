@@ -1,0 +1,241 @@
+//! A flow's life: opened by a packet, reviewed when it is due, reported, and freed.
+//!
+//! A flow ends at its expiry time, whether the sweep or its own next packet finds that out. So
+//! records do not depend on how far the sweep has got, nor on bursts or the number of workers.
+
+use super::counts::Counts;
+use super::labels::Labels;
+use crate::flow::{self, Flow, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
+use crate::packet::{Nanos, Packet};
+
+/// How many flows a full table looks at for one that can go.
+const EVICTION_SAMPLE: usize = 32;
+/// How many blocks of the schedule one step of the sweep reads.
+const SWEEP_WINDOW: usize = 64;
+
+pub struct Ledger {
+    pub table: Table,
+    pub tracker: Tracker,
+    pub labels: Option<Labels>,
+    pub counts: Counts,
+    /// Finished records, until the runtime takes them. `None` if nobody wants them.
+    pub records: Option<Vec<Record>>,
+    /// Whether `records` may grow rather than lose one.
+    pub is_lossless: bool,
+    /// A monitor follows every flow, and may evict any.
+    pub is_monitor: bool,
+    /// The next slot to consider for eviction.
+    pub hand: Slot,
+}
+
+impl Ledger {
+    /// The packet's flow, opened if need be. `SCRATCH` if there is no room for it.
+    #[inline(always)]
+    pub fn flow_of(&mut self, packet: &Packet, hash: u64, guess: Slot, now: Nanos) -> Slot {
+        let flow = &self.table[guess];
+        if flow.has_key(&packet.key) && flow.is_ready(now) { guess } else { self.find_or_open(packet, hash, now) }
+    }
+
+    #[inline(never)]
+    fn find_or_open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
+        let Some(slot) = self.table.find(&packet.key, hash) else { return self.open(packet, hash, now) };
+        if self.table[slot].needs_review(now) && !self.review(slot, now) {
+            return self.open(packet, hash, now);
+        }
+        if !self.table[slot].is_ready(now) && self.table[slot].unreported().0 == 0 {
+            self.begin_record(slot, now);
+        }
+        slot
+    }
+
+    /// Ends a flow whose ports a new connection has taken, and opens that one.
+    #[cold]
+    pub fn reopen(&mut self, slot: Slot, packet: &Packet, hash: u64, now: Nanos) -> Slot {
+        self.end(slot, Reason::TcpReuse, now);
+        self.open(packet, hash, now)
+    }
+
+    #[inline]
+    fn open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
+        let Some(slot) = self.table.open(&packet.key, hash, now).or_else(|| self.open_by_force(packet, hash, now))
+        else {
+            self.counts.unrecorded += 1;
+            return self.table.open_scratch(now);
+        };
+        self.counts.flows += 1;
+        let flow = &mut self.table[slot];
+        flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != flow::is_from_server(packet));
+        flow.sizes_wanted = self.labels.as_ref().map_or(0, |labels| labels.labeler.first_ask() as u8);
+        self.begin_record(slot, now);
+        if self.is_monitor {
+            self.tracker.start_following(&mut self.table, slot, now);
+        }
+        slot
+    }
+
+    fn begin_record(&mut self, slot: Slot, now: Nanos) {
+        self.table[slot].start = now;
+        self.table.review_by(slot, now.saturating_add(self.tracker.timeouts.active.0));
+    }
+
+    #[inline(never)]
+    fn open_by_force(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Option<Slot> {
+        let victim = self.choose_victim(now)?;
+        // Its slot is needed now, so it cannot wait for the model.
+        let flow = &mut self.table[victim];
+        self.counts.classifier.shed += u64::from(flow.sizes_wanted != 0 && flow.sizes_seen != 0);
+        flow.sizes_wanted = 0;
+        if !flow.needs_review(now) || self.review(victim, now) {
+            self.counts.evicted += 1;
+            self.end(victim, Reason::Forced, now);
+        }
+        self.table.open(&packet.key, hash, now)
+    }
+
+    /// The hand goes round the table, so a flood's flows leave in about the order they came, and
+    /// a real client has a whole turn in which to get its answer.
+    fn choose_victim(&mut self, now: Nanos) -> Option<Slot> {
+        let (used, mut best) = (self.table.used(), None);
+        for _ in 0..EVICTION_SAMPLE {
+            let slot = if used.contains(&self.hand) { self.hand } else { used.start };
+            self.hand = slot + 1;
+            self.table.prefetch_for_eviction(slot);
+            let flow = &self.table[slot];
+            if flow.label_state == LabelState::Waiting {
+                continue;
+            }
+            if now >= flow.expires() || !flow.status.has(Status::REPLIED) {
+                return Some(slot);
+            }
+            let is_live = flow.status.has(Status::ASSURED) && !flow.tcp_state().is_closing();
+            let candidate = (is_live, flow.last, slot);
+            if (self.is_monitor || !is_live) && best.is_none_or(|best| candidate < best) {
+                best = Some(candidate);
+            }
+        }
+        best.map(|(.., slot)| slot)
+    }
+
+    /// Does what has fallen due for an open flow. False if that ended it.
+    fn review(&mut self, slot: Slot, now: Nanos) -> bool {
+        let flow = &self.table[slot];
+        let mut report_at = match flow.unreported().0 {
+            0 => Nanos::MAX,
+            _ if flow.is_brimming() => flow.last,
+            _ => flow.start.saturating_add(self.tracker.timeouts.active.0),
+        };
+        if report_at <= now && report_at < flow.expires() {
+            self.report(slot, Reason::Active, report_at);
+            self.table[slot].mark_reported();
+            report_at = Nanos::MAX;
+        }
+        if now >= self.table[slot].expires() {
+            self.end(slot, Reason::Timeout, now);
+            return false;
+        }
+        let next = self.tracker.review(&mut self.table, slot, now);
+        self.table.schedule(slot, next.min(report_at));
+        true
+    }
+
+    fn end(&mut self, slot: Slot, reason: Reason, now: Nanos) {
+        let hash = self.table.hash(&self.table[slot].key());
+        self.table.close(slot, hash, now);
+        let flow = &mut self.table[slot];
+        flow.reason = reason;
+        if let Some(labels) = &mut self.labels {
+            labels.finish(flow, slot, now);
+        }
+        if flow.label_state != LabelState::Waiting {
+            self.retire(slot);
+        }
+    }
+
+    fn retire(&mut self, slot: Slot) {
+        self.report(slot, self.table[slot].reason, self.table[slot].expires());
+        self.table.release(slot);
+    }
+
+    fn report(&mut self, slot: Slot, reason: Reason, time: Nanos) {
+        let flow = &self.table[slot];
+        if let Some(app) = flow.label().and_then(|label| self.counts.apps.get_mut(usize::from(label.class))) {
+            let (packets, bytes) = flow.unreported();
+            app.flows += u64::from(reason != Reason::Active);
+            app.packets += packets;
+            app.bytes += bytes;
+        }
+        if self.records.is_some() {
+            self.export(flow.record(self.table.hash(&flow.key()), reason, time));
+        }
+    }
+
+    pub fn export(&mut self, record: Record) {
+        match &mut self.records {
+            Some(records) if self.is_lossless || records.len() < records.capacity() => records.push(record),
+            Some(_) => self.counts.records_lost += 1,
+            None => {}
+        }
+    }
+
+    /// Counts a packet in its flow.
+    #[inline(always)]
+    pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, now: Nanos) -> &mut Flow {
+        let flow = &mut self.table[slot];
+        flow.count(packet.flipped, packets, bytes);
+        flow.last = now;
+        if packet.tcp_flags != 0 {
+            flow.tcp_flags[usize::from(packet.flipped)] |= packet.tcp_flags;
+        }
+        flow
+    }
+
+    /// Shows an accepted packet to the classifier, if its flow still needs that.
+    #[inline(always)]
+    pub fn observe(&mut self, slot: Slot, packet: &Packet, now: Nanos) {
+        let flow = &mut self.table[slot];
+        if flow.sizes_wanted != 0
+            && packet.payload_len != 0
+            && let Some(labels) = &mut self.labels
+        {
+            labels.collect(flow, slot, packet, now);
+        }
+    }
+
+    /// Gives up to `most` flows the labels that have come. False once there are no more.
+    pub fn take_labels(&mut self, most: usize) -> bool {
+        for _ in 0..most {
+            let Some((slot, label)) = self.labels.as_mut().and_then(|labels| labels.labeler.next_ready()) else {
+                return false;
+            };
+            self.table[slot].set_label(label);
+            if !self.table[slot].status.has(Status::OPEN) {
+                self.retire(slot);
+            }
+        }
+        true
+    }
+
+    /// Takes up to `steps` steps of the sweep, each of which reviews at most one block.
+    pub fn sweep(&mut self, now: Nanos, steps: usize) {
+        for _ in 0..steps {
+            let Some(slots) = self.table.next_due_block(now, SWEEP_WINDOW) else { continue };
+            let is_due = |flow: &Flow| flow.status.has(Status::OPEN) && flow.needs_review(now);
+            let due: arrayvec::ArrayVec<_, 16> = slots.clone().filter(|&slot| is_due(&self.table[slot])).collect();
+            due.iter().for_each(|&slot| self.table.prefetch_for_review(slot));
+            for slot in due {
+                self.review(slot, now);
+            }
+            self.table.finish_block(slots);
+        }
+    }
+
+    /// Ends the flow in `slot`, if there is one, because the run is over.
+    pub fn shut_down(&mut self, slot: Slot, now: Nanos) {
+        debug_assert_ne!(slot, SCRATCH);
+        self.table.prefetch_for_eviction(slot);
+        let flow = &self.table[slot];
+        if flow.status.has(Status::OPEN) && (!flow.needs_review(now) || self.review(slot, now)) {
+            self.end(slot, Reason::Shutdown, now);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! A packet's way when there are no rules: it is accepted and counted, whatever it is.
+
+use super::fragments::{Strays, Trail};
+use super::ledger::Ledger;
+use super::stages::{Arrival, Visits};
+use crate::flow::{Judgement, SCRATCH, Slot};
+use crate::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
+use crate::packet::{Frame, Nanos, Packet, Part};
+
+pub struct Monitor {
+    trail: Trail,
+}
+
+impl Monitor {
+    pub fn new() -> Self {
+        Self { trail: Trail::new() }
+    }
+
+    #[inline(always)]
+    pub fn handle(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) {
+        match arrival.packet.part {
+            Part::Whole => {
+                count(ledger, visits, arrival);
+            }
+            Part::None => {}
+            Part::FirstFragment | Part::LaterFragment => self.handle_fragment(ledger, visits, arrival),
+        }
+    }
+
+    #[inline(never)]
+    fn handle_fragment(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) {
+        let Arrival { packet, frame, .. } = arrival;
+        let timeout = ledger.tracker.timeouts.of_fragments(packet.key.is_ipv6());
+        // IPv6 names only the next header, which may be another extension.
+        let needs_first = packet.key.is_ipv6() || matches!(packet.key.protocol(), TCP | UDP | SCTP | ICMP | ICMPV6);
+        if !needs_first {
+            count(ledger, visits, arrival);
+        } else if packet.part == Part::FirstFragment {
+            let slot = count(ledger, visits, arrival);
+            if let Some(early) = self.trail.first(packet, frame.time, timeout, |strays| report(ledger, strays)) {
+                ledger.count(slot, packet, early.packets, early.bytes, frame.time);
+            }
+        } else if let Some((key, flipped)) = self.trail.later(packet, frame, timeout, |strays| report(ledger, strays)) {
+            let packet = &Packet { key, flipped, ..*packet };
+            count(ledger, visits, Arrival { packet, frame, hash: ledger.table.hash(&key), guess: SCRATCH });
+        }
+    }
+
+    /// Gives up on at most `most` datagrams whose time is up. False once there are no more.
+    pub fn expire(&mut self, ledger: &mut Ledger, now: Nanos, most: usize) -> bool {
+        self.trail.expire(now, most, |strays| report(ledger, strays))
+    }
+}
+
+#[inline(always)]
+fn count(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> Slot {
+    let Arrival { packet, frame: &Frame { time: now, wire_len, .. }, hash, guess } = arrival;
+    let mut slot = ledger.flow_of(packet, hash, guess, now);
+    if !ledger.tracker.follow(&mut ledger.table, slot, packet, now) {
+        slot = ledger.reopen(slot, packet, hash, now);
+        ledger.tracker.follow(&mut ledger.table, slot, packet, now);
+    }
+    visits.note(&mut ledger.table[slot], slot, arrival);
+    ledger.count(slot, packet, 1, wire_len, now);
+    ledger.observe(slot, packet, now);
+    slot
+}
+
+fn report(ledger: &mut Ledger, strays: Strays) {
+    ledger.counts.flows += 1;
+    ledger.export(strays.record(ledger.table.hash(strays.key()), Judgement::default()));
+}

@@ -1,0 +1,317 @@
+//! The flow table: a fixed array of entries, an index over it, and a schedule of who is due.
+//!
+//! One worker owns a table, so nothing here is shared. An entry never moves, and its slot number
+//! is what the flow cache and the classifier hold. A free entry matches no key, so a stale slot
+//! number is harmless. When the table is full, [`Table::open`] fails and the caller evicts.
+//!
+//! For expiry, each block of 16 entries keeps the earliest time at which one of them needs a look.
+//! Packets do not update it, except to bring it forward, so the sweep reads 4 bytes for a block
+//! that is not due and the packet path pays almost nothing.
+
+use std::io;
+use std::ops::{Index, IndexMut, Range};
+
+use super::{Flow, Status, index};
+use crate::cpu;
+use crate::memory::Mapped;
+use crate::packet::{Key, KeyHasher, Nanos, protocol};
+
+pub type Slot = u32;
+
+/// An entry outside the index, which stands for "no slot" and serves a packet that gets none.
+pub const SCRATCH: Slot = 0;
+
+const BLOCK: usize = 16;
+
+/// The schedule's unit of time, a little over a second.
+fn tick(time: Nanos) -> u32 {
+    u32::try_from(time >> 30).unwrap_or(u32::MAX - 1)
+}
+
+pub struct Table {
+    flows: Mapped<Flow>,
+    index: index::Index,
+    hasher: KeyHasher,
+    /// Slots from here on have never been used.
+    unused: Slot,
+    /// The last slot freed, or `SCRATCH`.
+    free: Slot,
+    len: usize,
+    due: Vec<u32>,
+    /// The block that the sweep looks at next.
+    cursor: usize,
+    /// How many blocks in a row were not due at `idle_tick`.
+    idle_blocks: usize,
+    idle_tick: u32,
+}
+
+impl Table {
+    /// Without the classifier's sizes, and rounding the schedule's quarter byte down.
+    pub const BYTES_PER_FLOW: usize = size_of::<Flow>() + index::BYTES_PER_FLOW;
+
+    pub fn new(capacity: u32, hasher: KeyHasher) -> io::Result<Self> {
+        let slots = capacity as usize + 1;
+        Ok(Self {
+            flows: Mapped::zeroed(slots)?,
+            index: index::Index::new(slots)?,
+            hasher,
+            unused: SCRATCH + 1,
+            free: SCRATCH,
+            len: 0,
+            due: vec![u32::MAX; slots.div_ceil(BLOCK)],
+            cursor: 0,
+            idle_blocks: 0,
+            idle_tick: 0,
+        })
+    }
+
+    /// How many slots are taken.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Every slot that has ever been used.
+    pub fn used(&self) -> Range<Slot> {
+        SCRATCH + 1..self.unused
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, key: &Key) -> u64 {
+        self.hasher.hash(key)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.index.prefetch(hash);
+    }
+
+    /// The likeliest slot for `hash`, or `SCRATCH`.
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> Slot {
+        self.index.guess(hash).unwrap_or(SCRATCH)
+    }
+
+    /// Starts loading the lines of `slot` that a packet with this key needs.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot, key: &Key) {
+        let first = self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>();
+        cpu::prefetch_address(first);
+        cpu::prefetch_address(first.wrapping_add(if key.protocol() == protocol::TCP { 64 } else { 0 }));
+        if key.is_wide() {
+            cpu::prefetch_address(first.wrapping_add(128));
+        }
+    }
+
+    fn prefetch_whole(&self, slot: Slot) {
+        let first = self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>();
+        [0, 64, 128].into_iter().for_each(|line| cpu::prefetch_address(first.wrapping_add(line)));
+    }
+
+    #[inline]
+    pub fn find(&self, key: &Key, hash: u64) -> Option<Slot> {
+        self.index.find(hash, |slot| self[slot].has_key(key))
+    }
+
+    /// Adds a flow that is not in the table. `None` if the table is full.
+    #[inline]
+    pub fn open(&mut self, key: &Key, hash: u64, now: Nanos) -> Option<Slot> {
+        let slot = match self.free {
+            SCRATCH if self.unused as usize == self.flows.len() => return None,
+            SCRATCH => {
+                self.unused += 1;
+                self.prefetch_whole(self.unused + 4);
+                self.unused - 1
+            }
+            slot => {
+                self.free = *self[slot].next_free();
+                self.prefetch_whole(self.free);
+                slot
+            }
+        };
+        self[slot].begin(key, now);
+        self.index.insert(hash, slot);
+        self.len += 1;
+        Some(slot)
+    }
+
+    /// Readies `SCRATCH` for one packet. It keeps no key, so no later packet takes it for its own.
+    pub fn open_scratch(&mut self, now: Nanos) -> Slot {
+        self[SCRATCH].begin(&Key::default(), now);
+        SCRATCH
+    }
+
+    /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until
+    /// [`Self::release`].
+    pub fn close(&mut self, slot: Slot, hash: u64, now: Nanos) {
+        self.index.remove(hash, slot);
+        let flow = &mut self[slot];
+        flow.status.set(Status::OPEN, false);
+        // A stale slot number now leads to a review, which finds the flow closed.
+        flow.review_at = 0;
+        flow.expires = flow.expires.min(now);
+    }
+
+    /// Frees a closed flow's slot.
+    pub fn release(&mut self, slot: Slot) {
+        self[slot].head = [0; 2];
+        *self[slot].next_free() = self.free;
+        self.free = slot;
+        self.len -= 1;
+    }
+
+    #[inline(always)]
+    pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
+        self[slot].expires = expires;
+        self.review_by(slot, expires);
+    }
+
+    /// Makes sure that the flow gets a look no later than `time`.
+    #[inline(always)]
+    pub fn review_by(&mut self, slot: Slot, time: Nanos) {
+        if time < self[slot].review_at {
+            self.schedule(slot, time);
+        }
+    }
+
+    /// Sets the next review to `time`, or to the flow's expiry if that is sooner.
+    pub fn schedule(&mut self, slot: Slot, time: Nanos) {
+        let time = time.min(self[slot].expires);
+        self[slot].review_at = time;
+        let due = &mut self.due[slot as usize / BLOCK];
+        *due = tick(time).min(*due);
+    }
+
+    /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
+    /// The caller reviews what is due, then calls [`Self::finish_block`].
+    pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<Range<Slot>> {
+        let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
+        if now != self.idle_tick {
+            (self.idle_tick, self.idle_blocks) = (now, 0);
+        }
+        if self.idle_blocks >= blocks {
+            return None;
+        }
+        let start = if self.cursor < blocks { self.cursor } else { 0 };
+        let window = &self.due[start..blocks.min(start + budget)];
+        let Some(found) = window.iter().position(|&due| due < now) else {
+            self.cursor = start + window.len();
+            self.idle_blocks += window.len();
+            return None;
+        };
+        self.cursor = start + found + 1;
+        self.idle_blocks += found + 1;
+        let slots = ((start + found) * BLOCK).max(1) as Slot..self.unused.min((self.cursor * BLOCK) as Slot);
+        slots.clone().for_each(|slot| cpu::prefetch(&self[slot]));
+        Some(slots)
+    }
+
+    /// Starts loading all that the review of a flow will need.
+    pub fn prefetch_for_review(&self, slot: Slot) {
+        self.prefetch_whole(slot);
+        let key = Key { head: self[slot].head, tail: [0; 4] };
+        if !key.is_wide() {
+            self.index.prefetch(self.hash(&key));
+        }
+    }
+
+    /// The same for the flows a little after `slot`, when they are ended in order.
+    pub fn prefetch_for_eviction(&self, slot: Slot) {
+        self.prefetch_whole(slot.saturating_add(8));
+        if slot.saturating_add(4) < self.unused {
+            self.prefetch_for_review(slot + 4);
+        }
+    }
+
+    pub fn finish_block(&mut self, slots: Range<Slot>) {
+        let block = slots.start as usize / BLOCK;
+        let open = slots.map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
+        self.due[block] = open.map(|flow| tick(flow.review_at)).min().unwrap_or(u32::MAX);
+    }
+}
+
+impl Index<Slot> for Table {
+    type Output = Flow;
+
+    #[inline(always)]
+    fn index(&self, slot: Slot) -> &Flow {
+        &self.flows[slot as usize]
+    }
+}
+
+impl IndexMut<Slot> for Table {
+    #[inline(always)]
+    fn index_mut(&mut self, slot: Slot) -> &mut Flow {
+        &mut self.flows[slot as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::packet::{SECOND, build};
+
+    /// Distinct keys; the odd ones are wide and share their heads.
+    fn key(number: u32) -> Key {
+        if number % 2 == 0 {
+            return Key { head: [number.into(), 1 << 11], tail: [0; 4] };
+        }
+        let mut key = build::parse(&build::udp("[fd00::1]:1", "[fd00::2]:2", 0)).key;
+        key.tail[0] = number.into();
+        key
+    }
+
+    fn open(table: &mut Table, key: Key) -> Option<Slot> {
+        table.open(&key, table.hash(&key), 0)
+    }
+
+    fn find(table: &Table, key: Key) -> Option<Slot> {
+        table.find(&key, table.hash(&key))
+    }
+
+    #[test]
+    fn agrees_with_a_map_even_when_every_key_collides() {
+        for hasher in [KeyHasher::new(1), KeyHasher::colliding()] {
+            let (mut table, mut model) = (Table::new(100, hasher).unwrap(), HashMap::new());
+            let mut random = fastrand::Rng::with_seed(2);
+            for _ in 0..20_000 {
+                let number = random.u32(..220);
+                assert_eq!(find(&table, key(number)), model.get(&number).copied());
+                if let Some(slot) = model.remove(&number) {
+                    table.close(slot, table.hash(&key(number)), 0);
+                    table.release(slot);
+                } else {
+                    let slot = open(&mut table, key(number));
+                    assert_eq!(slot.is_none(), model.len() == 100);
+                    model.extend(slot.map(|slot| (number, slot)));
+                }
+                assert_eq!(table.len(), model.len());
+            }
+        }
+    }
+
+    #[test]
+    fn holds_ten_million_flows_and_no_more() {
+        const FLOWS: u32 = 10_000_000;
+        let mut table = Table::new(FLOWS, KeyHasher::new(3)).unwrap();
+        let wide = key(1);
+        let key = |number: u32| Key { tail: [number.into(), 0, 0, 0], ..wide };
+        assert!((1..=FLOWS).all(|number| open(&mut table, key(number)) == Some(number)));
+        assert_eq!(open(&mut table, key(0)), None);
+        assert!((1..=FLOWS).step_by(7).all(|number| find(&table, key(number)) == Some(number)));
+    }
+
+    #[test]
+    fn the_sweep_finds_what_is_due_and_then_rests() {
+        let mut table = Table::new(1000, KeyHasher::new(4)).unwrap();
+        for number in 0..1000 {
+            let slot = open(&mut table, key(number)).unwrap();
+            table.set_expiry(slot, 100 * SECOND);
+        }
+        table.set_expiry(700, 5 * SECOND);
+        let mut sweep = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
+        assert_eq!(sweep(4 * SECOND), []);
+        assert_eq!(sweep(7 * SECOND), vec![688..704; 1]);
+    }
+}

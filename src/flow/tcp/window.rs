@@ -1,0 +1,177 @@
+//! Whether a segment fits what the two ends have sent and acknowledged so far.
+
+use super::segment::Segment;
+use super::state::{Kind, State};
+use super::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Tcp, UNACKNOWLEDGED};
+
+/// An acknowledgement may lag this far, or a window if that is more, before it is stale.
+const ACK_LAG: u32 = 66_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fit {
+    Inside,
+    /// Old or a little early: valid, but no evidence of anything.
+    Stale,
+    Outside,
+}
+
+/// Sequence numbers wrap, so "after" means less than half the space ahead.
+#[inline(always)]
+pub(super) fn after(one: u32, other: u32) -> bool {
+    (other.wrapping_sub(one) as i32) < 0
+}
+
+#[inline(always)]
+fn later(one: u32, other: u32) -> u32 {
+    if after(one, other) { one } else { other }
+}
+
+#[inline(always)]
+fn at_least(value: u32, bound: u32) -> bool {
+    after(value, bound.wrapping_sub(1))
+}
+
+#[inline(always)]
+fn at_most(value: u32, bound: u32) -> bool {
+    after(bound.wrapping_add(1), value)
+}
+
+/// A segment's numbers, with the gaps that resets and SYNs leave filled in.
+#[derive(Clone, Copy)]
+struct Numbers {
+    seq: u32,
+    end: u32,
+    ack: u32,
+    highest_ack: u32,
+}
+
+impl Tcp {
+    /// Judges a segment from side `from`, and learns from it if it fits.
+    #[inline(always)]
+    pub(super) fn fit(&mut self, segment: &Segment, from: usize) -> Fit {
+        let to = from ^ 1;
+        let highest_ack = if self.flags[to] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
+        if (self.sides[from].max_window == 0 || segment.is_syn()) && self.meet(segment, from, highest_ack) {
+            return Fit::Inside;
+        }
+        let mut numbers = Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack };
+        let is_reset = segment.kind == Kind::Rst;
+        // Some stacks set ACK on a reset and leave the number at zero.
+        if !segment.has_ack || (is_reset && segment.ack == 0) {
+            (numbers.ack, numbers.highest_ack) = (self.sides[to].end, self.sides[to].end);
+        }
+        if is_reset && segment.seq == 0 && self.state() == State::SynSent {
+            (numbers.seq, numbers.end) = (self.sides[from].end, self.sides[from].end);
+        }
+        match self.check_bounds(numbers, from) {
+            Fit::Inside => self.learn(segment, numbers, from),
+            _ if self.flags[from] & LIBERAL != 0 => {}
+            misfit => return misfit,
+        }
+        Fit::Inside
+    }
+
+    /// Takes a side's numbers from its first segment, or from a new SYN. True if that settles it.
+    fn meet(&mut self, segment: &Segment, from: usize, highest_ack: u32) -> bool {
+        let is_first = self.sides[from].max_window == 0;
+        if !segment.is_syn() {
+            self.pick_up(segment, from);
+            let peer = &mut self.sides[from ^ 1];
+            if peer.max_window == 0 {
+                (peer.end, peer.max_end) = (highest_ack, highest_ack);
+            } else if highest_ack == peer.end.wrapping_add(1) {
+                // The answer to a keep-alive, which is sent one byte early.
+                peer.end = highest_ack;
+            }
+            return false;
+        }
+        let is_opening = matches!(self.state(), State::SynSent | State::SynReceived);
+        if !(is_first || is_opening && after(segment.end, self.sides[from].end)) {
+            return false;
+        }
+        self.synchronise(segment, from);
+        if from == 1 && self.flags[0] & self.flags[1] & SCALING == 0 {
+            self.scale = [0; 2];
+        }
+        !segment.has_ack && (is_first || from == 1)
+    }
+
+    pub(super) fn synchronise(&mut self, syn: &Segment, from: usize) {
+        let side = &mut self.sides[from];
+        (side.end, side.max_end, side.max_window) = (syn.end, syn.end, syn.window.max(1).into());
+        match syn.offer() {
+            Some(_) if !syn.has_options() => {}
+            Some(offer) => {
+                self.flags[from] = self.flags[from] & LIBERAL | offer.flags();
+                self.scale[from] = offer.scale.unwrap_or(0);
+            }
+            // With the scale unknown, windows would look too small.
+            None => self.flags = self.flags.map(|flags| flags | LIBERAL),
+        }
+    }
+
+    pub(super) fn pick_up(&mut self, segment: &Segment, from: usize) {
+        let window = (u32::from(segment.window) << self.scale[from]).max(1);
+        let side = &mut self.sides[from];
+        (side.end, side.max_end, side.max_window) = (segment.end, segment.end.wrapping_add(window), window);
+    }
+
+    #[inline(always)]
+    fn check_bounds(&mut self, numbers: Numbers, from: usize) -> Fit {
+        let (sender, peer) = (self.sides[from], self.sides[from ^ 1]);
+        let acks_what_was_sent = at_most(numbers.highest_ack, peer.end);
+        let data_is_recent = at_least(numbers.end, sender.end.wrapping_sub(peer.max_window));
+        let ack_is_recent = at_least(numbers.highest_ack, peer.end.wrapping_sub(sender.max_window.max(ACK_LAG)));
+        if !at_most(numbers.seq, sender.max_end) {
+            // Some stacks send past the window, and their peers take it.
+            let overshoot = numbers.end.wrapping_sub(sender.max_end).wrapping_add(1);
+            let is_near = peer.max_window != 0 && overshoot <= peer.max_window;
+            if !(is_near && data_is_recent && ack_is_recent && acks_what_was_sent) {
+                return Fit::Outside;
+            }
+            self.sides[from].end = numbers.end;
+            self.flags[from] |= UNACKNOWLEDGED;
+            return Fit::Stale;
+        }
+        match (acks_what_was_sent, (data_is_recent || peer.max_window == 0) && ack_is_recent) {
+            (true, true) => Fit::Inside,
+            (true, false) => Fit::Stale,
+            (false, _) => Fit::Outside,
+        }
+    }
+
+    #[inline(always)]
+    fn learn(&mut self, segment: &Segment, numbers: Numbers, from: usize) {
+        let Numbers { seq, end, ack, highest_ack } = numbers;
+        let to = from ^ 1;
+        let window = u32::from(segment.window) << if segment.is_syn() { 0 } else { self.scale[from] };
+
+        let sender = &mut self.sides[from];
+        sender.max_window = sender.max_window.max(window.wrapping_add(highest_ack.wrapping_sub(ack)));
+        self.flags[from] |= if after(end, sender.end) { UNACKNOWLEDGED } else { 0 };
+        sender.end = later(end, sender.end);
+        if segment.has_ack {
+            sender.max_ack = if self.flags[from] & ACKED == 0 { ack } else { later(ack, sender.max_ack) };
+            self.flags[from] |= ACKED;
+        }
+        let past_window = later(end, sender.max_end).wrapping_sub(sender.max_end);
+
+        let peer = &mut self.sides[to];
+        if peer.max_window != 0 {
+            peer.max_window = peer.max_window.wrapping_add(past_window);
+        }
+        // A zero window still lets a one-byte probe through.
+        let edge = highest_ack.wrapping_add(window);
+        peer.max_end =
+            if at_least(edge, peer.max_end) { edge.wrapping_add((window == 0).into()) } else { peer.max_end };
+        self.flags[to] &= if ack == peer.end { !UNACKNOWLEDGED } else { !0 };
+
+        if segment.kind == Kind::Ack {
+            let last = &mut self.last;
+            let is_repeat = (last.seq == seq) & (last.ack == ack) & (last.end == end);
+            let is_repeat = is_repeat & (last.from == from as u8) & (last.window == segment.window);
+            self.repeats = if is_repeat { self.repeats.wrapping_add(1) } else { 0 };
+            (last.from, last.seq, last.ack, last.end, last.window) = (from as u8, seq, ack, end, segment.window);
+        }
+    }
+}

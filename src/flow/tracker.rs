@@ -1,0 +1,245 @@
+//! Connection tracking: what a packet is to its flow, and how long the flow lasts after it.
+//!
+//! A firewall [tracks](Tracker::track) as Linux does. A monitor only [follows](Tracker::follow):
+//! it takes every packet at its word, since captures lose packets and whole directions.
+
+use super::tcp::{Outcome, Segment, Standing, State, Tcp};
+use super::{Slot, Status, Table, Timeouts};
+use crate::packet::protocol::{GRE, ICMP, ICMPV6, TCP, UDP};
+use crate::packet::transport::{ACK, SYN};
+use crate::packet::{Fault, Frame, Nanos, Packet, SECOND, checksum, icmp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CtState {
+    New,
+    Established,
+    Related,
+    Invalid,
+    Untracked,
+}
+
+/// An answered UDP connection that is older than this is a stream.
+const STREAM_AGE: Nanos = 2 * SECOND;
+
+#[derive(Clone)]
+pub struct Tracker {
+    pub timeouts: Timeouts,
+    /// Whether an ACK may open a TCP connection whose handshake we did not see.
+    pub pickup: bool,
+    pub checksums: bool,
+}
+
+/// What a packet is to its connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seen {
+    pub state: CtState,
+    pub is_reply: bool,
+    /// It opened the connection, which must be [forgotten](Tracker::forget) if it is dropped.
+    pub is_first: bool,
+}
+
+impl Seen {
+    pub const fn outside(state: CtState) -> Self {
+        Self { state, is_reply: false, is_first: false }
+    }
+}
+
+const INVALID: Seen = Seen::outside(CtState::Invalid);
+
+impl Tracker {
+    /// Readies a new flow for [`Self::follow`].
+    #[inline]
+    pub fn start_following(&self, table: &mut Table, slot: Slot, now: Nanos) {
+        let client_is_second = table[slot].status.has(Status::CLIENT_IS_SECOND);
+        connect(table, slot, table[slot].key().protocol(), client_is_second, now);
+    }
+
+    /// False if the packet starts a new connection on the flow's ports.
+    #[inline(always)]
+    pub fn follow(&self, table: &mut Table, slot: Slot, packet: &Packet, now: Nanos) -> bool {
+        let flow = &mut table[slot];
+        let is_reply = packet.flipped != flow.status.has(Status::ORIGIN_IS_SECOND);
+        if packet.key.protocol() != TCP {
+            self.refresh_datagram(table, slot, packet.key.protocol(), is_reply, now);
+            return true;
+        }
+        let Some(state) = flow.detail::<Tcp>().follow(packet.tcp_flags, is_reply) else { return false };
+        let replied = is_reply | flow.status.has(Status::REPLIED);
+        flow.status.set(Status::REPLIED, replied);
+        flow.status.set(Status::ASSURED, replied & (state == State::Established));
+        let cap = if replied { Nanos::MAX } else { self.timeouts.tcp_unacknowledged.0 };
+        table.set_expiry(slot, now.saturating_add(self.timeouts.of_tcp(state).min(cap)));
+        true
+    }
+
+    /// `None` if the packet starts a new connection on the flow's ports.
+    #[inline(always)]
+    pub fn track(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Option<Seen> {
+        let status = table[slot].status;
+        if !self.is_sound(packet, frame) {
+            return Some(self.pass_by(table, slot, INVALID, frame.time));
+        }
+        if !status.has(Status::TRACKED) {
+            return Some(self.open(table, slot, packet, frame));
+        }
+        let is_reply = packet.flipped != status.has(Status::ORIGIN_IS_SECOND);
+        if packet.key.protocol() == TCP {
+            let Some(segment) = Segment::read(packet, frame.bytes) else { return Some(INVALID) };
+            return self.track_tcp(table, slot, &segment, is_reply, frame.time);
+        }
+        self.refresh_datagram(table, slot, packet.key.protocol(), is_reply, frame.time);
+        Some(within(status, is_reply))
+    }
+
+    #[inline(always)]
+    fn is_sound(&self, packet: &Packet, frame: &Frame) -> bool {
+        // A snap length that leaves the ports leaves enough.
+        let is_readable = packet.fault.is_none_or(|fault| fault == Fault::Snapped && packet.key.has_ports());
+        is_readable && (!self.checksums || checksum::transport_is_sound(packet, frame.bytes))
+    }
+
+    /// For a packet that is part of no connection. It keeps alive only a flow that has none.
+    pub fn pass_by(&self, table: &mut Table, slot: Slot, seen: Seen, now: Nanos) -> Seen {
+        if !table[slot].status.has(Status::TRACKED) {
+            table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
+        }
+        seen
+    }
+
+    /// Ends the flow's connection. The flow goes on counting.
+    pub fn forget(&self, table: &mut Table, slot: Slot, now: Nanos) {
+        table[slot].status.set(Status::CONNECTION, false);
+        table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
+    }
+
+    /// Brings the flow's age up to date, and says when to do so again.
+    pub fn review(&self, table: &mut Table, slot: Slot, now: Nanos) -> Nanos {
+        let flow = &mut table[slot];
+        if flow.key().protocol() != UDP || !flow.status.has(Status::REPLIED) || flow.status.has(Status::MATURE) {
+            return Nanos::MAX;
+        }
+        let matures = *flow.detail::<Nanos>();
+        flow.status.set(Status::MATURE, now >= matures);
+        if now >= matures { Nanos::MAX } else { matures }
+    }
+
+    #[inline(never)]
+    fn open(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Seen {
+        let (protocol, now) = (packet.key.protocol(), frame.time);
+        if icmp::is_icmp(protocol, packet.key.is_ipv6())
+            && let Some(seen) = icmp_outside(table, packet, frame)
+        {
+            return self.pass_by(table, slot, seen, now);
+        }
+        if protocol == TCP {
+            let mut tcp: Tcp = bytemuck::Zeroable::zeroed();
+            let segment = Segment::read(packet, frame.bytes).filter(|segment| tcp.open(segment, self.pickup));
+            let Some(segment) = segment else { return self.pass_by(table, slot, INVALID, now) };
+            connect(table, slot, protocol, packet.flipped, now);
+            *table[slot].detail() = tcp;
+            self.track_tcp(table, slot, &segment, false, now);
+        } else {
+            connect(table, slot, protocol, packet.flipped, now);
+            self.refresh_datagram(table, slot, protocol, false, now);
+        }
+        Seen { state: CtState::New, is_reply: false, is_first: true }
+    }
+
+    #[inline(always)]
+    fn track_tcp(&self, table: &mut Table, slot: Slot, segment: &Segment, is_reply: bool, now: Nanos) -> Option<Seen> {
+        let flow = &mut table[slot];
+        let status = flow.status;
+        let standing = Standing {
+            is_reply,
+            replied: status.has(Status::REPLIED),
+            assured: status.has(Status::ASSURED),
+            remaining: flow.expires().saturating_sub(now),
+        };
+        match flow.detail::<Tcp>().track(segment, standing, &self.timeouts) {
+            Outcome::Refresh { timeout, assures } => {
+                flow.status.set(Status::ASSURED, standing.assured | assures);
+                flow.status.set(Status::REPLIED, standing.replied | is_reply);
+                table.set_expiry(slot, now.saturating_add(timeout));
+            }
+            Outcome::Pass => flow.status.set(Status::REPLIED, standing.replied | is_reply),
+            Outcome::Refused => self.forget(table, slot, now),
+            Outcome::Invalid => return Some(INVALID),
+            Outcome::InvalidClose { timeout } => {
+                table.set_expiry(slot, now.saturating_add(timeout));
+                return Some(INVALID);
+            }
+            Outcome::Reopen => return None,
+        }
+        Some(within(status, is_reply))
+    }
+
+    /// For every protocol but TCP.
+    #[inline(always)]
+    fn refresh_datagram(&self, table: &mut Table, slot: Slot, protocol: u8, is_reply: bool, now: Nanos) {
+        let (flow, timeouts) = (&mut table[slot], &self.timeouts);
+        let replied = flow.status.has(Status::REPLIED);
+        let (timeout, is_stream) = match protocol {
+            UDP if flow.status.has(Status::MATURE) => (timeouts.udp_stream, true),
+            UDP => (timeouts.udp, false),
+            GRE if replied => (timeouts.gre_stream, true),
+            GRE => (timeouts.gre, false),
+            ICMP | ICMPV6 => (timeouts.icmp, false),
+            _ => (timeouts.other, false),
+        };
+        flow.status.set(Status::ASSURED, is_stream);
+        if !replied && is_reply {
+            flow.status.set(Status::REPLIED, true);
+            if protocol == UDP {
+                let matures = *flow.detail::<Nanos>();
+                table.review_by(slot, matures);
+            }
+        }
+        table.set_expiry(slot, now.saturating_add(timeout.0));
+    }
+}
+
+/// Whether the sender of a flow's first packet is its server.
+pub fn is_from_server(packet: &Packet) -> bool {
+    packet.tcp_flags & (SYN | ACK) == SYN | ACK
+}
+
+#[inline]
+fn connect(table: &mut Table, slot: Slot, protocol: u8, origin_is_second: bool, now: Nanos) {
+    let flow = &mut table[slot];
+    flow.status.set(Status::TRACKED, true);
+    flow.status.set(Status::ORIGIN_IS_SECOND, origin_is_second);
+    flow.clear_detail();
+    if protocol == UDP {
+        *flow.detail() = now.saturating_add(STREAM_AGE + 1);
+    }
+}
+
+/// A valid packet of a connection that had `status` before it.
+#[inline(always)]
+fn within(status: Status, is_reply: bool) -> Seen {
+    let state = if is_reply | status.has(Status::REPLIED) { CtState::Established } else { CtState::New };
+    Seen { state, is_reply, is_first: false }
+}
+
+/// `None` for a query, which opens a connection.
+fn icmp_outside(table: &Table, packet: &Packet, frame: &Frame) -> Option<Seen> {
+    let icmp_type = *packet.transport_bytes(frame.bytes).first()?;
+    match (packet.key.is_ipv6(), icmp_type) {
+        (false, 8 | 13 | 15 | 17) | (true, 128 | 139) => None,
+        (true, 130..=136 | 143 | 151 | 152) => Some(Seen::outside(CtState::Untracked)),
+        (true, icmp::REDIRECT_V6) if icmp::quoted_key(packet, frame.bytes).is_none() => {
+            Some(Seen::outside(CtState::Untracked))
+        }
+        _ => Some(related(table, packet, frame).unwrap_or(INVALID)),
+    }
+}
+
+/// An error is related if it quotes a live connection and goes to the quoted packet's sender.
+fn related(table: &Table, packet: &Packet, frame: &Frame) -> Option<Seen> {
+    let (quoted, sender_is_second) = icmp::quoted_key(packet, frame.bytes)?;
+    let flow = &table[table.find(&quoted, table.hash(&quoted))?];
+    let is_live = flow.status.has(Status::TRACKED) && frame.time < flow.expires();
+    let goes_to_sender = quoted.address_bits(sender_is_second) == packet.key.address_bits(!packet.flipped);
+    let is_reply = sender_is_second == flow.status.has(Status::ORIGIN_IS_SECOND);
+    (is_live && goes_to_sender).then_some(Seen { state: CtState::Related, is_reply, is_first: false })
+}
