@@ -13,6 +13,7 @@ mod lab;
 mod memory;
 mod packet;
 mod port;
+mod rules;
 mod units;
 
 pub use cli::main;

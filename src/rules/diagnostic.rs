@@ -1,0 +1,140 @@
+//! Source files, places in them, and messages that point at those places.
+
+use std::cell::{Cell, OnceCell};
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+const MAX_FILES: usize = 4096;
+const MAX_TEXT: usize = 256 << 20;
+/// How many characters of a long line are shown on either side of the caret.
+const SHOWN: usize = 100;
+
+/// A run of bytes in a source file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span {
+    pub file: u32,
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Span {
+    /// From here to the end of `last`, if that lies further on in the same file.
+    pub fn to(self, last: Self) -> Self {
+        if last.file == self.file { Self { end: self.end.max(last.end), ..self } } else { self }
+    }
+
+    /// Something that nft refuses too.
+    pub fn error(self, message: impl Into<String>) -> Problem {
+        Problem { span: self, message: message.into(), only_if_used: false }
+    }
+
+    /// Something that nft may accept but that we cannot run.
+    pub fn cannot_run(self, message: impl Into<String>) -> Problem {
+        Problem { span: self, message: message.into(), only_if_used: true }
+    }
+
+    pub fn unsupported(self, what: impl fmt::Display) -> Problem {
+        self.cannot_run(format!("{what} is not supported"))
+    }
+}
+
+/// A [`Diagnostic`] whose line has not been looked up yet.
+#[derive(Clone, Debug)]
+pub struct Problem {
+    pub span: Span,
+    pub message: String,
+    /// It stops the ruleset from loading only if a packet could meet it.
+    pub only_if_used: bool,
+}
+
+pub type Result<T> = std::result::Result<T, Problem>;
+
+pub struct Source {
+    pub id: u32,
+    pub path: PathBuf,
+    pub text: String,
+    line_starts: Vec<u32>,
+}
+
+/// The files read so far. Tokens borrow from them while more are added.
+pub struct Sources {
+    files: Vec<OnceCell<Box<Source>>>,
+    count: Cell<usize>,
+    bytes: Cell<usize>,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self { files: (0..MAX_FILES).map(|_| OnceCell::new()).collect(), count: Cell::new(0), bytes: Cell::new(0) }
+    }
+}
+
+impl Sources {
+    pub fn add(&self, path: &Path, bytes: Vec<u8>) -> std::result::Result<&Source, String> {
+        let id = self.count.replace(self.count.get() + 1);
+        let slot = self.files.get(id).ok_or_else(|| format!("a ruleset may read at most {MAX_FILES} files"))?;
+        self.bytes.set(self.bytes.get() + bytes.len());
+        if self.bytes.get() > MAX_TEXT {
+            return Err(format!("a ruleset may hold at most {} MiB of text", MAX_TEXT >> 20));
+        }
+        if bytes.contains(&0) {
+            return Err("it is not UTF-8 text (it holds zero bytes)".into());
+        }
+        let text = String::from_utf8_lossy(&bytes);
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+        let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at as u32 + 1)).collect();
+        Ok(slot.get_or_init(|| Box::new(Source { id: id as u32, path: path.into(), text, line_starts })))
+    }
+
+    pub fn of(&self, span: Span) -> &Source {
+        self.files[span.file as usize].get().expect("spans come from files that were added")
+    }
+
+    /// The line on which `span` starts, from 1.
+    pub fn line(&self, span: Span) -> u32 {
+        self.of(span).line_starts.partition_point(|&start| start <= span.start) as u32
+    }
+
+    pub fn text(&self, span: Span) -> &str {
+        &self.of(span).text[span.start as usize..span.end as usize]
+    }
+
+    pub fn diagnose(&self, problem: &Problem) -> Diagnostic {
+        let (span, source, line) = (problem.span, self.of(problem.span), self.line(problem.span));
+        let before = &source.text[source.line_starts[line as usize - 1] as usize..span.start as usize];
+        let column = before.chars().count() + 1;
+        let printable = |letter: char| if letter.is_control() { ' ' } else { letter };
+        let before: String = before.chars().skip(column.saturating_sub(SHOWN)).map(printable).collect();
+        let rest = source.text[span.start as usize..].chars().take_while(|&letter| letter != '\n');
+        let after: String = rest.take(SHOWN).map(printable).collect();
+        let width = self.text(span).chars().take(after.chars().count()).count().max(1);
+        let caret = format!("{}{}", " ".repeat(before.chars().count()), "^".repeat(width));
+        Diagnostic {
+            place: format!("{}:{line}:{column}", source.path.display()),
+            message: problem.message.clone(),
+            excerpt: format!("\n    {before}{after}\n    {caret}"),
+        }
+    }
+}
+
+/// An error or warning. It displays its place and cause, then the source line with a caret.
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    place: String,
+    message: String,
+    excerpt: String,
+}
+
+impl Diagnostic {
+    pub(super) fn of_file(path: &Path, message: String) -> Self {
+        Self { place: path.display().to_string(), message, excerpt: String::new() }
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}: {}{}", self.place, self.message, self.excerpt)
+    }
+}
+
+impl std::error::Error for Diagnostic {}

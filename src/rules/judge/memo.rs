@@ -1,0 +1,235 @@
+//! Exact counts, and decisions that a flow can keep.
+//!
+//! Each rule and counter has a tally. Judging a packet leaves a trail: the tallies that it adds to.
+//! An outcome is a trail with its decision, and counts the packets that took it, so a flow that
+//! holds an outcome's number in its memo pays for one addition, however long the trail. The table
+//! of outcomes never evicts. When it has no room, packets add to their tallies one by one.
+
+use arrayvec::ArrayVec;
+use bytemuck::{Pod, Zeroable};
+
+use crate::rules::{CtState, Decision, Hits, Verdict};
+
+const MIN_OUTCOMES: usize = 1 << 12;
+const MAX_OUTCOMES: usize = 1 << 18;
+const MAX_TRAIL: usize = 64;
+const PROBES: usize = 8;
+/// Odd, and large so that a probe leaves a run of taken slots.
+const STRIDE: usize = 0x9e37_79b1;
+
+/// Names an outcome of one judge. Zero is empty.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Memo(u32);
+
+/// The memo numbers that a judge hands out. Its successor takes the next ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Generation {
+    first: u32,
+    end: u32,
+}
+
+/// What a decision depends on besides the flow's key and label. Zero marks a free slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Situation(u32);
+
+impl Situation {
+    const FREE: Self = Self(0);
+
+    #[inline(always)]
+    pub fn new(state: CtState, is_reply: bool, in_side: u8, out_side: u8) -> Self {
+        Self(u32::from_le_bytes([state as u8, is_reply.into(), in_side, out_side]))
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+struct Outcome {
+    hits: Hits,
+    decision: Decision,
+    situation: Situation,
+}
+
+const _: () = assert!(size_of::<Outcome>() == 32);
+
+/// Where an outcome's trail lies in the pool.
+#[derive(Clone, Copy, Default)]
+struct Trail {
+    start: u32,
+    len: u32,
+}
+
+pub struct Ledger {
+    generation: Generation,
+    has_wrapped: bool,
+    tallies: Box<[Hits]>,
+    outcomes: Box<[Outcome]>,
+    /// By outcome.
+    trails: Box<[Trail]>,
+    /// Slots below this hold the outcomes whose trail is just their deciding rule.
+    direct: usize,
+    pool: Vec<u32>,
+    /// The trail of the packet in hand.
+    trail: ArrayVec<u32, MAX_TRAIL>,
+}
+
+impl Ledger {
+    pub fn new(tallies: usize, previous: Option<Generation>) -> Self {
+        let count = (8 * tallies).next_power_of_two().clamp(MIN_OUTCOMES, MAX_OUTCOMES);
+        let next = previous.map_or(1, |previous| previous.end);
+        let has_wrapped = next.checked_add(count as u32).is_none();
+        let first = if has_wrapped { 1 } else { next };
+        let decision = Decision { verdict: Verdict::Drop, rule: None };
+        Self {
+            generation: Generation { first, end: first + count as u32 },
+            has_wrapped,
+            tallies: vec![Hits::default(); tallies].into(),
+            outcomes: vec![Outcome { hits: Hits::default(), decision, situation: Situation::FREE }; count].into(),
+            trails: vec![Trail::default(); count].into(),
+            direct: count / 2,
+            pool: Vec::with_capacity(4 * count),
+            trail: ArrayVec::new(),
+        }
+    }
+
+    pub fn generation(&self) -> Generation {
+        self.generation
+    }
+
+    pub fn has_wrapped(&self) -> bool {
+        self.has_wrapped
+    }
+
+    #[inline(always)]
+    pub fn recall(&mut self, memo: Memo, situation: Situation, bytes: u32) -> Option<Decision> {
+        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.generation.first) as usize)?;
+        if outcome.situation != situation {
+            return None;
+        }
+        outcome.hits.add(1, bytes.into());
+        Some(outcome.decision)
+    }
+
+    /// Adds to the trail. Returns false if that was full and the packet was counted at once.
+    #[inline]
+    pub fn mark(&mut self, tally: u32, bytes: u32) -> bool {
+        let fits = self.trail.try_push(tally).is_ok();
+        if !fits {
+            self.tallies[tally as usize].add(1, bytes.into());
+        }
+        fits
+    }
+
+    /// Counts the packet in hand along its trail.
+    #[inline]
+    pub fn settle(&mut self, bytes: u32) {
+        self.trail.iter().for_each(|&tally| self.tallies[tally as usize].add(1, bytes.into()));
+        self.trail.clear();
+    }
+
+    /// Counts the packet in hand, and returns a memo for the packets that follow it.
+    #[inline]
+    pub fn remember(&mut self, decision: Decision, situation: Situation, bytes: u32) -> Memo {
+        let Some(slot) = self.intern(decision, situation) else {
+            self.settle(bytes);
+            return Memo::default();
+        };
+        self.outcomes[slot].hits.add(1, bytes.into());
+        self.trail.clear();
+        Memo(self.generation.first + slot as u32)
+    }
+
+    #[inline]
+    fn intern(&mut self, decision: Decision, situation: Situation) -> Option<usize> {
+        let is_direct = matches!((&self.trail[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
+        let mix = |hash: u32, word: u32| (hash ^ word).wrapping_mul(STRIDE as u32).rotate_left(15);
+        // The last tally is added unmixed, so that neighbouring rules share cache lines.
+        let (last, earlier) = self.trail.split_last().unwrap_or((&0, &[]));
+        let home = earlier.iter().copied().fold(mix(0, situation.0), mix) as usize + *last as usize;
+        let half = if is_direct { 0 } else { self.direct };
+        for probe in 0..PROBES {
+            let slot = half + (home.wrapping_add(probe.wrapping_mul(STRIDE)) & (self.direct - 1));
+            let outcome = &self.outcomes[slot];
+            if outcome.situation == situation && outcome.decision == decision {
+                if is_direct || self.trail_of(slot).iter().eq(&self.trail) {
+                    return Some(slot);
+                }
+            } else if outcome.situation == Situation::FREE {
+                return self.take(slot, decision, situation);
+            }
+        }
+        None
+    }
+
+    #[cold]
+    fn take(&mut self, slot: usize, decision: Decision, situation: Situation) -> Option<usize> {
+        if self.pool.len() + self.trail.len() > self.pool.capacity() {
+            return None;
+        }
+        self.trails[slot] = Trail { start: self.pool.len() as u32, len: self.trail.len() as u32 };
+        self.pool.extend_from_slice(&self.trail);
+        self.outcomes[slot] = Outcome { hits: Hits::default(), decision, situation };
+        Some(slot)
+    }
+
+    fn trail_of(&self, slot: usize) -> &[u32] {
+        &self.pool[self.trails[slot].start as usize..][..self.trails[slot].len as usize]
+    }
+
+    pub fn totals(&self) -> Vec<Hits> {
+        let mut totals = self.tallies.to_vec();
+        for (slot, outcome) in self.outcomes.iter().enumerate().filter(|(_, outcome)| outcome.hits.packets > 0) {
+            for &tally in self.trail_of(slot) {
+                totals[tally as usize].add(outcome.hits.packets, outcome.hits.bytes);
+            }
+        }
+        totals
+    }
+}
+
+impl Hits {
+    #[inline(always)]
+    fn add(&mut self, packets: u64, bytes: u64) {
+        self.packets += packets;
+        self.bytes += bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::RuleId;
+
+    const ACCEPT: Decision = Decision { verdict: Verdict::Accept, rule: Some(RuleId(0)) };
+
+    fn remember(ledger: &mut Ledger, trail: &[u32], side: u8) -> Memo {
+        trail.iter().for_each(|&tally| assert!(ledger.mark(tally, 10)));
+        ledger.remember(ACCEPT, Situation::new(CtState::New, false, side, 0), 10)
+    }
+
+    #[test]
+    fn a_memo_is_void_in_later_generations_until_the_numbers_start_over() {
+        let situation = Situation::new(CtState::New, false, 0, 0);
+        let mut ledger = Ledger::new(1, Some(Generation { first: 1, end: u32::MAX - 4 * MIN_OUTCOMES as u32 }));
+        let mut memos = vec![Memo::default()];
+        for _ in 0..4 {
+            assert!(!ledger.has_wrapped());
+            let memo = remember(&mut ledger, &[0], 0);
+            assert_eq!(ledger.recall(memo, situation, 10), Some(ACCEPT));
+            assert!(memos.iter().all(|&old| ledger.recall(old, situation, 10).is_none()));
+            memos.push(memo);
+            ledger = Ledger::new(1, Some(ledger.generation()));
+        }
+        assert!(ledger.has_wrapped());
+    }
+
+    #[test]
+    fn counts_stay_exact_when_the_outcomes_run_out() {
+        let mut ledger = Ledger::new(100, None);
+        let memos: Vec<_> = (0..25_600).map(|n| remember(&mut ledger, &[n % 100, 0], (n / 100) as u8)).collect();
+        assert!(memos.contains(&Memo::default()));
+        let totals = ledger.totals();
+        assert_eq!(totals[0].packets, 25_600 + 256);
+        assert!(totals[1..].iter().all(|&hits| hits == Hits { packets: 256, bytes: 2560 }));
+    }
+}

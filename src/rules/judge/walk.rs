@@ -1,0 +1,173 @@
+//! One packet's walk through the chains.
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+
+use super::log::Outbox;
+use super::memo::Ledger;
+use crate::packet::{Packet, Part};
+use crate::rules::field::{Facts, NO_INTERFACE, Selector};
+use crate::rules::program::{Action, Program, Route, Stage, Step, Test, Traffic, Way};
+use crate::rules::set::MAX_KEY;
+use crate::rules::{CtState, Decision, RuleId, Ruleset, Subject, Verdict};
+
+pub struct Walk<'a> {
+    ruleset: &'a Ruleset,
+    ledger: &'a mut Ledger,
+    outbox: &'a mut Outbox,
+    pub facts: Facts<'a>,
+}
+
+/// A chain's verdict and the rule that gave it. `None` hands the packet back to the caller.
+type Ruling = Option<(Verdict, RuleId)>;
+
+impl<'a> Walk<'a> {
+    #[inline]
+    pub fn new(
+        ruleset: &'a Ruleset,
+        ledger: &'a mut Ledger,
+        outbox: &'a mut Outbox,
+        subject: &'a Subject<'a>,
+        state: CtState,
+    ) -> Self {
+        let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
+        Self { ruleset, ledger, outbox, facts }
+    }
+
+    /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
+    #[inline]
+    pub fn through(&mut self, stages: &[Stage]) -> Decision {
+        let (mut by_rule, mut by_policy) = (None, None);
+        let subject = self.facts.subject;
+        for stage in stages {
+            let seen = |is_seen: bool, side: u8| if is_seen { side.into() } else { NO_INTERFACE };
+            self.facts.interfaces = [seen(stage.sees_in, subject.frame.side), seen(stage.sees_out, subject.out_side)];
+            let (verdict, rule) = match self.chain(stage.chain) {
+                Some((verdict, rule)) => (verdict, *by_rule.insert(rule)),
+                None => {
+                    self.mark(stage.policy_rule.0);
+                    (stage.policy, *by_policy.insert(stage.policy_rule))
+                }
+            };
+            if verdict != Verdict::Accept {
+                // Only IP can be answered.
+                let verdict = if subject.packet.part == Part::None { Verdict::Drop } else { verdict };
+                return Decision { verdict, rule: Some(rule) };
+            }
+        }
+        Decision { verdict: Verdict::Accept, rule: by_rule.or(by_policy) }
+    }
+
+    /// Linking has bounded the depth of this recursion.
+    fn chain(&mut self, chain: u32) -> Ruling {
+        let chain = &self.ruleset.program.chains[chain as usize];
+        for (steps, rule) in chain.rules.iter().zip((chain.first_rule..).map(RuleId)) {
+            let Some(action) = self.rule(steps, rule) else { continue };
+            self.mark(rule.0);
+            match action {
+                Action::Continue => {}
+                Action::Return => return None,
+                Action::Decide(verdict) => return Some((verdict, rule)),
+                Action::Goto(next) => return self.chain(next),
+                Action::Jump(next) => {
+                    if let Some(ruling) = self.chain(next) {
+                        return Some(ruling);
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    /// `None` if the rule does not match.
+    fn rule(&mut self, steps: &[Step], rule: RuleId) -> Option<Action> {
+        for step in steps {
+            match *step {
+                Step::Test(ref test) => self.passes(test)?.then_some(())?,
+                Step::Limit(limit) => {
+                    self.facts.is_per_packet = true;
+                    let limit = &self.ruleset.program.limits[limit as usize];
+                    limit.matches(self.facts.subject.frame.time, self.facts.length()).then_some(())?;
+                }
+                Step::Count(counter) => self.count(counter),
+                Step::Log(prefix) => {
+                    self.facts.is_per_packet = true;
+                    self.outbox.push(self.facts.subject, rule, prefix);
+                }
+                Step::NoTrack if self.facts.state == CtState::Invalid => self.facts.state = CtState::Untracked,
+                Step::NoTrack => {}
+                Step::Map { ref key, set } => match self.look_up(key, set)?? {
+                    Action::Continue => break,
+                    action => return Some(action),
+                },
+                Step::Act(action) => return Some(action),
+            }
+        }
+        Some(Action::Continue)
+    }
+
+    /// `None` if the packet lacks the field.
+    #[inline]
+    fn passes(&mut self, test: &Test) -> Option<bool> {
+        Some(match test {
+            Test::Range { selector, low, high, is_negated } => {
+                (*low..=*high).contains(&self.facts.read(selector)?) != *is_negated
+            }
+            Test::Member { key, set, is_negated } => self.look_up(key, *set)?.is_some() != *is_negated,
+        })
+    }
+
+    fn look_up(&mut self, key: &[Selector], set: u32) -> Option<Option<Action>> {
+        let mut values = ArrayVec::<u128, MAX_KEY>::new();
+        for selector in key {
+            values.push(self.facts.read(selector)?);
+        }
+        Some(self.ruleset.program.sets[set as usize].get(&values))
+    }
+
+    /// Counters' tallies come after the rules'.
+    #[inline]
+    fn count(&mut self, counter: u32) {
+        self.mark(self.ruleset.rules.len() as u32 + counter);
+    }
+
+    #[inline]
+    fn mark(&mut self, tally: u32) {
+        if !self.ledger.mark(tally, self.facts.subject.frame.wire_len) {
+            self.facts.is_per_packet = true;
+        }
+    }
+}
+
+impl Program {
+    #[inline]
+    pub(super) fn way(&self, packet: &Packet) -> &Way {
+        let traffic = Traffic::of(packet);
+        let route =
+            if self.host.is_empty() || traffic == Traffic::Other { Route::Forwarded } else { self.route(packet) };
+        &self.ways[route as usize][traffic as usize]
+    }
+
+    fn route(&self, packet: &Packet) -> Route {
+        let (from, to) = (packet.source().address, packet.destination().address);
+        let is_to_all = to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast());
+        match (self.host.contains(&from), self.host.contains(&to)) {
+            (true, true) => Route::WithinHost,
+            (true, false) => Route::FromHost,
+            (false, is_to_host) if is_to_host || is_to_all => Route::ToHost,
+            (false, _) => Route::Forwarded,
+        }
+    }
+}
+
+impl Traffic {
+    #[inline]
+    fn of(packet: &Packet) -> Self {
+        match packet.part {
+            Part::None => Self::Other,
+            _ if packet.key.is_ipv6() => Self::Ipv6,
+            _ => Self::Ipv4,
+        }
+    }
+}

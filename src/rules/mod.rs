@@ -1,0 +1,176 @@
+//! nftables text in, verdicts out.
+//!
+//! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and gives a
+//! [`Ruleset`], which the workers share. Each worker runs it with a [`Judge`] of its own.
+
+mod diagnostic;
+mod draft;
+mod field;
+mod judge;
+mod limit;
+mod link;
+mod program;
+mod set;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+pub use diagnostic::Diagnostic;
+pub use judge::{Generation, Judge, LogEvent, Memo};
+
+use crate::packet::{Frame, Packet};
+
+/// What a ruleset's names refer to.
+#[derive(Clone, Debug, Default)]
+pub struct Context {
+    /// Interface names, by side.
+    pub ports: Vec<String>,
+    /// The model's class names, for `ct label`.
+    pub labels: Vec<String>,
+    /// The addresses of the host whose input and output chains are to run. Often none.
+    pub host: Vec<IpAddr>,
+    /// Accept interface names that no port has.
+    pub any_interface: bool,
+    /// Whether interfaces are named by `--side` rather than `--port`.
+    pub replay: bool,
+}
+
+/// The file system, as far as a ruleset needs it.
+pub trait Files {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
+    /// The paths of the files in a directory, in any order.
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
+}
+
+/// Reads the ruleset at `path`, with all that it includes.
+pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
+    let sources = diagnostic::Sources::default();
+    let bytes = files.read(path).map_err(|error| Diagnostic::of_file(path, format!("cannot read it: {error}")))?;
+    let file = sources.add(path, bytes).map_err(|message| Diagnostic::of_file(path, message))?;
+    text::parse(file, &sources, context, files)
+        .and_then(|draft| link::link(draft, &sources, context))
+        .map_err(|problem| sources.diagnose(&problem))
+}
+
+/// A compiled ruleset. Only its limits' buckets change once it is built.
+pub struct Ruleset {
+    program: program::Program,
+    rules: Vec<RuleInfo>,
+    counters: Vec<CounterInfo>,
+    warnings: Vec<Diagnostic>,
+    log_prefixes: Vec<String>,
+    ports: Vec<String>,
+    tests_labels: bool,
+}
+
+impl Ruleset {
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    /// Rules and policies, by [`RuleId`]. Those of chains that were warned about are left out.
+    pub fn rules(&self) -> &[RuleInfo] {
+        &self.rules
+    }
+
+    /// The `counter` statements and the named counters in use, in the order of [`Judge::counters`].
+    pub fn counters(&self) -> &[CounterInfo] {
+        &self.counters
+    }
+
+    /// Whether any verdict may depend on `ct label`.
+    pub fn tests_labels(&self) -> bool {
+        self.tests_labels
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RuleId(pub u32);
+
+#[derive(Clone, Debug)]
+pub struct RuleInfo {
+    pub file: String,
+    pub line: u32,
+    /// Family and name, such as `inet filter`.
+    pub table: String,
+    pub chain: String,
+    /// As written, on one line, shortened if it is very long.
+    pub text: String,
+    pub comment: Option<String>,
+    pub is_policy: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct CounterInfo {
+    /// `None` for a plain `counter` statement.
+    pub name: Option<String>,
+    /// The first rule that uses it.
+    pub rule: RuleId,
+}
+
+/// Packets, and their bytes on the wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hits {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+/// Each state's value is its bit in nftables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum CtState {
+    Invalid = 1,
+    Established = 2,
+    Related = 4,
+    New = 8,
+    Untracked = 64,
+}
+
+/// A packet to be judged, with what connection tracking knows of it.
+#[derive(Clone, Copy, Debug)]
+pub struct Subject<'a> {
+    pub frame: &'a Frame<'a>,
+    pub packet: &'a Packet,
+    pub state: CtState,
+    pub is_reply: bool,
+    pub out_side: u8,
+    /// An index into [`Context::labels`].
+    pub label: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decision {
+    pub verdict: Verdict,
+    /// The rule or policy that decided. `None` if the packet met no chain.
+    pub rule: Option<RuleId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Accept,
+    Drop,
+    Reject(Reject),
+}
+
+/// The answer to a rejected packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reject {
+    TcpReset,
+    /// Destination unreachable, with the code for the packet's family.
+    Icmp {
+        v4_code: u8,
+        v6_code: u8,
+    },
+}
+
+/// What the chains that run before connection tracking made of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Early {
+    Track,
+    NoTrack,
+    Stop(Decision),
+}

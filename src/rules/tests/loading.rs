@@ -1,0 +1,85 @@
+//! Errors, warnings, includes and the bounds on input.
+
+use super::*;
+
+#[track_caller]
+fn error(text: &str) -> String {
+    load(text).err().expect("it should be refused").to_string()
+}
+
+#[test]
+fn an_error_has_a_place_a_cause_and_a_caret() {
+    let expected = "/r/main.nft:2:12: `htps` is not a port number or a known service; did you mean `ftps`?
+     tcp dport htps accept
+               ^^^^";
+    assert_eq!(error(&forward("ip", "\ttcp dport htps accept")), expected);
+    assert!(error(&forward("ip", "iif eth0 accept")).contains("--side eth0=10.0.0.0/8"));
+}
+
+#[test]
+fn what_we_cannot_run_matters_only_where_a_packet_meets_it() {
+    let statements = [
+        "ct status dnat accept",
+        "meta mark set 1",
+        "add @s { ip saddr limit rate 1/second }",
+        "iif eth9",
+        "ip saddr @t",
+        "fib saddr . iif oif missing drop",
+        "tcp option maxseg size set rt mtu",
+    ];
+    for statement in statements {
+        let text = |hook: &str| {
+            format!(
+                "table ip t {{ set s {{ type ipv4_addr; flags dynamic; timeout 1m; }}
+                set t {{ type ipv4_addr; flags timeout; elements = {{ 1.1.1.1 timeout 1h,\n 2.2.2.2 }}; }}
+                chain c {{ type filter hook {hook} priority 0; jump inner; }}\nchain inner {{ {statement}; }}\n}}"
+            )
+        };
+        error(&text("forward"));
+        let ruleset = load(&text("input")).unwrap();
+        assert!(ruleset.rules().is_empty());
+        assert!(matches!(ruleset.warnings(), [only] if only.to_string().contains("--host")));
+    }
+}
+
+#[test]
+fn includes_are_found_beside_their_file_and_read_in_order() {
+    let main = forward("ip", "include \"rules.d/[0-9]*.nft\"\ninclude \"./last\"");
+    let files = [
+        ("/r/main.nft", &main[..]),
+        ("/r/rules.d/2.nft", "tcp dport $port drop"),
+        ("/r/rules.d/1.nft", "define port = odd\ncounter"),
+        ("/r/rules.d/1.nft~", "?"),
+        ("/r/last", "accept comment \"the # rest\" # done"),
+        ("/etc/services", "odd-name 99/tcp odd # comment"),
+    ];
+    let ruleset = load_files(&files, &context()).unwrap();
+    let texts: Vec<_> = ruleset.rules().iter().map(|rule| &rule.text[..]).collect();
+    assert_eq!(texts, ["counter", "tcp dport $port drop", "accept comment \"the # rest\"", "policy drop"]);
+    assert!(error("include \"main.nft\"").contains("includes itself"));
+    assert!(error("include \"gone.nft\"").contains("cannot read /r/gone.nft"));
+}
+
+#[test]
+fn line_ends_and_a_byte_order_mark_change_nothing() {
+    let text = forward("ip", "tcp dport { 22, # ssh\n 80 } \\\n accept\ndrop");
+    let rules = |text: &str| format!("{:?}", load(text).unwrap().rules());
+    assert!(rules(&text).contains("tcp dport { 22, 80 } accept"));
+    assert_eq!(rules(&format!("\u{feff}{}", text.trim_end().replace('\n', "\r\n"))), rules(&text));
+}
+
+#[test]
+fn nothing_nests_or_multiplies_without_bound() {
+    for (start, open) in [("ip saddr ", "{"), ("tcp flags ", "("), ("", "("), ("", "jump { ")] {
+        assert!(error(&forward("ip", &format!("{start}{}", open.repeat(100_000)))).contains("nested"));
+    }
+    let defines = |body: fn(usize) -> String| {
+        (1..100).fold("define v0 = 1\n".to_owned(), |text, n| text + &format!("define v{n} = {}\n", body(n - 1)))
+    };
+    assert!(error(&defines(|n| format!("{{ $v{n} }}"))).contains("nested"));
+    assert!(error(&defines(|n| format!("{{ $v{n}, $v{n}, $v{n}, $v{n} }}"))).contains("at most 8000000 values"));
+    let chains: String =
+        (0..15).map(|n| format!("chain c{n} {{ {} }}\n", format!("jump c{};", n + 1).repeat(9))).collect();
+    let text = format!("table t {{ {chains} chain c15 {{ }}\nchain c0 {{ type filter hook forward priority 0; }}\n}}");
+    assert!(error(&text).contains("could take a packet through"));
+}
