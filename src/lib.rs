@@ -14,6 +14,7 @@ mod memory;
 mod packet;
 mod port;
 mod rules;
+mod runtime;
 mod units;
 
 pub use cli::main;

@@ -39,7 +39,6 @@ fn map(size: usize) -> io::Result<MmapMut> {
     MmapOptions::new().len(size).huge(Some(HUGE_PAGE_BITS)).map_anon().or_else(|_| {
         let map = MmapMut::map_anon(size)?;
         // Only advice: without it the table is slower, not wrong.
-        #[cfg(target_os = "linux")]
         let _ = map.advise(memmap2::Advice::HugePage);
         Ok(map)
     })

@@ -1,6 +1,10 @@
 //! The command line: a file per subcommand.
 
+mod config;
+mod dataplane;
 mod eval;
+mod replay;
+mod run;
 mod train;
 
 use std::process::ExitCode;
@@ -17,6 +21,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run captures through the firewall and monitor
+    Replay(replay::Args),
+    /// Run on DPDK ports
+    Run(run::Args),
     /// Train an application classifier on labelled flows
     Train(train::Args),
     /// Score a classifier on labelled flows
@@ -26,6 +34,8 @@ enum Command {
 /// Runs the `flowcache` command on the process's arguments.
 pub fn main() -> ExitCode {
     let outcome: anyhow::Result<()> = match Cli::parse().command {
+        Command::Replay(args) => replay::run(args),
+        Command::Run(args) => run::run(args),
         Command::Train(args) => train::run(args),
         Command::Eval(args) => eval::run(args),
     };
@@ -33,7 +43,21 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
+}
+
+/// A mistake in the command line that only shows once the flags are put together.
+#[derive(Debug)]
+struct Usage(String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+fn usage_error(message: impl Into<String>) -> anyhow::Error {
+    anyhow::Error::msg(Usage(message.into()))
 }

@@ -4,3 +4,5 @@ pub mod community_id;
 pub mod eve;
 pub mod hgrm;
 pub mod output;
+pub mod summary;
+pub mod terminal;

@@ -1,0 +1,143 @@
+//! The configuration file. Flags override it, and its paths are relative to its own folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+
+use crate::flow::Timeouts;
+use crate::units::{Count, Span};
+use crate::{cache, classify};
+
+const MAX_WORKERS: usize = 128;
+const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
+const MAX_FILE: u64 = 1 << 20;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub workers: Option<usize>,
+    pub cores: Vec<usize>,
+    pub seed: Option<u64>,
+    pub model: Option<PathBuf>,
+    pub labels: Option<bool>,
+    pub replay: Replay,
+    pub live: Live,
+    pub table: Table,
+    pub cache: cache::Settings,
+    pub classifier: classify::Settings,
+    pub timeouts: Timeouts,
+    pub output: Output,
+    /// The file that it came from.
+    #[serde(skip)]
+    pub path: Option<PathBuf>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Replay {
+    pub files: Vec<PathBuf>,
+    pub nic: Nic,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Nic {
+    /// The virtual NIC
+    #[default]
+    Builtin,
+    /// Real mbufs, through a DPDK ring port
+    Dpdk,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Live {
+    pub ports: Vec<String>,
+    pub passive: bool,
+    pub mbufs: Option<Count>,
+    pub eal: Option<String>,
+    pub spin: bool,
+    pub trust_queues: bool,
+    pub duration: Option<Span>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Table {
+    pub max_flows: Count,
+    pub vlan_in_key: bool,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self { max_flows: Count(1_000_000), vlan_in_key: true }
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Output {
+    pub flows: Option<PathBuf>,
+    pub write: Option<PathBuf>,
+    pub histogram: Option<PathBuf>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
+        let mut config: Self = toml::from_str(text).map_err(|error| explain(path, text, &error))?;
+        config.validate().with_context(|| path.display().to_string())?;
+        config.anchor(path.parent().unwrap_or(Path::new("")));
+        config.path = Some(path.into());
+        Ok(config)
+    }
+
+    pub fn workers(&self) -> usize {
+        self.workers.unwrap_or(self.cores.len().max(1))
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        let (workers, flows) = (self.workers(), self.table.max_flows.0);
+        ensure!((1..=MAX_WORKERS).contains(&workers), "workers is {workers}, but must be from 1 to {MAX_WORKERS}");
+        ensure!(FLOWS.contains(&flows), "max_flows is {flows}, but must be from {} to {}", FLOWS.start(), FLOWS.end());
+        self.cache.validate()?;
+        self.classifier.validate()
+    }
+
+    fn anchor(&mut self, folder: &Path) {
+        let Output { flows, write, histogram } = &mut self.output;
+        let optional = [&mut self.model, flows, write, histogram].into_iter().flatten();
+        for path in optional.chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
+            *path = folder.join(&path);
+        }
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    std::io::Read::read_to_end(&mut std::io::Read::take(std::fs::File::open(path)?, MAX_FILE + 1), &mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE, "it is over 1 MiB, so it is not a configuration");
+    ensure!(!bytes.contains(&0), "it is not UTF-8 text");
+    // An accent in a comment, saved in some other encoding, is no reason to refuse the file.
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// The file, line and column, and for a misspelt name the one that was probably meant.
+fn explain(path: &Path, text: &str, error: &toml::de::Error) -> anyhow::Error {
+    let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or(text);
+    let (line, column) =
+        (before.split('\n').count(), before.chars().rev().take_while(|&letter| letter != '\n').count() + 1);
+    let message = error.message().trim_end();
+    let mut names = message.split('`').skip(1).step_by(2);
+    let likely = names.next().filter(|_| message.starts_with("unknown")).and_then(|written| {
+        let scored = names.map(|name| (strsim::jaro_winkler(&written.to_lowercase(), name), name));
+        scored.filter(|&(score, _)| score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0))
+    });
+    let message = match (likely, message.split_once(", expected")) {
+        (Some((_, name)), Some((unknown, _))) => format!("{unknown}; did you mean `{name}`?"),
+        _ => message.replace("unknown field", "unknown key"),
+    };
+    anyhow!("{}:{line}:{column}: {}", path.display(), message.replace("unknown field", "unknown key"))
+}

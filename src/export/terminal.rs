@@ -1,0 +1,179 @@
+//! A run's summary as text for people.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display, Formatter};
+
+use hdrhistogram::Histogram;
+use indicatif::{DecimalBytes, HumanCount};
+
+use super::summary::Summary;
+
+const TOP_APPS: usize = 8;
+const BAR_WIDTH: usize = 32;
+
+pub struct Text<'a> {
+    pub summary: &'a Summary,
+    pub latency: &'a Histogram<u64>,
+}
+
+impl Display for Text<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        self.traffic(out)?;
+        self.caches(out)?;
+        self.apps(out)?;
+        self.latency(out)
+    }
+}
+
+impl Text<'_> {
+    fn traffic(&self, out: &mut Formatter) -> fmt::Result {
+        let Summary { packets, ip_packets, bytes, accepted, dropped, flows, seconds, mpps, nic, workers, .. } =
+            *self.summary;
+        let Summary { drops, malformed, table, records_lost, mbufs_missing, nic_dropped, .. } = self.summary;
+        let what = format!("{}, {} IP", DecimalBytes(bytes), share(ip_packets, packets));
+        row(out, "Packets", HumanCount(packets), &what)?;
+        row(out, "Accepted", HumanCount(accepted), "")?;
+        row(out, "Dropped", HumanCount(dropped), &causes(drops))?;
+        row_if_any(out, "Malformed", malformed.values().sum(), &causes(malformed))?;
+        row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "never reached a worker")?;
+        row_if_any(out, "Mbufs lost", mbufs_missing.unwrap_or(0), "missing from the pool at exit")?;
+        row(out, "Flows", HumanCount(flows), "")?;
+        row_if_any(out, "Evicted", table.evicted, "the table was full: raise --max-flows")?;
+        row_if_any(out, "Unrecorded", table.packets_without_flow, "packets found no room for their flow")?;
+        row_if_any(out, "Records lost", *records_lost, "the output failed or could not keep up")?;
+        let plural = if workers == 1 { "" } else { "s" };
+        let how = format!("{} on {workers} worker{plural}, {nic} NIC", span((seconds * 1e9) as u64));
+        row(out, "Speed", format!("{mpps:.2} Mpps"), &how)
+    }
+
+    fn caches(&self, out: &mut Formatter) -> fmt::Result {
+        let Summary { cache, classifier, .. } = self.summary;
+        if cache.hits + cache.misses > 0 {
+            let what = format!("hit rate; {}, {} entries", cache.policy, HumanCount(cache.entries as u64));
+            row(out, "Flow cache", share(cache.hits, cache.hits + cache.misses), &what)?;
+        }
+        let labelled = classifier.flows.saturating_sub(classifier.shed);
+        if labelled > 0 {
+            let (inferences, flows) = (HumanCount(classifier.inferences), HumanCount(labelled));
+            let what = format!("inferences saved; {inferences} made for {flows} flows");
+            row(out, "Class cache", share(labelled.saturating_sub(classifier.inferences), labelled), &what)?;
+        }
+        row_if_any(out, "Unlabelled", classifier.shed, "flows that could not wait for the model")
+    }
+
+    fn apps(&self, out: &mut Formatter) -> fmt::Result {
+        let apps = &self.summary.apps;
+        let Some(most) = apps.first() else { return Ok(()) };
+        writeln!(out, "\n{:<20} {:>11} {:>11}", "Top applications", "flows", "bytes")?;
+        for app in apps.iter().take(TOP_APPS) {
+            let (flows, bytes) = (HumanCount(app.flows).to_string(), DecimalBytes(app.bytes).to_string());
+            writeln!(
+                out,
+                "  {:<18.18} {flows:>11} {bytes:>11}  {}",
+                printable(&app.label),
+                bar(app.flows, most.flows)
+            )?;
+        }
+        if apps.len() > TOP_APPS {
+            writeln!(out, "  and {} more", apps.len() - TOP_APPS)?;
+        }
+        Ok(())
+    }
+
+    fn latency(&self, out: &mut Formatter) -> fmt::Result {
+        if self.latency.is_empty() {
+            return Ok(());
+        }
+        let figures = &self.summary.latency_ns;
+        let [p50, p99, p999, max] = [figures.p50, figures.p99, figures.p999, figures.max].map(span);
+        writeln!(out, "\nLatency, receive to verdict: p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")?;
+        let bins = bins(self.latency);
+        let most = bins.iter().map(|&(_, count)| count).max().unwrap_or(0);
+        for (limit, count) in bins {
+            let share = if count == 0 { String::new() } else { share(count, self.latency.len()) };
+            writeln!(out, "{}", format!("  ≤ {:>7} {share:>7}  {}", span(limit), bar(count, most)).trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+/// Counts up to 1, 2 and 5 times each power of ten, from the first that has any to the last.
+fn bins(latency: &Histogram<u64>) -> Vec<(u64, u64)> {
+    let limits = (0..12).flat_map(|power| [1, 2, 5].map(|digit| digit * 10u64.pow(power)));
+    let (mut bins, mut counted) = (Vec::new(), 0);
+    for limit in limits {
+        let count = latency.count_between(0, limit) - counted;
+        if counted < latency.len() && counted + count > 0 {
+            bins.push((limit, count));
+        }
+        counted += count;
+    }
+    bins
+}
+
+fn row(out: &mut Formatter, name: &str, value: impl Display, note: &str) -> fmt::Result {
+    writeln!(out, "{}", format!("{name:<12} {:>13}  {note}", value.to_string()).trim_end())
+}
+
+fn row_if_any(out: &mut Formatter, name: &str, count: u64, note: &str) -> fmt::Result {
+    if count == 0 { Ok(()) } else { row(out, name, HumanCount(count), note) }
+}
+
+fn causes(counters: &BTreeMap<&str, u64>) -> String {
+    let named = counters.iter().filter(|&(_, &count)| count > 0);
+    named
+        .map(|(name, &count)| format!("{} {}", name.replace('_', " "), HumanCount(count)))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+fn share(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        percent if part > 0 && percent < 0.05 => "<0.1%".into(),
+        percent => format!("{percent:.1}%"),
+    }
+}
+
+/// In eighths of a character, and never empty for a count above zero.
+fn bar(count: u64, most: u64) -> String {
+    let eighths = (count as f64 / most.max(1) as f64 * (8 * BAR_WIDTH) as f64).ceil() as usize;
+    "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
+}
+
+/// At most three digits, in the unit that suits.
+pub fn span(nanos: u64) -> String {
+    let units = [(1e9, "s"), (1e6, "ms"), (1e3, "µs")];
+    let (size, unit) = units.into_iter().find(|&(size, _)| nanos as f64 >= size * 0.9995).unwrap_or((1.0, "ns"));
+    let value = nanos as f64 / size;
+    let scale = if value < 10.0 {
+        100.0
+    } else if value < 100.0 {
+        10.0
+    } else {
+        1.0
+    };
+    format!("{} {unit}", (value * scale).round() / scale)
+}
+
+/// Text from a user's file, with nothing left in it that could steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|letter| if letter.is_control() { '\u{fffd}' } else { letter }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spans_keep_three_digits() {
+        let spans = [0, 999, 1000, 1234, 56_789, 999_900, 2_000_000_000].map(span);
+        assert_eq!(spans, ["0 ns", "999 ns", "1 µs", "1.23 µs", "56.8 µs", "1 ms", "2 s"]);
+    }
+
+    #[test]
+    fn bins_hold_every_sample_once() {
+        let mut latency = Histogram::new(3).unwrap();
+        [150, 200, 900, 901].into_iter().for_each(|nanos| latency.record(nanos).unwrap());
+        assert_eq!(bins(&latency), [(200, 2), (500, 0), (1000, 2)]);
+    }
+}

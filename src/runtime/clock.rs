@@ -1,0 +1,23 @@
+//! Wall-clock time that never steps.
+
+use std::time::{Instant, SystemTime};
+
+use crate::packet::Nanos;
+
+#[derive(Clone, Copy)]
+pub struct Clock {
+    started: Instant,
+    at_start: Nanos,
+}
+
+impl Clock {
+    pub fn new() -> Self {
+        let at_start = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as Nanos;
+        Self { started: Instant::now(), at_start }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Nanos {
+        self.at_start + self.started.elapsed().as_nanos() as Nanos
+    }
+}

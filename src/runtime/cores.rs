@@ -1,0 +1,50 @@
+//! Which thread runs on which core.
+
+use anyhow::{Result, bail, ensure};
+
+use super::os;
+
+pub struct Placement {
+    /// Each worker's core.
+    workers: Vec<usize>,
+    /// The cores left for every other thread; empty if there are none.
+    spare: Vec<usize>,
+}
+
+impl Placement {
+    /// Without `wanted`, a live run takes the highest cores. A replay starts from the core that
+    /// the scheduler chose for it, so that replays running side by side do not all share one.
+    pub fn new(workers: usize, wanted: &[usize], is_live: bool) -> Result<Self> {
+        let mut allowed = os::allowed_cores();
+        if let Some(core) = wanted.iter().find(|core| !allowed.contains(core)) {
+            bail!("core {core} is not available: this process may use cores {allowed:?}");
+        }
+        ensure!(
+            wanted.is_empty() || wanted.len() == workers,
+            "{} cores are named for {workers} workers: name one for each",
+            wanted.len()
+        );
+        allowed.reverse();
+        if !is_live {
+            let current = allowed.iter().position(|&core| Some(core) == os::current_core());
+            allowed.rotate_left(current.unwrap_or(0));
+        }
+        let chosen = if wanted.is_empty() { &allowed } else { wanted };
+        let workers: Vec<_> = chosen.iter().copied().cycle().take(workers).collect();
+        allowed.retain(|core| !workers.contains(core));
+        Ok(Self { workers, spare: allowed })
+    }
+
+    /// Pinning only helps speed, so a system that refuses it is no reason to stop.
+    pub fn pin_worker(&self, worker: usize) {
+        if let Some(&core) = self.workers.get(worker) {
+            let _ = os::pin(&[core]);
+        }
+    }
+
+    pub fn pin_helper(&self) {
+        if !self.spare.is_empty() {
+            let _ = os::pin(&self.spare);
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The files that the export thread writes. A failure is kept for the end, and stops no packet.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Result;
+
+use super::outlet::Event;
+use crate::export::eve;
+use crate::export::output::Output;
+use crate::packet::Frame;
+use crate::port::capture;
+
+#[derive(Default)]
+pub struct Outputs {
+    pub flows: Option<eve::Writer<Output>>,
+    pub packets: Option<capture::Writer<Output>>,
+    /// Set at the first failure, so that a replay can stop early.
+    pub has_failed: Arc<AtomicBool>,
+    failure: Option<anyhow::Error>,
+    records_lost: u64,
+}
+
+impl Outputs {
+    pub fn is_empty(&self) -> bool {
+        self.flows.is_none() && self.packets.is_none()
+    }
+
+    pub fn wants_frames(&self) -> bool {
+        self.packets.is_some()
+    }
+
+    pub fn write(&mut self, event: &Event) {
+        match event {
+            Event::Record(record) => {
+                let written = self.flows.as_mut().map_or(Ok(()), |flows| flows.write(record));
+                self.records_lost += u64::from(written.is_err());
+                self.note(written.map_err(Into::into));
+            }
+        }
+    }
+
+    pub fn write_frame(&mut self, frame: &Frame) {
+        let written = self.packets.as_mut().map_or(Ok(()), |packets| packets.write(frame));
+        self.note(written);
+    }
+
+    pub fn flush(&mut self) {
+        let flushed = self.flows.as_mut().map_or(Ok(()), eve::Writer::flush);
+        self.note(flushed.map_err(Into::into));
+    }
+
+    fn note(&mut self, outcome: Result<()>) {
+        if let Err(error) = outcome {
+            self.failure.get_or_insert(error);
+            self.has_failed.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// How many records could not be written.
+    pub fn records_lost(&self) -> u64 {
+        self.records_lost
+    }
+
+    /// Puts the files in their places, unless writing one of them failed.
+    pub fn commit(self) -> Result<()> {
+        if let Some(failure) = self.failure {
+            return Err(failure);
+        }
+        let packets = self.packets.map(capture::Writer::finish).transpose()?;
+        self.flows.map(eve::Writer::into_inner).into_iter().chain(packets).try_for_each(Output::commit)
+    }
+}
