@@ -49,6 +49,44 @@ pub fn match_tags(tags: &[u32; 8], tag: u32) -> u32 {
     match_portably(tags, tag)
 }
 
+/// The first place of `wanted`. There is one branch for 64 values, as where a match lies cannot be foreseen.
+#[inline(always)]
+pub fn position(values: &[u32], wanted: u32) -> Option<usize> {
+    let (eights, rest) = values.as_chunks::<8>();
+    for (index, group) in eights.chunks(8).enumerate() {
+        let matches = group.iter().rev().fold(0, |all, eight| all << 8 | u64::from(match_tags(eight, wanted)));
+        if matches != 0 {
+            return Some(index * 64 + matches.trailing_zeros() as usize);
+        }
+    }
+    rest.iter().position(|value| *value == wanted).map(|place| eights.len() * 8 + place)
+}
+
+/// The first place of the lowest value, and that value. Eight values take no branch.
+#[inline(always)]
+pub fn lowest(values: &[i16]) -> (usize, i16) {
+    #[cfg(target_arch = "x86_64")]
+    if let Ok(eight) = <[i16; 8]>::try_from(values) {
+        // SAFETY: every x86-64 processor has SSE2, and these instructions touch only registers.
+        return unsafe {
+            use std::arch::x86_64::*;
+            let values = bytemuck::cast(eight);
+            let least = _mm_min_epi16(values, _mm_shuffle_epi32::<0b01_00_11_10>(values));
+            let least = _mm_min_epi16(least, _mm_shuffle_epi32::<0b10_11_00_01>(least));
+            let least = _mm_min_epi16(least, _mm_or_si128(_mm_slli_epi32::<16>(least), _mm_srli_epi32::<16>(least)));
+            let places = _mm_movemask_epi8(_mm_cmpeq_epi16(values, least));
+            (places.trailing_zeros() as usize / 2 % 8, _mm_cvtsi128_si32(least) as i16)
+        };
+    }
+    lowest_portably(values)
+}
+
+#[inline(always)]
+fn lowest_portably(values: &[i16]) -> (usize, i16) {
+    let least = values.iter().copied().min().unwrap_or(i16::MAX);
+    (values.iter().position(|value| *value == least).unwrap_or(0), least)
+}
+
 #[cfg(any(test, not(target_arch = "x86_64")))]
 fn match_portably<T: PartialEq>(tags: &[T; 8], tag: T) -> u32 {
     tags.iter().enumerate().map(|(way, held)| u32::from(*held == tag) << way).sum()
@@ -67,6 +105,17 @@ mod tests {
             assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
             let widen = |tag: u16| u32::from(tag).rotate_right(8);
             assert_eq!(match_tags(&tags.map(widen), widen(tag)), match_portably(&tags, tag));
+        }
+    }
+
+    #[test]
+    fn vector_and_portable_searches_agree() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for length in 0..1000 {
+            let ranks: [i16; 8] = std::array::from_fn(|_| [i16::MIN, -1, 0, 1, 256, i16::MAX][random.usize(..6)]);
+            assert_eq!(lowest(&ranks), lowest_portably(&ranks));
+            let values: Vec<u32> = (0..length % 150).map(|_| random.u32(..100)).collect();
+            assert_eq!(position(&values, 7), values.iter().position(|value| *value == 7));
         }
     }
 }

@@ -29,3 +29,11 @@ pub struct Access {
     /// Whether the packet goes to the flow's client.
     pub is_reply: bool,
 }
+
+impl Access {
+    /// The lower port, which is usually the server's.
+    #[inline(always)]
+    pub fn service(&self) -> u16 {
+        self.ports[0].min(self.ports[1])
+    }
+}

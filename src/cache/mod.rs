@@ -49,7 +49,7 @@ impl Cache {
         let shape = Shape::new(settings.entries, WAYS)?;
         Ok(Self {
             sets: Sets::new(shape.sets),
-            policy: (policy::find(&settings.policy)?.build)(&Setup { shape, seed }),
+            policy: (policy::find(&settings.policy)?.build)(&Setup { shape, seed, features: settings.features() }),
             is_on: settings.policy != "none",
             counts: Counts::default(),
         })

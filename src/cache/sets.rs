@@ -8,7 +8,7 @@ use crate::cpu;
 /// The dataplane's associativity.
 pub const WAYS: usize = 8;
 /// Far more than any processor's caches hold.
-const MAX_ENTRIES: usize = 1 << 24;
+const MAX_ENTRIES: usize = 1 << 22;
 
 /// A cache's geometry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,6 +5,9 @@ mod dataplane;
 mod eval;
 mod replay;
 mod run;
+mod sim;
+mod sim_cache;
+mod sim_features;
 mod train;
 
 use std::process::ExitCode;
@@ -25,6 +28,9 @@ enum Command {
     Replay(replay::Args),
     /// Run on DPDK ports
     Run(run::Args),
+    /// Simulate caches on a trace
+    #[command(subcommand)]
+    Sim(sim::Command),
     /// Train an application classifier on labelled flows
     Train(train::Args),
     /// Score a classifier on labelled flows
@@ -36,6 +42,7 @@ pub fn main() -> ExitCode {
     let outcome: anyhow::Result<()> = match Cli::parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
+        Command::Sim(command) => sim::run(command),
         Command::Train(args) => train::run(args),
         Command::Eval(args) => eval::run(args),
     };

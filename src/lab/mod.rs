@@ -1,3 +1,6 @@
 //! Simulation, analysis and planning, on the same caches that the dataplane runs.
 
+pub mod cache;
 pub mod classify;
+pub mod features;
+pub mod plot;

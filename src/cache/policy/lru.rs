@@ -1,26 +1,28 @@
 //! Least recently used.
 
-use super::{Access, Place, Policy, Setup, lowest};
+use super::{Access, Clock, Place, Policy, Setup, per_entry};
 
 pub struct Lru {
-    used: Box<[u64]>,
-    clock: u64,
+    /// The time of last use, with the way in the low bits: the plain minimum names the victim, with no branch.
+    stamps: Box<[u64]>,
+    clock: Clock,
 }
 
 impl Policy for Lru {
     fn new(setup: &Setup) -> Self {
-        Self { used: vec![0; setup.shape.entries()].into(), clock: 0 }
+        let mut stamps = per_entry(setup);
+        stamps.iter_mut().zip((0..setup.shape.ways as u64).cycle()).for_each(|(stamp, way)| *stamp = way);
+        Self { stamps, clock: Clock::default() }
     }
 
     #[inline(always)]
     fn hit(&mut self, at: Place, way: usize, _: &Access) {
-        self.clock += 1;
-        at.of(&mut self.used)[way] = self.clock;
+        self.stamps[at.index(way)] = self.clock.tick() * at.ways.next_power_of_two() as u64 + way as u64;
     }
 
     #[inline(always)]
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
-        let way = lowest(at.of(&mut self.used), |used| *used);
+        let way = *at.of(&mut self.stamps).iter().min()? as usize % at.ways.next_power_of_two();
         self.hit(at, way, access);
         Some(way)
     }

@@ -1,29 +1,61 @@
 //! Who stays in the cache: one trait, a file per policy, and the list of their names.
 
+mod arc;
+mod fifo;
+mod history;
+mod lfu;
 mod lru;
+mod min;
 mod none;
-mod paper;
+mod ovs;
+pub mod paper;
+mod perceptron;
+mod perceptron_max;
+mod random;
+mod registry;
+mod s3_fifo;
+mod ship;
+mod sieve;
+mod srrip;
+mod w_tinylfu;
 
-use anyhow::Context;
+pub use registry::{Driver, Registration, Scope, find, names};
 
-use super::{Access, Counts, Directory, Sets, Shape};
+use super::{Access, Counts, Directory, Shape};
+use paper::Feature;
+use registry::register;
 
-/// Every policy, by name.
-static POLICIES: &[Registration] = &[
-    register::<none::NoCache>("none"),
-    register::<lru::Lru>("lru"),
-    register::<paper::Paper>("perceptron-paper"),
-    register::<paper::Paper>("perceptron"),
+/// Every policy, in the order of the lab's tables.
+pub static POLICIES: &[Registration] = &[
+    register::<none::NoCache>("none", Scope::Dataplane),
+    register::<lru::Lru>("lru", Scope::Dataplane),
+    register::<fifo::Fifo>("fifo", Scope::Dataplane),
+    register::<random::Random>("random", Scope::Dataplane),
+    register::<lfu::Lfu>("lfu", Scope::Dataplane),
+    register::<ovs::Ovs>("ovs", Scope::Dataplane),
+    register::<arc::Arc>("arc", Scope::Dataplane),
+    register::<srrip::Srrip>("srrip", Scope::Dataplane),
+    register::<ship::Ship>("ship", Scope::Dataplane),
+    register::<s3_fifo::S3Fifo>("s3-fifo", Scope::Dataplane),
+    register::<sieve::Sieve>("sieve", Scope::Dataplane),
+    register::<w_tinylfu::WTinyLfu>("w-tinylfu", Scope::Dataplane),
+    register::<paper::Paper>("perceptron-paper", Scope::Dataplane),
+    register::<perceptron::Perceptron>("perceptron", Scope::Dataplane),
+    register::<perceptron_max::PerceptronMax>("perceptron-max", Scope::Dataplane),
+    register::<min::Min>("min", Scope::Offline),
 ];
 
 /// What a policy is built from.
-pub struct Setup {
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
     pub shape: Shape,
     pub seed: u64,
+    /// For `perceptron-paper`.
+    pub features: &'a [Feature],
 }
 
-/// Chooses what to insert and what to evict. Nothing but `new` may allocate.
-pub trait Policy: Send + Sized + 'static {
+/// Chooses what each set inserts and evicts. Nothing but `new` may allocate.
+pub trait Policy {
     fn new(setup: &Setup) -> Self;
 
     /// The packet's flow is in this way.
@@ -31,10 +63,23 @@ pub trait Policy: Send + Sized + 'static {
 
     /// The packet's flow is not in its set. Returns the way that it takes, or `None` to bypass the cache.
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize>;
+}
 
-    /// Takes a run of packets through the cache. The outcome must not depend on where runs are cut.
+/// A policy that runs its own loop over the packets. It may keep its own entries and leave the directory alone.
+pub trait WholePolicy {
+    fn build(setup: &Setup) -> Self;
+
+    /// Takes packets through the cache. The outcome must not depend on how they are split between calls.
+    fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts;
+}
+
+impl<P: Policy> WholePolicy for P {
+    fn build(setup: &Setup) -> Self {
+        Self::new(setup)
+    }
+
     #[inline(always)]
-    fn run(&mut self, directory: &mut impl Directory, accesses: &[Access]) -> Counts {
+    fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts {
         let shape = directory.shape();
         let mut misses = 0;
         for access in accesses {
@@ -63,43 +108,47 @@ pub struct Place {
 impl Place {
     /// This set's part of an array that has an item for each entry.
     #[inline(always)]
-    pub fn of<T>(self, entries: &mut [T]) -> &mut [T] {
+    fn of<T>(self, entries: &mut [T]) -> &mut [T] {
         &mut entries[self.set * self.ways..][..self.ways]
     }
-}
 
-/// A policy behind a pointer: one indirect call for each burst.
-pub trait Driver: Send {
-    fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts;
-}
-
-impl<P: Policy> Driver for P {
-    fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts {
-        self.run(sets, accesses)
+    /// Where one way's item is in such an array.
+    #[inline(always)]
+    fn index(self, way: usize) -> usize {
+        self.set * self.ways + way
     }
 }
 
-pub struct Registration {
-    pub name: &'static str,
-    pub build: fn(&Setup) -> Box<dyn Driver>,
+/// An item for each entry.
+fn per_entry<T: Clone + Default>(setup: &Setup) -> Box<[T]> {
+    vec![T::default(); setup.shape.entries()].into()
 }
 
-const fn register<P: Policy>(name: &'static str) -> Registration {
-    Registration { name, build: |setup| Box::new(P::new(setup)) }
-}
-
-/// The policies that the dataplane can run.
-pub fn names() -> Vec<&'static str> {
-    POLICIES.iter().map(|policy| policy.name).collect()
-}
-
-pub fn find(name: &str) -> anyhow::Result<&'static Registration> {
-    let known = POLICIES.iter().find(|policy| policy.name == name);
-    known.with_context(|| format!("unknown cache policy \"{name}\": choose from {}", names().join(", ")))
+/// An item for each set.
+fn per_set<T: Clone + Default>(setup: &Setup) -> Box<[T]> {
+    vec![T::default(); setup.shape.sets].into()
 }
 
 /// The first way with the lowest rank.
 #[inline(always)]
 fn lowest<T, R: Ord>(ways: &[T], rank: impl Fn(&T) -> R) -> usize {
     ways.iter().enumerate().min_by_key(|(_, way)| rank(way)).map_or(0, |(way, _)| way)
+}
+
+/// Orders events. Its first tick is 1, which leaves 0 for "never".
+#[derive(Default)]
+struct Clock(u64);
+
+impl Clock {
+    #[inline(always)]
+    fn tick(&mut self) -> u64 {
+        self.0 += 1;
+        self.0
+    }
+}
+
+/// Hashes a feature's value to one of `1 << bits` rows.
+#[inline(always)]
+fn row_of(value: u64, bits: u32) -> usize {
+    (value.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
 }

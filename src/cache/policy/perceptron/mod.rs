@@ -1,0 +1,43 @@
+//! The default policy: a hashed perceptron that is tuned for time per packet.
+//!
+//! Three weights add up to a packet's score, and the score becomes its entry's rank. Every miss lowers the ranks of
+//! its set, and then replaces the lowest entry, or bypasses the cache if its own score is lower still. So a low score
+//! means early eviction, and a high one outlasts what LRU would allow. Only a few sets keep a history and train, and
+//! the predictor stands down while it gains nothing.
+
+mod duty;
+mod predictor;
+mod ranks;
+
+use super::{Access, Counts, Directory, Setup, WholePolicy};
+use duty::{Duty, Mode};
+use predictor::Predictor;
+
+pub struct Perceptron {
+    predictor: Predictor,
+    duty: Duty,
+}
+
+impl WholePolicy for Perceptron {
+    fn build(setup: &Setup) -> Self {
+        Self { predictor: Predictor::build(setup), duty: Duty::new(setup.shape.entries()) }
+    }
+
+    #[inline(always)]
+    fn run(&mut self, directory: &mut (impl Directory + ?Sized), mut accesses: &[Access]) -> Counts {
+        let mut total = Counts::default();
+        while !accesses.is_empty() {
+            let (now, later) = accesses.split_at(accesses.len().min(self.duty.until_review()));
+            let stood_down = now.len() as u64;
+            let counts = match self.duty.mode() {
+                Mode::Predict => self.predictor.run(directory, now),
+                Mode::Rest => Counts { stood_down, ..self.predictor.ranks.run(directory, now) },
+                Mode::Sleep => Counts { hits: 0, misses: stood_down, stood_down },
+            };
+            self.duty.note(counts, self.predictor.take_lead());
+            total += counts;
+            accesses = later;
+        }
+        total
+    }
+}

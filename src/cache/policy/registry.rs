@@ -1,0 +1,54 @@
+//! From a policy's name to a running policy.
+
+use anyhow::Context;
+
+use super::{POLICIES, Setup, WholePolicy};
+use crate::cache::{Access, Counts, Directory, Sets};
+
+/// Where a policy can run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Dataplane,
+    /// Only in the lab, as it needs to know later packets.
+    Offline,
+}
+
+pub struct Registration {
+    pub name: &'static str,
+    pub scope: Scope,
+    pub build: fn(&Setup) -> Box<dyn Driver>,
+}
+
+pub const fn register<P: WholePolicy + Send + 'static>(name: &'static str, scope: Scope) -> Registration {
+    Registration { name, scope, build: |setup| Box::new(P::build(setup)) }
+}
+
+/// A policy behind a pointer: one indirect call for each burst, with the policy inlined in the loop.
+pub trait Driver: Send {
+    fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts;
+    /// The same policy on one of the lab's directories.
+    fn drive_any(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts;
+}
+
+impl<P: WholePolicy + Send> Driver for P {
+    fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts {
+        self.run(sets, accesses)
+    }
+
+    fn drive_any(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts {
+        self.run(directory, accesses)
+    }
+}
+
+/// The policies that the dataplane can run.
+pub fn names() -> Vec<&'static str> {
+    POLICIES.iter().filter(|policy| policy.scope == Scope::Dataplane).map(|policy| policy.name).collect()
+}
+
+pub fn find(name: &str) -> anyhow::Result<&'static Registration> {
+    POLICIES.iter().find(|policy| policy.name == name).with_context(|| {
+        let others = POLICIES.iter().filter(|policy| policy.scope != Scope::Dataplane).map(|policy| policy.name);
+        let (anywhere, lab) = (names().join(", "), others.collect::<Vec<_>>().join(", "));
+        format!("unknown cache policy `{name}`: choose from {anywhere}; `sim cache` also runs {lab}")
+    })
+}

@@ -1,0 +1,20 @@
+//! `flowcache sim`: the lab's simulations.
+
+use anyhow::Result;
+
+use super::{sim_cache, sim_features};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Compare flow-cache policies and sizes on a trace
+    Cache(sim_cache::Args),
+    /// Choose the perceptron's features for a trace
+    Features(sim_features::Args),
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Cache(args) => sim_cache::run(args),
+        Command::Features(args) => sim_features::run(args),
+    }
+}

@@ -1,0 +1,68 @@
+//! `flowcache sim features`: ranks the perceptron's features on a trace, and chooses a set.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::value_parser;
+use indicatif::ProgressBar;
+
+use super::sim_cache::{reserve, save};
+use crate::cache::policy::paper::Feature;
+use crate::cache::{Shape, WAYS};
+use crate::lab::cache::trace::Trace;
+use crate::lab::features::Study;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A capture, or a .csv file with the columns time and key
+    trace: PathBuf,
+    /// The cache's size
+    #[arg(long, value_name = "N", default_value_t = 4096)]
+    entries: usize,
+    /// The most features to choose
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
+    keep: u8,
+    /// The most sweeps to make
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Use at most this many requests from the start of the trace
+    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = value_parser!(u64).range(2..))]
+    limit: u64,
+    /// Keys the hash, as in `replay`
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Write the chosen features as a configuration file
+    #[arg(long, value_name = "OUT.toml")]
+    out: Option<PathBuf>,
+    /// Draw the sweeps
+    #[arg(long, value_name = "OUT.svg")]
+    svg: Option<PathBuf>,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let shape = Shape::new(args.entries, WAYS)?;
+    ensure!(args.out.is_none() || args.out != args.svg, "--out and --svg name the same file");
+    let (out, svg) = (reserve(args.out.as_ref(), &args.trace)?, reserve(args.svg.as_ref(), &args.trace)?);
+    let (trace, mut accesses) = (Trace { path: args.trace }, Vec::new());
+    trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
+    ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
+    if accesses.len() as u64 == args.limit {
+        eprintln!("note: using the first {} requests; --limit changes that", args.limit);
+    }
+
+    let study =
+        Study { accesses: &accesses, shape, seed: args.seed, keep: args.keep.into(), rounds: args.rounds.into() };
+    let swept = Feature::all().into_iter().filter(|feature| !feature.is_control()).count();
+    let bar = ProgressBar::new((swept * study.rounds) as u64);
+    let findings = study.run(|| bar.inc(1))?;
+    bar.finish_and_clear();
+
+    save(out, &findings.configuration())?;
+    save(svg, &findings.chart(format!("Feature sweeps on {}, {} entries", trace.name(), args.entries)).to_svg())?;
+    let text = if args.json { serde_json::to_string(&findings)? + "\n" } else { findings.to_string() };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
