@@ -14,6 +14,9 @@ const AF_PACKET_OVERHEAD: u32 = 128;
 const AF_PACKET_MAX_SLOT: u32 = 1 << 15;
 /// The driver's own 512 slots overflow within one TCP window.
 const AF_PACKET_LONG_RING: &str = "framecnt=4096";
+/// Virtual devices that share their memory with a back end, or stand for hardware.
+const HUGE_PAGE_DRIVERS: [&str; 5] =
+    ["virtio_user", "net_virtio_user", "net_bonding", "net_failsafe", "net_vdev_netvsc"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Devargs {
@@ -49,8 +52,7 @@ impl Devargs {
     }
 
     pub fn needs_huge_pages(&self) -> bool {
-        let copies_itself = has_prefix(&self.name, &["net_memif", "net_vhost"]) && self.value("zero-copy").is_none();
-        self.needs_eal_memory() && !copies_itself
+        !self.is_virtual() || has_prefix(&self.name, &HUGE_PAGE_DRIVERS) || self.value("zero-copy") == Some("yes")
     }
 
     fn values(&self, key: &str) -> impl Iterator<Item = &str> {

@@ -1,0 +1,258 @@
+//! `flowcache run` on DPDK ports, with real traffic between network namespaces.
+#![cfg(feature = "dpdk")]
+#![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
+
+mod common;
+
+use common::namespace::Namespace;
+use common::process::Background;
+use common::{FLOWCACHE, failed, flowcache, has_programs, json, json_lines, succeeded, wait_until};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+const CLIENT: &str = "10.7.0.1";
+const SERVER: &str = "10.7.0.2";
+const BOTH_PORTS: &str = "--port net_af_packet0,iface=left --port net_af_packet1,iface=right";
+
+/// A client and a server whose only link is through the namespace between them.
+struct Wire {
+    client: Namespace,
+    middle: Namespace,
+    server: Namespace,
+    folder: TempDir,
+}
+
+impl Wire {
+    fn new() -> Option<Self> {
+        let (client, middle, server) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
+        has_programs(&["ping", "prlimit", "setpriv", "socat", "ss", "tcpdump"]).then_some(())?;
+        for (host, address, interface) in [(&client, CLIENT, "left"), (&server, SERVER, "right")] {
+            middle.connect(interface, host, "eth0");
+            host.run(&format!("ip address add {address}/24 dev eth0"));
+        }
+        Some(Self { client, middle, server, folder: tempfile::tempdir().unwrap() })
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.folder.path().join(name).display().to_string()
+    }
+
+    fn launch(&self, arguments: &str) -> Background {
+        let mut command = self.middle.command(FLOWCACHE);
+        command.args(["run", "--json", "--duration", "300", "--flows", &self.path("flows")]);
+        Background::start(command.args(arguments.split_whitespace()))
+    }
+
+    /// Starts flowcache, and waits until it forwards.
+    fn start(&self, arguments: &str) -> Background {
+        let mut firewall = self.launch(arguments);
+        wait_until("a ping crosses", || {
+            firewall.assert_running();
+            self.client.line(&format!("ping -n -c 1 -W 0.2 {SERVER}")).output().unwrap().status.success()
+        });
+        firewall
+    }
+
+    fn flows(&self, protocol: &str) -> Vec<Value> {
+        json_lines(self.path("flows")).into_iter().filter(|flow| flow["proto"] == protocol).collect()
+    }
+
+    /// Sends one datagram to each of these closed ports, then waits until all have crossed.
+    fn send_datagrams(&self, ports: std::ops::Range<u16>) {
+        std::fs::write(self.path("datagram"), "hello").unwrap();
+        for port in ports {
+            self.client.run(&format!("socat -u {} UDP:{SERVER}:{port}", self.path("datagram")));
+        }
+        self.client.run(&format!("ping -n -c 1 -w 30 {SERVER}"));
+    }
+
+    /// Downloads random bytes over TCP, and checks every one.
+    fn download(&self, len: usize) {
+        let mut bytes = vec![0; len];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        std::fs::write(self.path("original"), &bytes).unwrap();
+        let server = self.server.start(&format!("socat -u {} TCP-LISTEN:8080", self.path("original")));
+        let connect = format!("TCP:{SERVER}:8080,sourceport=4000,reuseaddr");
+        wait_until("the server listens", || self.server.run("ss -Hltn").contains(":8080"));
+        succeeded(&self.client.start(&format!("socat -u {connect} CREATE:{}", self.path("copy"))).finish());
+        succeeded(&server.finish());
+        assert!(std::fs::read(self.path("copy")).unwrap() == bytes, "the download differs");
+    }
+}
+
+/// Stops flowcache, checks that its books balance, and returns its summary.
+fn stop(firewall: Background, signal: &str) -> Value {
+    firewall.signal(signal);
+    let summary = json(&firewall.finish());
+    let count = |field: &str| summary[field].as_u64().unwrap();
+    assert_eq!(count("mbufs_missing"), 0);
+    assert_eq!(count("packets"), count("accepted") + count("dropped"));
+    summary
+}
+
+fn carries_a_transfer(arguments: &str) {
+    const LEN: usize = 8 << 20;
+    let Some(wire) = Wire::new() else { return };
+    let firewall = wire.start(arguments);
+    wire.download(LEN);
+    assert_eq!(stop(firewall, "INT")["dropped"], 0);
+    let [flow] = &wire.flows("TCP")[..] else { panic!("not one flow: {:?}", wire.flows("TCP")) };
+    let ends = ["src_ip", "src_port", "dest_ip", "dest_port"].map(|field| flow[field].clone());
+    assert_eq!(ends, [json!(CLIENT), json!(4000), json!(SERVER), json!(8080)]);
+    assert!(flow["flow"]["bytes_toclient"].as_u64().unwrap() > LEN as u64, "{flow}");
+    assert!(flow["tcp"]["syn"] == true && flow["tcp"]["fin"] == true, "{flow}");
+}
+
+#[test]
+fn one_worker_carries_a_transfer_intact() {
+    carries_a_transfer(BOTH_PORTS);
+}
+
+#[test]
+fn two_workers_share_one_queue_and_carry_a_transfer_intact() {
+    carries_a_transfer(&format!("{BOTH_PORTS} --workers 2"));
+}
+
+#[test]
+fn two_workers_with_two_queues_carry_a_transfer_intact() {
+    carries_a_transfer(
+        "--port net_af_packet0,iface=left,qpairs=2 --port net_af_packet1,iface=right,qpairs=2 --workers 2",
+    );
+}
+
+#[test]
+fn a_signal_writes_every_open_flow() {
+    for (signal, workers) in [("INT", 1), ("TERM", 2)] {
+        let Some(wire) = Wire::new() else { return };
+        let firewall = wire.start(&format!("{BOTH_PORTS} --workers {workers}"));
+        wire.send_datagrams(5000..5010);
+        assert_eq!(stop(firewall, signal)["flows"], json_lines(wire.path("flows")).len());
+        let mut flows = wire.flows("UDP");
+        flows.sort_by_key(|flow| flow["dest_port"].as_u64());
+        assert_eq!(flows.len(), 10);
+        for (port, flow) in (5000..).zip(&flows) {
+            // A port that heard its own transmissions would count the datagram again.
+            let seen = [&flow["dest_port"], &flow["flow"]["pkts_toserver"], &flow["flow"]["reason"]];
+            assert_eq!(seen, [&json!(port), &json!(1), &json!("shutdown")]);
+        }
+    }
+}
+
+#[test]
+fn flows_expire_while_nothing_arrives() {
+    let Some(wire) = Wire::new() else { return };
+    std::fs::write(wire.path("config.toml"), "[timeouts]\nudp = 1\n").unwrap();
+    let firewall = wire.start(&format!("{BOTH_PORTS} --config {}", wire.path("config.toml")));
+    wire.send_datagrams(5000..5001);
+    for host in [&wire.client, &wire.server] {
+        host.run("ip link set dev eth0 arp off");
+    }
+    wait_until("the flow is written", || !wire.flows("UDP").is_empty());
+    assert_eq!(wire.flows("UDP")[0]["flow"]["reason"], "timeout");
+    stop(firewall, "TERM");
+}
+
+/// A full-sized UDP frame from the client under these tags, each a type and a control word.
+fn tagged_frame(tags: &[[u16; 2]]) -> Vec<u8> {
+    let addresses = [0x0200, 0, 2, 0x0200, 0, 1];
+    let ip = [0x0800, 0x4500, 1496, 0, 0, 0x4011, 0x6105, 0x0a07, 1, 0x0a07, 2];
+    let udp = [4000, 5000, 1476, 0];
+    let words = [&addresses[..], tags.as_flattened(), &ip, &udp, &[0x6162; 734]].concat();
+    words.into_iter().flat_map(u16::to_be_bytes).collect()
+}
+
+fn crosses_unchanged(ports: &str, tags: &[[u16; 2]], vlans: Value) {
+    let Some(wire) = Wire::new() else { return };
+    // Linux leaves room for only one tag beyond the MTU.
+    let frame = &tagged_frame(tags);
+    for (namespace, interface) in [(&wire.client, "eth0"), (&wire.middle, "right")] {
+        namespace.run(&format!("ip link set dev {interface} mtu 1504"));
+    }
+    let firewall = wire.start(ports);
+    let capture = wire.server.start("tcpdump -n -i eth0 -c 1 --immediate-mode -w - ether src 02:00:00:00:00:01");
+    wait_until("tcpdump listens", || capture.stderr().contains("listening on"));
+    std::fs::write(wire.path("frame"), frame).unwrap();
+    wire.client.run(&format!("socat -u {} INTERFACE:eth0", wire.path("frame")));
+    // A file header and a record header come first.
+    assert_eq!(&capture.finish().stdout[24 + 16..], frame);
+    stop(firewall, "INT");
+    let flow = &wire.flows("UDP")[0];
+    assert_eq!([&flow["vlan"], &flow["flow"]["bytes_toserver"]], [&vlans, &json!(frame.len())]);
+}
+
+#[test]
+fn tagged_frames_cross_unchanged() {
+    crosses_unchanged(BOTH_PORTS, &[[0x8100, 0xa000 | 12]], json!([12]));
+    crosses_unchanged(BOTH_PORTS, &[[0x8100, 12], [0x8100, 34]], json!([12, 34]));
+}
+
+#[test]
+fn service_tags_cross_pcap_ports_unchanged() {
+    let ports = "--port net_pcap0,iface=left --port net_pcap1,iface=right";
+    crosses_unchanged(ports, &[[0x88a8, 12], [0x8100, 34]], json!([12, 34]));
+}
+
+#[test]
+fn fragments_and_jumbo_frames_cross() {
+    for mtu in [1500, 9000] {
+        let Some(wire) = Wire::new() else { return };
+        let links = [(&wire.client, "eth0"), (&wire.middle, "left"), (&wire.middle, "right"), (&wire.server, "eth0")];
+        for (namespace, interface) in links {
+            namespace.run(&format!("ip link set dev {interface} mtu {mtu}"));
+        }
+        let firewall = wire.start(BOTH_PORTS);
+        wire.client.run(&format!("ping -n -c 1 -w 30 -s 20000 {SERVER}"));
+        stop(firewall, "INT");
+    }
+}
+
+#[test]
+fn ports_open_with_little_locked_memory() {
+    let Some(wire) = Wire::new() else { return };
+    // The limits of an ordinary container.
+    let mut command = wire.middle.line("prlimit --memlock=8388608 setpriv --bounding-set -ipc_lock");
+    command.args([FLOWCACHE, "run", "--json", "--duration", "0.1"]).args(BOTH_PORTS.split(' '));
+    assert_eq!(json(&command.output().unwrap())["mbufs_missing"], 0);
+}
+
+#[test]
+fn a_passive_run_forwards_nothing() {
+    let Some(wire) = Wire::new() else { return };
+    std::fs::write(wire.path("config.toml"), "[timeouts]\nudp = 1\n").unwrap();
+    std::fs::write(wire.path("frame"), tagged_frame(&[])).unwrap();
+    let mut monitor = wire.launch(&format!("{BOTH_PORTS} --passive --config {}", wire.path("config.toml")));
+    wait_until("both ports are open", || {
+        monitor.assert_running();
+        wire.middle.run("ip link").matches("PROMISC").count() == 2
+    });
+    wire.client.run(&format!("socat -u {} INTERFACE:eth0", wire.path("frame")));
+    wait_until("the flow is written", || !wire.flows("UDP").is_empty());
+    assert_eq!(stop(monitor, "INT")["packets"], 1);
+    assert_eq!(wire.server.run("cat /sys/class/net/eth0/statistics/rx_packets").trim(), "0");
+}
+
+#[test]
+fn virtual_devices_run_quietly_and_return_every_mbuf() {
+    for workers in ["1", "2"] {
+        let ports = ["--port", "net_null0", "--port", "net_null1,no-rx=1"];
+        let output = flowcache(&[&["run", "--json", "--duration", "1", "--workers", workers], &ports[..]].concat());
+        let summary = json(&output);
+        assert!(summary["packets"].as_u64().unwrap() > 0 && summary["mbufs_missing"] == 0, "{summary}");
+        assert!(!String::from_utf8_lossy(&output.stderr).contains("EAL"));
+    }
+}
+
+#[test]
+fn a_bad_port_or_flag_is_explained() {
+    for (arguments, expected) in [
+        (&["--port", "wire"][..], "port wire: it is neither a PCI address"),
+        (&["--port", "net_absent0"], "port net_absent0: cannot open it"),
+        (&["--port", "net_af_packet0,iface=absent0"], "there is no interface absent0"),
+        (&["--port", "net_pcap0,rx_pcap=Cargo.toml"], "unknown file format"),
+        (&["--port", "net_null0", "--mbufs", "10"], "--mbufs 10 is too few"),
+        (&["--port", "net_null0", "--eal=--absent"], "unrecognized option '--absent'"),
+    ] {
+        let message = failed(&flowcache(&[&["run", "--json", "--duration", "1"], arguments].concat()), 1);
+        assert!(message.contains(expected), "{message}");
+    }
+}
