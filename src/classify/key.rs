@@ -45,6 +45,16 @@ impl Approximation {
         })
     }
 
+    /// The most numbers that a key can have.
+    pub fn longest(&self) -> usize {
+        self.apply(&[1; MAX_SIZES]).len()
+    }
+
+    /// The key as a point in space, padded with zeros.
+    pub fn vector(&self, sizes: &[i16]) -> Vec<f32> {
+        self.apply(sizes).into_iter().map(f32::from).chain(std::iter::repeat(0.0)).take(self.longest()).collect()
+    }
+
     pub fn apply(&self, sizes: &[i16]) -> Sizes {
         self.0.iter().fold(sizes.iter().copied().take(MAX_SIZES).collect(), |sizes, step| step.apply(sizes))
     }

@@ -42,13 +42,30 @@ impl<V> Lru<V> {
     /// Makes the entry the most recent.
     pub fn touch(&mut self, key: u64) -> Option<&mut V> {
         let index = self.find(key)?;
-        self.unlink(index);
-        self.link_newest(index);
-        Some(&mut self.nodes[index as usize].value)
+        Some(self.touch_at(index))
+    }
+
+    pub fn touch_at(&mut self, slot: u32) -> &mut V {
+        if slot != self.newest {
+            self.unlink(slot);
+            self.link_newest(slot);
+        }
+        &mut self.nodes[slot as usize].value
+    }
+
+    pub fn at(&self, slot: u32) -> &V {
+        &self.nodes[slot as usize].value
+    }
+
+    /// The slots in use, from the least recent to the most.
+    pub fn slots(&self) -> impl Iterator<Item = u32> {
+        let some = |slot: u32| (slot != NONE).then_some(slot);
+        std::iter::successors(some(self.oldest), move |&slot| some(self.nodes[slot as usize].newer))
     }
 
     /// Adds a key that is absent. When the map is full the least recent entry makes room.
-    pub fn insert(&mut self, key: u64, value: V) {
+    /// Returns the entry's slot, which it keeps. Slots are first used in order, from zero.
+    pub fn insert(&mut self, key: u64, value: V) -> u32 {
         debug_assert!(self.find(key).is_none());
         let node = Node { key, chain: NONE, newer: NONE, older: NONE, value };
         let index = if self.nodes.len() < self.capacity {
@@ -64,13 +81,15 @@ impl<V> Lru<V> {
         let chain = self.chain_of(key);
         self.nodes[index as usize].chain = std::mem::replace(&mut self.chains[chain], index);
         self.link_newest(index);
+        index
     }
 
     fn chain_of(&self, key: u64) -> usize {
         key as usize & (self.chains.len() - 1)
     }
 
-    fn find(&self, key: u64) -> Option<u32> {
+    /// The slot of a key.
+    pub fn find(&self, key: u64) -> Option<u32> {
         let mut index = self.chains[self.chain_of(key)];
         while let Some(node) = self.nodes.get(index as usize) {
             if node.key == key {
@@ -137,6 +156,7 @@ mod tests {
                 list.retain(|&other| other != key);
                 list.insert(0, key);
                 list.truncate(capacity);
+                assert!(lru.slots().map(|slot| lru.at(slot)).eq(list.iter().rev()));
             }
         }
     }

@@ -8,14 +8,19 @@ pub mod key;
 mod labeler;
 pub mod lru;
 mod model;
+mod payload;
 mod settings;
+pub mod similar;
 pub mod strategy;
 pub mod train;
 mod waiting;
 
 pub use labeler::{Asked, Counts, Labeler};
 pub use model::Model;
-pub use settings::{Beta, Settings, StrategyName};
+pub use payload::{AppProto, recognise};
+pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
+pub use similar::Classifier;
+pub use strategy::control::ErrorEstimate;
 
 /// The most sizes that a model may take.
 pub const MAX_SIZES: usize = 32;
@@ -62,4 +67,6 @@ impl Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Answer {
     pub class: u16,
+    /// The model, or a cache that stands in front of it.
+    pub source: Source,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rten::{DataType, Dimension, RunOptions, ThreadPool, Value, ValueType};
 
-use super::{Answer, MAX_SIZES, Request, UNKNOWN};
+use super::{Answer, MAX_SIZES, Request, Source, UNKNOWN};
 
 pub const VERSION_KEY: &str = "flowcache.version";
 pub const LABELS_KEY: &str = "flowcache.labels";
@@ -73,7 +73,8 @@ impl Model {
     pub fn infer(&mut self, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
         let (unknown, unknown_below) = (self.unknown, self.unknown_below);
         self.guess(requests, |Guess { class, probability }| {
-            answers.push(Answer { class: if probability >= unknown_below { class } else { unknown } });
+            let class = if probability >= unknown_below { class } else { unknown };
+            answers.push(Answer { class, source: Source::Model });
         })
     }
 

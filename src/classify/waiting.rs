@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Label, Request, Source};
+use super::{Answer, Label, Request, Source};
 
 const NONE: u32 = u32::MAX;
 
@@ -79,12 +79,12 @@ impl<Note> Waiting<Note> {
     }
 
     /// Labels the flows of the oldest inference that was sent, and returns that inference.
-    pub fn answer(&mut self, class: u16) -> Option<(Serial, Request, Note)> {
+    pub fn answer(&mut self, Answer { class, source }: Answer) -> Option<(Serial, Request, Note)> {
         if self.answered == self.sent {
             return None;
         }
         let Inference { request, note, token, first_follower } = self.inferences.pop_front()?;
-        self.ready.push_back((token, Label { class, source: Source::Model }));
+        self.ready.push_back((token, Label { class, source }));
         let mut slot = first_follower;
         while let Some(&Follower { token, next }) = self.followers.get(slot as usize) {
             self.ready.push_back((token, Label { class, source: Source::Cache }));

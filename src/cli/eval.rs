@@ -37,6 +37,13 @@ pub fn run(args: Args) -> Result<()> {
         eprintln!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
-    let text = if args.json { serde_json::to_string(&score)? } else { score.to_string() };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    print(&if args.json { serde_json::to_string(&score)? } else { score.to_string() })
+}
+
+/// Prints a result. A reader that has gone away is no failure.
+pub fn print(text: &str) -> Result<()> {
+    match writeln!(io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error).context("cannot write the result"),
+        _ => Ok(()),
+    }
 }

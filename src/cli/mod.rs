@@ -3,10 +3,12 @@
 mod config;
 mod dataplane;
 mod eval;
+mod plan;
 mod replay;
 mod run;
 mod sim;
 mod sim_cache;
+mod sim_classify;
 mod sim_features;
 mod train;
 
@@ -35,6 +37,8 @@ enum Command {
     Train(train::Args),
     /// Score a classifier on labelled flows
     Eval(eval::Args),
+    /// Predict hit rates, and recommend cache settings
+    Plan(plan::Args),
 }
 
 /// Runs the `flowcache` command on the process's arguments.
@@ -45,6 +49,7 @@ pub fn main() -> ExitCode {
         Command::Sim(command) => sim::run(command),
         Command::Train(args) => train::run(args),
         Command::Eval(args) => eval::run(args),
+        Command::Plan(args) => plan::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

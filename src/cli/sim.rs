@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{sim_cache, sim_features};
+use super::{sim_cache, sim_classify, sim_features};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -10,11 +10,14 @@ pub enum Command {
     Cache(sim_cache::Args),
     /// Choose the perceptron's features for a trace
     Features(sim_features::Args),
+    /// Try class caches on labelled flows
+    Classify(Box<sim_classify::Args>),
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Cache(args) => sim_cache::run(args),
         Command::Features(args) => sim_features::run(args),
+        Command::Classify(args) => sim_classify::run(*args),
     }
 }

@@ -1,26 +1,39 @@
 //! `flowcache train`: makes a model from labelled flows.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::eval::print;
+use super::usage_error;
 use crate::classify::MAX_SIZES;
 use crate::classify::train::Recipe;
+use crate::export::output::Output;
+use crate::lab::classify::capture::{self, Log};
 use crate::lab::classify::dataset::Dataset;
-use crate::lab::classify::output::Output;
 use crate::lab::classify::score::percent;
-use crate::lab::classify::training::Training;
+use crate::lab::classify::training::{Product, Training};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Labelled flows: CSV with the columns label, sizes and group
-    file: PathBuf,
+    /// One CSV of labelled flows (columns label, sizes and group), or captures
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
     /// Where to write the model
     #[arg(long, value_name = "MODEL.onnx")]
     out: PathBuf,
+    /// Label the captures' flows from a Suricata EVE log or a Zeek conn.log [default: by TLS server name]
+    #[arg(long, value_name = "LOG")]
+    labels: Option<PathBuf>,
+    /// The log's field that holds the label, such as tls.sni [default: app_proto or service]
+    #[arg(long, value_name = "NAME", requires = "labels")]
+    label_field: Option<String>,
+    /// Also write the labelled flows, for `eval`, `sim classify` and `plan`
+    #[arg(long, value_name = "OUT.csv")]
+    csv: Option<PathBuf>,
     /// How many of a flow's first sizes the model reads
     #[arg(long, value_name = "N", default_value_t = 16)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_SIZES as u64))]
@@ -44,15 +57,51 @@ pub fn fraction(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let output = Output::reserve(&args.out, [&args.file])?;
-    let dataset = Dataset::read(&args.file)?;
-    if dataset.groups.list.is_empty() {
-        eprintln!("warning: without a `group` column flows are held out one by one, which overstates accuracy");
+    if args.csv.as_ref() == Some(&args.out) {
+        return Err(usage_error("--out and --csv name the same file"));
     }
+    let inputs: Vec<PathBuf> = args.files.iter().chain(&args.labels).cloned().collect();
+    let mut output = Output::create(&args.out, &inputs)?;
+    let csv = args.csv.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
+    let dataset = read(&args)?;
+    let Product { onnx, score } = train(&args, &dataset)?;
+    if let Some(mut csv) = csv {
+        csv.write_all(&dataset.to_csv()?)?;
+        csv.commit()?;
+    }
+    output.write_all(&onnx)?;
+    output.commit()?;
+    eprintln!("Wrote {}", args.out.display());
+    if score.precision.is_none_or(|reached| reached < args.precision) {
+        eprintln!(
+            "warning: no threshold reaches {} precision, so the model answers \"unknown\"",
+            percent(args.precision)
+        );
+    }
+    print(&if args.json { serde_json::to_string(&score)? } else { format!("On held-out groups:\n\n{score}") })
+}
+
+fn read(args: &Args) -> Result<Dataset> {
+    if let ([file], None) = (&args.files[..], &args.labels)
+        && !capture::is_capture(file)
+    {
+        let dataset = Dataset::read(file)?;
+        if dataset.groups.list.is_empty() {
+            eprintln!("warning: without a `group` column flows are held out one by one, which overstates accuracy");
+        }
+        return Ok(dataset);
+    }
+    let log = args.labels.as_ref().map(|path| Log::read(path, args.label_field.as_deref())).transpose()?;
+    let (dataset, unlabelled) = capture::dataset(&args.files, log.as_ref())?;
+    eprintln!("Left out {unlabelled} flows that have no label");
+    Ok(dataset)
+}
+
+fn train(args: &Args, dataset: &Dataset) -> Result<Product> {
     let mut recipe = Recipe::for_flows(dataset.flows.len(), args.sizes, args.seed);
     recipe.epochs = args.epochs.unwrap_or(recipe.epochs);
     let training =
-        Training::new(&dataset, recipe).with_context(|| format!("cannot train on {}", args.file.display()))?;
+        Training::new(dataset, recipe).with_context(|| format!("cannot train on {}", args.files[0].display()))?;
 
     eprintln!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
     let style = ProgressStyle::with_template("{bar:40} epoch {pos} of {len}, {eta} left, {msg}")?;
@@ -65,16 +114,5 @@ pub fn run(args: Args) -> Result<()> {
         }
     })?;
     bar.finish_and_clear();
-    output.write(&product.onnx)?;
-    eprintln!("Wrote {}", args.out.display());
-    if product.score.precision.is_none_or(|reached| reached < args.precision) {
-        eprintln!(
-            "warning: no threshold reaches {} precision, so the model answers \"unknown\"",
-            percent(args.precision)
-        );
-    }
-
-    let score = &product.score;
-    let text = if args.json { serde_json::to_string(score)? } else { format!("On held-out groups:\n\n{score}") };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    Ok(product)
 }

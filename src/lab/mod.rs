@@ -3,4 +3,5 @@
 pub mod cache;
 pub mod classify;
 pub mod features;
+pub mod plan;
 pub mod plot;

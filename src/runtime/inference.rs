@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 use crossbeam::queue::ArrayQueue;
 
-use crate::classify::{Answer, Model, Request, UNKNOWN};
+use crate::classify::{Answer, Model, Request, Source, UNKNOWN};
 use crate::engine::{Engine, MOST_ASKS};
 
 const BATCH: usize = 256;
@@ -53,7 +53,7 @@ pub fn serve(mut model: Model, workers: Vec<Arc<Queues>>) -> Result<()> {
                 outcome = outcome.and_then(|()| infer(&mut model, &requests, &mut answers));
                 nap = SHORTEST_NAP;
             }
-            answers.resize(requests.len(), Answer { class: unknown });
+            answers.resize(requests.len(), Answer { class: unknown, source: Source::Model });
             for &answer in &answers {
                 let _ = queues.answers.push(answer);
             }

@@ -1,14 +1,98 @@
-//! Class caches: each decides which flows may skip the model.
+//! The class caches that are fast enough for a poll loop. Each decides which flows may skip the model.
+//!
+//! A flow may ask several times as its packets come, so `advise` changes nothing. The flow is counted
+//! once its fate is settled.
 
+pub mod adaptive;
+pub mod control;
 pub mod refresh;
+mod risk;
 
 use super::waiting::Serial;
+use super::{Settings, Strategy};
+use adaptive::Adaptive;
+use refresh::AutoRefresh;
+
+/// What a flow has shown so far.
+#[derive(Clone, Copy, Debug)]
+pub struct Start<'a> {
+    pub sizes: &'a [i16],
+    /// The model would see exactly these sizes, as the flow has ended or the model reads no more.
+    pub whole: bool,
+}
 
 /// What a cache would do with a flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Advice {
-    Serve(u16),
+    Serve {
+        class: u16,
+        /// The chance that the class is wrong, if the cache can tell.
+        risk: Option<f32>,
+    },
     /// Share the answer of an inference in flight.
     Follow(Serial),
+    /// It takes this many sizes to say.
+    Wait(usize),
     Infer,
+}
+
+pub enum Cache {
+    None,
+    AutoRefresh(AutoRefresh),
+    Adaptive(Box<Adaptive>),
+}
+
+impl Cache {
+    pub fn new(settings: &Settings, seed: u64) -> Self {
+        match settings.strategy() {
+            Strategy::Adaptive => Self::Adaptive(Box::new(Adaptive::new(settings.entries, seed))),
+            Strategy::AutoRefresh => Self::AutoRefresh(AutoRefresh::new(settings, seed)),
+            _ => Self::None,
+        }
+    }
+
+    /// The fewest sizes on which the cache may serve a flow.
+    pub fn least_sizes(&self) -> usize {
+        match self {
+            Self::None => usize::MAX,
+            Self::AutoRefresh(cache) => cache.sizes_needed(),
+            Self::Adaptive(_) => 1,
+        }
+    }
+
+    /// `tolerance` is the highest risk to take, where a limit sets one. `tick` counts flows.
+    pub fn advise(&self, start: Start, tolerance: Option<f32>, tick: u64) -> Advice {
+        match self {
+            Self::None => Advice::Infer,
+            Self::AutoRefresh(cache) => cache.advise(start, tolerance),
+            Self::Adaptive(cache) => cache.advise(start, tolerance.unwrap_or(0.0), tick),
+        }
+    }
+
+    /// Counts a flow that skipped the model.
+    pub fn served(&mut self, start: Start) {
+        match self {
+            Self::None => {}
+            Self::AutoRefresh(cache) => cache.served(start.sizes),
+            Self::Adaptive(cache) => cache.served(start),
+        }
+    }
+
+    /// Counts a flow that went to the model.
+    pub fn asked(&mut self, sizes: &[i16], serial: Serial) {
+        match self {
+            Self::None => {}
+            Self::AutoRefresh(cache) => cache.asked(sizes, serial),
+            Self::Adaptive(cache) => cache.asked(sizes, serial),
+        }
+    }
+
+    /// Takes the model's answer for the flow that asked at `tick`.
+    pub fn learn(&mut self, sizes: &[i16], serial: Serial, tick: u64, class: u16) {
+        match self {
+            Self::None => {}
+            Self::AutoRefresh(cache) => cache.learn(sizes, serial, class),
+            Self::Adaptive(cache) => cache.learn(sizes, serial, tick, class),
+        }
+    }
 }

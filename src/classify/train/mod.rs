@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use super::Request;
 use super::model::{LABELS_KEY, THRESHOLD_KEY, VERSION, VERSION_KEY};
 use features::Features;
-use network::Network;
+pub use network::Network;
 
 const LEARNING_RATE: f32 = 0.01;
 
@@ -82,6 +82,20 @@ fn weights(examples: &[Example]) -> Vec<f32> {
 }
 
 impl Trained {
+    /// Puts together again what `fit` made from this recipe. `None` if the network is of another size.
+    pub fn from_network(network: Network, recipe: Recipe) -> Option<Self> {
+        let features = Features::new(recipe.inputs, recipe.hashed_rows, &mut fastrand::Rng::with_seed(recipe.seed));
+        network.has_shape(features.rows, recipe.width).then_some(Self { features, network })
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub fn hidden_layer(&self, request: &Request) -> Vec<f32> {
+        self.network.hidden(&self.features.rows_of(request), 1.0)
+    }
+
     pub fn to_onnx(&self, class_names: &[String], unknown_below: f32) -> Vec<u8> {
         let mut graph = onnx::Graph::default();
         let rows = self.features.write(&mut graph);

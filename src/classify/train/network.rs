@@ -2,11 +2,14 @@
 //!
 //! A flow touches only its own rows of the table, so a training step is cheap whatever the table's size.
 
+use serde::{Deserialize, Serialize};
+
 use super::onnx::{Graph, Type};
 
 /// The share of a flow's embeddings that each training step hides, so that no single size is relied on.
 const DROPOUT: f32 = 0.3;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Network {
     width: usize,
     embeddings: Vec<f32>,
@@ -29,8 +32,12 @@ impl Network {
         }
     }
 
-    fn hidden(&self, rows: &[u32]) -> Vec<f32> {
-        let scale = 1.0 / (1.0 - DROPOUT);
+    /// Whether `hidden` can be used with a table of this size.
+    pub fn has_shape(&self, rows: usize, width: usize) -> bool {
+        (self.width, self.embeddings.len(), self.hidden_bias.len()) == (width, rows * width, width)
+    }
+
+    pub fn hidden(&self, rows: &[u32], scale: f32) -> Vec<f32> {
         let mut hidden = self.hidden_bias.clone();
         for &row in rows {
             add_scaled(&mut hidden, &self.embeddings[row as usize * self.width..][..self.width], scale);
@@ -53,7 +60,7 @@ impl Network {
     /// One step of gradient descent on one flow's cross-entropy, which it returns.
     pub fn learn(&mut self, rows: &[u32], class: usize, rate: f32, rng: &mut fastrand::Rng) -> f32 {
         let rows: Vec<u32> = rows.iter().copied().filter(|_| rng.f32() >= DROPOUT).collect();
-        let hidden = self.hidden(&rows);
+        let hidden = self.hidden(&rows, 1.0 / (1.0 - DROPOUT));
         let mut errors = self.output(&hidden);
         let loss = -errors[class].ln();
         errors[class] -= 1.0;

@@ -62,6 +62,21 @@ impl Dataset {
         Ok(dataset)
     }
 
+    pub fn to_csv(&self) -> Result<Vec<u8>> {
+        let mut rows = csv::Writer::from_writer(Vec::new());
+        let wanted = [!self.times.is_empty(), true, !self.groups.list.is_empty(), true];
+        let mut write =
+            |row: [&str; 4]| rows.write_record(row.iter().zip(wanted).filter(|cell| cell.1).map(|cell| cell.0));
+        write(["time", "label", "group", "sizes"])?;
+        for (index, flow) in self.flows.iter().enumerate() {
+            let time = format!("{:.6}", self.times.get(index).unwrap_or(&0.0));
+            let group = self.groups.list.get(flow.group as usize).map_or("", String::as_str);
+            let sizes: Vec<String> = flow.request.sizes().iter().map(i16::to_string).collect();
+            write([&time, &self.classes.list[usize::from(flow.class)], group, &sizes.join(" ")])?;
+        }
+        Ok(rows.into_inner()?)
+    }
+
     pub fn push(&mut self, sizes: &[i16], label: &str, group: Option<&str>) -> Result<()> {
         let group = group.map_or(self.flows.len(), |name| self.groups.number(name)) as u32;
         self.flows.push(Example { request: Request::new(sizes), class: self.classes.class(label)?, group });
@@ -92,6 +107,7 @@ mod tests {
     fn spreadsheet_forms_read_as_the_clean_file() {
         let clean = parse("time,label,group,sizes\n0.5,dns,a,40 -56\n2,tls,b,517\n").unwrap();
         for text in [
+            str::from_utf8(&clean.to_csv().unwrap()).unwrap(),
             "time,label,group,sizes\r\n0.5,dns,a,40 -56\r\n2,tls,b,517",
             "time,label,group,sizes\r0.5,dns,a,40 -56\r2,tls,b,517\r",
             "sep=;\nTime;Label;Group;Sizes;;\n;;;;;\n0,5;dns;a;40 -56;;\n\n2;tls;b;517;;\n",

@@ -1,7 +1,10 @@
 //! Labelled flows, and experiments with them: training, scoring, and comparing class caches.
 
+pub mod capture;
+pub mod compare;
 pub mod dataset;
-pub mod output;
 pub mod score;
+pub mod simulate;
 pub mod table;
 pub mod training;
+pub mod workload;

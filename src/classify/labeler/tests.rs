@@ -1,0 +1,179 @@
+use std::collections::{HashMap, VecDeque};
+
+use super::*;
+
+fn labeler(settings: &str, model_inputs: usize, capacity: usize) -> Labeler {
+    Labeler::new(&toml::from_str(settings).unwrap(), model_inputs, capacity, 1)
+}
+
+fn from_model(class: u16) -> Answer {
+    Answer { class, source: Source::Model }
+}
+
+/// Takes one flow through, packet by packet, with a model that answers at once. Also gives the sizes used.
+fn label(labeler: &mut Labeler, sizes: &[i16], class: u16, now: Nanos) -> (Label, usize) {
+    let mut wanted = labeler.first_ask();
+    loop {
+        let shown = wanted.min(sizes.len());
+        match labeler.ask(0, &sizes[..shown], wanted > sizes.len(), now) {
+            Asked::Known(label) => return (label, shown),
+            Asked::More(count) => wanted = count,
+            Asked::Later => {
+                assert_eq!(labeler.next_request().unwrap().sizes(), &sizes[..shown]);
+                labeler.answer(from_model(class));
+                return (labeler.next_ready().unwrap().1, shown);
+            }
+            Asked::Shed => panic!("nothing else waits"),
+        }
+    }
+}
+
+/// The flows of one key, counting from 1, that go to the model.
+fn inferred(settings: &str, classes: impl Iterator<Item = u16>) -> Vec<u32> {
+    let mut labeler = labeler(settings, 4, 1);
+    let sources = classes.map(|class| label(&mut labeler, &[1, 2, 3, 4], class, 0).0.source);
+    (1..).zip(sources).filter(|&(_, source)| source == Source::Model).map(|(flow, _)| flow).collect()
+}
+
+#[test]
+fn refreshes_back_off_and_start_again_on_a_conflict() {
+    assert_eq!(inferred("beta = 1.5", [0; 20].into_iter()), [1, 2, 3, 4, 5, 7, 11, 17]);
+    assert_eq!(inferred("beta = 'off'", [0; 20].into_iter()), [1]);
+    assert_eq!(inferred("beta = 2", (1..=20).map(|flow| u16::from(flow > 5))), [1, 2, 4, 8, 9, 11, 15]);
+}
+
+#[test]
+fn a_hit_needs_only_the_key_and_a_miss_all_that_the_model_reads() {
+    let mut labeler = labeler("key = 'prefix:2'\nbeta = 'off'", 4, 1);
+    assert_eq!(label(&mut labeler, &[1, 2, 3, 4, 5], 7, 0), (Label { class: 7, source: Source::Model }, 4));
+    assert_eq!(label(&mut labeler, &[1, 2, 9, 9, 9], 8, 0), (Label { class: 7, source: Source::Cache }, 2));
+    assert_eq!(label(&mut labeler, &[1], 8, 0), (Label { class: 8, source: Source::Model }, 1));
+}
+
+#[test]
+fn flows_share_an_inference_in_flight_until_there_is_no_room() {
+    for settings in ["beta = 'off'", "strategy = 'adaptive'"] {
+        let mut labeler = labeler(settings, 2, 2);
+        let asked = [1, 2, 3].map(|token| labeler.ask(token, &[5, 6], false, 0));
+        assert_eq!(asked, [Asked::Later, Asked::Later, Asked::Shed]);
+        assert_eq!([labeler.next_request(), labeler.next_request()], [Some(Request::new(&[5, 6])), None]);
+        labeler.answer(from_model(4));
+        let ready: Vec<_> = std::iter::from_fn(|| labeler.next_ready()).collect();
+        assert_eq!(
+            ready,
+            [(1, Label { class: 4, source: Source::Model }), (2, Label { class: 4, source: Source::Cache })]
+        );
+        assert_eq!((labeler.counts(), labeler.room()), (Counts { flows: 3, inferences: 1, shed: 1 }, 2));
+    }
+}
+
+#[test]
+fn an_answer_from_a_cache_beside_the_model_is_no_inference() {
+    let mut labeler = labeler("strategy = 'sim-lru'", 1, 2);
+    for source in [Source::Model, Source::Cache] {
+        assert_eq!(labeler.ask(0, &[5], false, 0), Asked::Later);
+        labeler.next_request().unwrap();
+        labeler.answer(Answer { class: 3, source });
+        assert_eq!(labeler.next_ready(), Some((0, Label { class: 3, source })));
+    }
+    assert_eq!(labeler.counts(), Counts { flows: 2, inferences: 1, shed: 0 });
+}
+
+#[test]
+fn every_flow_has_one_outcome_however_packets_and_answers_interleave() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let class_of = |sizes: &[i16]| sizes.iter().take(2).sum::<i16>() as u16;
+    for settings in
+        ["", "entries = 1", "beta = 1.5\nentries = 3", "key = 'suffix:2'\nmax_error = 0.3", "strategy = 'none'"]
+    {
+        let mut labeler = labeler(settings, 12, 5);
+        let mut flows: HashMap<u32, (Vec<i16>, Option<usize>)> = HashMap::new();
+        let (mut at_model, mut expected) = (VecDeque::new(), Counts::default());
+        for now in 0..50_000 {
+            let token = rng.u32(..20);
+            if let (sizes, Some(wanted)) = flows.entry(token).or_insert((Vec::new(), Some(labeler.first_ask()))) {
+                sizes.push(rng.i16(1..3));
+                let ended = rng.u8(..8) == 0;
+                match (ended || sizes.len() == *wanted).then(|| labeler.ask(token, sizes, ended, now)) {
+                    None => {}
+                    Some(Asked::More(count)) => {
+                        assert!(!ended && count > sizes.len() && count <= labeler.sizes_kept());
+                        *wanted = count;
+                    }
+                    Some(asked) => {
+                        expected += Counts { flows: 1, inferences: 0, shed: u64::from(asked == Asked::Shed) };
+                        let (sizes, _) = flows.remove(&token).unwrap();
+                        flows.extend((asked == Asked::Later).then_some((token, (sizes, None))));
+                    }
+                }
+            }
+            at_model.extend(labeler.next_request());
+            if let Some(request) = at_model.pop_front_if(|_| rng.u8(..8) == 0) {
+                expected.inferences += 1;
+                labeler.answer(from_model(class_of(request.sizes())));
+            }
+            while let Some((token, label)) = labeler.next_ready() {
+                let (sizes, wanted) = flows.remove(&token).unwrap();
+                assert!(wanted.is_none() && (label.source == Source::Cache || label.class == class_of(&sizes)));
+            }
+            assert_eq!(labeler.room() + flows.values().filter(|(_, wanted)| wanted.is_none()).count(), 5);
+        }
+        expected.inferences += (at_model.len() + std::iter::from_fn(|| labeler.next_request()).count()) as u64;
+        assert_eq!(labeler.counts(), expected, "{settings}");
+    }
+}
+
+#[test]
+fn a_key_splits_as_far_as_its_conflicts_go_and_merges_when_they_end() {
+    let (mut labeler, mut rng) = (labeler("", 12, 1), fastrand::Rng::with_seed(3));
+    let mut usual_length = |third_size_matters: bool| {
+        let mut served_at = [0; 13];
+        for _ in 0..5000 {
+            let mut sizes: [i16; 12] = std::array::from_fn(|_| rng.i16(1..1000));
+            sizes[..3].copy_from_slice(&[517, -1448, rng.i16(1..4)]);
+            let (label, used) = label(&mut labeler, &sizes, if third_size_matters { sizes[2] as u16 } else { 0 }, 0);
+            served_at[used] += u32::from(label.source == Source::Cache);
+        }
+        served_at.iter().position(|&flows| flows > 4000)
+    };
+    assert_eq!([false, true, false].map(&mut usual_length), [Some(1), Some(3), Some(1)]);
+}
+
+/// Keys of every purity, from certain to a coin's toss.
+fn noisy_flow(rng: &mut fastrand::Rng) -> ([i16; 2], u16) {
+    let key = rng.i16(1..200);
+    ([key, 1], u16::from(rng.f32() < (f32::from(key) / 200.0).powi(3) / 2.0))
+}
+
+#[test]
+fn the_error_is_held_to_its_limit_and_lies_in_the_estimated_interval() {
+    const FLOWS: u32 = 60_000;
+    let (mut covered, mut rng) = (0, fastrand::Rng::with_seed(4));
+    for strategy in ["adaptive", "auto-refresh"] {
+        for limit in [0.01, 0.02, 0.03, 0.04, 0.05] {
+            let mut labeler = labeler(&format!("strategy = '{strategy}'\nmax_error = {limit}"), 12, 1);
+            let flows = (0..FLOWS).map(|_| noisy_flow(&mut rng));
+            let wrong = flows.filter(|(sizes, class)| label(&mut labeler, sizes, *class, 0).0.class != *class).count();
+            let error = wrong as f64 / f64::from(FLOWS);
+            assert!((0.4 * limit..1.2 * limit).contains(&error), "{strategy} at {limit}: {error}");
+            let estimate = labeler.error_estimate().rate().unwrap();
+            assert!(estimate.high - estimate.low < limit);
+            covered += u32::from((estimate.low..estimate.high).contains(&error));
+        }
+    }
+    assert!(covered >= 8, "{covered} of 10");
+}
+
+#[test]
+fn inferences_are_held_to_their_rate() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for strategy in ["adaptive", "auto-refresh"] {
+        let mut labeler = labeler(&format!("strategy = '{strategy}'\nmax_inferences_per_second = 300"), 12, 1);
+        for millisecond in 0..100_000 {
+            let (sizes, class) = noisy_flow(&mut rng);
+            label(&mut labeler, &sizes, class, millisecond * 1_000_000);
+        }
+        let per_second = labeler.counts().inferences / 100;
+        assert!((280..=310).contains(&per_second), "{strategy}: {per_second}");
+    }
+}

@@ -1,0 +1,106 @@
+//! Learns how likely a cached label is to be wrong, from the record of its key.
+//!
+//! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
+//! rare ones. Every inference is a lesson for each key that the flow matches.
+
+const FEATURES: usize = 7;
+const VALUES: usize = 128;
+const LEARNING_RATE: f32 = 0.3;
+
+/// Past gradients fade by this much, so that the weights can follow a change in the traffic.
+const MEMORY: f32 = 0.9995;
+
+/// The model's answers for the flows of one key.
+#[derive(Clone, Copy, Debug)]
+pub struct Record {
+    /// The latest answer, and the tick of its flow.
+    pub class: u16,
+    pub tick: u64,
+    /// A bit for each of the last eight answers, set if it differed from the one before.
+    pub conflicts: u8,
+    /// How many answers in a row have been `class`, and whether that is all of them.
+    run: u16,
+    unanimous: bool,
+    /// Flows served since the latest answer.
+    pub served: u16,
+}
+
+impl Record {
+    pub fn new(class: u16, tick: u64) -> Self {
+        Self { class, tick, conflicts: 0, run: 1, unanimous: true, served: 0 }
+    }
+
+    pub fn add(&mut self, class: u16, tick: u64) {
+        let agrees = class == self.class;
+        let run = if agrees { self.run.saturating_add(1) } else { 1 };
+        let conflicts = self.conflicts << 1 | u8::from(!agrees);
+        *self = Self { class, tick, conflicts, run, unanimous: self.unanimous && agrees, served: 0 };
+    }
+}
+
+/// How a key stands to the flow that matches it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    /// A longer key may match once more sizes come.
+    SoFar,
+    Longest,
+    /// The key is all that the model would see.
+    Exact,
+}
+
+/// The weights that apply to one match.
+pub struct Evidence([usize; FEATURES]);
+
+fn bits(number: impl Into<u64>) -> usize {
+    (u64::BITS - number.into().leading_zeros()) as usize
+}
+
+impl Evidence {
+    /// `parent` is the record of the key that is one size shorter.
+    pub fn new(record: &Record, parent: Option<&Record>, length: usize, fit: Fit, tick: u64) -> Self {
+        let run = if record.run < 4 { record.run.into() } else { (bits(record.run) + 1).min(9) };
+        let age = bits(tick.saturating_sub(record.tick)).min(19);
+        let conflicts = (record.conflicts.count_ones() as usize).min(3);
+        let (unanimous, fit) = (usize::from(record.unanimous), fit as usize);
+        let backing =
+            parent.map_or(0, |parent| if parent.class == record.class { 1 + bits(parent.run).min(5) } else { 1 });
+        let values = [
+            (run * 4 + conflicts) * 3 + fit,
+            (age * 2 + unanimous) * 3 + fit,
+            age * 4 + conflicts,
+            bits(record.served).min(9) * 2 + unanimous,
+            (length * 2 + unanimous) * 3 + run.min(3) - 1,
+            backing * 2 + unanimous,
+            usize::from(record.conflicts & 31) * 3 + fit,
+        ];
+        Self(std::array::from_fn(|feature| feature * VALUES + values[feature]))
+    }
+}
+
+pub struct Risk {
+    weights: [f32; FEATURES * VALUES],
+    squared_gradients: [f32; FEATURES * VALUES],
+}
+
+impl Risk {
+    /// At first every risk is one half, except that an exact match without conflicts is trusted.
+    pub fn new() -> Self {
+        let mut weights = [0.0; FEATURES * VALUES];
+        weights[(FEATURES - 1) * VALUES + Fit::Exact as usize] = -4.0;
+        Self { weights, squared_gradients: [0.0; FEATURES * VALUES] }
+    }
+
+    pub fn of(&self, evidence: &Evidence) -> f32 {
+        let sum: f32 = evidence.0.iter().map(|&index| self.weights[index]).sum();
+        1.0 / (1.0 + (-sum).exp())
+    }
+
+    pub fn learn(&mut self, evidence: &Evidence, was_wrong: bool) {
+        let gradient = self.of(evidence) - f32::from(u8::from(was_wrong));
+        for index in evidence.0 {
+            let squared = self.squared_gradients[index] * MEMORY + gradient * gradient;
+            self.squared_gradients[index] = squared;
+            self.weights[index] -= LEARNING_RATE * gradient / (squared + 1.0).sqrt();
+        }
+    }
+}
