@@ -3,7 +3,11 @@
 mod config;
 mod dataplane;
 mod eval;
+<<<<<<< HEAD
 mod plan;
+=======
+mod generate;
+>>>>>>> 8089dce (wip)
 mod replay;
 mod run;
 mod sim;
@@ -33,6 +37,8 @@ enum Command {
     /// Simulate caches on a trace
     #[command(subcommand)]
     Sim(sim::Command),
+    /// Write traffic for experiments: amplified, made up, or mixed with an attack
+    Gen(generate::Args),
     /// Train an application classifier on labelled flows
     Train(train::Args),
     /// Score a classifier on labelled flows
@@ -47,6 +53,7 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
         Command::Sim(command) => sim::run(command),
+        Command::Gen(args) => generate::run(args),
         Command::Train(args) => train::run(args),
         Command::Eval(args) => eval::run(args),
         Command::Plan(args) => plan::run(args),

@@ -10,8 +10,10 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use super::config::{Config, Nic};
 use super::dataplane::{Flags, Session, set, set_list};
 use super::usage_error;
+use crate::export::summary::Summary;
+use crate::port::capture::Writer;
 use crate::port::dpdk::{self, Closing};
-use crate::port::virtual_nic::{self, Feed};
+use crate::port::virtual_nic::{self, Feed, VirtualPort};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
 use crate::units::Count;
 
@@ -72,7 +74,7 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (session, plan) = Session::open(&args.flags, args.config()?, Mode::Replay(args.pace()?))?;
+    let (session, mut plan) = Session::open(&args.flags, args.config()?, Mode::Replay(args.pace()?))?;
     let options = virtual_nic::Options {
         files: session.config.replay.files.clone(),
         loops: args.loops,
@@ -81,15 +83,17 @@ pub fn run(args: Args) -> Result<()> {
         sides: None,
         preload: args.preload,
     };
-    let (finished, closing) = play(&options, session.config.replay.nic, plan)?;
+    let (ports, feed) = virtual_nic::open(&options)?;
+    let derived = feed.is_derived;
+    plan.outputs.packets.iter_mut().filter(|_| derived).for_each(Writer::mark_derived);
+    let (finished, closing) = play(ports, feed, session.config.replay.nic, plan)?;
     finished.outputs.commit()?;
-    let summary = session.summarise(&finished.totals, closing);
+    let summary = Summary { derived, ..session.summarise(&finished.totals, closing) };
     session.report(&summary, &finished.totals)?;
     finished.failure.map_or(Ok(()), Err)
 }
 
-fn play(options: &virtual_nic::Options, nic: Nic, plan: Plan) -> Result<(Finished, Option<Closing>)> {
-    let (ports, feed) = virtual_nic::open(options)?;
+fn play(ports: Vec<VirtualPort>, feed: Feed, nic: Nic, plan: Plan) -> Result<(Finished, Option<Closing>)> {
     let (stop, output_failed) = (signals::stop_flag()?, plan.outputs.has_failed.clone());
     let mut progress = Progress { started: Instant::now(), bar: None };
     let supervise = |packets| {

@@ -48,7 +48,7 @@ pub fn run(args: Args) -> Result<()> {
     ensure!(args.out.is_none() || args.out != args.svg, "--out and --svg name the same file");
     let (out, svg) = (reserve(args.out.as_ref(), &args.trace)?, reserve(args.svg.as_ref(), &args.trace)?);
     let (trace, mut accesses) = (Trace { path: args.trace }, Vec::new());
-    trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
+    let derived = trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
     ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
     if accesses.len() as u64 == args.limit {
         eprintln!("note: using the first {} requests; --limit changes that", args.limit);
@@ -58,11 +58,12 @@ pub fn run(args: Args) -> Result<()> {
         Study { accesses: &accesses, shape, seed: args.seed, keep: args.keep.into(), rounds: args.rounds.into() };
     let swept = Feature::all().into_iter().filter(|feature| !feature.is_control()).count();
     let bar = ProgressBar::new((swept * study.rounds) as u64);
-    let findings = study.run(|| bar.inc(1))?;
+    let mut findings = study.run(|| bar.inc(1))?;
+findings.derived = derived;
     bar.finish_and_clear();
 
     save(out, &findings.configuration())?;
-    save(svg, &findings.chart(format!("Feature sweeps on {}, {} entries", trace.name(), args.entries)).to_svg())?;
+    save(svg, &findings.chart(format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries)).to_svg())?;
     let text = if args.json { serde_json::to_string(&findings)? + "\n" } else { findings.to_string() };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

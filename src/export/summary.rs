@@ -24,6 +24,8 @@ pub struct Summary {
     pub nic: &'static str,
     pub workers: usize,
     pub seed: u64,
+    /// Whether the input was the work of `flowcache gen`.
+    pub derived: bool,
     pub drops: Counters,
     pub malformed: Counters,
     pub table: Table,

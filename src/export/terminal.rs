@@ -18,6 +18,7 @@ pub struct Text<'a> {
 
 impl Display for Text<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(derived_notice(self.summary.derived))?;
         self.traffic(out)?;
         self.caches(out)?;
         self.apps(out)?;
@@ -95,6 +96,11 @@ impl Text<'_> {
         }
         Ok(())
     }
+}
+
+/// What heads every result on the work of `flowcache gen`.
+pub fn derived_notice(is_derived: bool) -> &'static str {
+    if is_derived { "Derived traffic: the input was made by `flowcache gen`, not captured as it is.\n\n" } else { "" }
 }
 
 /// Counts up to 1, 2 and 5 times each power of ten, from the first that has any to the last.

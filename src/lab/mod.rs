@@ -4,4 +4,5 @@ pub mod cache;
 pub mod classify;
 pub mod features;
 pub mod plan;
+pub mod generate;
 pub mod plot;

@@ -54,32 +54,31 @@ pub struct Experiment<'a> {
 impl Experiment<'_> {
     pub fn run(&self, trace: &Trace) -> Result<Vec<Row>> {
         let mut totals = vec![Counts::default(); self.cases.len()];
-        let mut compulsory = 0;
+        let (mut compulsory, mut derived) = (0, false);
         for &seed in &self.seeds {
-            compulsory += self.run_once(trace, seed, &mut totals)?;
+            derived |= self.run_once(trace, seed, &mut totals, &mut compulsory)?;
         }
         let rows = self.cases.iter().zip(totals);
         let mut rows: Vec<_> =
-            rows.map(|((policy, shape), all)| Row::new(policy.name, *shape, all, compulsory)).collect();
+            rows.map(|((policy, shape), all)| Row { derived, ..Row::new(policy.name, *shape, all, compulsory) }).collect();
         report::add_gaps(&mut rows);
         Ok(rows)
     }
 
-    /// Streams the trace, so that memory follows its flows and not its packets. Returns the compulsory misses.
-    fn run_once(&self, trace: &Trace, seed: u64, totals: &mut [Counts]) -> Result<u64> {
+    /// Streams the trace, so that memory follows its flows and not its packets. Returns whether it is derived.
+    fn run_once(&self, trace: &Trace, seed: u64, totals: &mut [Counts], compulsory: &mut u64) -> Result<bool> {
         let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features: self.features });
         let mut simulations: Vec<_> = self.cases.iter().map(start).collect();
-        let (mut seen, mut compulsory, mut warmup) = (ahash::AHashSet::new(), 0, self.warmup);
+        let (mut seen, mut warmup) = (ahash::AHashSet::new(), self.warmup);
         trace.read(seed, u64::MAX, |accesses| {
             let (warming, counted) = accesses.split_at(warmup.min(accesses.len() as u64) as usize);
             warmup -= warming.len() as u64;
             seen.extend(warming.iter().map(|access| access.hash));
-            compulsory += counted.iter().filter(|access| seen.insert(access.hash)).count() as u64;
+            *compulsory += counted.iter().filter(|access| seen.insert(access.hash)).count() as u64;
             for (simulation, total) in simulations.iter_mut().zip(&mut *totals) {
                 simulation.run(warming);
                 *total += simulation.run(counted);
             }
-        })?;
-        Ok(compulsory)
+        })
     }
 }

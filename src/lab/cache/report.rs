@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::cache::{Counts, Shape};
+use crate::export::terminal::derived_notice;
 use crate::lab::plot::{Axis, Chart, Line};
 
 #[derive(Clone, Debug, Serialize)]
@@ -19,6 +20,8 @@ pub struct Row {
     pub stood_down: u64,
     /// Needs `lru` and `min` at the same shape, and a gap between them.
     pub gap_closed: Option<f64>,
+    /// Whether the trace was the work of `flowcache gen`.
+    pub derived: bool,
 }
 
 impl Row {
@@ -37,6 +40,7 @@ impl Row {
             other_misses: counts.misses - compulsory_misses,
             stood_down: counts.stood_down,
             gap_closed: None,
+derived: false,
         }
     }
 }
@@ -81,7 +85,8 @@ pub fn table(rows: &[Row]) -> String {
         ])
     });
     let requests = rows.first().map_or(0, |row| row.requests);
-    format!("{requests} requests\n\n{}{}{}", line(titles.map(Into::into)), body.collect::<String>(), mean_gaps(rows))
+    let notice = derived_notice(rows.iter().any(|row| row.derived));
+    format!("{notice}{requests} requests\n\n{}{}{}", line(titles.map(Into::into)), body.collect::<String>(), mean_gaps(rows))
 }
 
 fn mean_gaps(rows: &[Row]) -> String {

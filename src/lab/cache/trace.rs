@@ -22,19 +22,25 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// Hands over the first `limit` requests, in batches.
-    pub fn read(&self, seed: u64, limit: u64, visit: impl FnMut(&[Access])) -> Result<()> {
+    /// Hands over the first `limit` requests, in batches. Returns whether the trace is marked as derived.
+    pub fn read(&self, seed: u64, limit: u64, visit: impl FnMut(&[Access])) -> Result<bool> {
         let mut batches = Batches { batch: Vec::with_capacity(BATCH), left: limit, visit };
-        if self.is_csv() {
+        let is_derived = if self.is_csv() {
             read_csv(&self.path, seed, &mut batches).with_context(|| format!("cannot read {}", self.path.display()))?;
+            false
         } else {
-            read_capture(&self.path, seed, &mut batches)?;
-        }
+            read_capture(&self.path, seed, &mut batches)?
+        };
         batches.flush();
-        Ok(())
+        Ok(is_derived)
     }
 
-    pub fn name(&self) -> String {
+    /// For a chart's title.
+    pub fn title(&self, is_derived: bool) -> String {
+        self.name() + if is_derived { " (derived)" } else { "" }
+    }
+
+    fn name(&self) -> String {
         self.path.file_name().unwrap_or(self.path.as_os_str()).to_string_lossy().into()
     }
 
@@ -68,7 +74,7 @@ impl<V: FnMut(&[Access])> Batches<V> {
     }
 }
 
-fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<()> {
+fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<bool> {
     let mut recorder = Recorder::new(seed, MAX_FLOWS)?;
     let options = Options { files: vec![path.into()], loops: 1, workers: 1, seed, sides: None, preload: false };
     let (ports, feed) = virtual_nic::open(&options)?;
@@ -89,9 +95,10 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
             }
         }
     }
+    let is_derived = feed.is_derived;
     let outcome = feed.finish();
     outcome.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    outcome.error.map_or(Ok(()), Err)
+    outcome.error.map_or(Ok(is_derived), Err)
 }
 
 /// Each key is a flow with no headers, so a policy can learn only from its counts and gaps.

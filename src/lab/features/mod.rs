@@ -46,6 +46,8 @@ pub struct Findings {
     sweeps: Vec<Vec<Step>>,
     chosen: Vec<Feature>,
     results: Vec<Outcome>,
+    /// Whether the trace was the work of `flowcache gen`.
+    pub derived: bool,
 }
 
 #[derive(Serialize)]
@@ -93,7 +95,7 @@ impl Study<'_> {
         let chosen = self.choose(&sweeps)?;
         let results = self.compare(&chosen)?;
         let (entries, requests, training_requests) = (self.shape.entries(), self.accesses.len(), self.halves().0.len());
-        Ok(Findings { entries, requests, training_requests, system, features, lru_hit_rate, sweeps, chosen, results })
+        Ok(Findings { entries, requests, training_requests, system, features, lru_hit_rate, sweeps, chosen, results, derived: false })
     }
 
     fn halves(&self) -> (&[Access], &[Access]) {

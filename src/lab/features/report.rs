@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::votes::{Score, Scores};
 use super::{Findings, Step};
+use crate::export::terminal::derived_notice;
 use crate::lab::cache::report::percent;
 use crate::lab::plot::{Axis, Chart, Line};
 
@@ -91,6 +92,7 @@ impl Findings {
 impl Display for Findings {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Self { entries, requests, training_requests, .. } = self;
+        out.write_str(derived_notice(self.derived))?;
         writeln!(out, "{requests} requests, {entries} entries. Features are chosen on the first {training_requests}.")?;
         self.write_confusion(out)?;
         self.write_features(out)?;

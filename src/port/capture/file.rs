@@ -71,6 +71,13 @@ impl CaptureFile {
         self.unsupported_type().is_some() && matches!(&self.decoder, Decoder::Pcapng(file) if !file.any_supported)
     }
 
+    pub fn is_derived(&self) -> bool {
+        match &self.decoder {
+            Decoder::Pcap(pcap) => pcap.is_derived,
+            Decoder::Pcapng(pcapng) => pcapng.is_derived,
+        }
+    }
+
     pub fn cut_warning(&self) -> Option<String> {
         self.cut.then(|| format!("{}: the capture is cut off (truncated) after frame {}", self.name, self.frames))
     }

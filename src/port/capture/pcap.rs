@@ -7,6 +7,8 @@ use super::window::Window;
 use crate::packet::{Link, Nanos, SECOND};
 
 pub const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
+/// Marks derived traffic, in the header's reserved field after the time zone. The last byte is a version.
+pub const DERIVED_MARK: u32 = u32::from_le_bytes(*b"fcd1");
 const FILE_HEADER: usize = 24;
 
 /// Each magic number, its unit of time and the size of its record header.
@@ -20,6 +22,7 @@ pub struct Pcap {
     /// Before version 2.4, a record's two lengths came in either order.
     lengths_unordered: bool,
     link: Link,
+    pub is_derived: bool,
 }
 
 impl Pcap {
@@ -33,8 +36,9 @@ impl Pcap {
         let link_type = order.u32(header, 20) as u16;
         let link = Link::from_type(link_type.into());
         ensure!(link != Link::Unsupported, unsupported(link_type));
+        let is_derived = order.u32(header, 12) == DERIVED_MARK;
         window.take(FILE_HEADER);
-        Ok(Some(Self { order, tick, record_header, lengths_unordered: version < (2, 4), link }))
+        Ok(Some(Self { order, tick, record_header, lengths_unordered: version < (2, 4), link, is_derived }))
     }
 
     #[inline]

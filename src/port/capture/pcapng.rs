@@ -15,6 +15,9 @@ pub const ENHANCED_PACKET: u32 = 6;
 
 pub const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
 const END_OF_OPTIONS: u16 = 0;
+pub const COMMENT: u16 = 1;
+/// A section's comment that marks derived traffic.
+pub const DERIVED_MARK: &[u8; 28] = b"flowcache derived traffic v1";
 pub const TIME_RESOLUTION: u16 = 9;
 const TIME_OFFSET: u16 = 14;
 
@@ -36,6 +39,7 @@ pub struct Pcapng {
     pub any_supported: bool,
     /// The link type of the first frame that could not be read.
     pub unsupported_type: Option<u16>,
+    pub is_derived: bool,
 }
 
 impl Pcapng {
@@ -96,6 +100,7 @@ impl Pcapng {
     fn start_section(&mut self, body: &[u8]) -> Result<Step> {
         let version = self.order.u16(body, 4);
         ensure!(version == 1, "pcapng version {version} is not supported");
+        self.is_derived |= body.windows(DERIVED_MARK.len()).any(|text| text == DERIVED_MARK);
         self.interfaces.clear();
         Ok(Step::Other)
     }

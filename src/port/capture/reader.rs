@@ -42,6 +42,7 @@ pub struct Reader {
     frames: u64,
     file_bytes: u64,
     has_pipe: bool,
+    is_derived: bool,
     crowded: bool,
     warnings: Vec<String>,
     watch: Arc<Watch>,
@@ -84,6 +85,11 @@ impl Reader {
         (!self.has_pipe).then_some(self.file_bytes)
     }
 
+    /// Whether any of the files is marked as the work of `flowcache gen`.
+    pub fn is_derived(&self) -> bool {
+        self.is_derived
+    }
+
     /// What the user should hear about the files that have been read to their end.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
@@ -114,7 +120,9 @@ impl Reader {
         let mut file = Box::new(CaptureFile::open(path, &watch)?);
         self.inputs.push(Input { path: path.into(), file: None });
         self.has_pipe |= stored.is_none();
-        if !file.advance()? {
+        let has_frame = file.advance()?;
+        self.is_derived |= file.is_derived();
+        if !has_frame {
             self.close(&file);
         } else if let Some(metadata) = stored {
             self.file_bytes += metadata.len();

@@ -31,6 +31,7 @@ pub struct Writer<W: Write> {
     format: Format,
     /// Those described so far. In pcapng, each is one interface.
     links: Vec<Link>,
+    is_derived: bool,
 }
 
 impl<W: Write> Writer<W> {
@@ -40,7 +41,12 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn with_format(output: W, format: Format) -> Self {
-        Self { output, format, links: Vec::new() }
+        Self { output, format, links: Vec::new(), is_derived: false }
+    }
+
+    /// Says in the file's header that this is not traffic as it was captured. Call it before the first frame.
+    pub fn mark_derived(&mut self) {
+        self.is_derived = true;
     }
 
     pub fn write(&mut self, frame: &Frame) -> Result<()> {
@@ -81,12 +87,12 @@ impl<W: Write> Writer<W> {
                     self.links.is_empty(),
                     "pcap holds one link type, but these frames have several; write to a .pcapng file"
                 );
-                self.words([pcap::NANOSECOND_MAGIC, halves(2, 4), 0, 0, USUAL_SNAP_LENGTH, link_type(link)])?;
+                let mark = if self.is_derived { pcap::DERIVED_MARK } else { 0 };
+                self.words([pcap::NANOSECOND_MAGIC, halves(2, 4), 0, mark, USUAL_SNAP_LENGTH, link_type(link)])?;
             }
             Format::Pcapng => {
                 if self.links.is_empty() {
-                    // All ones: the section's length is not known.
-                    self.block(pcapng::SECTION, [pcapng::BYTE_ORDER_MAGIC, halves(1, 0), !0, !0], &[])?;
+                    self.start_section()?;
                 }
                 let fields = [link_type(link), USUAL_SNAP_LENGTH, halves(pcapng::TIME_RESOLUTION, 1), 9, 0];
                 self.block(pcapng::INTERFACE, fields, &[])?;
@@ -94,6 +100,13 @@ impl<W: Write> Writer<W> {
         }
         self.links.push(link);
         Ok(self.links.len() - 1)
+    }
+
+    fn start_section(&mut self) -> io::Result<()> {
+        let comment = halves(pcapng::COMMENT, pcapng::DERIVED_MARK.len() as u16).to_le_bytes();
+        let options = if self.is_derived { [&comment[..], pcapng::DERIVED_MARK, &[0; 4]].concat() } else { Vec::new() };
+        // All ones: the section's length is not known.
+        self.block(pcapng::SECTION, [pcapng::BYTE_ORDER_MAGIC, halves(1, 0), !0, !0], &options)
     }
 
     fn block<const N: usize>(&mut self, kind: u32, fields: [u32; N], data: &[u8]) -> io::Result<()> {

@@ -63,6 +63,7 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
     let shared = Arc::new(Shared::default());
     let reader = Reader::watched(&options.files, shared.watch.clone())?;
     let total = reader.size().map(|size| size.saturating_mul(options.loops));
+    let is_derived = reader.is_derived();
     let (queues, ports) = (0..options.workers)
         .map(|worker| {
             let (sender, receiver) = channel::bounded(QUEUE_DEPTH);
@@ -74,13 +75,15 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
         feeder.preload()?;
     }
     let thread = thread::Builder::new().name("reader".into()).spawn(move || feeder.run());
-    Ok((ports, Feed { shared, total, thread: thread.context("cannot start the capture reader")? }))
+    Ok((ports, Feed { shared, total, is_derived, thread: thread.context("cannot start the capture reader")? }))
 }
 
 /// The reading end of a replay.
 pub struct Feed {
     shared: Arc<Shared>,
     total: Option<u64>,
+    /// Whether any input is marked as the work of `flowcache gen`.
+    pub is_derived: bool,
     thread: JoinHandle<Outcome>,
 }
 
