@@ -3,11 +3,8 @@
 mod config;
 mod dataplane;
 mod eval;
-<<<<<<< HEAD
-mod plan;
-=======
 mod generate;
->>>>>>> 8089dce (wip)
+mod plan;
 mod replay;
 mod run;
 mod sim;

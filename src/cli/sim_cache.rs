@@ -103,7 +103,10 @@ pub fn run(args: Args) -> Result<()> {
     let rows = experiment.run(&trace)?;
     let is_counted = args.warmup == 0 || rows.iter().any(|row| row.requests > 0);
     ensure!(is_counted, "{} has no requests after a warm-up of {}", trace.path.display(), args.warmup);
-    save(svg, &report::chart(&rows, format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)))).to_svg())?;
+    save(
+        svg,
+        &report::chart(&rows, format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)))).to_svg(),
+    )?;
     let text = match (args.json, args.csv) {
         (true, _) => serde_json::to_string(&rows)? + "\n",
         (_, true) => report::csv(&rows)?,

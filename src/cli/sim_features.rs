@@ -59,11 +59,14 @@ pub fn run(args: Args) -> Result<()> {
     let swept = Feature::all().into_iter().filter(|feature| !feature.is_control()).count();
     let bar = ProgressBar::new((swept * study.rounds) as u64);
     let mut findings = study.run(|| bar.inc(1))?;
-findings.derived = derived;
+    findings.derived = derived;
     bar.finish_and_clear();
 
     save(out, &findings.configuration())?;
-    save(svg, &findings.chart(format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries)).to_svg())?;
+    save(
+        svg,
+        &findings.chart(format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries)).to_svg(),
+    )?;
     let text = if args.json { serde_json::to_string(&findings)? + "\n" } else { findings.to_string() };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

@@ -3,6 +3,6 @@
 pub mod cache;
 pub mod classify;
 pub mod features;
-pub mod plan;
 pub mod generate;
+pub mod plan;
 pub mod plot;

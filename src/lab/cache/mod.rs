@@ -59,8 +59,9 @@ impl Experiment<'_> {
             derived |= self.run_once(trace, seed, &mut totals, &mut compulsory)?;
         }
         let rows = self.cases.iter().zip(totals);
-        let mut rows: Vec<_> =
-            rows.map(|((policy, shape), all)| Row { derived, ..Row::new(policy.name, *shape, all, compulsory) }).collect();
+        let mut rows: Vec<_> = rows
+            .map(|((policy, shape), all)| Row { derived, ..Row::new(policy.name, *shape, all, compulsory) })
+            .collect();
         report::add_gaps(&mut rows);
         Ok(rows)
     }

@@ -40,7 +40,7 @@ impl Row {
             other_misses: counts.misses - compulsory_misses,
             stood_down: counts.stood_down,
             gap_closed: None,
-derived: false,
+            derived: false,
         }
     }
 }
@@ -86,7 +86,12 @@ pub fn table(rows: &[Row]) -> String {
     });
     let requests = rows.first().map_or(0, |row| row.requests);
     let notice = derived_notice(rows.iter().any(|row| row.derived));
-    format!("{notice}{requests} requests\n\n{}{}{}", line(titles.map(Into::into)), body.collect::<String>(), mean_gaps(rows))
+    format!(
+        "{notice}{requests} requests\n\n{}{}{}",
+        line(titles.map(Into::into)),
+        body.collect::<String>(),
+        mean_gaps(rows)
+    )
 }
 
 fn mean_gaps(rows: &[Row]) -> String {

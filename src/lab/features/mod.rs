@@ -95,7 +95,18 @@ impl Study<'_> {
         let chosen = self.choose(&sweeps)?;
         let results = self.compare(&chosen)?;
         let (entries, requests, training_requests) = (self.shape.entries(), self.accesses.len(), self.halves().0.len());
-        Ok(Findings { entries, requests, training_requests, system, features, lru_hit_rate, sweeps, chosen, results, derived: false })
+        Ok(Findings {
+            entries,
+            requests,
+            training_requests,
+            system,
+            features,
+            lru_hit_rate,
+            sweeps,
+            chosen,
+            results,
+            derived: false,
+        })
     }
 
     fn halves(&self) -> (&[Access], &[Access]) {

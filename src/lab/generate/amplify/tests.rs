@@ -1,7 +1,7 @@
 use std::collections::HashSet;
 
 use super::*;
-use crate::packet::build::{frame, fragment, icmp, parse, tagged, tcp, udp};
+use crate::packet::build::{fragment, frame, icmp, parse, tagged, tcp, udp};
 use crate::packet::checksum::{Sum, ip_header_is_sound, transport_is_sound};
 use crate::packet::icmp::quoted_key;
 use crate::packet::protocol::{ICMP, TCP, UDP};
@@ -49,7 +49,10 @@ fn is_sound(bytes: &[u8]) -> bool {
 
 /// For each family: a request, its answer, and a router's error about the request.
 fn exchanges() -> Vec<Vec<u8>> {
-    let families = [("10.0.0.1:9", "10.0.0.2:53", "10.9.9.9", "10.0.0.1", 3), ("[fd00::1]:9", "[fd00::2]:53", "fd09::9", "fd00::1", 1)];
+    let families = [
+        ("10.0.0.1:9", "10.0.0.2:53", "10.9.9.9", "10.0.0.1", 3),
+        ("[fd00::1]:9", "[fd00::2]:53", "fd09::9", "fd00::1", 1),
+    ];
     let exchange = |(client, server, router, host, unreachable)| {
         let request = sealed(udp(client, server, 5));
         let error = icmp(router, host, unreachable, 0, &request[14..]);
