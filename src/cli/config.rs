@@ -1,16 +1,19 @@
 //! The configuration file. Flags override it, and its paths are relative to its own folder.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use crate::flow::Timeouts;
+use crate::port::sides::{Side, Sides};
 use crate::units::{Count, Span};
 use crate::{cache, classify};
 
 const MAX_WORKERS: usize = 128;
 const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
+const FRAGMENT_MEMORY: std::ops::RangeInclusive<u64> = 1 << 18..=1 << 30;
 const MAX_FILE: u64 = 1 << 20;
 
 #[derive(Clone, Default, Deserialize)]
@@ -23,6 +26,7 @@ pub struct Config {
     pub labels: Option<bool>,
     pub replay: Replay,
     pub live: Live,
+    pub firewall: Firewall,
     pub table: Table,
     pub cache: cache::Settings,
     pub classifier: classify::Settings,
@@ -38,6 +42,7 @@ pub struct Config {
 pub struct Replay {
     pub files: Vec<PathBuf>,
     pub nic: Nic,
+    pub sides: Vec<Side>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -64,6 +69,40 @@ pub struct Live {
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+pub struct Firewall {
+    pub rules: Option<PathBuf>,
+    pub dry_run: bool,
+    pub pickup: bool,
+    /// Unless it is set, on for live ports and off for replays.
+    pub checksums: Option<bool>,
+    pub non_ip: NonIp,
+    pub host: Vec<IpAddr>,
+    pub fragment_memory: Count,
+}
+
+impl Default for Firewall {
+    fn default() -> Self {
+        Self {
+            rules: None,
+            dry_run: false,
+            pickup: true,
+            checksums: None,
+            non_ip: NonIp::Accept,
+            host: Vec::new(),
+            fragment_memory: Count(4 << 20),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum NonIp {
+    Accept,
+    Drop,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Table {
     pub max_flows: Count,
     pub vlan_in_key: bool,
@@ -81,6 +120,7 @@ pub struct Output {
     pub flows: Option<PathBuf>,
     pub write: Option<PathBuf>,
     pub histogram: Option<PathBuf>,
+    pub log: Option<PathBuf>,
 }
 
 impl Config {
@@ -94,6 +134,23 @@ impl Config {
         Ok(config)
     }
 
+    pub fn is_named_by(path: &Path) -> bool {
+        path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+    }
+
+    pub fn sides(&self) -> Result<Sides> {
+        Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)
+    }
+
+    /// A port with no name of its own is `port0` or `port1`.
+    pub fn port_names(&self) -> Result<Vec<String>> {
+        let name = |(index, port): (usize, &String)| split_port(port).0.map_or(format!("port{index}"), String::from);
+        let names: Vec<_> = self.live.ports.iter().enumerate().map(name).collect();
+        ensure!(names.len() <= 2, "there are {} ports, and flowcache takes one or two", names.len());
+        ensure!(names.len() < 2 || names[0] != names[1], "both ports are named {}", names[0]);
+        Ok(names)
+    }
+
     pub fn workers(&self) -> usize {
         self.workers.unwrap_or(self.cores.len().max(1))
     }
@@ -102,16 +159,30 @@ impl Config {
         let (workers, flows) = (self.workers(), self.table.max_flows.0);
         ensure!((1..=MAX_WORKERS).contains(&workers), "workers is {workers}, but must be from 1 to {MAX_WORKERS}");
         ensure!(FLOWS.contains(&flows), "max_flows is {flows}, but must be from {} to {}", FLOWS.start(), FLOWS.end());
+        let memory = self.firewall.fragment_memory.0;
+        ensure!(FRAGMENT_MEMORY.contains(&memory), "fragment_memory is {memory}, but must be from 256Ki to 1Gi");
+        self.sides()?;
+        self.port_names()?;
         self.cache.validate()?;
         self.classifier.validate()
     }
 
     fn anchor(&mut self, folder: &Path) {
-        let Output { flows, write, histogram } = &mut self.output;
-        let optional = [&mut self.model, flows, write, histogram].into_iter().flatten();
+        let Output { flows, write, histogram, log } = &mut self.output;
+        let optional = [&mut self.model, &mut self.firewall.rules, flows, write, histogram, log].into_iter().flatten();
         for path in optional.chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
             *path = folder.join(&path);
         }
+    }
+}
+
+/// A port's name, if it has one, and its device.
+pub fn split_port(port: &str) -> (Option<&str>, &str) {
+    let is_name =
+        |name: &str| !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter));
+    match port.split_once('=') {
+        Some((name, device)) if is_name(name) => (Some(name), device),
+        _ => (None, port),
     }
 }
 

@@ -1,5 +1,6 @@
 //! The command line: a file per subcommand.
 
+mod check;
 mod config;
 mod dataplane;
 mod eval;
@@ -7,6 +8,7 @@ mod generate;
 mod plan;
 mod replay;
 mod run;
+mod session;
 mod sim;
 mod sim_cache;
 mod sim_classify;
@@ -31,6 +33,8 @@ enum Command {
     Replay(replay::Args),
     /// Run on DPDK ports
     Run(run::Args),
+    /// Validate rules or a configuration
+    Check(check::Args),
     /// Simulate caches on a trace
     #[command(subcommand)]
     Sim(sim::Command),
@@ -49,6 +53,7 @@ pub fn main() -> ExitCode {
     let outcome: anyhow::Result<()> = match Cli::parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
+        Command::Check(args) => check::run(args),
         Command::Sim(command) => sim::run(command),
         Command::Gen(args) => generate::run(args),
         Command::Train(args) => train::run(args),
@@ -61,6 +66,14 @@ pub fn main() -> ExitCode {
             eprintln!("error: {error:#}");
             if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
+    }
+}
+
+/// Writes a result to standard output. A reader that has gone has seen enough, so that is no error.
+fn print(text: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    match std::io::Write::write_all(&mut std::io::stdout(), text.as_ref()) {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
     }
 }
 

@@ -1,19 +1,24 @@
 //! `flowcache replay`: runs captures through the dataplane.
 
-use std::path::PathBuf;
-use std::sync::atomic::Ordering;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use super::config::{Config, Nic};
-use super::dataplane::{Flags, Session, set, set_list};
+use super::dataplane::{Flags, set, set_list};
+use super::session::{Session, Wants};
 use super::usage_error;
-use crate::export::summary::Summary;
+use crate::export::explain::Verdicts;
+use crate::export::filter::Filter;
+use crate::packet::Frame;
 use crate::port::capture::Writer;
 use crate::port::dpdk::{self, Closing};
-use crate::port::virtual_nic::{self, Feed, VirtualPort};
+use crate::port::sides::Side;
+use crate::port::virtual_nic::{self, Feed};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
 use crate::units::Count;
 
@@ -42,6 +47,17 @@ pub struct Args {
     realtime: bool,
     #[command(flatten)]
     flags: Flags,
+    /// Name a port, and say which packets come in there: by source prefix (lan=10.0.0.0/8),
+    /// source MAC, VLAN (dmz=vlan:20) or all the rest (wan=rest)
+    #[arg(long = "side", value_name = "NAME=MATCH", help_heading = "Firewall")]
+    sides: Vec<Side>,
+    /// Show the state, deciding rule and verdict of the packets that FILTER chooses, such as
+    /// 'host 10.0.0.5 and port 443', 'frame 12' or 'dropped'
+    #[arg(long, value_name = "FILTER", help_heading = "Firewall")]
+    explain: Option<Filter>,
+    /// List the flows that these older rules judge differently, and exit 1 if there are any
+    #[arg(long, value_name = "OLD.nft", help_heading = "Firewall")]
+    compare: Option<PathBuf>,
     /// Write the accepted packets, as pcap or pcapng by the name
     #[arg(long, value_name = "OUT.pcap", help_heading = "Output")]
     write: Option<PathBuf>,
@@ -51,13 +67,27 @@ impl Args {
     /// A lone `.toml` among the files is the configuration.
     fn config(&self) -> Result<Config> {
         let (file, captures) = match &self.files[..] {
-            [file] if file.extension().is_some_and(|extension| extension == "toml") => (Some(file.as_path()), &[][..]),
+            [file] if Config::is_named_by(file) => (Some(file.as_path()), &[][..]),
             captures => (None, captures),
         };
         let mut config = self.flags.config(file)?;
         set_list(&mut config.replay.files, captures);
         set(&mut config.replay.nic, self.nic);
         set(&mut config.output.write, self.write.clone());
+        set_list(&mut config.replay.sides, &self.sides);
+        config.sides().map_err(|error| usage_error(error.to_string()))?;
+        if (self.explain.is_some() || self.compare.is_some()) && config.firewall.rules.is_none() {
+            return Err(usage_error("--explain and --compare need --rules"));
+        }
+        if self.compare.is_some()
+            && config
+                .replay
+                .files
+                .iter()
+                .any(|file| file.exists() && !file.is_file() && !file.is_dir() || file == Path::new("-"))
+        {
+            return Err(usage_error("--compare plays the capture twice, so it needs a file and not a pipe"));
+        }
         if config.replay.files.is_empty() {
             return Err(usage_error("name a capture to replay, as in `flowcache replay traffic.pcap`"));
         }
@@ -74,51 +104,115 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (session, mut plan) = Session::open(&args.flags, args.config()?, Mode::Replay(args.pace()?))?;
-    let options = virtual_nic::Options {
-        files: session.config.replay.files.clone(),
-        loops: args.loops,
-        workers: session.config.workers(),
-        seed: session.seed,
-        sides: None,
-        preload: args.preload,
+    let wants = Wants {
+        json: args.flags.json,
+        explain: args.explain.clone(),
+        verdicts: args.compare.is_some(),
+        other_input: args.compare.clone(),
+        ..Wants::default()
     };
-    let (ports, feed) = virtual_nic::open(&options)?;
-    let derived = feed.is_derived;
-    plan.outputs.packets.iter_mut().filter(|_| derived).for_each(Writer::mark_derived);
-    let (finished, closing) = play(ports, feed, session.config.replay.nic, plan)?;
+    let (session, plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), wants)?;
+    let mut player =
+        Player { loops: args.loops, preload: args.preload, stop: None, is_derived: false, warnings: Vec::new() };
+    let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
+    let played = player.play(&session, plan);
+    player.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let (mut finished, closing) = played?;
+    let mut summary = session.summarise(&mut finished, closing);
+    summary.derived = player.is_derived;
+    summary.changed =
+        old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));
     finished.outputs.commit()?;
-    let summary = Summary { derived, ..session.summarise(&finished.totals, closing) };
     session.report(&summary, &finished.totals)?;
+    let changed = summary.changed.map_or(0, |changed| changed.len());
+    ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
     finished.failure.map_or(Ok(()), Err)
 }
 
-fn play(ports: Vec<VirtualPort>, feed: Feed, nic: Nic, plan: Plan) -> Result<(Finished, Option<Closing>)> {
-    let (stop, output_failed) = (signals::stop_flag()?, plan.outputs.has_failed.clone());
-    let mut progress = Progress { started: Instant::now(), bar: None };
-    let supervise = |packets| {
-        progress.show(&feed, packets);
-        let must_stop = stop.load(Ordering::Relaxed) || output_failed.load(Ordering::Relaxed);
-        if must_stop {
-            feed.stop();
-        }
-        !must_stop
-    };
-    let played = match nic {
-        Nic::Builtin => (runtime::run(ports, plan, supervise)?.1, None),
-        Nic::Dpdk => {
-            let (ports, rings) = dpdk::replay::wrap(ports)?;
-            let (ports, finished) = runtime::run(ports, plan, supervise)?;
-            (finished, Some(rings.close(ports)?))
-        }
-    };
-    progress.bar.inspect(ProgressBar::finish_and_clear);
-    let outcome = feed.finish();
-    outcome.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    if stop.load(Ordering::Relaxed) {
-        eprintln!("warning: stopped by a signal, so the results cover only the packets so far");
+/// Plays the session's input under other rules, and writes nothing.
+fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Result<Verdicts> {
+    let mut config = Config { seed: Some(session.seed), output: Default::default(), ..session.config.clone() };
+    (config.firewall.rules, config.replay.nic) = (Some(rules.into()), Nic::Builtin);
+    let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
+    let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;
+    plan.outputs.log = None;
+    let verdicts = player.play(&session, plan)?.0.outputs.verdicts.unwrap_or_default();
+    ensure!(!player.is_stopped(), "stopped by a signal before the comparison was done");
+    Ok(verdicts)
+}
+
+struct Player {
+    loops: u64,
+    preload: bool,
+    /// Set up once the input is open, so that a wait for a silent pipe can still be interrupted.
+    stop: Option<Arc<AtomicBool>>,
+    is_derived: bool,
+    /// Those of the last play.
+    warnings: Vec<String>,
+}
+
+impl Player {
+    fn is_stopped(&self) -> bool {
+        self.stop.as_ref().is_some_and(|stop| stop.load(Ordering::Relaxed))
     }
-    outcome.error.map_or(Ok(played), Err)
+
+    fn play(&mut self, session: &Session, mut plan: Plan) -> Result<(Finished, Option<Closing>)> {
+        let unclaimed = Arc::new(AtomicU64::new(0));
+        let (ports, feed) = virtual_nic::open(&self.options(session, unclaimed.clone())?)?;
+        self.is_derived = feed.is_derived;
+        plan.outputs.packets.iter_mut().filter(|_| feed.is_derived).for_each(Writer::mark_derived);
+        self.stop = Some(self.stop.take().map_or_else(signals::stop_flag, Ok)?);
+        let output_failed = plan.outputs.has_failed.clone();
+        let mut progress = Progress { started: Instant::now(), bar: None };
+        let go_on = |packets| {
+            progress.show(&feed, packets);
+            let must_stop = self.is_stopped() || output_failed.load(Ordering::Relaxed);
+            if must_stop {
+                feed.stop();
+            }
+            !must_stop
+        };
+        let played = match session.config.replay.nic {
+            Nic::Builtin => (runtime::run(ports, plan, go_on)?.1, None),
+            Nic::Dpdk => {
+                let (ports, rings) = dpdk::replay::wrap(ports)?;
+                let (ports, finished) = runtime::run(ports, plan, go_on)?;
+                (finished, Some(rings.close(ports)?))
+            }
+        };
+        progress.bar.inspect(ProgressBar::finish_and_clear);
+        let outcome = feed.finish();
+        self.warnings = outcome.warnings;
+        if let count @ 1.. = unclaimed.load(Ordering::Relaxed) {
+            let count = HumanCount(count);
+            self.warnings.push(format!("no --side claims {count} of the frames, so they came in on a port with no name; NAME=rest would take them"));
+        }
+        if self.is_stopped() {
+            self.warnings.push("stopped by a signal, so the results cover only the packets so far".into());
+        }
+        outcome.error.map_or(Ok(played), Err)
+    }
+
+    fn options(&self, session: &Session, unclaimed: Arc<AtomicU64>) -> Result<virtual_nic::Options> {
+        let sides = session.config.sides()?;
+        let has_sides = !sides.names().is_empty();
+        let way_in = move |frame: &Frame| {
+            let side = sides.way_in(frame);
+            // With one side named, the other is plainly the rest.
+            if side == sides.unnamed() && side > 1 {
+                unclaimed.fetch_add(1, Ordering::Relaxed);
+            }
+            side
+        };
+        Ok(virtual_nic::Options {
+            files: session.config.replay.files.clone(),
+            loops: self.loops,
+            workers: session.config.workers(),
+            seed: session.seed,
+            sides: has_sides.then(|| Arc::new(way_in) as _),
+            preload: self.preload,
+        })
+    }
 }
 
 struct Progress {

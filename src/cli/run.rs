@@ -4,8 +4,9 @@ use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
 
-use super::config::Config;
-use super::dataplane::{Flags, Session, set, set_list};
+use super::config::{Config, split_port};
+use super::dataplane::{Flags, set, set_list};
+use super::session::{Session, Wants};
 use super::usage_error;
 use crate::port::dpdk;
 use crate::runtime::{self, Mode, signals};
@@ -57,21 +58,11 @@ impl Args {
     }
 }
 
-/// A port's name, if it has one, and its device.
-pub fn split_port(port: &str) -> (Option<&str>, &str) {
-    let is_name =
-        |name: &str| !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter));
-    match port.split_once('=') {
-        Some((name, device)) if is_name(name) => (Some(name), device),
-        _ => (None, port),
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
     let config = args.config()?;
     let live = config.live.clone();
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
-    let (session, plan) = Session::open(&args.flags, config, mode)?;
+    let (session, plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
     let options = dpdk::Options {
         ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
         workers: session.config.workers(),
@@ -84,17 +75,17 @@ pub fn run(args: Args) -> Result<()> {
     let (stop, output_failed) = (signals::stop_flag()?, plan.outputs.has_failed.clone());
     let (ports, nic) = dpdk::live::open(&options)?;
     let (mut is_announced, mut has_warned) = (false, false);
-    let (ports, finished) = runtime::run(ports, plan, |_| {
+    let (ports, mut finished) = runtime::run(ports, plan, |_| {
         if !std::mem::replace(&mut is_announced, true) {
             let role = if options.ports.len() == 2 && !options.passive { "forwarding between" } else { "monitoring" };
             eprintln!("running: {role} {}", live.ports.join(" and "));
         }
         if output_failed.load(Ordering::Relaxed) && !std::mem::replace(&mut has_warned, true) {
-            eprintln!("warning: flow records cannot be written and are being lost; packets still flow");
+            eprintln!("warning: an output cannot be written, so its records are being lost; packets still flow");
         }
         !stop.load(Ordering::Relaxed)
     })?;
-    let summary = session.summarise(&finished.totals, Some(nic.close(ports)?));
+    let summary = session.summarise(&mut finished, Some(nic.close(ports)?));
     session.report(&summary, &finished.totals)?;
     finished.outputs.commit()?;
     finished.failure.map_or(Ok(()), Err)

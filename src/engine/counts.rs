@@ -87,6 +87,8 @@ pub struct Counts {
     pub unrecorded: u64,
     /// Records that found the way to the exporter full.
     pub records_lost: u64,
+    /// Resets and ICMP errors made for rejected packets.
+    pub replies: u64,
     pub cache: cache::Counts,
     pub classifier: classify::Counts,
     /// By class, over the records so far.
@@ -111,6 +113,7 @@ impl AddAssign<&Self> for Counts {
         self.evicted += other.evicted;
         self.unrecorded += other.unrecorded;
         self.records_lost += other.records_lost;
+        self.replies += other.replies;
         self.cache += other.cache;
         self.classifier += other.classifier;
         self.apps.resize(self.apps.len().max(other.apps.len()), Volume::default());

@@ -4,8 +4,9 @@
 //! records do not depend on how far the sweep has got, nor on bursts or the number of workers.
 
 use super::counts::Counts;
+use super::fragments::Strays;
 use super::labels::Labels;
-use crate::flow::{self, Flow, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
+use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
 use crate::packet::{Nanos, Packet};
 
 /// How many flows a full table looks at for one that can go.
@@ -169,7 +170,12 @@ impl Ledger {
         }
     }
 
-    pub fn export(&mut self, record: Record) {
+    pub fn report_strays(&mut self, strays: Strays, judgement: Judgement) {
+        self.counts.flows += 1;
+        self.export(strays.record(self.table.hash(strays.key()), judgement));
+    }
+
+    fn export(&mut self, record: Record) {
         match &mut self.records {
             Some(records) if self.is_lossless || records.len() < records.capacity() => records.push(record),
             Some(_) => self.counts.records_lost += 1,

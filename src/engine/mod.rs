@@ -4,6 +4,7 @@
 //! only if it was built lossless, for a replay.
 
 mod counts;
+mod firewall;
 mod fragments;
 mod labels;
 mod ledger;
@@ -14,12 +15,14 @@ mod stages;
 use anyhow::Context;
 
 pub use counts::{Cause, Counts, Volume};
+pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
 pub use recorder::Recorder;
 
 use crate::cache::{self, Cache};
 use crate::classify::Labeler;
 use crate::flow::{Record, SCRATCH, Slot, Table, Tracker};
 use crate::packet::{Frame, KeyHasher, Keying, Nanos};
+use firewall::{Firewall, Gate};
 use labels::Labels;
 use ledger::Ledger;
 use monitor::Monitor;
@@ -38,6 +41,7 @@ pub struct Settings {
     pub max_flows: u32,
     pub keying: Keying,
     pub tracker: Tracker,
+    pub firewall: FirewallSettings,
     pub cache: cache::Settings,
     pub seed: u64,
     /// Whether anyone takes the flow records.
@@ -52,12 +56,17 @@ pub struct Classifier {
     pub classes: usize,
 }
 
+enum Role {
+    Monitor(Monitor),
+    Firewall(Box<Firewall>),
+}
+
 pub struct Engine {
     stages: Box<Stages>,
     visits: Visits,
     cache: Cache,
     ledger: Ledger,
-    monitor: Monitor,
+    role: Role,
     /// How many flows had been created at the last sweep.
     flows_swept: u64,
     /// How far the shutdown has got through the table.
@@ -65,7 +74,8 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(settings: &Settings, classifier: Option<Classifier>) -> anyhow::Result<Self> {
+    /// Without rules, it is a monitor.
+    pub fn new(settings: &Settings, classifier: Option<Classifier>, rules: Option<Box<Rules>>) -> anyhow::Result<Self> {
         let flows = settings.max_flows;
         let no_memory = || {
             let megabytes = (flows as usize * Table::BYTES_PER_FLOW) >> 20;
@@ -80,7 +90,7 @@ impl Engine {
             counts: Counts { apps, ..Counts::default() },
             records: settings.wants_records.then(|| Vec::with_capacity(RECORD_ROOM)),
             is_lossless: settings.is_lossless,
-            is_monitor: true,
+            is_monitor: rules.is_none(),
             hand: SCRATCH,
         };
         let cache = Cache::new(&settings.cache, settings.seed)?;
@@ -89,7 +99,10 @@ impl Engine {
             visits: Visits { accesses: Default::default(), is_on: cache.is_on() },
             cache,
             ledger,
-            monitor: Monitor::new(),
+            role: match rules {
+                Some(rules) => Role::Firewall(Box::new(Firewall::new(rules, settings))),
+                None => Role::Monitor(Monitor::new()),
+            },
             flows_swept: 0,
             shutdown: SCRATCH + 1,
         })
@@ -106,11 +119,23 @@ impl Engine {
     }
 
     fn judge(&mut self, frames: &[Frame]) -> u64 {
-        for arrival in self.stages.arrivals(frames) {
-            self.monitor.handle(&mut self.ledger, &mut self.visits, arrival);
+        let (ledger, visits, arrivals) = (&mut self.ledger, &mut self.visits, self.stages.arrivals(frames));
+        let all = u64::MAX.unbounded_shr(u64::BITS - frames.len() as u32);
+        match &mut self.role {
+            Role::Monitor(monitor) => {
+                arrivals.for_each(|arrival| monitor.handle(ledger, visits, arrival));
+                ledger.counts.accepted += frames.len() as u64;
+                all
+            }
+            Role::Firewall(firewall) => {
+                let mut accepted = 0;
+                for (index, arrival) in arrivals.enumerate() {
+                    accepted |= u64::from(firewall.handle(ledger, visits, arrival)) << index;
+                }
+                ledger.counts.accepted += u64::from(accepted.count_ones());
+                if firewall.is_dry_run() { all } else { accepted }
+            }
         }
-        self.ledger.counts.accepted += frames.len() as u64;
-        u64::MAX.unbounded_shr(u64::BITS - frames.len() as u32)
     }
 
     /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
@@ -118,7 +143,42 @@ impl Engine {
         // The sweep must free flows at least as fast as packets open them.
         let opened = self.ledger.counts.flows - std::mem::replace(&mut self.flows_swept, self.ledger.counts.flows);
         self.ledger.sweep(now, 1 + opened.min(64) as usize / 4);
-        self.monitor.expire(&mut self.ledger, now, CHORES);
+        self.expire_fragments(now);
+    }
+
+    /// False once no more are due.
+    #[inline]
+    fn expire_fragments(&mut self, now: Nanos) -> bool {
+        match &mut self.role {
+            Role::Monitor(monitor) => monitor.expire(&mut self.ledger, now, CHORES),
+            Role::Firewall(firewall) => firewall.expire(&mut self.ledger, now, CHORES),
+        }
+    }
+
+    /// `None` for a monitor.
+    #[inline]
+    pub fn gate(&mut self) -> Option<&mut Gate> {
+        match &mut self.role {
+            Role::Monitor(_) => None,
+            Role::Firewall(firewall) => Some(&mut firewall.gate),
+        }
+    }
+
+    /// Judges every later packet by `rules`, and leaves the old ones in their place.
+    pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
+        if rules.judge.needs_fresh_memos() {
+            self.ledger.table.used().for_each(|slot| self.ledger.table[slot].memos = bytemuck::Zeroable::zeroed());
+        }
+        if let Some(gate) = self.gate() {
+            std::mem::swap(&mut gate.rules, rules);
+        }
+    }
+
+    pub fn into_rules(self) -> Option<Box<Rules>> {
+        match self.role {
+            Role::Monitor(_) => None,
+            Role::Firewall(firewall) => Some(firewall.gate.rules),
+        }
     }
 
     /// Gives some flows the labels that the labeler has ready. False once there are no more.
@@ -129,7 +189,7 @@ impl Engine {
     /// Ends some of the open flows, because the run is over. False once there are no more, though
     /// some may still wait for their labels.
     pub fn shut_down_some(&mut self, now: Nanos) -> bool {
-        if self.monitor.expire(&mut self.ledger, Nanos::MAX, CHORES) {
+        if self.expire_fragments(Nanos::MAX) {
             return true;
         }
         let end = self.ledger.table.used().end.min(self.shutdown.saturating_add(CHORES as Slot));

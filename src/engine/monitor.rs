@@ -1,6 +1,6 @@
 //! A packet's way when there are no rules: it is accepted and counted, whatever it is.
 
-use super::fragments::{Strays, Trail};
+use super::fragments::Trail;
 use super::ledger::Ledger;
 use super::stages::{Arrival, Visits};
 use crate::flow::{Judgement, SCRATCH, Slot};
@@ -37,10 +37,15 @@ impl Monitor {
             count(ledger, visits, arrival);
         } else if packet.part == Part::FirstFragment {
             let slot = count(ledger, visits, arrival);
-            if let Some(early) = self.trail.first(packet, frame.time, timeout, |strays| report(ledger, strays)) {
+            if let Some(early) = self
+                .trail
+                .first(packet, frame.time, timeout, |strays| ledger.report_strays(strays, Judgement::default()))
+            {
                 ledger.count(slot, packet, early.packets, early.bytes, frame.time);
             }
-        } else if let Some((key, flipped)) = self.trail.later(packet, frame, timeout, |strays| report(ledger, strays)) {
+        } else if let Some((key, flipped)) =
+            self.trail.later(packet, frame, timeout, |strays| ledger.report_strays(strays, Judgement::default()))
+        {
             let packet = &Packet { key, flipped, ..*packet };
             count(ledger, visits, Arrival { packet, frame, hash: ledger.table.hash(&key), guess: SCRATCH });
         }
@@ -48,7 +53,7 @@ impl Monitor {
 
     /// Gives up on at most `most` datagrams whose time is up. False once there are no more.
     pub fn expire(&mut self, ledger: &mut Ledger, now: Nanos, most: usize) -> bool {
-        self.trail.expire(now, most, |strays| report(ledger, strays))
+        self.trail.expire(now, most, |strays| ledger.report_strays(strays, Judgement::default()))
     }
 }
 
@@ -64,9 +69,4 @@ fn count(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> Slot {
     ledger.count(slot, packet, 1, wire_len, now);
     ledger.observe(slot, packet, now);
     slot
-}
-
-fn report(ledger: &mut Ledger, strays: Strays) {
-    ledger.counts.flows += 1;
-    ledger.export(strays.record(ledger.table.hash(strays.key()), Judgement::default()));
 }

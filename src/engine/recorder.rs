@@ -17,11 +17,12 @@ impl Recorder {
             keying: Keying::default(),
             tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: false },
             cache: cache::Settings { policy: "none".into(), ..Default::default() },
+            firewall: Default::default(),
             seed,
             wants_records: false,
             is_lossless: true,
         };
-        let mut engine = Engine::new(&settings, None)?;
+        let mut engine = Engine::new(&settings, None, None)?;
         engine.visits.is_on = true;
         Ok(Self { engine })
     }

@@ -1,7 +1,10 @@
 //! Flow records and latency histograms, as files and text.
 
+pub mod catalog;
 pub mod community_id;
 pub mod eve;
+pub mod explain;
+pub mod filter;
 pub mod hgrm;
 pub mod output;
 pub mod summary;

@@ -5,11 +5,23 @@ use std::collections::BTreeMap;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
+use super::catalog::RuleName;
+use super::explain::Change;
 use crate::engine::{Cause, Counts};
 use crate::packet::Fault;
 use crate::port::Losses;
 
 type Counters = BTreeMap<&'static str, u64>;
+
+/// All workers' figures.
+pub struct Totals {
+    pub counts: Counts,
+    pub losses: Losses,
+    pub latency: Histogram<u64>,
+    /// From the first poll to the last.
+    pub seconds: f64,
+    pub flows_at_end: u64,
+}
 
 #[derive(Debug, Default, Serialize)]
 pub struct Summary {
@@ -38,6 +50,43 @@ pub struct Summary {
     pub mbufs_missing: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nic_dropped: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub firewall: Option<Firewall>,
+    /// The flows that `--compare` found.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changed: Option<Vec<Change>>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Firewall {
+    pub rules: Vec<RuleHits>,
+    pub counters: Vec<CounterHits>,
+    pub replies: u64,
+    pub reloads: u64,
+    pub reloads_failed: u64,
+    pub logs_suppressed: u64,
+    /// In a dry run, the drops that did not happen.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub would_drop: Option<Counters>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct RuleHits {
+    #[serde(flatten)]
+    pub name: RuleName,
+    pub policy: bool,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CounterHits {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    pub file: String,
+    pub line: u32,
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -84,8 +133,11 @@ pub struct Latency {
 
 impl Summary {
     /// Fills in what was counted. The caller adds the run's settings.
-    pub fn new(counts: &Counts, losses: Losses, seconds: f64, latency: &Histogram<u64>, classes: &[String]) -> Self {
+    pub fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: &[String]) -> Self {
+        let &Totals { ref counts, losses, ref latency, seconds, flows_at_end } = totals;
         let mut drops: Counters = Cause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
+        let would_drop = is_dry_run.then(|| drops.clone());
+        let spared = if is_dry_run { drops.values_mut().map(std::mem::take).sum() } else { 0 };
         drops.extend([("transmit_full", losses.transmit_full), ("handover_full", losses.handover_full)]);
         let packets = counts.packets + losses.handover_full;
         let percentile = |quantile| latency.value_at_quantile(quantile);
@@ -94,14 +146,19 @@ impl Summary {
             packets,
             ip_packets: counts.packets - counts.other_packets,
             bytes: counts.bytes,
-            accepted: counts.accepted - losses.transmit_full,
+            accepted: (counts.accepted + spared).saturating_sub(losses.transmit_full),
             dropped: drops.values().sum(),
             flows: counts.flows,
             seconds,
             mpps: if seconds > 0.0 { packets as f64 / seconds / 1e6 } else { 0.0 },
             drops,
             malformed: Fault::ALL.iter().map(|fault| fault.name()).zip(counts.faults).collect(),
-            table: Table { evicted: counts.evicted, packets_without_flow: counts.unrecorded, ..Table::default() },
+            table: Table {
+                flows_at_end,
+                evicted: counts.evicted,
+                packets_without_flow: counts.unrecorded,
+                ..Table::default()
+            },
             cache: Cache { hits: cache.hits, misses: cache.misses, stood_down: cache.stood_down, ..Cache::default() },
             classifier: Classifier {
                 flows: classifier.flows,
@@ -117,6 +174,7 @@ impl Summary {
                 max: latency.max(),
             },
             records_lost: counts.records_lost,
+            firewall: firewall.map(|firewall| Firewall { replies: counts.replies, would_drop, ..firewall }),
             ..Self::default()
         }
     }

@@ -6,9 +6,12 @@ use std::fmt::{self, Display, Formatter};
 use hdrhistogram::Histogram;
 use indicatif::{DecimalBytes, HumanCount};
 
-use super::summary::Summary;
+use super::explain::Change;
+use super::summary::{Firewall, RuleHits, Summary};
 
 const TOP_APPS: usize = 8;
+/// A longer list of rules is left to `--json`.
+const RULES_SHOWN: usize = 200;
 const BAR_WIDTH: usize = 32;
 
 pub struct Text<'a> {
@@ -22,7 +25,9 @@ impl Display for Text<'_> {
         self.traffic(out)?;
         self.caches(out)?;
         self.apps(out)?;
-        self.latency(out)
+        self.latency(out)?;
+        self.summary.firewall.as_ref().map_or(Ok(()), |firewall| rules(out, firewall))?;
+        self.summary.changed.as_deref().map_or(Ok(()), |changed| changes(out, changed))
     }
 }
 
@@ -35,6 +40,14 @@ impl Text<'_> {
         row(out, "Packets", HumanCount(packets), &what)?;
         row(out, "Accepted", HumanCount(accepted), "")?;
         row(out, "Dropped", HumanCount(dropped), &causes(drops))?;
+        if let Some(firewall) = &self.summary.firewall {
+            if let Some(spared) = &firewall.would_drop {
+                row(out, "Would drop", HumanCount(spared.values().sum()), &causes(spared))?;
+            }
+            row_if_any(out, "Reloads", firewall.reloads, "")?;
+            row_if_any(out, "Bad reloads", firewall.reloads_failed, "the old rules stayed")?;
+            row_if_any(out, "Not logged", firewall.logs_suppressed, "over the rate limit")?;
+        }
         row_if_any(out, "Malformed", malformed.values().sum(), &causes(malformed))?;
         row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "never reached a worker")?;
         row_if_any(out, "Mbufs lost", mbufs_missing.unwrap_or(0), "missing from the pool at exit")?;
@@ -101,6 +114,44 @@ impl Text<'_> {
 /// What heads every result on the work of `flowcache gen`.
 pub fn derived_notice(is_derived: bool) -> &'static str {
     if is_derived { "Derived traffic: the input was made by `flowcache gen`, not captured as it is.\n\n" } else { "" }
+}
+
+fn rules(out: &mut Formatter, firewall: &Firewall) -> fmt::Result {
+    let (hit, missed): (Vec<_>, Vec<_>) = firewall.rules.iter().partition(|rule| rule.packets > 0);
+    rule_list(out, "Rule hits", &hit)?;
+    rule_list(out, "Never hit", &missed.into_iter().filter(|rule| !rule.policy).collect::<Vec<_>>())?;
+    let named = firewall.counters.iter().filter_map(|counter| Some((counter.name.as_ref()?, counter)));
+    for (index, (name, counter)) in named.enumerate() {
+        let (heading, packets) =
+            (if index == 0 { "\nCounters\n" } else { "" }, HumanCount(counter.packets).to_string());
+        writeln!(out, "{heading}  {packets:>11}  {}, {}", printable(name), DecimalBytes(counter.bytes))?;
+    }
+    Ok(())
+}
+
+fn rule_list(out: &mut Formatter, heading: &str, rules: &[&RuleHits]) -> fmt::Result {
+    if !rules.is_empty() {
+        writeln!(out, "\n{heading}")?;
+    }
+    let shown = &rules[..rules.len().min(RULES_SHOWN)];
+    let place = |rule: &RuleHits| rule.name.place().rsplit('/').next().unwrap_or_default().to_owned();
+    let width = shown.iter().map(|rule| place(rule).chars().count()).max().unwrap_or(0);
+    for rule in shown {
+        let packets =
+            if rule.packets == 0 { String::new() } else { format!("{:>11}  ", HumanCount(rule.packets).to_string()) };
+        writeln!(out, "  {packets}{:<width$}  {}", place(rule), printable(&rule.name.text))?;
+    }
+    if rules.len() > shown.len() {
+        writeln!(out, "  and {} more, which --json lists", HumanCount((rules.len() - shown.len()) as u64))?;
+    }
+    Ok(())
+}
+
+fn changes(out: &mut Formatter, changed: &[Change]) -> fmt::Result {
+    writeln!(out, "\nFlows whose verdict changed: {}", HumanCount(changed.len() as u64))?;
+    changed.iter().try_for_each(|Change { flow, first_frame, old, new }| {
+        writeln!(out, "  {flow}, from frame {first_frame}\n    old: {old}\n    new: {new}")
+    })
 }
 
 /// Counts up to 1, 2 and 5 times each power of ten, from the first that has any to the last.

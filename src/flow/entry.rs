@@ -10,6 +10,7 @@ use super::tcp::{State, Tcp};
 use super::{Action, Judgement, Reason, Record};
 use crate::classify::{Label, Source};
 use crate::packet::{Key, Nanos, protocol};
+use crate::rules::Memo;
 
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, align(64))]
@@ -23,7 +24,7 @@ pub struct Flow {
     pub(super) review_at: Nanos,
     bytes_low: [u32; 2],
     /// What the rules made of each direction.
-    pub memos: [u32; 2],
+    pub memos: [Memo; 2],
     packets_low: [u16; 2],
     pub status: Status,
     /// The bit length of the time between its last two packets.
@@ -40,7 +41,7 @@ pub struct Flow {
     pub label_state: LabelState,
     /// Why it ended, while it waits for its label.
     pub reason: Reason,
-    pub action: Action,
+    action: Action,
 
     pub(super) tail: [u64; 4],
     /// When the first packet of its current record came.
@@ -49,8 +50,9 @@ pub struct Flow {
     bytes_high: [u16; 2],
     /// Tells it from earlier flows with the same key.
     salt: u32,
-    pub rule: u32,
-    pub dropped: u32,
+    /// The deciding rule's number plus one; 0 for none.
+    rule: u32,
+    dropped: u32,
 }
 
 const _: () = {
@@ -233,6 +235,20 @@ impl Flow {
         self.label_state = if label.source == Source::Model { LabelState::FromModel } else { LabelState::FromCache };
         // Rules may test the label.
         self.memos = Zeroable::zeroed();
+    }
+
+    /// Notes the verdict on some of its packets. Invalid ones do not speak for the flow.
+    pub fn judged(&mut self, action: Action, rule: Option<u32>, packets: u16, is_invalid: bool) {
+        if action != Action::Accept {
+            self.dropped = self.dropped.saturating_add(packets.into());
+        }
+        if self.action == Action::None || (self.action != action && !is_invalid) {
+            // A remembered accept skips this function, so it must be earned again.
+            if self.action != Action::None && action != Action::Accept {
+                self.memos = Zeroable::zeroed();
+            }
+            (self.action, self.rule) = (action, rule.map_or(0, |rule| rule + 1));
+        }
     }
 
     /// `hash` is its key's.

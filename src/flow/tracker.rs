@@ -8,15 +8,7 @@ use super::{Slot, Status, Table, Timeouts};
 use crate::packet::protocol::{GRE, ICMP, ICMPV6, TCP, UDP};
 use crate::packet::transport::{ACK, SYN};
 use crate::packet::{Fault, Frame, Nanos, Packet, SECOND, checksum, icmp};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CtState {
-    New,
-    Established,
-    Related,
-    Invalid,
-    Untracked,
-}
+use crate::rules::CtState;
 
 /// An answered UDP connection that is older than this is a stream.
 const STREAM_AGE: Nanos = 2 * SECOND;
@@ -77,7 +69,8 @@ impl Tracker {
     pub fn track(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Option<Seen> {
         let status = table[slot].status;
         if !self.is_sound(packet, frame) {
-            return Some(self.pass_by(table, slot, INVALID, frame.time));
+            self.pass_by(table, slot, frame.time);
+            return Some(INVALID);
         }
         if !status.has(Status::TRACKED) {
             return Some(self.open(table, slot, packet, frame));
@@ -99,17 +92,24 @@ impl Tracker {
     }
 
     /// For a packet that is part of no connection. It keeps alive only a flow that has none.
-    pub fn pass_by(&self, table: &mut Table, slot: Slot, seen: Seen, now: Nanos) -> Seen {
+    pub fn pass_by(&self, table: &mut Table, slot: Slot, now: Nanos) {
         if !table[slot].status.has(Status::TRACKED) {
             table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
         }
-        seen
     }
 
     /// Ends the flow's connection. The flow goes on counting.
     pub fn forget(&self, table: &mut Table, slot: Slot, now: Nanos) {
         table[slot].status.set(Status::CONNECTION, false);
         table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
+    }
+
+    /// Takes note that we have reset the flow's TCP connection.
+    pub fn note_reset(&self, table: &mut Table, slot: Slot, now: Nanos) {
+        if table[slot].status.has(Status::TRACKED) {
+            table[slot].detail::<Tcp>().abort();
+            table.set_expiry(slot, now.saturating_add(self.timeouts.tcp_close.0));
+        }
     }
 
     /// Brings the flow's age up to date, and says when to do so again.
@@ -123,18 +123,23 @@ impl Tracker {
         if now >= matures { Nanos::MAX } else { matures }
     }
 
+    /// Tracks a sound packet of a flow that has no connection.
     #[inline(never)]
-    fn open(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Seen {
+    pub fn open(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Seen {
         let (protocol, now) = (packet.key.protocol(), frame.time);
         if icmp::is_icmp(protocol, packet.key.is_ipv6())
             && let Some(seen) = icmp_outside(table, packet, frame)
         {
-            return self.pass_by(table, slot, seen, now);
+            self.pass_by(table, slot, now);
+            return seen;
         }
         if protocol == TCP {
             let mut tcp: Tcp = bytemuck::Zeroable::zeroed();
             let segment = Segment::read(packet, frame.bytes).filter(|segment| tcp.open(segment, self.pickup));
-            let Some(segment) = segment else { return self.pass_by(table, slot, INVALID, now) };
+            let Some(segment) = segment else {
+                self.pass_by(table, slot, now);
+                return INVALID;
+            };
             connect(table, slot, protocol, packet.flipped, now);
             *table[slot].detail() = tcp;
             self.track_tcp(table, slot, &segment, false, now);

@@ -16,6 +16,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use bytemuck::{Pod, Zeroable};
 
 use super::IpHeader;
+use super::protocol::{SCTP, TCP, UDP};
 
 const WIDE: u64 = 1 << 8;
 const IPV6: u64 = 1 << 9;
@@ -117,6 +118,11 @@ impl Key {
         self.head[1] & PORTS != 0
     }
 
+    /// Whether they are real ports, rather than ICMP's stand-ins.
+    pub fn has_transport_ports(&self) -> bool {
+        self.has_ports() && matches!(self.protocol(), TCP | UDP | SCTP)
+    }
+
     #[inline(always)]
     pub fn protocol(&self) -> u8 {
         self.head[1] as u8
@@ -174,6 +180,12 @@ impl PartialEq for Key {
 }
 
 impl Eq for Key {}
+
+impl std::hash::Hash for Key {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (self.head, self.is_wide().then_some(self.tail)).hash(state);
+    }
+}
 
 /// A keyed hash, so that traffic cannot aim at one set or bucket without knowing the seed.
 #[derive(Clone, Copy, Debug)]

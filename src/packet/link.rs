@@ -161,15 +161,16 @@ impl<'a> Cursor<'a> {
         if header[..2] == [0xff, 3] {
             return Ok((Layer::PppProtocol, 2));
         }
-        let word = u32::from_le_bytes(*header);
-        let layer = match word.min(word.swap_bytes()) {
-            2 => Layer::Ip { is_ipv6: false },
+        // Writers differ in byte order and width, and some put an EtherType here.
+        let halves = [be16(header, 2), be16(header, 0)];
+        let mut readings = halves.into_iter().flat_map(|half| [half, half.swap_bytes()]);
+        let layer = readings.find_map(|number| match number {
+            2 | IPV4 => Some(Layer::Ip { is_ipv6: false }),
             // Each system has its own number for IPv6.
-            10 | 23 | 24 | 28 | 30 => Layer::Ip { is_ipv6: true },
-            _ if header[..2] == [0, 0] && be16(header, 2) > 1500 => Layer::EtherType(be16(header, 2)),
-            _ => Layer::Other,
-        };
-        Ok((layer, 4))
+            10 | 23 | 24 | 28 | 30 | IPV6 => Some(Layer::Ip { is_ipv6: true }),
+            _ => None,
+        });
+        Ok((layer.unwrap_or(Layer::Other), 4))
     }
 
     fn pppoe(self) -> Result<Step, Fault> {

@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod dpdk;
+pub mod sides;
 pub mod virtual_nic;
 
 use crate::packet::{Burst, Nanos};

@@ -42,6 +42,11 @@ impl Placement {
         }
     }
 
+    /// Gives the calling thread all its cores back, for a later run.
+    pub fn unpin(&self) {
+        let _ = os::pin(&[&self.workers[..], &self.spare].concat());
+    }
+
     pub fn pin_helper(&self) {
         if !self.spare.is_empty() {
             let _ = os::pin(&self.spare);

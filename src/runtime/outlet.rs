@@ -12,8 +12,10 @@ use crossbeam::channel::{self, Receiver, Sender};
 use crossbeam::queue::ArrayQueue;
 
 use super::outputs::Outputs;
+use crate::engine::Trace;
 use crate::flow::Record;
 use crate::packet::Frame;
+use crate::rules::{LogEvent, Ruleset};
 
 const LIVE_QUEUE: usize = 1 << 16;
 const BATCHES_WAITING: usize = 8;
@@ -21,9 +23,11 @@ const BATCHES_WAITING: usize = 8;
 const FULL_BATCH: usize = 4096;
 const LIVE_NAP: Duration = Duration::from_millis(2);
 
-#[derive(Clone, Copy)]
 pub enum Event {
     Record(Record),
+    /// With the ruleset that can put it into words.
+    Log(LogEvent, Arc<Ruleset>),
+    Trace(Trace),
 }
 
 #[derive(Default)]
@@ -146,7 +150,9 @@ fn drain_replay(receivers: &[Receiver<Batch>], outputs: &mut Outputs) {
         if batches.is_empty() {
             return;
         }
-        batches.iter().flat_map(|batch| &batch.events).for_each(|event| outputs.write(event));
+        let mut events: Vec<_> = batches.iter().flat_map(|batch| &batch.events).collect();
+        events.sort_by_key(|event| if let Event::Trace(trace) = event { trace.number } else { 0 });
+        events.into_iter().for_each(|event| outputs.write(event));
         let mut frames: Vec<_> = batches.iter().flat_map(Batch::frames).collect();
         frames.sort_by_key(|&(decided_by, _)| decided_by);
         frames.iter().for_each(|(_, frame)| outputs.write_frame(frame));

@@ -1,13 +1,17 @@
 //! The files that the export thread writes. A failure is kept for the end, and stops no packet.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
+use chrono::{Local, TimeZone};
 
 use super::outlet::Event;
 use crate::export::eve;
+use crate::export::explain::{Explainer, Verdicts};
 use crate::export::output::Output;
+use crate::export::terminal::printable;
 use crate::packet::Frame;
 use crate::port::capture;
 
@@ -15,6 +19,10 @@ use crate::port::capture;
 pub struct Outputs {
     pub flows: Option<eve::Writer<Output>>,
     pub packets: Option<capture::Writer<Output>>,
+    /// Where `log` statements go.
+    pub log: Option<Box<dyn Write + Send>>,
+    pub explainer: Option<Explainer>,
+    pub verdicts: Option<Verdicts>,
     /// Set at the first failure, so that a replay can stop early.
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
@@ -23,7 +31,11 @@ pub struct Outputs {
 
 impl Outputs {
     pub fn is_empty(&self) -> bool {
-        self.flows.is_none() && self.packets.is_none()
+        self.flows.is_none() && self.packets.is_none() && self.log.is_none() && !self.wants_traces()
+    }
+
+    pub fn wants_traces(&self) -> bool {
+        self.explainer.is_some() || self.verdicts.is_some()
     }
 
     pub fn wants_frames(&self) -> bool {
@@ -37,6 +49,17 @@ impl Outputs {
                 self.records_lost += u64::from(written.is_err());
                 self.note(written.map_err(Into::into));
             }
+            Event::Log(event, ruleset) => {
+                let time = Local.timestamp_nanos(event.time as i64).format("%Y-%m-%dT%H:%M:%S%.6f%z");
+                let line = format!("{time} {}\n", printable(&ruleset.format_log(event)));
+                let written = self.log.as_mut().map_or(Ok(()), |log| log.write_all(line.as_bytes()));
+                self.note(written.map_err(Into::into));
+            }
+            Event::Trace(trace) => {
+                self.verdicts.iter_mut().for_each(|verdicts| verdicts.add(trace));
+                let written = self.explainer.as_mut().map_or(Ok(()), |explainer| explainer.write(trace));
+                self.note(written.map_err(Into::into));
+            }
         }
     }
 
@@ -47,6 +70,9 @@ impl Outputs {
 
     pub fn flush(&mut self) {
         let flushed = self.flows.as_mut().map_or(Ok(()), eve::Writer::flush);
+        self.note(flushed.map_err(Into::into));
+        let mut texts = self.log.iter_mut().chain(self.explainer.as_mut().map(|explainer| &mut explainer.output));
+        let flushed = texts.try_for_each(|text| text.flush());
         self.note(flushed.map_err(Into::into));
     }
 
@@ -63,7 +89,8 @@ impl Outputs {
     }
 
     /// Puts the files in their places, unless writing one of them failed.
-    pub fn commit(self) -> Result<()> {
+    pub fn commit(mut self) -> Result<()> {
+        self.flush();
         if let Some(failure) = self.failure {
             return Err(failure);
         }

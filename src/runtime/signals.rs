@@ -1,10 +1,11 @@
 //! SIGINT and SIGTERM stop a run cleanly. A second one ends the process at once.
+//! SIGHUP reloads the rules.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 
 pub fn stop_flag() -> Result<Arc<AtomicBool>> {
@@ -15,4 +16,10 @@ pub fn stop_flag() -> Result<Arc<AtomicBool>> {
             .context("cannot handle signals")?;
     }
     Ok(stop)
+}
+
+pub(super) fn reload_flag() -> Result<Arc<AtomicBool>> {
+    let reload = Arc::new(AtomicBool::new(false));
+    flag::register(SIGHUP, reload.clone()).context("cannot handle signals")?;
+    Ok(reload)
 }

@@ -1,5 +1,6 @@
 //! One core's poll loop.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,7 +10,8 @@ use super::clock::Clock;
 use super::inference::Link;
 use super::outlet::{Event, Outlet};
 use super::pace::Schedule;
-use crate::engine::{Counts, Engine};
+use super::rulebook::Mailbox;
+use crate::engine::{Counts, Engine, Rules};
 use crate::packet::{Burst, Frame, Nanos};
 use crate::port::{Poll, Port};
 
@@ -22,6 +24,7 @@ const TURNS_BEFORE_NAP: usize = 32;
 pub struct Worker<'a> {
     pub engine: Engine,
     pub model: Option<Link>,
+    pub mailbox: Option<Arc<Mailbox>>,
     pub outlet: Outlet,
     pub clock: Clock,
     pub schedule: Option<&'a Schedule>,
@@ -35,6 +38,7 @@ pub struct Worker<'a> {
     /// The most frames that the engine gets at once.
     pub burst: usize,
     pub packets: u64,
+    pub unsent: u64,
     /// The engine's time: the clock's if live, else the capture's.
     pub now: Nanos,
 }
@@ -45,6 +49,9 @@ pub struct Report {
     /// When it started and stopped polling.
     pub span: (Nanos, Nanos),
     pub flows_at_end: u64,
+    pub rules: Option<Box<Rules>>,
+    /// Accepted fragments that found the transmit queue full.
+    pub unsent: u64,
 }
 
 impl Worker<'_> {
@@ -56,7 +63,14 @@ impl Worker<'_> {
         self.shut_down();
         let mut counts = self.engine.counts();
         counts.records_lost += self.outlet.close();
-        Report { counts, latency: self.latency, span, flows_at_end }
+        Report {
+            counts,
+            latency: self.latency,
+            span,
+            flows_at_end,
+            rules: self.engine.into_rules(),
+            unsent: self.unsent,
+        }
     }
 
     fn poll(&mut self, port: &mut dyn Port) {
@@ -98,7 +112,23 @@ impl Worker<'_> {
         }
         drop(frames);
         port.send(accepted);
+        self.emit(port);
         self.tend();
+    }
+
+    /// Transmits the fragments that the burst released, and the replies that it called for.
+    #[inline]
+    fn emit(&mut self, port: &mut dyn Port) {
+        let Some(gate) = self.engine.gate() else { return };
+        gate.take_frames(|emitted| {
+            let is_sent = port.inject(emitted.out_side, emitted.frame.bytes);
+            if let Some(number) = emitted.released_by {
+                self.unsent += u64::from(!is_sent);
+                if self.outlet.keeps_frames() {
+                    self.outlet.keep(&emitted.frame, number);
+                }
+            }
+        });
     }
 
     #[inline]
@@ -145,10 +175,22 @@ impl Worker<'_> {
         if let Some(model) = &mut self.model {
             model.exchange(&mut self.engine, self.packets);
         }
-        for record in self.engine.records() {
-            self.outlet.push(Event::Record(record));
+        self.export(Outlet::push);
+        if let Some(mailbox) = &self.mailbox {
+            mailbox.deliver_to(&mut self.engine);
         }
         self.published.store(self.packets, Ordering::Relaxed);
+    }
+
+    #[inline]
+    fn export(&mut self, push: impl Fn(&mut Outlet, Event)) {
+        self.engine.records().for_each(|record| push(&mut self.outlet, Event::Record(record)));
+        if let Some(gate) = self.engine.gate() {
+            gate.take_traces().for_each(|trace| push(&mut self.outlet, Event::Trace(trace)));
+            while let Some(event) = gate.rules.judge.next_log() {
+                push(&mut self.outlet, Event::Log(event, gate.rules.judge.ruleset().clone()));
+            }
+        }
     }
 
     fn idle(&mut self, last_busy: Nanos) {
@@ -171,9 +213,7 @@ impl Worker<'_> {
                 Some(model) => model.make_room(&mut self.engine),
                 None => {}
             }
-            for record in self.engine.records() {
-                self.outlet.push_patiently(Event::Record(record));
-            }
+            self.export(Outlet::push_patiently);
         }
     }
 }

@@ -4,8 +4,10 @@
 //! whole datagram, so its [`Reassembly`] holds the fragments until all have come. Both have a
 //! fixed size and give up their oldest datagram when full.
 
+mod reassembly;
 mod trail;
 
+pub use reassembly::{Datagram, Reassembly};
 pub use trail::Trail;
 
 use crate::flow::{Judgement, Reason, Record};
@@ -17,17 +19,20 @@ struct DatagramId {
     addresses: [u128; 2],
     vlans: (u16, u64),
     id: u32,
+    /// Fragments from outside must not complete a datagram from inside.
+    side: u8,
     /// `None` for IPv6, whose fragments need not agree on it.
     protocol: Option<u8>,
 }
 
 impl DatagramId {
-    fn of(packet: &Packet) -> Self {
+    fn of(packet: &Packet, side: u8) -> Self {
         let key = &packet.key;
         Self {
             addresses: [key.address_bits(packet.flipped), key.address_bits(!packet.flipped)],
             vlans: key.vlans().fold((0, 0), |(count, ids), id| (count + 1, ids << 16 | u64::from(id))),
             id: packet.fragment.id,
+            side,
             protocol: (!key.is_ipv6()).then(|| key.protocol()),
         }
     }

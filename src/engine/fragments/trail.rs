@@ -49,7 +49,7 @@ impl Trail {
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
     ) -> Option<Strays> {
-        let id = DatagramId::of(packet);
+        let id = DatagramId::of(packet, 0);
         let earlier = self.take(id, now, &mut give_up);
         self.insert(id, Known::Flow(packet.key, packet.flipped), now.saturating_add(timeout), give_up);
         match earlier?.known {
@@ -66,7 +66,7 @@ impl Trail {
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
     ) -> Option<(Key, bool)> {
-        let id = DatagramId::of(packet);
+        let id = DatagramId::of(packet, 0);
         if let Some(entry) = self.entries.get_mut(&id).filter(|entry| frame.time < entry.expires) {
             match &mut entry.known {
                 Known::Flow(key, flipped) => return Some((*key, *flipped)),

@@ -6,10 +6,11 @@ mod tests;
 
 use std::io::{self, Write};
 
+use super::catalog::Catalog;
 use super::community_id;
 use crate::classify::{Label, Source};
 use crate::flow::tcp::State;
-use crate::flow::{Reason, Record};
+use crate::flow::{Action, Judgement, Reason, Record};
 use crate::packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::packet::{SECOND, icmp};
 use line::Line;
@@ -22,13 +23,27 @@ pub struct Writer<W: Write> {
     output: W,
     /// As JSON strings.
     class_names: Vec<String>,
+    rules: RuleNames,
+    is_dry_run: bool,
     line: Line,
+}
+
+/// Each rule as a JSON object, made when it is first needed.
+#[derive(Default)]
+struct RuleNames {
+    catalog: Catalog,
+    objects: ahash::HashMap<u32, String>,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(output: W, class_names: Vec<String>) -> Self {
         let class_names = class_names.into_iter().map(|name| serde_json::Value::from(name).to_string()).collect();
-        Self { output, class_names, line: Line::default() }
+        Self { output, class_names, rules: RuleNames::default(), is_dry_run: false, line: Line::default() }
+    }
+
+    /// Lets records name the rules that judged them.
+    pub fn with_rules(self, catalog: Catalog, is_dry_run: bool) -> Self {
+        Self { rules: RuleNames { catalog, ..self.rules }, is_dry_run, ..self }
     }
 
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
@@ -38,13 +53,16 @@ impl<W: Write> Writer<W> {
         line.number("flow_id", record.id);
         line.text("event_type", "flow");
         endpoints(line, record);
-        line.object("flow", |line| flow(line, record));
+        line.object("flow", |line| flow(line, record, self.is_dry_run));
         line.text("community_id", community_id::of(&record.key));
         if record.key.protocol() == TCP {
             line.object("tcp", |line| tcp(line, record));
         }
         if let Some(label) = record.app {
             line.object("app", |line| app(line, label, &self.class_names));
+        }
+        if record.judgement.action != Action::None {
+            line.object("firewall", |line| firewall(line, record.judgement, &mut self.rules, self.is_dry_run));
         }
         self.output.write_all(line.finish())
     }
@@ -61,7 +79,7 @@ impl<W: Write> Writer<W> {
 fn endpoints(line: &mut Line, record: &Record) {
     let key = &record.key;
     let (client, server) = (key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second));
-    let has_ports = key.has_ports() && matches!(key.protocol(), TCP | UDP | SCTP);
+    let has_ports = key.has_transport_ports();
     if key.vlans().next().is_some() {
         line.numbers("vlan", key.vlans());
     }
@@ -94,7 +112,7 @@ fn icmp_types(line: &mut Line, record: &Record) {
     }
 }
 
-fn flow(line: &mut Line, record: &Record) {
+fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
     line.number("pkts_toserver", record.packets[0]);
     line.number("pkts_toclient", record.packets[1]);
     line.number("bytes_toserver", record.bytes[0]);
@@ -108,6 +126,28 @@ fn flow(line: &mut Line, record: &Record) {
         line.json("continues", "true");
     }
     line.json("alerted", "false");
+    match record.judgement.action {
+        Action::None => {}
+        Action::Drop | Action::Reject if !is_dry_run => line.text("action", "drop"),
+        _ => line.text("action", "accept"),
+    }
+}
+
+fn firewall(line: &mut Line, judgement: Judgement, rules: &mut RuleNames, is_dry_run: bool) {
+    let action = match judgement.action {
+        Action::Drop => "drop",
+        Action::Reject => "reject",
+        Action::None | Action::Accept => "accept",
+    };
+    line.text("action", action);
+    line.number("pkts_dropped", judgement.dropped);
+    if is_dry_run {
+        line.json("dry_run", "true");
+    }
+    if let Some(number) = judgement.rule {
+        let object = || serde_json::json!(rules.catalog.name(number).as_deref()).to_string();
+        line.json("rule", rules.objects.entry(number).or_insert_with(object));
+    }
 }
 
 fn tcp(line: &mut Line, record: &Record) {
@@ -166,7 +206,7 @@ fn tcp_state_name(state: State) -> &'static str {
 }
 
 /// IANA's keywords for the protocols that networks commonly carry.
-fn protocol_name(protocol: u8) -> Option<&'static str> {
+pub fn protocol_name(protocol: u8) -> Option<&'static str> {
     Some(match protocol {
         TCP => "TCP",
         UDP => "UDP",

@@ -130,6 +130,10 @@ impl Tcp {
         true
     }
 
+    pub fn abort(&mut self) {
+        self.state = State::Close as u8;
+    }
+
     /// Follows the flags alone, as a monitor does. `None` for a SYN that reuses the ports.
     #[inline(always)]
     pub fn follow(&mut self, flags: u8, is_reply: bool) -> Option<State> {

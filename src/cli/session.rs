@@ -1,0 +1,205 @@
+//! From a configuration to a run's plan, and from its end to the summary.
+
+use std::collections::BTreeSet;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::config::{Config, NonIp};
+use super::eval::load_model;
+use super::{print, usage_error};
+use crate::engine::{self, FirewallSettings, Router};
+use crate::export::catalog::Catalog;
+use crate::export::explain::{Explainer, Verdicts};
+use crate::export::filter::Filter;
+use crate::export::output::Output;
+use crate::export::summary::{Summary, Totals};
+use crate::export::terminal::Text;
+use crate::export::{eve, hgrm};
+use crate::flow::Tracker;
+use crate::packet::Keying;
+use crate::port::capture;
+use crate::port::dpdk::Closing;
+use crate::rules::Context;
+use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook};
+
+/// What a command asks for beyond its configuration.
+#[derive(Default)]
+pub struct Wants {
+    pub json: bool,
+    pub explain: Option<Filter>,
+    pub verdicts: bool,
+    pub catalog: Catalog,
+    /// One more file that no output may replace.
+    pub other_input: Option<PathBuf>,
+}
+
+/// A run's settings, and the files that it writes once the packets have stopped.
+pub struct Session {
+    pub config: Config,
+    pub seed: u64,
+    pub catalog: Catalog,
+    json: bool,
+    classes: Vec<String>,
+    histogram: Option<Output>,
+}
+
+impl Session {
+    /// Loads the model and rules and opens the outputs, so that a mistake shows before any packet moves.
+    pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
+        check_outputs(&config, wants.json)?;
+        let model = config.labels.unwrap_or(true).then(|| load_model(config.model.as_deref())).transpose()?;
+        let mut session = Self {
+            // Small enough to survive a JSON reader that holds numbers as doubles.
+            seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
+            catalog: wants.catalog.clone(),
+            json: wants.json,
+            classes: model.as_ref().map_or(Vec::new(), |model| model.class_names().to_vec()),
+            histogram: None,
+            config,
+        };
+        let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path, mode)).transpose()?;
+        let inputs = session.inputs(rulebook.as_ref(), &wants);
+        let outputs = session.outputs(mode, wants, &inputs)?;
+        session.histogram =
+            session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
+        let Config { classifier, cores, .. } = session.config.clone();
+        let plan = Plan { mode, engine: session.engine(mode, &outputs)?, classifier, model, rulebook, cores, outputs };
+        Ok((session, plan))
+    }
+
+    fn rulebook(&self, path: &Path, mode: Mode) -> Result<Rulebook> {
+        let context = Context {
+            ports: if mode.is_live() { self.config.port_names()? } else { self.config.sides()?.names().to_vec() },
+            labels: self.classes.clone(),
+            host: self.config.firewall.host.clone(),
+            any_interface: false,
+            replay: !mode.is_live(),
+        };
+        Rulebook::open(path, context, self.catalog.clone())
+    }
+
+    fn inputs(&self, rulebook: Option<&Rulebook>, wants: &Wants) -> Vec<PathBuf> {
+        let Config { replay, model, path, firewall, .. } = &self.config;
+        let rule_files: BTreeSet<_> =
+            rulebook.iter().flat_map(|book| book.ruleset().rules()).map(|rule| &rule.file).collect();
+        let named = [model, path, &firewall.rules, &wants.other_input].into_iter().flatten().chain(&replay.files);
+        named.cloned().chain(rule_files.into_iter().map(PathBuf::from)).collect()
+    }
+
+    fn outputs(&self, mode: Mode, wants: Wants, inputs: &[PathBuf]) -> Result<Outputs> {
+        let (paths, firewall) = (&self.config.output, &self.config.firewall);
+        let mut outputs = Outputs::default();
+        if let Some(path) = &paths.flows {
+            let file = if mode.is_live() { Output::append(path, inputs) } else { Output::create(path, inputs) }?;
+            outputs.flows =
+                Some(eve::Writer::new(file, self.classes.clone()).with_rules(self.catalog.clone(), firewall.dry_run));
+        }
+        if let Some(path) = paths.write.as_ref().filter(|_| !mode.is_live()) {
+            outputs.packets =
+                Some(capture::Writer::with_format(Output::create(path, inputs)?, capture::Format::for_path(path)));
+        }
+        outputs.log = match &paths.log {
+            Some(path) => Some(Box::new(Output::append(path, inputs)?)),
+            None => firewall.rules.is_some().then(|| Box::new(io::stderr()) as _),
+        };
+        if let Some(filter) = wants.explain {
+            let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken() {
+                true => Box::new(BufWriter::new(io::stderr())),
+                false => Box::new(Output::create(Path::new("-"), inputs)?),
+            };
+            outputs.explainer = Some(Explainer {
+                filter,
+                catalog: self.catalog.clone(),
+                sides: self.config.sides()?.names().to_vec(),
+                output,
+            });
+        }
+        outputs.verdicts = wants.verdicts.then(Verdicts::default);
+        Ok(outputs)
+    }
+
+    fn engine(&self, mode: Mode, outputs: &Outputs) -> Result<engine::Settings> {
+        let Config { table, timeouts, firewall, cache, .. } = &self.config;
+        let sides = self.config.sides()?;
+        let needs_router = !mode.is_live() && sides.names().len() > 1;
+        Ok(engine::Settings {
+            max_flows: table.max_flows.0 as u32,
+            keying: Keying { vlan: table.vlan_in_key },
+            tracker: Tracker {
+                timeouts: timeouts.clone(),
+                pickup: firewall.pickup,
+                checksums: firewall.checksums.unwrap_or(mode.is_live()),
+            },
+            firewall: FirewallSettings {
+                dry_run: firewall.dry_run,
+                drops_non_ip: firewall.non_ip == NonIp::Drop,
+                fragment_memory: firewall.fragment_memory.0 as usize,
+                wants_traces: outputs.wants_traces(),
+                router: needs_router.then(|| -> Router { Arc::new(move |frame| sides.way_out(frame)) }),
+            },
+            cache: cache.clone(),
+            seed: self.seed,
+            wants_records: outputs.flows.is_some(),
+            is_lossless: !mode.is_live(),
+        })
+    }
+
+    /// `closing` is `None` for the built-in NIC.
+    pub fn summarise(&self, finished: &mut Finished, closing: Option<Closing>) -> Summary {
+        let mut summary =
+            Summary::new(&finished.totals, finished.firewall.take(), self.config.firewall.dry_run, &self.classes);
+        summary.nic = if closing.is_some() { "dpdk" } else { "builtin" };
+        summary.workers = self.config.workers();
+        summary.seed = self.seed;
+        summary.table.max_flows = self.config.table.max_flows.0 as u32;
+        summary.cache.policy = self.config.cache.policy.clone();
+        summary.cache.entries = self.config.cache.entries;
+        summary.mbufs_missing = closing.map(|closing| closing.mbufs_missing);
+        summary.nic_dropped = closing.map(|closing| closing.nic_dropped);
+        summary
+    }
+
+    /// Writes the histogram and prints the summary.
+    pub fn report(mut self, summary: &Summary, totals: &Totals) -> Result<()> {
+        if let Some(mut file) = self.histogram.take() {
+            hgrm::write(&totals.latency, &mut file)?;
+            file.commit()?;
+        }
+        let text = match self.json {
+            true => serde_json::to_string(summary)? + "\n",
+            false => Text { summary, latency: &totals.latency }.to_string(),
+        };
+        if self.is_stdout_taken() { Ok(io::stderr().write_all(text.as_bytes())?) } else { print(text) }
+    }
+
+    fn is_stdout_taken(&self) -> bool {
+        output_paths(&self.config).any(|path| path == Path::new("-"))
+    }
+}
+
+fn output_paths(config: &Config) -> impl Iterator<Item = &PathBuf> {
+    let output = &config.output;
+    [&output.flows, &output.write, &output.histogram, &output.log].into_iter().flatten()
+}
+
+/// Two outputs in one place would garble or replace each other.
+fn check_outputs(config: &Config, json: bool) -> Result<()> {
+    let place = |path: &Path| {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        path.canonicalize()
+            .or_else(|_| folder.canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default())))
+    };
+    let mut taken: Vec<PathBuf> = json.then(|| place(Path::new("-")).ok()).flatten().into_iter().collect();
+    for path in output_paths(config).filter(|path| *path != Path::new("/dev/null")) {
+        let Ok(place) = place(path) else { continue };
+        if taken.contains(&place) {
+            let name = if path == Path::new("-") { "standard output".into() } else { path.display().to_string() };
+            return Err(usage_error(format!("two outputs would both go to {name}")));
+        }
+        taken.push(place);
+    }
+    Ok(())
+}

@@ -1,0 +1,156 @@
+//! A packet's way when there are rules: checked, reassembled, tracked, judged and counted.
+
+mod gate;
+mod outbox;
+mod reject;
+
+use std::sync::Arc;
+
+pub use gate::Gate;
+pub use outbox::{Emitted, Ruling, Trace};
+
+use super::fragments::{Datagram, Reassembly, Strays};
+use super::ledger::Ledger;
+use super::stages::{Arrival, Visits};
+use super::{Cause, Settings};
+use crate::flow::{Action, Judgement, SCRATCH};
+use crate::packet::{Frame, Keying, Nanos, Packet, Part, checksum};
+use crate::rules::Judge;
+use gate::Load;
+use outbox::Outbox;
+
+/// Room for the headers of a reassembled datagram as well as its data.
+const ASSEMBLY: usize = 1 << 17;
+
+/// Tells which port a frame leaves by.
+pub type Router = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub struct FirewallSettings {
+    /// Forward everything, and only record the verdicts.
+    pub dry_run: bool,
+    pub drops_non_ip: bool,
+    /// Bytes for fragments that wait for the rest of their datagram.
+    pub fragment_memory: usize,
+    pub wants_traces: bool,
+    /// Without it, a frame leaves by the other side of the wire.
+    pub router: Option<Router>,
+}
+
+/// One worker's copy of a ruleset.
+pub struct Rules {
+    pub judge: Judge,
+    /// For each rule, a number that means the same rule after a reload.
+    pub numbers: Arc<[u32]>,
+}
+
+pub struct Firewall {
+    pub(super) gate: Gate,
+    reassembly: Reassembly,
+    assembly: Vec<u8>,
+    keying: Keying,
+}
+
+impl Firewall {
+    pub(super) fn new(rules: Box<Rules>, settings: &Settings) -> Self {
+        let memory = settings.firewall.fragment_memory;
+        let outbox = Outbox::new(memory + ASSEMBLY, settings.firewall.wants_traces, settings.is_lossless);
+        Self {
+            gate: Gate { rules, outbox, rejecter: Default::default(), settings: settings.firewall.clone() },
+            reassembly: Reassembly::new(memory),
+            assembly: Vec::with_capacity(ASSEMBLY),
+            keying: settings.keying,
+        }
+    }
+
+    pub(super) fn is_dry_run(&self) -> bool {
+        self.gate.settings.dry_run
+    }
+
+    /// True if the frame is accepted now. The caller counts those, and all others are counted here.
+    #[inline(always)]
+    pub(super) fn handle(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
+        let Arrival { packet, frame, .. } = arrival;
+        if packet.part != Part::Whole || packet.fault.is_some() || has_bad_header(ledger, packet, frame) {
+            return self.handle_unusual(ledger, visits, arrival);
+        }
+        self.gate.pass(ledger, visits, arrival)
+    }
+
+    #[inline(never)]
+    fn handle_unusual(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
+        let Arrival { packet, frame, .. } = arrival;
+        let ruling = match (packet.part, packet.fault) {
+            (Part::None, None) => self.gate.judge_non_ip(frame, packet),
+            (Part::None, Some(_)) => Ruling::refusal(Cause::Malformed),
+            (_, Some(fault)) if !fault.is_above_ip() => refuse(ledger, arrival, Cause::Malformed),
+            _ if has_bad_header(ledger, packet, frame) => refuse(ledger, arrival, Cause::IpChecksum),
+            (Part::Whole, _) => return self.gate.pass(ledger, visits, arrival),
+            (Part::FirstFragment | Part::LaterFragment, _) => match self.hold(ledger, visits, arrival) {
+                Ok(()) => return false,
+                Err(cause) => refuse(ledger, arrival, cause),
+            },
+        };
+        self.gate.settle(ledger, frame, packet, ruling)
+    }
+
+    /// Holds a fragment, and judges its datagram if that is now whole.
+    fn hold(
+        &mut self,
+        ledger: &mut Ledger,
+        visits: &mut Visits,
+        Arrival { packet, frame, .. }: Arrival,
+    ) -> Result<(), Cause> {
+        let (gate, keying) = (&mut self.gate, self.keying);
+        let timeout = ledger.tracker.timeouts.of_fragments(packet.key.is_ipv6());
+        let lose = |datagram: Datagram, cause| give_up(gate, ledger, &datagram, cause, keying);
+        let Some(datagram) = self.reassembly.add(packet, frame, timeout, lose)? else { return Ok(()) };
+        let Strays { packets, bytes, .. } = datagram.totals();
+        if !gate.outbox.has_room(packets.into(), datagram.frames().map(|piece| piece.bytes.len()).sum()) {
+            give_up(gate, ledger, &datagram, Cause::FragmentMemory, keying);
+            return Ok(());
+        }
+        let whole = datagram.assemble(&mut self.assembly, frame.time).map(|whole| (whole, Packet::of(&whole, keying)));
+        let Some((whole, packet)) = whole.filter(|(_, packet)| packet.part == Part::Whole) else {
+            give_up(gate, ledger, &datagram, Cause::Malformed, keying);
+            return Ok(());
+        };
+        let arrival = Arrival { frame: &whole, packet: &packet, hash: ledger.table.hash(&packet.key), guess: SCRATCH };
+        let ruling = gate.judge(ledger, visits, arrival, Load { packets, bytes });
+        for piece in datagram.frames() {
+            if gate.settle(ledger, &piece, &packet, ruling) {
+                ledger.counts.accepted += 1;
+                gate.release(piece, frame.number);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up on at most `most` fragments whose time is up. False once there are no more.
+    #[inline]
+    pub(super) fn expire(&mut self, ledger: &mut Ledger, now: Nanos, most: usize) -> bool {
+        self.reassembly
+            .expire(now, most, |datagram, cause| give_up(&mut self.gate, ledger, &datagram, cause, self.keying))
+    }
+}
+
+#[inline(always)]
+fn has_bad_header(ledger: &Ledger, packet: &Packet, frame: &Frame) -> bool {
+    ledger.tracker.checksums && !checksum::ip_header_is_sound(packet, frame.bytes)
+}
+
+/// Counts a packet that is dropped before it comes to the rules.
+fn refuse(ledger: &mut Ledger, Arrival { packet, frame, hash, guess }: Arrival, cause: Cause) -> Ruling {
+    let slot = ledger.flow_of(packet, hash, guess, frame.time);
+    ledger.tracker.pass_by(&mut ledger.table, slot, frame.time);
+    ledger.count(slot, packet, 1, frame.wire_len, frame.time).judged(Action::Drop, None, 1, true);
+    Ruling::refusal(cause)
+}
+
+fn give_up(gate: &mut Gate, ledger: &mut Ledger, datagram: &Datagram, cause: Cause, keying: Keying) {
+    let totals = datagram.totals();
+    ledger.report_strays(totals, Judgement { action: Action::Drop, rule: None, dropped: totals.packets.into() });
+    for piece in datagram.frames() {
+        gate.settle(ledger, &piece, &Packet::of(&piece, keying), Ruling::refusal(cause));
+    }
+}

@@ -1,0 +1,315 @@
+//! Holds fragments until their datagram is whole, by Linux's rules on overlap.
+//!
+//! Frames are copied into one ring of bytes in the order they come, and each links to the next of
+//! its datagram. When the ring comes round to a frame whose datagram is still waiting, that
+//! datagram is given up, so a flood of fragments costs no more memory.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use ahash::{HashMap, HashMapExt};
+
+use super::{DatagramId, Strays};
+use crate::engine::Cause;
+use crate::packet::checksum::Sum;
+use crate::packet::{Frame, Nanos, Packet, Part};
+
+const MAX_DATAGRAM: u32 = 0xffff;
+/// The largest datagram needs 120 at the smallest MTU in use.
+const MAX_PIECES: u16 = 512;
+/// The ring has a piece for this many of its bytes.
+const BYTES_PER_PIECE: usize = 512;
+
+struct Piece {
+    id: DatagramId,
+    /// Without its bytes, which lie at `place`: a count of all bytes ever stored.
+    frame: Frame<'static>,
+    place: Range<u64>,
+    /// What it holds of the fragmented data, and where that starts in the frame.
+    data: Range<u32>,
+    data_start: u32,
+    /// Where the run of adjacent pieces that it extended begins.
+    run_start: u32,
+    next: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Waiting {
+    /// The serial numbers of its oldest and newest piece, and of the one at offset 0.
+    oldest: u64,
+    newest: u64,
+    head: Option<(u64, Packet)>,
+    /// The furthest end so far, and whether a last fragment has fixed it.
+    length: u32,
+    has_last: bool,
+    received: u32,
+    expires: Nanos,
+    totals: Strays,
+}
+
+struct Ring {
+    bytes: Vec<u8>,
+    pieces: VecDeque<Piece>,
+    most_pieces: usize,
+    /// The serial number of the front piece.
+    front: u64,
+    written: u64,
+}
+
+/// A datagram's fragments, as they leave the store.
+pub struct Datagram<'a> {
+    ring: &'a Ring,
+    waiting: Waiting,
+}
+
+pub struct Reassembly {
+    ring: Ring,
+    waiting: HashMap<DatagramId, Waiting>,
+}
+
+impl Reassembly {
+    pub fn new(memory: usize) -> Self {
+        let most_pieces = memory / BYTES_PER_PIECE;
+        Self {
+            ring: Ring {
+                bytes: vec![0; memory],
+                pieces: VecDeque::with_capacity(most_pieces),
+                most_pieces,
+                front: 0,
+                written: 0,
+            },
+            // At half load the map cleans up in place, and never allocates again.
+            waiting: HashMap::with_capacity(2 * most_pieces + 2),
+        }
+    }
+
+    /// Takes a fragment, and returns its datagram if that is now whole. An error refuses this
+    /// fragment. Datagrams that are dropped with it, or to make room, go to `give_up`.
+    pub fn add(
+        &mut self,
+        packet: &Packet,
+        frame: &Frame,
+        timeout: Nanos,
+        mut give_up: impl FnMut(Datagram, Cause),
+    ) -> Result<Option<Datagram<'_>>, Cause> {
+        let id = DatagramId::of(packet, frame.side);
+        let start = u32::from(packet.fragment.offset);
+        let data = start..start + (packet.end - packet.fragment.start);
+        check_shape(packet, &data)?;
+        let place = self.ring.place_for(frame.bytes.len()).ok_or(Cause::FragmentMemory)?;
+        while self.ring.lacks_room_for(&place) {
+            self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
+        }
+        if self.waiting.get(&id).is_some_and(|waiting| frame.time >= waiting.expires) {
+            self.abandon(id, Cause::FragmentTimeout, &mut give_up);
+        }
+        let serial = self.ring.front + self.ring.pieces.len() as u64;
+        let run_start = match self
+            .waiting
+            .get_mut(&id)
+            .map(|waiting| waiting.admit(&mut self.ring, packet, frame, &data, serial))
+        {
+            None => start,
+            Some(Ok(run_start)) => run_start,
+            Some(Err(Cause::FragmentDuplicate)) => return Err(Cause::FragmentDuplicate),
+            Some(Err(cause)) => {
+                self.abandon(id, cause, &mut give_up);
+                return Err(cause);
+            }
+        };
+        let waiting = self.waiting.entry(id).or_insert_with(|| Waiting {
+            oldest: serial,
+            newest: serial,
+            head: None,
+            length: data.end,
+            has_last: !packet.fragment.more,
+            received: 0,
+            expires: frame.time.saturating_add(timeout),
+            totals: Strays::new(packet, frame),
+        });
+        waiting.received += data.end - data.start;
+        if packet.part == Part::FirstFragment {
+            waiting.head = Some((serial, *packet));
+        }
+        let is_whole = waiting.has_last && waiting.received == waiting.length;
+        let (bare, data_start) = (Frame { bytes: &[], ..*frame }, packet.fragment.start);
+        self.ring.push(Piece { id, frame: bare, place, data, data_start, run_start, next: None }, frame.bytes);
+        let whole = if is_whole { self.waiting.remove(&id) } else { None };
+        Ok(whole.map(|waiting| Datagram { ring: &self.ring, waiting }))
+    }
+
+    /// Clears up to `most` pieces that are done with or whose time is up. False once there are no more.
+    pub fn expire(&mut self, now: Nanos, most: usize, mut give_up: impl FnMut(Datagram, Cause)) -> bool {
+        (0..most).all(|_| self.pop_front(now, None, &mut give_up))
+    }
+
+    /// Frees the oldest piece. If its datagram still has time, only when there is a `cause`.
+    fn pop_front(&mut self, now: Nanos, cause: Option<Cause>, give_up: &mut impl FnMut(Datagram, Cause)) -> bool {
+        let Some(&Piece { id, .. }) = self.ring.pieces.front() else { return false };
+        if let Some(waiting) = self.waiting.get(&id).filter(|waiting| waiting.oldest == self.ring.front) {
+            let Some(cause) = (now >= waiting.expires).then_some(Cause::FragmentTimeout).or(cause) else {
+                return false;
+            };
+            self.abandon(id, cause, give_up);
+        }
+        self.ring.pieces.pop_front();
+        self.ring.front += 1;
+        true
+    }
+
+    fn abandon(&mut self, id: DatagramId, cause: Cause, give_up: &mut impl FnMut(Datagram, Cause)) {
+        if let Some(waiting) = self.waiting.remove(&id) {
+            give_up(Datagram { ring: &self.ring, waiting }, cause);
+        }
+    }
+}
+
+/// What is wrong with a fragment whatever else has come.
+fn check_shape(packet: &Packet, data: &Range<u32>) -> Result<(), Cause> {
+    // IPv6 wants all headers in the first fragment. IPv4 only needs the ports there.
+    let lacks_headers =
+        if packet.key.is_ipv6() { packet.fault.is_some_and(|fault| fault.is_short_header()) } else { data.end < 8 };
+    if packet.part == Part::FirstFragment && lacks_headers {
+        return Err(Cause::FragmentShort);
+    }
+    let is_misshapen =
+        data.is_empty() || data.end > MAX_DATAGRAM || (packet.fragment.more && !data.end.is_multiple_of(8));
+    if is_misshapen { Err(Cause::Malformed) } else { Ok(()) }
+}
+
+impl Waiting {
+    /// Links in a further piece, and says where its run starts.
+    fn admit(
+        &mut self,
+        ring: &mut Ring,
+        packet: &Packet,
+        frame: &Frame,
+        data: &Range<u32>,
+        serial: u64,
+    ) -> Result<u32, Cause> {
+        let is_last = !packet.fragment.more;
+        if (self.has_last && data.end > self.length) || (is_last && data.end < self.length) {
+            return Err(Cause::FragmentOverlap);
+        }
+        (self.length, self.has_last) = (self.length.max(data.end), self.has_last || is_last);
+        let held = || ring.chain(self.oldest);
+        // Linux lets a fragment repeat part of a run that came in order, and nothing else.
+        if let Some(touched) = held().find(|piece| piece.data.start < data.end && data.start < piece.data.end) {
+            let run_end = held().filter(|piece| piece.run_start == touched.run_start).map(|piece| piece.data.end).max();
+            let is_inside = touched.run_start <= data.start && Some(data.end) <= run_end;
+            return Err(if is_inside { Cause::FragmentDuplicate } else { Cause::FragmentOverlap });
+        }
+        let tail = held().max_by_key(|piece| piece.data.end).filter(|tail| tail.data.end == data.start);
+        let run_start = tail.map_or(data.start, |tail| tail.run_start);
+        if self.totals.packets == MAX_PIECES || !self.totals.add(frame) {
+            return Err(Cause::FragmentMemory);
+        }
+        ring.pieces[(self.newest - ring.front) as usize].next = Some(serial);
+        self.newest = serial;
+        Ok(run_start)
+    }
+}
+
+impl Ring {
+    /// The next `len` bytes that do not straddle the ring's end.
+    fn place_for(&self, len: usize) -> Option<Range<u64>> {
+        let (len, size) = (len as u64, self.bytes.len() as u64);
+        let start = if self.written % size + len > size { self.written.next_multiple_of(size) } else { self.written };
+        (len <= size).then_some(start..start + len)
+    }
+
+    fn lacks_room_for(&self, place: &Range<u64>) -> bool {
+        let would_overwrite = |oldest: &Piece| place.end - oldest.place.start > self.bytes.len() as u64;
+        self.pieces.len() == self.most_pieces || self.pieces.front().is_some_and(would_overwrite)
+    }
+
+    fn span(&self, place: &Range<u64>) -> Range<usize> {
+        let start = (place.start % self.bytes.len() as u64) as usize;
+        start..start + (place.end - place.start) as usize
+    }
+
+    fn push(&mut self, piece: Piece, bytes: &[u8]) {
+        let span = self.span(&piece.place);
+        self.bytes[span].copy_from_slice(bytes);
+        self.written = piece.place.end;
+        self.pieces.push_back(piece);
+    }
+
+    fn piece(&self, serial: u64) -> &Piece {
+        &self.pieces[(serial - self.front) as usize]
+    }
+
+    fn chain(&self, oldest: u64) -> impl Iterator<Item = &Piece> {
+        std::iter::successors(Some(self.piece(oldest)), |piece| piece.next.map(|serial| self.piece(serial)))
+    }
+
+    fn frame(&self, piece: &Piece) -> Frame<'_> {
+        Frame { bytes: &self.bytes[self.span(&piece.place)], ..piece.frame }
+    }
+}
+
+impl Datagram<'_> {
+    /// Its fragments, in the order they came.
+    pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
+        self.ring.chain(self.waiting.oldest).map(|piece| self.ring.frame(piece))
+    }
+
+    /// Their counts, under the first fragment's key if that has come.
+    pub fn totals(&self) -> Strays {
+        let totals = self.waiting.totals;
+        self.waiting.head.map_or(totals, |(_, head)| Strays { key: head.key, flipped: head.flipped, ..totals })
+    }
+
+    /// The whole datagram as one frame, built in `buffer`. `None` if it is too long for IP.
+    pub fn assemble<'a>(&self, buffer: &'a mut Vec<u8>, now: Nanos) -> Option<Frame<'a>> {
+        let (serial, head) = self.waiting.head?;
+        let first = self.ring.frame(self.ring.piece(serial));
+        let (network, length) = (head.network as usize, self.waiting.length as usize);
+        buffer.clear();
+        buffer.extend_from_slice(&first.bytes[..first.bytes.len().min(head.fragment.start as usize)]);
+        let headers = if head.key.is_ipv6() {
+            unfragment_ipv6(buffer, network, length)?
+        } else {
+            unfragment_ipv4(buffer, network..head.fragment.start as usize, length)?
+        };
+        let mut captured = if buffer.len() == headers { headers + length } else { buffer.len() };
+        buffer.resize(headers + length, 0);
+        for piece in self.ring.chain(self.waiting.oldest) {
+            let data = self.ring.frame(piece).bytes.get(piece.data_start as usize..).unwrap_or_default();
+            let (at, len) = (headers + piece.data.start as usize, data.len().min(piece.data.len()));
+            buffer[at..at + len].copy_from_slice(&data[..len]);
+            // After a piece that the snap length cut, nothing is known.
+            if len < piece.data.len() {
+                captured = captured.min(at + len);
+            }
+        }
+        Some(Frame { bytes: &buffer[..captured], wire_len: buffer.len() as u32, time: now, ..first })
+    }
+}
+
+/// Turns a first fragment's headers into those of the whole, and says how long they are.
+fn unfragment_ipv4(headers: &mut [u8], ip: Range<usize>, length: usize) -> Option<usize> {
+    let total = u16::try_from(ip.len() + length).ok()?;
+    let header = &mut headers[ip.start..];
+    header[2..4].copy_from_slice(&total.to_be_bytes());
+    header[6] &= 0x40;
+    header[10..12].fill(0);
+    let checksum = Sum::default().with(header).field();
+    header[10..12].copy_from_slice(&checksum);
+    Some(ip.end)
+}
+
+/// The same for IPv6, whose headers end with the fragment header.
+fn unfragment_ipv6(headers: &mut Vec<u8>, network: usize, length: usize) -> Option<usize> {
+    const FRAGMENT: u8 = 44;
+    let end = headers.len() - 8;
+    let (mut link, mut at) = (network + 6, network + 40);
+    while at < end {
+        (link, at) = (at, at + if headers[link] == FRAGMENT { 8 } else { 8 + 8 * usize::from(headers[at + 1]) });
+    }
+    headers[link] = headers[end];
+    headers.truncate(end);
+    let payload = u16::try_from(end - network - 40 + length).ok()?;
+    headers[network + 4..network + 6].copy_from_slice(&payload.to_be_bytes());
+    Some(end)
+}

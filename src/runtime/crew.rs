@@ -1,0 +1,164 @@
+//! What the threads of a run share, and how they start together.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Barrier, OnceLock};
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam::utils::CachePadded;
+use hdrhistogram::Histogram;
+
+use super::clock::Clock;
+use super::cores::Placement;
+use super::inference::{self, Link, Queues};
+use super::outlet::Outlet;
+use super::pace::Schedule;
+use super::rulebook::Mailbox;
+use super::threads::spawn;
+use super::worker::{Report, Worker};
+use super::{Mode, Plan};
+use crate::classify::{self, Labeler, Model};
+use crate::engine::{self, Classifier, Engine, MOST_ASKS, Rules};
+use crate::packet::{BURST, Nanos, SECOND};
+use crate::port::Port;
+
+/// In a replay, a label takes effect this many of its worker's packets after it was asked for.
+/// That is long enough for the model to work while the packets flow.
+const LABEL_DELAY: u64 = 1 << 16;
+/// The most flows of one worker that wait for the model.
+const MOST_WAITING: usize = 1 << 14;
+const SUPERVISION: Duration = Duration::from_millis(5);
+
+pub struct Crew {
+    pub placement: Placement,
+    mode: Mode,
+    engine: engine::Settings,
+    classifier: classify::Settings,
+    /// A replay whose rules test labels takes each label before the next packet.
+    awaits_labels: bool,
+    clock: Clock,
+    schedule: Option<Schedule>,
+    /// Passed when every worker has its memory, or has failed to get it.
+    ready: Barrier,
+    failure: OnceLock<anyhow::Error>,
+    stop: AtomicBool,
+    packets: Vec<CachePadded<AtomicU64>>,
+}
+
+/// What is made for a worker before its thread starts.
+pub struct Kit {
+    pub index: usize,
+    pub outlet: Outlet,
+    pub rules: Option<(Box<Rules>, Arc<Mailbox>)>,
+    pub classifier: Option<ClassifierKit>,
+}
+
+pub struct ClassifierKit {
+    link: Link,
+    inputs: usize,
+    classes: usize,
+}
+
+impl Crew {
+    pub fn new(plan: &Plan, workers: usize) -> Result<Self> {
+        let tests_labels = plan.rulebook.as_ref().is_some_and(|rulebook| rulebook.ruleset().tests_labels());
+        Ok(Self {
+            placement: Placement::new(workers, &plan.cores, plan.mode.is_live())?,
+            mode: plan.mode,
+            engine: plan.engine.clone(),
+            classifier: plan.classifier.clone(),
+            awaits_labels: tests_labels && matches!(plan.mode, Mode::Replay(None)),
+            clock: Clock::new(),
+            schedule: if let Mode::Replay(Some(pace)) = plan.mode { Some(Schedule::new(pace)) } else { None },
+            ready: Barrier::new(workers + 1),
+            failure: OnceLock::new(),
+            stop: AtomicBool::new(false),
+            packets: (0..workers).map(|_| Default::default()).collect(),
+        })
+    }
+
+    /// Waiting flows keep their slots, so they get only a part of the table.
+    fn waiting_room(&self) -> usize {
+        (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS
+    }
+
+    pub fn start_model<'scope>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
+        model: Model,
+    ) -> (Vec<ClassifierKit>, ScopedJoinHandle<'scope, Result<()>>) {
+        let (inputs, classes) = (model.inputs(), model.class_names().len());
+        let queues: Vec<_> = self.packets.iter().map(|_| Queues::new(self.waiting_room())).collect();
+        let served = queues.clone();
+        let thread = spawn(scope, "model", move || {
+            self.placement.pin_helper();
+            inference::serve(model, served)
+        });
+        let delay = matches!(self.mode, Mode::Replay(None)).then_some(if self.awaits_labels { 0 } else { LABEL_DELAY });
+        let kit = |queues| ClassifierKit { link: Link::new(queues, thread.thread().clone(), delay), inputs, classes };
+        (queues.into_iter().map(kit).collect(), thread)
+    }
+
+    /// A worker thread's whole life. `None` if any worker failed to start.
+    pub fn work<P: Port>(&self, mut port: P, kit: Kit) -> Option<(P, Report)> {
+        // Memory is first touched after pinning, which puts it on the worker's NUMA node.
+        self.placement.pin_worker(kit.index);
+        let worker = self.build_worker(kit).map_err(|error| self.failure.set(error));
+        self.ready.wait();
+        let report = worker.ok().filter(|_| self.failure.get().is_none())?.run(&mut port);
+        Some((port, report))
+    }
+
+    fn build_worker(&self, kit: Kit) -> Result<Worker<'_>> {
+        let classifier = kit.classifier.as_ref().map(|kit| Classifier {
+            labeler: Labeler::new(&self.classifier, kit.inputs, self.waiting_room(), self.engine.seed),
+            classes: kit.classes,
+        });
+        let (rules, mailbox) = kit.rules.unzip();
+        Ok(Worker {
+            engine: Engine::new(&self.engine, classifier, rules)?,
+            model: kit.classifier.map(|kit| kit.link),
+            mailbox,
+            outlet: kit.outlet,
+            clock: self.clock,
+            schedule: self.schedule.as_ref(),
+            latency: latency_histogram()?,
+            published: &self.packets[kit.index],
+            stop: &self.stop,
+            is_live: self.mode.is_live(),
+            spins: matches!(self.mode, Mode::Live { spins: true, .. }),
+            burst: if self.awaits_labels { 1 } else { BURST },
+            packets: 0,
+            unsent: 0,
+            now: 0,
+        })
+    }
+
+    pub fn supervise<T>(&self, workers: &[ScopedJoinHandle<T>], mut go_on: impl FnMut(u64) -> bool) {
+        self.ready.wait();
+        let deadline = match self.mode {
+            Mode::Live { duration: Some(duration), .. } => self.clock.now() + duration,
+            _ => Nanos::MAX,
+        };
+        self.placement.pin_helper();
+        while self.failure.get().is_none() && !workers.iter().all(ScopedJoinHandle::is_finished) {
+            let packets = self.packets.iter().map(|packets| packets.load(Ordering::Relaxed)).sum();
+            if !go_on(packets) || self.clock.now() >= deadline {
+                self.stop.store(true, Ordering::Relaxed);
+            }
+            thread::sleep(SUPERVISION);
+        }
+        self.placement.unpin();
+    }
+
+    /// The error of a worker that could not start.
+    pub fn finish(self) -> Result<()> {
+        self.failure.into_inner().map_or(Ok(()), Err)
+    }
+}
+
+/// Nanoseconds up to a minute, to three digits.
+pub fn latency_histogram() -> Result<Histogram<u64>> {
+    Ok(Histogram::new_with_bounds(1, 60 * SECOND, 3)?)
+}
