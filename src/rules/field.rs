@@ -12,6 +12,13 @@ pub const IPV6: u128 = 10;
 pub const NO_INTERFACE: u16 = 256;
 const NO_LABEL: u128 = 1 << 16;
 
+/// By protocol. A table, because a branch between TCP and UDP would often be mispredicted.
+pub const HAS_PORTS: [bool; 256] = {
+    let mut table = [false; 256];
+    (table[TCP as usize], table[UDP as usize], table[SCTP as usize]) = (true, true, true);
+    table
+};
+
 pub mod ether_type {
     pub const IP: u128 = 0x0800;
     pub const ARP: u128 = 0x0806;
@@ -81,13 +88,15 @@ impl From<Field> for Selector {
 }
 
 /// A packet as the chain in hand sees it.
+#[repr(C)]
 pub struct Facts<'a> {
     pub subject: &'a Subject<'a>,
-    pub state: CtState,
     /// In, then out.
     pub interfaces: [u16; 2],
     /// Set once anything is read or done that the flow's next packet need not repeat.
     pub is_per_packet: bool,
+    /// At an odd offset, or the compiler widens its loads and they stall behind its narrow store.
+    pub state: CtState,
 }
 
 impl Facts<'_> {
@@ -138,9 +147,9 @@ impl Facts<'_> {
 
     /// Whether the key's ports are the first four bytes of the transport header.
     #[inline]
-    fn has_plain_ports(&self) -> bool {
+    pub fn has_plain_ports(&self) -> bool {
         let packet = self.subject.packet;
-        packet.part == Part::Whole && packet.fault.is_none() && matches!(packet.key.protocol(), TCP | UDP | SCTP)
+        packet.part == Part::Whole && packet.fault.is_none() && HAS_PORTS[usize::from(packet.key.protocol())]
     }
 
     fn link_len(&self) -> usize {

@@ -3,6 +3,7 @@
 use super::diagnostic::{Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
+use super::index::Index;
 use super::limit::Limit;
 use super::program::{Action, Chain, MAX_CHAIN_DEPTH, Program, Route, Stage, Step, Traffic, Way};
 use super::set::Set;
@@ -24,16 +25,21 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     check_rules(&draft, &uses, &mut warnings)?;
 
     let mut layout = Layout::new(&draft, sources);
-    let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain])).collect();
+    let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets)).collect();
     let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
     let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
     let ways = routes.map(|route| traffic.map(|traffic| layout.way(&bases, route, traffic)));
-    let Layout { rules, counters, limits, tests_labels, .. } = layout;
+    let Layout { rules, counters, counts_hits, limits, tests_labels, .. } = layout;
+    let tally = |(counter, info): (usize, &CounterInfo)| {
+        if counts_hits[counter] { info.rule.0 } else { (rules.len() + counter) as u32 }
+    };
+    let counter_tallies = counters.iter().enumerate().map(tally).collect();
     warnings.sort_by_key(|warning| warning.span);
     Ok(Ruleset {
         program: Program { chains, sets, limits, ways, host: context.host.clone() },
         rules,
         counters,
+        counter_tallies,
         warnings: warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
         log_prefixes: draft.log_prefixes,
         ports: context.ports.clone(),
@@ -230,6 +236,8 @@ struct Layout<'a> {
     sources: &'a Sources,
     rules: Vec<RuleInfo>,
     counters: Vec<CounterInfo>,
+    /// By counter: whether it is the same as its rule's hits.
+    counts_hits: Vec<bool>,
     limits: Vec<Limit>,
     /// These three are indexed by the draft's ids.
     counter_ids: Vec<Option<u32>>,
@@ -245,6 +253,7 @@ impl<'a> Layout<'a> {
             sources,
             rules: Vec::new(),
             counters: Vec::new(),
+            counts_hits: Vec::new(),
             limits: Vec::new(),
             counter_ids: vec![None; draft.counters.len()],
             limit_ids: vec![None; draft.limits.len()],
@@ -254,7 +263,7 @@ impl<'a> Layout<'a> {
     }
 
     /// An orphan's rules get ids, so that they show among those never hit.
-    fn chain(&mut self, id: usize, usage: Use) -> Chain {
+    fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Chain {
         let chain = &self.draft.chains[id];
         let mut laid_out = Chain { first_rule: self.rules.len() as u32, ..Chain::default() };
         if matches!(usage, Use::Deleted | Use::Ignored) {
@@ -272,7 +281,7 @@ impl<'a> Layout<'a> {
             let text = if policy == Verdict::Drop { "policy drop" } else { "policy accept" };
             self.policy_rules[id] = self.describe(chain, span, text.into(), None, true);
         }
-        laid_out
+        Chain { index: Index::new(&laid_out.rules, sets), ..laid_out }
     }
 
     fn describe(
@@ -290,7 +299,7 @@ impl<'a> Layout<'a> {
     }
 
     fn steps(&mut self, rule: &draft::Rule, id: RuleId) -> Box<[Step]> {
-        let mut steps: Box<[Step]> = rule.steps.as_slice().into();
+        let mut steps = rule.steps.clone();
         for step in &mut steps {
             self.tests_labels |= step.selectors().iter().any(|selector| selector.field == Field::Label);
             match step {
@@ -307,6 +316,7 @@ impl<'a> Layout<'a> {
                 _ => {}
             }
         }
+        self.drop_last_counter(&mut steps);
         // Per-flow tests go first, so that a rule which fails one does not stop the verdict being kept.
         for tests in steps.chunk_by_mut(|a, b| matches!((a, b), (Step::Test(_), Step::Test(_)))) {
             tests.sort_by_key(|test| {
@@ -314,7 +324,21 @@ impl<'a> Layout<'a> {
                 (!fields().all(Field::is_per_flow), fields().any(|field| matches!(field, Field::Port { .. })))
             });
         }
-        steps
+        steps.into()
+    }
+
+    /// A plain `counter` after all of a rule's matches counts the rule's hits, so it needs no step.
+    fn drop_last_counter(&mut self, steps: &mut Vec<Step>) {
+        self.counts_hits.resize(self.counters.len(), false);
+        let last = steps.iter().rposition(|step| !matches!(step, Step::Act(_) | Step::Log(_) | Step::NoTrack));
+        if let Some(last) = last
+            && let Step::Count(counter) = steps[last]
+            && self.counters[counter as usize].name.is_none()
+            && !steps.iter().any(|step| matches!(step, Step::Map { .. }))
+        {
+            self.counts_hits[counter as usize] = true;
+            steps.remove(last);
+        }
     }
 
     fn way(&self, bases: &[(u32, Base)], route: Route, traffic: Traffic) -> Way {

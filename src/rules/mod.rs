@@ -1,11 +1,12 @@
 //! nftables text in, verdicts out.
 //!
-//! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and gives a
-//! [`Ruleset`], which the workers share. Each worker runs it with a [`Judge`] of its own.
+//! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and indexes
+//! them (`index`). The workers share the [`Ruleset`]. Each runs it with a [`Judge`] of its own.
 
 mod diagnostic;
 mod draft;
 mod field;
+mod index;
 mod judge;
 mod limit;
 mod link;
@@ -61,6 +62,8 @@ pub struct Ruleset {
     program: program::Program,
     rules: Vec<RuleInfo>,
     counters: Vec<CounterInfo>,
+    /// By counter: its tally. A rule's tally is its id, and counters that need their own come after.
+    counter_tallies: Vec<u32>,
     warnings: Vec<Diagnostic>,
     log_prefixes: Vec<String>,
     ports: Vec<String>,
@@ -150,6 +153,7 @@ pub struct Decision {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(align(4))]
 pub enum Verdict {
     Accept,
     Drop,

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::field::{Field, Selector};
+use super::index::Index;
 use super::limit::Limit;
 use super::set::Set;
 use super::{RuleId, Verdict};
@@ -11,6 +12,7 @@ use super::{RuleId, Verdict};
 pub const MAX_CHAIN_DEPTH: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
 pub enum Action {
     Continue,
     Return,
@@ -81,6 +83,8 @@ pub struct Chain {
     /// The first rule's id. The others follow on.
     pub first_rule: u32,
     pub rules: Vec<Box<[Step]>>,
+    /// Without one, every rule is tried in turn.
+    pub index: Option<Index>,
 }
 
 /// A base chain's place on a packet's way.

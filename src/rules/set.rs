@@ -65,6 +65,16 @@ impl Set {
         }
     }
 
+    /// All that it holds, in rising order, if that is at most `most` ranges of one field.
+    pub fn few_ranges(&self, most: usize) -> Option<Vec<Bounds>> {
+        match &self.keys {
+            _ if self.len() > most || self.catch_all.is_some() => None,
+            Keys::Narrow(ranges) => Some(ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect()),
+            Keys::Wide(ranges) => Some(ranges.clone()),
+            Keys::Boxes(_) => None,
+        }
+    }
+
     #[inline]
     pub fn get(&self, key: &[u128]) -> Option<Action> {
         let found = match &self.keys {

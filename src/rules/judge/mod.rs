@@ -115,7 +115,8 @@ impl Judge {
 
     /// The packets that reached each of [`Ruleset::counters`].
     pub fn counters(&self) -> Vec<Hits> {
-        self.ledger.totals().split_off(self.ruleset.rules.len())
+        let totals = self.ledger.totals();
+        self.ruleset.counter_tallies.iter().map(|&tally| totals[tally as usize]).collect()
     }
 
     #[inline]

@@ -8,7 +8,8 @@ use super::log::Outbox;
 use super::memo::Ledger;
 use crate::packet::{Packet, Part};
 use crate::rules::field::{Facts, NO_INTERFACE, Selector};
-use crate::rules::program::{Action, Program, Route, Stage, Step, Test, Traffic, Way};
+use crate::rules::index::Candidate;
+use crate::rules::program::{Action, Chain, Program, Route, Stage, Step, Test, Traffic, Way};
 use crate::rules::set::MAX_KEY;
 use crate::rules::{CtState, Decision, RuleId, Ruleset, Subject, Verdict};
 
@@ -17,10 +18,19 @@ pub struct Walk<'a> {
     ledger: &'a mut Ledger,
     outbox: &'a mut Outbox,
     pub facts: Facts<'a>,
+    ruling: (Verdict, RuleId),
 }
 
-/// A chain's verdict and the rule that gave it. `None` hands the packet back to the caller.
-type Ruling = Option<(Verdict, RuleId)>;
+/// How a rule or chain left the packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    /// On to the next rule.
+    Onward,
+    /// Back to the chain that jumped here, or else to the policy.
+    Returned,
+    /// The walk's `ruling` says how.
+    Decided,
+}
 
 impl<'a> Walk<'a> {
     #[inline]
@@ -32,7 +42,7 @@ impl<'a> Walk<'a> {
         state: CtState,
     ) -> Self {
         let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
-        Self { ruleset, ledger, outbox, facts }
+        Self { ruleset, ledger, outbox, facts, ruling: (Verdict::Drop, RuleId(0)) }
     }
 
     /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
@@ -44,8 +54,8 @@ impl<'a> Walk<'a> {
             let seen = |is_seen: bool, side: u8| if is_seen { side.into() } else { NO_INTERFACE };
             self.facts.interfaces = [seen(stage.sees_in, subject.frame.side), seen(stage.sees_out, subject.out_side)];
             let (verdict, rule) = match self.chain(stage.chain) {
-                Some((verdict, rule)) => (verdict, *by_rule.insert(rule)),
-                None => {
+                Exit::Decided => (self.ruling.0, *by_rule.insert(self.ruling.1)),
+                _ => {
                     self.mark(stage.policy_rule.0);
                     (stage.policy, *by_policy.insert(stage.policy_rule))
                 }
@@ -59,25 +69,53 @@ impl<'a> Walk<'a> {
         Decision { verdict: Verdict::Accept, rule: by_rule.or(by_policy) }
     }
 
-    /// Linking has bounded the depth of this recursion.
-    fn chain(&mut self, chain: u32) -> Ruling {
+    #[inline(always)]
+    fn chain(&mut self, chain: u32) -> Exit {
         let chain = &self.ruleset.program.chains[chain as usize];
-        for (steps, rule) in chain.rules.iter().zip((chain.first_rule..).map(RuleId)) {
-            let Some(action) = self.rule(steps, rule) else { continue };
-            self.mark(rule.0);
-            match action {
-                Action::Continue => {}
-                Action::Return => return None,
-                Action::Decide(verdict) => return Some((verdict, rule)),
-                Action::Goto(next) => return self.chain(next),
-                Action::Jump(next) => {
-                    if let Some(ruling) = self.chain(next) {
-                        return Some(ruling);
-                    }
-                }
+        let Some(index) = &chain.index else { return self.rule_by_rule(chain) };
+        let mut cursor = index.cursor();
+        while let Some(Candidate { rule, action }) = index.next(&mut self.facts, &mut cursor) {
+            let id = RuleId(chain.first_rule + rule as u32);
+            let Some(action) = action.or_else(|| self.rule(&chain.rules[rule], id)) else { continue };
+            if let exit @ (Exit::Returned | Exit::Decided) = self.act(action, id) {
+                return exit;
             }
         }
-        None
+        Exit::Returned
+    }
+
+    /// Linking has bounded the depth of this recursion.
+    #[inline(never)]
+    fn inner_chain(&mut self, chain: u32) -> Exit {
+        self.chain(chain)
+    }
+
+    #[inline(never)]
+    fn rule_by_rule(&mut self, chain: &Chain) -> Exit {
+        for (steps, id) in chain.rules.iter().zip((chain.first_rule..).map(RuleId)) {
+            let Some(action) = self.rule(steps, id) else { continue };
+            if let exit @ (Exit::Returned | Exit::Decided) = self.act(action, id) {
+                return exit;
+            }
+        }
+        Exit::Returned
+    }
+
+    /// Carries out a rule that has matched.
+    #[inline(always)]
+    fn act(&mut self, action: Action, rule: RuleId) -> Exit {
+        self.mark(rule.0);
+        match action {
+            Action::Decide(verdict) => {
+                self.ruling = (verdict, rule);
+                Exit::Decided
+            }
+            Action::Continue => Exit::Onward,
+            Action::Return => Exit::Returned,
+            Action::Goto(chain) => self.inner_chain(chain),
+            Action::Jump(chain) if self.inner_chain(chain) == Exit::Decided => Exit::Decided,
+            Action::Jump(_) => Exit::Onward,
+        }
     }
 
     /// `None` if the rule does not match.
@@ -98,9 +136,10 @@ impl<'a> Walk<'a> {
                 Step::NoTrack if self.facts.state == CtState::Invalid => self.facts.state = CtState::Untracked,
                 Step::NoTrack => {}
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {
-                    Action::Continue => break,
+                    Action::Continue => {}
                     action => return Some(action),
                 },
+                Step::Act(Action::Continue) => {}
                 Step::Act(action) => return Some(action),
             }
         }

@@ -1,5 +1,6 @@
 //! Helpers for the tests of rules.
 
+mod agreement;
 mod loading;
 mod verdicts;
 

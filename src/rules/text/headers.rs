@@ -41,18 +41,18 @@ pub const OTHER_FIELDS: &[&str] =
 
 #[rustfmt::skip]
 const ETHER: Fields = &[
-    ("daddr", 0, Mac), ("saddr", 48, Mac), ("type", 96, EtherType),
+    ("daddr", 0, Mac), ("saddr", 48, Mac), ("type", 96, EtherProtocol),
 ];
 
 #[rustfmt::skip]
 const VLAN: Fields = &[
     ("pcp", 0, Integer(3)), ("dei", 3, Integer(1)), ("cfi", 3, Integer(1)), ("id", 4, Integer(12)),
-    ("type", 16, EtherType),
+    ("type", 16, EtherProtocol),
 ];
 
 #[rustfmt::skip]
 const ARP: Fields = &[
-    ("htype", 0, Integer(16)), ("ptype", 16, EtherType), ("hlen", 32, Integer(8)), ("plen", 40, Integer(8)),
+    ("htype", 0, Integer(16)), ("ptype", 16, EtherProtocol), ("hlen", 32, Integer(8)), ("plen", 40, Integer(8)),
     ("operation", 48, ArpOperation), ("saddr ether", 64, Mac), ("saddr ip", 112, Ipv4), ("daddr ether", 144, Mac),
     ("daddr ip", 192, Ipv4),
 ];
@@ -95,13 +95,13 @@ const PORTS: Fields = &[
 
 #[rustfmt::skip]
 const ICMP: Fields = &[
-    ("type", 0, IcmpType), ("code", 8, IcmpCode), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
+    ("type", 0, IcmpKind), ("code", 8, IcmpCode), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
     ("sequence", 48, Integer(16)),
 ];
 
 #[rustfmt::skip]
 const ICMPV6: Fields = &[
-    ("type", 0, Icmpv6Type), ("code", 8, Icmpv6Code), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
+    ("type", 0, Icmpv6Kind), ("code", 8, Icmpv6Code), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
     ("sequence", 48, Integer(16)),
 ];
 

@@ -23,7 +23,7 @@ const META_KEYS: [(&str, Field, Type); 8] = [
     ("oifname", Field::Interface { is_out: true }, Type::InterfaceName),
     ("l4proto", Field::Protocol, Type::Protocol),
     ("nfproto", Field::Family, Type::Family),
-    ("protocol", Field::BridgedType, Type::EtherType),
+    ("protocol", Field::BridgedType, Type::EtherProtocol),
     ("length", Field::Length, Type::Integer(32)),
 ];
 
@@ -92,7 +92,7 @@ impl Building {
     pub fn need_network(&mut self, wanted: u128, span: Span) -> Result<()> {
         let is_arp = wanted == ether_type::ARP;
         match self.network.replace(wanted) {
-            Some(known) if known != wanted => return Err(conflict(span, Type::EtherType, known, wanted)),
+            Some(known) if known != wanted => return Err(conflict(span, Type::EtherProtocol, known, wanted)),
             Some(_) => {}
             None if self.is_link_family() && (is_arp || self.tags > 0) => self.require(self.inner_type(), wanted),
             None if self.is_link_family() => self.require(Field::BridgedType, wanted),
@@ -127,7 +127,7 @@ impl Building {
             Needs::Tag => {
                 if self.tags == 0 {
                     if let Some(network) = self.network.filter(|_| self.is_link_family()) {
-                        return Err(conflict(span, Type::EtherType, network, ether_type::VLAN));
+                        return Err(conflict(span, Type::EtherProtocol, network, ether_type::VLAN));
                     }
                     self.require(self.inner_type(), ether_type::VLAN);
                     self.tags = 1;

@@ -7,10 +7,10 @@ type Constants = &'static [(&'static str, u16)];
 #[rustfmt::skip]
 pub const TYPES: &[(&str, Type)] = &[
     ("ipv4_addr", Type::Ipv4), ("ipv6_addr", Type::Ipv6), ("ether_addr", Type::Mac), ("inet_service", Type::Service),
-    ("inet_proto", Type::Protocol), ("nf_proto", Type::Family), ("ether_type", Type::EtherType),
+    ("inet_proto", Type::Protocol), ("nf_proto", Type::Family), ("ether_type", Type::EtherProtocol),
     ("ifname", Type::InterfaceName), ("iface_index", Type::InterfaceIndex), ("ct_state", Type::State),
-    ("ct_dir", Type::Direction), ("ct_label", Type::Label), ("tcp_flag", Type::TcpFlags), ("icmp_type", Type::IcmpType),
-    ("icmp_code", Type::IcmpCode), ("icmpv6_type", Type::Icmpv6Type), ("icmpv6_code", Type::Icmpv6Code),
+    ("ct_dir", Type::Direction), ("ct_label", Type::Label), ("tcp_flag", Type::TcpFlags), ("icmp_type", Type::IcmpKind),
+    ("icmp_code", Type::IcmpCode), ("icmpv6_type", Type::Icmpv6Kind), ("icmpv6_code", Type::Icmpv6Code),
     ("dscp", Type::Dscp), ("ecn", Type::Ecn), ("arp_op", Type::ArpOperation),
 ];
 
@@ -19,13 +19,13 @@ pub fn constants(of: Type) -> Constants {
         Type::Service => SERVICES,
         Type::Protocol => PROTOCOLS,
         Type::Family => &[("ipv4", 2), ("ipv6", 10)],
-        Type::EtherType => ETHER_TYPES,
+        Type::EtherProtocol => ETHER_TYPES,
         Type::State => &[("invalid", 1), ("established", 2), ("related", 4), ("new", 8), ("untracked", 64)],
         Type::Direction => &[("original", 0), ("reply", 1)],
         Type::TcpFlags => TCP_FLAGS,
-        Type::IcmpType => ICMP_TYPES,
+        Type::IcmpKind => ICMP_TYPES,
         Type::IcmpCode => ICMP_CODES,
-        Type::Icmpv6Type => ICMPV6_TYPES,
+        Type::Icmpv6Kind => ICMPV6_TYPES,
         Type::Icmpv6Code => ICMPV6_CODES,
         Type::Dscp => DSCPS,
         Type::Ecn => &[("not-ect", 0), ("ect1", 1), ("ect0", 2), ("ce", 3)],

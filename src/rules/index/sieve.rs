@@ -1,0 +1,118 @@
+//! Bit vectors over a few hundred regions, for the broad ones that no hash table suits.
+//!
+//! Each of some bytes of a point selects a row, with a bit for every region that allows that byte.
+//! The bits left in the rows' intersection name the only regions that may hold the point.
+
+use std::array;
+
+use super::Tag;
+use super::region::{Axis, Entry, Point};
+
+const WORDS: usize = 8;
+pub const CAPACITY: usize = 64 * WORDS;
+/// All that an IPv4 point has to tell.
+const MAX_BYTES: usize = 14;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(align(64))]
+struct Row([u64; WORDS]);
+
+/// One byte of a point.
+struct Mesh {
+    byte: usize,
+    /// By the byte's value: its row, counted from `first_row`. Most values share one.
+    row_of: [u8; 256],
+    first_row: usize,
+}
+
+pub struct Sieve<const N: usize> {
+    /// In rule order.
+    entries: Vec<Entry<N>>,
+    meshes: Vec<Mesh>,
+    /// The first has the bits of all the entries.
+    rows: Vec<Row>,
+}
+
+impl Row {
+    fn of<const N: usize>(entries: &[Entry<N>], allows: impl Fn(&Entry<N>) -> bool) -> Self {
+        let mut row = [0; WORDS];
+        entries.iter().enumerate().for_each(|(at, entry)| row[at / 64] |= u64::from(allows(entry)) << (at % 64));
+        Self(row)
+    }
+}
+
+/// The values that one byte of a point may have in a region: the least, and how many more, with wrapping.
+fn byte_range<const N: usize>(entry: &Entry<N>, byte: usize) -> (u8, u8) {
+    let (low, width) = (entry.low.as_flattened()[byte / 2], entry.width.as_flattened()[byte / 2]);
+    match byte % 2 == usize::from(cfg!(target_endian = "little")) {
+        true => ((low >> 8) as u8, (((low + width) >> 8) - (low >> 8)) as u8),
+        false => (low as u8, width.min(255) as u8),
+    }
+}
+
+/// The bytes on which the regions differ, those that rule out most first.
+fn best_bytes<const N: usize>(entries: &[Entry<N>]) -> Vec<usize> {
+    let lanes = Axis::ALL.into_iter().flat_map(Axis::lanes::<N>);
+    let mut bytes: Vec<usize> = lanes.flat_map(|lane| [2 * lane, 2 * lane + 1]).collect();
+    // A packet that is meant for one region is a fair guess at the traffic that the others see.
+    let ruled_out = |byte: usize| {
+        let ranges: Vec<_> = entries.iter().map(|entry| byte_range(entry, byte)).collect();
+        let refusing = |value: u8| ranges.iter().filter(|&&(low, width)| value.wrapping_sub(low) > width).count();
+        ranges.iter().filter(|(_, width)| *width < 255).map(|&(low, _)| refusing(low)).sum::<usize>()
+    };
+    bytes.retain(|&byte| entries.iter().any(|entry| byte_range(entry, byte).1 < 255));
+    bytes.sort_by_cached_key(|&byte| std::cmp::Reverse(ruled_out(byte)));
+    bytes.truncate(MAX_BYTES);
+    bytes
+}
+
+impl<const N: usize> Sieve<N> {
+    /// From 1 to [`CAPACITY`] entries.
+    pub fn new(entries: &[Entry<N>]) -> Self {
+        let mut rows = vec![Row::of(entries, |_| true)];
+        let mesh = |byte: usize| {
+            let first_row = rows.len();
+            let row_of = array::from_fn(|value| {
+                let row = Row::of(entries, |entry| {
+                    let (low, width) = byte_range(entry, byte);
+                    (value as u8).wrapping_sub(low) <= width
+                });
+                let known = rows[first_row..].iter().position(|other| *other == row);
+                known.unwrap_or_else(|| {
+                    rows.push(row);
+                    rows.len() - 1 - first_row
+                }) as u8
+            });
+            Mesh { byte, row_of, first_row }
+        };
+        let meshes = best_bytes(entries).into_iter().map(mesh).collect();
+        Self { entries: entries.into(), meshes, rows }
+    }
+
+    /// The least tag from `from` on, and below `best`, whose region holds the point; or else `best`.
+    #[inline(always)]
+    pub fn first_holding(&self, point: &Point<N>, from: Tag, best: Tag) -> Tag {
+        if self.entries.first().is_none_or(|first| first.tag >= best)
+            || self.entries.last().is_none_or(|last| last.tag < from)
+        {
+            return best;
+        }
+        let bytes: &[u8] = bytemuck::cast_slice(point);
+        let mut left = self.rows[0].0;
+        for mesh in &self.meshes {
+            let row = &self.rows[mesh.first_row + usize::from(mesh.row_of[usize::from(bytes[mesh.byte])])];
+            left = array::from_fn(|word| left[word] & row.0[word]);
+        }
+        let mut words = (0..WORDS).fold(0u32, |words, word| words | u32::from(left[word] != 0) << word);
+        while words != 0 {
+            let word = words.trailing_zeros() as usize % WORDS;
+            let entry = &self.entries[64 * word + left[word].trailing_zeros() as usize];
+            if entry.tag >= from && entry.holds(point) {
+                return entry.tag.min(best);
+            }
+            left[word] &= left[word] - 1;
+            words &= words - u32::from(left[word] == 0);
+        }
+        best
+    }
+}
