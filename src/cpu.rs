@@ -33,9 +33,51 @@ pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
     match_portably(tags, tag)
 }
 
+/// Which vector instructions some work may use.
+#[derive(Clone, Copy)]
+pub struct Vectors {
+    has_avx2: bool,
+}
+
+impl Vectors {
+    /// Those that every processor of this architecture has.
+    pub const BASELINE: Self = Self { has_avx2: false };
+
+    /// Runs `work`, compiled for the best that this processor has. Only code that is inlined into it gains, so mark
+    /// the closure and what it calls `#[inline(always)]`. As `state` is an argument, its fields can stay in registers.
+    #[inline(always)]
+    pub fn with_best<S, R>(state: &mut S, work: impl FnOnce(&mut S, Self) -> R) -> R {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("bmi2") {
+            #[target_feature(enable = "avx2,bmi1,bmi2")]
+            fn with_avx2<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
+                work(state, Vectors { has_avx2: true })
+            }
+            // SAFETY: the processor has these instructions.
+            return unsafe { with_avx2(state, work) };
+        }
+        work(state, Self::BASELINE)
+    }
+
+    /// Bit `i` is set where `tags[i] == tag`.
+    #[inline(always)]
+    pub fn match_tags(self, tags: &[u32; 8], tag: u32) -> u32 {
+        if self.has_avx2 {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: only `with_best` sets the flag, on a processor with AVX2. These touch only registers.
+            return unsafe {
+                use std::arch::x86_64::*;
+                let equal = _mm256_cmpeq_epi32(bytemuck::cast(*tags), _mm256_set1_epi32(tag as i32));
+                _mm256_movemask_ps(_mm256_castsi256_ps(equal)) as u32
+            };
+        }
+        match_tags(tags, tag)
+    }
+}
+
 /// Bit `i` is set where `tags[i] == tag`.
 #[inline(always)]
-pub fn match_tags(tags: &[u32; 8], tag: u32) -> u32 {
+fn match_tags(tags: &[u32; 8], tag: u32) -> u32 {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE2, and these instructions touch only registers.
     unsafe {
@@ -62,29 +104,11 @@ pub fn position(values: &[u32], wanted: u32) -> Option<usize> {
     rest.iter().position(|value| *value == wanted).map(|place| eights.len() * 8 + place)
 }
 
-/// The first place of the lowest value, and that value. Eight values take no branch.
+/// The first place of the stamp that lies furthest behind `now` on a clock that wraps, and by how much.
 #[inline(always)]
-pub fn lowest(values: &[i16]) -> (usize, i16) {
-    #[cfg(target_arch = "x86_64")]
-    if let Ok(eight) = <[i16; 8]>::try_from(values) {
-        // SAFETY: every x86-64 processor has SSE2, and these instructions touch only registers.
-        return unsafe {
-            use std::arch::x86_64::*;
-            let values = bytemuck::cast(eight);
-            let least = _mm_min_epi16(values, _mm_shuffle_epi32::<0b01_00_11_10>(values));
-            let least = _mm_min_epi16(least, _mm_shuffle_epi32::<0b10_11_00_01>(least));
-            let least = _mm_min_epi16(least, _mm_or_si128(_mm_slli_epi32::<16>(least), _mm_srli_epi32::<16>(least)));
-            let places = _mm_movemask_epi8(_mm_cmpeq_epi16(values, least));
-            (places.trailing_zeros() as usize / 2 % 8, _mm_cvtsi128_si32(least) as i16)
-        };
-    }
-    lowest_portably(values)
-}
-
-#[inline(always)]
-fn lowest_portably(values: &[i16]) -> (usize, i16) {
-    let least = values.iter().copied().min().unwrap_or(i16::MAX);
-    (values.iter().position(|value| *value == least).unwrap_or(0), least)
+pub fn furthest_behind(stamps: &[u32], now: u32) -> (usize, u32) {
+    let age = stamps.iter().fold(0, |most, stamp| now.wrapping_sub(*stamp).max(most));
+    (position(stamps, now.wrapping_sub(age)).unwrap_or(0), age)
 }
 
 #[cfg(any(test, not(target_arch = "x86_64")))]
@@ -104,7 +128,9 @@ mod tests {
             let (tags, tag) = (std::array::from_fn(|_| pick()), pick());
             assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
             let widen = |tag: u16| u32::from(tag).rotate_right(8);
-            assert_eq!(match_tags(&tags.map(widen), widen(tag)), match_portably(&tags, tag));
+            let wide = |_: &mut (), vectors: Vectors| vectors.match_tags(&tags.map(widen), widen(tag));
+            assert_eq!(wide(&mut (), Vectors::BASELINE), match_portably(&tags, tag));
+            assert_eq!(Vectors::with_best(&mut (), wide), match_portably(&tags, tag));
         }
     }
 
@@ -112,8 +138,6 @@ mod tests {
     fn vector_and_portable_searches_agree() {
         let mut random = fastrand::Rng::with_seed(2);
         for length in 0..1000 {
-            let ranks: [i16; 8] = std::array::from_fn(|_| [i16::MIN, -1, 0, 1, 256, i16::MAX][random.usize(..6)]);
-            assert_eq!(lowest(&ranks), lowest_portably(&ranks));
             let values: Vec<u32> = (0..length % 150).map(|_| random.u32(..100)).collect();
             assert_eq!(position(&values, 7), values.iter().position(|value| *value == 7));
         }

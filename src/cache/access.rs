@@ -3,7 +3,10 @@
 use crate::packet::Nanos;
 
 /// One packet's visit to the cache: its flow, and everything that a policy may learn from.
+///
+/// Bytes that the default policy reads as a pair lie side by side.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
 pub struct Access {
     /// The flow key's hash.
     pub hash: u64,
@@ -18,14 +21,14 @@ pub struct Access {
     pub ports: [u16; 2],
     /// Wire length, saturated.
     pub length: u16,
-    pub protocol: u8,
-    pub tcp_flags: u8,
     /// The bit length of the nanoseconds since the flow's last packet; 0 for its first.
     pub gap: u8,
     /// The `gap` of the flow's last packet.
     pub previous_gap: u8,
+    pub tcp_flags: u8,
     /// The flow's TCP state after this packet, below 16; 0 for other protocols.
     pub state: u8,
+    pub protocol: u8,
     /// Whether the packet goes to the flow's client.
     pub is_reply: bool,
 }

@@ -10,6 +10,8 @@ mod access;
 pub mod policy;
 mod sets;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 pub use access::Access;
 pub use policy::names as policy_names;
@@ -40,6 +42,8 @@ pub struct Cache {
     sets: Sets,
     policy: Box<dyn Driver>,
     is_on: bool,
+    /// False after a long burst with no hit, when a probe would be wasted.
+    is_worth_probing: bool,
     counts: Counts,
 }
 
@@ -51,6 +55,7 @@ impl Cache {
             sets: Sets::new(shape.sets),
             policy: (policy::find(&settings.policy)?.build)(&Setup { shape, seed, features: settings.features() }),
             is_on: settings.policy != "none",
+            is_worth_probing: true,
             counts: Counts::default(),
         })
     }
@@ -64,13 +69,15 @@ impl Cache {
     /// Where the flow with this hash probably lives.
     #[inline(always)]
     pub fn probe(&self, hash: u64) -> Option<u32> {
-        self.sets.probe(hash)
+        if self.is_worth_probing { self.sets.probe(hash) } else { None }
     }
 
     /// Counts a burst's hits and misses, in packet order, and lets the policy choose what stays.
     #[inline]
     pub fn update(&mut self, accesses: &[Access]) {
-        self.counts += self.policy.drive(&mut self.sets, accesses);
+        let counts = self.policy.drive(&mut self.sets, accesses);
+        self.is_worth_probing = counts.hits > 0 || counts.misses < 16;
+        self.counts += counts;
     }
 
     pub fn counts(&self) -> Counts {

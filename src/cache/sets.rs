@@ -3,7 +3,7 @@
 use anyhow::ensure;
 
 use super::Access;
-use crate::cpu;
+use crate::cpu::Vectors;
 
 /// The dataplane's associativity.
 pub const WAYS: usize = 8;
@@ -38,12 +38,6 @@ impl Shape {
     }
 }
 
-/// What tells the flows of a set apart. Never 0, which marks an empty way.
-#[inline(always)]
-pub fn tag_of(hash: u64) -> u32 {
-    hash as u32 | 1
-}
-
 /// Knows which flow is in which way.
 pub trait Directory {
     fn shape(&self) -> Shape;
@@ -64,7 +58,16 @@ struct Set {
 
 const _: () = assert!(size_of::<Set>() == 64);
 
-/// The dataplane's directory.
+impl Set {
+    /// An empty way has tag 0 and slot 0, which is no worse than any other collision of tags.
+    #[inline(always)]
+    fn find(&self, hash: u64, vectors: Vectors) -> Option<usize> {
+        let matches = vectors.match_tags(&self.tags, hash as u32);
+        (matches != 0).then(|| matches.trailing_zeros() as usize % WAYS)
+    }
+}
+
+/// The dataplane's entries.
 pub struct Sets(Box<[Set]>);
 
 impl Sets {
@@ -74,31 +77,40 @@ impl Sets {
 
     #[inline(always)]
     pub fn probe(&self, hash: u64) -> Option<u32> {
-        let set = self.shape().set_of(hash);
-        self.find(set, hash).map(|way| self.0[set].slots[way % WAYS])
+        let set = &self.0[Shape { sets: self.0.len(), ways: WAYS }.set_of(hash)];
+        set.find(hash, Vectors::BASELINE).map(|way| set.slots[way])
+    }
+
+    #[inline(always)]
+    pub fn open(&mut self, vectors: Vectors) -> impl Directory {
+        OpenSets { sets: &mut self.0, vectors }
     }
 }
 
-impl Directory for Sets {
+struct OpenSets<'a> {
+    sets: &'a mut [Set],
+    vectors: Vectors,
+}
+
+impl Directory for OpenSets<'_> {
     #[inline(always)]
     fn shape(&self) -> Shape {
-        Shape { sets: self.0.len(), ways: WAYS }
+        Shape { sets: self.sets.len(), ways: WAYS }
     }
 
     #[inline(always)]
     fn find(&self, set: usize, hash: u64) -> Option<usize> {
-        let matches = cpu::match_tags(&self.0[set].tags, tag_of(hash));
-        (matches != 0).then(|| matches.trailing_zeros() as usize % WAYS)
+        self.sets[set].find(hash, self.vectors)
     }
 
     #[inline(always)]
     fn refresh(&mut self, set: usize, way: usize, access: &Access) {
-        self.0[set].slots[way % WAYS] = access.slot;
+        self.sets[set].slots[way % WAYS] = access.slot;
     }
 
     #[inline(always)]
     fn fill(&mut self, set: usize, way: usize, access: &Access) {
-        self.0[set].tags[way % WAYS] = tag_of(access.hash);
+        self.sets[set].tags[way % WAYS] = access.hash as u32;
         self.refresh(set, way, access);
     }
 }

@@ -17,6 +17,7 @@ mod s3_fifo;
 mod ship;
 mod sieve;
 mod srrip;
+mod trust;
 mod w_tinylfu;
 
 pub use registry::{Driver, Registration, Scope, find, names};

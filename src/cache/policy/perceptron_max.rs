@@ -10,7 +10,8 @@
 use std::array::from_fn;
 
 use super::history::{History, Was};
-use super::{Access, Clock, Place, Policy, Setup, per_entry, row_of};
+use super::trust::Trust;
+use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry, row_of};
 
 const SPANS: usize = 16;
 const FEATURES: usize = 7;
@@ -48,7 +49,8 @@ struct Note {
 
 pub struct PerceptronMax {
     entries: Box<[Entry]>,
-    history: History<Note>,
+    history: History<Note, HISTORY>,
+    trust: Trust,
     model: Model,
     clock: Clock,
     /// The first span's length is a packet for every eight entries.
@@ -57,9 +59,12 @@ pub struct PerceptronMax {
 
 impl PerceptronMax {
     /// Learns from the note that this packet displaces, then predicts.
-    fn predict(&mut self, at: Place, access: &Access) -> Entry {
+    fn predict(&mut self, at: Place, access: &Access, is_hit: bool) -> Entry {
         let now = self.clock.tick();
-        let (was, note) = self.history.visit(at.set, access.hash);
+        let (was, note) = self.history.visit(at, access.hash);
+        if at.set < self.trust.sampled_sets {
+            self.trust.note(at, was, is_hit);
+        }
         let has_returned = matches!(was, Was::Returned { .. });
         if was != Was::Blank {
             self.model.train(note.rows, span_of((now - note.made) as f32 * self.spans_per_packet), has_returned);
@@ -74,7 +79,8 @@ impl Policy for PerceptronMax {
     fn new(setup: &Setup) -> Self {
         Self {
             entries: per_entry(setup),
-            history: History::new(setup.shape.sets, HISTORY * setup.shape.ways),
+            history: History::new(setup.shape.entries()),
+            trust: Trust::new(setup),
             model: Model(vec![Row::default(); FEATURES << ROW_BITS].into()),
             clock: Clock::default(),
             spans_per_packet: 8.0 / setup.shape.entries() as f32,
@@ -82,18 +88,21 @@ impl Policy for PerceptronMax {
     }
 
     fn hit(&mut self, at: Place, way: usize, access: &Access) {
-        self.entries[at.index(way)] = self.predict(at, access);
+        self.entries[at.index(way)] = self.predict(at, access, true);
     }
 
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
-        let newcomer = self.predict(at, access);
+        let newcomer = self.predict(at, access, false);
         let worth = |entry: &Entry| worth(&entry.chances, (newcomer.used - entry.used) as f32 * self.spans_per_packet);
         let set = at.of(&mut self.entries);
-        let (way, least) = set.iter().map(worth).enumerate().min_by(|one, other| one.1.total_cmp(&other.1))?;
-        (worth(&newcomer) >= least).then(|| {
-            set[way] = newcomer;
-            way
-        })
+        let way = if at.set < self.trust.sampled_sets || self.trust.is_earned() {
+            let (way, least) = set.iter().map(worth).enumerate().min_by(|one, other| one.1.total_cmp(&other.1))?;
+            (worth(&newcomer) >= least).then_some(way)?
+        } else {
+            lowest(set, |entry| entry.used)
+        };
+        set[way] = newcomer;
+        Some(way)
     }
 }
 

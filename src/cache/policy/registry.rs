@@ -4,6 +4,7 @@ use anyhow::Context;
 
 use super::{POLICIES, Setup, WholePolicy};
 use crate::cache::{Access, Counts, Directory, Sets};
+use crate::cpu::Vectors;
 
 /// Where a policy can run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +33,11 @@ pub trait Driver: Send {
 
 impl<P: WholePolicy + Send> Driver for P {
     fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts {
-        self.run(sets, accesses)
+        Vectors::with_best(
+            self,
+            #[inline(always)]
+            move |policy, vectors| policy.run(&mut sets.open(vectors), accesses),
+        )
     }
 
     fn drive_any(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts {

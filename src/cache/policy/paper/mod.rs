@@ -8,8 +8,8 @@ mod feature;
 
 pub use feature::Feature;
 
+use super::history::tag_of;
 use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry};
-use crate::cache::sets::tag_of;
 use crate::cpu;
 use feature::Usage;
 

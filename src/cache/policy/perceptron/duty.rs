@@ -3,10 +3,8 @@
 use crate::cache::Counts;
 
 /// Periods that the predictor gets to show a gain, and the length of its first rest.
-const TRIAL: u32 = 8;
-const LONGEST_REST: u32 = 128;
-/// One hit, in the fixed point of the lead.
-const HIT: i64 = 256;
+const TRIAL: u32 = 16;
+const LONGEST_REST: u32 = 256;
 /// A period is futile if under one packet in this many hits.
 const FUTILE: usize = 512;
 /// A sleep lasts this fraction of the futile run before it, which bounds the hits that it can lose.
@@ -27,9 +25,7 @@ pub struct Duty {
     period: usize,
     left: usize,
     hits: usize,
-    /// Hits ahead of LRU, in units of `1 / HIT`, with older periods fading.
-    lead: i64,
-    /// Periods of prediction since the last rest.
+    /// Periods in a row that have ended with the predictor not trusted.
     tried: u32,
     /// Periods of rest to come.
     resting: u32,
@@ -51,7 +47,7 @@ impl Duty {
     pub fn new(entries: usize) -> Self {
         let period = (2 * entries).max(4096);
         let wakefulness = Wakefulness::Waking;
-        Self { period, left: period, hits: 0, lead: 0, tried: 0, resting: 0, next_rest: TRIAL, futile: 0, wakefulness }
+        Self { period, left: period, hits: 0, tried: 0, resting: 0, next_rest: TRIAL, futile: 0, wakefulness }
     }
 
     #[inline(always)]
@@ -70,19 +66,18 @@ impl Duty {
     }
 
     #[inline(always)]
-    pub fn note(&mut self, counts: Counts, lead: i32) {
+    pub fn note(&mut self, counts: Counts, is_trusted: bool) {
         self.hits += counts.hits as usize;
-        self.lead += i64::from(lead) * HIT;
         self.left -= (counts.hits + counts.misses) as usize;
         if self.left == 0 {
-            self.review();
+            self.review(is_trusted);
         }
     }
 
     #[cold]
-    fn review(&mut self) {
+    fn review(&mut self, is_trusted: bool) {
         match self.mode() {
-            Mode::Predict => self.review_lead(),
+            Mode::Predict => self.review_predictor(is_trusted),
             Mode::Rest => self.resting -= 1,
             Mode::Sleep => {}
         }
@@ -98,16 +93,13 @@ impl Duty {
         };
     }
 
-    fn review_lead(&mut self) {
-        self.tried = TRIAL.min(self.tried + 1);
-        if self.tried < TRIAL {
-            return;
-        }
-        if self.lead >= HIT {
-            self.lead -= self.lead / i64::from(TRIAL);
-            self.next_rest = TRIAL.max(self.next_rest - 1);
+    fn review_predictor(&mut self, is_trusted: bool) {
+        if is_trusted {
+            (self.tried, self.next_rest) = (0, TRIAL.max(self.next_rest - 1));
+        } else if self.tried < TRIAL {
+            self.tried += 1;
         } else {
-            (self.lead, self.tried, self.resting) = (0, 0, self.next_rest);
+            (self.tried, self.resting) = (0, self.next_rest);
             self.next_rest = LONGEST_REST.min(2 * self.next_rest);
         }
     }

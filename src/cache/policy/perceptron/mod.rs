@@ -1,13 +1,13 @@
 //! The default policy: a hashed perceptron that is tuned for time per packet.
 //!
-//! Three weights add up to a packet's score, and the score becomes its entry's rank. Every miss lowers the ranks of
-//! its set, and then replaces the lowest entry, or bypasses the cache if its own score is lower still. So a low score
-//! means early eviction, and a high one outlasts what LRU would allow. Only a few sets keep a history and train, and
-//! the predictor stands down while it gains nothing.
+//! It is LRU with one change. Three weights add up to a packet's score, and the score shifts the entry's stamp into
+//! the future or the past. A low score so means early eviction, and a miss that would be older than every entry of its
+//! set bypasses the cache. Only a few sets keep a history and train, and the predictor stands down while it gains
+//! nothing.
 
 mod duty;
 mod predictor;
-mod ranks;
+mod weights;
 
 use super::{Access, Counts, Directory, Setup, WholePolicy};
 use duty::{Duty, Mode};
@@ -31,10 +31,10 @@ impl WholePolicy for Perceptron {
             let stood_down = now.len() as u64;
             let counts = match self.duty.mode() {
                 Mode::Predict => self.predictor.run(directory, now),
-                Mode::Rest => Counts { stood_down, ..self.predictor.ranks.run(directory, now) },
+                Mode::Rest => Counts { stood_down, ..self.predictor.lru.run(directory, now) },
                 Mode::Sleep => Counts { hits: 0, misses: stood_down, stood_down },
             };
-            self.duty.note(counts, self.predictor.take_lead());
+            self.duty.note(counts, self.predictor.is_trusted());
             total += counts;
             accesses = later;
         }

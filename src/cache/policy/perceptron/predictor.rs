@@ -1,127 +1,101 @@
-//! Scores each packet by how likely its flow is to send again soon, and learns from a few sets.
+//! Turns scores into stamps, and learns from the sampled sets.
 
-use super::ranks::Ranks;
+use super::weights::{self, Rows, Weights};
+use crate::cache::WAYS;
 use crate::cache::policy::history::{History, Was};
-use crate::cache::policy::{Access, Place, Policy, Setup, row_of};
+use crate::cache::policy::lru::{Lru, MAX_LEAD};
+use crate::cache::policy::trust::Trust;
+use crate::cache::policy::{Access, Place, Policy, Setup};
 
-const FEATURES: usize = 3;
-const ROW_BITS: u32 = 12;
-/// The sets that train hold this many entries between them, whatever the cache's size.
-const SAMPLED_ENTRIES: usize = 128;
-/// "Soon" is before this many other flows for each way have used the set.
+/// A flow is back "soon" if fewer than this many others for each way have used its set.
 const HISTORY: usize = 2;
-const STEP: i8 = 6;
-const THRESHOLDS: std::ops::RangeInclusive<i16> = 24..=96;
+/// A point of score in clock ticks. A hit is one tick and a miss many, so entries age with the pressure on the cache.
+const POINT: i32 = 1 << 18;
+/// The points that pass during as many misses as there are entries, which is how long LRU keeps an idle one.
+const LRU_STAY: usize = 32;
 
-type Rows = [u16; FEATURES];
+const _: () = assert!(3 * 128 * POINT < MAX_LEAD);
 
 pub struct Predictor {
-    pub ranks: Ranks,
-    weights: Weights,
+    pub lru: Lru,
     sampled_sets: usize,
-    history: History<Rows>,
-    /// A correct prediction whose score is no further than this from 0 still trains.
-    threshold: i16,
-    /// Corrections minus reinforcements.
-    balance: i8,
-    lead: i32,
+    /// What a point is worth outside the sampled sets: nothing until the predictor is trusted.
+    point: i32,
+    ticks_per_miss: u32,
+    /// Behind a pointer, so that a call to learn leaves the fields above in their registers.
+    learner: Box<Learner>,
+}
+
+struct Learner {
+    weights: Weights,
+    history: History<Rows, HISTORY>,
+    trust: Trust,
 }
 
 impl Predictor {
-    /// How many more hits the sampled sets have had than LRU would have, since the last call.
-    pub fn take_lead(&mut self) -> i32 {
-        std::mem::take(&mut self.lead)
+    pub fn is_trusted(&self) -> bool {
+        self.point != 0
     }
 
+    /// How far to shift this packet's stamp.
     #[inline(always)]
-    fn score(&mut self, at: Place, access: &Access, is_hit: bool) -> i16 {
-        if at.set < self.sampled_sets {
-            self.learn(at, access, is_hit);
+    fn lead(&mut self, at: Place, access: &Access, is_hit: bool) -> i32 {
+        if at.set >= self.sampled_sets {
+            return self.learner.weights.score(weights::rows(access)) * self.point;
         }
-        self.weights.sum(rows(access))
+        let score = self.learner.learn(at, access, is_hit);
+        self.point = if self.learner.trust.is_earned() { POINT } else { 0 };
+        score * POINT
     }
+}
 
+impl Learner {
+    /// Trains on the note that this packet displaces, and scores the packet.
     #[cold]
     #[inline(never)]
-    fn learn(&mut self, at: Place, access: &Access, is_hit: bool) {
-        let (was, note) = self.history.visit(at.set, access.hash);
-        let earlier = std::mem::replace(note, rows(access));
-        let is_lru_hit = matches!(was, Was::Returned { others } if others < at.ways);
-        self.lead += i32::from(is_hit) - i32::from(is_lru_hit);
+    fn learn(&mut self, at: Place, access: &Access, is_hit: bool) -> i32 {
+        let rows = weights::rows(access);
+        // The first arm is compiled for the dataplane's constant.
+        let (was, note) = match at.ways {
+            WAYS => self.history.visit(Place { ways: WAYS, ..at }, access.hash),
+            _ => self.history.visit(at, access.hash),
+        };
+        let earlier = std::mem::replace(note, rows);
         if was != Was::Blank {
-            self.train(earlier, if was == Was::Forgotten { -1 } else { 1 });
+            self.weights.train(earlier, was != Was::Forgotten);
         }
-    }
-
-    /// `outcome` is 1 if the flow came back soon, and -1 if not.
-    #[inline(always)]
-    fn train(&mut self, rows: Rows, outcome: i8) {
-        let margin = self.weights.sum(rows) * i16::from(outcome);
-        if margin > self.threshold {
-            return;
-        }
-        self.weights.add(rows, outcome * STEP);
-        let shift = if margin < 0 { 1 } else { -1 };
-        self.balance = self.balance.checked_add(shift).unwrap_or_else(|| {
-            self.threshold = (self.threshold + i16::from(shift)).clamp(*THRESHOLDS.start(), *THRESHOLDS.end());
-            0
-        });
+        self.trust.note(at, was, is_hit);
+        self.weights.score(rows)
     }
 }
 
 impl Policy for Predictor {
     fn new(setup: &Setup) -> Self {
-        let sampled_sets = SAMPLED_ENTRIES.div_ceil(setup.shape.ways).min(setup.shape.sets);
+        let trust = Trust::new(setup);
+        let history = History::new(trust.sampled_sets * setup.shape.ways);
         Self {
-            ranks: Ranks::new(setup),
-            weights: Weights([[0; _]; _]),
-            sampled_sets,
-            history: History::new(sampled_sets, HISTORY * setup.shape.ways),
-            threshold: 32,
-            balance: 0,
-            lead: 0,
+            lru: Lru::new(setup),
+            sampled_sets: trust.sampled_sets,
+            point: 0,
+            ticks_per_miss: (LRU_STAY * POINT as usize / setup.shape.entries()) as u32,
+            learner: Box::new(Learner { weights: Weights::new(), history, trust }),
         }
     }
 
     #[inline(always)]
     fn hit(&mut self, at: Place, way: usize, access: &Access) {
-        let score = self.score(at, access, true);
-        self.ranks.renew(at, way, score);
+        let lead = self.lead(at, access, true);
+        self.lru.stamp(at, way, lead);
     }
 
     #[inline(always)]
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
-        let score = self.score(at, access, false);
-        self.ranks.contest(at, access, score)
-    }
-}
-
-/// The flow's rhythm, where it is in its life, and its service's rhythm.
-#[inline(always)]
-fn rows(access: &Access) -> Rows {
-    let bytes = |bytes| u64::from(u32::from_le_bytes(bytes));
-    let [low, high] = access.service().to_le_bytes();
-    [
-        bytes([access.gap, access.previous_gap, 0, 0]),
-        bytes([access.tcp_flags, access.state, access.is_reply.into(), 0]),
-        bytes([low, high, access.gap, 0]),
-    ]
-    .map(|value| row_of(value, ROW_BITS) as u16)
-}
-
-struct Weights([[i8; 1 << ROW_BITS]; FEATURES]);
-
-impl Weights {
-    #[inline(always)]
-    fn sum(&self, rows: Rows) -> i16 {
-        self.0.iter().zip(rows).map(|(table, row)| i16::from(table[usize::from(row) % table.len()])).sum()
-    }
-
-    #[inline(always)]
-    fn add(&mut self, rows: Rows, step: i8) {
-        for (table, row) in self.0.iter_mut().zip(rows) {
-            let weight = &mut table[usize::from(row) % (1 << ROW_BITS)];
-            *weight = weight.saturating_add(step);
-        }
+        let lead = self.lead(at, access, false);
+        self.lru.advance(self.ticks_per_miss);
+        let (way, oldest) = self.lru.oldest(at);
+        (i64::from(lead) >= oldest).then(|| {
+            self.lru.stamp(at, way, lead);
+            way
+        })
     }
 }
