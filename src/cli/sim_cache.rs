@@ -95,24 +95,26 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     let features = args.features.as_deref().unwrap_or(&Feature::PAPER);
-    Feature::check_set(features)?;
+    Feature::check_set(features).map_err(bad_usage)?;
     let seeds = (0..args.runs).map(|run| args.seed.wrapping_add(run.into())).collect();
-    let experiment = Experiment { cases: args.cases()?, features, seeds, warmup: args.warmup };
+    let experiment = Experiment { cases: args.cases().map_err(bad_usage)?, features, seeds, warmup: args.warmup };
     let svg = reserve(args.svg.as_ref(), &args.trace)?;
     let trace = Trace { path: args.trace };
     let rows = experiment.run(&trace)?;
     let is_counted = args.warmup == 0 || rows.iter().any(|row| row.requests > 0);
     ensure!(is_counted, "{} has no requests after a warm-up of {}", trace.path.display(), args.warmup);
-    save(
-        svg,
-        &report::chart(&rows, format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)))).to_svg(),
-    )?;
+    let title = format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)));
+    save(svg, &report::chart(&rows, title).to_svg())?;
     let text = match (args.json, args.csv) {
         (true, _) => serde_json::to_string(&rows)? + "\n",
         (_, true) => report::csv(&rows)?,
         _ => report::table(&rows),
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+pub fn bad_usage(error: anyhow::Error) -> anyhow::Error {
+    super::usage_error(error.to_string())
 }
 
 /// Fails before the work is done if the file cannot be written.

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use indicatif::ProgressBar;
 
-use super::sim_cache::{reserve, save};
+use super::sim_cache::{bad_usage, reserve, save};
 use crate::cache::policy::paper::Feature;
 use crate::cache::{Shape, WAYS};
 use crate::lab::cache::trace::Trace;
@@ -44,7 +44,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let shape = Shape::new(args.entries, WAYS)?;
+    let shape = Shape::new(args.entries, WAYS).map_err(bad_usage)?;
     ensure!(args.out.is_none() || args.out != args.svg, "--out and --svg name the same file");
     let (out, svg) = (reserve(args.out.as_ref(), &args.trace)?, reserve(args.svg.as_ref(), &args.trace)?);
     let (trace, mut accesses) = (Trace { path: args.trace }, Vec::new());
