@@ -83,3 +83,23 @@ fn nothing_nests_or_multiplies_without_bound() {
     let text = format!("table t {{ {chains} chain c15 {{ }}\nchain c0 {{ type filter hook forward priority 0; }}\n}}");
     assert!(error(&text).contains("could take a packet through"));
 }
+
+#[test]
+fn damaged_text_is_loaded_or_refused_with_a_caret() {
+    let texts = [include_str!("../../../configs/dmz.nft"), include_str!("../../../configs/segments.nft")];
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..2000 {
+        let mut words: Vec<&str> = texts[round % 2].split_inclusive([' ', '\n', '/']).collect();
+        let odd = ["é", "\"", "{ ", "} ", "$", "@", "* ", ". ", "- ", ": ", "& ", "0 ", "99999999999999999999 ", "::/"];
+        let (at, other) = (random.usize(..words.len()), words[random.usize(..words.len())]);
+        match random.u8(..4) {
+            0 => words.truncate(at),
+            1 => words[at] = other,
+            2 => words[at] = "",
+            _ => words.insert(at, odd[random.usize(..odd.len())]),
+        }
+        if let Err(error) = load(&words.concat()) {
+            assert!(error.to_string().ends_with('^'), "{error}");
+        }
+    }
+}

@@ -28,6 +28,8 @@ use super::{Context, Files};
 
 /// How deep braces, parentheses and variables may nest.
 const MAX_NESTING: usize = 32;
+/// Commands, declarations and rules in a whole ruleset.
+const MAX_ITEMS: usize = 2_000_000;
 
 pub fn parse<'a>(
     file: &'a Source,
@@ -43,6 +45,7 @@ pub fn parse<'a>(
         previous: token.span,
         braces: 0,
         nesting: 0,
+        items_read: 0,
         sources,
         files,
         including: vec![&file.path],
@@ -65,6 +68,7 @@ struct Parser<'a> {
     /// How many braces are open.
     braces: usize,
     nesting: usize,
+    items_read: usize,
     sources: &'a Sources,
     files: &'a dyn Files,
     including: Vec<&'a Path>,
@@ -193,10 +197,17 @@ impl<'a> Parser<'a> {
                     self.advance();
                     continue;
                 }
+                _ if self.items_read >= MAX_ITEMS => {
+                    return Err(self
+                        .token
+                        .span
+                        .error(format!("a ruleset may have at most {MAX_ITEMS} rules and commands")));
+                }
                 "include" => self.include(item)?,
                 "define" | "redefine" | "undefine" => self.definition()?,
                 _ => item(self)?,
             }
+            self.items_read += 1;
             if !self.at_item_end() {
                 return Err(self.expected("the end of the line or `;`"));
             }

@@ -62,6 +62,7 @@ impl<'a> Parser<'a> {
         if rule.steps.len() > MAX_STEPS {
             return Err(self.token.span.error(format!("a rule may have at most {MAX_STEPS} statements")));
         }
+        self.variables.count(1, self.token.span)?;
         let step = match self.next() {
             "accept" | "drop" | "continue" | "return" | "jump" | "goto" => Step::Act(self.verdict(chain)?),
             _ if self.eat("reject") => Step::Act(Action::Decide(Verdict::Reject(self.reject(rule)?))),

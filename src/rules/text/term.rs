@@ -7,7 +7,7 @@ use super::lexer::{Class, Token};
 use super::{MAX_NESTING, Parser, quote, suggestion};
 use crate::rules::diagnostic::{Result, Span};
 
-/// Values in a whole ruleset, counting a variable's at each use.
+/// Values and statements in a whole ruleset, counting a variable's at each use.
 const MAX_VALUES: usize = 8_000_000;
 
 #[derive(Clone)]
@@ -88,7 +88,7 @@ impl<'a> Variables<'a> {
     pub fn count(&mut self, values: usize, span: Span) -> Result<()> {
         self.values += values;
         if self.values > MAX_VALUES {
-            return Err(span.error(format!("a ruleset may hold at most {MAX_VALUES} values")));
+            return Err(span.error(format!("a ruleset may hold at most {MAX_VALUES} values and statements")));
         }
         Ok(())
     }

@@ -1,0 +1,283 @@
+//! `flowcache check` and the real nft accept and refuse the same rulesets.
+//!
+//! nft runs in a network namespace of its own. Where it cannot, only our side is checked.
+
+use std::path::Path;
+use std::process::{Command, Output};
+use std::{env, fs};
+
+/// Each line is a rule for a forward chain, after its table's family.
+const GOOD_RULES: &str = r#"
+inet ct state established,related accept
+inet ct state { established, related } counter packets 3 bytes 180 accept
+inet ct state vmap { established : accept, related : accept, invalid : drop }
+inet ct state != new ct direction reply
+inet ct state & (new | related) != 0
+inet iif lo accept
+inet iif "lo" oifname != { "eth*", "wg0" } meta iifname eth0.10
+inet ip saddr 10.0.0.1/8 ip daddr != 10.0.0.1-10.0.0.9
+inet ip saddr { 10.0.0.0/8, 10.1.0.0/16, 10.1.1.1 - 10.1.1.9, }
+inet ip saddr & 255.0.0.255 == 10.0.0.1
+inet ip6 saddr { fe80::/10, ::1, ::ffff:1.2.3.4, dead:beef::-dead:beef::ff }
+inet ip6 daddr vmap { ::1 : drop, 2001:db8::1 : accept }
+inet ip protocol icmp icmp type { echo-request, destination-unreachable } icmp code port-unreachable
+inet ip6 nexthdr ipv6-icmp icmpv6 type nd-neighbor-solicit ip6 hoplimit 255
+inet meta l4proto { tcp, udp } th dport 53
+inet meta l4proto != udp tcp dport 22
+inet meta nfproto ipv6 tcp dport ssh
+inet tcp dport 22 meta l4proto udp
+inet tcp dport { 20-30, 25-40, "http" } tcp sport >= 1024 tcp sport ne 0x500
+inet tcp dport vmap { 22:accept, 25 : jump other, 80-90 : goto other, * : drop }
+inet tcp flags syn,ack tcp flags != syn / fin,syn,rst,ack tcp flags ! rst
+inet tcp flags & (fin|syn|rst|psh|ack|urg) == 0x0
+inet tcp flags & (fin | syn) < fin
+inet tcp flags & (syn|ack) { syn, syn|ack }
+inet ip saddr . tcp dport { 10.0.0.0/8 . 20-30, 10.1.0.0/16 . 31 }
+inet iifname . ip saddr vmap { "eth0" . 10.0.0.1 : accept }
+inet ip saddr @addresses ip daddr != @addresses tcp dport vmap @verdicts
+inet ether saddr 0:1b:21:aa:BB:cc vlan id 5
+inet ip dscp cs1 ip ecn ce ip ttl < 5 ip frag-off & 0x1fff != 0 meta length > 100
+inet @th,16,16 { 53, 80 }
+inet icmp id 5
+inet limit rate 10/second limit rate over 1/minute burst 3 packets
+inet limit rate 10 kbytes/second burst 1 mbytes
+inet counter name total limit name "slow"
+inet log
+inet log prefix "in: " level info flags all
+inet log flags tcp sequence,options flags ip options
+inet log group 1 snaplen 64 queue-threshold 3
+inet reject
+inet reject with tcp reset
+inet reject with icmp type host-unreachable
+inet reject with icmpv6 no-route
+inet reject with icmpx type admin-prohibited comment "why"
+inet ct state vmap { new : continue } counter
+inet tcp dport 22 jump { ip saddr 10.0.0.1 accept; drop; }
+inet notrack
+ip reject with icmp 13
+ip icmpv6 type echo-request
+ip6 sctp dport 9 ip6 flowlabel 7
+bridge ether type { arp, ip6 } accept
+bridge arp operation request arp saddr ip 10.0.0.1
+bridge vlan id 5 vlan pcp 1 ip saddr 10.0.0.1 tcp dport 22
+bridge ether type 8021ad vlan id 5 vlan type 8021q vlan id 6
+bridge meta protocol ip6 icmpv6 type echo-request
+"#;
+
+const BAD_RULES: &str = r#"
+inet acept
+inet accept counter
+inet jump other accept
+inet jump missing
+inet jump main
+inet comment "first" accept
+inet ip saddr
+inet ip sadr 10.0.0.1
+inet ip saddr 10.0.0.256
+inet ip saddr 10.0.0.0/33
+inet ip saddr ::1
+inet ip saddr $nothing
+inet ip saddr @missing
+inet tcp dport @addresses
+inet ip saddr vmap @addresses
+inet ip saddr 10.0.0.1 ip6 saddr ::1
+inet meta nfproto ipv6 ip saddr 10.0.0.1
+inet ip protocol udp tcp dport 22
+inet tcp dport 22 udp dport 22
+inet meta l4proto { udp, tcp } tcp dport 22
+inet tcp dport 65536
+inet tcp dport no-such-service
+inet tcp dport 30-20
+inet tcp dport 22,80
+inet tcp dport { }
+inet tcp dport { 22 80 }
+inet tcp dport ! 22
+inet tcp dport > { 22, 80 }
+inet tcp dport { 22 : accept, 23 : drop }
+inet tcp dport vmap { 22, 23 }
+inet tcp dport vmap { 20-30 : accept, 25 : drop }
+inet tcp dport vmap { 25 : accept, 25 : drop }
+inet tcp flags sin
+inet ct state old
+inet ip saddr . tcp dport 10.0.0.1 . 25
+inet ip saddr . tcp dport { 10.0.0.1, 10.0.0.2 }
+inet ip saddr . tcp dport { 10.0.0.0/8 . 20-30, 10.1.0.0/16 . 25 }
+inet iifname "a-name-that-is-too-long"
+inet iifname ""
+inet limit rate 0/second
+inet limit rate 1/fortnight
+inet limit rate 1/second burst 0 packets
+inet limit rate 1/second burst 5 bytes
+inet counter name missing
+inet log prefix "open
+inet log level loud
+inet udp dport 1 reject with tcp reset
+inet ip6 saddr ::1 reject with icmp host-unreachable
+inet arp operation request
+ip ip6 saddr ::1
+ip meta nfproto ipv4
+ip reject with icmpx admin-prohibited
+ip6 reject with icmp host-unreachable
+bridge ether type arp ip saddr 10.0.0.1
+bridge ip saddr 10.0.0.1 vlan id 5
+bridge reject
+"#;
+
+/// Each line is a file, with `¶` for a line break.
+const GOOD_FILES: &str = r#"
+#!/usr/sbin/nft -f¶flush ruleset¶table inet filter {¶chain input {¶type filter hook input priority filter;¶}¶}
+table t¶add chain t c { type filter hook forward priority -5; policy drop; }¶add rule t c accept¶insert rule t c drop
+table inet t¶delete table inet t¶table inet t { }¶flush table inet t¶flush ruleset inet
+table t { chain c { accept; }; }¶add rule t c index 0 drop¶flush chain t c¶delete chain t c
+table t { flags dormant; comment "off"; chain c { type nat hook postrouting priority srcnat; }; }
+table t { chain c { type filter hook forward priority filter + 10; }; chain d { type filter hook prerouting priority raw - 1; }; }
+define p = -300¶define v = "drop"¶table t { chain c { type filter hook prerouting priority $p; policy $v; }; }
+define a = { 1, 2 }¶define b = { $a, 3 }¶redefine a = 4¶table t { chain c { tcp dport $b tcp sport { $a, $b }; }; }
+define none = { }¶table t { set s { type inet_service; elements = $none; }; }
+table t { chain c { ip saddr @s jump d; }; chain d { }; set s { type ipv4_addr; }; }
+table t { chain c { tcp dport {¶22, # ssh¶80¶} \¶accept; }; }
+table t { set s { type ipv4_addr; flags interval; auto-merge; elements = { 10.0.0.0/8, 10.0.0.1 }; }; }
+table t { set s { type ipv4_addr; size 2; counter; elements = { 10.0.0.1 comment "one", 10.0.0.1 }; }; }
+table t¶add set t s { typeof ip saddr . tcp dport; }¶add element t s { 10.0.0.1 . 22 }¶flush set t s
+table t { set s { type ifname; flags interval; elements = { "eth*" }; }; map m { type ipv4_addr : ipv4_addr; }; }
+table t { set s { type ipv4_addr; flags dynamic, timeout; timeout 1m; }; chain i { type filter hook input priority 0; add @s { ip saddr }; }; }
+table t { chain i { type filter hook input priority 0; ct status dnat meta mark set 1 jump c; }; chain c { meta skuid 0; }; }
+table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/second
+"#;
+
+const BAD_FILES: &str = r#"
+table t {
+table t { } }
+tabel t { }
+add chain t c
+table t¶add rule t c accept
+table t¶create table t
+delete table t
+table t¶add chain t c¶add rule t c jump d¶add chain t d
+table t { chain c { jump d; }; chain d { }; }¶delete chain t d
+table t { chain c { policy drop; }; }
+table t { chain c { type filter hook forward priority 0; policy reject; }; }
+table t { chain c { type filter hook forward; }; }
+table t { chain c { type filter hook forward priority srcnat; }; }
+table t { chain c { type nat hook forward priority 0; }; }
+table t { chain c { type filter hook postrouting priority 0; jump d; }; chain d { reject; }; }
+table t { chain c { type filter hook forward priority 0; jump d; }; chain d { goto e; }; chain e { jump d; }; }
+table t { chain c { type filter hook input priority 0; acept; }; }
+table t { chain c { type filter hook forward priority 0; }; }¶add chain t c { type filter hook input priority 0; }
+table t { set s { }; }
+table t { set s { type ipv4_address; }; }
+table t { set s { type ipv4_addr; elements = { 10.0.0.0/8 }; }; }
+table t { set s { type ipv4_addr; flags interval; elements = { 10.0.0.0/8, 10.0.0.1 }; }; }
+table t { set s { type inet_service; size 1; elements = { 1, 2 }; }; }
+table t { set s { type inet_service; }; }¶delete element t s { 1 }
+define a = 1¶define a = 2
+table t { define a = 1; }¶table t { chain c { tcp dport $a; }; }
+include "/no/such/file.nft"
+"#;
+
+/// Linux would apply these to a forwarded packet, and we cannot.
+const UNSUPPORTED_RULES: &str = r#"
+inet ct status dnat accept
+inet ct mark 1
+inet meta mark set 1
+inet ip ttl set 5
+inet tcp flags syn tcp option maxseg size set rt mtu
+inet meta pkttype broadcast
+inet ip saddr localhost
+inet quota over 1 mbytes drop
+inet meter flood { ip saddr limit rate 1/second }
+inet add @addresses { ip saddr }
+"#;
+
+fn cases(text: &str) -> impl Iterator<Item = String> {
+    text.trim().lines().map(|line| line.replace('¶', "\n") + "\n")
+}
+
+fn in_table(line: String) -> String {
+    let (family, rule) = line.split_once(' ').expect("a family, then a rule");
+    format!(
+        "table {family} t {{
+            set addresses {{ type ipv4_addr; }}
+            map verdicts {{ type inet_service : verdict; }}
+            counter total {{ }}
+            limit slow {{ rate 1/second; }}
+            chain other {{ }}
+            chain main {{ type filter hook forward priority 0; {rule} }}\n}}\n"
+    )
+}
+
+/// A base chain, and jumps down to `depth` chains in all.
+fn nested_chains(depth: usize) -> String {
+    let jumps: String = (1..depth).map(|chain| format!("chain c{chain} {{ jump c{}; }}\n", chain + 1)).collect();
+    format!("table t {{\nchain c1 {{ type filter hook forward priority 0; }}\nchain c{depth} {{ }}\n{jumps}}}\n")
+}
+
+fn check(path: &Path) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_flowcache")).arg("check").arg(path).output().expect("flowcache runs")
+}
+
+/// Loads a file and lists the result.
+fn nft(path: &Path) -> std::io::Result<Output> {
+    let script = r#"PATH=$PATH:/usr/sbin:/sbin; nft -f "$0" && nft list ruleset"#;
+    Command::new("unshare").args(["-n", "sh", "-c", script]).arg(path).output()
+}
+
+fn has_nft() -> bool {
+    let works = nft(Path::new("configs/dmz.nft")).is_ok_and(|output| output.status.success());
+    if !works {
+        assert!(env::var("CI").as_deref() != Ok("true"), "nft has to load configs/dmz.nft under `unshare -n`");
+        eprintln!("skipped the comparison with nft: it needs root, unshare and nftables");
+    }
+    works
+}
+
+/// What both accept, we also have to accept as nft prints it.
+fn compare(texts: impl Iterator<Item = String>, we_accept: bool, nft_accepts: bool) {
+    let (has_nft, directory) = (has_nft(), tempfile::tempdir().expect("a directory"));
+    let (path, mut faults) = (directory.path().join("rules.nft"), Vec::new());
+    let mut note = |is_right: bool, who: &str, text: &str, output: &Output| {
+        faults.extend((!is_right).then(|| format!("{who} on:\n{text}{}", String::from_utf8_lossy(&output.stderr))));
+    };
+    for text in texts {
+        fs::write(&path, &text).expect("a file");
+        let ours = check(&path);
+        let has_caret = String::from_utf8_lossy(&ours.stderr).contains('^');
+        note(
+            if we_accept { ours.status.success() } else { ours.status.code() == Some(1) && has_caret },
+            "flowcache",
+            &text,
+            &ours,
+        );
+        let Some(theirs) = has_nft.then(|| nft(&path).expect("nft runs")) else { continue };
+        note(theirs.status.success() == nft_accepts, "nft", &text, &theirs);
+        if we_accept && theirs.status.success() {
+            fs::write(&path, &theirs.stdout).expect("a file");
+            let again = check(&path);
+            note(again.status.success(), "flowcache", &String::from_utf8_lossy(&theirs.stdout), &again);
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n\n"));
+}
+
+#[test]
+fn both_accept() {
+    compare(cases(GOOD_RULES).map(in_table).chain(cases(GOOD_FILES)).chain([nested_chains(16)]), true, true);
+}
+
+#[test]
+fn both_refuse() {
+    compare(cases(BAD_RULES).map(in_table).chain(cases(BAD_FILES)).chain([nested_chains(17)]), false, false);
+}
+
+#[test]
+fn what_we_cannot_run_is_refused() {
+    let nat = "table t { chain c { type nat hook postrouting priority srcnat; }; }\n";
+    let ingress = "table inet t { chain c { type filter hook ingress device lo priority 0; }; }\n";
+    compare(cases(UNSUPPORTED_RULES).map(in_table).chain([nat.into(), ingress.into()]), false, true);
+}
+
+#[test]
+fn our_rulesets_load_as_written_and_as_nft_lists_them() {
+    let read = |name| fs::read_to_string(format!("configs/{name}.nft")).expect("a ruleset");
+    compare(["office", "dmz", "segments"].into_iter().map(read), true, true);
+}
