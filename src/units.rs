@@ -88,6 +88,11 @@ impl<'de> Deserialize<'de> for Count {
     }
 }
 
+/// For a plain integer field that people may write as a [`Count`].
+pub fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    Count::deserialize(deserializer).map(|count| count.0 as usize)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

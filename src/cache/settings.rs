@@ -12,6 +12,7 @@ use super::{Shape, WAYS, policy_names};
 pub struct Settings {
     pub policy: String,
     /// For each worker.
+    #[serde(deserialize_with = "crate::units::count")]
     pub entries: usize,
     /// What `perceptron-paper` learns from, in place of the paper's choice.
     pub features: Option<Vec<Feature>>,

@@ -3,8 +3,9 @@
 use crate::packet::protocol::{TCP, UDP};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum AppProto {
-    Tls,
+    Tls = 1,
     Quic,
     Http,
     Ssh,
@@ -12,6 +13,11 @@ pub enum AppProto {
 }
 
 impl AppProto {
+    /// The inverse of `as u8`.
+    pub fn from_number(number: u8) -> Option<Self> {
+        [Self::Tls, Self::Quic, Self::Http, Self::Ssh, Self::Dns].into_iter().find(|known| *known as u8 == number)
+    }
+
     /// As in Suricata's `app_proto`.
     pub fn name(self) -> &'static str {
         match self {

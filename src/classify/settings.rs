@@ -18,6 +18,7 @@ pub const DEFAULT_MAX_ERROR: f64 = 0.02;
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// The size of each class cache.
+    #[serde(deserialize_with = "crate::units::count")]
     pub entries: usize,
     pub strategy: Option<Strategy>,
     pub key: Option<Approximation>,

@@ -169,7 +169,17 @@ impl Config {
 
     fn anchor(&mut self, folder: &Path) {
         let Output { flows, write, histogram, log } = &mut self.output;
-        let optional = [&mut self.model, &mut self.firewall.rules, flows, write, histogram, log].into_iter().flatten();
+        let optional = [
+            &mut self.model,
+            &mut self.firewall.rules,
+            &mut self.classifier.chatcache.index,
+            flows,
+            write,
+            histogram,
+            log,
+        ]
+        .into_iter()
+        .flatten();
         for path in optional.chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
             *path = folder.join(&path);
         }

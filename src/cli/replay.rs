@@ -123,7 +123,7 @@ pub fn run(args: Args) -> Result<()> {
     summary.changed =
         old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));
     finished.outputs.commit()?;
-    session.report(&summary, &finished.totals)?;
+    session.report(&summary, &finished.totals, finished.model)?;
     let changed = summary.changed.map_or(0, |changed| changed.len());
     ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
     finished.failure.map_or(Ok(()), Err)

@@ -86,7 +86,7 @@ pub fn run(args: Args) -> Result<()> {
         !stop.load(Ordering::Relaxed)
     })?;
     let summary = session.summarise(&mut finished, Some(nic.close(ports)?));
-    session.report(&summary, &finished.totals)?;
+    session.report(&summary, &finished.totals, finished.model)?;
     finished.outputs.commit()?;
     finished.failure.map_or(Ok(()), Err)
 }

@@ -5,11 +5,12 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
 use super::eval::load_model;
 use super::{print, usage_error};
+use crate::classify::{Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
 use crate::export::explain::{Explainer, Verdicts};
@@ -66,8 +67,21 @@ impl Session {
         session.histogram =
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
         let Config { classifier, cores, .. } = session.config.clone();
+        let model = model.map(|model| session.classifier(model)).transpose()?;
         let plan = Plan { mode, engine: session.engine(mode, &outputs)?, classifier, model, rulebook, cores, outputs };
         Ok((session, plan))
+    }
+
+    /// Warms the model thread's cache from its saved index, if there is one yet.
+    fn classifier(&self, model: Model) -> Result<Classifier> {
+        let settings = &self.config.classifier;
+        match settings.chatcache.index.as_ref().filter(|path| path.exists()) {
+            None => Classifier::new(model, settings, None, self.seed),
+            Some(path) => std::fs::read(path)
+                .map_err(Into::into)
+                .and_then(|index| Classifier::new(model, settings, Some(&index), self.seed))
+                .with_context(|| format!("cannot load {}", path.display())),
+        }
     }
 
     fn rulebook(&self, path: &Path, mode: Mode) -> Result<Rulebook> {
@@ -162,8 +176,15 @@ impl Session {
         summary
     }
 
-    /// Writes the histogram and prints the summary.
-    pub fn report(mut self, summary: &Summary, totals: &Totals) -> Result<()> {
+    /// Writes the histogram and the class cache's index, and prints the summary.
+    pub fn report(mut self, summary: &Summary, totals: &Totals, model: Option<Classifier>) -> Result<()> {
+        if let Some((path, index)) =
+            self.config.classifier.chatcache.index.as_ref().zip(model.and_then(|model| model.index()))
+        {
+            let mut file = Output::create(path, &[])?;
+            file.write_all(&index)?;
+            file.commit()?;
+        }
         if let Some(mut file) = self.histogram.take() {
             hgrm::write(&totals.latency, &mut file)?;
             file.commit()?;

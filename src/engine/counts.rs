@@ -95,12 +95,6 @@ pub struct Counts {
     pub apps: Vec<Volume>,
 }
 
-impl Counts {
-    pub fn dropped(&self) -> u64 {
-        self.drops.iter().sum()
-    }
-}
-
 impl AddAssign<&Self> for Counts {
     fn add_assign(&mut self, other: &Self) {
         self.packets += other.packets;

@@ -2,16 +2,24 @@
 
 use std::io;
 
-use crate::classify::{Asked, Labeler};
+use crate::classify::{self, Asked, Labeler};
 use crate::flow::{Flow, LabelState, Slot, Status};
 use crate::memory::Mapped;
-use crate::packet::{Nanos, Packet};
+use crate::packet::{Frame, Nanos, Packet};
 
 pub struct Labels {
     pub labeler: Labeler,
     /// `kept` sizes for every slot of the table.
     sizes: Mapped<i16>,
     kept: usize,
+}
+
+/// Notes the protocol that a flow's first payload shows.
+#[inline(never)]
+pub fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
+    let key = &packet.key;
+    let known = classify::recognise(key.protocol(), [key.port(false), key.port(true)], packet.payload(frame.bytes));
+    flow.app_proto = known.map_or(0, |known| known as u8);
 }
 
 impl Labels {

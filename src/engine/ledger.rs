@@ -5,9 +5,9 @@
 
 use super::counts::Counts;
 use super::fragments::Strays;
-use super::labels::Labels;
+use super::labels::{self, Labels};
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
-use crate::packet::{Nanos, Packet};
+use crate::packet::{Frame, Nanos, Packet};
 
 /// How many flows a full table looks at for one that can go.
 const EVICTION_SAMPLE: usize = 32;
@@ -66,7 +66,7 @@ impl Ledger {
         self.counts.flows += 1;
         let flow = &mut self.table[slot];
         flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != flow::is_from_server(packet));
-        flow.sizes_wanted = self.labels.as_ref().map_or(0, |labels| labels.labeler.first_ask() as u8);
+        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.labeler.first_ask() as u8);
         self.begin_record(slot, now);
         if self.is_monitor {
             self.tracker.start_following(&mut self.table, slot, now);
@@ -197,13 +197,17 @@ impl Ledger {
 
     /// Shows an accepted packet to the classifier, if its flow still needs that.
     #[inline(always)]
-    pub fn observe(&mut self, slot: Slot, packet: &Packet, now: Nanos) {
+    pub fn observe(&mut self, slot: Slot, packet: &Packet, frame: &Frame) {
         let flow = &mut self.table[slot];
-        if flow.sizes_wanted != 0
-            && packet.payload_len != 0
-            && let Some(labels) = &mut self.labels
-        {
-            labels.collect(flow, slot, packet, now);
+        if flow.sizes_wanted == 0 || packet.payload_len == 0 {
+            return;
+        }
+        if flow.sizes_seen == 0 {
+            labels::recognise(flow, packet, frame);
+        }
+        match &mut self.labels {
+            Some(labels) => labels.collect(flow, slot, packet, frame.time),
+            None => flow.sizes_wanted = 0,
         }
     }
 

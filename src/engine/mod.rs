@@ -11,6 +11,8 @@ mod ledger;
 mod monitor;
 mod recorder;
 mod stages;
+#[cfg(test)]
+mod tests;
 
 use anyhow::Context;
 

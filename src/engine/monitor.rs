@@ -67,6 +67,6 @@ fn count(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> Slot {
     }
     visits.note(&mut ledger.table[slot], slot, arrival);
     ledger.count(slot, packet, 1, wire_len, now);
-    ledger.observe(slot, packet, now);
+    ledger.observe(slot, packet, arrival.frame);
     slot
 }

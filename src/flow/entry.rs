@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::tcp::{State, Tcp};
 use super::{Action, Judgement, Reason, Record};
-use crate::classify::{Label, Source};
+use crate::classify::{AppProto, Label, Source};
 use crate::packet::{Key, Nanos, protocol};
 use crate::rules::Memo;
 
@@ -42,6 +42,8 @@ pub struct Flow {
     /// Why it ended, while it waits for its label.
     pub reason: Reason,
     action: Action,
+    /// An `AppProto`, or 0.
+    pub app_proto: u8,
 
     pub(super) tail: [u64; 4],
     /// When the first packet of its current record came.
@@ -118,6 +120,7 @@ impl Flow {
             review_at: Nanos::MAX,
             salt: (now ^ now >> 32) as u32,
             status: Status::OPEN,
+            label_state: LabelState::None,
             ..Self::zeroed()
         };
     }
@@ -269,6 +272,7 @@ impl Flow {
             answered: self.is_answered(),
             reason,
             app: self.label(),
+            app_proto: AppProto::from_number(self.app_proto),
             judgement: Judgement { action: self.action, rule: self.rule.checked_sub(1), dropped: self.dropped },
         }
     }

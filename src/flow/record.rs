@@ -3,7 +3,7 @@
 use bytemuck::Zeroable;
 
 use super::tcp::State;
-use crate::classify::Label;
+use crate::classify::{AppProto, Label};
 use crate::packet::{Key, Nanos};
 
 /// Arrays of two hold the client's side first.
@@ -30,6 +30,8 @@ pub struct Record {
     pub reason: Reason,
     /// `None` for a flow that carried no payload, or that the model had no time for.
     pub app: Option<Label>,
+    /// What its first payload plainly was.
+    pub app_proto: Option<AppProto>,
     pub judgement: Judgement,
 }
 

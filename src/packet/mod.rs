@@ -166,6 +166,14 @@ impl Packet {
         self.key.endpoint(!self.flipped)
     }
 
+    /// The captured bytes after a TCP, UDP or SCTP header.
+    pub fn payload<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        // A first fragment's UDP length covers more than the frame.
+        let header_len =
+            if self.key.protocol() == protocol::UDP { 8 } else { self.end - self.transport - self.payload_len };
+        self.transport_bytes(frame).get(header_len as usize..).unwrap_or_default()
+    }
+
     /// The captured bytes from the transport header to the end of the datagram.
     #[inline]
     pub fn transport_bytes<'a>(&self, frame: &'a [u8]) -> &'a [u8] {

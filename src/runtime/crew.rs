@@ -18,7 +18,7 @@ use super::rulebook::Mailbox;
 use super::threads::spawn;
 use super::worker::{Report, Worker};
 use super::{Mode, Plan};
-use crate::classify::{self, Labeler, Model};
+use crate::classify::{self, Labeler};
 use crate::engine::{self, Classifier, Engine, MOST_ASKS, Rules};
 use crate::packet::{BURST, Nanos, SECOND};
 use crate::port::Port;
@@ -86,9 +86,9 @@ impl Crew {
     pub fn start_model<'scope>(
         &'scope self,
         scope: &'scope Scope<'scope, '_>,
-        model: Model,
-    ) -> (Vec<ClassifierKit>, ScopedJoinHandle<'scope, Result<()>>) {
-        let (inputs, classes) = (model.inputs(), model.class_names().len());
+        model: classify::Classifier,
+    ) -> (Vec<ClassifierKit>, ScopedJoinHandle<'scope, Result<classify::Classifier>>) {
+        let (inputs, classes) = (model.model().inputs(), model.model().class_names().len());
         let queues: Vec<_> = self.packets.iter().map(|_| Queues::new(self.waiting_room())).collect();
         let served = queues.clone();
         let thread = spawn(scope, "model", move || {

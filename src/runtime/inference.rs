@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 use crossbeam::queue::ArrayQueue;
 
-use crate::classify::{Answer, Model, Request, Source, UNKNOWN};
+use crate::classify::{Answer, Classifier, Request, Source, UNKNOWN};
 use crate::engine::{Engine, MOST_ASKS};
 
 const BATCH: usize = 256;
@@ -39,8 +39,8 @@ impl Queues {
 
 /// Answers until every worker has dropped its link. After a failure it answers "unknown", so that
 /// no flow waits for ever, and reports the failure at the end.
-pub fn serve(mut model: Model, workers: Vec<Arc<Queues>>) -> Result<()> {
-    let unknown = model.class_names().iter().position(|name| name == UNKNOWN).unwrap_or(0) as u16;
+pub fn serve(mut model: Classifier, workers: Vec<Arc<Queues>>) -> Result<Classifier> {
+    let unknown = model.model().class_names().iter().position(|name| name == UNKNOWN).unwrap_or(0) as u16;
     let (mut requests, mut answers) = (Vec::with_capacity(BATCH), Vec::with_capacity(BATCH));
     let (mut outcome, mut nap) = (Ok(()), SHORTEST_NAP);
     while workers.iter().any(|queues| Arc::strong_count(queues) > 1) {
@@ -67,11 +67,11 @@ pub fn serve(mut model: Model, workers: Vec<Arc<Queues>>) -> Result<()> {
             nap = (nap * 2).min(LONGEST_NAP);
         }
     }
-    outcome
+    outcome.map(|()| model)
 }
 
 /// A user's model runs code that we did not write, which must not take the firewall down.
-fn infer(model: &mut Model, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
+fn infer(model: &mut Classifier, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
     let attempt = std::panic::AssertUnwindSafe(|| model.infer(requests, answers));
     std::panic::catch_unwind(attempt).unwrap_or_else(|_| Err(anyhow::anyhow!("the model crashed")))
 }

@@ -24,7 +24,7 @@ pub use outputs::Outputs;
 pub use pace::Pace;
 pub use rulebook::{Rulebook, load_rules};
 
-use crate::classify::{self, Model};
+use crate::classify::{self, Classifier};
 use crate::engine::{self, Counts};
 use crate::export::summary::{Firewall, Totals};
 use crate::packet::{Nanos, SECOND};
@@ -49,7 +49,7 @@ pub struct Plan {
     pub mode: Mode,
     pub engine: engine::Settings,
     pub classifier: classify::Settings,
-    pub model: Option<Model>,
+    pub model: Option<Classifier>,
     /// Without rules, the run is a monitor.
     pub rulebook: Option<Rulebook>,
     /// A core for each worker, or none to have them chosen.
@@ -60,6 +60,7 @@ pub struct Plan {
 pub struct Finished {
     pub totals: Totals,
     pub firewall: Option<Firewall>,
+    pub model: Option<Classifier>,
     /// Not yet committed.
     pub outputs: Outputs,
     /// What went wrong without stopping the packets.
@@ -73,7 +74,7 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> boo
     let crew = Crew::new(&plan, workers)?;
     let Plan { mode, model, mut rulebook, mut outputs, .. } = plan;
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
-    let (ended, failure) = thread::scope(|scope| {
+    let (ended, model) = thread::scope(|scope| {
         let crew = &crew;
         let (mut classifiers, model) = model.map(|model| crew.start_model(scope, model)).unzip();
         spawn(scope, "export", || {
@@ -91,11 +92,11 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> boo
             go_on(packets)
         });
         let ended: Vec<_> = threads.into_iter().map(join).collect();
-        let failure = model.and_then(|model| {
+        let model = model.map(|model| {
             model.thread().unpark();
-            join(model).context("the model failed, so flows were labelled unknown").err()
+            join(model).context("the model failed, so flows were labelled unknown")
         });
-        (ended, failure)
+        (ended, model)
     });
     crew.finish()?;
     let (ports, reports): (Vec<_>, Vec<_>) = ended.into_iter().flatten().unzip();
@@ -105,7 +106,8 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> boo
         reports.iter().flat_map(|report| &report.rules).for_each(|rules| rulebook.retire(rules));
         rulebook.into_report()
     });
-    Ok((ports, Finished { totals, firewall, outputs, failure }))
+    let (model, failure) = model.transpose().map_or_else(|error| (None, Some(error)), |model| (model, None));
+    Ok((ports, Finished { totals, firewall, model, outputs, failure }))
 }
 
 fn add_up(reports: &[Report], ports: &[impl Port]) -> Result<Totals> {

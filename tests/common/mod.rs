@@ -4,6 +4,7 @@
 
 pub mod namespace;
 pub mod process;
+pub mod scratch;
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;

@@ -23,6 +23,10 @@ impl Classifier {
         Ok(Self { model, cache })
     }
 
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
     /// Appends an answer for each request, in order. The answers do not depend on how requests are batched.
     pub fn infer(&mut self, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
         let Some(cache) = &mut self.cache else { return self.model.infer(requests, answers) };

@@ -39,7 +39,7 @@ impl Gate {
         let recalled =
             self.rules.judge.recall(memo, seen.state, seen.is_reply, frame.side, self.out_side(frame), load.bytes);
         if recalled.is_some_and(|decision| decision.verdict == Verdict::Accept) {
-            ledger.observe(slot, packet, frame.time);
+            ledger.observe(slot, packet, frame);
             return true;
         }
         let ruling = self.rule_on(ledger, slot, arrival, seen, recalled, load);
@@ -98,7 +98,7 @@ impl Gate {
         };
         flow.judged(action, rule, load.packets, seen.state == CtState::Invalid);
         if drop.is_none() {
-            ledger.observe(slot, packet, frame.time);
+            ledger.observe(slot, packet, frame);
         } else if seen.is_first {
             ledger.tracker.forget(&mut ledger.table, slot, frame.time);
         }

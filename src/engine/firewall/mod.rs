@@ -7,7 +7,7 @@ mod reject;
 use std::sync::Arc;
 
 pub use gate::Gate;
-pub use outbox::{Emitted, Ruling, Trace};
+pub use outbox::{Ruling, Trace};
 
 use super::fragments::{Datagram, Reassembly, Strays};
 use super::ledger::Ledger;

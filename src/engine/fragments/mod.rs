@@ -88,6 +88,7 @@ impl Strays {
             answered: false,
             reason: Reason::Timeout,
             app: None,
+            app_proto: None,
             judgement,
         }
     }

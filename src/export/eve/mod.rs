@@ -53,6 +53,9 @@ impl<W: Write> Writer<W> {
         line.number("flow_id", record.id);
         line.text("event_type", "flow");
         endpoints(line, record);
+        if let Some(app_proto) = record.app_proto {
+            line.text("app_proto", app_proto.name());
+        }
         line.object("flow", |line| flow(line, record, self.is_dry_run));
         line.text("community_id", community_id::of(&record.key));
         if record.key.protocol() == TCP {

@@ -21,6 +21,7 @@ fn record(frame: &[u8]) -> Record {
         answered: false,
         reason: Reason::Shutdown,
         app: None,
+        app_proto: None,
         judgement: Default::default(),
     }
 }

@@ -1,0 +1,158 @@
+//! Testing rules against a capture, as an operator does in CI.
+#![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
+
+mod common;
+
+use common::scratch::{SAMPLE, Scratch};
+use common::{failed, json_lines, succeeded};
+use serde_json::{Value, json};
+
+const WEB: &str = "ct state established,related accept\ntcp dport { 80, 443 } counter accept comment \"web <\\\\>\"\nudp dport 9 accept";
+
+/// Writes a ruleset whose own rules start on line 2.
+fn write_rules(scratch: &Scratch, name: &str, rules: &str) {
+    scratch.write(
+        name,
+        format!("table inet t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}\n"),
+    );
+}
+
+fn with_rules(rules: &str) -> Scratch {
+    let scratch = Scratch::new();
+    write_rules(&scratch, "new.nft", rules);
+    scratch
+}
+
+fn hits(summary: &Value, line: u64) -> u64 {
+    let rules = summary["firewall"]["rules"].as_array().unwrap();
+    rules.iter().find(|rule| rule["line"] == line).unwrap()["packets"].as_u64().unwrap()
+}
+
+#[test]
+fn hits_records_and_written_packets_agree() {
+    let scratch = with_rules(WEB);
+    let summary =
+        scratch.replay(&[SAMPLE, "--rules", "new.nft", "--workers", "2", "--flows", "flows", "--write", "out.pcap"]);
+    assert_eq!([&summary["dropped"], &summary["drops"]["rule"]], [hits(&summary, 1); 2]);
+    assert_eq!(summary["firewall"]["counters"][0]["packets"], hits(&summary, 3));
+    let passed = scratch.replay(&["out.pcap"]);
+    assert_eq!(
+        (&passed["packets"], &passed["ip_packets"]),
+        (&summary["accepted"], &json!(hits(&summary, 2) + hits(&summary, 3)))
+    );
+    let records = json_lines(scratch.path("flows"));
+    assert_eq!(
+        summary["dropped"],
+        records.iter().map(|record| record["firewall"]["pkts_dropped"].as_u64().unwrap()).sum::<u64>()
+    );
+    let to_port = |port: u16| records.iter().find(|record| record["dest_port"] == port).unwrap();
+    assert_eq!([&to_port(443)["flow"]["action"], &to_port(22)["flow"]["action"]], ["accept", "drop"]);
+    assert_eq!([&to_port(443)["firewall"]["rule"]["line"], &to_port(22)["firewall"]["rule"]["line"]], [3, 1]);
+}
+
+#[test]
+fn the_summary_lists_rules_that_were_never_hit() {
+    let text = succeeded(&with_rules(WEB).run(&["replay", SAMPLE, "--rules", "new.nft"]));
+    let (hit, never) = text.split_once("Never hit").unwrap();
+    assert!(hit.contains("new.nft:2  ct state established,related accept"), "{text}");
+    assert_eq!(never.trim(), "new.nft:4  udp dport 9 accept");
+}
+
+#[test]
+fn a_dry_run_drops_nothing_and_says_what_it_would_have() {
+    let scratch = with_rules(WEB);
+    let real = scratch.replay(&[SAMPLE, "--rules", "new.nft"]);
+    let dry = scratch.replay(&[SAMPLE, "--rules", "new.nft", "--dry-run", "--write", "out.pcap", "--flows", "flows"]);
+    assert_eq!([&dry["accepted"], &scratch.replay(&["out.pcap"])["packets"], &dry["dropped"]], [3640, 3640, 0]);
+    assert_eq!(dry["firewall"]["would_drop"]["rule"], real["dropped"]);
+    let ssh = json_lines(scratch.path("flows")).into_iter().find(|record| record["dest_port"] == 22).unwrap();
+    assert_eq!([&ssh["flow"]["action"], &ssh["firewall"]["action"]], ["accept", "drop"]);
+}
+
+#[test]
+fn explain_gives_state_rule_and_verdict_in_frame_order() {
+    let output =
+        with_rules(WEB).run(&["replay", SAMPLE, "--rules", "new.nft", "--workers", "2", "--explain", "tcp port 443"]);
+    let text = succeeded(&output);
+    let lines: Vec<_> = text.lines().collect();
+    assert!(lines[0].contains(":443 [S]") && lines[1].starts_with("  new -> accept by new.nft:3: tcp dport"), "{text}");
+    assert!(lines[2].contains(" [S.]") && lines[3].starts_with("  established -> accept by new.nft:2"), "{text}");
+    let numbers = lines.iter().filter_map(|line| line.strip_prefix("frame ")?.split_once(':')?.0.parse::<u64>().ok());
+    assert!(numbers.is_sorted() && !text.contains(":53 "));
+}
+
+#[test]
+fn compare_lists_exactly_the_flows_that_change() {
+    let scratch = with_rules(&format!("{WEB}\ntcp dport ssh accept"));
+    write_rules(&scratch, "old.nft", WEB);
+    write_rules(&scratch, "same.nft", "tcp dport { 22, 80, 443 } accept\nct state established,related accept");
+    assert_eq!(
+        scratch.replay(&[SAMPLE, "--rules", "new.nft", "--compare", "same.nft", "--flows", "flows"])["changed"],
+        json!([])
+    );
+    let output = scratch.run(&["replay", SAMPLE, "--rules", "new.nft", "--compare", "old.nft", "--json"]);
+    let summary: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let changed = summary["changed"].as_array().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(
+        changed.len(),
+        json_lines(scratch.path("flows")).iter().filter(|record| record["dest_port"] == 22).count()
+    );
+    assert_eq!(
+        [&changed[0]["old"]["verdict"], &changed[0]["new"]["verdict"], &changed[0]["new"]["rule"]["file"]],
+        ["drop", "accept", "new.nft"]
+    );
+}
+
+#[test]
+fn sides_say_where_packets_come_in() {
+    let scratch = with_rules("iifname lan oifname wan accept");
+    let message = failed(&scratch.run(&["replay", SAMPLE, "--rules", "new.nft", "--side", "lan=192.0.2.10"]), 1);
+    assert!(message.contains("new.nft:2:21") && message.contains("--side wan="), "{message}");
+    let summary = scratch.replay(&[
+        SAMPLE,
+        "--rules",
+        "new.nft",
+        "--side",
+        "wan=rest",
+        "--side",
+        "lan=192.0.2.10",
+        "--flows",
+        "flows",
+    ]);
+    let sent = |record: &Value| match (record["src_ip"] == "192.0.2.10", record["dest_ip"] == "192.0.2.10") {
+        (true, _) => record["flow"]["pkts_toserver"].as_u64(),
+        (_, true) => record["flow"]["pkts_toclient"].as_u64(),
+        _ => None,
+    };
+    assert_eq!(hits(&summary, 2), json_lines(scratch.path("flows")).iter().filter_map(sent).sum::<u64>());
+    assert!(hits(&summary, 2) > 100);
+}
+
+#[test]
+fn a_hosts_own_chains_run_only_when_asked() {
+    let scratch = Scratch::new();
+    scratch.write("host.nft", "table inet t {\nchain in { type filter hook input priority 0; tcp dport 22 drop; }\n}");
+    let output = scratch.run(&["replay", SAMPLE, "--rules", "host.nft", "--json"]);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("--host") && common::json(&output)["dropped"] == 0);
+    assert!(scratch.replay(&[SAMPLE, "--rules", "host.nft", "--host", "192.0.2.80"])["dropped"].as_u64() > Some(0));
+}
+
+#[test]
+fn logs_labels_and_non_ip_frames() {
+    let scratch = with_rules("ct label tls log prefix \"seen \" drop\naccept");
+    let summary = scratch.replay(&[SAMPLE, "--rules", "new.nft", "--log", "log", "--non-ip", "drop"]);
+    let (logged, count) = (scratch.read("log").lines().count() as u64, |value: &Value| value.as_u64().unwrap());
+    assert!(logged > 0 && scratch.read("log").contains(" seen "));
+    assert_eq!(logged + count(&summary["firewall"]["logs_suppressed"]), hits(&summary, 2));
+    assert_eq!(summary["drops"]["not_ip"], count(&summary["packets"]) - count(&summary["ip_packets"]));
+}
+
+#[test]
+fn rules_that_are_not_understood_stop_everything() {
+    let scratch = with_rules("tcp dport 80 dnat ip to 10.0.0.1");
+    for command in [&["check", "new.nft"][..], &["replay", SAMPLE, "--rules", "new.nft"]] {
+        let message = failed(&scratch.run(command), 1);
+        assert!(message.contains("new.nft:2:14") && message.contains("^^^"), "{message}");
+    }
+}
