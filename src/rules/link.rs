@@ -21,6 +21,9 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     let mut warnings = std::mem::take(&mut draft.warnings);
     let mut graph = Graph::new(&draft)?;
     let bases = graph.running_bases(context, &mut warnings)?;
+    if draft.hooked.is_empty() {
+        warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
+    }
     let uses = graph.uses;
     check_rules(&draft, &uses, &mut warnings)?;
 
