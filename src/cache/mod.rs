@@ -18,7 +18,7 @@ pub use policy::names as policy_names;
 pub use sets::{Directory, Sets, Shape, WAYS};
 pub use settings::Settings;
 
-use policy::{Driver, Setup};
+use policy::{Driver, Setup, popularity};
 
 /// What became of the packets that visited the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,9 +51,10 @@ impl Cache {
     pub fn new(settings: &Settings, seed: u64) -> anyhow::Result<Self> {
         settings.validate()?;
         let shape = Shape::new(settings.entries, WAYS)?;
+        let setup = Setup { shape, seed, features: settings.features(), popularity: popularity::Settings::DEFAULT };
         Ok(Self {
             sets: Sets::new(shape.sets),
-            policy: (policy::find(&settings.policy)?.build)(&Setup { shape, seed, features: settings.features() }),
+            policy: (policy::find(&settings.policy)?.build)(&setup),
             is_on: settings.policy != "none",
             is_worth_probing: true,
             counts: Counts::default(),

@@ -1,7 +1,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::policy::paper::Feature;
-use super::policy::{POLICIES, Scope};
+use super::policy::{POLICIES, Scope, popularity};
 use super::*;
 use crate::cpu::Vectors;
 use crate::lab::cache::Simulation;
@@ -30,7 +30,7 @@ fn mixed(seed: u64, length: u64, flows: u64) -> Vec<Access> {
 }
 
 fn setup(sets: usize, ways: usize) -> Setup<'static> {
-    Setup { shape: Shape { sets, ways }, seed: 1, features: &Feature::PAPER }
+    Setup { shape: Shape { sets, ways }, seed: 1, features: &Feature::PAPER, popularity: popularity::Settings::DEFAULT }
 }
 
 fn simulation(policy: &str, sets: usize, ways: usize) -> Simulation {

@@ -13,6 +13,7 @@ mod sim;
 mod sim_cache;
 mod sim_classify;
 mod sim_features;
+mod sim_popularity;
 mod train;
 
 use std::process::ExitCode;

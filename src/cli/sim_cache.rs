@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use super::sim_popularity;
 use crate::cache::Shape;
 use crate::cache::policy::paper::Feature;
 use crate::cache::policy::{self, POLICIES, Registration};
@@ -48,6 +49,8 @@ pub struct Args {
     /// Print the results as CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
+    #[command(flatten)]
+    popularity: sim_popularity::Flags,
 }
 
 #[derive(Clone, Copy)]
@@ -97,7 +100,9 @@ pub fn run(args: Args) -> Result<()> {
     let features = args.features.as_deref().unwrap_or(&Feature::PAPER);
     Feature::check_set(features).map_err(bad_usage)?;
     let seeds = (0..args.runs).map(|run| args.seed.wrapping_add(run.into())).collect();
-    let experiment = Experiment { cases: args.cases().map_err(bad_usage)?, features, seeds, warmup: args.warmup };
+    let popularity = args.popularity.settings();
+    let experiment =
+        Experiment { cases: args.cases().map_err(bad_usage)?, features, popularity, seeds, warmup: args.warmup };
     let svg = reserve(args.svg.as_ref(), &args.trace)?;
     let trace = Trace { path: args.trace };
     let rows = experiment.run(&trace)?;

@@ -6,3 +6,4 @@ pub mod features;
 pub mod generate;
 pub mod plan;
 pub mod plot;
+pub mod popularity;

@@ -11,6 +11,7 @@ mod ovs;
 pub mod paper;
 mod perceptron;
 mod perceptron_max;
+pub mod popularity;
 mod random;
 mod registry;
 mod s3_fifo;
@@ -24,6 +25,7 @@ pub use registry::{Driver, Registration, Scope, find, names};
 
 use super::{Access, Counts, Directory, Shape};
 use paper::Feature;
+use popularity::{Average, Linear, Network, Popularity};
 use registry::register;
 
 /// Every policy, in the order of the lab's tables.
@@ -43,6 +45,9 @@ pub static POLICIES: &[Registration] = &[
     register::<paper::Paper>("perceptron-paper", Scope::Dataplane),
     register::<perceptron::Perceptron>("perceptron", Scope::Dataplane),
     register::<perceptron_max::PerceptronMax>("perceptron-max", Scope::Dataplane),
+    register::<Popularity<Network>>("fnn", Scope::Offline),
+    register::<Popularity<Linear>>("lr", Scope::Offline),
+    register::<Popularity<Average>>("avg", Scope::Offline),
     register::<min::Min>("min", Scope::Offline),
 ];
 
@@ -53,6 +58,7 @@ pub struct Setup<'a> {
     pub seed: u64,
     /// For `perceptron-paper`.
     pub features: &'a [Feature],
+    pub popularity: popularity::Settings,
 }
 
 /// Chooses what each set inserts and evicts. Nothing but `new` may allocate.

@@ -10,7 +10,7 @@ use crate::cpu::Vectors;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     Dataplane,
-    /// Only in the lab, as it needs to know later packets.
+    /// Only in the lab, as it needs to know later packets or its memory grows with the flows.
     Offline,
 }
 

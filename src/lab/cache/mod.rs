@@ -7,7 +7,7 @@ pub mod trace;
 use anyhow::Result;
 
 use crate::cache::policy::paper::Feature;
-use crate::cache::policy::{Driver, Registration, Setup};
+use crate::cache::policy::{Driver, Registration, Setup, popularity};
 use crate::cache::{Access, Counts, Sets, Shape, WAYS};
 pub use any_sets::AnySets;
 use report::Row;
@@ -45,6 +45,7 @@ impl Simulation {
 pub struct Experiment<'a> {
     pub cases: Vec<(&'static Registration, Shape)>,
     pub features: &'a [Feature],
+    pub popularity: popularity::Settings,
     /// Each seed is a run of its own, and their counts add up.
     pub seeds: Vec<u64>,
     /// Requests at the start of each run that are not counted.
@@ -68,7 +69,8 @@ impl Experiment<'_> {
 
     /// Streams the trace, so that memory follows its flows and not its packets. Returns whether it is derived.
     fn run_once(&self, trace: &Trace, seed: u64, totals: &mut [Counts], compulsory: &mut u64) -> Result<bool> {
-        let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features: self.features });
+        let Self { features, popularity, .. } = *self;
+        let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features, popularity });
         let mut simulations: Vec<_> = self.cases.iter().map(start).collect();
         let (mut seen, mut warmup) = (ahash::AHashSet::new(), self.warmup);
         trace.read(seed, u64::MAX, |accesses| {

@@ -12,7 +12,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::cache::policy::paper::{Feature, Paper};
-use crate::cache::policy::{self, Setup, WholePolicy};
+use crate::cache::policy::{self, Setup, WholePolicy, popularity};
 use crate::cache::{Access, Shape};
 use crate::lab::cache::report::{gap_closed, share};
 use crate::lab::cache::{AnySets, Simulation};
@@ -114,7 +114,7 @@ impl Study<'_> {
     }
 
     fn setup<'a>(&self, features: &'a [Feature]) -> Setup<'a> {
-        Setup { shape: self.shape, seed: self.seed, features }
+        Setup { shape: self.shape, seed: self.seed, features, popularity: popularity::Settings::DEFAULT }
     }
 
     fn training_hit_rate(&self, policy: &str, features: &[Feature]) -> Result<f64> {
