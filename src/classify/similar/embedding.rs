@@ -15,7 +15,7 @@ pub struct Embedder {
 
 impl Embedder {
     pub fn new(inputs: usize, warm_up: usize, seed: u64) -> Self {
-        let recipe = Recipe { inputs, width: DIMENSIONS, hashed_rows: 0, epochs: 20, seed };
+        let recipe = Recipe { inputs, width: DIMENSIONS, hashed_rows: 0, epochs: 20, blurred: 0.0, seed };
         Self { recipe, student: None, lessons: Vec::new(), warm_up }
     }
 

@@ -67,7 +67,8 @@ impl Adaptive {
             keys.hashes.iter().enumerate().rev().map(|(index, &hash)| (index + 1, self.records.peek(hash)));
         if let Some((length, record)) = cached.find_map(|(length, record)| Some((length, record?))) {
             let (parent, fit) = (cached.next().and_then(|(_, parent)| parent), keys.fit_at(length));
-            let risk = self.risk.of(&Evidence::new(record, parent, length, fit, tick));
+            let elders = parent.and_then(|parent| Some([parent, self.records.peek(keys.hashes[0])?]));
+            let risk = self.risk.of(&Evidence::new(record, elders, length, fit, tick));
             if risk < tolerance * if fit == Fit::SoFar { EARLY_SHARE } else { 1.0 } {
                 return Advice::Serve { class: record.class, risk: Some(risk) };
             } else if fit == Fit::SoFar {
@@ -109,11 +110,11 @@ impl Adaptive {
         let path: ArrayVec<Record, LONGEST_KEY> =
             keys.hashes.iter().map_while(|&hash| self.records.peek(hash).copied()).collect();
         for (length, record) in (1_usize..).zip(&path) {
-            let parent = length.checked_sub(2).map(|index| &path[index]);
+            let elders = length.checked_sub(2).map(|parent| [&path[parent], &path[0]]);
             let longest = (length == path.len()).then(|| keys.fit_at(length));
             let so_far = (length < keys.hashes.len()).then_some(Fit::SoFar);
             for fit in so_far.into_iter().chain(longest) {
-                self.risk.learn(&Evidence::new(record, parent, length, fit, tick), record.class != class);
+                self.risk.learn(&Evidence::new(record, elders, length, fit, tick), record.class != class);
             }
         }
 

@@ -12,14 +12,14 @@ use serde::Serialize;
 use crate::packet::Nanos;
 
 /// The loop aims this far below a limit on errors, as it knows them only from a sample.
-const AIM: f64 = 0.88;
+const AIM: f64 = 0.85;
 
 /// The change in the tolerance's logarithm for each error, or each inference, off target.
 const GAIN_PER_ERROR: f64 = 0.01;
 const GAIN_PER_INFERENCE: f64 = 0.002;
 
 /// The chance of an audit for a risk at the tolerance, for the least risk, and for an unknown risk.
-const MOST_AUDITED: f32 = 0.2;
+const MOST_AUDITED: f32 = 0.18;
 const LEAST_AUDITED: f32 = 0.01;
 const BLINDLY_AUDITED: f32 = 0.08;
 
@@ -52,9 +52,9 @@ pub struct Control {
 
 impl Control {
     pub fn new(limit: Limit, seed: u64) -> Self {
-        // A tolerance equal to the limit cannot overspend, so that is a safe start.
+        // Most risks lie well below the tolerance, so one of twice the limit is a safe start.
         let (least, first, most): (f64, f64, f64) = match limit {
-            Limit::Error(share) => (share * 1e-4, share, (share * 30.0).min(0.6)),
+            Limit::Error(share) => (share * 1e-4, (share * 2.0).min(0.6), (share * 30.0).min(0.6)),
             Limit::Rate(_) => (1e-3, 0.1, 0.99),
         };
         Self {

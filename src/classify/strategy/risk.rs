@@ -3,7 +3,7 @@
 //! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
 //! rare ones. Every inference is a lesson for each key that the flow matches.
 
-const FEATURES: usize = 7;
+const FEATURES: usize = 8;
 const VALUES: usize = 128;
 const LEARNING_RATE: f32 = 0.3;
 
@@ -56,14 +56,18 @@ fn bits(number: impl Into<u64>) -> usize {
 }
 
 impl Evidence {
-    /// `parent` is the record of the key that is one size shorter.
-    pub fn new(record: &Record, parent: Option<&Record>, length: usize, fit: Fit, tick: u64) -> Self {
+    /// `elders` are the records of the key that is one size shorter, and of the key of the first size alone.
+    /// They hear of more flows, and so of a change sooner.
+    pub fn new(record: &Record, elders: Option<[&Record; 2]>, length: usize, fit: Fit, tick: u64) -> Self {
         let run = if record.run < 4 { record.run.into() } else { (bits(record.run) + 1).min(9) };
         let age = bits(tick.saturating_sub(record.tick)).min(19);
         let conflicts = (record.conflicts.count_ones() as usize).min(3);
         let (unanimous, fit) = (usize::from(record.unanimous), fit as usize);
-        let backing =
-            parent.map_or(0, |parent| if parent.class == record.class { 1 + bits(parent.run).min(5) } else { 1 });
+        let [backing, trend] = elders.map_or([0, 0], |[parent, root]| {
+            let backing = if parent.class == record.class { 1 + bits(parent.run).min(5) } else { 1 };
+            let stance = usize::from(root.class == record.class) * 4 + bits(root.run).min(4) - 1;
+            [backing, 1 + stance * 7 + bits(tick.saturating_sub(root.tick)).min(13) / 2]
+        });
         let values = [
             (run * 4 + conflicts) * 3 + fit,
             (age * 2 + unanimous) * 3 + fit,
@@ -71,6 +75,7 @@ impl Evidence {
             bits(record.served).min(9) * 2 + unanimous,
             (length * 2 + unanimous) * 3 + run.min(3) - 1,
             backing * 2 + unanimous,
+            trend * 2 + unanimous,
             usize::from(record.conflicts & 31) * 3 + fit,
         ];
         Self(std::array::from_fn(|feature| feature * VALUES + values[feature]))
@@ -97,10 +102,12 @@ impl Risk {
 
     pub fn learn(&mut self, evidence: &Evidence, was_wrong: bool) {
         let gradient = self.of(evidence) - f32::from(u8::from(was_wrong));
-        for index in evidence.0 {
-            let squared = self.squared_gradients[index] * MEMORY + gradient * gradient;
-            self.squared_gradients[index] = squared;
-            self.weights[index] -= LEARNING_RATE * gradient / (squared + 1.0).sqrt();
+        // Whole arrays at a time, so that the square roots use SIMD.
+        let squared = evidence.0.map(|index| self.squared_gradients[index] * MEMORY + gradient * gradient);
+        let steps = squared.map(|squared| LEARNING_RATE * gradient / (squared + 1.0).sqrt());
+        for (feature, index) in evidence.0.into_iter().enumerate() {
+            self.squared_gradients[index] = squared[feature];
+            self.weights[index] -= steps[feature];
         }
     }
 }

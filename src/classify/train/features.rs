@@ -39,6 +39,24 @@ impl Family {
         }
     }
 
+    /// Two rough sizes in a row, which shows who answers whom.
+    fn exchange() -> Self {
+        let Self { rows: buckets, own, .. } = Self::rough(1, 1.0);
+        Self {
+            rows: buckets * buckets,
+            own: own.iter().map(|bucket| bucket * buckets).collect(),
+            next: Some(own),
+            ..Self::default()
+        }
+    }
+
+    /// How much the next size differs, as a reply often repeats its request and adds a fixed part.
+    fn growth() -> Self {
+        let magnitudes = (-LARGEST..=LARGEST).map(|size| i32::from(size.abs()));
+        let own = magnitudes.clone().map(|magnitude| i32::from(LARGEST) - magnitude).collect();
+        Self { rows: 512, own, next: Some(magnitudes.collect()), ..Self::default() }
+    }
+
     /// A hash of the exact size and its position.
     fn placed(inputs: usize, rows: i32, rng: &mut fastrand::Rng) -> Self {
         Self { rows, own: random(CODES, rows, rng), place: Some(random(inputs, rows, rng)), ..Self::default() }
@@ -89,7 +107,13 @@ pub struct Features {
 impl Features {
     /// Each hashed family gets `hashed_rows`. With none, those families are left out.
     pub fn new(inputs: usize, hashed_rows: usize, rng: &mut fastrand::Rng) -> Self {
-        let mut families = vec![Family::anywhere(), Family::rough(inputs, 1.0), Family::rough(inputs, 5.0)];
+        let mut families = vec![
+            Family::anywhere(),
+            Family::rough(inputs, 1.0),
+            Family::rough(inputs, 5.0),
+            Family::exchange(),
+            Family::growth(),
+        ];
         if hashed_rows > 0 {
             families.extend([Family::placed(inputs, hashed_rows as i32, rng), Family::pair(hashed_rows as i32, rng)]);
         }

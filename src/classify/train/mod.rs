@@ -29,18 +29,20 @@ pub struct Recipe {
     pub width: usize,
     pub hashed_rows: usize,
     pub epochs: usize,
+    /// The share of training steps that see a flow with its sizes blurred.
+    pub blurred: f32,
     pub seed: u64,
 }
 
 impl Recipe {
-    /// Few flows cannot fill a large network, and want more passes.
+    /// Few flows cannot fill a large network, want more passes, and are too few to show how sizes vary.
     pub fn for_flows(flows: usize, inputs: usize, seed: u64) -> Self {
-        let (width, hashed_rows, epochs) = match flows {
-            ..10_000 => (32, 0, 40),
-            10_000..50_000 => (64, 1 << 13, 20),
-            50_000.. => (128, 1 << 15, 12),
+        let (width, hashed_rows, epochs, blurred) = match flows {
+            ..10_000 => (32, 0, 50, 0.6),
+            10_000..50_000 => (64, 1 << 13, 20, 0.0),
+            50_000.. => (96, 1 << 15, 12, 0.0),
         };
-        Self { inputs, width, hashed_rows, epochs, seed }
+        Self { inputs, width, hashed_rows, epochs, blurred, seed }
     }
 }
 
@@ -61,16 +63,23 @@ pub fn fit(examples: &[Example], classes: usize, recipe: Recipe, mut progress: i
         let mut loss = 0.0;
         for (step, (example, weight)) in (epoch * examples.len()..).zip(&weighted) {
             let rate = LEARNING_RATE * weight * (1.0 - step as f32 / steps as f32);
-            loss += network.learn(&features.rows_of(&example.request), example.class.into(), rate, &mut rng);
+            let request = if rng.f32() < recipe.blurred { blur(example.request, &mut rng) } else { example.request };
+            loss += network.learn(&features.rows_of(&request), example.class.into(), rate, &mut rng);
         }
         progress(loss / examples.len() as f32);
     }
     Trained { features, network }
 }
 
+/// Moves about half of the sizes by up to a quarter.
+fn blur(Request { padded }: Request, rng: &mut fastrand::Rng) -> Request {
+    let moved = |size: i16| if rng.bool() { (f32::from(size) * (0.75 + rng.f32() / 2.0)).round() as i16 } else { size };
+    Request { padded: padded.map(moved) }
+}
+
 /// A group with hundreds of flows of one class teaches less per flow than a group with a few.
 fn weights(examples: &[Example]) -> Vec<f32> {
-    const FULL_WEIGHT_UP_TO: f32 = 20.0;
+    const FULL_WEIGHT_UP_TO: f32 = 3.0;
     let mut alike = HashMap::new();
     for example in examples {
         *alike.entry((example.group, example.class)).or_insert(0.0) += 1.0;

@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::onnx::{Graph, Type};
 
 /// The share of a flow's embeddings that each training step hides, so that no single size is relied on.
-const DROPOUT: f32 = 0.3;
+const DROPOUT: f32 = 0.4;
+
+/// A row of the table is used far less often than a dense weight, so it takes larger steps.
+const EMBEDDING_PACE: f32 = 3.0;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Network {
@@ -76,7 +79,11 @@ impl Network {
         gradient.iter_mut().zip(&hidden).for_each(|(slope, &unit)| *slope = if unit > 0.0 { *slope } else { 0.0 });
         add_scaled(&mut self.hidden_bias, &gradient, -rate);
         for row in rows {
-            add_scaled(&mut self.embeddings[row as usize * self.width..][..self.width], &gradient, -rate);
+            add_scaled(
+                &mut self.embeddings[row as usize * self.width..][..self.width],
+                &gradient,
+                -rate * EMBEDDING_PACE,
+            );
         }
         loss
     }
