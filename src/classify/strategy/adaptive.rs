@@ -48,8 +48,21 @@ impl Keys {
     }
 }
 
+struct Node {
+    record: Record,
+    /// The slots of the key that is one size shorter, and of the key of the first size. Unused in the latter.
+    elders: [u32; 2],
+}
+
+/// A cached key of some flow.
+#[derive(Clone, Copy)]
+struct Match {
+    slot: u32,
+    length: usize,
+}
+
 pub struct Adaptive {
-    records: Lru<Record>,
+    nodes: Lru<Node>,
     risk: Risk,
     /// Recent requests by the hash of all their sizes. An identical flow can share the answer at no risk.
     in_flight: [Option<(u64, Serial)>; IN_FLIGHT_SLOTS],
@@ -58,43 +71,31 @@ pub struct Adaptive {
 
 impl Adaptive {
     pub fn new(entries: usize, seed: u64) -> Self {
-        Self { records: Lru::new(entries), risk: Risk::new(), in_flight: [None; IN_FLIGHT_SLOTS], seed }
+        // With room for a whole path, a new key never evicts one of its own elders.
+        Self { nodes: Lru::new(entries.max(LONGEST_KEY)), risk: Risk::new(), in_flight: [None; IN_FLIGHT_SLOTS], seed }
     }
 
     pub fn advise(&self, start: Start, tolerance: f32, tick: u64) -> Advice {
         let keys = Keys::new(self.seed, start);
-        let mut cached =
-            keys.hashes.iter().enumerate().rev().map(|(index, &hash)| (index + 1, self.records.peek(hash)));
-        if let Some((length, record)) = cached.find_map(|(length, record)| Some((length, record?))) {
-            let (parent, fit) = (cached.next().and_then(|(_, parent)| parent), keys.fit_at(length));
-            let elders = parent.and_then(|parent| Some([parent, self.records.peek(keys.hashes[0])?]));
-            let risk = self.risk.of(&Evidence::new(record, elders, length, fit, tick));
+        if let Some(longest) = self.longest_match(&keys) {
+            let fit = keys.fit_at(longest.length);
+            let risk = self.risk.of(&self.evidence(longest, fit, tick));
             if risk < tolerance * if fit == Fit::SoFar { EARLY_SHARE } else { 1.0 } {
-                return Advice::Serve { class: record.class, risk: Some(risk) };
+                return Advice::Serve { class: self.nodes.at(longest.slot).record.class, risk: Some(risk) };
             } else if fit == Fit::SoFar {
-                return Advice::Wait(length + 1);
+                return Advice::Wait(longest.length + 1);
             }
         }
-        if !start.whole {
-            return Advice::Infer;
-        }
-        let (slot, hash) = self.in_flight_slot(start.sizes);
-        self.in_flight[slot]
-            .filter(|&(other, _)| other == hash)
-            .map_or(Advice::Infer, |(_, serial)| Advice::Follow(serial))
-    }
-
-    fn in_flight_slot(&self, sizes: &[i16]) -> (usize, u64) {
-        let hash = key::hash(self.seed, sizes);
-        (hash as usize % IN_FLIGHT_SLOTS, hash)
+        let twin = start
+            .whole
+            .then(|| self.in_flight_slot(start.sizes))
+            .and_then(|(slot, hash)| self.in_flight[slot].filter(|&(other, _)| other == hash));
+        twin.map_or(Advice::Infer, |(_, serial)| Advice::Follow(serial))
     }
 
     pub fn served(&mut self, start: Start) {
-        for &hash in Keys::new(self.seed, start).hashes.iter().rev() {
-            if let Some(record) = self.records.touch(hash) {
-                record.served = record.served.saturating_add(1);
-            }
-        }
+        let longest = self.longest_match(&Keys::new(self.seed, start));
+        self.touch_path(longest, |record| record.served = record.served.saturating_add(1));
     }
 
     pub fn asked(&mut self, sizes: &[i16], serial: Serial) {
@@ -107,24 +108,58 @@ impl Adaptive {
         self.in_flight[slot].take_if(|(_, latest)| *latest == serial);
 
         let keys = Keys::new(self.seed, Start { sizes, whole: true });
-        let path: ArrayVec<Record, LONGEST_KEY> =
-            keys.hashes.iter().map_while(|&hash| self.records.peek(hash).copied()).collect();
-        for (length, record) in (1_usize..).zip(&path) {
-            let elders = length.checked_sub(2).map(|parent| [&path[parent], &path[0]]);
-            let longest = (length == path.len()).then(|| keys.fit_at(length));
-            let so_far = (length < keys.hashes.len()).then_some(Fit::SoFar);
-            for fit in so_far.into_iter().chain(longest) {
-                self.risk.learn(&Evidence::new(record, elders, length, fit, tick), record.class != class);
+        let longest = self.longest_match(&keys);
+        let mut next = longest;
+        while let Some(key) = next {
+            let was_wrong = self.nodes.at(key.slot).record.class != class;
+            if key.length < keys.hashes.len() {
+                self.risk.learn(&self.evidence(key, Fit::SoFar, tick), was_wrong);
             }
+            if longest.is_some_and(|longest| longest.length == key.length) {
+                self.risk.learn(&self.evidence(key, keys.fit_at(key.length), tick), was_wrong);
+            }
+            next = self.parent(key);
         }
+        self.touch_path(longest, |record| record.add(class, tick));
+        if longest.is_none_or(|key| self.nodes.at(key.slot).record.conflicts != 0) {
+            self.split(longest, &keys, Record::new(class, tick));
+        }
+    }
 
-        let splits = path.last().is_none_or(|longest| longest.class != class || longest.conflicts != 0);
-        for &hash in keys.hashes.iter().take(path.len() + usize::from(splits)).rev() {
-            if let Some(record) = self.records.touch(hash) {
-                record.add(class, tick);
-            } else {
-                self.records.insert(hash, Record::new(class, tick));
-            }
+    /// Adds the flow's key that is one size longer than `parent`, if it has one.
+    fn split(&mut self, parent: Option<Match>, keys: &Keys, record: Record) {
+        let Some(&hash) = keys.hashes.get(parent.map_or(0, |parent| parent.length)) else { return };
+        let root = |parent: Match| if parent.length == 1 { parent.slot } else { self.nodes.at(parent.slot).elders[1] };
+        let elders = parent.map_or([0; 2], |parent| [parent.slot, root(parent)]);
+        self.nodes.insert(hash, Node { record, elders });
+        self.touch_path(parent, |_| {});
+    }
+
+    fn longest_match(&self, keys: &Keys) -> Option<Match> {
+        let cached = |(index, &hash): (usize, &u64)| Some(Match { slot: self.nodes.find(hash)?, length: index + 1 });
+        keys.hashes.iter().enumerate().rev().find_map(cached)
+    }
+
+    fn parent(&self, key: Match) -> Option<Match> {
+        (key.length > 1).then(|| Match { slot: self.nodes.at(key.slot).elders[0], length: key.length - 1 })
+    }
+
+    /// Uses a key and then each shorter one.
+    fn touch_path(&mut self, mut next: Option<Match>, mut change: impl FnMut(&mut Record)) {
+        while let Some(key) = next {
+            change(&mut self.nodes.touch_at(key.slot).record);
+            next = self.parent(key);
         }
+    }
+
+    fn evidence(&self, Match { slot, length }: Match, fit: Fit, tick: u64) -> Evidence {
+        let node = self.nodes.at(slot);
+        let elders = (length > 1).then(|| node.elders.map(|elder| &self.nodes.at(elder).record));
+        Evidence::new(&node.record, elders, length, fit, tick)
+    }
+
+    fn in_flight_slot(&self, sizes: &[i16]) -> (usize, u64) {
+        let hash = key::hash(self.seed, sizes);
+        (hash as usize % IN_FLIGHT_SLOTS, hash)
     }
 }

@@ -58,6 +58,7 @@ fn bits(number: impl Into<u64>) -> usize {
 impl Evidence {
     /// `elders` are the records of the key that is one size shorter, and of the key of the first size alone.
     /// They hear of more flows, and so of a change sooner.
+    #[inline(always)]
     pub fn new(record: &Record, elders: Option<[&Record; 2]>, length: usize, fit: Fit, tick: u64) -> Self {
         let run = if record.run < 4 { record.run.into() } else { (bits(record.run) + 1).min(9) };
         let age = bits(tick.saturating_sub(record.tick)).min(19);

@@ -10,7 +10,8 @@ use crate::classify::{Beta, Settings};
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::simulate;
 
-const BETAS: [Beta; 6] = [Beta::Of(1.1), Beta::Of(1.2), Beta::Of(1.3), Beta::Of(1.5), Beta::Of(2.0), Beta::Off];
+/// Refresh is never turned off, as nothing would then notice a change in the traffic.
+const BETAS: [f64; 6] = [4.0, 2.0, 1.5, 1.3, 1.2, 1.1];
 
 /// A larger class cache is advised only if it spares more than this share of the flows an inference.
 const WORTH_GROWING: f64 = 0.01;
@@ -123,10 +124,9 @@ fn fixed_key(
     let curve = curve(&gaps, sizes);
     let most = curve.last().map_or(0.0, |point| point.hit_rate);
     let entries = curve.iter().find(|point| point.hit_rate >= most - WORTH_GROWING).map_or(1, |point| point.entries);
-    for beta in BETAS.into_iter().rev() {
+    for beta in BETAS.map(Beta::Of) {
         let settings = Settings { entries, key: Some(key.clone()), beta: Some(beta), ..Settings::default() };
-        let written = if beta == Beta::Off { "\"off\"".into() } else { beta.to_string() };
-        let trial = trial(dataset, &settings, format!("key = \"{key}\"\nbeta = {written}"), seed)?;
+        let trial = trial(dataset, &settings, format!("key = \"{key}\"\nbeta = {beta}"), seed)?;
         if trial.error_rate <= max_error {
             let predicted = refresh::predict(&refresh::census(&dataset.flows, key), entries, Replacement::Lru, beta);
             return Ok(Some(FixedKey { key: key.to_string(), beta: beta.to_string(), curve, predicted, trial }));
