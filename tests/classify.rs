@@ -266,7 +266,7 @@ fn the_default_strategy_needs_at_most_42_percent_inferences_for_2_percent_errors
 #[test]
 fn the_limit_holds_in_both_halves_when_the_applications_change_half_way() {
     let (Some(mut rows), folder) = (apps_rows(), Folder::new()) else { return };
-    let comes_later = |row: &String| label_of(row).len() % 2 == 0;
+    let comes_later = |row: &String| label_of(row).len().is_multiple_of(2);
     rows.sort_by_key(comes_later);
     let change = rows.partition_point(|row| !comes_later(row));
     let (flows, answers) = (folder.flows("apps", &rows), folder.path("answers"));

@@ -1,10 +1,10 @@
 //! `flowcache eval`: scores a model on labelled flows.
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use super::print;
 use crate::classify::Model;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::{self, Score};
@@ -37,13 +37,5 @@ pub fn run(args: Args) -> Result<()> {
         eprintln!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
-    print(&if args.json { serde_json::to_string(&score)? } else { score.to_string() })
-}
-
-/// Prints a result. A reader that has gone away is no failure.
-pub fn print(text: &str) -> Result<()> {
-    match writeln!(io::stdout(), "{}", text.trim_end()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error).context("cannot write the result"),
-        _ => Ok(()),
-    }
+    print(if args.json { serde_json::to_string(&score)? } else { score.to_string() } + "\n")
 }

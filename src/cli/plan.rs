@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::eval::{load_model, print};
+use super::eval::load_model;
+use super::print;
 use super::train::fraction;
 use crate::classify::key::Approximation;
 use crate::classify::similar::Points;
@@ -91,7 +92,7 @@ pub fn run(mut args: Args) -> Result<()> {
             plan.add_similarity(&args, &catalogue, requests, reach as f32);
         }
     }
-    print(&if args.json { serde_json::to_string(&plan)? } else { plan.to_string() })
+    print(if args.json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })
 }
 
 impl Args {

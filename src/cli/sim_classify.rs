@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::eval::print;
-use super::usage_error;
+use super::print;
+use super::sim_cache::{bad_usage, reserve, save};
 use crate::classify::key::Approximation;
 use crate::classify::similar::SimilarFlows;
 use crate::classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
@@ -101,36 +101,30 @@ impl Args {
             chatcache: ChatSettings { dominance, classes, expiry, warm_up, index: self.index.clone() },
         };
         ensure!(!self.ideal || settings.strategy() == Strategy::AutoRefresh, "--ideal applies only to auto-refresh");
+        ensure!(self.index.is_none() || self.index != self.answers, "--index and --answers name the same file");
         settings.validate().map(|()| settings)
-    }
-
-    fn output(&self, path: Option<&Path>) -> Result<Option<Output>> {
-        path.map(|path| Output::create(path, std::slice::from_ref(&self.file))).transpose()
     }
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let settings = args.settings().map_err(|error| usage_error(error.to_string()))?;
-    print(&if args.compare { compare_all(&args, &settings)? } else { simulate_one(&args, &settings)? })
+    let settings = args.settings().map_err(bad_usage)?;
+    print(if args.compare { compare_all(&args, &settings)? } else { simulate_one(&args, &settings)? } + "\n")
 }
 
 fn compare_all(args: &Args, settings: &Settings) -> Result<String> {
-    let plot = args.output(args.plot.as_deref())?;
+    let plot = reserve(args.plot.as_ref(), &args.file)?;
     let workload = Workload::read(&args.file)?;
     let candidates = compare::candidates(&workload, settings);
     let bar = indicatif::ProgressBar::new(candidates.len() as u64);
     let rows = bar.wrap_iter(candidates.into_iter()).map(|candidate| candidate.run(&workload, args.seed));
     let rows = rows.collect::<Result<Vec<_>>>()?;
     bar.finish_and_clear();
-    if let Some(mut plot) = plot {
-        plot.write_all(compare::chart(&rows).to_svg().as_bytes())?;
-        plot.commit()?;
-    }
+    save(plot, &compare::chart(&rows).to_svg())?;
     Ok(if args.json { serde_json::to_string(&rows)? } else { compare::table(&rows) })
 }
 
 fn simulate_one(args: &Args, settings: &Settings) -> Result<String> {
-    let (answers, index) = (args.output(args.answers.as_deref())?, args.output(args.index.as_deref())?);
+    let (answers, index) = (reserve(args.answers.as_ref(), &args.file)?, reserve(args.index.as_ref(), &args.file)?);
     let mut workload = Workload::read(&args.file)?;
     let run = match (&mut workload, args.index.as_deref().zip(index)) {
         (Workload::Flows(dataset), Some((path, output))) => with_index(dataset, settings, path, output, args.seed)?,

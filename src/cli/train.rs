@@ -7,8 +7,7 @@ use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::eval::print;
-use super::usage_error;
+use super::{print, usage_error};
 use crate::classify::MAX_SIZES;
 use crate::classify::train::Recipe;
 use crate::export::output::Output;
@@ -57,8 +56,8 @@ pub fn fraction(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    if args.csv.as_ref() == Some(&args.out) {
-        return Err(usage_error("--out and --csv name the same file"));
+    if args.csv.as_ref() == Some(&args.out) || args.csv.iter().chain([&args.out]).any(|path| path.as_os_str() == "-") {
+        return Err(usage_error("--out and --csv must each name a file of their own"));
     }
     let inputs: Vec<PathBuf> = args.files.iter().chain(&args.labels).cloned().collect();
     let mut output = Output::create(&args.out, &inputs)?;
@@ -78,7 +77,7 @@ pub fn run(args: Args) -> Result<()> {
             percent(args.precision)
         );
     }
-    print(&if args.json { serde_json::to_string(&score)? } else { format!("On held-out groups:\n\n{score}") })
+    print(if args.json { serde_json::to_string(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
 }
 
 fn read(args: &Args) -> Result<Dataset> {
