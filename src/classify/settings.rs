@@ -93,7 +93,7 @@ impl Settings {
 
     /// In bytes, except that ChatCache compares embeddings of length 1.
     pub fn distance(&self) -> Distance {
-        self.distance.unwrap_or(Distance::Within(if self.strategy() == Strategy::Chatcache { 0.05 } else { 10.0 }))
+        self.distance.unwrap_or(Distance::Within(if self.strategy() == Strategy::Chatcache { 0.15 } else { 10.0 }))
     }
 
     pub fn neighbours(&self) -> usize {

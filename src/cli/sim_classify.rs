@@ -44,7 +44,7 @@ pub struct Args {
     /// Give auto-refresh an ideal cache, which holds the most popular keys for good
     #[arg(long, conflicts_with_all = ["max_error", "max_inferences_per_second"])]
     ideal: bool,
-    /// How far a cached vector may be [default: 10; for chatcache 0.05, and it takes `dynamic` too]
+    /// How far a cached vector may be [default: 10; for chatcache 0.15, and it takes `dynamic` too]
     #[arg(long, value_name = "D", help_heading = "Similarity caches")]
     distance: Option<Distance>,
     /// How many neighbours vote in chatcache, ball-tree and lsh [default: 10]

@@ -29,7 +29,7 @@ pub struct Row {
     pub run: Run,
 }
 
-/// For vectors, whose scale is unknown, the distance is the one in `base`.
+/// Distances are swept only for flows, whose scale is known, and only if `base` states none.
 pub fn candidates(workload: &Workload, base: &Settings) -> Vec<Candidate> {
     let mut all = Vec::new();
     let mut add = |strategy: Strategy, suffix: &str, setting: String, settings: Settings| {
@@ -55,12 +55,9 @@ pub fn candidates(workload: &Workload, base: &Settings) -> Vec<Candidate> {
     }
     for strategy in [Strategy::Chatcache, Strategy::SimLru, Strategy::RndLru, Strategy::BallTree, Strategy::Lsh] {
         let usual = Settings { strategy: Some(strategy), distance: base.distance, ..Settings::default() }.distance();
-        let distances = match usual {
-            Distance::Within(usual) if has_flows => {
-                [0.2, 1.0, 5.0].map(|factor| Distance::Within(usual * factor)).into()
-            }
-            other => vec![other],
-        };
+        let sweep = if strategy == Strategy::Chatcache { [0.1, 0.15, 0.25] } else { [2.0, 10.0, 50.0] };
+        let distances =
+            if has_flows && base.distance.is_none() { sweep.map(Distance::Within).into() } else { vec![usual] };
         for distance in distances.into_iter().chain((strategy == Strategy::Chatcache).then_some(Distance::Dynamic)) {
             add(
                 strategy,
