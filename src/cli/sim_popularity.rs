@@ -4,8 +4,7 @@ use anyhow::Result;
 use clap::value_parser;
 use indicatif::ProgressBar;
 
-use super::eval::print;
-use super::usage_error;
+use super::{print, usage_error};
 use crate::cache::policy::popularity::Settings;
 use crate::lab::popularity::Study;
 use crate::units::{Count, Span};
@@ -53,5 +52,5 @@ pub fn run(args: Args) -> Result<()> {
     let bar = ProgressBar::new(requests);
     let findings = Study { requests, entries: args.entries, seed: args.seed }.run(|done| bar.inc(done))?;
     bar.finish_and_clear();
-    print(&if args.json { serde_json::to_string(&findings)? } else { findings.to_string() })
+    print(if args.json { serde_json::to_string(&findings)? } else { findings.to_string().trim_end().into() } + "\n")
 }
