@@ -9,6 +9,9 @@ use serde_json::{Value, json};
 
 const WEB: &str = "ct state established,related accept\ntcp dport { 80, 443 } counter accept comment \"web <\\\\>\"\nudp dport 9 accept";
 
+/// A datagram is one hit, as in Linux, and the sample has two of two fragments each way.
+const EXTRA_FRAGMENTS: u64 = 2;
+
 /// Writes a ruleset whose own rules start on line 2.
 fn write_rules(scratch: &Scratch, name: &str, rules: &str) {
     scratch.write(
@@ -33,7 +36,7 @@ fn hits_records_and_written_packets_agree() {
     let scratch = with_rules(WEB);
     let summary =
         scratch.replay(&[SAMPLE, "--rules", "new.nft", "--workers", "2", "--flows", "flows", "--write", "out.pcap"]);
-    assert_eq!([&summary["dropped"], &summary["drops"]["rule"]], [hits(&summary, 1); 2]);
+    assert_eq!([&summary["dropped"], &summary["drops"]["rule"]], [hits(&summary, 1) + 2 * EXTRA_FRAGMENTS; 2]);
     assert_eq!(summary["firewall"]["counters"][0]["packets"], hits(&summary, 3));
     let passed = scratch.replay(&["out.pcap"]);
     assert_eq!(
@@ -125,7 +128,10 @@ fn sides_say_where_packets_come_in() {
         (_, true) => record["flow"]["pkts_toclient"].as_u64(),
         _ => None,
     };
-    assert_eq!(hits(&summary, 2), json_lines(scratch.path("flows")).iter().filter_map(sent).sum::<u64>());
+    assert_eq!(
+        hits(&summary, 2) + EXTRA_FRAGMENTS,
+        json_lines(scratch.path("flows")).iter().filter_map(sent).sum::<u64>()
+    );
     assert!(hits(&summary, 2) > 100);
 }
 

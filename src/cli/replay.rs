@@ -39,6 +39,9 @@ pub struct Args {
     /// Decode the whole input into memory first, so that only packet processing is timed
     #[arg(long)]
     preload: bool,
+    /// Leave this many packets out of the speed and latency figures
+    #[arg(long, value_name = "N", default_value = "0", hide_default_value = true)]
+    warm_up: Count,
     /// Play this many packets a second, such as 2.5M, and time each from when it was due
     #[arg(long, value_name = "PPS")]
     rate: Option<Count>,
@@ -111,7 +114,8 @@ pub fn run(args: Args) -> Result<()> {
         other_input: args.compare.clone(),
         ..Wants::default()
     };
-    let (session, plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), wants)?;
+    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), wants)?;
+    plan.warm_up = args.warm_up.0;
     let mut player =
         Player { loops: args.loops, preload: args.preload, stop: None, is_derived: false, warnings: Vec::new() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;

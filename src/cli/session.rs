@@ -68,7 +68,16 @@ impl Session {
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
         let Config { classifier, cores, .. } = session.config.clone();
         let model = model.map(|model| session.classifier(model)).transpose()?;
-        let plan = Plan { mode, engine: session.engine(mode, &outputs)?, classifier, model, rulebook, cores, outputs };
+        let plan = Plan {
+            mode,
+            engine: session.engine(mode, &outputs)?,
+            classifier,
+            model,
+            rulebook,
+            cores,
+            outputs,
+            warm_up: 0,
+        };
         Ok((session, plan))
     }
 

@@ -150,7 +150,8 @@ impl Summary {
             dropped: drops.values().sum(),
             flows: counts.flows,
             seconds,
-            mpps: if seconds > 0.0 { packets as f64 / seconds / 1e6 } else { 0.0 },
+            // Each timed packet has one latency.
+            mpps: if seconds > 0.0 { latency.len() as f64 / seconds / 1e6 } else { 0.0 },
             drops,
             malformed: Fault::ALL.iter().map(|fault| fault.name()).zip(counts.faults).collect(),
             table: Table {

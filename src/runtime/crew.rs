@@ -37,6 +37,7 @@ pub struct Crew {
     classifier: classify::Settings,
     /// A replay whose rules test labels takes each label before the next packet.
     awaits_labels: bool,
+    warm_up: u64,
     clock: Clock,
     schedule: Option<Schedule>,
     /// Passed when every worker has its memory, or has failed to get it.
@@ -69,6 +70,7 @@ impl Crew {
             engine: plan.engine.clone(),
             classifier: plan.classifier.clone(),
             awaits_labels: tests_labels && matches!(plan.mode, Mode::Replay(None)),
+            warm_up: plan.warm_up,
             clock: Clock::new(),
             schedule: if let Mode::Replay(Some(pace)) = plan.mode { Some(Schedule::new(pace)) } else { None },
             ready: Barrier::new(workers + 1),
@@ -130,6 +132,8 @@ impl Crew {
             spins: matches!(self.mode, Mode::Live { spins: true, .. }),
             burst: if self.awaits_labels { 1 } else { BURST },
             packets: 0,
+            warm_up: (self.warm_up > 0).then_some(self.warm_up),
+            started: 0,
             unsent: 0,
             now: 0,
         })

@@ -55,6 +55,8 @@ pub struct Plan {
     /// A core for each worker, or none to have them chosen.
     pub cores: Vec<usize>,
     pub outputs: Outputs,
+    /// How many frames of a replay pass before the timing starts.
+    pub warm_up: u64,
 }
 
 pub struct Finished {

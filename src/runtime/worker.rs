@@ -39,6 +39,9 @@ pub struct Worker<'a> {
     pub burst: usize,
     pub packets: u64,
     pub unsent: u64,
+    /// The frame number after which the timing starts afresh.
+    pub warm_up: Option<u64>,
+    pub started: Nanos,
     /// The engine's time: the clock's if live, else the capture's.
     pub now: Nanos,
 }
@@ -56,9 +59,9 @@ pub struct Report {
 
 impl Worker<'_> {
     pub fn run(mut self, port: &mut dyn Port) -> Report {
-        let started = self.clock.now();
+        self.started = self.clock.now();
         self.poll(port);
-        let span = (started, self.clock.now());
+        let span = (self.started, self.clock.now());
         let flows_at_end = self.engine.open_flows() as u64;
         self.shut_down();
         let mut counts = self.engine.counts();
@@ -97,9 +100,13 @@ impl Worker<'_> {
     }
 
     fn handle_burst(&mut self, port: &mut dyn Port) {
-        let received = self.clock.now();
+        let mut received = self.clock.now();
         let mut frames = Burst::new();
         port.frames(&mut frames);
+        if self.warm_up.take_if(|last| frames[0].number > *last).is_some() {
+            self.latency.reset();
+            (received, self.started) = (self.clock.now(), self.clock.now());
+        }
         let (mut accepted, mut done) = (0, 0);
         while done < frames.len() {
             let rest = &frames[done..];

@@ -5,6 +5,7 @@
 pub mod namespace;
 pub mod process;
 pub mod scratch;
+pub mod wire;
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;

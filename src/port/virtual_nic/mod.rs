@@ -23,8 +23,10 @@ use crate::packet::Frame;
 use feeder::{Feeder, Shared};
 pub use port::VirtualPort;
 
-/// The most decoded input that is held for looping or preloading.
+/// The most decoded input that is held for looping.
 const MEMORY_CAP: usize = 2 << 30;
+/// The same for preloading, which the user has asked for.
+const PRELOAD_CAP: usize = 8 << 30;
 /// Lots that may wait for one worker.
 const QUEUE_DEPTH: usize = 8;
 
@@ -55,7 +57,7 @@ pub struct Outcome {
 
 /// Starts a replay, with a port for each worker. On a pipe, this waits for the first frame.
 pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
-    open_with_cap(options, MEMORY_CAP)
+    open_with_cap(options, if options.preload { PRELOAD_CAP } else { MEMORY_CAP })
 }
 
 fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, Feed)> {

@@ -1,0 +1,98 @@
+//! A folder of traffic and rules, and flowcache run in it.
+
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
+
+pub struct Bench {
+    folder: TempDir,
+    pub shared: PathBuf,
+}
+
+/// The summary of one run.
+pub struct Run(serde_json::Value);
+
+impl Run {
+    pub fn count(&self, pointer: &str) -> Result<f64> {
+        self.0
+            .pointer(pointer)
+            .and_then(|value| value.as_f64())
+            .with_context(|| format!("the summary has no {pointer}"))
+    }
+
+    /// As a part of the IP packets.
+    pub fn share(&self, pointer: &str) -> Result<f64> {
+        Ok(self.count(pointer)? / self.count("/ip_packets")?)
+    }
+}
+
+pub fn stdout_of(output: Output) -> Result<String> {
+    ensure!(output.status.success(), "a program failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+impl Bench {
+    pub fn new() -> Result<Self> {
+        let shared = env::var_os("FLOWCACHE_SHARED").map_or(PathBuf::from("../shared"), PathBuf::from);
+        let shared =
+            shared.canonicalize().with_context(|| format!("{} is missing: set FLOWCACHE_SHARED", shared.display()))?;
+        let folder = tempfile::tempdir()?;
+        for (place, name) in [("data/rules", "bench.nft"), ("data/traces", "uni1.pcap.zst")] {
+            std::os::unix::fs::symlink(shared.join(place).join(name), folder.path().join(name))?;
+        }
+        Ok(Self { folder, shared })
+    }
+
+    /// `arguments` are split at spaces.
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(arguments.split_whitespace()).current_dir(self.folder.path());
+        command
+    }
+
+    pub fn write(&self, name: &str, text: &str) -> Result<()> {
+        Ok(fs::write(self.folder.path().join(name), text)?)
+    }
+
+    pub fn generate(&self, recipe: &str, name: &str) -> Result<()> {
+        stdout_of(self.command(FLOWCACHE, &format!("gen {recipe} --out {name}")).output()?)?;
+        // Or writing it back would disturb the first runs.
+        Ok(fs::File::open(self.folder.path().join(name))?.sync_all()?)
+    }
+
+    pub fn udp_flows(&self, flows: u32, packets: u32, name: &str) -> Result<()> {
+        stdout_of(self.command(self.shared.join("tools/udp-flows"), &format!("{flows} {packets} {name}")).output()?)
+            .map(drop)
+    }
+
+    pub fn flowcache(&self, arguments: &str) -> Result<Run> {
+        summary(self.command(FLOWCACHE, arguments).arg("--json").output()?)
+    }
+
+    /// The same, with SIGHUP ten times a second once the workers have started.
+    pub fn with_reloads(&self, arguments: &str) -> Result<Run> {
+        let mut command = self.command(FLOWCACHE, arguments);
+        let mut child = command.arg("--json").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+        let id = child.id();
+        let is_worker = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name.starts_with("worker"))
+        };
+        while child.try_wait()?.is_none() {
+            if fs::read_dir(format!("/proc/{id}/task"))?.flatten().any(is_worker) {
+                self.command("kill", &format!("-HUP {id}")).output()?;
+            }
+            thread::sleep(Duration::from_millis(100));
+        }
+        summary(child.wait_with_output()?)
+    }
+}
+
+fn summary(output: Output) -> Result<Run> {
+    Ok(Run(serde_json::from_str(&stdout_of(output)?)?))
+}

@@ -1,0 +1,181 @@
+//! Packets a second and latency: `cargo bench --features dpdk --bench speed [-- PART...]`.
+//!
+//! The parts are `peers`, `workers`, `traffic`, `scale` and `latency`. Contestants take turns, so
+//! that a slow spell of the machine falls on all of them, and each figure is the median of its
+//! runs with their range. `docs/performance.md` describes the traffic.
+
+mod bench;
+mod peers;
+mod samples;
+
+use anyhow::{Result, ensure};
+
+use bench::{Bench, Run};
+use samples::{Samples, in_turns};
+
+const POLICIES: [&str; 3] = ["none", "lru", "perceptron"];
+/// Tracks every connection and lets it in, for traffic that is not all to one port.
+const STATEFUL: &str = "table inet bench { chain forward { type filter hook forward priority 0; policy drop
+    ct state established,related accept
+    ct state new accept
+}
+}";
+
+type Part = fn(&Bench) -> Result<()>;
+const PARTS: [(&str, Part); 5] =
+    [("peers", peers), ("workers", workers), ("traffic", traffic), ("scale", scale), ("latency", latency)];
+
+fn main() -> Result<()> {
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    for word in &wanted {
+        ensure!(PARTS.iter().any(|(name, _)| name == word), "there is no part `{word}`");
+    }
+    let bench = Bench::new()?;
+    bench.write("stateful.nft", STATEFUL)?;
+    for (name, part) in
+        PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+    {
+        if matches!(name, "peers" | "workers") && !cfg!(feature = "dpdk") {
+            println!("\n{name}: skipped, as it needs --features dpdk");
+            continue;
+        }
+        part(&bench)?;
+    }
+    Ok(())
+}
+
+/// Loops `capture` on each of `queues` queues, into a null port.
+fn on_dpdk(bench: &Bench, capture: &str, queues: usize, flags: &str) -> Result<Run> {
+    let files = format!("rx_pcap={capture},").repeat(queues);
+    let ports = format!("--port net_pcap0,{files}infinite_rx=1 --port net_null0,no-rx=1");
+    let run = bench.flowcache(&format!("run {ports} --rules bench.nft --mbufs 262143 --duration 4 {flags}"))?;
+    ensure!(run.count("/dropped")? == 0.0, "the firewall dropped benchmark traffic");
+    Ok(run)
+}
+
+fn peers(bench: &Bench) -> Result<()> {
+    println!("\nDPDK, a pcap port into a null port, one core (Mpps)");
+    for (flows, packets) in [(1000, 20_000), (100_000, 200_000)] {
+        bench.udp_flows(flows, packets, "udp.pcap")?;
+        let has_ovs = peers::has_ovs();
+        let mut stood_down = 0.0;
+        let rates = in_turns(5 + usize::from(has_ovs), |contestant| match contestant {
+            0..3 => {
+                let run = on_dpdk(bench, "udp.pcap", 1, &format!("--policy {}", POLICIES[contestant]))?;
+                stood_down = run.share("/cache/stood_down")?;
+                run.count("/mpps")
+            }
+            3 | 4 => peers::testpmd(bench, "udp.pcap", contestant == 4),
+            _ => peers::ovs(bench, "udp.pcap"),
+        })?;
+        println!("{flows} flows; the predictor stood down for {:.1}% of packets", 100.0 * stood_down);
+        let names = POLICIES.into_iter().chain(["testpmd", "testpmd, packed mbufs", "OVS-DPDK"]);
+        names.zip(&rates).for_each(|(name, rate)| println!("  {name:<22} {rate}"));
+        println!("  perceptron / faster testpmd  {:.2}", rates[2].median() / rates[3].median().max(rates[4].median()));
+        match rates.get(5) {
+            Some(ovs) => println!("  perceptron / OVS-DPDK        {:.2}", rates[2].median() / ovs.median()),
+            None => println!("  OVS-DPDK was left out: it needs root and the package openvswitch-switch-dpdk"),
+        }
+    }
+    Ok(())
+}
+
+fn workers(bench: &Bench) -> Result<()> {
+    bench.udp_flows(1000, 20_000, "udp.pcap")?;
+    let run = |workers| on_dpdk(bench, "udp.pcap", workers, &format!("--workers {workers} --trust-queues"));
+    let rates = in_turns(2, |contestant| run(contestant + 1)?.count("/mpps"))?;
+    println!("\nDPDK, 1,000 flows, a queue for each worker (Mpps)");
+    println!("  one {}  two {}  ratio {:.2}", rates[0], rates[1], rates[1].median() / rates[0].median());
+    Ok(())
+}
+
+fn policy_heading(title: &str) {
+    println!("\nVirtual NIC, one core, {title} (Mpps)");
+    let [none, lru, perceptron] = POLICIES;
+    println!("{:<22} {none:<20} {lru:<20} {perceptron:<20} / none  lru hits  its hits  stood down", "");
+}
+
+/// Replays under each policy, prints the row, and returns the default policy's rate.
+fn policy_row(bench: &Bench, name: &str, arguments: &str) -> Result<f64> {
+    let mut shares = [[0.0; 2]; 3];
+    let rates = in_turns(3, |policy| {
+        let run = bench.flowcache(&format!("replay {arguments} --preload --policy {}", POLICIES[policy]))?;
+        ensure!(run.count("/table/evicted")? == 0.0, "the table is too small for {name}");
+        shares[policy] = [100.0 * run.share("/cache/hits")?, 100.0 * run.share("/cache/stood_down")?];
+        run.count("/mpps")
+    })?;
+    let [_, [lru_hits, _], [hits, stood_down]] = shares;
+    let (columns, ratio) =
+        (rates.iter().map(Samples::to_string).collect::<Vec<_>>().join(" "), rates[2].median() / rates[0].median());
+    println!("{name:<22} {columns} {ratio:>6.2} {lru_hits:>8.2}% {hits:>8.2}% {stood_down:>10.1}%");
+    Ok(rates[2].median())
+}
+
+fn traffic(bench: &Bench) -> Result<()> {
+    policy_heading("kinds of traffic");
+    policy_row(bench, "UNI1, monitor", "uni1.pcap.zst --loop 40")?;
+    policy_row(bench, "UNI1", "uni1.pcap.zst --loop 40 --rules stateful.nft")?;
+    let mixes = [
+        ("UNI1 x 64 (derived)", "--amplify 64 uni1.pcap.zst", "1M"),
+        ("TCP, Zipf", "--traffic zipf --flows 100k --tcp 1 --size 60-1514 --packets 10M", "1M"),
+        ("TCP and IPv6, Zipf", "--traffic zipf --flows 100k --tcp 0.8 --ipv6 0.5 --size 60-1514 --packets 10M", "1M"),
+        ("only new flows", "--traffic new-flows --packets 5M", "5M"),
+    ];
+    for (name, recipe, flows) in mixes {
+        bench.generate(&format!("{recipe} --snap 96"), "traffic.pcap")?;
+        policy_row(bench, name, &format!("traffic.pcap --max-flows {flows} --rules stateful.nft"))?;
+    }
+    Ok(())
+}
+
+/// Only the random part of the last pass is timed. By then each flow has had about ten packets.
+fn scale(bench: &Bench) -> Result<()> {
+    const TIMED: u64 = 20_000_000;
+    policy_heading("packets spread evenly over open flows");
+    let mut rates = Vec::new();
+    for flows in [1000, 100_000, 1_000_000, 10_000_000u64] {
+        let packets = 2 * flows + TIMED;
+        let passes = (10 * flows).div_ceil(packets);
+        bench.generate(&format!("--traffic even --flows {flows} --packets {packets}"), "traffic.pcap")?;
+        let flags =
+            format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
+        rates.push(policy_row(bench, &format!("{flows} flows"), &format!("traffic.pcap --rules bench.nft {flags}"))?);
+    }
+    println!("10 million flows / 100,000: {:.2}", rates[3] / rates[1]);
+    Ok(())
+}
+
+/// A tenth of the packets open flows that are never answered. In the disturbed run those expire a
+/// second's worth at a time, and the rules are reloaded ten times a second.
+fn latency(bench: &Bench) -> Result<()> {
+    bench
+        .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 20M", "traffic.pcap")?;
+    bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
+    let replay = "replay traffic.pcap --preload --rules bench.nft --max-flows 3M --warm-up 1M";
+    let rate = (bench.flowcache(replay)?.count("/mpps")? * 1e6 / 2.0).round();
+    let mut runs = [Vec::new(), Vec::new()];
+    in_turns(2, |contestant| {
+        let run = match contestant {
+            0 => bench.flowcache(&format!("{replay} --rate {rate}"))?,
+            _ => bench.with_reloads(&format!("{replay} --rate {rate} --config expiring.toml"))?,
+        };
+        runs[contestant].push(run);
+        Ok(0.0)
+    })?;
+    let last = &runs[1][runs[1].len() - 1];
+    let (expired, reloads) =
+        (last.count("/flows")? - last.count("/table/flows_at_end")?, last.count("/firewall/reloads")?);
+    println!(
+        "\nLatency at half load, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
+        rate / 1e6
+    );
+    println!("{:<8} {:<20} {:<20} ratio", "", "quiet", "disturbed");
+    for (name, field) in [("p50", "p50"), ("p99", "p99"), ("p99.99", "p9999")] {
+        let micros = |runs: &[Run]| {
+            runs.iter().map(|run| Ok(run.count(&format!("/latency_ns/{field}"))? / 1e3)).collect::<Result<_>>()
+        };
+        let (quiet, disturbed) = (Samples(micros(&runs[0])?), Samples(micros(&runs[1])?));
+        println!("{name:<8} {quiet} {disturbed} {:.2}", disturbed.median() / quiet.median());
+    }
+    Ok(())
+}

@@ -1,0 +1,40 @@
+//! The programs that flowcache is measured against, on the same ports.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::bench::{Bench, stdout_of};
+use crate::samples::Samples;
+
+/// Plain forwarding. With `is_packed`, its mbufs lie as flowcache's do, which is often faster.
+pub fn testpmd(bench: &Bench, capture: &str, is_packed: bool) -> Result<f64> {
+    let eal = "-l 0,1 --no-pci --no-huge -m 1024 --no-shconf --no-telemetry";
+    let ports = format!("--vdev net_pcap0,rx_pcap={capture},infinite_rx=1 --vdev net_null0,no-rx=1");
+    let memory = if is_packed { "--mp-alloc=anon --no-iova-contig" } else { "" };
+    let flags = format!("--total-num-mbufs=262143 --burst=64 --no-flush-rx --stats-period=1 {memory}");
+    let output = bench.command("timeout", &format!("-s INT -k 10 7 dpdk-testpmd {eal} {ports} -- {flags}")).output()?;
+    let text = String::from_utf8_lossy(&output.stdout);
+    let rates = text
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse::<f64>().ok());
+    // The null port receives nothing, and neither does the first period.
+    let rates: Vec<_> = rates.filter(|&rate| rate > 0.0).map(|rate| rate / 1e6).collect();
+    ensure!(
+        !rates.is_empty(),
+        "dpdk-testpmd (package dpdk-dev) gave no rate: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(Samples(rates).median())
+}
+
+pub fn has_ovs() -> bool {
+    Path::new("/usr/lib/openvswitch-switch-dpdk").exists()
+        && Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
+}
+
+pub fn ovs(bench: &Bench, capture: &str) -> Result<f64> {
+    let text = stdout_of(bench.command(bench.shared.join("tools/ovs-peer"), capture).output()?)?;
+    text.trim().parse().with_context(|| format!("ovs-peer printed {text}"))
+}
