@@ -4,9 +4,8 @@
 
 mod common;
 
-use common::namespace::Namespace;
 use common::wire::{BOTH_PORTS, CLIENT, SERVER, Wire, stop};
-use common::{FLOWCACHE, failed, flowcache, has_programs, json, json_lines, succeeded, wait_until};
+use common::{FLOWCACHE, failed, flowcache, json, json_lines, wait_until};
 use serde_json::{Value, json};
 
 fn carries_a_transfer(arguments: &str) {

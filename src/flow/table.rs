@@ -254,7 +254,7 @@ mod tests {
 
     /// Distinct keys; the odd ones are wide and share their heads.
     fn key(number: u32) -> Key {
-        if number % 2 == 0 {
+        if number.is_multiple_of(2) {
             return Key { head: [number.into(), 1 << 11], tail: [0; 4] };
         }
         let mut key = build::parse(&build::udp("[fd00::1]:1", "[fd00::2]:2", 0)).key;
