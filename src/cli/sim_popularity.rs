@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::value_parser;
 use indicatif::ProgressBar;
 
+use super::sim_cache::bad_usage;
 use super::{print, usage_error};
 use crate::cache::policy::popularity::Settings;
 use crate::lab::popularity::Study;
@@ -50,7 +51,8 @@ impl Flags {
 pub fn run(args: Args) -> Result<()> {
     let Count(requests @ 1..) = args.requests else { return Err(usage_error("--requests must be above zero")) };
     let bar = ProgressBar::new(requests);
-    let findings = Study { requests, entries: args.entries, seed: args.seed }.run(|done| bar.inc(done))?;
+    let findings =
+        Study { requests, entries: args.entries, seed: args.seed }.run(|done| bar.inc(done)).map_err(bad_usage)?;
     bar.finish_and_clear();
     print(if args.json { serde_json::to_string(&findings)? } else { findings.to_string().trim_end().into() } + "\n")
 }

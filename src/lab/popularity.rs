@@ -52,7 +52,7 @@ struct HitRate {
 }
 
 impl Study {
-    /// Tells `progress` of each batch of requests that is done.
+    /// Tells `progress` of each batch of requests that is done. Fails only for an impossible size.
     pub fn run(&self, progress: impl Fn(u64)) -> Result<Findings> {
         let hit_rates = self.hit_rates(progress)?;
         let errors = [
