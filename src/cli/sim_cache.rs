@@ -99,6 +99,9 @@ impl Args {
 pub fn run(args: Args) -> Result<()> {
     let features = args.features.as_deref().unwrap_or(&Feature::PAPER);
     Feature::check_set(features).map_err(bad_usage)?;
+    if args.runs > 1 && args.trace.as_os_str() == "-" {
+        return Err(super::usage_error("--runs reads the trace again, so it needs a file"));
+    }
     let seeds = (0..args.runs).map(|run| args.seed.wrapping_add(run.into())).collect();
     let popularity = args.popularity.settings();
     let experiment =
