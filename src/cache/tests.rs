@@ -243,6 +243,24 @@ fn the_cache_sleeps_while_nothing_fits_and_wakes_after() {
 }
 
 #[test]
+fn the_cache_gives_up_chance_hits_but_not_bursts_under_a_flood() {
+    let share_of_lru = |accesses: &[Access]| {
+        let [ours, lru] = ["perceptron", "lru"].map(|policy| {
+            let mut cache = cache(policy, 1024);
+            (0..30).for_each(|_| cache.update(accesses));
+            cache.counts().hits as f64
+        });
+        ours / lru
+    };
+    // LRU hits 4% of either.
+    let mut random = fastrand::Rng::with_seed(1);
+    let even = trace((0..100_000).map(|_| random.u64(..25_000)));
+    let flooded = trace((0..100_000).map(|index| if index % 100 < 5 { index / 100 * 100 } else { index }));
+    let (even, flooded) = (share_of_lru(&even), share_of_lru(&flooded));
+    assert!(even < 0.7 && flooded > 0.95, "{even} and {flooded}");
+}
+
+#[test]
 fn bad_settings_say_what_is_wrong() {
     let check = |text: &str| toml::from_str::<Settings>(text).map_err(anyhow::Error::from)?.validate();
     for (text, words) in [

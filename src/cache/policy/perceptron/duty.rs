@@ -1,12 +1,11 @@
 //! When the predictor stands down. Reviews fall at fixed packet counts, so bursts do not move them.
 
-use crate::cache::Counts;
+use super::futility::Futility;
+use crate::cache::Access;
 
 /// Periods that the predictor gets to show a gain, and the length of its first rest.
 const TRIAL: u32 = 16;
 const LONGEST_REST: u32 = 256;
-/// A period is futile if under one packet in this many hits.
-const FUTILE: usize = 512;
 /// A sleep lasts this fraction of the futile run before it, which bounds the hits that it can lose.
 const SLEEP_SHARE: usize = 128;
 const LONGEST_SLEEP: usize = 1 << 20;
@@ -16,7 +15,7 @@ pub enum Mode {
     Predict,
     /// The predictor gains nothing over LRU, as when every flow fits, so recency alone decides.
     Rest,
-    /// Nothing hits, so packets pass the cache by.
+    /// Hardly anything hits, so packets pass the cache by.
     Sleep,
 }
 
@@ -24,7 +23,7 @@ pub struct Duty {
     /// Packets between reviews: enough to fill the cache and then use it.
     period: usize,
     left: usize,
-    hits: usize,
+    futility: Futility,
     /// Periods in a row that have ended with the predictor not trusted.
     tried: u32,
     /// Periods of rest to come.
@@ -47,7 +46,16 @@ impl Duty {
     pub fn new(entries: usize) -> Self {
         let period = (2 * entries).max(4096);
         let wakefulness = Wakefulness::Waking;
-        Self { period, left: period, hits: 0, tried: 0, resting: 0, next_rest: TRIAL, futile: 0, wakefulness }
+        Self {
+            period,
+            left: period,
+            futility: Futility::new(entries),
+            tried: 0,
+            resting: 0,
+            next_rest: TRIAL,
+            futile: 0,
+            wakefulness,
+        }
     }
 
     #[inline(always)]
@@ -66,9 +74,11 @@ impl Duty {
     }
 
     #[inline(always)]
-    pub fn note(&mut self, counts: Counts, is_trusted: bool) {
-        self.hits += counts.hits as usize;
-        self.left -= (counts.hits + counts.misses) as usize;
+    pub fn note(&mut self, accesses: &[Access], hits: u64, is_trusted: bool) {
+        if self.wakefulness != Wakefulness::Asleep {
+            self.futility.note(accesses, hits);
+        }
+        self.left -= accesses.len();
         if self.left == 0 {
             self.review(is_trusted);
         }
@@ -81,7 +91,7 @@ impl Duty {
             Mode::Rest => self.resting -= 1,
             Mode::Sleep => {}
         }
-        let is_futile = std::mem::take(&mut self.hits) * FUTILE < self.period;
+        let is_futile = self.wakefulness != Wakefulness::Asleep && self.futility.judge(self.period);
         (self.wakefulness, self.left) = match self.wakefulness {
             Wakefulness::Asleep => (Wakefulness::Waking, self.period),
             Wakefulness::Waking => (Wakefulness::Awake, self.period),

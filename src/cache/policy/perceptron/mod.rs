@@ -6,6 +6,7 @@
 //! nothing.
 
 mod duty;
+mod futility;
 mod predictor;
 mod weights;
 
@@ -34,7 +35,7 @@ impl WholePolicy for Perceptron {
                 Mode::Rest => Counts { stood_down, ..self.predictor.lru.run(directory, now) },
                 Mode::Sleep => Counts { hits: 0, misses: stood_down, stood_down },
             };
-            self.duty.note(counts, self.predictor.is_trusted());
+            self.duty.note(now, counts.hits, self.predictor.is_trusted());
             total += counts;
             accesses = later;
         }
