@@ -3,6 +3,7 @@
 mod entry;
 mod index;
 mod record;
+mod sctp;
 mod table;
 pub mod tcp;
 mod timeouts;

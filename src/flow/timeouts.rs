@@ -13,6 +13,8 @@ pub struct Timeouts {
     /// A flow that lasts this long is reported, and goes on.
     pub active: Span,
     pub tcp_syn_sent: Span,
+    /// After both sides have sent a SYN.
+    pub tcp_syn_sent2: Span,
     pub tcp_syn_recv: Span,
     pub tcp_established: Span,
     pub tcp_fin_wait: Span,
@@ -29,6 +31,14 @@ pub struct Timeouts {
     pub icmp: Span,
     pub gre: Span,
     pub gre_stream: Span,
+    pub sctp_closed: Span,
+    pub sctp_cookie_wait: Span,
+    pub sctp_cookie_echoed: Span,
+    pub sctp_established: Span,
+    pub sctp_shutdown_sent: Span,
+    pub sctp_shutdown_recd: Span,
+    pub sctp_shutdown_ack_sent: Span,
+    pub sctp_heartbeat_sent: Span,
     pub other: Span,
     /// For flows that only count dropped, invalid or untracked packets.
     pub untracked: Span,
@@ -42,6 +52,7 @@ impl Default for Timeouts {
         Self {
             active: seconds(1800),
             tcp_syn_sent: seconds(120),
+            tcp_syn_sent2: seconds(120),
             tcp_syn_recv: seconds(60),
             tcp_established: seconds(432_000),
             tcp_fin_wait: seconds(120),
@@ -56,6 +67,14 @@ impl Default for Timeouts {
             icmp: seconds(30),
             gre: seconds(30),
             gre_stream: seconds(180),
+            sctp_closed: seconds(10),
+            sctp_cookie_wait: seconds(3),
+            sctp_cookie_echoed: seconds(3),
+            sctp_established: seconds(210),
+            sctp_shutdown_sent: seconds(3),
+            sctp_shutdown_recd: seconds(3),
+            sctp_shutdown_ack_sent: seconds(3),
+            sctp_heartbeat_sent: seconds(30),
             other: seconds(600),
             untracked: seconds(30),
             ipv4_fragments: seconds(30),
@@ -69,7 +88,8 @@ impl Timeouts {
     pub(super) fn of_tcp(&self, state: State) -> Nanos {
         let span = match state {
             State::Established => self.tcp_established,
-            State::None | State::SynSent | State::SimultaneousOpen => self.tcp_syn_sent,
+            State::None | State::SynSent => self.tcp_syn_sent,
+            State::SimultaneousOpen => self.tcp_syn_sent2,
             State::SynReceived => self.tcp_syn_recv,
             State::FinWait => self.tcp_fin_wait,
             State::CloseWait => self.tcp_close_wait,

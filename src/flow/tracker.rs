@@ -3,9 +3,10 @@
 //! A firewall [tracks](Tracker::track) as Linux does. A monitor only [follows](Tracker::follow):
 //! it takes every packet at its word, since captures lose packets and whole directions.
 
+use super::sctp::{Bundle, Sctp};
 use super::tcp::{Outcome, Segment, Standing, State, Tcp};
 use super::{Slot, Status, Table, Timeouts};
-use crate::packet::protocol::{GRE, ICMP, ICMPV6, TCP, UDP};
+use crate::packet::protocol::{GRE, ICMP, ICMPV6, NO_NEXT_HEADER, SCTP, TCP, UDP};
 use crate::packet::transport::{ACK, SYN};
 use crate::packet::{Fault, Frame, Nanos, Packet, SECOND, checksum, icmp};
 use crate::rules::CtState;
@@ -80,6 +81,9 @@ impl Tracker {
             let Some(segment) = Segment::read(packet, frame.bytes) else { return Some(INVALID) };
             return self.track_tcp(table, slot, &segment, is_reply, frame.time);
         }
+        if packet.key.protocol() == SCTP {
+            return Some(self.track_sctp(table, slot, packet, frame));
+        }
         self.refresh_datagram(table, slot, packet.key.protocol(), is_reply, frame.time);
         Some(within(status, is_reply))
     }
@@ -127,9 +131,10 @@ impl Tracker {
     #[inline(never)]
     pub fn open(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Seen {
         let (protocol, now) = (packet.key.protocol(), frame.time);
-        if icmp::is_icmp(protocol, packet.key.is_ipv6())
-            && let Some(seen) = icmp_outside(table, packet, frame)
-        {
+        if protocol == SCTP {
+            return self.track_sctp(table, slot, packet, frame);
+        }
+        if let Some(seen) = outside(table, packet, frame) {
             self.pass_by(table, slot, now);
             return seen;
         }
@@ -178,7 +183,36 @@ impl Tracker {
         Some(within(status, is_reply))
     }
 
-    /// For every protocol but TCP.
+    /// Opens the connection too, if the flow has none.
+    #[inline(never)]
+    fn track_sctp(&self, table: &mut Table, slot: Slot, packet: &Packet, frame: &Frame) -> Seen {
+        let (status, now) = (table[slot].status, frame.time);
+        let is_first = !status.has(Status::TRACKED);
+        let is_reply = !is_first && packet.flipped != status.has(Status::ORIGIN_IS_SECOND);
+        let is_cut = frame.bytes.len() < packet.end as usize;
+        let effect = Bundle::read(packet.transport_bytes(frame.bytes), is_cut, self.checksums).and_then(|bundle| {
+            if is_first {
+                let sctp = Sctp::open(bundle)?;
+                connect(table, slot, SCTP, packet.flipped, now);
+                *table[slot].detail() = sctp;
+            }
+            table[slot].detail::<Sctp>().track(bundle, is_reply, &self.timeouts)
+        });
+        let Some(effect) = effect else {
+            if is_first {
+                self.forget(table, slot, now);
+            }
+            return INVALID;
+        };
+        table[slot].status.set(Status::REPLIED, status.has(Status::REPLIED) | is_reply);
+        table[slot].status.set(Status::ASSURED, status.has(Status::ASSURED) | effect.assures);
+        if let Some(timeout) = effect.timeout {
+            table.set_expiry(slot, now.saturating_add(timeout));
+        }
+        Seen { is_first, ..within(status, is_reply) }
+    }
+
+    /// For the protocols that have no states.
     #[inline(always)]
     fn refresh_datagram(&self, table: &mut Table, slot: Slot, protocol: u8, is_reply: bool, now: Nanos) {
         let (flow, timeouts) = (&mut table[slot], &self.timeouts);
@@ -226,17 +260,32 @@ fn within(status: Status, is_reply: bool) -> Seen {
     Seen { state, is_reply, is_first: false }
 }
 
-/// `None` for a query, which opens a connection.
+/// `None` for a packet that may open a connection.
+#[inline]
+fn outside(table: &Table, packet: &Packet, frame: &Frame) -> Option<Seen> {
+    match (packet.key.protocol(), packet.key.is_ipv6()) {
+        (ICMP, false) | (ICMPV6, true) => icmp_outside(table, packet, frame),
+        (ICMP | ICMPV6, _) | (NO_NEXT_HEADER, true) => Some(INVALID),
+        _ => None,
+    }
+}
+
+/// `None` for a query.
 fn icmp_outside(table: &Table, packet: &Packet, frame: &Frame) -> Option<Seen> {
     let icmp_type = *packet.transport_bytes(frame.bytes).first()?;
     match (packet.key.is_ipv6(), icmp_type) {
         (false, 8 | 13 | 15 | 17) | (true, 128 | 139) => None,
         (true, 130..=136 | 143 | 151 | 152) => Some(Seen::outside(CtState::Untracked)),
-        (true, icmp::REDIRECT_V6) if icmp::quoted_key(packet, frame.bytes).is_none() => {
-            Some(Seen::outside(CtState::Untracked))
-        }
+        (true, icmp::REDIRECT_V6) if !is_from_neighbour(packet, frame) => Some(INVALID),
         _ => Some(related(table, packet, frame).unwrap_or(INVALID)),
     }
+}
+
+/// Whether a redirect has code 0, a link-local source and a hop limit that no router has lowered.
+fn is_from_neighbour(packet: &Packet, frame: &Frame) -> bool {
+    let is_link_local = packet.key.address_bits(packet.flipped) >> 118 == 0xfe80 >> 6;
+    let hop_limit = frame.bytes.get(packet.network as usize + 7);
+    is_link_local && hop_limit == Some(&255) && packet.transport_bytes(frame.bytes).get(1) == Some(&0)
 }
 
 /// An error is related if it quotes a live connection and goes to the quoted packet's sender.

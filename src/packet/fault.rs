@@ -46,11 +46,6 @@ impl Fault {
         }
     }
 
-    /// Whether the datagram ends among the headers that follow IP's own.
-    pub fn is_short_header(self) -> bool {
-        matches!(self, Self::ExtensionHeader | Self::TransportHeader)
-    }
-
     /// Whether the damage lies above IP, so that a router would still forward the packet.
     pub fn is_above_ip(self) -> bool {
         matches!(self, Self::ExtensionHeader | Self::TransportHeader | Self::UdpLength | Self::Snapped)

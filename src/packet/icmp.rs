@@ -1,8 +1,8 @@
 //! ICMP and ICMPv6: queries pair with their answers, and errors quote another packet.
 
 use super::key::Ports;
-use super::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use super::{Fault, IpHeader, Key, KeyHasher, Packet, Part, View, be16, ipv4, ipv6, transport};
+use super::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
+use super::{Fault, IpHeader, Key, KeyHasher, Packet, Part, View, be16, ipv4, ipv6, tracked, transport};
 
 /// Each query type, its answer, and whether they carry an identifier.
 const QUERIES: [(u8, u8, bool); 5] = [(8, 0, true), (13, 14, true), (15, 16, true), (17, 18, true), (10, 9, false)];
@@ -78,10 +78,14 @@ fn redirected(message: &[u8]) -> Option<&[u8]> {
 
 /// The key of the packet that an error quotes, and whether its sender is the second endpoint.
 pub fn quoted_key(packet: &Packet, frame: &[u8]) -> Option<(Key, bool)> {
-    let (ip, inner, view) = quoted_header(packet.transport_bytes(frame), packet.key.is_ipv6())?;
-    if inner.part == Part::LaterFragment {
-        return None;
+    let (mut ip, mut inner, view) = quoted_header(packet.transport_bytes(frame), packet.key.is_ipv6())?;
+    if ip.is_ipv6 {
+        ipv6::skip_authentication(&mut inner, view, &mut ip.protocol).ok()?;
     }
+    // A quote may end inside an IPv6 extension header, but not among IPv4's options.
+    let rest = view.bytes.get(inner.transport as usize..).or(ip.is_ipv6.then_some(&[]));
+    let rest = rest.filter(|_| inner.part != Part::LaterFragment)?;
+    let call = if ip.protocol == GRE { tracked::call(ip, rest)? } else { 0 };
     let ports = match ip.protocol {
         TCP | UDP | SCTP => match transport::ports(view, inner.transport) {
             Ports::None => return None,
@@ -92,5 +96,5 @@ pub fn quoted_key(packet: &Packet, frame: &[u8]) -> Option<(Key, bool)> {
         }
         _ => Ports::None,
     };
-    Some(Key::new(ip, ports, packet.key.vlan_stack(), 0))
+    Some(Key::new(ip, ports, packet.key.vlan_stack(), call))
 }

@@ -1,12 +1,9 @@
 //! The IPv6 header and its chain of extension headers.
 
+use super::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, NO_NEXT_HEADER, ROUTING};
 use super::{Fault, Fragment, IpHeader, Packet, Part, View, be16, be32};
 
-const HOP_BY_HOP: u8 = 0;
-const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
-const NO_NEXT_HEADER: u8 = 59;
-const DESTINATION_OPTIONS: u8 = 60;
 
 /// Far above the six or so that the standard allows.
 const MAX_EXTENSIONS: usize = 255;
@@ -39,6 +36,29 @@ pub(super) fn read(packet: &mut Packet, view: View) -> Result<IpHeader, Fault> {
     Ok(IpHeader { source: address(8), destination: address(24), protocol, is_ipv6: true })
 }
 
+/// Moves on past authentication headers too, and the extensions that follow them.
+pub(super) fn skip_authentication(packet: &mut Packet, view: View, protocol: &mut u8) -> Result<(), Fault> {
+    let part = packet.part;
+    for _ in 0..MAX_EXTENSIONS {
+        if *protocol != AUTHENTICATION || part == Part::LaterFragment {
+            return Ok(());
+        }
+        let header = view.header::<2>(packet.transport as usize, Fault::ExtensionHeader)?;
+        let length = 8 + 4 * u32::from(header[1]);
+        if length > packet.end - packet.transport {
+            return Err(Fault::ExtensionHeader);
+        }
+        (packet.transport, *protocol) = (packet.transport + length, header[0]);
+        let skipped = skip_extensions(packet, view, protocol);
+        // A fragment header back here has escaped reassembly.
+        if std::mem::replace(&mut packet.part, part) != part {
+            return Err(Fault::ExtensionHeader);
+        }
+        skipped?;
+    }
+    Err(Fault::ExtensionHeader)
+}
+
 /// Moves `packet.transport` and `protocol` on to the first header that is not an extension.
 fn skip_extensions(packet: &mut Packet, view: View, protocol: &mut u8) -> Result<(), Fault> {
     for _ in 0..MAX_EXTENSIONS {
@@ -46,13 +66,15 @@ fn skip_extensions(packet: &mut Packet, view: View, protocol: &mut u8) -> Result
         if !is_extension || packet.part == Part::LaterFragment {
             return Ok(());
         }
-        let header = view.header::<8>(packet.transport as usize, Fault::ExtensionHeader)?;
+        let at = packet.transport as usize;
+        let header = view.header::<2>(at, Fault::ExtensionHeader)?;
         let length = if *protocol == FRAGMENT { 8 } else { 8 + 8 * u32::from(header[1]) };
         if length > packet.end - packet.transport {
             return Err(Fault::ExtensionHeader);
         }
+        let fragment = (*protocol == FRAGMENT).then(|| view.header::<8>(at, Fault::ExtensionHeader)).transpose()?;
         packet.transport += length;
-        if *protocol == FRAGMENT {
+        if let Some(header) = fragment {
             if packet.part != Part::Whole {
                 return Err(Fault::ExtensionHeader);
             }

@@ -30,7 +30,7 @@ impl Gate {
     pub(super) fn pass(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
         let Arrival { packet, frame, .. } = arrival;
         let load = Load { packets: 1, bytes: frame.wire_len };
-        if self.rules.judge.has_early_chains() || self.outbox.wants_traces() || packet.fault.is_some() {
+        if self.rules.judge.has_early_chains() || self.outbox.wants_traces() {
             let ruling = self.judge(ledger, visits, arrival, load);
             return self.settle(ledger, frame, packet, ruling);
         }
@@ -49,8 +49,13 @@ impl Gate {
     /// Judges any whole datagram.
     #[inline(never)]
     pub(super) fn judge(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival, load: Load) -> Ruling {
+        let (shown, tracked) = (arrival.packet, arrival.packet.as_tracked(arrival.frame));
+        let arrival = match &tracked {
+            Some(packet) => Arrival { packet, hash: ledger.table.hash(&packet.key), guess: SCRATCH, ..arrival },
+            None => arrival,
+        };
         let Arrival { packet, frame, hash, guess } = arrival;
-        let subject = self.subject(frame, packet, Seen::outside(CtState::Invalid), None);
+        let subject = self.subject(frame, shown, Seen::outside(CtState::Invalid), None);
         let judge = &mut self.rules.judge;
         let (slot, seen, decision) =
             match if judge.has_early_chains() { judge.before_tracking(&subject) } else { Early::Track } {
@@ -68,7 +73,12 @@ impl Gate {
                     )
                 }
             };
-        count(ledger, visits, slot, arrival, load);
+        let label = count(ledger, visits, slot, arrival, load).label().map(|label| label.class);
+        // What the flow remembers holds only for packets that rules see as tracking does.
+        let decision = decision.or_else(|| {
+            let subject = tracked.is_some().then(|| self.subject(frame, shown, seen, label))?;
+            Some(self.rules.judge.decide(&subject, &mut bytemuck::Zeroable::zeroed()))
+        });
         self.rule_on(ledger, slot, arrival, seen, decision, load)
     }
 
@@ -117,12 +127,21 @@ impl Gate {
         how: Reject,
     ) {
         let Some(reply) = self.rejecter.answer(how, packet, frame, ledger.tracker.checksums) else { return };
-        if how == Reject::TcpReset && matches!(seen.state, CtState::New | CtState::Established) {
-            ledger.tracker.note_reset(&mut ledger.table, slot, frame.time);
+        let reply = Frame { bytes: &reply, wire_len: reply.len() as u32, ..*frame };
+        match (how, seen.state) {
+            (Reject::TcpReset, CtState::New | CtState::Established) => {
+                ledger.tracker.note_reset(&mut ledger.table, slot, frame.time);
+            }
+            // An invalid packet does not tie its reset to the connection, so Linux tracks that like any other.
+            (Reject::TcpReset, CtState::Invalid) => {
+                let reset =
+                    Packet { key: packet.key, flipped: !packet.flipped, ..Packet::of(&reply, Default::default()) };
+                ledger.tracker.track(&mut ledger.table, slot, &reset, &reply);
+            }
+            _ => {}
         }
-        if !self.settings.dry_run && self.outbox.has_room(1, reply.len()) {
+        if !self.settings.dry_run && self.outbox.has_room(1, reply.bytes.len()) {
             ledger.counts.replies += 1;
-            let reply = Frame { bytes: &reply, wire_len: reply.len() as u32, ..*frame };
             self.outbox.emit(Emitted { frame: reply, out_side: frame.side, released_by: None });
         }
     }

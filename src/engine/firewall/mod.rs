@@ -71,7 +71,11 @@ impl Firewall {
     #[inline(always)]
     pub(super) fn handle(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
         let Arrival { packet, frame, .. } = arrival;
-        if packet.part != Part::Whole || packet.fault.is_some() || has_bad_header(ledger, packet, frame) {
+        if packet.part != Part::Whole
+            || packet.fault.is_some()
+            || packet.is_peculiar()
+            || has_bad_header(ledger, packet, frame)
+        {
             return self.handle_unusual(ledger, visits, arrival);
         }
         self.gate.pass(ledger, visits, arrival)
@@ -79,13 +83,15 @@ impl Firewall {
 
     #[inline(never)]
     fn handle_unusual(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
+        let only_fragment = arrival.packet.as_only_fragment();
+        let arrival = Arrival { packet: only_fragment.as_ref().unwrap_or(arrival.packet), ..arrival };
         let Arrival { packet, frame, .. } = arrival;
         let ruling = match (packet.part, packet.fault) {
             (Part::None, None) => self.gate.judge_non_ip(frame, packet),
             (Part::None, Some(_)) => Ruling::refusal(Cause::Malformed),
             (_, Some(fault)) if !fault.is_above_ip() => refuse(ledger, arrival, Cause::Malformed),
             _ if has_bad_header(ledger, packet, frame) => refuse(ledger, arrival, Cause::IpChecksum),
-            (Part::Whole, _) => return self.gate.pass(ledger, visits, arrival),
+            (Part::Whole, _) => self.gate.judge(ledger, visits, arrival, Load { packets: 1, bytes: frame.wire_len }),
             (Part::FirstFragment | Part::LaterFragment, _) => match self.hold(ledger, visits, arrival) {
                 Ok(()) => return false,
                 Err(cause) => refuse(ledger, arrival, cause),

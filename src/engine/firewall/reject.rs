@@ -37,9 +37,8 @@ impl Rejecter {
             append_datagram(&mut reply, packet, TCP, &reset, &[]);
             return Some(reply);
         };
-        let is_error =
-            |&icmp_type: &u8| icmp::is_icmp(key.protocol(), key.is_ipv6()) && icmp::is_error(icmp_type, key.is_ipv6());
-        if transport.first().is_some_and(is_error) || !self.may_send_icmp(frame.time) {
+        let is_bare = key.is_ipv6() && packet.transport == packet.end;
+        if is_bare || may_be_an_error(key, transport) || !self.may_send_icmp(frame.time) {
             return None;
         }
         let (protocol, start, room) =
@@ -76,6 +75,13 @@ fn link_header(packet: &Packet, frame: &Frame) -> Option<Reply> {
         .then(|| [&header[6..12], &header[..6], &header[12..]].into_iter().flatten().copied().collect())
 }
 
+/// Errors are never answered, and Linux takes every ICMP type for one but the classic queries.
+fn may_be_an_error(key: &Key, transport: &[u8]) -> bool {
+    let is_harmless =
+        matches!((key.is_ipv6(), transport.first()), (false, Some(0 | 8 | 13..=18)) | (true, Some(128..)));
+    icmp::is_icmp(key.protocol(), key.is_ipv6()) && !is_harmless
+}
+
 fn is_unicast(packet: &Packet) -> bool {
     let addresses = [packet.source().address, packet.destination().address];
     let is_broadcast = |address| address == std::net::Ipv4Addr::BROADCAST;
@@ -84,8 +90,9 @@ fn is_unicast(packet: &Packet) -> bool {
 
 /// The reset for a segment, by RFC 9293. A reset is never answered.
 fn reset(packet: &Packet, header: &[u8; 16]) -> Option<[u8; 20]> {
-    let flags = packet.tcp_flags;
-    let length = packet.payload_len + (flags & (SYN | FIN)).count_ones();
+    let (flags, size) = (packet.tcp_flags, Some(packet.end - packet.transport).filter(|&size| size >= 20)?);
+    // Linux takes the data offset on trust, even an impossible one.
+    let length = (size + (flags & (SYN | FIN)).count_ones()).wrapping_sub(u32::from(header[12] >> 4) * 4);
     let (seq, ack, reply_flags) = match flags & ACK {
         0 => (0, be32(header, 4).wrapping_add(length), RST | ACK),
         _ => (be32(header, 8), 0, RST),

@@ -12,6 +12,9 @@ use ahash::{HashMap, HashMapExt};
 use super::{DatagramId, Strays};
 use crate::engine::Cause;
 use crate::packet::checksum::Sum;
+use crate::packet::protocol::{
+    AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, ICMPV6, NO_NEXT_HEADER, ROUTING, TCP, UDP,
+};
 use crate::packet::{Frame, Nanos, Packet, Part};
 
 const MAX_DATAGRAM: u32 = 0xffff;
@@ -43,6 +46,8 @@ struct Waiting {
     length: u32,
     has_last: bool,
     received: u32,
+    /// Whether it has pieces without and with ECN.
+    ecn: [bool; 2],
     expires: Nanos,
     totals: Strays,
 }
@@ -95,7 +100,26 @@ impl Reassembly {
         let id = DatagramId::of(packet, frame.side);
         let start = u32::from(packet.fragment.offset);
         let data = start..start + (packet.end - packet.fragment.start);
-        check_shape(packet, &data)?;
+        if lacks_headers(packet, frame) == Some(true) {
+            return Err(Cause::FragmentShort);
+        }
+        if data.is_empty() || data.end > MAX_DATAGRAM || (packet.fragment.more && !data.end.is_multiple_of(8)) {
+            self.abandon(id, Cause::Malformed, &mut give_up);
+            return Err(if packet.part == Part::FirstFragment && data.end < 8 {
+                Cause::FragmentShort
+            } else {
+                Cause::Malformed
+            });
+        }
+        // For IPv6, Linux drops only the fragment that disputes the length.
+        if packet.key.is_ipv6()
+            && self
+                .waiting
+                .get(&id)
+                .is_some_and(|waiting| frame.time < waiting.expires && waiting.disputes(packet, &data))
+        {
+            return Err(Cause::FragmentOverlap);
+        }
         let place = self.ring.place_for(frame.bytes.len()).ok_or(Cause::FragmentMemory)?;
         while self.ring.lacks_room_for(&place) {
             self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
@@ -124,9 +148,11 @@ impl Reassembly {
             length: data.end,
             has_last: !packet.fragment.more,
             received: 0,
+            ecn: [false; 2],
             expires: frame.time.saturating_add(timeout),
             totals: Strays::new(packet, frame),
         });
+        waiting.ecn[usize::from(uses_ecn(packet, frame))] = true;
         waiting.received += data.end - data.start;
         if packet.part == Part::FirstFragment {
             waiting.head = Some((serial, *packet));
@@ -164,20 +190,40 @@ impl Reassembly {
     }
 }
 
-/// What is wrong with a fragment whatever else has come.
-fn check_shape(packet: &Packet, data: &Range<u32>) -> Result<(), Cause> {
-    // IPv6 wants all headers in the first fragment. IPv4 only needs the ports there.
-    let lacks_headers =
-        if packet.key.is_ipv6() { packet.fault.is_some_and(|fault| fault.is_short_header()) } else { data.end < 8 };
-    if packet.part == Part::FirstFragment && lacks_headers {
-        return Err(Cause::FragmentShort);
-    }
-    let is_misshapen =
-        data.is_empty() || data.end > MAX_DATAGRAM || (packet.fragment.more && !data.end.is_multiple_of(8));
-    if is_misshapen { Err(Cause::Malformed) } else { Ok(()) }
+/// Whether a first IPv6 fragment ends before its transport header does. `None` if that does not apply.
+fn lacks_headers(packet: &Packet, frame: &Frame) -> Option<bool> {
+    let mut at =
+        (packet.key.is_ipv6() && packet.part == Part::FirstFragment).then_some(packet.fragment.start as usize)?;
+    let mut next = *frame.bytes.get(at - 8)?;
+    let needed = loop {
+        let unit = match next {
+            HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => 8,
+            AUTHENTICATION => 4,
+            NO_NEXT_HEADER => return None,
+            TCP => break 20,
+            UDP | ICMPV6 => break 8,
+            _ => break 1,
+        };
+        if at + 8 > packet.end as usize {
+            return Some(true);
+        }
+        let [following, length] = *frame.bytes.get(at..)?.first_chunk()?;
+        (next, at) = (following, at + 8 + unit * usize::from(length));
+    };
+    Some(at + needed > packet.end as usize)
+}
+
+fn uses_ecn(packet: &Packet, frame: &Frame) -> bool {
+    let bits = if packet.key.is_ipv6() { 0x30 } else { 0x03 };
+    frame.bytes.get(packet.network as usize + 1).is_some_and(|byte| byte & bits != 0)
 }
 
 impl Waiting {
+    /// Whether a fragment contradicts what is known of the datagram's length.
+    fn disputes(&self, packet: &Packet, data: &Range<u32>) -> bool {
+        (self.has_last && data.end > self.length) || (!packet.fragment.more && data.end < self.length)
+    }
+
     /// Links in a further piece, and says where its run starts.
     fn admit(
         &mut self,
@@ -187,18 +233,20 @@ impl Waiting {
         data: &Range<u32>,
         serial: u64,
     ) -> Result<u32, Cause> {
-        let is_last = !packet.fragment.more;
-        if (self.has_last && data.end > self.length) || (is_last && data.end < self.length) {
+        if self.disputes(packet, data) {
             return Err(Cause::FragmentOverlap);
         }
-        (self.length, self.has_last) = (self.length.max(data.end), self.has_last || is_last);
-        let held = || ring.chain(self.oldest);
+        let oldest = self.oldest;
+        let held = || ring.chain(oldest);
         // Linux lets a fragment repeat part of a run that came in order, and nothing else.
         if let Some(touched) = held().find(|piece| piece.data.start < data.end && data.start < piece.data.end) {
             let run_end = held().filter(|piece| piece.run_start == touched.run_start).map(|piece| piece.data.end).max();
             let is_inside = touched.run_start <= data.start && Some(data.end) <= run_end;
-            return Err(if is_inside { Cause::FragmentDuplicate } else { Cause::FragmentOverlap });
+            // We could not pass on the news if a repeat were the first to say where the datagram ends.
+            let is_repeat = is_inside && (packet.fragment.more || self.has_last);
+            return Err(if is_repeat { Cause::FragmentDuplicate } else { Cause::FragmentOverlap });
         }
+        (self.length, self.has_last) = (self.length.max(data.end), self.has_last || !packet.fragment.more);
         let tail = held().max_by_key(|piece| piece.data.end).filter(|tail| tail.data.end == data.start);
         let run_start = tail.map_or(data.start, |tail| tail.run_start);
         if self.totals.packets == MAX_PIECES || !self.totals.add(frame) {
@@ -260,9 +308,10 @@ impl Datagram<'_> {
         self.waiting.head.map_or(totals, |(_, head)| Strays { key: head.key, flipped: head.flipped, ..totals })
     }
 
-    /// The whole datagram as one frame, built in `buffer`. `None` if it is too long for IP.
+    /// The whole datagram as one frame, built in `buffer`. `None` if it is too long for IP, or
+    /// only some of its pieces use ECN (RFC 3168).
     pub fn assemble<'a>(&self, buffer: &'a mut Vec<u8>, now: Nanos) -> Option<Frame<'a>> {
-        let (serial, head) = self.waiting.head?;
+        let (serial, head) = self.waiting.head.filter(|_| self.waiting.ecn != [true; 2])?;
         let first = self.ring.frame(self.ring.piece(serial));
         let (network, length) = (head.network as usize, self.waiting.length as usize);
         buffer.clear();

@@ -268,8 +268,8 @@ impl Tcp {
             }
             new = old;
         }
-        let was_let_through =
-            (standing.replied && self.last_was(Kind::Syn)) || (!standing.assured && self.last_was(Kind::Ack));
+        let answers_syn = standing.replied && self.last_was(Kind::Syn) && self.last.from != from;
+        let was_let_through = answers_syn || (!standing.assured && self.last_was(Kind::Ack));
         let answers_challenge =
             old == State::SynSent && self.last_was(Kind::Ack) && self.last.from == 1 && reset.seq == self.last.ack;
         Ok((new, !(was_let_through && reset.ack == self.last.end || answers_challenge)))
@@ -293,10 +293,12 @@ impl Tcp {
     #[inline(always)]
     fn timeout(&self, kind: Kind, timeouts: &Timeouts) -> Nanos {
         let state = self.state();
+        let (full, stuck, waiting) =
+            (timeouts.of_tcp(state), timeouts.tcp_max_retrans.0, timeouts.tcp_unacknowledged.0);
         let is_waiting = (self.flags[0] | self.flags[1]) & UNACKNOWLEDGED != 0;
-        let is_waiting = is_waiting | (kind == Kind::Rst && state == State::Established);
-        let is_stuck = (self.repeats >= MAX_REPEATS) | (!is_waiting & (self.last.window == 0));
-        let cap = if is_waiting { timeouts.tcp_unacknowledged.0 } else { Nanos::MAX };
-        timeouts.of_tcp(state).min(if is_stuck { timeouts.tcp_max_retrans.0 } else { cap })
+        let is_waiting = (is_waiting | (kind == Kind::Rst && state == State::Established)) & (full > waiting);
+        let is_stuck = ((self.repeats >= MAX_REPEATS) | (!is_waiting & (self.last.window == 0))) & (full > stuck);
+        let unless_stuck = if is_waiting { waiting } else { full };
+        if is_stuck { stuck } else { unless_stuck }
     }
 }

@@ -86,7 +86,9 @@ impl Tcp {
             return false;
         }
         let is_opening = matches!(self.state(), State::SynSent | State::SynReceived);
-        if !(is_first || is_opening && after(segment.end, self.sides[from].end)) {
+        // The server's real answer overrides whatever a stray segment taught us of it.
+        let is_answer = segment.has_ack && self.state() == State::SynSent && segment.ack == self.sides[0].end;
+        if !(is_first || is_answer || is_opening && after(segment.end, self.sides[from].end)) {
             return false;
         }
         self.synchronise(segment, from);

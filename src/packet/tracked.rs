@@ -1,0 +1,58 @@
+//! The few packets that Linux tracks under another key than their headers first suggest.
+
+use super::key::Ports;
+use super::protocol::{AUTHENTICATION, GRE};
+use super::{Fault, Frame, IpHeader, Key, Packet, Part, View, ipv6, transport};
+
+impl Packet {
+    /// False for nearly every packet, and then neither method below has anything to give.
+    #[inline(always)]
+    pub fn is_peculiar(&self) -> bool {
+        matches!(self.key.protocol(), GRE | AUTHENTICATION) | self.has_extensions()
+    }
+
+    #[inline(always)]
+    fn has_extensions(&self) -> bool {
+        self.key.is_ipv6() & (self.transport > self.network + 40)
+    }
+
+    /// A whole IPv6 datagram with a fragment header, which reassembly takes off before rules see it.
+    pub fn as_only_fragment(&self) -> Option<Self> {
+        let is_atomic = self.part == Part::Whole && self.has_extensions() && self.fragment.start != 0;
+        is_atomic.then_some(Self { part: Part::FirstFragment, ..*self })
+    }
+
+    /// What connection tracking sees, where rules see something else: the transport behind an
+    /// IPv6 authentication header, or one direction of one PPTP call.
+    pub fn as_tracked(&self, frame: &Frame) -> Option<Self> {
+        let [source, destination] = [self.flipped, !self.flipped].map(|end| self.key.address_bits(end));
+        let mut ip = IpHeader { source, destination, protocol: self.key.protocol(), is_ipv6: self.key.is_ipv6() };
+        let (mut inner, view, vlans) = (*self, View::of(frame), self.key.vlan_stack());
+        let is_authenticated = ip.is_ipv6 && ip.protocol == AUTHENTICATION;
+        if is_authenticated {
+            if let Err(fault) = ipv6::skip_authentication(&mut inner, view, &mut ip.protocol) {
+                inner.note(fault);
+            }
+            transport::read(&mut inner, view, ip, vlans);
+        }
+        match (ip.protocol == GRE).then(|| call(ip, inner.transport_bytes(frame.bytes))) {
+            None | Some(Some(0)) => return is_authenticated.then_some(inner),
+            Some(Some(call)) => inner.key = Key::new(ip, Ports::None, vlans, call).0,
+            Some(None) => inner.note(Fault::TransportHeader),
+        }
+        Some(inner)
+    }
+}
+
+/// What sets a PPTP call's packets apart from other GRE, for which it is 0. Each direction has its
+/// own call number, and only the control connection could pair them. `None` for a bad header.
+pub(super) fn call(ip: IpHeader, gre: &[u8]) -> Option<u32> {
+    match *gre {
+        [_, version, ..] if version & 7 != 1 => Some(0),
+        [_, _, 0x88, 0x0b, _, _, 0, 0, ..] => Some(0),
+        [_, _, 0x88, 0x0b, _, _, high, low, ..] => {
+            Some(u32::from_be_bytes([0, (ip.source > ip.destination).into(), high, low]))
+        }
+        _ => (gre.len() < 8).then_some(0),
+    }
+}
