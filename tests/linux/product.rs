@@ -1,0 +1,54 @@
+//! The same trial through `flowcache replay`.
+
+use std::time::Duration;
+
+use crate::common::{flowcache, json};
+use crate::trial::{Outcome, SHORT, TIMEOUTS, Trial};
+use crate::{ip, pcap};
+
+/// Every input has a time of its own, by which it is known when it comes out.
+fn times(trial: &Trial) -> Vec<Duration> {
+    let time = |index: usize| match trial.round {
+        Some(round) => SHORT * 2 * (index / round) as u32 + Duration::from_micros(index as u64),
+        // Slow enough for the limit on ICMP replies.
+        None => Duration::from_millis(index as u64),
+    };
+    (0..trial.datagrams.len()).map(|index| Duration::from_secs(1_000_000) + time(index)).collect()
+}
+
+fn configuration(trial: &Trial) -> String {
+    let timeouts = TIMEOUTS.iter().map(|(name, _)| format!("{name} = \"{}s\"\n", trial.seconds(name)));
+    format!(
+        "seed = 1\nlabels = false\n[table]\nmax_flows = 100000\n\
+        [replay]\nsides = [\"lan={}\", \"wan=rest\"]\n\
+        [firewall]\nrules = \"rules.nft\"\nchecksums = {}\npickup = {}\nfragment_memory = 67108864\n[timeouts]\n{}",
+        ip::LAN.join(","),
+        trial.checksums,
+        trial.pickup,
+        timeouts.collect::<String>()
+    )
+}
+
+pub fn run(trial: &Trial) -> Outcome {
+    let (folder, times) = (tempfile::tempdir().unwrap(), times(trial));
+    let [input, output, rules, config] =
+        ["in.pcap", "out.pcap", "rules.nft", "config.toml"].map(|name| folder.path().join(name));
+    pcap::write(&input, times.iter().copied().zip(trial.datagrams.iter().map(Vec::as_slice)));
+    std::fs::write(rules, trial.rules).unwrap();
+    std::fs::write(&config, configuration(trial)).unwrap();
+    let [from, to, config] = [&input, &output, &config].map(|path| path.to_str().unwrap());
+    let summary = json(&flowcache(&["replay", from, "--config", config, "--write", to, "--json"]));
+
+    let mut outcome = Outcome::default();
+    for record in pcap::read(&output).unwrap() {
+        let (index, datagram) = (times.binary_search(&record.time).unwrap(), record.frame[14..].to_vec());
+        assert_eq!(datagram, trial.datagrams[index], "packet {index} was changed");
+        outcome.forwarded.push((index, datagram));
+    }
+    outcome.replies = summary["firewall"]["replies"].as_u64().unwrap();
+    let mut counters: Vec<_> = summary["firewall"]["counters"].as_array().unwrap().iter().collect();
+    counters.retain(|counter| counter["name"].is_null());
+    counters.sort_by_key(|counter| counter["line"].as_u64());
+    outcome.counters = counters.iter().map(|counter| counter["packets"].as_u64().unwrap()).collect();
+    outcome
+}
