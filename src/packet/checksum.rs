@@ -61,7 +61,8 @@ pub fn transport_is_sound(packet: &Packet, frame: &[u8]) -> bool {
 fn segment_is_sound(packet: &Packet, frame: &[u8]) -> bool {
     let Some(segment) = frame.get(packet.transport as usize..packet.end as usize) else { return true };
     let start = match (packet.key.protocol(), packet.key.is_ipv6()) {
-        (ICMP, false) => Sum::default(),
+        // Linux sums the IP header too, which is all ones, so a message of zeros passes.
+        (ICMP, false) => Sum::default().with(&[0xff; 2]),
         (protocol @ (TCP | UDP), _) | (protocol @ ICMPV6, true) => {
             Sum::pseudo_header(&packet.key, protocol, segment.len())
         }
