@@ -67,10 +67,15 @@ impl Cache {
         self.is_on
     }
 
-    /// Where the flow with this hash probably lives.
+    #[inline]
+    pub fn is_worth_probing(&self) -> bool {
+        self.is_on && self.is_worth_probing
+    }
+
+    /// Where the flow with this hash probably lives; 0 if the cache does not know.
     #[inline(always)]
-    pub fn probe(&self, hash: u64) -> Option<u32> {
-        if self.is_worth_probing { self.sets.probe(hash) } else { None }
+    pub fn probe(&self, hash: u64) -> u32 {
+        self.sets.probe(hash)
     }
 
     /// Counts a burst's hits and misses, in packet order, and lets the policy choose what stays.

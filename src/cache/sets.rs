@@ -76,9 +76,11 @@ impl Sets {
     }
 
     #[inline(always)]
-    pub fn probe(&self, hash: u64) -> Option<u32> {
+    pub fn probe(&self, hash: u64) -> u32 {
         let set = &self.0[Shape { sets: self.0.len(), ways: WAYS }.set_of(hash)];
-        set.find(hash, Vectors::BASELINE).map(|way| set.slots[way])
+        let matches = Vectors::BASELINE.match_tags(&set.tags, hash as u32);
+        let way = (matches | 1 << WAYS).trailing_zeros() as usize % WAYS;
+        std::hint::select_unpredictable(matches != 0, set.slots[way], 0)
     }
 
     #[inline(always)]

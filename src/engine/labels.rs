@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::classify::{self, Asked, Labeler};
+use crate::cpu;
 use crate::flow::{Flow, LabelState, Slot, Status};
 use crate::memory::Mapped;
 use crate::packet::{Frame, Nanos, Packet};
@@ -26,6 +27,11 @@ impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
         Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept })
+    }
+
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        cpu::prefetch(&self.sizes[slot as usize * self.kept]);
     }
 
     /// Notes a packet with payload, of a flow that still wants sizes.

@@ -187,11 +187,7 @@ impl Ledger {
     #[inline(always)]
     pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, now: Nanos) -> &mut Flow {
         let flow = &mut self.table[slot];
-        flow.count(packet.flipped, packets, bytes);
-        flow.last = now;
-        if packet.tcp_flags != 0 {
-            flow.tcp_flags[usize::from(packet.flipped)] |= packet.tcp_flags;
-        }
+        flow.count(packet, packets, bytes, now);
         flow
     }
 

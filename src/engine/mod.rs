@@ -4,6 +4,7 @@
 //! only if it was built lossless, for a replay.
 
 mod counts;
+mod express;
 mod firewall;
 mod fragments;
 mod labels;
@@ -113,30 +114,45 @@ impl Engine {
     /// Judges a burst. Bit `i` of the answer is set if frame `i` is to be sent on now.
     pub fn process(&mut self, frames: &[Frame]) -> u64 {
         self.stages.parse(frames, &self.ledger.table, &mut self.ledger.counts);
-        self.stages.locate(frames.len(), &self.cache, &self.ledger.table);
+        let misses = self.stages.probe(frames.len(), &self.cache, &self.ledger.table);
+        if self.ledger.tracker.checksums && !self.ledger.is_monitor {
+            self.stages.verify(frames);
+        }
+        self.stages.look_up(misses, &self.ledger.table);
         self.visits.accesses.clear();
         let accepted = self.judge(frames);
         self.cache.update(&self.visits.accesses);
         accepted
     }
 
+    /// Takes the packets in order: runs of them by the express lane, and the rest one by one.
+    #[inline(never)]
     fn judge(&mut self, frames: &[Frame]) -> u64 {
-        let (ledger, visits, arrivals) = (&mut self.ledger, &mut self.visits, self.stages.arrivals(frames));
-        let all = u64::MAX.unbounded_shr(u64::BITS - frames.len() as u32);
-        match &mut self.role {
-            Role::Monitor(monitor) => {
-                arrivals.for_each(|arrival| monitor.handle(ledger, visits, arrival));
-                ledger.counts.accepted += frames.len() as u64;
-                all
+        let (ledger, visits, stages) = (&mut self.ledger, &mut self.visits, &*self.stages);
+        let (mut index, mut accepted) = (0, stages::all(frames.len()));
+        while index < frames.len() {
+            if stages.may_be_express(index) {
+                index = match &mut self.role {
+                    Role::Monitor(_) => express::run(express::Free, ledger, visits, stages, frames, index),
+                    Role::Firewall(firewall) => firewall.express(ledger, visits, stages, frames, index),
+                };
             }
-            Role::Firewall(firewall) => {
-                let mut accepted = 0;
-                for (index, arrival) in arrivals.enumerate() {
-                    accepted |= u64::from(firewall.handle(ledger, visits, arrival)) << index;
+            if index < frames.len() {
+                let arrival = stages.arrival(frames, index);
+                match &mut self.role {
+                    Role::Monitor(monitor) => monitor.handle(ledger, visits, arrival),
+                    Role::Firewall(firewall) => {
+                        accepted ^= u64::from(!firewall.handle(ledger, visits, arrival)) << index
+                    }
                 }
-                ledger.counts.accepted += u64::from(accepted.count_ones());
-                if firewall.is_dry_run() { all } else { accepted }
+                index += 1;
             }
+        }
+        ledger.counts.accepted += u64::from(accepted.count_ones());
+        if matches!(&self.role, Role::Firewall(firewall) if firewall.is_dry_run()) {
+            stages::all(frames.len())
+        } else {
+            accepted
         }
     }
 

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use super::counts::Counts;
 use crate::cache::{Access, Cache};
 use crate::flow::{Flow, SCRATCH, Slot, Status, Table};
-use crate::packet::{BURST, Frame, Keying, Packet, Part};
+use crate::packet::{BURST, Frame, Keying, Packet, Part, checksum};
 
 /// A packet, and where its flow probably is.
 #[derive(Clone, Copy)]
@@ -21,64 +21,111 @@ pub struct Stages {
     packets: [Packet; BURST],
     hashes: [u64; BURST],
     guesses: [Slot; BURST],
+    /// A bit for each packet that may take the express lane.
+    plain: u64,
     keying: Keying,
+}
+
+/// The places of a mask's set bits, lowest first.
+#[inline(always)]
+pub fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (mask != 0).then(|| mask.trailing_zeros() as usize % BURST);
+        mask &= mask.wrapping_sub(1);
+        index
+    })
 }
 
 impl Stages {
     pub fn new(keying: Keying) -> Self {
-        Self { packets: [Packet::default(); BURST], hashes: [0; BURST], guesses: [SCRATCH; BURST], keying }
+        Self { packets: [Packet::default(); BURST], hashes: [0; BURST], guesses: [SCRATCH; BURST], plain: 0, keying }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn parse(&mut self, frames: &[Frame], table: &Table, counts: &mut Counts) {
-        let mut bytes = 0;
-        for ((frame, packet), hash) in frames.iter().zip(&mut self.packets).zip(&mut self.hashes) {
-            packet.read(frame, self.keying);
-            *hash = table.hash(&packet.key);
+        let (mut bytes, mut unusual) = (0, 0u64);
+        for (index, frame) in frames.iter().enumerate().take(BURST) {
+            let packet = &mut self.packets[index];
+            if !packet.read(frame, self.keying) {
+                unusual |= 1 << index;
+            }
+            self.hashes[index] = table.hash(&packet.key);
             bytes += u64::from(frame.wire_len);
-            if let Some(fault) = packet.fault {
-                counts.faults[fault as usize] += 1;
-            }
-            if packet.part == Part::None {
-                counts.other_packets += 1;
-            }
         }
+        for packet in bits(unusual).map(|index| &self.packets[index]) {
+            packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
+            counts.other_packets += u64::from(packet.part == Part::None);
+        }
+        self.plain = all(frames.len()) & !unusual;
         counts.packets += frames.len() as u64;
         counts.bytes += bytes;
     }
 
-    /// Finds each packet's likely slot, in the cache or else in the table's index.
-    #[inline(always)]
-    pub fn locate(&mut self, len: usize, cache: &Cache, table: &Table) {
-        let len = len.min(BURST);
-        let mut misses = 0u64;
-        for index in 0..len {
-            let hash = self.hashes[index];
-            match if cache.is_on() { cache.probe(hash) } else { None } {
-                Some(slot) => {
-                    self.guesses[index] = slot;
-                    table.prefetch(slot, &self.packets[index].key);
-                }
-                None => {
-                    misses |= 1 << index;
-                    table.prefetch_bucket(hash);
-                }
+    /// Finds the likely slot of each packet whose flow is in the cache, and starts loading the
+    /// table's index for the others, which it returns.
+    #[inline(never)]
+    pub fn probe(&mut self, len: usize, cache: &Cache, table: &Table) -> u64 {
+        let mut misses = all(len);
+        if cache.is_worth_probing() {
+            misses = 0;
+            for index in 0..len.min(BURST) {
+                // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
+                let slot = cache.probe(self.hashes[index]);
+                self.guesses[index] = slot;
+                table.prefetch(slot, &self.packets[index].key);
+                misses |= u64::from(slot == SCRATCH) << index;
             }
         }
-        while misses != 0 {
-            let index = misses.trailing_zeros() as usize % BURST;
-            misses &= misses - 1;
+        bits(misses).for_each(|index| table.prefetch_bucket(self.hashes[index]));
+        misses
+    }
+
+    /// Sends packets with a wrong checksum the general way, which finds out what to do with them.
+    #[inline(never)]
+    pub fn verify(&mut self, frames: &[Frame]) {
+        for (index, (frame, packet)) in frames.iter().zip(&self.packets).enumerate() {
+            if !checksum::ip_header_is_sound(packet, frame.bytes) || !checksum::transport_is_sound(packet, frame.bytes)
+            {
+                self.plain &= !(1 << index);
+            }
+        }
+    }
+
+    /// Finds the likely slots of the cache's misses in the table's index.
+    #[inline(never)]
+    pub fn look_up(&mut self, misses: u64, table: &Table) {
+        for index in bits(misses) {
             self.guesses[index] = table.guess(self.hashes[index]);
             table.prefetch(self.guesses[index], &self.packets[index].key);
         }
     }
 
     #[inline(always)]
-    pub fn arrivals<'a>(&'a self, frames: &'a [Frame<'a>]) -> impl Iterator<Item = Arrival<'a>> {
-        let located = self.hashes.iter().zip(&self.guesses);
-        let staged = frames.iter().zip(&self.packets).zip(located);
-        staged.map(|((frame, packet), (&hash, &guess))| Arrival { frame, packet, hash, guess })
+    pub fn arrival<'a>(&'a self, frames: &'a [Frame<'a>], index: usize) -> Arrival<'a> {
+        Arrival {
+            frame: &frames[index],
+            packet: &self.packets[index],
+            hash: self.hashes[index],
+            guess: self.guesses[index],
+        }
     }
+
+    #[inline(always)]
+    pub fn may_be_express(&self, index: usize) -> bool {
+        self.plain >> index & 1 == 1 && self.guesses[index] != SCRATCH
+    }
+
+    /// `None` past the burst's end, and for a packet that is not plain.
+    #[inline(always)]
+    pub fn plain_arrival<'a>(&'a self, frames: &'a [Frame<'a>], index: usize) -> Option<Arrival<'a>> {
+        (index < frames.len().min(BURST) && self.plain >> index & 1 == 1).then(|| self.arrival(frames, index))
+    }
+}
+
+/// A bit for each of `len` frames.
+#[inline(always)]
+pub fn all(len: usize) -> u64 {
+    u64::MAX.unbounded_shr(u64::BITS - len as u32)
 }
 
 /// The burst's packets as the cache's policy sees them.
@@ -90,10 +137,14 @@ pub struct Visits {
 impl Visits {
     /// Call before the packet is counted in `flow`.
     #[inline(always)]
-    pub fn note(&mut self, flow: &mut Flow, slot: Slot, Arrival { frame, packet, hash, .. }: Arrival) {
-        if !self.is_on {
-            return;
+    pub fn note(&mut self, flow: &mut Flow, slot: Slot, arrival: Arrival) {
+        if self.is_on {
+            self.push(flow, slot, arrival);
         }
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, flow: &mut Flow, slot: Slot, Arrival { frame, packet, hash, .. }: Arrival) {
         let (key, from) = (&packet.key, packet.flipped);
         let gap = (u64::BITS - frame.time.wrapping_sub(flow.last).leading_zeros()) as u8;
         self.accesses.push(Access {

@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable};
 use super::tcp::{State, Tcp};
 use super::{Action, Judgement, Reason, Record};
 use crate::classify::{AppProto, Label, Source};
-use crate::packet::{Key, Nanos, protocol};
+use crate::packet::{Key, Nanos, Packet, protocol};
 use crate::rules::Memo;
 
 #[derive(Clone, Copy, Zeroable)]
@@ -169,9 +169,14 @@ impl Flow {
         }
     }
 
+    /// Counts a packet, or the several fragments that it came in.
     #[inline(always)]
-    pub fn count(&mut self, from_second: bool, packets: u16, bytes: u32) {
-        let side = usize::from(from_second);
+    pub fn count(&mut self, packet: &Packet, packets: u16, bytes: u32, now: Nanos) {
+        let side = usize::from(packet.flipped);
+        self.last = now;
+        if packet.tcp_flags != 0 {
+            self.tcp_flags[side] |= packet.tcp_flags;
+        }
         let (packet_carry, byte_carry);
         (self.packets_low[side], packet_carry) = self.packets_low[side].overflowing_add(packets);
         (self.bytes_low[side], byte_carry) = self.bytes_low[side].overflowing_add(bytes);

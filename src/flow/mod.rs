@@ -4,6 +4,7 @@ mod entry;
 mod index;
 mod record;
 mod sctp;
+mod steady;
 mod table;
 pub mod tcp;
 mod timeouts;

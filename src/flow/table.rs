@@ -159,10 +159,16 @@ impl Table {
         self.len -= 1;
     }
 
+    /// The entries and their schedule, for a loop that keeps both at hand.
+    #[inline(always)]
+    pub fn split(&mut self) -> (&mut [Flow], Schedule<'_>) {
+        (&mut self.flows, Schedule { due: &mut self.due })
+    }
+
     #[inline(always)]
     pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
-        self[slot].expires = expires;
-        self.review_by(slot, expires);
+        let (flows, mut schedule) = self.split();
+        schedule.set_expiry(&mut flows[slot as usize], slot, expires);
     }
 
     /// Makes sure that the flow gets a look no later than `time`.
@@ -175,10 +181,9 @@ impl Table {
 
     /// Sets the next review to `time`, or to the flow's expiry if that is sooner.
     pub fn schedule(&mut self, slot: Slot, time: Nanos) {
-        let time = time.min(self[slot].expires);
-        self[slot].review_at = time;
-        let due = &mut self.due[slot as usize / BLOCK];
-        *due = tick(time).min(*due);
+        let (flows, mut schedule) = self.split();
+        let flow = &mut flows[slot as usize];
+        schedule.review_at(flow, slot, time.min(flow.expires));
     }
 
     /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
@@ -226,6 +231,27 @@ impl Table {
         let block = slots.start as usize / BLOCK;
         let open = slots.map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
         self.due[block] = open.map(|flow| tick(flow.review_at)).min().unwrap_or(u32::MAX);
+    }
+}
+
+pub struct Schedule<'a> {
+    due: &'a mut Vec<u32>,
+}
+
+impl Schedule<'_> {
+    #[inline(always)]
+    pub fn set_expiry(&mut self, flow: &mut Flow, slot: Slot, expires: Nanos) {
+        flow.expires = expires;
+        if expires < flow.review_at {
+            self.review_at(flow, slot, expires);
+        }
+    }
+
+    #[inline(always)]
+    fn review_at(&mut self, flow: &mut Flow, slot: Slot, time: Nanos) {
+        flow.review_at = time;
+        let due = &mut self.due[slot as usize / BLOCK];
+        *due = tick(time).min(*due);
     }
 }
 

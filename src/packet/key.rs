@@ -70,11 +70,11 @@ pub(super) enum Ports {
 
 impl Key {
     /// The key of IPv4 with ports, and whether the source is its second endpoint.
-    /// Each end is an address above a port.
+    /// Each end is an address above a port, above 16 zeros.
     #[inline(always)]
     pub(super) fn narrow_head(source: u64, destination: u64, protocol: u8, vlan: u16) -> ([u64; 2], bool) {
         let (first, second) = (source.min(destination), source.max(destination));
-        let head = [first << 16 | u64::from(vlan), second << 16 | PRESENT | PORTS | u64::from(protocol)];
+        let head = [first | u64::from(vlan), second | PRESENT | PORTS | u64::from(protocol)];
         (head, source > destination)
     }
 

@@ -8,7 +8,7 @@ const MAX_LAYERS: usize = 32;
 
 pub(super) const IPV4: u16 = 0x0800;
 pub(super) const VLAN: u16 = 0x8100;
-const IPV6: u16 = 0x86dd;
+pub(super) const IPV6: u16 = 0x86dd;
 
 /// The framing that a frame starts with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,6 +12,7 @@ mod ipv4;
 mod ipv6;
 mod key;
 mod link;
+mod plain;
 mod steer;
 #[cfg(test)]
 mod tests;
@@ -126,12 +127,22 @@ impl Packet {
         packet
     }
 
-    /// Parses in place, which spares the poll loop a copy.
+    /// Parses in place, which spares the poll loop a copy. True if the packet is plain: sound TCP or
+    /// UDP, straight after an IP header without options.
     #[inline(always)]
-    pub fn read(&mut self, frame: &Frame, keying: Keying) {
-        if !transport::read_plain_ipv4(self, frame, keying) {
+    pub fn read(&mut self, frame: &Frame, keying: Keying) -> bool {
+        plain::read(self, frame, keying) || {
             self.read_any(frame, keying);
+            self.is_plain()
         }
+    }
+
+    fn is_plain(&self) -> bool {
+        let is_sound = self.part == Part::Whole && self.fault.is_none();
+        let bare_header = if self.key.is_ipv6() { 40 } else { 20 };
+        is_sound
+            && matches!(self.key.protocol(), protocol::TCP | protocol::UDP)
+            && self.transport - self.network == bare_header
     }
 
     #[inline(never)]

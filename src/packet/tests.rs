@@ -201,7 +201,7 @@ fn damaged_frames_never_panic_and_the_short_cut_agrees_with_the_long_way() {
         slow.read_any(&frame, Keying::default());
         assert_eq!(facts(&packet), facts(&slow), "{frame:02x?}");
         assert!(packet.transport <= packet.end && packet.payload(frame.bytes).len() <= captured);
-        short_cuts += usize::from(transport::read_plain_ipv4(&mut slow, &frame, Keying::default()));
+        short_cuts += usize::from(plain::read(&mut slow, &frame, Keying::default()));
         let _ = (
             steering_addresses(&frame),
             icmp::quoted_key(&packet, frame.bytes),

@@ -1,8 +1,8 @@
-//! TCP, UDP and SCTP headers, and the short cut for the commonest frames.
+//! TCP, UDP and SCTP headers.
 
 use super::key::{Ports, Vlans};
 use super::protocol::{SCTP, TCP, UDP};
-use super::{Fault, Frame, IpHeader, Key, Keying, Link, Packet, Part, View, be16, be32, icmp, link};
+use super::{Fault, IpHeader, Key, Packet, Part, View, be16, icmp};
 
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
@@ -68,39 +68,4 @@ fn read_lengths(packet: &mut Packet, view: View, protocol: u8) -> Result<(), Fau
         }
     }
     Ok(())
-}
-
-/// Reads well-formed, unfragmented TCP or UDP in IPv4 without options, on Ethernet with at most
-/// one tag. Returns false, with `packet` untouched, for anything else.
-#[inline(always)]
-pub(super) fn read_plain_ipv4(packet: &mut Packet, frame: &Frame, keying: Keying) -> bool {
-    let Some(start) = frame.bytes.first_chunk::<18>() else { return false };
-    let (network, ether_type, vlan) = match be16(start, 12) {
-        link::VLAN => (18, be16(start, 16), if keying.vlan { be16(start, 14) & 0x0fff } else { 0 }),
-        ether_type => (14, ether_type, 0),
-    };
-    let Some(ip) = frame.bytes[network as usize..].first_chunk::<36>() else { return false };
-    let (length, protocol) = (u32::from(be16(ip, 2)), ip[9]);
-    let is_plain = frame.link == Link::Ethernet && ether_type == link::IPV4 && ip[0] == 0x45;
-    if !is_plain || be16(ip, 6) & 0x3fff != 0 || network + length > frame.wire_len {
-        return false;
-    }
-    let (header_len, tcp_flags, is_sound) = match protocol {
-        TCP => (u32::from(ip[32] >> 4) * 4, ip[33], ip[32] >= 0x50),
-        UDP => (8, 0, be16(ip, 24) >= 8 && u32::from(be16(ip, 24)) + 20 <= length),
-        _ => return false,
-    };
-    if !is_sound || 20 + header_len > length {
-        return false;
-    }
-    let end = |address, port| u64::from(be32(ip, address)) << 16 | u64::from(be16(ip, port));
-    (packet.key.head, packet.flipped) = Key::narrow_head(end(12, 20), end(16, 22), protocol, vlan);
-    packet.part = Part::Whole;
-    packet.fault = None;
-    packet.tcp_flags = tcp_flags;
-    packet.network = network;
-    packet.transport = network + 20;
-    packet.end = network + length;
-    packet.payload_len = length - 20 - header_len;
-    true
 }

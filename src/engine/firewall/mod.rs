@@ -9,9 +9,10 @@ use std::sync::Arc;
 pub use gate::Gate;
 pub use outbox::{Ruling, Trace};
 
+use super::express::{self, Remembered};
 use super::fragments::{Datagram, Reassembly, Strays};
 use super::ledger::Ledger;
-use super::stages::{Arrival, Visits};
+use super::stages::{Arrival, Stages, Visits};
 use super::{Cause, Settings};
 use crate::flow::{Action, Judgement, SCRATCH};
 use crate::packet::{Frame, Keying, Nanos, Packet, Part, checksum};
@@ -65,6 +66,31 @@ impl Firewall {
 
     pub(super) fn is_dry_run(&self) -> bool {
         self.gate.settings.dry_run
+    }
+
+    /// Runs the express lane from `start`, unless every packet must meet early chains or be traced.
+    #[inline(always)]
+    pub(super) fn express(
+        &mut self,
+        ledger: &mut Ledger,
+        visits: &mut Visits,
+        stages: &Stages,
+        frames: &[Frame],
+        start: usize,
+    ) -> usize {
+        let judge = &mut self.gate.rules.judge;
+        match self.gate.settings.router.as_deref() {
+            _ if judge.has_early_chains() || self.gate.outbox.wants_traces() => start,
+            Some(out_side) => express::run(Remembered { judge, out_side }, ledger, visits, stages, frames, start),
+            None => express::run(
+                Remembered { judge, out_side: |frame: &Frame| frame.side ^ 1 },
+                ledger,
+                visits,
+                stages,
+                frames,
+                start,
+            ),
+        }
     }
 
     /// True if the frame is accepted now. The caller counts those, and all others are counted here.

@@ -8,6 +8,7 @@
 
 mod segment;
 mod state;
+mod steady;
 mod window;
 
 use bytemuck::{Pod, Zeroable};

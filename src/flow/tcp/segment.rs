@@ -30,14 +30,24 @@ impl<'a> Segment<'a> {
     /// `None` if its flags are impossible or its header is not there.
     #[inline(always)]
     pub fn read(packet: &Packet, frame: &'a [u8]) -> Option<Self> {
+        Self::read_as(Kind::of(packet.tcp_flags)?, packet.tcp_flags & ACK != 0, packet, frame)
+    }
+
+    /// For a packet whose flags make it a plain ACK.
+    #[inline(always)]
+    pub fn read_ack(packet: &Packet, frame: &'a [u8]) -> Option<Self> {
+        Self::read_as(Kind::Ack, true, packet, frame)
+    }
+
+    #[inline(always)]
+    fn read_as(kind: Kind, has_ack: bool, packet: &Packet, frame: &'a [u8]) -> Option<Self> {
         let bytes = frame.get(packet.transport as usize..)?;
         let header = bytes.first_chunk::<16>()?;
-        let kind = Kind::of(packet.tcp_flags)?;
         let (seq, header_len) = (be32(header, 4), usize::from(header[12] >> 4) * 4);
         let control = u32::from(matches!(kind, Kind::Syn | Kind::SynAck | Kind::Fin));
         Some(Self {
             kind,
-            has_ack: packet.tcp_flags & ACK != 0,
+            has_ack,
             seq,
             end: seq.wrapping_add(packet.payload_len).wrapping_add(control),
             ack: be32(header, 8),

@@ -37,11 +37,16 @@ pub(super) enum Step {
 }
 
 impl Kind {
+    #[inline(always)]
+    pub fn is_ack(flags: u8) -> bool {
+        flags & !(PSH | ECE | CWR | URG) == ACK
+    }
+
     /// `None` for a combination of flags that no TCP sends.
     #[inline(always)]
     pub fn of(flags: u8) -> Option<Self> {
         match flags & !(PSH | ECE | CWR) {
-            flags if flags & !URG == ACK => Some(Self::Ack),
+            flags if Self::is_ack(flags) => Some(Self::Ack),
             flags if flags & !URG == SYN => Some(Self::Syn),
             flags if flags == SYN | ACK => Some(Self::SynAck),
             flags if flags & !URG == FIN | ACK => Some(Self::Fin),

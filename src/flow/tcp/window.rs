@@ -2,7 +2,7 @@
 
 use super::segment::Segment;
 use super::state::{Kind, State};
-use super::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Tcp, UNACKNOWLEDGED};
+use super::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Side, Tcp, UNACKNOWLEDGED};
 
 /// An acknowledgement may lag this far, or a window if that is more, before it is stale.
 const ACK_LAG: u32 = 66_000;
@@ -38,11 +38,23 @@ fn at_most(value: u32, bound: u32) -> bool {
 
 /// A segment's numbers, with the gaps that resets and SYNs leave filled in.
 #[derive(Clone, Copy)]
-struct Numbers {
-    seq: u32,
-    end: u32,
-    ack: u32,
-    highest_ack: u32,
+pub(super) struct Numbers {
+    pub seq: u32,
+    pub end: u32,
+    pub ack: u32,
+    pub highest_ack: u32,
+}
+
+impl Numbers {
+    #[inline(always)]
+    fn bounds(self, sender: Side, peer: Side) -> [bool; 4] {
+        [
+            at_most(self.seq, sender.max_end),
+            at_most(self.highest_ack, peer.end),
+            at_least(self.end, sender.end.wrapping_sub(peer.max_window)),
+            at_least(self.highest_ack, peer.end.wrapping_sub(sender.max_window.max(ACK_LAG))),
+        ]
+    }
 }
 
 impl Tcp {
@@ -118,13 +130,19 @@ impl Tcp {
         (side.end, side.max_end, side.max_window) = (segment.end, segment.end.wrapping_add(window), window);
     }
 
+    /// Whether both sides are known and the segment breaks no bound.
+    #[inline(always)]
+    pub(super) fn is_well_inside(&self, numbers: Numbers, from: usize) -> bool {
+        let (sender, peer) = (self.sides[from], self.sides[from ^ 1]);
+        let [starts_in_window, acks_what_was_sent, data_is_recent, ack_is_recent] = numbers.bounds(sender, peer);
+        sender.max_window != 0 && starts_in_window && acks_what_was_sent && data_is_recent && ack_is_recent
+    }
+
     #[inline(always)]
     fn check_bounds(&mut self, numbers: Numbers, from: usize) -> Fit {
         let (sender, peer) = (self.sides[from], self.sides[from ^ 1]);
-        let acks_what_was_sent = at_most(numbers.highest_ack, peer.end);
-        let data_is_recent = at_least(numbers.end, sender.end.wrapping_sub(peer.max_window));
-        let ack_is_recent = at_least(numbers.highest_ack, peer.end.wrapping_sub(sender.max_window.max(ACK_LAG)));
-        if !at_most(numbers.seq, sender.max_end) {
+        let [starts_in_window, acks_what_was_sent, data_is_recent, ack_is_recent] = numbers.bounds(sender, peer);
+        if !starts_in_window {
             // Some stacks send past the window, and their peers take it.
             let overshoot = numbers.end.wrapping_sub(sender.max_end).wrapping_add(1);
             let is_near = peer.max_window != 0 && overshoot <= peer.max_window;
@@ -143,7 +161,7 @@ impl Tcp {
     }
 
     #[inline(always)]
-    fn learn(&mut self, segment: &Segment, numbers: Numbers, from: usize) {
+    pub(super) fn learn(&mut self, segment: &Segment, numbers: Numbers, from: usize) {
         let Numbers { seq, end, ack, highest_ack } = numbers;
         let to = from ^ 1;
         let window = u32::from(segment.window) << if segment.is_syn() { 0 } else { self.scale[from] };

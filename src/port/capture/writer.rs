@@ -35,11 +35,6 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Writes pcap.
-    pub fn new(output: W) -> Self {
-        Self::with_format(output, Format::Pcap)
-    }
-
     pub fn with_format(output: W, format: Format) -> Self {
         Self { output, format, links: Vec::new(), is_derived: false }
     }

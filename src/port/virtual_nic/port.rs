@@ -83,5 +83,9 @@ impl Port for VirtualPort {
 
 #[inline(always)]
 fn prefetch_frame(bytes: &[u8], slot: &Slot) {
-    prefetch_address(bytes.as_ptr().wrapping_add(slot.start as usize));
+    let start = bytes.as_ptr().wrapping_add(slot.start as usize);
+    prefetch_address(start);
+    // TCP's options and IPv6's transport header lie in the second line.
+    prefetch_address(start.wrapping_add(64));
+    prefetch_address(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
 }

@@ -23,7 +23,7 @@ fn bytes_of(number: u64) -> Vec<u8> {
 }
 
 fn capture_at(times: impl IntoIterator<Item = Nanos>) -> Vec<u8> {
-    let mut writer = Writer::new(Vec::new());
+    let mut writer = Writer::with_format(Vec::new(), crate::port::capture::Format::Pcap);
     for (number, time) in (1..).zip(times) {
         writer.write(&build::frame(&bytes_of(number), time)).unwrap();
     }

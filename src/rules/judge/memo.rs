@@ -110,6 +110,13 @@ impl Ledger {
         Some(outcome.decision)
     }
 
+    #[inline(always)]
+    pub fn remembered_accept(&mut self, memo: Memo, situation: Situation) -> Option<&mut Hits> {
+        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.generation.first) as usize)?;
+        (outcome.situation == situation && matches!(outcome.decision.verdict, Verdict::Accept))
+            .then_some(&mut outcome.hits)
+    }
+
     /// Adds to the trail. Returns false if that was full and the packet was counted at once.
     #[inline]
     pub fn mark(&mut self, tally: u32, bytes: u32) -> bool {
@@ -189,7 +196,7 @@ impl Ledger {
 
 impl Hits {
     #[inline(always)]
-    fn add(&mut self, packets: u64, bytes: u64) {
+    pub fn add(&mut self, packets: u64, bytes: u64) {
         self.packets += packets;
         self.bytes += bytes;
     }

@@ -92,6 +92,20 @@ impl Judge {
         self.ledger.recall(memo, Situation::new(state, is_reply, in_side, out_side), bytes)
     }
 
+    /// The same for a memo that says accept, but the caller adds the packet to these hits if it
+    /// takes that verdict.
+    #[inline(always)]
+    pub fn remembered_accept(
+        &mut self,
+        memo: Memo,
+        state: CtState,
+        is_reply: bool,
+        in_side: u8,
+        out_side: u8,
+    ) -> Option<&mut Hits> {
+        self.ledger.remembered_accept(memo, Situation::new(state, is_reply, in_side, out_side))
+    }
+
     #[inline(never)]
     fn evaluate(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
         let Subject { frame, state, is_reply, out_side, .. } = *subject;

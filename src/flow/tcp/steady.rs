@@ -1,0 +1,29 @@
+//! The commonest segment: data or an acknowledgement, in window, on an established connection.
+
+use super::window::Numbers;
+use super::{Kind, SELECTIVE_ACKS, Segment, State, Tcp};
+use crate::flow::Timeouts;
+use crate::packet::Nanos;
+
+impl Tcp {
+    /// Whether a packet with these flags leaves an established connection as it is.
+    #[inline(always)]
+    pub fn is_steady(&self, flags: u8) -> bool {
+        self.state == State::Established as u8 && Kind::is_ack(flags)
+    }
+
+    /// What [`Self::track`] does for a steady segment of an assured connection, giving its timeout.
+    /// `None`, with nothing changed, if there is more to it.
+    #[inline(always)]
+    pub fn track_steady(&mut self, segment: &Segment, is_reply: bool, timeouts: &Timeouts) -> Option<Nanos> {
+        let from = usize::from(is_reply);
+        let highest_ack = if self.flags[from ^ 1] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
+        let numbers = Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack };
+        if !self.is_well_inside(numbers, from) {
+            return None;
+        }
+        self.learn(segment, numbers, from);
+        self.last.kind = Kind::Ack as u8;
+        Some(self.timeout(Kind::Ack, timeouts))
+    }
+}
