@@ -40,3 +40,13 @@ impl Access {
         self.ports[0].min(self.ports[1])
     }
 }
+
+/// How much of an [`Access`] a policy reads. The engine fills in no more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// There is no cache.
+    None,
+    /// Hash, slot, length, gaps, TCP flags and state.
+    Brief,
+    Full,
+}

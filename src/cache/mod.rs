@@ -13,7 +13,7 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-pub use access::Access;
+pub use access::{Access, Detail};
 pub use policy::names as policy_names;
 pub use sets::{Directory, Sets, Shape, WAYS};
 pub use settings::Settings;
@@ -41,7 +41,7 @@ impl std::ops::AddAssign for Counts {
 pub struct Cache {
     sets: Sets,
     policy: Box<dyn Driver>,
-    is_on: bool,
+    detail: Detail,
     /// False after a long burst with no hit, when a probe would be wasted.
     is_worth_probing: bool,
     counts: Counts,
@@ -55,21 +55,19 @@ impl Cache {
         Ok(Self {
             sets: Sets::new(shape.sets),
             policy: (policy::find(&settings.policy)?.build)(&setup),
-            is_on: settings.policy != "none",
+            detail: policy::find(&settings.policy)?.detail,
             is_worth_probing: true,
             counts: Counts::default(),
         })
     }
 
-    /// False for the policy `none`, when the engine has no need to call the cache.
-    #[inline]
-    pub fn is_on(&self) -> bool {
-        self.is_on
+    pub fn detail(&self) -> Detail {
+        self.detail
     }
 
     #[inline]
     pub fn is_worth_probing(&self) -> bool {
-        self.is_on && self.is_worth_probing
+        self.detail != Detail::None && self.is_worth_probing
     }
 
     /// Where the flow with this hash probably lives; 0 if the cache does not know.

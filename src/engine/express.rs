@@ -5,7 +5,9 @@
 //! which gives the same result for any packet, and the lane starts again after it.
 
 use super::ledger::Ledger;
-use super::stages::{Arrival, Stages, Visits};
+use super::stages::{Arrival, Stages};
+use super::visits::Visits;
+use crate::cache::Detail;
 use crate::flow::{Flow, Status, Tracker};
 use crate::packet::{Frame, Nanos};
 use crate::rules::{CtState, Judge};
@@ -36,9 +38,9 @@ impl<Route: Fn(&Frame) -> u8> Pass for Remembered<'_, Route> {
     #[inline(always)]
     fn admit(&mut self, tracker: &Tracker, flow: &mut Flow, Arrival { packet, frame, .. }: Arrival) -> Option<Nanos> {
         let is_reply = packet.flipped != flow.status.has(Status::ORIGIN_IS_SECOND);
+        let state = if flow.status.has(Status::REPLIED) { CtState::Established } else { CtState::New };
         let memo = flow.memos[usize::from(packet.flipped)];
-        let hits =
-            self.judge.remembered_accept(memo, CtState::Established, is_reply, frame.side, (self.out_side)(frame))?;
+        let hits = self.judge.remembered_accept(memo, state, is_reply, frame.side, (self.out_side)(frame))?;
         let timeout = tracker.track_steady(flow, packet, frame.bytes, is_reply)?;
         hits.add(1, frame.wire_len.into());
         Some(timeout)
@@ -55,9 +57,10 @@ pub fn run(
     frames: &[Frame],
     start: usize,
 ) -> usize {
-    let (end, wanted) = match visits.is_on {
-        true => lane::<true>(pass, ledger, visits, stages, frames, start),
-        false => lane::<false>(pass, ledger, visits, stages, frames, start),
+    let (end, wanted) = match visits.detail {
+        Detail::None => lane::<false, false>(pass, ledger, visits, stages, frames, start),
+        Detail::Brief => lane::<true, false>(pass, ledger, visits, stages, frames, start),
+        Detail::Full => lane::<true, true>(pass, ledger, visits, stages, frames, start),
     };
     if wanted != 0 {
         observe(ledger, stages, frames, wanted);
@@ -67,7 +70,7 @@ pub fn run(
 
 /// Also says which of the packets the classifier wants to see.
 #[inline(never)]
-fn lane<const VISITS: bool>(
+fn lane<const VISITS: bool, const FULL: bool>(
     mut pass: impl Pass,
     ledger: &mut Ledger,
     visits: &mut Visits,
@@ -76,7 +79,7 @@ fn lane<const VISITS: bool>(
     start: usize,
 ) -> (usize, u64) {
     let (flows, mut schedule) = ledger.table.split();
-    let (mut index, mut wanted) = (start, 0);
+    let (mut index, mut wanted, visited) = (start, 0, visits.len);
     while let Some(arrival) = stages.plain_arrival(frames, index) {
         let Arrival { packet, frame, guess: slot, .. } = arrival;
         let Some(flow) = flows.get_mut(slot as usize) else { break };
@@ -86,11 +89,15 @@ fn lane<const VISITS: bool>(
         let Some(timeout) = pass.admit(&ledger.tracker, flow, arrival) else { break };
         schedule.set_expiry(flow, slot, frame.time.saturating_add(timeout));
         if VISITS {
-            visits.push(flow, slot, arrival);
+            let detail = if FULL { Detail::Full } else { Detail::Brief };
+            visits.fill(visited + (index - start), detail, flow, slot, arrival);
         }
         flow.count(packet, 1, frame.wire_len, frame.time);
         wanted |= u64::from((flow.sizes_wanted != 0) & (packet.payload_len != 0)) << index;
         index += 1;
+    }
+    if VISITS {
+        visits.len += index - start;
     }
     (index, wanted)
 }

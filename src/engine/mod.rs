@@ -14,6 +14,7 @@ mod recorder;
 mod stages;
 #[cfg(test)]
 mod tests;
+mod visits;
 
 use anyhow::Context;
 
@@ -29,7 +30,8 @@ use firewall::{Firewall, Gate};
 use labels::Labels;
 use ledger::Ledger;
 use monitor::Monitor;
-use stages::{Stages, Visits};
+use stages::Stages;
+use visits::Visits;
 
 /// The most flows that one burst and its [`Engine::tend`] can ask the classifier about, and so the
 /// room that a replay keeps free for them.
@@ -66,7 +68,7 @@ enum Role {
 
 pub struct Engine {
     stages: Box<Stages>,
-    visits: Visits,
+    visits: Box<Visits>,
     cache: Cache,
     ledger: Ledger,
     role: Role,
@@ -99,7 +101,7 @@ impl Engine {
         let cache = Cache::new(&settings.cache, settings.seed)?;
         Ok(Self {
             stages: Box::new(Stages::new(settings.keying)),
-            visits: Visits { accesses: Default::default(), is_on: cache.is_on() },
+            visits: Box::new(Visits::new(cache.detail())),
             cache,
             ledger,
             role: match rules {
@@ -119,16 +121,16 @@ impl Engine {
             self.stages.verify(frames);
         }
         self.stages.look_up(misses, &self.ledger.table);
-        self.visits.accesses.clear();
+        self.visits.len = 0;
         let accepted = self.judge(frames);
-        self.cache.update(&self.visits.accesses);
+        self.cache.update(self.visits.accesses());
         accepted
     }
 
     /// Takes the packets in order: runs of them by the express lane, and the rest one by one.
     #[inline(never)]
     fn judge(&mut self, frames: &[Frame]) -> u64 {
-        let (ledger, visits, stages) = (&mut self.ledger, &mut self.visits, &*self.stages);
+        let (ledger, visits, stages) = (&mut self.ledger, &mut *self.visits, &*self.stages);
         let (mut index, mut accepted) = (0, stages::all(frames.len()));
         while index < frames.len() {
             if stages.may_be_express(index) {

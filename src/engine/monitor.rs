@@ -2,7 +2,8 @@
 
 use super::fragments::Trail;
 use super::ledger::Ledger;
-use super::stages::{Arrival, Visits};
+use super::stages::Arrival;
+use super::visits::Visits;
 use crate::flow::{Judgement, SCRATCH, Slot};
 use crate::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::packet::{Frame, Nanos, Packet, Part};

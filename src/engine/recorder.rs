@@ -23,7 +23,7 @@ impl Recorder {
             is_lossless: true,
         };
         let mut engine = Engine::new(&settings, None, None)?;
-        engine.visits.is_on = true;
+        engine.visits.detail = cache::Detail::Full;
         Ok(Self { engine })
     }
 
@@ -31,6 +31,6 @@ impl Recorder {
     pub fn record(&mut self, frames: &[Frame]) -> &[Access] {
         self.engine.process(frames);
         self.engine.tend(frames.last().map_or(0, |frame| frame.time));
-        &self.engine.visits.accesses
+        self.engine.visits.accesses()
     }
 }

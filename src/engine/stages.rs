@@ -1,11 +1,9 @@
 //! A burst's way to its flows. Each stage runs over the whole burst and prefetches for the next,
 //! so that the waits for memory overlap.
 
-use arrayvec::ArrayVec;
-
 use super::counts::Counts;
-use crate::cache::{Access, Cache};
-use crate::flow::{Flow, SCRATCH, Slot, Status, Table};
+use crate::cache::Cache;
+use crate::flow::{SCRATCH, Slot, Table};
 use crate::packet::{BURST, Frame, Keying, Packet, Part, checksum};
 
 /// A packet, and where its flow probably is.
@@ -126,41 +124,4 @@ impl Stages {
 #[inline(always)]
 pub fn all(len: usize) -> u64 {
     u64::MAX.unbounded_shr(u64::BITS - len as u32)
-}
-
-/// The burst's packets as the cache's policy sees them.
-pub struct Visits {
-    pub accesses: ArrayVec<Access, BURST>,
-    pub is_on: bool,
-}
-
-impl Visits {
-    /// Call before the packet is counted in `flow`.
-    #[inline(always)]
-    pub fn note(&mut self, flow: &mut Flow, slot: Slot, arrival: Arrival) {
-        if self.is_on {
-            self.push(flow, slot, arrival);
-        }
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, flow: &mut Flow, slot: Slot, Arrival { frame, packet, hash, .. }: Arrival) {
-        let (key, from) = (&packet.key, packet.flipped);
-        let gap = (u64::BITS - frame.time.wrapping_sub(flow.last).leading_zeros()) as u8;
-        self.accesses.push(Access {
-            hash,
-            time: frame.time,
-            slot,
-            packets: flow.recent_packets() + 1,
-            addresses: [key.low_address(from), key.low_address(!from)],
-            ports: [key.port(from), key.port(!from)],
-            length: u16::try_from(frame.wire_len).unwrap_or(u16::MAX),
-            protocol: key.protocol(),
-            tcp_flags: packet.tcp_flags,
-            gap,
-            previous_gap: std::mem::replace(&mut flow.gap, gap),
-            state: flow.tcp_state() as u8,
-            is_reply: from != flow.status.has(Status::CLIENT_IS_SECOND),
-        });
-    }
 }

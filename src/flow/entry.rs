@@ -161,12 +161,16 @@ impl Flow {
 
     /// Only TCP has one: other protocols would misread their own detail.
     #[inline(always)]
-    pub fn tcp_state(&self) -> State {
+    pub fn tcp_state_number(&self) -> u8 {
         if self.key().protocol() == protocol::TCP {
-            bytemuck::cast_ref::<_, Tcp>(&self.detail).state()
+            bytemuck::cast_ref::<_, Tcp>(&self.detail).state_number()
         } else {
-            State::None
+            0
         }
+    }
+
+    pub fn tcp_state(&self) -> State {
+        State::from_number(self.tcp_state_number())
     }
 
     /// Counts a packet, or the several fragments that it came in.

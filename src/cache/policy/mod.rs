@@ -23,15 +23,15 @@ mod w_tinylfu;
 
 pub use registry::{Driver, Registration, Scope, find, names};
 
-use super::{Access, Counts, Directory, Shape};
+use super::{Access, Counts, Detail, Directory, Shape};
 use paper::Feature;
 use popularity::{Average, Linear, Network, Popularity};
 use registry::register;
 
 /// Every policy, in the order of the lab's tables.
 pub static POLICIES: &[Registration] = &[
-    register::<none::NoCache>("none", Scope::Dataplane),
-    register::<lru::Lru>("lru", Scope::Dataplane),
+    register::<none::NoCache>("none", Scope::Dataplane).reading(Detail::None),
+    register::<lru::Lru>("lru", Scope::Dataplane).reading(Detail::Brief),
     register::<fifo::Fifo>("fifo", Scope::Dataplane),
     register::<random::Random>("random", Scope::Dataplane),
     register::<lfu::Lfu>("lfu", Scope::Dataplane),
@@ -43,7 +43,7 @@ pub static POLICIES: &[Registration] = &[
     register::<sieve::Sieve>("sieve", Scope::Dataplane),
     register::<w_tinylfu::WTinyLfu>("w-tinylfu", Scope::Dataplane),
     register::<paper::Paper>("perceptron-paper", Scope::Dataplane),
-    register::<perceptron::Perceptron>("perceptron", Scope::Dataplane),
+    register::<perceptron::Perceptron>("perceptron", Scope::Dataplane).reading(Detail::Brief),
     register::<perceptron_max::PerceptronMax>("perceptron-max", Scope::Dataplane),
     register::<Popularity<Network>>("fnn", Scope::Offline),
     register::<Popularity<Linear>>("lr", Scope::Offline),

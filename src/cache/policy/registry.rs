@@ -3,7 +3,7 @@
 use anyhow::Context;
 
 use super::{POLICIES, Setup, WholePolicy};
-use crate::cache::{Access, Counts, Directory, Sets};
+use crate::cache::{Access, Counts, Detail, Directory, Sets};
 use crate::cpu::Vectors;
 
 /// Where a policy can run.
@@ -17,11 +17,18 @@ pub enum Scope {
 pub struct Registration {
     pub name: &'static str,
     pub scope: Scope,
+    pub detail: Detail,
     pub build: fn(&Setup) -> Box<dyn Driver>,
 }
 
 pub const fn register<P: WholePolicy + Send + 'static>(name: &'static str, scope: Scope) -> Registration {
-    Registration { name, scope, build: |setup| Box::new(P::build(setup)) }
+    Registration { name, scope, detail: Detail::Full, build: |setup| Box::new(P::build(setup)) }
+}
+
+impl Registration {
+    pub const fn reading(self, detail: Detail) -> Self {
+        Self { detail, ..self }
+    }
 }
 
 /// A policy behind a pointer: one indirect call for each burst, with the policy inlined in the loop.

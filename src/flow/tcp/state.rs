@@ -58,7 +58,7 @@ impl Kind {
 
 impl State {
     #[inline(always)]
-    pub(super) fn from_number(number: u8) -> Self {
+    pub fn from_number(number: u8) -> Self {
         match number {
             1 => Self::SynSent,
             2 => Self::SynReceived,

@@ -6,6 +6,12 @@ use crate::flow::Timeouts;
 use crate::packet::Nanos;
 
 impl Tcp {
+    /// The state as a number, which costs no check.
+    #[inline(always)]
+    pub fn state_number(&self) -> u8 {
+        self.state
+    }
+
     /// Whether a packet with these flags leaves an established connection as it is.
     #[inline(always)]
     pub fn is_steady(&self, flags: u8) -> bool {
