@@ -53,6 +53,18 @@ fn hits_records_and_written_packets_agree() {
     assert_eq!([&to_port(443)["firewall"]["rule"]["line"], &to_port(22)["firewall"]["rule"]["line"]], [3, 1]);
 }
 
+/// Explaining sends every packet the general way, so this also holds the express lane to it.
+#[test]
+fn explaining_changes_no_record_of_real_traffic() {
+    let Some(trace) = common::shared("data/traces/uni1.pcap.zst") else { return };
+    let scratch = with_rules("ct state established,related accept\nct state new th dport != 445 accept");
+    let run = |flags: &[&str]| {
+        let usual = [trace.to_str().unwrap(), "--rules", "new.nft", "--seed", "1", "--flows", "flows"];
+        (scratch.replay(&[&usual, flags].concat())["firewall"].clone(), scratch.read("flows"))
+    };
+    assert!(run(&[]) == run(&["--explain", "frame 1"]));
+}
+
 #[test]
 fn the_summary_lists_rules_that_were_never_hit() {
     let text = succeeded(&with_rules(WEB).run(&["replay", SAMPLE, "--rules", "new.nft"]));

@@ -20,7 +20,7 @@ pub use model::Model;
 pub use payload::{AppProto, recognise};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
 pub use similar::Classifier;
-pub use strategy::control::ErrorEstimate;
+pub use strategy::control::{ErrorEstimate, ErrorRate};
 
 /// The most sizes that a model may take.
 pub const MAX_SIZES: usize = 32;

@@ -91,6 +91,7 @@ pub struct Counts {
     pub replies: u64,
     pub cache: cache::Counts,
     pub classifier: classify::Counts,
+    pub label_errors: classify::ErrorEstimate,
     /// By class, over the records so far.
     pub apps: Vec<Volume>,
 }
@@ -110,6 +111,7 @@ impl AddAssign<&Self> for Counts {
         self.replies += other.replies;
         self.cache += other.cache;
         self.classifier += other.classifier;
+        self.label_errors += other.label_errors;
         self.apps.resize(self.apps.len().max(other.apps.len()), Volume::default());
         for (sum, app) in self.apps.iter_mut().zip(&other.apps) {
             sum.flows += app.flows;

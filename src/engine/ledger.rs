@@ -6,7 +6,9 @@
 use super::counts::Counts;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
+use crate::flow::tcp::State;
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
+use crate::packet::transport::{FIN, RST};
 use crate::packet::{Frame, Nanos, Packet};
 
 /// How many flows a full table looks at for one that can go.
@@ -195,15 +197,24 @@ impl Ledger {
     #[inline(always)]
     pub fn observe(&mut self, slot: Slot, packet: &Packet, frame: &Frame) {
         let flow = &mut self.table[slot];
-        if flow.sizes_wanted == 0 || packet.payload_len == 0 {
+        if flow.sizes_wanted == 0 {
             return;
         }
-        if flow.sizes_seen == 0 {
-            labels::recognise(flow, packet, frame);
+        if packet.payload_len != 0 {
+            if flow.sizes_seen == 0 {
+                labels::recognise(flow, packet, frame);
+            }
+            match &mut self.labels {
+                Some(labels) => labels.collect(flow, slot, packet, frame.time),
+                None => flow.sizes_wanted = 0,
+            }
         }
-        match &mut self.labels {
-            Some(labels) => labels.collect(flow, slot, packet, frame.time),
-            None => flow.sizes_wanted = 0,
+        // A closed connection has no more to show, and its label should not wait for TIME_WAIT.
+        if packet.tcp_flags & (FIN | RST) != 0
+            && matches!(flow.tcp_state(), State::LastAck | State::Close)
+            && let Some(labels) = &mut self.labels
+        {
+            labels.finish(flow, slot, frame.time);
         }
     }
 

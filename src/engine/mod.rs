@@ -235,6 +235,7 @@ impl Engine {
         counts.cache = self.cache.counts();
         if let Some(labels) = &self.ledger.labels {
             counts.classifier += labels.labeler.counts();
+            counts.label_errors = labels.labeler.error_estimate();
         }
         counts
     }

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::catalog::RuleName;
 use super::explain::Change;
+use crate::classify::ErrorRate;
 use crate::engine::{Cause, Counts};
 use crate::packet::Fault;
 use crate::port::Losses;
@@ -112,6 +113,8 @@ pub struct Classifier {
     pub flows: u64,
     pub inferences: u64,
     pub shed: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub estimated_error: Option<ErrorRate>,
 }
 
 #[derive(Debug, Serialize)]
@@ -165,6 +168,7 @@ impl Summary {
                 flows: classifier.flows,
                 inferences: classifier.inferences,
                 shed: classifier.shed,
+                estimated_error: counts.label_errors.rate(),
             },
             apps: apps(counts, classes),
             latency_ns: Latency {

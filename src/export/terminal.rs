@@ -72,6 +72,15 @@ impl Text<'_> {
             let what = format!("inferences saved; {inferences} made for {flows} flows");
             row(out, "Class cache", share(labelled.saturating_sub(classifier.inferences), labelled), &what)?;
         }
+        if let Some(error) = classifier.estimated_error {
+            let [rate, low, high] = [error.rate, error.low, error.high].map(|share| format!("{:.1}%", 100.0 * share));
+            row(
+                out,
+                "Cache errors",
+                rate,
+                &format!("labels that the model would not give; {low} to {high} by sampling"),
+            )?;
+        }
         row_if_any(out, "Unlabelled", classifier.shed, "flows that could not wait for the model")
     }
 

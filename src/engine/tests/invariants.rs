@@ -70,10 +70,13 @@ fn results(
     for frames in frames.chunks(burst) {
         let accepted = rig.burst(frames);
         verdicts.extend((0..frames.len()).map(|index| accepted >> index & 1 == 1));
-        // With no cache at all, the reference also forgets every verdict.
+        // With no cache at all, the reference also forgets every verdict and shuns the express lane.
         if settings.cache.policy == "none" && burst == 1 {
             let table = &mut rig.engine.ledger.table;
-            table.used().for_each(|slot| table[slot].memos = bytemuck::Zeroable::zeroed());
+            for slot in table.used() {
+                table[slot].memos = bytemuck::Zeroable::zeroed();
+                table.review_by(slot, 0);
+            }
         }
     }
     rig.finish();
@@ -120,7 +123,9 @@ fn a_live_engine_allocates_nothing() {
     let traffic = traffic(2);
     let (frames, mut settings) = (frames(&traffic), Settings { is_lossless: false, max_flows: 300, ..settings() });
     settings.firewall.wants_traces = false;
-    for rules in [None, Some(RULES)] {
+    let monitors = cache::policy::names().into_iter().map(|policy| (policy, None));
+    for (policy, rules) in monitors.chain([("perceptron", Some(RULES))]) {
+        settings.cache = cache::Settings { policy: policy.into(), entries: 64, ..Default::default() };
         let mut rig = Rig::new(&settings, rules);
         let mut replacement = rig.engine.gate().map(|gate| chain(RULES, Some(gate.rules.judge.generation())));
         let (engine, mut put_out) = (&mut rig.engine, 0);
@@ -138,7 +143,7 @@ fn a_live_engine_allocates_nothing() {
                 replacement.iter_mut().filter(|_| index == 100).for_each(|rules| engine.swap_rules(rules));
             }
         });
-        assert_eq!(allocations.count_total, 0);
+        assert_eq!(allocations.count_total, 0, "{policy}");
         assert!(put_out > 1000 && engine.counts().classifier.inferences > 100);
     }
 }

@@ -122,6 +122,16 @@ fn flows_are_labelled_on_what_they_have() {
 }
 
 #[test]
+fn a_connection_is_labelled_as_soon_as_it_closes() {
+    let mut rig = monitor();
+    rig.handshake(CLIENT);
+    rig.send(&tcp(CLIENT, SERVER, FIN | ACK, 101, 501, 200));
+    assert_eq!(rig.engine.counts().classifier.flows, 0);
+    rig.send(&tcp(SERVER, CLIENT, FIN | ACK, 501, 302, 0));
+    assert_eq!(rig.engine.counts().classifier.flows, 1);
+}
+
+#[test]
 fn a_full_table_evicts_and_loses_no_count() {
     let mut rig = Rig::new(&Settings { max_flows: 16, ..settings() }, None);
     assert!((1..=100).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
