@@ -15,6 +15,15 @@ use crate::packet::{Frame, Nanos, Packet};
 const EVICTION_SAMPLE: usize = 32;
 /// How many blocks of the schedule one step of the sweep reads.
 const SWEEP_WINDOW: usize = 64;
+const STEP_COST: usize = 8;
+
+#[derive(Default)]
+pub struct Sweep {
+    /// How many flows had been created at its last turn.
+    flows_seen: u64,
+    credit: usize,
+    block: Option<usize>,
+}
 
 pub struct Ledger {
     pub table: Table,
@@ -29,6 +38,7 @@ pub struct Ledger {
     pub is_monitor: bool,
     /// The next slot to consider for eviction.
     pub hand: Slot,
+    pub sweep: Sweep,
 }
 
 impl Ledger {
@@ -232,18 +242,33 @@ impl Ledger {
         true
     }
 
-    /// Takes up to `steps` steps of the sweep, each of which reviews at most one block.
-    pub fn sweep(&mut self, now: Nanos, steps: usize) {
-        for _ in 0..steps {
-            let Some(slots) = self.table.next_due_block(now, SWEEP_WINDOW) else { continue };
+    /// Gives the sweep its turn. It earns a step for every eight turns or new flows, so it frees
+    /// flows as fast as they come and finds blocks well worth the visit. A filling table hurries it.
+    #[inline]
+    pub fn tend(&mut self, now: Nanos) {
+        let opened =
+            (self.counts.flows - std::mem::replace(&mut self.sweep.flows_seen, self.counts.flows)).min(64) as usize;
+        self.sweep.credit += 1 + if self.table.is_filling() { 2 * opened } else { opened };
+        while self.sweep.credit >= STEP_COST {
+            self.sweep.credit -= STEP_COST;
+            self.step(now);
+        }
+    }
+
+    /// Reviews the block that the last step started to load, and looks for the next.
+    #[inline(never)]
+    fn step(&mut self, now: Nanos) {
+        if let Some(block) = self.sweep.block.take() {
             let is_due = |flow: &Flow| flow.status.has(Status::OPEN) && flow.needs_review(now);
-            let due: arrayvec::ArrayVec<_, 16> = slots.clone().filter(|&slot| is_due(&self.table[slot])).collect();
+            let due: arrayvec::ArrayVec<_, 16> =
+                self.table.slots_of(block).filter(|&slot| is_due(&self.table[slot])).collect();
             due.iter().for_each(|&slot| self.table.prefetch_for_review(slot));
             for slot in due {
                 self.review(slot, now);
             }
-            self.table.finish_block(slots);
+            self.table.finish_block(block);
         }
+        self.sweep.block = self.table.next_due_block(now, SWEEP_WINDOW);
     }
 
     /// Ends the flow in `slot`, if there is one, because the run is over.

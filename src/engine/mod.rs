@@ -72,8 +72,6 @@ pub struct Engine {
     cache: Cache,
     ledger: Ledger,
     role: Role,
-    /// How many flows had been created at the last sweep.
-    flows_swept: u64,
     /// How far the shutdown has got through the table.
     shutdown: Slot,
 }
@@ -97,6 +95,7 @@ impl Engine {
             is_lossless: settings.is_lossless,
             is_monitor: rules.is_none(),
             hand: SCRATCH,
+            sweep: Default::default(),
         };
         let cache = Cache::new(&settings.cache, settings.seed)?;
         Ok(Self {
@@ -108,7 +107,6 @@ impl Engine {
                 Some(rules) => Role::Firewall(Box::new(Firewall::new(rules, settings))),
                 None => Role::Monitor(Monitor::new()),
             },
-            flows_swept: 0,
             shutdown: SCRATCH + 1,
         })
     }
@@ -160,9 +158,7 @@ impl Engine {
 
     /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
     pub fn tend(&mut self, now: Nanos) {
-        // The sweep must free flows at least as fast as packets open them.
-        let opened = self.ledger.counts.flows - std::mem::replace(&mut self.flows_swept, self.ledger.counts.flows);
-        self.ledger.sweep(now, 1 + opened.min(64) as usize / 4);
+        self.ledger.tend(now);
         self.expire_fragments(now);
     }
 

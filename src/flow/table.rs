@@ -70,6 +70,11 @@ impl Table {
         self.len
     }
 
+    /// Whether over three quarters are.
+    pub fn is_filling(&self) -> bool {
+        4 * self.len > 3 * self.flows.len()
+    }
+
     /// Every slot that has ever been used.
     pub fn used(&self) -> Range<Slot> {
         SCRATCH + 1..self.unused
@@ -188,7 +193,7 @@ impl Table {
 
     /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
     /// The caller reviews what is due, then calls [`Self::finish_block`].
-    pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<Range<Slot>> {
+    pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<usize> {
         let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
         if now != self.idle_tick {
             (self.idle_tick, self.idle_blocks) = (now, 0);
@@ -205,9 +210,12 @@ impl Table {
         };
         self.cursor = start + found + 1;
         self.idle_blocks += found + 1;
-        let slots = ((start + found) * BLOCK).max(1) as Slot..self.unused.min((self.cursor * BLOCK) as Slot);
-        slots.clone().for_each(|slot| cpu::prefetch(&self[slot]));
-        Some(slots)
+        self.slots_of(start + found).for_each(|slot| cpu::prefetch(&self[slot]));
+        Some(start + found)
+    }
+
+    pub fn slots_of(&self, block: usize) -> Range<Slot> {
+        (block * BLOCK).max(1) as Slot..self.unused.min(((block + 1) * BLOCK) as Slot)
     }
 
     /// Starts loading all that the review of a flow will need.
@@ -227,9 +235,8 @@ impl Table {
         }
     }
 
-    pub fn finish_block(&mut self, slots: Range<Slot>) {
-        let block = slots.start as usize / BLOCK;
-        let open = slots.map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
+    pub fn finish_block(&mut self, block: usize) {
+        let open = self.slots_of(block).map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
         self.due[block] = open.map(|flow| tick(flow.review_at)).min().unwrap_or(u32::MAX);
     }
 }
@@ -337,7 +344,7 @@ mod tests {
         }
         table.set_expiry(700, 5 * SECOND);
         let mut sweep = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
-        assert_eq!(sweep(4 * SECOND), []);
-        assert_eq!(sweep(7 * SECOND), vec![688..704; 1]);
+        assert_eq!(sweep(4 * SECOND).len(), 0);
+        assert_eq!(sweep(7 * SECOND), [700 / BLOCK]);
     }
 }

@@ -19,7 +19,7 @@ use crate::port::{Poll, Port};
 const IDLE_AFTER: Nanos = 1_000_000;
 const LONGEST_NAP: Nanos = 500_000;
 /// Naps would slow the sweep to a crawl, so it gets this many turns before each.
-const TURNS_BEFORE_NAP: usize = 32;
+const TURNS_BEFORE_NAP: usize = 128;
 
 pub struct Worker<'a> {
     pub engine: Engine,
