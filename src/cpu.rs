@@ -19,6 +19,18 @@ pub fn prefetch_address(address: *const u8) {
     let _ = address;
 }
 
+/// The same for a line that is read once, so that it pushes out nothing of more use.
+#[inline(always)]
+pub fn prefetch_once(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_NTA }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// Bit `i` is set where `tags[i] == tag`.
 #[inline(always)]
 pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {

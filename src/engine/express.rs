@@ -5,7 +5,7 @@
 //! which gives the same result for any packet, and the lane starts again after it.
 
 use super::ledger::Ledger;
-use super::stages::{Arrival, Stages};
+use super::stages::{Arrival, Stages, bits};
 use super::visits::Visits;
 use crate::cache::Detail;
 use crate::flow::{Flow, Status, Tracker};
@@ -104,9 +104,7 @@ fn lane<const VISITS: bool, const FULL: bool>(
 
 #[inline(never)]
 fn observe(ledger: &mut Ledger, stages: &Stages, frames: &[Frame], wanted: u64) {
-    let arrivals = || super::stages::bits(wanted).map(|index| stages.arrival(frames, index));
-    if let Some(labels) = &ledger.labels {
-        arrivals().for_each(|arrival| labels.prefetch(arrival.guess));
-    }
+    let arrivals = || bits(wanted).map(|index| stages.arrival(frames, index));
+    arrivals().for_each(|arrival| ledger.prefetch_sizes(arrival.guess));
     arrivals().for_each(|arrival| ledger.observe(arrival.guess, arrival.packet, arrival.frame));
 }

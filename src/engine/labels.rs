@@ -31,7 +31,9 @@ impl Labels {
 
     #[inline]
     pub fn prefetch(&self, slot: Slot) {
-        cpu::prefetch(&self.sizes[slot as usize * self.kept]);
+        let first = self.sizes.as_ptr().wrapping_add(slot as usize * self.kept);
+        cpu::prefetch_address(first.cast());
+        cpu::prefetch_address(first.wrapping_add(self.kept - 1).cast());
     }
 
     /// Notes a packet with payload, of a flow that still wants sizes.

@@ -76,6 +76,7 @@ impl Ledger {
             return self.table.open_scratch(now);
         };
         self.counts.flows += 1;
+        self.prefetch_sizes(self.table.next_slot());
         let flow = &mut self.table[slot];
         flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != flow::is_from_server(packet));
         flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.labeler.first_ask() as u8);
@@ -203,6 +204,11 @@ impl Ledger {
         flow
     }
 
+    #[inline(always)]
+    pub fn prefetch_sizes(&self, slot: Slot) {
+        self.labels.iter().for_each(|labels| labels.prefetch(slot));
+    }
+
     /// Shows an accepted packet to the classifier, if its flow still needs that.
     #[inline(always)]
     pub fn observe(&mut self, slot: Slot, packet: &Packet, frame: &Frame) {
@@ -262,7 +268,10 @@ impl Ledger {
             let is_due = |flow: &Flow| flow.status.has(Status::OPEN) && flow.needs_review(now);
             let due: arrayvec::ArrayVec<_, 16> =
                 self.table.slots_of(block).filter(|&slot| is_due(&self.table[slot])).collect();
-            due.iter().for_each(|&slot| self.table.prefetch_for_review(slot));
+            for &slot in &due {
+                self.table.prefetch_for_review(slot);
+                self.prefetch_sizes(slot);
+            }
             for slot in due {
                 self.review(slot, now);
             }

@@ -139,6 +139,12 @@ impl Table {
         Some(slot)
     }
 
+    /// The slot that the next new flow will take.
+    #[inline]
+    pub fn next_slot(&self) -> Slot {
+        if self.free == SCRATCH { self.unused } else { self.free }
+    }
+
     /// Readies `SCRATCH` for one packet. It keeps no key, so no later packet takes it for its own.
     pub fn open_scratch(&mut self, now: Nanos) -> Slot {
         self[SCRATCH].begin(&Key::default(), now);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crossbeam::channel::Receiver;
 
 use super::chunk::{Lot, Play, Slot};
-use crate::cpu::prefetch_address;
+use crate::cpu::prefetch_once;
 use crate::packet::{BURST, Burst, Nanos};
 use crate::port::{Losses, Poll, Port};
 
@@ -84,8 +84,8 @@ impl Port for VirtualPort {
 #[inline(always)]
 fn prefetch_frame(bytes: &[u8], slot: &Slot) {
     let start = bytes.as_ptr().wrapping_add(slot.start as usize);
-    prefetch_address(start);
+    prefetch_once(start);
     // TCP's options and IPv6's transport header lie in the second line.
-    prefetch_address(start.wrapping_add(64));
-    prefetch_address(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
+    prefetch_once(start.wrapping_add(64));
+    prefetch_once(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
 }
