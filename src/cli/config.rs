@@ -119,6 +119,8 @@ impl Default for Table {
 pub struct Output {
     pub flows: Option<PathBuf>,
     pub write: Option<PathBuf>,
+    #[serde(skip)]
+    pub with_replies: bool,
     pub histogram: Option<PathBuf>,
     pub log: Option<PathBuf>,
 }
@@ -168,7 +170,7 @@ impl Config {
     }
 
     fn anchor(&mut self, folder: &Path) {
-        let Output { flows, write, histogram, log } = &mut self.output;
+        let Output { flows, write, histogram, log, .. } = &mut self.output;
         let optional = [
             &mut self.model,
             &mut self.firewall.rules,

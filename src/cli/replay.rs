@@ -64,6 +64,9 @@ pub struct Args {
     /// Write the accepted packets, as pcap or pcapng by the name
     #[arg(long, value_name = "OUT.pcap", help_heading = "Output")]
     write: Option<PathBuf>,
+    /// Write the replies of `reject` among them
+    #[arg(long, requires = "write", help_heading = "Output")]
+    with_replies: bool,
 }
 
 impl Args {
@@ -76,6 +79,7 @@ impl Args {
         let mut config = self.flags.config(file)?;
         set_list(&mut config.replay.files, captures);
         set(&mut config.replay.nic, self.nic);
+        config.output.with_replies = self.with_replies;
         set(&mut config.output.write, self.write.clone());
         set_list(&mut config.replay.sides, &self.sides);
         config.sides().map_err(|error| usage_error(error.to_string()))?;

@@ -121,6 +121,7 @@ impl Session {
                 Some(eve::Writer::new(file, self.classes.clone()).with_rules(self.catalog.clone(), firewall.dry_run));
         }
         if let Some(path) = paths.write.as_ref().filter(|_| !mode.is_live()) {
+            outputs.with_replies = paths.with_replies;
             outputs.packets =
                 Some(capture::Writer::with_format(Output::create(path, inputs)?, capture::Format::for_path(path)));
         }

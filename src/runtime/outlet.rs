@@ -47,7 +47,7 @@ impl Batch {
 /// A worker's end.
 pub enum Outlet {
     Live { queue: Arc<ArrayQueue<Event>>, lost: u64 },
-    Replay { batch: Batch, sender: Option<Sender<Batch>>, keeps_frames: bool },
+    Replay { batch: Batch, sender: Option<Sender<Batch>>, keeps_frames: bool, keeps_replies: bool },
 }
 
 /// The exporter's end.
@@ -65,7 +65,12 @@ pub fn connect(workers: usize, is_live: bool, outputs: &Outputs) -> (Vec<Outlet>
         );
     }
     let (keeps_frames, is_wanted) = (outputs.wants_frames(), !outputs.is_empty());
-    let outlet = |sender| Outlet::Replay { batch: Batch::default(), sender: is_wanted.then_some(sender), keeps_frames };
+    let outlet = |sender| Outlet::Replay {
+        batch: Batch::default(),
+        sender: is_wanted.then_some(sender),
+        keeps_frames,
+        keeps_replies: outputs.with_replies,
+    };
     let (outlets, receivers) = (0..workers)
         .map(|_| channel::bounded(BATCHES_WAITING))
         .map(|(sender, receiver)| (outlet(sender), receiver))
@@ -96,6 +101,10 @@ impl Outlet {
     #[inline]
     pub fn keeps_frames(&self) -> bool {
         matches!(self, Self::Replay { keeps_frames: true, .. })
+    }
+
+    pub fn keeps_replies(&self) -> bool {
+        matches!(self, Self::Replay { keeps_replies: true, .. })
     }
 
     /// Keeps an accepted frame, which frame number `decided_by` let through.

@@ -19,6 +19,8 @@ use crate::port::capture;
 pub struct Outputs {
     pub flows: Option<eve::Writer<Output>>,
     pub packets: Option<capture::Writer<Output>>,
+    /// Whether `packets` takes the replies of `reject` too.
+    pub with_replies: bool,
     /// Where `log` statements go.
     pub log: Option<Box<dyn Write + Send>>,
     pub explainer: Option<Explainer>,

@@ -134,6 +134,8 @@ impl Worker<'_> {
                 if self.outlet.keeps_frames() {
                     self.outlet.keep(&emitted.frame, number);
                 }
+            } else if self.outlet.keeps_replies() {
+                self.outlet.keep(&emitted.frame, emitted.frame.number);
             }
         });
     }

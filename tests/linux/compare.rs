@@ -5,7 +5,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 
 use crate::ip::{self, Layout};
-use crate::trial::Trial;
+use crate::trial::{Outcome, Trial};
 use crate::{exceptions, kernel, product};
 
 /// How many differences are told in full, and with how many earlier packets.
@@ -17,7 +17,7 @@ type Datagrams = BTreeMap<usize, Vec<u8>>;
 /// What both firewalls did.
 pub struct Agreed {
     pub forwarded: usize,
-    pub replies: u64,
+    pub replies: usize,
     pub counters: Vec<u64>,
 }
 
@@ -26,7 +26,8 @@ pub struct Agreed {
 pub fn agree(name: &str, trial: &Trial) -> Option<Agreed> {
     let (linux, ours) = (kernel::run(trial)?, product::run(trial));
     let forwarded = [&linux, &ours].map(|outcome| whole_datagrams(&outcome.forwarded));
-    let differs = |index: &usize| forwarded[0].get(index) != forwarded[1].get(index);
+    let replies = [&linux, &ours].map(replies);
+    let differs = |index: &usize| [&forwarded, &replies].iter().any(|both| both[0].get(index) != both[1].get(index));
     let differences: Vec<_> = (0..trial.datagrams.len()).filter(differs).collect();
     let allowance = exceptions::allowance(trial.datagrams.len());
     assert!(
@@ -34,17 +35,17 @@ pub fn agree(name: &str, trial: &Trial) -> Option<Agreed> {
         "{name}: {} of {} packets fared differently\n{}",
         differences.len(),
         trial.datagrams.len(),
-        stories(trial.datagrams, &differences, &forwarded)
+        stories(trial.datagrams, &differences, &forwarded, &replies)
     );
-    let counts = [&linux, &ours].map(|outcome| [&outcome.counters[..], &[outcome.replies]].concat());
+    let counts = [&linux, &ours].map(|outcome| outcome.counters.clone());
     let is_close = |(one, other): (&u64, &u64)| one.abs_diff(*other) <= allowance as u64;
     assert!(
         counts[0].len() == counts[1].len() && counts[0].iter().zip(&counts[1]).all(is_close),
-        "{name}: the counters, then the replies, of Linux and flowcache differ:\n{:?}\n{:?}",
+        "{name}: the counts of Linux and flowcache differ:\n{:?}\n{:?}",
         counts[0],
         counts[1]
     );
-    let agreed = Agreed { forwarded: forwarded[0].len(), replies: linux.replies, counters: linux.counters };
+    let agreed = Agreed { forwarded: forwarded[0].len(), replies: replies[0].len(), counters: linux.counters };
     println!(
         "{name}: {} packets, {} datagrams out, {} replies",
         trial.datagrams.len(),
@@ -107,6 +108,28 @@ fn unrouted(mut datagram: Vec<u8>) -> Vec<u8> {
     datagram
 }
 
+/// Each reply's destination, protocol and message. A router's errors come from its own address.
+fn replies(outcome: &Outcome) -> Datagrams {
+    let essence = |reply: &[u8]| {
+        let layout = Layout::of(reply).unwrap();
+        let mut message = reply[layout.transport..].to_vec();
+        assert_eq!(ip::segment_sum(layout.ends, layout.protocol, &message), 0xffff, "the checksum of {reply:02x?}");
+        let mut source = ip::octets(layout.ends[0]);
+        if layout.protocol != ip::TCP {
+            source.clear();
+            ip::put16(&mut message, 2, 0);
+            let quote = &mut message[8..];
+            quote[Layout::of(quote).unwrap().hop_limit] = 0;
+            if !layout.is_ipv6 {
+                quote[6] &= !0x40;
+                ip::put16(quote, 10, 0);
+            }
+        }
+        [source, ip::octets(layout.ends[1]), vec![layout.protocol], message].concat()
+    };
+    outcome.replies.iter().map(|(index, reply)| (*index, essence(reply))).collect()
+}
+
 /// The hosts that a datagram is about.
 fn hosts(datagram: &[u8]) -> [IpAddr; 2] {
     let layout = Layout::of(datagram).unwrap();
@@ -116,7 +139,7 @@ fn hosts(datagram: &[u8]) -> [IpAddr; 2] {
     ends
 }
 
-fn stories(inputs: &[Vec<u8>], differences: &[usize], forwarded: &[Datagrams; 2]) -> String {
+fn stories(inputs: &[Vec<u8>], differences: &[usize], forwarded: &[Datagrams; 2], replies: &[Datagrams; 2]) -> String {
     let mut histories = HashMap::<_, Vec<usize>>::new();
     inputs.iter().enumerate().for_each(|(index, datagram)| histories.entry(hosts(datagram)).or_default().push(index));
     let (mut text, mut told) = (String::new(), HashSet::new());
@@ -125,12 +148,18 @@ fn stories(inputs: &[Vec<u8>], differences: &[usize], forwarded: &[Datagrams; 2]
         let until = history.partition_point(|&earlier| earlier <= index);
         writeln!(text, "\npacket Linux flowcache").unwrap();
         for at in &history[until.saturating_sub(HISTORY)..until] {
-            let fate = |side: usize| if forwarded[side].contains_key(at) { "pass" } else { "-" };
+            let fate = |side: usize| match (forwarded[side].contains_key(at), replies[side].contains_key(at)) {
+                (true, _) => "pass",
+                (false, true) => "reply",
+                (false, false) => "-",
+            };
             writeln!(text, "{at:6} {:5} {:5} {}", fate(0), fate(1), describe(&inputs[*at])).unwrap();
         }
         writeln!(text, "in  {}", hex(&inputs[index], 120)).unwrap();
-        if let [Some(linux), Some(ours)] = forwarded.each_ref().map(|side| side.get(&index)) {
-            writeln!(text, "out {}\nout {}", hex(linux, 120), hex(ours, 120)).unwrap();
+        for both in [forwarded, replies] {
+            if let [Some(linux), Some(ours)] = both.each_ref().map(|side| side.get(&index)) {
+                writeln!(text, "out {}\nout {}", hex(linux, 120), hex(ours, 120)).unwrap();
+            }
         }
     }
     text

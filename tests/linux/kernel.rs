@@ -85,7 +85,7 @@ impl Router {
         let way_in = usize::from(!ip::is_lan(Layout::of(datagram).unwrap().ends[0]));
         self.ports[way_in].send(datagram);
         outcome.forwarded.extend(std::iter::from_fn(|| self.ports[way_in ^ 1].receive()).map(|bytes| (index, bytes)));
-        outcome.replies += std::iter::from_fn(|| self.ports[way_in].receive()).count() as u64;
+        outcome.replies.extend(std::iter::from_fn(|| self.ports[way_in].receive()).map(|bytes| (index, bytes)));
     }
 }
 

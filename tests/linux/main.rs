@@ -138,7 +138,7 @@ fn chains_run_in_the_same_order() {
 }
 
 #[test]
-fn reject_answers_as_many_packets() {
+fn reject_gives_the_same_replies() {
     let Some(agreed) = agree_on_ruleset("reject", seed(8)) else { return };
     assert!(agreed.replies > 1000, "only {} replies", agreed.replies);
 }

@@ -37,15 +37,17 @@ pub fn run(trial: &Trial) -> Outcome {
     std::fs::write(rules, trial.rules).unwrap();
     std::fs::write(&config, configuration(trial)).unwrap();
     let [from, to, config] = [&input, &output, &config].map(|path| path.to_str().unwrap());
-    let summary = json(&flowcache(&["replay", from, "--config", config, "--write", to, "--json"]));
+    let summary = json(&flowcache(&["replay", from, "--config", config, "--write", to, "--with-replies", "--json"]));
 
     let mut outcome = Outcome::default();
     for record in pcap::read(&output).unwrap() {
         let (index, datagram) = (times.binary_search(&record.time).unwrap(), record.frame[14..].to_vec());
-        assert_eq!(datagram, trial.datagrams[index], "packet {index} was changed");
-        outcome.forwarded.push((index, datagram));
+        if datagram == trial.datagrams[index] {
+            outcome.forwarded.push((index, datagram));
+        } else {
+            outcome.replies.insert(index, datagram);
+        }
     }
-    outcome.replies = summary["firewall"]["replies"].as_u64().unwrap();
     let mut counters: Vec<_> = summary["firewall"]["counters"].as_array().unwrap().iter().collect();
     counters.retain(|counter| counter["name"].is_null());
     counters.sort_by_key(|counter| counter["line"].as_u64());

@@ -1,5 +1,6 @@
 //! What both firewalls are given, and what each gives back.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// Each of flowcache's timeouts, and the same one's name under `net.`.
@@ -62,8 +63,8 @@ impl<'a> Trial<'a> {
 pub struct Outcome {
     /// What was forwarded, in order, each with the index of the input that it is, or that set it free.
     pub forwarded: Vec<(usize, Vec<u8>)>,
-    /// How many answers `reject` sent.
-    pub replies: u64,
+    /// The answers of `reject`, by the index of the input.
+    pub replies: BTreeMap<usize, Vec<u8>>,
     /// The packets of each `counter` statement, in the order of the text.
     pub counters: Vec<u64>,
 }
