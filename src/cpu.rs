@@ -45,42 +45,91 @@ pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
     match_portably(tags, tag)
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code, reason = "only x86-64 has the others"))]
+enum Level {
+    Baseline,
+    Avx2,
+    Avx512,
+}
+
+/// The best that this processor has.
+static BEST: std::sync::LazyLock<Level> = std::sync::LazyLock::new(|| {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::is_x86_feature_detected as has;
+        if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("movbe") && has!("popcnt") {
+            return if has!("avx512f") && has!("avx512vl") { Level::Avx512 } else { Level::Avx2 };
+        }
+    }
+    Level::Baseline
+});
+
+#[cfg(test)]
+thread_local!(static CAP: std::cell::Cell<Level> = const { std::cell::Cell::new(Level::Avx512) });
+
+/// Runs `test` once for each level of vector instructions, as far as this processor has them.
+#[cfg(test)]
+pub fn at_each_level(mut test: impl FnMut()) {
+    for level in [Level::Baseline, Level::Avx2, Level::Avx512] {
+        CAP.set(level);
+        test();
+    }
+}
+
 /// Which vector instructions some work may use.
 #[derive(Clone, Copy)]
-pub struct Vectors {
-    has_avx2: bool,
-}
+pub struct Vectors(Level);
 
 impl Vectors {
     /// Those that every processor of this architecture has.
-    pub const BASELINE: Self = Self { has_avx2: false };
+    pub const BASELINE: Self = Self(Level::Baseline);
 
     /// Runs `work`, compiled for the best that this processor has. Only code that is inlined into it gains, so mark
     /// the closure and what it calls `#[inline(always)]`. As `state` is an argument, its fields can stay in registers.
     #[inline(always)]
     pub fn with_best<S, R>(state: &mut S, work: impl FnOnce(&mut S, Self) -> R) -> R {
         #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("bmi2") {
-            #[target_feature(enable = "avx2,bmi1,bmi2")]
-            fn with_avx2<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
-                work(state, Vectors { has_avx2: true })
-            }
-            // SAFETY: the processor has these instructions.
-            return unsafe { with_avx2(state, work) };
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt,avx512f,avx512vl")]
+        fn with_avx512<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
+            work(state, Vectors(Level::Avx512))
         }
-        work(state, Self::BASELINE)
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt")]
+        fn with_avx2<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
+            work(state, Vectors(Level::Avx2))
+        }
+        #[inline(never)]
+        fn with_baseline<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
+            work(state, Vectors::BASELINE)
+        }
+        let level = *BEST;
+        #[cfg(test)]
+        let level = level.min(CAP.get());
+        match level {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `BEST` found these instructions.
+            Level::Avx512 => unsafe { with_avx512(state, work) },
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: as above.
+            Level::Avx2 => unsafe { with_avx2(state, work) },
+            _ => with_baseline(state, work),
+        }
     }
 
     /// Bit `i` is set where `tags[i] == tag`.
     #[inline(always)]
     pub fn match_tags(self, tags: &[u32; 8], tag: u32) -> u32 {
-        if self.has_avx2 {
-            #[cfg(target_arch = "x86_64")]
-            // SAFETY: only `with_best` sets the flag, on a processor with AVX2. These touch only registers.
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Level::Baseline {
+            // SAFETY: only `with_best` gives a higher level, on a processor that has it. These touch only registers.
             return unsafe {
                 use std::arch::x86_64::*;
-                let equal = _mm256_cmpeq_epi32(bytemuck::cast(*tags), _mm256_set1_epi32(tag as i32));
-                _mm256_movemask_ps(_mm256_castsi256_ps(equal)) as u32
+                let (tags, wanted) = (bytemuck::cast(*tags), _mm256_set1_epi32(tag as i32));
+                match self.0 {
+                    Level::Avx512 => _mm256_cmpeq_epi32_mask(tags, wanted).into(),
+                    _ => _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpeq_epi32(tags, wanted))) as u32,
+                }
             };
         }
         match_tags(tags, tag)
@@ -141,8 +190,7 @@ mod tests {
             assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
             let widen = |tag: u16| u32::from(tag).rotate_right(8);
             let wide = |_: &mut (), vectors: Vectors| vectors.match_tags(&tags.map(widen), widen(tag));
-            assert_eq!(wide(&mut (), Vectors::BASELINE), match_portably(&tags, tag));
-            assert_eq!(Vectors::with_best(&mut (), wide), match_portably(&tags, tag));
+            at_each_level(|| assert_eq!(Vectors::with_best(&mut (), wide), match_portably(&tags, tag)));
         }
     }
 

@@ -10,11 +10,11 @@ use crate::samples::Samples;
 
 /// Plain forwarding. With `is_packed`, its mbufs lie as flowcache's do, which is often faster.
 pub fn testpmd(bench: &Bench, capture: &str, is_packed: bool) -> Result<f64> {
-    let eal = "-l 0,1 --no-pci --no-huge -m 1024 --no-shconf --no-telemetry";
+    let eal = "-l 0,1 --no-pci --no-huge -m 2048 --no-shconf --no-telemetry";
     let ports = format!("--vdev net_pcap0,rx_pcap={capture},infinite_rx=1 --vdev net_null0,no-rx=1");
     let memory = if is_packed { "--mp-alloc=anon --no-iova-contig" } else { "" };
     let flags = format!("--total-num-mbufs=262143 --burst=64 --no-flush-rx --stats-period=1 {memory}");
-    let output = bench.command("timeout", &format!("-s INT -k 10 7 dpdk-testpmd {eal} {ports} -- {flags}")).output()?;
+    let output = bench.command("timeout", &format!("-s INT -k 10 8 dpdk-testpmd {eal} {ports} -- {flags}")).output()?;
     let text = String::from_utf8_lossy(&output.stdout);
     let rates = text
         .lines()

@@ -18,6 +18,7 @@ pub use policy::names as policy_names;
 pub use sets::{Directory, Sets, Shape, WAYS};
 pub use settings::Settings;
 
+use crate::cpu::Vectors;
 use policy::{Driver, Setup, popularity};
 
 /// What became of the packets that visited the cache.
@@ -72,8 +73,8 @@ impl Cache {
 
     /// Where the flow with this hash probably lives; 0 if the cache does not know.
     #[inline(always)]
-    pub fn probe(&self, hash: u64) -> u32 {
-        self.sets.probe(hash)
+    pub fn probe(&self, hash: u64, vectors: Vectors) -> u32 {
+        self.sets.probe(hash, vectors)
     }
 
     /// Counts a burst's hits and misses, in packet order, and lets the policy choose what stays.

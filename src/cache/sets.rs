@@ -76,9 +76,9 @@ impl Sets {
     }
 
     #[inline(always)]
-    pub fn probe(&self, hash: u64) -> u32 {
+    pub fn probe(&self, hash: u64, vectors: Vectors) -> u32 {
         let set = &self.0[Shape { sets: self.0.len(), ways: WAYS }.set_of(hash)];
-        let matches = Vectors::BASELINE.match_tags(&set.tags, hash as u32);
+        let matches = vectors.match_tags(&set.tags, hash as u32);
         let way = (matches | 1 << WAYS).trailing_zeros() as usize % WAYS;
         std::hint::select_unpredictable(matches != 0, set.slots[way], 0)
     }

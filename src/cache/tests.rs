@@ -105,10 +105,10 @@ fn bursts_and_vector_paths_do_not_change_the_counts() {
 #[test]
 fn a_probe_gives_the_latest_slot() {
     let (mut cache, access) = (cache("lru", 64), trace([7])[0]);
-    assert_eq!(cache.probe(access.hash), 0);
+    assert_eq!(cache.probe(access.hash, crate::cpu::Vectors::BASELINE), 0);
     for slot in [7, 9] {
         cache.update(&[Access { slot, ..access }]);
-        assert_eq!(cache.probe(access.hash), slot);
+        assert_eq!(cache.probe(access.hash, crate::cpu::Vectors::BASELINE), slot);
     }
     assert_eq!(cache.counts(), Counts { hits: 1, misses: 1, stood_down: 0 });
 }

@@ -24,6 +24,7 @@ pub use recorder::Recorder;
 
 use crate::cache::{self, Cache};
 use crate::classify::Labeler;
+use crate::cpu::Vectors;
 use crate::flow::{Record, SCRATCH, Slot, Table, Tracker};
 use crate::packet::{Frame, KeyHasher, Keying, Nanos};
 use firewall::{Firewall, Gate};
@@ -113,16 +114,27 @@ impl Engine {
 
     /// Judges a burst. Bit `i` of the answer is set if frame `i` is to be sent on now.
     pub fn process(&mut self, frames: &[Frame]) -> u64 {
-        self.stages.parse(frames, &self.ledger.table, &mut self.ledger.counts);
-        let misses = self.stages.probe(frames.len(), &self.cache, &self.ledger.table);
-        if self.ledger.tracker.checksums && !self.ledger.is_monitor {
-            self.stages.verify(frames);
-        }
-        self.stages.look_up(misses, &self.ledger.table);
+        Vectors::with_best(
+            self,
+            #[inline(always)]
+            |engine, vectors| engine.locate(frames, vectors),
+        );
         self.visits.len = 0;
         let accepted = self.judge(frames);
         self.cache.update(self.visits.accesses());
         accepted
+    }
+
+    /// Finds where each packet's flow probably is, and starts loading it.
+    #[inline(always)]
+    fn locate(&mut self, frames: &[Frame], vectors: Vectors) {
+        let (stages, ledger) = (&mut *self.stages, &mut self.ledger);
+        stages.parse(frames, &ledger.table, &mut ledger.counts);
+        let misses = stages.probe(frames.len(), &self.cache, &ledger.table, vectors);
+        if ledger.tracker.checksums && !ledger.is_monitor {
+            stages.verify(frames);
+        }
+        stages.look_up(misses, &ledger.table);
     }
 
     /// Takes the packets in order: runs of them by the express lane, and the rest one by one.

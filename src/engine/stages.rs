@@ -3,6 +3,7 @@
 
 use super::counts::Counts;
 use crate::cache::Cache;
+use crate::cpu::Vectors;
 use crate::flow::{SCRATCH, Slot, Table};
 use crate::packet::{BURST, Frame, Keying, Packet, Part, checksum};
 
@@ -39,7 +40,7 @@ impl Stages {
         Self { packets: [Packet::default(); BURST], hashes: [0; BURST], guesses: [SCRATCH; BURST], plain: 0, keying }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub fn parse(&mut self, frames: &[Frame], table: &Table, counts: &mut Counts) {
         let (mut bytes, mut unusual) = (0, 0u64);
         for (index, frame) in frames.iter().enumerate().take(BURST) {
@@ -61,14 +62,14 @@ impl Stages {
 
     /// Finds the likely slot of each packet whose flow is in the cache, and starts loading the
     /// table's index for the others, which it returns.
-    #[inline(never)]
-    pub fn probe(&mut self, len: usize, cache: &Cache, table: &Table) -> u64 {
+    #[inline(always)]
+    pub fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) -> u64 {
         let mut misses = all(len);
         if cache.is_worth_probing() {
             misses = 0;
             for index in 0..len.min(BURST) {
                 // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
-                let slot = cache.probe(self.hashes[index]);
+                let slot = cache.probe(self.hashes[index], vectors);
                 self.guesses[index] = slot;
                 table.prefetch(slot, &self.packets[index].key);
                 misses |= u64::from(slot == SCRATCH) << index;
@@ -79,18 +80,19 @@ impl Stages {
     }
 
     /// Sends packets with a wrong checksum the general way, which finds out what to do with them.
-    #[inline(never)]
+    #[inline(always)]
     pub fn verify(&mut self, frames: &[Frame]) {
+        let mut unsound = 0;
         for (index, (frame, packet)) in frames.iter().zip(&self.packets).enumerate() {
-            if !checksum::ip_header_is_sound(packet, frame.bytes) || !checksum::transport_is_sound(packet, frame.bytes)
-            {
-                self.plain &= !(1 << index);
+            if !checksum::plain_is_sound(packet, frame.bytes) {
+                unsound |= 1 << index;
             }
         }
+        self.plain &= !unsound;
     }
 
     /// Finds the likely slots of the cache's misses in the table's index.
-    #[inline(never)]
+    #[inline(always)]
     pub fn look_up(&mut self, misses: u64, table: &Table) {
         for index in bits(misses) {
             self.guesses[index] = table.guess(self.hashes[index]);

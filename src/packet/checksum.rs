@@ -27,6 +27,12 @@ impl Sum {
             .with(&[0, protocol])
     }
 
+    /// Whether the sum covers a correct checksum. It must not be of zeros alone.
+    #[inline(always)]
+    fn is_right(self) -> bool {
+        self.0.is_multiple_of(0xffff)
+    }
+
     /// The bytes of the checksum field; zeros if the sum already covers a correct one.
     #[inline(always)]
     pub fn field(self) -> [u8; 2] {
@@ -56,6 +62,17 @@ pub fn transport_is_sound(packet: &Packet, frame: &[u8]) -> bool {
     let field = packet.transport as usize + 6;
     let is_omitted = packet.key.protocol() == UDP && frame.get(field..field + 2) == Some(&[0, 0]);
     is_omitted || segment_is_sound(packet, frame)
+}
+
+/// Both checks for a plain packet, whose headers lie at known places. Meaningless for any other.
+#[inline(always)]
+pub fn plain_is_sound(packet: &Packet, frame: &[u8]) -> bool {
+    let headers = frame.get(packet.network as usize..).and_then(<[u8]>::first_chunk::<28>);
+    let Some(headers) = headers.filter(|_| !packet.key.is_ipv6()) else {
+        return ip_header_is_sound(packet, frame) && transport_is_sound(packet, frame);
+    };
+    let is_omitted = headers[9] == UDP && headers[26..] == [0, 0];
+    Sum::default().with(&headers[..20]).is_right() && (is_omitted || segment_is_sound(packet, frame))
 }
 
 fn segment_is_sound(packet: &Packet, frame: &[u8]) -> bool {

@@ -221,6 +221,10 @@ fn checksums_match_the_example_of_rfc_1071_and_notice_any_flipped_bit() {
     bytes = patched(patched(bytes, 24, &ip), 50, &tcp);
     let is_sound =
         |bytes: &[u8]| checksum::ip_header_is_sound(&packet, bytes) && checksum::transport_is_sound(&packet, bytes);
+    let is_sound = |bytes: &[u8]| {
+        assert_eq!(checksum::plain_is_sound(&packet, bytes), is_sound(bytes));
+        is_sound(bytes)
+    };
     assert!(is_sound(&bytes));
     for bit in 14 * 8..bytes.len() * 8 {
         assert!(!is_sound(&patched(bytes.clone(), bit / 8, &[bytes[bit / 8] ^ 1 << (bit % 8)])), "bit {bit}");

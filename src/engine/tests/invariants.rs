@@ -119,6 +119,18 @@ fn results_are_the_same_for_every_policy_cache_size_burst_and_seed() {
 }
 
 #[test]
+fn every_level_of_vector_instructions_gives_the_same_results_and_hits() {
+    let (traffic, mut settings, mut outcomes) = (traffic(3), settings(), Vec::new());
+    (settings.cache.entries, settings.firewall.wants_traces) = (256, false);
+    crate::cpu::at_each_level(|| {
+        let mut rig = Rig::new(&settings, Some(RULES));
+        let verdicts: Vec<_> = frames(&traffic).chunks(BURST).map(|frames| rig.burst(frames)).collect();
+        outcomes.push((verdicts, rig.finish().cache, rig.records));
+    });
+    assert!(outcomes[0].1.hits > 1000 && outcomes.iter().all(|outcome| *outcome == outcomes[0]));
+}
+
+#[test]
 fn a_live_engine_allocates_nothing() {
     let traffic = traffic(2);
     let (frames, mut settings) = (frames(&traffic), Settings { is_lossless: false, max_flows: 300, ..settings() });
