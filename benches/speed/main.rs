@@ -71,6 +71,7 @@ fn peers(bench: &Bench) -> Result<()> {
         println!("{flows} flows; the predictor stood down for {:.1}% of packets", 100.0 * stood_down);
         let names = POLICIES.into_iter().chain(["testpmd", "testpmd, packed mbufs", "OVS-DPDK"]);
         names.zip(&rates).for_each(|(name, rate)| println!("  {name:<22} {rate}"));
+        println!("  perceptron / testpmd         {:.2}", rates[2].median() / rates[3].median());
         println!("  perceptron / faster testpmd  {:.2}", rates[2].median() / rates[3].median().max(rates[4].median()));
         match rates.get(5) {
             Some(ovs) => println!("  perceptron / OVS-DPDK        {:.2}", rates[2].median() / ovs.median()),
