@@ -3,8 +3,9 @@
 
 mod common;
 
+use common::process::Background;
 use common::scratch::{SAMPLE, Scratch};
-use common::{failed, json_lines, succeeded};
+use common::{failed, json_lines, succeeded, wait_until};
 use serde_json::{Value, json};
 
 const WEB: &str = "ct state established,related accept\ntcp dport { 80, 443 } counter accept comment \"web <\\\\>\"\nudp dport 9 accept";
@@ -173,4 +174,85 @@ fn rules_that_are_not_understood_stop_everything() {
         let message = failed(&scratch.run(command), 1);
         assert!(message.contains("new.nft:2:14") && message.contains("^^^"), "{message}");
     }
+}
+
+#[test]
+fn rules_with_no_chain_that_applies_never_take_over() {
+    let scratch = with_rules("log prefix \"seen \"");
+    let replay = ["replay", SAMPLE, "--rules", "new.nft", "--loop", "1000", "--rate", "1k", "--json"];
+    let firewall = Background::start(&mut scratch.command(&replay));
+    wait_until("packets flow", || firewall.stderr().contains("seen "));
+    let texts = ["", "flush ruleset", "table t { chain i { type filter hook input priority 0; }; }"];
+    for (index, text) in texts.into_iter().enumerate() {
+        scratch.write("new.nft", text);
+        firewall.signal("HUP");
+        wait_until("the reload is refused", || firewall.stderr().matches("the old rules stay").count() > index);
+        let message = failed(&scratch.run(&["run", "--port", "net_null0", "--duration", "1", "--rules", "new.nft"]), 1);
+        assert!(message.contains(if text.is_empty() { "is empty" } else { "no base chain applies" }), "{message}");
+        assert_eq!(scratch.run(&["check", "new.nft"]).status.success(), !text.is_empty());
+    }
+    firewall.signal("INT");
+    let summary = common::json(&firewall.finish());
+    assert_eq!([&summary["firewall"]["reloads"], &summary["firewall"]["reloads_failed"]], [0, 3]);
+}
+
+#[test]
+fn sighup_leaves_a_monitor_running() {
+    let replay = ["replay", SAMPLE, "--loop", "1000000", "--rate", "100k", "--flows", "/dev/stderr", "--json"];
+    let monitor = Background::start(std::process::Command::new(common::FLOWCACHE).args(replay));
+    wait_until("flows are reported", || monitor.stderr().contains("flow_id"));
+    monitor.signal("HUP");
+    monitor.signal("INT");
+    assert!(common::json(&monitor.finish())["flows"].as_u64() > Some(0));
+}
+
+#[test]
+fn a_drop_before_tracking_is_explained_without_a_state() {
+    let scratch = Scratch::new();
+    scratch.write("raw.nft", "table inet t { chain c { type filter hook prerouting priority raw; drop; }; }");
+    let text = succeeded(&scratch.run(&["replay", SAMPLE, "--rules", "raw.nft", "--explain", "tcp port 22"]));
+    assert_eq!(text.lines().nth(1), Some("  drop by raw.nft:1: drop"));
+}
+
+#[test]
+fn the_way_out_needs_more_than_a_vlan_among_three_sides() {
+    let scratch = with_rules("oifname wan accept");
+    let replay = |more: &[&str]| {
+        let two = ["replay", SAMPLE, "--rules", "new.nft", "--side", "wan=rest", "--side", "dmz=vlan:20"];
+        scratch.run(&[&two, more].concat())
+    };
+    succeeded(&replay(&[]));
+    let message = failed(&replay(&["--side", "lan=10.0.0.0/8"]), 1);
+    assert!(message.contains("new.nft:2:1") && message.contains("--side dmz="), "{message}");
+    succeeded(&replay(&["--side", "lan=10.0.0.0/8", "--side", "dmz=10.9.0.0/16"]));
+}
+
+#[test]
+fn no_output_replaces_an_included_file() {
+    let scratch = with_rules("accept");
+    write_rules(&scratch, "old.nft", "include \"defines.nft\"");
+    scratch.write("defines.nft", "define web = 80");
+    for rules in [&["--rules", "old.nft"][..], &["--rules", "new.nft", "--compare", "old.nft"]] {
+        let message = failed(&scratch.run(&[&["replay", SAMPLE, "--flows", "defines.nft"], rules].concat()), 1);
+        assert!(message.contains("overwrite the input"), "{message}");
+        assert_eq!(scratch.read("defines.nft"), "define web = 80");
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_only_the_explanations() {
+    let (scratch, (reader, closed)) = (with_rules(WEB), std::io::pipe().unwrap());
+    drop(reader);
+    let replay = ["replay", SAMPLE, "--rules", "new.nft", "--explain", "all", "--flows", "flows"];
+    succeeded(&scratch.command(&replay).stdout(closed).output().unwrap());
+    scratch.replay(&[SAMPLE, "--rules", "new.nft", "--flows", "all"]);
+    assert_eq!(json_lines(scratch.path("flows")).len(), json_lines(scratch.path("all")).len());
+}
+
+#[test]
+fn the_office_example_fits_the_sample() {
+    let rules = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/office.nft");
+    let lan = "lan=192.0.2.0/27,2001:db8::/123";
+    let summary = Scratch::new().replay(&[SAMPLE, "--rules", rules, "--side", lan, "--side", "wan=rest"]);
+    assert!(summary["accepted"].as_u64() > Some(3000) && summary["drops"]["reject"].as_u64() > Some(0), "{summary}");
 }

@@ -36,7 +36,9 @@ inet ip saddr . tcp dport { 10.0.0.0/8 . 20-30, 10.1.0.0/16 . 31 }
 inet iifname . ip saddr vmap { "eth0" . 10.0.0.1 : accept }
 inet ip saddr @addresses ip daddr != @addresses tcp dport vmap @verdicts
 inet ether saddr 0:1b:21:aa:BB:cc vlan id 5
-inet ip dscp cs1 ip ecn ce ip ttl < 5 ip frag-off & 0x1fff != 0 meta length > 100
+inet ip dscp cs1 ip ecn ce ip ttl < 5 ip frag-off & 0x4000 != 0 meta length > 100
+inet ct state new ip frag-off & 0x1fff != 0
+inet ip6 saddr [fd00::1] ip6 daddr { [fd00::2], [fd01::]/64 } meta nftrace set 1
 inet @th,16,16 { 53, 80 }
 inet icmp id 5
 inet limit rate 10/second limit rate over 1/minute burst 3 packets
@@ -271,7 +273,7 @@ fn both_refuse() {
 
 #[test]
 fn what_we_cannot_run_is_refused() {
-    let nat = "table t { chain c { type nat hook postrouting priority srcnat; }; }\n";
+    let nat = "table t { chain c { type nat hook postrouting priority srcnat; masquerade; }; }\n";
     let ingress = "table inet t { chain c { type filter hook ingress device lo priority 0; }; }\n";
     compare(cases(UNSUPPORTED_RULES).map(in_table).chain([nat.into(), ingress.into()]), false, true);
 }

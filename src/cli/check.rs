@@ -40,6 +40,7 @@ pub fn run(args: Args) -> Result<()> {
     let context = Context {
         any_interface: ports.is_empty(),
         ports,
+        entry_only: if replay { config.sides()?.entry_only() } else { None },
         labels: model.map_or(Vec::new(), |model| model.class_names().to_vec()),
         host: config.firewall.host,
         replay,

@@ -115,7 +115,7 @@ pub fn run(args: Args) -> Result<()> {
         json: args.flags.json,
         explain: args.explain.clone(),
         verdicts: args.compare.is_some(),
-        other_input: args.compare.clone(),
+        old_rules: args.compare.clone(),
         ..Wants::default()
     };
     let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), wants)?;

@@ -1,6 +1,5 @@
 //! From a configuration to a run's plan, and from its end to the summary.
 
-use std::collections::BTreeSet;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,7 +23,7 @@ use crate::packet::Keying;
 use crate::port::capture;
 use crate::port::dpdk::Closing;
 use crate::rules::Context;
-use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook};
+use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]
@@ -33,8 +32,8 @@ pub struct Wants {
     pub explain: Option<Filter>,
     pub verdicts: bool,
     pub catalog: Catalog,
-    /// One more file that no output may replace.
-    pub other_input: Option<PathBuf>,
+    /// Rules to compare with, whose files no output may replace either.
+    pub old_rules: Option<PathBuf>,
 }
 
 /// A run's settings, and the files that it writes once the packets have stopped.
@@ -62,7 +61,7 @@ impl Session {
             config,
         };
         let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path, mode)).transpose()?;
-        let inputs = session.inputs(rulebook.as_ref(), &wants);
+        let inputs = session.inputs(rulebook.as_ref(), &wants, mode)?;
         let outputs = session.outputs(mode, wants, &inputs)?;
         session.histogram =
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
@@ -94,22 +93,29 @@ impl Session {
     }
 
     fn rulebook(&self, path: &Path, mode: Mode) -> Result<Rulebook> {
-        let context = Context {
+        Rulebook::open(path, self.context(mode)?, self.catalog.clone())
+    }
+
+    fn context(&self, mode: Mode) -> Result<Context> {
+        Ok(Context {
+            entry_only: if mode.is_live() { None } else { self.config.sides()?.entry_only() },
             ports: if mode.is_live() { self.config.port_names()? } else { self.config.sides()?.names().to_vec() },
             labels: self.classes.clone(),
             host: self.config.firewall.host.clone(),
             any_interface: false,
             replay: !mode.is_live(),
-        };
-        Rulebook::open(path, context, self.catalog.clone())
+        })
     }
 
-    fn inputs(&self, rulebook: Option<&Rulebook>, wants: &Wants) -> Vec<PathBuf> {
-        let Config { replay, model, path, firewall, .. } = &self.config;
-        let rule_files: BTreeSet<_> =
-            rulebook.iter().flat_map(|book| book.ruleset().rules()).map(|rule| &rule.file).collect();
-        let named = [model, path, &firewall.rules, &wants.other_input].into_iter().flatten().chain(&replay.files);
-        named.cloned().chain(rule_files.into_iter().map(PathBuf::from)).collect()
+    fn inputs(&self, rulebook: Option<&Rulebook>, wants: &Wants, mode: Mode) -> Result<Vec<PathBuf>> {
+        let Config { replay, model, path, .. } = &self.config;
+        let rules = rulebook.into_iter().flat_map(|book| book.ruleset().files());
+        let mut inputs: Vec<_> =
+            [model, path].into_iter().flatten().chain(&replay.files).chain(rules).cloned().collect();
+        if let Some(old) = &wants.old_rules {
+            inputs.extend(rule_files(old, &self.context(mode)?)?);
+        }
+        Ok(inputs)
     }
 
     fn outputs(&self, mode: Mode, wants: Wants, inputs: &[PathBuf]) -> Result<Outputs> {

@@ -15,12 +15,14 @@ pub(super) const IPV6: u16 = 0x86dd;
 pub enum Link {
     #[default]
     Ethernet,
-    /// IPv4 or IPv6 with nothing before it.
+    /// IPv4 or IPv6 with nothing before it, but for what some old drivers leave there.
     Raw,
     /// BSD loopback: a 4-byte address family in either byte order.
     Loopback,
     /// PPP with or without its address bytes, or Cisco HDLC under PPP's name.
     Ppp,
+    /// The same after a byte that gives the direction.
+    DirectedPpp,
     /// PPPoE with no Ethernet header.
     Pppoe,
     CiscoHdlc,
@@ -40,6 +42,7 @@ impl Link {
             12 | 14 | 101 | 228 | 229 => Self::Raw,
             0 | 108 => Self::Loopback,
             9 | 50 => Self::Ppp,
+            204 => Self::DirectedPpp,
             51 => Self::Pppoe,
             104 | 112 => Self::CiscoHdlc,
             113 => Self::LinuxCooked,
@@ -120,17 +123,18 @@ impl<'a> Cursor<'a> {
     fn start(self, link: Link) -> Result<Step, Fault> {
         match link {
             Link::Ethernet => self.typed::<14>(12),
-            Link::Raw => Ok((Layer::Ip { is_ipv6: self.header::<1>()?[0] >> 4 == 6 }, 0)),
+            Link::Raw => self.raw(),
             Link::Loopback => self.loopback(),
             Link::Ppp => match self.header::<2>()? {
-                [0x0f | 0x8f, 0] => self.typed::<4>(2),
+                [0x0f | 0x8f, _] => self.typed::<4>(2),
                 [0xff, _] => Ok((Layer::PppProtocol, 2)),
                 _ => Ok((Layer::PppProtocol, 0)),
             },
+            Link::DirectedPpp => Ok((Layer::Start(Link::Ppp), 1)),
             Link::Pppoe => self.pppoe(),
             Link::CiscoHdlc => self.typed::<4>(2),
-            Link::LinuxCooked => self.typed::<16>(14),
-            Link::LinuxCooked2 => self.typed::<20>(0),
+            Link::LinuxCooked => self.cooked::<16>(14),
+            Link::LinuxCooked2 => self.cooked::<20>(0),
             Link::Nflog => self.nflog(),
             Link::Unsupported => Ok((Layer::Other, 0)),
         }
@@ -138,6 +142,7 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     fn ether_type(self, ether_type: u16, vlans: &mut Vlans) -> Result<Step, Fault> {
+        const BRIDGED_ETHERNET: u16 = 0x6558;
         const VN_TAG: u16 = 0x8926;
         const BACKBONE_TAG: u16 = 0x88e7;
         match ether_type {
@@ -148,12 +153,34 @@ impl<'a> Cursor<'a> {
             }
             0x8847 | 0x8848 => Ok((Layer::Mpls, 0)),
             0x8864 => self.pppoe(),
+            BRIDGED_ETHERNET => Ok((Layer::Start(Link::Ethernet), 0)),
             VN_TAG => self.typed::<6>(4),
             BACKBONE_TAG => self.typed::<18>(16),
             // Small values are an 802.3 length.
             0..=1500 => Ok((Layer::Llc, 0)),
             _ => Ok((Layer::Other, 0)),
         }
+    }
+
+    /// Some PPP and ISDN drivers leave their header, or zeros in its place.
+    fn raw(self) -> Result<Step, Fault> {
+        Ok(match self.rest() {
+            [0xff, 3, ..] => (Layer::PppProtocol, 2),
+            [0, 0xff, 3, ..] => (Layer::PppProtocol, 3),
+            [0, 0, 0, 0, 0, 0, 0xff, 3, ..] => (Layer::PppProtocol, 8),
+            [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, first, ..] => (Layer::Ip { is_ipv6: first >> 4 == 6 }, 10),
+            _ => (Layer::Ip { is_ipv6: self.header::<1>()?[0] >> 4 == 6 }, 0),
+        })
+    }
+
+    /// In a cooked header, small numbers are Linux's own names for framings.
+    fn cooked<const N: usize>(self, at: usize) -> Result<Step, Fault> {
+        let layer = match be16(self.header::<N>()?, at) {
+            3 => Layer::Start(Link::Ethernet),
+            7 => Layer::Start(Link::Ppp),
+            ether_type => Layer::EtherType(ether_type),
+        };
+        Ok((layer, N))
     }
 
     fn loopback(self) -> Result<Step, Fault> {
@@ -168,6 +195,7 @@ impl<'a> Cursor<'a> {
             2 | IPV4 => Some(Layer::Ip { is_ipv6: false }),
             // Each system has its own number for IPv6.
             10 | 23 | 24 | 28 | 30 | IPV6 => Some(Layer::Ip { is_ipv6: true }),
+            VLAN | 0x88a8 | 0x9100 => Some(Layer::EtherType(number)),
             _ => None,
         });
         Ok((layer.unwrap_or(Layer::Other), 4))

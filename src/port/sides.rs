@@ -126,6 +126,13 @@ impl Sides {
         self.names.len() as u8
     }
 
+    /// A side that [`way_out`](Self::way_out) can never give, because only VLANs define it.
+    pub fn entry_only(&self) -> Option<String> {
+        let has_exit = |side| self.matches.iter().any(|&(claim, by)| by == side && !matches!(claim, Match::Vlan(_)));
+        let side = (0..self.unnamed()).find(|&side| self.names.len() > 2 && !has_exit(side))?;
+        Some(self.names[usize::from(side)].clone())
+    }
+
     pub fn way_in(&self, frame: &Frame) -> u8 {
         self.claim(frame, true)
     }

@@ -94,6 +94,10 @@ pub struct Rule<'a> {
     pub span: Span,
     pub steps: Vec<Step>,
     pub comment: Option<&'a str>,
+    /// Whether it would make Linux track connections.
+    pub needs_tracking: bool,
+    /// Whether it tests IPv4's fragment offset or "more fragments" flag.
+    pub reads_fragment_bits: bool,
     /// Why we cannot run it. Its steps are then incomplete.
     pub problem: Option<Problem>,
 }

@@ -10,6 +10,8 @@ pub const IPV6: u128 = 10;
 
 /// Stands for the interface that a hook does not have, such as prerouting's way out.
 pub const NO_INTERFACE: u16 = 256;
+/// `lo`, which carries what a host sends to itself.
+pub const LOOPBACK: u16 = NO_INTERFACE + 1;
 const NO_LABEL: u128 = 1 << 16;
 
 /// By protocol. A table, because a branch between TCP and UDP would often be mispredicted.
@@ -46,7 +48,7 @@ pub enum Field {
     Port {
         is_destination: bool,
     },
-    /// A side, or [`NO_INTERFACE`].
+    /// A side, [`LOOPBACK`] or [`NO_INTERFACE`].
     Interface {
         is_out: bool,
     },

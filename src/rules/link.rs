@@ -1,5 +1,7 @@
 //! Checks a draft as a whole, and lays out the chains that packets can meet.
 
+use std::collections::BTreeSet;
+
 use super::diagnostic::{Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
@@ -7,10 +9,10 @@ use super::index::Index;
 use super::limit::Limit;
 use super::program::{Action, Chain, MAX_CHAIN_DEPTH, Program, Route, Stage, Step, Traffic, Way};
 use super::set::Set;
-use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict};
+use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict, fragments};
 
-/// Chains at this priority or below run before connection tracking.
-const TRACKING_PRIORITY: i32 = -200;
+/// Chains below this priority run before connection tracking. At it, a freshly loaded kernel tracks first.
+pub const TRACKING_PRIORITY: i32 = -200;
 /// Nested jumps multiply, so a short ruleset could otherwise hold a worker for years.
 const MAX_RULE_VISITS: u64 = 1 << 24;
 const MAX_RULE_TEXT: usize = 240;
@@ -24,8 +26,10 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     if draft.hooked.is_empty() {
         warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
     }
+    check_rules(&draft, &graph.uses, &mut warnings)?;
+    graph.check_fragment_tests(&bases, &sets, &mut warnings)?;
     let uses = graph.uses;
-    check_rules(&draft, &uses, &mut warnings)?;
+    check_ways_out(&draft, &uses, context)?;
 
     let mut layout = Layout::new(&draft, sources);
     let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets)).collect();
@@ -44,6 +48,7 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
         counters,
         counter_tallies,
         warnings: warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
+        files: Vec::new(),
         log_prefixes: draft.log_prefixes,
         ports: context.ports.clone(),
         tests_labels,
@@ -148,6 +153,9 @@ impl<'a> Graph<'a> {
                 _ if is_local && context.host.is_empty() => {
                     "it sees only a host's own traffic (to test that on a capture, add --host ADDRESS)"
                 }
+                _ if base.is_nat && chain.rules.is_empty() && !matches!(chain.policy, Some((Verdict::Drop, _))) => {
+                    "it is a NAT chain with no rules"
+                }
                 _ if base.is_nat => return Err(base.span.unsupported("NAT")),
                 _ if base.hook == Hook::Device => return Err(base.span.unsupported("an ingress or egress chain")),
                 _ => {
@@ -192,6 +200,36 @@ impl<'a> Graph<'a> {
         known.map_or_else(|| self.reach(chain, path), Ok)
     }
 
+    /// A test for fragments finds none here. That is an error where it would find them in Linux.
+    fn check_fragment_tests(&self, bases: &[(u32, Base)], sets: &[Set], warnings: &mut Vec<Problem>) -> Result<()> {
+        const WHOLE: &str = "flowcache reassembles datagrams before any rule, so this test never sees a fragment";
+        let mut tests = BTreeSet::new();
+        for &(id, base) in bases {
+            let family = self.draft.tables[self.draft.chains[id as usize].table].family;
+            for rule in self.rules_from(id) {
+                let Some(traffic) = fragments::sought_by(rule, sets) else { continue };
+                if let Some(why) = fragments::why_linux_shows(self.draft, family, base, traffic) {
+                    return Err(rule.span.error(format!("{WHOLE}; in Linux it would, because {why}")));
+                }
+                tests.insert(rule.span);
+            }
+        }
+        warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
+        Ok(())
+    }
+
+    /// The rules of a chain and of all that it leads to.
+    fn rules_from(&self, chain: u32) -> Vec<&'a draft::Rule<'a>> {
+        let (mut rules, mut seen, mut waiting) = (Vec::new(), BTreeSet::from([chain]), vec![chain]);
+        while let Some(chain) = waiting.pop() {
+            for rule in &self.draft.chains[chain as usize].rules {
+                waiting.extend(self.targets(rule).into_iter().filter(|&next| seen.insert(next)));
+                rules.push(rule);
+            }
+        }
+        rules
+    }
+
     fn mark(&mut self, chain: u32, usage: Use) {
         if self.uses[chain as usize] < usage {
             self.uses[chain as usize] = usage;
@@ -231,6 +269,21 @@ fn check_rules(draft: &Draft, uses: &[Use], warnings: &mut Vec<Problem>) -> Resu
         }
     }
     Ok(())
+}
+
+/// Packets for an interface that cannot be told would seem to leave by another, so no test of the way out is safe.
+fn check_ways_out(draft: &Draft, uses: &[Use], context: &Context) -> Result<()> {
+    let Some(side) = &context.entry_only else { return Ok(()) };
+    let running = draft.chains.iter().zip(uses).filter(|(_, usage)| **usage == Use::Running);
+    let tests_way_out = |rule: &&draft::Rule| {
+        rule.steps.iter().flat_map(Step::selectors).any(|selector| selector.field == Field::Interface { is_out: true })
+    };
+    running.flat_map(|(chain, _)| &chain.rules).find(tests_way_out).map_or(Ok(()), |rule| {
+        Err(rule.span.error(format!(
+            "this tests the way out, but a VLAN does not say which packets leave by `{side}`: \
+             add a prefix or MAC address to that side, as in --side {side}=10.0.0.0/8"
+        )))
+    })
 }
 
 /// Numbers the rules, and the counters and limits that they use.
@@ -366,8 +419,9 @@ impl<'a> Layout<'a> {
                     policy_rule: self.policy_rules[chain as usize],
                     sees_in: hook != Hook::Output && (hook != Hook::Postrouting || is_routed),
                     sees_out: !matches!(hook, Hook::Prerouting | Hook::Input),
+                    is_loopback: route == Route::WithinHost,
                 };
-                let is_early = hook == hooks[0] && base.priority <= TRACKING_PRIORITY;
+                let is_early = hook == hooks[0] && base.priority < TRACKING_PRIORITY;
                 if is_early { &mut way.early } else { &mut way.late }.push(stage);
             }
         }
@@ -375,7 +429,7 @@ impl<'a> Layout<'a> {
     }
 }
 
-fn sees(family: Family, traffic: Traffic) -> bool {
+pub fn sees(family: Family, traffic: Traffic) -> bool {
     matches!(
         (family, traffic),
         (Family::Bridge, _) | (Family::Ip | Family::Inet, Traffic::Ipv4) | (Family::Ip6 | Family::Inet, Traffic::Ipv6)

@@ -6,6 +6,7 @@
 mod diagnostic;
 mod draft;
 mod field;
+mod fragments;
 mod index;
 mod judge;
 mod limit;
@@ -16,6 +17,7 @@ mod set;
 mod tests;
 mod text;
 
+use std::cell::RefCell;
 use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -36,6 +38,8 @@ pub struct Context {
     pub host: Vec<IpAddr>,
     /// Accept interface names that no port has.
     pub any_interface: bool,
+    /// An interface that packets come in by, but of which nothing tells when they leave by it.
+    pub entry_only: Option<String>,
     /// Whether interfaces are named by `--side` rather than `--port`.
     pub replay: bool,
 }
@@ -47,13 +51,31 @@ pub trait Files {
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
 }
 
+/// Notes which files are read.
+struct Watched<'a> {
+    files: &'a dyn Files,
+    read: RefCell<Vec<PathBuf>>,
+}
+
+impl Files for Watched<'_> {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        self.files.read(path).inspect(|_| self.read.borrow_mut().push(path.into()))
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        self.files.list(directory)
+    }
+}
+
 /// Reads the ruleset at `path`, with all that it includes.
 pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
     let sources = diagnostic::Sources::default();
+    let files = Watched { files, read: RefCell::default() };
     let bytes = files.read(path).map_err(|error| Diagnostic::of_file(path, format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(|message| Diagnostic::of_file(path, message))?;
-    text::parse(file, &sources, context, files)
+    text::parse(file, &sources, context, &files)
         .and_then(|draft| link::link(draft, &sources, context))
+        .map(|ruleset| Ruleset { files: files.read.take(), ..ruleset })
         .map_err(|problem| sources.diagnose(&problem))
 }
 
@@ -65,6 +87,7 @@ pub struct Ruleset {
     /// By counter: its tally. A rule's tally is its id, and counters that need their own come after.
     counter_tallies: Vec<u32>,
     warnings: Vec<Diagnostic>,
+    files: Vec<PathBuf>,
     log_prefixes: Vec<String>,
     ports: Vec<String>,
     tests_labels: bool,
@@ -73,6 +96,16 @@ pub struct Ruleset {
 impl Ruleset {
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
+    }
+
+    /// Every file that was read to compile it.
+    pub fn files(&self) -> &[PathBuf] {
+        &self.files
+    }
+
+    /// Whether any base chain runs. Without one, every packet is accepted.
+    pub fn filters(&self) -> bool {
+        self.rules.iter().any(|rule| rule.is_policy)
     }
 
     /// Rules and policies, by [`RuleId`]. Those of chains that were warned about are left out.

@@ -95,6 +95,8 @@ pub struct Stage {
     pub policy_rule: RuleId,
     pub sees_in: bool,
     pub sees_out: bool,
+    /// Whether the interfaces that it sees are `lo`, whatever the packet's sides.
+    pub is_loopback: bool,
 }
 
 /// The base chains that one kind of packet meets, before connection tracking and after it.

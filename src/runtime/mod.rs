@@ -22,7 +22,7 @@ use anyhow::{Context, Result};
 
 pub use outputs::Outputs;
 pub use pace::Pace;
-pub use rulebook::{Rulebook, load_rules};
+pub use rulebook::{Rulebook, load_rules, rule_files};
 
 use crate::classify::{self, Classifier};
 use crate::engine::{self, Counts};

@@ -1,6 +1,6 @@
 //! The files that the export thread writes. A failure is kept for the end, and stops no packet.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -59,8 +59,7 @@ impl Outputs {
             }
             Event::Trace(trace) => {
                 self.verdicts.iter_mut().for_each(|verdicts| verdicts.add(trace));
-                let written = self.explainer.as_mut().map_or(Ok(()), |explainer| explainer.write(trace));
-                self.note(written.map_err(Into::into));
+                self.explain(|explainer| explainer.write(trace));
             }
         }
     }
@@ -73,9 +72,17 @@ impl Outputs {
     pub fn flush(&mut self) {
         let flushed = self.flows.as_mut().map_or(Ok(()), eve::Writer::flush);
         self.note(flushed.map_err(Into::into));
-        let mut texts = self.log.iter_mut().chain(self.explainer.as_mut().map(|explainer| &mut explainer.output));
-        let flushed = texts.try_for_each(|text| text.flush());
+        let flushed = self.log.as_mut().map_or(Ok(()), Write::flush);
         self.note(flushed.map_err(Into::into));
+        self.explain(|explainer| explainer.output.flush());
+    }
+
+    /// A reader that has seen enough, such as `head`, ends only the explanations.
+    fn explain(&mut self, write: impl FnOnce(&mut Explainer) -> io::Result<()>) {
+        match self.explainer.as_mut().map_or(Ok(()), write) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.explainer = None,
+            written => self.note(written.map_err(Into::into)),
+        }
     }
 
     fn note(&mut self, outcome: Result<()>) {

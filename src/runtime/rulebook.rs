@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, mem};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use crossbeam::queue::ArrayQueue;
 
 use crate::engine::{Engine, Rules};
@@ -41,6 +41,22 @@ impl Files for Disk {
 pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
     let ruleset = rules::compile(path, context, &Disk)?;
     ruleset.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+    Ok(ruleset)
+}
+
+/// Every file that a ruleset reads.
+pub fn rule_files(path: &Path, context: &Context) -> Result<Vec<PathBuf>> {
+    Ok(rules::compile(path, context, &Disk)?.files().to_vec())
+}
+
+/// Refuses rules that would open the firewall for want of a chain, as a half-written file does.
+fn load_filtering_rules(path: &Path, context: &Context) -> Result<Ruleset> {
+    let ruleset = load_rules(path, context)?;
+    ensure!(
+        ruleset.filters(),
+        "{}: no base chain applies, so every packet would pass; to mean that, add a forward chain with `policy accept`",
+        path.display()
+    );
     Ok(ruleset)
 }
 
@@ -86,7 +102,8 @@ fn add(sum: &mut Hits, hits: Hits) {
 
 impl Rulebook {
     pub fn open(path: &Path, context: Context, catalog: Catalog) -> Result<Self> {
-        let ruleset = Arc::new(load_rules(path, &context)?);
+        let ruleset =
+            Arc::new(if context.replay { load_rules(path, &context) } else { load_filtering_rules(path, &context) }?);
         Ok(Self {
             path: path.into(),
             context,
@@ -140,7 +157,7 @@ impl Rulebook {
 
     /// A bad file leaves the old rules running.
     fn reload(&mut self) {
-        match load_rules(&self.path, &self.context) {
+        match load_filtering_rules(&self.path, &self.context) {
             Ok(ruleset) => (self.numbers, self.ruleset) = (self.catalog.enter(&ruleset), Arc::new(ruleset)),
             Err(error) => {
                 self.report.reloads_failed += 1;

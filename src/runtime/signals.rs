@@ -1,5 +1,5 @@
 //! SIGINT and SIGTERM stop a run cleanly. A second one ends the process at once.
-//! SIGHUP reloads the rules.
+//! SIGHUP reloads the rules, and does nothing if there are none.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,6 +15,8 @@ pub fn stop_flag() -> Result<Arc<AtomicBool>> {
             .and_then(|_| flag::register(signal, stop.clone()))
             .context("cannot handle signals")?;
     }
+    // Unhandled, SIGHUP would kill a monitor and lose its open flows.
+    reload_flag()?;
     Ok(stop)
 }
 

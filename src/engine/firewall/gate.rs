@@ -80,7 +80,9 @@ impl Gate {
             let subject = tracked.is_some().then(|| self.subject(frame, shown, seen, label))?;
             Some(self.rules.judge.decide(&subject, &mut bytemuck::Zeroable::zeroed()))
         });
-        self.rule_on(ledger, slot, arrival, seen, decision, load)
+        let ruling = self.rule_on(ledger, slot, arrival, seen, decision, load);
+        // A packet that was stopped before tracking has no state.
+        Ruling { state: ruling.state.filter(|_| decision.is_none()), ..ruling }
     }
 
     /// Runs the rules, unless there is a `decision` already, and carries out what they say.

@@ -130,6 +130,7 @@ fn link_type(link: Link) -> u32 {
         Link::Raw => 101,
         Link::Loopback => 0,
         Link::Ppp => 9,
+        Link::DirectedPpp => 204,
         Link::Pppoe => 51,
         Link::CiscoHdlc => 104,
         Link::LinuxCooked => 113,

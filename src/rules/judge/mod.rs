@@ -58,7 +58,7 @@ impl Judge {
     /// Runs the chains that come before connection tracking. The subject's state is not read.
     pub fn before_tracking(&mut self, subject: &Subject) -> Early {
         let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, CtState::Invalid);
-        let decision = walk.through(&self.ruleset.program.way(subject.packet).early);
+        let decision = walk.through(&self.ruleset.program.way(subject).early);
         let state = walk.facts.state;
         self.ledger.settle(subject.frame.wire_len);
         match (decision.verdict, state) {
@@ -110,8 +110,8 @@ impl Judge {
     fn evaluate(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
         let Subject { frame, state, is_reply, out_side, .. } = *subject;
         let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, state);
-        let decision = walk.through(&self.ruleset.program.way(subject.packet).late);
-        if walk.facts.is_per_packet || !is_sound(subject) {
+        let decision = walk.through(&self.ruleset.program.way(subject).late);
+        if walk.facts.is_per_packet || !is_sound(subject) || self.ruleset.program.routes_by_frame(subject.packet) {
             self.ledger.settle(frame.wire_len);
         } else {
             *memo =

@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 
 use super::log::Outbox;
 use super::memo::Ledger;
-use crate::packet::{Packet, Part};
-use crate::rules::field::{Facts, NO_INTERFACE, Selector};
+use crate::packet::{Frame, Link, Packet, Part};
+use crate::rules::field::{Facts, LOOPBACK, NO_INTERFACE, Selector};
 use crate::rules::index::Candidate;
 use crate::rules::program::{Action, Chain, Program, Route, Stage, Step, Test, Traffic, Way};
 use crate::rules::set::MAX_KEY;
@@ -51,7 +51,11 @@ impl<'a> Walk<'a> {
         let (mut by_rule, mut by_policy) = (None, None);
         let subject = self.facts.subject;
         for stage in stages {
-            let seen = |is_seen: bool, side: u8| if is_seen { side.into() } else { NO_INTERFACE };
+            let seen = |is_seen: bool, side: u8| match is_seen {
+                true if stage.is_loopback => LOOPBACK,
+                true => side.into(),
+                false => NO_INTERFACE,
+            };
             self.facts.interfaces = [seen(stage.sees_in, subject.frame.side), seen(stage.sees_out, subject.out_side)];
             let (verdict, rule) = match self.chain(stage.chain) {
                 Exit::Decided => (self.ruling.0, *by_rule.insert(self.ruling.1)),
@@ -181,22 +185,46 @@ impl<'a> Walk<'a> {
 
 impl Program {
     #[inline]
-    pub(super) fn way(&self, packet: &Packet) -> &Way {
+    pub(super) fn way(&self, &Subject { packet, frame, .. }: &Subject) -> &Way {
         let traffic = Traffic::of(packet);
-        let route =
-            if self.host.is_empty() || traffic == Traffic::Other { Route::Forwarded } else { self.route(packet) };
+        let route = if self.host.is_empty() || traffic == Traffic::Other {
+            Route::Forwarded
+        } else {
+            self.route(packet, frame)
+        };
         &self.ways[route as usize][traffic as usize]
     }
 
-    fn route(&self, packet: &Packet) -> Route {
+    /// Whether the way depends on the frame's link header, which a flow's packets need not share.
+    #[inline]
+    pub(super) fn routes_by_frame(&self, packet: &Packet) -> bool {
+        !self.host.is_empty() && !self.is_host(packet.source().address) && !self.is_host(packet.destination().address)
+    }
+
+    fn is_host(&self, address: IpAddr) -> bool {
+        address.is_loopback() || self.host.contains(&address)
+    }
+
+    fn route(&self, packet: &Packet, frame: &Frame) -> Route {
         let (from, to) = (packet.source().address, packet.destination().address);
-        let is_to_all = to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast());
-        match (self.host.contains(&from), self.host.contains(&to)) {
+        let is_to_all = to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast() || is_broadcast(frame));
+        match (self.is_host(from), self.is_host(to)) {
             (true, true) => Route::WithinHost,
             (true, false) => Route::FromHost,
             (false, is_to_host) if is_to_host || is_to_all => Route::ToHost,
             (false, _) => Route::Forwarded,
         }
+    }
+}
+
+/// We know no netmask, so only the link header gives away a subnet's broadcast.
+fn is_broadcast(frame: &Frame) -> bool {
+    const COOKED_BROADCAST: u8 = 1;
+    match frame.link {
+        Link::Ethernet => frame.bytes.starts_with(&[0xff; 6]),
+        Link::LinuxCooked => frame.bytes.starts_with(&[0, COOKED_BROADCAST]),
+        Link::LinuxCooked2 => frame.bytes.get(10) == Some(&COOKED_BROADCAST),
+        _ => false,
     }
 }
 

@@ -103,3 +103,46 @@ fn damaged_text_is_loaded_or_refused_with_a_caret() {
         }
     }
 }
+
+#[test]
+fn a_test_for_fragments_is_refused_where_linux_would_match_it() {
+    let text = |test: &str, priority: i32, other: &str| {
+        format!(
+            "table inet t {{ chain c {{ type filter hook prerouting priority {priority}; jump d; }}
+            chain d {{ {test} drop; }}\nchain e {{ type filter hook forward priority 0; {other}; }}\n}}"
+        )
+    };
+    let tests = [
+        "ip frag-off & 0x1fff != 0",
+        "ip frag-off & 0x2000 != 0",
+        "ip frag-off != { 0, 0x4000 }",
+        "@nh,51,13 != 0",
+        "ip6 nexthdr 44",
+        "ip6 nexthdr { 43, 44 }",
+    ];
+    for test in tests {
+        assert!(error(&text(test, 0, "accept")).contains("no rule needs connection tracking"), "{test}");
+        assert!(error(&text(test, -401, "ct state new")).contains("runs before reassembly"), "{test}");
+        let ruleset = load(&text(test, -300, "ct state new")).unwrap();
+        assert!(matches!(ruleset.warnings(), [only] if only.to_string().contains("never sees a fragment")), "{test}");
+    }
+    for test in ["ip frag-off & 0x4000 != 0", "ip6 nexthdr tcp", "ip6 hoplimit 44", "ip ttl 1", "ip id 1"] {
+        assert!(load(&text(test, -500, "accept")).unwrap().warnings().is_empty(), "{test}");
+    }
+    error(&(forward("ip", tests[0]) + &forward("ip6", "ct state new")));
+}
+
+#[test]
+fn an_empty_file_is_an_error() {
+    for text in ["", "\u{feff}\r\n", "#!/usr/sbin/nft -f\n# Rules\n"] {
+        assert!(error(text).contains("is empty"));
+    }
+}
+
+#[test]
+fn a_nat_chain_that_does_nothing_gets_a_warning() {
+    let text = |body: &str| format!("table ip t {{ chain c {{ type nat hook postrouting priority 100; {body} }}; }}");
+    let ruleset = load(&text("policy accept;")).unwrap();
+    assert!(ruleset.warnings().len() == 1 && !ruleset.filters());
+    assert!(error(&text("policy drop;")).contains("NAT") && error(&text("masquerade;")).contains("NAT"));
+}

@@ -101,7 +101,12 @@ fn only_bridge_tables_see_frames_that_are_not_ip() {
 #[test]
 fn a_later_fragment_has_a_protocol_but_no_ports() {
     let piece = Case::of(build::fragment(&build::udp("10.0.0.1:1", "10.0.0.2:2", 64), 1, 16..72));
-    check("ip", &piece, "meta l4proto udp; ip frag-off & 0x1fff != 0", "udp dport != 9; udp dport 0-65535");
+    check(
+        "ip",
+        &piece,
+        "meta l4proto udp; ct state new ip frag-off & 0x1fff != 0",
+        "udp dport != 9; udp dport 0-65535",
+    );
 }
 
 fn deciding_line(judge: &mut Judge, case: &Case) -> (Verdict, u32) {
@@ -168,6 +173,57 @@ fn a_host_has_input_and_output_chains() {
         let mut judge = Judge::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None, 1);
         assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Drop, line));
     }
+}
+
+fn host_judge(text: &str) -> Judge {
+    let context = Context { host: vec!["192.0.2.7".parse().unwrap()], ..context() };
+    Judge::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None, 1)
+}
+
+#[test]
+fn what_a_host_sends_itself_goes_by_lo() {
+    for name in ["lo", "\"l*\""] {
+        let mut judge = host_judge(&format!(
+            "table inet t {{ chain o {{ type filter hook output priority 0; policy drop; oif lo accept; }}
+            chain i {{ type filter hook input priority 0; policy drop; iifname {name} accept; }}\n}}"
+        ));
+        let mut verdict = |from, to| Case { sides: (1, 0), ..Case::of(build::udp(from, to, 0)) }.verdict(&mut judge);
+        for (from, to) in [("192.0.2.7:1", "192.0.2.7:2"), ("127.0.0.1:1", "127.0.0.53:2"), ("[::1]:1", "[::1]:2")] {
+            assert_eq!(verdict(from, to), Verdict::Accept, "{from}");
+        }
+        for (from, to) in [("10.0.0.1:1", "192.0.2.7:2"), ("10.0.0.1:1", "127.0.0.1:2"), ("192.0.2.7:1", "10.0.0.1:2")]
+        {
+            assert_eq!(verdict(from, to), Verdict::Drop, "{from} to {to}");
+        }
+    }
+}
+
+#[test]
+fn a_subnet_broadcast_meets_the_input_chain() {
+    let mut judge = host_judge("table inet t { chain i { type filter hook input priority 0; policy drop; }; }");
+    let unicast = Case::of(build::udp("192.0.2.1:137", "192.0.2.255:137", 0));
+    let broadcast = Case::of([&[0xff; 6], &unicast.bytes[6..]].concat());
+    let mut memo = Memo::default();
+    let verdicts = [&unicast, &broadcast, &unicast].map(|case| case.decide(&mut judge, &mut memo).verdict);
+    assert_eq!(verdicts, [Verdict::Accept, Verdict::Drop, Verdict::Accept]);
+}
+
+#[test]
+fn tracking_comes_first_at_its_own_priority() {
+    for (family, priority, is_early) in [("bridge", "filter", false), ("ip", "-200", false), ("ip", "-201", true)] {
+        let text = format!("table {family} t {{ chain c {{ type filter hook prerouting priority {priority}; }}; }}");
+        assert_eq!(judge(&text).has_early_chains(), is_early, "{text}");
+    }
+}
+
+#[test]
+fn brackets_and_tracing_change_nothing() {
+    check(
+        "inet",
+        &udp6(),
+        "ip6 saddr [fd00::1]; meta nftrace set 1; nftrace set 0 udp dport 53",
+        "ip6 saddr [fd00::2]",
+    );
 }
 
 #[test]

@@ -8,6 +8,7 @@ use crate::packet::protocol::{ICMP, ICMPV6};
 use crate::rules::diagnostic::{Problem, Result, Span};
 use crate::rules::draft::{Family, Object};
 use crate::rules::field::{self, Field, Layer, Selector, all_ones, ether_type};
+use crate::rules::fragments::reads_fragment_bits;
 use crate::rules::program::{SetKey, Step, Test};
 use crate::rules::set::MAX_KEY;
 
@@ -51,6 +52,8 @@ pub struct Building {
     pub table: usize,
     pub family: Family,
     pub steps: Vec<Step>,
+    pub needs_tracking: bool,
+    pub reads_fragment_bits: bool,
     tags: u16,
     /// An EtherType.
     network: Option<u128>,
@@ -66,7 +69,16 @@ impl Building {
             Family::Arp => Some(ether_type::ARP),
             _ => None,
         };
-        Self { table, family, steps: Vec::new(), tags: 0, network, protocols: Vec::new() }
+        Self {
+            table,
+            family,
+            steps: Vec::new(),
+            needs_tracking: false,
+            reads_fragment_bits: false,
+            tags: 0,
+            network,
+            protocols: Vec::new(),
+        }
     }
 
     fn is_link_family(&self) -> bool {
@@ -298,6 +310,9 @@ impl<'a> Parser<'a> {
                 return Err(self.token.span.unsupported(format!("a key of over {MAX_KEY} fields")));
             }
             let (selector, of) = self.selector(rule)?;
+            // A raw field may be of either IP version, unless the rule has said which.
+            rule.reads_fragment_bits |=
+                rule.network.is_none_or(|network| network == ether_type::IP) && reads_fragment_bits(selector);
             key.push(selector);
             types.push(of);
         }
@@ -347,6 +362,7 @@ impl<'a> Parser<'a> {
             self.advance();
             return self.header_field(rule, first, needs, fields);
         }
+        rule.needs_tracking |= matches!(self.next(), "ct" | "snat" | "dnat" | "masquerade" | "redirect");
         let (field, of) = match self.next() {
             "iif" | "oif" | "iifname" | "oifname" => self.keyed(first, &META_KEYS, &[])?,
             _ if self.eat("meta") => self.keyed(first, &META_KEYS, names::OTHER_META_KEYS)?,

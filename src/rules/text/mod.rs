@@ -57,6 +57,9 @@ pub fn parse<'a>(
     };
     parser.items(&mut Parser::command)?;
     parser.expect_end()?;
+    if parser.items_read == 0 {
+        return Err(Span::default().error("the file is empty: it has no tables or commands"));
+    }
     Ok(parser.draft)
 }
 

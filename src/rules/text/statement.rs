@@ -52,7 +52,8 @@ impl<'a> Parser<'a> {
             }
             Ok(())
         })?;
-        Ok(Rule { span: start.to(self.previous), steps: rule.steps, comment, problem })
+        let Building { steps, needs_tracking, reads_fragment_bits, .. } = rule;
+        Ok(Rule { span: start.to(self.previous), steps, comment, needs_tracking, reads_fragment_bits, problem })
     }
 
     fn statement(&mut self, rule: &mut Building, chain: u32) -> Result<()> {
@@ -70,10 +71,19 @@ impl<'a> Parser<'a> {
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),
             _ if self.eat("notrack") => Step::NoTrack,
+            _ if self.eat_trace_switch() => return self.choice(&[("0", ()), ("1", ())]),
             _ => return self.match_statement(rule),
         };
         rule.steps.push(step);
         Ok(())
+    }
+
+    /// `meta nftrace set`, which only feeds `nft monitor trace`.
+    fn eat_trace_switch(&mut self) -> bool {
+        let words = &["meta", "nftrace", "set"][usize::from(self.next() != "meta")..];
+        let mut lexer = self.lexer;
+        let is_next = self.next() == words[0] && words[1..].iter().all(|&word| lexer.token().text == word);
+        is_next && words.iter().all(|word| self.eat(word))
     }
 
     fn verdict(&mut self, chain: u32) -> Result<Action> {

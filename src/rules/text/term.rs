@@ -183,6 +183,7 @@ impl<'a> Parser<'a> {
                 return self.expect(")").map(|()| term);
             }
             "{" => Form::Set(Rc::new(self.nested(Self::elements)?)),
+            _ if self.eat("[") => Form::Text(self.bracketed_address()?),
             _ if self.eat("*") => Form::Any,
             _ if self.eat("@") => Form::Named(self.word("a set's name")?.text),
             _ if self.eat("-") => {
@@ -193,6 +194,14 @@ impl<'a> Parser<'a> {
         };
         self.variables.count(1, start)?;
         Ok(Term { form, span: start.to(self.previous) })
+    }
+
+    fn bracketed_address(&mut self) -> Result<&'a str> {
+        if self.next().parse::<std::net::Ipv6Addr>().is_err() {
+            return Err(self.expected("an IPv6 address"));
+        }
+        let address = self.advance().text;
+        self.expect("]").map(|()| address)
     }
 
     fn elements(&mut self) -> Result<Vec<Term<'a>>> {

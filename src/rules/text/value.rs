@@ -8,7 +8,7 @@ use std::path::Path;
 use super::term::{Form, Term};
 use super::{lexer, names, quote, suggestion};
 use crate::rules::diagnostic::{Problem, Result, Span};
-use crate::rules::field::{NO_INTERFACE, all_ones};
+use crate::rules::field::{LOOPBACK, all_ones};
 use crate::rules::set::Bounds;
 use crate::rules::{Context, Files};
 
@@ -185,10 +185,11 @@ impl<'a> Values<'a> {
         let fits = |port: &str| stem.map_or(port == name, |stem| port.starts_with(stem));
         let before = ranges.len();
         ranges.extend((0..).zip(&self.context.ports).filter(|(_, port)| fits(port)).map(|(side, _)| (side, side)));
+        ranges.extend(fits("lo").then_some((LOOPBACK.into(), LOOPBACK.into())));
         if ranges.len() > before {
             return Ok(());
         }
-        if !self.context.any_interface && !fits("lo") {
+        if !self.context.any_interface {
             let example = stem.map_or(name.into(), |stem| format!("{stem}0"));
             let flag = match self.context.replay {
                 true => format!("say which packets come in on it, as in --side {example}=10.0.0.0/8"),
@@ -196,7 +197,7 @@ impl<'a> Values<'a> {
             };
             return Err(span.cannot_run(format!("there is no interface {}: {flag}", quote(name))));
         }
-        let unused = u128::from(NO_INTERFACE) + 1 + self.absent.len() as u128;
+        let unused = u128::from(LOOPBACK) + 1 + self.absent.len() as u128;
         let number = *self.absent.entry(name).or_insert(unused);
         ranges.push((number, number));
         Ok(())

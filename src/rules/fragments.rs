@@ -1,0 +1,49 @@
+//! Tests that tell fragments from whole datagrams. Our rules see only the latter.
+
+use super::draft::{Base, Draft, Family, Hook, Rule};
+use super::field::{Field, Layer, Selector};
+use super::link::{TRACKING_PRIORITY, sees};
+use super::program::{Step, Test, Traffic};
+use super::set::Set;
+
+/// Where Linux reassembles routed packets, if any rule needs connection tracking.
+const REASSEMBLY_PRIORITY: i32 = -400;
+/// IPv4's "more fragments" flag and fragment offset, as bits of its header.
+const FRAGMENT_BITS: std::ops::Range<u32> = 50..64;
+const NEXT_HEADER: Field = Field::Header { layer: Layer::Network, offset: 48, bits: 8 };
+const FRAGMENT_HEADER: u128 = 44;
+
+/// Whether a selector on an IPv4 packet reads any of the bits that only a fragment has set.
+pub fn reads_fragment_bits(selector: Selector) -> bool {
+    let Field::Header { layer: Layer::Network, offset, bits } = selector.field else { return false };
+    let end = u32::from(offset) + u32::from(bits);
+    (offset.into()..end).any(|bit| FRAGMENT_BITS.contains(&bit) && selector.mask >> (end - 1 - bit) & 1 == 1)
+}
+
+/// The IP version whose fragments a rule looks for, if it does.
+pub fn sought_by(rule: &Rule, sets: &[Set]) -> Option<Traffic> {
+    let names_fragment_header = |step: &Step| match (step, step.set()) {
+        _ if step.selectors() != [NEXT_HEADER.into()] => false,
+        (Step::Test(Test::Range { low, high, .. }), _) => [*low, *high] == [FRAGMENT_HEADER; 2],
+        (_, set) => set.is_some_and(|set| sets[set as usize].get(&[FRAGMENT_HEADER]).is_some()),
+    };
+    match rule.reads_fragment_bits {
+        true => Some(Traffic::Ipv4),
+        false => rule.steps.iter().any(names_fragment_header).then_some(Traffic::Ipv6),
+    }
+}
+
+/// Why Linux would show fragments to a base chain of this family, if it would.
+pub fn why_linux_shows(draft: &Draft, family: Family, base: Base, traffic: Traffic) -> Option<&'static str> {
+    let is_bridge = family == Family::Bridge;
+    let is_tracking = draft.chains.iter().any(|chain| {
+        let table = &draft.tables[chain.table];
+        let is_alike = (table.family == Family::Bridge) == is_bridge && sees(table.family, traffic);
+        is_alike && !chain.is_deleted && !table.is_deleted && chain.rules.iter().any(|rule| rule.needs_tracking)
+    });
+    let reassembly = if is_bridge { TRACKING_PRIORITY } else { REASSEMBLY_PRIORITY };
+    if base.hook == Hook::Prerouting && base.priority < reassembly {
+        return Some("its chain runs before reassembly");
+    }
+    (!is_tracking).then_some("no rule needs connection tracking")
+}
