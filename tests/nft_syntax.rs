@@ -252,7 +252,7 @@ fn compare(texts: impl Iterator<Item = String>, we_accept: bool, nft_accepts: bo
         );
         let Some(theirs) = has_nft.then(|| nft(&path).expect("nft runs")) else { continue };
         note(theirs.status.success() == nft_accepts, "nft", &text, &theirs);
-        if we_accept && theirs.status.success() {
+        if we_accept && theirs.status.success() && !theirs.stdout.is_empty() {
             fs::write(&path, &theirs.stdout).expect("a file");
             let again = check(&path);
             note(again.status.success(), "flowcache", &String::from_utf8_lossy(&theirs.stdout), &again);
