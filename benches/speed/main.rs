@@ -129,14 +129,14 @@ fn traffic(bench: &Bench) -> Result<()> {
     Ok(())
 }
 
-/// Only the random part of the last pass is timed. By then each flow has had about ten packets.
+/// Only the random part of the last pass is timed. By then the flows are open and labelled.
 fn scale(bench: &Bench) -> Result<()> {
     const TIMED: u64 = 20_000_000;
     policy_heading("packets spread evenly over open flows");
     let mut rates = Vec::new();
     for flows in [1000, 100_000, 1_000_000, 10_000_000u64] {
         let packets = 2 * flows + TIMED;
-        let passes = (10 * flows).div_ceil(packets);
+        let passes = (20 * flows).div_ceil(packets);
         bench.generate(&format!("--traffic even --flows {flows} --packets {packets}"), "traffic.pcap")?;
         let flags =
             format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
