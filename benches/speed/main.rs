@@ -129,7 +129,7 @@ fn traffic(bench: &Bench) -> Result<()> {
     Ok(())
 }
 
-/// Only the random part of the last pass is timed. By then the flows are open and labelled.
+/// Only the random part of the last pass is timed. By its end each flow has had 20 packets or more.
 fn scale(bench: &Bench) -> Result<()> {
     const TIMED: u64 = 20_000_000;
     policy_heading("packets spread evenly over open flows");

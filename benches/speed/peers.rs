@@ -1,7 +1,9 @@
 //! The programs that flowcache is measured against, on the same ports.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,18 +16,15 @@ pub fn testpmd(bench: &Bench, capture: &str, is_packed: bool) -> Result<f64> {
     let ports = format!("--vdev net_pcap0,rx_pcap={capture},infinite_rx=1 --vdev net_null0,no-rx=1");
     let memory = if is_packed { "--mp-alloc=anon --no-iova-contig" } else { "" };
     let flags = format!("--total-num-mbufs=262143 --burst=64 --no-flush-rx --stats-period=1 {memory}");
-    let output = bench.command("timeout", &format!("-s INT -k 10 8 dpdk-testpmd {eal} {ports} -- {flags}")).output()?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    let rates = text
-        .lines()
-        .filter_map(|line| line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse::<f64>().ok());
+    let mut command = bench.command("timeout", &format!("-k 10 120 dpdk-testpmd {eal} {ports} -- {flags}"));
+    let mut testpmd = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    let lines = BufReader::new(testpmd.stdout.as_mut().context("no pipe")?).lines().map_while(Result::ok);
+    let rate = |line: String| line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse::<f64>().ok();
     // The null port receives nothing, and neither does the first period.
-    let rates: Vec<_> = rates.filter(|&rate| rate > 0.0).map(|rate| rate / 1e6).collect();
-    ensure!(
-        !rates.is_empty(),
-        "dpdk-testpmd (package dpdk-dev) gave no rate: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
+    let rates: Vec<_> = lines.filter_map(rate).filter(|&rate| rate > 0.0).map(|rate| rate / 1e6).take(3).collect();
+    bench.command("kill", &testpmd.id().to_string()).output()?;
+    let complaint = String::from_utf8_lossy(&testpmd.wait_with_output()?.stderr).into_owned();
+    ensure!(!rates.is_empty(), "dpdk-testpmd (package dpdk-dev) gave no rate: {complaint}");
     Ok(Samples(rates).median())
 }
 
