@@ -152,7 +152,7 @@ fn latency(bench: &Bench) -> Result<()> {
     bench
         .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 20M", "traffic.pcap")?;
     bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
-    let replay = "replay traffic.pcap --preload --rules bench.nft --max-flows 3M --warm-up 1M";
+    let replay = "replay traffic.pcap --preload --rules bench.nft --max-flows 3M --warm-up 6M";
     let rate = (bench.flowcache(replay)?.count("/mpps")? * 1e6 / 2.0).round();
     let mut runs = [Vec::new(), Vec::new()];
     in_turns(2, |contestant| {
