@@ -13,6 +13,7 @@ pub enum Poll {
     /// A burst of at least one frame is ready, and must be sent before the next poll.
     Burst,
     /// A live port has nothing just now.
+    #[cfg_attr(not(feature = "dpdk"), expect(dead_code, reason = "only DPDK has live ports"))]
     Idle,
     /// A replay has given this worker all its frames up to this capture time. Every worker sees
     /// the same checkpoints, at places that depend only on the input.
