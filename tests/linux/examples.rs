@@ -1,9 +1,10 @@
 //! The rulesets of configs/, fitted to the test's network.
 
 /// The test's addresses for the examples' names.
-const DEFINES: [(&str, &str); 8] = [
+const DEFINES: [(&str, &str); 9] = [
     ("OFFICE", "10.0.0.0/22"),
     ("GUESTS", "10.0.2.0/24"),
+    ("GUESTS6", "fd00:0:0:2::/64"),
     ("SERVERS", "10.0.0.0/22"),
     ("SERVERS6", "fd00::/62"),
     ("ADMINS", "198.18.0.0/23"),
