@@ -30,6 +30,13 @@ impl<T: Zeroable + Copy> Mapped<T> {
     }
 }
 
+/// An empty vector whose room has been written to, so that filling it faults no page.
+pub fn touched<T>(capacity: usize) -> Vec<T> {
+    let mut items = Vec::with_capacity(capacity);
+    items.spare_capacity_mut().fill_with(std::mem::MaybeUninit::zeroed);
+    std::hint::black_box(items)
+}
+
 /// Reserved huge pages if there are enough, else ordinary ones that the kernel may merge.
 fn map(size: usize) -> io::Result<MmapMut> {
     if size < 1 << HUGE_PAGE_BITS {

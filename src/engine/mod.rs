@@ -26,6 +26,7 @@ use crate::cache::{self, Cache};
 use crate::classify::Labeler;
 use crate::cpu::Vectors;
 use crate::flow::{Record, SCRATCH, Slot, Table, Tracker};
+use crate::memory::touched;
 use crate::packet::{Frame, KeyHasher, Keying, Nanos};
 use firewall::{Firewall, Gate};
 use labels::Labels;
@@ -92,7 +93,7 @@ impl Engine {
             tracker: settings.tracker.clone(),
             labels: labels.transpose().with_context(no_memory)?,
             counts: Counts { apps, ..Counts::default() },
-            records: settings.wants_records.then(|| Vec::with_capacity(RECORD_ROOM)),
+            records: settings.wants_records.then(|| touched(RECORD_ROOM)),
             is_lossless: settings.is_lossless,
             is_monitor: rules.is_none(),
             hand: SCRATCH,

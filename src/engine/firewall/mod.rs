@@ -16,6 +16,7 @@ use super::stages::{Arrival, Stages};
 use super::visits::Visits;
 use super::{Cause, Settings};
 use crate::flow::{Action, Judgement, SCRATCH};
+use crate::memory::touched;
 use crate::packet::{Frame, Keying, Nanos, Packet, Part, checksum};
 use crate::rules::Judge;
 use gate::Load;
@@ -60,7 +61,7 @@ impl Firewall {
         Self {
             gate: Gate { rules, outbox, rejecter: Default::default(), settings: settings.firewall.clone() },
             reassembly: Reassembly::new(memory),
-            assembly: Vec::with_capacity(ASSEMBLY),
+            assembly: touched(ASSEMBLY),
             keying: settings.keying,
         }
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::engine::Cause;
+use crate::memory::touched;
 use crate::packet::{Frame, Key, Nanos, Packet, Part};
 use crate::rules::CtState;
 
@@ -53,8 +54,8 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(memory: usize, wants_traces: bool, is_lossless: bool) -> Self {
-        let frames = Vec::with_capacity(memory / 256);
-        Self { bytes: Vec::with_capacity(memory), frames, traces: wants_traces.then(Vec::new), is_lossless }
+        let frames = touched(memory / 256);
+        Self { bytes: touched(memory), frames, traces: wants_traces.then(Vec::new), is_lossless }
     }
 
     pub fn has_room(&self, frames: usize, bytes: usize) -> bool {

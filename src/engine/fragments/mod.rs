@@ -38,8 +38,18 @@ impl DatagramId {
     }
 }
 
+/// An empty map for `most` datagrams whose memory has been written to, so that no packet faults a
+/// page. At half load it cleans up in place, and never allocates again.
+fn datagram_map<V: Copy>(most: usize, filler: V) -> ahash::HashMap<DatagramId, V> {
+    let mut map = ahash::HashMap::with_capacity_and_hasher(2 * most + 2, Default::default());
+    let id = |id| DatagramId { addresses: [0; 2], vlans: (0, 0), id, side: 0, protocol: None };
+    (0..most as u32).for_each(|number| _ = map.insert(id(number), filler));
+    map.clear();
+    map
+}
+
 /// Fragments of one datagram that could not be given to a flow. They get a record of their own.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Strays {
     key: Key,
     flipped: bool,

@@ -7,10 +7,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use ahash::{HashMap, HashMapExt};
+use ahash::HashMap;
 
-use super::{DatagramId, Strays};
+use super::{DatagramId, Strays, datagram_map};
 use crate::engine::Cause;
+use crate::memory::touched;
 use crate::packet::checksum::Sum;
 use crate::packet::protocol::{
     AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, ICMPV6, NO_NEXT_HEADER, ROUTING, TCP, UDP,
@@ -36,7 +37,7 @@ struct Piece {
     next: Option<u64>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Waiting {
     /// The serial numbers of its oldest and newest piece, and of the one at offset 0.
     oldest: u64,
@@ -74,17 +75,11 @@ pub struct Reassembly {
 
 impl Reassembly {
     pub fn new(memory: usize) -> Self {
-        let most_pieces = memory / BYTES_PER_PIECE;
+        let (most_pieces, mut bytes) = (memory / BYTES_PER_PIECE, touched(memory));
+        bytes.resize(memory, 0);
         Self {
-            ring: Ring {
-                bytes: vec![0; memory],
-                pieces: VecDeque::with_capacity(most_pieces),
-                most_pieces,
-                front: 0,
-                written: 0,
-            },
-            // At half load the map cleans up in place, and never allocates again.
-            waiting: HashMap::with_capacity(2 * most_pieces + 2),
+            ring: Ring { bytes, pieces: touched(most_pieces).into(), most_pieces, front: 0, written: 0 },
+            waiting: datagram_map(most_pieces, Waiting::default()),
         }
     }
 

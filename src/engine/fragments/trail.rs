@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
-use ahash::{HashMap, HashMapExt};
+use ahash::HashMap;
 
-use super::{DatagramId, Strays};
+use super::{DatagramId, Strays, datagram_map};
+use crate::memory::touched;
 use crate::packet::{Frame, Key, Nanos, Packet};
 
 const DATAGRAMS: usize = 8192;
@@ -33,12 +34,8 @@ pub struct Trail {
 
 impl Trail {
     pub fn new() -> Self {
-        // At half load the map cleans up in place, and never allocates again.
-        Self {
-            entries: HashMap::with_capacity(2 * DATAGRAMS + 2),
-            order: VecDeque::with_capacity(DATAGRAMS),
-            serial: 0,
-        }
+        let filler = Entry { known: Known::Early(Strays::default()), expires: 0, serial: 0 };
+        Self { entries: datagram_map(DATAGRAMS, filler), order: touched(DATAGRAMS).into(), serial: 0 }
     }
 
     /// Notes a first fragment, and returns its datagram's fragments that came before it.
