@@ -31,6 +31,16 @@ pub fn prefetch_once(address: *const u8) {
     let _ = address;
 }
 
+/// The places of a mask's set bits, lowest first.
+#[inline(always)]
+pub fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (mask != 0).then(|| mask.trailing_zeros() as usize % 64);
+        mask &= mask.wrapping_sub(1);
+        index
+    })
+}
+
 /// Bit `i` is set where `tags[i] == tag`.
 #[inline(always)]
 pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {

@@ -5,9 +5,10 @@
 //! which gives the same result for any packet, and the lane starts again after it.
 
 use super::ledger::Ledger;
-use super::stages::{Arrival, Stages, bits};
+use super::stages::{Arrival, Stages};
 use super::visits::Visits;
 use crate::cache::Detail;
+use crate::cpu::bits;
 use crate::flow::{Flow, Status, Tracker};
 use crate::packet::{Frame, Nanos};
 use crate::rules::{CtState, Judge};

@@ -3,7 +3,7 @@
 
 use super::counts::Counts;
 use crate::cache::Cache;
-use crate::cpu::Vectors;
+use crate::cpu::{Vectors, bits};
 use crate::flow::{SCRATCH, Slot, Table};
 use crate::packet::{BURST, Frame, Keying, Packet, Part, checksum};
 
@@ -23,16 +23,6 @@ pub struct Stages {
     /// A bit for each packet that may take the express lane.
     plain: u64,
     keying: Keying,
-}
-
-/// The places of a mask's set bits, lowest first.
-#[inline(always)]
-pub fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (mask != 0).then(|| mask.trailing_zeros() as usize % BURST);
-        mask &= mask.wrapping_sub(1);
-        index
-    })
 }
 
 impl Stages {

@@ -36,14 +36,10 @@ fn tag(hash: u64) -> u16 {
     (hash as u16).max(1)
 }
 
-/// The set bits of a tag match, lowest first.
+/// The ways of a tag match, lowest first. The remainder spares their users a bounds check.
 #[inline(always)]
-fn ways(mut matches: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let way = (matches != 0).then(|| matches.trailing_zeros() as usize % 8);
-        matches &= matches.wrapping_sub(1);
-        way
-    })
+fn ways(matches: u32) -> impl Iterator<Item = usize> {
+    cpu::bits(matches.into()).map(|way| way % 8)
 }
 
 impl Index {
