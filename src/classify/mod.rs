@@ -4,6 +4,7 @@
 //! [`Request`]s for the [`Model`], which runs on another thread. A size is the payload length of a
 //! non-empty packet, positive from the client and negative from the server.
 
+mod classes;
 pub mod key;
 mod labeler;
 pub mod lru;
@@ -15,6 +16,7 @@ pub mod strategy;
 pub mod train;
 mod waiting;
 
+pub use classes::Classes;
 pub use labeler::{Asked, Counts, Labeler};
 pub use model::Model;
 pub use payload::{AppProto, recognise};

@@ -16,7 +16,7 @@ use crate::export::explain::Verdicts;
 use crate::export::filter::Filter;
 use crate::packet::Frame;
 use crate::port::capture::Writer;
-use crate::port::dpdk::{self, Closing};
+use crate::port::dpdk;
 use crate::port::sides::Side;
 use crate::port::virtual_nic::{self, Feed};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
@@ -125,14 +125,13 @@ pub fn run(args: Args) -> Result<()> {
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
     let played = player.play(&session, plan);
     player.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    let (mut finished, closing) = played?;
-    let mut summary = session.summarise(&mut finished, closing);
-    summary.derived = player.is_derived;
-    summary.changed =
+    let mut finished = played?;
+    finished.summary.derived = player.is_derived;
+    finished.summary.changed =
         old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));
-    finished.outputs.commit()?;
-    session.report(&summary, &finished.totals, finished.model)?;
-    let changed = summary.changed.map_or(0, |changed| changed.len());
+    std::mem::take(&mut finished.outputs).commit()?;
+    session.report(&mut finished)?;
+    let changed = finished.summary.changed.map_or(0, |changed| changed.len());
     ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
     finished.failure.map_or(Ok(()), Err)
 }
@@ -144,7 +143,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
     let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;
     plan.outputs.log = None;
-    let verdicts = player.play(&session, plan)?.0.outputs.verdicts.unwrap_or_default();
+    let verdicts = player.play(&session, plan)?.outputs.verdicts.unwrap_or_default();
     ensure!(!player.is_stopped(), "stopped by a signal before the comparison was done");
     Ok(verdicts)
 }
@@ -164,7 +163,7 @@ impl Player {
         self.stop.as_ref().is_some_and(|stop| stop.load(Ordering::Relaxed))
     }
 
-    fn play(&mut self, session: &Session, mut plan: Plan) -> Result<(Finished, Option<Closing>)> {
+    fn play(&mut self, session: &Session, mut plan: Plan) -> Result<Finished> {
         let unclaimed = Arc::new(AtomicU64::new(0));
         let (ports, feed) = virtual_nic::open(&self.options(session, unclaimed.clone())?)?;
         self.is_derived = feed.is_derived;
@@ -181,11 +180,13 @@ impl Player {
             !must_stop
         };
         let played = match session.config.replay.nic {
-            Nic::Builtin => (runtime::run(ports, plan, go_on)?.1, None),
+            Nic::Builtin => runtime::run(ports, plan, go_on)?.1,
             Nic::Dpdk => {
                 let (ports, rings) = dpdk::replay::wrap(ports)?;
-                let (ports, finished) = runtime::run(ports, plan, go_on)?;
-                (finished, Some(rings.close(ports)?))
+                plan.summariser.add(|summary| summary.nic = "dpdk");
+                let (ports, mut finished) = runtime::run(ports, plan, go_on)?;
+                finished.summary.close(rings.close(ports)?);
+                finished
             }
         };
         progress.bar.inspect(ProgressBar::finish_and_clear);

@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Result<()> {
     let config = args.config()?;
     let live = config.live.clone();
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
-    let (session, plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
+    let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
     let options = dpdk::Options {
         ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
         workers: session.config.workers(),
@@ -74,6 +74,7 @@ pub fn run(args: Args) -> Result<()> {
     };
     let (stop, output_failed) = (signals::stop_flag()?, plan.outputs.has_failed.clone());
     let (ports, nic) = dpdk::live::open(&options)?;
+    plan.summariser.add(|summary| summary.nic = "dpdk");
     let (mut is_announced, mut has_warned) = (false, false);
     let (ports, mut finished) = runtime::run(ports, plan, |_| {
         if !std::mem::replace(&mut is_announced, true) {
@@ -85,8 +86,8 @@ pub fn run(args: Args) -> Result<()> {
         }
         !stop.load(Ordering::Relaxed)
     })?;
-    let summary = session.summarise(&mut finished, Some(nic.close(ports)?));
-    session.report(&summary, &finished.totals, finished.model)?;
+    finished.summary.close(nic.close(ports)?);
+    session.report(&mut finished)?;
     finished.outputs.commit()?;
     finished.failure.map_or(Ok(()), Err)
 }

@@ -9,19 +9,19 @@ use anyhow::{Context as _, Result};
 use super::config::{Config, NonIp};
 use super::eval::load_model;
 use super::{print, usage_error};
-use crate::classify::{Classifier, Model};
+use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::filter::Filter;
 use crate::export::output::Output;
-use crate::export::summary::{Summary, Totals};
+use crate::export::summary::Summariser;
 use crate::export::terminal::Text;
+use crate::export::totals::Totals;
 use crate::export::{eve, hgrm};
 use crate::flow::Tracker;
 use crate::packet::Keying;
 use crate::port::capture;
-use crate::port::dpdk::Closing;
 use crate::rules::Context;
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
 
@@ -42,7 +42,7 @@ pub struct Session {
     pub seed: u64,
     pub catalog: Catalog,
     json: bool,
-    classes: Vec<String>,
+    pub classes: Classes,
     histogram: Option<Output>,
 }
 
@@ -56,7 +56,7 @@ impl Session {
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
             catalog: wants.catalog.clone(),
             json: wants.json,
-            classes: model.as_ref().map_or(Vec::new(), |model| model.class_names().to_vec()),
+            classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
             config,
         };
@@ -75,6 +75,8 @@ impl Session {
             rulebook,
             cores,
             outputs,
+            services: Vec::new(),
+            summariser: session.summariser(),
             warm_up: 0,
         };
         Ok((session, plan))
@@ -100,7 +102,7 @@ impl Session {
         Ok(Context {
             entry_only: if mode.is_live() { None } else { self.config.sides()?.entry_only() },
             ports: if mode.is_live() { self.config.port_names()? } else { self.config.sides()?.names().to_vec() },
-            labels: self.classes.clone(),
+            labels: self.classes.names(),
             host: self.config.firewall.host.clone(),
             any_interface: false,
             replay: !mode.is_live(),
@@ -124,7 +126,7 @@ impl Session {
         if let Some(path) = &paths.flows {
             let file = if mode.is_live() { Output::append(path, inputs) } else { Output::create(path, inputs) }?;
             outputs.flows =
-                Some(eve::Writer::new(file, self.classes.clone()).with_rules(self.catalog.clone(), firewall.dry_run));
+                Some(eve::Writer::new(file, self.classes.names()).with_rules(self.catalog.clone(), firewall.dry_run));
         }
         if let Some(path) = paths.write.as_ref().filter(|_| !mode.is_live()) {
             outputs.with_replies = paths.with_replies;
@@ -172,44 +174,43 @@ impl Session {
             },
             cache: cache.clone(),
             seed: self.seed,
-            wants_records: outputs.flows.is_some(),
+            wants_records: outputs.wants_records(),
             is_lossless: !mode.is_live(),
         })
     }
 
-    /// `closing` is `None` for the built-in NIC.
-    pub fn summarise(&self, finished: &mut Finished, closing: Option<Closing>) -> Summary {
-        let mut summary =
-            Summary::new(&finished.totals, finished.firewall.take(), self.config.firewall.dry_run, &self.classes);
-        summary.nic = if closing.is_some() { "dpdk" } else { "builtin" };
-        summary.workers = self.config.workers();
-        summary.seed = self.seed;
-        summary.table.max_flows = self.config.table.max_flows.0 as u32;
-        summary.cache.policy = self.config.cache.policy.clone();
-        summary.cache.entries = self.config.cache.entries;
-        summary.mbufs_missing = closing.map(|closing| closing.mbufs_missing);
-        summary.nic_dropped = closing.map(|closing| closing.nic_dropped);
-        summary
+    fn summariser(&self) -> Summariser {
+        let (config, seed) = (self.config.clone(), self.seed);
+        let mut summariser =
+            Summariser { classes: self.classes.clone(), is_dry_run: config.firewall.dry_run, describers: Vec::new() };
+        summariser.add(move |summary| {
+            (summary.nic, summary.workers, summary.seed) = ("builtin", config.workers(), seed);
+            summary.table.max_flows = config.table.max_flows.0 as u32;
+            (summary.cache.policy, summary.cache.entries) = (config.cache.policy.clone(), config.cache.entries);
+        });
+        summariser
     }
 
-    /// Writes the histogram and the class cache's index, and prints the summary.
-    pub fn report(mut self, summary: &Summary, totals: &Totals, model: Option<Classifier>) -> Result<()> {
+    /// Writes the histogram and the class cache's index, prints the summary, and finishes the services.
+    pub fn report(mut self, finished: &mut Finished) -> Result<()> {
+        let (summary, latency) = (&finished.summary, Totals::sum(&finished.workers).latencies.packets());
         if let Some((path, index)) =
-            self.config.classifier.chatcache.index.as_ref().zip(model.and_then(|model| model.index()))
+            self.config.classifier.chatcache.index.as_ref().zip(finished.model.take().and_then(|model| model.index()))
         {
             let mut file = Output::create(path, &[])?;
             file.write_all(&index)?;
             file.commit()?;
         }
         if let Some(mut file) = self.histogram.take() {
-            hgrm::write(&totals.latency, &mut file)?;
+            hgrm::write(&latency, &mut file)?;
             file.commit()?;
         }
         let text = match self.json {
             true => serde_json::to_string(summary)? + "\n",
-            false => Text { summary, latency: &totals.latency }.to_string(),
+            false => Text { summary, latency: &latency }.to_string(),
         };
-        if self.is_stdout_taken() { Ok(io::stderr().write_all(text.as_bytes())?) } else { print(text) }
+        if self.is_stdout_taken() { Ok(io::stderr().write_all(text.as_bytes())?) } else { print(text) }?;
+        finished.services.drain(..).map(|service| service.finish(summary, &finished.workers)).fold(Ok(()), Result::and)
     }
 
     fn is_stdout_taken(&self) -> bool {

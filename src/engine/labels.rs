@@ -2,17 +2,26 @@
 
 use std::io;
 
-use crate::classify::{self, Asked, Labeler};
+use hdrhistogram::Histogram;
+
+use crate::classify::{self, Asked, Label, Labeler};
 use crate::cpu;
 use crate::flow::{Flow, LabelState, Slot, Status};
 use crate::memory::Mapped;
-use crate::packet::{Frame, Nanos, Packet};
+use crate::packet::{Frame, Nanos, Packet, SECOND};
 
 pub struct Labels {
     pub labeler: Labeler,
     /// `kept` sizes for every slot of the table.
     sizes: Mapped<i16>,
     kept: usize,
+    /// From each flow's first packet to its label.
+    pub times: Histogram<u64>,
+}
+
+/// Nanoseconds up to a day, to two digits.
+pub fn label_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(86_400 * SECOND, 2).expect("the bounds are valid")
 }
 
 /// Notes the protocol that a flow's first payload shows.
@@ -26,7 +35,7 @@ pub fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
 impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
-        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept })
+        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept, times: label_histogram() })
     }
 
     #[inline]
@@ -56,11 +65,16 @@ impl Labels {
         }
     }
 
+    pub fn give(&mut self, flow: &mut Flow, label: Label, now: Nanos) {
+        flow.set_label(label);
+        self.times.saturating_record(now.saturating_sub(flow.start));
+    }
+
     fn ask(&mut self, flow: &mut Flow, slot: Slot, ended: bool, now: Nanos) {
         let sizes = &self.sizes[slot as usize * self.kept..][..flow.sizes_seen.into()];
         flow.sizes_wanted = 0;
         match self.labeler.ask(slot, sizes, ended, now) {
-            Asked::Known(label) => flow.set_label(label),
+            Asked::Known(label) => self.give(flow, label, now),
             Asked::More(wanted) => flow.sizes_wanted = wanted as u8,
             Asked::Later => flow.label_state = LabelState::Waiting,
             Asked::Shed => {}

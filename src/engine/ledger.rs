@@ -36,6 +36,8 @@ pub struct Ledger {
     pub is_lossless: bool,
     /// A monitor follows every flow, and may evict any.
     pub is_monitor: bool,
+    /// The time of the latest turn.
+    pub now: Nanos,
     /// The next slot to consider for eviction.
     pub hand: Slot,
     pub sweep: Sweep,
@@ -237,10 +239,9 @@ impl Ledger {
     /// Gives up to `most` flows the labels that have come. False once there are no more.
     pub fn take_labels(&mut self, most: usize) -> bool {
         for _ in 0..most {
-            let Some((slot, label)) = self.labels.as_mut().and_then(|labels| labels.labeler.next_ready()) else {
-                return false;
-            };
-            self.table[slot].set_label(label);
+            let Some(labels) = &mut self.labels else { return false };
+            let Some((slot, label)) = labels.labeler.next_ready() else { return false };
+            labels.give(&mut self.table[slot], label, self.now);
             if !self.table[slot].status.has(Status::OPEN) {
                 self.retire(slot);
             }
@@ -252,6 +253,7 @@ impl Ledger {
     /// flows as fast as they come and finds blocks well worth the visit. A filling table hurries it.
     #[inline]
     pub fn tend(&mut self, now: Nanos) {
+        self.now = now;
         let opened =
             (self.counts.flows - std::mem::replace(&mut self.sweep.flows_seen, self.counts.flows)).min(64) as usize;
         self.sweep.credit += 1 + if self.table.is_filling() { 2 * opened } else { opened };

@@ -10,6 +10,7 @@ mod fragments;
 mod labels;
 mod ledger;
 mod monitor;
+mod path;
 mod recorder;
 mod stages;
 #[cfg(test)]
@@ -17,9 +18,12 @@ mod tests;
 mod visits;
 
 use anyhow::Context;
+use hdrhistogram::Histogram;
 
 pub use counts::{Cause, Counts, Volume};
 pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
+pub use labels::label_histogram;
+pub use path::{Path, Paths};
 pub use recorder::Recorder;
 
 use crate::cache::{self, Cache};
@@ -74,6 +78,8 @@ pub struct Engine {
     cache: Cache,
     ledger: Ledger,
     role: Role,
+    /// The frames of the last burst that opened a flow.
+    openers: u64,
     /// How far the shutdown has got through the table.
     shutdown: Slot,
 }
@@ -96,6 +102,7 @@ impl Engine {
             records: settings.wants_records.then(|| touched(RECORD_ROOM)),
             is_lossless: settings.is_lossless,
             is_monitor: rules.is_none(),
+            now: 0,
             hand: SCRATCH,
             sweep: Default::default(),
         };
@@ -109,6 +116,7 @@ impl Engine {
                 Some(rules) => Role::Firewall(Box::new(Firewall::new(rules, settings))),
                 None => Role::Monitor(Monitor::new()),
             },
+            openers: 0,
             shutdown: SCRATCH + 1,
         })
     }
@@ -120,7 +128,7 @@ impl Engine {
             #[inline(always)]
             |engine, vectors| engine.locate(frames, vectors),
         );
-        self.visits.len = 0;
+        (self.visits.len, self.openers) = (0, 0);
         let accepted = self.judge(frames);
         self.cache.update(self.visits.accesses());
         accepted
@@ -151,13 +159,14 @@ impl Engine {
                 };
             }
             if index < frames.len() {
-                let arrival = stages.arrival(frames, index);
+                let (arrival, flows) = (stages.arrival(frames, index), ledger.counts.flows);
                 match &mut self.role {
                     Role::Monitor(monitor) => monitor.handle(ledger, visits, arrival),
                     Role::Firewall(firewall) => {
                         accepted ^= u64::from(!firewall.handle(ledger, visits, arrival)) << index
                     }
                 }
+                self.openers |= u64::from(ledger.counts.flows != flows) << index;
                 index += 1;
             }
         }
@@ -167,6 +176,12 @@ impl Engine {
         } else {
             accepted
         }
+    }
+
+    /// Which way each frame of the last burst took.
+    #[inline]
+    pub fn paths(&self) -> Paths {
+        Paths { flowless: self.stages.flowless, openers: self.openers, uncached: self.stages.uncached }
     }
 
     /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
@@ -239,13 +254,25 @@ impl Engine {
         self.ledger.table.len()
     }
 
-    pub fn counts(&self) -> Counts {
-        let mut counts = self.ledger.counts.clone();
-        counts.cache = self.cache.counts();
+    /// How long flows have waited for their labels.
+    pub fn label_times(&mut self) -> Option<&mut Histogram<u64>> {
+        self.ledger.labels.as_mut().map(|labels| &mut labels.times)
+    }
+
+    /// Adds what it has counted to `counts`, which grows only if it lacks room for the classes.
+    pub fn add_counts(&self, counts: &mut Counts) {
+        *counts += &self.ledger.counts;
+        counts.cache += self.cache.counts();
         if let Some(labels) = &self.ledger.labels {
             counts.classifier += labels.labeler.counts();
-            counts.label_errors = labels.labeler.error_estimate();
+            counts.label_errors += labels.labeler.error_estimate();
         }
+    }
+
+    #[cfg(test)]
+    pub fn counts(&self) -> Counts {
+        let mut counts = Counts::default();
+        self.add_counts(&mut counts);
         counts
     }
 }

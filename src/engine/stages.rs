@@ -22,12 +22,23 @@ pub struct Stages {
     guesses: [Slot; BURST],
     /// A bit for each packet that may take the express lane.
     plain: u64,
+    /// The same for frames that can have no flow, and for those that the cache did not know.
+    pub flowless: u64,
+    pub uncached: u64,
     keying: Keying,
 }
 
 impl Stages {
     pub fn new(keying: Keying) -> Self {
-        Self { packets: [Packet::default(); BURST], hashes: [0; BURST], guesses: [SCRATCH; BURST], plain: 0, keying }
+        Self {
+            packets: [Packet::default(); BURST],
+            hashes: [0; BURST],
+            guesses: [SCRATCH; BURST],
+            plain: 0,
+            flowless: 0,
+            uncached: 0,
+            keying,
+        }
     }
 
     #[inline(always)]
@@ -41,10 +52,13 @@ impl Stages {
             self.hashes[index] = table.hash(&packet.key);
             bytes += u64::from(frame.wire_len);
         }
-        for packet in bits(unusual).map(|index| &self.packets[index]) {
+        self.flowless = 0;
+        for index in bits(unusual) {
+            let packet = &self.packets[index];
             packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
-            counts.other_packets += u64::from(packet.part == Part::None);
+            self.flowless |= u64::from(packet.part == Part::None) << index;
         }
+        counts.other_packets += u64::from(self.flowless.count_ones());
         self.plain = all(frames.len()) & !unusual;
         counts.packets += frames.len() as u64;
         counts.bytes += bytes;
@@ -66,6 +80,7 @@ impl Stages {
             }
         }
         bits(misses).for_each(|index| table.prefetch_bucket(self.hashes[index]));
+        self.uncached = misses;
         misses
     }
 

@@ -7,5 +7,7 @@ pub mod explain;
 pub mod filter;
 pub mod hgrm;
 pub mod output;
+pub mod sink;
 pub mod summary;
 pub mod terminal;
+pub mod totals;

@@ -1,27 +1,42 @@
 //! A run's figures. Its JSON field names are a promise to scripts.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::catalog::RuleName;
 use super::explain::Change;
-use crate::classify::ErrorRate;
-use crate::engine::{Cause, Counts};
+use super::totals::Totals;
+use crate::classify::{Classes, ErrorRate};
+use crate::engine::{Cause, Counts, Path};
 use crate::packet::Fault;
-use crate::port::Losses;
+use crate::port::dpdk::Closing;
 
 type Counters = BTreeMap<&'static str, u64>;
 
-/// All workers' figures.
-pub struct Totals {
-    pub counts: Counts,
-    pub losses: Losses,
-    pub latency: Histogram<u64>,
-    /// From the first poll to the last.
-    pub seconds: f64,
-    pub flows_at_end: u64,
+/// Fills in a part of the summary that the workers do not count, such as settings or an export's losses.
+pub type Describer = Arc<dyn Fn(&mut Summary) + Send + Sync>;
+
+/// Makes summaries of one run, during it and at its end.
+#[derive(Clone, Default)]
+pub struct Summariser {
+    pub classes: Classes,
+    pub is_dry_run: bool,
+    pub describers: Vec<Describer>,
+}
+
+impl Summariser {
+    pub fn add(&mut self, describe: impl Fn(&mut Summary) + Send + Sync + 'static) {
+        self.describers.push(Arc::new(describe));
+    }
+
+    pub fn summarise(&self, totals: &Totals, firewall: Option<Firewall>) -> Summary {
+        let mut summary = Summary::new(totals, firewall, self.is_dry_run, &self.classes.names());
+        self.describers.iter().for_each(|describe| describe(&mut summary));
+        summary
+    }
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -46,6 +61,9 @@ pub struct Summary {
     pub classifier: Classifier,
     pub apps: Vec<App>,
     pub latency_ns: Latency,
+    pub latency_by_path_ns: BTreeMap<&'static str, Latency>,
+    /// From a flow's first packet to its label, on the packets' clock.
+    pub time_to_label_ns: Latency,
     pub records_lost: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs_missing: Option<u64>,
@@ -127,6 +145,7 @@ pub struct App {
 
 #[derive(Debug, Default, Serialize)]
 pub struct Latency {
+    pub count: u64,
     pub p50: u64,
     pub p99: u64,
     pub p999: u64,
@@ -134,16 +153,27 @@ pub struct Latency {
     pub max: u64,
 }
 
+impl Latency {
+    pub fn of(histogram: &Histogram<u64>) -> Self {
+        let [p50, p99, p999, p9999] = [0.5, 0.99, 0.999, 0.9999].map(|quantile| histogram.value_at_quantile(quantile));
+        Self { count: histogram.len(), p50, p99, p999, p9999, max: histogram.max() }
+    }
+}
+
 impl Summary {
-    /// Fills in what was counted. The caller adds the run's settings.
-    pub fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: &[String]) -> Self {
-        let &Totals { ref counts, losses, ref latency, seconds, flows_at_end } = totals;
+    /// Adds what DPDK's ports reported on closing.
+    pub fn close(&mut self, closing: Closing) {
+        (self.mbufs_missing, self.nic_dropped) = (Some(closing.mbufs_missing), Some(closing.nic_dropped));
+    }
+
+    fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: &[String]) -> Self {
+        let &Totals { ref counts, losses, ref latencies, seconds, open_flows } = totals;
         let mut drops: Counters = Cause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
         let would_drop = is_dry_run.then(|| drops.clone());
         let spared = if is_dry_run { drops.values_mut().map(std::mem::take).sum() } else { 0 };
         drops.extend([("transmit_full", losses.transmit_full), ("handover_full", losses.handover_full)]);
         let packets = counts.packets + losses.handover_full;
-        let percentile = |quantile| latency.value_at_quantile(quantile);
+        let latency = latencies.packets();
         let (cache, classifier) = (counts.cache, counts.classifier);
         Self {
             packets,
@@ -158,7 +188,7 @@ impl Summary {
             drops,
             malformed: Fault::ALL.iter().map(|fault| fault.name()).zip(counts.faults).collect(),
             table: Table {
-                flows_at_end,
+                flows_at_end: open_flows,
                 evicted: counts.evicted,
                 packets_without_flow: counts.unrecorded,
                 ..Table::default()
@@ -171,13 +201,13 @@ impl Summary {
                 estimated_error: counts.label_errors.rate(),
             },
             apps: apps(counts, classes),
-            latency_ns: Latency {
-                p50: percentile(0.5),
-                p99: percentile(0.99),
-                p999: percentile(0.999),
-                p9999: percentile(0.9999),
-                max: latency.max(),
-            },
+            latency_ns: Latency::of(&latency),
+            latency_by_path_ns: Path::ALL
+                .map(Path::name)
+                .into_iter()
+                .zip(latencies.paths.iter().map(Latency::of))
+                .collect(),
+            time_to_label_ns: Latency::of(&latencies.label),
             records_lost: counts.records_lost,
             firewall: firewall.map(|firewall| Firewall { replies: counts.replies, would_drop, ..firewall }),
             ..Self::default()

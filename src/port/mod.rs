@@ -31,6 +31,13 @@ pub struct Losses {
     pub handover_full: u64,
 }
 
+impl std::ops::AddAssign for Losses {
+    fn add_assign(&mut self, other: Self) {
+        self.transmit_full += other.transmit_full;
+        self.handover_full += other.handover_full;
+    }
+}
+
 /// One worker's queues on every device of a run.
 pub trait Port: Send {
     /// Fetches the next burst. A live port stamps it with `now` and never waits; a replay

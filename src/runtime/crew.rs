@@ -1,26 +1,25 @@
 //! What the threads of a run share, and how they start together.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Barrier, OnceLock};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
-use crossbeam::utils::CachePadded;
-use hdrhistogram::Histogram;
 
 use super::clock::Clock;
 use super::cores::Placement;
+use super::floor::Floor;
 use super::inference::{self, Link, Queues};
 use super::outlet::Outlet;
 use super::pace::Schedule;
 use super::rulebook::Mailbox;
-use super::threads::spawn;
-use super::worker::{Report, Worker};
+use super::threads::{exit, spawn};
+use super::worker::Worker;
 use super::{Mode, Plan};
 use crate::classify::{self, Labeler};
 use crate::engine::{self, Classifier, Engine, MOST_ASKS, Rules};
-use crate::packet::{BURST, Nanos, SECOND};
+use crate::packet::{BURST, Nanos};
 use crate::port::Port;
 
 /// In a replay, a label takes effect this many of its worker's packets after it was asked for.
@@ -29,6 +28,11 @@ const LABEL_DELAY: u64 = 1 << 16;
 /// The most flows of one worker that wait for the model.
 const MOST_WAITING: usize = 1 << 14;
 const SUPERVISION: Duration = Duration::from_millis(5);
+/// After this many rounds of supervision without a turn, a live worker is unhealthy. Rounds are
+/// counted, and not time, so that a suspended process is not mistaken for a stuck one.
+pub const STUCK: u32 = 400;
+/// After this many, the process ends, so that it can be restarted.
+const HOPELESS: u32 = 5 * STUCK;
 
 pub struct Crew {
     pub placement: Placement,
@@ -44,7 +48,7 @@ pub struct Crew {
     ready: Barrier,
     failure: OnceLock<anyhow::Error>,
     stop: AtomicBool,
-    packets: Vec<CachePadded<AtomicU64>>,
+    workers: usize,
 }
 
 /// What is made for a worker before its thread starts.
@@ -76,7 +80,7 @@ impl Crew {
             ready: Barrier::new(workers + 1),
             failure: OnceLock::new(),
             stop: AtomicBool::new(false),
-            packets: (0..workers).map(|_| Default::default()).collect(),
+            workers,
         })
     }
 
@@ -91,7 +95,7 @@ impl Crew {
         model: classify::Classifier,
     ) -> (Vec<ClassifierKit>, ScopedJoinHandle<'scope, Result<classify::Classifier>>) {
         let (inputs, classes) = (model.model().inputs(), model.model().class_names().len());
-        let queues: Vec<_> = self.packets.iter().map(|_| Queues::new(self.waiting_room())).collect();
+        let queues: Vec<_> = (0..self.workers).map(|_| Queues::new(self.waiting_room())).collect();
         let served = queues.clone();
         let thread = spawn(scope, "model", move || {
             self.placement.pin_helper();
@@ -103,16 +107,16 @@ impl Crew {
     }
 
     /// A worker thread's whole life. `None` if any worker failed to start.
-    pub fn work<P: Port>(&self, mut port: P, kit: Kit) -> Option<(P, Report)> {
+    pub fn work<P: Port>(&self, mut port: P, kit: Kit, floor: &Floor) -> Option<(P, Option<Box<Rules>>)> {
         // Memory is first touched after pinning, which puts it on the worker's NUMA node.
         self.placement.pin_worker(kit.index);
-        let worker = self.build_worker(kit).map_err(|error| self.failure.set(error));
+        let worker = self.build_worker(kit, floor).map_err(|error| self.failure.set(error));
         self.ready.wait();
-        let report = worker.ok().filter(|_| self.failure.get().is_none())?.run(&mut port);
-        Some((port, report))
+        let rules = worker.ok().filter(|_| self.failure.get().is_none())?.run(&mut port);
+        Some((port, rules))
     }
 
-    fn build_worker(&self, kit: Kit) -> Result<Worker<'_>> {
+    fn build_worker<'a>(&'a self, kit: Kit, floor: &'a Floor) -> Result<Worker<'a>> {
         let classifier = kit.classifier.as_ref().map(|kit| Classifier {
             labeler: Labeler::new(&self.classifier, kit.inputs, self.waiting_room(), self.engine.seed),
             classes: kit.classes,
@@ -125,8 +129,8 @@ impl Crew {
             outlet: kit.outlet,
             clock: self.clock,
             schedule: self.schedule.as_ref(),
-            latency: latency_histogram()?,
-            published: &self.packets[kit.index],
+            latencies: Default::default(),
+            desk: &floor.desks[kit.index],
             stop: &self.stop,
             is_live: self.mode.is_live(),
             spins: matches!(self.mode, Mode::Live { spins: true, .. }),
@@ -134,22 +138,31 @@ impl Crew {
             packets: 0,
             warm_up: (self.warm_up > 0).then_some(self.warm_up),
             started: 0,
+            stopped: None,
             unsent: 0,
             now: 0,
         })
     }
 
-    pub fn supervise<T>(&self, workers: &[ScopedJoinHandle<T>], mut go_on: impl FnMut(u64) -> bool) {
+    /// Waits for the workers to get their memory, and says whether all have.
+    pub fn await_ready(&self) -> bool {
         self.ready.wait();
+        self.failure.get().is_none()
+    }
+
+    pub fn supervise<T>(&self, workers: &[ScopedJoinHandle<T>], floor: &Floor, mut go_on: impl FnMut(u64) -> bool) {
         let deadline = match self.mode {
             Mode::Live { duration: Some(duration), .. } => self.clock.now() + duration,
             _ => Nanos::MAX,
         };
         self.placement.pin_helper();
         while self.failure.get().is_none() && !workers.iter().all(ScopedJoinHandle::is_finished) {
-            let packets = self.packets.iter().map(|packets| packets.load(Ordering::Relaxed)).sum();
+            let packets = floor.desks.iter().map(|desk| desk.packets.load(Ordering::Relaxed)).sum();
             if !go_on(packets) || self.clock.now() >= deadline {
                 self.stop.store(true, Ordering::Relaxed);
+            }
+            if self.mode.is_live() {
+                watch(floor);
             }
             thread::sleep(SUPERVISION);
         }
@@ -162,7 +175,13 @@ impl Crew {
     }
 }
 
-/// Nanoseconds up to a minute, to three digits.
-pub fn latency_histogram() -> Result<Histogram<u64>> {
-    Ok(Histogram::new_with_bounds(1, 60 * SECOND, 3)?)
+/// A stuck worker would silently drop its share of the traffic.
+fn watch(floor: &Floor) {
+    for (index, desk) in floor.desks.iter().enumerate() {
+        if desk.has_turned.swap(false, Ordering::Relaxed) || desk.tray.is_closed() {
+            desk.missed_rounds.store(0, Ordering::Relaxed);
+        } else if desk.missed_rounds.fetch_add(1, Ordering::Relaxed) >= HOPELESS {
+            exit(&format!("the worker-{index} thread is stuck"));
+        }
+    }
 }

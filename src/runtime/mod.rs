@@ -1,11 +1,13 @@
 //! Threads, clocks, queues and signals: everything around the engines.
 //!
-//! A run has a pinned worker for each port handed to [`run`], a model thread, an export thread, and
-//! the calling thread, which supervises.
+//! A run has a pinned worker for each port handed to [`run`], a model thread, an export thread, a
+//! thread for each [`Service`], and the calling thread, which supervises.
 
 mod clock;
 mod cores;
 mod crew;
+mod errand;
+mod floor;
 mod inference;
 mod os;
 mod outlet;
@@ -20,18 +22,20 @@ use std::thread;
 
 use anyhow::{Context, Result};
 
+pub use floor::{Floor, Service};
 pub use outputs::Outputs;
 pub use pace::Pace;
 pub use rulebook::{Rulebook, load_rules, rule_files};
 
 use crate::classify::{self, Classifier};
-use crate::engine::{self, Counts};
-use crate::export::summary::{Firewall, Totals};
-use crate::packet::{Nanos, SECOND};
-use crate::port::{Losses, Port};
+use crate::engine;
+use crate::export::summary::{Summariser, Summary};
+use crate::export::totals::Totals;
+use crate::packet::Nanos;
+use crate::port::Port;
 use crew::{Crew, Kit};
+use floor::lock;
 use threads::{join, spawn};
-use worker::Report;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Mode {
@@ -55,13 +59,17 @@ pub struct Plan {
     /// A core for each worker, or none to have them chosen.
     pub cores: Vec<usize>,
     pub outputs: Outputs,
+    pub services: Vec<Box<dyn Service>>,
+    pub summariser: Summariser,
     /// How many frames of a replay pass before the timing starts.
     pub warm_up: u64,
 }
 
 pub struct Finished {
-    pub totals: Totals,
-    pub firewall: Option<Firewall>,
+    pub summary: Summary,
+    pub workers: Vec<Totals>,
+    /// Not yet finished.
+    pub services: Vec<Box<dyn Service>>,
     pub model: Option<Classifier>,
     /// Not yet committed.
     pub outputs: Outputs,
@@ -74,59 +82,55 @@ pub struct Finished {
 pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
     let workers = ports.len();
     let crew = Crew::new(&plan, workers)?;
-    let Plan { mode, model, mut rulebook, mut outputs, .. } = plan;
+    let Plan { mode, model, rulebook, mut outputs, mut services, summariser, .. } = plan;
+    let floor = Floor::new(workers, rulebook, summariser);
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
-    let (ended, model) = thread::scope(|scope| {
-        let crew = &crew;
+    let (ended, served, model) = thread::scope(|scope| {
+        let (crew, floor) = (&crew, &floor);
         let (mut classifiers, model) = model.map(|model| crew.start_model(scope, model)).unzip();
-        spawn(scope, "export", || {
+        let exporter = spawn(scope, "export", || {
             crew.placement.pin_helper();
             inlet.drain_into(&mut outputs);
         });
         let start = |(index, (port, outlet))| {
-            let rules = rulebook.as_mut().map(|rulebook| rulebook.enrol(workers));
+            let rules = floor.rulebook.as_ref().map(|rulebook| lock(rulebook).enrol(workers));
             let kit = Kit { index, outlet, rules, classifier: classifiers.as_mut().and_then(Vec::pop) };
-            spawn(scope, &format!("worker-{index}"), move || crew.work(port, kit))
+            spawn(scope, &format!("worker-{index}"), move || crew.work(port, kit, floor))
         };
         let threads: Vec<_> = ports.into_iter().zip(outlets).enumerate().map(start).collect();
-        crew.supervise(&threads, |packets| {
-            rulebook.iter_mut().for_each(Rulebook::tend);
+        let is_ready = crew.await_ready();
+        let serving: Vec<_> = (services.iter_mut().filter(|_| is_ready))
+            .map(|service| {
+                spawn(scope, service.name(), move || {
+                    crew.placement.pin_helper();
+                    service.serve(floor)
+                })
+            })
+            .collect();
+        crew.supervise(&threads, floor, |packets| {
+            floor.rulebook.iter().flat_map(|rulebook| rulebook.try_lock()).for_each(|mut rulebook| rulebook.tend());
             go_on(packets)
         });
         let ended: Vec<_> = threads.into_iter().map(join).collect();
+        join(exporter);
+        floor.end();
+        let served = serving.into_iter().map(join).fold(Ok(()), Result::and);
         let model = model.map(|model| {
             model.thread().unpark();
             join(model).context("the model failed, so flows were labelled unknown")
         });
-        (ended, model)
+        (ended, served, model)
     });
     crew.finish()?;
-    let (ports, reports): (Vec<_>, Vec<_>) = ended.into_iter().flatten().unzip();
-    let mut totals = add_up(&reports, &ports)?;
-    totals.counts.records_lost += outputs.records_lost();
-    let firewall = rulebook.map(|mut rulebook| {
-        reports.iter().flat_map(|report| &report.rules).for_each(|rules| rulebook.retire(rules));
-        rulebook.into_report()
+    let (ports, last_rules): (Vec<_>, Vec<_>) = ended.into_iter().flatten().unzip();
+    let workers = floor.totals();
+    let firewall = floor.rulebook.as_ref().map(|rulebook| {
+        let mut rulebook = lock(rulebook);
+        last_rules.iter().flatten().for_each(|rules| rulebook.retire(rules));
+        rulebook.final_report()
     });
-    let (model, failure) = model.transpose().map_or_else(|error| (None, Some(error)), |model| (model, None));
-    Ok((ports, Finished { totals, firewall, model, outputs, failure }))
-}
-
-fn add_up(reports: &[Report], ports: &[impl Port]) -> Result<Totals> {
-    let started = reports.iter().map(|report| report.span.0).min().unwrap_or(0);
-    let stopped = reports.iter().map(|report| report.span.1).max().unwrap_or(0);
-    let mut totals = Totals {
-        counts: Counts::default(),
-        losses: Losses::default(),
-        latency: crew::latency_histogram()?,
-        seconds: (stopped - started) as f64 / SECOND as f64,
-        flows_at_end: reports.iter().map(|report| report.flows_at_end).sum(),
-    };
-    for (report, port) in reports.iter().zip(ports) {
-        totals.counts += &report.counts;
-        totals.latency.add(&report.latency)?;
-        totals.losses.transmit_full += port.losses().transmit_full + report.unsent;
-        totals.losses.handover_full += port.losses().handover_full;
-    }
-    Ok(totals)
+    let mut summary = floor.summariser.summarise(&Totals::sum(&workers), firewall);
+    summary.records_lost += outputs.records_lost();
+    let (model, failure) = model.transpose().map_or_else(|error| (None, Some(error)), |model| (model, served.err()));
+    Ok((ports, Finished { summary, workers, services, model, outputs, failure }))
 }

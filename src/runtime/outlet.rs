@@ -124,10 +124,13 @@ impl Outlet {
         }
     }
 
-    /// Hands over the rest, and says how many events were lost.
-    pub fn close(mut self) -> u64 {
+    /// How many events have found the queue full.
+    pub fn lost(&self) -> u64 {
+        if let Self::Live { lost, .. } = self { *lost } else { 0 }
+    }
+
+    pub fn close(mut self) {
         self.hand_over();
-        if let Self::Live { lost, .. } = self { lost } else { 0 }
     }
 }
 

@@ -11,6 +11,7 @@ use super::outlet::Event;
 use crate::export::eve;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::output::Output;
+use crate::export::sink::Sink;
 use crate::export::terminal::printable;
 use crate::packet::Frame;
 use crate::port::capture;
@@ -18,6 +19,7 @@ use crate::port::capture;
 #[derive(Default)]
 pub struct Outputs {
     pub flows: Option<eve::Writer<Output>>,
+    pub sinks: Vec<Box<dyn Sink>>,
     pub packets: Option<capture::Writer<Output>>,
     /// Whether `packets` takes the replies of `reject` too.
     pub with_replies: bool,
@@ -33,7 +35,11 @@ pub struct Outputs {
 
 impl Outputs {
     pub fn is_empty(&self) -> bool {
-        self.flows.is_none() && self.packets.is_none() && self.log.is_none() && !self.wants_traces()
+        !self.wants_records() && self.packets.is_none() && self.log.is_none() && !self.wants_traces()
+    }
+
+    pub fn wants_records(&self) -> bool {
+        self.flows.is_some() || !self.sinks.is_empty()
     }
 
     pub fn wants_traces(&self) -> bool {
@@ -50,6 +56,8 @@ impl Outputs {
                 let written = self.flows.as_mut().map_or(Ok(()), |flows| flows.write(record));
                 self.records_lost += u64::from(written.is_err());
                 self.note(written.map_err(Into::into));
+                let written = self.sinks.iter_mut().try_for_each(|sink| sink.write(record));
+                self.note(written);
             }
             Event::Log(event, ruleset) => {
                 let time = Local.timestamp_nanos(event.time as i64).format("%Y-%m-%dT%H:%M:%S%.6f%z");

@@ -184,7 +184,7 @@ impl Rulebook {
     }
 
     /// The rules now in force, with the hits of the whole run.
-    pub(super) fn into_report(mut self) -> Firewall {
+    pub(super) fn final_report(&mut self) -> Firewall {
         self.is_settled();
         let rules = self.ruleset.rules();
         let rule_hits = |(rule, number): (&rules::RuleInfo, _)| {

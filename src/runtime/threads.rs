@@ -21,7 +21,7 @@ pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-fn exit(cause: &str) -> ! {
+pub fn exit(cause: &str) -> ! {
     eprintln!("error: {cause}");
     std::process::exit(1)
 }

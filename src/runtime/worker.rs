@@ -1,18 +1,20 @@
 //! One core's poll loop.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use hdrhistogram::Histogram;
-
 use super::clock::Clock;
+use super::errand::InHand;
+use super::floor::Desk;
 use super::inference::Link;
 use super::outlet::{Event, Outlet};
 use super::pace::Schedule;
 use super::rulebook::Mailbox;
-use crate::engine::{Counts, Engine, Rules};
-use crate::packet::{Burst, Frame, Nanos};
+use crate::cpu::bits;
+use crate::engine::{Engine, Rules};
+use crate::export::totals::{Latencies, Totals};
+use crate::packet::{Burst, Frame, Nanos, SECOND};
 use crate::port::{Poll, Port};
 
 /// A live worker that has had nothing for this long starts to nap between polls.
@@ -28,9 +30,9 @@ pub struct Worker<'a> {
     pub outlet: Outlet,
     pub clock: Clock,
     pub schedule: Option<&'a Schedule>,
-    pub latency: Histogram<u64>,
-    /// Packets so far, for the progress display.
-    pub published: &'a AtomicU64,
+    /// Since the last reading.
+    pub latencies: Latencies,
+    pub(super) desk: &'a Desk,
     pub stop: &'a AtomicBool,
     pub is_live: bool,
     /// Never nap.
@@ -38,46 +40,47 @@ pub struct Worker<'a> {
     /// The most frames that the engine gets at once.
     pub burst: usize,
     pub packets: u64,
+    /// Accepted fragments that found the transmit queue full.
     pub unsent: u64,
     /// The frame number after which the timing starts afresh.
     pub warm_up: Option<u64>,
     pub started: Nanos,
+    /// When it stopped polling, and how many flows were open then.
+    pub stopped: Option<(Nanos, u64)>,
     /// The engine's time: the clock's if live, else the capture's.
     pub now: Nanos,
 }
 
-pub struct Report {
-    pub counts: Counts,
-    pub latency: Histogram<u64>,
-    /// When it started and stopped polling.
-    pub span: (Nanos, Nanos),
-    pub flows_at_end: u64,
-    pub rules: Option<Box<Rules>>,
-    /// Accepted fragments that found the transmit queue full.
-    pub unsent: u64,
-}
-
 impl Worker<'_> {
-    pub fn run(mut self, port: &mut dyn Port) -> Report {
+    /// Polls until the run ends, and returns the rules that it had then.
+    pub fn run(mut self, port: &mut dyn Port) -> Option<Box<Rules>> {
         self.started = self.clock.now();
         self.poll(port);
-        let span = (self.started, self.clock.now());
-        let flows_at_end = self.engine.open_flows() as u64;
+        self.stopped = Some((self.clock.now(), self.engine.open_flows() as u64));
+        self.desk.tray.close();
         self.shut_down();
-        let mut counts = self.engine.counts();
-        counts.records_lost += self.outlet.close();
-        Report {
-            counts,
-            latency: self.latency,
-            span,
-            flows_at_end,
-            rules: self.engine.into_rules(),
-            unsent: self.unsent,
+        self.desk.leave(&mut self, port);
+        self.outlet.close();
+        self.engine.into_rules()
+    }
+
+    /// Copies its counts into empty `totals`, and swaps histograms with them.
+    pub fn read_into(&mut self, totals: &mut Totals, port: &dyn Port) {
+        self.engine.add_counts(&mut totals.counts);
+        totals.counts.records_lost += self.outlet.lost();
+        totals.losses = port.losses();
+        totals.losses.transmit_full += self.unsent;
+        let (now, open_flows) = self.stopped.unwrap_or_else(|| (self.clock.now(), self.engine.open_flows() as u64));
+        (totals.seconds, totals.open_flows) = ((now - self.started) as f64 / SECOND as f64, open_flows);
+        // What is timed during a warm-up will be thrown away.
+        if self.warm_up.is_none() || self.stopped.is_some() {
+            std::mem::swap(&mut self.latencies.paths, &mut totals.latencies.paths);
         }
+        self.engine.label_times().into_iter().for_each(|times| std::mem::swap(times, &mut totals.latencies.label));
     }
 
     fn poll(&mut self, port: &mut dyn Port) {
-        let mut last_busy = self.clock.now();
+        let (mut last_busy, mut errands) = (self.clock.now(), InHand::default());
         if self.is_live {
             self.now = last_busy;
         }
@@ -88,7 +91,7 @@ impl Worker<'_> {
                     self.handle_burst(port);
                     last_busy = self.now;
                 }
-                Poll::Idle => self.idle(last_busy),
+                Poll::Idle => self.idle(last_busy, &mut errands, port),
                 Poll::Checkpoint(time) => {
                     self.now = time;
                     self.tend();
@@ -96,6 +99,7 @@ impl Worker<'_> {
                 }
                 Poll::Ended => break,
             }
+            errands.take_turn(&self.desk.tray, self, port);
         }
     }
 
@@ -104,7 +108,7 @@ impl Worker<'_> {
         let mut frames = Burst::new();
         port.frames(&mut frames);
         if self.warm_up.take_if(|last| frames[0].number > *last).is_some() {
-            self.latency.reset();
+            self.latencies.paths.iter_mut().for_each(|path| path.reset());
             (received, self.started) = (self.clock.now(), self.clock.now());
         }
         let (mut accepted, mut done) = (0, 0);
@@ -144,12 +148,13 @@ impl Worker<'_> {
     fn judge(&mut self, frames: &[Frame], received: Nanos) -> u64 {
         let accepted = self.engine.process(frames);
         let decided = self.clock.now();
-        match self.schedule {
-            None => self.latency.saturating_record_n(decided - received, frames.len() as u64),
-            Some(schedule) => {
-                for frame in frames {
-                    self.latency.saturating_record(decided.saturating_sub(schedule.due(frame, decided)));
-                }
+        let taken = self.latencies.paths.iter_mut().zip(self.engine.paths().masks(frames.len()));
+        for (latency, mask) in taken.filter(|&(_, mask)| mask != 0) {
+            match self.schedule {
+                None => latency.saturating_record_n(decided - received, mask.count_ones().into()),
+                Some(schedule) => bits(mask).for_each(|index| {
+                    latency.saturating_record(decided.saturating_sub(schedule.due(&frames[index], decided)))
+                }),
             }
         }
         self.now = if self.is_live { decided } else { frames.last().map_or(self.now, |frame| frame.time) };
@@ -188,7 +193,8 @@ impl Worker<'_> {
         if let Some(mailbox) = &self.mailbox {
             mailbox.deliver_to(&mut self.engine);
         }
-        self.published.store(self.packets, Ordering::Relaxed);
+        self.desk.packets.store(self.packets, Ordering::Relaxed);
+        self.desk.has_turned.store(true, Ordering::Relaxed);
     }
 
     #[inline]
@@ -202,10 +208,13 @@ impl Worker<'_> {
         }
     }
 
-    fn idle(&mut self, last_busy: Nanos) {
+    fn idle(&mut self, last_busy: Nanos, errands: &mut InHand, port: &dyn Port) {
         let idle_for = self.now.saturating_sub(last_busy);
         if idle_for > IDLE_AFTER && !self.spins {
-            (0..TURNS_BEFORE_NAP).for_each(|_| self.tend());
+            for _ in 0..TURNS_BEFORE_NAP {
+                self.tend();
+                errands.take_turn(&self.desk.tray, self, port);
+            }
             std::thread::sleep(Duration::from_nanos((idle_for / 16).min(LONGEST_NAP)));
         }
         self.now = self.clock.now();
