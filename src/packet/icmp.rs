@@ -44,14 +44,17 @@ pub(super) fn read(packet: &mut Packet, view: View, is_ipv6: bool) -> (Ports, u3
     match view.header::<8>(packet.transport as usize, Fault::TransportHeader) {
         Ok(header) => {
             let quoted = quoted_header(packet.transport_bytes(view.bytes), is_ipv6);
-            let digest = quoted.map(|(ip, ..)| KeyHasher::new(0).hash_pair(ip.source, ip.destination));
-            (ports(header, is_ipv6), digest.unwrap_or(0) as u32)
+            (ports(header, is_ipv6), quoted.map_or(0, |(ip, ..)| digest(ip)))
         }
         Err(fault) => {
             packet.note(fault);
             (Ports::None, 0)
         }
     }
+}
+
+fn digest(quoted: IpHeader) -> u32 {
+    KeyHasher::new(0).hash_pair(quoted.source, quoted.destination) as u32
 }
 
 /// The IP header that a message quotes, what it says, and the bytes that its offsets refer to.
@@ -96,5 +99,6 @@ pub fn quoted_key(packet: &Packet, frame: &[u8]) -> Option<(Key, bool)> {
         }
         _ => Ports::None,
     };
-    Some(Key::new(ip, ports, packet.key.vlan_stack(), call))
+    // The error's own scope holds the quote's digest, which cancels out.
+    Some(Key::new(ip, ports, packet.key.scope(), call ^ digest(ip)))
 }

@@ -9,6 +9,7 @@
 //! head[1]  second address, low 32 bits | second port | flags | protocol
 //! tail[0]  first address, high 64 bits        tail[1]  second address, high 64 bits
 //! tail[2]  both addresses' middle 32 bits     tail[3]  second VLAN | third VLAN | digest
+//!                                    or, in a tunnel:  second VLAN | digest | identifier
 //! ```
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -17,12 +18,16 @@ use bytemuck::{Pod, Zeroable};
 
 use super::IpHeader;
 use super::protocol::{SCTP, TCP, UDP};
+use super::scope::{Scope, TUNNEL_DIGEST, Tunnel, TunnelKind};
 
 const WIDE: u64 = 1 << 8;
 const IPV6: u64 = 1 << 9;
 const PORTS: u64 = 1 << 10;
 /// Set in every key, so that none equals the zeros of a free table slot.
 const PRESENT: u64 = 1 << 11;
+/// Three bits from here hold a [`TunnelKind`], or 0.
+const TUNNEL_SHIFT: u32 = 12;
+const TUNNEL_ID: u64 = 1 << 15;
 
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
@@ -37,24 +42,6 @@ pub struct Key {
 pub struct Endpoint {
     pub address: IpAddr,
     pub port: u16,
-}
-
-/// A frame's VLANs, outermost first. Those past the third count only through `digest`.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Vlans {
-    ids: [u16; 3],
-    digest: u32,
-}
-
-impl Vlans {
-    /// VLAN 0 carries only a priority, so it leaves the key as it is.
-    pub fn push(&mut self, id: u16) {
-        match self.ids.iter_mut().find(|slot| **slot == 0) {
-            Some(slot) => *slot = id,
-            None if id != 0 => self.digest = self.digest.rotate_left(12) ^ u32::from(id),
-            None => {}
-        }
-    }
 }
 
 /// What stands in a key's port fields.
@@ -80,7 +67,7 @@ impl Key {
 
     /// Any packet's key, and whether the source is its second endpoint.
     #[inline]
-    pub(super) fn new(ip: IpHeader, ports: Ports, vlans: Vlans, digest: u32) -> (Self, bool) {
+    pub(super) fn new(ip: IpHeader, ports: Ports, scope: Scope, digest: u32) -> (Self, bool) {
         let (from, to, flipped) = match ports {
             Ports::None => (0, 0, ip.source > ip.destination),
             Ports::Pair(from, to) => (from, to, (ip.source, from) > (ip.destination, to)),
@@ -91,12 +78,21 @@ impl Key {
         let (first, second) = if flipped { (destination, source) } else { (source, destination) };
         let low = |(address, port): (u128, u16)| (address as u64) << 32 | u64::from(port) << 16;
         let middle = |address: u128| u64::from((address >> 32) as u32);
-        let rest = u64::from(vlans.ids[1]) << 48 | u64::from(vlans.ids[2]) << 32 | u64::from(vlans.digest ^ digest);
+        let ([outer, middle_vlan, inner], digest) = (scope.vlans.map(u64::from), scope.digest ^ digest);
         let flag = |on: bool, bit: u64| if on { bit } else { 0 };
-        let flags =
-            flag(ip.is_ipv6 || rest != 0, WIDE) | flag(ip.is_ipv6, IPV6) | flag(!matches!(ports, Ports::None), PORTS);
+        let (rest, tunnel) = match scope.tunnel {
+            None => (middle_vlan << 48 | inner << 32 | u64::from(digest), 0),
+            Some(Tunnel { kind, id }) => (
+                middle_vlan << 52 | u64::from(digest & TUNNEL_DIGEST) << 32 | u64::from(id.unwrap_or(0)),
+                (kind as u64) << TUNNEL_SHIFT | flag(id.is_some(), TUNNEL_ID),
+            ),
+        };
+        let flags = flag(ip.is_ipv6 || rest != 0, WIDE)
+            | flag(ip.is_ipv6, IPV6)
+            | flag(!matches!(ports, Ports::None), PORTS)
+            | tunnel;
         let key = Self {
-            head: [low(first) | u64::from(vlans.ids[0]), low(second) | PRESENT | flags | u64::from(ip.protocol)],
+            head: [low(first) | outer, low(second) | PRESENT | flags | u64::from(ip.protocol)],
             tail: [(first.0 >> 64) as u64, (second.0 >> 64) as u64, middle(first.0) << 32 | middle(second.0), rest],
         };
         (key, flipped)
@@ -159,16 +155,32 @@ impl Key {
         Endpoint { address, port: self.port(second) }
     }
 
-    /// Up to three VLANs, outermost first.
+    /// Up to three VLANs, outermost first; two for a flow in a tunnel.
     pub fn vlans(&self) -> impl Iterator<Item = u16> + use<> {
-        let inner = if self.is_wide() { self.tail[3] } else { 0 };
-        [self.head[0] as u16, (inner >> 48) as u16, (inner >> 32) as u16].into_iter().filter(|&id| id != 0)
+        self.scope().vlans.into_iter().filter(|&id| id != 0)
     }
 
-    pub(super) fn vlan_stack(&self) -> Vlans {
-        let mut vlans = Vlans::default();
-        self.vlans().for_each(|id| vlans.push(id));
-        vlans
+    /// The tunnel that `--decap` found the flow in.
+    #[inline]
+    pub fn tunnel(&self) -> Option<Tunnel> {
+        let kind = *TunnelKind::ALL.get((self.head[1] as usize >> TUNNEL_SHIFT & 7).checked_sub(1)?)?;
+        Some(Tunnel { kind, id: (self.head[1] & TUNNEL_ID != 0).then_some(self.rest() as u32) })
+    }
+
+    /// Its digest includes the one that [`Self::new`] was given.
+    #[inline]
+    pub(super) fn scope(&self) -> Scope {
+        let (outer, rest, tunnel) = (self.head[0] as u16, self.rest(), self.tunnel());
+        let (vlans, digest) = match tunnel {
+            None => ([outer, (rest >> 48) as u16, (rest >> 32) as u16], rest as u32),
+            Some(_) => ([outer, (rest >> 52) as u16, 0], (rest >> 32) as u32 & TUNNEL_DIGEST),
+        };
+        Scope { vlans, tunnel, digest }
+    }
+
+    #[inline]
+    fn rest(&self) -> u64 {
+        if self.is_wide() { self.tail[3] } else { 0 }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Link layers: from the start of a frame to its IP header.
 
-use super::key::Vlans;
+use super::scope::Scope;
 use super::{Fault, View, be16};
 
 /// More stacked headers than any real network uses.
@@ -57,7 +57,7 @@ impl Link {
 pub(super) struct Network {
     pub at: usize,
     pub is_ipv6: bool,
-    pub vlans: Vlans,
+    pub scope: Scope,
 }
 
 /// What the next bytes are.
@@ -76,14 +76,14 @@ enum Layer {
 /// `None` for a frame that carries no IP.
 #[inline]
 pub(super) fn find_network(view: View, link: Link) -> Result<Option<Network>, Fault> {
-    let (mut layer, mut at, mut vlans) = (Layer::Start(link), 0, Vlans::default());
+    let (mut layer, mut at, mut scope) = (Layer::Start(link), 0, Scope::default());
     for _ in 0..MAX_LAYERS {
         let cursor = Cursor { view, at };
         let (next, length) = match layer {
-            Layer::Ip { is_ipv6 } => return Ok(Some(Network { at, is_ipv6, vlans })),
+            Layer::Ip { is_ipv6 } => return Ok(Some(Network { at, is_ipv6, scope })),
             Layer::Other => return Ok(None),
             Layer::Start(link) => cursor.start(link)?,
-            Layer::EtherType(ether_type) => cursor.ether_type(ether_type, &mut vlans)?,
+            Layer::EtherType(ether_type) => cursor.ether_type(ether_type, &mut scope)?,
             Layer::PppProtocol => cursor.ppp_protocol()?,
             Layer::Llc => cursor.llc(),
             Layer::Mpls => cursor.mpls()?,
@@ -141,14 +141,14 @@ impl<'a> Cursor<'a> {
     }
 
     #[inline]
-    fn ether_type(self, ether_type: u16, vlans: &mut Vlans) -> Result<Step, Fault> {
+    fn ether_type(self, ether_type: u16, scope: &mut Scope) -> Result<Step, Fault> {
         const BRIDGED_ETHERNET: u16 = 0x6558;
         const VN_TAG: u16 = 0x8926;
         const BACKBONE_TAG: u16 = 0x88e7;
         match ether_type {
             IPV4 | IPV6 => Ok((Layer::Ip { is_ipv6: ether_type == IPV6 }, 0)),
             VLAN | 0x88a8 | 0x9100 => {
-                vlans.push(be16(self.header::<4>()?, 0) & 0x0fff);
+                scope.push_vlan(be16(self.header::<4>()?, 0) & 0x0fff);
                 self.typed::<4>(2)
             }
             0x8847 | 0x8848 => Ok((Layer::Mpls, 0)),

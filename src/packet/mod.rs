@@ -13,6 +13,7 @@ mod ipv6;
 mod key;
 mod link;
 mod plain;
+mod scope;
 mod steer;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ pub mod transport;
 pub use fault::Fault;
 pub use key::{Endpoint, Key, KeyHasher};
 pub use link::Link;
+pub use scope::{Tunnel, TunnelKind};
 pub use steer::steering_addresses;
 
 /// Nanoseconds since the Unix epoch, or a span of them.
@@ -152,7 +154,7 @@ impl Packet {
         match link::find_network(view, frame.link) {
             Ok(Some(mut network)) => {
                 if !keying.vlan {
-                    network.vlans = key::Vlans::default();
+                    network.scope = scope::Scope::default();
                 }
                 self.read_network(view, network);
             }
@@ -165,7 +167,7 @@ impl Packet {
         self.network = network.at as u32;
         let header = if network.is_ipv6 { ipv6::read(self, view) } else { ipv4::read(self, view) };
         match header {
-            Ok(header) => transport::read(self, view, header, network.vlans),
+            Ok(header) => transport::read(self, view, header, network.scope),
             Err(fault) => self.note(fault),
         }
     }

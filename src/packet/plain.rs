@@ -1,9 +1,10 @@
 //! The short cut for the commonest frames: well-formed, unfragmented TCP or UDP straight after a
 //! bare IP header, on Ethernet with at most one tag. It gives exactly what the full parser gives.
 
-use super::key::{Ports, Vlans};
+use super::key::Ports;
 use super::link::{IPV4, IPV6, VLAN};
 use super::protocol::{TCP, UDP};
+use super::scope::Scope;
 use super::{Frame, IpHeader, Key, Keying, Link, Packet, Part, be16, be32};
 
 /// False, with `packet` untouched, for any other frame.
@@ -49,9 +50,8 @@ fn ipv6(packet: &mut Packet, frame: &Frame, at: u32, vlan: u16) -> bool {
     }
     let address = |at: usize| u128::from_be_bytes(std::array::from_fn(|index| ip[at + index]));
     let ip = IpHeader { source: address(8), destination: address(24), protocol: ip[6], is_ipv6: true };
-    let mut vlans = Vlans::default();
-    vlans.push(vlan);
-    (packet.key, packet.flipped) = Key::new(ip, Ports::Pair(be16(header, 0), be16(header, 2)), vlans, 0);
+    let scope = Scope { vlans: [vlan, 0, 0], ..Scope::default() };
+    (packet.key, packet.flipped) = Key::new(ip, Ports::Pair(be16(header, 0), be16(header, 2)), scope, 0);
     packet.network = at;
     true
 }

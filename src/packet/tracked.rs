@@ -27,17 +27,17 @@ impl Packet {
     pub fn as_tracked(&self, frame: &Frame) -> Option<Self> {
         let [source, destination] = [self.flipped, !self.flipped].map(|end| self.key.address_bits(end));
         let mut ip = IpHeader { source, destination, protocol: self.key.protocol(), is_ipv6: self.key.is_ipv6() };
-        let (mut inner, view, vlans) = (*self, View::of(frame), self.key.vlan_stack());
+        let (mut inner, view, scope) = (*self, View::of(frame), self.key.scope());
         let is_authenticated = ip.is_ipv6 && ip.protocol == AUTHENTICATION;
         if is_authenticated {
             if let Err(fault) = ipv6::skip_authentication(&mut inner, view, &mut ip.protocol) {
                 inner.note(fault);
             }
-            transport::read(&mut inner, view, ip, vlans);
+            transport::read(&mut inner, view, ip, scope);
         }
         match (ip.protocol == GRE).then(|| call(ip, inner.transport_bytes(frame.bytes))) {
             None | Some(Some(0)) => return is_authenticated.then_some(inner),
-            Some(Some(call)) => inner.key = Key::new(ip, Ports::None, vlans, call).0,
+            Some(Some(call)) => inner.key = Key::new(ip, Ports::None, scope, call).0,
             Some(None) => inner.note(Fault::TransportHeader),
         }
         Some(inner)

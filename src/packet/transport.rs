@@ -1,7 +1,8 @@
 //! TCP, UDP and SCTP headers.
 
-use super::key::{Ports, Vlans};
+use super::key::Ports;
 use super::protocol::{SCTP, TCP, UDP};
+use super::scope::Scope;
 use super::{Fault, IpHeader, Key, Packet, Part, View, be16, icmp};
 
 pub const FIN: u8 = 0x01;
@@ -14,7 +15,7 @@ pub const ECE: u8 = 0x40;
 pub const CWR: u8 = 0x80;
 
 /// Gives the packet its key, flags and payload length.
-pub(super) fn read(packet: &mut Packet, view: View, ip: IpHeader, vlans: Vlans) {
+pub(super) fn read(packet: &mut Packet, view: View, ip: IpHeader, scope: Scope) {
     let (ports, digest) = match ip.protocol {
         _ if packet.part == Part::LaterFragment => (Ports::None, 0),
         TCP | UDP | SCTP => {
@@ -26,7 +27,7 @@ pub(super) fn read(packet: &mut Packet, view: View, ip: IpHeader, vlans: Vlans) 
         protocol if icmp::is_icmp(protocol, ip.is_ipv6) => icmp::read(packet, view, ip.is_ipv6),
         _ => (Ports::None, 0),
     };
-    (packet.key, packet.flipped) = Key::new(ip, ports, vlans, digest);
+    (packet.key, packet.flipped) = Key::new(ip, ports, scope, digest);
 }
 
 pub(super) fn ports(view: View, at: u32) -> Ports {
