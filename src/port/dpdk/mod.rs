@@ -11,6 +11,7 @@ pub use absent::{live, replay};
 mod devargs;
 #[cfg(feature = "dpdk")]
 mod eal;
+pub mod kind;
 #[cfg(feature = "dpdk")]
 mod layout;
 #[cfg(feature = "dpdk")]
@@ -51,4 +52,39 @@ pub struct Closing {
     pub mbufs_missing: u64,
     /// Frames that the devices lost, or that were still on their way between workers.
     pub nic_dropped: u64,
+}
+
+/// A live port's state, and its device's own counters since the start.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct PortReport {
+    /// What the rules call it.
+    pub name: String,
+    pub device: String,
+    pub link_up: bool,
+    /// Whether we keep its link down, because the other port has none.
+    pub link_held: bool,
+    pub link_losses: u64,
+    pub received: u64,
+    pub sent: u64,
+    /// Frames that found the receive queue full.
+    pub missed: u64,
+    /// Frames that arrived damaged.
+    pub receive_errors: u64,
+    /// Frames that the device took and could not send.
+    pub transmit_errors: u64,
+    /// How often the device found the pool empty.
+    pub no_mbufs: u64,
+}
+
+impl PortReport {
+    /// The counters that should stay 0, by their names in JSON.
+    pub fn faults(&self) -> [(&'static str, u64); 5] {
+        [
+            ("missed", self.missed),
+            ("receive_errors", self.receive_errors),
+            ("transmit_errors", self.transmit_errors),
+            ("no_mbufs", self.no_mbufs),
+            ("link_losses", self.link_losses),
+        ]
+    }
 }

@@ -1,0 +1,91 @@
+//! What a port's text names, as far as that can be told without DPDK.
+
+/// Linux's limit on the length of an interface's name.
+const INTERFACE_NAME: usize = 15;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// An interface of the kernel's, by its name.
+    Interface(String),
+    /// A PCI address, with its domain.
+    Pci(String),
+    /// Hardware on another bus.
+    Bus,
+    /// One of DPDK's virtual devices.
+    Virtual,
+}
+
+impl Kind {
+    /// `None` if the text can name nothing.
+    pub fn of(port: &str) -> Option<Self> {
+        let name = device_name(port);
+        let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
+        if let Some(address) = pci_address(name) {
+            Some(Self::Pci(address))
+        } else if starts(&["auxiliary:", "vmbus:"]) {
+            Some(Self::Bus)
+        } else if starts(&["net_af_packet"]) {
+            let interface = port.rsplit(',').find_map(|argument| argument.trim().strip_prefix("iface="));
+            interface.and_then(Self::interface)
+        } else if starts(&["net_", "virtio_user"]) {
+            Some(Self::Virtual)
+        } else {
+            Self::interface(port.trim())
+        }
+    }
+
+    fn interface(name: &str) -> Option<Self> {
+        let is_odd = |letter: char| letter.is_whitespace() || letter.is_control() || "/:,".contains(letter);
+        let is_name =
+            (1..=INTERFACE_NAME).contains(&name.len()) && !name.contains(is_odd) && !matches!(name, "." | "..");
+        is_name.then(|| Self::Interface(name.into()))
+    }
+}
+
+/// The interface of a port that is written as nothing but its name.
+pub fn bare_interface(port: &str) -> Option<&str> {
+    matches!(Kind::of(port), Some(Kind::Interface(name)) if name == port).then_some(port)
+}
+
+/// What stands before the driver's arguments.
+pub fn device_name(port: &str) -> &str {
+    let name = port.split(',').next().unwrap_or_default().trim();
+    name.strip_prefix("pci:").or(name.strip_prefix("vdev:")).unwrap_or(name)
+}
+
+/// A PCI address as DPDK and Linux spell it.
+fn pci_address(text: &str) -> Option<String> {
+    let (slot, function) = text.split_once('.')?;
+    let fields = slot.split(':').chain([function]).map(|field| u32::from_str_radix(field, 16).ok());
+    match fields.collect::<Option<Vec<_>>>()?[..] {
+        [bus, device, function] => Some(format!("0000:{bus:02x}:{device:02x}.{function:x}")),
+        [domain, bus, device, function] => Some(format!("{domain:04x}:{bus:02x}:{device:02x}.{function:x}")),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ports_are_told_apart_by_their_text() {
+        let interface = |name: &str| Some(Kind::Interface(name.into()));
+        for (port, kind) in [
+            ("eth0", interface("eth0")),
+            ("bad.10", interface("bad.10")),
+            ("net_af_packet0,iface=net_a,qpairs=2", interface("net_a")),
+            ("pci:3B:00.1,mprq_en=1", Some(Kind::Pci("0000:3b:00.1".into()))),
+            ("vmbus:f8615163", Some(Kind::Bus)),
+            ("net_pcap0,iface=eth0", Some(Kind::Virtual)),
+            ("net_af_packet0", None),
+            ("eth0,qpairs=2", None),
+            ("../eth0", None),
+            ("3b:00", None),
+            ("", None),
+        ] {
+            assert_eq!(Kind::of(port), kind, "{port}");
+        }
+        assert_eq!(["eth0", "net_af_packet0,iface=eth0"].map(bare_interface), [Some("eth0"), None]);
+    }
+}
