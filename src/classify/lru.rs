@@ -57,6 +57,11 @@ impl<V> Lru<V> {
         &self.nodes[slot as usize].value
     }
 
+    /// The value in a slot, if that is in use.
+    pub fn get(&self, slot: usize) -> Option<&V> {
+        self.nodes.get(slot).map(|node| &node.value)
+    }
+
     /// The slots in use, from the least recent to the most.
     pub fn slots(&self) -> impl Iterator<Item = u32> {
         let some = |slot: u32| (slot != NONE).then_some(slot);

@@ -16,9 +16,11 @@ pub mod strategy;
 pub mod train;
 mod waiting;
 
+use serde::{Deserialize, Serialize};
+
 pub use classes::Classes;
-pub use labeler::{Asked, Counts, Labeler};
-pub use model::Model;
+pub use labeler::{Asked, Counts, Labeler, SavedLabel};
+pub use model::{Model, Outline, Pulse};
 pub use payload::{AppProto, recognise};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
 pub use similar::Classifier;
@@ -33,7 +35,7 @@ pub const UNKNOWN: &str = "unknown";
 /// A flow's application, and where the answer came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    /// An index into the model's class names, which include "unknown".
+    /// An index into the run's [`Classes`], which include "unknown".
     pub class: u16,
     pub source: Source,
 }
@@ -45,7 +47,7 @@ pub enum Source {
 }
 
 /// A flow's first sizes, on their way to the model.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     /// No size is zero, so zeros mark the end.
     padded: [i16; MAX_SIZES],

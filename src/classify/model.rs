@@ -1,11 +1,13 @@
 //! A classifier in an ONNX file. `docs/classification.md` has the contract that the file must meet.
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rten::{DataType, Dimension, RunOptions, ThreadPool, Value, ValueType};
 
-use super::{Answer, MAX_SIZES, Request, Source, UNKNOWN};
+use super::{Answer, Classes, MAX_SIZES, Request, Source, UNKNOWN};
 
 pub const VERSION_KEY: &str = "flowcache.version";
 pub const LABELS_KEY: &str = "flowcache.labels";
@@ -22,7 +24,36 @@ pub struct Guess {
     pub probability: f32,
 }
 
+/// What a labeler knows of its model.
+#[derive(Clone)]
+pub struct Outline {
+    pub inputs: usize,
+    /// The run's number for each of the model's classes.
+    pub numbers: Box<[u16]>,
+    pub checksum: u32,
+}
+
+/// Lets another thread see that a model hangs.
+#[derive(Clone, Default)]
+pub struct Pulse(Arc<AtomicU64>);
+
+impl Pulse {
+    /// A number for the batch that the model is working on, if any.
+    pub fn batch(&self) -> Option<u64> {
+        Some(self.0.load(Ordering::Relaxed)).filter(|beats| beats % 2 == 1)
+    }
+
+    fn beat(&self) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
 pub struct Model {
+    /// The file that it came from, unless it is the starter.
+    pub path: Option<PathBuf>,
+    pub pulse: Pulse,
+    /// Of the file's bytes.
+    pub checksum: u32,
     graph: rten::Model,
     inputs: usize,
     outputs: usize,
@@ -43,6 +74,7 @@ impl Model {
 
     /// Loads an ONNX file and tries it out, so that a wrong model fails here and not on traffic.
     pub fn from_bytes(bytes: Vec<u8>) -> Result<Self> {
+        let checksum = crc32fast::hash(&bytes);
         let graph = rten::Model::load(bytes).map_err(|error| anyhow!("not a usable ONNX model: {error}"))?;
         let inputs = input_width(&graph)?;
         let mut class_names = labels(&graph)?;
@@ -50,7 +82,9 @@ impl Model {
         let unknown = class_names.iter().position(|name| name == UNKNOWN).unwrap_or(outputs) as u16;
         class_names.resize(outputs.max(usize::from(unknown) + 1), UNKNOWN.into());
         let unknown_below = threshold(&graph)?;
-        let mut model = Self { graph, inputs, outputs, class_names, unknown, unknown_below, pool: None };
+        let (path, pulse) = (None, Pulse::default());
+        let mut model =
+            Self { path, pulse, checksum, graph, inputs, outputs, class_names, unknown, unknown_below, pool: None };
         model.guess(&[Request::new(&[517, -1448, 93]), Request::new(&[48]), Request::default()], |_| {})?;
         Ok(Self { pool: None, ..model })
     }
@@ -62,6 +96,11 @@ impl Model {
 
     pub fn class_names(&self) -> &[String] {
         &self.class_names
+    }
+
+    /// Enters its labels in the run's.
+    pub fn outline(&self, classes: &Classes) -> Result<Outline> {
+        Ok(Outline { inputs: self.inputs, numbers: classes.enter(&self.class_names)?, checksum: self.checksum })
     }
 
     /// The probability under which the answer is "unknown".
@@ -91,7 +130,9 @@ impl Model {
         let input = Value::from_shape([batch.len(), self.inputs], sizes.map(|&size| f32::from(size)).collect())?;
         let pool = self.pool.get_or_insert_with(|| Arc::new(ThreadPool::with_num_threads(1)));
         let options = RunOptions::default().with_thread_pool(Some(pool.clone()));
+        self.pulse.beat();
         let output = self.graph.run_one(input.into(), Some(options));
+        self.pulse.beat();
         let output = output.map_err(|error| anyhow!("the model fails on a batch of {}: {error}", batch.len()))?;
         let ([rows, columns], scores) = output
             .into_shape_vec::<f32, 2>()

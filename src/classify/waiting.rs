@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Answer, Label, Request, Source};
+use super::{Label, Request, Source};
 
 const NONE: u32 = u32::MAX;
 
@@ -31,7 +31,7 @@ pub struct Waiting<Note> {
     sent: Serial,
     followers: Box<[Follower]>,
     free_followers: Vec<u32>,
-    ready: VecDeque<(u32, Label)>,
+    ready: VecDeque<(u32, Option<Label>)>,
     room: usize,
 }
 
@@ -78,16 +78,21 @@ impl<Note> Waiting<Note> {
         Some(request)
     }
 
-    /// Labels the flows of the oldest inference that was sent, and returns that inference.
-    pub fn answer(&mut self, Answer { class, source }: Answer) -> Option<(Serial, Request, Note)> {
+    /// Has the unanswered requests sent again, to another model.
+    pub fn resend(&mut self) {
+        self.sent = self.answered;
+    }
+
+    /// Ends the wait of the flows of the oldest inference that was sent, and returns that inference.
+    pub fn answer(&mut self, label: Option<Label>) -> Option<(Serial, Request, Note)> {
         if self.answered == self.sent {
             return None;
         }
         let Inference { request, note, token, first_follower } = self.inferences.pop_front()?;
-        self.ready.push_back((token, Label { class, source }));
+        self.ready.push_back((token, label));
         let mut slot = first_follower;
         while let Some(&Follower { token, next }) = self.followers.get(slot as usize) {
-            self.ready.push_back((token, Label { class, source: Source::Cache }));
+            self.ready.push_back((token, label.map(|label| Label { source: Source::Cache, ..label })));
             self.free_followers.push(slot);
             slot = next;
         }
@@ -95,7 +100,7 @@ impl<Note> Waiting<Note> {
         Some((self.answered - 1, request, note))
     }
 
-    pub fn next_ready(&mut self) -> Option<(u32, Label)> {
+    pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
         let ready = self.ready.pop_front()?;
         self.room += 1;
         Some(ready)

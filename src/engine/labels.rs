@@ -1,10 +1,11 @@
 //! Collects each flow's first payload sizes, and asks the classifier about them.
 
-use std::io;
+use std::{io, mem};
 
 use hdrhistogram::Histogram;
 
-use crate::classify::{self, Asked, Label, Labeler};
+use super::{Classifier, Engine, Settings, Volume};
+use crate::classify::{self, Asked, Label, Labeler, MAX_SIZES};
 use crate::cpu;
 use crate::flow::{Flow, LabelState, Slot, Status};
 use crate::memory::Mapped;
@@ -15,6 +16,8 @@ pub struct Labels {
     /// `kept` sizes for every slot of the table.
     sizes: Mapped<i16>,
     kept: usize,
+    /// The rest of [`MAX_SIZES`] for every slot, once a model has been loaded that reads more than the first.
+    further: Option<Mapped<i16>>,
     /// From each flow's first packet to its label.
     pub times: Histogram<u64>,
 }
@@ -35,7 +38,7 @@ pub fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
 impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
-        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept, times: label_histogram() })
+        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept, further: None, times: label_histogram() })
     }
 
     #[inline]
@@ -50,8 +53,12 @@ impl Labels {
     pub fn collect(&mut self, flow: &mut Flow, slot: Slot, packet: &Packet, now: Nanos) {
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
         let is_from_client = packet.flipped == flow.status.has(Status::CLIENT_IS_SECOND);
-        self.sizes[slot as usize * self.kept + usize::from(flow.sizes_seen)] =
-            if is_from_client { size } else { -size };
+        let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
+        if seen < self.kept {
+            self.sizes[slot as usize * self.kept + seen] = size;
+        } else if let Some(further) = &mut self.further {
+            further[slot as usize * (MAX_SIZES - self.kept) + seen - self.kept] = size;
+        }
         flow.sizes_seen += 1;
         if flow.sizes_seen == flow.sizes_wanted {
             self.ask(flow, slot, false, now);
@@ -65,19 +72,66 @@ impl Labels {
         }
     }
 
-    pub fn give(&mut self, flow: &mut Flow, label: Label, now: Nanos) {
+    pub fn give(&mut self, flow: &mut Flow, label: Option<Label>, now: Nanos) {
+        let Some(label) = label else { return flow.label_state = LabelState::None };
         flow.set_label(label);
         self.times.saturating_record(now.saturating_sub(flow.start));
     }
 
     fn ask(&mut self, flow: &mut Flow, slot: Slot, ended: bool, now: Nanos) {
-        let sizes = &self.sizes[slot as usize * self.kept..][..flow.sizes_seen.into()];
+        let seen = usize::from(flow.sizes_seen);
+        let asked = match seen <= self.kept {
+            true => self.labeler.ask(slot, &self.sizes[slot as usize * self.kept..][..seen], ended, now),
+            false => self.labeler.ask(slot, &self.all_sizes(slot as usize)[..seen], ended, now),
+        };
         flow.sizes_wanted = 0;
-        match self.labeler.ask(slot, sizes, ended, now) {
-            Asked::Known(label) => self.give(flow, label, now),
+        match asked {
+            Asked::Known(label) => self.give(flow, Some(label), now),
             Asked::More(wanted) => flow.sizes_wanted = wanted as u8,
             Asked::Later => flow.label_state = LabelState::Waiting,
             Asked::Shed => {}
+        }
+    }
+
+    #[cold]
+    fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
+        let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - self.kept);
+        sizes[..self.kept].copy_from_slice(&self.sizes[slot * self.kept..][..self.kept]);
+        if let Some(further) = &self.further {
+            sizes[self.kept..].copy_from_slice(&further[slot * rest..][..rest]);
+        }
+        sizes
+    }
+}
+
+/// All the memory that an engine needs for another model. Afterwards it holds what the engine has let go.
+pub struct ModelChange {
+    labeler: Labeler,
+    apps: Vec<Volume>,
+    further: Option<Mapped<i16>>,
+}
+
+impl ModelChange {
+    /// `outgrown` is how many sizes the engine keeps for each flow, if the model reads more.
+    pub fn new(
+        Classifier { labeler, classes }: Classifier,
+        settings: &Settings,
+        outgrown: Option<usize>,
+    ) -> io::Result<Self> {
+        let further = outgrown.map(|kept| Mapped::zeroed((settings.max_flows as usize + 1) * (MAX_SIZES - kept)));
+        Ok(Self { labeler, apps: vec![Volume::default(); classes], further: further.transpose()? })
+    }
+}
+
+impl Engine {
+    /// Flows keep their labels and the sizes that they have shown. The change must know all earlier classes.
+    pub fn change_model(&mut self, change: &mut ModelChange) {
+        let (Some(labels), apps) = (&mut self.ledger.labels, &mut self.ledger.counts.apps) else { return };
+        labels.labeler.change_model(&mut change.labeler);
+        change.apps[..apps.len()].copy_from_slice(apps);
+        mem::swap(apps, &mut change.apps);
+        if labels.further.is_none() {
+            labels.further = change.further.take();
         }
     }
 }

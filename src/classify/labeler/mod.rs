@@ -1,14 +1,18 @@
 //! One worker's side of classification: the class cache, and the flows that wait for the model.
 
+mod saved;
 #[cfg(test)]
 mod tests;
 
+use std::mem;
 use std::ops::AddAssign;
+
+pub use saved::SavedLabel;
 
 use super::strategy::control::{Audit, Control};
 use super::strategy::{Advice, Cache, Start};
-use super::waiting::Waiting;
-use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Request, Settings, Source};
+use super::waiting::{Serial, Waiting};
+use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Outline, Request, Settings, Source};
 use crate::packet::Nanos;
 
 /// How many drawn flows can be collecting sizes at once. One more displaces another, whose audit lapses.
@@ -21,7 +25,7 @@ pub enum Asked {
     More(usize),
     /// The label will come from [`Labeler::next_ready`].
     Later,
-    /// There is no room to wait, so the flow stays unlabelled.
+    /// There is no room to wait, or the model has failed, so the flow stays unlabelled.
     Shed,
 }
 
@@ -62,46 +66,76 @@ pub struct Labeler {
     drawn: Box<[Option<Drawn>]>,
     /// Another cache stands in front of the model, so only an answer tells whether it took an inference.
     cached_beyond: bool,
-    model_inputs: usize,
+    model: Outline,
+    has_failed: bool,
+    identity: u64,
     waiting: Waiting<Note>,
+    /// Earlier inferences were asked for under another model, which may have read fewer sizes.
+    first_serial: Serial,
     counts: Counts,
 }
 
 impl Labeler {
     /// `capacity` flows may wait at once.
     pub fn new(settings: &Settings, model_inputs: usize, capacity: usize, seed: u64) -> Self {
+        let model = Outline { inputs: model_inputs, numbers: (0..u16::MAX).collect(), checksum: 0 };
+        Self::for_model(settings, model, capacity, seed)
+    }
+
+    /// The cache holds the model's own classes, and labels go out under the run's numbers for them.
+    pub fn for_model(settings: &Settings, model: Outline, capacity: usize, seed: u64) -> Self {
+        let strategy = crc32fast::hash(format!("{} {}", settings.strategy(), settings.key()).as_bytes());
         Self {
+            identity: u64::from(model.checksum) << 32 | u64::from(strategy),
             cache: Cache::new(settings, seed),
             control: settings.limit().map(|limit| Control::new(limit, seed)),
             drawn: vec![None; DRAWN_SLOTS].into(),
             cached_beyond: settings.strategy().compares_vectors(),
-            model_inputs: model_inputs.clamp(1, MAX_SIZES),
+            model: Outline { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
+            has_failed: false,
+            first_serial: 0,
             waiting: Waiting::new(capacity),
             counts: Counts::default(),
         }
     }
 
+    /// Takes over the model and empty cache of `next`, and leaves the old ones there. Waiting flows go on
+    /// waiting, and their requests are made again.
+    pub fn change_model(&mut self, next: &mut Self) {
+        mem::swap(self, next);
+        mem::swap(&mut self.waiting, &mut next.waiting);
+        self.waiting.resend();
+        (self.counts, self.first_serial) = (next.counts, self.waiting.next_serial());
+        if let Some(control) = &mut self.control {
+            control.carry_on(next.error_estimate());
+        }
+    }
+
     /// How many sizes the caller must keep for each flow.
     pub fn sizes_kept(&self) -> usize {
-        self.model_inputs
+        self.model.inputs
     }
 
     /// How many sizes a flow collects before it first asks.
     pub fn first_ask(&self) -> usize {
-        self.cache.least_sizes().min(self.model_inputs)
+        self.cache.least_sizes().min(self.model.inputs)
     }
 
     /// Asks for the label of the flow that the caller knows as `token`. Only `More` invites another ask.
     pub fn ask(&mut self, token: u32, sizes: &[i16], ended: bool, now: Nanos) -> Asked {
-        let sizes = &sizes[..sizes.len().min(self.model_inputs)];
-        let start = Start { sizes, whole: ended || sizes.len() == self.model_inputs };
+        if self.has_failed {
+            self.counts += Counts { flows: 1, inferences: 0, shed: 1 };
+            return Asked::Shed;
+        }
+        let sizes = &sizes[..sizes.len().min(self.model.inputs)];
+        let start = Start { sizes, whole: ended || sizes.len() == self.model.inputs };
         let (advice, audit) = self.advise(token, start);
         let asked = match advice {
-            Advice::Wait(count) => return Asked::More(count.min(self.model_inputs)),
-            Advice::Infer if !start.whole => return Asked::More(self.model_inputs),
+            Advice::Wait(count) => return Asked::More(count.min(self.model.inputs)),
+            Advice::Infer if !start.whole => return Asked::More(self.model.inputs),
             Advice::Serve { class, .. } => {
                 self.cache.served(start);
-                Asked::Known(Label { class, source: Source::Cache })
+                Asked::Known(self.label(class, Source::Cache))
             }
             _ if self.room() == 0 => {
                 self.counts.shed += 1;
@@ -146,6 +180,10 @@ impl Labeler {
         (Advice::Infer, Some(audit))
     }
 
+    fn label(&self, class: u16, source: Source) -> Label {
+        Label { class: self.model.numbers[usize::from(class)], source }
+    }
+
     /// How many more flows may wait.
     pub fn room(&self) -> usize {
         self.waiting.room()
@@ -158,17 +196,28 @@ impl Labeler {
 
     /// Takes the answer to the oldest unanswered request.
     pub fn answer(&mut self, answer: Answer) {
-        let Some((serial, request, note)) = self.waiting.answer(answer) else { return };
+        let label = self.label(answer.class, answer.source);
+        let Some((serial, request, note)) = self.waiting.answer(Some(label)) else { return };
         self.counts.inferences += u64::from(self.cached_beyond && answer.source == Source::Model);
+        if serial < self.first_serial {
+            return;
+        }
         self.cache.learn(request.sizes(), serial, note.tick, answer.class);
         if let (Some(control), Some(audit)) = (&mut self.control, note.audit) {
             control.settle(audit, answer.class);
         }
     }
 
-    /// A flow that was told `Later`, now that its label has come. Collecting it frees its room.
-    pub fn next_ready(&mut self) -> Option<(u32, Label)> {
-        self.waiting.next_ready()
+    /// Gives up the oldest unanswered request, as the model has failed. With no model to check it, the cache
+    /// serves no more flows either.
+    pub fn forgo(&mut self) {
+        self.has_failed = true;
+        self.counts.inferences -= u64::from(self.waiting.answer(None).is_some() && !self.cached_beyond);
+    }
+
+    /// A flow that was told `Later`, now that its label has come or never will. Collecting it frees its room.
+    pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
+        self.waiting.next_ready().inspect(|(_, label)| self.counts.shed += u64::from(label.is_none()))
     }
 
     pub fn counts(&self) -> Counts {

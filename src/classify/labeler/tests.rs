@@ -21,7 +21,7 @@ fn label(labeler: &mut Labeler, sizes: &[i16], class: u16, now: Nanos) -> (Label
             Asked::Later => {
                 assert_eq!(labeler.next_request().unwrap().sizes(), &sizes[..shown]);
                 labeler.answer(from_model(class));
-                return (labeler.next_ready().unwrap().1, shown);
+                return (labeler.next_ready().unwrap().1.unwrap(), shown);
             }
             Asked::Shed => panic!("nothing else waits"),
         }
@@ -61,7 +61,7 @@ fn flows_share_an_inference_in_flight_until_there_is_no_room() {
         let ready: Vec<_> = std::iter::from_fn(|| labeler.next_ready()).collect();
         assert_eq!(
             ready,
-            [(1, Label { class: 4, source: Source::Model }), (2, Label { class: 4, source: Source::Cache })]
+            [(1, Source::Model), (2, Source::Cache)].map(|(token, source)| (token, Some(Label { class: 4, source })))
         );
         assert_eq!((labeler.counts(), labeler.room()), (Counts { flows: 3, inferences: 1, shed: 1 }, 2));
     }
@@ -74,7 +74,7 @@ fn an_answer_from_a_cache_beside_the_model_is_no_inference() {
         assert_eq!(labeler.ask(0, &[5], false, 0), Asked::Later);
         labeler.next_request().unwrap();
         labeler.answer(Answer { class: 3, source });
-        assert_eq!(labeler.next_ready(), Some((0, Label { class: 3, source })));
+        assert_eq!(labeler.next_ready(), Some((0, Some(Label { class: 3, source }))));
     }
     assert_eq!(labeler.counts(), Counts { flows: 2, inferences: 1, shed: 0 });
 }
@@ -112,7 +112,7 @@ fn every_flow_has_one_outcome_however_packets_and_answers_interleave() {
                 expected.inferences += 1;
                 labeler.answer(from_model(class_of(request.sizes())));
             }
-            while let Some((token, label)) = labeler.next_ready() {
+            while let Some((token, Some(label))) = labeler.next_ready() {
                 let (sizes, wanted) = flows.remove(&token).unwrap();
                 assert!(wanted.is_none() && (label.source == Source::Cache || label.class == class_of(&sizes)));
             }

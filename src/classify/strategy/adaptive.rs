@@ -9,8 +9,8 @@
 
 use arrayvec::ArrayVec;
 
-use super::risk::{Evidence, Fit, Record, Risk};
-use super::{Advice, Start};
+use super::risk::{self, Evidence, Fit, Record, Risk};
+use super::{Advice, Piece, Start};
 use crate::classify::key;
 use crate::classify::lru::Lru;
 use crate::classify::waiting::Serial;
@@ -52,6 +52,9 @@ struct Node {
     record: Record,
     /// The slots of the key that is one size shorter, and of the key of the first size. Unused in the latter.
     elders: [u32; 2],
+    /// The key's last size, and how many it has.
+    size: i16,
+    length: u8,
 }
 
 /// A cached key of some flow.
@@ -122,16 +125,50 @@ impl Adaptive {
         }
         self.touch_path(longest, |record| record.add(class, tick));
         if longest.is_none_or(|key| self.nodes.at(key.slot).record.conflicts != 0) {
-            self.split(longest, &keys, Record::new(class, tick));
+            self.split(longest, &keys, sizes, Record::new(class, tick));
+        }
+    }
+
+    pub fn piece(&self, number: usize, tick: u64) -> Option<Piece> {
+        let Some(slot) = number.checked_sub(risk::BLOCKS) else { return Some(self.risk.piece(number)) };
+        let &Node { record, length, .. } = self.nodes.get(slot)?;
+        let (mut sizes, key) = ([0; LONGEST_KEY], Match { slot: slot as u32, length: length.into() });
+        for key in std::iter::successors(Some(key), |&key| self.parent(key)) {
+            sizes[key.length - 1] = self.nodes.at(key.slot).size;
+        }
+        let Record { class, conflicts, run, unanimous, served, .. } = record;
+        Some(Piece::Prefix { sizes, length, class, age: record.age(tick), conflicts, run, unanimous, served })
+    }
+
+    /// Shorter keys that have yet to come are made as doubtful ones.
+    pub fn restore(&mut self, piece: &Piece, tick: u64) {
+        let &Piece::Prefix { sizes, length, class, age, conflicts, run: run @ 1.., unanimous, served } = piece else {
+            return self.risk.restore(piece);
+        };
+        let Some(sizes) = sizes.get(..length.into()) else { return };
+        let record = Record { class, tick: tick.wrapping_sub(age), conflicts, run, unanimous, served };
+        let keys = Keys::new(self.seed, Start { sizes, whole: false });
+        for _ in 0..length {
+            let doubtful = Record { conflicts: u8::MAX, run: 1, unanimous: false, ..record };
+            let longest = self.longest_match(&keys);
+            self.touch_path(longest, |_| {});
+            self.split(longest, &keys, sizes, doubtful);
+        }
+        if let Some(node) = keys.hashes.last().and_then(|&hash| self.nodes.peek_mut(hash)) {
+            node.record = record;
         }
     }
 
     /// Adds the flow's key that is one size longer than `parent`, if it has one.
-    fn split(&mut self, parent: Option<Match>, keys: &Keys, record: Record) {
-        let Some(&hash) = keys.hashes.get(parent.map_or(0, |parent| parent.length)) else { return };
+    fn split(&mut self, parent: Option<Match>, keys: &Keys, sizes: &[i16], record: Record) {
+        let length = parent.map_or(0, |parent| parent.length);
+        let Some(&hash) = keys.hashes.get(length) else { return };
         let root = |parent: Match| if parent.length == 1 { parent.slot } else { self.nodes.at(parent.slot).elders[1] };
         let elders = parent.map_or([0; 2], |parent| [parent.slot, root(parent)]);
-        self.nodes.insert(hash, Node { record, elders });
+        self.nodes.insert(
+            hash,
+            Node { record, elders, size: sizes.get(length).copied().unwrap_or(0), length: length as u8 + 1 },
+        );
         self.touch_path(parent, |_| {});
     }
 

@@ -76,6 +76,11 @@ impl Control {
         self.estimate
     }
 
+    /// Adds what was estimated under an earlier model.
+    pub fn carry_on(&mut self, earlier: ErrorEstimate) {
+        self.estimate += earlier;
+    }
+
     /// Draws lots for a flow that the cache would serve. Riskier flows tell more, and are drawn more often.
     pub fn draw(&mut self, class: u16, risk: Option<f32>) -> Option<Audit> {
         let by_risk = |risk: f32| (MOST_AUDITED * (risk / self.tolerance).sqrt()).max(LEAST_AUDITED);

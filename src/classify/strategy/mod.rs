@@ -8,8 +8,10 @@ pub mod control;
 pub mod refresh;
 mod risk;
 
+use serde::{Deserialize, Serialize};
+
 use super::waiting::Serial;
-use super::{Settings, Strategy};
+use super::{Request, Settings, Strategy};
 use adaptive::Adaptive;
 use refresh::AutoRefresh;
 
@@ -34,6 +36,43 @@ pub enum Advice {
     /// It takes this many sizes to say.
     Wait(usize),
     Infer,
+}
+
+/// A part of a cache, as it is stored. Snapshots hold these, so variants may be added at the end but not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Piece {
+    Refreshed {
+        sizes: Request,
+        class: Option<u16>,
+        flows: u64,
+        inferences: u32,
+    },
+    Prefix {
+        sizes: [i16; 10],
+        length: u8,
+        class: u16,
+        age: u64,
+        conflicts: u8,
+        run: u16,
+        unanimous: bool,
+        served: u16,
+    },
+    /// For one `design` of the risk's features: weights, each with its squared gradient.
+    Weights {
+        design: u8,
+        block: u16,
+        weights: [(f32, f32); 8],
+    },
+}
+
+impl Piece {
+    pub fn class(&self) -> Option<u16> {
+        match *self {
+            Self::Refreshed { class, .. } => class,
+            Self::Prefix { class, .. } => Some(class),
+            Self::Weights { .. } => None,
+        }
+    }
 }
 
 pub enum Cache {
@@ -84,6 +123,23 @@ impl Cache {
             Self::None => {}
             Self::AutoRefresh(cache) => cache.asked(sizes, serial),
             Self::Adaptive(cache) => cache.asked(sizes, serial),
+        }
+    }
+
+    /// `None` past the last.
+    pub fn piece(&self, number: usize, tick: u64) -> Option<Piece> {
+        match self {
+            Self::None => None,
+            Self::AutoRefresh(cache) => cache.piece(number),
+            Self::Adaptive(cache) => cache.piece(number, tick),
+        }
+    }
+
+    pub fn restore(&mut self, piece: &Piece, tick: u64) {
+        match self {
+            Self::None => {}
+            Self::AutoRefresh(cache) => cache.restore(piece),
+            Self::Adaptive(cache) => cache.restore(piece, tick),
         }
     }
 

@@ -3,11 +3,11 @@
 //! A *run* is the flows of one key since its label last changed. The n-th inference of a run falls on
 //! its flow number max(n, floor(β^(n-1))); the flows between are served from the cache.
 
-use super::{Advice, Start};
+use super::{Advice, Piece, Start};
 use crate::classify::key::{self, Approximation};
 use crate::classify::lru::Lru;
 use crate::classify::waiting::Serial;
-use crate::classify::{Beta, Settings};
+use crate::classify::{Beta, Request, Settings};
 
 /// The flow of a run, counting from 1, on which its `n`-th inference falls.
 pub fn inference_falls_on(n: u32, beta: Beta) -> u64 {
@@ -18,8 +18,9 @@ pub fn inference_falls_on(n: u32, beta: Beta) -> u64 {
     }
 }
 
-#[derive(Default)]
 struct Entry {
+    /// Of the flow that made the entry.
+    sizes: Request,
     class: Option<u16>,
     /// The run's flows and inferences so far. Inferences in flight count as if they will agree.
     flows: u64,
@@ -75,7 +76,22 @@ impl AutoRefresh {
             *entry =
                 Entry { flows: entry.flows + 1, inferences: entry.inferences.saturating_add(1), in_flight, ..*entry };
         } else {
-            self.entries.insert(key, Entry { class: None, flows: 1, inferences: 1, in_flight });
+            self.entries
+                .insert(key, Entry { sizes: Request::new(sizes), class: None, flows: 1, inferences: 1, in_flight });
+        }
+    }
+
+    pub fn piece(&self, number: usize) -> Option<Piece> {
+        let &Entry { sizes, class, flows, inferences, .. } = self.entries.get(number)?;
+        Some(Piece::Refreshed { sizes, class, flows, inferences })
+    }
+
+    pub fn restore(&mut self, piece: &Piece) {
+        let &Piece::Refreshed { sizes, class: class @ Some(_), flows, inferences } = piece else { return };
+        let key = self.key_of(sizes.sizes());
+        if self.entries.peek(key).is_none() {
+            self.entries
+                .insert(key, Entry { sizes, class, flows: flows.min(u64::MAX / 2), inferences, in_flight: None });
         }
     }
 

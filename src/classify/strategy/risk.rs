@@ -3,6 +3,13 @@
 //! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
 //! rare ones. Every inference is a lesson for each key that the flow matches.
 
+use super::Piece;
+
+/// Changes with the meaning of the weights, so that those of a snapshot are not misread.
+const DESIGN: u8 = 1;
+const BLOCK: usize = 8;
+pub const BLOCKS: usize = FEATURES * VALUES / BLOCK;
+
 const FEATURES: usize = 8;
 const VALUES: usize = 128;
 const LEARNING_RATE: f32 = 0.3;
@@ -19,8 +26,8 @@ pub struct Record {
     /// A bit for each of the last eight answers, set if it differed from the one before.
     pub conflicts: u8,
     /// How many answers in a row have been `class`, and whether that is all of them.
-    run: u16,
-    unanimous: bool,
+    pub run: u16,
+    pub unanimous: bool,
     /// Flows served since the latest answer.
     pub served: u16,
 }
@@ -28,6 +35,11 @@ pub struct Record {
 impl Record {
     pub fn new(class: u16, tick: u64) -> Self {
         Self { class, tick, conflicts: 0, run: 1, unanimous: true, served: 0 }
+    }
+
+    /// A restored record is older than the run, so ticks wrap.
+    pub fn age(&self, tick: u64) -> u64 {
+        (tick.wrapping_sub(self.tick) as i64).max(0) as u64
     }
 
     pub fn add(&mut self, class: u16, tick: u64) {
@@ -61,13 +73,13 @@ impl Evidence {
     #[inline(always)]
     pub fn new(record: &Record, elders: Option<[&Record; 2]>, length: usize, fit: Fit, tick: u64) -> Self {
         let run = if record.run < 4 { record.run.into() } else { (bits(record.run) + 1).min(9) };
-        let age = bits(tick.saturating_sub(record.tick)).min(19);
+        let age = bits(record.age(tick)).min(19);
         let conflicts = (record.conflicts.count_ones() as usize).min(3);
         let (unanimous, fit) = (usize::from(record.unanimous), fit as usize);
         let [backing, trend] = elders.map_or([0, 0], |[parent, root]| {
             let backing = if parent.class == record.class { 1 + bits(parent.run).min(5) } else { 1 };
             let stance = usize::from(root.class == record.class) * 4 + bits(root.run).min(4) - 1;
-            [backing, 1 + stance * 7 + bits(tick.saturating_sub(root.tick)).min(13) / 2]
+            [backing, 1 + stance * 7 + bits(root.age(tick)).min(13) / 2]
         });
         let values = [
             (run * 4 + conflicts) * 3 + fit,
@@ -94,6 +106,20 @@ impl Risk {
         let mut weights = [0.0; FEATURES * VALUES];
         weights[(FEATURES - 1) * VALUES + Fit::Exact as usize] = -4.0;
         Self { weights, squared_gradients: [0.0; FEATURES * VALUES] }
+    }
+
+    pub fn piece(&self, block: usize) -> Piece {
+        let weight = |index| (self.weights[block * BLOCK + index], self.squared_gradients[block * BLOCK + index]);
+        Piece::Weights { design: DESIGN, block: block as u16, weights: std::array::from_fn(weight) }
+    }
+
+    pub fn restore(&mut self, piece: &Piece) {
+        let &Piece::Weights { design: DESIGN, block, weights } = piece else { return };
+        for (index, (weight, squared)) in (usize::from(block) * BLOCK..FEATURES * VALUES).zip(weights) {
+            if weight.abs() < 100.0 && (0.0..1e6).contains(&squared) {
+                (self.weights[index], self.squared_gradients[index]) = (weight, squared);
+            }
+        }
     }
 
     pub fn of(&self, evidence: &Evidence) -> f32 {

@@ -112,7 +112,7 @@ fn label(labeler: &mut Labeler, flow: &Example, now: Nanos) -> Result<(Label, us
                 if labeler.next_request().is_some() {
                     labeler.answer(Answer { class: flow.class, source: Source::Model });
                 }
-                let Some((_, label)) = labeler.next_ready() else { bail!("the labeler lost a flow") };
+                let Some((_, Some(label))) = labeler.next_ready() else { bail!("the labeler lost a flow") };
                 return Ok((label, shown));
             }
         }
