@@ -44,6 +44,17 @@ pub struct Endpoint {
     pub port: u16,
 }
 
+/// All that a key holds, for formats that must outlast its layout. Endpoints are in the key's order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyParts {
+    pub addresses: [IpAddr; 2],
+    pub ports: Option<[u16; 2]>,
+    pub protocol: u8,
+    pub vlans: [u16; 3],
+    pub digest: u32,
+    pub tunnel: Option<Tunnel>,
+}
+
 /// What stands in a key's port fields.
 #[derive(Clone, Copy)]
 pub(super) enum Ports {
@@ -75,7 +86,13 @@ impl Key {
             Ports::Query { id, type_and_code, is_answer: true } => (type_and_code, id, true),
         };
         let (source, destination) = ((ip.source, from), (ip.destination, to));
-        let (first, second) = if flipped { (destination, source) } else { (source, destination) };
+        let ends = if flipped { [destination, source] } else { [source, destination] };
+        (Self::pack(ends, ip.protocol, ip.is_ipv6, !matches!(ports, Ports::None), scope, digest), flipped)
+    }
+
+    #[inline]
+    fn pack(ends: [(u128, u16); 2], protocol: u8, is_ipv6: bool, has_ports: bool, scope: Scope, digest: u32) -> Self {
+        let [first, second] = ends;
         let low = |(address, port): (u128, u16)| (address as u64) << 32 | u64::from(port) << 16;
         let middle = |address: u128| u64::from((address >> 32) as u32);
         let ([outer, middle_vlan, inner], digest) = (scope.vlans.map(u64::from), scope.digest ^ digest);
@@ -87,15 +104,28 @@ impl Key {
                 (kind as u64) << TUNNEL_SHIFT | flag(id.is_some(), TUNNEL_ID),
             ),
         };
-        let flags = flag(ip.is_ipv6 || rest != 0, WIDE)
-            | flag(ip.is_ipv6, IPV6)
-            | flag(!matches!(ports, Ports::None), PORTS)
-            | tunnel;
-        let key = Self {
-            head: [low(first) | outer, low(second) | PRESENT | flags | u64::from(ip.protocol)],
+        let flags = flag(is_ipv6 || rest != 0, WIDE) | flag(is_ipv6, IPV6) | flag(has_ports, PORTS) | tunnel;
+        Self {
+            head: [low(first) | outer, low(second) | PRESENT | flags | u64::from(protocol)],
             tail: [(first.0 >> 64) as u64, (second.0 >> 64) as u64, middle(first.0) << 32 | middle(second.0), rest],
+        }
+    }
+
+    pub fn parts(&self) -> KeyParts {
+        let (Scope { vlans, tunnel, digest }, ends) = (self.scope(), [false, true].map(|end| self.endpoint(end)));
+        let ports = self.has_ports().then_some(ends.map(|end| end.port));
+        KeyParts { addresses: ends.map(|end| end.address), ports, protocol: self.protocol(), vlans, digest, tunnel }
+    }
+
+    /// The inverse of [`Self::parts`]. Parts that no packet has give a key that no packet matches.
+    pub fn from_parts(KeyParts { addresses, ports, protocol, vlans, digest, tunnel }: KeyParts) -> Self {
+        let bits = |address| match address {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits(),
         };
-        (key, flipped)
+        let ends = [0, 1].map(|end| (bits(addresses[end]), ports.map_or(0, |ports| ports[end])));
+        let is_ipv6 = addresses.iter().any(IpAddr::is_ipv6);
+        Self::pack(ends, protocol, is_ipv6, ports.is_some(), Scope { vlans, tunnel, digest }, 0)
     }
 
     #[inline(always)]

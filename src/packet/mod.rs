@@ -21,7 +21,7 @@ mod tracked;
 pub mod transport;
 
 pub use fault::Fault;
-pub use key::{Endpoint, Key, KeyHasher};
+pub use key::{Endpoint, Key, KeyHasher, KeyParts};
 pub use link::Link;
 pub use scope::{Tunnel, TunnelKind};
 pub use steer::steering_addresses;
