@@ -159,7 +159,7 @@ impl Session {
         let needs_router = !mode.is_live() && sides.names().len() > 1;
         Ok(engine::Settings {
             max_flows: table.max_flows.0 as u32,
-            keying: Keying { vlan: table.vlan_in_key },
+            keying: Keying { vlan: table.vlan_in_key, ..Keying::default() },
             tracker: Tracker {
                 timeouts: timeouts.clone(),
                 pickup: firewall.pickup,
