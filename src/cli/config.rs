@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use crate::flow::Timeouts;
+use crate::port::dpdk::kind::bare_interface;
 use crate::port::sides::{Side, Sides};
 use crate::units::{Count, Span};
 use crate::{cache, classify};
@@ -65,6 +66,11 @@ pub struct Live {
     pub spin: bool,
     pub trust_queues: bool,
     pub duration: Option<Span>,
+    pub mtu: Option<u16>,
+    pub promiscuous: Option<bool>,
+    pub pass_link: Option<bool>,
+    pub user: Option<String>,
+    pub keep_privileges: bool,
 }
 
 #[derive(Clone, Deserialize)]
@@ -144,9 +150,11 @@ impl Config {
         Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)
     }
 
-    /// A port with no name of its own is `port0` or `port1`.
+    /// A port with no name of its own has its interface's, or is `port0` or `port1`.
     pub fn port_names(&self) -> Result<Vec<String>> {
-        let name = |(index, port): (usize, &String)| split_port(port).0.map_or(format!("port{index}"), String::from);
+        let name = |(index, port): (usize, &String)| {
+            split_port(port).0.or(bare_interface(port)).map_or(format!("port{index}"), String::from)
+        };
         let names: Vec<_> = self.live.ports.iter().enumerate().map(name).collect();
         ensure!(names.len() <= 2, "there are {} ports, and flowcache takes one or two", names.len());
         ensure!(names.len() < 2 || names[0] != names[1], "both ports are named {}", names[0]);

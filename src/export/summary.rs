@@ -12,7 +12,7 @@ use super::totals::Totals;
 use crate::classify::{Classes, ErrorRate};
 use crate::engine::{Cause, Counts, Path};
 use crate::packet::Fault;
-use crate::port::dpdk::Closing;
+use crate::port::dpdk::{Closing, PortReport};
 
 type Counters = BTreeMap<&'static str, u64>;
 
@@ -69,6 +69,8 @@ pub struct Summary {
     pub mbufs_missing: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nic_dropped: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<PortReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub firewall: Option<Firewall>,
     /// The flows that `--compare` found.

@@ -49,7 +49,13 @@ impl Text<'_> {
             row_if_any(out, "Not logged", firewall.logs_suppressed, "over the rate limit")?;
         }
         row_if_any(out, "Malformed", malformed.values().sum(), &causes(malformed))?;
-        row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "never reached a worker")?;
+        row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "the ports' own losses")?;
+        for port in &self.summary.ports {
+            let faults = causes(&port.faults().into());
+            let link = if port.link_up { "up" } else { "down" };
+            let what = format!("received, {} sent, link {link}; {faults}", HumanCount(port.sent));
+            row(out, &printable(&port.name), HumanCount(port.received), what.trim_end_matches("; "))?;
+        }
         row_if_any(out, "Mbufs lost", mbufs_missing.unwrap_or(0), "missing from the pool at exit")?;
         row(out, "Flows", HumanCount(flows), "")?;
         row_if_any(out, "Evicted", table.evicted, "the table was full: raise --max-flows")?;
