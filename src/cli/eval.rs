@@ -1,13 +1,13 @@
 //! `flowcache eval`: scores a model on labelled flows.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::print;
-use crate::classify::Model;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::{self, Score};
+pub use crate::runtime::read_model as load_model;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,13 +19,6 @@ pub struct Args {
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
-}
-
-/// The model in the file, or else the starter model.
-pub fn load_model(path: Option<&Path>) -> Result<Model> {
-    let Some(path) = path else { return Model::starter() };
-    let model = std::fs::read(path).map_err(Into::into).and_then(Model::from_bytes);
-    model.with_context(|| format!("cannot load {}", path.display()))
 }
 
 pub fn run(args: Args) -> Result<()> {

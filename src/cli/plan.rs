@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::eval::load_model;
 use super::print;
 use super::train::fraction;
 use crate::classify::key::Approximation;
@@ -19,6 +18,7 @@ use crate::lab::classify::workload::Workload;
 use crate::lab::plan::advice::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
 use crate::lab::plan::lru::Gaps;
 use crate::lab::plan::similarity::{Catalogue, Estimates, Simulator};
+use crate::runtime::read_model;
 use crate::units::Count;
 
 #[derive(clap::Args)]
@@ -104,7 +104,7 @@ impl Args {
 impl Plan {
     /// Plans the flow cache, and returns the capture's flows as the model labels them.
     fn add_capture(&mut self, args: &Args, file: &Path) -> Result<Workload> {
-        let (mut model, mut gaps) = (load_model(args.model.as_deref())?, Gaps::default());
+        let (mut model, mut gaps) = (read_model(args.model.as_deref())?, Gaps::default());
         let flows = capture::flows(file, |flow| gaps.add(flow))?;
         ensure!(gaps.requests() > 0, "{} has no IP packets", file.display());
         let plan = self.flow_cache.insert(advice::flow_cache(&gaps, args.sizes(), args.hits));

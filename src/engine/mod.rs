@@ -22,7 +22,7 @@ use hdrhistogram::Histogram;
 
 pub use counts::{Cause, Counts, Volume};
 pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
-pub use labels::label_histogram;
+pub use labels::{ModelChange, label_histogram};
 pub use path::{Path, Paths};
 pub use recorder::Recorder;
 

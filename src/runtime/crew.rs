@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Barrier, OnceLock};
-use std::thread::{self, Scope, ScopedJoinHandle};
+use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,23 +10,17 @@ use anyhow::Result;
 use super::clock::Clock;
 use super::cores::Placement;
 use super::floor::Floor;
-use super::inference::{self, Link, Queues};
+use super::models::{ModelKit, Models};
 use super::outlet::Outlet;
 use super::pace::Schedule;
 use super::rulebook::Mailbox;
-use super::threads::{exit, spawn};
+use super::threads::exit;
 use super::worker::Worker;
 use super::{Mode, Plan};
-use crate::classify::{self, Labeler};
-use crate::engine::{self, Classifier, Engine, MOST_ASKS, Rules};
+use crate::engine::{self, Engine, Rules};
 use crate::packet::{BURST, Nanos};
 use crate::port::Port;
 
-/// In a replay, a label takes effect this many of its worker's packets after it was asked for.
-/// That is long enough for the model to work while the packets flow.
-const LABEL_DELAY: u64 = 1 << 16;
-/// The most flows of one worker that wait for the model.
-const MOST_WAITING: usize = 1 << 14;
 const SUPERVISION: Duration = Duration::from_millis(5);
 /// After this many rounds of supervision without a turn, a live worker is unhealthy. Rounds are
 /// counted, and not time, so that a suspended process is not mistaken for a stuck one.
@@ -38,9 +32,8 @@ pub struct Crew {
     pub placement: Placement,
     mode: Mode,
     engine: engine::Settings,
-    classifier: classify::Settings,
     /// A replay whose rules test labels takes each label before the next packet.
-    awaits_labels: bool,
+    pub awaits_labels: bool,
     warm_up: u64,
     clock: Clock,
     schedule: Option<Schedule>,
@@ -48,7 +41,6 @@ pub struct Crew {
     ready: Barrier,
     failure: OnceLock<anyhow::Error>,
     stop: AtomicBool,
-    workers: usize,
 }
 
 /// What is made for a worker before its thread starts.
@@ -56,13 +48,7 @@ pub struct Kit {
     pub index: usize,
     pub outlet: Outlet,
     pub rules: Option<(Box<Rules>, Arc<Mailbox>)>,
-    pub classifier: Option<ClassifierKit>,
-}
-
-pub struct ClassifierKit {
-    link: Link,
-    inputs: usize,
-    classes: usize,
+    pub classifier: Option<ModelKit>,
 }
 
 impl Crew {
@@ -72,7 +58,6 @@ impl Crew {
             placement: Placement::new(workers, &plan.cores, plan.mode.is_live())?,
             mode: plan.mode,
             engine: plan.engine.clone(),
-            classifier: plan.classifier.clone(),
             awaits_labels: tests_labels && matches!(plan.mode, Mode::Replay(None)),
             warm_up: plan.warm_up,
             clock: Clock::new(),
@@ -80,30 +65,7 @@ impl Crew {
             ready: Barrier::new(workers + 1),
             failure: OnceLock::new(),
             stop: AtomicBool::new(false),
-            workers,
         })
-    }
-
-    /// Waiting flows keep their slots, so they get only a part of the table.
-    fn waiting_room(&self) -> usize {
-        (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS
-    }
-
-    pub fn start_model<'scope>(
-        &'scope self,
-        scope: &'scope Scope<'scope, '_>,
-        model: classify::Classifier,
-    ) -> (Vec<ClassifierKit>, ScopedJoinHandle<'scope, Result<classify::Classifier>>) {
-        let (inputs, classes) = (model.model().inputs(), model.model().class_names().len());
-        let queues: Vec<_> = (0..self.workers).map(|_| Queues::new(self.waiting_room())).collect();
-        let served = queues.clone();
-        let thread = spawn(scope, "model", move || {
-            self.placement.pin_helper();
-            inference::serve(model, served)
-        });
-        let delay = matches!(self.mode, Mode::Replay(None)).then_some(if self.awaits_labels { 0 } else { LABEL_DELAY });
-        let kit = |queues| ClassifierKit { link: Link::new(queues, thread.thread().clone(), delay), inputs, classes };
-        (queues.into_iter().map(kit).collect(), thread)
     }
 
     /// A worker thread's whole life. `None` if any worker failed to start.
@@ -117,14 +79,11 @@ impl Crew {
     }
 
     fn build_worker<'a>(&'a self, kit: Kit, floor: &'a Floor) -> Result<Worker<'a>> {
-        let classifier = kit.classifier.as_ref().map(|kit| Classifier {
-            labeler: Labeler::new(&self.classifier, kit.inputs, self.waiting_room(), self.engine.seed),
-            classes: kit.classes,
-        });
+        let (classifier, model) = kit.classifier.map(ModelKit::open).unzip();
         let (rules, mailbox) = kit.rules.unzip();
         Ok(Worker {
             engine: Engine::new(&self.engine, classifier, rules)?,
-            model: kit.classifier.map(|kit| kit.link),
+            model,
             mailbox,
             outlet: kit.outlet,
             clock: self.clock,
@@ -164,6 +123,7 @@ impl Crew {
             if self.mode.is_live() {
                 watch(floor);
             }
+            floor.models.iter().for_each(Models::watch);
             thread::sleep(SUPERVISION);
         }
         self.placement.unpin();

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use crossbeam::utils::CachePadded;
 
 use super::errand::{Errand, Tray};
+use super::models::Models;
 use super::rulebook::Rulebook;
 use super::worker::Worker;
 use crate::export::summary::{Summariser, Summary};
@@ -44,6 +45,7 @@ pub(super) struct Desk {
 pub struct Floor {
     pub(super) desks: Vec<Desk>,
     pub(super) rulebook: Option<Mutex<Rulebook>>,
+    pub(super) models: Option<Models>,
     pub(super) summariser: Summariser,
     is_over: Mutex<bool>,
     ending: Condvar,
@@ -55,7 +57,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Floor {
-    pub(super) fn new(workers: usize, rulebook: Option<Rulebook>, summariser: Summariser) -> Self {
+    pub(super) fn new(
+        workers: usize,
+        rulebook: Option<Rulebook>,
+        models: Option<Models>,
+        summariser: Summariser,
+    ) -> Self {
         let desk = |_| Desk {
             tray: Tray::new(),
             packets: Default::default(),
@@ -66,6 +73,7 @@ impl Floor {
         Self {
             desks: (0..workers).map(desk).collect(),
             rulebook: rulebook.map(Mutex::new),
+            models,
             summariser,
             is_over: false.into(),
             ending: Condvar::new(),

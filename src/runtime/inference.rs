@@ -4,57 +4,116 @@
 //! number of packets after it asked, waiting if it must, so that its labels repeat exactly.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::queue::ArrayQueue;
 
-use crate::classify::{Answer, Classifier, Request, Source, UNKNOWN};
+use crate::classify::{Answer, Classifier, Pulse, Request};
 use crate::engine::{Engine, MOST_ASKS};
 
 const BATCH: usize = 256;
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(4);
+/// A model is given up when one batch has taken this many of the supervisor's rounds, or ten seconds.
+const STUCK: u32 = 2000;
 
-pub struct Queues {
+struct Queues {
     requests: ArrayQueue<Request>,
     answers: ArrayQueue<Answer>,
     /// The worker is waiting, so the model thread should not.
     is_awaited: AtomicBool,
+    failure: Failure,
 }
 
-impl Queues {
-    /// The labeler never has more than `capacity` requests open, so neither queue can fill.
-    pub fn new(capacity: usize) -> Arc<Self> {
-        Arc::new(Self {
-            requests: ArrayQueue::new(capacity),
-            answers: ArrayQueue::new(capacity),
-            is_awaited: false.into(),
-        })
+/// Why a model gives no more answers.
+#[derive(Clone, Default)]
+struct Failure(Arc<OnceLock<String>>);
+
+impl Failure {
+    fn set(&self, cause: String) {
+        if self.0.set(cause.clone()).is_ok() {
+            eprintln!("error: {cause}\nflows get no labels until a model is loaded");
+        }
+    }
+
+    fn cause(&self) -> Option<&String> {
+        self.0.get()
     }
 }
 
-/// Answers until every worker has dropped its link. After a failure it answers "unknown", so that
-/// no flow waits for ever, and reports the failure at the end.
-pub fn serve(mut model: Classifier, workers: Vec<Arc<Queues>>) -> Result<Classifier> {
-    let unknown = model.model().class_names().iter().position(|name| name == UNKNOWN).unwrap_or(0) as u16;
-    let (mut requests, mut answers) = (Vec::with_capacity(BATCH), Vec::with_capacity(BATCH));
-    let (mut outcome, mut nap) = (Ok(()), SHORTEST_NAP);
+/// One model's thread. Unlike the others of a run it may die or hang, so nothing waits for it without limit.
+pub struct ModelThread {
+    thread: JoinHandle<Option<Classifier>>,
+    failure: Failure,
+    pulse: Pulse,
+    /// The batch that the supervisor last saw, and for how many rounds.
+    seen: (Option<u64>, u32),
+}
+
+impl ModelThread {
+    /// A labeler never has more than `capacity` requests open, so no queue can fill.
+    pub fn start(model: Classifier, workers: usize, capacity: usize, delay: Option<u64>) -> Result<(Self, Vec<Link>)> {
+        let (failure, pulse) = (Failure::default(), model.model().pulse.clone());
+        let queues = |_| {
+            let (requests, answers) = (ArrayQueue::new(capacity), ArrayQueue::new(capacity));
+            Arc::new(Queues { requests, answers, is_awaited: false.into(), failure: failure.clone() })
+        };
+        let queues: Vec<_> = (0..workers).map(queues).collect();
+        let (served, reported) = (queues.clone(), failure.clone());
+        let work = move || {
+            let outcome = panic::catch_unwind(AssertUnwindSafe(|| serve(model, &served)));
+            let outcome = outcome.unwrap_or_else(|_| Err(anyhow!("the model crashed")));
+            outcome.map_err(|error| reported.set(format!("{error:#}"))).ok()
+        };
+        let thread =
+            thread::Builder::new().name("model".into()).spawn(work).context("cannot start the model thread")?;
+        let link = |queues| Link {
+            queues,
+            model_thread: thread.thread().clone(),
+            asked_at: VecDeque::with_capacity(capacity),
+            delay,
+        };
+        let links = queues.into_iter().map(link).collect();
+        Ok((Self { thread, failure, pulse, seen: (None, 0) }, links))
+    }
+
+    /// One of the supervisor's rounds.
+    pub fn watch(&mut self) {
+        let (batch, (last, rounds)) = (self.pulse.batch(), self.seen);
+        self.seen = (batch, if batch.is_some() && batch == last { rounds.saturating_add(1) } else { 0 });
+        if self.seen.1 == STUCK {
+            self.failure.set("the model is stuck: it has worked on one batch for ten seconds".into());
+        }
+    }
+
+    /// Gives the model back, once every link has had its answers and been dropped.
+    pub fn finish(self) -> Result<Classifier> {
+        if let Some(cause) = self.failure.cause() {
+            bail!("flows were left without labels: {cause}");
+        }
+        self.thread.thread().unpark();
+        self.thread.join().ok().flatten().context("the model failed")
+    }
+}
+
+/// Answers until every worker has dropped its link.
+fn serve(mut model: Classifier, workers: &[Arc<Queues>]) -> Result<Classifier> {
+    let (mut requests, mut answers, mut nap) = (Vec::with_capacity(BATCH), Vec::with_capacity(BATCH), SHORTEST_NAP);
     while workers.iter().any(|queues| Arc::strong_count(queues) > 1) {
         let mut is_busy = false;
-        for queues in &workers {
+        for queues in workers {
             requests.clear();
             requests.extend(std::iter::from_fn(|| queues.requests.pop()).take(BATCH));
-            answers.clear();
             if !requests.is_empty() {
-                outcome = outcome.and_then(|()| infer(&mut model, &requests, &mut answers));
+                model.infer(&requests, &mut answers)?;
                 nap = SHORTEST_NAP;
             }
-            answers.resize(requests.len(), Answer { class: unknown, source: Source::Model });
-            for &answer in &answers {
+            for answer in answers.drain(..) {
                 let _ = queues.answers.push(answer);
             }
             is_busy |= requests.len() == BATCH || queues.is_awaited.load(Ordering::Relaxed);
@@ -67,13 +126,7 @@ pub fn serve(mut model: Classifier, workers: Vec<Arc<Queues>>) -> Result<Classif
             nap = (nap * 2).min(LONGEST_NAP);
         }
     }
-    outcome.map(|()| model)
-}
-
-/// A user's model runs code that we did not write, which must not take the firewall down.
-fn infer(model: &mut Classifier, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
-    let attempt = std::panic::AssertUnwindSafe(|| model.infer(requests, answers));
-    std::panic::catch_unwind(attempt).unwrap_or_else(|_| Err(anyhow::anyhow!("the model crashed")))
+    Ok(model)
 }
 
 /// A worker's end of its queues.
@@ -87,8 +140,8 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(queues: Arc<Queues>, model_thread: thread::Thread, delay: Option<u64>) -> Self {
-        Self { asked_at: VecDeque::with_capacity(queues.requests.capacity()), queues, model_thread, delay }
+    pub fn capacity(&self) -> usize {
+        self.queues.requests.capacity()
     }
 
     /// Sends the engine's requests, and gives it the answers that are due after `packets`.
@@ -124,7 +177,7 @@ impl Link {
     #[inline]
     fn take_ready(&mut self, engine: &mut Engine) {
         for _ in 0..self.asked_at.len().min(BATCH) {
-            let Some(answer) = self.queues.answers.pop() else { break };
+            let Some(answer) = self.reply() else { break };
             self.give(engine, answer);
         }
         engine.take_labels();
@@ -137,25 +190,34 @@ impl Link {
         while let Some(&asked_at) = self.asked_at.front()
             && (Some(asked_at) <= until || engine.labeler().is_some_and(|labeler| labeler.room() < MOST_ASKS))
         {
-            let answer = self.queues.answers.pop().unwrap_or_else(|| self.wait());
+            let answer = self.reply().unwrap_or_else(|| self.wait());
             self.give(engine, answer);
             while engine.take_labels() {}
         }
     }
 
-    fn give(&mut self, engine: &mut Engine, answer: Answer) {
+    /// The reply to the oldest request, if there is one yet. That of a failed model is `None`, and what it may
+    /// still answer stays unread, as it would be taken for the answer to a later request.
+    #[inline]
+    fn reply(&self) -> Option<Option<Answer>> {
+        if self.queues.failure.cause().is_some() { Some(None) } else { self.queues.answers.pop().map(Some) }
+    }
+
+    fn give(&mut self, engine: &mut Engine, answer: Option<Answer>) {
         self.asked_at.pop_front();
-        if let Some(labeler) = engine.labeler() {
-            labeler.answer(answer);
+        let Some(labeler) = engine.labeler() else { return };
+        match answer {
+            Some(answer) => labeler.answer(answer),
+            None => labeler.forgo(),
         }
     }
 
     #[cold]
-    fn wait(&self) -> Answer {
+    fn wait(&self) -> Option<Answer> {
         self.queues.is_awaited.store(true, Ordering::Relaxed);
         self.model_thread.unpark();
         loop {
-            if let Some(answer) = self.queues.answers.pop() {
+            if let Some(answer) = self.reply() {
                 self.queues.is_awaited.store(false, Ordering::Relaxed);
                 return answer;
             }

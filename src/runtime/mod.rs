@@ -9,6 +9,7 @@ mod crew;
 mod errand;
 mod floor;
 mod inference;
+mod models;
 mod os;
 mod outlet;
 mod outputs;
@@ -20,9 +21,10 @@ mod worker;
 
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 pub use floor::{Floor, Service};
+pub use models::read_model;
 pub use outputs::Outputs;
 pub use pace::Pace;
 pub use rulebook::{Rulebook, load_rules, rule_files};
@@ -35,6 +37,7 @@ use crate::packet::Nanos;
 use crate::port::Port;
 use crew::{Crew, Kit};
 use floor::lock;
+use models::Models;
 use threads::{join, spawn};
 
 #[derive(Clone, Copy, Debug)]
@@ -79,22 +82,23 @@ pub struct Finished {
 
 /// Runs until the ports end or `go_on` says no. That is asked many times a second, once the
 /// workers are polling, with the packets so far. A replay must also stop its own reader.
-pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
+pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, mut go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
     let workers = ports.len();
     let crew = Crew::new(&plan, workers)?;
-    let Plan { mode, model, rulebook, mut outputs, mut services, summariser, .. } = plan;
-    let floor = Floor::new(workers, rulebook, summariser);
+    crew.placement.pin_helper();
+    let (models, mut classifiers) = Models::start(&mut plan, workers, crew.awaits_labels)?;
+    let Plan { mode, rulebook, mut outputs, mut services, summariser, .. } = plan;
+    let floor = Floor::new(workers, rulebook, models, summariser);
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
-    let (ended, served, model) = thread::scope(|scope| {
+    let (ended, served) = thread::scope(|scope| {
         let (crew, floor) = (&crew, &floor);
-        let (mut classifiers, model) = model.map(|model| crew.start_model(scope, model)).unzip();
         let exporter = spawn(scope, "export", || {
             crew.placement.pin_helper();
             inlet.drain_into(&mut outputs);
         });
         let start = |(index, (port, outlet))| {
             let rules = floor.rulebook.as_ref().map(|rulebook| lock(rulebook).enrol(workers));
-            let kit = Kit { index, outlet, rules, classifier: classifiers.as_mut().and_then(Vec::pop) };
+            let kit = Kit { index, outlet, rules, classifier: classifiers.pop() };
             spawn(scope, &format!("worker-{index}"), move || crew.work(port, kit, floor))
         };
         let threads: Vec<_> = ports.into_iter().zip(outlets).enumerate().map(start).collect();
@@ -115,11 +119,7 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> boo
         join(exporter);
         floor.end();
         let served = serving.into_iter().map(join).fold(Ok(()), Result::and);
-        let model = model.map(|model| {
-            model.thread().unpark();
-            join(model).context("the model failed, so flows were labelled unknown")
-        });
-        (ended, served, model)
+        (ended, served)
     });
     crew.finish()?;
     let (ports, last_rules): (Vec<_>, Vec<_>) = ended.into_iter().flatten().unzip();
@@ -131,6 +131,7 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, mut go_on: impl FnMut(u64) -> boo
     });
     let mut summary = floor.summariser.summarise(&Totals::sum(&workers), firewall);
     summary.records_lost += outputs.records_lost();
-    let (model, failure) = model.transpose().map_or_else(|error| (None, Some(error)), |model| (model, served.err()));
+    let model = floor.models.as_ref().map_or(Ok(None), Models::finish);
+    let (model, failure) = model.map_or_else(|error| (None, Some(error)), |model| (model, served.err()));
     Ok((ports, Finished { summary, workers, services, model, outputs, failure }))
 }

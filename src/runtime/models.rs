@@ -1,0 +1,180 @@
+//! The model in force: reading it, watching its thread, and replacing it while packets flow.
+//!
+//! A new model comes with its own thread, queues and empty class caches. A worker changes over between two
+//! bursts and puts its open questions to the new model, so no answer of the old one is read after that.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, mpsc};
+use std::time::Duration;
+use std::{mem, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::errand::Errand;
+use super::floor::{Floor, lock};
+use super::inference::{Link, ModelThread};
+use super::worker::Worker;
+use super::{Mode, Plan};
+use crate::classify::{self, Classes, Classifier, Labeler, Model};
+use crate::engine::{self, MOST_ASKS, ModelChange};
+use crate::port::Port;
+
+/// In a replay, a label takes effect this many of its worker's packets after it was asked for.
+/// That is long enough for the model to work while the packets flow.
+const LABEL_DELAY: u64 = 1 << 16;
+/// The most flows of one worker that wait for the model.
+const MOST_WAITING: usize = 1 << 14;
+const MOST_MEBIBYTES: u64 = 256;
+const LONGEST_LOAD: Duration = Duration::from_secs(10);
+
+/// The model in the file, or else the starter model.
+pub fn read_model(path: Option<&Path>) -> Result<Model> {
+    let Some(path) = path else { return Model::starter() };
+    let mut model = read_bytes(path).and_then(try_out).with_context(|| format!("cannot load {}", path.display()))?;
+    model.path = Some(path.into());
+    Ok(model)
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let (file, mut bytes, most) = (File::open(path)?, Vec::new(), MOST_MEBIBYTES << 20);
+    let fits = file.metadata()?.len() <= most && file.take(most + 1).read_to_end(&mut bytes)? as u64 <= most;
+    ensure!(fits, "a model may have at most {MOST_MEBIBYTES} MiB");
+    Ok(bytes)
+}
+
+/// A user's model is code that we did not write, so it gets a thread on which to crash or hang.
+fn try_out(bytes: Vec<u8>) -> Result<Model> {
+    let (sender, receiver) = mpsc::channel();
+    thread::Builder::new().name("model-trial".into()).spawn(move || sender.send(Model::from_bytes(bytes)).is_ok())?;
+    receiver.recv_timeout(LONGEST_LOAD).map_err(|error| match error {
+        mpsc::RecvTimeoutError::Timeout => anyhow!("the model gave no answer within {LONGEST_LOAD:?}"),
+        mpsc::RecvTimeoutError::Disconnected => anyhow!("the model crashed"),
+    })?
+}
+
+pub struct Models {
+    settings: classify::Settings,
+    engine: engine::Settings,
+    classes: Classes,
+    workers: usize,
+    /// How many packets pass before a replay takes an answer.
+    delay: Option<u64>,
+    /// How many sizes the first model reads, which is what the workers were built to keep.
+    first_inputs: usize,
+    first_path: Option<PathBuf>,
+    /// Locked for the whole of a load.
+    current: Mutex<Current>,
+    /// The last is the newest. The one before it stays until every worker has left it.
+    threads: Mutex<Vec<ModelThread>>,
+}
+
+struct Current {
+    path: Option<PathBuf>,
+    /// The workers have been given room for as many sizes as any model reads.
+    is_widened: bool,
+}
+
+/// What a worker needs to use one model.
+pub struct ModelKit {
+    link: Link,
+    settings: classify::Settings,
+    outline: classify::Outline,
+    classes: usize,
+    seed: u64,
+}
+
+impl ModelKit {
+    /// Makes the class cache, in memory near the calling thread.
+    pub fn open(self) -> (engine::Classifier, Link) {
+        let labeler = Labeler::for_model(&self.settings, self.outline, self.link.capacity(), self.seed);
+        (engine::Classifier { labeler, classes: self.classes }, self.link)
+    }
+}
+
+impl Models {
+    /// Starts the plan's model, if it has one, on the calling thread's cores. There is a kit for each worker.
+    pub(super) fn start(plan: &mut Plan, workers: usize, awaits_labels: bool) -> Result<(Option<Self>, Vec<ModelKit>)> {
+        let Some(classifier) = plan.model.take() else { return Ok((None, Vec::new())) };
+        let path = classifier.model().path.clone();
+        let models = Self {
+            settings: plan.classifier.clone(),
+            engine: plan.engine.clone(),
+            classes: plan.summariser.classes.clone(),
+            workers,
+            delay: matches!(plan.mode, Mode::Replay(None)).then_some(if awaits_labels { 0 } else { LABEL_DELAY }),
+            first_inputs: classifier.model().inputs(),
+            first_path: path.clone(),
+            current: Mutex::new(Current { path, is_widened: false }),
+            threads: Mutex::default(),
+        };
+        let (thread, kits) = models.launch(classifier)?;
+        lock(&models.threads).push(thread);
+        Ok((Some(models), kits))
+    }
+
+    /// The thread ends when its kits, and the links in them, have been dropped.
+    fn launch(&self, classifier: Classifier) -> Result<(ModelThread, Vec<ModelKit>)> {
+        let outline = classifier.model().outline(&self.classes)?;
+        // Waiting flows keep their slots, so they get only a part of the table.
+        let capacity = (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS;
+        let (thread, links) = ModelThread::start(classifier, self.workers, capacity, self.delay)?;
+        let (classes, seed) = (self.classes.names().len(), self.engine.seed);
+        let kit = |link| ModelKit { link, settings: self.settings.clone(), outline: outline.clone(), classes, seed };
+        Ok((thread, links.into_iter().map(kit).collect()))
+    }
+
+    /// One of the supervisor's rounds.
+    pub(super) fn watch(&self) {
+        lock(&self.threads).iter_mut().for_each(ModelThread::watch);
+    }
+
+    /// Once the workers have ended: the last model, if it came from the file that the next run will load.
+    pub(super) fn finish(&self) -> Result<Option<Classifier>> {
+        let classifier = lock(&self.threads).pop().map(ModelThread::finish).transpose()?;
+        Ok(classifier.filter(|classifier| classifier.model().path == self.first_path))
+    }
+}
+
+impl Floor {
+    /// Has every worker label flows with the model in `path`, or with a fresh reading of the current one's
+    /// file. The class caches start empty. After an error the old model goes on.
+    pub fn load_model(&self, path: Option<&Path>) -> Result<()> {
+        let models = self.models.as_ref().context("this run labels no flows, so it cannot take a model")?;
+        let mut current = lock(&models.current);
+        let model = read_model(path.or(current.path.as_deref()))?;
+        let (path, widens) = (model.path.clone(), !current.is_widened && model.inputs() > models.first_inputs);
+        let (thread, kits) = models.launch(Classifier::new(model, &models.settings, None, models.engine.seed)?)?;
+        // All are built first, so that the workers change over together or not at all.
+        let switch = |kit: ModelKit| {
+            let (classifier, link) = kit.open();
+            let change = ModelChange::new(classifier, &models.engine, widens.then_some(models.first_inputs));
+            Ok(Switch { change: change.context("there is no memory for the sizes that the model reads")?, link })
+        };
+        let switches = kits.into_iter().map(switch).collect::<Result<Vec<_>>>()?;
+        lock(&models.threads).push(thread);
+        for (worker, switch) in switches.into_iter().enumerate() {
+            self.send(worker, switch)?;
+        }
+        lock(&models.threads).remove(0);
+        *current = Current { path, is_widened: current.is_widened || widens };
+        Ok(())
+    }
+}
+
+/// Carries a new model to a worker, and the remains of the old one back.
+struct Switch {
+    change: ModelChange,
+    link: Link,
+}
+
+impl Errand for Switch {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        if let Some(link) = &mut worker.model {
+            worker.engine.change_model(&mut self.change);
+            mem::swap(link, &mut self.link);
+        }
+        true
+    }
+}
