@@ -1,0 +1,175 @@
+//! The flags and the `[output]` section that say where results go, and opening those places.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+use super::dataplane::set;
+use super::usage_error;
+use crate::export::eve::Eve;
+use crate::export::output::{Output, duplicate, name_of};
+use crate::export::records::csv::Csv;
+use crate::export::records::file::{LiveFile, Rotation};
+use crate::export::records::lines::{Format, Lines, Place};
+use crate::export::records::log::Log;
+use crate::export::records::{Export, Figures, Names};
+use crate::export::summary::Summariser;
+use crate::port::capture;
+use crate::runtime::{Lane, Outputs};
+use crate::units::Count;
+
+const QUEUE: std::ops::RangeInclusive<u64> = 1000..=100_000_000;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Flags {
+    /// Write flow records as EVE JSON lines (- for standard output)
+    #[arg(long, value_name = "OUT", help_heading = "Output")]
+    flows: Option<PathBuf>,
+    /// Write flow records as CSV (- for standard output)
+    #[arg(long, value_name = "OUT.csv", help_heading = "Output")]
+    csv: Option<PathBuf>,
+    /// Write the latency histogram in HdrHistogram's text format
+    #[arg(long, value_name = "OUT.hgrm", help_heading = "Output")]
+    histogram: Option<PathBuf>,
+    /// Add the lines of `log` statements to this file [default: standard error]
+    #[arg(long, value_name = "OUT", help_heading = "Output")]
+    log: Option<PathBuf>,
+}
+
+impl Flags {
+    pub fn lay_over(&self, settings: &mut Settings) -> Result<()> {
+        set(&mut settings.flows, self.flows.clone());
+        set(&mut settings.csv, self.csv.clone());
+        set(&mut settings.histogram, self.histogram.clone());
+        set(&mut settings.log, self.log.clone());
+        Ok(())
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub flows: Option<PathBuf>,
+    pub csv: Option<PathBuf>,
+    pub write: Option<PathBuf>,
+    #[serde(skip)]
+    pub with_replies: bool,
+    pub histogram: Option<PathBuf>,
+    pub log: Option<PathBuf>,
+    /// How many records may wait for each export.
+    queue: Option<Count>,
+    rotate: Rotation,
+}
+
+/// What the outputs need to know about their run.
+pub struct Run<'a> {
+    pub is_live: bool,
+    pub has_rules: bool,
+    pub inputs: &'a [PathBuf],
+    pub names: Names,
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<()> {
+        let queue = self.queue() as u64;
+        ensure!(QUEUE.contains(&queue), "queue is {queue}, but must be from 1k to 100M");
+        self.rotate.validate().context("[output.rotate]")
+    }
+
+    /// Every path in the section, for making them relative to the configuration.
+    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.flows, &mut self.csv, &mut self.write, &mut self.histogram, &mut self.log].into_iter().flatten()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.flows, &self.csv, &self.write, &self.histogram, &self.log].into_iter().flatten()
+    }
+
+    fn queue(&self) -> usize {
+        self.queue.map_or(250_000, |queue| queue.0 as usize)
+    }
+
+    /// Opens everything that is written while packets flow.
+    pub fn open(&self, run: &Run) -> Result<Outputs> {
+        let mut outputs = Outputs::default();
+        let lane = |export| Lane::new(export, self.queue(), run.is_live);
+        if let Some(path) = &self.flows {
+            outputs.exports.push(lane(self.record_file(Eve::new(run.names.clone()), path, run)?));
+        }
+        if let Some(path) = &self.csv {
+            outputs.exports.push(lane(self.record_file(Csv::new(run.names.clone()), path, run)?));
+        }
+        if let Some(path) = self.write.as_ref().filter(|_| !run.is_live) {
+            let file = Output::create(path, run.inputs)?;
+            outputs.packets = Some(capture::Writer::with_format(file, capture::Format::for_path(path)));
+            outputs.with_replies = self.with_replies;
+        }
+        let log = match &self.log {
+            Some(path) => Some(self.live_file(path, run)?),
+            None if run.has_rules => Some(LiveFile::stream("standard error".into(), duplicate(io::stderr())?)),
+            None => None,
+        };
+        let log = log.map(|file| Lines::open(Log, Place::Live(file))).transpose()?;
+        outputs.log = log.map(|log| Lane::new(Box::new(log), self.queue(), run.is_live));
+        Ok(outputs)
+    }
+
+    fn record_file<F: Format>(&self, format: F, path: &Path, run: &Run) -> Result<Box<dyn Export<F::Item>>> {
+        let place = match run.is_live {
+            true => Place::Live(self.live_file(path, run)?),
+            false => Place::Whole(Output::create(path, run.inputs)?),
+        };
+        Ok(Box::new(Lines::open(format, place)?))
+    }
+
+    fn live_file(&self, path: &Path, run: &Run) -> Result<LiveFile> {
+        let must_reopen = Arc::new(AtomicBool::new(false));
+        if run.is_live {
+            signal_hook::flag::register(signal_hook::consts::SIGHUP, must_reopen.clone())
+                .context("cannot handle signals")?;
+        }
+        LiveFile::open(path, run.inputs, if run.is_live { self.rotate } else { Rotation::default() }, must_reopen)
+    }
+
+    /// The names that rotation will write over.
+    pub fn old_files(&self) -> Vec<PathBuf> {
+        [&self.flows, &self.csv, &self.log].into_iter().flatten().flat_map(|path| self.rotate.old_files(path)).collect()
+    }
+}
+
+/// Puts each export's figures into every summary.
+pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
+    let meters: Vec<_> = outputs.exports.iter().map(Lane::meter).collect();
+    let log = outputs.log.as_ref().map(Lane::meter);
+    summariser.add(move |summary| {
+        // What a worker could not hand over is missing from all of them.
+        let missed = summary.records_lost;
+        for figures in meters.iter().map(|meter| meter.figures()) {
+            summary.records_lost += figures.lost;
+            summary.exports.push(Figures { lost: figures.lost + missed, ..figures });
+        }
+        summary.exports.extend(log.as_ref().map(|meter| meter.figures()));
+    });
+}
+
+/// Two outputs in one place would garble or replace each other. `--json` takes standard output.
+pub fn check_apart<'a>(paths: impl Iterator<Item = &'a PathBuf>, json: bool) -> Result<()> {
+    let place = |path: &Path| {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        path.canonicalize()
+            .or_else(|_| folder.canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default())))
+    };
+    let mut taken = std::collections::HashSet::new();
+    taken.extend(json.then(|| place(Path::new("-")).ok()).flatten());
+    for path in paths.filter(|path| *path != Path::new("/dev/null")) {
+        if place(path).is_ok_and(|place| !taken.insert(place)) {
+            return Err(usage_error(format!("two outputs would both go to {}", name_of(path))));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,225 @@
+//! One export's thread, and the bounded queue before it.
+//!
+//! An export that cannot deliver keeps what it holds and is asked again, while its queue fills. So
+//! a short fault loses nothing, and every loss happens here: at a full queue, or at the end.
+//!
+//! The thread is not scoped, because a write to a stalled pipe cannot be interrupted. A live run
+//! that is shutting down leaves such a thread behind.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use indicatif::HumanCount;
+
+use super::threads::exit;
+use crate::export::records::{Export, Figures, Meter, Turn};
+
+/// How often an export gets a turn while no records come, or while it fails.
+const TICK: Duration = Duration::from_millis(200);
+const NAP: Duration = Duration::from_millis(1);
+/// A live run's shutdown gives up on an export that has got nowhere for this long,
+const STALL: Duration = Duration::from_secs(5);
+/// and on all of them after this long, which is well within systemd's patience.
+const LONGEST_SHUTDOWN: Duration = Duration::from_secs(60);
+/// An export that fails and recovers by turns is mentioned no more often than this.
+const WARNING_GAP: Duration = Duration::from_secs(10);
+
+pub struct Lane<Item> {
+    /// Here before its thread starts, and again once that has ended well.
+    export: Option<Box<dyn Export<Item>>>,
+    thread: Option<JoinHandle<Option<Box<dyn Export<Item>>>>>,
+    sender: Option<Sender<Arc<[Item]>>>,
+    queued: Arc<AtomicUsize>,
+    room: usize,
+    meter: Arc<Meter>,
+    is_live: bool,
+    /// When its queue last overflowed.
+    overflowed: Option<Instant>,
+    /// The thread that last said so.
+    herald: Option<JoinHandle<()>>,
+}
+
+impl<Item: Send + Sync + 'static> Lane<Item> {
+    /// The queue has `room` for that many items.
+    pub fn new(export: Box<dyn Export<Item>>, room: usize, is_live: bool) -> Self {
+        let (meter, queued) = (export.meter().clone(), Arc::default());
+        let export = Some(export);
+        Self { export, thread: None, sender: None, queued, room, meter, is_live, overflowed: None, herald: None }
+    }
+
+    pub fn meter(&self) -> Arc<Meter> {
+        self.meter.clone()
+    }
+
+    pub(super) fn start(&mut self, has_failed: &Arc<AtomicBool>) {
+        let Some(export) = self.export.take() else { return };
+        let (sender, receiver) = channel::unbounded();
+        let driver = Driver { export, receiver, queued: self.queued.clone(), is_live: self.is_live, warned: None };
+        let (has_failed, is_live) = (has_failed.clone(), self.is_live);
+        let name = format!("export-{}", self.meter.kind);
+        let thread = thread::Builder::new().name(name.clone()).spawn(move || {
+            let export = driver.run();
+            has_failed.fetch_or(export.is_none() && !is_live, Ordering::Relaxed);
+            export
+        });
+        self.thread = Some(thread.unwrap_or_else(|error| exit(&format!("cannot start the {name} thread: {error}"))));
+        self.sender = Some(sender);
+    }
+
+    /// Queues the items. A replay waits for room, and so does a live run once it is closing.
+    pub(super) fn offer(&mut self, items: Arc<[Item]>, closing_since: Option<Instant>) {
+        while self.is_full() && self.is_worth_waiting_for(closing_since) {
+            thread::sleep(NAP);
+        }
+        let count = items.len();
+        if self.is_full() {
+            self.meter.turn_away(count as u64);
+            self.note_overflow();
+        } else {
+            self.meter.take_in(count as u64);
+            self.queued.fetch_add(count, Ordering::Relaxed);
+            // What a thread that has ended does not take is counted at the end.
+            let _ = self.sender.as_ref().map(|sender| sender.send(items));
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.queued.load(Ordering::Relaxed) >= self.room
+    }
+
+    fn is_worth_waiting_for(&self, closing_since: Option<Instant>) -> bool {
+        let is_running = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
+        let is_moving = |since: Instant| {
+            self.meter.last_progress().max(since).elapsed() < STALL && since.elapsed() < LONGEST_SHUTDOWN
+        };
+        is_running && (!self.is_live || closing_since.is_some_and(is_moving))
+    }
+
+    /// Another thread says so, since standard error may be what has stalled.
+    fn note_overflow(&mut self) {
+        let is_news = self.overflowed.replace(Instant::now()).is_none_or(|before| before.elapsed() > WARNING_GAP);
+        if is_news && self.is_live && self.herald.as_ref().is_none_or(JoinHandle::is_finished) {
+            let line = format!("warning: the queue for {} is full, so records are being lost", self.meter.target);
+            self.herald = thread::Builder::new().spawn(move || say(&line)).ok();
+        }
+    }
+
+    /// No more items will come.
+    pub(super) fn close(&mut self) {
+        self.sender = None;
+    }
+
+    pub(super) fn await_end(&mut self, closing_since: Instant) {
+        while self.is_worth_waiting_for(Some(closing_since)) {
+            thread::sleep(NAP);
+        }
+        match self.thread.take().filter(JoinHandle::is_finished).map(JoinHandle::join) {
+            Some(Ok(export)) => self.export = export,
+            Some(Err(_)) => self.meter.set_error(Some(format!("the thread that writes {} died", self.meter.target))),
+            None => self.meter.set_error(Some(self.meter.figures().error.unwrap_or_else(|| {
+                format!("cannot write {}: it had stalled, or was too slow, at shutdown", self.meter.target)
+            }))),
+        }
+        self.meter.write_off();
+    }
+
+    /// A failure if it was failing at the end, unless a live run has lost nothing by that.
+    pub(super) fn outcome(&self) -> Result<()> {
+        match self.meter.figures() {
+            Figures { error: Some(error), .. } if !self.is_live => Err(anyhow!(error)),
+            Figures { error: Some(error), lost: lost @ 1.., .. } => {
+                bail!("{error}; records lost: {}", HumanCount(lost))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        self.export.map_or(Ok(()), Export::commit)
+    }
+}
+
+/// A lane's thread.
+struct Driver<Item> {
+    export: Box<dyn Export<Item>>,
+    receiver: Receiver<Arc<[Item]>>,
+    queued: Arc<AtomicUsize>,
+    is_live: bool,
+    /// When it last warned, and whether that warning still stands.
+    warned: Option<(Instant, bool)>,
+}
+
+impl<Item> Driver<Item> {
+    /// Gives the export back if it delivered everything.
+    fn run(mut self) -> Option<Box<dyn Export<Item>>> {
+        let (mut failing_since, mut is_last) = (None, false);
+        loop {
+            if is_last || failing_since.is_some() && !self.export.has_room() {
+                thread::sleep(TICK);
+            } else {
+                is_last = !self.take_parcel();
+            }
+            let turn = match self.receiver.is_empty() {
+                true if is_last => Turn::Last,
+                true => Turn::Idle,
+                false => Turn::Busy,
+            };
+            match self.export.deliver(turn) {
+                Ok(()) => {
+                    if failing_since.take().is_some() {
+                        self.note_recovery();
+                    }
+                    if is_last {
+                        return Some(self.export);
+                    }
+                }
+                Err(error) => {
+                    self.export.meter().set_error(Some(format!("{error:#}")));
+                    let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
+                    let gives_up = if self.is_live { is_last } else { failing_for >= self.export.patience() };
+                    if gives_up {
+                        return None;
+                    }
+                    self.warn(&error);
+                }
+            }
+        }
+    }
+
+    /// False once there will be no more.
+    fn take_parcel(&mut self) -> bool {
+        match self.receiver.recv_timeout(TICK) {
+            Ok(items) => {
+                self.export.take(&items);
+                self.queued.fetch_sub(items.len(), Ordering::Relaxed);
+                true
+            }
+            Err(error) => error == RecvTimeoutError::Timeout,
+        }
+    }
+
+    fn warn(&mut self, error: &anyhow::Error) {
+        if self.warned.is_none_or(|(at, stands)| !stands && at.elapsed() > WARNING_GAP) {
+            self.warned = Some((Instant::now(), true));
+            say(&format!("warning: {error:#}; trying again"));
+        }
+    }
+
+    fn note_recovery(&mut self) {
+        self.export.meter().set_error(None);
+        if let Some((_, stands @ true)) = &mut self.warned {
+            *stands = false;
+            say(&format!("note: {} takes records again", self.export.meter().target));
+        }
+    }
+}
+
+/// A closed standard error is no reason to panic.
+fn say(line: &str) {
+    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
+}
