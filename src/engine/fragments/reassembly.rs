@@ -21,6 +21,9 @@ use crate::packet::{Frame, Nanos, Packet, Part};
 const MAX_DATAGRAM: u32 = 0xffff;
 /// The largest datagram needs 120 at the smallest MTU in use.
 const MAX_PIECES: u16 = 512;
+/// How many pieces may be looked at in all to place those of one datagram that come out of order, or again. It is enough
+/// for 128 in any order, and keeps the work for each fragment small.
+const MAX_SEARCH: u16 = 8192;
 /// The ring has a piece for this many of its bytes.
 const BYTES_PER_PIECE: usize = 512;
 
@@ -47,6 +50,10 @@ struct Waiting {
     length: u32,
     has_last: bool,
     received: u32,
+    /// Where its lowest piece starts, and where the run that holds its furthest does.
+    lowest: u32,
+    last_run: u32,
+    searched: u16,
     /// Whether it has pieces without and with ECN.
     ecn: [bool; 2],
     expires: Nanos,
@@ -143,6 +150,9 @@ impl Reassembly {
             length: data.end,
             has_last: !packet.fragment.more,
             received: 0,
+            lowest: start,
+            last_run: start,
+            searched: 0,
             ecn: [false; 2],
             expires: frame.time.saturating_add(timeout),
             totals: Strays::new(packet, frame),
@@ -231,25 +241,38 @@ impl Waiting {
         if self.disputes(packet, data) {
             return Err(Cause::FragmentOverlap);
         }
-        let oldest = self.oldest;
-        let held = || ring.chain(oldest);
-        // Linux lets a fragment repeat part of a run that came in order, and nothing else.
-        if let Some(touched) = held().find(|piece| piece.data.start < data.end && data.start < piece.data.end) {
-            let run_end = held().filter(|piece| piece.run_start == touched.run_start).map(|piece| piece.data.end).max();
-            let is_inside = touched.run_start <= data.start && Some(data.end) <= run_end;
-            // We could not pass on the news if a repeat were the first to say where the datagram ends.
-            let is_repeat = is_inside && (packet.fragment.more || self.has_last);
-            return Err(if is_repeat { Cause::FragmentDuplicate } else { Cause::FragmentOverlap });
+        if data.start < self.length && self.lowest < data.end {
+            self.check_overlap(ring, packet, data)?;
         }
-        (self.length, self.has_last) = (self.length.max(data.end), self.has_last || !packet.fragment.more);
-        let tail = held().max_by_key(|piece| piece.data.end).filter(|tail| tail.data.end == data.start);
-        let run_start = tail.map_or(data.start, |tail| tail.run_start);
+        let run_start = if data.start == self.length { self.last_run } else { data.start };
+        if data.end > self.length {
+            (self.length, self.last_run) = (data.end, run_start);
+        }
+        (self.lowest, self.has_last) = (self.lowest.min(data.start), self.has_last || !packet.fragment.more);
         if self.totals.packets == MAX_PIECES || !self.totals.add(frame) {
             return Err(Cause::FragmentMemory);
         }
         ring.pieces[(self.newest - ring.front) as usize].next = Some(serial);
         self.newest = serial;
         Ok(run_start)
+    }
+
+    /// Linux lets a fragment repeat part of a run that came in order, and nothing else.
+    fn check_overlap(&mut self, ring: &Ring, packet: &Packet, data: &Range<u32>) -> Result<(), Cause> {
+        self.searched += self.totals.packets;
+        if self.searched > MAX_SEARCH {
+            return Err(Cause::FragmentMemory);
+        }
+        let mut held = ring.chain(self.oldest);
+        let Some(touched) = held.find(|piece| piece.data.start < data.end && data.start < piece.data.end) else {
+            return Ok(());
+        };
+        // A run's later pieces came later.
+        let run = held.filter(|piece| piece.run_start == touched.run_start);
+        let is_inside = touched.run_start <= data.start && data.end <= run.last().unwrap_or(touched).data.end;
+        // We could not pass on the news if a repeat were the first to say where the datagram ends.
+        let is_repeat = is_inside && (packet.fragment.more || self.has_last);
+        Err(if is_repeat { Cause::FragmentDuplicate } else { Cause::FragmentOverlap })
     }
 }
 
