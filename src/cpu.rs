@@ -55,6 +55,18 @@ pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
     match_portably(tags, tag)
 }
 
+/// Bit `i` is bit `bit` of `bytes[i]`.
+#[inline(always)]
+pub fn bit_of_each(bytes: &[u8; 64], bit: u32) -> u64 {
+    let mut gathered = 0;
+    for (index, eight) in bytes.as_chunks().0.iter().enumerate() {
+        // The product has the low bit of each byte in its top byte.
+        let low_bits = u64::from_le_bytes(*eight) >> bit & 0x0101_0101_0101_0101;
+        gathered |= low_bits.wrapping_mul(0x0102_0408_1020_4080) >> 56 << (8 * index);
+    }
+    gathered
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code, reason = "only x86-64 has the others"))]
 enum Level {
@@ -69,7 +81,11 @@ static BEST: std::sync::LazyLock<Level> = std::sync::LazyLock::new(|| {
     {
         use std::is_x86_feature_detected as has;
         if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") && has!("movbe") && has!("popcnt") {
-            return if has!("avx512f") && has!("avx512vl") { Level::Avx512 } else { Level::Avx2 };
+            return if has!("avx512f") && has!("avx512vl") && has!("avx512bw") && has!("avx512dq") {
+                Level::Avx512
+            } else {
+                Level::Avx2
+            };
         }
     }
     Level::Baseline
@@ -100,7 +116,7 @@ impl Vectors {
     #[inline(always)]
     pub fn with_best<S, R>(state: &mut S, work: impl FnOnce(&mut S, Self) -> R) -> R {
         #[cfg(target_arch = "x86_64")]
-        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt,avx512f,avx512vl")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,movbe,popcnt,avx512f,avx512vl,avx512bw,avx512dq")]
         fn with_avx512<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
             work(state, Vectors(Level::Avx512))
         }
@@ -143,6 +159,16 @@ impl Vectors {
             };
         }
         match_tags(tags, tag)
+    }
+
+    /// The same for 64 values.
+    #[inline(always)]
+    pub fn match_all(self, values: &[u32; 64], wanted: u32) -> u64 {
+        let mut matches = 0;
+        for (index, eight) in values.as_chunks().0.iter().enumerate() {
+            matches |= u64::from(self.match_tags(eight, wanted)) << (8 * index);
+        }
+        matches
     }
 }
 

@@ -139,23 +139,25 @@ impl Engine {
     fn locate(&mut self, frames: &[Frame], vectors: Vectors) {
         let (stages, ledger) = (&mut *self.stages, &mut self.ledger);
         stages.parse(frames, &ledger.table, &mut ledger.counts);
-        let misses = stages.probe(frames.len(), &self.cache, &ledger.table, vectors);
+        stages.probe(frames.len(), &self.cache, &ledger.table, vectors);
         if ledger.tracker.checksums && !ledger.is_monitor {
             stages.verify(frames);
         }
-        stages.look_up(misses, &ledger.table);
+        stages.look_up(&ledger.table);
     }
 
     /// Takes the packets in order: runs of them by the express lane, and the rest one by one.
     #[inline(never)]
     fn judge(&mut self, frames: &[Frame]) -> u64 {
-        let (ledger, visits, stages) = (&mut self.ledger, &mut *self.visits, &*self.stages);
+        let (ledger, visits, stages) = (&mut self.ledger, &mut *self.visits, &mut *self.stages);
         let (mut index, mut accepted) = (0, stages::all(frames.len()));
         while index < frames.len() {
-            if stages.may_be_express(index) {
+            let places = index..stages.express_end(index);
+            if !places.is_empty() {
+                let run = express::Run { stages, frames, places };
                 index = match &mut self.role {
-                    Role::Monitor(_) => express::run(express::Free, ledger, visits, stages, frames, index),
-                    Role::Firewall(firewall) => firewall.express(ledger, visits, stages, frames, index),
+                    Role::Monitor(_) => express::run(express::Free, ledger, visits, run),
+                    Role::Firewall(firewall) => firewall.express(ledger, visits, run),
                 };
             }
             if index < frames.len() {

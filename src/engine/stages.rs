@@ -1,11 +1,14 @@
 //! A burst's way to its flows. Each stage runs over the whole burst and prefetches for the next,
 //! so that the waits for memory overlap.
 
+use bytemuck::Zeroable;
+
 use super::counts::Counts;
 use crate::cache::Cache;
 use crate::cpu::{Vectors, bits};
-use crate::flow::{SCRATCH, Slot, Table};
-use crate::packet::{BURST, Frame, Keying, Packet, Part, checksum};
+use crate::flow::{Flow, SCRATCH, Slot, Table};
+use crate::packet::protocol::TCP;
+use crate::packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
 
 /// A packet, and where its flow probably is.
 #[derive(Clone, Copy)]
@@ -16,13 +19,17 @@ pub struct Arrival<'a> {
     pub guess: Slot,
 }
 
+/// Its masks have a bit for each frame.
 pub struct Stages {
+    columns: Columns,
+    /// A simple frame's is filled in only if it goes the general way.
     packets: [Packet; BURST],
-    hashes: [u64; BURST],
     guesses: [Slot; BURST],
-    /// A bit for each packet that may take the express lane.
+    kinds: Kinds,
+    /// Those that may take the express lane.
     plain: u64,
-    /// The same for frames that can have no flow, and for those that the cache did not know.
+    wide: u64,
+    /// Those that can have no flow, and those that the cache did not know.
     pub flowless: u64,
     pub uncached: u64,
     keying: Keying,
@@ -31,99 +38,128 @@ pub struct Stages {
 impl Stages {
     pub fn new(keying: Keying) -> Self {
         Self {
+            columns: Columns::zeroed(),
             packets: [Packet::default(); BURST],
-            hashes: [0; BURST],
             guesses: [SCRATCH; BURST],
+            kinds: Kinds::default(),
             plain: 0,
+            wide: 0,
             flowless: 0,
             uncached: 0,
             keying,
         }
     }
 
+    /// Reads and hashes the simple frames together, and then the others one by one.
     #[inline(always)]
     pub fn parse(&mut self, frames: &[Frame], table: &Table, counts: &mut Counts) {
-        let (mut bytes, mut unusual) = (0, 0u64);
-        for (index, frame) in frames.iter().enumerate().take(BURST) {
+        self.kinds = self.columns.read(frames, self.keying, table.hasher());
+        (self.plain, self.wide, self.flowless) = (self.kinds.simple, 0, 0);
+        for index in bits(all(frames.len()) & !self.kinds.simple) {
             let packet = &mut self.packets[index];
-            if !packet.read(frame, self.keying) {
-                unusual |= 1 << index;
-            }
-            self.hashes[index] = table.hash(&packet.key);
-            bytes += u64::from(frame.wire_len);
-        }
-        self.flowless = 0;
-        for index in bits(unusual) {
-            let packet = &self.packets[index];
+            let is_plain = packet.read(&frames[index], self.keying);
+            let fits = self.columns.put(index, packet, table.hash(&packet.key));
             packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
+            self.plain |= u64::from(is_plain && fits) << index;
+            self.wide |= u64::from(packet.key.is_wide()) << index;
+            self.kinds.tcp |= u64::from(packet.key.protocol() == TCP) << index;
             self.flowless |= u64::from(packet.part == Part::None) << index;
         }
-        counts.other_packets += u64::from(self.flowless.count_ones());
-        self.plain = all(frames.len()) & !unusual;
         counts.packets += frames.len() as u64;
-        counts.bytes += bytes;
+        counts.other_packets += u64::from(self.flowless.count_ones());
+        counts.bytes += frames.iter().map(|frame| u64::from(frame.wire_len)).sum::<u64>();
     }
 
     /// Finds the likely slot of each packet whose flow is in the cache, and starts loading the
-    /// table's index for the others, which it returns.
+    /// table's index for the others.
     #[inline(always)]
-    pub fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) -> u64 {
-        let mut misses = all(len);
+    pub fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) {
+        self.uncached = all(len);
         if cache.is_worth_probing() {
-            misses = 0;
-            for index in 0..len.min(BURST) {
+            for (guess, &hash) in self.guesses.iter_mut().zip(&self.columns.hashes).take(len) {
                 // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
-                let slot = cache.probe(self.hashes[index], vectors);
-                self.guesses[index] = slot;
-                table.prefetch(slot, &self.packets[index].key);
-                misses |= u64::from(slot == SCRATCH) << index;
+                *guess = cache.probe(hash, vectors);
+                table.prefetch_line(*guess, Flow::HOT_LINE);
             }
+            self.uncached &= vectors.match_all(&self.guesses, SCRATCH);
         }
-        bits(misses).for_each(|index| table.prefetch_bucket(self.hashes[index]));
-        self.uncached = misses;
-        misses
+        bits(self.uncached).for_each(|index| table.prefetch_bucket(self.columns.hashes[index]));
+        self.prefetch_other_lines(!self.uncached, table);
     }
 
     /// Sends packets with a wrong checksum the general way, which finds out what to do with them.
     #[inline(always)]
     pub fn verify(&mut self, frames: &[Frame]) {
-        let mut unsound = 0;
-        for (index, (frame, packet)) in frames.iter().zip(&self.packets).enumerate() {
-            if !checksum::plain_is_sound(packet, frame.bytes) {
-                unsound |= 1 << index;
-            }
+        let mut unsound = self.kinds.wrong_ip_checksum;
+        for index in bits(self.kinds.summed) {
+            unsound |=
+                u64::from(!checksum::simple_is_sound(&self.columns.outline(index), frames[index].bytes)) << index;
+        }
+        for index in bits(self.plain & !self.kinds.simple) {
+            let (packet, bytes) = (&self.packets[index], frames[index].bytes);
+            let is_sound = checksum::ip_header_is_sound(packet, bytes) && checksum::transport_is_sound(packet, bytes);
+            unsound |= u64::from(!is_sound) << index;
         }
         self.plain &= !unsound;
     }
 
     /// Finds the likely slots of the cache's misses in the table's index.
     #[inline(always)]
-    pub fn look_up(&mut self, misses: u64, table: &Table) {
-        for index in bits(misses) {
-            self.guesses[index] = table.guess(self.hashes[index]);
-            table.prefetch(self.guesses[index], &self.packets[index].key);
+    pub fn look_up(&mut self, table: &Table) {
+        for index in bits(self.uncached) {
+            self.guesses[index] = table.guess(self.columns.hashes[index]);
+            table.prefetch_line(self.guesses[index], Flow::HOT_LINE);
         }
+        self.prefetch_other_lines(self.uncached, table);
     }
 
     #[inline(always)]
-    pub fn arrival<'a>(&'a self, frames: &'a [Frame<'a>], index: usize) -> Arrival<'a> {
-        Arrival {
-            frame: &frames[index],
-            packet: &self.packets[index],
-            hash: self.hashes[index],
-            guess: self.guesses[index],
+    fn prefetch_other_lines(&self, among: u64, table: &Table) {
+        bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.guesses[index], Flow::TCP_LINE));
+        bits(among & self.wide).for_each(|index| table.prefetch_line(self.guesses[index], Flow::TAIL_LINE));
+    }
+
+    /// Readies a packet for the general way.
+    #[inline(always)]
+    pub fn arrival<'a>(&'a mut self, frames: &'a [Frame<'a>], index: usize) -> Arrival<'a> {
+        if self.kinds.simple >> index & 1 == 1 {
+            self.packets[index] = self.columns.outline(index);
         }
+        self.arrival_of(&self.packets[index], &frames[index], index)
     }
 
     #[inline(always)]
-    pub fn may_be_express(&self, index: usize) -> bool {
-        self.plain >> index & 1 == 1 && self.guesses[index] != SCRATCH
+    pub fn arrival_of<'a>(&self, packet: &'a Packet, frame: &'a Frame<'a>, index: usize) -> Arrival<'a> {
+        Arrival { frame, packet, hash: self.columns.hashes[index % BURST], guess: self.guess(index) }
     }
 
-    /// `None` past the burst's end, and for a packet that is not plain.
+    /// Where the run of packets from `start` that may take the express lane ends.
     #[inline(always)]
-    pub fn plain_arrival<'a>(&'a self, frames: &'a [Frame<'a>], index: usize) -> Option<Arrival<'a>> {
-        (index < frames.len().min(BURST) && self.plain >> index & 1 == 1).then(|| self.arrival(frames, index))
+    pub fn express_end(&self, start: usize) -> usize {
+        let may_hit = self.guesses[start] != SCRATCH;
+        start + if may_hit { (self.plain >> start).trailing_ones() as usize } else { 0 }
+    }
+
+    /// A plain packet without its key's tail, which is all that the express lane reads.
+    #[inline(always)]
+    pub fn outline(&self, index: usize) -> Packet {
+        self.columns.outline(index)
+    }
+
+    #[inline(always)]
+    pub fn guess(&self, index: usize) -> Slot {
+        self.guesses[index % BURST]
+    }
+
+    /// The whole key, if it is wide.
+    #[inline(always)]
+    pub fn wide_key(&self, index: usize) -> &Key {
+        &self.packets[index % BURST].key
+    }
+
+    /// All of a plain packet.
+    pub fn plain_packet(&self, index: usize) -> Packet {
+        if self.kinds.simple >> index & 1 == 1 { self.outline(index) } else { self.packets[index] }
     }
 }
 

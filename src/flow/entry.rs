@@ -59,7 +59,7 @@ pub struct Flow {
 
 const _: () = {
     assert!(size_of::<Flow>() == 192);
-    assert!(std::mem::offset_of!(Flow, detail) == 64 && std::mem::offset_of!(Flow, tail) == 128);
+    assert!(Flow::TCP_LINE == 64 && Flow::TAIL_LINE == 128);
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
@@ -73,7 +73,7 @@ pub enum LabelState {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
-pub struct Status(u8);
+pub struct Status(pub(super) u8);
 
 impl Status {
     /// In the index, so that packets find it.
@@ -98,7 +98,7 @@ impl Status {
 
     /// Whether all of `bits` are set.
     #[inline(always)]
-    pub fn has(self, bits: Self) -> bool {
+    pub const fn has(self, bits: Self) -> bool {
         self.0 & bits.0 == bits.0
     }
 
@@ -109,6 +109,11 @@ impl Status {
 }
 
 impl Flow {
+    /// Where its cache lines start.
+    pub const HOT_LINE: usize = 0;
+    pub const TCP_LINE: usize = std::mem::offset_of!(Flow, detail);
+    pub const TAIL_LINE: usize = std::mem::offset_of!(Flow, tail);
+
     #[inline]
     pub(super) fn begin(&mut self, key: &Key, now: Nanos) {
         *self = Self {
@@ -128,6 +133,11 @@ impl Flow {
     #[inline(always)]
     pub fn has_key(&self, key: &Key) -> bool {
         self.head == key.head && (!key.is_wide() || self.tail == key.tail)
+    }
+
+    #[inline(always)]
+    pub fn has_head(&self, head: [u64; 2]) -> bool {
+        self.head[0] == head[0] && self.head[1] == head[1]
     }
 
     pub fn key(&self) -> Key {
@@ -246,7 +256,7 @@ impl Flow {
         self.class = label.class;
         self.label_state = if label.source == Source::Model { LabelState::FromModel } else { LabelState::FromCache };
         // Rules may test the label.
-        self.memos = Zeroable::zeroed();
+        self.memos.iter_mut().for_each(Memo::lapse);
     }
 
     /// Notes the verdict on some of its packets. Invalid ones do not speak for the flow.

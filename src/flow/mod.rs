@@ -12,6 +12,7 @@ mod tracker;
 
 pub use entry::{Flow, LabelState, Status};
 pub use record::{Action, Judgement, Reason, Record};
+pub use steady::Stance;
 pub use table::{SCRATCH, Slot, Table};
 pub use timeouts::Timeouts;
 pub use tracker::{Seen, Tracker, is_from_server};

@@ -9,49 +9,84 @@ use super::tcp::{Segment, Tcp};
 use super::{Flow, Status, Tracker};
 use crate::packet::protocol::TCP;
 use crate::packet::{Nanos, Packet};
+use crate::rules::CtState;
+
+/// What a flow's status says of a packet from one of its ends.
+#[derive(Clone, Copy)]
+#[repr(C, align(4))]
+pub struct Stance {
+    /// If the packet turns out to be steady.
+    pub state: CtState,
+    pub is_reply: bool,
+    /// Whether it finds a connection, and is neither its first reply nor the one that assures it.
+    keeps_udp: bool,
+    keeps_tcp: bool,
+}
+
+/// By status, then by sender. One load replaces some thirty instructions.
+static STANCES: [[Stance; 2]; 256] = {
+    let (mut stances, mut bits) = ([[Stance::work_out(Status(0), false); 2]; 256], 0);
+    while bits < 256 {
+        stances[bits] = [Stance::work_out(Status(bits as u8), false), Stance::work_out(Status(bits as u8), true)];
+        bits += 1;
+    }
+    stances
+};
+
+impl Stance {
+    #[inline(always)]
+    pub fn of(flow: &Flow, packet: &Packet) -> &'static Self {
+        &STANCES[usize::from(flow.status.0)][usize::from(packet.flipped)]
+    }
+
+    const fn work_out(status: Status, is_from_second: bool) -> Self {
+        let (is_reply, replied) = (is_from_second != status.has(Status::ORIGIN_IS_SECOND), status.has(Status::REPLIED));
+        let (is_known, assured) = (status.has(Status::TRACKED) && (replied || !is_reply), status.has(Status::ASSURED));
+        Self {
+            state: if replied { CtState::Established } else { CtState::New },
+            is_reply,
+            keeps_udp: is_known && assured == status.has(Status::MATURE),
+            keeps_tcp: is_known && assured == replied,
+        }
+    }
+}
 
 impl Tracker {
     /// For a monitor, and a sound packet of TCP or UDP.
     #[inline(always)]
     pub fn follow_steady(&self, flow: &mut Flow, packet: &Packet) -> Option<Nanos> {
-        let is_reply = packet.flipped != flow.status.has(Status::ORIGIN_IS_SECOND);
+        let stance = Stance::of(flow, packet);
         if packet.key.protocol() != TCP {
-            return self.steady_udp(flow, is_reply);
+            return self.steady_udp(flow, stance);
         }
-        let cap = self.steady_tcp_cap(flow, packet, is_reply)?;
-        Some(self.timeouts.tcp_established.0.min(cap))
+        Some(self.timeouts.tcp_established.0.min(self.steady_tcp_cap(flow, packet, stance)?))
     }
 
-    /// The same for a firewall. A packet that this takes is established if its flow has had a reply,
-    /// and otherwise new.
+    /// The same for a firewall.
     #[inline(always)]
-    pub fn track_steady(&self, flow: &mut Flow, packet: &Packet, frame: &[u8], is_reply: bool) -> Option<Nanos> {
+    pub fn track_steady(&self, flow: &mut Flow, packet: &Packet, frame: &[u8], stance: &Stance) -> Option<Nanos> {
         if packet.key.protocol() != TCP {
-            return self.steady_udp(flow, is_reply);
+            return self.steady_udp(flow, stance);
         }
-        let (cap, segment) = (self.steady_tcp_cap(flow, packet, is_reply)?, Segment::read_ack(packet, frame)?);
-        Some(flow.detail::<Tcp>().track_steady(&segment, is_reply, &self.timeouts)?.min(cap))
+        let (cap, segment) = (self.steady_tcp_cap(flow, packet, stance)?, Segment::read_ack(packet, frame)?);
+        Some(flow.detail::<Tcp>().track_steady(&segment, stance.is_reply, &self.timeouts)?.min(cap))
     }
 
     /// The longest timeout that a steady segment can give its connection.
     #[inline(always)]
-    fn steady_tcp_cap(&self, flow: &mut Flow, packet: &Packet, is_reply: bool) -> Option<Nanos> {
-        let replied = flow.status.has(Status::REPLIED);
-        let is_steady =
-            keeps_status(flow.status, is_reply, replied) && flow.detail::<Tcp>().is_steady(packet.tcp_flags);
-        is_steady.then_some(if replied { Nanos::MAX } else { self.timeouts.tcp_unacknowledged.0 })
+    fn steady_tcp_cap(&self, flow: &mut Flow, packet: &Packet, stance: &Stance) -> Option<Nanos> {
+        let is_steady = stance.keeps_tcp && flow.detail::<Tcp>().is_steady(packet.tcp_flags);
+        is_steady.then_some(if flow.status.has(Status::REPLIED) {
+            Nanos::MAX
+        } else {
+            self.timeouts.tcp_unacknowledged.0
+        })
     }
 
     #[inline(always)]
-    fn steady_udp(&self, flow: &Flow, is_reply: bool) -> Option<Nanos> {
-        let is_stream = flow.status.has(Status::MATURE);
-        let timeout = select_unpredictable(is_stream, self.timeouts.udp_stream.0, self.timeouts.udp.0);
-        keeps_status(flow.status, is_reply, is_stream).then_some(timeout)
+    fn steady_udp(&self, flow: &Flow, stance: &Stance) -> Option<Nanos> {
+        let timeout =
+            select_unpredictable(flow.status.has(Status::MATURE), self.timeouts.udp_stream.0, self.timeouts.udp.0);
+        stance.keeps_udp.then_some(timeout)
     }
-}
-
-/// Whether a packet finds a connection, and is neither its first reply nor the one that assures it.
-#[inline(always)]
-fn keeps_status(status: Status, is_reply: bool, assures: bool) -> bool {
-    status.has(Status::TRACKED) & (status.has(Status::REPLIED) | !is_reply) & (status.has(Status::ASSURED) == assures)
 }

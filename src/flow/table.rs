@@ -14,7 +14,7 @@ use std::ops::{Index, IndexMut, Range};
 use super::{Flow, Status, index};
 use crate::cpu;
 use crate::memory::Mapped;
-use crate::packet::{Key, KeyHasher, Nanos, protocol};
+use crate::packet::{Key, KeyHasher, Nanos};
 
 pub type Slot = u32;
 
@@ -86,6 +86,11 @@ impl Table {
     }
 
     #[inline(always)]
+    pub fn hasher(&self) -> KeyHasher {
+        self.hasher
+    }
+
+    #[inline(always)]
     pub fn prefetch_bucket(&self, hash: u64) {
         self.index.prefetch(hash);
     }
@@ -96,20 +101,14 @@ impl Table {
         self.index.guess(hash).unwrap_or(SCRATCH)
     }
 
-    /// Starts loading the lines of `slot` that a packet with this key needs.
+    /// Starts loading the cache line that lies `line` bytes into an entry.
     #[inline(always)]
-    pub fn prefetch(&self, slot: Slot, key: &Key) {
-        let first = self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>();
-        cpu::prefetch_address(first);
-        cpu::prefetch_address(first.wrapping_add(if key.protocol() == protocol::TCP { 64 } else { 0 }));
-        if key.is_wide() {
-            cpu::prefetch_address(first.wrapping_add(128));
-        }
+    pub fn prefetch_line(&self, slot: Slot, line: usize) {
+        cpu::prefetch_address(self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>().wrapping_add(line));
     }
 
     fn prefetch_whole(&self, slot: Slot) {
-        let first = self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>();
-        [0, 64, 128].into_iter().for_each(|line| cpu::prefetch_address(first.wrapping_add(line)));
+        [Flow::HOT_LINE, Flow::TCP_LINE, Flow::TAIL_LINE].into_iter().for_each(|line| self.prefetch_line(slot, line));
     }
 
     #[inline]

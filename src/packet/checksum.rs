@@ -64,15 +64,12 @@ pub fn transport_is_sound(packet: &Packet, frame: &[u8]) -> bool {
     is_omitted || segment_is_sound(packet, frame)
 }
 
-/// Both checks for a plain packet, whose headers lie at known places. Meaningless for any other.
+/// The same for TCP or UDP with a checksum, whose IPv4 addresses lie just before it.
 #[inline(always)]
-pub fn plain_is_sound(packet: &Packet, frame: &[u8]) -> bool {
-    let headers = frame.get(packet.network as usize..).and_then(<[u8]>::first_chunk::<28>);
-    let Some(headers) = headers.filter(|_| !packet.key.is_ipv6()) else {
-        return ip_header_is_sound(packet, frame) && transport_is_sound(packet, frame);
-    };
-    let is_omitted = headers[9] == UDP && headers[26..] == [0, 0];
-    Sum::default().with(&headers[..20]).is_right() && (is_omitted || segment_is_sound(packet, frame))
+pub fn simple_is_sound(packet: &Packet, frame: &[u8]) -> bool {
+    let Some(covered) = frame.get(packet.transport as usize - 8..packet.end as usize) else { return true };
+    let rest = u32::from(packet.key.protocol()) << 16 | (packet.end - packet.transport);
+    Sum::default().with(&rest.to_be_bytes()).with(covered).is_right()
 }
 
 fn segment_is_sound(packet: &Packet, frame: &[u8]) -> bool {

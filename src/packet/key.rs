@@ -1,4 +1,4 @@
-//! The flow key and its hash.
+//! The flow key.
 //!
 //! A key has a 16-byte head, which is all that IPv4 under at most one VLAN tag needs, and a
 //! 32-byte tail for the rest. A flag in the head says whether the tail is in use, so the common
@@ -227,49 +227,4 @@ impl std::hash::Hash for Key {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         (self.head, self.is_wide().then_some(self.tail)).hash(state);
     }
-}
-
-/// A keyed hash, so that traffic cannot aim at one set or bucket without knowing the seed.
-#[derive(Clone, Copy, Debug)]
-pub struct KeyHasher {
-    secrets: [u64; 7],
-}
-
-impl KeyHasher {
-    pub fn new(seed: u64) -> Self {
-        let mut random = fastrand::Rng::with_seed(seed);
-        Self { secrets: std::array::from_fn(|_| random.u64(..) | 1) }
-    }
-
-    /// A hasher under which every key collides.
-    #[cfg(test)]
-    pub fn colliding() -> Self {
-        Self { secrets: [0; 7] }
-    }
-
-    #[inline(always)]
-    pub fn hash(&self, key: &Key) -> u64 {
-        let secret = &self.secrets;
-        let mut mixed = fold(key.head[0] ^ secret[0], key.head[1] ^ secret[1]);
-        if key.is_wide() {
-            mixed ^= fold(key.tail[0] ^ secret[2], key.tail[1] ^ secret[3]);
-            mixed ^= fold(key.tail[2] ^ secret[4], key.tail[3] ^ secret[5]);
-        }
-        // One round leaves runs of addresses or ports unevenly spread.
-        fold(mixed, secret[6])
-    }
-
-    /// The same for either order of two addresses.
-    #[inline]
-    pub fn hash_pair(&self, one: u128, other: u128) -> u64 {
-        let secret = &self.secrets;
-        let mix = |address: u128| fold(address as u64 ^ secret[0], (address >> 64) as u64 ^ secret[1]);
-        fold(mix(one).wrapping_add(mix(other)), secret[6])
-    }
-}
-
-#[inline(always)]
-fn fold(a: u64, b: u64) -> u64 {
-    let product = u128::from(a) * u128::from(b);
-    product as u64 ^ (product >> 64) as u64
 }

@@ -6,7 +6,9 @@
 #[cfg(test)]
 pub mod build;
 pub mod checksum;
+mod columns;
 mod fault;
+mod hash;
 pub mod icmp;
 mod ipv4;
 mod ipv6;
@@ -20,8 +22,10 @@ mod tests;
 mod tracked;
 pub mod transport;
 
+pub use columns::{Columns, Kinds};
 pub use fault::Fault;
-pub use key::{Endpoint, Key, KeyHasher, KeyParts};
+pub use hash::KeyHasher;
+pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
 pub use scope::{Tunnel, TunnelKind};
 pub use steer::steering_addresses;

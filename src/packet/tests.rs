@@ -235,7 +235,10 @@ fn checksums_match_the_example_of_rfc_1071_and_notice_any_flipped_bit() {
     let is_sound =
         |bytes: &[u8]| checksum::ip_header_is_sound(&packet, bytes) && checksum::transport_is_sound(&packet, bytes);
     let is_sound = |bytes: &[u8]| {
-        assert_eq!(checksum::plain_is_sound(&packet, bytes), is_sound(bytes));
+        assert_eq!(
+            checksum::ip_header_is_sound(&packet, bytes) && checksum::simple_is_sound(&packet, bytes),
+            is_sound(bytes)
+        );
         is_sound(bytes)
     };
     assert!(is_sound(&bytes));

@@ -58,7 +58,7 @@ impl Gate {
         let Arrival { packet, frame, hash, guess } = arrival;
         let subject = self.subject(frame, shown, Seen::outside(CtState::Invalid), None);
         let judge = &mut self.rules.judge;
-        let (slot, seen, decision) =
+        let (slot, seen, early) =
             match if judge.has_early_chains() { judge.before_tracking(&subject) } else { Early::Track } {
                 Early::Track => {
                     let (slot, seen) = track(ledger, arrival);
@@ -76,13 +76,13 @@ impl Gate {
             };
         let label = count(ledger, visits, slot, arrival, load).label().map(|label| label.class);
         // What the flow remembers holds only for packets that rules see as tracking does.
-        let decision = decision.or_else(|| {
+        let decision = early.or_else(|| {
             let subject = tracked.is_some().then(|| self.subject(frame, shown, seen, label))?;
             Some(self.rules.judge.decide(&subject, &mut bytemuck::Zeroable::zeroed()))
         });
         let ruling = self.rule_on(ledger, slot, arrival, seen, decision, load);
         // A packet that was stopped before tracking has no state.
-        Ruling { state: ruling.state.filter(|_| decision.is_none()), ..ruling }
+        Ruling { state: ruling.state.filter(|_| early.is_none()), ..ruling }
     }
 
     /// Runs the rules, unless there is a `decision` already, and carries out what they say.

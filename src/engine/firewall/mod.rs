@@ -9,10 +9,10 @@ use std::sync::Arc;
 pub use gate::Gate;
 pub use outbox::{Ruling, Trace};
 
-use super::express::{self, Remembered};
+use super::express::{self, Remembered, Run};
 use super::fragments::{Datagram, Reassembly, Strays};
 use super::ledger::Ledger;
-use super::stages::{Arrival, Stages};
+use super::stages::Arrival;
 use super::visits::Visits;
 use super::{Cause, Settings};
 use crate::flow::{Action, Judgement, SCRATCH};
@@ -70,28 +70,14 @@ impl Firewall {
         self.gate.settings.dry_run
     }
 
-    /// Runs the express lane from `start`, unless every packet must meet early chains or be traced.
+    /// Runs the express lane, unless every packet must meet early chains or be traced.
     #[inline(always)]
-    pub(super) fn express(
-        &mut self,
-        ledger: &mut Ledger,
-        visits: &mut Visits,
-        stages: &Stages,
-        frames: &[Frame],
-        start: usize,
-    ) -> usize {
+    pub(super) fn express(&mut self, ledger: &mut Ledger, visits: &mut Visits, run: Run) -> usize {
         let judge = &mut self.gate.rules.judge;
         match self.gate.settings.router.as_deref() {
-            _ if judge.has_early_chains() || self.gate.outbox.wants_traces() => start,
-            Some(out_side) => express::run(Remembered { judge, out_side }, ledger, visits, stages, frames, start),
-            None => express::run(
-                Remembered { judge, out_side: |frame: &Frame| frame.side ^ 1 },
-                ledger,
-                visits,
-                stages,
-                frames,
-                start,
-            ),
+            _ if judge.has_early_chains() || self.gate.outbox.wants_traces() => run.places.start,
+            Some(out_side) => express::run(Remembered { judge, out_side }, ledger, visits, run),
+            None => express::run(Remembered { judge, out_side: |frame: &Frame| frame.side ^ 1 }, ledger, visits, run),
         }
     }
 

@@ -119,6 +119,32 @@ fn results_are_the_same_for_every_policy_cache_size_burst_and_seed() {
 }
 
 #[test]
+fn remembered_verdicts_and_counts_match_plain_judging_across_reloads() {
+    let rulesets = [
+        RULES,
+        "ip saddr 10.0.2.0/25 drop\nip6 saddr fd00::100/120 drop\nct state established counter accept\naccept",
+        "udp dport 53 limit rate 2/second counter accept\ntcp sport 80 log accept\nct state new accept",
+        "ct state invalid accept\nct direction reply udp sport 80 reject\ncounter accept",
+    ];
+    let (traffic, mut settings) = (traffic(4), settings());
+    let [plain, remembered] = [true, false].map(|forgets| {
+        // Tracing keeps every packet out of the express lane.
+        settings.firewall.wants_traces = forgets;
+        let (mut rig, mut seen) = (Rig::new(&settings, Some(RULES)), Vec::new());
+        for (frames, rules) in frames(&traffic).chunks(900).zip(rulesets.iter().cycle()) {
+            let verdicts: Vec<_> = frames.chunks(BURST).map(|frames| rig.burst(frames)).collect();
+            let mut rules = chain(rules, rig.engine.gate().map(|gate| gate.rules.judge.generation()));
+            rig.engine.swap_rules(&mut rules);
+            let logs = std::iter::from_fn(|| rules.judge.next_log()).count() as u64 + rules.judge.logs_suppressed();
+            seen.push((verdicts, rules.judge.hits(), rules.judge.counters(), logs));
+        }
+        rig.finish();
+        (seen, rig.records)
+    });
+    assert!(plain.0.iter().any(|(.., logs)| *logs > 0) && plain == remembered);
+}
+
+#[test]
 fn every_level_of_vector_instructions_gives_the_same_results_and_hits() {
     let (traffic, mut settings, mut outcomes) = (traffic(3), settings(), Vec::new());
     (settings.cache.entries, settings.firewall.wants_traces) = (256, false);

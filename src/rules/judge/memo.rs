@@ -22,6 +22,22 @@ const STRIDE: usize = 0x9e37_79b1;
 #[repr(transparent)]
 pub struct Memo(u32);
 
+/// Marks a memo that accepts a valid packet. It outlasts the memo's number, and so tells that the
+/// flow's last verdict was accept.
+const WELCOME: u32 = 1 << 31;
+
+impl Memo {
+    #[inline(always)]
+    pub fn was_welcome(self) -> bool {
+        self.0 & WELCOME != 0
+    }
+
+    /// Makes the rules run again for the next packet.
+    pub fn lapse(&mut self) {
+        self.0 &= WELCOME;
+    }
+}
+
 /// The memo numbers that a judge hands out. Its successor takes the next ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Generation {
@@ -77,7 +93,7 @@ impl Ledger {
     pub fn new(tallies: usize, previous: Option<Generation>) -> Self {
         let count = (8 * tallies).next_power_of_two().clamp(MIN_OUTCOMES, MAX_OUTCOMES);
         let next = previous.map_or(1, |previous| previous.end);
-        let has_wrapped = next.checked_add(count as u32).is_none();
+        let has_wrapped = next + count as u32 > WELCOME;
         let first = if has_wrapped { 1 } else { next };
         let decision = Decision { verdict: Verdict::Drop, rule: None };
         Self {
@@ -102,7 +118,7 @@ impl Ledger {
 
     #[inline(always)]
     pub fn recall(&mut self, memo: Memo, situation: Situation, bytes: u32) -> Option<Decision> {
-        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.generation.first) as usize)?;
+        let outcome = self.outcomes.get_mut((memo.0 & !WELCOME).wrapping_sub(self.generation.first) as usize)?;
         if outcome.situation != situation {
             return None;
         }
@@ -112,19 +128,19 @@ impl Ledger {
 
     #[inline(always)]
     pub fn remembered_accept(&mut self, memo: Memo, situation: Situation) -> Option<&mut Hits> {
-        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.generation.first) as usize)?;
-        (outcome.situation == situation && matches!(outcome.decision.verdict, Verdict::Accept))
-            .then_some(&mut outcome.hits)
+        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(WELCOME | self.generation.first) as usize)?;
+        (outcome.situation == situation).then_some(&mut outcome.hits)
     }
 
-    /// Adds to the trail. Returns false if that was full and the packet was counted at once.
+    /// Adds to the trail, unless that is full.
     #[inline]
-    pub fn mark(&mut self, tally: u32, bytes: u32) -> bool {
-        let fits = self.trail.try_push(tally).is_ok();
-        if !fits {
-            self.tallies[tally as usize].add(1, bytes.into());
-        }
-        fits
+    pub fn mark(&mut self, tally: u32) -> bool {
+        self.trail.try_push(tally).is_ok()
+    }
+
+    /// Counts what the trail had no room for.
+    pub fn count(&mut self, tally: u32, bytes: u32) {
+        self.tallies[tally as usize].add(1, bytes.into());
     }
 
     /// Counts the packet in hand along its trail.
@@ -143,7 +159,23 @@ impl Ledger {
         };
         self.outcomes[slot].hits.add(1, bytes.into());
         self.trail.clear();
-        Memo(self.generation.first + slot as u32)
+        self.memo_of(slot, decision, situation)
+    }
+
+    /// The same after a rehearsal, which counts nothing. There is a memo only for an accept.
+    #[inline]
+    pub fn foresee(&mut self, decision: Option<Decision>, situation: Situation) -> Memo {
+        let accept = decision.filter(|decision| decision.verdict == Verdict::Accept);
+        let memo =
+            accept.and_then(|accept| self.intern(accept, situation).map(|slot| self.memo_of(slot, accept, situation)));
+        self.trail.clear();
+        memo.unwrap_or_default()
+    }
+
+    #[inline]
+    fn memo_of(&self, slot: usize, decision: Decision, situation: Situation) -> Memo {
+        let is_welcome = decision.verdict == Verdict::Accept && situation.0 as u8 != CtState::Invalid as u8;
+        Memo((self.generation.first + slot as u32) | if is_welcome { WELCOME } else { 0 })
     }
 
     #[inline]
@@ -210,14 +242,14 @@ mod tests {
     const ACCEPT: Decision = Decision { verdict: Verdict::Accept, rule: Some(RuleId(0)) };
 
     fn remember(ledger: &mut Ledger, trail: &[u32], side: u8) -> Memo {
-        trail.iter().for_each(|&tally| assert!(ledger.mark(tally, 10)));
+        trail.iter().for_each(|&tally| assert!(ledger.mark(tally)));
         ledger.remember(ACCEPT, Situation::new(CtState::New, false, side, 0), 10)
     }
 
     #[test]
     fn a_memo_is_void_in_later_generations_until_the_numbers_start_over() {
         let situation = Situation::new(CtState::New, false, 0, 0);
-        let mut ledger = Ledger::new(1, Some(Generation { first: 1, end: u32::MAX - 4 * MIN_OUTCOMES as u32 }));
+        let mut ledger = Ledger::new(1, Some(Generation { first: 1, end: WELCOME - 4 * MIN_OUTCOMES as u32 }));
         let mut memos = vec![Memo::default()];
         for _ in 0..4 {
             assert!(!ledger.has_wrapped());

@@ -22,6 +22,7 @@ pub struct Judge {
     ledger: Ledger,
     outbox: Outbox,
     has_early_chains: bool,
+    tests_labels: bool,
 }
 
 impl Judge {
@@ -32,6 +33,7 @@ impl Judge {
             ledger: Ledger::new(ruleset.rules.len() + ruleset.counters.len(), previous),
             outbox: Outbox::new(workers),
             has_early_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
+            tests_labels: ruleset.tests_labels(),
             ruleset,
         }
     }
@@ -41,7 +43,7 @@ impl Judge {
     }
 
     /// Whether memo numbers have started over, so that every stored memo must be zeroed before
-    /// this judge sees one. That happens at most once in 16,000 reloads.
+    /// this judge sees one. That happens at most once in 8,000 reloads.
     pub fn needs_fresh_memos(&self) -> bool {
         self.ledger.has_wrapped()
     }
@@ -53,6 +55,11 @@ impl Judge {
     #[inline]
     pub fn has_early_chains(&self) -> bool {
         self.has_early_chains
+    }
+
+    #[inline]
+    pub fn tests_labels(&self) -> bool {
+        self.tests_labels
     }
 
     /// Runs the chains that come before connection tracking. The subject's state is not read.
@@ -104,6 +111,18 @@ impl Judge {
         out_side: u8,
     ) -> Option<&mut Hits> {
         self.ledger.remembered_accept(memo, Situation::new(state, is_reply, in_side, out_side))
+    }
+
+    /// The memo that judging this sound packet would leave, if it would be accepted. Nothing is
+    /// counted, logged or spent from a limit.
+    #[inline]
+    pub fn rehearse(&mut self, subject: &Subject) -> Memo {
+        let Subject { frame, state, is_reply, out_side, .. } = *subject;
+        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, state);
+        walk.is_rehearsal = true;
+        let decision = walk.through(&self.ruleset.program.way(subject).late);
+        let is_lasting = !walk.facts.is_per_packet && !self.ruleset.program.routes_by_frame(subject.packet);
+        self.ledger.foresee(is_lasting.then_some(decision), Situation::new(state, is_reply, frame.side, out_side))
     }
 
     #[inline(never)]

@@ -18,6 +18,8 @@ pub struct Walk<'a> {
     ledger: &'a mut Ledger,
     outbox: &'a mut Outbox,
     pub facts: Facts<'a>,
+    /// A rehearsal leaves no trace, and is void if it meets anything that would.
+    pub is_rehearsal: bool,
     ruling: (Verdict, RuleId),
 }
 
@@ -42,7 +44,7 @@ impl<'a> Walk<'a> {
         state: CtState,
     ) -> Self {
         let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
-        Self { ruleset, ledger, outbox, facts, ruling: (Verdict::Drop, RuleId(0)) }
+        Self { ruleset, ledger, outbox, facts, is_rehearsal: false, ruling: (Verdict::Drop, RuleId(0)) }
     }
 
     /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
@@ -127,6 +129,7 @@ impl<'a> Walk<'a> {
         for step in steps {
             match *step {
                 Step::Test(ref test) => self.passes(test)?.then_some(())?,
+                Step::Limit(_) | Step::Log(_) if self.is_rehearsal => self.facts.is_per_packet = true,
                 Step::Limit(limit) => {
                     self.facts.is_per_packet = true;
                     let limit = &self.ruleset.program.limits[limit as usize];
@@ -177,8 +180,11 @@ impl<'a> Walk<'a> {
 
     #[inline]
     fn mark(&mut self, tally: u32) {
-        if !self.ledger.mark(tally, self.facts.subject.frame.wire_len) {
+        if !self.ledger.mark(tally) {
             self.facts.is_per_packet = true;
+            if !self.is_rehearsal {
+                self.ledger.count(tally, self.facts.subject.frame.wire_len);
+            }
         }
     }
 }
