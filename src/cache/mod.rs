@@ -19,7 +19,7 @@ pub use sets::{Directory, Sets, Shape, WAYS};
 pub use settings::Settings;
 
 use crate::cpu::Vectors;
-use policy::{Driver, Setup, popularity};
+use policy::{Driver, Setup, WeightTables, popularity};
 
 /// What became of the packets that visited the cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -83,6 +83,11 @@ impl Cache {
         let counts = self.policy.drive(&mut self.sets, accesses);
         self.is_worth_probing = counts.hits > 0 || counts.misses < 16;
         self.counts += counts;
+    }
+
+    /// `None` unless the policy is `perceptron`.
+    pub fn weights(&mut self) -> Option<&mut WeightTables> {
+        self.policy.weight_tables()
     }
 
     pub fn counts(&self) -> Counts {

@@ -21,6 +21,7 @@ mod srrip;
 mod trust;
 mod w_tinylfu;
 
+pub use perceptron::WeightTables;
 pub use registry::{Driver, Registration, Scope, find, names};
 
 use super::{Access, Counts, Detail, Directory, Shape};
@@ -78,6 +79,11 @@ pub trait WholePolicy {
 
     /// Takes packets through the cache. The outcome must not depend on how they are split between calls.
     fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts;
+
+    /// What it has learnt, if a snapshot can hold that.
+    fn weights(&mut self) -> Option<&mut WeightTables> {
+        None
+    }
 }
 
 impl<P: Policy> WholePolicy for P {

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 
-use super::{POLICIES, Setup, WholePolicy};
+use super::{POLICIES, Setup, WeightTables, WholePolicy};
 use crate::cache::{Access, Counts, Detail, Directory, Sets};
 use crate::cpu::Vectors;
 
@@ -36,6 +36,7 @@ pub trait Driver: Send {
     fn drive(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts;
     /// The same policy on one of the lab's directories.
     fn drive_any(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts;
+    fn weight_tables(&mut self) -> Option<&mut WeightTables>;
 }
 
 impl<P: WholePolicy + Send> Driver for P {
@@ -49,6 +50,10 @@ impl<P: WholePolicy + Send> Driver for P {
 
     fn drive_any(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts {
         self.run(directory, accesses)
+    }
+
+    fn weight_tables(&mut self) -> Option<&mut WeightTables> {
+        self.weights()
     }
 }
 

@@ -4,7 +4,7 @@ use super::state::Kind;
 use crate::packet::transport::ACK;
 use crate::packet::{Packet, be16, be32};
 
-const MAX_SCALE: u8 = 14;
+pub(super) const MAX_SCALE: u8 = 14;
 
 #[derive(Clone, Copy)]
 pub struct Segment<'a> {

@@ -13,6 +13,7 @@ mod weights;
 use super::{Access, Counts, Directory, Setup, WholePolicy};
 use duty::{Duty, Mode};
 use predictor::Predictor;
+pub use weights::WeightTables;
 
 pub struct Perceptron {
     predictor: Predictor,
@@ -40,5 +41,9 @@ impl WholePolicy for Perceptron {
             accesses = later;
         }
         total
+    }
+
+    fn weights(&mut self) -> Option<&mut WeightTables> {
+        Some(self.predictor.weight_tables())
     }
 }

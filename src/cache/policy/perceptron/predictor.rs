@@ -1,6 +1,6 @@
 //! Turns scores into stamps, and learns from the sampled sets.
 
-use super::weights::{self, Rows, Weights};
+use super::weights::{self, Rows, WeightTables, Weights};
 use crate::cache::WAYS;
 use crate::cache::policy::history::{History, Was};
 use crate::cache::policy::lru::{Lru, MAX_LEAD};
@@ -35,6 +35,10 @@ struct Learner {
 impl Predictor {
     pub fn is_trusted(&self) -> bool {
         self.point != 0
+    }
+
+    pub fn weight_tables(&mut self) -> &mut WeightTables {
+        &mut self.learner.weights.tables
     }
 
     /// How far to shift this packet's stamp.

@@ -8,6 +8,10 @@ const THRESHOLDS: std::ops::RangeInclusive<i32> = 24..=96;
 /// A packet's row in each table.
 pub type Rows = [u16; 3];
 
+/// As long as any row number, so that a lookup needs no check. Traffic touches a few kilobytes of them. Snapshots name
+/// a feature by its table's place, so one that changes its meaning needs a new number there.
+pub type WeightTables = [[i8; 1 << 16]; 3];
+
 /// The flow's rhythm, where it is in its life, and the packet's size. Each is one load, and needs no hashing.
 #[inline(always)]
 pub fn rows(access: &Access) -> Rows {
@@ -16,8 +20,7 @@ pub fn rows(access: &Access) -> Rows {
 }
 
 pub struct Weights {
-    /// As long as any row number, so that a lookup needs no check. Traffic touches a few kilobytes of them.
-    tables: [[i8; 1 << 16]; 3],
+    pub tables: WeightTables,
     /// A correct prediction whose score is no further than this from 0 still trains.
     threshold: i32,
     /// Corrections minus reinforcements.

@@ -1,0 +1,54 @@
+//! `--snapshot`: flows that outlast a restart.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::config::Config;
+use super::dataplane::set;
+use super::usage_error;
+use crate::classify::Classes;
+use crate::runtime::{Keeper, Mode, Plan, SnapshotSettings};
+use crate::snapshot::Run;
+use crate::units::Span;
+
+#[derive(clap::Args)]
+#[group(id = "snapshot-flags")]
+pub struct Flags {
+    /// Take up the flows in this file, if it exists, and save them there at the end
+    #[arg(long, value_name = "FILE", help_heading = "Restart")]
+    snapshot: Option<PathBuf>,
+    /// Save the snapshot this often too, such as 30s, so that connections survive a crash
+    #[arg(long, value_name = "TIME", help_heading = "Restart")]
+    snapshot_every: Option<Span>,
+}
+
+impl Flags {
+    pub fn apply(&self, settings: &mut SnapshotSettings) -> Result<()> {
+        set(&mut settings.file, self.snapshot.clone());
+        set(&mut settings.every, self.snapshot_every);
+        match &settings.file {
+            None if settings.every.is_some() => Err(usage_error("--snapshot-every needs --snapshot")),
+            Some(file) if file == Path::new("-") => Err(usage_error("--snapshot needs a file, and not a pipe")),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn open(config: &Config, mode: Mode, classes: &Classes) -> Result<Arc<Keeper>> {
+    let run = Run {
+        time: 0,
+        workers: config.workers() as u16,
+        is_firewall: config.firewall.rules.is_some(),
+        trusts_queues: mode.is_live() && config.live.trust_queues,
+    };
+    Keeper::open(config.snapshot.clone(), run, mode.is_live(), classes.clone())
+}
+
+/// Gives the plan's keeper its thread and its part of the summary.
+pub fn attach(plan: &mut Plan) {
+    let keeper = plan.keeper.clone();
+    plan.services.push(Box::new(keeper.clone()));
+    plan.summariser.add(move |summary| summary.snapshot = keeper.report());
+}

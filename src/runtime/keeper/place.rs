@@ -1,0 +1,133 @@
+//! Where a snapshot lies: one process at a time replaces it, and only ever with a whole one.
+
+use std::ffi::OsString;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::snapshot::{self, Entry, Outline, SEAL_AT, UNSEALED};
+
+/// A sound snapshot, held open so that every worker reads the same one.
+pub struct Found {
+    file: File,
+    pub outline: Outline,
+}
+
+impl Found {
+    /// Checks the whole file. `None` if there is none.
+    pub fn open(path: &Path, may_unseal: bool) -> Result<Option<Self>> {
+        ensure!(path.metadata().map_or(true, |metadata| metadata.is_file()), "it is not a regular file");
+        let file = match OpenOptions::new().read(true).write(may_unseal).open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let outline = snapshot::read(&file, |_, _| {})?;
+        Ok(Some(Self { file, outline }))
+    }
+
+    pub fn read(&self, visit: impl FnMut(u16, Entry)) -> Result<()> {
+        snapshot::read(Cursor { file: &self.file, at: 0 }, visit).map(drop)
+    }
+
+    /// Notes in the file that packets are about to pass, for whoever finds it after a crash.
+    pub fn unseal(&self) -> io::Result<()> {
+        self.file.write_all_at(&UNSEALED, SEAL_AT)?;
+        self.file.sync_data()
+    }
+}
+
+/// One thread's own place in a shared file.
+struct Cursor<'a> {
+    file: &'a File,
+    at: u64,
+}
+
+impl Read for Cursor<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read_at(buffer, self.at).inspect(|&count| self.at += count as u64)
+    }
+}
+
+/// The right to replace one file. Its two helpers have fixed names, so crashes leave no pile of them.
+pub struct Place {
+    pub target: PathBuf,
+    _lock: File,
+}
+
+impl Place {
+    pub fn claim(path: &Path) -> Result<Self> {
+        let target = resolve(path)?;
+        let place = Self { _lock: lock(&beside(&target, "lock"))?, target };
+        // This clears away a crash's draft, and shows now whether the folder can be written.
+        place.draft()?;
+        Ok(place)
+    }
+
+    pub fn draft(&self) -> io::Result<(File, Draft)> {
+        let path = beside(&self.target, "part");
+        let _ = fs::remove_file(&path);
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;
+        Ok((file, Draft { path, target: self.target.clone() }))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(beside(&self.target, "lock"));
+    }
+}
+
+/// Removed unless it is committed.
+pub struct Draft {
+    path: PathBuf,
+    target: PathBuf,
+}
+
+impl Draft {
+    /// Call it once the file's contents are on the disk.
+    pub fn commit(self) -> io::Result<()> {
+        fs::rename(&self.path, &self.target)?;
+        File::open(self.target.parent().unwrap_or(Path::new("/")))?.sync_all()
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// The absolute path, past any link, of a file that need not exist yet.
+pub fn resolve(path: &Path) -> Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    if let Ok(target) = path.canonicalize() {
+        ensure!(target.is_file(), "it is not a regular file");
+        return Ok(target);
+    }
+    if let Ok(link) = path.read_link() {
+        path = path.with_file_name(link);
+    }
+    let is_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let (folder, name) = path.parent().zip(path.file_name()).filter(|_| !is_folder).context("it names no file")?;
+    Ok(folder.canonicalize().with_context(|| format!("the folder {}", folder.display()))?.join(name))
+}
+
+fn beside(target: &Path, suffix: &str) -> PathBuf {
+    let name = [".".as_ref(), target.file_name().unwrap_or_default(), ".".as_ref(), suffix.as_ref()];
+    target.with_file_name(OsString::from_iter(name))
+}
+
+fn lock(path: &Path) -> Result<File> {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    let file = options.open(path).with_context(|| format!("cannot create {}", path.display()))?;
+    match file.try_lock() {
+        Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+        // A holder that has just left has removed the file that we opened.
+        Ok(()) if file.metadata()?.nlink() > 0 => Ok(file),
+        _ => bail!("another flowcache is using it"),
+    }
+}
