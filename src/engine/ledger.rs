@@ -4,6 +4,7 @@
 //! records do not depend on how far the sweep has got, nor on bursts or the number of workers.
 
 use super::counts::Counts;
+use super::eviction::Eviction;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
 use crate::flow::tcp::State;
@@ -11,8 +12,6 @@ use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Sl
 use crate::packet::transport::{FIN, RST};
 use crate::packet::{Frame, Nanos, Packet};
 
-/// How many flows a full table looks at for one that can go.
-const EVICTION_SAMPLE: usize = 32;
 /// How many blocks of the schedule one step of the sweep reads.
 const SWEEP_WINDOW: usize = 64;
 const STEP_COST: usize = 8;
@@ -38,8 +37,7 @@ pub struct Ledger {
     pub is_monitor: bool,
     /// The time of the latest turn.
     pub now: Nanos,
-    /// The next slot to consider for eviction.
-    pub hand: Slot,
+    pub eviction: Eviction,
     pub sweep: Sweep,
 }
 
@@ -72,6 +70,7 @@ impl Ledger {
 
     #[inline]
     fn open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
+        self.eviction.prepare(&self.table);
         let Some(slot) = self.table.open(&packet.key, hash, now).or_else(|| self.open_by_force(packet, hash, now))
         else {
             self.counts.unrecorded += 1;
@@ -96,7 +95,7 @@ impl Ledger {
 
     #[inline(never)]
     fn open_by_force(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Option<Slot> {
-        let victim = self.choose_victim(now)?;
+        let victim = self.eviction.choose(&self.table, hash, now)?;
         // Its slot is needed now, so it cannot wait for the model.
         let flow = &mut self.table[victim];
         self.counts.classifier.shed += u64::from(flow.sizes_wanted != 0 && flow.sizes_seen != 0);
@@ -106,30 +105,6 @@ impl Ledger {
             self.end(victim, Reason::Forced, now);
         }
         self.table.open(&packet.key, hash, now)
-    }
-
-    /// The hand goes round the table, so a flood's flows leave in about the order they came, and
-    /// a real client has a whole turn in which to get its answer.
-    fn choose_victim(&mut self, now: Nanos) -> Option<Slot> {
-        let (used, mut best) = (self.table.used(), None);
-        for _ in 0..EVICTION_SAMPLE {
-            let slot = if used.contains(&self.hand) { self.hand } else { used.start };
-            self.hand = slot + 1;
-            self.table.prefetch_for_eviction(slot);
-            let flow = &self.table[slot];
-            if flow.label_state == LabelState::Waiting {
-                continue;
-            }
-            if now >= flow.expires() || !flow.status.has(Status::REPLIED) {
-                return Some(slot);
-            }
-            let is_live = flow.status.has(Status::ASSURED) && !flow.tcp_state().is_closing();
-            let candidate = (is_live, flow.last, slot);
-            if (self.is_monitor || !is_live) && best.is_none_or(|best| candidate < best) {
-                best = Some(candidate);
-            }
-        }
-        best.map(|(.., slot)| slot)
     }
 
     /// Does what has fallen due for an open flow. False if that ended it.
@@ -201,9 +176,9 @@ impl Ledger {
     /// Counts a packet in its flow.
     #[inline(always)]
     pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, now: Nanos) -> &mut Flow {
-        let flow = &mut self.table[slot];
-        flow.count(packet, packets, bytes, now);
-        flow
+        self.table[slot].count(packet, packets, bytes, now);
+        self.eviction.note(&self.table, slot);
+        &mut self.table[slot]
     }
 
     #[inline(always)]

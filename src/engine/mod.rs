@@ -4,6 +4,7 @@
 //! only if it was built lossless, for a replay.
 
 mod counts;
+mod eviction;
 mod express;
 mod firewall;
 mod fragments;
@@ -103,7 +104,7 @@ impl Engine {
             is_lossless: settings.is_lossless,
             is_monitor: rules.is_none(),
             now: 0,
-            hand: SCRATCH,
+            eviction: eviction::Eviction::new(flows, rules.is_none()),
             sweep: Default::default(),
         };
         let cache = Cache::new(&settings.cache, settings.seed)?;

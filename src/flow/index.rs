@@ -4,6 +4,9 @@
 //! flows. The hash's top bits pick the bucket and its low 16 are the tag. An entry that finds its
 //! bucket full goes to the next one with room, and each bucket that it passes counts it, so a
 //! search stops at the first bucket that nothing has passed. Removal leaves no tombstones.
+//!
+//! Someone who knows the seed can make keys collide. So an entry stays within a few buckets of its
+//! own, and few may share a tag there. That bounds every search, and an insertion can fail.
 
 use std::io;
 
@@ -14,6 +17,10 @@ use crate::cpu;
 use crate::memory::Mapped;
 
 const FLOWS_PER_BUCKET: usize = 4;
+/// Chance fills so many buckets in a row about once in a million million insertions into a full table.
+const LONGEST_PATH: usize = 16;
+/// An entry passes fewer than this many with its own tag.
+pub const MOST_TWINS: usize = 8;
 pub const BYTES_PER_FLOW: usize = size_of::<Bucket>() / FLOWS_PER_BUCKET;
 
 #[derive(Clone, Copy, Zeroable)]
@@ -26,6 +33,13 @@ struct Bucket {
 }
 
 const _: () = assert!(size_of::<Bucket>() == 64);
+
+/// What keeps an entry out.
+#[derive(PartialEq, Eq)]
+enum Crowd {
+    Twins,
+    Neighbours,
+}
 
 pub struct Index {
     buckets: Mapped<Bucket>,
@@ -52,11 +66,11 @@ impl Index {
         (((hash >> 32) * self.buckets.len() as u64) >> 32) as usize
     }
 
-    /// Every bucket once, from the hash's own.
+    /// The buckets where a hash may be, from its own on.
     #[inline(always)]
     fn path(&self, hash: u64) -> impl Iterator<Item = usize> + use<> {
         let (home, len) = (self.home(hash), self.buckets.len());
-        (home..home + len).map(move |at| if at < len { at } else { at - len })
+        (home..home + len.min(LONGEST_PATH)).map(move |at| if at < len { at } else { at - len })
     }
 
     #[inline(always)]
@@ -84,17 +98,47 @@ impl Index {
         None
     }
 
-    /// There is always room, as the index has two ways for every slot of the table.
+    /// False if the index is crowded at this hash.
     #[inline]
-    pub fn insert(&mut self, hash: u64, slot: Slot) {
+    pub fn try_insert(&mut self, hash: u64, slot: Slot) -> bool {
+        let Ok((at, way)) = self.vacancy(hash) else { return false };
+        self.path(hash).take_while(|&passed| passed != at).for_each(|passed| self.buckets[passed].passed += 1);
+        let bucket = &mut self.buckets[at];
+        (bucket.tags[way], bucket.slots[way]) = (tag(hash), slot);
+        true
+    }
+
+    #[inline]
+    pub fn is_crowded(&self, hash: u64) -> bool {
+        self.vacancy(hash).is_err()
+    }
+
+    /// Where the index is crowded, the slots that are in the way.
+    pub fn rivals(&self, hash: u64) -> impl Iterator<Item = Slot> {
+        let only_twins = self.vacancy(hash) == Err(Crowd::Twins);
+        self.path(hash).flat_map(move |at| {
+            let bucket = &self.buckets[at];
+            let (twins, free) =
+                (cpu::match_short_tags(&bucket.tags, tag(hash)), cpu::match_short_tags(&bucket.tags, 0));
+            ways(if only_twins { twins } else { !free & 0xff }).map(|way| bucket.slots[way])
+        })
+    }
+
+    /// The first free way on the hash's path, and its bucket.
+    #[inline(always)]
+    fn vacancy(&self, hash: u64) -> Result<(usize, usize), Crowd> {
+        let mut twins = 0;
         for at in self.path(hash) {
-            let bucket = &mut self.buckets[at];
-            if let Some(way) = ways(cpu::match_short_tags(&bucket.tags, 0)).next() {
-                (bucket.tags[way], bucket.slots[way]) = (tag(hash), slot);
-                return;
+            let tags = &self.buckets[at].tags;
+            if let Some(way) = ways(cpu::match_short_tags(tags, 0)).next() {
+                return Ok((at, way));
             }
-            bucket.passed += 1;
+            twins += ways(cpu::match_short_tags(tags, tag(hash))).count();
+            if twins >= MOST_TWINS {
+                return Err(Crowd::Twins);
+            }
         }
+        Err(Crowd::Neighbours)
     }
 
     /// `slot` must have been inserted under `hash`.
@@ -110,5 +154,36 @@ impl Index {
             }
             bucket.passed -= 1;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn hashes_that_share_a_bucket_spill_over_a_bounded_path_and_leave_no_trace() {
+        // The last bucket's path wraps round.
+        let (mut index, hash) = (Index::new(4096).unwrap(), |slot: Slot| u64::MAX << 32 | u64::from(slot));
+        let held: Vec<Slot> = (1..1000).filter(|&slot| index.try_insert(hash(slot), slot)).collect();
+        assert_eq!(held.len(), 8 * LONGEST_PATH);
+        assert!(index.is_crowded(hash(1000)) && index.rivals(hash(1000)).eq(held.iter().copied()));
+        for &slot in &held {
+            assert_eq!(index.find(hash(slot), |found| found == slot), Some(slot));
+            index.remove(hash(slot), slot);
+            assert_eq!(index.find(hash(slot), |_| true), None);
+        }
+        assert!(index.buckets.iter().all(|bucket| bucket.passed == 0 && bucket.tags == [0; 8]));
+    }
+
+    #[test]
+    fn equal_hashes_cost_few_comparisons_and_keep_no_neighbour_out() {
+        let (mut index, compared) = (Index::new(4096).unwrap(), Cell::new(0));
+        assert_eq!((1..1000).filter(|&slot| index.try_insert(7, slot)).count(), MOST_TWINS);
+        assert!(index.try_insert(8, 1000));
+        assert_eq!(index.find(7, |_| compared.replace(compared.get() + 1) == usize::MAX), None);
+        assert_eq!((compared.get(), index.rivals(7).count()), (MOST_TWINS, MOST_TWINS));
     }
 }

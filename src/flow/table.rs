@@ -116,26 +116,34 @@ impl Table {
         self.index.find(hash, |slot| self[slot].has_key(key))
     }
 
-    /// Adds a flow that is not in the table. `None` if the table is full.
+    /// Adds a flow that is not in the table. `None` if the table is full, or crowded at this hash.
     #[inline]
     pub fn open(&mut self, key: &Key, hash: u64, now: Nanos) -> Option<Slot> {
-        let slot = match self.free {
-            SCRATCH if self.unused as usize == self.flows.len() => return None,
-            SCRATCH => {
-                self.unused += 1;
-                self.prefetch_whole(self.unused + 4);
-                self.unused - 1
-            }
-            slot => {
-                self.free = *self[slot].next_free();
-                self.prefetch_whole(self.free);
-                slot
-            }
-        };
+        let slot = self.next_slot();
+        if slot as usize == self.flows.len() || !self.index.try_insert(hash, slot) {
+            return None;
+        }
+        if self.free == SCRATCH {
+            self.unused += 1;
+            self.prefetch_whole(self.unused + 4);
+        } else {
+            self.free = *self[slot].next_free();
+            self.prefetch_whole(self.free);
+        }
         self[slot].begin(key, now);
-        self.index.insert(hash, slot);
         self.len += 1;
         Some(slot)
+    }
+
+    /// Whether keys that collide leave the index no place for this hash.
+    #[inline]
+    pub fn is_crowded(&self, hash: u64) -> bool {
+        self.index.is_crowded(hash)
+    }
+
+    /// The flows that crowd it out.
+    pub fn rivals(&self, hash: u64) -> impl Iterator<Item = Slot> {
+        self.index.rivals(hash)
     }
 
     /// The slot that the next new flow will take.
@@ -310,7 +318,7 @@ mod tests {
 
     #[test]
     fn agrees_with_a_map_even_when_every_key_collides() {
-        for hasher in [KeyHasher::new(1), KeyHasher::colliding()] {
+        for (hasher, room) in [(KeyHasher::new(1), 100), (KeyHasher::colliding(), index::MOST_TWINS)] {
             let (mut table, mut model) = (Table::new(100, hasher).unwrap(), HashMap::new());
             let mut random = fastrand::Rng::with_seed(2);
             for _ in 0..20_000 {
@@ -321,7 +329,7 @@ mod tests {
                     table.release(slot);
                 } else {
                     let slot = open(&mut table, key(number));
-                    assert_eq!(slot.is_none(), model.len() == 100);
+                    assert_eq!(slot.is_none(), model.len() == room);
                     model.extend(slot.map(|slot| (number, slot)));
                 }
                 assert_eq!(table.len(), model.len());

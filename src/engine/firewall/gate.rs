@@ -114,6 +114,7 @@ impl Gate {
             ledger.observe(slot, packet, frame);
         } else if seen.is_first {
             ledger.tracker.forget(&mut ledger.table, slot, frame.time);
+            ledger.eviction.note(&ledger.table, slot);
         }
         if let Verdict::Reject(how) = verdict {
             self.reject(ledger, slot, arrival, seen, how);
