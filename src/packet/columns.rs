@@ -72,6 +72,9 @@ impl Columns {
     /// Reads and hashes the simple ones among the frames.
     #[inline(always)]
     pub fn read(&mut self, frames: &[Frame], keying: Keying, hasher: KeyHasher) -> Kinds {
+        if keying.decap.is_on() {
+            return Kinds::default();
+        }
         let len = frames.len().min(BURST);
         frames[..len].iter().enumerate().for_each(|(index, frame)| self.words.take(index, frame));
         let (whole_vectors, vlan_bits) = (len.next_multiple_of(LANES).min(BURST), if keying.vlan { 0x0fff } else { 0 });

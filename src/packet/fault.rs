@@ -4,7 +4,7 @@
 pub enum Fault {
     /// The frame ends inside a link header or tag.
     LinkHeader,
-    /// More stacked tags, labels or extension headers than the parser follows.
+    /// More stacked tags, labels, extension headers or tunnels than the parser follows.
     TooDeep,
     /// The IP header is cut short, has the wrong version or an impossible header length.
     IpHeader,
@@ -18,10 +18,12 @@ pub enum Fault {
     UdpLength,
     /// The capture's snap length cut a header that was whole on the wire.
     Snapped,
+    /// A checksum of the tunnel around the packet is wrong.
+    TunnelChecksum,
 }
 
 impl Fault {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::LinkHeader,
         Self::TooDeep,
         Self::IpHeader,
@@ -30,6 +32,7 @@ impl Fault {
         Self::TransportHeader,
         Self::UdpLength,
         Self::Snapped,
+        Self::TunnelChecksum,
     ];
 
     /// The name of its counter.
@@ -43,6 +46,7 @@ impl Fault {
             Self::TransportHeader => "transport_header",
             Self::UdpLength => "udp_length",
             Self::Snapped => "snapped_header",
+            Self::TunnelChecksum => "tunnel_checksum",
         }
     }
 

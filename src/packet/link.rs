@@ -5,10 +5,13 @@ use super::{Fault, View, be16};
 
 /// More stacked headers than any real network uses.
 const MAX_LAYERS: usize = 32;
+/// A stack of MPLS labels counts as one layer.
+const MAX_LABELS: usize = 255;
 
 pub(super) const IPV4: u16 = 0x0800;
 pub(super) const VLAN: u16 = 0x8100;
 pub(super) const IPV6: u16 = 0x86dd;
+pub(super) const BRIDGED_ETHERNET: u16 = 0x6558;
 
 /// The framing that a frame starts with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,7 +79,16 @@ enum Layer {
 /// `None` for a frame that carries no IP.
 #[inline]
 pub(super) fn find_network(view: View, link: Link) -> Result<Option<Network>, Fault> {
-    let (mut layer, mut at, mut scope) = (Layer::Start(link), 0, Scope::default());
+    walk(view, Layer::Start(link), 0, Scope::default())
+}
+
+/// The same for a tunnel's payload, which starts at `at`.
+pub(super) fn find_payload(view: View, ether_type: u16, at: usize, scope: Scope) -> Result<Option<Network>, Fault> {
+    walk(view, Layer::EtherType(ether_type), at, scope)
+}
+
+#[inline(always)]
+fn walk(view: View, mut layer: Layer, mut at: usize, mut scope: Scope) -> Result<Option<Network>, Fault> {
     for _ in 0..MAX_LAYERS {
         let cursor = Cursor { view, at };
         let (next, length) = match layer {
@@ -142,7 +154,6 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     fn ether_type(self, ether_type: u16, scope: &mut Scope) -> Result<Step, Fault> {
-        const BRIDGED_ETHERNET: u16 = 0x6558;
         const VN_TAG: u16 = 0x8926;
         const BACKBONE_TAG: u16 = 0x88e7;
         match ether_type {
@@ -152,7 +163,8 @@ impl<'a> Cursor<'a> {
                 self.typed::<4>(2)
             }
             0x8847 | 0x8848 => Ok((Layer::Mpls, 0)),
-            0x8864 => self.pppoe(),
+            // The type says that it is a session's, so receivers ignore the code.
+            0x8864 => self.header::<6>().map(|_| (Layer::PppProtocol, 6)),
             BRIDGED_ETHERNET => Ok((Layer::Start(Link::Ethernet), 0)),
             VN_TAG => self.typed::<6>(4),
             BACKBONE_TAG => self.typed::<18>(16),
@@ -228,8 +240,13 @@ impl<'a> Cursor<'a> {
     }
 
     fn mpls(self) -> Result<Step, Fault> {
-        let is_bottom = self.header::<4>()?[2] & 1 == 1;
-        Ok((if is_bottom { Layer::MplsPayload } else { Layer::Mpls }, 4))
+        for label in 0..MAX_LABELS {
+            let is_bottom = Self { at: self.at + 4 * label, ..self }.header::<4>()?[2] & 1 == 1;
+            if is_bottom {
+                return Ok((Layer::MplsPayload, 4 * (label + 1)));
+            }
+        }
+        Err(Fault::TooDeep)
     }
 
     /// MPLS does not name its payload, so the first nibble has to tell.

@@ -7,6 +7,7 @@
 pub mod build;
 pub mod checksum;
 mod columns;
+mod decap;
 mod fault;
 mod hash;
 pub mod icmp;
@@ -21,14 +22,16 @@ mod steer;
 mod tests;
 mod tracked;
 pub mod transport;
+mod tunnel;
 
 pub use columns::{Columns, Kinds};
+pub use decap::Decap;
 pub use fault::Fault;
 pub use hash::KeyHasher;
 pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
 pub use scope::{Tunnel, TunnelKind};
-pub use steer::steering_addresses;
+pub use steer::{Steerer, steering_addresses};
 
 /// Nanoseconds since the Unix epoch, or a span of them.
 pub type Nanos = u64;
@@ -42,8 +45,10 @@ pub type Burst<'a> = arrayvec::ArrayVec<Frame<'a>, BURST>;
 pub mod protocol {
     pub const HOP_BY_HOP: u8 = 0;
     pub const ICMP: u8 = 1;
+    pub const IP_IN_IP: u8 = 4;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
+    pub const IPV6_IN_IP: u8 = 41;
     pub const ROUTING: u8 = 43;
     pub const GRE: u8 = 47;
     pub const AUTHENTICATION: u8 = 51;
@@ -81,8 +86,9 @@ pub enum Part {
     LaterFragment,
 }
 
-/// A fragment's place in its datagram.
+/// A fragment's place in its datagram. Packed, so that a [`Packet`] has no padding.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, packed)]
 pub struct Fragment {
     pub id: u32,
     /// Where this piece belongs in the fragmented data, in bytes.
@@ -112,17 +118,27 @@ pub struct Packet {
     pub payload_len: u32,
     /// Meaningful only when `part` is a fragment.
     pub fragment: Fragment,
+    /// The length of the Ethernet header inside a tunnel. Meaningful only when the key has a tunnel.
+    pub inner_link_len: u8,
 }
 
-/// What goes into a key besides addresses, ports and protocol.
+const _: () = assert!(size_of::<Packet>() == 80);
+
+/// How frames are read, and what goes into a key besides addresses, ports and protocol.
 #[derive(Clone, Copy, Debug)]
 pub struct Keying {
     pub vlan: bool,
+    /// Whether an IP length of 0 was left for a NIC to fill in, as in captures, rather than wrong.
+    pub offloaded_lengths: bool,
+    pub decap: Decap,
+    pub tunnel_id: bool,
+    /// Whether to check the outer checksums, which no later stage sees.
+    pub tunnel_checksums: bool,
 }
 
 impl Default for Keying {
     fn default() -> Self {
-        Self { vlan: true }
+        Self { vlan: true, offloaded_lengths: true, decap: Decap::default(), tunnel_id: true, tunnel_checksums: false }
     }
 }
 
@@ -137,10 +153,18 @@ impl Packet {
     /// UDP, straight after an IP header without options.
     #[inline(always)]
     pub fn read(&mut self, frame: &Frame, keying: Keying) -> bool {
-        plain::read(self, frame, keying) || {
+        (!keying.decap.is_on() && plain::read(self, frame, keying)) || self.read_unusual(frame, keying)
+    }
+
+    #[inline(never)]
+    fn read_unusual(&mut self, frame: &Frame, keying: Keying) -> bool {
+        if !keying.decap.is_on() || !plain::read(self, frame, keying) {
             self.read_any(frame, keying);
-            self.is_plain()
         }
+        if keying.decap.is_on() {
+            self.descend(frame, keying, 0);
+        }
+        self.is_plain()
     }
 
     fn is_plain(&self) -> bool {
@@ -151,7 +175,7 @@ impl Packet {
             && self.transport - self.network == bare_header
     }
 
-    #[inline(never)]
+    /// Reads as far as the outermost IP packet.
     fn read_any(&mut self, frame: &Frame, keying: Keying) {
         *self = Self::default();
         let view = View::of(frame);
@@ -160,20 +184,29 @@ impl Packet {
                 if !keying.vlan {
                     network.scope = scope::Scope::default();
                 }
-                self.read_network(view, network);
+                self.read_network(view, network, keying);
             }
             Ok(None) => {}
             Err(fault) => self.note(fault),
         }
     }
 
-    fn read_network(&mut self, view: View, network: link::Network) {
+    fn read_network(&mut self, view: View, network: link::Network, keying: Keying) {
         self.network = network.at as u32;
         let header = if network.is_ipv6 { ipv6::read(self, view) } else { ipv4::read(self, view) };
+        if header.is_ok() && !keying.offloaded_lengths && self.has_offloaded_length(view, network.is_ipv6) {
+            self.fault = Some(Fault::IpLength);
+        }
         match header {
             Ok(header) => transport::read(self, view, header, network.scope),
             Err(fault) => self.note(fault),
         }
+    }
+
+    /// Whether the IP length is 0, and the wire's was taken in its place.
+    fn has_offloaded_length(&self, view: View, is_ipv6: bool) -> bool {
+        let (field, empty) = if is_ipv6 { (4, 40) } else { (2, 0) };
+        self.end > self.network + empty && view.header(self.network as usize + field, Fault::IpHeader) == Ok(&[0, 0])
     }
 
     /// Keeps the first fault, which is the outermost.

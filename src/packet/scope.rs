@@ -67,6 +67,18 @@ impl Scope {
         }
     }
 
+    pub fn enter(&mut self, tunnel: Tunnel) {
+        if let third @ 1.. = std::mem::take(&mut self.vlans[2]) {
+            self.absorb(third.into());
+        }
+        match self.tunnel {
+            Some(Tunnel { id: Some(_), .. }) if tunnel.id.is_none() => return,
+            Some(Tunnel { id: Some(id), kind }) => self.absorb((kind as u64) << 32 | u64::from(id)),
+            _ => {}
+        }
+        self.tunnel = Some(tunnel);
+    }
+
     /// The top bit that every key keeps is set, so that no choice of values gives the digest of none.
     fn absorb(&mut self, value: u64) {
         let mixed = (u64::from(self.digest) << 35 ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -34,7 +34,9 @@ fn framings(ether_type: [u8; 2], ppp: u8, family: u8) -> Vec<(Link, Vec<u8>)> {
         (Link::Ethernet, [macs, &[0x81, 0, 0xe0, 0], kind].concat()),
         (Link::Ethernet, [macs, &[0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64]].concat()),
         (Link::Ethernet, [macs, &[0x88, 0x47, 0, 1, 1, 64, 0, 0, 0, 0], macs, kind].concat()),
+        (Link::Ethernet, [macs, &[0x88, 0x47], &[0, 1, 0, 64].repeat(254), &[0, 2, 1, 64]].concat()),
         (Link::Ethernet, [macs, &[0x88, 0x64], &pppoe].concat()),
+        (Link::Ethernet, [macs, &[0x88, 0x64, 0x11, 9], &pppoe[2..]].concat()),
         (Link::Ethernet, [macs, &[0, 60, 0xaa, 0xaa, 3, 0, 0, 0], kind].concat()),
         (Link::Ethernet, [macs, &[0x89, 0x26, 0, 0, 0, 0], kind].concat()),
         (Link::Ethernet, [macs, &[0x88, 0xe7, 0, 0, 0, 1], macs, kind].concat()),
@@ -120,7 +122,10 @@ fn keys_that_must_differ_do() {
     ];
     let keys: std::collections::HashSet<_> = frames.iter().map(|frame| parse(frame).key).collect();
     assert_eq!(keys.len(), frames.len());
-    assert_eq!(Packet::of(&build::frame(&stack(&[1, 2]), 0), Keying { vlan: false }).key, parse(&udp4()).key);
+    assert_eq!(
+        Packet::of(&build::frame(&stack(&[1, 2]), 0), Keying { vlan: false, ..Keying::default() }).key,
+        parse(&udp4()).key
+    );
 }
 
 #[test]
@@ -131,8 +136,11 @@ fn an_icmp_answer_joins_its_query_and_an_error_finds_what_it_quotes() {
     for (quoted, error) in [(udp4(), ("10.9.9.9", "10.0.0.2", 3)), (query, ("fd00::9", "fd00::2", 2))] {
         let error = build::icmp(error.0, error.1, error.2, 0, &quoted[14..]);
         assert_eq!(icmp::quoted_key(&parse(&error), &error), Some((parse(&quoted).key, parse(&quoted).flipped)));
-        let steering =
-            |bytes| steering_addresses(&build::frame(bytes, 0)).map(|pair| pair.addresses[0] ^ pair.addresses[1]);
+        let steering = |bytes| {
+            Steerer::new(Keying::default(), 1)
+                .addresses(&build::frame(bytes, 0))
+                .map(|pair| pair.addresses[0] ^ pair.addresses[1])
+        };
         assert_eq!(steering(&error), steering(&quoted));
     }
 }
@@ -159,6 +167,7 @@ fn each_fault_has_its_name_and_keeps_the_ports_if_they_are_there() {
     let cases = [
         (udp4()[..10].to_vec(), Fault::LinkHeader, false),
         (deep, Fault::TooDeep, false),
+        ([&[2; 12][..], &[0x88, 0x47], &[0, 1, 0, 64].repeat(255), &[0, 2, 1, 64]].concat(), Fault::TooDeep, false),
         (patched(udp4(), 14, &[0x44]), Fault::IpHeader, false),
         (patched(udp4(), 14, &[0x55]), Fault::IpHeader, false),
         (patched(udp4(), 16, &[0, 19]), Fault::IpLength, true),
@@ -190,6 +199,14 @@ fn lengths_come_from_the_wire_when_captured_or_offloaded_short() {
 }
 
 #[test]
+fn on_a_wire_an_ip_length_of_zero_is_wrong() {
+    let on_wire = Keying { offloaded_lengths: false, ..Keying::default() };
+    let fault = |bytes: Vec<u8>| Packet::of(&build::frame(&bytes, 0), on_wire).fault;
+    assert_eq!([patched(udp4(), 16, &[0, 0]), patched(tcp6(), 18, &[0, 0])].map(fault), [Some(Fault::IpLength); 2]);
+    assert_eq!([udp4(), patched(tcp6(), 18, &[0, 0, protocol::NO_NEXT_HEADER])].map(fault), [None; 2]);
+}
+
+#[test]
 fn damaged_frames_never_panic_and_the_short_cut_agrees_with_the_long_way() {
     let mut samples: Vec<_> = framed_samples().into_iter().map(|(link, bytes, _)| (link, bytes)).collect();
     let tcp4 = build::tcp("10.0.0.1:80", "10.0.0.2:4000", ACK, 0, 0, 30);
@@ -216,7 +233,7 @@ fn damaged_frames_never_panic_and_the_short_cut_agrees_with_the_long_way() {
         assert!(packet.transport <= packet.end && packet.payload(frame.bytes).len() <= captured);
         short_cuts += usize::from(plain::read(&mut slow, &frame, Keying::default()));
         let _ = (
-            steering_addresses(&frame),
+            Steerer::new(Keying::default(), 1).addresses(&frame),
             icmp::quoted_key(&packet, frame.bytes),
             checksum::transport_is_sound(&packet, frame.bytes),
         );

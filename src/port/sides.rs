@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
-use crate::packet::{Frame, Keying, Link, Packet, Part};
+use crate::packet::{Decap, Frame, Keying, Link, Packet, Part};
 
 /// One `NAME=MATCH,…` of the command line or configuration.
 #[derive(Clone, Debug, serde::Deserialize)]
@@ -86,6 +86,7 @@ pub struct Sides {
     names: Vec<String>,
     /// Most specific first.
     matches: Vec<(Match, u8)>,
+    decap: Decap,
 }
 
 impl Sides {
@@ -115,7 +116,12 @@ impl Sides {
             }
         }
         matches.sort_by_key(|(claim, _)| std::cmp::Reverse(claim.rank()));
-        Ok(Self { names, matches })
+        Ok(Self { names, matches, decap: Decap::default() })
+    }
+
+    /// Goes by the packets inside these tunnels.
+    pub fn inside(self, decap: Decap) -> Self {
+        Self { decap, ..self }
     }
 
     pub fn names(&self) -> &[String] {
@@ -143,8 +149,8 @@ impl Sides {
     }
 
     fn claim(&self, frame: &Frame, by_source: bool) -> u8 {
-        let packet = Packet::of(frame, Keying::default());
-        let ethernet = if frame.link == Link::Ethernet { frame.bytes } else { &[] };
+        let packet = Packet::of(frame, Keying { decap: self.decap, ..Keying::default() });
+        let ethernet = if let (Link::Ethernet, bytes) = packet.link_bytes(frame) { bytes } else { &[] };
         let mac = ethernet.get(if by_source { 6..12 } else { 0..6 });
         let (vlan, payload) = match ethernet.get(12..).unwrap_or_default() {
             [0x81, 0, high, low, rest @ ..] | [0x88, 0xa8, high, low, rest @ ..] => {

@@ -11,16 +11,21 @@ use super::pcapng::Pcapng;
 use super::source::{self, Bytes, Watch};
 use super::window::Window;
 
+/// Zeros read as frames of no length, and a crash can leave gigabytes of them.
+const MAX_EMPTIES: u32 = 1000;
+
 enum Decoder {
     Pcap(Pcap),
     Pcapng(Pcapng),
 }
 
 pub struct CaptureFile {
-    name: String,
+    pub name: String,
     window: Window,
     decoder: Decoder,
     frames: u64,
+    /// The frames of no length that have just come in a row.
+    empties: u32,
     cut: bool,
     /// The frame that the last successful [`advance`](Self::advance) found.
     pub held: Held,
@@ -36,7 +41,7 @@ impl CaptureFile {
     pub fn new(name: String, bytes: Bytes) -> Result<Self> {
         let mut window = Window::new(bytes);
         let decoder = recognise(&mut window).with_context(|| name.clone())?;
-        Ok(Self { name, window, decoder, frames: 0, cut: false, held: Held::default() })
+        Ok(Self { name, window, decoder, frames: 0, empties: 0, cut: false, held: Held::default() })
     }
 
     /// Moves to the next frame. False at the end of the file.
@@ -48,8 +53,13 @@ impl CaptureFile {
                 Decoder::Pcap(pcap) => pcap.step(&mut self.window),
                 Decoder::Pcapng(pcapng) => pcapng.step(&mut self.window),
             };
-            match step.with_context(|| format!("{}: frame {}, at byte {offset}", self.name, self.frames + 1))? {
+            let place = || format!("{}: frame {}, at byte {offset}", self.name, self.frames + 1);
+            match step.with_context(place)? {
                 Step::Frame(held) => {
+                    self.empties = if held.wire_len == 0 && held.place.is_empty() { self.empties + 1 } else { 0 };
+                    if self.empties > MAX_EMPTIES {
+                        bail!("{}: the file is damaged: over {MAX_EMPTIES} frames in a row have no length", place());
+                    }
                     self.held = held;
                     self.frames += 1;
                     return Ok(true);

@@ -14,10 +14,13 @@ use anyhow::{Context, Result, ensure};
 use super::file::CaptureFile;
 use super::layout::NotACapture;
 use super::source::{Watch, is_stdin};
+use super::timeline::Timeline;
 use crate::packet::{Frame, Nanos};
 
 /// Well under the usual limit of 1,024 descriptors.
 pub(super) const MAX_OPEN: usize = 256;
+/// Two years of files that rotate every minute.
+pub(super) const MAX_FILES: usize = 1 << 20;
 
 /// A file's next time, then its place among the inputs, which settles ties.
 type Turn = (Nanos, usize);
@@ -26,7 +29,7 @@ type Queue = BinaryHeap<Reverse<Turn>>;
 struct Input {
     path: PathBuf,
     /// Present while the file is in `Reader::open`.
-    file: Option<Box<CaptureFile>>,
+    file: Option<Box<Timeline>>,
 }
 
 #[derive(Default)]
@@ -35,7 +38,7 @@ pub struct Reader {
     unopened: Queue,
     open: Queue,
     /// The file that gave the last frame. It is in neither queue.
-    current: Option<(usize, Box<CaptureFile>)>,
+    current: Option<(usize, Box<Timeline>)>,
     /// The earliest turn in the queues: the current file goes on until then.
     rival: Option<Turn>,
     time: Nanos,
@@ -56,6 +59,7 @@ impl Reader {
 
     pub fn watched(paths: &[PathBuf], watch: Arc<Watch>) -> Result<Self> {
         ensure!(paths.iter().filter(|path| is_stdin(path)).count() < 2, "standard input can be read only once");
+        check_count(paths.len())?;
         let mut reader = Self { watch, ..Self::default() };
         for path in paths {
             if !is_stdin(path) && path.is_dir() { reader.add_folder(path)? } else { reader.add(path)? }
@@ -96,10 +100,12 @@ impl Reader {
     }
 
     fn add_folder(&mut self, folder: &Path) -> Result<()> {
-        let listing = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let list = |entries: fs::ReadDir| entries.take(MAX_FILES + 1).map(|entry| Ok(entry?.path())).collect();
+        let listing = fs::read_dir(folder).and_then(list);
         let mut paths: Vec<PathBuf> = listing.with_context(|| format!("cannot read {}", folder.display()))?;
+        check_count(self.inputs.len() + paths.len()).with_context(|| folder.display().to_string())?;
         paths.retain(|path| !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")));
-        paths.sort();
+        paths.sort_by(|one, other| counting_order(one).cmp(counting_order(other)));
         let mut captures = 0;
         for path in paths {
             match path.is_file().then(|| self.add(&path)) {
@@ -117,18 +123,18 @@ impl Reader {
         let index = self.inputs.len();
         let stored = fs::metadata(path).ok().filter(|metadata| metadata.is_file() && !is_stdin(path));
         let watch = if stored.is_some() { Arc::default() } else { self.watch.clone() };
-        let mut file = Box::new(CaptureFile::open(path, &watch)?);
+        let mut file = Box::new(Timeline::new(CaptureFile::open(path, &watch)?));
         self.inputs.push(Input { path: path.into(), file: None });
         self.has_pipe |= stored.is_none();
         let has_frame = file.advance()?;
-        self.is_derived |= file.is_derived();
+        self.is_derived |= file.file.is_derived();
         if !has_frame {
             self.close(&file);
         } else if let Some(metadata) = stored {
             self.file_bytes += metadata.len();
             self.unopened.push(Reverse((file.held.time, index)));
             // A later interface may be readable. If none is, the end of the file is an error.
-            while file.is_unreadable_so_far() && file.advance()? {}
+            while file.file.is_unreadable_so_far() && file.advance()? {}
         } else {
             self.enqueue(index, file);
         }
@@ -159,20 +165,33 @@ impl Reader {
                 break;
             }
             self.unopened.pop();
-            let mut file = Box::new(CaptureFile::open(&self.inputs[turn.1].path, &self.watch)?);
+            let mut file = Box::new(Timeline::new(CaptureFile::open(&self.inputs[turn.1].path, &self.watch)?));
             if file.advance()? { self.enqueue(turn.1, file) } else { self.close(&file) }
         }
         Ok(())
     }
 
-    fn enqueue(&mut self, index: usize, file: Box<CaptureFile>) {
+    fn enqueue(&mut self, index: usize, file: Box<Timeline>) {
         self.open.push(Reverse((file.held.time, index)));
         self.inputs[index].file = Some(file);
     }
 
-    fn close(&mut self, file: &CaptureFile) {
-        self.warnings.extend(file.link_warning());
+    fn close(&mut self, timeline: &Timeline) {
+        let file = &timeline.file;
+        self.warnings.extend(timeline.warnings().chain(file.link_warning()));
         // Stopping cuts a pipe off on purpose.
         self.warnings.extend(file.cut_warning().filter(|_| !self.watch.is_stopped()));
     }
+}
+
+fn check_count(files: usize) -> Result<()> {
+    ensure!(files <= MAX_FILES, "there are over {MAX_FILES} files; replay them in parts");
+    Ok(())
+}
+
+/// Puts `cap2` before `cap10`, as `tcpdump -C` means them: each number counts by its length first.
+fn counting_order(path: &Path) -> impl Iterator<Item = (usize, &[u8])> {
+    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    let runs = name.chunk_by(|one, other| one.is_ascii_digit() == other.is_ascii_digit());
+    runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { 0 }, run))
 }

@@ -12,6 +12,11 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 
 pub type Bytes = Box<dyn Read + Send>;
 
+/// A zstd stream may grow to the allowance, and then by this much for each of its own bytes.
+/// gzip cannot pass 1,032 to one, and traffic with payloads of zeros stays under that.
+const MAX_EXPANSION: u64 = 4096;
+const ALLOWANCE: u64 = 1 << 30;
+
 /// Lets another thread follow a reader, and end its input early.
 #[derive(Debug, Default)]
 pub struct Watch {
@@ -56,9 +61,37 @@ pub fn decompress(mut raw: impl Read + Send + 'static) -> io::Result<Bytes> {
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
         // The second form is a skippable frame, which pzstd writes first.
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(zstd::Decoder::new(whole)?),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(Zstd::new(Box::new(whole))?),
         _ => Box::new(whole),
     })
+}
+
+struct Zstd {
+    decoder: zstd::Decoder<'static, io::BufReader<Counted>>,
+    produced: u64,
+}
+
+impl Zstd {
+    fn new(raw: Bytes) -> io::Result<Self> {
+        Ok(Self { decoder: zstd::Decoder::new(Counted { raw, watch: Arc::default() })?, produced: 0 })
+    }
+}
+
+impl Read for Zstd {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let refusal = |why| io::Error::other(format!("{why}; if you trust it, pipe it in through `zstdcat --long=31`"));
+        let count = self.decoder.read(buffer).map_err(|error| match error.to_string().contains("too much memory") {
+            true => refusal("its compression window is over 128 MiB".into()),
+            false => error,
+        })?;
+        self.produced += count as u64;
+        let input = self.decoder.get_ref();
+        let consumed = input.get_ref().watch.bytes_read() - input.buffer().len() as u64;
+        if self.produced.saturating_sub(ALLOWANCE) / MAX_EXPANSION > consumed {
+            return Err(refusal(format!("it expands over {MAX_EXPANSION} times, as a decompression bomb does")));
+        }
+        Ok(count)
+    }
 }
 
 struct Counted {
