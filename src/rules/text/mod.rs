@@ -37,24 +37,7 @@ pub fn parse<'a>(
     context: &'a Context,
     files: &'a dyn Files,
 ) -> Result<Draft<'a>> {
-    let mut lexer = Lexer::new(file);
-    let token = lexer.token();
-    let mut parser = Parser {
-        lexer,
-        token,
-        previous: token.span,
-        braces: 0,
-        nesting: 0,
-        items_read: 0,
-        sources,
-        files,
-        including: vec![&file.path],
-        variables: term::Variables::default(),
-        values: value::Values::new(context, files),
-        draft: Draft::default(),
-        tables: HashMap::new(),
-        references: Vec::new(),
-    };
+    let mut parser = Parser::new(file, sources, context, files);
     parser.items(&mut Parser::command)?;
     parser.expect_end()?;
     if parser.items_read == 0 {
@@ -95,6 +78,27 @@ struct Reference<'a> {
 type Item<'p, 'a> = &'p mut dyn FnMut(&mut Parser<'a>) -> Result<()>;
 
 impl<'a> Parser<'a> {
+    fn new(file: &'a Source, sources: &'a Sources, context: &'a Context, files: &'a dyn Files) -> Self {
+        let mut lexer = Lexer::new(file);
+        let token = lexer.token();
+        Self {
+            lexer,
+            token,
+            previous: token.span,
+            braces: 0,
+            nesting: 0,
+            items_read: 0,
+            sources,
+            files,
+            including: vec![&file.path],
+            variables: term::Variables::default(),
+            values: value::Values::new(context, files),
+            draft: Draft::default(),
+            tables: HashMap::new(),
+            references: Vec::new(),
+        }
+    }
+
     fn advance(&mut self) -> Token<'a> {
         match self.next() {
             "{" => self.braces += 1,

@@ -220,7 +220,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn element(&mut self) -> Result<Term<'a>> {
+    pub(super) fn element(&mut self) -> Result<Term<'a>> {
         let start = self.token.span;
         let key = self.term()?;
         self.element_options()?;
