@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 
+use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 
 /// Rows for each halving of the distance to 100%, as in HdrHistogram's own output.
-const TICKS_PER_HALF: u32 = 5;
+pub const TICKS_PER_HALF: u32 = 5;
 
 /// Values are written in the unit that they were recorded in.
 pub fn write(histogram: &Histogram<u64>, mut output: impl Write) -> io::Result<()> {
@@ -25,6 +26,30 @@ pub fn write(histogram: &Histogram<u64>, mut output: impl Write) -> io::Result<(
     writeln!(output, "#[Max     = {:12.3}, Total count    = {:12}]", histogram.max() as f64, histogram.len())?;
     writeln!(output, "#[Buckets = {:12}, SubBuckets     = {sub_buckets:12}]", histogram.buckets())?;
     output.flush()
+}
+
+pub fn is_header(line: &str) -> bool {
+    line.split_whitespace().take(3).eq(["Value", "Percentile", "TotalCount"])
+}
+
+/// Each row's value, and the count up to it.
+pub fn read(text: &str) -> Result<Vec<(u64, u64)>> {
+    let mut rows = Vec::new();
+    for (number, line) in (1..).zip(text.lines().map(str::trim)) {
+        if !(line.is_empty() || line.starts_with('#') || is_header(line)) {
+            let row = row(line).with_context(|| format!("line {number} is not a value, a percentile and a count"))?;
+            let (value, count) = rows.last().copied().unwrap_or_default();
+            ensure!(row.0 >= value && row.1 >= count, "line {number} is out of order");
+            rows.push(row);
+        }
+    }
+    Ok(rows)
+}
+
+fn row(line: &str) -> Option<(u64, u64)> {
+    let mut columns = line.split_whitespace();
+    let value = columns.next()?.parse::<f64>().ok().filter(|value| (0.0..1e18).contains(value))?;
+    Some((value.round() as u64, columns.nth(1)?.parse().ok()?))
 }
 
 #[cfg(test)]
@@ -56,6 +81,16 @@ mod tests {
         assert_eq!(lines[..3], start);
         assert!(lines.iter().any(|line| line == "      50.000 0.500000000000         50           2.00"), "{lines:#?}");
         assert_eq!(lines[lines.len() - 4..], end);
+    }
+
+    #[test]
+    fn reading_gives_back_the_rows_and_names_a_bad_line() {
+        let text = lines(1..101).join("\r\n");
+        let rows = read(&text).unwrap();
+        assert!(rows.contains(&(50, 50)) && rows.ends_with(&[(100, 100)]), "{rows:?}");
+        let error = |from, to| read(&text.replacen(from, to, 1)).unwrap_err().to_string();
+        assert_eq!(error("1.000", "NaN"), "line 3 is not a value, a percentile and a count");
+        assert_eq!(error("1.000", "99"), "line 4 is out of order");
     }
 
     #[test]

@@ -1,0 +1,84 @@
+//! Which field of the summary is which metric. Names and labels are a promise to dashboards.
+//!
+//! A field is a path through the summary's JSON. `{cause}` takes every key of an object, as the
+//! label `cause`. `[app=label]` takes every element of a list, with its field `label` as the label
+//! `app`. A name that ends in `_total` is a counter, and any other a gauge.
+
+/// The field, the name after `flowcache_`, and the help text.
+pub type Family = (&'static str, &'static str, &'static str);
+
+#[rustfmt::skip]
+pub const FAMILIES: &[Family] = &[
+    ("packets", "packets_total", "Frames received."),
+    ("ip_packets", "ip_packets_total", "Frames whose IP addresses could be read."),
+    ("bytes", "bytes_total", "Wire length of the frames received."),
+    ("accepted", "accepted_packets_total", "Packets accepted."),
+    ("drops/{cause}", "dropped_packets_total", "Packets dropped."),
+    ("malformed/{cause}", "malformed_packets_total", "Packets with a damaged header."),
+    ("flows", "flows_total", "Flows created."),
+    ("seconds", "uptime_seconds", "Time since the first poll."),
+    ("workers", "workers", "Poll loops."),
+    ("records_lost", "records_lost_total", "Flow records and log lines that could not be queued or written."),
+
+    ("table/max_flows", "worker_max_flows", "Size of each worker's flow table."),
+    ("table/flows_at_end", "open_flows", "Flows in the tables."),
+    ("table/evicted", "evicted_flows_total", "Flows ended early to make room."),
+    ("table/packets_without_flow", "packets_without_flow_total", "Packets that found no room for their flow."),
+
+    ("cache/entries", "worker_cache_entries", "Size of each worker's flow cache."),
+    ("cache/hits", "cache_hits_total", "Lookups that the flow cache answered."),
+    ("cache/misses", "cache_misses_total", "Lookups that went on to the flow table."),
+    ("cache/stood_down", "cache_stood_down_total", "Lookups for which the predictor did not run."),
+
+    ("classifier/flows", "classifier_flows_total", "Flows that had payload, and so wanted a label."),
+    ("classifier/inferences", "classifier_inferences_total", "Inferences made by the model."),
+    ("classifier/shed", "classifier_shed_flows_total", "Flows left without a label."),
+    ("classifier/estimated_error/rate", "classifier_error_ratio", "Estimated share of labels that the model would not give."),
+    ("classifier/estimated_error/low", "classifier_error_low_ratio", "Lower bound of that share."),
+    ("classifier/estimated_error/high", "classifier_error_high_ratio", "Upper bound of that share."),
+    ("classifier/estimated_error/audits", "classifier_audits", "Cached labels checked against the model for that estimate."),
+    ("apps/[app=label]/flows", "app_flows_total", "Flows by application, counted with their records."),
+    ("apps/[app=label]/packets", "app_packets_total", "Packets by application, counted with their flows' records."),
+    ("apps/[app=label]/bytes", "app_bytes_total", "Bytes by application, counted with their flows' records."),
+
+    ("firewall/rules/[file,line,table,chain,comment]/packets", "rule_packets_total", "Packets that a rule or policy decided."),
+    ("firewall/rules/[file,line,table,chain,comment]/bytes", "rule_bytes_total", "Bytes that a rule or policy decided."),
+    ("firewall/counters/[file,line,name]/packets", "rule_statement_packets_total", "Packets seen by a counter statement."),
+    ("firewall/counters/[file,line,name]/bytes", "rule_statement_bytes_total", "Bytes seen by a counter statement."),
+    ("firewall/would_drop/{cause}", "would_drop_packets_total", "Packets that a dry run would have dropped."),
+    ("firewall/replies", "reject_replies_total", "Resets and ICMP errors made for rejected packets."),
+    ("firewall/reloads", "reloads_total", "Reloads of the rules."),
+    ("firewall/reloads_failed", "reloads_failed_total", "Reloads that left the old rules in place."),
+    ("firewall/logs_suppressed", "logs_suppressed_total", "Log lines over the rate limit."),
+
+    ("exports/[kind,target]/written", "export_written_records_total", "Flow records delivered."),
+    ("exports/[kind,target]/lost", "export_lost_records_total", "Flow records that will never be delivered."),
+    ("exports/[kind,target]/waiting", "export_waiting_records", "Flow records waiting in memory."),
+    ("exports/[kind,target]/spooled", "export_spooled_records", "Flow records waiting on disk."),
+
+    ("nic_dropped", "nic_dropped_packets_total", "Packets that never reached a worker."),
+    ("mbufs_missing", "missing_mbufs", "Buffers missing from the pool."),
+    ("ports/[port=name]/link_up", "port_link_up", "Whether the port has a link."),
+    ("ports/[port=name]/link_held", "port_link_held", "Whether the link is held down because the other port lost its own."),
+    ("ports/[port=name]/link_losses", "port_link_losses_total", "Times that the link went down."),
+    ("ports/[port=name]/received", "port_received_packets_total", "Packets received, by the NIC's count."),
+    ("ports/[port=name]/sent", "port_sent_packets_total", "Packets sent, by the NIC's count."),
+    ("ports/[port=name]/missed", "port_missed_packets_total", "Packets that found the receive queue full."),
+    ("ports/[port=name]/receive_errors", "port_receive_errors_total", "Damaged frames, by the NIC's count."),
+    ("ports/[port=name]/transmit_errors", "port_transmit_errors_total", "Frames that the NIC failed to send."),
+    ("ports/[port=name]/no_mbufs", "port_no_mbufs_total", "Times that the pool had no buffer for the NIC."),
+];
+
+/// Fields that are labels, follow from other metrics, or are served as histograms. The seed keys
+/// the hashes, so it must stay secret.
+pub const LEFT_OUT: &[&str] = &[
+    "seed",
+    "derived",
+    "dropped",
+    "mpps",
+    "latency_ns",
+    "latency_by_path_ns",
+    "time_to_label_ns",
+    "firewall/rules",
+    "firewall/counters",
+];

@@ -1,0 +1,49 @@
+//! The services through which people watch a run: latency files, the recording and the metrics.
+
+mod http;
+mod latency_files;
+mod metrics;
+mod opening;
+mod recorder;
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+
+pub use latency_files::{HistogramFolder, HistogramLog};
+pub use metrics::MetricsServer;
+pub use recorder::Recorder;
+
+use crate::export::output::Output;
+
+/// Where a replay's recording is until the replay ends.
+pub fn partial(path: &Path) -> PathBuf {
+    path.with_added_extension("partial")
+}
+
+/// Where a live run moves the file that it finds, which may tell why the last run ended.
+fn previous(path: &Path) -> PathBuf {
+    path.with_added_extension("1")
+}
+
+fn move_aside(path: &Path) -> Result<()> {
+    match std::fs::rename(path, previous(path)) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        moved => moved.with_context(|| format!("cannot move {} to {}", path.display(), previous(path).display())),
+    }
+}
+
+/// Whether `path` can be renamed, replaced and opened again, unlike a pipe, a device or a link.
+fn is_plain(path: &Path) -> bool {
+    path != Path::new("-") && path.symlink_metadata().ok().is_none_or(|metadata| metadata.is_file())
+}
+
+/// Fails now if writing would fail later, and leaves nothing behind.
+fn check_writable(path: &Path, inputs: &[PathBuf]) -> Result<()> {
+    Output::create(path, inputs).map(drop)
+}
+
+fn seconds_since_epoch() -> f64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}

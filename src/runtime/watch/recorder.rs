@@ -1,0 +1,177 @@
+//! Keeps a run's recording. The file is replaced whole, so a kill leaves the last good one.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::opening::Opening;
+use super::{check_writable, is_plain, move_aside, partial, previous, seconds_since_epoch};
+use crate::export::output::Output;
+use crate::export::recording::talkers::Talkers;
+use crate::export::recording::timeline::{Sample, Timeline};
+use crate::export::recording::{self, Distribution, Recording};
+use crate::export::sink::Sink;
+use crate::export::summary::Summary;
+use crate::export::totals::Totals;
+use crate::flow::Record;
+use crate::runtime::floor::lock;
+use crate::runtime::{Floor, Mode, Service};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// How long the workers of a replay at full speed sample themselves.
+const OPENING: Duration = Duration::from_millis(250);
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+
+pub struct Recorder {
+    /// What is known from the start.
+    heading: Recording,
+    destination: Destination,
+    opening: Option<Opening>,
+    timeline: Timeline,
+    talkers: Arc<Mutex<Talkers>>,
+}
+
+enum Destination {
+    /// A pipe, a device or a link, which gets only the finished recording.
+    Once(Output),
+    /// An earlier result stays until the replay has ended well.
+    Replay(PathBuf),
+    Live {
+        path: PathBuf,
+        has_moved_earlier: bool,
+    },
+}
+
+impl Destination {
+    fn open(path: &Path, is_live: bool, inputs: &[PathBuf]) -> Result<Self> {
+        if !is_plain(path) {
+            return Output::create(path, inputs).map(Self::Once);
+        }
+        check_writable(path, inputs)?;
+        match is_live {
+            true => check_writable(&previous(path), inputs)
+                .map(|()| Self::Live { path: path.into(), has_moved_earlier: false }),
+            false => check_writable(&partial(path), inputs).map(|()| Self::Replay(path.into())),
+        }
+    }
+
+    fn save_progress(&mut self, recording: &Recording) -> Result<()> {
+        match self {
+            Self::Once(_) => Ok(()),
+            Self::Replay(path) => write(recording, Output::create(&partial(path), &[])?),
+            Self::Live { path, has_moved_earlier } => {
+                if !*has_moved_earlier {
+                    move_aside(path)?;
+                    *has_moved_earlier = true;
+                }
+                write(recording, Output::create(path, &[])?)
+            }
+        }
+    }
+
+    fn finish(mut self, recording: &Recording) -> Result<()> {
+        match self {
+            Self::Once(file) => write(recording, file),
+            Self::Replay(path) => write(recording, Output::create(&path, &[])?).inspect(|()| {
+                // A short replay has made none.
+                let _ = std::fs::remove_file(partial(&path));
+            }),
+            Self::Live { .. } => self.save_progress(recording),
+        }
+    }
+}
+
+fn write(recording: &Recording, mut file: Output) -> Result<()> {
+    serde_json::to_writer(&mut file, recording)?;
+    file.write_all(b"\n")?;
+    file.commit()
+}
+
+impl Recorder {
+    /// `heading` names the run's inputs and rules.
+    pub fn open(path: &Path, heading: Recording, mode: Mode, inputs: &[PathBuf]) -> Result<Self> {
+        Ok(Self {
+            heading: Recording { format: recording::FORMAT.into(), version: recording::VERSION, ..heading },
+            destination: Destination::open(path, mode.is_live(), inputs)?,
+            opening: matches!(mode, Mode::Replay(None)).then(Opening::default),
+            timeline: Timeline::default(),
+            talkers: Arc::default(),
+        })
+    }
+
+    /// What finds the top talkers.
+    pub fn sink(&self) -> Box<dyn Sink> {
+        Box::new(TalkerSink(self.talkers.clone()))
+    }
+
+    fn sample(&mut self, workers: &[Totals]) {
+        if let Some(opening) = self.opening.take() {
+            opening.drain_into(&mut self.timeline, workers.len());
+        }
+        self.timeline.push(Sample::sum(&workers.iter().map(Sample::of).collect::<Vec<_>>()));
+    }
+
+    fn recording(&self, summary: &Summary, workers: &[Totals], unfinished: bool) -> Result<Recording> {
+        let histograms = recording::histograms(workers).filter(|(_, histogram)| !histogram.is_empty());
+        let talkers = lock(&self.talkers).top();
+        Ok(Recording {
+            unfinished,
+            summary: serde_json::to_value(summary)?,
+            intervals: self.timeline.intervals(),
+            histograms: histograms.map(|(name, histogram)| (name, Distribution::of(&histogram))).collect(),
+            talkers,
+            ..self.heading.clone()
+        })
+    }
+}
+
+impl Service for Recorder {
+    fn name(&self) -> &'static str {
+        "recorder"
+    }
+
+    fn prepare(&mut self, floor: &Floor) {
+        self.opening.iter().for_each(|opening| opening.start(floor));
+    }
+
+    /// Both sampling and saving grow rarer as the run grows older.
+    fn serve(&mut self, floor: &Floor) -> Result<()> {
+        self.heading.started = Some(seconds_since_epoch());
+        let (started, mut save_at, mut has_warned) = (Instant::now(), SECOND, false);
+        let mut wait = if self.opening.is_some() { OPENING } else { SHORTEST_INTERVAL };
+        while floor.pause(wait) {
+            let (workers, age) = (floor.totals(), started.elapsed());
+            self.sample(&workers);
+            wait = (age / 64).clamp(SHORTEST_INTERVAL, SECOND);
+            if age >= save_at {
+                save_at = age + (age / 8).clamp(SECOND, 10 * SECOND);
+                let recording = self.recording(&floor.summary(&workers), &workers, true)?;
+                // A later save has everything, so only the last one's failure is the run's.
+                if let Err(error) = self.destination.save_progress(&recording)
+                    && !std::mem::replace(&mut has_warned, true)
+                {
+                    eprintln!("warning: {error:#}; the recording goes on in memory");
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(mut self: Box<Self>, summary: &Summary, workers: &[Totals]) -> Result<()> {
+        self.sample(workers);
+        let recording = self.recording(summary, workers, false)?;
+        self.destination.finish(&recording)
+    }
+}
+
+struct TalkerSink(Arc<Mutex<Talkers>>);
+
+impl Sink for TalkerSink {
+    fn write(&mut self, record: &Record) -> Result<()> {
+        lock(&self.0).add(record);
+        Ok(())
+    }
+}
