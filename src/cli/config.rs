@@ -32,7 +32,7 @@ pub struct Config {
     pub cache: cache::Settings,
     pub classifier: classify::Settings,
     pub timeouts: Timeouts,
-    pub output: Output,
+    pub output: super::exports::Settings,
     /// The file that it came from.
     #[serde(skip)]
     pub path: Option<PathBuf>,
@@ -120,17 +120,6 @@ impl Default for Table {
     }
 }
 
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Output {
-    pub flows: Option<PathBuf>,
-    pub write: Option<PathBuf>,
-    #[serde(skip)]
-    pub with_replies: bool,
-    pub histogram: Option<PathBuf>,
-    pub log: Option<PathBuf>,
-}
-
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -173,24 +162,17 @@ impl Config {
         ensure!(FRAGMENT_MEMORY.contains(&memory), "fragment_memory is {memory}, but must be from 256Ki to 1Gi");
         self.sides()?;
         self.port_names()?;
+        self.output.validate()?;
         self.cache.validate()?;
         self.classifier.validate()
     }
 
     fn anchor(&mut self, folder: &Path) {
-        let Output { flows, write, histogram, log, .. } = &mut self.output;
-        let optional = [
-            &mut self.model,
-            &mut self.firewall.rules,
-            &mut self.classifier.chatcache.index,
-            flows,
-            write,
-            histogram,
-            log,
-        ]
-        .into_iter()
-        .flatten();
-        for path in optional.chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
+        let optional =
+            [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
+        for path in
+            optional.chain(self.output.paths_mut()).chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-")
+        {
             *path = folder.join(&path);
         }
     }

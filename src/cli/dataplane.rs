@@ -35,15 +35,8 @@ pub struct Flags {
     #[arg(long, value_enum, value_name = "VERDICT", help_heading = "Firewall")]
     non_ip: Option<NonIp>,
 
-    /// Write flow records as EVE JSON lines (- for standard output)
-    #[arg(long, value_name = "OUT", help_heading = "Output")]
-    flows: Option<PathBuf>,
-    /// Write the latency histogram in HdrHistogram's text format
-    #[arg(long, value_name = "OUT.hgrm", help_heading = "Output")]
-    histogram: Option<PathBuf>,
-    /// Add the lines of `log` statements to this file [default: standard error]
-    #[arg(long, value_name = "OUT", help_heading = "Output")]
-    log: Option<PathBuf>,
+    #[command(flatten)]
+    exports: super::exports::Flags,
     /// Print the summary as JSON
     #[arg(long, help_heading = "Output")]
     pub json: bool,
@@ -101,9 +94,7 @@ impl Flags {
         if needs_rules && firewall.rules.is_none() {
             return Err(usage_error("--dry-run, --host and --non-ip need --rules"));
         }
-        set(&mut config.output.log, self.log.clone());
-        set(&mut config.output.flows, self.flows.clone());
-        set(&mut config.output.histogram, self.histogram.clone());
+        self.exports.lay_over(&mut config.output)?;
         set(&mut config.workers, self.workers);
         set_list(&mut config.cores, &self.cores);
         set(&mut config.table.max_flows, self.max_flows);

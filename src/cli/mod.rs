@@ -4,6 +4,7 @@ mod check;
 mod config;
 mod dataplane;
 mod eval;
+mod exports;
 mod generate;
 mod plan;
 mod replay;

@@ -8,20 +8,20 @@ use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
 use super::eval::load_model;
-use super::{print, usage_error};
+use super::{exports, print};
 use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::filter::Filter;
+use crate::export::hgrm;
 use crate::export::output::Output;
+use crate::export::records::Names;
 use crate::export::summary::Summariser;
 use crate::export::terminal::Text;
 use crate::export::totals::Totals;
-use crate::export::{eve, hgrm};
 use crate::flow::Tracker;
 use crate::packet::Keying;
-use crate::port::capture;
 use crate::rules::Context;
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
 
@@ -49,7 +49,7 @@ pub struct Session {
 impl Session {
     /// Loads the model and rules and opens the outputs, so that a mistake shows before any packet moves.
     pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
-        check_outputs(&config, wants.json)?;
+        exports::check_apart(output_paths(&config).chain(&config.output.old_files()), wants.json)?;
         let model = config.labels.unwrap_or(true).then(|| load_model(config.model.as_deref())).transpose()?;
         let mut session = Self {
             // Small enough to survive a JSON reader that holds numbers as doubles.
@@ -67,7 +67,7 @@ impl Session {
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
         let Config { classifier, cores, .. } = session.config.clone();
         let model = model.map(|model| session.classifier(model)).transpose()?;
-        let plan = Plan {
+        let mut plan = Plan {
             mode,
             engine: session.engine(mode, &outputs)?,
             classifier,
@@ -79,6 +79,7 @@ impl Session {
             summariser: session.summariser(),
             warm_up: 0,
         };
+        exports::describe(&plan.outputs, &mut plan.summariser);
         Ok((session, plan))
     }
 
@@ -121,22 +122,10 @@ impl Session {
     }
 
     fn outputs(&self, mode: Mode, wants: Wants, inputs: &[PathBuf]) -> Result<Outputs> {
-        let (paths, firewall) = (&self.config.output, &self.config.firewall);
-        let mut outputs = Outputs::default();
-        if let Some(path) = &paths.flows {
-            let file = if mode.is_live() { Output::append(path, inputs) } else { Output::create(path, inputs) }?;
-            outputs.flows =
-                Some(eve::Writer::new(file, self.classes.names()).with_rules(self.catalog.clone(), firewall.dry_run));
-        }
-        if let Some(path) = paths.write.as_ref().filter(|_| !mode.is_live()) {
-            outputs.with_replies = paths.with_replies;
-            outputs.packets =
-                Some(capture::Writer::with_format(Output::create(path, inputs)?, capture::Format::for_path(path)));
-        }
-        outputs.log = match &paths.log {
-            Some(path) => Some(Box::new(Output::append(path, inputs)?)),
-            None => firewall.rules.is_some().then(|| Box::new(io::stderr()) as _),
-        };
+        let firewall = &self.config.firewall;
+        let names = Names::new(self.classes.clone(), self.catalog.clone(), firewall.dry_run);
+        let run = exports::Run { is_live: mode.is_live(), has_rules: firewall.rules.is_some(), inputs, names };
+        let mut outputs = self.config.output.open(&run)?;
         if let Some(filter) = wants.explain {
             let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken() {
                 true => Box::new(BufWriter::new(io::stderr())),
@@ -219,25 +208,5 @@ impl Session {
 }
 
 fn output_paths(config: &Config) -> impl Iterator<Item = &PathBuf> {
-    let output = &config.output;
-    [&output.flows, &output.write, &output.histogram, &output.log].into_iter().flatten()
-}
-
-/// Two outputs in one place would garble or replace each other.
-fn check_outputs(config: &Config, json: bool) -> Result<()> {
-    let place = |path: &Path| {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        path.canonicalize()
-            .or_else(|_| folder.canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default())))
-    };
-    let mut taken: Vec<PathBuf> = json.then(|| place(Path::new("-")).ok()).flatten().into_iter().collect();
-    for path in output_paths(config).filter(|path| *path != Path::new("/dev/null")) {
-        let Ok(place) = place(path) else { continue };
-        if taken.contains(&place) {
-            let name = if path == Path::new("-") { "standard output".into() } else { path.display().to_string() };
-            return Err(usage_error(format!("two outputs would both go to {name}")));
-        }
-        taken.push(place);
-    }
-    Ok(())
+    config.output.files()
 }

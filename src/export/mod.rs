@@ -7,6 +7,7 @@ pub mod explain;
 pub mod filter;
 pub mod hgrm;
 pub mod output;
+pub mod records;
 pub mod sink;
 pub mod summary;
 pub mod terminal;

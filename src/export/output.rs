@@ -42,15 +42,22 @@ impl Output {
         Ok(())
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// For a caller that has written nothing yet, and does its own buffering.
+    pub fn into_file(self) -> File {
+        self.file.into_parts().0
+    }
+
     fn open(
         path: &Path,
         inputs: &[PathBuf],
         open_file: impl FnOnce() -> io::Result<(File, Option<Draft>)>,
     ) -> Result<Self> {
-        let name = if is_dash(path) { "standard output".into() } else { path.display().to_string() };
-        if let Some(input) = overwritten_input(path, inputs) {
-            bail!("cannot write {name}: that would overwrite the input {}", input.display());
-        }
+        let name = name_of(path);
+        protect_inputs(path, inputs)?;
         let opened = if is_dash(path) { duplicate(io::stdout()).map(|file| (file, None)) } else { open_file() };
         let (file, draft) = opened.with_context(|| format!("cannot write {name}"))?;
         Ok(Self { name, file: BufWriter::with_capacity(BUFFER, file), draft })
@@ -108,8 +115,21 @@ impl Drop for Draft {
     }
 }
 
+/// An output as messages call it.
+pub fn name_of(path: &Path) -> String {
+    if is_dash(path) { "standard output".into() } else { path.display().to_string() }
+}
+
+/// Refuses an output that is one of the inputs.
+pub fn protect_inputs(output: &Path, inputs: &[PathBuf]) -> Result<()> {
+    match overwritten_input(output, inputs) {
+        Some(input) => bail!("cannot write {}: that would overwrite the input {}", name_of(output), input.display()),
+        None => Ok(()),
+    }
+}
+
 /// Where `path` leads, if that is a regular file or nothing yet.
-fn replaceable(path: &Path) -> Option<PathBuf> {
+pub fn replaceable(path: &Path) -> Option<PathBuf> {
     if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
         || path.as_os_str().as_encoded_bytes().ends_with(b"/")
     {
@@ -143,7 +163,7 @@ fn metadata(path: &Path, stream: impl AsFd) -> io::Result<Metadata> {
     if is_dash(path) { duplicate(stream)?.metadata() } else { fs::metadata(path) }
 }
 
-fn duplicate(stream: impl AsFd) -> io::Result<File> {
+pub fn duplicate(stream: impl AsFd) -> io::Result<File> {
     Ok(stream.as_fd().try_clone_to_owned()?.into())
 }
 

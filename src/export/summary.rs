@@ -65,6 +65,7 @@ pub struct Summary {
     /// From a flow's first packet to its label, on the packets' clock.
     pub time_to_label_ns: Latency,
     pub records_lost: u64,
+    pub exports: Vec<super::records::Figures>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs_missing: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]

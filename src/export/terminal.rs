@@ -35,7 +35,7 @@ impl Text<'_> {
     fn traffic(&self, out: &mut Formatter) -> fmt::Result {
         let Summary { packets, ip_packets, bytes, accepted, dropped, flows, seconds, mpps, nic, workers, .. } =
             *self.summary;
-        let Summary { drops, malformed, table, records_lost, mbufs_missing, nic_dropped, .. } = self.summary;
+        let Summary { drops, malformed, table, mbufs_missing, nic_dropped, .. } = self.summary;
         let what = format!("{}, {} IP", DecimalBytes(bytes), share(ip_packets, packets));
         row(out, "Packets", HumanCount(packets), &what)?;
         row(out, "Accepted", HumanCount(accepted), "")?;
@@ -60,7 +60,12 @@ impl Text<'_> {
         row(out, "Flows", HumanCount(flows), "")?;
         row_if_any(out, "Evicted", table.evicted, "the table was full: raise --max-flows")?;
         row_if_any(out, "Unrecorded", table.packets_without_flow, "packets found no room for their flow")?;
-        row_if_any(out, "Records lost", *records_lost, "the output failed or could not keep up")?;
+        for export in &self.summary.exports {
+            let target = printable(&export.target);
+            row_if_any(out, "Exported", export.written, &format!("to {target}"))?;
+            row_if_any(out, "Spooled", export.spooled, &format!("on disk, until {target} takes them"))?;
+            row_if_any(out, "Records lost", export.lost, &format!("{target} failed or could not keep up"))?;
+        }
         let plural = if workers == 1 { "" } else { "s" };
         let how = format!("{} on {workers} worker{plural}, {nic} NIC", span((seconds * 1e9) as u64));
         row(out, "Speed", format!("{mpps:.2} Mpps"), &how)

@@ -9,6 +9,7 @@ mod crew;
 mod errand;
 mod floor;
 mod inference;
+mod lane;
 mod models;
 mod os;
 mod outlet;
@@ -24,6 +25,7 @@ use std::thread;
 use anyhow::Result;
 
 pub use floor::{Floor, Service};
+pub use lane::Lane;
 pub use models::read_model;
 pub use outputs::Outputs;
 pub use pace::Pace;
@@ -129,8 +131,7 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, mut go_on: impl FnMut(u64) ->
         last_rules.iter().flatten().for_each(|rules| rulebook.retire(rules));
         rulebook.final_report()
     });
-    let mut summary = floor.summariser.summarise(&Totals::sum(&workers), firewall);
-    summary.records_lost += outputs.records_lost();
+    let summary = floor.summariser.summarise(&Totals::sum(&workers), firewall);
     let model = floor.models.as_ref().map_or(Ok(None), Models::finish);
     let (model, failure) = model.map_or_else(|error| (None, Some(error)), |model| (model, served.err()));
     Ok((ports, Finished { summary, workers, services, model, outputs, failure }))

@@ -1,172 +1,297 @@
 //! The way from the workers to the export thread.
 //!
-//! A live worker pushes into a bounded queue, and counts what does not fit. A replay's worker
-//! gathers a batch between checkpoints and waits to hand it over; the exporter takes one from each
-//! worker in turn, so its files are the same on every run and its packets are in capture order.
+//! A worker fills a batch of its own and swaps it for an empty one, so a record costs it one copy.
+//! The export thread polls, so handing over is no system call either.
+//!
+//! A live worker counts what finds no batch free. A replay's worker hands one over at each
+//! checkpoint, and waits for room; the export thread takes one from each worker in turn, so its
+//! files are the same on every run and its packets are in capture order.
 
+use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::sleep;
 use std::time::Duration;
 
-use crossbeam::channel::{self, Receiver, Sender};
 use crossbeam::queue::ArrayQueue;
 
 use super::outputs::Outputs;
 use crate::engine::Trace;
+use crate::export::records::Meter;
 use crate::flow::Record;
-use crate::packet::Frame;
+use crate::packet::{Frame, Nanos, SECOND};
 use crate::rules::{LogEvent, Ruleset};
 
-const LIVE_QUEUE: usize = 1 << 16;
-const BATCHES_WAITING: usize = 8;
-/// A shutdown has no checkpoints, so it hands over batches of this many events.
-const FULL_BATCH: usize = 4096;
-const LIVE_NAP: Duration = Duration::from_millis(2);
+const RECORDS_IN_BATCH: usize = 512;
+const LOGS_IN_BATCH: usize = 128;
+/// Enough to outlast a few time slices of the threads that share the export thread's core.
+const BATCHES: usize = 128;
+/// Frames and traces make batches large.
+const LARGE_BATCHES: usize = 16;
+/// How long a live worker holds a batch that is not full.
+const LINGER: Nanos = SECOND / 100;
+const LIVE_NAP: Duration = Duration::from_millis(4);
+const SHORT_NAP: Duration = Duration::from_micros(400);
 
-pub enum Event {
-    Record(Record),
-    /// With the ruleset that can put it into words.
-    Log(LogEvent, Arc<Ruleset>),
-    Trace(Trace),
-}
+/// With the ruleset that can put it into words.
+pub type Logged = (LogEvent, Arc<Ruleset>);
 
 #[derive(Default)]
-pub struct Batch {
-    events: Vec<Event>,
+struct Batch {
+    records: Vec<Record>,
+    logs: Vec<Logged>,
+    traces: Vec<Trace>,
     /// Accepted frames: the frame that decided each, the frame without its bytes, and where those lie.
     frames: Vec<(u64, Frame<'static>, Range<usize>)>,
     bytes: Vec<u8>,
+    /// Whether its worker has stopped polling, and so has time to wait for the exports.
+    is_parting: bool,
 }
 
 impl Batch {
+    fn live() -> Self {
+        Self { records: touched(RECORDS_IN_BATCH), logs: touched(LOGS_IN_BATCH), ..Self::default() }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.logs.is_empty()
+    }
+
     fn frames(&self) -> impl Iterator<Item = (u64, Frame<'_>)> {
         self.frames.iter().map(|(by, frame, bytes)| (*by, Frame { bytes: &self.bytes[bytes.clone()], ..*frame }))
     }
 }
 
-/// A worker's end.
-pub enum Outlet {
-    Live { queue: Arc<ArrayQueue<Event>>, lost: u64 },
-    Replay { batch: Batch, sender: Option<Sender<Batch>>, keeps_frames: bool, keeps_replies: bool },
+/// Room that a poll loop can fill without a page fault.
+fn touched<T>(capacity: usize) -> Vec<T> {
+    let mut room = Vec::with_capacity(capacity);
+    std::hint::black_box(room.spare_capacity_mut()).fill_with(mem::MaybeUninit::zeroed);
+    room
 }
 
-/// The exporter's end.
-pub enum Inlet {
-    Live(Vec<Arc<ArrayQueue<Event>>>),
-    Replay(Vec<Receiver<Batch>>),
+/// What one worker shares with the export thread. Either queue can hold all the batches that are in the two.
+struct Chute {
+    full: ArrayQueue<Batch>,
+    empty: ArrayQueue<Batch>,
+    is_closed: AtomicBool,
+}
+
+impl Chute {
+    fn is_finished(&self) -> bool {
+        self.is_closed.load(Ordering::Acquire) && self.full.is_empty()
+    }
+
+    /// The next batch, unless the worker has finished.
+    fn await_batch(&self, mut meanwhile: impl FnMut()) -> Option<Batch> {
+        while self.full.is_empty() && !self.is_finished() {
+            meanwhile();
+            sleep(SHORT_NAP);
+        }
+        self.full.pop()
+    }
+
+    fn give_back(&self, mut batch: Batch) {
+        batch.records.clear();
+        batch.logs.clear();
+        batch.traces.clear();
+        batch.frames.clear();
+        batch.bytes.clear();
+        self.empty.force_push(batch);
+    }
+}
+
+/// A worker's end.
+pub struct Outlet {
+    batch: Batch,
+    chute: Arc<Chute>,
+    is_live: bool,
+    is_wanted: bool,
+    is_parting: bool,
+    /// When a live worker next hands over whatever it has.
+    due: Nanos,
+    keeps_frames: bool,
+    keeps_replies: bool,
+    lost: u64,
+    log_meter: Option<Arc<Meter>>,
+}
+
+/// The export thread's end.
+pub struct Inlet {
+    chutes: Vec<Arc<Chute>>,
+    is_live: bool,
 }
 
 pub fn connect(workers: usize, is_live: bool, outputs: &Outputs) -> (Vec<Outlet>, Inlet) {
-    if is_live {
-        let queues: Vec<_> = (0..workers).map(|_| Arc::new(ArrayQueue::new(LIVE_QUEUE))).collect();
-        return (
-            queues.iter().map(|queue| Outlet::Live { queue: queue.clone(), lost: 0 }).collect(),
-            Inlet::Live(queues),
-        );
-    }
-    let (keeps_frames, is_wanted) = (outputs.wants_frames(), !outputs.is_empty());
-    let outlet = |sender| Outlet::Replay {
-        batch: Batch::default(),
-        sender: is_wanted.then_some(sender),
-        keeps_frames,
-        keeps_replies: outputs.with_replies,
+    let is_wanted = !outputs.is_empty();
+    let depth = if outputs.wants_frames() || outputs.wants_traces() { LARGE_BATCHES } else { BATCHES };
+    let new_batch = || if is_live && is_wanted { Batch::live() } else { Batch::default() };
+    let outlet = |_| {
+        let chute = Chute { full: ArrayQueue::new(depth), empty: ArrayQueue::new(depth), is_closed: false.into() };
+        while chute.empty.push(new_batch()).is_ok() {}
+        Outlet {
+            batch: new_batch(),
+            chute: Arc::new(chute),
+            is_live,
+            is_wanted,
+            is_parting: false,
+            due: 0,
+            keeps_frames: outputs.wants_frames(),
+            keeps_replies: outputs.with_replies,
+            lost: 0,
+            log_meter: outputs.log.as_ref().map(|log| log.meter()),
+        }
     };
-    let (outlets, receivers) = (0..workers)
-        .map(|_| channel::bounded(BATCHES_WAITING))
-        .map(|(sender, receiver)| (outlet(sender), receiver))
-        .unzip();
-    (outlets, Inlet::Replay(receivers))
+    let outlets: Vec<_> = (0..workers).map(outlet).collect();
+    let chutes = outlets.iter().map(|outlet| outlet.chute.clone()).collect();
+    (outlets, Inlet { chutes, is_live })
 }
 
 impl Outlet {
     #[inline]
-    pub fn push(&mut self, event: Event) {
-        match self {
-            Self::Live { queue, lost } => *lost += u64::from(queue.push(event).is_err()),
-            Self::Replay { batch, .. } => batch.events.push(event),
+    pub fn record(&mut self, record: Record) {
+        if self.batch.records.len() < RECORDS_IN_BATCH || self.make_room() {
+            self.batch.records.push(record);
+        } else {
+            self.lost += 1;
         }
     }
 
-    /// The same at shutdown, when even a live worker has time to wait.
-    pub fn push_patiently(&mut self, event: Event) {
-        while matches!(self, Self::Live { queue, .. } if queue.is_full() && Arc::strong_count(queue) > 1) {
-            std::thread::sleep(LIVE_NAP / 10);
+    pub fn log(&mut self, event: LogEvent, ruleset: &Arc<Ruleset>) {
+        if self.batch.logs.len() < LOGS_IN_BATCH || self.make_room() {
+            self.batch.logs.push((event, ruleset.clone()));
+        } else if let Some(meter) = &self.log_meter {
+            meter.turn_away(1);
         }
-        self.push(event);
-        if matches!(self, Self::Replay { batch, .. } if batch.events.len() >= FULL_BATCH) {
-            self.hand_over();
-        }
+    }
+
+    /// Only a replay has traces.
+    pub fn trace(&mut self, trace: Trace) {
+        self.batch.traces.push(trace);
     }
 
     #[inline]
     pub fn keeps_frames(&self) -> bool {
-        matches!(self, Self::Replay { keeps_frames: true, .. })
+        self.keeps_frames
     }
 
     pub fn keeps_replies(&self) -> bool {
-        matches!(self, Self::Replay { keeps_replies: true, .. })
+        self.keeps_replies
     }
 
     /// Keeps an accepted frame, which frame number `decided_by` let through.
     pub fn keep(&mut self, frame: &Frame, decided_by: u64) {
-        if let Self::Replay { batch, .. } = self {
-            let start = batch.bytes.len();
-            batch.bytes.extend_from_slice(frame.bytes);
-            batch.frames.push((decided_by, Frame { bytes: &[], ..*frame }, start..batch.bytes.len()));
+        let Batch { bytes, frames, .. } = &mut self.batch;
+        let start = bytes.len();
+        bytes.extend_from_slice(frame.bytes);
+        frames.push((decided_by, Frame { bytes: &[], ..*frame }, start..bytes.len()));
+    }
+
+    /// Sees to it that a live worker's records leave soon, however few they are.
+    #[inline]
+    pub fn tend(&mut self, now: Nanos) {
+        if self.is_live && now >= self.due {
+            self.due = now + LINGER;
+            if !self.batch.is_empty() {
+                self.try_hand_over();
+            }
         }
     }
 
+    /// From now on it waits for room, as even a live worker has time to at shutdown.
+    pub fn begin_parting(&mut self) {
+        self.is_parting = true;
+    }
+
+    /// Waits for room. Every worker of a replay does this at the same checkpoints.
     pub fn hand_over(&mut self) {
-        if let Self::Replay { batch, sender, .. } = self {
-            let batch = std::mem::take(batch);
-            // An exporter that is gone has its own error to report.
-            let _ = sender.as_ref().map(|sender| sender.send(batch));
+        while self.is_wanted && !self.try_hand_over() {
+            sleep(SHORT_NAP);
         }
     }
 
-    /// How many events have found the queue full.
+    /// Whether work that can wait, and that ends flows, may go on without risking their records.
+    pub fn has_room(&self) -> bool {
+        !self.is_live || self.chute.empty.len() > BATCHES / 2
+    }
+
+    /// How many records have found no room.
     pub fn lost(&self) -> u64 {
-        if let Self::Live { lost, .. } = self { *lost } else { 0 }
+        self.lost
     }
 
     pub fn close(mut self) {
+        self.begin_parting();
         self.hand_over();
+    }
+
+    /// False if the batch is full and must stay so. Between checkpoints a replay's just grows.
+    #[inline]
+    fn make_room(&mut self) -> bool {
+        if self.is_parting {
+            self.hand_over();
+        }
+        self.is_parting || !self.is_live || self.try_hand_over()
+    }
+
+    #[inline(never)]
+    fn try_hand_over(&mut self) -> bool {
+        let Some(empty) = self.chute.empty.pop() else { return false };
+        self.batch.is_parting = self.is_parting;
+        self.chute.full.force_push(mem::replace(&mut self.batch, empty));
+        true
+    }
+}
+
+impl Drop for Outlet {
+    fn drop(&mut self) {
+        self.chute.is_closed.store(true, Ordering::Release);
     }
 }
 
 impl Inlet {
-    /// Writes until every worker has closed its outlet.
+    /// Writes until every worker has closed its outlet, and then lets the exports finish.
     pub fn drain_into(self, outputs: &mut Outputs) {
-        match self {
-            Self::Live(queues) => drain_live(&queues, outputs),
-            Self::Replay(receivers) => drain_replay(&receivers, outputs),
+        outputs.start();
+        if !outputs.is_empty() {
+            if self.is_live { self.drain_live(outputs) } else { self.drain_replay(outputs) }
+        }
+        outputs.finish();
+    }
+
+    fn drain_live(&self, outputs: &mut Outputs) {
+        while !self.chutes.iter().all(|chute| chute.is_finished()) {
+            for chute in &self.chutes {
+                if let Some(batch) = chute.full.pop() {
+                    if batch.is_parting {
+                        outputs.begin_closing();
+                    }
+                    outputs.write(&batch.records, &batch.logs);
+                    chute.give_back(batch);
+                }
+            }
+            if self.chutes.iter().all(|chute| chute.full.is_empty()) {
+                outputs.pass_on();
+                sleep(LIVE_NAP);
+            }
         }
     }
-}
 
-fn drain_live(queues: &[Arc<ArrayQueue<Event>>], outputs: &mut Outputs) {
-    while queues.iter().any(|queue| Arc::strong_count(queue) > 1 || !queue.is_empty()) {
-        for queue in queues {
-            std::iter::from_fn(|| queue.pop()).take(FULL_BATCH).for_each(|event| outputs.write(&event));
+    fn drain_replay(&self, outputs: &mut Outputs) {
+        loop {
+            let next = |chute| Some((chute, Chute::await_batch(chute, || outputs.pass_on())?));
+            let (chutes, batches): (Vec<_>, Vec<_>) = self.chutes.iter().map(Arc::as_ref).filter_map(next).unzip();
+            if batches.is_empty() {
+                return;
+            }
+            batches.iter().for_each(|batch| outputs.write(&batch.records, &batch.logs));
+            let mut traces: Vec<_> = batches.iter().flat_map(|batch| &batch.traces).collect();
+            traces.sort_by_key(|trace| trace.number);
+            traces.into_iter().for_each(|trace| outputs.write_trace(trace));
+            let mut frames: Vec<_> = batches.iter().flat_map(Batch::frames).collect();
+            frames.sort_by_key(|&(decided_by, _)| decided_by);
+            frames.iter().for_each(|(_, frame)| outputs.write_frame(frame));
+            chutes.into_iter().zip(batches).for_each(|(chute, batch)| chute.give_back(batch));
         }
-        if queues.iter().all(|queue| queue.is_empty()) {
-            outputs.flush();
-            std::thread::sleep(LIVE_NAP);
-        }
-    }
-}
-
-fn drain_replay(receivers: &[Receiver<Batch>], outputs: &mut Outputs) {
-    loop {
-        let batches: Vec<_> = receivers.iter().filter_map(|receiver| receiver.recv().ok()).collect();
-        if batches.is_empty() {
-            return;
-        }
-        let mut events: Vec<_> = batches.iter().flat_map(|batch| &batch.events).collect();
-        events.sort_by_key(|event| if let Event::Trace(trace) = event { trace.number } else { 0 });
-        events.into_iter().for_each(|event| outputs.write(event));
-        let mut frames: Vec<_> = batches.iter().flat_map(Batch::frames).collect();
-        frames.sort_by_key(|&(decided_by, _)| decided_by);
-        frames.iter().for_each(|(_, frame)| outputs.write_frame(frame));
     }
 }

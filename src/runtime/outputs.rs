@@ -1,36 +1,43 @@
-//! The files that the export thread writes. A failure is kept for the end, and stops no packet.
+//! What the export thread feeds. A failure is kept for the end, and stops no packet.
 
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use anyhow::Result;
-use chrono::{Local, TimeZone};
 
-use super::outlet::Event;
-use crate::export::eve;
+use super::lane::Lane;
+use super::outlet::Logged;
+use crate::engine::Trace;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::output::Output;
 use crate::export::sink::Sink;
-use crate::export::terminal::printable;
+use crate::flow::Record;
 use crate::packet::Frame;
 use crate::port::capture;
 
+/// Records go to the exports in parcels of about this many, or fewer when there is a lull.
+const PARCEL: usize = 2048;
+
 #[derive(Default)]
 pub struct Outputs {
-    pub flows: Option<eve::Writer<Output>>,
+    pub exports: Vec<Lane<Record>>,
+    /// These run on the export thread itself, so they must never wait.
     pub sinks: Vec<Box<dyn Sink>>,
     pub packets: Option<capture::Writer<Output>>,
     /// Whether `packets` takes the replies of `reject` too.
     pub with_replies: bool,
     /// Where `log` statements go.
-    pub log: Option<Box<dyn Write + Send>>,
+    pub log: Option<Lane<Logged>>,
     pub explainer: Option<Explainer>,
     pub verdicts: Option<Verdicts>,
-    /// Set at the first failure, so that a replay can stop early.
+    /// Set at the first failure that cannot pass, so that a replay can stop early.
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
-    records_lost: u64,
+    parcel: Vec<Record>,
+    /// When the first live worker stopped polling.
+    closing_since: Option<Instant>,
 }
 
 impl Outputs {
@@ -39,7 +46,7 @@ impl Outputs {
     }
 
     pub fn wants_records(&self) -> bool {
-        self.flows.is_some() || !self.sinks.is_empty()
+        !self.exports.is_empty() || !self.sinks.is_empty()
     }
 
     pub fn wants_traces(&self) -> bool {
@@ -50,38 +57,57 @@ impl Outputs {
         self.packets.is_some()
     }
 
-    pub fn write(&mut self, event: &Event) {
-        match event {
-            Event::Record(record) => {
-                let written = self.flows.as_mut().map_or(Ok(()), |flows| flows.write(record));
-                self.records_lost += u64::from(written.is_err());
-                self.note(written.map_err(Into::into));
-                let written = self.sinks.iter_mut().try_for_each(|sink| sink.write(record));
-                self.note(written);
-            }
-            Event::Log(event, ruleset) => {
-                let time = Local.timestamp_nanos(event.time as i64).format("%Y-%m-%dT%H:%M:%S%.6f%z");
-                let line = format!("{time} {}\n", printable(&ruleset.format_log(event)));
-                let written = self.log.as_mut().map_or(Ok(()), |log| log.write_all(line.as_bytes()));
-                self.note(written.map_err(Into::into));
-            }
-            Event::Trace(trace) => {
-                self.verdicts.iter_mut().for_each(|verdicts| verdicts.add(trace));
-                self.explain(|explainer| explainer.write(trace));
-            }
+    /// Starts the exports' threads, which take the calling thread's cores and privileges.
+    pub(super) fn start(&mut self) {
+        self.exports.iter_mut().for_each(|lane| lane.start(&self.has_failed));
+        self.log.iter_mut().for_each(|lane| lane.start(&self.has_failed));
+    }
+
+    pub(super) fn write(&mut self, records: &[Record], logs: &[Logged]) {
+        let written = self.sinks.iter_mut().try_for_each(|sink| records.iter().try_for_each(|one| sink.write(one)));
+        self.note(written);
+        if !self.exports.is_empty() {
+            self.parcel.extend_from_slice(records);
+        }
+        if self.parcel.len() >= PARCEL {
+            self.pass_on();
+        }
+        if let Some(log) = self.log.as_mut().filter(|_| !logs.is_empty()) {
+            log.offer(logs.into(), self.closing_since);
         }
     }
 
-    pub fn write_frame(&mut self, frame: &Frame) {
+    /// Gives the records gathered so far to every export.
+    pub(super) fn pass_on(&mut self) {
+        if !self.parcel.is_empty() {
+            let parcel: Arc<[Record]> = self.parcel[..].into();
+            self.exports.iter_mut().for_each(|lane| lane.offer(parcel.clone(), self.closing_since));
+            self.parcel.clear();
+        }
+    }
+
+    pub(super) fn write_trace(&mut self, trace: &Trace) {
+        self.verdicts.iter_mut().for_each(|verdicts| verdicts.add(trace));
+        self.explain(|explainer| explainer.write(trace));
+    }
+
+    pub(super) fn write_frame(&mut self, frame: &Frame) {
         let written = self.packets.as_mut().map_or(Ok(()), |packets| packets.write(frame));
         self.note(written);
     }
 
-    pub fn flush(&mut self) {
-        let flushed = self.flows.as_mut().map_or(Ok(()), eve::Writer::flush);
-        self.note(flushed.map_err(Into::into));
-        let flushed = self.log.as_mut().map_or(Ok(()), Write::flush);
-        self.note(flushed.map_err(Into::into));
+    pub(super) fn begin_closing(&mut self) -> Instant {
+        *self.closing_since.get_or_insert_with(Instant::now)
+    }
+
+    /// Lets the exports finish side by side, and waits for them.
+    pub(super) fn finish(&mut self) {
+        let since = self.begin_closing();
+        self.pass_on();
+        self.exports.iter_mut().for_each(Lane::close);
+        self.log.iter_mut().for_each(Lane::close);
+        self.exports.iter_mut().for_each(|lane| lane.await_end(since));
+        self.log.iter_mut().for_each(|lane| lane.await_end(since));
         self.explain(|explainer| explainer.output.flush());
     }
 
@@ -100,18 +126,13 @@ impl Outputs {
         }
     }
 
-    /// How many records could not be written.
-    pub fn records_lost(&self) -> u64 {
-        self.records_lost
-    }
-
-    /// Puts the files in their places, unless writing one of them failed.
-    pub fn commit(mut self) -> Result<()> {
-        self.flush();
-        if let Some(failure) = self.failure {
-            return Err(failure);
-        }
+    /// Puts the files in their places, unless an output failed.
+    pub fn commit(self) -> Result<()> {
+        self.failure.map_or(Ok(()), Err)?;
+        self.exports.iter().try_for_each(Lane::outcome)?;
+        self.log.iter().try_for_each(Lane::outcome)?;
         let packets = self.packets.map(capture::Writer::finish).transpose()?;
-        self.flows.map(eve::Writer::into_inner).into_iter().chain(packets).try_for_each(Output::commit)
+        self.exports.into_iter().try_for_each(Lane::commit)?;
+        packets.map_or(Ok(()), Output::commit)
     }
 }

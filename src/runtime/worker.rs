@@ -8,7 +8,7 @@ use super::clock::Clock;
 use super::errand::InHand;
 use super::floor::Desk;
 use super::inference::Link;
-use super::outlet::{Event, Outlet};
+use super::outlet::Outlet;
 use super::pace::Schedule;
 use super::rulebook::Mailbox;
 use crate::cpu::bits;
@@ -58,6 +58,7 @@ impl Worker<'_> {
         self.poll(port);
         self.stopped = Some((self.clock.now(), self.engine.open_flows() as u64));
         self.desk.tray.close();
+        self.outlet.begin_parting();
         self.shut_down();
         self.desk.leave(&mut self, port);
         self.outlet.close();
@@ -189,7 +190,8 @@ impl Worker<'_> {
         if let Some(model) = &mut self.model {
             model.exchange(&mut self.engine, self.packets);
         }
-        self.export(Outlet::push);
+        self.export();
+        self.outlet.tend(self.now);
         if let Some(mailbox) = &self.mailbox {
             mailbox.deliver_to(&mut self.engine);
         }
@@ -198,12 +200,12 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn export(&mut self, push: impl Fn(&mut Outlet, Event)) {
-        self.engine.records().for_each(|record| push(&mut self.outlet, Event::Record(record)));
+    fn export(&mut self) {
+        self.engine.records().for_each(|record| self.outlet.record(record));
         if let Some(gate) = self.engine.gate() {
-            gate.take_traces().for_each(|trace| push(&mut self.outlet, Event::Trace(trace)));
+            gate.take_traces().for_each(|trace| self.outlet.trace(trace));
             while let Some(event) = gate.rules.judge.next_log() {
-                push(&mut self.outlet, Event::Log(event, gate.rules.judge.ruleset().clone()));
+                self.outlet.log(event, gate.rules.judge.ruleset());
             }
         }
     }
@@ -231,7 +233,7 @@ impl Worker<'_> {
                 Some(model) => model.make_room(&mut self.engine),
                 None => {}
             }
-            self.export(Outlet::push_patiently);
+            self.export();
         }
     }
 }

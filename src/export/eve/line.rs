@@ -1,28 +1,27 @@
-//! One line of JSON, built in a buffer that is used again.
+//! One line of JSON, added to a buffer.
 
 use std::net::IpAddr;
 
-use chrono::{DateTime, Local, TimeDelta, TimeZone};
+use chrono::Local;
 
-use crate::packet::{Nanos, SECOND};
+use super::Times;
+use crate::packet::Nanos;
 
 /// Keys and `text` values are written as they are, so they must need no escaping.
-#[derive(Default)]
-pub struct Line {
+pub struct Line<'a> {
     /// Every value is followed by a comma, which the end of its object replaces.
-    bytes: Vec<u8>,
-    minutes: [Option<Minute>; 32],
+    bytes: &'a mut Vec<u8>,
+    times: &'a mut Times,
 }
 
-impl Line {
-    pub fn start(&mut self) {
-        self.bytes.clear();
-        self.bytes.push(b'{');
+impl<'a> Line<'a> {
+    pub fn start(bytes: &'a mut Vec<u8>, times: &'a mut Times) -> Self {
+        bytes.push(b'{');
+        Self { bytes, times }
     }
 
-    pub fn finish(&mut self) -> &[u8] {
+    pub fn finish(&mut self) {
         self.close(b"}\n");
-        &self.bytes
     }
 
     #[inline]
@@ -80,12 +79,7 @@ impl Line {
 
     /// Local time, shaped `2024-01-02T03:04:05.000006+0000`.
     pub fn time(&mut self, key: &str, time: Nanos) {
-        let (number, nanos) = (time / (60 * SECOND), time % (60 * SECOND));
-        let slot = &mut self.minutes[number as usize % self.minutes.len()];
-        slot.take_if(|minute| minute.number != number);
-        let mut text = slot.get_or_insert_with(|| Minute::new(number, &Local)).text;
-        fill_digits(&mut text[17..19], (nanos / SECOND) as u32);
-        fill_digits(&mut text[20..26], (nanos % SECOND / 1000) as u32);
+        let text = self.times.text(time, &Local);
         self.text(key, text);
     }
 
@@ -110,44 +104,7 @@ impl Line {
     }
 }
 
-/// The text of a minute's start. Calendars and time zones are too slow to ask for every record.
-#[derive(Clone, Copy)]
-struct Minute {
-    number: u64,
-    text: [u8; 31],
-}
-
-impl Minute {
-    #[cold]
-    fn new<Zone: TimeZone>(number: u64, zone: &Zone) -> Self {
-        let start = (DateTime::UNIX_EPOCH + TimeDelta::minutes(number as i64)).with_timezone(zone).fixed_offset();
-        let mut text = [0; 31];
-        let formatted = start.format("%Y-%m-%dT%H:%M:00.000000%z").to_string();
-        text.iter_mut().zip(formatted.bytes()).for_each(|(place, byte)| *place = byte);
-        Self { number, text }
-    }
-}
-
-#[inline]
-fn fill_digits(places: &mut [u8], mut value: u32) {
-    for place in places.iter_mut().rev() {
-        *place = b'0' + (value % 10) as u8;
-        value /= 10;
-    }
-}
-
 #[inline]
 fn hex_digits(byte: u8) -> [u8; 2] {
     [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_minute_is_written_in_its_zone() {
-        let zone = chrono::FixedOffset::west_opt(3 * 3600 + 1800).unwrap();
-        assert_eq!(&Minute::new(1_704_164_645 / 60, &zone).text, b"2024-01-01T23:34:00.000000-0330");
-    }
 }

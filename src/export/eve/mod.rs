@@ -3,79 +3,91 @@
 mod line;
 #[cfg(test)]
 mod tests;
+mod times;
 
-use std::io::{self, Write};
-
-use super::catalog::Catalog;
 use super::community_id;
+use super::records::Names;
+use super::records::lines::Format;
 use crate::classify::{Label, Source};
 use crate::flow::tcp::State;
 use crate::flow::{Action, Judgement, Reason, Record};
 use crate::packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
-use crate::packet::{SECOND, icmp};
+use crate::packet::{SECOND, Tunnel, icmp};
 use line::Line;
+pub use times::Times;
 
 /// From the lowest bit up.
 const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ecn", "cwr"];
 
-/// Makes one write for each record, so `W` should be buffered.
-pub struct Writer<W: Write> {
-    output: W,
-    /// As JSON strings.
-    class_names: Vec<String>,
-    rules: RuleNames,
-    is_dry_run: bool,
-    line: Line,
+pub struct Eve {
+    names: Names,
+    times: Times,
 }
 
-/// Each rule as a JSON object, made when it is first needed.
-#[derive(Default)]
-struct RuleNames {
-    catalog: Catalog,
-    objects: ahash::HashMap<u32, String>,
+impl Eve {
+    pub fn new(names: Names) -> Self {
+        Self { names, times: Times::default() }
+    }
 }
 
-impl<W: Write> Writer<W> {
-    pub fn new(output: W, class_names: Vec<String>) -> Self {
-        let class_names = class_names.into_iter().map(|name| serde_json::Value::from(name).to_string()).collect();
-        Self { output, class_names, rules: RuleNames::default(), is_dry_run: false, line: Line::default() }
-    }
+impl Format for Eve {
+    type Item = Record;
 
-    /// Lets records name the rules that judged them.
-    pub fn with_rules(self, catalog: Catalog, is_dry_run: bool) -> Self {
-        Self { rules: RuleNames { catalog, ..self.rules }, is_dry_run, ..self }
-    }
+    const KIND: &'static str = "eve";
 
-    pub fn write(&mut self, record: &Record) -> io::Result<()> {
-        let line = &mut self.line;
-        line.start();
+    fn encode(&mut self, record: &Record, text: &mut Vec<u8>) {
+        let line = &mut Line::start(text, &mut self.times);
         line.time("timestamp", record.reported);
         line.number("flow_id", record.id);
         line.text("event_type", "flow");
         endpoints(line, record);
+        if let Some(Tunnel { kind, id }) = record.key.tunnel() {
+            line.object("tunnel", |line| {
+                line.text("type", kind.name());
+                id.into_iter().for_each(|id| line.number("id", id));
+            });
+        }
         if let Some(app_proto) = record.app_proto {
             line.text("app_proto", app_proto.name());
         }
-        line.object("flow", |line| flow(line, record, self.is_dry_run));
+        line.object("flow", |line| flow(line, record, self.names.is_dry_run));
         line.text("community_id", community_id::of(&record.key));
         if record.key.protocol() == TCP {
             line.object("tcp", |line| tcp(line, record));
         }
         if let Some(label) = record.app {
-            line.object("app", |line| app(line, label, &self.class_names));
+            line.object("app", |line| app(line, label, &mut self.names));
         }
         if record.judgement.action != Action::None {
-            line.object("firewall", |line| firewall(line, record.judgement, &mut self.rules, self.is_dry_run));
+            line.object("firewall", |line| firewall(line, record.judgement, &mut self.names));
         }
-        self.output.write_all(line.finish())
+        line.finish();
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
-        self.output.flush()
+    fn is_torn(line: &[u8]) -> bool {
+        let starts_like_ours = line.iter().zip(br#"{"timestamp":""#).all(|(byte, ours)| byte == ours);
+        starts_like_ours && serde_json::from_slice::<serde::de::IgnoredAny>(line).is_err()
     }
+}
 
-    pub fn into_inner(self) -> W {
-        self.output
+/// The types of an ICMP flow's messages.
+#[derive(Clone, Copy)]
+pub struct Icmp {
+    pub first: u8,
+    pub response: u8,
+    pub code: u8,
+}
+
+impl Icmp {
+    /// The key holds the query's type, even for a flow that began with the answer.
+    pub fn of(record: &Record) -> Option<Self> {
+        let key = &record.key;
+        (key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6())).then(|| {
+            let [query, code] = key.port(true).to_be_bytes();
+            let answer = icmp::counterpart(query, key.is_ipv6()).unwrap_or(query);
+            let (first, response) = if record.client_is_second { (answer, query) } else { (query, answer) };
+            Self { first, response, code }
+        })
     }
 }
 
@@ -95,18 +107,9 @@ fn endpoints(line: &mut Line, record: &Record) {
     line.json("ip_v", if key.is_ipv6() { "6" } else { "4" });
     match protocol_name(key.protocol()) {
         Some(name) => line.text("proto", name),
-        None => line.text("proto", [100, 10, 1].map(|unit| b'0' + key.protocol() / unit % 10)),
+        None => line.text("proto", protocol_digits(key.protocol())),
     }
-    if key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6()) {
-        icmp_types(line, record);
-    }
-}
-
-/// The key holds the query's type, even for a flow that began with the answer.
-fn icmp_types(line: &mut Line, record: &Record) {
-    let [query, code] = record.key.port(true).to_be_bytes();
-    let answer = icmp::counterpart(query, record.key.is_ipv6()).unwrap_or(query);
-    let (first, response) = if record.client_is_second { (answer, query) } else { (query, answer) };
+    let Some(Icmp { first, response, code }) = Icmp::of(record) else { return };
     line.number("icmp_type", first);
     line.number("icmp_code", code);
     if record.answered {
@@ -136,20 +139,14 @@ fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
     }
 }
 
-fn firewall(line: &mut Line, judgement: Judgement, rules: &mut RuleNames, is_dry_run: bool) {
-    let action = match judgement.action {
-        Action::Drop => "drop",
-        Action::Reject => "reject",
-        Action::None | Action::Accept => "accept",
-    };
-    line.text("action", action);
+fn firewall(line: &mut Line, judgement: Judgement, names: &mut Names) {
+    line.text("action", action_name(judgement.action));
     line.number("pkts_dropped", judgement.dropped);
-    if is_dry_run {
+    if names.is_dry_run {
         line.json("dry_run", "true");
     }
     if let Some(number) = judgement.rule {
-        let object = || serde_json::json!(rules.catalog.name(number).as_deref()).to_string();
-        line.json("rule", rules.objects.entry(number).or_insert_with(object));
+        line.json("rule", names.rule(number, |rule| serde_json::json!(rule).to_string()));
     }
 }
 
@@ -167,16 +164,27 @@ fn tcp(line: &mut Line, record: &Record) {
     line.text("state", tcp_state_name(record.tcp_state));
 }
 
-fn app(line: &mut Line, label: Label, class_names: &[String]) {
-    line.json("label", class_names.get(usize::from(label.class)).map_or("\"unknown\"", String::as_str));
-    let source = match label.source {
-        Source::Model => "model",
-        Source::Cache => "cache",
-    };
-    line.text("source", source);
+fn app(line: &mut Line, label: Label, names: &mut Names) {
+    line.json("label", names.label(label.class, |name| serde_json::Value::from(name).to_string()));
+    line.text("source", source_name(label.source));
 }
 
-fn flow_state(record: &Record) -> &'static str {
+pub fn source_name(source: Source) -> &'static str {
+    match source {
+        Source::Model => "model",
+        Source::Cache => "cache",
+    }
+}
+
+pub fn action_name(action: Action) -> &'static str {
+    match action {
+        Action::Drop => "drop",
+        Action::Reject => "reject",
+        Action::None | Action::Accept => "accept",
+    }
+}
+
+pub fn flow_state(record: &Record) -> &'static str {
     match record.tcp_state {
         State::LastAck | State::TimeWait | State::Close => "closed",
         State::SynSent | State::SynReceived | State::SimultaneousOpen => "new",
@@ -185,7 +193,7 @@ fn flow_state(record: &Record) -> &'static str {
     }
 }
 
-fn reason_name(reason: Reason) -> &'static str {
+pub fn reason_name(reason: Reason) -> &'static str {
     match reason {
         Reason::Timeout | Reason::Active => "timeout",
         Reason::Forced => "forced",
@@ -194,7 +202,7 @@ fn reason_name(reason: Reason) -> &'static str {
     }
 }
 
-fn tcp_state_name(state: State) -> &'static str {
+pub fn tcp_state_name(state: State) -> &'static str {
     match state {
         State::None => "none",
         State::SynSent | State::SimultaneousOpen => "syn_sent",
@@ -232,4 +240,9 @@ pub fn protocol_name(protocol: u8) -> Option<&'static str> {
         136 => "UDPLite",
         _ => return None,
     })
+}
+
+/// What stands for a protocol that has no name.
+pub fn protocol_digits(protocol: u8) -> [u8; 3] {
+    [100, 10, 1].map(|unit| b'0' + protocol / unit % 10)
 }

@@ -2,36 +2,15 @@ use chrono::DateTime;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::classify::Classes;
+use crate::export::records::samples::record;
 use crate::packet::{Nanos, build};
 
-/// The record of a flow that began with `frame`.
-fn record(frame: &[u8]) -> Record {
-    let packet = build::parse(frame);
-    Record {
-        key: packet.key,
-        client_is_second: packet.flipped,
-        id: (1 << 51) - 1,
-        start: 10 * SECOND - 1,
-        end: 12 * SECOND,
-        reported: 1_704_164_645 * SECOND + 6999,
-        packets: [3, 2],
-        bytes: [u64::MAX, 200],
-        tcp_flags: [0; 2],
-        tcp_state: State::None,
-        answered: false,
-        reason: Reason::Shutdown,
-        app: None,
-        app_proto: None,
-        judgement: Default::default(),
-    }
-}
-
 fn written(records: &[Record]) -> Vec<Value> {
-    let mut writer = Writer::new(Vec::new(), vec!["dns".into(), "a \"quoted\"\nnäme".into()]);
-    records.iter().for_each(|record| writer.write(record).unwrap());
-    writer.flush().unwrap();
-    let text = String::from_utf8(writer.into_inner()).unwrap();
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    let classes = Classes::new(&["dns".into(), "a \"quoted\"\nnäme".into()]);
+    let (mut eve, mut text) = (Eve::new(Names::new(classes, Default::default(), false)), Vec::new());
+    records.iter().for_each(|record| eve.encode(record, &mut text));
+    String::from_utf8(text).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
 /// Null for a field that is absent.
