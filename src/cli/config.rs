@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use crate::flow::Timeouts;
+use crate::packet::{Decap, Keying};
 use crate::port::dpdk::kind::bare_interface;
 use crate::port::sides::{Side, Sides};
 use crate::units::{Count, Span};
@@ -25,6 +26,7 @@ pub struct Config {
     pub seed: Option<u64>,
     pub model: Option<PathBuf>,
     pub labels: Option<bool>,
+    pub decap: Decap,
     pub replay: Replay,
     pub live: Live,
     pub firewall: Firewall,
@@ -44,6 +46,7 @@ pub struct Replay {
     pub files: Vec<PathBuf>,
     pub nic: Nic,
     pub sides: Vec<Side>,
+    pub dedup: Option<Span>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -112,11 +115,12 @@ pub enum NonIp {
 pub struct Table {
     pub max_flows: Count,
     pub vlan_in_key: bool,
+    pub tunnel_id_in_key: bool,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        Self { max_flows: Count(1_000_000), vlan_in_key: true }
+        Self { max_flows: Count(1_000_000), vlan_in_key: true, tunnel_id_in_key: true }
     }
 }
 
@@ -136,7 +140,17 @@ impl Config {
     }
 
     pub fn sides(&self) -> Result<Sides> {
-        Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)
+        Ok(Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)?.inside(self.decap))
+    }
+
+    pub fn keying(&self, is_live: bool) -> Keying {
+        Keying {
+            vlan: self.table.vlan_in_key,
+            offloaded_lengths: !is_live,
+            decap: self.decap,
+            tunnel_id: self.table.tunnel_id_in_key,
+            tunnel_checksums: self.firewall.rules.is_some() && self.firewall.checksums.unwrap_or(is_live),
+        }
     }
 
     /// A port with no name of its own has its interface's, or is `port0` or `port1`.

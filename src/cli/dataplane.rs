@@ -8,6 +8,7 @@ use clap::builder::BoolishValueParser;
 
 use super::config::{Config, NonIp};
 use super::usage_error;
+use crate::packet::Decap;
 use crate::units::Count;
 
 #[derive(clap::Args)]
@@ -15,6 +16,10 @@ pub struct Flags {
     /// Read settings from a TOML file; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Count and judge the packets inside tunnels: all kinds, or some of vxlan, geneve, gre, erspan,
+    /// gtp, ipip and vxlan:PORT
+    #[arg(long, value_name = "KINDS", num_args = 0..=1, require_equals = true, default_missing_value = "all")]
+    decap: Option<Decap>,
 
     /// Filter by this nftables ruleset, and read it again on SIGHUP [default: only monitor]
     #[arg(long, value_name = "FILE", help_heading = "Firewall")]
@@ -102,6 +107,7 @@ impl Flags {
         set(&mut config.cache.entries, self.cache_entries.map(|count| count.0 as usize));
         set(&mut config.model, self.model.clone());
         set(&mut config.labels, self.no_labels.then_some(false));
+        set(&mut config.decap, self.decap);
         set(&mut config.seed, self.seed);
         config.validate().map_err(|error| usage_error(format!("{error:#}")))?;
         Ok(config)

@@ -20,7 +20,7 @@ use crate::port::dpdk;
 use crate::port::sides::Side;
 use crate::port::virtual_nic::{self, Feed};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
-use crate::units::Count;
+use crate::units::{Count, Span};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
@@ -48,6 +48,9 @@ pub struct Args {
     /// Play at the capture's own pace, and time each packet from when it was due
     #[arg(long, conflicts_with = "rate")]
     realtime: bool,
+    /// Leave out a mirror port's copies: packets that repeat one within this time [default: 10ms]
+    #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
+    dedup: Option<Span>,
     #[command(flatten)]
     flags: Flags,
     /// Name a port, and say which packets come in there: by source prefix (lan=10.0.0.0/8),
@@ -79,6 +82,7 @@ impl Args {
         let mut config = self.flags.config(file)?;
         set_list(&mut config.replay.files, captures);
         set(&mut config.replay.nic, self.nic);
+        set(&mut config.replay.dedup, self.dedup);
         config.output.with_replies = self.with_replies;
         set(&mut config.output.write, self.write.clone());
         set_list(&mut config.replay.sides, &self.sides);
@@ -179,7 +183,7 @@ impl Player {
             }
             !must_stop
         };
-        let played = match session.config.replay.nic {
+        let mut played = match session.config.replay.nic {
             Nic::Builtin => runtime::run(ports, plan, go_on)?.1,
             Nic::Dpdk => {
                 let (ports, rings) = dpdk::replay::wrap(ports)?;
@@ -192,6 +196,7 @@ impl Player {
         progress.bar.inspect(ProgressBar::finish_and_clear);
         let outcome = feed.finish();
         self.warnings = outcome.warnings;
+        played.summary.duplicates = session.config.replay.dedup.map(|_| outcome.duplicates);
         if let count @ 1.. = unclaimed.load(Ordering::Relaxed) {
             let count = HumanCount(count);
             self.warnings.push(format!("no --side claims {count} of the frames, so they came in on a port with no name; NAME=rest would take them"));
@@ -220,6 +225,8 @@ impl Player {
             seed: session.seed,
             sides: has_sides.then(|| Arc::new(way_in) as _),
             preload: self.preload,
+            keying: session.config.keying(false),
+            dedup: session.config.replay.dedup.map(|window| window.0),
         })
     }
 }

@@ -21,7 +21,6 @@ use crate::export::summary::Summariser;
 use crate::export::terminal::Text;
 use crate::export::totals::Totals;
 use crate::flow::Tracker;
-use crate::packet::Keying;
 use crate::rules::Context;
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
 
@@ -148,7 +147,7 @@ impl Session {
         let needs_router = !mode.is_live() && sides.names().len() > 1;
         Ok(engine::Settings {
             max_flows: table.max_flows.0 as u32,
-            keying: Keying { vlan: table.vlan_in_key, ..Keying::default() },
+            keying: self.config.keying(mode.is_live()),
             tracker: Tracker {
                 timeouts: timeouts.clone(),
                 pickup: firewall.pickup,

@@ -71,7 +71,8 @@ fn describe(flow: Option<(Key, bool)>) -> String {
         let icmp_type = icmp::counterpart(query, key.is_ipv6()).filter(|_| flipped).unwrap_or(query);
         text += &format!(" type {icmp_type} code {code}");
     }
-    key.vlans().fold(text, |text, id| format!("{text} vlan {id}"))
+    let text = key.vlans().fold(text, |text, id| format!("{text} vlan {id}"));
+    key.tunnel().into_iter().fold(text, |text, tunnel| format!("{text} in {tunnel}"))
 }
 
 /// A verdict, and the rule or check behind it.

@@ -66,6 +66,9 @@ pub struct Summary {
     pub time_to_label_ns: Latency,
     pub records_lost: u64,
     pub exports: Vec<super::records::Figures>,
+    /// The frames that `--dedup` left out, which count nowhere else.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub duplicates: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs_missing: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]

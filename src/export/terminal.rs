@@ -38,6 +38,7 @@ impl Text<'_> {
         let Summary { drops, malformed, table, mbufs_missing, nic_dropped, .. } = self.summary;
         let what = format!("{}, {} IP", DecimalBytes(bytes), share(ip_packets, packets));
         row(out, "Packets", HumanCount(packets), &what)?;
+        row_if_any(out, "Duplicates", self.summary.duplicates.unwrap_or(0), "left out by --dedup")?;
         row(out, "Accepted", HumanCount(accepted), "")?;
         row(out, "Dropped", HumanCount(dropped), &causes(drops))?;
         if let Some(firewall) = &self.summary.firewall {

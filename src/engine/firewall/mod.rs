@@ -130,7 +130,8 @@ impl Firewall {
             give_up(gate, ledger, &datagram, Cause::FragmentMemory, keying);
             return Ok(());
         }
-        let whole = datagram.assemble(&mut self.assembly, frame.time).map(|whole| (whole, Packet::of(&whole, keying)));
+        let read = |whole| Some((whole, Packet::of_reassembled(&whole, datagram.frames(), keying)?));
+        let whole = datagram.assemble(&mut self.assembly, frame.time).and_then(read);
         let Some((whole, packet)) = whole.filter(|(_, packet)| packet.part == Part::Whole) else {
             give_up(gate, ledger, &datagram, Cause::Malformed, keying);
             return Ok(());

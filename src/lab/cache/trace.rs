@@ -76,7 +76,7 @@ impl<V: FnMut(&[Access])> Batches<V> {
 
 fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<bool> {
     let mut recorder = Recorder::new(seed, MAX_FLOWS)?;
-    let options = Options { files: vec![path.into()], loops: 1, workers: 1, seed, sides: None, preload: false };
+    let options = Options { files: vec![path.into()], seed, ..Options::default() };
     let (ports, feed) = virtual_nic::open(&options)?;
     for mut port in ports {
         loop {

@@ -36,7 +36,9 @@ pub struct Chunk {
     lines: Vec<Line>,
     /// Each worker's frames.
     slots: Vec<Vec<Slot>>,
+    /// With the duplicates, which have a number but no slot.
     pub frames: usize,
+    pub duplicates: u64,
     /// This and `last_time` are as in the first pass.
     first_number: u64,
     pub last_time: Nanos,
@@ -50,22 +52,32 @@ impl Chunk {
         self.lines.clear();
         self.slots.resize_with(workers, Vec::new);
         self.slots.iter_mut().for_each(Vec::clear);
-        self.frames = 0;
+        (self.frames, self.duplicates) = (0, 0);
     }
 
     #[inline]
     pub fn push(&mut self, frame: &Frame, worker: usize) {
-        let Frame { bytes, time, number, wire_len, link, side } = *frame;
-        if self.frames == 0 {
-            self.first_number = number;
-        }
+        let Frame { bytes, time, wire_len, link, side, .. } = *frame;
         let start = self.lines.len() * LINE;
         self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
         let (start, len, index) = (start as u32, bytes.len() as u32, self.frames as u16);
         self.slots[worker].push(Slot { time, start, len, wire_len, index, link, side });
+        self.count(frame);
+    }
+
+    pub fn skip_duplicate(&mut self, frame: &Frame) {
+        self.duplicates += 1;
+        self.count(frame);
+    }
+
+    #[inline]
+    fn count(&mut self, frame: &Frame) {
+        if self.frames == 0 {
+            self.first_number = frame.number;
+        }
         self.frames += 1;
-        self.last_time = time;
+        self.last_time = frame.time;
     }
 
     pub fn is_full(&self) -> bool {

@@ -9,8 +9,9 @@ use anyhow::{Result, ensure};
 use crossbeam::channel::{SendTimeoutError, Sender};
 
 use super::chunk::{Chunk, Lot, Play, Shift};
+use super::dedup::Dedup;
 use super::{Options, Outcome};
-use crate::packet::{Frame, KeyHasher, Nanos, steering_addresses};
+use crate::packet::{Frame, KeyHasher, Nanos, Steerer};
 use crate::port::capture::{LATEST, Reader, Watch};
 
 /// From the last frame of one pass to the first of the next.
@@ -24,6 +25,7 @@ const PATIENCE: Duration = Duration::from_millis(50);
 pub struct Shared {
     pub watch: Arc<Watch>,
     played: AtomicU64,
+    duplicates: AtomicU64,
     abandoned: AtomicBool,
 }
 
@@ -77,6 +79,7 @@ impl Feeder {
 
     pub fn run(mut self) -> Outcome {
         self.outcome.error = self.play().err();
+        self.outcome.duplicates = self.shared.duplicates.load(Relaxed);
         self.outcome
     }
 
@@ -143,6 +146,7 @@ impl Feeder {
             }
         }
         self.shared.played.fetch_add(chunks.iter().map(|chunk| chunk.input_bytes).sum(), Relaxed);
+        self.shared.duplicates.fetch_add(chunks.iter().map(|chunk| chunk.duplicates).sum(), Relaxed);
     }
 
     /// False if nobody will take the lot.
@@ -162,6 +166,8 @@ struct Decoder {
     reader: Reader,
     options: Options,
     hasher: KeyHasher,
+    steerer: Steerer,
+    dedup: Option<Dedup>,
     watch: Arc<Watch>,
     /// Chunks that were handed out, oldest first. Each is used again once the workers let go.
     lent: VecDeque<Arc<Chunk>>,
@@ -179,6 +185,8 @@ impl Decoder {
             reader,
             options: options.clone(),
             hasher: KeyHasher::new(options.seed),
+            steerer: Steerer::new(options.keying, options.seed),
+            dedup: options.dedup.map(|window| Dedup::new(window, options.keying, options.seed)),
             bytes_counted: watch.bytes_read(),
             watch,
             lent: VecDeque::new(),
@@ -222,10 +230,14 @@ impl Decoder {
             && let Some(mut frame) = self.reader.next_frame()?
         {
             self.first_time.get_or_insert(frame.time);
+            if self.dedup.as_mut().is_some_and(|dedup| dedup.is_copy(&frame)) {
+                chunk.skip_duplicate(&frame);
+                continue;
+            }
             if let Some(sides) = &self.options.sides {
                 frame.side = sides(&frame);
             }
-            chunk.push(&frame, steer(&frame, &self.hasher, self.options.workers));
+            chunk.push(&frame, steer(&frame, &mut self.steerer, &self.hasher, self.options.workers));
         }
         Ok(())
     }
@@ -233,11 +245,11 @@ impl Decoder {
 
 /// The worker for a frame. The first takes all that are not IP.
 #[inline]
-fn steer(frame: &Frame, hasher: &KeyHasher, workers: usize) -> usize {
+fn steer(frame: &Frame, steerer: &mut Steerer, hasher: &KeyHasher, workers: usize) -> usize {
     if workers == 1 {
         return 0;
     }
-    let Some(pair) = steering_addresses(frame) else { return 0 };
+    let Some(pair) = steerer.addresses(frame) else { return 0 };
     let hash = hasher.hash_pair(pair.addresses[0], pair.addresses[1]);
     (((hash >> 32) * workers as u64) >> 32) as usize
 }

@@ -6,6 +6,7 @@
 //! for the slowest worker, and nothing is lost.
 
 mod chunk;
+mod dedup;
 mod feeder;
 mod port;
 #[cfg(test)]
@@ -19,7 +20,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel;
 
 use super::capture::Reader;
-use crate::packet::Frame;
+use crate::packet::{Frame, Keying, Nanos};
 use feeder::{Feeder, Shared};
 pub use port::VirtualPort;
 
@@ -46,12 +47,25 @@ pub struct Options {
     pub sides: Option<Sides>,
     /// Decodes everything before [`open`] returns.
     pub preload: bool,
+    /// As the engines have it, so that frames are steered by the flow that those will find.
+    pub keying: Keying,
+    /// Leaves out a frame that repeats one at most this much earlier.
+    pub dedup: Option<Nanos>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (files, keying) = Default::default();
+        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None }
+    }
 }
 
 /// How the input turned out. Every frame before an error was delivered.
 #[derive(Debug, Default)]
 pub struct Outcome {
     pub warnings: Vec<String>,
+    /// The frames that were left out as copies.
+    pub duplicates: u64,
     pub error: Option<anyhow::Error>,
 }
 
@@ -103,7 +117,7 @@ impl Feed {
     /// Call it once the ports have ended. Any that have not are cut short.
     pub fn finish(self) -> Outcome {
         self.shared.abandon();
-        let failed = |_| Outcome { warnings: Vec::new(), error: Some(anyhow!("the capture reader failed")) };
+        let failed = |_| Outcome { error: Some(anyhow!("the capture reader failed")), ..Outcome::default() };
         self.thread.join().unwrap_or_else(failed)
     }
 }

@@ -42,7 +42,7 @@ fn saved(bytes: &[u8]) -> NamedTempFile {
 }
 
 fn options(path: impl AsRef<Path>) -> Options {
-    Options { files: vec![path.as_ref().into()], loops: 1, workers: 1, seed: 1, sides: None, preload: false }
+    Options { files: vec![path.as_ref().into()], seed: 1, ..Options::default() }
 }
 
 #[derive(Debug, Default, PartialEq)]

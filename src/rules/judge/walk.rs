@@ -213,7 +213,8 @@ impl Program {
 
     fn route(&self, packet: &Packet, frame: &Frame) -> Route {
         let (from, to) = (packet.source().address, packet.destination().address);
-        let is_to_all = to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast() || is_broadcast(frame));
+        let is_to_all =
+            to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast() || is_broadcast(packet, frame));
         match (self.is_host(from), self.is_host(to)) {
             (true, true) => Route::WithinHost,
             (true, false) => Route::FromHost,
@@ -224,12 +225,13 @@ impl Program {
 }
 
 /// We know no netmask, so only the link header gives away a subnet's broadcast.
-fn is_broadcast(frame: &Frame) -> bool {
+fn is_broadcast(packet: &Packet, frame: &Frame) -> bool {
     const COOKED_BROADCAST: u8 = 1;
-    match frame.link {
-        Link::Ethernet => frame.bytes.starts_with(&[0xff; 6]),
-        Link::LinuxCooked => frame.bytes.starts_with(&[0, COOKED_BROADCAST]),
-        Link::LinuxCooked2 => frame.bytes.get(10) == Some(&COOKED_BROADCAST),
+    let (link, bytes) = packet.link_bytes(frame);
+    match link {
+        Link::Ethernet => bytes.starts_with(&[0xff; 6]),
+        Link::LinuxCooked => bytes.starts_with(&[0, COOKED_BROADCAST]),
+        Link::LinuxCooked2 => bytes.get(10) == Some(&COOKED_BROADCAST),
         _ => false,
     }
 }
