@@ -15,6 +15,7 @@ mod packet;
 mod port;
 mod rules;
 mod runtime;
+mod snapshot;
 mod units;
 
 pub use cli::main;

@@ -133,6 +133,9 @@ impl Ledger {
         let hash = self.table.hash(&self.table[slot].key());
         self.table.close(slot, hash, now);
         let flow = &mut self.table[slot];
+        if flow.is_dormant() {
+            return self.table.release(slot);
+        }
         flow.reason = reason;
         if let Some(labels) = &mut self.labels {
             labels.finish(flow, slot, now);

@@ -232,7 +232,7 @@ impl Flow {
         (self.packets(0) + self.packets(1), self.bytes(0) + self.bytes(1))
     }
 
-    fn is_answered(&self) -> bool {
+    pub(super) fn is_answered(&self) -> bool {
         self.status.has(Status::ANSWERED) || (self.packets(0) > 0 && self.packets(1) > 0)
     }
 
@@ -240,7 +240,24 @@ impl Flow {
     pub fn mark_reported(&mut self) {
         self.status.set(Status::ANSWERED, self.is_answered());
         (self.packets_low, self.packets_high, self.bytes_low, self.bytes_high) = Default::default();
-        (self.dropped, self.start) = (0, self.last);
+        (self.dropped, self.start, self.reason) = (0, self.last, Reason::Active);
+    }
+
+    /// Takes up a flow that an earlier run has reported. `hash` is its key's.
+    pub(super) fn resume(&mut self, id: u64, hash: u64, is_answered: bool) {
+        (self.salt, self.reason) = ((id ^ hash) as u32, Reason::Shutdown);
+        self.status.set(Status::ANSWERED, is_answered);
+    }
+
+    /// Whether an open flow was restored and has had no packet since, so that there is nothing to report.
+    pub fn is_dormant(&self) -> bool {
+        self.reason == Reason::Shutdown && self.unreported().0 == 0
+    }
+
+    /// Only the low half depends on the seed, so that a salt can restore it under another.
+    pub(super) fn id(&self, hash: u64) -> u64 {
+        let high = (self.head[0] ^ self.head[1].rotate_left(17)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 45;
+        high << 32 | u64::from(hash as u32 ^ self.salt)
     }
 
     pub fn label(&self) -> Option<Label> {
@@ -280,7 +297,7 @@ impl Flow {
         Record {
             key: self.key(),
             client_is_second,
-            id: (hash ^ u64::from(self.salt)) & ((1 << 51) - 1),
+            id: self.id(hash),
             start: self.start,
             end: self.last,
             reported,

@@ -3,6 +3,7 @@
 mod entry;
 mod index;
 mod record;
+mod saved;
 mod sctp;
 mod steady;
 mod table;
@@ -12,6 +13,7 @@ mod tracker;
 
 pub use entry::{Flow, LabelState, Status};
 pub use record::{Action, Judgement, Reason, Record};
+pub use saved::restore_key;
 pub use steady::Stance;
 pub use table::{SCRATCH, Slot, Table};
 pub use timeouts::Timeouts;

@@ -9,6 +9,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Timeouts;
 use crate::packet::{Nanos, be16, be32};
+use crate::snapshot::{self, SctpState};
 
 const DATA: u8 = 0;
 const INIT: u8 = 1;
@@ -53,6 +54,20 @@ impl State {
             HeartbeatSent,
         ]
     };
+
+    fn save(self) -> SctpState {
+        match self {
+            Self::None => SctpState::None,
+            Self::Closed => SctpState::Closed,
+            Self::CookieWait => SctpState::CookieWait,
+            Self::CookieEchoed => SctpState::CookieEchoed,
+            Self::Established => SctpState::Established,
+            Self::ShutdownSent => SctpState::ShutdownSent,
+            Self::ShutdownReceived => SctpState::ShutdownReceived,
+            Self::ShutdownAckSent => SctpState::ShutdownAckSent,
+            Self::HeartbeatSent => SctpState::HeartbeatSent,
+        }
+    }
 
     /// `None` if the chunk cannot come now.
     fn step(self, kind: u8, is_reply: bool) -> Option<Self> {
@@ -210,6 +225,28 @@ impl Sctp {
             self.state = new as u8;
         }
         Some(Effect { timeout: refreshes.then(|| self.state().timeout(timeouts)), assures })
+    }
+
+    pub fn save(&self) -> snapshot::Sctp {
+        let sides = |bits: u8| [bits & 1 != 0, bits & 2 != 0];
+        snapshot::Sctp {
+            state: self.state().save(),
+            tags: self.tags,
+            has_sent_init: sides(self.inits),
+            is_stranger: sides(self.stranger),
+            is_blind: self.is_blind != 0,
+        }
+    }
+
+    pub fn restore(saved: &snapshot::Sctp) -> Self {
+        let bits = |[opener, other]: [bool; 2]| u8::from(opener) | u8::from(other) << 1;
+        Self {
+            tags: saved.tags,
+            state: State::ALL.into_iter().find(|state| state.save() == saved.state).map_or(0, |state| state as u8),
+            inits: bits(saved.has_sent_init),
+            stranger: bits(saved.is_stranger),
+            is_blind: saved.is_blind.into(),
+        }
     }
 
     fn state(&self) -> State {

@@ -6,6 +6,7 @@
 //!
 //! Side 0 opened the connection and side 1 replies.
 
+mod saved;
 mod segment;
 mod state;
 mod steady;
