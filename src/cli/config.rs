@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
+use super::monitoring::Monitoring;
 use crate::flow::Timeouts;
 use crate::packet::{Decap, Keying};
 use crate::port::dpdk::kind::bare_interface;
@@ -35,6 +36,7 @@ pub struct Config {
     pub classifier: classify::Settings,
     pub timeouts: Timeouts,
     pub output: super::exports::Settings,
+    pub monitoring: Monitoring,
     /// The file that it came from.
     #[serde(skip)]
     pub path: Option<PathBuf>,
@@ -177,6 +179,7 @@ impl Config {
         self.sides()?;
         self.port_names()?;
         self.output.validate()?;
+        self.monitoring.validate()?;
         self.cache.validate()?;
         self.classifier.validate()
     }
@@ -184,9 +187,8 @@ impl Config {
     fn anchor(&mut self, folder: &Path) {
         let optional =
             [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
-        for path in
-            optional.chain(self.output.paths_mut()).chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-")
-        {
+        let outputs = self.output.paths_mut().chain(self.monitoring.paths_mut());
+        for path in optional.chain(outputs).chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
             *path = folder.join(&path);
         }
     }

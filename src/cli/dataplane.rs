@@ -7,6 +7,7 @@ use anyhow::Result;
 use clap::builder::BoolishValueParser;
 
 use super::config::{Config, NonIp};
+use super::monitoring::Monitoring;
 use super::usage_error;
 use crate::packet::Decap;
 use crate::units::Count;
@@ -45,6 +46,8 @@ pub struct Flags {
     /// Print the summary as JSON
     #[arg(long, help_heading = "Output")]
     pub json: bool,
+    #[command(flatten)]
+    monitoring: Monitoring,
 
     /// How many poll loops to run [default: 1]
     #[arg(long, value_name = "N", help_heading = "Tuning")]
@@ -100,6 +103,7 @@ impl Flags {
             return Err(usage_error("--dry-run, --host and --non-ip need --rules"));
         }
         self.exports.lay_over(&mut config.output)?;
+        self.monitoring.lay_over(&mut config.monitoring);
         set(&mut config.workers, self.workers);
         set_list(&mut config.cores, &self.cores);
         set(&mut config.table.max_flows, self.max_flows);

@@ -6,8 +6,10 @@ mod dataplane;
 mod eval;
 mod exports;
 mod generate;
+mod monitoring;
 mod plan;
 mod replay;
+mod report;
 mod run;
 mod session;
 mod sim;
@@ -37,6 +39,8 @@ enum Command {
     Run(run::Args),
     /// Validate rules or a configuration
     Check(check::Args),
+    /// Turn a recorded run, or two to compare, into an HTML page
+    Report(report::Args),
     /// Simulate caches on a trace
     #[command(subcommand)]
     Sim(sim::Command),
@@ -56,6 +60,7 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
+        Command::Report(args) => report::run(args),
         Command::Sim(command) => sim::run(command),
         Command::Gen(args) => generate::run(args),
         Command::Train(args) => train::run(args),

@@ -10,6 +10,7 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use super::config::{Config, Nic};
 use super::dataplane::{Flags, set, set_list};
+use super::monitoring::Budget;
 use super::session::{Session, Wants};
 use super::usage_error;
 use crate::export::explain::Verdicts;
@@ -51,6 +52,9 @@ pub struct Args {
     /// Leave out a mirror port's copies: packets that repeat one within this time [default: 10ms]
     #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
     dedup: Option<Span>,
+    /// Exit 1 if the 99th percentile of latency is above this, such as 50us
+    #[arg(long, value_name = "DURATION")]
+    max_p99: Option<Budget>,
     #[command(flatten)]
     flags: Flags,
     /// Name a port, and say which packets come in there: by source prefix (lan=10.0.0.0/8),
@@ -135,6 +139,7 @@ pub fn run(args: Args) -> Result<()> {
         old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));
     std::mem::take(&mut finished.outputs).commit()?;
     session.report(&mut finished)?;
+    args.max_p99.map_or(Ok(()), |budget| budget.check(&finished.summary))?;
     let changed = finished.summary.changed.map_or(0, |changed| changed.len());
     ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
     finished.failure.map_or(Ok(()), Err)
@@ -143,6 +148,7 @@ pub fn run(args: Args) -> Result<()> {
 /// Plays the session's input under other rules, and writes nothing.
 fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Result<Verdicts> {
     let mut config = Config { seed: Some(session.seed), output: Default::default(), ..session.config.clone() };
+    config.monitoring = Default::default();
     (config.firewall.rules, config.replay.nic) = (Some(rules.into()), Nic::Builtin);
     let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
     let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;

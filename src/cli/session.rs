@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
 use super::eval::load_model;
-use super::{exports, print};
+use super::{exports, monitoring, print};
 use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
@@ -79,6 +79,7 @@ impl Session {
             warm_up: 0,
         };
         exports::describe(&plan.outputs, &mut plan.summariser);
+        monitoring::open(&session.config, &mut plan, &inputs)?;
         Ok((session, plan))
     }
 
@@ -207,5 +208,5 @@ impl Session {
 }
 
 fn output_paths(config: &Config) -> impl Iterator<Item = &PathBuf> {
-    config.output.files()
+    config.output.files().chain(config.monitoring.paths())
 }

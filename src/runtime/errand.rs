@@ -57,6 +57,11 @@ impl Tray {
         }
     }
 
+    /// Leaves an errand for a replay's worker that has yet to start. The worker frees it.
+    pub fn post(&self, errand: impl Errand) {
+        let _ = self.jobs.push(Job { errand: Box::new(errand), done: Arc::new(ArrayQueue::new(1)) });
+    }
+
     pub fn is_closed(&self) -> bool {
         self.is_closed.load(Ordering::Acquire)
     }

@@ -21,6 +21,9 @@ pub trait Service: Send {
     /// The name of its thread.
     fn name(&self) -> &'static str;
 
+    /// Runs before any worker does.
+    fn prepare(&mut self, _floor: &Floor) {}
+
     /// Starts once the workers poll, and must return soon after [`Floor::pause`] says that the run
     /// is over. An error stops no packet, and is reported at the end.
     fn serve(&mut self, floor: &Floor) -> Result<()>;

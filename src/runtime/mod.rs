@@ -18,6 +18,7 @@ mod pace;
 mod rulebook;
 pub mod signals;
 mod threads;
+pub mod watch;
 mod worker;
 
 use std::thread;
@@ -91,6 +92,7 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, mut go_on: impl FnMut(u64) ->
     let (models, mut classifiers) = Models::start(&mut plan, workers, crew.awaits_labels)?;
     let Plan { mode, rulebook, mut outputs, mut services, summariser, .. } = plan;
     let floor = Floor::new(workers, rulebook, models, summariser);
+    services.iter_mut().for_each(|service| service.prepare(&floor));
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
     let (ended, served) = thread::scope(|scope| {
         let (crew, floor) = (&crew, &floor);
