@@ -76,10 +76,17 @@ impl Columns {
             return Kinds::default();
         }
         let len = frames.len().min(BURST);
-        frames[..len].iter().enumerate().for_each(|(index, frame)| self.words.take(index, frame));
+        for (index, frame) in frames[..len].iter().enumerate() {
+            self.words.take(index, frame);
+        }
         let (whole_vectors, vlan_bits) = (len.next_multiple_of(LANES).min(BURST), if keying.vlan { 0x0fff } else { 0 });
-        (0..whole_vectors).for_each(|index| self.check(index));
-        (0..whole_vectors).for_each(|index| self.key(index, vlan_bits, hasher));
+        // A closure given to `for_each` might not be inlined, and would then lose the caller's instructions.
+        for index in 0..whole_vectors {
+            self.check(index);
+        }
+        for index in 0..whole_vectors {
+            self.key(index, vlan_bits, hasher);
+        }
         let simple = self.marked(0) & u64::MAX.unbounded_shr((BURST - len) as u32);
         let [tcp, wrong_ip_checksum, summed] =
             [self.marked(1), self.marked(2), self.marked(3)].map(|mask| mask & simple);
