@@ -90,6 +90,7 @@ pub struct Chain<'a> {
     pub is_deleted: bool,
 }
 
+#[derive(Default)]
 pub struct Rule<'a> {
     pub span: Span,
     pub steps: Vec<Step>,
@@ -110,6 +111,7 @@ pub struct Set {
     pub is_map: bool,
     pub has_intervals: bool,
     pub merges: bool,
+    pub is_constant: bool,
     pub size: Option<u64>,
     /// Its `timeout`, which matters only if it is given elements.
     pub expiry: Option<Span>,

@@ -1,12 +1,14 @@
 //! Checks a draft as a whole, and lays out the chains that packets can meet.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::diagnostic::{Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
 use super::index::Index;
 use super::limit::Limit;
+use super::named::NamedSet;
 use super::program::{Action, Chain, MAX_CHAIN_DEPTH, Program, Route, Stage, Step, Traffic, Way};
 use super::set::Set;
 use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict, fragments};
@@ -28,6 +30,7 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     }
     check_rules(&draft, &graph.uses, &mut warnings)?;
     graph.check_fragment_tests(&bases, &sets, &mut warnings)?;
+    let named_sets = NamedSet::all_of(&draft, &sets, &graph.map_targets);
     let uses = graph.uses;
     check_ways_out(&draft, &uses, context)?;
 
@@ -43,7 +46,8 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     let counter_tallies = counters.iter().enumerate().map(tally).collect();
     warnings.sort_by_key(|warning| warning.span);
     Ok(Ruleset {
-        program: Program { chains, sets, limits, ways, host: context.host.clone() },
+        program: Program { chains, sets, limits: limits.into(), ways, host: context.host.clone() },
+        named_sets,
         rules,
         counters,
         counter_tallies,
@@ -321,15 +325,15 @@ impl<'a> Layout<'a> {
     /// An orphan's rules get ids, so that they show among those never hit.
     fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Chain {
         let chain = &self.draft.chains[id];
-        let mut laid_out = Chain { first_rule: self.rules.len() as u32, ..Chain::default() };
+        let (first_rule, mut rules) = (self.rules.len() as u32, Vec::new());
         if matches!(usage, Use::Deleted | Use::Ignored) {
-            return laid_out;
+            return Chain { first_rule, ..Chain::default() };
         }
         for rule in &chain.rules {
             let comment = rule.comment.map(String::from);
             let id = self.describe(chain, rule.span, one_line(self.sources.text(rule.span)), comment, false);
             if usage == Use::Running {
-                laid_out.rules.push(self.steps(rule, id));
+                rules.push(self.steps(rule, id));
             }
         }
         if let Some(base) = chain.base {
@@ -337,7 +341,7 @@ impl<'a> Layout<'a> {
             let text = if policy == Verdict::Drop { "policy drop" } else { "policy accept" };
             self.policy_rules[id] = self.describe(chain, span, text.into(), None, true);
         }
-        Chain { index: Index::new(&laid_out.rules, sets), ..laid_out }
+        Chain { first_rule, index: Index::new(&rules, sets).map(Arc::new), rules: rules.into() }
     }
 
     fn describe(

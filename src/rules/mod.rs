@@ -11,6 +11,7 @@ mod index;
 mod judge;
 mod limit;
 mod link;
+mod named;
 mod program;
 mod set;
 #[cfg(test)]
@@ -24,6 +25,7 @@ use std::path::{Path, PathBuf};
 
 pub use diagnostic::Diagnostic;
 pub use judge::{Generation, Judge, LogEvent, Memo};
+pub use named::{Change, NamedSet, Written};
 
 use crate::packet::{Frame, Packet};
 
@@ -80,8 +82,10 @@ pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Rule
 }
 
 /// A compiled ruleset. Only its limits' buckets change once it is built.
+#[derive(Clone)]
 pub struct Ruleset {
     program: program::Program,
+    named_sets: Vec<NamedSet>,
     rules: Vec<RuleInfo>,
     counters: Vec<CounterInfo>,
     /// By counter: its tally. A rule's tally is its id, and counters that need their own come after.
@@ -116,6 +120,16 @@ impl Ruleset {
     /// The `counter` statements and the named counters in use, in the order of [`Judge::counters`].
     pub fn counters(&self) -> &[CounterInfo] {
         &self.counters
+    }
+
+    /// How many tallies a judge keeps. The rules' come first.
+    pub fn tallies(&self) -> usize {
+        self.rules.len() + self.counters.len()
+    }
+
+    /// The counters' hits, out of all the tallies.
+    pub fn counters_in(&self, tallies: &[Hits]) -> Vec<Hits> {
+        self.counter_tallies.iter().map(|&tally| tallies[tally as usize]).collect()
     }
 
     /// Whether any verdict may depend on `ct label`.

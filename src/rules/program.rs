@@ -1,6 +1,7 @@
 //! What a judge runs: chains of rules, each a list of steps.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use super::field::{Field, Selector};
 use super::index::Index;
@@ -78,13 +79,13 @@ impl Step {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Chain {
     /// The first rule's id. The others follow on.
     pub first_rule: u32,
-    pub rules: Vec<Box<[Step]>>,
+    pub rules: Arc<[Box<[Step]>]>,
     /// Without one, every rule is tried in turn.
-    pub index: Option<Index>,
+    pub index: Option<Arc<Index>>,
 }
 
 /// A base chain's place on a packet's way.
@@ -100,7 +101,7 @@ pub struct Stage {
 }
 
 /// The base chains that one kind of packet meets, before connection tracking and after it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Way {
     pub early: Vec<Stage>,
     pub late: Vec<Stage>,
@@ -121,10 +122,12 @@ pub enum Route {
     WithinHost,
 }
 
+/// Copies share their rules, indexes, sets and limits.
+#[derive(Clone)]
 pub struct Program {
     pub chains: Vec<Chain>,
     pub sets: Vec<Set>,
-    pub limits: Vec<Limit>,
+    pub limits: Arc<[Limit]>,
     /// By [`Route`], then by [`Traffic`].
     pub ways: [[Way; 3]; 4],
     pub host: Vec<IpAddr>,

@@ -1,6 +1,6 @@
 //! Named sets and maps, and the elements of any set.
 
-use std::collections::HashSet;
+mod elements;
 
 use super::lexer::Token;
 use super::matches::Building;
@@ -69,6 +69,7 @@ impl<'a> Parser<'a> {
                 }
             }
             "flags" => loop {
+                set.is_constant |= self.next() == "constant";
                 let flags = [("interval", true), ("constant", false), ("dynamic", false), ("timeout", false)];
                 set.has_intervals |= self.choice(&flags)?;
                 if !self.eat(",") {
@@ -147,20 +148,8 @@ impl<'a> Parser<'a> {
         let (mut doomed, width) = (Set { key: old.key.clone(), has_intervals: true, ..Set::default() }, old.key.len());
         let term = self.set_term()?;
         self.add_to(table, &mut doomed, &term)?;
-        let (old, doomed) = (std::mem::take(&mut self.draft.sets[id as usize].elements), doomed.elements);
-        let present: HashSet<_> = old.bounds.chunks(width).collect();
-        let absent = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !present.contains(key));
-        if let Some((_, (_, span))) = absent.filter(|_| !may_be_absent) {
-            return Err(span.error("the set has no such element"));
-        }
-        let keys: HashSet<_> = doomed.bounds.chunks(width).collect();
-        let mut kept =
-            Elements { catch_all: old.catch_all.filter(|_| doomed.catch_all.is_none()), ..Elements::default() };
-        for (key, entry) in old.bounds.chunks(width).zip(&old.entries).filter(|(key, _)| !keys.contains(key)) {
-            kept.bounds.extend_from_slice(key);
-            kept.entries.push(*entry);
-        }
-        self.draft.sets[id as usize].elements = kept;
+        let elements = &mut self.draft.sets[id as usize].elements;
+        *elements = elements.without(&doomed.elements, width, may_be_absent)?;
         Ok(())
     }
 

@@ -1,0 +1,231 @@
+//! Named sets and maps, which can be listed and changed once their ruleset is compiled.
+//!
+//! A change makes a new ruleset, which shares with the old one all but the set itself and the
+//! indexes of the chains that look in it. Rate limits are shared too, so they run on.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+
+use super::diagnostic::{self, Sources};
+use super::draft::{self, Draft, Object};
+use super::index::Index;
+use super::program::{Action, Step};
+use super::set::Set;
+use super::text::Type;
+use super::{Context, Files, Ruleset, fragments};
+
+pub enum Change {
+    Add(Written),
+    Delete(Written),
+    Flush,
+}
+
+/// Elements as nftables writes them.
+pub struct Written {
+    /// What errors call the text.
+    pub source: String,
+    pub text: String,
+}
+
+#[derive(Clone)]
+pub struct NamedSet {
+    /// Family, table and name, such as `inet filter blocked`.
+    pub name: String,
+    id: usize,
+    pub(super) shape: Shape,
+    /// The chains that its verdicts lead to. Only these jumps were checked for loops and depth.
+    pub(super) targets: Vec<(String, u32)>,
+    /// Why it cannot be changed.
+    obstacle: Option<String>,
+    /// As its file has it, and as it has been changed since.
+    written: Set,
+    changed: Option<Set>,
+}
+
+/// What a set's declaration says of its elements.
+#[derive(Clone, PartialEq)]
+pub(super) struct Shape {
+    pub key: Vec<Type>,
+    pub is_map: bool,
+    pub has_intervals: bool,
+    pub merges: bool,
+    pub size: Option<u64>,
+}
+
+impl NamedSet {
+    /// By name. `targets` has, for each set, the chains that it leads to.
+    pub(super) fn all_of(draft: &Draft, sets: &[Set], targets: &[Vec<u32>]) -> Vec<Self> {
+        let mut all = Vec::new();
+        for table in draft.tables.iter().filter(|table| !table.is_deleted) {
+            for ((_, name), found) in table.names.iter().filter(|((object, _), _)| *object == Object::Set) {
+                let id = found.id as usize;
+                let set @ &draft::Set { ref key, is_map, has_intervals, merges, size, .. } = &draft.sets[id];
+                let target = |&chain: &u32| (draft.chains[chain as usize].name.into(), chain);
+                all.push(Self {
+                    name: format!("{} {} {name}", table.family.name(), table.name),
+                    id,
+                    shape: Shape { key: key.clone(), is_map, has_intervals, merges, size },
+                    targets: targets[id].iter().map(target).collect(),
+                    obstacle: obstacle(set),
+                    written: sets[id].clone(),
+                    changed: None,
+                });
+            }
+        }
+        all.sort_by(|one, other| one.name.cmp(&other.name));
+        all
+    }
+
+    /// As in its `type`.
+    pub fn kind(&self) -> String {
+        let key: Vec<_> = self.shape.key.iter().map(|part| part.name()).collect();
+        key.join(" . ") + if self.shape.is_map { " : verdict" } else { "" }
+    }
+
+    pub fn len(&self) -> usize {
+        self.contents().count(self.shape.merges)
+    }
+
+    pub fn is_changed(&self) -> bool {
+        self.changed.is_some()
+    }
+
+    fn contents(&self) -> &Set {
+        self.changed.as_ref().unwrap_or(&self.written)
+    }
+
+    fn edited(&self, written: Written, is_deletion: bool, context: &Context, files: &dyn Files) -> Result<Set> {
+        let sources = Sources::default();
+        let file = sources.add(Path::new(&written.source), written.text.into_bytes());
+        let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
+        let edit = || -> diagnostic::Result<Set> {
+            let elements = self.parse_elements(is_deletion, file, &sources, context, files)?;
+            match is_deletion {
+                true => self.contents().without(&elements, self.shape.merges),
+                false => self.contents().with(elements, self.shape.merges),
+            }
+        };
+        let set = edit().map_err(|problem| sources.diagnose(&problem))?;
+        if let Some(size) = self.shape.size {
+            ensure!(set.count(self.shape.merges) as u64 <= size, "the set would outgrow its size of {size}");
+        }
+        Ok(set)
+    }
+
+    /// The changed contents of `earlier`, if both were written alike.
+    fn inheritance(&self, earlier: &Self) -> Option<Set> {
+        let renumbered = |chain: u32| {
+            let (name, _) = earlier.targets.iter().find(|&&(_, id)| id == chain)?;
+            self.targets.iter().find(|(other, _)| other == name).map(|&(_, id)| id)
+        };
+        let translate = |action: Action| match action {
+            Action::Jump(chain) => renumbered(chain).map(Action::Jump),
+            Action::Goto(chain) => renumbered(chain).map(Action::Goto),
+            _ => Some(action),
+        };
+        let is_alike = self.shape == earlier.shape
+            && self.obstacle.is_none()
+            && self.written == earlier.written.map_actions(translate)?;
+        earlier.contents().map_actions(translate).filter(|_| is_alike)
+    }
+}
+
+fn obstacle(set: &draft::Set) -> Option<String> {
+    match &set.problem {
+        Some(problem) => Some(problem.message.clone()),
+        None if set.is_constant => Some("it has `flags constant`".into()),
+        None => set.expiry.map(|_| "a set whose elements expire is not supported".into()),
+    }
+}
+
+impl Ruleset {
+    pub fn sets(&self) -> &[NamedSet] {
+        &self.named_sets
+    }
+
+    /// The set's own name will do if no other table has one like it.
+    pub fn set(&self, name: &str) -> Result<&NamedSet> {
+        Ok(&self.named_sets[self.find_set(name)?])
+    }
+
+    fn find_set(&self, name: &str) -> Result<usize> {
+        let wanted = format!(" {}", name.trim_start_matches('@').split_whitespace().collect::<Vec<_>>().join(" "));
+        let is_meant = |&index: &usize| format!(" {}", self.named_sets[index].name).ends_with(&wanted);
+        let names = |indexes: &[usize]| {
+            indexes.iter().take(20).map(|&index| format!("'{}'", self.named_sets[index].name)).collect::<Vec<_>>()
+        };
+        let all: Vec<_> = (0..self.named_sets.len()).collect();
+        match &all.iter().copied().filter(is_meant).collect::<Vec<_>>()[..] {
+            [only] => Ok(*only),
+            [] if all.is_empty() => bail!("the rules have no named set"),
+            [] => bail!("there is no set `{name:.64}`; the rules have {}", names(&all).join(", ")),
+            several => bail!("several sets are named `{name}`; write {}", names(several).join(" or ")),
+        }
+    }
+
+    /// Each element, in a form that can be read back.
+    pub fn list_set(&self, name: &str, labels: &[String]) -> Result<Vec<String>> {
+        let set = self.set(name)?;
+        Ok(set.write_elements(&set.contents().elements(set.shape.merges), &self.ports, labels))
+    }
+
+    /// Makes all of the change or, with an error, none of it.
+    pub fn with_change(&self, name: &str, change: Change, context: &Context, files: &dyn Files) -> Result<Self> {
+        let index = self.find_set(name)?;
+        let named = &self.named_sets[index];
+        if let Some(obstacle) = &named.obstacle {
+            bail!("set '{}' cannot be changed: {obstacle}", named.name);
+        }
+        let set = match change {
+            Change::Add(written) => named.edited(written, false, context, files)?,
+            Change::Delete(written) => named.edited(written, true, context, files)?,
+            Change::Flush => Set::default(),
+        };
+        let mut changed = self.clone();
+        changed.replace_set(index, set);
+        ensure!(
+            changed.fragment_tests(named.id) <= self.fragment_tests(named.id),
+            "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
+        );
+        Ok(changed)
+    }
+
+    /// Takes over the changes to each set that is written as it was. Returns a warning for each other.
+    pub fn keep_changes_of(&mut self, earlier: &Self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for old in earlier.named_sets.iter().filter(|set| set.is_changed()) {
+            let index = self.named_sets.iter().position(|set| set.name == old.name);
+            match index.and_then(|index| Some((index, self.named_sets[index].inheritance(old)?))) {
+                Some((index, set)) => self.replace_set(index, set),
+                None => warnings.push(format!(
+                    "set '{}' is no longer written as it was, so the changes that `ctl set` made to it are gone",
+                    old.name
+                )),
+            }
+        }
+        warnings
+    }
+
+    /// An index holds copies of small sets, so those that look in this one are built again.
+    fn replace_set(&mut self, index: usize, set: Set) {
+        let (named, program) = (&mut self.named_sets[index], &mut self.program);
+        program.sets[named.id] = set.clone();
+        named.changed = Some(set);
+        for chain in program.chains.iter_mut().filter(|chain| chain.rules.iter().any(|rule| uses(rule, named.id))) {
+            chain.index = Index::new(&chain.rules, &program.sets).map(Arc::new);
+        }
+    }
+
+    /// How many of the rules that use a set look for fragments.
+    fn fragment_tests(&self, set: usize) -> usize {
+        let rules = self.program.chains.iter().flat_map(|chain| chain.rules.iter()).filter(|rule| uses(rule, set));
+        let drafts = rules.map(|steps| draft::Rule { steps: steps.to_vec(), ..draft::Rule::default() });
+        drafts.filter_map(|rule| fragments::sought_by(&rule, &self.program.sets)).count()
+    }
+}
+
+fn uses(rule: &[Step], set: usize) -> bool {
+    rule.iter().any(|step| step.set() == Some(set as u32))
+}
