@@ -1,4 +1,4 @@
-//! Filters that choose packets, in a subset of tcpdump's language.
+//! Filters that choose packets or flows, in a subset of tcpdump's language.
 //!
 //! ```text
 //! filter  = term {"or" term}
@@ -14,11 +14,13 @@ use std::str::{FromStr, SplitWhitespace};
 use ipnet::IpNet;
 
 use crate::engine::Trace;
+use crate::flow::{Action, Record};
+use crate::packet::Key;
 use crate::packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
 
 const MAX_DEPTH: usize = 32;
-const TESTS: &str = "[src|dst] host ADDRESS, [src|dst] net PREFIX, [src|dst] port N[-M], vlan N, frame N[-M], \
-                     proto N, tcp, udp, sctp, icmp, icmp6, gre, ip, ip6, accepted, dropped or all";
+const TESTS: &str = "[src|dst] host ADDRESS, [src|dst] net PREFIX, [src|dst] port N[-M], vlan N, tunnel N, \
+                     frame N[-M], proto N, tcp, udp, sctp, icmp, icmp6, gre, ip, ip6, accepted, dropped or all";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Filter {
@@ -29,6 +31,7 @@ pub enum Filter {
     Net(Option<bool>, IpNet),
     Port(Option<bool>, RangeInclusive<u64>),
     Vlan(RangeInclusive<u64>),
+    Tunnel(RangeInclusive<u64>),
     Frame(RangeInclusive<u64>),
     Protocol(RangeInclusive<u64>),
     Family {
@@ -37,27 +40,57 @@ pub enum Filter {
     Dropped,
 }
 
+/// What the tests look at.
+struct Facts<'a> {
+    /// The key, and whether the source is its second endpoint.
+    flow: Option<(&'a Key, bool)>,
+    frame: u64,
+    is_dropped: bool,
+}
+
 impl Filter {
     pub fn matches(&self, trace: &Trace) -> bool {
+        let flow = trace.flow.as_ref().map(|(key, flipped)| (key, *flipped));
+        self.passes(&Facts { flow, frame: trace.number, is_dropped: trace.ruling.drop.is_some() })
+    }
+
+    /// A flow's source is its client, and its verdict is that of its latest packet.
+    pub fn chooses_flow(&self, record: &Record) -> bool {
+        let is_dropped = matches!(record.judgement.action, Action::Drop | Action::Reject);
+        self.passes(&Facts { flow: Some((&record.key, record.client_is_second)), frame: 0, is_dropped })
+    }
+
+    /// Itself, and every filter inside it.
+    pub fn tests(&self) -> Box<dyn Iterator<Item = &Self> + '_> {
+        let parts = match self {
+            Self::Any(parts) | Self::All(parts) => &parts[..],
+            Self::Not(inner) => std::slice::from_ref(&**inner),
+            _ => &[],
+        };
+        Box::new(std::iter::once(self).chain(parts.iter().flat_map(Self::tests)))
+    }
+
+    fn passes(&self, facts: &Facts) -> bool {
         let ends = |source: Option<bool>| {
             let wanted = [true, false].into_iter().filter(move |&end| source.is_none_or(|source| source == end));
-            wanted.filter_map(|is_source| trace.flow.map(|(key, flipped)| key.endpoint(flipped == is_source)))
+            wanted.filter_map(|is_source| facts.flow.map(|(key, flipped)| key.endpoint(flipped == is_source)))
         };
-        let key = trace.flow.map(|(key, _)| key);
+        let key = facts.flow.map(|(key, _)| key);
         match self {
-            Self::Any(parts) => parts.iter().any(|part| part.matches(trace)),
-            Self::All(parts) => parts.iter().all(|part| part.matches(trace)),
-            Self::Not(inner) => !inner.matches(trace),
+            Self::Any(parts) => parts.iter().any(|part| part.passes(facts)),
+            Self::All(parts) => parts.iter().all(|part| part.passes(facts)),
+            Self::Not(inner) => !inner.passes(facts),
             Self::Net(source, net) => ends(*source).any(|end| net.contains(&end.address)),
             Self::Port(source, ports) => {
                 key.is_some_and(|key| key.has_transport_ports())
                     && ends(*source).any(|end| ports.contains(&end.port.into()))
             }
             Self::Vlan(ids) => key.is_some_and(|key| key.vlans().any(|id| ids.contains(&id.into()))),
-            Self::Frame(numbers) => numbers.contains(&trace.number),
+            Self::Tunnel(ids) => key.and_then(|key| key.tunnel()?.id).is_some_and(|id| ids.contains(&id.into())),
+            Self::Frame(numbers) => numbers.contains(&facts.frame),
             Self::Protocol(numbers) => key.is_some_and(|key| numbers.contains(&key.protocol().into())),
             Self::Family { is_ipv6 } => key.is_some_and(|key| key.is_ipv6() == *is_ipv6),
-            Self::Dropped => trace.ruling.drop.is_some(),
+            Self::Dropped => facts.is_dropped,
         }
     }
 }
@@ -120,6 +153,7 @@ impl<'a> Parser<'a> {
                 self.endpoint(word, Some(end == "src"))?
             }
             "vlan" => Filter::Vlan(self.range(4095)?),
+            "tunnel" => Filter::Tunnel(self.range(u32::MAX.into())?),
             "frame" => Filter::Frame(self.range(u64::MAX)?),
             "proto" => Filter::Protocol(self.range(255)?),
             "tcp" => protocol(TCP),

@@ -1,0 +1,272 @@
+//! `flowcache ctl`: reads and steers a running flowcache.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use indicatif::{DecimalBytes, HumanCount};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::control::{Target, printable_error, printable_lines};
+use super::{print, usage_error};
+use crate::export::filter::Filter;
+use crate::export::terminal::printable;
+use crate::runtime::control::reply::{FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
+use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
+use crate::units::{Count, Span};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    target: Target,
+    /// Print the answer as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Give up if flowcache does not answer within this time
+    #[arg(long, value_name = "TIME", default_value = "2m", global = true)]
+    timeout: Span,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show the figures so far, with each rule's hits
+    Stats,
+    /// List open flows
+    Flows {
+        /// Such as 'host 10.0.0.5 and port 443', where `src` is the client [default: all]
+        filter: Vec<String>,
+        /// Put the flows with the most of this first
+        #[arg(long, value_enum, default_value_t)]
+        sort: Sort,
+        /// List at most this many [default: 20]
+        #[arg(long, value_name = "N")]
+        limit: Option<Count>,
+    },
+    /// End open flows, so that their next packets meet the rules afresh
+    Kill {
+        /// As for `flows`
+        #[arg(required = true)]
+        filter: Vec<String>,
+    },
+    /// Read the rules again, or others in their place
+    Reload {
+        file: Option<PathBuf>,
+        /// Bring the old rules back unless `ctl confirm` comes within this time, such as 60s
+        #[arg(long, value_name = "TIME")]
+        rollback_after: Option<Span>,
+        /// Undo the changes of `ctl set`
+        #[arg(long)]
+        reset_sets: bool,
+    },
+    /// Keep the rules of `reload --rollback-after`
+    Confirm,
+    /// List or change the elements of a named set or map
+    #[command(subcommand)]
+    Set(SetCommand),
+    /// Read the model again, or another in its place
+    Model { file: Option<PathBuf> },
+    /// Save the open flows and what the caches have learned
+    Snapshot { file: Option<PathBuf> },
+}
+
+#[derive(clap::Subcommand)]
+enum SetCommand {
+    /// List a set's elements, or without a name the sets
+    List { set: Option<String> },
+    /// Add elements
+    Add(ElementArgs),
+    /// Remove elements
+    #[command(visible_alias = "remove")]
+    Delete(ElementArgs),
+    /// Remove every element
+    Flush { set: String },
+}
+
+#[derive(clap::Args)]
+struct ElementArgs {
+    /// Its name, or where that is not enough 'FAMILY TABLE NAME'
+    set: String,
+    /// As in nftables: 10.0.0.5, 10.1.0.0/16, '10.0.0.5 . 443' or '10.0.0.5 : drop'
+    #[arg(value_name = "ELEMENT", required_unless_present = "file")]
+    elements: Vec<String>,
+    /// Take the elements from a file, one to a line (- for standard input)
+    #[arg(long, conflicts_with = "elements")]
+    file: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let request = args.request()?;
+    args.show(&request).map_err(printable_error)
+}
+
+impl Args {
+    fn request(&self) -> Result<Request> {
+        // The server has a working directory of its own.
+        let absolute = |file: &Option<PathBuf>| file.as_deref().map(std::path::absolute).transpose();
+        Ok(match &self.command {
+            Command::Stats => Request::Stats { text: !self.json },
+            Command::Flows { filter, sort, limit } => Request::Flows {
+                filter: (!filter.is_empty()).then(|| checked_filter(filter)).transpose()?,
+                sort: *sort,
+                limit: Some(limit.map_or(DEFAULT_FLOWS, |limit| limit.0 as usize)),
+            },
+            Command::Kill { filter } => Request::Kill { filter: checked_filter(filter)? },
+            Command::Reload { file, rollback_after, reset_sets } => Request::Reload {
+                file: absolute(file)?,
+                rollback_after_ms: rollback_after.map(|span| span.0.div_ceil(1_000_000)),
+                reset_sets: *reset_sets,
+            },
+            Command::Confirm => Request::Confirm {},
+            Command::Set(SetCommand::List { set }) => {
+                set.clone().map_or(Request::Sets {}, |set| Request::ListSet { set })
+            }
+            Command::Set(SetCommand::Add(elements)) => Request::AddElements(elements.read()?),
+            Command::Set(SetCommand::Delete(elements)) => Request::DeleteElements(elements.read()?),
+            Command::Set(SetCommand::Flush { set }) => Request::FlushSet { set: set.clone() },
+            Command::Model { file } => Request::Model { file: absolute(file)? },
+            Command::Snapshot { file } => Request::Snapshot { file: absolute(file)? },
+        })
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.target.connect(Duration::from_nanos(self.timeout.0))?.ask(request)
+    }
+
+    fn show(&self, request: &Request) -> Result<()> {
+        if self.json {
+            return print(json_line(&self.ask(request)?));
+        }
+        let text = match request {
+            Request::Stats { .. } | Request::Top { .. } => self.ask(request)?,
+            Request::Flows { .. } => flow_table(&self.ask(request)?),
+            Request::Kill { .. } => format!("killed {}\n", counted(self.ask::<Killed>(request)?.killed, "flow")),
+            Request::Reload { .. } => reloaded(self.ask(request)?),
+            Request::Confirm {} => self.ask::<Value>(request).map(|_| "confirmed: the rules stay\n".into())?,
+            Request::Sets {} => set_table(&self.ask::<Vec<_>>(request)?),
+            Request::ListSet { .. } => self.ask::<Listing>(request)?.elements.into_iter().map(|it| it + "\n").collect(),
+            Request::AddElements(_) | Request::DeleteElements(_) | Request::FlushSet { .. } => {
+                let SetRow { set, elements, .. } = self.ask(request)?;
+                format!("{set} now has {}\n", counted(elements, "element"))
+            }
+            Request::Model { .. } => self.ask::<Value>(request).map(|_| "the model is loaded\n".into())?,
+            Request::Snapshot { .. } => format!("saved {}\n", printable(&self.ask::<Saved>(request)?.file)),
+        };
+        print(printable_lines(&text))
+    }
+}
+
+impl ElementArgs {
+    fn read(&self) -> Result<Elements> {
+        let set = self.set.clone();
+        let Some(path) = &self.file else {
+            return Ok(Elements { set, elements: self.elements.join(", "), source: None });
+        };
+        let source = if path == Path::new("-") { "standard input".into() } else { printable(&path.to_string_lossy()) };
+        let elements = read_text(path).with_context(|| format!("cannot read {source}"))?;
+        Ok(Elements { set, elements, source: Some(source) })
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let input: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(path)?) };
+    let mut bytes = Vec::new();
+    input.take(MAX_REQUEST as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= MAX_REQUEST, too_long());
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn checked_filter(words: &[String]) -> Result<String> {
+    let text = words.join(" ");
+    text.parse::<Filter>().map_err(|why| usage_error(printable(&why)))?;
+    Ok(text)
+}
+
+/// JSON leaves the controls above ASCII's as they are, and some terminals obey those.
+fn json_line(value: &Value) -> String {
+    let mut line = String::new();
+    for letter in value.to_string().chars() {
+        if letter.is_control() { line += &format!("\\u{:04x}", u32::from(letter)) } else { line.push(letter) }
+    }
+    line + "\n"
+}
+
+fn counted(count: u64, thing: &str) -> String {
+    format!("{} {thing}{}", HumanCount(count), if count == 1 { "" } else { "s" })
+}
+
+fn reloaded(Reloaded { file, warnings, rollback_in_seconds }: Reloaded) -> String {
+    warnings.iter().for_each(|warning| eprintln!("warning: {}", printable_lines(warning)));
+    let trial = |left| format!("the old rules come back in {left:.0} s, unless you run `flowcache ctl confirm`\n");
+    format!("reloaded {}\n{}", printable(&file), rollback_in_seconds.map(trial).unwrap_or_default())
+}
+
+fn set_table(sets: &[SetRow]) -> String {
+    let row = |set: &SetRow| {
+        let note = if set.changed { "changed since it was loaded" } else { "" };
+        vec![set.set.clone(), set.kind.clone(), HumanCount(set.elements).to_string(), note.into()]
+    };
+    table(&["SET", "TYPE", ">ELEMENTS", ""], sets.iter().map(row).collect())
+}
+
+fn flow_table(Flows { matched, flows }: &Flows) -> String {
+    let row = |flow: &FlowRow| {
+        let [client, server] = flow.ends();
+        let rule = flow.rule.as_deref().and_then(|place| place.rsplit('/').next());
+        let comment = flow.comment.as_ref().map(|comment| format!("\"{comment}\""));
+        let verdict: Vec<_> = [flow.action.as_deref(), rule, comment.as_deref()].into_iter().flatten().collect();
+        vec![
+            flow.proto.clone(),
+            client,
+            server,
+            flow.vlan.iter().map(u16::to_string).collect::<Vec<_>>().join("."),
+            flow.tunnel.clone().unwrap_or_default(),
+            flow.state.clone(),
+            HumanCount(flow.packets()).to_string(),
+            DecimalBytes(flow.bytes()).to_string(),
+            if flow.pkts_dropped == 0 { String::new() } else { HumanCount(flow.pkts_dropped).to_string() },
+            age(flow.age),
+            flow.app.clone().unwrap_or_default(),
+            verdict.join(" "),
+        ]
+    };
+    let headings = [
+        "PROTO", "CLIENT", "SERVER", "VLAN", "TUNNEL", "STATE", ">PACKETS", ">BYTES", ">DROPS", ">AGE", "APP",
+        "VERDICT",
+    ];
+    let listed = if flows.len() as u64 == *matched { String::new() } else { format!("{} of ", flows.len()) };
+    format!("{}{listed}{}\n", table(&headings, flows.iter().map(row).collect()), counted(*matched, "flow"))
+}
+
+/// In its two largest units.
+pub fn age(seconds: f64) -> String {
+    match seconds as u64 {
+        whole @ ..60 => format!("{whole}s"),
+        whole @ ..3600 => format!("{}m{:02}s", whole / 60, whole % 60),
+        whole @ ..86_400 => format!("{}h{:02}m", whole / 3600, whole / 60 % 60),
+        whole => format!("{}d{:02}h", whole / 86_400, whole / 3600 % 24),
+    }
+}
+
+/// A heading that starts with `>` aligns its column to the right. Empty columns are left out.
+fn table(headings: &[&str], mut rows: Vec<Vec<String>>) -> String {
+    let is_used = |&column: &usize| rows.iter().any(|row| !row[column].is_empty());
+    let columns: Vec<_> = (0..headings.len()).filter(is_used).collect();
+    if !rows.is_empty() {
+        rows.insert(0, headings.iter().map(|heading| heading.trim_start_matches('>').into()).collect());
+    }
+    let width = |&column: &usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = columns.iter().map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cell = |(&column, &width): (&usize, &usize)| match headings[column].starts_with('>') {
+            true => format!("{:>width$}  ", printable(&row[column])),
+            false => format!("{:<width$}  ", printable(&row[column])),
+        };
+        columns.iter().zip(&widths).map(cell).collect::<String>().trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}

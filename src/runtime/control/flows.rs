@@ -1,0 +1,280 @@
+//! Lists and ends open flows.
+//!
+//! A worker goes through its table a few slots at a time, between bursts. It only copies out the
+//! flows that could still make the list; the client's thread ranks them, and raises the bar.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::reply::{FlowRow, Flows};
+use super::request::Sort;
+use crate::engine::Volume;
+use crate::export::eve::protocol_name;
+use crate::export::filter::Filter;
+use crate::flow::tcp::State;
+use crate::flow::{Action, Reason, Record, Slot, Status, Table};
+use crate::packet::protocol::TCP;
+use crate::packet::{Nanos, SECOND};
+use crate::port::Port;
+use crate::runtime::errand::Errand;
+use crate::runtime::floor::Floor;
+use crate::runtime::worker::Worker;
+
+/// One step looks at this many slots, or at fewer under a long filter.
+const SLOTS_PER_STEP: usize = 64;
+const TESTS_PER_STEP: usize = 256;
+const KILLS_PER_STEP: u64 = 16;
+/// How many flows a worker copies out before they are ranked.
+const HAUL: usize = 2048;
+/// A flow that has been silent for this long has no rate.
+const SILENCE: Nanos = 2 * SECOND;
+pub const WHOLE_TABLE: Range<Slot> = 0..Slot::MAX;
+
+/// An open flow, as the record that it would have at that moment.
+#[derive(Clone, Copy)]
+pub struct Sighting {
+    pub slot: Slot,
+    pub record: Record,
+    pub bits_per_second: f64,
+}
+
+impl Sighting {
+    /// It has no identifier until it is [completed](Self::complete).
+    #[inline]
+    fn of(table: &Table, slot: Slot, now: Nanos) -> Option<Self> {
+        let flow = &table[slot];
+        (flow.status.has(Status::OPEN) && now < flow.expires()).then(|| {
+            let record = flow.record(0, Reason::Active, now);
+            let bytes = if now.saturating_sub(record.end) < SILENCE { record.bytes[0] + record.bytes[1] } else { 0 };
+            Self { slot, record, bits_per_second: rate(bytes, now.saturating_sub(record.start).max(SECOND)) }
+        })
+    }
+
+    fn complete(self, table: &Table) -> Self {
+        let Record { key, reason, reported, .. } = self.record;
+        Self { record: table[self.slot].record(table.hash(&key), reason, reported), ..self }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.record.bytes[0] + self.record.bytes[1]
+    }
+
+    #[inline]
+    pub fn score(&self, sort: Sort) -> u64 {
+        match sort {
+            Sort::Bytes => self.bytes(),
+            Sort::Packets => self.record.packets[0] + self.record.packets[1],
+            Sort::Rate => self.bits_per_second as u64,
+            Sort::Age => Nanos::MAX - self.record.start,
+            Sort::Drops => self.record.judgement.dropped.into(),
+        }
+    }
+}
+
+/// In bits a second.
+pub fn rate(bytes: u64, time: Nanos) -> f64 {
+    8.0 * bytes as f64 * SECOND as f64 / time as f64
+}
+
+/// Keeps the first `limit`, in order.
+pub fn rank(sightings: &mut Vec<Sighting>, sort: Sort, limit: usize) {
+    sightings.sort_by_key(|sighting| Reverse(sighting.score(sort)));
+    sightings.truncate(limit);
+}
+
+/// A way through a range of one worker's slots.
+struct Cursor {
+    slots: Range<Slot>,
+    stride: usize,
+    filter: Filter,
+}
+
+impl Cursor {
+    fn new(slots: Range<Slot>, filter: &Filter) -> Self {
+        let stride = (TESTS_PER_STEP / filter.tests().count().max(1)).clamp(1, SLOTS_PER_STEP);
+        Self { slots, stride, filter: filter.clone() }
+    }
+
+    /// Flows that open in fresh slots after the first step are left out, so that the way has an end.
+    fn keep_within(&mut self, table: &Table) {
+        self.slots = self.slots.start.max(table.used().start)..self.slots.end.min(table.used().end);
+    }
+
+    /// The flow in the next slot, if the filter chooses it.
+    #[inline]
+    fn advance(&mut self, table: &Table, now: Nanos) -> Option<Sighting> {
+        Sighting::of(table, self.slots.next()?, now).filter(|sighting| self.filter.chooses_flow(&sighting.record))
+    }
+}
+
+/// Finds the leading flows in a range of slots, and counts all that the filter chooses.
+pub struct Search {
+    cursor: Cursor,
+    sort: Sort,
+    /// The least score that is worth copying out.
+    bar: u64,
+    haul: Vec<Sighting>,
+    pub matched: u64,
+    /// By class, for as many classes as it was given.
+    pub apps: Vec<Volume>,
+    pub has_reached_end: bool,
+}
+
+impl Search {
+    pub fn new(slots: Range<Slot>, filter: &Filter, sort: Sort) -> Self {
+        let (cursor, haul) = (Cursor::new(slots, filter), Vec::with_capacity(HAUL + SLOTS_PER_STEP));
+        Self { cursor, sort, bar: 0, haul, matched: 0, apps: Vec::new(), has_reached_end: false }
+    }
+
+    /// Leaves in `leaders` the first `limit` of them and of what it finds.
+    pub fn run(mut self, floor: &Floor, worker: usize, leaders: &mut Vec<Sighting>, limit: usize) -> Result<Self> {
+        while !self.cursor.slots.is_empty() {
+            self = floor.send(worker, self)?;
+            leaders.append(&mut self.haul);
+            if leaders.len() > 2 * limit {
+                rank(leaders, self.sort, limit);
+                self.bar = leaders.last().map_or(u64::MAX, |last| last.score(self.sort).saturating_add(1));
+            }
+        }
+        rank(leaders, self.sort, limit);
+        Ok(self)
+    }
+
+    #[inline]
+    fn note(&mut self, sighting: Sighting, table: &Table) {
+        self.matched += 1;
+        if let Some(app) = sighting.record.app.and_then(|label| self.apps.get_mut(usize::from(label.class))) {
+            app.flows += 1;
+            app.bytes += sighting.bytes();
+        }
+        if sighting.score(self.sort) >= self.bar {
+            self.haul.push(sighting.complete(table));
+        }
+    }
+}
+
+impl Errand for Search {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        let table = worker.engine.table();
+        self.has_reached_end |= self.cursor.slots.end >= table.used().end;
+        self.cursor.keep_within(table);
+        for _ in 0..self.cursor.stride {
+            if let Some(sighting) = self.cursor.advance(table, worker.now) {
+                self.note(sighting, table);
+            }
+        }
+        self.cursor.slots.is_empty() || self.haul.len() >= HAUL
+    }
+}
+
+/// Looks again at the slots of flows that were seen before.
+struct Revisit {
+    slots: Vec<Slot>,
+    found: Vec<Sighting>,
+}
+
+impl Errand for Revisit {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        let table = worker.engine.table();
+        let slots = self.slots.drain(self.slots.len().saturating_sub(SLOTS_PER_STEP / 4)..);
+        self.found.extend(slots.filter_map(|slot| Some(Sighting::of(table, slot, worker.now)?.complete(table))));
+        self.slots.is_empty()
+    }
+}
+
+pub fn revisit(floor: &Floor, worker: usize, slots: Vec<Slot>) -> Result<Vec<Sighting>> {
+    Ok(floor.send(worker, Revisit { found: Vec::with_capacity(slots.len()), slots })?.found)
+}
+
+struct Kill {
+    cursor: Cursor,
+    killed: u64,
+}
+
+impl Errand for Kill {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        // Flows must not end faster than their records are taken.
+        if !worker.outlet.has_room() {
+            return false;
+        }
+        self.cursor.keep_within(worker.engine.table());
+        let most = self.killed + KILLS_PER_STEP;
+        for _ in 0..self.cursor.stride {
+            if self.killed < most
+                && let Some(sighting) = self.cursor.advance(worker.engine.table(), worker.now)
+            {
+                worker.engine.kill(sighting.slot, worker.now);
+                self.killed += 1;
+            }
+        }
+        self.cursor.slots.is_empty()
+    }
+}
+
+/// Says how many flows it ended.
+pub fn kill(floor: &Floor, filter: &Filter) -> Result<u64> {
+    let errand = || Kill { cursor: Cursor::new(WHOLE_TABLE, filter), killed: 0 };
+    (0..floor.workers()).map(|worker| Ok(floor.send(worker, errand())?.killed)).sum()
+}
+
+pub fn list(floor: &Floor, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows> {
+    let (mut leaders, mut matched) = (Vec::new(), 0);
+    for worker in 0..floor.workers() {
+        matched += Search::new(WHOLE_TABLE, filter, sort).run(floor, worker, &mut leaders, limit)?.matched;
+    }
+    Ok(Flows { matched, flows: rows(floor, &leaders) })
+}
+
+pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
+    let (classes, catalog) = (floor.summariser.classes.names(), floor.catalog());
+    let row = |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
+        let key = &record.key;
+        let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
+        let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
+        let rule = record.judgement.rule.and_then(|number| catalog.name(number));
+        FlowRow {
+            flow_id: record.id,
+            proto: protocol_name(key.protocol()).map_or_else(|| format!("{:03}", key.protocol()), String::from),
+            src_ip: client.address,
+            src_port: key.has_transport_ports().then_some(client.port),
+            dest_ip: server.address,
+            dest_port: key.has_transport_ports().then_some(server.port),
+            vlan: key.vlans().collect(),
+            tunnel: key.tunnel().map(|tunnel| tunnel.to_string()),
+            state: state_name(record).into(),
+            pkts_toserver: record.packets[0],
+            pkts_toclient: record.packets[1],
+            bytes_toserver: record.bytes[0],
+            bytes_toclient: record.bytes[1],
+            pkts_dropped: record.judgement.dropped.into(),
+            bits_per_second,
+            age: since(record.start),
+            idle: since(record.end),
+            app: record.app.and_then(|label| classes.get(usize::from(label.class)).cloned()),
+            action: action_name(record.judgement.action).map(String::from),
+            rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
+            comment: rule.and_then(|rule| rule.comment.clone()),
+        }
+    };
+    sightings.iter().map(row).collect()
+}
+
+fn state_name(record: &Record) -> &'static str {
+    match record.tcp_state {
+        state if state.is_closing() => "closing",
+        State::Established => "established",
+        _ if record.answered && record.key.protocol() != TCP => "established",
+        _ => "new",
+    }
+}
+
+fn action_name(action: Action) -> Option<&'static str> {
+    match action {
+        Action::None => None,
+        Action::Accept => Some("accept"),
+        Action::Drop => Some("drop"),
+        Action::Reject => Some("reject"),
+    }
+}

@@ -1,0 +1,155 @@
+//! Serves each client on a thread of its own, so that none can hold up another.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::commands::{Commands, refusal};
+use super::request::{MAX_REQUEST, Request, too_long};
+use super::socket::Socket;
+use crate::runtime::floor::{Floor, Service, lock};
+use crate::runtime::threads::spawn;
+
+const MAX_CLIENTS: usize = 32;
+/// A client that stalls for this long, in the middle of a request or a reply, is dropped.
+const STALL: Duration = Duration::from_secs(30);
+/// Longer requests share [`LARGE_ROOM`].
+const SMALL_REQUEST: usize = 64 << 10;
+const LARGE_ROOM: usize = 2 * MAX_REQUEST;
+/// How soon the end of the run is noticed.
+const ROUND: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+const BACK_OFF: Duration = Duration::from_millis(100);
+
+struct Connection {
+    stream: UnixStream,
+    /// Since when we have waited for the client. `None` while it waits for us.
+    waited_since: Mutex<Option<Instant>>,
+}
+
+impl Service for Socket {
+    fn name(&self) -> &'static str {
+        "control"
+    }
+
+    fn serve(&mut self, floor: &Floor) -> Result<()> {
+        let (mut connections, room_taken) = (Vec::<Weak<Connection>>::new(), &AtomicUsize::new(0));
+        thread::scope(|scope| {
+            while floor.pause(Duration::ZERO) {
+                let Some(stream) = self.accept(floor) else { continue };
+                if !make_room(&mut connections) {
+                    let _ = (&stream).write_all(&refusal(&anyhow!("flowcache is busy with {MAX_CLIENTS} clients")));
+                    continue;
+                }
+                let connection = Arc::new(Connection { stream, waited_since: Some(Instant::now()).into() });
+                connections.push(Arc::downgrade(&connection));
+                // A client that goes away is no error of ours.
+                spawn(scope, "client", move || _ = connection.converse(floor, room_taken));
+            }
+            connections.iter().filter_map(Weak::upgrade).for_each(|connection| connection.hang_up());
+        });
+        Ok(())
+    }
+}
+
+impl Socket {
+    fn accept(&self, floor: &Floor) -> Option<UnixStream> {
+        poll(&mut [PollFd::new(&self.listener, PollFlags::IN)], Some(&ROUND)).ok()?;
+        let accepted = self.listener.accept();
+        // Such as a lack of descriptors, which will pass.
+        if accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
+            floor.pause(BACK_OFF);
+        }
+        let (stream, _) = accepted.ok()?;
+        stream.set_read_timeout(Some(STALL)).and(stream.set_write_timeout(Some(STALL))).ok().map(|()| stream)
+    }
+}
+
+/// If need be, drops the client that has kept us waiting longest. False if all are being served.
+fn make_room(connections: &mut Vec<Weak<Connection>>) -> bool {
+    connections.retain(|connection| connection.strong_count() > 0);
+    if connections.len() < MAX_CLIENTS {
+        return true;
+    }
+    let waits = connections.iter().enumerate();
+    let longest = waits.filter_map(|(index, weak)| Some(((*lock(&weak.upgrade()?.waited_since))?, index))).min();
+    let Some((_, index)) = longest else { return false };
+    connections.swap_remove(index).upgrade().inspect(|connection| connection.hang_up());
+    true
+}
+
+impl Connection {
+    fn hang_up(&self) {
+        let _ = self.stream.shutdown(Shutdown::Both);
+    }
+
+    fn converse(&self, floor: &Floor, room_taken: &AtomicUsize) -> io::Result<()> {
+        let (mut reader, mut commands) = (BufReader::new(&self.stream), Commands::new(floor));
+        loop {
+            let mut line = Line { bytes: Vec::new(), room_taken };
+            match line.read(&mut reader) {
+                Err(error) if error.kind() == ErrorKind::QuotaExceeded => {
+                    return (&self.stream).write_all(&refusal(&error.into()));
+                }
+                read => read?,
+            }
+            *lock(&self.waited_since) = None;
+            let reply = commands.answer(Request::parse(&line.bytes));
+            drop(line);
+            *lock(&self.waited_since) = Some(Instant::now());
+            (&self.stream).write_all(&reply)?;
+        }
+    }
+}
+
+/// A request, which holds its share of the room for large ones until it is dropped.
+struct Line<'a> {
+    bytes: Vec<u8>,
+    room_taken: &'a AtomicUsize,
+}
+
+impl Line<'_> {
+    /// Only a line end completes a request, so one that was cut short never runs.
+    fn read(&mut self, reader: &mut impl BufRead) -> io::Result<()> {
+        while !self.bytes.ends_with(b"\n") {
+            let available = match reader.fill_buf() {
+                Ok([]) => return Err(ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Err(error) if error.kind() == ErrorKind::WouldBlock && self.bytes.is_empty() => continue,
+                available => available?,
+            };
+            let len = available.iter().position(|&byte| byte == b'\n').map_or(available.len(), |end| end + 1);
+            self.extend(&available[..len]).map_err(|why| io::Error::new(ErrorKind::QuotaExceeded, why))?;
+            reader.consume(len);
+        }
+        Ok(())
+    }
+
+    fn extend(&mut self, bytes: &[u8]) -> Result<(), String> {
+        let before = self.share();
+        self.bytes.extend_from_slice(bytes);
+        let more = self.share() - before;
+        let taken = self.room_taken.fetch_add(more, Ordering::Relaxed) + more;
+        match () {
+            _ if self.bytes.len() > MAX_REQUEST => Err(too_long()),
+            _ if more > 0 && taken > LARGE_ROOM => Err("too many large requests have come at once; try again".into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn share(&self) -> usize {
+        self.bytes.len().saturating_sub(SMALL_REQUEST)
+    }
+}
+
+impl Drop for Line<'_> {
+    fn drop(&mut self) {
+        self.room_taken.fetch_sub(self.share(), Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,55 @@
+//! Reads rulesets from the disk.
+
+use std::fs;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::rules::{self, Context, Files, Ruleset};
+
+/// Stops a device such as /dev/zero from filling memory. The compiler has its own, lower limit.
+const MAX_FILE: u64 = 1 << 30;
+
+pub(super) struct Disk {
+    /// Once packets flow, a pipe that nobody writes to would hold up rollbacks and the shutdown.
+    pub takes_pipes: bool,
+}
+
+impl Files for Disk {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        if !self.takes_pipes && !fs::metadata(path)?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        let mut bytes = Vec::new();
+        fs::File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        let paths: io::Result<Vec<_>> = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect();
+        Ok(paths?.into_iter().filter(|path| !path.is_dir()).collect())
+    }
+}
+
+/// Compiles a file and prints its warnings.
+pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
+    let ruleset = rules::compile(path, context, &Disk { takes_pipes: true })?;
+    ruleset.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+    Ok(ruleset)
+}
+
+/// Every file that a ruleset reads.
+pub fn rule_files(path: &Path, context: &Context) -> Result<Vec<PathBuf>> {
+    Ok(rules::compile(path, context, &Disk { takes_pipes: true })?.files().to_vec())
+}
+
+/// Refuses rules that would open the firewall for want of a chain, as a half-written file does.
+pub(super) fn check_filters(ruleset: &Ruleset, path: &Path) -> Result<()> {
+    ensure!(
+        ruleset.filters(),
+        "{}: no base chain applies, so every packet would pass; to mean that, add a forward chain with `policy accept`",
+        path.display()
+    );
+    Ok(())
+}
