@@ -11,7 +11,7 @@ const SECOND: f64 = 1e9;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span(pub u64);
 
-/// A whole number. `k`, `M` and `G` are powers of 1,000; `Ki`, `Mi` and `Gi` of 1,024.
+/// A whole number. `k`, `M` and `G` are powers of 1,000; `Ki`, `Mi` and `Gi` of 1,024. A `B` may follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Count(pub u64);
 
@@ -44,7 +44,8 @@ impl FromStr for Count {
     fn from_str(text: &str) -> Result<Self, String> {
         let decimal = [("", 1.0), ("k", 1e3), ("K", 1e3), ("M", 1e6), ("G", 1e9)];
         let binary = [("Ki", 1024.0), ("Mi", 1_048_576.0), ("Gi", 1_073_741_824.0)];
-        match scaled(text, &[&decimal[..], &binary].concat()) {
+        let number = text.trim_end();
+        match scaled(number.strip_suffix('B').unwrap_or(number), &[&decimal[..], &binary].concat()) {
             Some(count) if (0.0..1e15).contains(&count) && (count - count.round()).abs() < 1e-3 => {
                 Ok(Self(count.round() as u64))
             }
@@ -88,9 +89,21 @@ impl<'de> Deserialize<'de> for Count {
     }
 }
 
+impl Count {
+    fn to<T: TryFrom<u64>>(self) -> Result<T, String> {
+        self.0.try_into().map_err(|_| format!("{} is too large", self.0))
+    }
+}
+
 /// For a plain integer field that people may write as a [`Count`].
-pub fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
-    Count::deserialize(deserializer).map(|count| count.0 as usize)
+pub fn count<'de, D: Deserializer<'de>, T: TryFrom<u64>>(deserializer: D) -> Result<T, D::Error> {
+    Count::deserialize(deserializer)?.to().map_err(de::Error::custom)
+}
+
+/// The same for a flag, which must be at least `LEAST`.
+pub fn at_least<const LEAST: u64, T: TryFrom<u64>>(text: &str) -> Result<T, String> {
+    let count: Count = text.parse()?;
+    if count.0 < LEAST { Err(format!("it must be at least {LEAST}")) } else { count.to() }
 }
 
 #[cfg(test)]
@@ -111,11 +124,14 @@ mod tests {
 
     #[test]
     fn counts() {
-        for (text, count) in [("0", 0), ("1_000", 1000), ("10M", 10_000_000), ("1.1k", 1100), ("4Ki", 4096)] {
+        for (text, count) in
+            [("0", 0), ("1_000", 1000), ("10M", 10_000_000), ("1.1k", 1100), ("4Ki", 4096), ("2 MiB", 2 << 20)]
+        {
             assert_eq!(text.parse(), Ok(Count(count)), "{text}");
         }
         for text in ["", "-1", "1.5", "10m", "1e30"] {
             assert!(text.parse::<Count>().is_err(), "{text}");
         }
+        assert_eq!(["0", "1k", "1M"].map(|text| at_least::<1, u16>(text).ok()), [None, Some(1000), None]);
     }
 }
