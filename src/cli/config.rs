@@ -31,6 +31,7 @@ pub struct Config {
     pub replay: Replay,
     pub live: Live,
     pub firewall: Firewall,
+    pub control: super::control::Section,
     pub table: Table,
     pub cache: cache::Settings,
     pub classifier: classify::Settings,
@@ -187,7 +188,7 @@ impl Config {
     fn anchor(&mut self, folder: &Path) {
         let optional =
             [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
-        let outputs = self.output.paths_mut().chain(self.monitoring.paths_mut());
+        let outputs = self.output.paths_mut().chain(self.monitoring.paths_mut()).chain(&mut self.control.socket);
         for path in optional.chain(outputs).chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
             *path = folder.join(&path);
         }

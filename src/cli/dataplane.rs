@@ -40,6 +40,8 @@ pub struct Flags {
     /// What to do with ARP and other frames that are not IP [default: accept, unless a bridge rule drops them]
     #[arg(long, value_enum, value_name = "VERDICT", help_heading = "Firewall")]
     non_ip: Option<NonIp>,
+    #[command(flatten)]
+    control: super::control::Flags,
 
     #[command(flatten)]
     exports: super::exports::Flags,
@@ -98,6 +100,7 @@ impl Flags {
         set(&mut firewall.pickup, self.pickup);
         set(&mut firewall.checksums, self.checksums);
         set(&mut firewall.non_ip, self.non_ip);
+        self.control.apply(&mut config.control);
         let needs_rules = firewall.dry_run || firewall.non_ip == NonIp::Drop || !firewall.host.is_empty();
         if needs_rules && firewall.rules.is_none() {
             return Err(usage_error("--dry-run, --host and --non-ip need --rules"));

@@ -2,6 +2,8 @@
 
 mod check;
 mod config;
+mod control;
+mod ctl;
 mod dataplane;
 mod eval;
 mod exports;
@@ -37,6 +39,8 @@ enum Command {
     Replay(replay::Args),
     /// Run on DPDK ports
     Run(run::Args),
+    /// Read and steer a running flowcache: figures, flows, rules and sets
+    Ctl(ctl::Args),
     /// Validate rules or a configuration
     Check(check::Args),
     /// Turn a recorded run, or two to compare, into an HTML page
@@ -59,6 +63,7 @@ pub fn main() -> ExitCode {
     let outcome: anyhow::Result<()> = match Cli::parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
+        Command::Ctl(args) => ctl::run(args),
         Command::Check(args) => check::run(args),
         Command::Report(args) => report::run(args),
         Command::Sim(command) => sim::run(command),

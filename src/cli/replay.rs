@@ -150,6 +150,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     let mut config = Config { seed: Some(session.seed), output: Default::default(), ..session.config.clone() };
     config.monitoring = Default::default();
     (config.firewall.rules, config.replay.nic) = (Some(rules.into()), Nic::Builtin);
+    config.control = Default::default();
     let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
     let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;
     plan.outputs.log = None;

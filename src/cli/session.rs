@@ -74,7 +74,7 @@ impl Session {
             rulebook,
             cores,
             outputs,
-            services: Vec::new(),
+            services: session.config.control.open(mode)?.into_iter().collect(),
             summariser: session.summariser(),
             warm_up: 0,
         };

@@ -260,6 +260,13 @@ impl Ledger {
         self.sweep.block = self.table.next_due_block(now, SWEEP_WINDOW);
     }
 
+    /// Ends an open flow at an operator's word.
+    pub fn kill(&mut self, slot: Slot, now: Nanos) {
+        if !self.table[slot].needs_review(now) || self.review(slot, now) {
+            self.end(slot, Reason::Forced, now);
+        }
+    }
+
     /// Ends the flow in `slot`, if there is one, because the run is over.
     pub fn shut_down(&mut self, slot: Slot, now: Nanos) {
         debug_assert_ne!(slot, SCRATCH);

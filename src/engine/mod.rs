@@ -253,6 +253,15 @@ impl Engine {
         self.ledger.records.iter_mut().flat_map(|records| records.drain(..))
     }
 
+    pub fn table(&self) -> &Table {
+        &self.ledger.table
+    }
+
+    /// Ends the open flow in `slot`. Its next packet opens another.
+    pub fn kill(&mut self, slot: Slot, now: Nanos) {
+        self.ledger.kill(slot, now);
+    }
+
     pub fn open_flows(&self) -> usize {
         self.ledger.table.len()
     }

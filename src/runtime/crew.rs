@@ -1,7 +1,7 @@
 //! What the threads of a run share, and how they start together.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Barrier, OnceLock};
+use std::sync::{Barrier, OnceLock};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
@@ -13,7 +13,6 @@ use super::floor::Floor;
 use super::models::{ModelKit, Models};
 use super::outlet::Outlet;
 use super::pace::Schedule;
-use super::rulebook::Mailbox;
 use super::threads::exit;
 use super::worker::Worker;
 use super::{Mode, Plan};
@@ -47,7 +46,7 @@ pub struct Crew {
 pub struct Kit {
     pub index: usize,
     pub outlet: Outlet,
-    pub rules: Option<(Box<Rules>, Arc<Mailbox>)>,
+    pub rules: Option<Box<Rules>>,
     pub classifier: Option<ModelKit>,
 }
 
@@ -80,11 +79,9 @@ impl Crew {
 
     fn build_worker<'a>(&'a self, kit: Kit, floor: &'a Floor) -> Result<Worker<'a>> {
         let (classifier, model) = kit.classifier.map(ModelKit::open).unzip();
-        let (rules, mailbox) = kit.rules.unzip();
         Ok(Worker {
-            engine: Engine::new(&self.engine, classifier, rules)?,
+            engine: Engine::new(&self.engine, classifier, kit.rules)?,
             model,
-            mailbox,
             outlet: kit.outlet,
             clock: self.clock,
             schedule: self.schedule.as_ref(),

@@ -76,11 +76,16 @@ impl Tray {
 pub struct InHand(ArrayVec<Job, AT_ONCE>);
 
 impl InHand {
+    #[inline]
+    pub fn has_work(&self, tray: &Tray) -> bool {
+        // Looking is free, while an empty `pop` costs a fence.
+        !self.0.is_empty() || !tray.jobs.is_empty()
+    }
+
     /// Gives one errand a step, if there are any.
     #[inline]
     pub fn take_turn(&mut self, tray: &Tray, worker: &mut Worker, port: &dyn Port) {
-        // Looking is free, while an empty `pop` costs a fence.
-        if !self.0.is_empty() || !tray.jobs.is_empty() {
+        if self.has_work(tray) {
             self.step(tray, worker, port);
         }
     }

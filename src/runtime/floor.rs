@@ -99,7 +99,8 @@ impl Floor {
 
     /// The figures so far, as `--json` prints them at the end.
     pub fn summary(&self, workers: &[Totals]) -> Summary {
-        self.summariser.summarise(&Totals::sum(workers), self.rulebook.as_ref().map(|_| Default::default()))
+        let firewall = self.rulebook.as_ref().map(|rulebook| lock(rulebook).live_report(self));
+        self.summariser.summarise(&Totals::sum(workers), firewall)
     }
 
     /// The workers whose poll loops have not turned for two seconds. It never waits.

@@ -4,8 +4,10 @@
 //! thread for each [`Service`], and the calling thread, which supervises.
 
 mod clock;
+pub mod control;
 mod cores;
 mod crew;
+mod editor;
 mod errand;
 mod floor;
 mod inference;
@@ -15,6 +17,7 @@ mod os;
 mod outlet;
 mod outputs;
 mod pace;
+mod rule_files;
 mod rulebook;
 pub mod signals;
 mod threads;
@@ -30,7 +33,8 @@ pub use lane::Lane;
 pub use models::read_model;
 pub use outputs::Outputs;
 pub use pace::Pace;
-pub use rulebook::{Rulebook, load_rules, rule_files};
+pub use rule_files::{load_rules, rule_files};
+pub use rulebook::Rulebook;
 
 use crate::classify::{self, Classifier};
 use crate::engine;
@@ -85,12 +89,15 @@ pub struct Finished {
 
 /// Runs until the ports end or `go_on` says no. That is asked many times a second, once the
 /// workers are polling, with the packets so far. A replay must also stop its own reader.
-pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, mut go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
+pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
     let workers = ports.len();
     let crew = Crew::new(&plan, workers)?;
     crew.placement.pin_helper();
     let (models, mut classifiers) = Models::start(&mut plan, workers, crew.awaits_labels)?;
     let Plan { mode, rulebook, mut outputs, mut services, summariser, .. } = plan;
+    if rulebook.is_some() {
+        services.push(Box::new(editor::Warden::new()?));
+    }
     let floor = Floor::new(workers, rulebook, models, summariser);
     services.iter_mut().for_each(|service| service.prepare(&floor));
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
@@ -115,10 +122,7 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, mut go_on: impl FnMut(u64) ->
                 })
             })
             .collect();
-        crew.supervise(&threads, floor, |packets| {
-            floor.rulebook.iter().flat_map(|rulebook| rulebook.try_lock()).for_each(|mut rulebook| rulebook.tend());
-            go_on(packets)
-        });
+        crew.supervise(&threads, floor, go_on);
         let ended: Vec<_> = threads.into_iter().map(join).collect();
         join(exporter);
         floor.end();

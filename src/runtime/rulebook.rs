@@ -1,205 +1,219 @@
-//! The rules in force, and their reloading.
+//! The rules in force, and what they have counted.
 //!
-//! The supervising thread compiles a new ruleset and posts a judge to each worker, which swaps it
-//! in between two bursts and posts the old one back to be counted and freed. So no packet waits,
-//! and none sees a mixture of two rulesets.
+//! Each worker swaps in its new judge between two bursts, and gives the old one back to be counted
+//! and freed. So no packet waits, and none sees a mixture of two rulesets.
 
 use std::collections::HashMap;
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::{fs, mem};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
-use crossbeam::queue::ArrayQueue;
+use anyhow::Result;
 
-use crate::engine::{Engine, Rules};
+use super::errand::Errand;
+use super::floor::{Floor, lock};
+use super::editor::Editor;
+use super::rule_files::{check_filters, load_rules};
+use super::worker::Worker;
+use crate::engine::Rules;
 use crate::export::catalog::{Catalog, RuleName};
 use crate::export::summary::{CounterHits, Firewall, RuleHits};
-use crate::rules::{self, Context, Files, Generation, Hits, Judge, Ruleset};
+use crate::port::Port;
+use crate::rules::{self, Context, Generation, Hits, Judge, Ruleset};
 
-/// Stops a device such as /dev/zero from filling memory. The compiler has its own, lower limit.
-const MAX_FILE: u64 = 1 << 30;
-
-struct Disk;
-
-impl Files for Disk {
-    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        fs::File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)?;
-        Ok(bytes)
-    }
-
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
-        let paths: io::Result<Vec<_>> = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect();
-        Ok(paths?.into_iter().filter(|path| !path.is_dir()).collect())
-    }
+/// A compiled ruleset, and the file that it came from.
+#[derive(Clone)]
+pub(super) struct Edition {
+    pub path: PathBuf,
+    pub ruleset: Arc<Ruleset>,
+    /// Its rules' numbers in the catalog.
+    pub numbers: Arc<[u32]>,
 }
 
-/// Compiles a file and prints its warnings.
-pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
-    let ruleset = rules::compile(path, context, &Disk)?;
-    ruleset.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
-    Ok(ruleset)
-}
-
-/// Every file that a ruleset reads.
-pub fn rule_files(path: &Path, context: &Context) -> Result<Vec<PathBuf>> {
-    Ok(rules::compile(path, context, &Disk)?.files().to_vec())
-}
-
-/// Refuses rules that would open the firewall for want of a chain, as a half-written file does.
-fn load_filtering_rules(path: &Path, context: &Context) -> Result<Ruleset> {
-    let ruleset = load_rules(path, context)?;
-    ensure!(
-        ruleset.filters(),
-        "{}: no base chain applies, so every packet would pass; to mean that, add a forward chain with `policy accept`",
-        path.display()
-    );
-    Ok(ruleset)
-}
-
-/// Between the supervisor and one worker.
-pub struct Mailbox {
-    new: ArrayQueue<Box<Rules>>,
-    old: ArrayQueue<Box<Rules>>,
-}
-
-impl Mailbox {
-    #[inline]
-    pub fn deliver_to(&self, engine: &mut Engine) {
-        // Looking is free, while an empty `pop` costs a fence.
-        if !self.new.is_empty()
-            && let Some(mut rules) = self.new.pop()
-        {
-            engine.swap_rules(&mut rules);
-            let _ = self.old.push(rules);
-        }
-    }
-}
-
-pub struct Rulebook {
-    path: PathBuf,
-    context: Context,
-    catalog: Catalog,
-    ruleset: Arc<Ruleset>,
-    numbers: Arc<[u32]>,
-    /// Each worker's mailbox, and the generation of its newest judge.
-    workers: Vec<(Arc<Mailbox>, Generation)>,
-    /// How many workers have yet to return their old rules.
-    awaited: usize,
-    /// By catalog number, from the judges that have retired.
-    hits: HashMap<u32, Hits>,
-    counters: HashMap<(Option<String>, u32), Hits>,
-    report: Firewall,
-    reload_asked: Arc<AtomicBool>,
-}
-
-fn add(sum: &mut Hits, hits: Hits) {
-    *sum = Hits { packets: sum.packets + hits.packets, bytes: sum.bytes + hits.bytes };
-}
-
-impl Rulebook {
-    pub fn open(path: &Path, context: Context, catalog: Catalog) -> Result<Self> {
-        let ruleset =
-            Arc::new(if context.replay { load_rules(path, &context) } else { load_filtering_rules(path, &context) }?);
-        Ok(Self {
-            path: path.into(),
-            context,
-            numbers: catalog.enter(&ruleset),
-            catalog,
-            ruleset,
-            workers: Vec::new(),
-            awaited: 0,
-            hits: HashMap::new(),
-            counters: HashMap::new(),
-            report: Firewall::default(),
-            reload_asked: super::signals::reload_flag()?,
-        })
-    }
-
-    pub fn ruleset(&self) -> &Ruleset {
-        &self.ruleset
+impl Edition {
+    pub fn new(path: PathBuf, ruleset: Ruleset, catalog: &Catalog) -> Self {
+        Self { path, numbers: catalog.enter(&ruleset), ruleset: Arc::new(ruleset) }
     }
 
     fn copy(&self, previous: Option<Generation>, workers: usize) -> Box<Rules> {
         Box::new(Rules { judge: Judge::new(self.ruleset.clone(), previous, workers), numbers: self.numbers.clone() })
     }
+}
 
-    /// The first rules of one of `workers`, and the way that later ones will come.
-    pub(super) fn enrol(&mut self, workers: usize) -> (Box<Rules>, Arc<Mailbox>) {
-        let (rules, mailbox) =
-            (self.copy(None, workers), Arc::new(Mailbox { new: ArrayQueue::new(1), old: ArrayQueue::new(1) }));
-        self.workers.push((mailbox.clone(), rules.judge.generation()));
-        (rules, mailbox)
-    }
+pub struct Rulebook {
+    /// Has a lock of its own, so that compiling holds up nobody who only reads figures.
+    pub(super) editor: Arc<Mutex<Editor>>,
+    pub(super) edition: Edition,
+    pub(super) rollback_at: Option<Instant>,
+    pub(super) reloads: u64,
+    pub(super) reloads_failed: u64,
+    catalog: Catalog,
+    workers: Vec<Post>,
+    retired: Tallies,
+}
 
-    /// Starts a reload if SIGHUP has asked for one, and the last is complete.
-    pub(super) fn tend(&mut self) {
-        if self.is_settled() && self.reload_asked.swap(false, Ordering::Relaxed) {
-            self.reload();
+/// One worker's newest judge.
+struct Post {
+    generation: Generation,
+    /// As last read. It stands in once the worker has stopped, so that no count ever falls.
+    tallies: Tallies,
+}
+
+/// By catalog number.
+#[derive(Default)]
+struct Tallies {
+    hits: HashMap<u32, Hits>,
+    counters: HashMap<(Option<String>, u32), Hits>,
+    logs_suppressed: u64,
+}
+
+impl Tallies {
+    fn add(&mut self, ruleset: &Ruleset, numbers: &[u32], hits: &[Hits], counters: &[Hits]) {
+        for (&number, hits) in numbers.iter().zip(hits).filter(|(_, hits)| hits.packets > 0) {
+            self.hits.entry(number).or_default().add(hits.packets, hits.bytes);
+        }
+        for (counter, hits) in ruleset.counters().iter().zip(counters).filter(|(_, hits)| hits.packets > 0) {
+            let key = (counter.name.clone(), numbers[counter.rule.0 as usize]);
+            self.counters.entry(key).or_default().add(hits.packets, hits.bytes);
         }
     }
+}
 
-    /// Collects old rules, and says whether every worker now runs the newest.
-    fn is_settled(&mut self) -> bool {
-        for rules in self.workers.iter().filter_map(|(mailbox, _)| mailbox.old.pop()).collect::<Vec<_>>() {
-            self.retire(&rules);
-            self.awaited -= 1;
-            if self.awaited == 0 {
-                self.report.reloads += 1;
-                eprintln!("reloaded {}", self.path.display());
-            }
+impl Rulebook {
+    pub fn open(path: &Path, context: Context, catalog: Catalog) -> Result<Self> {
+        let ruleset = load_rules(path, &context)?;
+        if !context.replay {
+            check_filters(&ruleset, path)?;
         }
-        self.awaited == 0
+        Ok(Self {
+            editor: Arc::new(Editor::new(context).into()),
+            edition: Edition::new(path.into(), ruleset, &catalog),
+            rollback_at: None,
+            reloads: 0,
+            reloads_failed: 0,
+            catalog,
+            workers: Vec::new(),
+            retired: Tallies::default(),
+        })
     }
 
-    /// A bad file leaves the old rules running.
-    fn reload(&mut self) {
-        match load_filtering_rules(&self.path, &self.context) {
-            Ok(ruleset) => (self.numbers, self.ruleset) = (self.catalog.enter(&ruleset), Arc::new(ruleset)),
-            Err(error) => {
-                self.report.reloads_failed += 1;
-                return eprintln!("error: {error:#}\nthe old rules stay in force");
-            }
-        }
+    pub fn ruleset(&self) -> &Ruleset {
+        &self.edition.ruleset
+    }
+
+    /// The first rules of the next of `workers`.
+    pub(super) fn enrol(&mut self, workers: usize) -> Box<Rules> {
+        let rules = self.edition.copy(None, workers);
+        self.workers.push(Post { generation: rules.judge.generation(), tallies: Tallies::default() });
+        rules
+    }
+
+    /// Returns once every worker judges by `edition`.
+    pub(super) fn install(&mut self, floor: &Floor, edition: Edition) -> Result<()> {
         // All are built first, so that the workers change over together.
-        let copies: Vec<_> = self.workers.iter().map(|&(_, last)| self.copy(Some(last), self.workers.len())).collect();
-        for ((mailbox, generation), rules) in self.workers.iter_mut().zip(copies) {
-            *generation = rules.judge.generation();
-            self.awaited += usize::from(mailbox.new.push(rules).is_ok());
-        }
+        let copy = |post: &Post| Swap(edition.copy(Some(post.generation), floor.workers()));
+        let swaps: Vec<_> = self.workers.iter().map(copy).collect();
+        self.edition = edition;
+        let swap = |(worker, swap): (usize, Swap)| (swap.0.judge.generation(), floor.send(worker, swap));
+        let swapped: Vec<_> = swaps.into_iter().enumerate().map(swap).collect();
+        let settle = |(worker, (generation, old)): (usize, (_, Result<Swap>))| {
+            self.retire(&old?.0);
+            self.workers[worker] = Post { generation, tallies: Tallies::default() };
+            Ok(())
+        };
+        swapped.into_iter().enumerate().map(settle).fold(Ok(()), Result::and)
     }
 
     /// Adds up what a judge has counted.
     pub(super) fn retire(&mut self, Rules { judge, numbers }: &Rules) {
-        for (&number, hits) in numbers.iter().zip(judge.hits()).filter(|(_, hits)| hits.packets > 0) {
-            add(self.hits.entry(number).or_default(), hits);
-        }
-        for (counter, hits) in judge.ruleset().counters().iter().zip(judge.counters()) {
-            add(self.counters.entry((counter.name.clone(), numbers[counter.rule.0 as usize])).or_default(), hits);
-        }
-        self.report.logs_suppressed += judge.logs_suppressed();
+        self.retired.add(judge.ruleset(), numbers, &judge.hits(), &judge.counters());
+        self.retired.logs_suppressed += judge.logs_suppressed();
     }
 
-    /// The rules now in force, with the hits of the whole run.
-    pub(super) fn final_report(&mut self) -> Firewall {
-        self.is_settled();
-        let rules = self.ruleset.rules();
+    /// The rules now in force, with their hits so far.
+    pub(super) fn live_report(&mut self, floor: &Floor) -> Firewall {
+        let Edition { ruleset, numbers, .. } = &self.edition;
+        for (worker, post) in self.workers.iter_mut().enumerate() {
+            let reading = Reading { totals: vec![Hits::default(); ruleset.tallies()], steps: 0, logs_suppressed: 0 };
+            if let Ok(Reading { totals, logs_suppressed, .. }) = floor.send(worker, reading) {
+                post.tallies = Tallies { logs_suppressed, ..Tallies::default() };
+                post.tallies.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
+            }
+        }
+        self.report(&self.workers.iter().map(|post| &post.tallies).chain([&self.retired]).collect::<Vec<_>>())
+    }
+
+    /// The same, once the last judges have retired.
+    pub(super) fn final_report(&self) -> Firewall {
+        self.report(&[&self.retired])
+    }
+
+    fn report(&self, parts: &[&Tallies]) -> Firewall {
+        let Edition { ruleset, numbers, .. } = &self.edition;
+        let rules = ruleset.rules();
         let rule_hits = |(rule, number): (&rules::RuleInfo, _)| {
-            let Hits { packets, bytes } = self.hits.remove(number).unwrap_or_default();
+            let Hits { packets, bytes } = sum(parts.iter().filter_map(|part| part.hits.get(number)));
             RuleHits { name: RuleName::of(rule), policy: rule.is_policy, packets, bytes }
         };
         let counter_hits = |counter: &rules::CounterInfo| {
-            let (rule, name) = (counter.rule.0 as usize, counter.name.clone());
-            let Hits { packets, bytes } = self.counters.remove(&(name.clone(), self.numbers[rule])).unwrap_or_default();
-            CounterHits { name, file: rules[rule].file.clone(), line: rules[rule].line, packets, bytes }
+            let rule = counter.rule.0 as usize;
+            let key = (counter.name.clone(), numbers[rule]);
+            let Hits { packets, bytes } = sum(parts.iter().filter_map(|part| part.counters.get(&key)));
+            CounterHits { name: key.0, file: rules[rule].file.clone(), line: rules[rule].line, packets, bytes }
         };
         Firewall {
-            rules: rules.iter().zip(self.numbers.iter()).map(rule_hits).collect(),
-            counters: self.ruleset.counters().iter().map(counter_hits).collect(),
-            ..mem::take(&mut self.report)
+            rules: rules.iter().zip(numbers.iter()).map(rule_hits).collect(),
+            counters: ruleset.counters().iter().map(counter_hits).collect(),
+            reloads: self.reloads,
+            reloads_failed: self.reloads_failed,
+            logs_suppressed: parts.iter().map(|part| part.logs_suppressed).sum(),
+            ..Firewall::default()
         }
+    }
+}
+
+fn sum<'a>(parts: impl Iterator<Item = &'a Hits>) -> Hits {
+    let mut sum = Hits::default();
+    parts.for_each(|hits| sum.add(hits.packets, hits.bytes));
+    sum
+}
+
+impl Floor {
+    /// Empty for a monitor.
+    pub(super) fn catalog(&self) -> Catalog {
+        self.rulebook.as_ref().map(|rulebook| lock(rulebook).catalog.clone()).unwrap_or_default()
+    }
+
+    /// The file of the rules in force, and the seconds until they are rolled back.
+    pub(super) fn rules_status(&self) -> (Option<String>, Option<f64>) {
+        let Some(rulebook) = self.rulebook.as_ref().map(lock) else { return (None, None) };
+        let left = rulebook.rollback_at.map(|due| due.saturating_duration_since(Instant::now()).as_secs_f64());
+        (Some(rulebook.edition.path.display().to_string()), left)
+    }
+}
+
+/// Takes new rules to a worker, and brings its old ones back.
+struct Swap(Box<Rules>);
+
+impl Errand for Swap {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        worker.engine.swap_rules(&mut self.0);
+        true
+    }
+}
+
+/// Sent under the rulebook's lock, so the judge stays the same from step to step.
+struct Reading {
+    totals: Vec<Hits>,
+    steps: usize,
+    logs_suppressed: u64,
+}
+
+impl Errand for Reading {
+    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+        let Some(gate) = worker.engine.gate() else { return true };
+        self.steps += 1;
+        self.logs_suppressed = gate.rules.judge.logs_suppressed();
+        gate.rules.judge.add_tallies(self.steps - 1, &mut self.totals)
     }
 }

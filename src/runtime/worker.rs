@@ -1,6 +1,5 @@
 //! One core's poll loop.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -10,7 +9,6 @@ use super::floor::Desk;
 use super::inference::Link;
 use super::outlet::Outlet;
 use super::pace::Schedule;
-use super::rulebook::Mailbox;
 use crate::cpu::bits;
 use crate::engine::{Engine, Rules};
 use crate::export::totals::{Latencies, Totals};
@@ -22,11 +20,12 @@ const IDLE_AFTER: Nanos = 1_000_000;
 const LONGEST_NAP: Nanos = 500_000;
 /// Naps would slow the sweep to a crawl, so it gets this many turns before each.
 const TURNS_BEFORE_NAP: usize = 128;
+/// A paced replay does errands while its next frame is further off than this.
+const ERRAND_ROOM: Nanos = 10_000;
 
 pub struct Worker<'a> {
     pub engine: Engine,
     pub model: Option<Link>,
-    pub mailbox: Option<Arc<Mailbox>>,
     pub outlet: Outlet,
     pub clock: Clock,
     pub schedule: Option<&'a Schedule>,
@@ -89,7 +88,7 @@ impl Worker<'_> {
         while !(self.is_live && self.stop.load(Ordering::Relaxed)) {
             match port.recv(self.now) {
                 Poll::Burst => {
-                    self.handle_burst(port);
+                    self.handle_burst(port, &mut errands);
                     last_busy = self.now;
                 }
                 Poll::Idle => self.idle(last_busy, &mut errands, port),
@@ -104,7 +103,7 @@ impl Worker<'_> {
         }
     }
 
-    fn handle_burst(&mut self, port: &mut dyn Port) {
+    fn handle_burst(&mut self, port: &mut dyn Port, errands: &mut InHand) {
         let mut received = self.clock.now();
         let mut frames = Burst::new();
         port.frames(&mut frames);
@@ -115,7 +114,7 @@ impl Worker<'_> {
         let (mut accepted, mut done) = (0, 0);
         while done < frames.len() {
             let rest = &frames[done..];
-            let due = &rest[..self.await_due(rest).min(self.burst)];
+            let due = &rest[..self.await_due(rest, errands, port).min(self.burst)];
             accepted |= self.judge(due, received) << done;
             done += due.len();
             if done < frames.len() {
@@ -169,7 +168,7 @@ impl Worker<'_> {
 
     /// Waits until the first frame is due, and says how many are.
     #[inline]
-    fn await_due(&self, frames: &[Frame]) -> usize {
+    fn await_due(&mut self, frames: &[Frame], errands: &mut InHand, port: &dyn Port) -> usize {
         let Some(schedule) = self.schedule else { return frames.len() };
         loop {
             let now = self.clock.now();
@@ -177,7 +176,10 @@ impl Worker<'_> {
             if wait == 0 || self.stop.load(Ordering::Relaxed) {
                 return frames.iter().take_while(|frame| schedule.due(frame, now) <= now).count().max(1);
             }
-            if wait > IDLE_AFTER {
+            if wait > ERRAND_ROOM && errands.has_work(&self.desk.tray) {
+                self.tend();
+                errands.take_turn(&self.desk.tray, self, port);
+            } else if wait > IDLE_AFTER {
                 std::thread::sleep(Duration::from_nanos(LONGEST_NAP));
             }
         }
@@ -192,9 +194,6 @@ impl Worker<'_> {
         }
         self.export();
         self.outlet.tend(self.now);
-        if let Some(mailbox) = &self.mailbox {
-            mailbox.deliver_to(&mut self.engine);
-        }
         self.desk.packets.store(self.packets, Ordering::Relaxed);
         self.desk.has_turned.store(true, Ordering::Relaxed);
     }

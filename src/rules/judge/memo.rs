@@ -14,6 +14,8 @@ const MIN_OUTCOMES: usize = 1 << 12;
 const MAX_OUTCOMES: usize = 1 << 18;
 const MAX_TRAIL: usize = 64;
 const PROBES: usize = 8;
+/// How many counts a running worker adds up between two bursts.
+const PART: usize = 256;
 /// Odd, and large so that a probe leaves a run of taken slots.
 const STRIDE: usize = 0x9e37_79b1;
 
@@ -216,13 +218,22 @@ impl Ledger {
     }
 
     pub fn totals(&self) -> Vec<Hits> {
-        let mut totals = self.tallies.to_vec();
-        for (slot, outcome) in self.outcomes.iter().enumerate().filter(|(_, outcome)| outcome.hits.packets > 0) {
+        let mut totals = vec![Hits::default(); self.tallies.len()];
+        (0..).find(|&part| self.add_part(part, &mut totals));
+        totals
+    }
+
+    /// Adds a few tallies and outcomes to `totals`. True if they were the last.
+    pub fn add_part(&self, part: usize, totals: &mut [Hits]) -> bool {
+        let tallies = totals.iter_mut().zip(&self.tallies).skip(part * PART).take(PART);
+        tallies.for_each(|(total, hits)| total.add(hits.packets, hits.bytes));
+        let outcomes = self.outcomes.iter().enumerate().skip(part * PART).take(PART);
+        for (slot, outcome) in outcomes.filter(|(_, outcome)| outcome.hits.packets > 0) {
             for &tally in self.trail_of(slot) {
                 totals[tally as usize].add(outcome.hits.packets, outcome.hits.bytes);
             }
         }
-        totals
+        (part + 1) * PART >= self.tallies.len().max(self.outcomes.len())
     }
 }
 

@@ -30,7 +30,7 @@ impl Judge {
     /// honour. The `workers` divide the log rate between them; limits are shared in the ruleset.
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<Generation>, workers: usize) -> Self {
         Self {
-            ledger: Ledger::new(ruleset.rules.len() + ruleset.counters.len(), previous),
+            ledger: Ledger::new(ruleset.tallies(), previous),
             outbox: Outbox::new(workers),
             has_early_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
             tests_labels: ruleset.tests_labels(),
@@ -148,8 +148,12 @@ impl Judge {
 
     /// The packets that reached each of [`Ruleset::counters`].
     pub fn counters(&self) -> Vec<Hits> {
-        let totals = self.ledger.totals();
-        self.ruleset.counter_tallies.iter().map(|&tally| totals[tally as usize]).collect()
+        self.ruleset.counters_in(&self.ledger.totals())
+    }
+
+    /// Adds part number `step` of its counts to [`Ruleset::tallies`] totals. True if that was the last.
+    pub fn add_tallies(&self, step: usize, totals: &mut [Hits]) -> bool {
+        self.ledger.add_part(step, totals)
     }
 
     #[inline]
