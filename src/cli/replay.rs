@@ -35,7 +35,7 @@ pub struct Args {
     #[arg(long, value_enum)]
     nic: Option<Nic>,
     /// Play the input this many times, each pass after the last
-    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = crate::units::at_least::<1, u64>)]
     loops: u64,
     /// Decode the whole input into memory first, so that only packet processing is timed
     #[arg(long)]

@@ -38,7 +38,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// Leave this many requests at the start out of the counts
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = crate::units::at_least::<0, u64>)]
     warmup: u64,
     /// Draw the hit-rate curves
     #[arg(long, value_name = "OUT.svg")]

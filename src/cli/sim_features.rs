@@ -18,7 +18,7 @@ pub struct Args {
     /// A capture, or a .csv file with the columns time and key
     trace: PathBuf,
     /// The cache's size
-    #[arg(long, value_name = "N", default_value_t = 4096)]
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = crate::units::at_least::<1, usize>)]
     entries: usize,
     /// The most features to choose
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
     /// Use at most this many requests from the start of the trace
-    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = value_parser!(u64).range(2..))]
+    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = crate::units::at_least::<2, u64>)]
     limit: u64,
     /// Keys the hash, as in `replay`
     #[arg(long, value_name = "N", default_value_t = 1)]

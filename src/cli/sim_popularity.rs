@@ -13,7 +13,7 @@ use crate::units::{Count, Span};
 #[derive(clap::Args)]
 pub struct Args {
     /// Cache sizes
-    #[arg(long, value_name = "N,M", value_delimiter = ',', default_value = "100,1000")]
+    #[arg(long, value_name = "N,M", value_delimiter = ',', default_value = "100,1000", value_parser = crate::units::at_least::<1, usize>)]
     entries: Vec<usize>,
     /// The length of the trace; an epoch has about 200k
     #[arg(long, value_name = "N", default_value = "2M")]
