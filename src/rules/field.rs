@@ -101,7 +101,7 @@ pub struct Facts<'a> {
     pub state: CtState,
 }
 
-impl Facts<'_> {
+impl<'a> Facts<'a> {
     /// `None` if the packet has no such field, which ends a rule even if its test is negated.
     #[inline]
     pub fn read(&mut self, selector: &Selector) -> Option<u128> {
@@ -154,8 +154,13 @@ impl Facts<'_> {
         packet.part == Part::Whole && packet.fault.is_none() && HAS_PORTS[usize::from(packet.key.protocol())]
     }
 
+    /// Inside a tunnel, the inner frame.
+    fn link(&self) -> (Link, &'a [u8]) {
+        self.subject.packet.link_bytes(self.subject.frame)
+    }
+
     fn link_len(&self) -> usize {
-        match self.subject.frame.bytes.get(12..14) {
+        match self.link().1.get(12..14) {
             Some([0x81, 0x00] | [0x88, 0xa8]) => 18,
             _ => 14,
         }
@@ -168,16 +173,16 @@ impl Facts<'_> {
 
     fn bridged_type(&mut self) -> Option<u128> {
         let in_header = self.header(Layer::Link, 8 * (self.link_len() as u16 - 2), 16);
-        if self.subject.frame.link == Link::Ethernet { in_header } else { self.routed_type() }
+        if self.link().0 == Link::Ethernet { in_header } else { self.routed_type() }
     }
 
     fn header(&mut self, layer: Layer, offset: u16, bits: u8) -> Option<u128> {
         self.is_per_packet = true;
         let (frame, packet) = (self.subject.frame, self.subject.packet);
-        let is_ethernet = frame.link == Link::Ethernet;
+        let is_ethernet = || self.link().0 == Link::Ethernet;
         let header = match (layer, packet.part) {
-            (Layer::Link, _) if is_ethernet => frame.bytes,
-            (Layer::Network, Part::None) if is_ethernet => frame.bytes.get(self.link_len()..)?,
+            (Layer::Link, _) if is_ethernet() => self.link().1,
+            (Layer::Network, Part::None) if is_ethernet() => frame.bytes.get(self.link_len()..)?,
             (Layer::Link, _) | (_, Part::None) | (Layer::Transport, Part::LaterFragment) => return None,
             (Layer::Network, _) => {
                 frame.bytes.get(packet.network as usize..frame.bytes.len().min(packet.end as usize))?

@@ -11,13 +11,14 @@ pub use reassembly::{Datagram, Reassembly};
 pub use trail::Trail;
 
 use crate::flow::{Judgement, Reason, Record};
-use crate::packet::{Frame, Key, Nanos, Packet};
+use crate::packet::{Frame, Key, Nanos, Packet, Tunnel};
 
 /// What all the fragments of one datagram share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct DatagramId {
     addresses: [u128; 2],
     vlans: (u16, u64),
+    tunnel: Option<Tunnel>,
     id: u32,
     /// Fragments from outside must not complete a datagram from inside.
     side: u8,
@@ -31,6 +32,7 @@ impl DatagramId {
         Self {
             addresses: [key.address_bits(packet.flipped), key.address_bits(!packet.flipped)],
             vlans: key.vlans().fold((0, 0), |(count, ids), id| (count + 1, ids << 16 | u64::from(id))),
+            tunnel: key.tunnel(),
             id: packet.fragment.id,
             side,
             protocol: (!key.is_ipv6()).then(|| key.protocol()),
@@ -42,7 +44,7 @@ impl DatagramId {
 /// page. At half load it cleans up in place, and never allocates again.
 fn datagram_map<V: Copy>(most: usize, filler: V) -> ahash::HashMap<DatagramId, V> {
     let mut map = ahash::HashMap::with_capacity_and_hasher(2 * most + 2, Default::default());
-    let id = |id| DatagramId { addresses: [0; 2], vlans: (0, 0), id, side: 0, protocol: None };
+    let id = |id| DatagramId { addresses: [0; 2], vlans: (0, 0), tunnel: None, id, side: 0, protocol: None };
     (0..most as u32).for_each(|number| _ = map.insert(id(number), filler));
     map.clear();
     map

@@ -55,6 +55,19 @@ impl Trail {
         }
     }
 
+    /// Whether other fragments of this one's datagram wait for its first.
+    pub fn awaits(&self, packet: &Packet, now: Nanos) -> bool {
+        let entry = self.entries.get(&DatagramId::of(packet, 0));
+        entry.is_some_and(|entry| now < entry.expires && matches!(entry.known, Known::Early(_)))
+    }
+
+    /// Sends the rest of a first fragment's datagram to another flow: the one in its tunnel.
+    pub fn redirect(&mut self, first: &Packet, (key, flipped): (Key, bool)) {
+        if let Some(entry) = self.entries.get_mut(&DatagramId::of(first, 0)) {
+            entry.known = Known::Flow(key, flipped);
+        }
+    }
+
     /// A later fragment's key and direction. If they are not known yet, it is counted for later.
     pub fn later(
         &mut self,
