@@ -8,12 +8,14 @@ use std::sync::atomic::AtomicBool;
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
-use super::dataplane::set;
+use super::dataplane::{set, set_list};
 use super::usage_error;
 use crate::export::eve::Eve;
 use crate::export::output::{Output, duplicate, name_of};
+use crate::export::records::clickhouse::{self, ClickHouse};
 use crate::export::records::csv::Csv;
 use crate::export::records::file::{LiveFile, Rotation};
+use crate::export::records::ipfix::{self, Collector, Ipfix};
 use crate::export::records::lines::{Format, Lines, Place};
 use crate::export::records::log::Log;
 use crate::export::records::{Export, Figures, Names};
@@ -33,6 +35,13 @@ pub struct Flags {
     /// Write flow records as CSV (- for standard output)
     #[arg(long, value_name = "OUT.csv", help_heading = "Output")]
     csv: Option<PathBuf>,
+    /// Send flow records to an IPFIX collector, over UDP or TCP; repeat it for more
+    #[arg(long, value_name = "udp://HOST:PORT", help_heading = "Output")]
+    ipfix: Vec<Collector>,
+    /// Insert flow records into ClickHouse, as in http://HOST:8123. FLOWCACHE_CLICKHOUSE_USER and
+    /// FLOWCACHE_CLICKHOUSE_PASSWORD give the credentials
+    #[arg(long, value_name = "URL", help_heading = "Output")]
+    clickhouse: Option<String>,
     /// Write the latency histogram in HdrHistogram's text format
     #[arg(long, value_name = "OUT.hgrm", help_heading = "Output")]
     histogram: Option<PathBuf>,
@@ -45,6 +54,8 @@ impl Flags {
     pub fn lay_over(&self, settings: &mut Settings) -> Result<()> {
         set(&mut settings.flows, self.flows.clone());
         set(&mut settings.csv, self.csv.clone());
+        set_list(&mut settings.ipfix.collectors, &self.ipfix);
+        set(&mut settings.clickhouse.url, self.clickhouse.clone());
         set(&mut settings.histogram, self.histogram.clone());
         set(&mut settings.log, self.log.clone());
         Ok(())
@@ -64,6 +75,8 @@ pub struct Settings {
     /// How many records may wait for each export.
     queue: Option<Count>,
     rotate: Rotation,
+    ipfix: ipfix::Settings,
+    clickhouse: clickhouse::Settings,
 }
 
 /// What the outputs need to know about their run.
@@ -78,12 +91,21 @@ impl Settings {
     pub fn validate(&self) -> Result<()> {
         let queue = self.queue() as u64;
         ensure!(QUEUE.contains(&queue), "queue is {queue}, but must be from 1k to 100M");
-        self.rotate.validate().context("[output.rotate]")
+        self.rotate.validate().context("rotate")?;
+        self.ipfix.validate().context("ipfix")?;
+        self.clickhouse.validate().context("clickhouse")
     }
 
     /// Every path in the section, for making them relative to the configuration.
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.flows, &mut self.csv, &mut self.write, &mut self.histogram, &mut self.log].into_iter().flatten()
+        let clickhouse::Settings { password_file, ca_file, spool, .. } = &mut self.clickhouse;
+        let files = [&mut self.flows, &mut self.csv, &mut self.write, &mut self.histogram, &mut self.log];
+        files.into_iter().chain([password_file, ca_file, spool]).flatten()
+    }
+
+    /// The files that the exports read.
+    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.clickhouse.password_file, &self.clickhouse.ca_file].into_iter().flatten()
     }
 
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
@@ -103,6 +125,22 @@ impl Settings {
         }
         if let Some(path) = &self.csv {
             outputs.exports.push(lane(self.record_file(Csv::new(run.names.clone()), path, run)?));
+        }
+        for collector in &self.ipfix.collectors {
+            outputs.exports.push(lane(Box::new(Ipfix::new(
+                collector.clone(),
+                &self.ipfix,
+                run.names.clone(),
+                run.is_live,
+            ))));
+        }
+        if let Some(url) = &self.clickhouse.url {
+            outputs.exports.push(lane(Box::new(ClickHouse::open(
+                url,
+                &self.clickhouse,
+                run.names.clone(),
+                run.is_live,
+            )?)));
         }
         if let Some(path) = self.write.as_ref().filter(|_| !run.is_live) {
             let file = Output::create(path, run.inputs)?;

@@ -6,7 +6,6 @@
 //! The thread is not scoped, because a write to a stalled pipe cannot be interrupted. A live run
 //! that is shutting down leaves such a thread behind.
 
-use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
@@ -17,7 +16,7 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use indicatif::HumanCount;
 
 use super::threads::exit;
-use crate::export::records::{Export, Figures, Meter, Turn};
+use crate::export::records::{Export, Figures, Meter, Turn, say};
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);
@@ -217,9 +216,4 @@ impl<Item> Driver<Item> {
             say(&format!("note: {} takes records again", self.export.meter().target));
         }
     }
-}
-
-/// A closed standard error is no reason to panic.
-fn say(line: &str) {
-    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
 }

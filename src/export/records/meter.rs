@@ -73,6 +73,17 @@ impl Meter {
         }
     }
 
+    pub fn spooled(&self, count: u64) {
+        self.advance(|figures| (figures.waiting, figures.spooled) = (figures.waiting - count, figures.spooled + count));
+    }
+
+    pub fn unspooled(&self, count: u64, is_written: bool) {
+        self.advance(|figures| {
+            figures.spooled -= count;
+            *(if is_written { &mut figures.written } else { &mut figures.lost }) += count;
+        });
+    }
+
     pub fn set_error(&self, error: Option<String>) {
         let mut books = self.books();
         if !books.is_final {
@@ -88,7 +99,7 @@ impl Meter {
     }
 
     /// Moves records from one count to another.
-    pub(super) fn advance(&self, change: impl FnOnce(&mut Figures)) {
+    fn advance(&self, change: impl FnOnce(&mut Figures)) {
         let mut books = self.books();
         if !books.is_final {
             change(&mut books.figures);

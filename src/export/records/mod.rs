@@ -1,13 +1,16 @@
 //! The exports: where flow records go, and in what form. Each runs on a thread of its own.
 
+pub mod clickhouse;
 pub mod csv;
 pub mod file;
+pub mod ipfix;
 pub mod lines;
 pub mod log;
 mod meter;
 mod names;
 mod row;
 
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +55,11 @@ pub enum Turn {
     Idle,
     /// No more will come.
     Last,
+}
+
+/// Writes a line to standard error. That being closed is no reason to panic.
+pub fn say(line: &str) {
+    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 #[cfg(test)]
