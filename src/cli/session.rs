@@ -105,8 +105,8 @@ impl Session {
             ports: if mode.is_live() { self.config.port_names()? } else { self.config.sides()?.names().to_vec() },
             labels: self.classes.names(),
             host: self.config.firewall.host.clone(),
-            any_interface: false,
             replay: !mode.is_live(),
+            ..Context::default()
         })
     }
 
