@@ -321,6 +321,56 @@ fn time_never_goes_backwards() {
     assert_eq!(drain(&mut reader), [(5, 5), (5, 3), (6, 6)]);
 }
 
+/// The times in seconds that frames with these stamps are given, and the warnings.
+fn mended(stamps: &[u64]) -> (Vec<u64>, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let frames: Vec<Seen> = (0..).zip(stamps).map(|(n, stamp)| (stamp * SECOND, Link::Raw, 1, vec![n])).collect();
+    let mut reader = Reader::open(&[save(folder.path(), "a", &write(Format::Pcap, &frames).unwrap())]).unwrap();
+    let (times, bytes): (Vec<_>, Vec<_>) = drain(&mut reader).into_iter().map(|(time, n)| (time / SECOND, n)).unzip();
+    assert!(bytes.into_iter().eq(0..stamps.len() as u8));
+    (times, reader.warnings().join("\n"))
+}
+
+#[test]
+fn a_leap_of_the_clock_is_believed_only_if_it_lasts() {
+    let cases: [(&[u64], &[u64], &str); 7] = [
+        (&[5000, 9000, 5001], &[5000, 5000, 5001], "stray timestamps, replaced by their neighbours': 1"),
+        (&[9000, 5000, 5001], &[5000, 5000, 5001], "stray"),
+        (&[5000, 5001, 5002, 0, 5003], &[5000, 5001, 5002, 5002, 5003], "stray"),
+        (&[5000, 9000, 0, 9001], &[5000, 9000, 9000, 9001], "stray"),
+        (&[1000, 5000, 9000], &[1000, 5000, 9000], ""),
+        (&[5000, 4900, 4901, 5001], &[5000, 5000, 5000, 5001], ""),
+        (&[5000, 5001, 5002, 70, 75], &[5000, 5001, 5002, 5002, 5007], "steps back of the clock"),
+    ];
+    for (stamps, expected, warning) in cases {
+        let (times, warnings) = mended(stamps);
+        assert!(times == expected && warnings.contains(warning), "{stamps:?}: {times:?} {warnings}");
+        assert_eq!(warnings.is_empty(), warning.is_empty());
+    }
+    let run = |length| [vec![5000], vec![9000; length], vec![5001]].concat();
+    assert_eq!(mended(&run(timeline::WITNESSES)).0.last(), Some(&5001));
+    let in_turn = [[1000; 20], [9000; 20]].as_flattened().repeat(3);
+    assert_eq!(mended(&in_turn).0.last(), Some(&9000));
+}
+
+#[test]
+fn frames_before_damage_are_given_although_it_was_seen_ahead() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut reader = Reader::open(&[save(folder.path(), "a", &[stamped(&[1, 2]), vec![0xf0; 16]].concat())]).unwrap();
+    assert!((0..2).all(|_| reader.next_frame().unwrap().is_some()));
+    assert!(reader.next_frame().unwrap_err().to_string().contains("frame 3"));
+}
+
+#[test]
+fn files_with_the_same_time_go_by_the_numbers_in_their_names() {
+    let folder = tempfile::tempdir().unwrap();
+    for (place, name) in (0..).zip(["cap", "cap1", "cap2", "cap10"]) {
+        save(folder.path(), name, &write(Format::Pcap, &[(7, Link::Raw, 1, vec![place])]).unwrap());
+    }
+    assert_eq!(drain(&mut Reader::open(&[folder.path().into()]).unwrap()), [(7, 0), (7, 1), (7, 2), (7, 3)]);
+    assert!(refusal(&vec![PathBuf::new(); reader::MAX_FILES + 1]).contains("over 1048576 files"));
+}
+
 #[test]
 fn only_files_that_overlap_count_against_the_limit_on_open_files() {
     let files = reader::MAX_OPEN as u64 + 20;
