@@ -115,7 +115,7 @@ impl Engine {
             ledger,
             role: match rules {
                 Some(rules) => Role::Firewall(Box::new(Firewall::new(rules, settings))),
-                None => Role::Monitor(Monitor::new()),
+                None => Role::Monitor(Monitor::new(settings.keying)),
             },
             openers: 0,
             shutdown: SCRATCH + 1,
