@@ -70,4 +70,6 @@ pub enum Reason {
     Shutdown,
     /// A new connection took over the same ports.
     TcpReuse,
+    /// `flowcache ctl kill` ended it.
+    Killed,
 }

@@ -199,6 +199,7 @@ pub fn reason_name(reason: Reason) -> &'static str {
         Reason::Forced => "forced",
         Reason::Shutdown => "shutdown",
         Reason::TcpReuse => "tcp_reuse",
+        Reason::Killed => "killed",
     }
 }
 

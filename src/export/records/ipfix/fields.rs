@@ -138,7 +138,7 @@ impl Flow<'_> {
             Reason::Timeout => idle,
             Reason::Active => active,
             Reason::TcpReuse => ended,
-            Reason::Shutdown => forced,
+            Reason::Shutdown | Reason::Killed => forced,
             Reason::Forced => no_resources,
         }
     }
