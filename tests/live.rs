@@ -27,8 +27,8 @@ fn one_worker_carries_a_transfer_intact() {
 }
 
 #[test]
-fn two_workers_share_one_queue_and_carry_a_transfer_intact() {
-    carries_a_transfer(&format!("{BOTH_PORTS} --workers 2"));
+fn two_workers_share_one_queue_of_a_dpdk_driver_and_carry_a_transfer_intact() {
+    carries_a_transfer("--port net_pcap0,iface=left --port net_pcap1,iface=right --workers 2");
 }
 
 #[test]
@@ -102,6 +102,7 @@ fn crosses_unchanged(ports: &str, tags: &[[u16; 2]], vlans: Value) {
 fn tagged_frames_cross_unchanged() {
     crosses_unchanged(BOTH_PORTS, &[[0x8100, 0xa000 | 12]], json!([12]));
     crosses_unchanged(BOTH_PORTS, &[[0x8100, 12], [0x8100, 34]], json!([12, 34]));
+    crosses_unchanged(BOTH_PORTS, &[[0x88a8, 12], [0x8100, 34]], json!([12, 34]));
 }
 
 #[test]
@@ -141,12 +142,26 @@ fn a_passive_run_forwards_nothing() {
     let mut monitor = wire.launch(&format!("{BOTH_PORTS} --passive --config {}", wire.path("config.toml")));
     wait_until("both ports are open", || {
         monitor.assert_running();
-        wire.middle.run("ip link").matches("PROMISC").count() == 2
+        monitor.stderr().contains("running")
     });
     wire.client.run(&format!("socat -u {} INTERFACE:eth0", wire.path("frame")));
     wait_until("the flow is written", || !wire.flows("UDP").is_empty());
     assert_eq!(stop(monitor, "INT")["packets"], 1);
     assert_eq!(wire.server.run("cat /sys/class/net/eth0/statistics/rx_packets").trim(), "0");
+}
+
+#[test]
+fn an_ip_length_of_zero_is_malformed_on_a_wire() {
+    let Some(wire) = Wire::new() else { return };
+    std::fs::write(wire.path("rules"), "table inet t { chain c { type filter hook forward priority 0; }; }").unwrap();
+    let firewall = wire.start(&format!("{BOTH_PORTS} --checksums off --rules {}", wire.path("rules")));
+    let mut frame = tagged_frame(&[]);
+    frame[16..18].fill(0);
+    std::fs::write(wire.path("frame"), frame).unwrap();
+    wire.client.run(&format!("socat -u {} INTERFACE:eth0", wire.path("frame")));
+    wire.send_datagrams(0..0);
+    let summary = stop(firewall, "INT");
+    assert_eq!([&summary["drops"]["malformed"], &summary["malformed"]["ip_length"]], [1, 1]);
 }
 
 #[test]
@@ -163,7 +178,8 @@ fn virtual_devices_run_quietly_and_return_every_mbuf() {
 #[test]
 fn a_bad_port_or_flag_is_explained() {
     for (arguments, expected) in [
-        (&["--port", "wire"][..], "port wire: it is neither a PCI address"),
+        (&["--port", "wire"][..], "port wire: there is no interface wire"),
+        (&["--port", "net_null0", "--user", "no-such-user"], "there is no user no-such-user"),
         (&["--port", "net_absent0"], "port net_absent0: cannot open it"),
         (&["--port", "net_af_packet0,iface=absent0"], "there is no interface absent0"),
         (&["--port", "net_pcap0,rx_pcap=Cargo.toml"], "unknown file format"),

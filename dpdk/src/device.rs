@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::{EINVAL, Error, Result, c_string, check};
 use crate::queue::Queue;
-use crate::{Eal, Memory, Pool, RxQueue, TxQueue};
+use crate::{Counters, Eal, Memory, Pool, RxQueue, TxQueue};
 
 const ENOTSUP: i32 = 95;
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
-const COPYING_DRIVERS: [&str; 5] = ["net_af_packet", "net_null", "net_pcap", "net_ring", "net_tap"];
+const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
 
 /// The ports that have a [`Device`].
 static CLAIMED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
@@ -23,8 +23,9 @@ pub struct Info {
     pub numa_node: Option<u32>,
     pub max_rx_queues: u16,
     pub max_tx_queues: u16,
-    /// The largest MTU, if the device can receive and transmit chained frames.
-    pub chained_mtu: Option<u16>,
+    pub max_mtu: u16,
+    /// Whether it can receive and transmit chained frames.
+    pub chains: bool,
     /// Whether it offers RSS on IP addresses.
     pub hashes_addresses: bool,
     pub rss_key_len: u8,
@@ -38,10 +39,21 @@ pub struct Setup {
     pub tx_queues: u16,
     /// The length of each queue, which the device may adjust.
     pub descriptors: u16,
-    /// Takes frames up to this MTU, chaining those that outgrow an mbuf.
-    pub jumbo_mtu: Option<u16>,
+    /// `None` is the standard one.
+    pub mtu: Option<u16>,
+    /// Chains frames that outgrow an mbuf.
+    pub chains: bool,
+    pub promiscuous: bool,
     /// Spreads frames over the queues by their IP addresses.
     pub rss_key: Option<Vec<u8>>,
+}
+
+impl Setup {
+    /// Pairs of queues for standard frames to any address, with no RSS.
+    pub fn new(pool: Pool, queues: u16, descriptors: u16) -> Self {
+        let (rx_queues, tx_queues) = (queues, queues);
+        Self { pool, rx_queues, tx_queues, descriptors, mtu: None, chains: false, promiscuous: true, rss_key: None }
+    }
 }
 
 /// A device that has not started yet.
@@ -98,14 +110,15 @@ impl Device {
             numa_node: info.socket.try_into().ok(),
             max_rx_queues: info.max_rx_queues,
             max_tx_queues: info.max_tx_queues,
-            chained_mtu: info.chains.then_some(info.max_mtu),
+            max_mtu: info.max_mtu,
+            chains: info.chains,
             hashes_addresses: info.hashes_addresses,
             rss_key_len: info.rss_key_len,
             rss_table_len: info.rss_table_len,
         })
     }
 
-    /// Starts the device in promiscuous mode, and gives out its queues.
+    /// Starts the device, and gives out its queues.
     pub fn start(mut self, setup: Setup) -> Result<(Running, Vec<RxQueue>, Vec<TxQueue>)> {
         if setup.pool.memory == Memory::Plain && !Self::copies_frames(&self.info()?.driver) {
             return Err(Error::new(EINVAL, "this driver needs a pool in the EAL's memory"));
@@ -118,9 +131,10 @@ impl Device {
             rx_queues: setup.rx_queues,
             tx_queues: setup.tx_queues,
             descriptors: setup.descriptors,
-            jumbo_mtu: setup.jumbo_mtu.unwrap_or(0),
+            mtu: setup.mtu.unwrap_or(0),
+            chains: setup.chains,
         };
-        self.configure_and_start(&raw)?;
+        self.configure_and_start(&raw, setup.promiscuous)?;
         let port = self.port;
         let running = Running(Arc::new(self));
         let queue = |index| Queue { port, index, _device: running.clone() };
@@ -129,7 +143,7 @@ impl Device {
         Ok((running, rx, tx))
     }
 
-    fn configure_and_start(&mut self, setup: &dpdk_sys::PortSetup) -> Result<()> {
+    fn configure_and_start(&mut self, setup: &dpdk_sys::PortSetup, promiscuous: bool) -> Result<()> {
         let _control = self.eal.control();
         // SAFETY: the port is ours and has no queues yet. The pool and the key outlive it.
         unsafe {
@@ -137,8 +151,10 @@ impl Device {
             check(dpdk_sys::rte_eth_dev_start(self.port))?;
         }
         self.started = true;
+        let set =
+            if promiscuous { dpdk_sys::rte_eth_promiscuous_enable } else { dpdk_sys::rte_eth_promiscuous_disable };
         // SAFETY: the port is ours.
-        let result = unsafe { dpdk_sys::rte_eth_promiscuous_enable(self.port) };
+        let result = unsafe { set(self.port) };
         // A device with no such mode has no address filter either.
         check(if result == -ENOTSUP { 0 } else { result }).map(drop)
     }
@@ -171,17 +187,22 @@ impl Running {
         check(unsafe { dpdk_sys::fc_port_set_rss_table(self.0.port, queues.as_ptr(), len) }).map(drop)
     }
 
-    /// Frames that the device says it missed, found damaged or failed to send.
-    pub fn dropped(&self) -> u64 {
+    pub fn counters(&self) -> Counters {
         let _control = self.0.eal.control();
         // SAFETY: the port is open, and its counters may be read while its queues run.
-        unsafe { dpdk_sys::fc_port_dropped(self.0.port) }
+        unsafe { dpdk_sys::fc_port_counters(self.0.port) }
     }
-}
 
-/// The MTU of a kernel interface, or `None` if this network namespace has none of that name.
-pub fn interface_mtu(name: &str) -> Option<u32> {
-    let name = c_string(name).ok()?;
-    // SAFETY: the string outlives the call.
-    unsafe { dpdk_sys::fc_interface_mtu(name.as_ptr()) }.try_into().ok()
+    pub fn has_link(&self) -> bool {
+        let _control = self.0.eal.control();
+        // SAFETY: the port is open, and its link may be read while its queues run.
+        unsafe { dpdk_sys::fc_port_has_link(self.0.port) }
+    }
+
+    pub fn set_link(&self, up: bool) -> Result<()> {
+        let set = if up { dpdk_sys::rte_eth_dev_set_link_up } else { dpdk_sys::rte_eth_dev_set_link_down };
+        let _control = self.0.eal.control();
+        // SAFETY: the port is open, and its queues stay valid whatever its link does.
+        check(unsafe { set(self.0.port) }).map(drop)
+    }
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 fn main() {
-    println!("cargo::rerun-if-changed=src/shim.c");
+    println!("cargo::rerun-if-changed=src");
     println!("cargo::rerun-if-env-changed=PKG_CONFIG_PATH");
     let (Some(compile), Some(link)) = (pkg_config("--cflags"), pkg_config("--libs")) else {
         println!(
@@ -18,7 +18,7 @@ fn main() {
         shim.flag(flag);
     }
     // DPDK's inline functions are the packet path, whatever the profile.
-    shim.file("src/shim.c").opt_level(3).compile("flowcache_shim");
+    shim.files(["src/shim.c", "src/interface.c"]).opt_level(3).compile("flowcache_shim");
 
     for flag in link.split_whitespace() {
         if let Some(directory) = flag.strip_prefix("-L") {

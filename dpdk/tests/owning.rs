@@ -17,7 +17,7 @@ fn start() -> (Eal, Pool) {
 }
 
 fn setup(pool: Pool, queues: u16) -> Setup {
-    Setup { pool, rx_queues: queues, tx_queues: queues, descriptors: 128, jumbo_mtu: None, rss_key: None }
+    Setup::new(pool, queues, 128)
 }
 
 fn numbered(pool: Pool, len: usize) -> Batch {

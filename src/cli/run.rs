@@ -1,26 +1,38 @@
 //! `flowcache run`: the dataplane on DPDK ports.
 
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use clap::builder::BoolishValueParser;
 
 use super::config::{Config, split_port};
 use super::dataplane::{Flags, set, set_list};
 use super::session::{Session, Wants};
 use super::usage_error;
-use crate::port::dpdk;
+use crate::export::summary::Summary;
+use crate::port::dpdk::{self, MTUS, PortReport};
 use crate::runtime::{self, Mode, signals};
 use crate::units::{Count, Span};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A PCI address or DPDK devargs, named if you like: lan=net_af_packet0,iface=veth0.
+    /// An interface, a PCI address or DPDK devargs, named if you like: eth0, wan=0000:3b:00.1.
     /// One port is monitored; two are joined as a bump in the wire
-    #[arg(long = "port", value_name = "[NAME=]DEVARGS")]
+    #[arg(long = "port", value_name = "[NAME=]DEVICE")]
     ports: Vec<String>,
     /// Only receive, even with two ports, as for the two halves of a tap
     #[arg(long)]
     passive: bool,
+    /// Give the ports this MTU for the run [default: an interface's own; 9000 for a NIC that can]
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(i64::from(*MTUS.start())..=i64::from(*MTUS.end())))]
+    mtu: Option<u16>,
+    /// Take frames for any MAC address [default: on]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    promiscuous: Option<bool>,
+    /// Inline, take one port's link down while the other has none [default: on]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pass_link: Option<bool>,
     /// Stop after this long [default: until SIGINT or SIGTERM]
     #[arg(long, value_name = "SECONDS")]
     duration: Option<Span>,
@@ -48,6 +60,9 @@ impl Args {
         set(&mut live.duration, self.duration);
         set(&mut live.mbufs, self.mbufs);
         set(&mut live.eal, self.eal.clone());
+        set(&mut live.mtu, self.mtu);
+        set(&mut live.promiscuous, self.promiscuous);
+        set(&mut live.pass_link, self.pass_link);
         live.passive |= self.passive;
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
@@ -58,36 +73,60 @@ impl Args {
     }
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let config = args.config()?;
-    let live = config.live.clone();
-    let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
-    let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
-    let options = dpdk::Options {
+/// What a configuration asks of its ports, all but the seed.
+pub fn port_options(config: &Config) -> Result<dpdk::Options> {
+    let (live, (least, most)) = (&config.live, MTUS.into_inner());
+    ensure!(live.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu must be from {least} to {most}");
+    Ok(dpdk::Options {
         ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
-        workers: session.config.workers(),
+        names: config.port_names()?,
+        workers: config.workers(),
         mbufs: live.mbufs.map(|count| u32::try_from(count.0)).transpose().context("--mbufs is too large")?,
         eal: shlex::split(live.eal.as_deref().unwrap_or("")).context("--eal has a quote that is never closed")?,
         passive: live.passive,
         trust_queues: live.trust_queues,
-        seed: session.seed,
-    };
-    let (stop, output_failed) = (signals::stop_flag()?, plan.outputs.has_failed.clone());
-    let (ports, nic) = dpdk::live::open(&options)?;
-    plan.summariser.add(|summary| summary.nic = "dpdk");
-    let (mut is_announced, mut has_warned) = (false, false);
+        seed: 0,
+        keying: config.keying(true),
+        mtu: live.mtu,
+        promiscuous: live.promiscuous.unwrap_or(true),
+        passes_link: live.pass_link.unwrap_or(true),
+    })
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = args.config()?;
+    let (live, options) = (config.live.clone(), port_options(&config)?);
+    let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
+    let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
+    let options = dpdk::Options { seed: session.seed, ..options };
+    let stop = signals::stop_flag()?;
+    let (ports, mut nic) = dpdk::live::open(&options)?;
+    let reports = nic.reporter();
+    plan.summariser.add(move |summary| describe_ports(summary, reports()));
+
+    let (mut is_announced, mut port_failure) = (false, None);
     let (ports, mut finished) = runtime::run(ports, plan, |_| {
         if !std::mem::replace(&mut is_announced, true) {
-            let role = if options.ports.len() == 2 && !options.passive { "forwarding between" } else { "monitoring" };
-            eprintln!("running: {role} {}", live.ports.join(" and "));
+            announce(&live.ports, options.forwards(), &nic.reporter()());
         }
-        if output_failed.load(Ordering::Relaxed) && !std::mem::replace(&mut has_warned, true) {
-            eprintln!("warning: an output cannot be written, so its records are being lost; packets still flow");
-        }
-        !stop.load(Ordering::Relaxed)
+        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| eprintln!("{event}")).err());
+        port_failure.is_none() && !stop.load(Ordering::Relaxed)
     })?;
-    finished.summary.close(nic.close(ports)?);
+    let (reports, closing) = (nic.reporter(), nic.close(ports)?);
+    describe_ports(&mut finished.summary, reports());
+    finished.summary.close(closing);
     session.report(&mut finished)?;
     finished.outputs.commit()?;
-    finished.failure.map_or(Ok(()), Err)
+    port_failure.or(finished.failure).map_or(Ok(()), Err)
+}
+
+fn describe_ports(summary: &mut Summary, ports: Vec<PortReport>) {
+    summary.nic = "dpdk";
+    summary.nic_dropped = Some(ports.iter().map(PortReport::dropped).sum());
+    summary.ports = ports;
+}
+
+fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {
+    eprintln!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
+    reports.iter().filter(|port| !port.link_up).for_each(|port| eprintln!("port {}: no link yet", port.name));
 }

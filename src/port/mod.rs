@@ -55,4 +55,9 @@ pub trait Port: Send {
     fn inject(&mut self, side: u8, bytes: &[u8]) -> bool;
 
     fn losses(&self) -> Losses;
+
+    /// The worker that gets the packets between two addresses, if software decides that.
+    fn worker_of(&self, _addresses: [u128; 2]) -> Option<usize> {
+        None
+    }
 }

@@ -3,19 +3,13 @@
 
 #define _GNU_SOURCE
 #include <errno.h>
-#include <linux/if_packet.h>
-#include <net/if.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/mman.h>
-#include <sys/socket.h>
-#include <sys/syscall.h>
-#include <unistd.h>
 
 #include <rte_eal.h>
 #include <rte_errno.h>
@@ -97,34 +91,6 @@ int fc_eal_init(int argc, char **argv, bool quiet)
     stdout = out;
     stderr = err;
     return result;
-}
-
-int fc_interface_mtu(const char *name)
-{
-    struct ifreq request = {0};
-    if (strlen(name) >= sizeof request.ifr_name)
-        return -ENODEV;
-    strcpy(request.ifr_name, name);
-    int handle = socket(AF_UNIX, SOCK_DGRAM, 0);
-    if (handle < 0)
-        return -errno;
-    int result = ioctl(handle, SIOCGIFMTU, &request) < 0 ? -errno : request.ifr_mtu;
-    close(handle);
-    return result;
-}
-
-/* This takes the place of the C library's function. The af_packet driver asks the kernel to
- * reassemble IPv4 fragments, has no argument to stop that, and then cuts off and loses every
- * datagram that is too long for the link. So that one request is left out. */
-int setsockopt(int handle, int level, int option, const void *value, socklen_t len)
-{
-    uint32_t fanout;
-    if (level == SOL_PACKET && option == PACKET_FANOUT && value && len == sizeof fanout) {
-        memcpy(&fanout, value, len);
-        fanout &= ~((uint32_t)PACKET_FANOUT_FLAG_DEFRAG << 16);
-        value = &fanout;
-    }
-    return syscall(SYS_setsockopt, handle, level, option, value, len);
 }
 
 /* Pools. */
@@ -219,8 +185,13 @@ struct fc_port_info {
 struct fc_port_setup {
     struct rte_mempool *pool;
     const uint8_t *rss_key;
-    uint16_t rx_queues, tx_queues, descriptors, jumbo_mtu;
+    uint16_t rx_queues, tx_queues, descriptors, mtu;
     uint8_t rss_key_len;
+    bool chains;
+};
+
+struct fc_port_counters {
+    uint64_t received, sent, missed, receive_errors, transmit_errors, no_mbufs;
 };
 
 int fc_port_find(const char *name)
@@ -248,7 +219,7 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
         .socket = rte_eth_dev_socket_id(port),
         .max_rx_queues = info.max_rx_queues,
         .max_tx_queues = info.max_tx_queues,
-        .max_mtu = info.max_mtu,
+        .max_mtu = RTE_MIN((uint32_t)info.max_mtu, info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN),
         .rss_table_len = info.reta_size,
         .rss_key_len = info.hash_key_size,
         .hashes_addresses = info.flow_type_rss_offloads & RTE_ETH_RSS_IP,
@@ -271,8 +242,8 @@ int fc_port_configure(uint16_t port, const struct fc_port_setup *setup)
         conf.rx_adv_conf.rss_conf.rss_key_len = setup->rss_key_len;
         conf.rx_adv_conf.rss_conf.rss_hf = info.flow_type_rss_offloads & RTE_ETH_RSS_IP;
     }
-    if (setup->jumbo_mtu) {
-        conf.rxmode.mtu = setup->jumbo_mtu;
+    conf.rxmode.mtu = setup->mtu;
+    if (setup->chains) {
         conf.rxmode.offloads = RTE_ETH_RX_OFFLOAD_SCATTER;
         conf.txmode.offloads = RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
     }
@@ -298,10 +269,20 @@ int fc_port_set_rss_table(uint16_t port, const uint16_t *queues, uint16_t len)
     return rte_eth_dev_rss_reta_update(port, groups, len);
 }
 
-uint64_t fc_port_dropped(uint16_t port)
+struct fc_port_counters fc_port_counters(uint16_t port)
 {
     struct rte_eth_stats stats;
-    return rte_eth_stats_get(port, &stats) == 0 ? stats.imissed + stats.ierrors + stats.oerrors : 0;
+    if (rte_eth_stats_get(port, &stats) != 0)
+        return (struct fc_port_counters){0};
+    return (struct fc_port_counters){stats.ipackets, stats.opackets, stats.imissed,
+                                     stats.ierrors,  stats.oerrors,  stats.rx_nombuf};
+}
+
+/* A device that cannot say is taken to have one. */
+bool fc_port_has_link(uint16_t port)
+{
+    struct rte_eth_link link;
+    return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
 }
 
 uint16_t fc_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t room)

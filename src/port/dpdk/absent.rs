@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use anyhow::{Result, bail};
 
-use super::{Closing, Options};
+use super::{Closing, Needs, Options, PortReport};
 use crate::packet::{Burst, Nanos};
 use crate::port::{Losses, Poll, Port};
 
@@ -47,6 +47,20 @@ pub mod live {
 
     pub type LivePort = Absent<()>;
     pub type Nic = Absent<()>;
+
+    impl Nic {
+        pub fn reporter(&self) -> fn() -> Vec<PortReport> {
+            match self.0 {}
+        }
+
+        pub fn needs(&self) -> Needs {
+            match self.0 {}
+        }
+
+        pub fn tend(&mut self, _now: std::time::Instant, _tell: impl FnMut(String)) -> Result<()> {
+            match self.0 {}
+        }
+    }
 
     pub fn open(_options: &Options) -> Result<(Vec<LivePort>, Nic)> {
         bail!(HOW_TO_GET_IT)

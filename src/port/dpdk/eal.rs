@@ -4,26 +4,11 @@ use anyhow::{Context, Result};
 use dpdk::Eal;
 
 use super::devargs::Devargs;
+use super::sizing::{Demand, MEBIBYTE};
 
 /// Flags of the user's that only make sense with huge pages.
 const HUGE_PAGE_FLAGS: [&str; 5] =
     ["--huge-dir", "--huge-unlink", "--in-memory", "--socket-mem", "--single-file-segments"];
-const MEBIBYTE: u64 = 1 << 20;
-
-/// The mbufs that the EAL must find memory for, itself or for their pool's ring.
-#[derive(Clone, Copy)]
-pub struct Demand {
-    pub mbufs: u32,
-    pub room: u16,
-}
-
-impl Demand {
-    pub fn mebibytes(self) -> u64 {
-        // An mbuf's header, headroom and padding.
-        const OVERHEAD: u64 = 512;
-        (u64::from(self.mbufs) * (u64::from(self.room) + OVERHEAD)).div_ceil(MEBIBYTE)
-    }
-}
 
 pub fn start(ports: &[Devargs], demand: Demand, user: &[String]) -> Result<Eal> {
     let flags = flags(ports, demand, user);
@@ -37,7 +22,7 @@ pub fn start(ports: &[Devargs], demand: Demand, user: &[String]) -> Result<Eal> 
 }
 
 pub fn huge_page_advice(demand: Demand) -> String {
-    let size = demand.mebibytes() + 64;
+    let size = demand.huge_mebibytes();
     format!("These ports need {size} MiB of huge pages on their NUMA node: `dpdk-hugepages.py --setup {size}M`")
 }
 
@@ -63,7 +48,7 @@ pub fn flags(ports: &[Devargs], demand: Demand, user: &[String]) -> Vec<String> 
         add(&format!("-m {}", small_page_mebibytes(ports, demand)), &["-m"]);
     }
 
-    let mut hardware = ports.iter().filter(|port| !port.is_virtual()).peekable();
+    let mut hardware = ports.iter().filter(|port| port.is_hardware()).peekable();
     if hardware.peek().is_none() {
         add("--no-pci", &["--no-pci", "-a", "--allow", "-b", "--block"]);
     }

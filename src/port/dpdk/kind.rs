@@ -1,5 +1,10 @@
 //! What a port's text names, as far as that can be told without DPDK.
 
+use anyhow::{Context, Result};
+
+/// Virtual devices that share their memory with a back end, or stand for hardware.
+const HUGE_PAGE_DRIVERS: [&str; 5] =
+    ["virtio_user", "net_virtio_user", "net_bonding", "net_failsafe", "net_vdev_netvsc"];
 /// Linux's limit on the length of an interface's name.
 const INTERFACE_NAME: usize = 15;
 
@@ -16,8 +21,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// `None` if the text can name nothing.
-    pub fn of(port: &str) -> Option<Self> {
+    pub fn read(port: &str) -> Result<Self> {
+        Self::of(port).context(match device_name(port) {
+            "" => "it names no device",
+            name if name.starts_with("net_af_packet") => "it needs iface=NAME",
+            _ => "it is not an interface, such as eth0, a PCI address, such as 0000:3b:00.0, or a virtual device",
+        })
+    }
+
+    fn of(port: &str) -> Option<Self> {
         let name = device_name(port);
         let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
         if let Some(address) = pci_address(name) {
@@ -45,6 +57,17 @@ impl Kind {
 /// The interface of a port that is written as nothing but its name.
 pub fn bare_interface(port: &str) -> Option<&str> {
     matches!(Kind::of(port), Some(Kind::Interface(name)) if name == port).then_some(port)
+}
+
+pub fn needs_huge_pages(port: &str) -> bool {
+    match Kind::of(port) {
+        Some(Kind::Pci(_) | Kind::Bus) => true,
+        Some(Kind::Virtual) => {
+            HUGE_PAGE_DRIVERS.iter().any(|driver| device_name(port).starts_with(driver))
+                || port.contains(",zero-copy=yes")
+        }
+        Some(Kind::Interface(_)) | None => false,
+    }
 }
 
 /// What stands before the driver's arguments.

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use dpdk::Info;
 
 /// Their arguments fix the number of queues, and frames may arrive on any, so all must be polled.
-const FIXED_QUEUES: [&str; 3] = ["net_af_packet", "net_af_xdp", "net_pcap"];
+const FIXED_QUEUES: [&str; 2] = ["net_af_xdp", "net_pcap"];
 /// They offer RSS, but do not hash as they are told.
 const FALSE_RSS: [&str; 2] = ["net_null", "net_tap"];
 /// Their queues come in pairs.

@@ -1,73 +1,88 @@
-//! Opens the devices of a live run, shares their queues among the workers, and closes them.
+//! Opens the devices of a live run, and shares their queues among the workers.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use crossbeam::queue::ArrayQueue;
-use dpdk::{Batch, Device, Eal, Info, Memory, Pool, Running, RxQueue, Setup, TxQueue};
+use dpdk::{Device, Eal, Info, Memory, Pool, Setup};
 
-use super::devargs::{Devargs, STANDARD_ROOM};
-use super::eal::{self, Demand};
+use super::devargs::Devargs;
+use super::eal;
+use super::interface::{self, Usage};
 use super::layout::Layout;
+use super::nic::Handle;
+pub use super::nic::Nic;
 pub use super::queues::LivePort;
-use super::queues::{Handover, Input, Output, Sorter};
+use super::queues::{Handover, Input, Output, Rx, Sorter, Tx};
+use super::sizing::{self, DESCRIPTORS, Demand, HANDOVER_LEN};
 use super::steering::{Rss, Steering};
-use super::{Closing, Options};
-use crate::packet::{BURST, KeyHasher};
-use crate::port::Port;
+use super::{MTUS, Options, PortReport};
+use crate::packet::{KeyHasher, Steerer};
 
-const DESCRIPTORS: u16 = 1024;
-/// The frames that may wait in one inbox or relay.
-const HANDOVER_LEN: usize = 4096;
 const JUMBO_MTU: u16 = 9000;
 
-/// The devices and pools of a live run.
-pub struct Nic {
-    devices: Vec<Running>,
-    pools: Vec<(Memory, Pool)>,
-}
+const _: () = assert!(sizing::HELD_PER_THREAD == Pool::HELD_PER_THREAD);
 
-/// A device with its plan, before it starts.
+/// One of DPDK's devices with its plan, before it starts.
 struct Found {
     device: Device,
     info: Info,
     layout: Layout,
 }
 
+type Started = (Handle, Vec<Rx>, Vec<Tx>);
+
 /// Starts the devices, and returns a port for each worker.
 pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
     let workers = u16::try_from(options.workers).ok().filter(|&workers| workers > 0);
     let workers = workers.with_context(|| format!("DPDK cannot serve {} workers", options.workers))?;
+    let decaps = options.keying.decap.is_on();
+    ensure!(
+        !(decaps && options.trust_queues && workers > 1),
+        "--trust-queues cannot go with --decap: a device's queues follow the outer addresses"
+    );
     let named = name_ports(&options.ports)?;
     let demand = demand(&named, options)?;
     let eal = eal::start(&named, demand, &options.eal)?;
-    let found = named.iter().map(|port| find(eal, port, workers, options.trust_queues).with_context(|| about(port)));
+    let find = |port: &Devargs| find(eal, port, workers, options.trust_queues).with_context(|| about(port));
+    let found = named.iter().map(|port| (!port.is_interface()).then(|| find(port)).transpose());
     let found = found.collect::<Result<Vec<_>>>()?;
 
-    let shortest_table = found.iter().filter(|found| found.layout.rss).map(|found| found.info.rss_table_len).min();
+    let devices = || found.iter().flatten();
+    let shortest_table = devices().filter(|found| found.layout.rss).map(|found| found.info.rss_table_len).min();
     let rss = shortest_table.map(|len| Rss::new(len, workers));
-    // What comes in by one device must fit through the other.
-    let jumbo_mtu = found.iter().map(|found| found.info.chained_mtu).min().flatten().map(|mtu| mtu.min(JUMBO_MTU));
+    // What comes in by one port must fit through the other.
+    let chains = options.mtu.is_none() && devices().all(|found| found.info.chains);
+    let mtu = options.mtu.or(devices().map(|found| found.info.max_mtu.min(JUMBO_MTU)).min().filter(|_| chains));
+    let longest = if chains || !options.forwards() { usize::MAX } else { demand.room.into() };
     let plain = !named.iter().any(Devargs::needs_eal_memory);
-    let forwards = named.len() == 2 && !options.passive;
 
-    let mut nic = Nic { devices: Vec::new(), pools: Vec::new() };
+    let (mut sides, mut pools) = (Vec::new(), Vec::new());
     let mut ports: Vec<_> = (0..workers).map(|_| LivePort::new(eal)).collect();
     for (side, (found, port)) in (0..).zip(found.into_iter().zip(&named)) {
-        let pool = nic.pool(eal, if plain { Memory::Plain } else { Memory::Eal(found.info.numa_node) }, demand)?;
-        let (running, rx, tx) = found.start(pool, jumbo_mtu, rss.as_ref()).with_context(|| about(port))?;
-        nic.devices.push(running);
+        let node = found.as_ref().and_then(|found| found.info.numa_node);
+        let pool = share_pool(&mut pools, eal, if plain { Memory::Plain } else { Memory::Eal(node) }, demand)?;
+        let setup = Setup { mtu, chains, promiscuous: options.promiscuous, ..Setup::new(pool, workers, DESCRIPTORS) };
+        let started = match found {
+            Some(found) => found.start(port, setup, rss.as_ref()),
+            None => attach(port, pool, longest, options),
+        };
+        let (handle, rx, tx) = started.with_context(|| about(port))?;
+        let name = options.names.get(usize::from(side)).unwrap_or(&port.name).clone();
+        sides.push((handle, PortReport { name, device: port.name.clone(), ..PortReport::default() }));
         share_inputs(&mut ports, side, rx);
-        if forwards {
+        if options.forwards() {
             ensure!(!tx.is_empty(), "{}: it cannot transmit, so it needs --passive", about(port));
             share_outputs(&mut ports, pool, tx);
         }
     }
     if workers > 1 && !options.trust_queues {
         let keyed = Steering::Keyed { hasher: KeyHasher::new(options.seed), workers: options.workers };
-        connect_workers(&mut ports, named.len(), &rss.map_or(keyed, |rss| Steering::Rss(Box::new(rss))));
+        // RSS sees only a tunnel's outer addresses, so repeating it would spare no handover.
+        let steering = rss.filter(|_| !decaps).map_or(keyed, |rss| Steering::Rss(Box::new(rss)));
+        connect_workers(&mut ports, named.len(), &Steerer::new(options.keying, options.seed), &steering);
     }
-    Ok((ports, nic))
+    Ok((ports, Nic::new(sides, pools, options.forwards() && options.passes_link)))
 }
 
 fn about(port: &Devargs) -> String {
@@ -77,8 +92,8 @@ fn about(port: &Devargs) -> String {
 fn name_ports(texts: &[String]) -> Result<Vec<Devargs>> {
     ensure!(matches!(texts.len(), 1 | 2), "a run takes one port or two, not {}", texts.len());
     let name = |text: &String| {
-        let mut port = Devargs::parse(text).with_context(|| format!("port {text}"))?;
-        port.complete().with_context(|| about(&port))?;
+        let port = Devargs::parse(text).with_context(|| format!("port {text}"))?;
+        port.check().with_context(|| about(&port))?;
         Ok(port)
     };
     let ports = texts.iter().map(name).collect::<Result<Vec<_>>>()?;
@@ -88,44 +103,49 @@ fn name_ports(texts: &[String]) -> Result<Vec<Devargs>> {
     Ok(ports)
 }
 
-/// By default, enough mbufs for every queue to be full at once.
+/// An mbuf holds a whole frame at the MTU that was asked for, or that an interface has.
+fn room(ports: &[Devargs], asked: Option<u16>) -> Result<u16> {
+    let mut longest = 0;
+    for port in ports.iter().filter(|port| port.is_interface()) {
+        longest = interface::find(&port.name).with_context(|| about(port))?.1.mtu.max(longest);
+    }
+    Ok(sizing::room(asked.unwrap_or(longest.min(u32::from(*MTUS.end())) as u16)))
+}
+
 fn demand(ports: &[Devargs], options: &Options) -> Result<Demand> {
     let preloaded: u64 =
         ports.iter().map(|port| port.preloaded_frames().with_context(|| about(port))).sum::<Result<_>>()?;
-    let (workers, sides) = (options.workers as u64, ports.len() as u64);
-    let least = preloaded + (workers + 1) * u64::from(Pool::HELD_PER_THREAD) + workers * 2 * BURST as u64;
-    let handovers = if workers > 1 && !options.trust_queues { 2 * HANDOVER_LEN as u64 } else { 0 };
-    let ample = least + workers * sides * (2 * u64::from(DESCRIPTORS) + handovers);
+    let (least, ample) = (preloaded + sizing::least_mbufs(options), preloaded + sizing::ample_mbufs(options));
     let mbufs = options.mbufs.map_or(ample, u64::from);
     ensure!(mbufs >= least, "--mbufs {mbufs} is too few: these ports and workers need {least}, and {ample} is ample");
     Ok(Demand {
         mbufs: mbufs.try_into().with_context(|| format!("these ports need {mbufs} mbufs, more than a pool holds"))?,
-        room: ports.iter().map(Devargs::room).max().unwrap_or(STANDARD_ROOM),
+        room: room(ports, options.mtu)?,
     })
 }
 
 fn find(eal: Eal, port: &Devargs, workers: u16, trust_queues: bool) -> Result<Found> {
-    let device = match port.with_long_ring().map(|devargs| Device::create(eal, &devargs)) {
-        Some(Ok(device)) => Ok(device),
-        _ if port.is_virtual() => Device::create(eal, &port.to_string()),
-        _ => Device::find(eal, &port.name),
-    };
+    let device =
+        if port.is_hardware() { Device::find(eal, &port.name) } else { Device::create(eal, &port.to_string()) };
     let device = device.with_context(|| format!("cannot open it ({})", port.advice()))?;
     let info = device.info()?;
     Ok(Found { layout: Layout::new(&info, workers, trust_queues)?, device, info })
 }
 
+fn attach(port: &Devargs, pool: Pool, longest: usize, options: &Options) -> Result<Started> {
+    let &Options { workers, mtu, promiscuous, .. } = options;
+    let usage = Usage { pool, queues: workers, mtu, promiscuous, forwards: options.forwards(), longest };
+    let (attached, inflows, outflows) = interface::attach(&port.name, usage)?;
+    let rx = inflows.into_iter().map(|inflow| Rx::Interface(Box::new(inflow))).collect();
+    Ok((Handle::Interface(attached), rx, outflows.into_iter().map(Tx::Interface).collect()))
+}
+
 impl Found {
-    fn start(
-        self,
-        pool: Pool,
-        jumbo_mtu: Option<u16>,
-        rss: Option<&Rss>,
-    ) -> Result<(Running, Vec<RxQueue>, Vec<TxQueue>)> {
-        let Layout { rx_queues, tx_queues, .. } = self.layout;
+    fn start(self, port: &Devargs, setup: Setup, rss: Option<&Rss>) -> Result<Started> {
+        let (Layout { rx_queues, tx_queues, .. }, most) = (self.layout, self.info.max_mtu);
+        ensure!(setup.mtu.is_none_or(|mtu| mtu <= most), "its MTU can be at most {most}");
         let rss = rss.filter(|_| self.layout.rss);
-        let rss_key = rss.map(|_| Rss::key(self.info.rss_key_len));
-        let setup = Setup { pool, rx_queues, tx_queues, descriptors: DESCRIPTORS, jumbo_mtu, rss_key };
+        let setup = Setup { rx_queues, tx_queues, rss_key: rss.map(|_| Rss::key(self.info.rss_key_len)), ..setup };
         let (running, rx, tx) = self.device.start(setup).map_err(|error| {
             let advice = if error.kind() == std::io::ErrorKind::OutOfMemory { " (try more --mbufs)" } else { "" };
             anyhow::Error::new(error).context(format!("cannot start it{advice}"))
@@ -134,19 +154,20 @@ impl Found {
             // Some virtual functions may not change their table. That costs only handovers.
             let _ = running.set_rss_table(&rss.table(self.info.rss_table_len));
         }
-        Ok((running, rx, tx))
+        let (rx, tx) = (rx.into_iter().map(Rx::Device).collect(), tx.into_iter().map(Tx::Device).collect());
+        Ok((Handle::Device(running, port.needs()), rx, tx))
     }
 }
 
 /// Queue `n` goes to worker `n`. With too few to go round, each device starts at another worker.
-fn share_inputs(ports: &mut [LivePort], side: u8, queues: Vec<RxQueue>) {
+fn share_inputs(ports: &mut [LivePort], side: u8, queues: Vec<Rx>) {
     let first = if queues.len() < ports.len() { usize::from(side) * queues.len() } else { 0 };
     for (index, queue) in (first..).zip(queues) {
         ports[index % ports.len()].inputs.push((side, Input::Device(queue)));
     }
 }
 
-fn share_outputs(ports: &mut [LivePort], pool: Pool, queues: Vec<TxQueue>) {
+fn share_outputs(ports: &mut [LivePort], pool: Pool, queues: Vec<Tx>) {
     let owners = queues.len().min(ports.len());
     let relays: Vec<_> = (0..owners.min(ports.len() - owners)).map(|_| handover()).collect();
     let own = queues.into_iter().enumerate().map(|(index, queue)| Output::Device(queue, relays.get(index).cloned()));
@@ -156,11 +177,12 @@ fn share_outputs(ports: &mut [LivePort], pool: Pool, queues: Vec<TxQueue>) {
     }
 }
 
-fn connect_workers(ports: &mut [LivePort], sides: usize, steering: &Steering) {
+fn connect_workers(ports: &mut [LivePort], sides: usize, steerer: &Steerer, steering: &Steering) {
     let inboxes: Vec<Vec<_>> = (0..sides).map(|_| ports.iter().map(|_| handover()).collect()).collect();
     for (worker, port) in ports.iter_mut().enumerate() {
         port.inputs.extend((0..).zip(&inboxes).map(|(side, inboxes)| (side, Input::Inbox(inboxes[worker].clone()))));
-        port.sorter = Some(Sorter { steering: steering.clone(), worker, inboxes: inboxes.clone() });
+        port.sorter =
+            Some(Sorter { steerer: steerer.clone(), steering: steering.clone(), worker, inboxes: inboxes.clone() });
     }
 }
 
@@ -168,44 +190,18 @@ fn handover() -> Handover {
     Arc::new(ArrayQueue::new(HANDOVER_LEN))
 }
 
-impl Nic {
-    /// Devices on one NUMA node share a pool.
-    fn pool(&mut self, eal: Eal, memory: Memory, demand: Demand) -> Result<Pool> {
-        if let Some(&(_, pool)) = self.pools.iter().find(|(held, _)| *held == memory) {
-            return Ok(pool);
-        }
-        let pool = Pool::new(eal, demand.mbufs, demand.room, memory).with_context(|| {
-            let advice = match memory {
-                Memory::Plain => format!("They need {} MiB", demand.mebibytes()),
-                Memory::Eal(_) => eal::huge_page_advice(demand),
-            };
-            format!("there is no memory for {} mbufs. {advice}, or ask for fewer with --mbufs", demand.mbufs)
-        })?;
-        self.pools.push((memory, pool));
-        Ok(pool)
+/// Devices on one NUMA node share a pool.
+fn share_pool(pools: &mut Vec<(Memory, Pool)>, eal: Eal, memory: Memory, demand: Demand) -> Result<Pool> {
+    if let Some(&(_, pool)) = pools.iter().find(|(held, _)| *held == memory) {
+        return Ok(pool);
     }
-
-    /// Sends what was accepted, stops the devices, and counts the mbufs that did not come back.
-    pub fn close(self, mut ports: Vec<LivePort>) -> Result<Closing> {
-        let mut nic_dropped: u64 = ports.iter_mut().map(drain).sum();
-        nic_dropped += self.devices.iter().map(Running::dropped).sum::<u64>();
-        drop((ports, self.devices));
-        Ok(Closing { mbufs_missing: self.pools.iter().map(|(_, pool)| u64::from(pool.in_use())).sum(), nic_dropped })
-    }
-}
-
-/// Empties a worker's queues. Returns the frames that we had taken from a device and now lose.
-fn drain(port: &mut LivePort) -> u64 {
-    let refused_before = port.losses().transmit_full;
-    while port.serve_relays() {}
-    let mut lost = port.losses().transmit_full - refused_before;
-    let mut batch = Batch::default();
-    for (_, input) in &mut port.inputs {
-        match input {
-            Input::Inbox(inbox) => lost += inbox.len() as u64,
-            // A ring device would keep its mbufs, and a busy one never runs dry.
-            Input::Device(queue) => (0..=usize::from(DESCRIPTORS) / BURST).for_each(|_| queue.receive(&mut batch)),
-        }
-    }
-    lost
+    let pool = Pool::new(eal, demand.mbufs, demand.room, memory).with_context(|| {
+        let advice = match memory {
+            Memory::Plain => format!("They need {} MiB", demand.mebibytes()),
+            Memory::Eal(_) => eal::huge_page_advice(demand),
+        };
+        format!("there is no memory for {} mbufs. {advice}, or ask for fewer with --mbufs", demand.mbufs)
+    })?;
+    pools.push((memory, pool));
+    Ok(pool)
 }

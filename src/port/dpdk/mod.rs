@@ -11,27 +11,41 @@ pub use absent::{live, replay};
 mod devargs;
 #[cfg(feature = "dpdk")]
 mod eal;
+#[cfg(feature = "dpdk")]
+mod interface;
 pub mod kind;
 #[cfg(feature = "dpdk")]
 mod layout;
 #[cfg(feature = "dpdk")]
+mod link;
+#[cfg(feature = "dpdk")]
 pub mod live;
+#[cfg(feature = "dpdk")]
+mod nic;
+#[cfg(feature = "dpdk")]
+mod offload;
 #[cfg(feature = "dpdk")]
 mod queues;
 #[cfg(feature = "dpdk")]
 pub mod replay;
+pub mod sizing;
 #[cfg(feature = "dpdk")]
 mod steering;
 #[cfg(test)]
 #[cfg(feature = "dpdk")]
 mod tests;
 
+/// The MTUs that can be asked for: from the least that IP allows to what fits an mbuf of 16 KiB.
+pub const MTUS: std::ops::RangeInclusive<u16> = 68..=16_320;
+
 /// What a live run asks of its devices.
 #[derive(Clone, Debug, Default)]
 #[cfg_attr(not(feature = "dpdk"), expect(dead_code, reason = "only DPDK reads these"))]
 pub struct Options {
-    /// One or two devices, each a PCI address or a virtual device, with its arguments.
+    /// One or two devices, each an interface, a PCI address or a virtual device with its arguments.
     pub ports: Vec<String>,
+    /// What reports call them.
+    pub names: Vec<String>,
     pub workers: usize,
     /// The size of each NUMA node's pool. `None` works it out.
     pub mbufs: Option<u32>,
@@ -43,6 +57,27 @@ pub struct Options {
     pub trust_queues: bool,
     /// Keys the hash that steers in software.
     pub seed: u64,
+    pub keying: crate::packet::Keying,
+    /// `None` leaves an interface's alone, and gives a NIC jumbo frames if it can chain mbufs.
+    pub mtu: Option<u16>,
+    pub promiscuous: bool,
+    /// Inline, takes one port's link down while the other has none.
+    pub passes_link: bool,
+}
+
+impl Options {
+    pub fn forwards(&self) -> bool {
+        self.ports.len() == 2 && !self.passive
+    }
+}
+
+/// The privileges that running ports still call for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    /// To change a link or an interface.
+    pub network: bool,
+    /// To map more memory for a device.
+    pub locked_memory: bool,
 }
 
 /// What was left when the devices had closed.
@@ -77,6 +112,11 @@ pub struct PortReport {
 }
 
 impl PortReport {
+    /// The frames that the device lost.
+    pub fn dropped(&self) -> u64 {
+        self.missed + self.receive_errors + self.transmit_errors
+    }
+
     /// The counters that should stay 0, by their names in JSON.
     pub fn faults(&self) -> [(&'static str, u64); 5] {
         [

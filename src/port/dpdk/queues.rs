@@ -7,34 +7,51 @@
 use std::sync::Arc;
 
 use crossbeam::queue::ArrayQueue;
-use dpdk::{Batch, Eal, Mbuf, Pool, RxQueue, TxQueue};
+use dpdk::{Batch, Eal, LONGEST_ARRIVAL, Mbuf, Pool, RxQueue, TxQueue};
 
+use super::interface::{Inflow, Outflow};
+use super::sizing::DESCRIPTORS;
 use super::steering::Steering;
 use crate::cpu::prefetch_address;
-use crate::packet::{BURST, Burst, Frame, Link, Nanos};
+use crate::memory::touched;
+use crate::packet::{BURST, Burst, Frame, Link, Nanos, Steerer};
 use crate::port::{Losses, Poll, Port};
 
 /// How often a burst is offered to a full transmit queue.
 const TRANSMIT_TRIES: usize = 16;
+
+/// Of a longer chain, which only a capture file can bring, the engine gets the first mbuf.
+const LONGEST_CHAIN: usize = LONGEST_ARRIVAL + 4;
 
 const _: () = assert!(dpdk::BATCH == BURST);
 
 /// Frames on their way from any worker to one.
 pub type Handover = Arc<ArrayQueue<Mbuf>>;
 
-pub enum Input {
+pub enum Rx {
     Device(RxQueue),
+    Interface(Box<Inflow>),
+}
+
+pub enum Tx {
+    Device(TxQueue),
+    Interface(Outflow),
+}
+
+pub enum Input {
+    Device(Rx),
     Inbox(Handover),
 }
 
 pub enum Output {
     /// Our own queue, and the relay through which other workers share it.
-    Device(TxQueue, Option<Handover>),
+    Device(Tx, Option<Handover>),
     Relay(Handover),
 }
 
 /// How one worker passes on the frames that are not its own.
 pub struct Sorter {
+    pub steerer: Steerer,
     pub steering: Steering,
     pub worker: usize,
     /// By side, then worker.
@@ -55,6 +72,8 @@ pub struct LivePort {
     batch: Batch,
     /// For frames that pass by while `batch` is in use.
     spare: Batch,
+    /// The batch's chained frames, each in one piece. Empty if it has none.
+    gathered: Vec<u8>,
     side: u8,
     time: Nanos,
     losses: Losses,
@@ -70,6 +89,7 @@ impl LivePort {
             next_input: 0,
             batch: Batch::default(),
             spare: Batch::default(),
+            gathered: touched(BURST * LONGEST_CHAIN),
             side: 0,
             time: 0,
             losses: Losses::default(),
@@ -83,32 +103,70 @@ impl LivePort {
         self.next_input = if index + 1 == self.inputs.len() { 0 } else { index + 1 };
         let (side, input) = &mut self.inputs[index];
         self.side = *side;
-        match (input, &self.sorter) {
+        let has_chains = match (input, &mut self.sorter) {
             (Input::Device(queue), None) => {
                 queue.receive(&mut self.batch);
-                prefetch_frames(&self.batch);
+                prefetch_frames(&self.batch)
             }
             (Input::Device(queue), Some(sorter)) => {
                 queue.receive(&mut self.spare);
-                prefetch_frames(&self.spare);
-                self.losses.handover_full += sorter.sort(&mut self.spare, *side, &mut self.batch);
+                let has_chains = prefetch_frames(&self.spare);
+                self.losses.handover_full += sorter.sort(&mut self.spare, self.time, *side, &mut self.batch);
+                has_chains
             }
             (Input::Inbox(inbox), _) => {
                 self.batch.fill(|| inbox.pop().inspect(|mbuf| prefetch_address(mbuf.header_address())));
-                prefetch_frames(&self.batch);
+                prefetch_frames(&self.batch)
+            }
+        };
+        self.gathered.clear();
+        if has_chains {
+            self.gather();
+        }
+    }
+
+    /// The engine checks sums over whole frames, and sends on its own copies of fragments.
+    #[cold]
+    fn gather(&mut self) {
+        self.batch.iter().filter(|mbuf| is_gathered(mbuf)).for_each(|mbuf| mbuf.gather(&mut self.gathered));
+    }
+
+    #[cold]
+    fn frames_with_chains<'a>(&'a self, burst: &mut Burst<'a>) {
+        let mut rest = &self.gathered[..];
+        burst.extend(self.batch.iter().map(|mbuf| {
+            let whole = is_gathered(mbuf).then(|| rest.split_off(..mbuf.frame_len() as usize)).flatten();
+            Frame { bytes: whole.unwrap_or(mbuf.bytes()), ..frame(mbuf, self.time, self.side) }
+        }));
+    }
+
+    /// Sends what waits in our relays. Returns the frames that we took from a device and now lose.
+    pub(super) fn flush(&mut self) -> u64 {
+        let refused_before = self.losses.transmit_full;
+        while self.serve_relays() {}
+        let waiting =
+            self.inputs.iter().map(|(_, input)| if let Input::Inbox(inbox) = input { inbox.len() } else { 0 });
+        self.losses.transmit_full - refused_before + waiting.sum::<usize>() as u64
+    }
+
+    /// A ring device would keep its mbufs, and a busy one never runs dry.
+    pub(super) fn discard_arrivals(&mut self) {
+        for (_, input) in &mut self.inputs {
+            if let Input::Device(Rx::Device(queue)) = input {
+                (0..=usize::from(DESCRIPTORS) / BURST).for_each(|_| queue.receive(&mut self.spare));
             }
         }
     }
 
     /// Transmits a burst from each relay that we serve. False if all were empty.
     #[inline]
-    pub(super) fn serve_relays(&mut self) -> bool {
+    fn serve_relays(&mut self) -> bool {
         let mut served = false;
         for (output, _) in &mut self.outputs {
             if let Output::Device(queue, Some(relay)) = output {
                 self.spare.fill(|| relay.pop());
                 served |= !self.spare.is_empty();
-                self.losses.transmit_full += transmit(queue, &mut self.spare);
+                self.losses.transmit_full += queue.transmit(&mut self.spare);
             }
         }
         served
@@ -135,6 +193,9 @@ impl Port for LivePort {
 
     #[inline]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        if !self.gathered.is_empty() {
+            return self.frames_with_chains(burst);
+        }
         let (time, side) = (self.time, self.side);
         burst.extend(self.batch.iter().map(|mbuf| frame(mbuf, time, side)));
     }
@@ -158,6 +219,10 @@ impl Port for LivePort {
         !self.spare.is_empty() && output.send(&mut self.spare) == 0
     }
 
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        self.sorter.as_ref().map(|sorter| sorter.steering.worker_of(addresses))
+    }
+
     fn losses(&self) -> Losses {
         self.losses
     }
@@ -165,10 +230,12 @@ impl Port for LivePort {
 
 impl Sorter {
     /// Moves each frame to `ours` or to its worker's inbox. Returns how many found no room.
-    fn sort(&self, arrived: &mut Batch, side: u8, ours: &mut Batch) -> u64 {
+    fn sort(&mut self, arrived: &mut Batch, time: Nanos, side: u8, ours: &mut Batch) -> u64 {
         let mut lost = 0;
         for mbuf in arrived.drain() {
-            match self.steering.worker(&frame(&mbuf, 0, side)) {
+            // Any worker may take a frame that is not IP.
+            match self.steerer.addresses(&frame(&mbuf, time, side)).map(|pair| self.steering.worker_of(pair.addresses))
+            {
                 Some(worker) if worker != self.worker => {
                     lost += u64::from(self.inboxes[usize::from(side)][worker].push(mbuf).is_err());
                 }
@@ -184,29 +251,50 @@ impl Output {
     #[inline]
     fn send(&mut self, batch: &mut Batch) -> u64 {
         match self {
-            Self::Device(queue, _) => transmit(queue, batch),
+            Self::Device(queue, _) => queue.transmit(batch),
             Self::Relay(relay) => batch.drain().map(|mbuf| u64::from(relay.push(mbuf).is_err())).sum(),
         }
     }
 }
 
-/// Empties the batch. Returns how many frames the queue would not take.
-#[inline]
-pub fn transmit(queue: &mut TxQueue, batch: &mut Batch) -> u64 {
-    for _ in 0..TRANSMIT_TRIES {
-        if batch.is_empty() {
-            return 0;
+impl Rx {
+    #[inline]
+    fn receive(&mut self, batch: &mut Batch) {
+        match self {
+            Self::Device(queue) => queue.receive(batch),
+            Self::Interface(inflow) => inflow.receive(batch),
         }
-        queue.transmit(batch);
     }
-    let refused = batch.len() as u64;
-    batch.clear();
-    refused
 }
 
+impl Tx {
+    /// Empties the batch. Returns how many frames the queue would not take.
+    #[inline]
+    pub fn transmit(&mut self, batch: &mut Batch) -> u64 {
+        for _ in 0..TRANSMIT_TRIES {
+            match self {
+                _ if batch.is_empty() => return 0,
+                Self::Device(queue) => queue.transmit(batch),
+                Self::Interface(outflow) => outflow.transmit(batch),
+            }
+        }
+        let refused = batch.len() as u64;
+        batch.clear();
+        refused
+    }
+}
+
+/// True if any is chained.
 #[inline(always)]
-fn prefetch_frames(batch: &Batch) {
-    batch.iter().for_each(|mbuf| prefetch_address(mbuf.bytes().as_ptr()));
+fn prefetch_frames(batch: &Batch) -> bool {
+    batch.iter().fold(false, |has_chains, mbuf| {
+        prefetch_address(mbuf.bytes().as_ptr());
+        has_chains | mbuf.is_chained()
+    })
+}
+
+fn is_gathered(mbuf: &Mbuf) -> bool {
+    mbuf.is_chained() && mbuf.frame_len() as usize <= LONGEST_CHAIN
 }
 
 #[inline(always)]

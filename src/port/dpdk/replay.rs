@@ -13,9 +13,9 @@ use anyhow::{Context, Error, Result, ensure};
 use dpdk::{Batch, Device, Eal, Mbuf, Memory, Pool, Running, RxQueue, Setup, TxQueue};
 
 use super::Closing;
-use super::devargs::STANDARD_ROOM;
-use super::eal::{self, Demand};
-use super::queues::transmit;
+use super::eal;
+use super::queues::Tx;
+use super::sizing::{Demand, STANDARD_ROOM};
 use crate::packet::{Burst, Frame, Nanos};
 use crate::port::{Losses, Poll, Port};
 
@@ -42,9 +42,9 @@ pub struct RingPort<P> {
 /// One worker's way through DPDK.
 struct Wire {
     buffers: Buffers,
-    into_ring: TxQueue,
+    into_ring: Tx,
     from_ring: RxQueue,
-    sink: TxQueue,
+    sink: Tx,
     batch: Batch,
     /// For each mbuf, its frame without the bytes, and their place in `gathered` if it is chained.
     details: Vec<(Frame<'static>, Option<Range<usize>>)>,
@@ -73,6 +73,7 @@ pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings<P>)> {
     }
     let wires = buffers.into_iter().zip(queues).map(|(buffers, ((into_ring, from_ring), sink))| {
         let (batch, details, gathered) = Default::default();
+        let (into_ring, sink) = (Tx::Device(into_ring), Tx::Device(sink));
         Wire { buffers, into_ring, from_ring, sink, batch, details, gathered, refused: 0 }
     });
     let ports = inner.into_iter().zip(wires).map(|(inner, wire)| RingPort { inner, wire, failure: None });
@@ -83,8 +84,7 @@ pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings<P>)> {
 fn start(eal: Eal, driver: &str, group: &[Buffers]) -> Result<(Running, Vec<RxQueue>, Vec<TxQueue>)> {
     static DEVICES: AtomicU32 = AtomicU32::new(0);
     let name = format!("{driver}_r{}", DEVICES.fetch_add(1, Ordering::Relaxed));
-    let (pool, queues) = (group[0].current, group.len() as u16);
-    let setup = Setup { pool, rx_queues: queues, tx_queues: queues, descriptors: 1024, jumbo_mtu: None, rss_key: None };
+    let setup = Setup::new(group[0].current, group.len() as u16, 1024);
     Device::create(eal, &name)
         .and_then(|device| device.start(setup))
         .with_context(|| format!("cannot start DPDK's {driver} driver, which `apt-get install libdpdk-dev` brings"))
@@ -96,7 +96,8 @@ impl<P> Rings<P> {
         if let Some(failure) = ports.iter_mut().find_map(|port| port.failure.take()) {
             return Err(failure);
         }
-        let nic_dropped = self.devices.iter().map(Running::dropped).sum();
+        let counters = self.devices.iter().map(Running::counters);
+        let nic_dropped = counters.map(|device| device.missed + device.receive_errors + device.transmit_errors).sum();
         let pools: Vec<_> = ports.iter().flat_map(|port| port.wire.buffers.pools()).collect();
         drop((ports, self.devices));
         Ok(Closing { mbufs_missing: pools.iter().map(|pool| u64::from(pool.in_use())).sum(), nic_dropped })
@@ -127,7 +128,7 @@ impl<P: Port> Port for RingPort<P> {
 
     fn send(&mut self, accepted: u64) {
         self.wire.batch.keep(accepted);
-        self.wire.refused += transmit(&mut self.wire.sink, &mut self.wire.batch);
+        self.wire.refused += self.wire.sink.transmit(&mut self.wire.batch);
         self.inner.send(accepted);
     }
 
@@ -137,7 +138,11 @@ impl<P: Port> Port for RingPort<P> {
             Ok(mbuf) => batch.push(mbuf),
             Err(error) => self.failure = Some(error),
         }
-        transmit(&mut self.wire.sink, &mut batch) == 0 && self.inner.inject(side, bytes)
+        self.wire.sink.transmit(&mut batch) == 0 && self.inner.inject(side, bytes)
+    }
+
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        self.inner.worker_of(addresses)
     }
 
     fn losses(&self) -> Losses {
@@ -154,7 +159,7 @@ impl Wire {
         for frame in burst {
             self.batch.push(self.buffers.copy(frame.bytes)?);
         }
-        transmit(&mut self.into_ring, &mut self.batch);
+        self.into_ring.transmit(&mut self.batch);
         self.from_ring.receive(&mut self.batch);
         ensure!(self.batch.len() == burst.len(), "DPDK's ring returned {} of {} frames", self.batch.len(), burst.len());
 

@@ -4,7 +4,7 @@
 //! a shortcut: an ICMP error, a framing that it cannot parse or a driver that ignores our key
 //! costs a handover, and never splits a flow.
 
-use crate::packet::{Frame, KeyHasher, steering_addresses};
+use crate::packet::KeyHasher;
 
 /// Repeated, this makes a Toeplitz hash depend only on the XOR of its input's 16-bit words.
 const SYMMETRIC_PATTERN: [u8; 2] = [0x6d, 0x5a];
@@ -16,16 +16,14 @@ pub enum Steering {
 }
 
 impl Steering {
-    /// `None` for a frame that is not IP, which any worker may take.
     #[inline]
-    pub fn worker(&self, frame: &Frame) -> Option<usize> {
-        let [one, other] = steering_addresses(frame)?.addresses;
-        Some(match self {
+    pub fn worker_of(&self, [one, other]: [u128; 2]) -> usize {
+        match self {
             Self::Keyed { hasher, workers } => {
                 (((hasher.hash_pair(one, other) >> 32) * *workers as u64) >> 32) as usize
             }
             Self::Rss(rss) => rss.queue(rss.hash(one, other)).into(),
-        })
+        }
     }
 }
 
@@ -83,7 +81,7 @@ mod tests {
     use std::net::IpAddr;
 
     use super::*;
-    use crate::packet::build;
+    use crate::packet::{Keying, Steerer, build};
 
     fn octets(address: &str) -> Vec<u8> {
         match address.parse().unwrap() {
@@ -122,7 +120,9 @@ mod tests {
             let (one, other) = (address(), address());
             for (from, to) in [(one, other), (other, one)] {
                 let hash = toeplitz(&Rss::key(40), &[octets(&from.to_string()), octets(&to.to_string())].concat());
-                let worker = steering.worker(&build::frame(&build::ip(from, to, 47, &[0; 8]), 0));
+                let pair =
+                    Steerer::new(Keying::default(), 0).addresses(&build::frame(&build::ip(from, to, 47, &[0; 8]), 0));
+                let worker = pair.map(|pair| steering.worker_of(pair.addresses));
                 for len in [128, 512] {
                     assert_eq!(worker, Some(rss.table(len)[hash as usize % usize::from(len)].into()));
                 }

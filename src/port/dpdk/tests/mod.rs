@@ -1,11 +1,14 @@
 //! The ports against real DPDK, on virtual devices that need no root.
 
+mod faults;
+
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::devargs::Devargs;
-use super::eal::{self, Demand};
+use super::eal;
 use super::live::{self, LivePort};
+use super::sizing::Demand;
 use super::{Closing, Options, replay};
 use crate::packet::{BURST, Burst, Frame, Link, Nanos, build};
 use crate::port::capture::{Format, Reader, Writer};
@@ -157,13 +160,15 @@ fn trusted_queues_keep_their_frames_and_one_worker_polls_them_all() {
 }
 
 #[test]
-fn a_jumbo_frame_shows_its_start_and_leaves_whole() {
+fn chained_frames_are_seen_whole_and_leave_whole_among_others() {
     let _turn = take_turn();
-    let jumbo = [build::udp("10.0.0.1:1", "10.0.0.2:2", 8000)];
-    let bench = Bench::new("jumbo", 1, &[&[&jumbo], &[&[]]]);
-    let seen = bench.run(|frame| frame.wire_len == 8042);
-    assert_eq!(seen[0][0].1, jumbo[0][..2048]);
-    assert_eq!(bench.sent(1), jumbo);
+    let frames = [8000, 10, 2006, 2007, 9000, 10].map(|len| build::udp("10.0.0.1:1", "10.0.0.2:2", len));
+    for workers in [1, 3] {
+        let bench = Bench::new(&format!("jumbo{workers}"), workers, &[&[&frames], &[&[]]]);
+        let seen = bench.run(|frame| frame.wire_len as usize == frame.bytes.len() && frame.wire_len != 9042);
+        assert!(seen.concat().iter().map(|(_, bytes)| bytes).eq(&frames));
+        assert_eq!(bench.sent(1), [&frames[..4], &frames[5..]].concat());
+    }
 }
 
 #[test]
@@ -189,41 +194,13 @@ fn endless_port(name: &str, directory: &Path) -> String {
 }
 
 #[test]
-fn every_frame_of_an_overload_is_counted() {
-    let _turn = take_turn();
-    let directory = tempfile::tempdir().unwrap();
-    let (mut ports, nic) = open(&[&endless_port("flood", directory.path()), "net_ring_full"], 2, None).unwrap();
-    // The second worker never polls, so its inbox fills, and so does the ring that it should read.
-    let mut seen = 0;
-    for _ in 0..500 {
-        turn(&mut ports[0], |_| {
-            seen += 1;
-            true
-        });
-    }
-    let losses = ports[0].losses();
-    assert_eq!(losses.transmit_full, seen - 1023);
-    let closing = nic.close(ports).unwrap();
-    assert_eq!(closing, Closing { mbufs_missing: 0, nic_dropped: 4096 });
-    assert_eq!(seen + losses.handover_full + closing.nic_dropped, 500 * BURST as u64);
-}
-
-#[test]
-fn a_lost_mbuf_is_noticed() {
-    let _turn = take_turn();
-    let (mut ports, nic) = open(&["net_null_leak"], 1, None).unwrap();
-    assert_eq!(ports[0].recv(0), Poll::Burst);
-    std::mem::forget(ports);
-    assert_eq!(nic.close(Vec::new()).unwrap().mbufs_missing, BURST as u64);
-}
-
-#[test]
 fn bad_ports_are_explained() {
     let _turn = take_turn();
     let directory = tempfile::tempdir().unwrap();
     let endless = endless_port("few", directory.path());
     for (ports, mbufs, expected) in [
-        (&["lo"][..], None, "write net_af_packet0,iface=lo"),
+        (&["3b:00"][..], None, "it is not an interface, such as eth0"),
+        (&["absent0"], None, "there is no interface absent0"),
         (&[""], None, "names no device"),
         (&["net_af_packet0"], None, "needs iface=NAME"),
         (&["net_af_packet0,iface=absent0"], None, "there is no interface absent0"),

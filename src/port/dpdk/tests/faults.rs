@@ -1,0 +1,140 @@
+//! Full queues and empty pools: nothing leaks, and every frame is counted once.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::AsFd;
+use std::process::{Command, Stdio};
+
+use dpdk::{Batch, Interface, Memory, Pool};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use super::super::interface::{self, Usage};
+use super::*;
+
+#[test]
+fn every_frame_of_an_overload_is_counted() {
+    let _turn = take_turn();
+    let directory = tempfile::tempdir().unwrap();
+    let (mut ports, nic) = open(&[&endless_port("flood", directory.path()), "net_ring_full"], 2, None).unwrap();
+    // The second worker never polls, so its inbox fills, and so does the ring that it should read.
+    let mut seen = 0;
+    for _ in 0..500 {
+        turn(&mut ports[0], |_| {
+            seen += 1;
+            true
+        });
+    }
+    let losses = ports[0].losses();
+    assert_eq!(losses.transmit_full, seen - 1023);
+    let closing = nic.close(ports).unwrap();
+    assert_eq!(closing, Closing { mbufs_missing: 0, nic_dropped: 4096 });
+    assert_eq!(seen + losses.handover_full + closing.nic_dropped, 500 * BURST as u64);
+}
+
+#[test]
+fn a_lost_mbuf_is_noticed() {
+    let _turn = take_turn();
+    let (mut ports, nic) = open(&["net_null_leak"], 1, None).unwrap();
+    assert_eq!(ports[0].recv(0), Poll::Burst);
+    std::mem::forget(ports);
+    assert_eq!(nic.close(Vec::new()).unwrap().mbufs_missing, BURST as u64);
+}
+
+/// Polls until nothing is left, and counts the frames.
+fn exhaust(port: &mut LivePort) -> u64 {
+    let mut seen = 0;
+    let mut count = |_: &Frame| {
+        seen += 1;
+        true
+    };
+    // A burst may go to another worker whole.
+    (0..300).for_each(|_| _ = turn(port, &mut count));
+    seen
+}
+
+#[test]
+fn an_empty_pool_stops_the_intake_until_mbufs_come_back() {
+    let _turn = take_turn();
+    let frames = [traffic(250, false), traffic(250, true)].concat();
+    let frames: Vec<_> = frames.into_iter().cycle().take(12_000).collect();
+    let mut bench = Bench::new("dry", 2, &[&[&frames], &[&[]]]);
+    bench.options.mbufs = Some(2000);
+    let (mut ports, nic) = live::open(&bench.options).unwrap();
+    // The second worker's inbox can take more than the whole pool.
+    let before = exhaust(&mut ports[0]);
+    assert!(!ports[0].inject(0, &frames[0]));
+    let waiting = exhaust(&mut ports[1]);
+    assert_eq!(waiting, 2000);
+    let after: u64 = (0..20).map(|round| exhaust(&mut ports[round % 2])).sum();
+    assert!(after > 0 && ports.iter().all(|port| port.losses() == Losses::default()));
+
+    let (reports, seen) = (nic.reporter(), before + waiting + after);
+    assert_eq!(nic.close(ports).unwrap().mbufs_missing, 0);
+    let [input, output] = &reports()[..] else { panic!("not two ports") };
+    assert_eq!([input.received, output.sent, bench.sent(1).len() as u64], [seen; 3]);
+    // This driver loses the frame that it has no mbuf for.
+    assert!(input.no_mbufs > 0);
+    assert_eq!(seen + input.no_mbufs, frames.len() as u64);
+}
+
+/// Runs `test` on a thread that sees only the two ends, `near` and `far`, of a veth pair.
+fn with_veth(test: impl FnOnce() + Send) {
+    let script = "sysctl -qe net.ipv6.conf.default.disable_ipv6=1 && ip link add near mtu 9000 up type veth peer far mtu 9000 \
+                  && ip link set far up && until ip link show far | grep -q 'state UP'; do sleep 0.1; done && echo && cat";
+    let mut command = Command::new("unshare");
+    command.args(["--net", "sh", "-c", script]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut holder = command.spawn().ok();
+    let is_ready =
+        holder.as_mut().is_some_and(|holder| BufReader::new(holder.stdout.take().unwrap()).lines().next().is_some());
+    let namespace =
+        holder.as_ref().filter(|_| is_ready).map(|holder| std::fs::File::open(format!("/proc/{}/ns/net", holder.id())));
+    // That closes its input, which ends it.
+    holder.iter_mut().for_each(|holder| drop(holder.wait()));
+    let Some(namespace) = namespace else {
+        assert!(
+            std::env::var("CI").as_deref() != Ok("true"),
+            "under CI this test must run, but it needs root and iproute2"
+        );
+        // Written directly, because the harness hides what a passing test prints.
+        return std::io::stderr().write_all(b"skipped: a veth pair needs root and iproute2\n").unwrap();
+    };
+    let inside = || {
+        move_into_link_name_space(namespace.unwrap().as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+        test()
+    };
+    std::thread::scope(|scope| scope.spawn(inside).join().unwrap());
+}
+
+#[test]
+fn an_interface_keeps_frames_in_order_while_the_pool_is_empty() {
+    let _turn = take_turn();
+    with_veth(|| {
+        let eal = eal::start(&[], Demand { mbufs: 1 << 22, room: 2048 }, &[]).unwrap();
+        let [pool, source] = [10, 400].map(|count| Pool::new(eal, count, 2048, Memory::Plain).unwrap());
+        let usage = Usage { pool, queues: 1, mtu: None, promiscuous: true, forwards: true, longest: 8000 };
+        let (attached, mut inflows, _) = interface::attach("near", usage).unwrap();
+        // Chains both ways, a frame too long for the port, and one too long for the link.
+        let lens = [100, 5000, 8500, 9500].into_iter().cycle().take(BURST);
+        let frames: Vec<_> = (0..)
+            .zip(lens)
+            .map(|(vlan, len)| build::tagged(&build::udp("10.0.0.1:1", "10.0.0.2:2", len), vlan))
+            .collect();
+        let mut batch = Batch::default();
+        frames.iter().for_each(|frame| batch.push(source.copy(frame).unwrap()));
+        assert_eq!(Interface::find("far").unwrap().sender().unwrap().transmit(&mut batch), (48, 16));
+
+        let mut seen = Vec::new();
+        for _ in 0..3000 {
+            inflows[0].receive(&mut batch);
+            batch.iter().for_each(|mbuf| mbuf.gather(&mut seen));
+            if attached.counters().receive_errors == 16 {
+                break;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        batch.clear();
+        assert!(seen == frames.into_iter().filter(|frame| frame.len() < 8000).flatten().collect::<Vec<_>>());
+        let counters = attached.counters();
+        assert_eq!([counters.received, counters.missed, (pool.in_use() + source.in_use()).into()], [32, 0, 0]);
+        assert!(counters.no_mbufs > 0);
+    });
+}
