@@ -11,6 +11,7 @@ use crate::flow::Timeouts;
 use crate::packet::{Decap, Keying};
 use crate::port::dpdk::kind::bare_interface;
 use crate::port::sides::{Side, Sides};
+use crate::runtime::SnapshotSettings;
 use crate::units::{Count, Span};
 use crate::{cache, classify};
 
@@ -38,6 +39,7 @@ pub struct Config {
     pub timeouts: Timeouts,
     pub output: super::exports::Settings,
     pub monitoring: Monitoring,
+    pub snapshot: SnapshotSettings,
     /// The file that it came from.
     #[serde(skip)]
     pub path: Option<PathBuf>,
@@ -189,6 +191,7 @@ impl Config {
         let optional =
             [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
         let outputs = self.output.paths_mut().chain(self.monitoring.paths_mut()).chain(&mut self.control.socket);
+        let outputs = outputs.chain(&mut self.snapshot.file);
         for path in optional.chain(outputs).chain(&mut self.replay.files).filter(|path| path.as_os_str() != "-") {
             *path = folder.join(&path);
         }

@@ -50,6 +50,8 @@ pub struct Flags {
     pub json: bool,
     #[command(flatten)]
     monitoring: Monitoring,
+    #[command(flatten)]
+    snapshot: super::snapshot::Flags,
 
     /// How many poll loops to run [default: 1]
     #[arg(long, value_name = "N", help_heading = "Tuning")]
@@ -107,6 +109,7 @@ impl Flags {
         }
         self.exports.lay_over(&mut config.output)?;
         self.monitoring.lay_over(&mut config.monitoring);
+        self.snapshot.lay_over(&mut config.snapshot)?;
         set(&mut config.workers, self.workers);
         set_list(&mut config.cores, &self.cores);
         set(&mut config.table.max_flows, self.max_flows);

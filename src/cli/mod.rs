@@ -19,6 +19,7 @@ mod sim_cache;
 mod sim_classify;
 mod sim_features;
 mod sim_popularity;
+mod snapshot;
 mod train;
 
 use std::process::ExitCode;

@@ -151,6 +151,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     config.monitoring = Default::default();
     (config.firewall.rules, config.replay.nic) = (Some(rules.into()), Nic::Builtin);
     config.control = Default::default();
+    config.snapshot.is_read_only = true;
     let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
     let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;
     plan.outputs.log = None;

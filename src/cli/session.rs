@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
 use super::eval::load_model;
-use super::{exports, monitoring, print};
+use super::{exports, monitoring, print, snapshot};
 use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
@@ -72,12 +72,14 @@ impl Session {
             classifier,
             model,
             rulebook,
+            keeper: snapshot::open(&session.config, mode, &session.classes)?,
             cores,
             outputs,
             services: session.config.control.open(mode)?.into_iter().collect(),
             summariser: session.summariser(),
             warm_up: 0,
         };
+        snapshot::attach(&mut plan);
         exports::describe(&plan.outputs, &mut plan.summariser);
         monitoring::open(&session.config, &mut plan, &inputs)?;
         Ok((session, plan))
@@ -208,5 +210,5 @@ impl Session {
 }
 
 fn output_paths(config: &Config) -> impl Iterator<Item = &PathBuf> {
-    config.output.files().chain(config.monitoring.paths())
+    config.output.files().chain(config.monitoring.paths()).chain(&config.snapshot.file)
 }

@@ -25,7 +25,7 @@ pub struct Flags {
 }
 
 impl Flags {
-    pub fn apply(&self, settings: &mut SnapshotSettings) -> Result<()> {
+    pub fn lay_over(&self, settings: &mut SnapshotSettings) -> Result<()> {
         set(&mut settings.file, self.snapshot.clone());
         set(&mut settings.every, self.snapshot_every);
         match &settings.file {

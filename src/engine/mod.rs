@@ -13,6 +13,8 @@ mod ledger;
 mod monitor;
 mod path;
 mod recorder;
+mod restoring;
+mod saving;
 mod stages;
 #[cfg(test)]
 mod tests;
@@ -26,6 +28,8 @@ pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
 pub use labels::{ModelChange, label_histogram};
 pub use path::{Path, Paths};
 pub use recorder::Recorder;
+pub use restoring::Homecoming;
+pub use saving::Saving;
 
 use crate::cache::{self, Cache};
 use crate::classify::Labeler;

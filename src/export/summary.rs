@@ -77,6 +77,8 @@ pub struct Summary {
     pub ports: Vec<PortReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub firewall: Option<Firewall>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<crate::snapshot::Report>,
     /// The flows that `--compare` found.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changed: Option<Vec<Change>>,

@@ -71,9 +71,12 @@ impl Crew {
     pub fn work<P: Port>(&self, mut port: P, kit: Kit, floor: &Floor) -> Option<(P, Option<Box<Rules>>)> {
         // Memory is first touched after pinning, which puts it on the worker's NUMA node.
         self.placement.pin_worker(kit.index);
-        let worker = self.build_worker(kit, floor).map_err(|error| self.failure.set(error));
+        let (index, keeper) = (kit.index, &floor.keeper);
+        let worker = self.build_worker(kit, floor).and_then(|worker| keeper.restore(worker, index, &port));
+        let worker = worker.map_err(|error| self.failure.set(error));
         self.ready.wait();
-        let rules = worker.ok().filter(|_| self.failure.get().is_none())?.run(&mut port);
+        let worker = worker.ok().filter(|_| self.failure.get().is_none())?;
+        let rules = worker.run(&mut port, |worker| keeper.save_last(worker, index));
         Some((port, rules))
     }
 

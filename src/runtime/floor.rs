@@ -2,13 +2,14 @@
 
 use std::mem;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use crossbeam::utils::CachePadded;
 
 use super::errand::{Errand, Tray};
+use super::keeper::Keeper;
 use super::models::Models;
 use super::rulebook::Rulebook;
 use super::worker::Worker;
@@ -49,6 +50,7 @@ pub struct Floor {
     pub(super) desks: Vec<Desk>,
     pub(super) rulebook: Option<Mutex<Rulebook>>,
     pub(super) models: Option<Models>,
+    pub(super) keeper: Arc<Keeper>,
     pub(super) summariser: Summariser,
     is_over: Mutex<bool>,
     ending: Condvar,
@@ -64,6 +66,7 @@ impl Floor {
         workers: usize,
         rulebook: Option<Rulebook>,
         models: Option<Models>,
+        keeper: Arc<Keeper>,
         summariser: Summariser,
     ) -> Self {
         let desk = |_| Desk {
@@ -77,6 +80,7 @@ impl Floor {
             desks: (0..workers).map(desk).collect(),
             rulebook: rulebook.map(Mutex::new),
             models,
+            keeper,
             summariser,
             is_over: false.into(),
             ending: Condvar::new(),

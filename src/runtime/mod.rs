@@ -11,6 +11,7 @@ mod editor;
 mod errand;
 mod floor;
 mod inference;
+mod keeper;
 mod lane;
 mod models;
 mod os;
@@ -24,11 +25,13 @@ mod threads;
 pub mod watch;
 mod worker;
 
+use std::sync::Arc;
 use std::thread;
 
 use anyhow::Result;
 
 pub use floor::{Floor, Service};
+pub use keeper::{Keeper, SnapshotSettings};
 pub use lane::Lane;
 pub use models::read_model;
 pub use outputs::Outputs;
@@ -68,6 +71,7 @@ pub struct Plan {
     pub rulebook: Option<Rulebook>,
     /// A core for each worker, or none to have them chosen.
     pub cores: Vec<usize>,
+    pub keeper: Arc<Keeper>,
     pub outputs: Outputs,
     pub services: Vec<Box<dyn Service>>,
     pub summariser: Summariser,
@@ -94,11 +98,11 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, go_on: impl FnMut(u64) -> boo
     let crew = Crew::new(&plan, workers)?;
     crew.placement.pin_helper();
     let (models, mut classifiers) = Models::start(&mut plan, workers, crew.awaits_labels)?;
-    let Plan { mode, rulebook, mut outputs, mut services, summariser, .. } = plan;
+    let Plan { mode, rulebook, keeper, mut outputs, mut services, summariser, .. } = plan;
     if rulebook.is_some() {
         services.push(Box::new(editor::Warden::new()?));
     }
-    let floor = Floor::new(workers, rulebook, models, summariser);
+    let floor = Floor::new(workers, rulebook, models, keeper, summariser);
     services.iter_mut().for_each(|service| service.prepare(&floor));
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
     let (ended, served) = thread::scope(|scope| {

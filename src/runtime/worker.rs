@@ -51,12 +51,13 @@ pub struct Worker<'a> {
 }
 
 impl Worker<'_> {
-    /// Polls until the run ends, and returns the rules that it had then.
-    pub fn run(mut self, port: &mut dyn Port) -> Option<Box<Rules>> {
+    /// Polls until the run ends, and returns the rules that it had then. `save` sees the flows before they end.
+    pub fn run(mut self, port: &mut dyn Port, save: impl FnOnce(&mut Self)) -> Option<Box<Rules>> {
         self.started = self.clock.now();
         self.poll(port);
         self.stopped = Some((self.clock.now(), self.engine.open_flows() as u64));
         self.desk.tray.close();
+        save(&mut self);
         self.outlet.begin_parting();
         self.shut_down();
         self.desk.leave(&mut self, port);
