@@ -5,9 +5,11 @@ mod config;
 mod control;
 mod ctl;
 mod dataplane;
+mod doctor;
 mod eval;
 mod exports;
 mod generate;
+mod manual;
 mod monitoring;
 mod plan;
 mod replay;
@@ -38,7 +40,7 @@ struct Cli {
 enum Command {
     /// Run captures through the firewall and monitor
     Replay(replay::Args),
-    /// Run on DPDK ports
+    /// Run on live ports: interfaces, NICs or virtual DPDK devices
     Run(run::Args),
     /// Read and steer a running flowcache: figures, flows, rules and sets
     Ctl(ctl::Args),
@@ -57,6 +59,12 @@ enum Command {
     Eval(eval::Args),
     /// Predict hit rates, and recommend cache settings
     Plan(plan::Args),
+    /// Check that this machine is ready for live ports, and say how to fix it
+    Doctor(doctor::Args),
+    /// Write the manual pages
+    Manual(manual::Args),
+    /// Print completions for a shell
+    Completions(manual::CompletionArgs),
 }
 
 /// Runs the `flowcache` command on the process's arguments.
@@ -72,6 +80,9 @@ pub fn main() -> ExitCode {
         Command::Train(args) => train::run(args),
         Command::Eval(args) => eval::run(args),
         Command::Plan(args) => plan::run(args),
+        Command::Doctor(args) => doctor::run(args),
+        Command::Manual(args) => manual::run(args),
+        Command::Completions(args) => manual::completions(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -17,7 +17,8 @@ use crate::port::{Poll, Port};
 
 /// A live worker that has had nothing for this long starts to nap between polls.
 const IDLE_AFTER: Nanos = 1_000_000;
-const LONGEST_NAP: Nanos = 500_000;
+/// Naps grow to this after 32 ms of silence. Waking up more often costs over 5% of a core.
+const LONGEST_NAP: Nanos = 2_000_000;
 /// Naps would slow the sweep to a crawl, so it gets this many turns before each.
 const TURNS_BEFORE_NAP: usize = 128;
 /// A paced replay does errands while its next frame is further off than this.
@@ -181,7 +182,7 @@ impl Worker<'_> {
                 self.tend();
                 errands.take_turn(&self.desk.tray, self, port);
             } else if wait > IDLE_AFTER {
-                std::thread::sleep(Duration::from_nanos(LONGEST_NAP));
+                std::thread::sleep(Duration::from_nanos(IDLE_AFTER / 2));
             }
         }
     }
