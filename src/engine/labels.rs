@@ -93,8 +93,13 @@ impl Labels {
         }
     }
 
+    /// Room for a slot's first sizes.
+    pub fn first_sizes(&mut self, slot: Slot) -> &mut [i16] {
+        &mut self.sizes[slot as usize * self.kept..][..self.kept]
+    }
+
     #[cold]
-    fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
+    pub fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
         let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - self.kept);
         sizes[..self.kept].copy_from_slice(&self.sizes[slot * self.kept..][..self.kept]);
         if let Some(further) = &self.further {
