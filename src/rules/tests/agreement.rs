@@ -222,7 +222,7 @@ fn plain_judge(text: &str) -> Judge {
     let any_length = Test::Range { selector: Field::Length.into(), low: 0, high: u128::MAX, is_negated: false };
     for chain in &mut ruleset.program.chains {
         chain.index = None;
-        if let Some(first) = chain.rules.first_mut() {
+        if let Some(first) = Arc::make_mut(&mut chain.rules).first_mut() {
             *first = [&[Step::Test(any_length.clone())], &first[..]].concat().into();
         }
     }
