@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::flag;
 
 pub fn stop_flag() -> Result<Arc<AtomicBool>> {
@@ -18,6 +18,15 @@ pub fn stop_flag() -> Result<Arc<AtomicBool>> {
     // Unhandled, SIGHUP would kill a monitor and lose its open flows.
     reload_flag()?;
     Ok(stop)
+}
+
+/// For a program that has a terminal to put back before it ends.
+pub fn quit_flag() -> Result<Arc<AtomicBool>> {
+    let quit = Arc::new(AtomicBool::new(false));
+    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        flag::register(signal, quit.clone()).context("cannot handle signals")?;
+    }
+    Ok(quit)
 }
 
 pub(super) fn reload_flag() -> Result<Arc<AtomicBool>> {

@@ -3,6 +3,9 @@
 //! A change makes a new ruleset, which shares with the old one all but the set itself and the
 //! indexes of the chains that look in it. Rate limits are shared too, so they run on.
 
+#[cfg(test)]
+mod tests;
+
 use std::path::Path;
 use std::sync::Arc;
 

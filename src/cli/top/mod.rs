@@ -1,0 +1,134 @@
+//! `flowcache top`: a live view of a running flowcache.
+//!
+//! The server and the keyboard each have a thread, so that neither can keep the other from being heard.
+
+mod format;
+mod state;
+mod view;
+
+use std::io::{IsTerminal, stdin, stdout};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+
+use super::control::{Target, printable_error};
+use crate::runtime::control::Client;
+use crate::runtime::control::reply::Sample;
+use crate::runtime::control::request::{Request, Sort};
+use crate::runtime::signals;
+use crate::units::Span;
+use state::State;
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+/// How soon a signal is noticed.
+const ROUND: Duration = Duration::from_millis(200);
+/// Each is chosen by the first letter of its name.
+const SORTS: [(&str, Sort); 5] = [
+    ("rate", Sort::Rate),
+    ("bytes", Sort::Bytes),
+    ("packets", Sort::Packets),
+    ("drops", Sort::Drops),
+    ("age", Sort::Age),
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// Refresh this often, down to 100ms
+    #[arg(long, value_name = "TIME", default_value = "1s")]
+    interval: Span,
+    /// Put the flows with the most of this first
+    #[arg(long, value_enum, default_value = "rate")]
+    sort: Sort,
+}
+
+enum News {
+    Sample(Box<Sample>),
+    Input(Event),
+}
+
+pub fn run(args: Args) -> Result<()> {
+    ensure!(
+        stdin().is_terminal() && stdout().is_terminal() && std::env::var("TERM").as_deref() != Ok("dumb"),
+        "`top` needs a terminal; for a script, use `flowcache ctl stats --json` or `flowcache ctl flows --json`"
+    );
+    let client = args.target.connect(PATIENCE).map_err(printable_error)?;
+    let interval = Duration::from_nanos(args.interval.0).max(SHORTEST_INTERVAL);
+    let state = State::new(client.path(), args.sort, interval);
+    let ((reporter, news), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());
+    let quit = signals::quit_flag()?;
+    let mut screen = Screen::open().context("cannot set up the terminal")?;
+    let keyboard = reporter.clone();
+    thread::spawn(
+        move || while keyboard.send(event::read().map(News::Input).context("the terminal is gone")).is_ok() {},
+    );
+    thread::spawn(move || fetch(client, args.sort, &sorts, interval, &reporter));
+    screen.show(state, &news, &sorter, &quit).map_err(printable_error)
+}
+
+/// Asks at every interval, and at once when the order changes.
+fn fetch(mut client: Client, mut sort: Sort, sorts: &Receiver<Sort>, interval: Duration, news: &Sender<Result<News>>) {
+    while news.send(client.ask(&Request::Top { sort }).map(News::Sample)).is_ok() {
+        match sorts.recv_timeout(interval) {
+            Ok(chosen) => sort = sorts.try_iter().last().unwrap_or(chosen),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+    }
+}
+
+/// Gives the terminal back as it was, when dropped or on a panic.
+struct Screen(std::mem::ManuallyDrop<DefaultTerminal>);
+
+impl Screen {
+    fn open() -> std::io::Result<Self> {
+        // A terminal's own `drop` panics if the line has hung up.
+        ratatui::try_init().map(std::mem::ManuallyDrop::new).map(Self).inspect_err(|_| _ = ratatui::try_restore())
+    }
+
+    fn show(
+        &mut self,
+        mut state: State,
+        news: &Receiver<Result<News>>,
+        sorter: &Sender<Sort>,
+        quit: &AtomicBool,
+    ) -> Result<()> {
+        while !quit.load(Ordering::Relaxed) {
+            self.0.draw(|frame| view::draw(frame, &state)).context("the terminal is gone")?;
+            match news.recv_timeout(ROUND).ok().transpose()? {
+                Some(News::Sample(sample)) => state.take(*sample),
+                Some(News::Input(Event::Key(key))) if is_quit(key) => break,
+                Some(News::Input(Event::Key(KeyEvent { code: KeyCode::Char(' '), .. }))) => state.is_paused ^= true,
+                Some(News::Input(Event::Key(KeyEvent { code: KeyCode::Char(letter), .. }))) => {
+                    if let Some(&(_, sort)) = SORTS.iter().find(|(name, _)| name.starts_with(letter)) {
+                        (state.sort, state.is_paused) = (sort, false);
+                        let _ = sorter.send(sort);
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = self.0.show_cursor();
+        let _ = ratatui::try_restore();
+    }
+}
+
+fn is_quit(key: KeyEvent) -> bool {
+    matches!(
+        (key.code, key.modifiers),
+        (KeyCode::Char('q') | KeyCode::Esc, _) | (KeyCode::Char('c'), KeyModifiers::CONTROL)
+    )
+}
