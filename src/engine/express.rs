@@ -1,8 +1,8 @@
 //! The lane for packets that change nothing but their flow's counts, windows and expiry.
 //!
-//! Nearly all packets are of that kind. The lane takes them in a tight loop, and stops at the first
-//! that needs more, having changed nothing for it. That one then goes the general way, which gives
-//! the same result for any packet, and the lane starts again after it.
+//! Nearly all packets are of that kind. The lane takes them in a loop with no calls, and stops at
+//! the first that needs more, having changed nothing for it. That one then goes the general way,
+//! which gives the same result for any packet, and the lane starts again after it.
 
 use std::ops::Range;
 
@@ -11,9 +11,10 @@ use super::stages::{Arrival, Stages};
 use super::visits::Visits;
 use crate::cache::Detail;
 use crate::cpu::{Vectors, bits};
-use crate::flow::{Flow, Stance, Tracker};
+use crate::flow::{Flow, Schedule, Stance, Tracker};
+use crate::packet::protocol::UDP;
 use crate::packet::{Frame, Nanos, Packet};
-use crate::rules::{Judge, Subject};
+use crate::rules::Welcomes;
 
 /// Some plain packets in a row.
 pub struct Run<'a> {
@@ -26,11 +27,6 @@ pub struct Run<'a> {
 pub trait Pass {
     /// Tracks and accepts the packet, and gives its flow's new timeout. Or else changes nothing.
     fn admit(&mut self, tracker: &Tracker, flow: &mut Flow, arrival: Arrival) -> Option<Nanos>;
-
-    /// Says whether a packet that was not admitted deserves another try.
-    fn reconsider(&mut self, _flow: &mut Flow, _packet: impl FnOnce() -> Packet, _frame: &Frame) -> bool {
-        false
-    }
 }
 
 /// A monitor accepts everything.
@@ -45,54 +41,42 @@ impl Pass for Free {
 
 /// A firewall accepts what the flow remembers that the rules accept. `out_side` routes a frame.
 pub struct Remembered<'a, Route> {
-    pub judge: &'a mut Judge,
+    pub welcomes: Welcomes<'a>,
     pub out_side: Route,
+    /// Set if the lane stops at an accept that no longer holds.
+    pub lacks_memo: &'a mut bool,
 }
 
 impl<Route: Fn(&Frame) -> u8> Pass for Remembered<'_, Route> {
     #[inline(always)]
     fn admit(&mut self, tracker: &Tracker, flow: &mut Flow, Arrival { packet, frame, .. }: Arrival) -> Option<Nanos> {
         let (stance, memo) = (Stance::of(flow, packet), flow.memos[usize::from(packet.flipped)]);
-        let hits =
-            self.judge.remembered_accept(memo, stance.state, stance.is_reply, frame.side, (self.out_side)(frame))?;
+        let Some(hits) = self.welcomes.find(memo, stance.facing, frame.side, (self.out_side)(frame)) else {
+            *self.lacks_memo = memo.was_welcome();
+            return None;
+        };
         let timeout = tracker.track_steady(flow, packet, frame.bytes, stance)?;
         hits.add(1, frame.wire_len.into());
         Some(timeout)
-    }
-
-    /// Asks the rules again about a flow that they accepted before, as every flow needs after a
-    /// reload. While they still accept it, its record has nothing to learn, so its other cache
-    /// lines stay cold.
-    #[inline(never)]
-    fn reconsider(&mut self, flow: &mut Flow, packet: impl FnOnce() -> Packet, frame: &Frame) -> bool {
-        let (packet, out_side) = (&packet(), (self.out_side)(frame));
-        let (&Stance { state, is_reply, .. }, sender) = (Stance::of(flow, packet), usize::from(packet.flipped));
-        let memo = flow.memos[sender];
-        if !memo.was_welcome() || self.judge.remembered_accept(memo, state, is_reply, frame.side, out_side).is_some() {
-            return false;
-        }
-        let label = self.judge.tests_labels().then(|| flow.label()).flatten().map(|label| label.class);
-        flow.memos[sender] = self.judge.rehearse(&Subject { frame, packet, state, is_reply, out_side, label });
-        flow.memos[sender].was_welcome()
     }
 }
 
 /// Takes packets from the run's start, and returns the place of the first that it could not.
 #[inline(always)]
-pub fn run(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: Run) -> usize {
+pub fn run(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> usize {
     let (end, wanted) = match visits.detail {
-        Detail::None => with_vectors::<false, false>(pass, ledger, visits, &run),
-        Detail::Brief => with_vectors::<true, false>(pass, ledger, visits, &run),
-        Detail::Full => lane::<true, true>(pass, ledger, visits, &run),
+        Detail::None => with_vectors::<false>(pass, ledger, visits, run),
+        Detail::Brief => with_vectors::<true>(pass, ledger, visits, run),
+        Detail::Full => in_full(pass, ledger, visits, run),
     };
     if wanted != 0 {
-        observe(ledger, &run, wanted);
+        observe(ledger, run, wanted);
     }
     end
 }
 
 #[inline(always)]
-fn with_vectors<const VISITS: bool, const FULL: bool>(
+fn with_vectors<const VISITS: bool>(
     pass: impl Pass,
     ledger: &mut Ledger,
     visits: &mut Visits,
@@ -101,56 +85,78 @@ fn with_vectors<const VISITS: bool, const FULL: bool>(
     Vectors::with_best(
         ledger,
         #[inline(always)]
-        move |ledger, _| lane::<VISITS, FULL>(pass, ledger, visits, run),
+        move |ledger, _| lane(pass, ledger, visits, run, if VISITS { Detail::Brief } else { Detail::None }),
     )
+}
+
+/// The policies that read every detail spend their time elsewhere, so one version serves them.
+#[inline(never)]
+fn in_full(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> (usize, u64) {
+    lane(pass, ledger, visits, run, Detail::Full)
 }
 
 /// Also says which of the packets the classifier wants to see.
 #[inline(always)]
-fn lane<const VISITS: bool, const FULL: bool>(
-    mut pass: impl Pass,
-    ledger: &mut Ledger,
-    visits: &mut Visits,
-    &Run { stages, frames, ref places }: &Run,
-) -> (usize, u64) {
-    let (flows, mut schedule) = ledger.table.split();
-    let (mut index, mut wanted, frames) = (places.start, 0, &frames[..places.end]);
-    let visits_behind = index.wrapping_sub(visits.len);
-    while let Some(frame) = frames.get(index) {
-        let packet = &stages.outline(index);
-        let arrival = stages.arrival_of(packet, frame, index);
-        let Some(flow) = flows.get_mut(arrival.guess as usize) else { break };
-        let is_its_flow =
-            flow.has_head(packet.key.head) && (!packet.key.is_wide() || flow.has_key(stages.wide_key(index)));
-        if !is_its_flow || !flow.is_ready(frame.time) {
-            break;
-        }
-        let Some(timeout) = pass.admit(&ledger.tracker, flow, arrival) else {
-            std::hint::cold_path();
-            if pass.reconsider(flow, move || stages.plain_packet(index), frame) {
-                continue;
-            }
-            break;
+fn lane(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run, detail: Detail) -> (usize, u64) {
+    let (Run { stages, frames, places }, (flows, schedule)) = (run, ledger.table.split());
+    let (mut index, visits_behind) = (places.start, places.start.wrapping_sub(visits.len));
+    let mut lane =
+        Lane { pass, tracker: &ledger.tracker, flows, schedule, stages, visits, visits_behind, detail, wanted: 0 };
+    for frame in &frames[places.clone()] {
+        let key = stages.outline(index).key;
+        // Compiled apart from the rest, UDP over IPv4 keeps what it needs in registers.
+        let taken = if (key.protocol() == UDP) & !key.is_wide() {
+            lane.take(index, &Packet { tcp_flags: 0, ..stages.outline(index) }, frame)
+        } else {
+            lane.take(index, &stages.outline(index), frame)
         };
-        schedule.set_expiry(flow, arrival.guess, frame.time.saturating_add(timeout));
-        if VISITS {
-            let detail = if FULL { Detail::Full } else { Detail::Brief };
-            visits.fill(index.wrapping_sub(visits_behind), detail, flow, arrival.guess, arrival);
+        if taken.is_none() {
+            break;
         }
-        flow.count(packet, 1, frame.wire_len, frame.time);
-        wanted |= u64::from(flow.sizes_wanted != 0) << (index % 64);
         index += 1;
     }
-    if VISITS {
-        visits.len += index - places.start;
+    if detail != Detail::None {
+        lane.visits.len += index - places.start;
     }
-    (index, wanted)
+    (index, lane.wanted)
+}
+
+struct Lane<'a, P> {
+    pass: P,
+    tracker: &'a Tracker,
+    flows: &'a mut [Flow],
+    schedule: Schedule<'a>,
+    stages: &'a Stages,
+    visits: &'a mut Visits,
+    /// How many of the burst's earlier frames made no visit.
+    visits_behind: usize,
+    detail: Detail,
+    wanted: u64,
+}
+
+impl<P: Pass> Lane<'_, P> {
+    #[inline(always)]
+    fn take(&mut self, index: usize, packet: &Packet, frame: &Frame) -> Option<()> {
+        let arrival = self.stages.arrival_of(packet, frame, index);
+        let flow = self.flows.get_mut(arrival.guess as usize)?;
+        if !self.stages.is_its_flow(index, packet, flow) || !flow.is_ready(frame.time) {
+            return None;
+        }
+        let timeout = self.pass.admit(self.tracker, flow, arrival)?;
+        self.schedule.set_expiry(flow, arrival.guess, frame.time.saturating_add(timeout));
+        if self.detail != Detail::None {
+            self.visits.fill(index.wrapping_sub(self.visits_behind), self.detail, flow, arrival.guess, arrival);
+        }
+        flow.count(packet, 1, frame.wire_len, frame.time);
+        self.wanted |= u64::from(flow.sizes_wanted != 0) << (index % 64);
+        Some(())
+    }
 }
 
 #[inline(never)]
 fn observe(ledger: &mut Ledger, &Run { stages, frames, .. }: &Run, wanted: u64) {
-    let with_payload =
-        bits(wanted).fold(0, |mask, index| mask | u64::from(stages.outline(index).payload_len != 0) << index);
-    bits(with_payload).for_each(|index| ledger.prefetch_sizes(stages.guess(index)));
-    bits(with_payload).for_each(|index| ledger.observe(stages.guess(index), &stages.outline(index), &frames[index]));
+    let has_payload = |index| u64::from(stages.outline(index).payload_len != 0) << index;
+    let wanted = bits(wanted).fold(0, |mask, index| mask | has_payload(index));
+    bits(wanted).for_each(|index| ledger.prefetch_sizes(stages.guess(index)));
+    bits(wanted).for_each(|index| ledger.observe(stages.guess(index), &stages.outline(index), &frames[index]));
 }

@@ -161,7 +161,7 @@ impl Engine {
             if !places.is_empty() {
                 let run = express::Run { stages, frames, places };
                 index = match &mut self.role {
-                    Role::Monitor(_) => express::run(express::Free, ledger, visits, run),
+                    Role::Monitor(_) => express::run(express::Free, ledger, visits, &run),
                     Role::Firewall(firewall) => firewall.express(ledger, visits, run),
                 };
             }

@@ -8,7 +8,7 @@ use crate::cache::Cache;
 use crate::cpu::{Vectors, bits};
 use crate::flow::{Flow, SCRATCH, Slot, Table};
 use crate::packet::protocol::TCP;
-use crate::packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
+use crate::packet::{BURST, Columns, Frame, Keying, Kinds, Packet, Part, checksum};
 
 /// A packet, and where its flow probably is.
 #[derive(Clone, Copy)]
@@ -67,7 +67,7 @@ impl Stages {
         }
         counts.packets += frames.len() as u64;
         counts.other_packets += u64::from(self.flowless.count_ones());
-        counts.bytes += frames.iter().map(|frame| u64::from(frame.wire_len)).sum::<u64>();
+        counts.bytes += self.columns.wire_bytes(frames.len());
     }
 
     /// Finds the likely slot of each packet whose flow is in the cache, and starts loading the
@@ -151,13 +151,14 @@ impl Stages {
         self.guesses[index % BURST]
     }
 
-    /// The whole key, if it is wide.
+    /// Whether the flow has the key of this outline's packet.
     #[inline(always)]
-    pub fn wide_key(&self, index: usize) -> &Key {
-        &self.packets[index % BURST].key
+    pub fn is_its_flow(&self, index: usize, outline: &Packet, flow: &Flow) -> bool {
+        flow.has_head(outline.key.head) && (!outline.key.is_wide() || flow.has_key(&self.packets[index % BURST].key))
     }
 
     /// All of a plain packet.
+    #[inline(always)]
     pub fn plain_packet(&self, index: usize) -> Packet {
         if self.kinds.simple >> index & 1 == 1 { self.outline(index) } else { self.packets[index] }
     }

@@ -15,6 +15,6 @@ pub use entry::{Flow, LabelState, Status};
 pub use record::{Action, Judgement, Reason, Record};
 pub use saved::restore_key;
 pub use steady::Stance;
-pub use table::{SCRATCH, Slot, Table};
+pub use table::{SCRATCH, Schedule, Slot, Table};
 pub use timeouts::Timeouts;
 pub use tracker::{Seen, Tracker, is_from_server};

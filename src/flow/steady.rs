@@ -9,15 +9,14 @@ use super::tcp::{Segment, Tcp};
 use super::{Flow, Status, Tracker};
 use crate::packet::protocol::TCP;
 use crate::packet::{Nanos, Packet};
-use crate::rules::CtState;
+use crate::rules::{CtState, Facing};
 
 /// What a flow's status says of a packet from one of its ends.
 #[derive(Clone, Copy)]
 #[repr(C, align(4))]
 pub struct Stance {
     /// If the packet turns out to be steady.
-    pub state: CtState,
-    pub is_reply: bool,
+    pub facing: Facing,
     /// Whether it finds a connection, and is neither its first reply nor the one that assures it.
     keeps_udp: bool,
     keeps_tcp: bool,
@@ -43,8 +42,7 @@ impl Stance {
         let (is_reply, replied) = (is_from_second != status.has(Status::ORIGIN_IS_SECOND), status.has(Status::REPLIED));
         let (is_known, assured) = (status.has(Status::TRACKED) && (replied || !is_reply), status.has(Status::ASSURED));
         Self {
-            state: if replied { CtState::Established } else { CtState::New },
-            is_reply,
+            facing: Facing::new(if replied { CtState::Established } else { CtState::New }, is_reply),
             keeps_udp: is_known && assured == status.has(Status::MATURE),
             keeps_tcp: is_known && assured == replied,
         }
@@ -69,7 +67,7 @@ impl Tracker {
             return self.steady_udp(flow, stance);
         }
         let (cap, segment) = (self.steady_tcp_cap(flow, packet, stance)?, Segment::read_ack(packet, frame)?);
-        Some(flow.detail::<Tcp>().track_steady(&segment, stance.is_reply, &self.timeouts)?.min(cap))
+        Some(flow.detail::<Tcp>().track_steady(&segment, stance.facing.is_reply(), &self.timeouts)?.min(cap))
     }
 
     /// The longest timeout that a steady segment can give its connection.

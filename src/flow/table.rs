@@ -263,6 +263,7 @@ impl Schedule<'_> {
     pub fn set_expiry(&mut self, flow: &mut Flow, slot: Slot, expires: Nanos) {
         flow.expires = expires;
         if expires < flow.review_at {
+            std::hint::cold_path();
             self.review_at(flow, slot, expires);
         }
     }

@@ -72,12 +72,12 @@ impl Columns {
     /// Reads and hashes the simple ones among the frames.
     #[inline(always)]
     pub fn read(&mut self, frames: &[Frame], keying: Keying, hasher: KeyHasher) -> Kinds {
-        if keying.decap.is_on() {
-            return Kinds::default();
-        }
         let len = frames.len().min(BURST);
         for (index, frame) in frames[..len].iter().enumerate() {
             self.words.take(index, frame);
+        }
+        if keying.decap.is_on() {
+            return Kinds::default();
         }
         let (whole_vectors, vlan_bits) = (len.next_multiple_of(LANES).min(BURST), if keying.vlan { 0x0fff } else { 0 });
         // A closure given to `for_each` might not be inlined, and would then lose the caller's instructions.
@@ -91,6 +91,12 @@ impl Columns {
         let [tcp, wrong_ip_checksum, summed] =
             [self.marked(1), self.marked(2), self.marked(3)].map(|mask| mask & simple);
         Kinds { simple, tcp, wrong_ip_checksum, summed }
+    }
+
+    /// The length on the wire of the first `len` frames, simple or not.
+    #[inline(always)]
+    pub fn wire_bytes(&self, len: usize) -> u64 {
+        self.words.wire_len.iter().take(len).map(|&len| u64::from(len)).sum()
     }
 
     /// Finds a frame's shape and marks, in the order of [`Kinds`].
@@ -182,7 +188,13 @@ const _: () = assert!(cfg!(target_endian = "little"), "`check` builds a `Shape` 
 impl Words {
     #[inline(always)]
     fn take(&mut self, index: usize, frame: &Frame) {
-        let start = frame.bytes.first_chunk().filter(|_| frame.link == Link::Ethernet).unwrap_or(&[0; START]);
+        let start = match frame.bytes.first_chunk() {
+            Some(start) if frame.link == Link::Ethernet => start,
+            _ => {
+                std::hint::cold_path();
+                &[0; START]
+            }
+        };
         let network = 14 + select(be16(start, 12) == VLAN, 4, 0);
         let word = |at: usize| u64::from_be_bytes(*start[at..].first_chunk().unwrap_or(&[0; 8]));
         self.first[index] = word(network - 4);

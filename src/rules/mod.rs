@@ -24,7 +24,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 pub use diagnostic::Diagnostic;
-pub use judge::{Generation, Judge, LogEvent, Memo};
+pub use judge::{Facing, Generation, Judge, LogEvent, Memo, Welcomes};
 pub use named::{Change, NamedSet, Written};
 
 use crate::packet::{Frame, Packet};

@@ -184,7 +184,7 @@ impl Gate {
     }
 
     #[inline(always)]
-    fn out_side(&self, frame: &Frame) -> u8 {
+    pub(super) fn out_side(&self, frame: &Frame) -> u8 {
         self.settings.router.as_ref().map_or(frame.side ^ 1, |router| router(frame))
     }
 

@@ -3,6 +3,7 @@
 mod gate;
 mod outbox;
 mod reject;
+mod renewal;
 
 use std::sync::Arc;
 
@@ -72,12 +73,21 @@ impl Firewall {
 
     /// Runs the express lane, unless every packet must meet early chains or be traced.
     #[inline(always)]
-    pub(super) fn express(&mut self, ledger: &mut Ledger, visits: &mut Visits, run: Run) -> usize {
-        let judge = &mut self.gate.rules.judge;
-        match self.gate.settings.router.as_deref() {
-            _ if judge.has_early_chains() || self.gate.outbox.wants_traces() => run.places.start,
-            Some(out_side) => express::run(Remembered { judge, out_side }, ledger, visits, run),
-            None => express::run(Remembered { judge, out_side: |frame: &Frame| frame.side ^ 1 }, ledger, visits, run),
+    pub(super) fn express(&mut self, ledger: &mut Ledger, visits: &mut Visits, mut run: Run) -> usize {
+        let gate = &mut self.gate;
+        if gate.rules.judge.has_early_chains() || gate.outbox.wants_traces() {
+            return run.places.start;
+        }
+        loop {
+            let (welcomes, across) = (gate.rules.judge.welcomes(), |frame: &Frame| frame.side ^ 1);
+            let lacks_memo = &mut false;
+            run.places.start = match gate.settings.router.as_deref() {
+                Some(out_side) => express::run(Remembered { welcomes, out_side, lacks_memo }, ledger, visits, &run),
+                None => express::run(Remembered { welcomes, out_side: across, lacks_memo }, ledger, visits, &run),
+            };
+            if !*lacks_memo || !gate.renew(&mut ledger.table, &run) {
+                return run.places.start;
+            }
         }
     }
 

@@ -52,11 +52,59 @@ pub struct Generation {
 pub struct Situation(u32);
 
 impl Situation {
-    const FREE: Self = Self(0);
+    pub const FREE: Self = Self(0);
+
+    #[inline(always)]
+    pub fn bytes(self) -> [u8; 4] {
+        self.0.to_le_bytes()
+    }
 
     #[inline(always)]
     pub fn new(state: CtState, is_reply: bool, in_side: u8, out_side: u8) -> Self {
-        Self(u32::from_le_bytes([state as u8, is_reply.into(), in_side, out_side]))
+        Self::of(Facing::new(state, is_reply), in_side, out_side)
+    }
+
+    /// Across a wire, the top byte is a constant.
+    #[inline(always)]
+    pub fn of(facing: Facing, in_side: u8, out_side: u8) -> Self {
+        Self(u32::from(facing.0) | u32::from(in_side) << 16 | u32::from(in_side ^ out_side) << 24)
+    }
+}
+
+/// A packet's state and direction, in one word.
+#[derive(Clone, Copy)]
+pub struct Facing(u16);
+
+impl Facing {
+    #[inline(always)]
+    pub const fn new(state: CtState, is_reply: bool) -> Self {
+        Self(u16::from_le_bytes([state as u8, is_reply as u8]))
+    }
+
+    #[inline(always)]
+    pub fn is_established(self) -> bool {
+        self.0 as u8 == CtState::Established as u8
+    }
+
+    #[inline(always)]
+    pub fn is_reply(self) -> bool {
+        self.0 >> 8 != 0
+    }
+}
+
+/// The outcomes that accept valid packets, for a loop that keeps them at hand.
+pub struct Welcomes<'a> {
+    outcomes: &'a mut [Outcome],
+    first: u32,
+}
+
+impl Welcomes<'_> {
+    /// The hits of a memo that says accept and still holds. The caller adds the packet to them if
+    /// it takes that verdict.
+    #[inline(always)]
+    pub fn find(&mut self, memo: Memo, facing: Facing, in_side: u8, out_side: u8) -> Option<&mut Hits> {
+        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.first) as usize)?;
+        (outcome.situation == Situation::of(facing, in_side, out_side)).then_some(&mut outcome.hits)
     }
 }
 
@@ -129,9 +177,12 @@ impl Ledger {
     }
 
     #[inline(always)]
-    pub fn remembered_accept(&mut self, memo: Memo, situation: Situation) -> Option<&mut Hits> {
-        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(WELCOME | self.generation.first) as usize)?;
-        (outcome.situation == situation).then_some(&mut outcome.hits)
+    pub fn welcomes(&mut self) -> Welcomes<'_> {
+        Welcomes { outcomes: &mut self.outcomes, first: WELCOME | self.generation.first }
+    }
+
+    pub fn is_of_older_rules(&self, memo: Memo) -> bool {
+        (1..self.generation.first).contains(&(memo.0 & !WELCOME))
     }
 
     /// Adds to the trail, unless that is full.
@@ -164,12 +215,11 @@ impl Ledger {
         self.memo_of(slot, decision, situation)
     }
 
-    /// The same after a rehearsal, which counts nothing. There is a memo only for an accept.
+    /// The same after a rehearsal, which counts nothing. A void one has no decision.
     #[inline]
     pub fn foresee(&mut self, decision: Option<Decision>, situation: Situation) -> Memo {
-        let accept = decision.filter(|decision| decision.verdict == Verdict::Accept);
-        let memo =
-            accept.and_then(|accept| self.intern(accept, situation).map(|slot| self.memo_of(slot, accept, situation)));
+        let memo = decision
+            .and_then(|decision| self.intern(decision, situation).map(|slot| self.memo_of(slot, decision, situation)));
         self.trail.clear();
         memo.unwrap_or_default()
     }

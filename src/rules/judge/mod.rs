@@ -2,6 +2,7 @@
 //!
 //! Once built, a judge never allocates, locks or reads a clock.
 
+mod blankets;
 mod log;
 mod memo;
 mod walk;
@@ -9,17 +10,19 @@ mod walk;
 use std::sync::Arc;
 
 pub use log::LogEvent;
-pub use memo::{Generation, Memo};
+pub use memo::{Facing, Generation, Memo, Welcomes};
 
+use self::blankets::Blankets;
 use self::log::Outbox;
 use self::memo::{Ledger, Situation};
-use self::walk::Walk;
+use self::walk::{Purpose, Walk};
 use super::{CtState, Decision, Early, Hits, Ruleset, Subject, Verdict};
 use crate::packet::Part;
 
 pub struct Judge {
     ruleset: Arc<Ruleset>,
     ledger: Ledger,
+    blankets: Blankets,
     outbox: Outbox,
     has_early_chains: bool,
     tests_labels: bool,
@@ -31,6 +34,7 @@ impl Judge {
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<Generation>, workers: usize) -> Self {
         Self {
             ledger: Ledger::new(ruleset.tallies(), previous),
+            blankets: Blankets::new(),
             outbox: Outbox::new(workers),
             has_early_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
             tests_labels: ruleset.tests_labels(),
@@ -79,9 +83,17 @@ impl Judge {
     #[inline]
     pub fn decide(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
         let Subject { frame, state, is_reply, out_side, .. } = *subject;
-        let recalled =
-            is_sound(subject).then(|| self.recall(*memo, state, is_reply, frame.side, out_side, frame.wire_len));
-        recalled.flatten().unwrap_or_else(|| self.evaluate(subject, memo))
+        if is_sound(subject) {
+            if let Some(decision) = self.recall(*memo, state, is_reply, frame.side, out_side, frame.wire_len) {
+                return decision;
+            }
+            let blanket = self.blanket(subject);
+            if let Some(decision) = self.recall(blanket, state, is_reply, frame.side, out_side, frame.wire_len) {
+                *memo = blanket;
+                return decision;
+            }
+        }
+        self.evaluate(subject, memo)
     }
 
     /// Repeats and counts a memo's decision, if that still holds. Only for a whole packet with no
@@ -99,42 +111,61 @@ impl Judge {
         self.ledger.recall(memo, Situation::new(state, is_reply, in_side, out_side), bytes)
     }
 
-    /// The same for a memo that says accept, but the caller adds the packet to these hits if it
-    /// takes that verdict.
     #[inline(always)]
-    pub fn remembered_accept(
-        &mut self,
-        memo: Memo,
-        state: CtState,
-        is_reply: bool,
-        in_side: u8,
-        out_side: u8,
-    ) -> Option<&mut Hits> {
-        self.ledger.remembered_accept(memo, Situation::new(state, is_reply, in_side, out_side))
+    pub fn welcomes(&mut self) -> Welcomes<'_> {
+        self.ledger.welcomes()
     }
 
-    /// The memo that judging this sound packet would leave, if it would be accepted. Nothing is
-    /// counted, logged or spent from a limit.
+    #[inline]
+    pub fn is_of_older_rules(&self, memo: Memo) -> bool {
+        self.ledger.is_of_older_rules(memo)
+    }
+
+    /// The memo that judging this sound packet would leave. Nothing is counted, logged or spent
+    /// from a limit.
     #[inline]
     pub fn rehearse(&mut self, subject: &Subject) -> Memo {
-        let Subject { frame, state, is_reply, out_side, .. } = *subject;
-        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, state);
-        walk.is_rehearsal = true;
+        let blanket = self.blanket(subject);
+        if blanket == Memo::default() { self.walk_for(Purpose::Rehearsal, subject) } else { blanket }
+    }
+
+    /// The memo that the rules give every flow in this situation, if one is known.
+    #[inline(always)]
+    pub fn known_blanket(&self, facing: Facing, in_side: u8, out_side: u8, is_ipv6: bool) -> Option<Memo> {
+        self.blankets.get(Situation::of(facing, in_side, out_side), is_ipv6).filter(|&memo| memo != Memo::default())
+    }
+
+    /// The same for a sound packet, worked out if need be. It may be empty.
+    #[inline]
+    fn blanket(&mut self, subject: &Subject) -> Memo {
+        let (situation, is_ipv6) = (situation(subject), subject.packet.key.is_ipv6());
+        self.blankets.get(situation, is_ipv6).unwrap_or_else(|| {
+            // With a host, addresses choose the chains.
+            let may_hold = self.ruleset.program.host.is_empty();
+            let memo = if may_hold { self.walk_for(Purpose::Blanket, subject) } else { Memo::default() };
+            self.blankets.set(situation, is_ipv6, memo);
+            memo
+        })
+    }
+
+    #[inline(never)]
+    fn walk_for(&mut self, purpose: Purpose, subject: &Subject) -> Memo {
+        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, subject.state);
+        walk.purpose = purpose;
         let decision = walk.through(&self.ruleset.program.way(subject).late);
         let is_lasting = !walk.facts.is_per_packet && !self.ruleset.program.routes_by_frame(subject.packet);
-        self.ledger.foresee(is_lasting.then_some(decision), Situation::new(state, is_reply, frame.side, out_side))
+        self.ledger.foresee(is_lasting.then_some(decision), situation(subject))
     }
 
     #[inline(never)]
     fn evaluate(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
-        let Subject { frame, state, is_reply, out_side, .. } = *subject;
+        let Subject { frame, state, .. } = *subject;
         let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, state);
         let decision = walk.through(&self.ruleset.program.way(subject).late);
         if walk.facts.is_per_packet || !is_sound(subject) || self.ruleset.program.routes_by_frame(subject.packet) {
             self.ledger.settle(frame.wire_len);
         } else {
-            *memo =
-                self.ledger.remember(decision, Situation::new(state, is_reply, frame.side, out_side), frame.wire_len);
+            *memo = self.ledger.remember(decision, situation(subject), frame.wire_len);
         }
         decision
     }
@@ -165,6 +196,11 @@ impl Judge {
     pub fn logs_suppressed(&self) -> u64 {
         self.outbox.suppressed
     }
+}
+
+#[inline(always)]
+fn situation(&Subject { frame, state, is_reply, out_side, .. }: &Subject) -> Situation {
+    Situation::new(state, is_reply, frame.side, out_side)
 }
 
 /// A fragment or damaged packet may lack fields that the rest of its flow has.

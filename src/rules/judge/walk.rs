@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use super::log::Outbox;
 use super::memo::Ledger;
 use crate::packet::{Frame, Link, Packet, Part};
-use crate::rules::field::{Facts, LOOPBACK, NO_INTERFACE, Selector};
+use crate::rules::field::{Facts, Field, LOOPBACK, NO_INTERFACE, Selector};
 use crate::rules::index::Candidate;
 use crate::rules::program::{Action, Chain, Program, Route, Stage, Step, Test, Traffic, Way};
 use crate::rules::set::MAX_KEY;
@@ -18,9 +18,17 @@ pub struct Walk<'a> {
     ledger: &'a mut Ledger,
     outbox: &'a mut Outbox,
     pub facts: Facts<'a>,
-    /// A rehearsal leaves no trace, and is void if it meets anything that would.
-    pub is_rehearsal: bool,
+    pub purpose: Purpose,
     ruling: (Verdict, RuleId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Verdict,
+    /// It leaves no trace, and is void if it meets anything that would.
+    Rehearsal,
+    /// A rehearsal that is also void if it reads anything that tells flows apart.
+    Blanket,
 }
 
 /// How a rule or chain left the packet.
@@ -44,7 +52,7 @@ impl<'a> Walk<'a> {
         state: CtState,
     ) -> Self {
         let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
-        Self { ruleset, ledger, outbox, facts, is_rehearsal: false, ruling: (Verdict::Drop, RuleId(0)) }
+        Self { ruleset, ledger, outbox, facts, purpose: Purpose::Verdict, ruling: (Verdict::Drop, RuleId(0)) }
     }
 
     /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
@@ -78,7 +86,10 @@ impl<'a> Walk<'a> {
     #[inline(always)]
     fn chain(&mut self, chain: u32) -> Exit {
         let chain = &self.ruleset.program.chains[chain as usize];
-        let Some(index) = &chain.index else { return self.rule_by_rule(chain) };
+        // An index reads fields before a rule asks for them.
+        let Some(index) = chain.index.as_ref().filter(|_| self.purpose != Purpose::Blanket) else {
+            return self.rule_by_rule(chain);
+        };
         let mut cursor = index.cursor();
         while let Some(Candidate { rule, action }) = index.next(&mut self.facts, &mut cursor) {
             let id = RuleId(chain.first_rule + rule as u32);
@@ -127,9 +138,13 @@ impl<'a> Walk<'a> {
     /// `None` if the rule does not match.
     fn rule(&mut self, steps: &[Step], rule: RuleId) -> Option<Action> {
         for step in steps {
+            if self.purpose == Purpose::Blanket && step.selectors().iter().any(tells_flows_apart) {
+                self.facts.is_per_packet = true;
+                return Some(Action::Decide(Verdict::Drop));
+            }
             match *step {
                 Step::Test(ref test) => self.passes(test)?.then_some(())?,
-                Step::Limit(_) | Step::Log(_) if self.is_rehearsal => self.facts.is_per_packet = true,
+                Step::Limit(_) | Step::Log(_) if self.purpose != Purpose::Verdict => self.facts.is_per_packet = true,
                 Step::Limit(limit) => {
                     self.facts.is_per_packet = true;
                     let limit = &self.ruleset.program.limits[limit as usize];
@@ -182,11 +197,18 @@ impl<'a> Walk<'a> {
     fn mark(&mut self, tally: u32) {
         if !self.ledger.mark(tally) {
             self.facts.is_per_packet = true;
-            if !self.is_rehearsal {
+            if self.purpose == Purpose::Verdict {
                 self.ledger.count(tally, self.facts.subject.frame.wire_len);
             }
         }
     }
+}
+
+fn tells_flows_apart(selector: &Selector) -> bool {
+    !matches!(
+        selector.field,
+        Field::Family | Field::RoutedType | Field::State | Field::Direction | Field::Interface { .. }
+    )
 }
 
 impl Program {
