@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::Map;
 
 use super::flows;
-use super::reply::{Killed, Listing, Reloaded, Reply, SetRow};
+use super::reply::{Killed, Listing, Reloaded, Reply, Saved, SetRow};
 use super::request::{DEFAULT_FLOWS, Elements, Request, VERSION};
 use super::sampler::Sampler;
 use crate::export::filter::Filter;
@@ -16,8 +16,8 @@ use crate::export::summary::Summary;
 use crate::export::terminal::Text;
 use crate::export::totals::Totals;
 use crate::rules::{Change, NamedSet, Written};
-use crate::runtime::floor::Floor;
 use crate::runtime::editor::Reload;
+use crate::runtime::floor::Floor;
 
 const LONGEST_TRIAL: Duration = Duration::from_secs(24 * 3600);
 
@@ -75,7 +75,9 @@ impl<'a> Commands<'a> {
             }
             Request::Confirm {} => floor.confirm_rules().and(success(Map::new())),
             Request::Model { file } => floor.load_model(regular(file.as_deref())?).and(success(Map::new())),
-            Request::Snapshot { .. } => bail!("this flowcache keeps no snapshots"),
+            Request::Snapshot { file } => {
+                success(Saved { file: floor.save_snapshot(file.as_deref())?.display().to_string() })
+            }
             Request::Sets {} => success(floor.ruleset()?.sets().iter().map(describe).collect::<Vec<_>>()),
             Request::ListSet { set } => {
                 let ruleset = floor.ruleset()?;
