@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
+use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use super::dataplane::{set, set_list};
 use super::usage_error;
@@ -118,6 +119,8 @@ impl Settings {
 
     /// Opens everything that is written while packets flow.
     pub fn open(&self, run: &Run) -> Result<Outputs> {
+        // Handled, a limit on file sizes is a failed write. Unhandled, it ends the process.
+        flag_of(SIGXFSZ)?;
         let mut outputs = Outputs::default();
         let lane = |export| Lane::new(export, self.queue(), run.is_live);
         if let Some(path) = &self.flows {
@@ -166,18 +169,22 @@ impl Settings {
     }
 
     fn live_file(&self, path: &Path, run: &Run) -> Result<LiveFile> {
-        let must_reopen = Arc::new(AtomicBool::new(false));
-        if run.is_live {
-            signal_hook::flag::register(signal_hook::consts::SIGHUP, must_reopen.clone())
-                .context("cannot handle signals")?;
+        match run.is_live {
+            true => LiveFile::open(path, run.inputs, self.rotate, flag_of(SIGHUP)?),
+            false => LiveFile::open(path, run.inputs, Rotation::default(), Arc::default()),
         }
-        LiveFile::open(path, run.inputs, if run.is_live { self.rotate } else { Rotation::default() }, must_reopen)
     }
 
     /// The names that rotation will write over.
     pub fn old_files(&self) -> Vec<PathBuf> {
         [&self.flows, &self.csv, &self.log].into_iter().flatten().flat_map(|path| self.rotate.old_files(path)).collect()
     }
+}
+
+fn flag_of(signal: i32) -> Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(signal, flag.clone()).context("cannot handle signals")?;
+    Ok(flag)
 }
 
 /// Puts each export's figures into every summary.

@@ -133,9 +133,9 @@ impl Server {
             Some(body) => request.query("query", query).header("Content-Encoding", "gzip").send(body),
             None => request.send(query),
         }
-        .map_err(ureq::Error::into_io)?;
+        .map_err(explain)?;
         let answer = response.body_mut().with_config().limit(16 << 20).lossy_utf8(true).read_to_string();
-        let (status, answer) = (response.status(), answer.map_err(ureq::Error::into_io)?);
+        let (status, answer) = (response.status(), answer.map_err(explain)?);
         match status.as_u16() {
             200 => Ok(answer),
             408 | 429 | 500.. => bail!("{status}: {}", self.complaint(&answer)),
@@ -151,6 +151,15 @@ impl Server {
         let answer = secrets.fold(answer.into(), |answer: String, secret| answer.replace(secret, "***"));
         let line = answer.trim().lines().next().unwrap_or_default();
         printable(&line[..line.floor_char_boundary(LONGEST_COMPLAINT)])
+    }
+}
+
+fn explain(error: ureq::Error) -> anyhow::Error {
+    match error.into_io() {
+        error if error.to_string().contains("invalid peer certificate") => {
+            anyhow::Error::msg(Refusal(format!("{error}; if it comes from your own authority, name that in ca_file")))
+        }
+        error => error.into(),
     }
 }
 
