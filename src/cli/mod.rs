@@ -22,6 +22,7 @@ mod sim_classify;
 mod sim_features;
 mod sim_popularity;
 mod snapshot;
+mod top;
 mod train;
 
 use std::process::ExitCode;
@@ -44,6 +45,8 @@ enum Command {
     Run(run::Args),
     /// Read and steer a running flowcache: figures, flows, rules and sets
     Ctl(ctl::Args),
+    /// Watch a running flowcache: rates, drops, flows and latency
+    Top(top::Args),
     /// Validate rules or a configuration
     Check(check::Args),
     /// Turn a recorded run, or two to compare, into an HTML page
@@ -73,6 +76,7 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
         Command::Ctl(args) => ctl::run(args),
+        Command::Top(args) => top::run(args),
         Command::Check(args) => check::run(args),
         Command::Report(args) => report::run(args),
         Command::Sim(command) => sim::run(command),
