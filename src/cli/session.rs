@@ -117,6 +117,7 @@ impl Session {
         let rules = rulebook.into_iter().flat_map(|book| book.ruleset().files());
         let mut inputs: Vec<_> =
             [model, path].into_iter().flatten().chain(&replay.files).chain(rules).cloned().collect();
+        inputs.extend(self.config.output.inputs().cloned());
         if let Some(old) = &wants.old_rules {
             inputs.extend(rule_files(old, &self.context(mode)?)?);
         }
