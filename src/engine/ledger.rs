@@ -263,7 +263,7 @@ impl Ledger {
     /// Ends an open flow at an operator's word.
     pub fn kill(&mut self, slot: Slot, now: Nanos) {
         if !self.table[slot].needs_review(now) || self.review(slot, now) {
-            self.end(slot, Reason::Forced, now);
+            self.end(slot, Reason::Killed, now);
         }
     }
 
