@@ -39,8 +39,10 @@ pub struct ChatSettings {
     /// How many classes H2 holds.
     pub classes: usize,
     /// After this many flows, an item or a class is checked with the model again.
+    #[serde(deserialize_with = "crate::units::count")]
     pub expiry: u64,
     /// How many of the model's answers the embedding is distilled from.
+    #[serde(deserialize_with = "crate::units::count")]
     pub warm_up: usize,
     /// Where the index is kept between runs.
     pub index: Option<PathBuf>,

@@ -57,10 +57,10 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = ChatSettings::default().classes, help_heading = "ChatCache")]
     classes: usize,
     /// Check an answer again after this many flows
-    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().expiry, help_heading = "ChatCache")]
+    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().expiry, value_parser = crate::units::at_least::<0, u64>, help_heading = "ChatCache")]
     expiry: u64,
     /// Distil the embedding from this many inferences
-    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().warm_up, help_heading = "ChatCache")]
+    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().warm_up, value_parser = crate::units::at_least::<0, usize>, help_heading = "ChatCache")]
     warm_up: usize,
     /// Start from this index if it exists, and save the index there at the end
     #[arg(long, value_name = "FILE", help_heading = "ChatCache")]
