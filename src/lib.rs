@@ -1,11 +1,17 @@
 //! A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 //!
-//! The product is the `flowcache` command. `docs/architecture.md` maps the modules.
+//! The product is the `flowcache` command, and `docs/architecture.md` maps its modules. Another
+//! program can run the firewall on its own frames through [`Engine`]:
+//!
+//! ```
+#![doc = include_str!("../examples/embed.rs")]
+//! ```
 
 mod cache;
 mod classify;
 mod cli;
 mod cpu;
+mod embed;
 mod engine;
 mod export;
 mod flow;
@@ -19,3 +25,4 @@ mod snapshot;
 mod units;
 
 pub use cli::main;
+pub use embed::{Engine, Error, FlowRecord, Options, Port};

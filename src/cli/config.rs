@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use super::monitoring::Monitoring;
+use crate::engine::{self, FLOWS};
 use crate::flow::Timeouts;
 use crate::packet::{Decap, Keying};
 use crate::port::dpdk::kind::bare_interface;
@@ -16,7 +17,6 @@ use crate::units::{Count, Span};
 use crate::{cache, classify};
 
 const MAX_WORKERS: usize = 128;
-const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
 const FRAGMENT_MEMORY: std::ops::RangeInclusive<u64> = 1 << 18..=1 << 30;
 const MAX_FILE: u64 = 1 << 20;
 
@@ -103,7 +103,7 @@ impl Default for Firewall {
             checksums: None,
             non_ip: NonIp::Accept,
             host: Vec::new(),
-            fragment_memory: Count(4 << 20),
+            fragment_memory: Count(engine::FRAGMENT_MEMORY as u64),
         }
     }
 }

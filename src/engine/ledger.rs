@@ -241,6 +241,13 @@ impl Ledger {
         }
     }
 
+    pub fn sweep_all(&mut self, now: Nanos) {
+        self.step(now);
+        while self.sweep.block.is_some() || !self.table.is_swept() {
+            self.step(now);
+        }
+    }
+
     /// Reviews the block that the last step started to load, and looks for the next.
     #[inline(never)]
     fn step(&mut self, now: Nanos) {

@@ -47,6 +47,10 @@ use visits::Visits;
 /// The most flows that one burst and its [`Engine::tend`] can ask the classifier about, and so the
 /// room that a replay keeps free for them.
 pub const MOST_ASKS: usize = 512;
+/// The sizes that a table may have.
+pub const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
+/// The default for [`FirewallSettings::fragment_memory`].
+pub const FRAGMENT_MEMORY: usize = 4 << 20;
 /// Room for the records of one burst and its [`Engine::tend`].
 const RECORD_ROOM: usize = 2048;
 /// How many labels, fragments or flows one turn deals with.
@@ -195,6 +199,12 @@ impl Engine {
     pub fn tend(&mut self, now: Nanos) {
         self.ledger.tend(now);
         self.expire_fragments(now);
+    }
+
+    /// Does all the work that is due, however long it takes.
+    pub fn catch_up(&mut self, now: Nanos) {
+        self.ledger.sweep_all(now);
+        while self.expire_fragments(now) {}
     }
 
     /// False once no more are due.

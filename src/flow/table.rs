@@ -211,7 +211,7 @@ impl Table {
         if now != self.idle_tick {
             (self.idle_tick, self.idle_blocks) = (now, 0);
         }
-        if self.idle_blocks >= blocks {
+        if self.is_swept() {
             return None;
         }
         let start = if self.cursor < blocks { self.cursor } else { 0 };
@@ -225,6 +225,11 @@ impl Table {
         self.idle_blocks += found + 1;
         self.slots_of(start + found).for_each(|slot| cpu::prefetch(&self[slot]));
         Some(start + found)
+    }
+
+    /// Whether the sweep has seen every block since the schedule's clock last ticked.
+    pub fn is_swept(&self) -> bool {
+        self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
     }
 
     pub fn slots_of(&self, block: usize) -> Range<Slot> {
