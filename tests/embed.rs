@@ -57,7 +57,8 @@ fn a_monitor_passes_any_number_of_frames_and_idle_flows_all_end() {
 #[test]
 fn options_that_cannot_work_are_refused() {
     let mut options = Options::default();
-    for (rules, cause) in [("", "every packet would pass"), ("include \"more.nft\"", "reads no files")] {
+    for (rules, cause) in [("table inet t { }", "every packet would pass"), ("include \"more.nft\"", "reads no files")]
+    {
         options.rules = Some(rules.into());
         assert!(Engine::new(&options).unwrap_err().to_string().contains(cause));
     }

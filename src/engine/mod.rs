@@ -159,7 +159,7 @@ impl Engine {
     #[inline(never)]
     fn judge(&mut self, frames: &[Frame]) -> u64 {
         let (ledger, visits, stages) = (&mut self.ledger, &mut *self.visits, &mut *self.stages);
-        let (mut index, mut accepted) = (0, stages::all(frames.len()));
+        let (mut index, mut accepted, mut events) = (0, stages::all(frames.len()), 0);
         while index < frames.len() {
             let places = index..stages.express_end(index);
             if !places.is_empty() {
@@ -178,9 +178,10 @@ impl Engine {
                     }
                 }
                 self.openers |= u64::from(ledger.counts.flows != flows) << index;
-                index += 1;
+                (index, events) = (index + 1, events + 1);
             }
         }
+        stages.is_eventful = 8 * events > frames.len();
         ledger.counts.accepted += u64::from(accepted.count_ones());
         if matches!(&self.role, Role::Firewall(firewall) if firewall.is_dry_run()) {
             stages::all(frames.len())

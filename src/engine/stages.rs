@@ -32,6 +32,8 @@ pub struct Stages {
     /// Those that can have no flow, and those that the cache did not know.
     pub flowless: u64,
     pub uncached: u64,
+    /// Many of the last burst's flows changed state, so these probably will, and need their second line.
+    pub is_eventful: bool,
     keying: Keying,
 }
 
@@ -46,6 +48,7 @@ impl Stages {
             wide: 0,
             flowless: 0,
             uncached: 0,
+            is_eventful: false,
             keying,
         }
     }
@@ -115,7 +118,8 @@ impl Stages {
 
     #[inline(always)]
     fn prefetch_other_lines(&self, among: u64, table: &Table) {
-        bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.guesses[index], Flow::TCP_LINE));
+        let detailed = if self.is_eventful { self.plain } else { self.kinds.tcp };
+        bits(among & detailed).for_each(|index| table.prefetch_line(self.guesses[index], Flow::DETAIL_LINE));
         bits(among & self.wide).for_each(|index| table.prefetch_line(self.guesses[index], Flow::TAIL_LINE));
     }
 

@@ -59,7 +59,7 @@ pub struct Flow {
 
 const _: () = {
     assert!(size_of::<Flow>() == 192);
-    assert!(Flow::TCP_LINE == 64 && Flow::TAIL_LINE == 128);
+    assert!(Flow::DETAIL_LINE == 64 && Flow::TAIL_LINE == 128);
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
@@ -111,7 +111,7 @@ impl Status {
 impl Flow {
     /// Where its cache lines start.
     pub const HOT_LINE: usize = 0;
-    pub const TCP_LINE: usize = std::mem::offset_of!(Flow, detail);
+    pub const DETAIL_LINE: usize = std::mem::offset_of!(Flow, detail);
     pub const TAIL_LINE: usize = std::mem::offset_of!(Flow, tail);
 
     #[inline]

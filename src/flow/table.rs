@@ -108,7 +108,9 @@ impl Table {
     }
 
     fn prefetch_whole(&self, slot: Slot) {
-        [Flow::HOT_LINE, Flow::TCP_LINE, Flow::TAIL_LINE].into_iter().for_each(|line| self.prefetch_line(slot, line));
+        [Flow::HOT_LINE, Flow::DETAIL_LINE, Flow::TAIL_LINE]
+            .into_iter()
+            .for_each(|line| self.prefetch_line(slot, line));
     }
 
     #[inline]
