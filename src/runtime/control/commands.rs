@@ -76,7 +76,7 @@ impl<'a> Commands<'a> {
             Request::Confirm {} => floor.confirm_rules().and(success(Map::new())),
             Request::Model { file } => floor.load_model(regular(file.as_deref())?).and(success(Map::new())),
             Request::Snapshot { file } => {
-                success(Saved { file: floor.save_snapshot(file.as_deref())?.display().to_string() })
+                success(Saved { file: floor.save_snapshot(regular(file.as_deref())?)?.display().to_string() })
             }
             Request::Sets {} => success(floor.ruleset()?.sets().iter().map(describe).collect::<Vec<_>>()),
             Request::ListSet { set } => {
