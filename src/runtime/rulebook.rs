@@ -10,9 +10,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+use super::editor::Editor;
 use super::errand::Errand;
 use super::floor::{Floor, lock};
-use super::editor::Editor;
 use super::rule_files::{check_filters, load_rules};
 use super::worker::Worker;
 use crate::engine::Rules;

@@ -82,7 +82,10 @@ fn traffic(frame: &mut Frame, area: Rect, state: &State) {
     ];
     frame.render_widget(Paragraph::new(lines), figures);
     let shown: Vec<_> = state.history.iter().copied().take(chart.width.into()).collect();
-    frame.render_widget(Sparkline::default().data(shown).direction(RenderDirection::RightToLeft).green(), chart);
+    // The room above the peak keeps it clear of the figures.
+    let scale = shown.iter().max().map_or(0, |peak| peak + peak / 5);
+    let sparkline = Sparkline::default().data(shown).max(scale).direction(RenderDirection::RightToLeft);
+    frame.render_widget(sparkline.green(), chart);
 }
 
 fn latency(frame: &mut Frame, area: Rect, now: &Sample) {
@@ -172,11 +175,12 @@ fn columns(state: &State, width: u16) -> Vec<Column> {
     const WIDEST_IPV4: u16 = 21;
     let widest = |end: usize| state.now.flows.iter().map(|flow| flow.ends()[end].len() as u16).max().unwrap_or(0);
     let [client, server] = [0, 1].map(|end| widest(end).clamp(WIDEST_IPV4, (width / 5).max(WIDEST_IPV4)));
+    let labels = state.now.apps.iter().map(|app| app.label.chars().count().min(12) as u16);
     let mut columns = vec![
         words("PROTO", 5, |flow| flow.proto.replace("IPv6-ICMP", "ICMP6")),
         words("CLIENT", client, |flow| flow.ends()[0].clone()),
         words("SERVER", server, |flow| flow.ends()[1].clone()),
-        words("APP", 12, |flow| flow.app.clone().unwrap_or_default()),
+        words("APP", labels.fold(3, u16::max), |flow| flow.app.clone().unwrap_or_default()),
         figures("BIT/S", 7, Sort::Rate, |flow| count(flow.bits_per_second)),
         figures("BYTES", 7, Sort::Bytes, |flow| count(flow.bytes() as f64)),
         figures("PKTS", 6, Sort::Packets, |flow| count(flow.packets() as f64)),
