@@ -42,9 +42,9 @@ pub fn run(args: Args) -> Result<()> {
             page.display()
         )));
     }
-    let mut output = Output::create(&args.out, &inputs)?;
     let read = |path: &PathBuf| read(path).with_context(|| format!("cannot report on {}", path.display()));
     let runs = inputs.iter().map(read).collect::<Result<Vec<_>>>()?;
+    let mut output = Output::create(&args.out, &inputs)?;
     match output.write_all(page(&runs).as_bytes()).and_then(|()| output.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
         written => written?,

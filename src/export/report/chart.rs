@@ -51,14 +51,14 @@ struct Axis {
 impl Axis {
     fn fit(unit: Unit, values: impl Iterator<Item = f64>) -> Self {
         let (least, most) = values.fold((f64::MAX, 0f64), |(least, most), value| (least.min(value), most.max(value)));
-        let mut ticks = unit.ticks(least, most);
-        let (low, mut high) = (ticks.first().copied().unwrap_or(0.0), ticks.last().copied().unwrap_or(1.0));
-        // A horizontal axis ends with its data.
-        if matches!(unit, Unit::Seconds | Unit::Nines) && most > 0.0 {
-            high = most;
-            ticks.retain(|&tick| tick <= most);
-        }
+        let ticks = unit.ticks(least, most);
+        let (low, high) = (ticks.first().copied().unwrap_or(0.0), ticks.last().copied().unwrap_or(1.0));
         Self { unit, ticks, low, high }
+    }
+
+    fn end_at(&mut self, end: f64) {
+        self.high = end;
+        self.ticks.retain(|&tick| tick <= end);
     }
 
     fn percent(&self, value: f64) -> f64 {
@@ -78,18 +78,23 @@ impl Axis {
 
 /// Empty if no line has a point.
 pub fn draw(x: Unit, y: Unit, mut lines: Vec<Line>) -> String {
+    let needs_legend = lines.len() > 1;
     lines.retain(|line| line.values().next().is_some());
     if lines.is_empty() {
         return String::new();
     }
     let values = || lines.iter().flat_map(Line::values);
-    let (x, y) = (Axis::fit(x, values().map(|point| point.0)), Axis::fit(y, values().map(|point| point.1)));
+    let (mut x, y) = (Axis::fit(x, values().map(|point| point.0)), Axis::fit(y, values().map(|point| point.1)));
+    if let Some(end) = values().map(|point| point.0).filter(|&x| x > 0.0).reduce(f64::max) {
+        x.end_at(end);
+    }
     let paths: String = lines.iter().rev().map(|line| line.path(&x, &y)).collect();
     let drawing =
         format!("<svg viewBox=\"0 0 100 100\" preserveAspectRatio=\"none\" aria-hidden=\"true\">{paths}</svg>");
     let probes: String = (0..PROBES).map(|column| probe(column, &lines, &x, &y)).collect();
     let plot = [x.labels("x", "left"), y.labels("y", "bottom"), drawing, element("div", "probes", &probes)];
-    let legend: String = lines.iter().map(|line| text("li", &line.class, &line.name)).collect();
+    let legend: String =
+        lines.iter().filter(|_| needs_legend).map(|line| text("li", &line.class, &line.name)).collect();
     element("ul", "legend", &legend) + &element("div", "plot", &plot.concat())
 }
 

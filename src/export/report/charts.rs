@@ -94,14 +94,30 @@ pub fn workers(runs: &[Run]) -> Vec<String> {
     numbers.iter().filter(|_| numbers != [0]).map(|number| format!("worker-{number}")).collect()
 }
 
-/// Each value is drawn at its interval's end. Runs with no summary have only latencies.
-fn over_time(runs: &[Run], unit: Unit, needs_summary: bool, measures: &[Measure]) -> String {
+/// Each value is drawn at its interval's end.
+fn over_time(runs: &[Run], unit: Unit, measures: &[Measure]) -> String {
     let names: Vec<_> = measures.iter().map(|measure| measure.0).collect();
     let points = |run: &Run, index: usize| {
-        let intervals = run.recording.intervals.iter().filter(|_| !needs_summary || run.recording.summary.is_object());
-        intervals.map(|interval| (interval.end, measures[index].1(interval))).collect()
+        run.recording.intervals.iter().map(|interval| (interval.end, measures[index].1(interval))).collect()
     };
     draw(Unit::Seconds, unit, lines(runs, &names, points))
+}
+
+/// A figure that follows from the traffic and not from the speed. Two runs of as many packets are
+/// most likely of one capture, so they are lined up by packet.
+fn along_traffic(runs: &[Run], title: &str, note: &str, unit: Unit, (name, measure): Measure) -> String {
+    let by_packet = matches!(runs, [a, b] if a.number("/packets") == b.number("/packets"));
+    let points = |run: &Run, _| {
+        let mut packets = 0.0;
+        let point = |interval: &Interval| {
+            packets += interval.traffic.packets as f64;
+            (if by_packet { packets } else { interval.end }, measure(interval))
+        };
+        // An interval log has only latencies.
+        run.recording.intervals.iter().filter(|_| run.recording.summary.is_object()).map(point).collect()
+    };
+    let (x, along) = if by_packet { (Unit::Amount, "packets so far") } else { (Unit::Seconds, "time") };
+    card("", title, &format!("{note}, by {along}."), &draw(x, unit, lines(runs, &[name], points)))
 }
 
 fn timed(interval: &Interval, nanos: u64) -> Option<f64> {
@@ -119,12 +135,7 @@ pub fn latency(runs: &[Run]) -> String {
         ("maximum", |interval| timed(interval, interval.latency_ns.max)),
     ];
     let shown = if runs.len() > 1 { &measures[..2] } else { &measures };
-    card(
-        "",
-        "Over time",
-        "In each interval, by the time since the first poll.",
-        &over_time(runs, Unit::Nanos, false, shown),
-    )
+    card("", "Over time", "In each interval, by the time since the first poll.", &over_time(runs, Unit::Nanos, shown))
 }
 
 pub fn traffic(runs: &[Run]) -> Vec<String> {
@@ -137,15 +148,10 @@ pub fn traffic(runs: &[Run]) -> Vec<String> {
         ratio(traffic.labelled.saturating_sub(traffic.inferences) as f64, traffic.labelled as f64)
     });
     vec![
-        card("", "Packet rate", "In each interval.", &over_time(runs, Unit::PerSecond, false, &[packets])),
-        card("", "Open flows", "In all workers' tables.", &over_time(runs, Unit::Amount, true, &[open])),
-        card("", "Flow cache hit rate", "Lookups that spared the table.", &over_time(runs, Unit::Share, true, &[hits])),
-        card(
-            "",
-            "Class cache hit rate",
-            "Labels that spared the model.",
-            &over_time(runs, Unit::Share, true, &[saved]),
-        ),
+        card("", "Packet rate", "By time.", &over_time(runs, Unit::PerSecond, &[packets])),
+        along_traffic(runs, "Open flows", "In all workers' tables", Unit::Amount, open),
+        along_traffic(runs, "Flow cache hit rate", "Lookups that spared the table", Unit::Share, hits),
+        along_traffic(runs, "Class cache hit rate", "Labels that spared the model", Unit::Share, saved),
     ]
 }
 
@@ -155,12 +161,7 @@ pub fn drops(runs: &[Run]) -> String {
         ratio(traffic.dropped as f64, traffic.packets.max(traffic.dropped) as f64)
     });
     match runs.iter().flat_map(|run| &run.recording.intervals).any(|interval| interval.traffic.dropped > 0) {
-        true => card(
-            "",
-            "Drops over time",
-            "As a share of each interval's packets.",
-            &over_time(runs, Unit::Share, true, &[dropped]),
-        ),
+        true => along_traffic(runs, "Drop rate", "The share of each interval's packets", Unit::Share, dropped),
         false => String::new(),
     }
 }

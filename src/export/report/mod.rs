@@ -58,7 +58,7 @@ pub fn page(runs: &[Run]) -> String {
         overview::header(runs),
         overview::figures(runs),
         section("Latency", &[charts::percentiles(runs), charts::latency(runs), tables::latency(runs)]),
-        section("Latency by path and worker", &charts::parts(runs)),
+        section("Latency in detail", &charts::parts(runs)),
         section("Traffic", &charts::traffic(runs)),
         section("Drops and rules", &[charts::drops(runs), tables::drops(runs), tables::rules(runs)]),
         section("Top talkers", &tables::talkers(runs)),

@@ -23,6 +23,7 @@ pub enum Unit {
 impl Unit {
     pub fn write(self, value: f64) -> String {
         match self {
+            _ if !value.is_finite() => "–".into(),
             Self::Count => HumanCount(value as u64).to_string(),
             Self::Amount => prefixed(value),
             Self::PerSecond => prefixed(value) + "/s",
