@@ -2,7 +2,8 @@
 //!
 //! A field is a path through the summary's JSON. `{cause}` takes every key of an object, as the
 //! label `cause`. `[app=label]` takes every element of a list, with its field `label` as the label
-//! `app`. A name that ends in `_total` is a counter, and any other a gauge.
+//! `app`. `error?` is whether that field is there. A name that ends in `_total` is a counter, and
+//! any other a gauge.
 
 /// The field, the name after `flowcache_`, and the help text.
 pub type Family = (&'static str, &'static str, &'static str);
@@ -54,11 +55,13 @@ pub const FAMILIES: &[Family] = &[
 
     ("exports/[kind,target]/written", "export_written_records_total", "Flow records delivered."),
     ("exports/[kind,target]/lost", "export_lost_records_total", "Flow records that will never be delivered."),
+    ("exports/[kind,target]/error?", "export_failing", "Whether the export is failing."),
     ("exports/[kind,target]/waiting", "export_waiting_records", "Flow records waiting in memory."),
     ("exports/[kind,target]/spooled", "export_spooled_records", "Flow records waiting on disk."),
 
     ("snapshot/saves", "snapshot_saves_total", "Snapshots written."),
     ("snapshot/saves_failed", "snapshot_saves_failed_total", "Snapshots that could not be written."),
+    ("snapshot/error?", "snapshot_failing", "Whether the snapshot was refused or the latest save failed."),
     ("snapshot/flows_saved", "snapshot_saved_flows", "Flows in the latest snapshot."),
     ("snapshot/flows_restored", "snapshot_restored_flows", "Flows restored at the start."),
     ("snapshot/flows_expired", "snapshot_expired_flows", "Flows that had timed out by the start."),

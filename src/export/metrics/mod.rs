@@ -69,6 +69,9 @@ fn take(value: &mut Value, field: &str, labels: &[String], series: &mut Series) 
                 take(value, rest, &[labels, &[label((inside, key))]].concat(), series);
             }
         }
+        Value::Object(fields) if step.ends_with('?') => {
+            take(&mut fields.contains_key(step.trim_end_matches('?')).into(), rest, labels, series);
+        }
         Value::Object(fields) => fields.get_mut(step).into_iter().for_each(|value| take(value, rest, labels, series)),
         Value::Array(elements) => {
             for element in elements {
@@ -220,6 +223,13 @@ mod tests {
             "app_flows_total{app=\"a\\\"} 1\u{fffd}\\\\\"} 4",
             r#"other{field="new/thing"} 1"#,
         ];
+        assert_eq!(samples(&mut Exposition::default(), summary), expected);
+    }
+
+    #[test]
+    fn an_error_shows_as_a_gauge() {
+        let summary = json!({"exports": [{"kind": "csv", "error": "disk full"}, {"kind": "eve"}]});
+        let expected = [r#"export_failing{kind="csv"} 1"#, r#"export_failing{kind="eve"} 0"#];
         assert_eq!(samples(&mut Exposition::default(), summary), expected);
     }
 

@@ -64,6 +64,8 @@ pub struct HistogramLog {
     started: f64,
     /// The figures at the end of the last interval.
     logged: Vec<Totals>,
+    /// The file may end in half a line, so nothing more is added.
+    has_failed: bool,
 }
 
 impl HistogramLog {
@@ -75,7 +77,16 @@ impl HistogramLog {
             (false, false) => Output::create(path, inputs).map(Some),
         }?;
         let limit = rotates.then_some(ROTATE_AT);
-        Ok(Self { path: path.into(), file, limit, written: 0, interval, started: 0.0, logged: Vec::new() })
+        Ok(Self {
+            path: path.into(),
+            file,
+            limit,
+            written: 0,
+            interval,
+            started: 0.0,
+            logged: Vec::new(),
+            has_failed: false,
+        })
     }
 
     fn log(&mut self, workers: &[Totals]) -> Result<()> {
@@ -120,12 +131,18 @@ impl Service for HistogramLog {
     fn serve(&mut self, floor: &Floor) -> Result<()> {
         self.started = seconds_since_epoch();
         while floor.pause(self.interval) {
-            self.log(&floor.totals()).inspect_err(|error| eprintln!("warning: {error:#}; the log stops here"))?;
+            self.log(&floor.totals()).inspect_err(|error| {
+                self.has_failed = true;
+                eprintln!("warning: {error:#}; the log stops here");
+            })?;
         }
         Ok(())
     }
 
     fn finish(mut self: Box<Self>, _: &Summary, workers: &[Totals]) -> Result<()> {
+        if self.has_failed {
+            return Ok(());
+        }
         self.log(workers)?;
         self.file.map_or(Ok(()), Output::commit)
     }
