@@ -65,7 +65,7 @@ fn prometheus_answers_every_query_of_the_dashboard_and_agrees_with_the_summary()
         return;
     }
     let scratch = scratch_with_rules();
-    let live = run(&scratch, &["--rules", RULES, "--flows", "live-flows"]);
+    let live = run(&scratch, &["--rules", RULES, "--flows", "live-flows", "--checksums", "off"]);
     let replay = Served::replay(&scratch);
     let prometheus = Prometheus::scrape(&scratch, [&live.address, &replay.address]);
     let dashboard: Value = include_str!("../../configs/grafana.json").parse().unwrap();
