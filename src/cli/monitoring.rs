@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use indicatif::HumanCount;
 use serde::{Deserialize, Deserializer, de};
 
 use super::config::Config;
@@ -13,8 +14,8 @@ use super::dataplane::set;
 use crate::export::recording::Recording;
 use crate::export::summary::Summary;
 use crate::export::terminal::span;
-use crate::runtime::Plan;
 use crate::runtime::watch::{HistogramFolder, HistogramLog, MetricsServer, Recorder};
+use crate::runtime::{Mode, Pace, Plan};
 use crate::units::Span;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
@@ -76,7 +77,7 @@ impl Monitoring {
 pub fn open(config: &Config, plan: &mut Plan, inputs: &[PathBuf]) -> Result<()> {
     let (settings, is_live) = (&config.monitoring, plan.mode.is_live());
     if let Some(path) = &settings.record {
-        let recorder = Recorder::open(path, heading(config, is_live), plan.mode, inputs)?;
+        let recorder = Recorder::open(path, heading(config, plan.mode), plan.mode, inputs)?;
         plan.outputs.sinks.push(recorder.sink());
         plan.engine.wants_records = true;
         plan.services.push(Box::new(recorder));
@@ -95,11 +96,18 @@ pub fn open(config: &Config, plan: &mut Plan, inputs: &[PathBuf]) -> Result<()> 
     Ok(())
 }
 
-fn heading(config: &Config, is_live: bool) -> Recording {
+fn heading(config: &Config, mode: Mode) -> Recording {
     let name = |path: &PathBuf| path.display().to_string();
     let captures = config.replay.files.iter().take(INPUTS_NAMED).map(name);
+    let pace = match mode {
+        Mode::Live { .. } => "live".into(),
+        Mode::Replay(None) => "full speed".into(),
+        Mode::Replay(Some(Pace::Realtime)) => "real time".into(),
+        Mode::Replay(Some(Pace::PacketsPerSecond(rate))) => format!("{} packets/s", HumanCount(rate)),
+    };
     Recording {
-        inputs: if is_live { config.live.ports.clone() } else { captures.collect() },
+        pace: Some(pace),
+        inputs: if mode.is_live() { config.live.ports.clone() } else { captures.collect() },
         rules: config.firewall.rules.as_ref().map(name),
         ..Recording::default()
     }

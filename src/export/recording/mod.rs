@@ -29,6 +29,8 @@ pub struct Recording {
     /// The captures or ports.
     pub inputs: Vec<String>,
     pub rules: Option<String>,
+    /// What set the packets' pace, which decides what their latency means.
+    pub pace: Option<String>,
     /// Written while the run went on.
     pub unfinished: bool,
     /// As `--json` prints it.

@@ -161,7 +161,7 @@ pub fn drops(runs: &[Run]) -> String {
         ratio(traffic.dropped as f64, traffic.packets.max(traffic.dropped) as f64)
     });
     match runs.iter().flat_map(|run| &run.recording.intervals).any(|interval| interval.traffic.dropped > 0) {
-        true => along_traffic(runs, "Drop rate", "The share of each interval's packets", Unit::Share, dropped),
+        true => along_traffic(runs, "Drop rate", "In each interval", Unit::Share, dropped),
         false => String::new(),
     }
 }

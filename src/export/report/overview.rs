@@ -31,8 +31,15 @@ pub fn header(runs: &[Run]) -> String {
         let notices: String = notices(run).map(|notice| text("p", "notice", notice)).collect();
         element("div", "run", &(element("h2", "", &name) + &element("ul", "settings", &list) + &notices))
     });
-    let title = text("h1", "", if runs.len() > 1 { "flowcache: two runs compared" } else { "flowcache report" });
-    element("header", "", &(title + &element("div", "runs", &about.collect::<String>()))) + "\n"
+    let title = text("h1", "", if runs.len() > 1 { "flowcache comparison" } else { "flowcache report" });
+    let paces: Vec<_> = runs.iter().flat_map(|run| &run.recording.pace).collect();
+    let warning = match paces[..] {
+        [a, b] if a != b => {
+            text("p", "notice", "The paces differ, so latencies and rates do not compare like with like.")
+        }
+        _ => String::new(),
+    };
+    element("header", "", &(title + &element("div", "runs", &about.collect::<String>()) + &warning)) + "\n"
 }
 
 fn settings(run: &Run) -> Vec<(&'static str, String)> {
@@ -45,6 +52,7 @@ fn settings(run: &Run) -> Vec<(&'static str, String)> {
     let settings = [
         ("input", Some(inputs).filter(|inputs| !inputs.is_empty())),
         ("rules", recording.rules.clone().or((run.kind == Kind::Recording).then(|| "none".into()))),
+        ("pace", recording.pace.clone()),
         ("workers", count("/workers")),
         ("NIC", word("/nic")),
         ("policy", word("/cache/policy")),
@@ -133,10 +141,13 @@ fn change(a: f64, b: f64, unit: Unit, better: Better) -> String {
     let (sign, gap) = (if b > a { "+" } else { "−" }, (b - a).abs());
     let (amount, is_clear) = match unit {
         _ if a == b => return text("p", "change", "same"),
-        Unit::Share => (format!("{sign}{} points", decimals(100.0 * gap, 2)), gap >= 0.001),
+        Unit::Share => {
+            (format!("{sign}{} points", decimals(100.0 * gap, if gap < 0.01 { 2 } else { 1 })), gap >= 0.001)
+        }
         Unit::Count => (format!("{sign}{}", unit.write(gap)), true),
         _ if a <= 0.0 => (format!("{sign}{}", unit.write(gap)), true),
-        _ if b >= 2.0 * a => (format!("{} times", decimals(b / a, 1)), true),
+        _ if b >= 2.0 * a => (format!("× {}", Unit::Amount.write(b / a)), true),
+        _ if a >= 2.0 * b && b > 0.0 => (format!("÷ {}", Unit::Amount.write(a / b)), true),
         _ => (format!("{sign}{}", Unit::Share.write(gap / a)), gap / a >= NOISE),
     };
     match better {
@@ -158,7 +169,8 @@ mod tests {
     fn a_change_is_judged_by_its_direction_and_size() {
         for (a, b, unit, better, expected) in [
             (100.0, 80.0, Unit::Nanos, Better::Lower, "better\">−20%, B is better"),
-            (100.0, 350.0, Unit::Nanos, Better::Lower, "worse\">3.5 times, B is worse"),
+            (100.0, 350.0, Unit::Nanos, Better::Lower, "worse\">× 3.5, B is worse"),
+            (9000.0, 3.0, Unit::Nanos, Better::Lower, "better\">÷ 3k, B is better"),
             (100.0, 102.0, Unit::Nanos, Better::Lower, "change\">+2%<"),
             (0.9, 0.5, Unit::Share, Better::Higher, "worse\">−40 points, B is worse"),
             (0.0, 1200.0, Unit::Count, Better::Neither, "change\">+1,200<"),

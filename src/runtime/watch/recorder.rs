@@ -143,9 +143,10 @@ impl Service for Recorder {
         let (started, mut save_at, mut has_warned) = (Instant::now(), SECOND, false);
         let mut wait = if self.opening.is_some() { OPENING } else { SHORTEST_INTERVAL };
         while floor.pause(wait) {
-            let (workers, age) = (floor.totals(), started.elapsed());
+            let (age, workers) = (started.elapsed(), floor.totals());
             self.sample(&workers);
-            wait = (age / 64).clamp(SHORTEST_INTERVAL, SECOND);
+            // Many workers take long to read, and that must not fill a core.
+            wait = (age / 64).max(8 * (started.elapsed() - age)).clamp(SHORTEST_INTERVAL, SECOND);
             if age >= save_at {
                 save_at = age + (age / 8).clamp(SECOND, 10 * SECOND);
                 let recording = self.recording(&floor.summary(&workers), &workers, true)?;
