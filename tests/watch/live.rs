@@ -65,7 +65,7 @@ fn prometheus_answers_every_query_of_the_dashboard_and_agrees_with_the_summary()
         return;
     }
     let scratch = scratch_with_rules();
-    let live = run(&scratch, &["--rules", RULES, "--flows", "live-flows", "--checksums", "off"]);
+    let live = run(&scratch, &["--rules", RULES, "--flows", "live-flows", "--snapshot", "snapshot"]);
     let replay = Served::replay(&scratch);
     let prometheus = Prometheus::scrape(&scratch, [&live.address, &replay.address]);
     let dashboard: Value = include_str!("../../configs/grafana.json").parse().unwrap();
@@ -83,13 +83,14 @@ fn prometheus_answers_every_query_of_the_dashboard_and_agrees_with_the_summary()
     assert!(rule["comment"] == HOSTILE && rule["file"] == RULES, "{rule}");
     live.check_with_promtool(&scratch);
 
-    let total = |name| prometheus.values(&format!("sum(flowcache_{name}{{instance='{}'}})", live.address));
+    let of_live = format!("{{instance='{}', cause=~'|rule'}}", live.address);
+    let total = |name| prometheus.values(&format!("sum(flowcache_{name}{of_live})"));
+    // Fragments that are still held would add to the flows and the other drops at the end.
     let pairs = [
         ("packets_total", "/packets"),
         ("bytes_total", "/bytes"),
         ("accepted_packets_total", "/accepted"),
-        ("dropped_packets_total", "/dropped"),
-        ("flows_total", "/flows"),
+        ("dropped_packets_total", "/drops/rule"),
         ("cache_hits_total", "/cache/hits"),
         ("latency_seconds_count", "/latency_ns/count"),
         ("rule_statement_packets_total", "/firewall/counters/0/packets"),

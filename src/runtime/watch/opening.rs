@@ -26,15 +26,14 @@ impl Opening {
         }
     }
 
-    /// To be called once every worker has been read.
-    pub fn drain_into(&self, timeline: &mut Timeline, workers: usize) {
+    /// To be called once every worker has been read. Leaves each one's last sample in `latest`.
+    pub fn drain_into(&self, timeline: &mut Timeline, latest: &mut [Sample]) {
         let mut samples = std::mem::take(&mut *lock(&self.0));
         samples.sort_by(|one, other| one.1.seconds.total_cmp(&other.1.seconds));
-        let mut latest = vec![Sample::default(); workers];
         for (taken, (worker, sample)) in (1usize..).zip(samples) {
             latest[worker] = sample;
-            if taken.is_multiple_of(workers) {
-                timeline.push(Sample::sum(&latest));
+            if taken.is_multiple_of(latest.len()) {
+                timeline.push(Sample::sum(latest));
             }
         }
     }

@@ -30,6 +30,8 @@ pub struct Recorder {
     heading: Recording,
     destination: Destination,
     opening: Option<Opening>,
+    /// Of each worker.
+    latest: Vec<Sample>,
     timeline: Timeline,
     talkers: Arc<Mutex<Talkers>>,
 }
@@ -97,6 +99,7 @@ impl Recorder {
             heading: Recording { format: recording::FORMAT.into(), version: recording::VERSION, ..heading },
             destination: Destination::open(path, mode.is_live(), inputs)?,
             opening: matches!(mode, Mode::Replay(None)).then(Opening::default),
+            latest: Vec::new(),
             timeline: Timeline::default(),
             talkers: Arc::default(),
         })
@@ -108,10 +111,17 @@ impl Recorder {
     }
 
     fn sample(&mut self, workers: &[Totals]) {
+        self.latest.resize_with(workers.len(), Sample::default);
         if let Some(opening) = self.opening.take() {
-            opening.drain_into(&mut self.timeline, workers.len());
+            opening.drain_into(&mut self.timeline, &mut self.latest);
         }
-        self.timeline.push(Sample::sum(&workers.iter().map(Sample::of).collect::<Vec<_>>()));
+        for (latest, sample) in self.latest.iter_mut().zip(workers.iter().map(Sample::of)) {
+            // A worker that is shutting down gives an old reading, which its own samples may have passed.
+            if sample.traffic.packets >= latest.traffic.packets {
+                *latest = sample;
+            }
+        }
+        self.timeline.push(Sample::sum(&self.latest));
     }
 
     fn recording(&self, summary: &Summary, workers: &[Totals], unfinished: bool) -> Result<Recording> {
