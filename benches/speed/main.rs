@@ -21,6 +21,14 @@ const STATEFUL: &str = "table inet bench { chain forward { type filter hook forw
 }
 }";
 
+/// Looks at addresses before it accepts established packets, so each flow needs the rules after a reload.
+const BLOCKING: &str = "table inet bench { chain forward { type filter hook forward priority 0; policy drop
+    ip saddr { 203.0.113.0/24, 192.0.2.7, 192.0.2.9 } drop
+    ct state established,related accept
+    udp dport 5001 ct state new accept
+}
+}";
+
 type Part = fn(&Bench) -> Result<()>;
 const PARTS: [(&str, Part); 5] =
     [("peers", peers), ("workers", workers), ("traffic", traffic), ("scale", scale), ("latency", latency)];
@@ -129,31 +137,43 @@ fn traffic(bench: &Bench) -> Result<()> {
     Ok(())
 }
 
-/// Only the random part of the last pass is timed. By its end each flow has had 20 packets or more.
+/// Each row times 20 million packets in random order. Young flows have had a packet each way before
+/// that, so they are being labelled. Settled ones have had 16 packets or more, on average.
 fn scale(bench: &Bench) -> Result<()> {
     const TIMED: u64 = 20_000_000;
     policy_heading("packets spread evenly over open flows");
     let mut rates = Vec::new();
     for flows in [1000, 100_000, 1_000_000, 10_000_000u64] {
         let packets = 2 * flows + TIMED;
-        let passes = (20 * flows).div_ceil(packets);
         bench.generate(&format!("--traffic even --flows {flows} --packets {packets}"), "traffic.pcap")?;
-        let flags =
-            format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
-        rates.push(policy_row(bench, &format!("{flows} flows"), &format!("traffic.pcap --rules bench.nft {flags}"))?);
+        let row = |name: &str, passes: u64| {
+            let flags =
+                format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
+            policy_row(bench, &format!("{flows} {name}"), &format!("traffic.pcap --rules bench.nft {flags}"))
+        };
+        let settled = row("settled", (16 * flows + TIMED).div_ceil(packets).max(2))?;
+        // A few flows are young for too short a time to matter.
+        rates.push([settled, if flows < 1_000_000 { settled } else { row("young", 1)? }]);
     }
-    println!("10 million flows / 100,000: {:.2}", rates[3] / rates[1]);
+    let [settled, young] = [0, 1].map(|age| rates[3][age] / rates[1][age]);
+    println!("10 million flows / 100,000: {settled:.2}, or {young:.2} while the 10 million are young");
     Ok(())
 }
 
-/// A tenth of the packets open flows that are never answered. In the disturbed run those expire a
-/// second's worth at a time, and the rules are reloaded ten times a second.
 fn latency(bench: &Bench) -> Result<()> {
     bench
         .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 20M", "traffic.pcap")?;
     bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
-    let replay = "replay traffic.pcap --preload --rules bench.nft --max-flows 3M --warm-up 6M";
-    let rate = (bench.flowcache(replay)?.count("/mpps")? * 1e6 / 2.0).round();
+    bench.write("blocking.nft", BLOCKING)?;
+    ["bench.nft", "blocking.nft"].into_iter().try_for_each(|rules| latency_under(bench, rules))
+}
+
+/// A tenth of the packets open flows that are never answered. In the disturbed run those expire a
+/// second's worth at a time, and the rules are reloaded ten times a second.
+fn latency_under(bench: &Bench, rules: &str) -> Result<()> {
+    let replay = format!("replay traffic.pcap --preload --rules {rules} --max-flows 3M --warm-up 6M");
+    let full_speed = in_turns(1, |_| bench.flowcache(&replay)?.count("/mpps"))?[0].median();
+    let rate = (full_speed * 1e6 / 2.0).round();
     let mut runs = [Vec::new(), Vec::new()];
     in_turns(2, |contestant| {
         let run = match contestant {
@@ -167,7 +187,7 @@ fn latency(bench: &Bench) -> Result<()> {
     let (expired, reloads) =
         (last.count("/flows")? - last.count("/table/flows_at_end")?, last.count("/firewall/reloads")?);
     println!(
-        "\nLatency at half load, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
+        "\nLatency under {rules} at half load, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
         rate / 1e6
     );
     println!("{:<8} {:<20} {:<20} ratio", "", "quiet", "disturbed");
