@@ -12,7 +12,8 @@ use super::session::{Session, Wants};
 use super::usage_error;
 use crate::export::summary::Summary;
 use crate::port::dpdk::{self, MTUS, PortReport};
-use crate::runtime::{self, Mode, signals};
+use crate::runtime::privileges::Privileges;
+use crate::runtime::{self, Mode, notify, signals};
 use crate::units::{Count, Span};
 
 #[derive(clap::Args)]
@@ -33,6 +34,12 @@ pub struct Args {
     /// Inline, take one port's link down while the other has none [default: on]
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pass_link: Option<bool>,
+    /// Run as this user, who must be able to read the rules and write the outputs
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// Do not drop capabilities once the ports are open, for a driver that needs them later
+    #[arg(long)]
+    keep_privileges: bool,
     /// Stop after this long [default: until SIGINT or SIGTERM]
     #[arg(long, value_name = "SECONDS")]
     duration: Option<Span>,
@@ -63,6 +70,8 @@ impl Args {
         set(&mut live.mtu, self.mtu);
         set(&mut live.promiscuous, self.promiscuous);
         set(&mut live.pass_link, self.pass_link);
+        set(&mut live.user, self.user.clone());
+        live.keep_privileges |= self.keep_privileges;
         live.passive |= self.passive;
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
@@ -97,10 +106,14 @@ pub fn run(args: Args) -> Result<()> {
     let config = args.config()?;
     let (live, options) = (config.live.clone(), port_options(&config)?);
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
+    let privileges = Privileges::become_user(live.user.as_deref())?;
     let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
     let options = dpdk::Options { seed: session.seed, ..options };
     let stop = signals::stop_flag()?;
-    let (ports, mut nic) = dpdk::live::open(&options)?;
+    let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;
+    if !live.keep_privileges {
+        privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
+    }
     let reports = nic.reporter();
     plan.summariser.add(move |summary| describe_ports(summary, reports()));
 
@@ -129,4 +142,7 @@ fn describe_ports(summary: &mut Summary, ports: Vec<PortReport>) {
 fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {
     eprintln!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
     reports.iter().filter(|port| !port.link_up).for_each(|port| eprintln!("port {}: no link yet", port.name));
+    if let Err(error) = notify::ready() {
+        eprintln!("warning: cannot tell the service manager that flowcache runs: {error}");
+    }
 }
