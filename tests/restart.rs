@@ -42,7 +42,8 @@ fn volumes(scratch: &Scratch, files: &[&str]) -> Vec<(String, [u64; 4])> {
     for record in files.iter().flat_map(|file| json_lines(scratch.path(file))) {
         let name = format!("{} {}", record["community_id"], record["src_ip"]);
         let (_, sums) = flows.entry(count(&record["flow_id"])).or_insert((name, [0; 4]));
-        for (sum, field) in sums.iter_mut().zip(["pkts_toserver", "pkts_toclient", "bytes_toserver", "bytes_toclient"]) {
+        for (sum, field) in sums.iter_mut().zip(["pkts_toserver", "pkts_toclient", "bytes_toserver", "bytes_toclient"])
+        {
             *sum += count(&record["flow"][field]);
         }
     }
@@ -161,7 +162,8 @@ fn a_failed_replay_keeps_the_earlier_snapshot_and_a_comparison_starts_from_it_tw
     scratch.write("state", VERSION_1);
     failed(&scratch.run(&["replay", "late.pcap", "--snapshot", "state", "--write", "/dev/full"]), 1);
     assert!(fs::read(scratch.path("state")).unwrap() == VERSION_1);
-    let compared = scratch.replay(&[&FIREWALL[..], &["late.pcap", "--snapshot", "state", "--compare", OFFICE]].concat());
+    let compared =
+        scratch.replay(&[&FIREWALL[..], &["late.pcap", "--snapshot", "state", "--compare", OFFICE]].concat());
     assert_eq!(compared["changed"], Value::Array(Vec::new()));
 }
 

@@ -86,7 +86,8 @@ fn a_transfer_survives_restarts_with_any_number_of_workers() {
     assert_eq!(records.len(), 4);
     assert!(records.iter().all(|record| record["flow_id"] == records[0]["flow_id"]));
     assert!(records.iter().all(|record| record["firewall"]["pkts_dropped"] == 0));
-    let both_ways = |record: &Value| ["pkts_toserver", "pkts_toclient"].map(|side| record["flow"][side].as_u64().unwrap());
+    let both_ways =
+        |record: &Value| ["pkts_toserver", "pkts_toclient"].map(|side| record["flow"][side].as_u64().unwrap());
     assert_eq!(json_lines(transfer.wire.path("flows")).iter().flat_map(both_ways).sum::<u64>(), packets);
 }
 
@@ -136,7 +137,9 @@ fn a_damaged_file_stops_no_packet_and_is_never_replaced() {
     let flags = format!("--snapshot {state} --snapshot-every 20ms");
     fs::write(&state, "FLOWSNAP").unwrap();
     let firewall = start(&wire, &flags);
-    assert!(firewall.stderr().contains(&format!("error: cannot load the snapshot {state}: at byte 8: the file is cut")));
+    assert!(
+        firewall.stderr().contains(&format!("error: cannot load the snapshot {state}: at byte 8: the file is cut"))
+    );
     for file in [&state, &wire.path("rules.nft")] {
         assert_eq!(flowcache(&["ctl", "--control", &control, "snapshot", file]).status.code(), Some(1));
     }
