@@ -1,6 +1,9 @@
 mod firewall;
+mod floods;
 mod invariants;
 mod monitor;
+mod restart;
+mod simulation;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,6 +16,7 @@ use crate::packet::build::{self, icmp, tcp, udp};
 use crate::packet::transport::{ACK, FIN, RST, SYN};
 use crate::packet::{BURST, SECOND};
 use crate::rules::{self, Context, Generation, Judge};
+use crate::snapshot::{self, Restored, Run, Writer};
 use crate::units::Span;
 
 const CLIENT: &str = "10.0.0.2:4000";
@@ -47,14 +51,36 @@ impl rules::Files for Text {
 /// A forward chain that drops what these rules do not accept. Rules are numbered by their line.
 fn chain(rules: &str, previous: Option<Generation>) -> Box<Rules> {
     let text = format!("table inet t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}");
-    let context = Context {
-        ports: vec!["lan".into(), "wan".into()],
-        labels: vec!["web".into(), "dns".into()],
-        ..Default::default()
-    };
+    let context = Context { ports: vec!["lan".into(), "wan".into()], labels: label_names(), ..Default::default() };
     let ruleset = Arc::new(rules::compile(Path::new("test.nft"), &context, &Text(text)).unwrap());
     let numbers = ruleset.rules().iter().map(|rule| rule.line - 1).collect();
     Box::new(Rules { judge: Judge::new(ruleset, previous, 1), numbers })
+}
+
+fn label_names() -> Vec<String> {
+    vec!["web".into(), "dns".into()]
+}
+
+/// A snapshot of these workers.
+fn save(rigs: &mut [Rig], now: Nanos, is_sealed: bool) -> Vec<u8> {
+    let mut writer = Writer::new(Vec::new(), is_sealed).unwrap();
+    for (worker, rig) in (0..).zip(&mut *rigs) {
+        let mut saving = Saving::new();
+        while !saving.is_done() {
+            while !saving.step(&mut rig.engine, now) {}
+            writer.write(worker, &mut saving.section).unwrap();
+        }
+    }
+    let is_firewall = rigs[0].engine.gate().is_some();
+    writer
+        .finish(&label_names(), Run { time: now, workers: rigs.len() as u16, is_firewall, trusts_queues: false })
+        .unwrap()
+}
+
+/// A lone worker's, with the same labels.
+fn homecoming(outline: &snapshot::Outline, now: Nanos) -> Homecoming<'_> {
+    let is_stale = !outline.is_sealed;
+    Homecoming { outline, classes: &[Some(0), Some(1)], is_stale, now, worker: 0, workers: 1, steer: &|_| None }
 }
 
 /// An engine with a model that answers at once: class 1 for a flow whose first size is small.
@@ -80,6 +106,17 @@ impl Rig {
             records: vec![],
             traces: vec![],
             emitted: vec![],
+        }
+    }
+
+    fn restore(&mut self, saved: &[u8], homecoming: &Homecoming) -> Restored {
+        self.now = homecoming.now;
+        self.engine.restore(homecoming, |visit| snapshot::read(saved, visit).map(drop)).unwrap()
+    }
+
+    fn shut_down(&mut self) {
+        while self.engine.shut_down_some(self.now) {
+            self.collect();
         }
     }
 
@@ -130,9 +167,7 @@ impl Rig {
 
     /// Ends every flow, and checks that the books balance.
     fn finish(&mut self) -> Counts {
-        while self.engine.shut_down_some(self.now) {
-            self.collect();
-        }
+        self.shut_down();
         let counts = self.engine.counts();
         assert_eq!(self.engine.open_flows(), 0);
         assert_eq!(counts.packets, counts.accepted + counts.drops.iter().sum::<u64>());
