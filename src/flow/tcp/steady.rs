@@ -1,7 +1,7 @@
 //! The commonest segment: data or an acknowledgement, in window, on an established connection.
 
 use super::window::Numbers;
-use super::{Kind, SELECTIVE_ACKS, Segment, State, Tcp};
+use super::{Kind, LIBERAL, SELECTIVE_ACKS, Segment, State, Tcp};
 use crate::flow::Timeouts;
 use crate::packet::Nanos;
 
@@ -25,11 +25,22 @@ impl Tcp {
         let from = usize::from(is_reply);
         let highest_ack = if self.flags[from ^ 1] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
         let numbers = Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack };
-        if !self.is_well_inside(numbers, from) {
+        if self.is_well_inside(numbers, from) {
+            self.learn(segment, numbers, from);
+        } else if self.flags[from] & LIBERAL != 0 {
+            self.take_liberally(*segment, from);
+        } else {
             return None;
         }
-        self.learn(segment, numbers, from);
         self.last.kind = Kind::Ack as u8;
         Some(self.timeout(Kind::Ack, timeouts))
+    }
+
+    /// Without its handshake a connection's scale is unknown, so many segments seem not to fit.
+    #[cold]
+    #[inline(never)]
+    fn take_liberally(&mut self, segment: Segment, from: usize) {
+        self.fit(&segment, from);
+        self.last.from = from as u8;
     }
 }
