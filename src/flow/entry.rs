@@ -298,7 +298,8 @@ impl Flow {
             key: self.key(),
             client_is_second,
             id: self.id(hash),
-            start: self.start,
+            // A packet that reuses the ports has begun a record that it will not be in.
+            start: self.start.min(self.last),
             end: self.last,
             reported,
             packets: sides.map(|side| self.packets(side)),
