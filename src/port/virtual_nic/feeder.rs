@@ -250,6 +250,10 @@ fn steer(frame: &Frame, steerer: &mut Steerer, hasher: &KeyHasher, workers: usiz
         return 0;
     }
     let Some(pair) = steerer.addresses(frame) else { return 0 };
-    let hash = hasher.hash_pair(pair.addresses[0], pair.addresses[1]);
-    (((hash >> 32) * workers as u64) >> 32) as usize
+    worker_of(pair.addresses, hasher, workers)
+}
+
+#[inline]
+pub(super) fn worker_of([one, other]: [u128; 2], hasher: &KeyHasher, workers: usize) -> usize {
+    (((hasher.hash_pair(one, other) >> 32) * workers as u64) >> 32) as usize
 }

@@ -83,7 +83,7 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
     let (queues, ports) = (0..options.workers)
         .map(|worker| {
             let (sender, receiver) = channel::bounded(QUEUE_DEPTH);
-            (sender, VirtualPort::new(worker, receiver))
+            (sender, VirtualPort::new(worker, options, receiver))
         })
         .unzip();
     let mut feeder = Feeder::new(options.clone(), reader, queues, shared.clone(), memory_cap);

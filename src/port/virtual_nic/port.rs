@@ -4,13 +4,17 @@ use std::ops::Range;
 
 use crossbeam::channel::Receiver;
 
+use super::Options;
 use super::chunk::{Lot, Play, Slot};
+use super::feeder::worker_of;
 use crate::cpu::prefetch_once;
-use crate::packet::{BURST, Burst, Nanos};
+use crate::packet::{BURST, Burst, KeyHasher, Nanos};
 use crate::port::{Losses, Poll, Port};
 
 pub struct VirtualPort {
     worker: usize,
+    workers: usize,
+    hasher: KeyHasher,
     plays: std::iter::Flatten<crossbeam::channel::IntoIter<Lot>>,
     /// `None` after a checkpoint.
     play: Option<Play>,
@@ -19,8 +23,9 @@ pub struct VirtualPort {
 }
 
 impl VirtualPort {
-    pub(super) fn new(worker: usize, queue: Receiver<Lot>) -> Self {
-        Self { worker, plays: queue.into_iter().flatten(), play: None, burst: 0..0 }
+    pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>) -> Self {
+        let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
+        Self { worker, workers, hasher, plays: queue.into_iter().flatten(), play: None, burst: 0..0 }
     }
 
     #[inline(never)]
@@ -74,6 +79,10 @@ impl Port for VirtualPort {
 
     fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
         true
+    }
+
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        Some(worker_of(addresses, &self.hasher, self.workers))
     }
 
     fn losses(&self) -> Losses {
