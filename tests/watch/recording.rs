@@ -33,8 +33,9 @@ fn the_intervals_add_up_to_the_summary() {
         let intervals = recording["intervals"].as_array().unwrap();
         assert!(intervals.windows(2).all(|pair| pair[0]["end"] == pair[1]["start"]));
         assert!(intervals.iter().all(|interval| interval["start"].as_f64() < interval["end"].as_f64()));
-        // The sample takes milliseconds, and still has a time axis.
-        assert!(!flags.is_empty() || intervals.len() > 2, "{intervals:?}");
+        // A replay that is over before its first reading still has a time axis.
+        let is_short = flags.is_empty() && summary["seconds"].as_f64() < Some(0.2);
+        assert!(!is_short || intervals.len() > 2, "{intervals:?}");
     }
 }
 

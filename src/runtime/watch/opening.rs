@@ -26,7 +26,7 @@ impl Opening {
         }
     }
 
-    /// To be called once every worker has been read. Leaves each one's last sample in `latest`.
+    /// To be called after each reading of the workers. Leaves each one's last sample in `latest`.
     pub fn drain_into(&self, timeline: &mut Timeline, latest: &mut [Sample]) {
         let mut samples = std::mem::take(&mut *lock(&self.0));
         samples.sort_by(|one, other| one.1.seconds.total_cmp(&other.1.seconds));

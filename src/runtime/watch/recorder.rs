@@ -112,7 +112,7 @@ impl Recorder {
 
     fn sample(&mut self, workers: &[Totals]) {
         self.latest.resize_with(workers.len(), Sample::default);
-        if let Some(opening) = self.opening.take() {
+        if let Some(opening) = &self.opening {
             opening.drain_into(&mut self.timeline, &mut self.latest);
         }
         for (latest, sample) in self.latest.iter_mut().zip(workers.iter().map(Sample::of)) {
