@@ -20,11 +20,11 @@ use crate::export::records::{Export, Figures, Meter, Turn, say};
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);
-const NAP: Duration = Duration::from_millis(1);
-/// A live run's shutdown gives up on an export that has got nowhere for this long,
+pub(super) const NAP: Duration = Duration::from_millis(1);
+/// A live run's shutdown gives up on an export once it has waited this long for it to get anywhere,
 const STALL: Duration = Duration::from_secs(5);
-/// and on all of them after this long, which is well within systemd's patience.
-const LONGEST_SHUTDOWN: Duration = Duration::from_secs(60);
+/// or this long in all.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 /// An export that fails and recovers by turns is mentioned no more often than this.
 const WARNING_GAP: Duration = Duration::from_secs(10);
 
@@ -37,6 +37,7 @@ pub struct Lane<Item> {
     room: usize,
     meter: Arc<Meter>,
     is_live: bool,
+    waited: Waited,
     /// When its queue last overflowed.
     overflowed: Option<Instant>,
     /// The thread that last said so.
@@ -48,7 +49,8 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     pub fn new(export: Box<dyn Export<Item>>, room: usize, is_live: bool) -> Self {
         let (meter, queued) = (export.meter().clone(), Arc::default());
         let export = Some(export);
-        Self { export, thread: None, sender: None, queued, room, meter, is_live, overflowed: None, herald: None }
+        let (thread, sender, waited, overflowed, herald) = Default::default();
+        Self { export, thread, sender, queued, room, meter, is_live, waited, overflowed, herald }
     }
 
     pub fn meter(&self) -> Arc<Meter> {
@@ -71,8 +73,8 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     }
 
     /// Queues the items. A replay waits for room, and so does a live run once it is closing.
-    pub(super) fn offer(&mut self, items: Arc<[Item]>, closing_since: Option<Instant>) {
-        while self.is_full() && self.is_worth_waiting_for(closing_since) {
+    pub(super) fn offer(&mut self, items: Arc<[Item]>, is_closing: bool) {
+        while self.is_full() && (is_closing || !self.is_live) && self.is_worth_waiting_for() {
             thread::sleep(NAP);
         }
         let count = items.len();
@@ -91,12 +93,10 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         self.queued.load(Ordering::Relaxed) >= self.room
     }
 
-    fn is_worth_waiting_for(&self, closing_since: Option<Instant>) -> bool {
+    /// Asked between naps, which count against a live export.
+    pub(super) fn is_worth_waiting_for(&mut self) -> bool {
         let is_running = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
-        let is_moving = |since: Instant| {
-            self.meter.last_progress().max(since).elapsed() < STALL && since.elapsed() < LONGEST_SHUTDOWN
-        };
-        is_running && (!self.is_live || closing_since.is_some_and(is_moving))
+        is_running && (!self.is_live || self.waited.allows_more(self.meter.progress()))
     }
 
     /// Another thread says so, since standard error may be what has stalled.
@@ -113,10 +113,8 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         self.sender = None;
     }
 
-    pub(super) fn await_end(&mut self, closing_since: Instant) {
-        while self.is_worth_waiting_for(Some(closing_since)) {
-            thread::sleep(NAP);
-        }
+    /// Settles its books, once it is no longer worth waiting for.
+    pub(super) fn end(&mut self) {
         match self.thread.take().filter(JoinHandle::is_finished).map(JoinHandle::join) {
             Some(Ok(export)) => self.export = export,
             Some(Err(_)) => self.meter.set_error(Some(format!("the thread that writes {} died", self.meter.target))),
@@ -140,6 +138,28 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
 
     pub(super) fn commit(self) -> Result<()> {
         self.export.map_or(Ok(()), Export::commit)
+    }
+}
+
+/// How long a shutdown has waited for one export. Time spent on the others does not count, so
+/// that a stalled one costs them nothing.
+#[derive(Default)]
+struct Waited {
+    in_all: Duration,
+    in_vain: Duration,
+    progress: u64,
+    asked: Option<Instant>,
+}
+
+impl Waited {
+    fn allows_more(&mut self, progress: u64) -> bool {
+        let nap = self.asked.replace(Instant::now()).map(|asked| asked.elapsed());
+        // A longer gap was not spent waiting.
+        let nap = nap.filter(|nap| *nap < 20 * NAP).unwrap_or(NAP);
+        let has_moved = std::mem::replace(&mut self.progress, progress) != progress;
+        self.in_all += nap;
+        self.in_vain = if has_moved { Duration::ZERO } else { self.in_vain + nap };
+        self.in_vain < STALL && self.in_all < LONGEST_WAIT
     }
 }
 

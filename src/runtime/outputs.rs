@@ -3,11 +3,10 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 use anyhow::Result;
 
-use super::lane::Lane;
+use super::lane::{Lane, NAP};
 use super::outlet::Logged;
 use crate::engine::Trace;
 use crate::export::explain::{Explainer, Verdicts};
@@ -36,8 +35,8 @@ pub struct Outputs {
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
     parcel: Vec<Record>,
-    /// When the first live worker stopped polling.
-    closing_since: Option<Instant>,
+    /// Whether a live worker has stopped polling.
+    is_closing: bool,
 }
 
 impl Outputs {
@@ -73,7 +72,7 @@ impl Outputs {
             self.pass_on();
         }
         if let Some(log) = self.log.as_mut().filter(|_| !logs.is_empty()) {
-            log.offer(logs.into(), self.closing_since);
+            log.offer(logs.into(), self.is_closing);
         }
     }
 
@@ -81,7 +80,7 @@ impl Outputs {
     pub(super) fn pass_on(&mut self) {
         if !self.parcel.is_empty() {
             let parcel: Arc<[Record]> = self.parcel[..].into();
-            self.exports.iter_mut().for_each(|lane| lane.offer(parcel.clone(), self.closing_since));
+            self.exports.iter_mut().for_each(|lane| lane.offer(parcel.clone(), self.is_closing));
             self.parcel.clear();
         }
     }
@@ -96,18 +95,23 @@ impl Outputs {
         self.note(written);
     }
 
-    pub(super) fn begin_closing(&mut self) -> Instant {
-        *self.closing_since.get_or_insert_with(Instant::now)
+    /// From now on even a live run waits for an export whose queue is full.
+    pub(super) fn begin_closing(&mut self) {
+        self.is_closing = true;
     }
 
     /// Lets the exports finish side by side, and waits for them.
     pub(super) fn finish(&mut self) {
-        let since = self.begin_closing();
+        self.begin_closing();
         self.pass_on();
         self.exports.iter_mut().for_each(Lane::close);
         self.log.iter_mut().for_each(Lane::close);
-        self.exports.iter_mut().for_each(|lane| lane.await_end(since));
-        self.log.iter_mut().for_each(|lane| lane.await_end(since));
+        // Every one is asked each time, so that their waits run together.
+        while count_awaited(&mut self.exports) + count_awaited(self.log.as_mut_slice()) > 0 {
+            std::thread::sleep(NAP);
+        }
+        self.exports.iter_mut().for_each(Lane::end);
+        self.log.iter_mut().for_each(Lane::end);
         self.explain(|explainer| explainer.output.flush());
     }
 
@@ -135,4 +139,8 @@ impl Outputs {
         self.exports.into_iter().try_for_each(Lane::commit)?;
         packets.map_or(Ok(()), Output::commit)
     }
+}
+
+fn count_awaited<Item: Send + Sync + 'static>(lanes: &mut [Lane<Item>]) -> usize {
+    lanes.iter_mut().map(|lane| usize::from(lane.is_worth_waiting_for())).sum()
 }

@@ -12,7 +12,7 @@ use crate::common::wire::{BOTH_PORTS, Wire};
 use crate::common::{FLOWCACHE, failed, has_programs, has_root, json, json_lines, succeeded, wait_until};
 use crate::files::csv_rows;
 use crate::ipfix::{Dump, Nfcapd, free_udp_port, read_session};
-use crate::{books, cluster, listen, write_flows};
+use crate::{books, cluster, count, listen, write_flows};
 
 const RUN: &str =
     "run --json --no-labels --max-flows 100k --duration 300 --config c.toml --port net_pcap0,rx_pcap=many.pcap";
@@ -24,6 +24,16 @@ fn with_flows(flows: u64, config: &str) -> Scratch {
     write_flows(&scratch, "many.pcap", flows);
     scratch.write("c.toml", format!("{SOON}{config}"));
     scratch
+}
+
+/// Of 10,000 flows, says how many end soon. The others are TCP, and stay open until the run stops.
+fn with_lasting_flows(config: &str) -> (Scratch, usize) {
+    let scratch = Scratch::new();
+    let recipe = ["gen", "--traffic", "new-flows", "--tcp", "0.9", "--packets", "10000", "--out", "many.pcap"];
+    succeeded(&scratch.run(&recipe));
+    scratch.write("c.toml", format!("{SOON}{config}"));
+    let brief = succeeded(&scratch.run(&["replay", "many.pcap", "--no-labels", "--csv", "-"])).matches(",UDP,").count();
+    (scratch, brief)
 }
 
 /// Starts a run through a shell, which runs `before` and leaves the process's id in `pid`.
@@ -91,33 +101,16 @@ fn logrotate_loses_nothing() {
         return;
     }
     for how in ["nocreate\npostrotate\nkill -HUP $(cat FOLDER/pid)\nendscript", "create", "copytruncate"] {
-        let scratch = with_flows(1, "[output]\ncsv = \"csv\"");
-        succeeded(&scratch.run(&[
-            "gen",
-            "--traffic",
-            "new-flows",
-            "--tcp",
-            "0.5",
-            "--packets",
-            "200",
-            "--out",
-            "many.pcap",
-        ]));
-        scratch.replay(&["many.pcap", "--no-labels", "--csv", "all"]);
-        let udp_flows = scratch.read("all").matches(",UDP,").count();
+        let (scratch, brief) = with_lasting_flows("[output]\ncsv = \"csv\"");
         let run = start(&scratch);
-        wait_until("the UDP flows are written", || lines(scratch.path("csv")) == 1 + udp_flows);
+        wait_until("the UDP flows are written", || lines(scratch.path("csv")) == 1 + brief);
         scratch
             .write("rotation", format!("FOLDER/csv {{\nrotate 2\n{how}\n}}\n").replace("FOLDER/", &scratch.path("")));
         let arguments = ["--force", "--state", &scratch.path("state"), &scratch.path("rotation")];
         succeeded(&Command::new("logrotate").args(arguments).output().unwrap());
         wait_until("a new file has its header", || lines(scratch.path("csv")) == 1);
-        json(&stop(run));
-        assert_eq!(
-            ["csv.1", "csv"].map(|name| csv_rows(&scratch.path(name)).len()),
-            [udp_flows, 200 - udp_flows],
-            "{how}"
-        );
+        let flows = count(&json(&stop(run)), "flows") as usize;
+        assert_eq!(["csv.1", "csv"].map(|name| csv_rows(&scratch.path(name)).len()), [brief, flows - brief], "{how}");
     }
 }
 
@@ -175,15 +168,17 @@ fn a_full_disk_costs_only_its_own_export_and_passes() {
 
 #[test]
 fn a_stalled_pipe_holds_up_neither_other_exports_nor_shutdown() {
-    let scratch = with_flows(5000, "[output]\nflows = \"pipe\"\ncsv = \"csv\"");
+    let (scratch, brief) = with_lasting_flows("[output]\nflows = \"pipe\"\ncsv = \"csv\"\nqueue = 2000");
     succeeded(&Command::new("mkfifo").arg(scratch.path("pipe")).output().unwrap());
     let unread = File::options().read(true).write(true).open(scratch.path("pipe")).unwrap();
     let run = start(&scratch);
-    wait_until("the other export has every flow", || lines(scratch.path("csv")) == 5001);
+    wait_until("the other export has the UDP flows", || lines(scratch.path("csv")) == 1 + brief);
     let output = stop(run);
     let (summary, message) = (summary_of_failed(&output), String::from_utf8_lossy(&output.stderr));
     let [written, lost, waiting, _] = books(&summary, "eve");
-    assert!(written + lost == 5000 && lost > 4000 && waiting == 0 && summary["records_lost"] == lost, "{summary}");
+    let flows = count(&summary, "flows");
+    assert_eq!((books(&summary, "csv"), lines(scratch.path("csv")) as u64), ([flows, 0, 0, 0], 1 + flows));
+    assert!(written + lost == flows && lost > 9000 && waiting == 0 && summary["records_lost"] == lost, "{summary}");
     assert!(message.contains("cannot write pipe: it had stalled"), "{message}");
     drop(unread);
 }

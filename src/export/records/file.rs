@@ -1,6 +1,6 @@
 //! A file of lines that grows while others follow it: rotated, reopened, and only ever whole lines.
 
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -47,11 +47,10 @@ impl Rotation {
         (1..=kept).map(|number| path.with_added_extension(number.to_string())).collect()
     }
 
-    /// Periods count from the epoch, so `1h` turns over on the hour, also across a restart.
-    fn has_period_ended(&self, file: &Metadata) -> bool {
-        let Some(Span(every)) = self.every else { return false };
-        let period = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() / every as u128;
-        file.modified().is_ok_and(|written| period(written) < period(SystemTime::now()))
+    /// Periods count from the epoch, so `1h` turns over on the hour.
+    fn period_of(&self, time: SystemTime) -> u128 {
+        let nanos = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
+        self.every.map_or(0, |Span(every)| nanos / u128::from(every))
     }
 }
 
@@ -61,6 +60,8 @@ pub struct LiveFile {
     /// Only a regular file has one. Anything else is a stream.
     path: Option<PathBuf>,
     rotation: Rotation,
+    /// The period that its lines were written in.
+    period: u128,
     /// Set by SIGHUP.
     must_reopen: Arc<AtomicBool>,
     /// A stream gets it once.
@@ -79,8 +80,8 @@ impl LiveFile {
     }
 
     pub fn stream(name: String, file: File) -> Self {
-        let (rotation, must_reopen, header) = Default::default();
-        Self { name, file, path: None, rotation, must_reopen, header, is_torn: |_| false, is_failing: false }
+        let (rotation, period, must_reopen, header) = Default::default();
+        Self { name, file, path: None, rotation, period, must_reopen, header, is_torn: |_| false, is_failing: false }
     }
 
     pub fn name(&self) -> &str {
@@ -117,9 +118,11 @@ impl LiveFile {
         }
         let (held, most) = (self.file.metadata()?, self.rotation.size.map_or(u64::MAX, |size| size.0));
         let is_full = !ends.is_empty() && fitting(most.saturating_sub(held.len())) == 0;
-        if held.len() > self.header.len() as u64 && (is_full || self.rotation.has_period_ended(&held)) {
+        let period = self.rotation.period_of(SystemTime::now());
+        if held.len() > self.header.len() as u64 && (is_full || period > self.period) {
             self.rotate(&path)?;
         }
+        self.period = period;
         if self.file.metadata()?.len() == 0 && !self.header.is_empty() {
             self.write_lines(self.header.as_bytes(), &[self.header.len()])?;
         }
@@ -187,7 +190,9 @@ impl LiveFile {
 
     /// Drops the line that a killed run left unfinished. Anyone else's last line is given its newline.
     fn mend(&mut self) -> Result<()> {
-        let len = self.file.metadata()?.len();
+        let held = self.file.metadata()?;
+        self.period = self.rotation.period_of(held.modified()?);
+        let len = held.len();
         // A file that may only be written cannot be looked at.
         let Some(reader) = self.path.as_ref().filter(|_| len > 0).and_then(|path| File::open(path).ok()) else {
             return Ok(());

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
 
 use serde::Serialize;
 
@@ -34,7 +33,7 @@ pub struct Meter {
 
 struct Books {
     figures: Figures,
-    last_progress: Instant,
+    progress: u64,
     /// A thread that was left behind changes nothing any more.
     is_final: bool,
 }
@@ -42,7 +41,7 @@ struct Books {
 impl Meter {
     pub fn new(kind: &'static str, target: String) -> Arc<Self> {
         let figures = Figures { kind, target: target.clone(), ..Figures::default() };
-        let books = Mutex::new(Books { figures, last_progress: Instant::now(), is_final: false });
+        let books = Mutex::new(Books { figures, progress: 0, is_final: false });
         Arc::new(Self { kind, target, turned_away: 0.into(), books })
     }
 
@@ -51,9 +50,9 @@ impl Meter {
         Figures { lost: figures.lost + self.turned_away.load(Ordering::Relaxed), ..figures }
     }
 
-    /// When it last delivered or spooled anything.
-    pub fn last_progress(&self) -> Instant {
-        self.books().last_progress
+    /// Grows whenever it delivers or spools anything.
+    pub fn progress(&self) -> u64 {
+        self.books().progress
     }
 
     /// These found no room. It takes no lock.
@@ -103,7 +102,7 @@ impl Meter {
         let mut books = self.books();
         if !books.is_final {
             change(&mut books.figures);
-            books.last_progress = Instant::now();
+            books.progress += 1;
         }
     }
 
