@@ -29,13 +29,6 @@ impl AddressPair {
     }
 }
 
-/// `None` if the frame is not IP.
-#[inline]
-pub fn steering_addresses(frame: &Frame) -> Option<AddressPair> {
-    let packet = Packet::of(frame, Keying::default());
-    (packet.part != Part::None).then(|| AddressPair::of(&packet, frame))
-}
-
 /// Where a fragmented datagram of a tunnel is going.
 #[derive(Clone, Copy, Default)]
 struct Datagram {

@@ -1,0 +1,71 @@
+//! Any bytes as a ruleset, which then judges a few packets.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::packet::{Frame, Keying, Link, Packet};
+use crate::rules::{self, Context, CtState, Diagnostic, Files, Judge, Memo, Ruleset, Subject};
+
+/// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
+pub struct Numbered<'a>(pub &'a [u8]);
+
+impl Files for Numbered<'_> {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        let number = path.file_name().and_then(|name| name.to_str()?.parse().ok());
+        let text = number.and_then(|number| self.0.split(|&byte| byte == 0).nth(number));
+        text.map(Vec::from).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        Ok(vec![directory.join("1"), directory.join("2")])
+    }
+}
+
+pub fn context() -> Context {
+    Context {
+        ports: vec!["lan".into(), "wan".into()],
+        labels: vec!["web".into(), "dns".into()],
+        host: vec![[10, 0, 0, 2].into()],
+        any_interface: true,
+        ..Context::default()
+    }
+}
+
+pub fn compile(text: &[u8]) -> Result<Ruleset, Diagnostic> {
+    rules::compile(Path::new("0"), &context(), &Numbered(text))
+}
+
+/// TCP over IPv4, UDP over IPv6 and ARP.
+fn probes() -> [Vec<u8>; 3] {
+    let tcp = [8, 0, 0x45, 0, 0, 40, 0, 0, 0, 0, 64, 6, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2, 9, 9, 0, 22];
+    let udp = [0x86, 0xdd, 0x60, 0, 0, 0, 0, 8, 17, 64];
+    [
+        [&[2; 12][..], &tcp, &[0; 8], &[0x50, 2], &[0; 6]].concat(),
+        [&[2; 12][..], &udp, &[0xfd; 16], &[0x20; 16], &[9, 9, 0, 53, 0, 8, 0, 0]].concat(),
+        [&[0xff; 12][..], &[8, 6], &[0; 28]].concat(),
+    ]
+}
+
+pub fn compile_and_judge(input: &[u8]) {
+    let ruleset = match compile(input) {
+        Ok(ruleset) => Arc::new(ruleset),
+        Err(error) => return assert!(!error.to_string().is_empty()),
+    };
+    ruleset.warnings().iter().for_each(|warning| assert!(!warning.to_string().is_empty()));
+    let mut judge = Judge::new(ruleset.clone(), None, 1);
+    for bytes in probes() {
+        let wire_len = bytes.len() as u32;
+        let frame = &Frame { bytes: &bytes, time: 1, number: 1, wire_len, link: Link::Ethernet, side: 0 };
+        let packet = &Packet::of(frame, Keying::default());
+        for state in [CtState::New, CtState::Established, CtState::Invalid] {
+            let subject = Subject { frame, packet, state, is_reply: false, out_side: 1, label: Some(0) };
+            judge.before_tracking(&subject);
+            let decision = judge.decide(&subject, &mut Memo::default());
+            assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));
+        }
+    }
+    while let Some(event) = judge.next_log() {
+        assert!(!ruleset.format_log(&event).is_empty());
+    }
+}
