@@ -15,6 +15,9 @@ mod embed;
 mod engine;
 mod export;
 mod flow;
+#[cfg(fuzzing)]
+#[path = "../fuzz/mod.rs"]
+mod fuzz;
 mod lab;
 mod memory;
 mod packet;
