@@ -11,6 +11,7 @@ use super::eval::load_model;
 use super::print;
 use crate::rules::Context;
 use crate::runtime::load_rules;
+use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,6 +26,9 @@ pub struct Args {
     /// The model whose labels `ct label` may name [default: the starter model]
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
+    /// Refuse rules that need more memory than this [default: 2Gi]
+    #[arg(long, value_name = "BYTES")]
+    rule_memory: Option<Count>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -44,6 +48,7 @@ pub fn run(args: Args) -> Result<()> {
         labels: model.map_or(Vec::new(), |model| model.class_names().to_vec()),
         host: config.firewall.host,
         replay,
+        memory: args.rule_memory.map(|bytes| bytes.0 as usize),
     };
     if let Some(path) = &config.firewall.rules {
         check_rules(path, &context)?;

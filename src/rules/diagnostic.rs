@@ -4,8 +4,10 @@ use std::cell::{Cell, OnceCell};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::budget::{self, Budget};
+
 const MAX_FILES: usize = 4096;
-const MAX_TEXT: usize = 256 << 20;
+pub const MAX_TEXT: usize = 256 << 20;
 /// How many characters of a long line are shown on either side of the caret.
 const SHOWN: usize = 100;
 
@@ -61,27 +63,35 @@ pub struct Sources {
     files: Vec<OnceCell<Box<Source>>>,
     count: Cell<usize>,
     bytes: Cell<usize>,
-}
-
-impl Default for Sources {
-    fn default() -> Self {
-        Self { files: (0..MAX_FILES).map(|_| OnceCell::new()).collect(), count: Cell::new(0), bytes: Cell::new(0) }
-    }
+    /// For them and for all that is made of them.
+    pub budget: Budget,
 }
 
 impl Sources {
+    pub fn new(budget: Budget) -> Self {
+        let files = (0..MAX_FILES).map(|_| OnceCell::new()).collect();
+        Self { files, count: Cell::new(0), bytes: Cell::new(0), budget }
+    }
+
     pub fn add(&self, path: &Path, bytes: Vec<u8>) -> std::result::Result<&Source, String> {
         let id = self.count.replace(self.count.get() + 1);
         let slot = self.files.get(id).ok_or_else(|| format!("a ruleset may read at most {MAX_FILES} files"))?;
+        if bytes.contains(&0) {
+            return Err("it is not UTF-8 text (it holds zero bytes)".into());
+        }
         self.bytes.set(self.bytes.get() + bytes.len());
         if self.bytes.get() > MAX_TEXT {
             return Err(format!("a ruleset may hold at most {} MiB of text", MAX_TEXT >> 20));
         }
-        if bytes.contains(&0) {
-            return Err("it is not UTF-8 text (it holds zero bytes)".into());
+        let lines = bytes.iter().filter(|&&byte| byte == b'\n' || byte == b'\r').count();
+        self.budget.take(bytes.len() * budget::TEXT + lines * budget::LINE).ok_or_else(|| self.budget.refusal())?;
+        let mut text =
+            String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into());
+        text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+        if text.contains('\r') {
+            text = text.replace("\r\n", "\n");
+            text = text.replace('\r', "\n");
         }
-        let text = String::from_utf8_lossy(&bytes);
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
         let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at as u32 + 1)).collect();
         Ok(slot.get_or_init(|| Box::new(Source { id: id as u32, path: path.into(), text, line_starts })))
     }

@@ -1,6 +1,6 @@
 //! A ruleset as its commands leave it, before it is checked as a whole.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use super::Verdict;
 use super::diagnostic::{Problem, Span};
@@ -9,7 +9,7 @@ use super::program::Step;
 use super::set::Elements;
 use super::text::Type;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
     Ip,
     Ip6,
@@ -86,7 +86,7 @@ pub struct Chain<'a> {
     pub name: &'a str,
     pub base: Option<Base>,
     pub policy: Option<(Verdict, Span)>,
-    pub rules: Vec<Rule<'a>>,
+    pub rules: VecDeque<Rule<'a>>,
     pub is_deleted: bool,
 }
 

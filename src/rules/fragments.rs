@@ -33,17 +33,30 @@ pub fn sought_by(rule: &Rule, sets: &[Set]) -> Option<Traffic> {
     }
 }
 
-/// Why Linux would show fragments to a base chain of this family, if it would.
-pub fn why_linux_shows(draft: &Draft, family: Family, base: Base, traffic: Traffic) -> Option<&'static str> {
-    let is_bridge = family == Family::Bridge;
-    let is_tracking = draft.chains.iter().any(|chain| {
-        let table = &draft.tables[chain.table];
-        let is_alike = (table.family == Family::Bridge) == is_bridge && sees(table.family, traffic);
-        is_alike && !chain.is_deleted && !table.is_deleted && chain.rules.iter().any(|rule| rule.needs_tracking)
-    });
-    let reassembly = if is_bridge { TRACKING_PRIORITY } else { REASSEMBLY_PRIORITY };
-    if base.hook == Hook::Prerouting && base.priority < reassembly {
+/// All that matters here of a base chain.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Place {
+    is_bridge: bool,
+    is_before_reassembly: bool,
+}
+
+impl Place {
+    pub fn of(family: Family, base: Base) -> Self {
+        let is_bridge = family == Family::Bridge;
+        let reassembly = if is_bridge { TRACKING_PRIORITY } else { REASSEMBLY_PRIORITY };
+        Self { is_bridge, is_before_reassembly: base.hook == Hook::Prerouting && base.priority < reassembly }
+    }
+}
+
+/// Why Linux would show fragments to a base chain, if it would.
+pub fn why_linux_shows(draft: &Draft, place: Place, traffic: Traffic) -> Option<&'static str> {
+    if place.is_before_reassembly {
         return Some("its chain runs before reassembly");
     }
+    let is_tracking = draft.chains.iter().any(|chain| {
+        let table = &draft.tables[chain.table];
+        let is_alike = (table.family == Family::Bridge) == place.is_bridge && sees(table.family, traffic);
+        is_alike && !chain.is_deleted && !table.is_deleted && chain.rules.iter().any(|rule| rule.needs_tracking)
+    });
     (!is_tracking).then_some("no rule needs connection tracking")
 }

@@ -1,22 +1,20 @@
 //! Checks a draft as a whole, and lays out the chains that packets can meet.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::diagnostic::{Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
+use super::graph::{Graph, Use};
 use super::index::Index;
 use super::limit::Limit;
 use super::named::NamedSet;
-use super::program::{Action, Chain, MAX_CHAIN_DEPTH, Program, Route, Stage, Step, Traffic, Way};
+use super::program::{Chain, Program, Route, Stage, Step, Traffic, Way};
 use super::set::Set;
-use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict, fragments};
+use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict};
 
 /// Chains below this priority run before connection tracking. At it, a freshly loaded kernel tracks first.
 pub const TRACKING_PRIORITY: i32 = -200;
-/// Nested jumps multiply, so a short ruleset could otherwise hold a worker for years.
-const MAX_RULE_VISITS: u64 = 1 << 24;
 const MAX_RULE_TEXT: usize = 240;
 const MAX_WARNINGS: usize = 100;
 
@@ -35,7 +33,8 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     check_ways_out(&draft, &uses, context)?;
 
     let mut layout = Layout::new(&draft, sources);
-    let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets)).collect();
+    let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets));
+    let chains = chains.collect::<Result<_>>()?;
     let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
     let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
     let ways = routes.map(|route| traffic.map(|traffic| layout.way(&bases, route, traffic)));
@@ -56,6 +55,7 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
         log_prefixes: draft.log_prefixes,
         ports: context.ports.clone(),
         tests_labels,
+        memory: sources.budget.usage(),
     })
 }
 
@@ -69,191 +69,6 @@ fn build_set(draft: &Draft, set: &draft::Set) -> Result<Set> {
             Err(span.error(format!("the set has more elements than its size of {size}")))
         }
         _ => Ok(built),
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Use {
-    Deleted,
-    /// Nothing jumps to it.
-    Orphan,
-    /// Only chains that do not run reach it.
-    Ignored,
-    Running,
-}
-
-/// What lies at and below a chain.
-#[derive(Clone, Copy, Default)]
-struct Reach {
-    depth: usize,
-    visits: u64,
-    reject: Option<Span>,
-}
-
-/// The jumps between chains.
-struct Graph<'a> {
-    draft: &'a Draft<'a>,
-    /// By set: the chains that its verdicts lead to.
-    map_targets: Vec<Vec<u32>>,
-    reaches: Vec<Option<Reach>>,
-    uses: Vec<Use>,
-}
-
-fn target(action: Action) -> Option<u32> {
-    if let Action::Jump(chain) | Action::Goto(chain) = action { Some(chain) } else { None }
-}
-
-impl<'a> Graph<'a> {
-    fn new(draft: &'a Draft) -> Result<Self> {
-        let map_targets = draft.sets.iter().map(|set| {
-            let entries = set.elements.entries.iter().chain(&set.elements.catch_all);
-            let mut chains: Vec<u32> = entries.filter_map(|&(action, _)| target(action)).collect();
-            chains.sort_unstable();
-            chains.dedup();
-            chains
-        });
-        let is_gone = |chain: &draft::Chain| chain.is_deleted || draft.tables[chain.table].is_deleted;
-        let uses = draft.chains.iter().map(|chain| if is_gone(chain) { Use::Deleted } else { Use::Orphan }).collect();
-        let graph = Self { draft, map_targets: map_targets.collect(), reaches: vec![None; draft.chains.len()], uses };
-        let mut rules = draft.chains.iter().filter(|chain| !is_gone(chain)).flat_map(|chain| &chain.rules);
-        rules.try_for_each(|rule| graph.check_references(rule))?;
-        Ok(graph)
-    }
-
-    fn targets(&self, rule: &draft::Rule) -> Vec<u32> {
-        let of_step = |step: &Step| match *step {
-            Step::Act(action) => target(action).into_iter().collect(),
-            Step::Map { set, .. } => self.map_targets[set as usize].clone(),
-            _ => Vec::new(),
-        };
-        rule.steps.iter().flat_map(of_step).collect()
-    }
-
-    fn check_references(&self, rule: &draft::Rule) -> Result<()> {
-        if rule.steps.iter().filter_map(Step::set).any(|set| self.draft.sets[set as usize].is_deleted) {
-            return Err(rule.span.error("this rule uses a set that is deleted later"));
-        }
-        for chain in self.targets(rule).into_iter().map(|chain| &self.draft.chains[chain as usize]) {
-            if chain.is_deleted || chain.base.is_some() {
-                let why = if chain.is_deleted { "is deleted later" } else { "has a hook" };
-                return Err(rule.span.error(format!("cannot jump to chain `{}`, which {why}", chain.name)));
-            }
-        }
-        Ok(())
-    }
-
-    /// Checks every base chain, and returns those that run, in the order in which they were hooked.
-    fn running_bases(&mut self, context: &Context, warnings: &mut Vec<Problem>) -> Result<Vec<(u32, Base)>> {
-        let mut bases = Vec::new();
-        for &id in &self.draft.hooked {
-            let chain = &self.draft.chains[id as usize];
-            let Some(base) = chain.base.filter(|_| self.uses[id as usize] != Use::Deleted) else { continue };
-            let table = &self.draft.tables[chain.table];
-            check_reach(self.reach(id, &mut Vec::new())?, base, table.family)?;
-            let is_local = matches!(base.hook, Hook::Input | Hook::Output);
-            let ignored_because = match table.family {
-                _ if table.is_dormant => "its table is dormant",
-                Family::Arp | Family::Bridge if is_local => "it sees only a host's own frames",
-                _ if is_local && context.host.is_empty() => {
-                    "it sees only a host's own traffic (to test that on a capture, add --host ADDRESS)"
-                }
-                _ if base.is_nat && chain.rules.is_empty() && !matches!(chain.policy, Some((Verdict::Drop, _))) => {
-                    "it is a NAT chain with no rules"
-                }
-                _ if base.is_nat => return Err(base.span.unsupported("NAT")),
-                _ if base.hook == Hook::Device => return Err(base.span.unsupported("an ingress or egress chain")),
-                _ => {
-                    self.mark(id, Use::Running);
-                    bases.push((id, base));
-                    continue;
-                }
-            };
-            self.mark(id, Use::Ignored);
-            warnings.push(base.span.error(format!("chain `{}` is ignored: {ignored_because}", chain.name)));
-        }
-        Ok(bases)
-    }
-
-    fn reach(&mut self, chain: u32, path: &mut Vec<u32>) -> Result<Reach> {
-        let mut reach = Reach { depth: 1, ..Reach::default() };
-        path.push(chain);
-        for rule in &self.draft.chains[chain as usize].rules {
-            let rejects = rule.steps.iter().any(|step| matches!(step, Step::Act(Action::Decide(Verdict::Reject(_)))));
-            reach.reject = reach.reject.or(rejects.then_some(rule.span));
-            let mut visits = 0;
-            for next in self.targets(rule) {
-                let below = self.follow(rule.span, next, path)?;
-                (reach.depth, reach.reject) = (reach.depth.max(below.depth + 1), reach.reject.or(below.reject));
-                visits = visits.max(below.visits);
-            }
-            reach.visits = reach.visits.saturating_add(visits).saturating_add(1);
-        }
-        path.pop();
-        self.reaches[chain as usize] = Some(reach);
-        Ok(reach)
-    }
-
-    fn follow(&mut self, jump: Span, chain: u32, path: &mut Vec<u32>) -> Result<Reach> {
-        if path.contains(&chain) {
-            return Err(jump.error(format!("this loops back to chain `{}`", self.draft.chains[chain as usize].name)));
-        }
-        let known = self.reaches[chain as usize];
-        if path.len() + known.map_or(1, |reach| reach.depth) > MAX_CHAIN_DEPTH {
-            return Err(jump.error(format!("chains nest more than {MAX_CHAIN_DEPTH} deep from here")));
-        }
-        known.map_or_else(|| self.reach(chain, path), Ok)
-    }
-
-    /// A test for fragments finds none here. That is an error where it would find them in Linux.
-    fn check_fragment_tests(&self, bases: &[(u32, Base)], sets: &[Set], warnings: &mut Vec<Problem>) -> Result<()> {
-        const WHOLE: &str = "flowcache reassembles datagrams before any rule, so this test never sees a fragment";
-        let mut tests = BTreeSet::new();
-        for &(id, base) in bases {
-            let family = self.draft.tables[self.draft.chains[id as usize].table].family;
-            for rule in self.rules_from(id) {
-                let Some(traffic) = fragments::sought_by(rule, sets) else { continue };
-                if let Some(why) = fragments::why_linux_shows(self.draft, family, base, traffic) {
-                    return Err(rule.span.error(format!("{WHOLE}; in Linux it would, because {why}")));
-                }
-                tests.insert(rule.span);
-            }
-        }
-        warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
-        Ok(())
-    }
-
-    /// The rules of a chain and of all that it leads to.
-    fn rules_from(&self, chain: u32) -> Vec<&'a draft::Rule<'a>> {
-        let (mut rules, mut seen, mut waiting) = (Vec::new(), BTreeSet::from([chain]), vec![chain]);
-        while let Some(chain) = waiting.pop() {
-            for rule in &self.draft.chains[chain as usize].rules {
-                waiting.extend(self.targets(rule).into_iter().filter(|&next| seen.insert(next)));
-                rules.push(rule);
-            }
-        }
-        rules
-    }
-
-    fn mark(&mut self, chain: u32, usage: Use) {
-        if self.uses[chain as usize] < usage {
-            self.uses[chain as usize] = usage;
-            for rule in &self.draft.chains[chain as usize].rules {
-                self.targets(rule).into_iter().for_each(|next| self.mark(next, usage));
-            }
-        }
-    }
-}
-
-fn check_reach(reach: Reach, base: Base, family: Family) -> Result<()> {
-    match (reach.reject, family, base.hook) {
-        (Some(rule), Family::Bridge, Hook::Forward | Hook::Output | Hook::Postrouting) => {
-            Err(rule.error("a bridge table can reject only on the prerouting and input hooks"))
-        }
-        (Some(rule), _, Hook::Postrouting) => Err(rule.error("`reject` cannot be used on the postrouting hook")),
-        _ if reach.visits > MAX_RULE_VISITS => {
-            Err(base.span.error(format!("this chain's jumps could take a packet through over {MAX_RULE_VISITS} rules")))
-        }
-        _ => Ok(()),
     }
 }
 
@@ -323,11 +138,11 @@ impl<'a> Layout<'a> {
     }
 
     /// An orphan's rules get ids, so that they show among those never hit.
-    fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Chain {
+    fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Result<Chain> {
         let chain = &self.draft.chains[id];
         let (first_rule, mut rules) = (self.rules.len() as u32, Vec::new());
         if matches!(usage, Use::Deleted | Use::Ignored) {
-            return Chain { first_rule, ..Chain::default() };
+            return Ok(Chain { first_rule, ..Chain::default() });
         }
         for rule in &chain.rules {
             let comment = rule.comment.map(String::from);
@@ -341,7 +156,9 @@ impl<'a> Layout<'a> {
             let text = if policy == Verdict::Drop { "policy drop" } else { "policy accept" };
             self.policy_rules[id] = self.describe(chain, span, text.into(), None, true);
         }
-        Chain { first_rule, index: Index::new(&rules, sets).map(Arc::new), rules: rules.into() }
+        let index = Index::new(&rules, sets, &self.sources.budget).map(Arc::new);
+        self.sources.budget.charge(0, chain.rules.front().map_or(Span::default(), |rule| rule.span))?;
+        Ok(Chain { first_rule, index, rules: rules.into() })
     }
 
     fn describe(

@@ -3,10 +3,12 @@
 //! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and indexes
 //! them (`index`). The workers share the [`Ruleset`]. Each runs it with a [`Judge`] of its own.
 
+mod budget;
 mod diagnostic;
 mod draft;
 mod field;
 mod fragments;
+mod graph;
 mod index;
 mod judge;
 mod limit;
@@ -23,7 +25,8 @@ use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-pub use diagnostic::Diagnostic;
+pub use budget::DEFAULT_MEMORY;
+pub use diagnostic::{Diagnostic, MAX_TEXT};
 pub use judge::{Facing, Generation, Judge, LogEvent, Memo, Welcomes};
 pub use named::{Change, NamedSet, Written};
 
@@ -44,6 +47,8 @@ pub struct Context {
     pub entry_only: Option<String>,
     /// Whether interfaces are named by `--side` rather than `--port`.
     pub replay: bool,
+    /// The most bytes that compiling may take, if not [`DEFAULT_MEMORY`].
+    pub memory: Option<usize>,
 }
 
 /// The file system, as far as a ruleset needs it.
@@ -71,7 +76,7 @@ impl Files for Watched<'_> {
 
 /// Reads the ruleset at `path`, with all that it includes.
 pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
-    let sources = diagnostic::Sources::default();
+    let sources = diagnostic::Sources::new(budget::Budget::new(context.memory.unwrap_or(DEFAULT_MEMORY)));
     let files = Watched { files, read: RefCell::default() };
     let bytes = files.read(path).map_err(|error| Diagnostic::of_file(path, format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(|message| Diagnostic::of_file(path, message))?;
@@ -95,6 +100,8 @@ pub struct Ruleset {
     log_prefixes: Vec<String>,
     ports: Vec<String>,
     tests_labels: bool,
+    /// The bytes that compiling was allowed, and those that it took.
+    memory: budget::Usage,
 }
 
 impl Ruleset {

@@ -150,7 +150,7 @@ impl Set {
         let kept = match doomed.bounds.len().checked_div(doomed.entries.len()) {
             None => old,
             Some(1) if merges => cut_out(&old.bounds, doomed)?,
-            Some(width) => old.without(doomed, width, false)?,
+            Some(width) => old.without(doomed, width)?,
         };
         Self::new(&Elements { catch_all, ..kept }, merges)
     }
@@ -165,7 +165,7 @@ impl Set {
 
 impl Elements {
     /// Keys have `width` fields, and must be written exactly as they were.
-    pub fn without(&self, doomed: &Self, width: usize, may_be_absent: bool) -> Result<Self> {
+    pub fn without(&self, doomed: &Self, width: usize) -> Result<Self> {
         let mut found: ahash::HashMap<_, _> = doomed.bounds.chunks(width).map(|key| (key, false)).collect();
         let mut kept = Self { catch_all: self.catch_all.filter(|_| doomed.catch_all.is_none()), ..Self::default() };
         for (key, entry) in self.bounds.chunks(width).zip(&self.entries) {
@@ -176,7 +176,7 @@ impl Elements {
                 kept.entries.push(*entry);
             }
         }
-        let missing = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !may_be_absent && !found[key]);
+        let missing = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !found[key]);
         missing.map_or(Ok(kept), |(_, &(_, span))| Err(absent(span)))
     }
 }

@@ -1,15 +1,15 @@
 //! Reads rulesets from the disk.
 
 use std::fs;
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
 use crate::rules::{self, Context, Files, Ruleset};
 
-/// Stops a device such as /dev/zero from filling memory. The compiler has its own, lower limit.
-const MAX_FILE: u64 = 1 << 30;
+/// Just enough for the compiler to refuse a file that is too long, or endless.
+const MAX_FILE: u64 = rules::MAX_TEXT as u64 + 1;
 
 pub(super) struct Disk {
     /// Once packets flow, a pipe that nobody writes to would hold up rollbacks and the shutdown.
@@ -21,8 +21,10 @@ impl Files for Disk {
         if !self.takes_pipes && !fs::metadata(path)?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let mut bytes = Vec::new();
-        fs::File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)?;
+        let (file, mut bytes) = (fs::File::open(path)?, Vec::new());
+        bytes.try_reserve_exact(file.metadata()?.len().min(MAX_FILE) as usize)?;
+        // The compiler refuses text with a zero byte, so the first is enough.
+        BufReader::new(file.take(MAX_FILE)).read_until(0, &mut bytes)?;
         Ok(bytes)
     }
 

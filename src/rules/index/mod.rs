@@ -17,6 +17,7 @@ mod tables;
 use self::region::{Entry, Lanes, Point};
 use self::sieve::Sieve;
 use self::tables::Tables;
+use super::budget::Budget;
 use super::field::{Facts, Field};
 use super::program::{Action, Step};
 use super::set::Set;
@@ -86,12 +87,13 @@ pub struct Candidate {
 }
 
 impl Index {
-    /// `None` if it would skip nothing.
-    pub fn new(rules: &[Box<[Step]>], sets: &[Set]) -> Option<Self> {
+    /// `None` if it would skip nothing, or the budget runs out.
+    pub fn new(rules: &[Box<[Step]>], sets: &[Set], budget: &Budget) -> Option<Self> {
         let mut builder = region::Builder::new(sets);
-        let (v4, v6) = (builder.entries(rules), builder.entries(rules));
-        let region::Builder { endings, reads_any_ports, is_selective, .. } = builder;
-        is_selective.then(|| Self { v4: Family::new(v4), v6: Family::new(v6), endings, reads_any_ports })
+        let (v4, v6) = (builder.entries(rules, budget)?, builder.entries(rules, budget)?);
+        let region::Builder { endings, reads_any_ports, is_selective: true, .. } = builder else { return None };
+        budget.take(size_of::<Self>())?;
+        Some(Self { v4: Family::new(v4, budget)?, v6: Family::new(v6, budget)?, endings, reads_any_ports })
     }
 
     #[inline(always)]
@@ -140,7 +142,7 @@ impl Index {
 }
 
 impl<const N: usize> Family<N> {
-    fn new(entries: Vec<Entry<N>>) -> Self {
+    fn new(entries: Vec<Entry<N>>, budget: &Budget) -> Option<Self> {
         // A region that rules out little and settles nothing would only cause another search.
         let is_scanned =
             |at: usize| entries.len() <= FEW || at < LEADING || entries[at].tag.ending() == 0 && entries[at].is_broad();
@@ -149,7 +151,9 @@ impl<const N: usize> Family<N> {
         let (scanned, sought): (Vec<_>, Vec<_>) = (part(true), part(false));
         let first_sought = sought.first().map_or(Tag::NONE, |entry| entry.tag);
         let (tables, left) = Tables::new(sought, sieve::CAPACITY);
-        Self { scanned, tables, sieves: left.chunks(sieve::CAPACITY).map(Sieve::new).collect(), first_sought }
+        let sieves =
+            left.chunks(sieve::CAPACITY).map(Sieve::new).map(|sieve| budget.take(sieve.bytes()).map(|()| sieve));
+        Some(Self { scanned, tables, sieves: sieves.collect::<Option<_>>()?, first_sought })
     }
 
     #[inline(never)]

@@ -10,12 +10,15 @@ use std::array;
 
 use super::Tag;
 use crate::rules::CtState;
+use crate::rules::budget::Budget;
 use crate::rules::field::{self, Field, all_ones, ether_type};
 use crate::rules::program::{Action, Step, Test};
 use crate::rules::set::{Bounds, Set};
 
 /// A rule that would need more regions gets fewer and looser ones.
 const MAX_REGIONS: usize = 16;
+/// How many copies of a region there can be at once while its index is built.
+const COPIES: usize = 6;
 
 /// The states that share each value of the state's lane, in rising order. `notrack` can turn an
 /// invalid packet into an untracked one in mid-chain, so the index does not tell those apart.
@@ -133,16 +136,18 @@ impl<'a> Builder<'a> {
     }
 
     /// In rule order. `N` is 1 for IPv4 and 3 for IPv6.
-    pub fn entries<const N: usize>(&mut self, rules: &[Box<[Step]>]) -> Vec<Entry<N>> {
+    pub fn entries<const N: usize>(&mut self, rules: &[Box<[Step]>], budget: &Budget) -> Option<Vec<Entry<N>>> {
         let mut entries = Vec::new();
         for (rule, steps) in rules.iter().enumerate() {
             let (shape, rest) = self.shape::<N>(steps);
             let mut pieces = Axis::ALL.map(|axis| pieces(&shape.ranges[axis as usize], axis.lanes::<N>().len()));
             let is_exact = loosen(&mut pieces) && shape.is_exact;
             let tag = Tag::new(rule, if is_exact { self.ending(rest) } else { 0 });
+            let before = entries.len();
             entries.extend(combine(&pieces, tag));
+            budget.take((entries.len() - before) * COPIES * size_of::<Entry<N>>())?;
         }
-        entries
+        Some(entries)
     }
 
     fn ending(&mut self, rest: &[Step]) -> usize {

@@ -89,6 +89,11 @@ impl<const N: usize> Sieve<N> {
         Self { entries: entries.into(), meshes, rows }
     }
 
+    /// The memory of its bit vectors.
+    pub fn bytes(&self) -> usize {
+        self.meshes.capacity() * size_of::<Mesh>() + self.rows.capacity() * size_of::<Row>()
+    }
+
     /// The least tag from `from` on, and below `best`, whose region holds the point; or else `best`.
     #[inline(always)]
     pub fn first_holding(&self, point: &Point<N>, from: Tag, best: Tag) -> Tag {

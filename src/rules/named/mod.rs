@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 
+use super::budget::{self, Budget};
 use super::diagnostic::{self, Sources};
 use super::draft::{self, Draft, Object};
 use super::index::Index;
@@ -95,12 +96,17 @@ impl NamedSet {
         self.changed.is_some()
     }
 
+    /// How many more values it holds than its file gave it.
+    fn growth(&self) -> usize {
+        self.contents().len().saturating_sub(self.written.len()) * self.shape.key.len()
+    }
+
     fn contents(&self) -> &Set {
         self.changed.as_ref().unwrap_or(&self.written)
     }
 
     fn edited(&self, written: Written, is_deletion: bool, context: &Context, files: &dyn Files) -> Result<Set> {
-        let sources = Sources::default();
+        let sources = Sources::new(Budget::new(context.memory.unwrap_or(budget::DEFAULT_MEMORY)));
         let file = sources.add(Path::new(&written.source), written.text.into_bytes());
         let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
         let edit = || -> diagnostic::Result<Set> {
@@ -188,6 +194,9 @@ impl Ruleset {
         };
         let mut changed = self.clone();
         changed.replace_set(index, set);
+        let budget = Budget::new(self.memory.limit);
+        let grown: usize = changed.named_sets.iter().map(NamedSet::growth).sum();
+        ensure!(budget.take(self.memory.used + grown * budget::VALUE).is_some(), budget.refusal());
         ensure!(
             changed.fragment_tests(named.id) <= self.fragment_tests(named.id),
             "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
@@ -217,7 +226,7 @@ impl Ruleset {
         program.sets[named.id] = set.clone();
         named.changed = Some(set);
         for chain in program.chains.iter_mut().filter(|chain| chain.rules.iter().any(|rule| uses(rule, named.id))) {
-            chain.index = Index::new(&chain.rules, &program.sets).map(Arc::new);
+            chain.index = Index::new(&chain.rules, &program.sets, &Budget::new(self.memory.limit)).map(Arc::new);
         }
     }
 

@@ -133,6 +133,44 @@ fn a_test_for_fragments_is_refused_where_linux_would_match_it() {
 }
 
 #[test]
+fn elements_may_be_deleted_and_added_again() {
+    let start = forward("ip", "tcp dport @s accept").replace("chain c", "set s { type inet_service; }; chain c");
+    let run = |commands: &[&str]| {
+        let command = |command: &&str| command.replacen(' ', " element ip t s ", usize::from(command.contains('{')));
+        let text = start.clone() + &commands.iter().map(command).collect::<Vec<_>>().join("\n");
+        load(&text).map(|ruleset| ruleset.list_set("s", &[]).unwrap().join(" ")).map_err(|error| error.to_string())
+    };
+    assert_eq!(run(&["add { 1, 2, 2, 3 }", "delete { 2, 3 }", "add { 3, 4 }", "destroy { 4, 5 }"]).unwrap(), "1 3");
+    assert_eq!(run(&["add { 1, 2 }", "delete { 1 }", "flush set ip t s", "add { 1 }"]).unwrap(), "1");
+    assert!(run(&["add { 1 }", "delete { 1 }", "delete { 1 }"]).unwrap_err().contains("no such element"));
+}
+
+#[test]
+fn a_map_that_is_used_again_further_down_is_checked_for_depth_again() {
+    let chains: String = (0..15).map(|n| format!("chain d{n} {{ jump d{}; }}\n", n + 1)).collect();
+    let text = |first: u8| {
+        let map = "map m { type inet_service : verdict; elements = { 1 : jump end }; }";
+        let others = format!("{map}\n{chains}chain d15 {{ tcp dport vmap @m; }}\nchain end {{ }}\nchain c");
+        forward("ip", &format!("tcp dport vmap @m\njump d{first}")).replacen("chain c", &others, 1)
+    };
+    assert!(load(&text(2)).is_ok());
+    assert!(error(&text(1)).contains("nest more than 16"));
+}
+
+#[test]
+fn changes_to_a_set_count_against_the_memory_of_its_ruleset() {
+    let text = "table ip t { set s { type inet_service; }; }";
+    let context = Context { memory: Some(1 << 20), ..context() };
+    let mut ruleset = load_files(&[("/r/main.nft", text)], &context).unwrap();
+    let refusal = (0..60).find_map(|round| {
+        let text = (0..1000).map(|port| format!("{},", 1000 * round + port)).collect();
+        let change = crate::rules::Change::Add(crate::rules::Written { source: "test".into(), text });
+        ruleset.with_change("s", change, &context, &Memory(&[])).map(|changed| ruleset = changed).err()
+    });
+    assert!(refusal.unwrap().to_string().contains("over 1 MiB") && ruleset.sets()[0].len() >= 3000);
+}
+
+#[test]
 fn an_empty_file_is_an_error() {
     for text in ["", "\u{feff}\r\n", "#!/usr/sbin/nft -f\n# Rules\n"] {
         assert!(error(text).contains("is empty"));

@@ -46,7 +46,7 @@ impl Parser<'_> {
             }
             _ => {
                 let rule = self.rule(id)?;
-                self.draft.chains[id as usize].rules.push(rule);
+                self.draft.chains[id as usize].rules.push_back(rule);
                 Ok(())
             }
         }

@@ -211,12 +211,19 @@ impl<'a> Parser<'a> {
         match keyword {
             "ruleset" => {
                 let family = self.family();
-                let doomed = self.tables.extract_if(|(other, _), _| family.is_none_or(|family| family == *other));
-                doomed.for_each(|(_, table)| self.draft.tables[table].is_deleted = true);
+                let tables = self.tables.range((family.unwrap_or(Family::Ip), "")..).map(|(&key, &table)| (key, table));
+                let doomed: Vec<_> =
+                    tables.take_while(|((other, _), _)| family.is_none_or(|family| family == *other)).collect();
+                for (key, table) in doomed {
+                    self.tables.remove(&key);
+                    self.draft.tables[table].is_deleted = true;
+                }
             }
             "table" => {
                 let table = self.existing_table()?;
-                self.draft.chains.iter_mut().filter(|chain| chain.table == table).for_each(|chain| chain.rules.clear());
+                for chain in self.filled.remove(&table).unwrap_or_default() {
+                    self.draft.chains[chain as usize].rules.clear();
+                }
             }
             "chain" => {
                 let (_, chain) = self.existing(Object::Chain)?;
@@ -225,6 +232,7 @@ impl<'a> Parser<'a> {
             _ => {
                 let (_, set) = self.existing(Object::Set)?;
                 self.draft.sets[set as usize].elements = Elements::default();
+                self.deletions.remove(&set);
             }
         }
         Ok(())
@@ -235,28 +243,30 @@ impl<'a> Parser<'a> {
         let may_be_absent = self.advance().text == "destroy";
         let keyword = self.word("what to delete")?;
         let object = object_named(keyword.text).filter(|object| matches!(object, Object::Chain | Object::Set));
-        let found = match (keyword.text, object) {
-            ("table", _) => self.existing_table().map(|table| (table, 0)),
-            (_, Some(object)) => self.existing(object),
+        match (keyword.text, object) {
             ("element", _) => {
                 let (table, set) = self.existing(Object::Set)?;
                 return self.delete_elements(table, set, may_be_absent);
             }
+            ("table", _) | (_, Some(_)) => {}
             _ => return Err(keyword.span.unsupported(format!("deleting a {}", quote(keyword.text)))),
-        };
-        let (table, id) = match found {
+        }
+        let table = match self.existing_table() {
             Err(_) if may_be_absent => return self.skip_item(self.braces),
-            found => found?,
+            table => table?,
         };
-        let table = &mut self.draft.tables[table];
-        table.names.retain(|(kind, _), name| Some(*kind) != object || name.id != id);
-        match object {
-            Some(Object::Chain) => self.draft.chains[id as usize].is_deleted = true,
-            Some(_) => self.draft.sets[id as usize].is_deleted = true,
-            None => {
-                table.is_deleted = true;
-                self.tables.remove(&(table.family, table.name));
-            }
+        let Some(object) = object else {
+            let table = &mut self.draft.tables[table];
+            table.is_deleted = true;
+            self.tables.remove(&(table.family, table.name));
+            return Ok(());
+        };
+        let name = self.identifier(object.name())?;
+        match self.draft.tables[table].names.remove(&(object, name.text)) {
+            Some(found) if object == Object::Chain => self.draft.chains[found.id as usize].is_deleted = true,
+            Some(found) => self.draft.sets[found.id as usize].is_deleted = true,
+            None if may_be_absent => {}
+            None => return Err(self.unknown(table, object, name)),
         }
         Ok(())
     }

@@ -5,6 +5,7 @@
 
 mod chain;
 mod command;
+mod deletions;
 mod headers;
 mod include;
 mod lexer;
@@ -15,7 +16,7 @@ mod statement;
 mod term;
 mod value;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 pub use lexer::without_comments;
@@ -24,7 +25,7 @@ pub use value::Type;
 use self::lexer::{Class, Lexer, Token};
 use super::diagnostic::{Problem, Result, Source, Sources, Span};
 use super::draft::{Draft, Family, Object};
-use super::{Context, Files};
+use super::{Context, Files, budget};
 
 /// How deep braces, parentheses and variables may nest.
 const MAX_NESTING: usize = 32;
@@ -42,6 +43,10 @@ pub fn parse<'a>(
     parser.expect_end()?;
     if parser.items_read == 0 {
         return Err(Span::default().error("the file is empty: it has no tables or commands"));
+    }
+    for (id, deletions) in parser.deletions {
+        let set = &mut parser.draft.sets[id as usize];
+        deletions.apply(&mut set.elements, set.key.len());
     }
     Ok(parser.draft)
 }
@@ -61,7 +66,11 @@ struct Parser<'a> {
     variables: term::Variables<'a>,
     values: value::Values<'a>,
     draft: Draft<'a>,
-    tables: HashMap<(Family, &'a str), usize>,
+    tables: BTreeMap<(Family, &'a str), usize>,
+    /// By table: the chains that have been given rules since it was last flushed.
+    filled: HashMap<usize, Vec<u32>>,
+    /// By set.
+    deletions: HashMap<u32, deletions::Deletions>,
     /// Names used in the command in hand, to be checked at its end.
     references: Vec<Reference<'a>>,
 }
@@ -91,10 +100,12 @@ impl<'a> Parser<'a> {
             sources,
             files,
             including: vec![&file.path],
-            variables: term::Variables::default(),
+            variables: term::Variables::new(&sources.budget),
             values: value::Values::new(context, files),
             draft: Draft::default(),
-            tables: HashMap::new(),
+            tables: BTreeMap::new(),
+            filled: HashMap::new(),
+            deletions: HashMap::new(),
             references: Vec::new(),
         }
     }
@@ -168,7 +179,9 @@ impl<'a> Parser<'a> {
     fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T> {
         let Some(&(_, value)) = choices.iter().find(|(word, _)| *word == self.next()) else {
             let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
-            return Err(self.expected(&format!("one of {}", words.join(", "))));
+            let mut problem = self.expected(&format!("one of {}", words.join(", ")));
+            problem.message += &suggestion(self.next(), words);
+            return Err(problem);
         };
         self.advance();
         Ok(value)
@@ -215,6 +228,7 @@ impl<'a> Parser<'a> {
                 _ => item(self)?,
             }
             self.items_read += 1;
+            self.sources.budget.charge(budget::ITEM, self.previous)?;
             if !self.at_item_end() {
                 return Err(self.expected("the end of the line or `;`"));
             }

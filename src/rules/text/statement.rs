@@ -52,6 +52,11 @@ impl<'a> Parser<'a> {
             }
             Ok(())
         })?;
+        // Each rule's description has copies of these, and the catalog of rules copies that.
+        let names = [self.draft.tables[table].name, self.draft.chains[chain as usize].name];
+        let copied = self.lexer.source.path.as_os_str().len() + names[0].len() + names[1].len();
+        self.sources.budget.charge(2 * (copied + comment.map_or(0, str::len)), start)?;
+        self.filled.entry(table).or_default().push(chain);
         let Building { steps, needs_tracking, reads_fragment_bits, .. } = rule;
         Ok(Rule { span: start.to(self.previous), steps, comment, needs_tracking, reads_fragment_bits, problem })
     }
@@ -93,7 +98,7 @@ impl<'a> Parser<'a> {
         if has_target && self.next() == "{" {
             let inner = push(&mut self.draft.chains, Chain { table, name, ..Chain::default() });
             self.block(&mut |parser| {
-                parser.rule(inner).map(|rule| parser.draft.chains[inner as usize].rules.push(rule))
+                parser.rule(inner).map(|rule| parser.draft.chains[inner as usize].rules.push_back(rule))
             })?;
             return Ok(if verdict.text == "jump" { Action::Jump(inner) } else { Action::Goto(inner) });
         }

@@ -5,10 +5,13 @@ use std::rc::Rc;
 
 use super::lexer::{Class, Token};
 use super::{MAX_NESTING, Parser, quote, suggestion};
+use crate::rules::budget::{self, Budget};
 use crate::rules::diagnostic::{Result, Span};
 
 /// Values and statements in a whole ruleset, counting a variable's at each use.
 const MAX_VALUES: usize = 8_000_000;
+/// A variable's value is read again at each use.
+const MAX_VALUE_TEXT: usize = 255;
 
 #[derive(Clone)]
 pub struct Term<'a> {
@@ -55,15 +58,14 @@ pub struct Variables<'a> {
     scopes: Vec<HashMap<&'a str, Variable<'a>>>,
     values: usize,
     deepest: usize,
-}
-
-impl Default for Variables<'_> {
-    fn default() -> Self {
-        Self { scopes: vec![HashMap::new()], values: 0, deepest: 0 }
-    }
+    budget: &'a Budget,
 }
 
 impl<'a> Variables<'a> {
+    pub fn new(budget: &'a Budget) -> Self {
+        Self { scopes: vec![HashMap::new()], values: 0, deepest: 0, budget }
+    }
+
     pub fn open_scope(&mut self) {
         self.scopes.push(HashMap::new());
     }
@@ -90,7 +92,7 @@ impl<'a> Variables<'a> {
         if self.values > MAX_VALUES {
             return Err(span.error(format!("a ruleset may hold at most {MAX_VALUES} values and statements")));
         }
-        Ok(())
+        self.budget.charge(values * budget::VALUE, span)
     }
 }
 
@@ -192,6 +194,9 @@ impl<'a> Parser<'a> {
             _ if matches!(self.token.class, Class::Word | Class::Quoted) => Form::Text(self.advance().text),
             _ => return Err(self.expected("a value")),
         };
+        if matches!(form, Form::Text(text) | Form::Negative(text) | Form::Named(text) if text.len() > MAX_VALUE_TEXT) {
+            return Err(start.error(format!("a value may have at most {MAX_VALUE_TEXT} bytes")));
+        }
         self.variables.count(1, start)?;
         Ok(Term { form, span: start.to(self.previous) })
     }

@@ -149,8 +149,7 @@ impl<'a> Parser<'a> {
         let term = self.set_term()?;
         self.add_to(table, &mut doomed, &term)?;
         let elements = &mut self.draft.sets[id as usize].elements;
-        *elements = elements.without(&doomed.elements, width, may_be_absent)?;
-        Ok(())
+        self.deletions.entry(id).or_default().add(elements, &doomed.elements, width, may_be_absent)
     }
 
     /// Adds to a named set. An element that we cannot run spoils the set, not the ruleset.

@@ -1,0 +1,54 @@
+//! The memory that one ruleset may take while it is compiled.
+//!
+//! Each part is charged an estimate before it is built, and nothing is given back. So the sum stands for the peak of
+//! compiling, and the finished ruleset takes less.
+
+use std::cell::Cell;
+
+use super::diagnostic::{Result, Span};
+
+pub const DEFAULT_MEMORY: usize = 2 << 30;
+
+/// Bytes for each byte of text: as read, and as it is cleaned up.
+pub const TEXT: usize = 3;
+pub const LINE: usize = 12;
+/// A command, declaration or rule.
+pub const ITEM: usize = 768;
+/// A value or statement.
+pub const VALUE: usize = 224;
+
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub limit: usize,
+    pub used: usize,
+}
+
+pub struct Budget {
+    limit: usize,
+    used: Cell<usize>,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, used: Cell::new(0) }
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage { limit: self.limit, used: self.used.get() }
+    }
+
+    /// `None` once too much has been asked for.
+    pub fn take(&self, bytes: usize) -> Option<()> {
+        self.used.set(self.used.get().saturating_add(bytes));
+        (self.used.get() <= self.limit).then_some(())
+    }
+
+    /// The same, with an error that points at `span`.
+    pub fn charge(&self, bytes: usize, span: Span) -> Result<()> {
+        self.take(bytes).ok_or_else(|| span.error(self.refusal()))
+    }
+
+    pub fn refusal(&self) -> String {
+        format!("the ruleset needs over {} MiB of memory; --rule-memory raises that limit", self.limit >> 20)
+    }
+}
