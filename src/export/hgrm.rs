@@ -32,24 +32,29 @@ pub fn is_header(line: &str) -> bool {
     line.split_whitespace().take(3).eq(["Value", "Percentile", "TotalCount"])
 }
 
-/// Each row's value, and the count up to it.
+/// Each row's value in nanoseconds, and the count up to it.
 pub fn read(text: &str) -> Result<Vec<(u64, u64)>> {
-    let mut rows = Vec::new();
-    for (number, line) in (1..).zip(text.lines().map(str::trim)) {
-        if !(line.is_empty() || line.starts_with('#') || is_header(line)) {
-            let row = row(line).with_context(|| format!("line {number} is not a value, a percentile and a count"))?;
-            let (value, count) = rows.last().copied().unwrap_or_default();
-            ensure!(row.0 >= value && row.1 >= count, "line {number} is out of order");
-            rows.push(row);
-        }
+    let (mut rows, mut reached) = (Vec::new(), 0.0);
+    let is_row = |line: &str| !(line.is_empty() || line.starts_with('#') || is_header(line));
+    for (number, line) in (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| is_row(line)) {
+        let (value, quantile, count) =
+            row(line).with_context(|| format!("line {number} is not a value, a percentile and a count"))?;
+        let advice = "HistogramLogProcessor writes those with -outputValueUnitRatio 1";
+        ensure!(value.fract() == 0.0, "line {number} has {value}, which is not whole nanoseconds; {advice}");
+        let (least, counted) = rows.last().copied().unwrap_or_default();
+        ensure!(value as u64 >= least && count >= counted, "line {number} is out of order");
+        rows.push((value as u64, count));
+        reached = quantile;
     }
+    ensure!(!rows.is_empty(), "the histogram is empty");
+    ensure!(reached == 1.0, "the histogram is cut short before its maximum");
     Ok(rows)
 }
 
-fn row(line: &str) -> Option<(u64, u64)> {
+fn row(line: &str) -> Option<(f64, f64, u64)> {
     let mut columns = line.split_whitespace();
-    let value = columns.next()?.parse::<f64>().ok().filter(|value| (0.0..1e18).contains(value))?;
-    Some((value.round() as u64, columns.nth(1)?.parse().ok()?))
+    let value = columns.next()?.parse().ok().filter(|value| (0.0..1e18).contains(value))?;
+    Some((value, columns.next()?.parse().ok()?, columns.next()?.parse().ok()?))
 }
 
 #[cfg(test)]
@@ -91,6 +96,9 @@ mod tests {
         let error = |from, to| read(&text.replacen(from, to, 1)).unwrap_err().to_string();
         assert_eq!(error("1.000", "NaN"), "line 3 is not a value, a percentile and a count");
         assert_eq!(error("1.000", "99"), "line 4 is out of order");
+        assert!(error("1.000", "0.002").starts_with("line 3 has 0.002, which is not whole nanoseconds"));
+        assert_eq!(error("     100.000 1.0", "#"), "the histogram is cut short before its maximum");
+        assert_eq!(read(&lines(0..0).join("\n")).unwrap_err().to_string(), "the histogram is empty");
     }
 
     #[test]

@@ -69,6 +69,7 @@ fn a_killed_replay_can_be_reported_on_and_leaves_the_earlier_result() {
     wait_until("it has saved", || Path::new(&scratch.path("run.json.partial")).exists());
     drop(replay);
     assert_eq!(scratch.read("run.json"), earlier);
+    assert!(scratch.read("run.json.partial").contains("\"seed\":null"));
     assert!(String::from_utf8_lossy(&scratch.run(&["report", "run.json"]).stderr).contains("run.json.partial"));
 
     std::fs::remove_file(scratch.path("run.json")).unwrap();

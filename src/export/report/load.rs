@@ -25,7 +25,7 @@ pub enum Kind {
 }
 
 pub fn load(text: &str) -> Result<(Kind, Recording)> {
-    let text = text.trim_start_matches('\u{feff}');
+    let text = &text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     let opens_with = |is_header: fn(&str) -> bool| text.trim_start().lines().take(20).any(is_header);
     if text.trim_start().starts_with('{') {
         from_json(text)

@@ -126,10 +126,14 @@ impl Recorder {
 
     fn recording(&self, summary: &Summary, workers: &[Totals], unfinished: bool) -> Result<Recording> {
         let histograms = recording::histograms(workers).filter(|(_, histogram)| !histogram.is_empty());
-        let talkers = lock(&self.talkers).top();
+        let (talkers, mut summary) = (lock(&self.talkers).top(), serde_json::to_value(summary)?);
+        if unfinished {
+            // Whoever knows it can aim traffic at one bucket of the running table.
+            summary["seed"].take();
+        }
         Ok(Recording {
             unfinished,
-            summary: serde_json::to_value(summary)?,
+            summary,
             intervals: self.timeline.intervals(),
             histograms: histograms.map(|(name, histogram)| (name, Distribution::of(&histogram))).collect(),
             talkers,
