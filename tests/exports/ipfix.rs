@@ -145,6 +145,37 @@ fn ipfixdump_reads_a_tcp_session() {
     assert_eq!(dump.sum(["octetDeltaCount", "reverseOctetDeltaCount"]), expected);
 }
 
+/// A capture of one 100-byte UDP datagram, in VXLAN segment 42.
+fn tunnelled_capture() -> Vec<u8> {
+    let udp = |len: u16, port| {
+        let ethernet = [0x0200, 0, 2, 0x0200, 0, 1, 0x0800];
+        [&ethernet[..], &[0x4500, len, 0, 0, 0x4011, 0, 0x0a00, 1, 0x0a00, 2], &[4000, port, len - 20, 0]].concat()
+    };
+    let frame = [udp(150, 4789), vec![0x0800, 0, 0, 42 << 8], udp(100, 5000), vec![0; 36]].concat();
+    let headers = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65535, 1, 5, 0, 164, 164].map(u32::to_le_bytes);
+    headers.into_iter().flatten().chain(frame.into_iter().flat_map(u16::to_be_bytes)).collect()
+}
+
+#[test]
+fn a_tunnel_is_named_and_its_headers_are_not_counted() {
+    if !has_programs(&["ipfixDump"]) {
+        return;
+    }
+    let (scratch, (listener, port)) = (Scratch::new(), listen());
+    scratch.write("in.pcap", tunnelled_capture());
+    scratch.write(
+        "c.toml",
+        format!("[output]\nflows = 'eve'\ncsv = 'csv'\nipfix.collectors = ['tcp://127.0.0.1:{port}']"),
+    );
+    let replay = Background::start(&mut scratch.command(&["replay", "in.pcap", "--config", "c.toml", "--decap"]));
+    let dump = Dump::of(&read_session(&listener));
+    succeeded(&replay.finish());
+    let values = ["layer2SegmentId", "octetDeltaCount", "layer2OctetDeltaCount"].map(|name| dump.values(name).concat());
+    assert_eq!(values, [1u64 << 56 | 42, 100, 164].map(|value| value.to_string()));
+    assert_eq!(json_lines(scratch.path("eve"))[0]["tunnel"], serde_json::json!({"type": "vxlan", "id": 42}));
+    assert!(scratch.read("csv").contains(",vxlan,42,4,UDP,10.0.0.1,4000,10.0.0.2,5000,"));
+}
+
 #[test]
 fn datagrams_fit_their_size_and_templates_come_again() {
     if !has_programs(&["ipfixDump"]) {

@@ -184,6 +184,18 @@ fn a_stalled_pipe_holds_up_neither_other_exports_nor_shutdown() {
 }
 
 #[test]
+fn servers_that_never_answer_hold_up_neither_the_spool_nor_shutdown() {
+    let (_silent, port) = listen();
+    let servers = format!("ipfix.collectors = ['tcp://127.0.0.1:{port}']\nclickhouse.url = 'http://127.0.0.1:{port}'");
+    let (scratch, brief) = with_lasting_flows(&format!("[output]\ncsv = 'csv'\n{servers}\nclickhouse.spool = 'spool'"));
+    let run = start(&scratch);
+    wait_until("the UDP flows are written", || lines(scratch.path("csv")) == 1 + brief);
+    let summary: Value = serde_json::from_slice(&stop(run).stdout).unwrap();
+    assert_eq!(books(&summary, "clickhouse"), [0, 0, 0, count(&summary, "flows")]);
+    assert!(summary["exports"][1]["error"].as_str().unwrap().contains("stalled"), "{summary}");
+}
+
+#[test]
 fn packets_cross_while_every_export_fails() {
     let Some(wire) = Wire::new() else { return };
     succeeded(&Command::new("mkfifo").arg(wire.path("pipe")).output().unwrap());

@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddr
 use std::str::FromStr;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{RecvFlags, recv, sockopt};
 use serde::Deserialize;
 
@@ -111,21 +112,31 @@ impl Link {
             // A collector on this machine refuses at once, so the message is known not to have gone.
             Self::Udp(socket) => socket.send(message).and_then(|_| socket.take_error())?.map_or(Ok(()), Err),
             Self::Tcp(stream) => stream.write_all(message).map_err(|error| match error.kind() {
-                ErrorKind::WouldBlock => io::Error::other(format!("it has taken nothing for {STALL:?}")),
+                ErrorKind::WouldBlock => stalled(),
                 _ => error,
             }),
         }
     }
 
-    /// Fails if the collector resets the connection, which means that it has not read everything.
+    /// Fails if the collector does not take the rest, or resets the connection with something unread.
     pub fn close(self) -> io::Result<()> {
         let Self::Tcp(mut stream) = self else { return Ok(()) };
-        stream.shutdown(Shutdown::Write)?;
+        // With the least buffer, a socket is writable only once nearly all has been acknowledged.
+        sockopt::set_socket_send_buffer_size(&stream, 1)?;
+        let patience = Timespec { tv_sec: STALL.as_secs() as _, tv_nsec: 0 };
+        if rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&patience)))? == 0 {
+            return Err(stalled());
+        }
+        stream.take_error()?.map_or_else(|| stream.shutdown(Shutdown::Write), Err)?;
         match stream.read(&mut [0; 256]) {
             Err(error) if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Err(error),
             _ => Ok(()),
         }
     }
+}
+
+fn stalled() -> io::Error {
+    io::Error::other(format!("it has not taken its records within {STALL:?}"))
 }
 
 #[cfg(test)]
