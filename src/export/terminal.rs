@@ -63,7 +63,12 @@ impl Text<'_> {
         row_if_any(out, "Unrecorded", table.packets_without_flow, "packets found no room for their flow")?;
         for export in &self.summary.exports {
             let target = printable(&export.target);
-            row_if_any(out, "Exported", export.written, &format!("to {target}"))?;
+            row_if_any(
+                out,
+                if export.kind == "log" { "Logged" } else { "Exported" },
+                export.written,
+                &format!("to {target}"),
+            )?;
             row_if_any(out, "Spooled", export.spooled, &format!("on disk, until {target} takes them"))?;
             row_if_any(out, "Records lost", export.lost, &format!("{target} failed or could not keep up"))?;
         }
