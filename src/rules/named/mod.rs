@@ -113,7 +113,7 @@ impl NamedSet {
             let elements = self.parse_elements(is_deletion, file, &sources, context, files)?;
             match is_deletion {
                 true => self.contents().without(&elements, self.shape.merges),
-                false => self.contents().with(elements, self.shape.merges),
+                false => self.contents().with(&elements, self.shape.merges),
             }
         };
         let set = edit().map_err(|problem| sources.diagnose(&problem))?;

@@ -142,3 +142,18 @@ fn what_cannot_be_honoured_is_refused() {
         assert!(error.contains(cause), "{objects}: {error}");
     }
 }
+
+#[test]
+fn verdicts_stay_with_their_keys_as_a_map_changes() {
+    let mut map = load("map s { type ipv6_addr : verdict; elements = { ::5 : continue } }", "");
+    for (verb, text, after) in [
+        (Change::Add as fn(_) -> _, "::3 : drop", "::3 : drop, ::5 : continue"),
+        (Change::Add, "fd00:: : accept, * : return", "::3 : drop, ::5 : continue, fd00:: : accept, * : return"),
+        (Change::Add, "::4 : continue", "::3 : drop, ::4 : continue, ::5 : continue, fd00:: : accept, * : return"),
+        (Change::Delete, "::3, ::5 : continue", "::4 : continue, fd00:: : accept, * : return"),
+        (Change::Delete, "*", "::4 : continue, fd00:: : accept"),
+    ] {
+        map = change(&map, verb, text).unwrap();
+        assert_eq!(listing(&map), after);
+    }
+}

@@ -4,6 +4,8 @@
 //! kept in a balanced tree whose nodes hold the bounds of all that lies below them.
 //! A set never changes, and its copies share their memory.
 
+mod edit;
+
 use std::sync::Arc;
 
 use super::diagnostic::{Result, Span};
@@ -93,115 +95,6 @@ impl Set {
     fn action(&self, element: usize) -> Action {
         self.actions.get(element).copied().unwrap_or(Action::Continue)
     }
-
-    /// How many elements a listing has.
-    pub fn count(&self, merges: bool) -> usize {
-        let touching = match &self.keys {
-            Keys::Narrow(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
-            Keys::Wide(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
-            _ => 0,
-        };
-        self.len() - touching + usize::from(self.catch_all.is_some())
-    }
-
-    /// Ranges come in rising order, joined where they touch if the set `merges`; boxes as written.
-    pub fn elements(&self, merges: bool) -> Elements {
-        let entry = |element: usize| (self.action(element), Span::default());
-        let catch_all = self.catch_all.map(|action| (action, Span::default()));
-        let mut bounds: Vec<Bounds> = match &self.keys {
-            Keys::Narrow(ranges) => ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect(),
-            Keys::Wide(ranges) => ranges.to_vec(),
-            Keys::Boxes(boxes) => {
-                let mut order: Vec<_> = boxes.order.iter().map(|&element| element as usize).collect();
-                order.sort_unstable();
-                let bounds = order.iter().flat_map(|&element| boxes.element(element)).copied().collect();
-                return Elements { bounds, entries: order.into_iter().map(entry).collect(), catch_all };
-            }
-        };
-        if merges {
-            bounds.dedup_by(|next, last| {
-                let touches = last.1 + 1 == next.0;
-                last.1 = if touches { next.1 } else { last.1 };
-                touches
-            });
-        }
-        Elements { entries: (0..bounds.len()).map(entry).collect(), bounds, catch_all }
-    }
-
-    /// An element that it has already changes nothing.
-    pub fn with(&self, added: Elements, merges: bool) -> Result<Self> {
-        let mut all = self.elements(merges);
-        if let Some((_, span)) = added.catch_all.filter(|&(new, _)| self.catch_all.is_some_and(|old| old != new)) {
-            return Err(span.error("the map has a `*` already"));
-        }
-        all.catch_all = all.catch_all.or(added.catch_all);
-        all.bounds.extend(added.bounds);
-        all.entries.extend(added.entries);
-        Self::new(&all, merges)
-    }
-
-    /// Each must be an element, or in a set that `merges` a part of one.
-    pub fn without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
-        let old = self.elements(merges);
-        if let Some((_, span)) = doomed.catch_all.filter(|_| old.catch_all.is_none()) {
-            return Err(absent(span));
-        }
-        let catch_all = old.catch_all.filter(|_| doomed.catch_all.is_none());
-        let kept = match doomed.bounds.len().checked_div(doomed.entries.len()) {
-            None => old,
-            Some(1) if merges => cut_out(&old.bounds, doomed)?,
-            Some(width) => old.without(doomed, width)?,
-        };
-        Self::new(&Elements { catch_all, ..kept }, merges)
-    }
-
-    /// `None` if `translate` fails for any action.
-    pub fn map_actions(&self, translate: impl Fn(Action) -> Option<Action>) -> Option<Self> {
-        let actions = self.actions.iter().map(|&action| translate(action)).collect::<Option<_>>()?;
-        let catch_all = if let Some(action) = self.catch_all { Some(translate(action)?) } else { None };
-        Some(Self { keys: self.keys.clone(), actions, catch_all })
-    }
-}
-
-impl Elements {
-    /// Keys have `width` fields, and must be written exactly as they were.
-    pub fn without(&self, doomed: &Self, width: usize) -> Result<Self> {
-        let mut found: ahash::HashMap<_, _> = doomed.bounds.chunks(width).map(|key| (key, false)).collect();
-        let mut kept = Self { catch_all: self.catch_all.filter(|_| doomed.catch_all.is_none()), ..Self::default() };
-        for (key, entry) in self.bounds.chunks(width).zip(&self.entries) {
-            if let Some(is_found) = found.get_mut(key) {
-                *is_found = true;
-            } else {
-                kept.bounds.extend_from_slice(key);
-                kept.entries.push(*entry);
-            }
-        }
-        let missing = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !found[key]);
-        missing.map_or(Ok(kept), |(_, &(_, span))| Err(absent(span)))
-    }
-}
-
-fn absent(element: Span) -> super::diagnostic::Problem {
-    element.error("the set has no such element")
-}
-
-/// What is left of sorted `ranges` without the `doomed` parts of them.
-fn cut_out(ranges: &[Bounds], doomed: &Elements) -> Result<Elements> {
-    for (&(low, high), &(_, span)) in doomed.bounds.iter().zip(&doomed.entries) {
-        find(ranges, low).filter(|&at| high <= ranges[at].1).ok_or_else(|| absent(span))?;
-    }
-    let mut holes = doomed.bounds.clone();
-    holes.sort_unstable();
-    let (mut holes, mut bounds) = (holes.into_iter().peekable(), Vec::new());
-    for &(low, high) in ranges {
-        let mut rest = Some(low);
-        while let Some(hole) = holes.next_if(|hole| hole.0 <= high) {
-            bounds.extend(rest.filter(|&from| from < hole.0).map(|from| (from, hole.0 - 1)));
-            rest = rest.zip(hole.1.checked_add(1)).map(|(from, after)| from.max(after));
-        }
-        bounds.extend(rest.filter(|&from| from <= high).map(|from| (from, high)));
-    }
-    Ok(Elements { entries: vec![(Action::Continue, Span::default()); bounds.len()], bounds, catch_all: None })
 }
 
 fn find<T: Copy + Ord>(ranges: &[(T, T)], value: T) -> Option<usize> {

@@ -1,0 +1,171 @@
+//! Lists a set's elements, and makes sets that differ from it by some.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Bounds, Elements, Keys, Set, find};
+use crate::rules::diagnostic::{Problem, Result, Span};
+use crate::rules::program::Action;
+
+impl Set {
+    /// How many elements a listing has.
+    pub fn count(&self, merges: bool) -> usize {
+        let touching = match &self.keys {
+            Keys::Narrow(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
+            Keys::Wide(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
+            _ => 0,
+        };
+        self.len() - touching + usize::from(self.catch_all.is_some())
+    }
+
+    /// Ranges come in rising order, joined where they touch if the set `merges`; boxes as written.
+    pub fn elements(&self, merges: bool) -> Elements {
+        let entry = |element: usize| (self.action(element), Span::default());
+        let catch_all = self.catch_all.map(|action| (action, Span::default()));
+        if let Keys::Boxes(boxes) = &self.keys {
+            let mut order: Vec<_> = boxes.order.iter().map(|&element| element as usize).collect();
+            order.sort_unstable();
+            let bounds = order.iter().flat_map(|&element| boxes.element(element)).copied().collect();
+            return Elements { bounds, entries: order.into_iter().map(entry).collect(), catch_all };
+        }
+        let mut bounds = self.ranges().into_owned();
+        if merges {
+            bounds.dedup_by(|next, last| {
+                let touches = last.1 + 1 == next.0;
+                last.1 = if touches { next.1 } else { last.1 };
+                touches
+            });
+        }
+        Elements { entries: (0..bounds.len()).map(entry).collect(), bounds, catch_all }
+    }
+
+    /// An element that it has already changes nothing.
+    pub fn with(&self, added: &Elements, merges: bool) -> Result<Self> {
+        self.edit_around(added, |part| part.rebuilt_with(added, merges))
+    }
+
+    /// Each must be an element, or in a set that `merges` a part of one.
+    pub fn without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
+        self.edit_around(doomed, |part| part.rebuilt_without(doomed, merges))
+    }
+
+    /// Rebuilds only the ranges from the first that `change` touches to the last, and copies the rest.
+    fn edit_around(&self, change: &Elements, rebuild: impl FnOnce(&Self) -> Result<Self>) -> Result<Self> {
+        let hull = change.bounds.iter().copied().reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
+        let (window, keys) = match (&self.keys, hull.filter(|_| change.bounds.len() == change.entries.len())) {
+            (Keys::Narrow(ranges), Some(hull)) => cut_window(ranges, hull, Keys::Narrow),
+            (Keys::Wide(ranges), Some(hull)) => cut_window(ranges, hull, Keys::Wide),
+            _ => return rebuild(self),
+        };
+        let actions = self.actions.get(window.clone()).unwrap_or_default().into();
+        let part = rebuild(&Self { keys, actions, catch_all: self.catch_all })?;
+        let keys = match (&self.keys, &part.keys) {
+            (Keys::Narrow(all), Keys::Narrow(part)) => Keys::Narrow(splice(all, &window, part)),
+            _ => Keys::Wide(splice(&self.ranges(), &window, &part.ranges())),
+        };
+        let every_action = |set: &Self| (0..set.len()).map(|element| set.action(element)).collect::<Vec<_>>();
+        let actions = match self.actions.is_empty() && part.actions.is_empty() {
+            true => Arc::default(),
+            false => splice(&every_action(self), &window, &every_action(&part)),
+        };
+        Ok(Self { keys, actions, catch_all: part.catch_all })
+    }
+
+    /// None, if its key has several fields.
+    fn ranges(&self) -> Cow<'_, [Bounds]> {
+        match &self.keys {
+            Keys::Narrow(ranges) => ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect(),
+            Keys::Wide(ranges) => Cow::Borrowed(ranges),
+            Keys::Boxes(_) => Cow::default(),
+        }
+    }
+
+    fn rebuilt_with(&self, added: &Elements, merges: bool) -> Result<Self> {
+        let mut all = self.elements(merges);
+        if let Some((_, span)) = added.catch_all.filter(|&(new, _)| self.catch_all.is_some_and(|old| old != new)) {
+            return Err(span.error("the map has a `*` already"));
+        }
+        all.catch_all = all.catch_all.or(added.catch_all);
+        all.bounds.extend(&added.bounds);
+        all.entries.extend(&added.entries);
+        Self::new(&all, merges)
+    }
+
+    fn rebuilt_without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
+        let old = self.elements(merges);
+        if let Some((_, span)) = doomed.catch_all.filter(|_| old.catch_all.is_none()) {
+            return Err(absent(span));
+        }
+        let catch_all = old.catch_all.filter(|_| doomed.catch_all.is_none());
+        let kept = match doomed.bounds.len().checked_div(doomed.entries.len()) {
+            None => old,
+            Some(1) if merges => cut_out(&old.bounds, doomed)?,
+            Some(width) => old.without(doomed, width)?,
+        };
+        Self::new(&Elements { catch_all, ..kept }, merges)
+    }
+
+    /// `None` if `translate` fails for any action.
+    pub fn map_actions(&self, translate: impl Fn(Action) -> Option<Action>) -> Option<Self> {
+        let actions = self.actions.iter().map(|&action| translate(action)).collect::<Option<_>>()?;
+        let catch_all = if let Some(action) = self.catch_all { Some(translate(action)?) } else { None };
+        Some(Self { keys: self.keys.clone(), actions, catch_all })
+    }
+}
+
+impl Elements {
+    /// Keys have `width` fields, and must be written exactly as they were.
+    fn without(&self, doomed: &Self, width: usize) -> Result<Self> {
+        let mut found: ahash::HashMap<_, _> = doomed.bounds.chunks(width).map(|key| (key, false)).collect();
+        let mut kept = Self { catch_all: self.catch_all.filter(|_| doomed.catch_all.is_none()), ..Self::default() };
+        for (key, entry) in self.bounds.chunks(width).zip(&self.entries) {
+            if let Some(is_found) = found.get_mut(key) {
+                *is_found = true;
+            } else {
+                kept.bounds.extend_from_slice(key);
+                kept.entries.push(*entry);
+            }
+        }
+        let missing = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !found[key]);
+        missing.map_or(Ok(kept), |(_, &(_, span))| Err(absent(span)))
+    }
+}
+
+/// The places of the sorted ranges that meet `hull`, and those ranges.
+fn cut_window<T: Copy + Into<u128>>(
+    ranges: &[(T, T)],
+    hull: Bounds,
+    keys: fn(Arc<[(T, T)]>) -> Keys,
+) -> (Range<usize>, Keys) {
+    let start = ranges.partition_point(|&(_, high)| high.into() < hull.0);
+    let end = ranges.partition_point(|&(low, _)| low.into() <= hull.1);
+    (start..end, keys(ranges[start..end].into()))
+}
+
+fn splice<T: Copy>(all: &[T], window: &Range<usize>, part: &[T]) -> Arc<[T]> {
+    [&all[..window.start], part, &all[window.end..]].concat().into()
+}
+
+fn absent(element: Span) -> Problem {
+    element.error("the set has no such element")
+}
+
+/// What is left of sorted `ranges` without the `doomed` parts of them.
+fn cut_out(ranges: &[Bounds], doomed: &Elements) -> Result<Elements> {
+    for (&(low, high), &(_, span)) in doomed.bounds.iter().zip(&doomed.entries) {
+        find(ranges, low).filter(|&at| high <= ranges[at].1).ok_or_else(|| absent(span))?;
+    }
+    let mut holes = doomed.bounds.clone();
+    holes.sort_unstable();
+    let (mut holes, mut bounds) = (holes.into_iter().peekable(), Vec::new());
+    for &(low, high) in ranges {
+        let mut rest = Some(low);
+        while let Some(hole) = holes.next_if(|hole| hole.0 <= high) {
+            bounds.extend(rest.filter(|&from| from < hole.0).map(|from| (from, hole.0 - 1)));
+            rest = rest.zip(hole.1.checked_add(1)).map(|(from, after)| from.max(after));
+        }
+        bounds.extend(rest.filter(|&from| from <= high).map(|from| (from, high)));
+    }
+    Ok(Elements { entries: vec![(Action::Continue, Span::default()); bounds.len()], bounds, catch_all: None })
+}
