@@ -88,6 +88,13 @@ fn the_two_directions_of_gtp_are_one_flow() {
 }
 
 #[test]
+fn sides_go_by_the_inner_addresses() {
+    let frames = timed([query(0), answer()].map(|frame| wrap("vxlan", ENDS, 1, &frame)));
+    let summary = replay(&frames, "--decap --side lan=10.0.0.1 --side wan=rest", Some("iifname lan accept")).0;
+    assert_eq!([&summary["accepted"], &summary["dropped"]], [1, 1]);
+}
+
+#[test]
 fn a_rule_for_the_tunnel_never_lets_an_inner_packet_through_unseen() {
     let nested = |depth| (0..depth).fold(query(0), |frame, _| wrap("vxlan", ENDS, 1, &frame));
     let (mut damaged, mut arp) = (query(0), query(0));
