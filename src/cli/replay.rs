@@ -49,7 +49,7 @@ pub struct Args {
     /// Play at the capture's own pace, and time each packet from when it was due
     #[arg(long, conflicts_with = "rate")]
     realtime: bool,
-    /// Leave out a mirror port's copies: packets that repeat one within this time [default: 10ms]
+    /// Leave out a mirror port's copies: packets that repeat one within 10ms, or within TIME
     #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
     dedup: Option<Span>,
     /// Exit 1 if the 99th percentile of latency is above this, such as 50us
