@@ -24,7 +24,7 @@ pub use model::{Model, Outline, Pulse};
 pub use payload::{AppProto, recognise};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
 pub use similar::Classifier;
-pub use strategy::control::{ErrorEstimate, ErrorRate};
+pub use strategy::control::{Audit, ErrorEstimate, ErrorRate};
 
 /// The most sizes that a model may take.
 pub const MAX_SIZES: usize = 32;

@@ -5,16 +5,18 @@ use std::{io, mem};
 use hdrhistogram::Histogram;
 
 use super::{Classifier, Engine, Settings, Volume};
-use crate::classify::{self, Asked, Label, Labeler, MAX_SIZES};
+use crate::classify::{self, Asked, Audit, Label, Labeler, MAX_SIZES};
 use crate::cpu;
 use crate::flow::{Flow, LabelState, Slot, Status};
 use crate::memory::Mapped;
 use crate::packet::{Frame, Nanos, Packet, SECOND};
 
+const AUDIT_WORDS: usize = size_of::<Audit>() / size_of::<i16>();
+
 pub struct Labels {
     pub labeler: Labeler,
-    /// `kept` sizes for every slot of the table.
-    sizes: Mapped<i16>,
+    /// For every slot of the table, a row of an [`Audit`] and `kept` sizes.
+    rows: Mapped<i16>,
     kept: usize,
     /// The rest of [`MAX_SIZES`] for every slot, once a model has been loaded that reads more than the first.
     further: Option<Mapped<i16>>,
@@ -35,17 +37,29 @@ pub fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
     flow.app_proto = known.map_or(0, |known| known as u8);
 }
 
+#[inline(always)]
+fn row(rows: &mut [i16], kept: usize, slot: Slot) -> (&mut Audit, &mut [i16]) {
+    let (audit, sizes) = rows[slot as usize * (AUDIT_WORDS + kept)..][..AUDIT_WORDS + kept].split_at_mut(AUDIT_WORDS);
+    (bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(audit)), sizes)
+}
+
 impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
-        Ok(Self { labeler, sizes: Mapped::zeroed(slots * kept)?, kept, further: None, times: label_histogram() })
+        Ok(Self {
+            labeler,
+            rows: Mapped::zeroed(slots * (AUDIT_WORDS + kept))?,
+            kept,
+            further: None,
+            times: label_histogram(),
+        })
     }
 
     #[inline]
     pub fn prefetch(&self, slot: Slot) {
-        let first = self.sizes.as_ptr().wrapping_add(slot as usize * self.kept);
+        let first = self.rows.as_ptr().wrapping_add(slot as usize * (AUDIT_WORDS + self.kept));
         cpu::prefetch_address(first.cast());
-        cpu::prefetch_address(first.wrapping_add(self.kept - 1).cast());
+        cpu::prefetch_address(first.wrapping_add(AUDIT_WORDS + self.kept - 1).cast());
     }
 
     /// Notes a packet with payload, of a flow that still wants sizes.
@@ -54,8 +68,13 @@ impl Labels {
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
         let is_from_client = packet.flipped == flow.status.has(Status::CLIENT_IS_SECOND);
         let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
-        if seen < self.kept {
-            self.sizes[slot as usize * self.kept + seen] = size;
+        let (audit, sizes) = row(&mut self.rows, self.kept, slot);
+        if seen == 0 {
+            // The slot's last flow may have been evicted during its audit.
+            self.labeler.abandon(audit);
+        }
+        if let Some(place) = sizes.get_mut(seen) {
+            *place = size;
         } else if let Some(further) = &mut self.further {
             further[slot as usize * (MAX_SIZES - self.kept) + seen - self.kept] = size;
         }
@@ -78,11 +97,21 @@ impl Labels {
         self.times.saturating_record(now.saturating_sub(flow.start));
     }
 
+    /// Room for a slot's first sizes.
+    pub fn first_sizes(&mut self, slot: Slot) -> &mut [i16] {
+        row(&mut self.rows, self.kept, slot).1
+    }
+
+    pub fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
+        let first = &self.rows[slot * (AUDIT_WORDS + self.kept) + AUDIT_WORDS..][..self.kept];
+        joined(first, self.further.as_deref(), slot as Slot)
+    }
+
     fn ask(&mut self, flow: &mut Flow, slot: Slot, ended: bool, now: Nanos) {
-        let seen = usize::from(flow.sizes_seen);
-        let asked = match seen <= self.kept {
-            true => self.labeler.ask(slot, &self.sizes[slot as usize * self.kept..][..seen], ended, now),
-            false => self.labeler.ask(slot, &self.all_sizes(slot as usize)[..seen], ended, now),
+        let (seen, (audit, sizes)) = (usize::from(flow.sizes_seen), row(&mut self.rows, self.kept, slot));
+        let asked = match sizes.get(..seen) {
+            Some(sizes) => self.labeler.ask(slot, sizes, audit, ended, now),
+            None => self.labeler.ask(slot, &joined(sizes, self.further.as_deref(), slot)[..seen], audit, ended, now),
         };
         flow.sizes_wanted = 0;
         match asked {
@@ -92,21 +121,16 @@ impl Labels {
             Asked::Shed => {}
         }
     }
+}
 
-    /// Room for a slot's first sizes.
-    pub fn first_sizes(&mut self, slot: Slot) -> &mut [i16] {
-        &mut self.sizes[slot as usize * self.kept..][..self.kept]
+#[cold]
+fn joined(first: &[i16], further: Option<&[i16]>, slot: Slot) -> [i16; MAX_SIZES] {
+    let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - first.len());
+    sizes[..first.len()].copy_from_slice(first);
+    if let Some(further) = further {
+        sizes[first.len()..].copy_from_slice(&further[slot as usize * rest..][..rest]);
     }
-
-    #[cold]
-    pub fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
-        let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - self.kept);
-        sizes[..self.kept].copy_from_slice(&self.sizes[slot * self.kept..][..self.kept]);
-        if let Some(further) = &self.further {
-            sizes[self.kept..].copy_from_slice(&further[slot * rest..][..rest]);
-        }
-        sizes
-    }
+    sizes
 }
 
 /// All the memory that an engine needs for another model. Afterwards it holds what the engine has let go.

@@ -15,9 +15,6 @@ use super::waiting::{Serial, Waiting};
 use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Outline, Request, Settings, Source};
 use crate::packet::Nanos;
 
-/// How many drawn flows can be collecting sizes at once. One more displaces another, whose audit lapses.
-const DRAWN_SLOTS: usize = 1 << 13;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Asked {
     Known(Label),
@@ -45,25 +42,16 @@ impl AddAssign for Counts {
     }
 }
 
-/// A flow that was drawn for an audit before it had all the sizes that the model reads.
-#[derive(Clone, Copy)]
-struct Drawn {
-    /// The flow's token and first size, as the token of a flow that never asks again may be reused.
-    flow: (u32, Option<i16>),
-    audit: Audit,
-}
-
 /// What an inference needs remembered until its answer comes.
 struct Note {
-    tick: u64,
-    audit: Option<Audit>,
+    tick: u32,
+    audit: Audit,
 }
 
 /// Labels flows without I/O, and without allocating after `new`.
 pub struct Labeler {
     cache: Cache,
     control: Option<Control>,
-    drawn: Box<[Option<Drawn>]>,
     /// Another cache stands in front of the model, so only an answer tells whether it took an inference.
     cached_beyond: bool,
     model: Outline,
@@ -89,7 +77,6 @@ impl Labeler {
             identity: u64::from(model.checksum) << 32 | u64::from(strategy),
             cache: Cache::new(settings, seed),
             control: settings.limit().map(|limit| Control::new(limit, seed)),
-            drawn: vec![None; DRAWN_SLOTS].into(),
             cached_beyond: settings.strategy().compares_vectors(),
             model: Outline { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
             has_failed: false,
@@ -106,8 +93,8 @@ impl Labeler {
         mem::swap(&mut self.waiting, &mut next.waiting);
         self.waiting.resend();
         (self.counts, self.first_serial) = (next.counts, self.waiting.next_serial());
-        if let Some(control) = &mut self.control {
-            control.carry_on(next.error_estimate());
+        if let (Some(control), Some(earlier)) = (&mut self.control, &next.control) {
+            control.carry_on(earlier);
         }
     }
 
@@ -122,14 +109,15 @@ impl Labeler {
     }
 
     /// Asks for the label of the flow that the caller knows as `token`. Only `More` invites another ask.
-    pub fn ask(&mut self, token: u32, sizes: &[i16], ended: bool, now: Nanos) -> Asked {
+    /// The caller keeps `audit` for the flow, from its default on.
+    pub fn ask(&mut self, token: u32, sizes: &[i16], audit: &mut Audit, ended: bool, now: Nanos) -> Asked {
         if self.has_failed {
             self.counts += Counts { flows: 1, inferences: 0, shed: 1 };
             return Asked::Shed;
         }
         let sizes = &sizes[..sizes.len().min(self.model.inputs)];
         let start = Start { sizes, whole: ended || sizes.len() == self.model.inputs };
-        let (advice, audit) = self.advise(token, start);
+        let advice = self.advise(start, audit);
         let asked = match advice {
             Advice::Wait(count) => return Asked::More(count.min(self.model.inputs)),
             Advice::Infer if !start.whole => return Asked::More(self.model.inputs),
@@ -139,6 +127,7 @@ impl Labeler {
             }
             _ if self.room() == 0 => {
                 self.counts.shed += 1;
+                self.abandon(audit);
                 Asked::Shed
             }
             Advice::Follow(serial) => {
@@ -149,7 +138,7 @@ impl Labeler {
             Advice::Infer => {
                 self.counts.inferences += u64::from(!self.cached_beyond);
                 self.cache.asked(sizes, self.waiting.next_serial());
-                self.waiting.lead(token, Request::new(sizes), Note { tick: self.counts.flows, audit });
+                self.waiting.lead(token, Request::new(sizes), Note { tick: self.tick(), audit: mem::take(audit) });
                 Asked::Later
             }
         };
@@ -161,23 +150,35 @@ impl Labeler {
     }
 
     /// The cache's advice, unless the flow is drawn for an audit, now or at an earlier ask.
-    fn advise(&mut self, token: u32, start: Start) -> (Advice, Option<Audit>) {
-        let Some(control) = &mut self.control else { return (self.cache.advise(start, None, self.counts.flows), None) };
-        let (flow, slot) = ((token, start.sizes.first().copied()), &mut self.drawn[token as usize % DRAWN_SLOTS]);
-        let has_room = self.waiting.room() > 0;
-        if start.whole
-            && let Some(drawn) = slot.take_if(|drawn| drawn.flow == flow)
-            && has_room
-        {
-            return (Advice::Infer, Some(drawn.audit));
+    #[inline(always)]
+    fn advise(&mut self, start: Start, audit: &mut Audit) -> Advice {
+        let tick = self.tick();
+        let Some(control) = &mut self.control else { return self.cache.advise(start, None, tick) };
+        if !control.owns(*audit) {
+            let advice = self.cache.advise(start, Some(control.tolerance()), tick);
+            let Advice::Serve { class, risk } = advice else { return advice };
+            let Some(drawn) = control.draw(class, risk) else { return advice };
+            *audit = drawn;
         }
-        let advice = self.cache.advise(start, Some(control.tolerance()), self.counts.flows);
-        let Advice::Serve { class, risk } = advice else { return (advice, None) };
-        let Some(audit) = control.draw(class, risk).filter(|_| has_room) else { return (advice, None) };
-        if !start.whole {
-            *slot = Some(Drawn { flow, audit });
+        Advice::Infer
+    }
+
+    /// Ends the audit, if it is one, of a flow that will never reach the model.
+    #[inline]
+    pub fn abandon(&mut self, audit: &mut Audit) {
+        self.settle(mem::take(audit), None);
+    }
+
+    #[inline]
+    fn settle(&mut self, audit: Audit, class: Option<u16>) {
+        if let Some(control) = self.control.as_mut().filter(|control| control.owns(audit)) {
+            control.settle(audit, class);
         }
-        (Advice::Infer, Some(audit))
+    }
+
+    /// The caches count time in flows.
+    fn tick(&self) -> u32 {
+        self.counts.flows as u32
     }
 
     fn label(&self, class: u16, source: Source) -> Label {
@@ -203,9 +204,7 @@ impl Labeler {
             return;
         }
         self.cache.learn(request.sizes(), serial, note.tick, answer.class);
-        if let (Some(control), Some(audit)) = (&mut self.control, note.audit) {
-            control.settle(audit, answer.class);
-        }
+        self.settle(note.audit, Some(answer.class));
     }
 
     /// Gives up the oldest unanswered request, as the model has failed. With no model to check it, the cache

@@ -16,12 +16,15 @@ impl Labeler {
         self.identity
     }
 
-    /// Appends the pieces from number `from` on, while `out` has spare capacity, and returns the number to go
-    /// on from. `None` after the last. The cache may be used in between.
+    /// Looks at as many places from `from` on as `out` has spare capacity, appends their pieces, and returns the
+    /// place to go on from. `None` after the last. The cache may be used in between.
     pub fn saved_labels(&self, from: usize, out: &mut Vec<SavedLabel>) -> Option<usize> {
         let end = from + out.capacity() - out.len();
         for number in from..end {
-            out.push(SavedLabel(self.cache.piece(number, self.counts.flows)?));
+            match self.cache.piece(number, self.tick())? {
+                Piece::Prefix { length: 0, .. } => {}
+                piece => out.push(SavedLabel(piece)),
+            }
         }
         Some(end)
     }
@@ -29,7 +32,7 @@ impl Labeler {
     /// Takes a piece that was saved under this labeler's identity. One that makes no sense is passed over.
     pub fn restore_label(&mut self, saved: &SavedLabel) {
         if saved.0.class().is_none_or(|class| usize::from(class) < self.model.numbers.len()) {
-            self.cache.restore(&saved.0, self.counts.flows);
+            self.cache.restore(&saved.0, self.tick());
         }
     }
 }

@@ -1,72 +1,72 @@
 //! The default class cache, in which each key finds its own length.
 //!
-//! Keys are prefixes of up to ten sizes. They form a tree, kept in one LRU map by the hash of the prefix.
-//! A key *splits* when the model's answers for it conflict: flows that go to the model then leave a key
-//! one size longer. It *merges* by being stable: flows are served by it as soon as they match, so its
-//! longer keys go unused and age out. A use touches longer keys first, so none outlives its parent.
+//! Keys are prefixes of up to ten sizes, found by their hashes. A key *splits* when the model's answers for it
+//! conflict: flows that go to the model then leave a key one size longer. It *merges* by being stable: flows
+//! are served by it as soon as they match, so its longer keys go unused and age out.
 //!
 //! Whether to serve is a matter of [`Risk`], held against the tolerance that error control sets.
 
-use arrayvec::ArrayVec;
+use std::array;
 
+use super::control::Tolerance;
 use super::risk::{self, Evidence, Fit, Record, Risk};
+use super::table::{LONGEST_KEY, Node, Table};
 use super::{Advice, Piece, Start};
 use crate::classify::key;
-use crate::classify::lru::Lru;
 use crate::classify::waiting::Serial;
 
-const LONGEST_KEY: usize = 10;
+/// A key serves at most this many flows between two answers. That bounds the spread of a label that was
+/// planted by flows shaped to begin like others.
+pub const MOST_SERVED: u16 = 256;
 
-/// A key serves a flow that a longer key might match only at this share of the tolerance.
-const EARLY_SHARE: f32 = 0.35;
+/// How many flows pass a key unweighed, for each unit beyond the first by which its log odds were too high.
+const PASSES: f32 = 8.0;
 
 const IN_FLIGHT_SLOTS: usize = 1024;
 
 /// The hash of each prefix of a flow, shortest first.
 struct Keys {
-    hashes: ArrayVec<u64, LONGEST_KEY>,
+    hashes: [u64; LONGEST_KEY],
+    count: usize,
     /// How the last of them fits.
     last: Fit,
 }
 
 impl Keys {
+    #[inline(always)]
     fn new(seed: u64, Start { sizes, whole }: Start) -> Self {
-        // A flow that stops short differs from one that goes on, so its end counts as a size of zero.
-        let exact = whole && sizes.len() < LONGEST_KEY;
-        let (mut hashes, mut hash) = (ArrayVec::new(), seed);
-        for &size in sizes.iter().take(LONGEST_KEY).chain(exact.then_some(&0)) {
+        let (mut hashes, mut hash) = ([0; LONGEST_KEY], seed);
+        for (prefix, &size) in hashes.iter_mut().zip(sizes) {
             hash = key::extend_hash(hash, size);
-            hashes.push(hash);
+            *prefix = hash;
         }
-        let open = if hashes.is_full() { Fit::Longest } else { Fit::SoFar };
-        Self { hashes, last: if exact { Fit::Exact } else { open } }
+        match hashes.get_mut(sizes.len()) {
+            None => Self { hashes, count: LONGEST_KEY, last: Fit::Longest },
+            Some(_) if !whole => Self { hashes, count: sizes.len(), last: Fit::SoFar },
+            // A flow that stops short differs from one that goes on, so its end counts as a size of zero.
+            Some(end) => {
+                *end = key::extend_hash(hash, 0);
+                Self { hashes, count: sizes.len() + 1, last: Fit::Exact }
+            }
+        }
     }
 
     /// How the longest key that is cached fits.
     fn fit_at(&self, length: usize) -> Fit {
-        if length == self.hashes.len() { self.last } else { Fit::Longest }
+        if length == self.count { self.last } else { Fit::Longest }
     }
 }
 
-struct Node {
-    record: Record,
-    /// The slots of the key that is one size shorter, and of the key of the first size. Unused in the latter.
-    elders: [u32; 2],
-    /// The key's last size, and how many it has.
-    size: i16,
-    length: u8,
-}
-
-/// A cached key of some flow.
-#[derive(Clone, Copy)]
-struct Match {
-    slot: u32,
-    length: usize,
+/// The lengths of the key that is one size shorter, and of the key of the first size alone. Zero for none.
+fn elders(length: usize) -> [usize; 2] {
+    [length - 1, 1.min(length - 1)]
 }
 
 pub struct Adaptive {
-    nodes: Lru<Node>,
+    table: Table,
     risk: Risk,
+    /// The slot of the key behind the latest advice.
+    adviser: Option<usize>,
     /// Recent requests by the hash of all their sizes. An identical flow can share the answer at no risk.
     in_flight: [Option<(u64, Serial)>; IN_FLIGHT_SLOTS],
     seed: u64,
@@ -74,19 +74,40 @@ pub struct Adaptive {
 
 impl Adaptive {
     pub fn new(entries: usize, seed: u64) -> Self {
-        // With room for a whole path, a new key never evicts one of its own elders.
-        Self { nodes: Lru::new(entries.max(LONGEST_KEY)), risk: Risk::new(), in_flight: [None; IN_FLIGHT_SLOTS], seed }
+        Self { table: Table::new(entries), risk: Risk::new(), adviser: None, in_flight: [None; IN_FLIGHT_SLOTS], seed }
     }
 
-    pub fn advise(&self, start: Start, tolerance: f32, tick: u64) -> Advice {
+    /// Most asks meet a key that has split, and need no more than a lookup.
+    #[inline(always)]
+    pub fn advise(&mut self, start: Start, tolerance: &Tolerance, tick: u32) -> Advice {
+        if !start.whole
+            && start.sizes.len() < LONGEST_KEY
+            && let Some(slot) = self.table.find(key::hash(self.seed, start.sizes))
+            && let node @ Node { passes: 1.., .. } = &mut self.table[slot]
+        {
+            node.passes -= 1;
+            node.touch(tick);
+            return Advice::Wait(start.sizes.len() + 1);
+        }
+        self.weigh(start, tolerance, tick)
+    }
+
+    #[inline(never)]
+    fn weigh(&mut self, start: Start, tolerance: &Tolerance, tick: u32) -> Advice {
         let keys = Keys::new(self.seed, start);
-        if let Some(longest) = self.longest_match(&keys) {
-            let fit = keys.fit_at(longest.length);
-            let risk = self.risk.of(&self.evidence(longest, fit, tick));
-            if risk < tolerance * if fit == Fit::SoFar { EARLY_SHARE } else { 1.0 } {
-                return Advice::Serve { class: self.nodes.at(longest.slot).record.class, risk: Some(risk) };
+        let longest = (1..keys.count + 1).rev().find_map(|length| Some((length, self.slot(&keys, length)?)));
+        self.adviser = longest.map(|(_, slot)| slot);
+        if let Some((length, slot)) = longest {
+            self.table[slot].touch(tick);
+            let (record, fit, [parent, root]) = (&self.table[slot].record, keys.fit_at(length), elders(length));
+            let elders = [self.record(self.slot(&keys, parent)), self.record(self.slot(&keys, root))];
+            let odds = self.risk.log_odds(&Evidence::new(record, elders, length, fit, tick));
+            let excess = odds - if fit == Fit::SoFar { tolerance.early_log_odds } else { tolerance.log_odds };
+            if excess < 0.0 && (record.served < MOST_SERVED || fit == Fit::Exact) {
+                return Advice::Serve { class: record.class, risk: Some(risk::chance(odds)) };
             } else if fit == Fit::SoFar {
-                return Advice::Wait(longest.length + 1);
+                self.table[slot].passes = ((excess - 1.0) * PASSES) as u8;
+                return Advice::Wait(length + 1);
             }
         }
         let twin = start
@@ -96,9 +117,12 @@ impl Adaptive {
         twin.map_or(Advice::Infer, |(_, serial)| Advice::Follow(serial))
     }
 
-    pub fn served(&mut self, start: Start) {
-        let longest = self.longest_match(&Keys::new(self.seed, start));
-        self.touch_path(longest, |record| record.served = record.served.saturating_add(1));
+    /// Counts the flow that was last advised.
+    pub fn served(&mut self) {
+        if let Some(slot) = self.adviser {
+            let record = &mut self.table[slot].record;
+            record.served = record.served.saturating_add(1);
+        }
     }
 
     pub fn asked(&mut self, sizes: &[i16], serial: Serial) {
@@ -106,93 +130,57 @@ impl Adaptive {
         self.in_flight[slot] = Some((hash, serial));
     }
 
-    pub fn learn(&mut self, sizes: &[i16], serial: Serial, tick: u64, class: u16) {
+    pub fn learn(&mut self, sizes: &[i16], serial: Serial, tick: u32, class: u16) {
         let (slot, _) = self.in_flight_slot(sizes);
         self.in_flight[slot].take_if(|(_, latest)| *latest == serial);
 
         let keys = Keys::new(self.seed, Start { sizes, whole: true });
-        let longest = self.longest_match(&keys);
-        let mut next = longest;
-        while let Some(key) = next {
-            let was_wrong = self.nodes.at(key.slot).record.class != class;
-            if key.length < keys.hashes.len() {
-                self.risk.learn(&self.evidence(key, Fit::SoFar, tick), was_wrong);
+        let slots: [_; LONGEST_KEY + 1] =
+            array::from_fn(|length| if length <= keys.count { self.slot(&keys, length) } else { None });
+        let longest = slots.iter().rposition(Option::is_some).unwrap_or(0);
+        for length in (1..longest + 1).rev() {
+            let Some(slot) = slots[length] else { continue };
+            let ([parent, root], table) = (elders(length), &self.table);
+            let elders = [slots[parent].map(|slot| &table[slot].record), slots[root].map(|slot| &table[slot].record)];
+            let record = &self.table[slot].record;
+            let fits = [(length < keys.count).then_some(Fit::SoFar), (length == longest).then(|| keys.fit_at(length))];
+            for fit in fits.into_iter().flatten() {
+                self.risk.learn(&Evidence::new(record, elders, length, fit, tick), record.class != class);
             }
-            if longest.is_some_and(|longest| longest.length == key.length) {
-                self.risk.learn(&self.evidence(key, keys.fit_at(key.length), tick), was_wrong);
-            }
-            next = self.parent(key);
+            self.table[slot].record.add(class, tick, length == longest);
+            self.table[slot].passes /= 4;
         }
-        self.touch_path(longest, |record| record.add(class, tick));
-        if longest.is_none_or(|key| self.nodes.at(key.slot).record.conflicts != 0) {
-            self.split(longest, &keys, sizes, Record::new(class, tick));
+        let absent = (1..keys.count + 1).find(|&length| slots[length].is_none());
+        if let Some(length) = absent.filter(|length| self.record(slots[length - 1]).is_none_or(Record::has_conflicts)) {
+            let spelling: [_; LONGEST_KEY] = array::from_fn(|index| sizes.get(index).copied().unwrap_or(0));
+            self.table.insert(keys.hashes[length - 1], &spelling[..length], Record::new(class, tick), tick);
         }
     }
 
-    pub fn piece(&self, number: usize, tick: u64) -> Option<Piece> {
+    pub fn piece(&self, number: usize, tick: u32) -> Option<Piece> {
         let Some(slot) = number.checked_sub(risk::BLOCKS) else { return Some(self.risk.piece(number)) };
-        let &Node { record, length, .. } = self.nodes.get(slot)?;
-        let (mut sizes, key) = ([0; LONGEST_KEY], Match { slot: slot as u32, length: length.into() });
-        for key in std::iter::successors(Some(key), |&key| self.parent(key)) {
-            sizes[key.length - 1] = self.nodes.at(key.slot).size;
-        }
-        let Record { class, conflicts, run, unanimous, served, .. } = record;
-        Some(Piece::Prefix { sizes, length, class, age: record.age(tick), conflicts, run, unanimous, served })
+        let ((sizes, length), record) = (self.table.spelling(slot)?, self.table[slot].record);
+        Some(Piece::Prefix { sizes, length, record: record.shifted(tick.wrapping_neg()) })
     }
 
-    /// Shorter keys that have yet to come are made as doubtful ones.
-    pub fn restore(&mut self, piece: &Piece, tick: u64) {
-        let &Piece::Prefix { sizes, length, class, age, conflicts, run: run @ 1.., unanimous, served } = piece else {
-            return self.risk.restore(piece);
-        };
-        let Some(sizes) = sizes.get(..length.into()) else { return };
-        let record = Record { class, tick: tick.wrapping_sub(age), conflicts, run, unanimous, served };
-        let keys = Keys::new(self.seed, Start { sizes, whole: false });
-        for _ in 0..length {
-            let doubtful = Record { conflicts: u8::MAX, run: 1, unanimous: false, ..record };
-            let longest = self.longest_match(&keys);
-            self.touch_path(longest, |_| {});
-            self.split(longest, &keys, sizes, doubtful);
-        }
-        if let Some(node) = keys.hashes.last().and_then(|&hash| self.nodes.peek_mut(hash)) {
-            node.record = record;
+    pub fn restore(&mut self, piece: &Piece, tick: u32) {
+        let &Piece::Prefix { sizes, length, record } = piece else { return self.risk.restore(piece) };
+        let Some(sizes) = sizes.get(..length.into()).filter(|sizes| !sizes.is_empty()) else { return };
+        let hash = key::hash(self.seed, sizes);
+        if self.table.find(hash).is_none() {
+            self.table.insert(hash, sizes, record.shifted(tick), tick);
         }
     }
 
-    /// Adds the flow's key that is one size longer than `parent`, if it has one.
-    fn split(&mut self, parent: Option<Match>, keys: &Keys, sizes: &[i16], record: Record) {
-        let length = parent.map_or(0, |parent| parent.length);
-        let Some(&hash) = keys.hashes.get(length) else { return };
-        let root = |parent: Match| if parent.length == 1 { parent.slot } else { self.nodes.at(parent.slot).elders[1] };
-        let elders = parent.map_or([0; 2], |parent| [parent.slot, root(parent)]);
-        self.nodes.insert(
-            hash,
-            Node { record, elders, size: sizes.get(length).copied().unwrap_or(0), length: length as u8 + 1 },
-        );
-        self.touch_path(parent, |_| {});
+    /// Of the flow's key that has `length` sizes.
+    #[inline(always)]
+    fn slot(&self, keys: &Keys, length: usize) -> Option<usize> {
+        self.table.find(*keys.hashes.get(length.wrapping_sub(1))?)
     }
 
-    fn longest_match(&self, keys: &Keys) -> Option<Match> {
-        let cached = |(index, &hash): (usize, &u64)| Some(Match { slot: self.nodes.find(hash)?, length: index + 1 });
-        keys.hashes.iter().enumerate().rev().find_map(cached)
-    }
-
-    fn parent(&self, key: Match) -> Option<Match> {
-        (key.length > 1).then(|| Match { slot: self.nodes.at(key.slot).elders[0], length: key.length - 1 })
-    }
-
-    /// Uses a key and then each shorter one.
-    fn touch_path(&mut self, mut next: Option<Match>, mut change: impl FnMut(&mut Record)) {
-        while let Some(key) = next {
-            change(&mut self.nodes.touch_at(key.slot).record);
-            next = self.parent(key);
-        }
-    }
-
-    fn evidence(&self, Match { slot, length }: Match, fit: Fit, tick: u64) -> Evidence {
-        let node = self.nodes.at(slot);
-        let elders = (length > 1).then(|| node.elders.map(|elder| &self.nodes.at(elder).record));
-        Evidence::new(&node.record, elders, length, fit, tick)
+    #[inline(always)]
+    fn record(&self, slot: Option<usize>) -> Option<&Record> {
+        slot.map(|slot| &self.table[slot].record)
     }
 
     fn in_flight_slot(&self, sizes: &[i16]) -> (usize, u64) {

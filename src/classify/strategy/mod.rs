@@ -1,19 +1,22 @@
 //! The class caches that are fast enough for a poll loop. Each decides which flows may skip the model.
 //!
-//! A flow may ask several times as its packets come, so `advise` changes nothing. The flow is counted
+//! A flow may ask several times as its packets come, so `advise` counts nothing. The flow is counted
 //! once its fate is settled.
 
 pub mod adaptive;
 pub mod control;
 pub mod refresh;
 mod risk;
+mod table;
 
 use serde::{Deserialize, Serialize};
 
 use super::waiting::Serial;
 use super::{Request, Settings, Strategy};
 use adaptive::Adaptive;
+use control::Tolerance;
 use refresh::AutoRefresh;
+use risk::Record;
 
 /// What a flow has shown so far.
 #[derive(Clone, Copy, Debug)]
@@ -47,15 +50,11 @@ pub enum Piece {
         flows: u64,
         inferences: u32,
     },
+    /// The record's tick counts from the time of saving. A key of no sizes stands for a free slot.
     Prefix {
         sizes: [i16; 10],
         length: u8,
-        class: u16,
-        age: u64,
-        conflicts: u8,
-        run: u16,
-        unanimous: bool,
-        served: u16,
+        record: Record,
     },
     /// For one `design` of the risk's features: weights, each with its squared gradient.
     Weights {
@@ -69,7 +68,7 @@ impl Piece {
     pub fn class(&self) -> Option<u16> {
         match *self {
             Self::Refreshed { class, .. } => class,
-            Self::Prefix { class, .. } => Some(class),
+            Self::Prefix { record, .. } => Some(record.class),
             Self::Weights { .. } => None,
         }
     }
@@ -100,20 +99,24 @@ impl Cache {
     }
 
     /// `tolerance` is the highest risk to take, where a limit sets one. `tick` counts flows.
-    pub fn advise(&self, start: Start, tolerance: Option<f32>, tick: u64) -> Advice {
+    #[inline(always)]
+    pub fn advise(&mut self, start: Start, tolerance: Option<&Tolerance>, tick: u32) -> Advice {
         match self {
             Self::None => Advice::Infer,
-            Self::AutoRefresh(cache) => cache.advise(start, tolerance),
-            Self::Adaptive(cache) => cache.advise(start, tolerance.unwrap_or(0.0), tick),
+            Self::AutoRefresh(cache) => cache.advise(start, tolerance.map(|tolerance| tolerance.risk)),
+            Self::Adaptive(cache) => match tolerance {
+                Some(tolerance) => cache.advise(start, tolerance, tick),
+                None => Advice::Infer,
+            },
         }
     }
 
-    /// Counts a flow that skipped the model.
+    /// Counts the flow that was last advised, as it skipped the model.
     pub fn served(&mut self, start: Start) {
         match self {
             Self::None => {}
             Self::AutoRefresh(cache) => cache.served(start.sizes),
-            Self::Adaptive(cache) => cache.served(start),
+            Self::Adaptive(cache) => cache.served(),
         }
     }
 
@@ -127,7 +130,7 @@ impl Cache {
     }
 
     /// `None` past the last.
-    pub fn piece(&self, number: usize, tick: u64) -> Option<Piece> {
+    pub fn piece(&self, number: usize, tick: u32) -> Option<Piece> {
         match self {
             Self::None => None,
             Self::AutoRefresh(cache) => cache.piece(number),
@@ -135,7 +138,7 @@ impl Cache {
         }
     }
 
-    pub fn restore(&mut self, piece: &Piece, tick: u64) {
+    pub fn restore(&mut self, piece: &Piece, tick: u32) {
         match self {
             Self::None => {}
             Self::AutoRefresh(cache) => cache.restore(piece),
@@ -144,7 +147,7 @@ impl Cache {
     }
 
     /// Takes the model's answer for the flow that asked at `tick`.
-    pub fn learn(&mut self, sizes: &[i16], serial: Serial, tick: u64, class: u16) {
+    pub fn learn(&mut self, sizes: &[i16], serial: Serial, tick: u32, class: u16) {
         match self {
             Self::None => {}
             Self::AutoRefresh(cache) => cache.learn(sizes, serial, class),

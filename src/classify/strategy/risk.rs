@@ -3,6 +3,8 @@
 //! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
 //! rare ones. Every inference is a lesson for each key that the flow matches.
 
+use serde::{Deserialize, Serialize};
+
 use super::Piece;
 
 /// Changes with the meaning of the weights, so that those of a snapshot are not misread.
@@ -10,43 +12,84 @@ const DESIGN: u8 = 1;
 const BLOCK: usize = 8;
 pub const BLOCKS: usize = FEATURES * VALUES / BLOCK;
 
-const FEATURES: usize = 8;
-const VALUES: usize = 128;
+const FEATURES: usize = 12;
+const VALUES: usize = 256;
 const LEARNING_RATE: f32 = 0.3;
+
+/// The ones in each byte, up to three. The baseline x86-64 has no instruction for it.
+const CONFLICTS: [u8; 256] = {
+    let (mut counts, mut byte) = ([3; 256], 0_usize);
+    while byte < 256 {
+        if byte.count_ones() < 3 {
+            counts[byte] = byte.count_ones() as u8;
+        }
+        byte += 1;
+    }
+    counts
+};
 
 /// Past gradients fade by this much, so that the weights can follow a change in the traffic.
 const MEMORY: f32 = 0.9995;
 
+/// A record's tally is halved at this many answers.
+const MOST_ANSWERS: u16 = 1024;
+
 /// The model's answers for the flows of one key.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     /// The latest answer, and the tick of its flow.
     pub class: u16,
-    pub tick: u64,
+    tick: u32,
     /// A bit for each of the last eight answers, set if it differed from the one before.
-    pub conflicts: u8,
-    /// How many answers in a row have been `class`, and whether that is all of them.
-    pub run: u16,
-    pub unanimous: bool,
+    conflicts: u8,
+    /// The same for up to five flows that matched no longer key, after a leading 1. Such flows may be unlike
+    /// the rest.
+    strays: u8,
+    /// How many answers in a row have been `class`.
+    run: u16,
+    /// How many answers there have been, and how many of them were conflicts.
+    answers: u16,
+    changes: u16,
     /// Flows served since the latest answer.
     pub served: u16,
 }
 
 impl Record {
-    pub fn new(class: u16, tick: u64) -> Self {
-        Self { class, tick, conflicts: 0, run: 1, unanimous: true, served: 0 }
+    pub fn new(class: u16, tick: u32) -> Self {
+        Self { class, tick, conflicts: 0, strays: 1, run: 1, answers: 1, changes: 0, served: 0 }
     }
 
-    /// A restored record is older than the run, so ticks wrap.
-    pub fn age(&self, tick: u64) -> u64 {
-        (tick.wrapping_sub(self.tick) as i64).max(0) as u64
+    pub fn add(&mut self, class: u16, tick: u32, is_stray: bool) {
+        let differs = class != self.class;
+        self.run = if differs { 1 } else { self.run.saturating_add(1) };
+        self.conflicts = self.conflicts << 1 | u8::from(differs);
+        if is_stray {
+            let strays = self.strays << 1 | u8::from(differs);
+            self.strays = if strays < 64 { strays } else { strays & 31 | 32 };
+        }
+        if self.answers.max(self.changes) >= MOST_ANSWERS {
+            (self.answers, self.changes) = (self.answers / 2, self.changes.div_ceil(2));
+        }
+        (self.answers, self.changes) = (self.answers + 1, self.changes + u16::from(differs));
+        (self.class, self.tick, self.served) = (class, tick, 0);
     }
 
-    pub fn add(&mut self, class: u16, tick: u64) {
-        let agrees = class == self.class;
-        let run = if agrees { self.run.saturating_add(1) } else { 1 };
-        let conflicts = self.conflicts << 1 | u8::from(!agrees);
-        *self = Self { class, tick, conflicts, run, unanimous: self.unanimous && agrees, served: 0 };
+    pub fn has_conflicts(&self) -> bool {
+        self.conflicts != 0
+    }
+
+    /// The same record on a clock that is `ticks` ahead.
+    pub fn shifted(self, ticks: u32) -> Self {
+        Self { tick: self.tick.wrapping_add(ticks), ..self }
+    }
+
+    fn age(&self, tick: u32) -> u32 {
+        tick.wrapping_sub(self.tick)
+    }
+
+    /// About the logarithm of the answers per conflict.
+    fn purity(&self) -> usize {
+        (bits(self.answers) + 1).saturating_sub(bits(self.changes))
     }
 }
 
@@ -60,38 +103,57 @@ pub enum Fit {
     Exact,
 }
 
-/// The weights that apply to one match.
-pub struct Evidence([usize; FEATURES]);
+/// The value of each feature for one match.
+pub struct Evidence([u8; FEATURES]);
 
+/// Without a branch for zero.
+#[inline(always)]
 fn bits(number: impl Into<u64>) -> usize {
-    (u64::BITS - number.into().leading_zeros()) as usize
+    (number.into() << 1 | 1).ilog2() as usize
+}
+
+pub fn chance(log_odds: f32) -> f32 {
+    1.0 / (1.0 + (-log_odds).exp())
 }
 
 impl Evidence {
-    /// `elders` are the records of the key that is one size shorter, and of the key of the first size alone.
-    /// They hear of more flows, and so of a change sooner.
+    /// `parent` is the key that is one size shorter, and `root` that of the first size alone. They hear of more
+    /// flows, and so of a change sooner.
     #[inline(always)]
-    pub fn new(record: &Record, elders: Option<[&Record; 2]>, length: usize, fit: Fit, tick: u64) -> Self {
-        let run = if record.run < 4 { record.run.into() } else { (bits(record.run) + 1).min(9) };
+    pub fn new(record: &Record, [parent, root]: [Option<&Record>; 2], length: usize, fit: Fit, tick: u32) -> Self {
+        let run = usize::from(record.run).min(bits(record.run) + 1).min(9);
         let age = bits(record.age(tick)).min(19);
-        let conflicts = (record.conflicts.count_ones() as usize).min(3);
-        let (unanimous, fit) = (usize::from(record.unanimous), fit as usize);
-        let [backing, trend] = elders.map_or([0, 0], |[parent, root]| {
-            let backing = if parent.class == record.class { 1 + bits(parent.run).min(5) } else { 1 };
-            let stance = usize::from(root.class == record.class) * 4 + bits(root.run).min(4) - 1;
-            [backing, 1 + stance * 7 + bits(root.age(tick)).min(13) / 2]
+        let conflicts = usize::from(CONFLICTS[usize::from(record.conflicts)]);
+        let (unanimous, fit) = (usize::from(record.changes == 0), fit as usize);
+        let standing = unanimous << usize::from(run > 1);
+        let agrees = |elder: &Record| usize::from(elder.class == record.class);
+        let [backing, ancestry] = parent.map_or([0, 0], |parent| {
+            let history = (parent.purity().min(5) * 2 + agrees(parent)) * 6 + bits(parent.answers).min(11) / 2;
+            [1 + agrees(parent) * bits(parent.run).min(5), 1 + history * 3 + standing]
         });
+        let trend =
+            root.map_or(0, |root| (agrees(root) * 4 + bits(root.run).min(4)) * 7 + bits(root.age(tick)).min(13) / 2);
         let values = [
+            usize::from(record.conflicts & 31) * 3 + fit,
             (run * 4 + conflicts) * 3 + fit,
             (age * 2 + unanimous) * 3 + fit,
             age * 4 + conflicts,
-            bits(record.served).min(9) * 2 + unanimous,
-            (length * 2 + unanimous) * 3 + run.min(3) - 1,
+            bits(record.served) * 2 + unanimous,
+            (length * 2 + unanimous) * 3 + run.min(3),
             backing * 2 + unanimous,
             trend * 2 + unanimous,
-            usize::from(record.conflicts & 31) * 3 + fit,
+            usize::from(record.strays) * 3 + fit,
+            (record.purity().min(9) * 3 + fit) * 6 + bits(record.changes).min(5),
+            ancestry,
+            // Past 85 classes, some share a weight.
+            usize::from(record.class) * 3 + standing,
         ];
-        Self(std::array::from_fn(|feature| feature * VALUES + values[feature]))
+        Self(std::array::from_fn(|feature| values[feature] as u8))
+    }
+
+    #[inline(always)]
+    fn indices(&self) -> [usize; FEATURES] {
+        std::array::from_fn(|feature| feature * VALUES + usize::from(self.0[feature]))
     }
 }
 
@@ -104,7 +166,7 @@ impl Risk {
     /// At first every risk is one half, except that an exact match without conflicts is trusted.
     pub fn new() -> Self {
         let mut weights = [0.0; FEATURES * VALUES];
-        weights[(FEATURES - 1) * VALUES + Fit::Exact as usize] = -4.0;
+        weights[Fit::Exact as usize] = -4.0;
         Self { weights, squared_gradients: [0.0; FEATURES * VALUES] }
     }
 
@@ -122,17 +184,20 @@ impl Risk {
         }
     }
 
-    pub fn of(&self, evidence: &Evidence) -> f32 {
-        let sum: f32 = evidence.0.iter().map(|&index| self.weights[index]).sum();
-        1.0 / (1.0 + (-sum).exp())
+    #[inline(always)]
+    pub fn log_odds(&self, evidence: &Evidence) -> f32 {
+        evidence.indices().iter().map(|&index| self.weights[index]).sum()
     }
 
+    #[inline(always)]
     pub fn learn(&mut self, evidence: &Evidence, was_wrong: bool) {
-        let gradient = self.of(evidence) - f32::from(u8::from(was_wrong));
+        let gradient = chance(self.log_odds(evidence)) - f32::from(u8::from(was_wrong));
         // Whole arrays at a time, so that the square roots use SIMD.
-        let squared = evidence.0.map(|index| self.squared_gradients[index] * MEMORY + gradient * gradient);
-        let steps = squared.map(|squared| LEARNING_RATE * gradient / (squared + 1.0).sqrt());
-        for (feature, index) in evidence.0.into_iter().enumerate() {
+        let indices = evidence.indices();
+        let squared: [_; FEATURES] =
+            std::array::from_fn(|at| self.squared_gradients[indices[at]] * MEMORY + gradient * gradient);
+        let steps: [_; FEATURES] = std::array::from_fn(|at| LEARNING_RATE * gradient / (squared[at] + 1.0).sqrt());
+        for (feature, index) in indices.into_iter().enumerate() {
             self.squared_gradients[index] = squared[feature];
             self.weights[index] -= steps[feature];
         }

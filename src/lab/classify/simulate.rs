@@ -12,7 +12,7 @@ use super::workload::{Vectors, Workload};
 use crate::classify::similar::{SimilarFlows, VectorCache};
 use crate::classify::strategy::control::ErrorRate;
 use crate::classify::train::Example;
-use crate::classify::{Answer, Asked, Label, Labeler, MAX_SIZES, Settings, Source, Strategy};
+use crate::classify::{Answer, Asked, Audit, Label, Labeler, MAX_SIZES, Settings, Source, Strategy};
 use crate::lab::plan::refresh::{self, Prediction, Replacement};
 use crate::packet::{Nanos, SECOND};
 
@@ -102,10 +102,10 @@ pub fn through_labeler(dataset: &Dataset, settings: &Settings, replacement: Repl
 
 /// Shows a flow to the labeler as the engine would, and also returns how many sizes that took.
 fn label(labeler: &mut Labeler, flow: &Example, now: Nanos) -> Result<(Label, usize)> {
-    let (sizes, mut wanted) = (flow.request.sizes(), labeler.first_ask());
+    let (sizes, mut wanted, mut audit) = (flow.request.sizes(), labeler.first_ask(), Audit::default());
     loop {
         let shown = wanted.min(sizes.len());
-        match labeler.ask(0, &sizes[..shown], wanted > sizes.len(), now) {
+        match labeler.ask(0, &sizes[..shown], &mut audit, wanted > sizes.len(), now) {
             Asked::Known(label) => return Ok((label, shown)),
             Asked::More(count) => wanted = count,
             Asked::Later | Asked::Shed => {
