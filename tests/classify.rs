@@ -139,12 +139,29 @@ fn a_model_of_apps_is_right_on_85_percent_of_later_flows() {
 }
 
 #[test]
-fn a_convolutional_export_of_pytorch_answers_as_pytorch_does() {
-    let score = json(&run("eval --model {} {} --json", &EXPORTED));
-    let rows = fs::read_to_string(EXPORTED[1]).unwrap();
-    let sure = rows.lines().skip(1).filter(|row| row.split(',').nth(1).unwrap().parse::<f64>().unwrap() >= 0.8);
-    assert_eq!(score["accuracy"], 1.0);
-    assert_near(&score["coverage"], sure.count() as f64 / number(&score["inputs"]), 1e-9);
+fn convolutional_exports_of_pytorch_and_keras_answer_as_those_do() {
+    for exported in [EXPORTED, ["tests/models/keras.onnx", "tests/models/keras.csv"]] {
+        let score = json(&run("eval --model {} {} --json", &exported));
+        let rows = fs::read_to_string(exported[1]).unwrap();
+        let sure = rows.lines().skip(1).filter(|row| row.split(',').nth(1).unwrap().parse::<f64>().unwrap() >= 0.8);
+        assert_eq!(score["accuracy"], 1.0);
+        assert_near(&score["coverage"], sure.count() as f64 / number(&score["inputs"]), 1e-9);
+    }
+}
+
+#[test]
+fn the_index_of_another_model_is_not_used() {
+    let folder = Folder::new();
+    let settings = format!(
+        "[classifier]\nstrategy = 'chatcache'\nchatcache.warm_up = 20\nchatcache.index = '{}'",
+        folder.path("index")
+    );
+    let config = folder.file("config.toml", settings);
+    let [cold, warm, other] = ["models/starter.onnx", "models/starter.onnx", EXPORTED[0]].map(|model| {
+        let summary = json(&run("replay {} --config {} --model {} --seed 1 --json", &[SAMPLE, &config, model]));
+        number(&summary["classifier"]["inferences"])
+    });
+    assert!(warm < cold && other >= 20.0, "{cold}, {warm}, {other}");
 }
 
 #[test]

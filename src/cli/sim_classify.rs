@@ -154,7 +154,7 @@ fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut outpu
         restored.with_context(|| format!("cannot read {}", path.display()))?;
     }
     let run = simulate::through_similar(dataset, settings, &mut cache);
-    match cache.save(&dataset.classes.list) {
+    match cache.save(&dataset.classes.list, None) {
         Some(bytes) => output.write_all(&bytes).map_err(Into::into).and_then(|()| output.commit())?,
         None => eprintln!("warning: the flows ended before the warm-up did, so there is no index to save"),
     }

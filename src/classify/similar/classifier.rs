@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::SimilarFlows;
+use super::{SimilarFlows, saved};
 use crate::classify::{Answer, Model, Request, Settings, Source};
 
 pub struct Classifier {
@@ -11,10 +11,11 @@ pub struct Classifier {
 }
 
 impl Classifier {
-    /// `index` is what [`Self::index`] gave in an earlier run.
+    /// `index` is what [`Self::index`] gave in an earlier run. That of another model is not used.
     pub fn new(model: Model, settings: &Settings, index: Option<&[u8]>, seed: u64) -> Result<Self> {
         let mut cache = settings.strategy().compares_vectors().then(|| SimilarFlows::new(settings, seed));
-        if let (Some(cache), Some(index)) = (&mut cache, index) {
+        if let (Some(cache), Some(index)) = (&mut cache, index.filter(|index| !saved::is_stale(index, model.checksum)))
+        {
             cache.restore(index, |label| {
                 let class = (0..).zip(model.class_names()).find_map(|(class, name)| (name == label).then_some(class));
                 class.with_context(|| format!("the index has the label `{label}`, which the model lacks"))
@@ -43,6 +44,6 @@ impl Classifier {
 
     /// ChatCache's index, to be kept for a warm start. `None` if there is nothing to keep.
     pub fn index(&self) -> Option<Vec<u8>> {
-        self.cache.as_ref()?.save(self.model.class_names())
+        self.cache.as_ref()?.save(self.model.class_names(), Some(self.model.checksum))
     }
 }

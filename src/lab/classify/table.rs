@@ -1,20 +1,45 @@
 //! CSV as people and spreadsheets write it: any common separator and encoding, compressed or not.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::StringRecord;
 
+/// CSV is held in memory. This much is about ten million flows.
+const MOST_BYTES: u64 = 1 << 30;
+const PIECE: usize = 4 << 20;
+const TOO_LARGE: &str = "a text file may have at most 1 GiB, once unpacked";
+const DAMAGED: &str = "its data is damaged or unreadable";
+
+/// A file's bytes, after undoing gzip or zstd.
+pub fn unpacked(path: &Path) -> Result<Box<dyn BufRead>> {
+    let mut file = BufReader::new(File::open(path)?);
+    Ok(match file.fill_buf()? {
+        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file))),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(BufReader::new(zstd::Decoder::with_buffer(file)?)),
+        _ => Box::new(file),
+    })
+}
+
 /// A file's text, after undoing gzip or zstd, a byte-order mark and UTF-16.
 pub fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = std::fs::read(path)?;
-    if bytes.starts_with(b"\x1f\x8b") {
-        let packed = std::mem::take(&mut bytes);
-        flate2::read::MultiGzDecoder::new(&packed[..]).read_to_end(&mut bytes).context("damaged gzip data")?;
-    } else if bytes.starts_with(b"\x28\xb5\x2f\xfd") {
-        bytes = zstd::decode_all(&bytes[..]).context("damaged zstd data")?;
+    ensure!(path.metadata()?.len() <= MOST_BYTES, TOO_LARGE);
+    decoded(unpacked(path)?)
+}
+
+/// The same for bytes that are already unpacked.
+pub fn decoded(mut input: impl BufRead) -> Result<String> {
+    // In pieces, because one growing vector would take several times the limit before it is reached.
+    let mut pieces = Vec::new();
+    while !input.fill_buf().context(DAMAGED)?.is_empty() {
+        ensure!(pieces.len() < MOST_BYTES as usize / PIECE, TOO_LARGE);
+        let mut piece = Vec::with_capacity(PIECE);
+        input.by_ref().take(PIECE as u64).read_to_end(&mut piece).context(DAMAGED)?;
+        pieces.push(piece);
     }
+    let bytes = { pieces }.concat();
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).context("damaged UTF-16")
     };

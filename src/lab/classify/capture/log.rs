@@ -1,5 +1,6 @@
 //! Labels from another tool's log: Suricata's EVE, or Zeek's conn.log as text or JSON.
 
+use std::io::{BufRead, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
@@ -15,6 +16,8 @@ use crate::packet::protocol::{SCTP, TCP, UDP};
 
 /// What both tools write where they do not know.
 const NO_LABEL: [&str; 5] = ["", "-", "(empty)", "failed", "unknown"];
+
+const LONGEST_LINE: u64 = 16 << 20;
 
 /// A tool's names for the fields of a record.
 struct Dialect {
@@ -55,18 +58,34 @@ pub struct Log(HashMap<Conversation, Vec<(f64, String)>>);
 impl Log {
     /// `field` replaces `app_proto` or `service` as the label. Dots lead into objects, as in `tls.sni`.
     pub fn read(path: &Path, field: Option<&str>) -> Result<Self> {
-        let log = table::read_text(path).and_then(|text| Self::parse(&text, field));
+        let log = table::unpacked(path).and_then(|mut input| match input.fill_buf()? {
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Self::parse(table::decoded(input)?.as_bytes(), field),
+            _ => Self::parse(input, field),
+        });
         log.with_context(|| format!("cannot read {}", path.display()))
     }
 
-    fn parse(text: &str, field: Option<&str>) -> Result<Self> {
-        let (mut log, mut columns) = (Self::default(), Vec::new());
-        for (number, line) in (1..).zip(text.lines()) {
-            if let Some(names) = line.strip_prefix("#fields\t") {
-                columns = names.trim_end().split('\t').collect();
+    /// Reads line by line, as a day's log may be larger than memory.
+    fn parse(mut input: impl BufRead, field: Option<&str>) -> Result<Self> {
+        let (mut log, mut columns, mut bytes) = (Self::default(), Vec::new(), Vec::new());
+        for number in 1_u64.. {
+            bytes.clear();
+            let length = input.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut bytes)?;
+            ensure!(length as u64 <= LONGEST_LINE, "line {number}: it has more than 16 MiB");
+            let text = String::from_utf8_lossy(&bytes);
+            let line = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+            if length == 0 {
+                break;
+            } else if let Some(names) = line.strip_prefix("#fields\t") {
+                columns = names.trim_end().split('\t').map(String::from).collect();
             } else if !line.starts_with('#') && !line.trim().is_empty() {
-                let added = record(line, &columns).and_then(|record| log.add(&record, field));
-                added.with_context(|| format!("line {number}"))?;
+                match record(line, &columns) {
+                    // The tool may still be writing its log.
+                    Err(_) if !text.ends_with('\n') && !log.0.is_empty() => {
+                        eprintln!("warning: the log's last line, {number}, is cut short and was left out")
+                    }
+                    record => record.and_then(|record| log.add(&record, field)).context(format!("line {number}"))?,
+                }
             }
         }
         ensure!(
@@ -83,7 +102,9 @@ impl Log {
             return Ok(());
         };
         let label = get(record, field.unwrap_or(dialect.label)).filter(|label| !NO_LABEL.contains(&label.as_str()));
-        let protocol = get(record, "proto").unwrap_or_default().to_lowercase();
+        let label = if field.is_none() { label.map(|names| in_order(&names)) } else { label };
+        // Zeek's ssl.log, http.log and ssh.log name no protocol.
+        let protocol = get(record, "proto").map_or("tcp".into(), |name| name.to_lowercase());
         let protocol = [("tcp", TCP), ("udp", UDP), ("sctp", SCTP)].into_iter().find(|&(name, _)| name == protocol);
         let (Some(label), Some((_, protocol))) = (label, protocol) else { return Ok(()) };
         let end = |side: usize| -> Result<SocketAddr> {
@@ -103,13 +124,20 @@ impl Log {
     }
 }
 
-fn record(line: &str, columns: &[&str]) -> Result<Value> {
+/// Zeek's `service` is a set, so `quic,ssl` and `ssl,quic` are one label.
+fn in_order(names: &str) -> String {
+    let mut names: Vec<_> = names.split(',').collect();
+    names.sort_unstable();
+    names.join(",")
+}
+
+fn record(line: &str, columns: &[String]) -> Result<Value> {
     if columns.is_empty() {
         return serde_json::from_str(line).context("it is not JSON, and no #fields line of Zeek's comes before it");
     }
     let (count, expected) = (line.split('\t').count(), columns.len());
     ensure!(count == expected, "it has {count} fields, but #fields names {expected}");
-    Ok(columns.iter().copied().zip(line.split('\t')).collect())
+    Ok(columns.iter().map(String::as_str).zip(line.split('\t')).collect())
 }
 
 fn get(record: &Value, name: &str) -> Option<String> {
@@ -146,9 +174,16 @@ mod tests {
         let ends = ["10.0.0.1:80", "10.0.0.2:9"].map(|end| end.parse().unwrap());
         let only = |label: &str| Log([((TCP, ends), vec![(2.5, label.into())])].into_iter().collect());
         for text in [EVE, ZEEK, ZEEK_JSON] {
-            assert_eq!(Log::parse(text, None).unwrap(), only("http"));
+            assert_eq!(Log::parse(text.as_bytes(), None).unwrap(), only("http"));
         }
-        assert_eq!(Log::parse(EVE, Some("http.hostname")).unwrap(), only("a"));
+        assert_eq!(Log::parse(EVE.as_bytes(), Some("http.hostname")).unwrap(), only("a"));
+        for (text, label) in [
+            (format!("\u{feff}{EVE}\n{{\"timestamp\":\"19"), "http"),
+            (ZEEK.replace("http", "ssl,quic"), "quic,ssl"),
+            (ZEEK.replace("\tproto", "").replace("\ttcp", ""), "http"),
+        ] {
+            assert_eq!(Log::parse(text.as_bytes(), None).unwrap(), only(label));
+        }
     }
 
     #[test]
@@ -160,7 +195,7 @@ mod tests {
             (ZEEK.replace("2.5", "noon"), "line 3: `noon` is not a time"),
             (ZEEK.replace("http", "-"), "no record of a flow has a value for `app_proto` or `service`"),
         ] {
-            let error = format!("{:#}", Log::parse(&text, None).unwrap_err());
+            let error = format!("{:#}", Log::parse(text.as_bytes(), None).unwrap_err());
             assert!(error.starts_with(message), "{error}");
         }
     }
