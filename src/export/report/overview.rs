@@ -141,6 +141,7 @@ fn change(a: f64, b: f64, unit: Unit, better: Better) -> String {
     let (sign, gap) = (if b > a { "+" } else { "−" }, (b - a).abs());
     let (amount, is_clear) = match unit {
         _ if a == b => return text("p", "change", "same"),
+        _ if unit != Unit::Count && gap < 0.0005 * a => return text("p", "change", "nearly the same"),
         Unit::Share => {
             (format!("{sign}{} points", decimals(100.0 * gap, if gap < 0.01 { 2 } else { 1 })), gap >= 0.001)
         }
@@ -174,6 +175,7 @@ mod tests {
             (100.0, 102.0, Unit::Nanos, Better::Lower, "change\">+2%<"),
             (0.9, 0.5, Unit::Share, Better::Higher, "worse\">−40 points, B is worse"),
             (0.0, 1200.0, Unit::Count, Better::Neither, "change\">+1,200<"),
+            (2e6, 2e6 + 1.0, Unit::PerSecond, Better::Higher, "change\">nearly the same<"),
             (7.0, 7.0, Unit::Count, Better::Neither, "change\">same<"),
         ] {
             assert!(change(a, b, unit, better).contains(expected), "{}", change(a, b, unit, better));
