@@ -141,8 +141,7 @@ impl Eviction {
 
     fn among_spent(&mut self, table: &Table) -> Option<Slot> {
         for _ in 0..self.spent.len().min(SAMPLE) {
-            let slot = self.spent.turn()?;
-            table.prefetch_for_eviction(slot);
+            let slot = next(&mut self.spent, table)?;
             if self.file(table, slot) == Some(Grade::Spent) && !is_held(&table[slot]) {
                 return Some(slot);
             }
@@ -154,9 +153,8 @@ impl Eviction {
         let stay = self.pace.stay(self.unproven.len(), now);
         let (mut early, mut favoured, mut held) = (Spared::default(), Spared::default(), 0);
         for _ in 0..self.unproven.len().min(MOST_GRADED) {
-            let slot = self.unproven.turn()?;
+            let slot = next(&mut self.unproven, table)?;
             let (flow, idle) = (&table[slot], now.saturating_sub(table[slot].last));
-            table.prefetch_for_eviction(slot);
             if !flow.status.has(Status::OPEN) || self.grade(flow) == Grade::Established {
                 // The express lane makes flows busy without a word.
                 self.file(table, slot);
@@ -201,6 +199,17 @@ impl Eviction {
         }
         idlest.map(|(_, slot)| slot)
     }
+}
+
+/// The slot whose turn it is. Starts loading those that follow: first their keys, then all that their end needs.
+#[inline(always)]
+fn next(slots: &mut Slots, table: &Table) -> Option<Slot> {
+    let slot = slots.turn()?;
+    if let Some([near, far]) = slots.upcoming() {
+        table.prefetch_line(far, 0);
+        table.prefetch_for_review(near);
+    }
+    Some(slot)
 }
 
 /// Whether the classifier holds the flow's slot.

@@ -51,6 +51,18 @@ impl Slots {
         Some(slot as Slot)
     }
 
+    /// The members whose turns are four and eight away. If they lie far apart, the next one stands in for them.
+    #[inline]
+    pub fn upcoming(&self) -> Option<[Slot; 2]> {
+        let word = |at: usize| u128::from(self.levels[0].get(self.hand / 64 + at).copied().unwrap_or(0));
+        let window = ((word(1) << 64 | word(0)) >> (self.hand % 64)) as u64;
+        let member = |skipped| match (0..skipped).fold(window, |bits, _| bits & bits.wrapping_sub(1)) {
+            0 => self.first_from(self.hand),
+            bits => Some(self.hand + bits.trailing_zeros() as usize),
+        };
+        Some([member(3)? as Slot, member(7)? as Slot])
+    }
+
     #[inline]
     fn first_from(&self, mut at: usize) -> Option<usize> {
         for (height, level) in self.levels.iter().enumerate() {
@@ -80,6 +92,7 @@ mod tests {
                 let expected = model.range(hand..).next().or(model.first()).copied();
                 assert_eq!((slots.turn(), slots.len()), (expected, model.len()));
                 hand = expected.map_or(hand, |slot| slot + 1);
+                assert!(slots.upcoming().into_iter().flatten().all(|slot| slot >= hand && model.contains(&slot)));
                 let (slot, is_member) = match expected {
                     Some(slot) if random.bool() => (slot, false),
                     _ => (random.u32(..size), random.u8(..8) > 0),
