@@ -48,7 +48,7 @@ pub fn run(args: Args) -> Result<()> {
         labels: model.map_or(Vec::new(), |model| model.class_names().to_vec()),
         host: config.firewall.host,
         replay,
-        memory: args.rule_memory.map(|bytes| bytes.0 as usize),
+        memory: args.rule_memory.or(config.firewall.rule_memory).map(|bytes| bytes.0 as usize),
     };
     if let Some(path) = &config.firewall.rules {
         check_rules(path, &context)?;

@@ -92,6 +92,7 @@ pub struct Firewall {
     pub non_ip: NonIp,
     pub host: Vec<IpAddr>,
     pub fragment_memory: Count,
+    pub rule_memory: Option<Count>,
 }
 
 impl Default for Firewall {
@@ -104,6 +105,7 @@ impl Default for Firewall {
             non_ip: NonIp::Accept,
             host: Vec::new(),
             fragment_memory: Count(engine::FRAGMENT_MEMORY as u64),
+            rule_memory: None,
         }
     }
 }

@@ -40,6 +40,9 @@ pub struct Flags {
     /// What to do with ARP and other frames that are not IP [default: accept, unless a bridge rule drops them]
     #[arg(long, value_enum, value_name = "VERDICT", help_heading = "Firewall")]
     non_ip: Option<NonIp>,
+    /// Refuse rules that need more memory than this [default: 2Gi]
+    #[arg(long, value_name = "BYTES", help_heading = "Firewall")]
+    rule_memory: Option<Count>,
     #[command(flatten)]
     control: super::control::Flags,
 
@@ -102,6 +105,7 @@ impl Flags {
         set(&mut firewall.pickup, self.pickup);
         set(&mut firewall.checksums, self.checksums);
         set(&mut firewall.non_ip, self.non_ip);
+        set(&mut firewall.rule_memory, self.rule_memory);
         self.control.apply(&mut config.control);
         let needs_rules = firewall.dry_run || firewall.non_ip == NonIp::Drop || !firewall.host.is_empty();
         if needs_rules && firewall.rules.is_none() {

@@ -108,7 +108,8 @@ impl Session {
             labels: self.classes.names(),
             host: self.config.firewall.host.clone(),
             replay: !mode.is_live(),
-            ..Context::default()
+            any_interface: false,
+            memory: self.config.firewall.rule_memory.map(|bytes| bytes.0 as usize),
         })
     }
 
