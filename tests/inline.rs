@@ -23,7 +23,7 @@ fn write_rules(wire: &Wire, rules: &str) {
 fn start(rules: &str, flags: &str) -> Option<(Wire, Background)> {
     let wire = Wire::new().filter(|_| has_programs(&["curl", "iperf3", "python3"]))?;
     write_rules(&wire, rules);
-    let ports = "--port lan=net_af_packet0,iface=left --port wan=net_af_packet1,iface=right";
+    let ports = "--port lan=left --port wan=right";
     let firewall = wire.start(&format!("{ports} --rules {} {flags}", wire.path("rules.nft")));
     Some((wire, firewall))
 }
