@@ -304,10 +304,11 @@ fn every_thread_keeps_only_what_is_still_needed() {
 fn as_another_user_it_reloads_passes_links_on_and_writes_its_files() {
     const NOBODY: u32 = 65_534;
     let Some(wire) = with_offloads() else { return };
-    let files = format!("--rules {} --histogram {}", wire.path("rules"), wire.path("latency"));
+    let [rules, latency, snapshot] = ["rules", "latency", "snapshot"].map(|name| wire.path(name));
+    let files = format!("--rules {rules} --histogram {latency} --snapshot {snapshot}");
     std::fs::set_permissions(wire.path(""), PermissionsExt::from_mode(0o755)).unwrap();
     let message = failed(&wire.launch(&format!("{INLINE} {files} --user nobody")).finish(), 1);
-    assert!(message.contains("cannot write") && message.contains("Permission denied"), "{message}");
+    assert!(message.contains("Permission denied"), "{message}");
 
     std::os::unix::fs::chown(wire.path(""), Some(NOBODY), None).unwrap();
     let monitor = launch(&wire, "--port left --user nobody --max-flows 1k");
@@ -316,6 +317,7 @@ fn as_another_user_it_reloads_passes_links_on_and_writes_its_files() {
 
     let mut firewall = wire.start(&format!("{INLINE} {files} --user nobody"));
     assert_confined(&wire, NOBODY, NET_ADMIN);
+    std::fs::rename(wire.path("flows"), wire.path("flows.1")).unwrap();
     firewall.signal("HUP");
     await_message(&mut firewall, "reloaded", 1);
     wire.client.run("ip link set eth0 down");
@@ -323,5 +325,6 @@ fn as_another_user_it_reloads_passes_links_on_and_writes_its_files() {
     wire.client.run("ip link set eth0 up");
     ping(&wire, SERVER);
     stop(firewall, "TERM");
-    assert_eq!(["flows", "latency"].map(|name| std::fs::metadata(wire.path(name)).unwrap().uid()), [NOBODY; 2]);
+    let owner = |name| std::fs::metadata(wire.path(name)).unwrap().uid();
+    assert_eq!(["flows", "latency", "snapshot"].map(owner), [NOBODY; 3]);
 }

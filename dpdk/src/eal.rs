@@ -1,6 +1,7 @@
 //! DPDK's environment abstraction layer, which a process starts once.
 
-use std::ffi::{CString, c_int};
+use std::ffi::{CString, c_char, c_int};
+use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use crate::error::{Result, c_string, check};
@@ -19,12 +20,16 @@ impl Eal {
     }
 
     fn start_once(flags: &[String], quiet: bool) -> Result<Self> {
+        // The EAL may keep its arguments, and overwrites its list of them, so we keep two.
+        static ARGUMENTS: OnceLock<[Vec<AtomicPtr<c_char>>; 2]> = OnceLock::new();
         let words = std::iter::once("flowcache").chain(flags.iter().map(String::as_str));
-        let mut argv = words.map(|word| c_string(word).map(CString::into_raw)).collect::<Result<Vec<_>>>()?;
-        let argc = argv.len() as c_int;
-        argv.push(std::ptr::null_mut());
-        // SAFETY: `argv` holds `argc` writable strings. All are leaked, as the EAL may keep them.
-        check(unsafe { dpdk_sys::fc_eal_init(argc, argv.leak().as_mut_ptr(), quiet) })?;
+        let words: Vec<_> =
+            words.map(c_string).collect::<Result<Vec<_>>>()?.into_iter().map(CString::into_raw).collect();
+        let list = || words.iter().map(|&word| word.into()).chain([AtomicPtr::default()]).collect();
+        let [_, argv] = ARGUMENTS.get_or_init(|| [list(), list()]);
+        // SAFETY: `argv` holds that many writable strings, which are never freed. An `AtomicPtr` is
+        // laid out as a pointer, and may be written through a shared reference.
+        check(unsafe { dpdk_sys::fc_eal_init(words.len() as c_int, argv.as_ptr().cast_mut().cast(), quiet) })?;
         Ok(Self(()))
     }
 

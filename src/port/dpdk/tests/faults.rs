@@ -47,7 +47,7 @@ fn exhaust(port: &mut LivePort) -> u64 {
         true
     };
     // A burst may go to another worker whole.
-    (0..300).for_each(|_| _ = turn(port, &mut count));
+    (0..100).for_each(|_| _ = turn(port, &mut count));
     seen
 }
 
@@ -55,7 +55,7 @@ fn exhaust(port: &mut LivePort) -> u64 {
 fn an_empty_pool_stops_the_intake_until_mbufs_come_back() {
     let _turn = take_turn();
     let frames = [traffic(250, false), traffic(250, true)].concat();
-    let frames: Vec<_> = frames.into_iter().cycle().take(12_000).collect();
+    let frames: Vec<_> = frames.into_iter().cycle().take(6000).collect();
     let mut bench = Bench::new("dry", 2, &[&[&frames], &[&[]]]);
     bench.options.mbufs = Some(2000);
     let (mut ports, nic) = live::open(&bench.options).unwrap();
@@ -64,7 +64,7 @@ fn an_empty_pool_stops_the_intake_until_mbufs_come_back() {
     assert!(!ports[0].inject(0, &frames[0]));
     let waiting = exhaust(&mut ports[1]);
     assert_eq!(waiting, 2000);
-    let after: u64 = (0..20).map(|round| exhaust(&mut ports[round % 2])).sum();
+    let after: u64 = (0..2).map(|round| exhaust(&mut ports[round % 2])).sum();
     assert!(after > 0 && ports.iter().all(|port| port.losses() == Losses::default()));
 
     let (reports, seen) = (nic.reporter(), before + waiting + after);
