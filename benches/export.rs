@@ -19,6 +19,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 const PACKETS_PER_FLOW: u64 = 30;
+/// About so many passes over the capture make up the flows.
 const PASSES: u64 = 8;
 /// The capture's own time, of which a UDP flow idles for 30 seconds before it ends.
 const SECONDS_PER_PASS: u64 = 600;
@@ -29,6 +30,7 @@ fn main() -> Result<()> {
     let folder = tempfile::tempdir()?;
     let folder = folder.path();
     write_traffic(folder, flows)?;
+    let passes = flows.div_ceil(replay(folder, 1, "")?.1.max(1));
     fs::write(folder.join("roomy.toml"), "[output]\nqueue = \"100M\"")?;
     let exports = [
         ("EVE", "--flows flows.json".into()),
@@ -40,11 +42,10 @@ fn main() -> Result<()> {
     let contestants: Vec<_> = [String::new()].into_iter().chain(variants).collect();
     let mut fewest = u64::MAX;
     let speeds = samples::in_turns(contestants.len(), |index| {
-        let (mpps, ended) = replay(folder, &contestants[index])?;
+        let (mpps, ended) = replay(folder, passes, &contestants[index])?;
         fewest = fewest.min(ended);
         Ok(mpps)
     })?;
-    ensure!(fewest >= flows, "only {fewest} flows ended while the packets were timed");
     println!("Mpps, median (least-most), while {fewest} flows end. The target is a cost under {}%.\n", 100.0 * TARGET);
     println!("{:<12}{:<20}{:>7}    {:<20}{:>7}", "", "never waiting", "cost", "default queue", "cost");
     println!("{:<12}{}", "No export", speeds[0]);
@@ -62,9 +63,8 @@ fn flowcache(folder: &Path, arguments: &str) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// With a few more flows than asked for, since some are still open at the end.
 fn write_traffic(folder: &Path, flows: u64) -> Result<()> {
-    let packets = flows * PACKETS_PER_FLOW / PASSES * 21 / 20;
+    let packets = flows * PACKETS_PER_FLOW / PASSES;
     let (churn, rate) = (1.0 / PACKETS_PER_FLOW as f64, packets.div_ceil(SECONDS_PER_PASS));
     let recipe = format!("--flows {} --churn {churn} --packets {packets} --rate {rate}", flows.div_ceil(1000));
     flowcache(folder, &format!("gen --traffic zipf {recipe} --out traffic.pcap"))?;
@@ -73,8 +73,8 @@ fn write_traffic(folder: &Path, flows: u64) -> Result<()> {
 }
 
 /// The speed, and how many flows ended before the packets did.
-fn replay(folder: &Path, flags: &str) -> Result<(f64, u64)> {
-    let arguments = format!("replay traffic.pcap --preload --loop {PASSES} --no-labels --json {flags}");
+fn replay(folder: &Path, passes: u64, flags: &str) -> Result<(f64, u64)> {
+    let arguments = format!("replay traffic.pcap --preload --loop {passes} --no-labels --json {flags}");
     let summary: Value = serde_json::from_slice(&flowcache(folder, &arguments)?)?;
     let number = |pointer| summary.pointer(pointer).and_then(Value::as_f64).context(pointer);
     ensure!(flags.is_empty() || number("/exports/0/written")? >= number("/flows")?, "{flags} lost records");

@@ -161,7 +161,7 @@ fn a_full_disk_costs_only_its_own_export_and_passes() {
     let summary = json(&stop(run));
     let ([written, lost, ..], mut text) = (books(&summary, "eve"), String::new());
     eve.read_to_string(&mut text).unwrap();
-    assert_eq!(text.lines().map(|line| line.parse::<Value>().unwrap()).count() as u64, written);
+    assert_eq!(text.lines().map(str::parse).collect::<Result<Vec<Value>, _>>().unwrap().len() as u64, written);
     assert!(written >= before as u64 + 3000 && lost > 0 && summary["flows"] == written + lost, "{summary}");
     assert_eq!(books(&summary, "csv")[0], lines(scratch.path("csv")) as u64 - 1);
 }
