@@ -72,7 +72,7 @@ fn a_transfer_survives_restarts_with_any_number_of_workers() {
     let snapshot = format!("--snapshot {}", wire.path("state"));
     let mut firewall = start(&wire, &snapshot);
     let (mut transfer, mut packets) = (Transfer::open(wire), 0);
-    for flags in ["", "--workers 3", "--workers 2 --policy lru"] {
+    for flags in ["", "--workers 3", "--workers 2 --policy lru", "--workers 3 --trust-queues"] {
         transfer.begin_more();
         packets += stop(firewall, "TERM")["ip_packets"].as_u64().unwrap();
         firewall = start(&transfer.wire, &format!("{snapshot} {flags}"));
@@ -83,7 +83,7 @@ fn a_transfer_survives_restarts_with_any_number_of_workers() {
     packets += stop(firewall, "TERM")["ip_packets"].as_u64().unwrap();
 
     let records = transfer.wire.flows("TCP");
-    assert_eq!(records.len(), 4);
+    assert_eq!(records.len(), 5);
     assert!(records.iter().all(|record| record["flow_id"] == records[0]["flow_id"]));
     assert!(records.iter().all(|record| record["firewall"]["pkts_dropped"] == 0));
     let both_ways =
