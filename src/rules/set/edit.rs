@@ -136,7 +136,7 @@ impl Elements {
 fn cut_window<T: Copy + Into<u128>>(
     ranges: &[(T, T)],
     hull: Bounds,
-    keys: fn(Arc<[(T, T)]>) -> Keys,
+    keys: impl FnOnce(Arc<[(T, T)]>) -> Keys,
 ) -> (Range<usize>, Keys) {
     let start = ranges.partition_point(|&(_, high)| high.into() < hull.0);
     let end = ranges.partition_point(|&(low, _)| low.into() <= hull.1);
