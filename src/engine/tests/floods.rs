@@ -269,7 +269,10 @@ fn fragmented_datagrams_pass_through_floods_of_fragments() {
         &|number| build::fragment(&whole(number), 1, 1480..1488),
         // Overlaps; then hundreds of tiny pieces, out of order.
         &|number| build::fragment(&whole(number / 2), 1, 0..64 + 8 * (number as usize % 2)),
-        &|number| build::fragment(&whole(number / 500), 1, (|at| at..at + 8)(8 + 16 * (number as usize * 7 % 500))),
+        &|number| {
+            let at = 8 + 16 * (number as usize * 7 % 500);
+            build::fragment(&whole(number / 500), 1, at..at + 8)
+        },
     ];
     for flood in floods {
         let mut script = Script::default();
