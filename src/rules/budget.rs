@@ -49,6 +49,7 @@ impl Budget {
     }
 
     pub fn refusal(&self) -> String {
-        format!("the ruleset needs over {} MiB of memory; --rule-memory raises that limit", self.limit >> 20)
+        let (count, unit) = if self.limit < 1 << 20 { (self.limit, "bytes") } else { (self.limit >> 20, "MiB") };
+        format!("the ruleset needs over {count} {unit} of memory; --rule-memory raises that limit")
     }
 }
