@@ -109,6 +109,7 @@ mod tests {
         for text in [
             str::from_utf8(&clean.to_csv().unwrap()).unwrap(),
             "time,label,group,sizes\r\n0.5,dns,a,40 -56\r\n2,tls,b,517",
+            "Flows of Monday,,,\nBy label and time\n\ntime,label,group,sizes\n0.5,dns,a,40 -56\n2,tls,b,517",
             "time,label,group,sizes\r0.5,dns,a,40 -56\r2,tls,b,517\r",
             "sep=;\nTime;Label;Group;Sizes;;\n;;;;;\n0,5;dns;a;40 -56;;\n\n2;tls;b;517;;\n",
             "\n\"SIZES\",\"note\",\"group\",\"label\",\"time\"\n\"40 -56\",\"x,\ny\",a,dns,0.5\n517,,b, tls ,2\n,,,,\n",

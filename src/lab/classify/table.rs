@@ -56,6 +56,9 @@ pub fn decoded(mut input: impl BufRead) -> Result<String> {
     }
 }
 
+/// How many lines of titles or notes may stand above a header that has a `label` column.
+const MOST_TITLES: usize = 20;
+
 /// CSV with a header row.
 pub struct Table {
     /// In lower case.
@@ -70,7 +73,9 @@ impl Table {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         // Excel may put a line such as `sep=;` first.
         let is_header = |line: &str| line.contains(char::is_alphanumeric) && !line.starts_with("sep=");
-        let (header_line, first) = (1..).zip(text.lines()).find(|(_, line)| is_header(line)).context("it is empty")?;
+        let mut lines = (1..).zip(text.lines()).filter(|(_, line)| is_header(line));
+        let below_titles = lines.clone().take(MOST_TITLES + 1).find(|(_, line)| names_label(line));
+        let (header_line, first) = below_titles.or_else(|| lines.next()).context("it is empty")?;
         let count = |separator: &u8| first.bytes().filter(|byte| byte == separator).count();
         let separator = b"\t;,".iter().copied().max_by_key(count).unwrap_or(b',');
         let header = reader(first, separator).into_records().next().transpose()?.unwrap_or_default();
@@ -110,6 +115,10 @@ impl Table {
         let rest = &self.text.as_bytes()[position.byte() as usize..];
         position.line() as usize + rest.iter().take_while(|&&byte| byte == b'\n').count()
     }
+}
+
+fn names_label(line: &str) -> bool {
+    line.split(['\t', ';', ',']).any(|cell| cell.trim().trim_matches('"').eq_ignore_ascii_case("label"))
 }
 
 fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
