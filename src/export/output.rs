@@ -2,11 +2,12 @@
 
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, BufWriter, Write};
-use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use rustix::fs::{AtFlags, CWD, linkat};
 
 const BUFFER: usize = 256 << 10;
 /// As many as Linux follows.
@@ -37,7 +38,7 @@ impl Output {
     pub fn commit(mut self) -> Result<()> {
         self.flush()?;
         if let Some(draft) = &self.draft {
-            fs::rename(&draft.path, &draft.target).map_err(|error| self.named(error))?;
+            draft.commit(self.file.get_ref()).map_err(|error| self.named(error))?;
         }
         Ok(())
     }
@@ -84,9 +85,11 @@ impl Write for Output {
     }
 }
 
-/// A hidden file beside its target, removed unless it was renamed.
+/// A file in its target's folder. It has no name until it is whole, so that not even a kill leaves it
+/// behind. On a file system that cannot do that it is hidden, and removed unless it was renamed.
 struct Draft {
     path: PathBuf,
+    is_nameless: bool,
     target: PathBuf,
 }
 
@@ -99,13 +102,32 @@ impl Draft {
             Err(error) => return Err(error),
         };
         let path = target.with_file_name(format!(".flowcache-{:016x}.part", fastrand::u64(..)));
-        let file = File::create_new(&path)?;
-        let draft = Self { path, target };
+        let nameless = create_nameless(&path.with_file_name("."));
+        let is_nameless = nameless.is_some();
+        let file = nameless.map_or_else(|| File::create_new(&path), Ok)?;
+        let draft = Self { path, is_nameless, target };
         if let Some(earlier) = earlier {
             file.set_permissions(earlier.permissions())?;
         }
         Ok((file, draft))
     }
+
+    /// A link cannot replace a file, so it takes two steps.
+    fn commit(&self, file: &File) -> io::Result<()> {
+        if self.is_nameless {
+            linkat(CWD, descriptor_path(file), CWD, &self.path, AtFlags::SYMLINK_FOLLOW)?;
+        }
+        fs::rename(&self.path, &self.target)
+    }
+}
+
+fn create_nameless(folder: &Path) -> Option<File> {
+    let file = OpenOptions::new().write(true).custom_flags(libc::O_TMPFILE).open(folder).ok()?;
+    descriptor_path(&file).exists().then_some(file)
+}
+
+fn descriptor_path(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 impl Drop for Draft {
@@ -174,7 +196,6 @@ fn is_dash(path: &Path) -> bool {
 #[cfg(test)]
 mod tests {
     use std::io::Read;
-    use std::os::fd::AsRawFd;
     use std::os::unix::fs::{PermissionsExt, symlink};
 
     use super::*;
@@ -199,6 +220,16 @@ mod tests {
         assert_eq!(fs::read_to_string(&path).unwrap(), "second and third");
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
         assert!(link.is_symlink() && fs::read_dir(&folder).unwrap().count() == 2);
+    }
+
+    #[test]
+    fn a_draft_that_is_never_dropped_leaves_no_file() {
+        let folder = tempfile::tempdir().unwrap();
+        if create_nameless(folder.path()).is_none() {
+            return eprintln!("skipped: the temporary folder cannot hold a file with no name");
+        }
+        std::mem::forget(with_text(Output::create(&folder.path().join("flows"), &[]), "killed"));
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
     }
 
     #[test]
