@@ -16,7 +16,8 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use indicatif::HumanCount;
 
 use super::threads::exit;
-use crate::export::records::{Export, Figures, Meter, Turn, say};
+use crate::export::messages::say;
+use crate::export::records::{Export, Figures, Meter, Turn};
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);
@@ -40,8 +41,6 @@ pub struct Lane<Item> {
     waited: Waited,
     /// When its queue last overflowed.
     overflowed: Option<Instant>,
-    /// The thread that last said so.
-    herald: Option<JoinHandle<()>>,
 }
 
 impl<Item: Send + Sync + 'static> Lane<Item> {
@@ -49,8 +48,8 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     pub fn new(export: Box<dyn Export<Item>>, room: usize, is_live: bool) -> Self {
         let (meter, queued) = (export.meter().clone(), Arc::default());
         let export = Some(export);
-        let (thread, sender, waited, overflowed, herald) = Default::default();
-        Self { export, thread, sender, queued, room, meter, is_live, waited, overflowed, herald }
+        let (thread, sender, waited, overflowed) = Default::default();
+        Self { export, thread, sender, queued, room, meter, is_live, waited, overflowed }
     }
 
     pub fn meter(&self) -> Arc<Meter> {
@@ -99,12 +98,10 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         is_running && (!self.is_live || self.waited.allows_more(self.meter.progress()))
     }
 
-    /// Another thread says so, since standard error may be what has stalled.
     fn note_overflow(&mut self) {
         let is_news = self.overflowed.replace(Instant::now()).is_none_or(|before| before.elapsed() > WARNING_GAP);
-        if is_news && self.is_live && self.herald.as_ref().is_none_or(JoinHandle::is_finished) {
-            let line = format!("warning: the queue for {} is full, so records are being lost", self.meter.target);
-            self.herald = thread::Builder::new().spawn(move || say(&line)).ok();
+        if is_news && self.is_live {
+            say!("warning: the queue for {} is full, so records are being lost", self.meter.target);
         }
     }
 
@@ -225,7 +222,7 @@ impl<Item> Driver<Item> {
     fn warn(&mut self, error: &anyhow::Error) {
         if self.warned.is_none_or(|(at, stands)| !stands && at.elapsed() > WARNING_GAP) {
             self.warned = Some((Instant::now(), true));
-            say(&format!("warning: {error:#}; trying again"));
+            say!("warning: {error:#}; trying again");
         }
     }
 
@@ -233,7 +230,7 @@ impl<Item> Driver<Item> {
         self.export.meter().set_error(None);
         if let Some((_, stands @ true)) = &mut self.warned {
             *stands = false;
-            say(&format!("note: {} takes records again", self.export.meter().target));
+            say!("note: {} takes records again", self.export.meter().target);
         }
     }
 }

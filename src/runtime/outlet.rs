@@ -20,6 +20,7 @@ use super::outputs::Outputs;
 use crate::engine::Trace;
 use crate::export::records::Meter;
 use crate::flow::Record;
+use crate::memory::touched;
 use crate::packet::{Frame, Nanos, SECOND};
 use crate::rules::{LogEvent, Ruleset};
 
@@ -61,13 +62,6 @@ impl Batch {
     fn frames(&self) -> impl Iterator<Item = (u64, Frame<'_>)> {
         self.frames.iter().map(|(by, frame, bytes)| (*by, Frame { bytes: &self.bytes[bytes.clone()], ..*frame }))
     }
-}
-
-/// Room that a poll loop can fill without a page fault.
-fn touched<T>(capacity: usize) -> Vec<T> {
-    let mut room = Vec::with_capacity(capacity);
-    std::hint::black_box(room.spare_capacity_mut()).fill_with(mem::MaybeUninit::zeroed);
-    room
 }
 
 /// What one worker shares with the export thread. Either queue can hold all the batches that are in the two.

@@ -63,8 +63,7 @@ impl Outputs {
     }
 
     pub(super) fn write(&mut self, records: &[Record], logs: &[Logged]) {
-        let written = self.sinks.iter_mut().try_for_each(|sink| records.iter().try_for_each(|one| sink.write(one)));
-        self.note(written);
+        self.sinks.iter_mut().for_each(|sink| records.iter().for_each(|record| sink.write(record)));
         if !self.exports.is_empty() {
             self.parcel.extend_from_slice(records);
         }

@@ -10,7 +10,6 @@ mod meter;
 mod names;
 mod row;
 
-use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,11 +54,6 @@ pub enum Turn {
     Idle,
     /// No more will come.
     Last,
-}
-
-/// Writes a line to standard error. That being closed is no reason to panic.
-pub fn say(line: &str) {
-    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 #[cfg(test)]

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::{check_writable, is_plain, move_aside, previous, seconds_since_epoch};
-use crate::export::output::Output;
+use super::{check_writable, is_plain, move_aside, previous};
+use crate::export::messages::say;
+use crate::export::output::{Output, name_of};
 use crate::export::recording::{self, gain};
+use crate::export::relay::Relay;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
-use crate::export::{hgrm, hlog};
+use crate::export::{hgrm, hlog, since_epoch};
 use crate::runtime::{Floor, Service};
 
 /// A live run's log starts afresh at this size.
@@ -23,14 +25,16 @@ pub struct HistogramFolder(PathBuf);
 impl HistogramFolder {
     pub fn open(path: &Path, workers: usize, inputs: &[PathBuf]) -> Result<Self> {
         std::fs::create_dir_all(path).with_context(|| format!("cannot make the folder {}", path.display()))?;
-        let folder = Self(path.into());
-        recording::histograms(&vec![Totals::default(); workers])
-            .try_for_each(|(name, _)| check_writable(&folder.file(&name), inputs))?;
-        Ok(folder)
+        Self::files(path, workers).iter().try_for_each(|file| check_writable(file, inputs))?;
+        Ok(Self(path.into()))
     }
 
-    fn file(&self, name: &str) -> PathBuf {
-        self.0.join(format!("{name}.hgrm"))
+    pub fn files(folder: &Path, workers: usize) -> Vec<PathBuf> {
+        recording::histograms(&vec![Totals::default(); workers]).map(|(name, _)| Self::file(folder, &name)).collect()
+    }
+
+    fn file(folder: &Path, name: &str) -> PathBuf {
+        folder.join(format!("{name}.hgrm"))
     }
 }
 
@@ -45,7 +49,7 @@ impl Service for HistogramFolder {
 
     fn finish(self: Box<Self>, _: &Summary, workers: &[Totals]) -> Result<()> {
         recording::histograms(workers).try_for_each(|(name, histogram)| {
-            let mut file = Output::create(&self.file(&name), &[])?;
+            let mut file = Output::create(&Self::file(&self.0, &name), &[])?;
             hgrm::write(&histogram, &mut file)?;
             file.commit()
         })
@@ -55,10 +59,7 @@ impl Service for HistogramFolder {
 /// Writes an interval log as the run goes.
 pub struct HistogramLog {
     path: PathBuf,
-    /// A log that rotates has none until its first interval.
-    file: Option<Output>,
-    /// The size at which it rotates.
-    limit: Option<usize>,
+    destination: Destination,
     written: usize,
     interval: Duration,
     started: f64,
@@ -68,25 +69,41 @@ pub struct HistogramLog {
     has_failed: bool,
 }
 
+enum Destination {
+    Replay(Output),
+    /// A live run's own file, which it opens at its first interval and rotates at `limit` bytes.
+    Rotating {
+        file: Option<Output>,
+        limit: usize,
+    },
+    /// A live run's pipe, device or link.
+    Stream(Relay),
+}
+
 impl HistogramLog {
     pub fn open(path: &Path, interval: Duration, is_live: bool, inputs: &[PathBuf]) -> Result<Self> {
-        let rotates = is_live && is_plain(path);
-        let file = match (rotates, is_live) {
-            (true, _) => check_writable(path, inputs).and(check_writable(&previous(path), inputs)).map(|()| None),
-            (false, true) => Output::append(path, inputs).map(Some),
-            (false, false) => Output::create(path, inputs).map(Some),
-        }?;
-        let limit = rotates.then_some(ROTATE_AT);
+        let destination = match Self::side_file(path, is_live) {
+            Some(previous) => {
+                check_writable(path, inputs).and(check_writable(&previous, inputs))?;
+                Destination::Rotating { file: None, limit: ROTATE_AT }
+            }
+            None if is_live => Destination::Stream(Relay::new(Output::append(path, inputs)?.into_file())),
+            None => Destination::Replay(Output::create(path, inputs)?),
+        };
         Ok(Self {
             path: path.into(),
-            file,
-            limit,
+            destination,
             written: 0,
             interval,
             started: 0.0,
             logged: Vec::new(),
             has_failed: false,
         })
+    }
+
+    /// The other file that it writes.
+    pub fn side_file(path: &Path, is_live: bool) -> Option<PathBuf> {
+        (is_live && is_plain(path)).then(|| previous(path))
     }
 
     fn log(&mut self, workers: &[Totals]) -> Result<()> {
@@ -107,20 +124,31 @@ impl HistogramLog {
     }
 
     fn write(&mut self, lines: &str) -> Result<()> {
-        if self.limit.is_some_and(|limit| self.written >= limit) {
-            (self.file, self.written) = (None, 0);
+        if let Destination::Rotating { file, limit } = &mut self.destination
+            && self.written >= *limit
+        {
+            (*file, self.written) = (None, 0);
         }
-        let file = match &mut self.file {
-            Some(file) => file,
-            closed => closed.insert(move_aside(&self.path).and_then(|()| Output::append(&self.path, &[]))?),
-        };
-        if self.written == 0 {
-            file.write_all(hlog::header(self.started).as_bytes())?;
-        }
+        let text = if self.written == 0 { hlog::header(self.started) + lines } else { lines.into() };
         self.written += lines.len();
-        file.write_all(lines.as_bytes())?;
-        Ok(file.flush()?)
+        let file = match &mut self.destination {
+            Destination::Replay(file) | Destination::Rotating { file: Some(file), .. } => file,
+            Destination::Rotating { file, .. } => {
+                file.insert(move_aside(&self.path).and_then(|()| Output::append(&self.path, &[]))?)
+            }
+            Destination::Stream(relay) => {
+                return relay
+                    .check()
+                    .and_then(|()| relay.send(text.as_bytes()))
+                    .with_context(|| cannot_write(&self.path));
+            }
+        };
+        Ok(file.write_all(text.as_bytes()).and_then(|()| file.flush())?)
     }
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", name_of(path))
 }
 
 impl Service for HistogramLog {
@@ -129,11 +157,11 @@ impl Service for HistogramLog {
     }
 
     fn serve(&mut self, floor: &Floor) -> Result<()> {
-        self.started = seconds_since_epoch();
+        self.started = since_epoch().as_secs_f64();
         while floor.pause(self.interval) {
             self.log(&floor.totals()).inspect_err(|error| {
                 self.has_failed = true;
-                eprintln!("warning: {error:#}; the log stops here");
+                say!("warning: {error:#}; the log stops here");
             })?;
         }
         Ok(())
@@ -144,7 +172,11 @@ impl Service for HistogramLog {
             return Ok(());
         }
         self.log(workers)?;
-        self.file.map_or(Ok(()), Output::commit)
+        match self.destination {
+            Destination::Replay(file) => file.commit(),
+            Destination::Rotating { .. } => Ok(()),
+            Destination::Stream(relay) => relay.finish().with_context(|| cannot_write(&self.path)),
+        }
     }
 }
 
@@ -158,7 +190,7 @@ mod tests {
         let path = folder.path().join("latency.hlog");
         std::fs::write(&path, "the last run").unwrap();
         let mut log = HistogramLog::open(&path, Duration::ZERO, true, &[]).unwrap();
-        log.limit = Some(1);
+        log.destination = Destination::Rotating { file: None, limit: 1 };
         let mut totals = [Totals::default()];
         let counts = |path: &Path| -> Vec<_> {
             let text = std::fs::read_to_string(path).unwrap();

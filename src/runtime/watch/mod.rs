@@ -7,7 +7,6 @@ mod opening;
 mod recorder;
 
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 
@@ -42,8 +41,4 @@ fn is_plain(path: &Path) -> bool {
 /// Fails now if writing would fail later, and leaves nothing behind.
 fn check_writable(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     Output::create(path, inputs).map(drop)
-}
-
-fn seconds_since_epoch() -> f64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
 }

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::opening::Opening;
-use super::{check_writable, is_plain, move_aside, partial, previous, seconds_since_epoch};
+use super::{check_writable, is_plain, move_aside, partial, previous};
+use crate::export::messages::say;
 use crate::export::output::Output;
 use crate::export::recording::talkers::Talkers;
 use crate::export::recording::timeline::{Sample, Timeline};
 use crate::export::recording::{self, Distribution, Recording};
+use crate::export::since_epoch;
 use crate::export::sink::Sink;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
@@ -105,6 +107,11 @@ impl Recorder {
         })
     }
 
+    /// The other file that it writes.
+    pub fn side_file(path: &Path, is_live: bool) -> Option<PathBuf> {
+        is_plain(path).then(|| if is_live { previous(path) } else { partial(path) })
+    }
+
     /// What finds the top talkers.
     pub fn sink(&self) -> Box<dyn Sink> {
         Box::new(TalkerSink(self.talkers.clone()))
@@ -153,7 +160,7 @@ impl Service for Recorder {
 
     /// Both sampling and saving grow rarer as the run grows older.
     fn serve(&mut self, floor: &Floor) -> Result<()> {
-        self.heading.started = Some(seconds_since_epoch());
+        self.heading.started = Some(since_epoch().as_secs_f64());
         let (started, mut save_at, mut has_warned) = (Instant::now(), SECOND, false);
         let mut wait = if self.opening.is_some() { OPENING } else { SHORTEST_INTERVAL };
         while floor.pause(wait) {
@@ -168,7 +175,7 @@ impl Service for Recorder {
                 if let Err(error) = self.destination.save_progress(&recording)
                     && !std::mem::replace(&mut has_warned, true)
                 {
-                    eprintln!("warning: {error:#}; the recording goes on in memory");
+                    say!("warning: {error:#}; the recording goes on in memory");
                 }
             }
         }
@@ -185,8 +192,7 @@ impl Service for Recorder {
 struct TalkerSink(Arc<Mutex<Talkers>>);
 
 impl Sink for TalkerSink {
-    fn write(&mut self, record: &Record) -> Result<()> {
+    fn write(&mut self, record: &Record) {
         lock(&self.0).add(record);
-        Ok(())
     }
 }

@@ -11,7 +11,8 @@ use anyhow::Result;
 use super::batch::{Batch, Draft};
 use super::server::{Refusal, Server};
 use super::spool::Stored;
-use crate::export::records::{Meter, say};
+use crate::export::messages::say;
+use crate::export::records::Meter;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
@@ -164,7 +165,7 @@ impl Courier {
                     self.meter.unspooled(stored.rows, true);
                 }),
                 Err(error) => {
-                    say(&format!("warning: cannot send {}: {error:#}", stored.set_aside().display()));
+                    say!("warning: cannot send {}: {error:#}", stored.set_aside().display());
                     self.meter.unspooled(stored.rows, false);
                     Ok(())
                 }

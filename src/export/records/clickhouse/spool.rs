@@ -7,11 +7,11 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::batch::Batch;
+use crate::export::since_epoch;
 
 const MAGIC: &[u8] = b"flowcache spool 1\n";
 const UNFINISHED: &str = "unfinished-batch";
@@ -57,7 +57,7 @@ impl Spool {
         contents.extend(crc32fast::hash(&contents).to_le_bytes());
         let (rows, bytes) = (batch.docket.rows, contents.len() as u64);
         ensure!(used + bytes <= self.size, "the spool {name} is full");
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        let time = since_epoch().as_micros();
         let path = self.folder.join(format!("{time:017}-{:016x}-{rows}.batch", batch.docket.id));
         let unfinished = self.folder.join(UNFINISHED);
         File::create(&unfinished)

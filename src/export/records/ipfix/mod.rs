@@ -6,7 +6,7 @@ mod link;
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
@@ -14,6 +14,7 @@ use serde::Deserialize;
 pub use link::Collector;
 
 use super::{Export, Meter, Names, Turn};
+use crate::export::since_epoch;
 use crate::flow::Record;
 use crate::units::{Count, Span};
 use link::Link;
@@ -87,7 +88,7 @@ impl Message {
     }
 
     fn stamped(&mut self, sequence: u32, domain: u32) -> &[u8] {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+        let now = since_epoch().as_secs() as u32;
         let header = [u32::from(VERSION) << 16 | self.bytes.len() as u32, now, sequence, domain];
         self.bytes[..HEADER].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
         &self.bytes
