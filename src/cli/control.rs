@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use serde::Deserialize;
 
 use super::dataplane::set;
-use crate::export::terminal::printable;
+use crate::export::messages::say;
 use crate::runtime::control::{Client, Socket};
 use crate::runtime::{Mode, Service};
 
@@ -42,7 +42,7 @@ impl Section {
             _ if self.enabled == Some(false) => None,
             Some(path) => Some(Socket::bind(path)?),
             None if mode.is_live() => Socket::bind_by_default()
-                .inspect_err(|error| eprintln!("warning: `ctl` and `top` need --control PATH here: {error:#}"))
+                .inspect_err(|error| say!("warning: `ctl` and `top` need --control PATH here: {error:#}"))
                 .ok(),
             None => None,
         };
@@ -62,13 +62,4 @@ impl Target {
     pub fn connect(&self, patience: Duration) -> Result<Client> {
         Client::connect(self.control.as_deref(), patience)
     }
-}
-
-/// Several lines from the server or a user's file, with nothing in them that could steer a terminal.
-pub fn printable_lines(text: &str) -> String {
-    text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
-}
-
-pub fn printable_error(error: anyhow::Error) -> anyhow::Error {
-    anyhow!(printable_lines(&format!("{error:#}")))
 }

@@ -9,10 +9,12 @@ use indicatif::{DecimalBytes, HumanCount};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::control::{Target, printable_error, printable_lines};
+use super::control::Target;
 use super::{print, usage_error};
 use crate::export::filter::Filter;
+use crate::export::messages::say;
 use crate::export::terminal::printable;
+use crate::export::terminal::printable_lines;
 use crate::runtime::control::reply::{FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
 use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
 use crate::units::{Count, Span};
@@ -100,7 +102,7 @@ struct ElementArgs {
 
 pub fn run(args: Args) -> Result<()> {
     let request = args.request()?;
-    args.show(&request).map_err(printable_error)
+    args.show(&request)
 }
 
 impl Args {
@@ -200,7 +202,7 @@ fn counted(count: u64, thing: &str) -> String {
 }
 
 fn reloaded(Reloaded { file, warnings, rollback_in_seconds }: Reloaded) -> String {
-    warnings.iter().for_each(|warning| eprintln!("warning: {}", printable_lines(warning)));
+    warnings.iter().for_each(|warning| say!("warning: {warning}"));
     let trial = |left| format!("the old rules come back in {left:.0} s, unless you run `flowcache ctl confirm`\n");
     format!("reloaded {}\n{}", printable(&file), rollback_in_seconds.map(trial).unwrap_or_default())
 }

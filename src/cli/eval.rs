@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::print;
+use crate::export::messages::say;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::{self, Score};
 pub use crate::runtime::read_model as load_model;
@@ -27,7 +28,7 @@ pub fn run(args: Args) -> Result<()> {
     let foreign = classes.list.iter().filter(|label| !model.class_names().contains(label));
     if let Some(first) = foreign.clone().next() {
         let (count, all) = (foreign.count(), classes.list.len());
-        eprintln!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
+        say!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
     print(if args.json { serde_json::to_string(&score)? } else { score.to_string() } + "\n")

@@ -10,9 +10,8 @@ use serde::Deserialize;
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use super::dataplane::{set, set_list};
-use super::usage_error;
 use crate::export::eve::Eve;
-use crate::export::output::{Output, duplicate, name_of};
+use crate::export::output::{Output, duplicate};
 use crate::export::records::clickhouse::{self, ClickHouse};
 use crate::export::records::csv::Csv;
 use crate::export::records::file::{LiveFile, Rotation};
@@ -200,21 +199,4 @@ pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
         }
         summary.exports.extend(log.as_ref().map(|meter| meter.figures()));
     });
-}
-
-/// Two outputs in one place would garble or replace each other. `--json` takes standard output.
-pub fn check_apart<'a>(paths: impl Iterator<Item = &'a PathBuf>, json: bool) -> Result<()> {
-    let place = |path: &Path| {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        path.canonicalize()
-            .or_else(|_| folder.canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default())))
-    };
-    let mut taken = std::collections::HashSet::new();
-    taken.extend(json.then(|| place(Path::new("-")).ok()).flatten());
-    for path in paths.filter(|path| *path != Path::new("/dev/null")) {
-        if place(path).is_ok_and(|place| !taken.insert(place)) {
-            return Err(usage_error(format!("two outputs would both go to {}", name_of(path))));
-        }
-    }
-    Ok(())
 }

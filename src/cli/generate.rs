@@ -9,6 +9,7 @@ use fastrand::Rng;
 use indicatif::HumanCount;
 
 use super::usage_error;
+use crate::export::messages::say;
 use crate::export::output::Output;
 use crate::lab::generate::amplify::Overlay;
 use crate::lab::generate::flows::{Flows, Population};
@@ -239,7 +240,7 @@ pub fn run(args: Args) -> Result<()> {
         error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
     };
     match write(&args) {
-        Ok(report) => eprintln!("{report}"),
+        Ok(report) => say!("{report}"),
         // Whoever was reading has seen enough.
         Err(error) if is_closed_pipe(&error) => {}
         Err(error) => return Err(error),
@@ -269,7 +270,7 @@ fn write(args: &Args) -> Result<String> {
                     play(&mut overlay.with_context(|| format!("cannot amplify {}", path.display()))?)?
                 }
             };
-            trace.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+            trace.warnings().iter().for_each(|warning| say!("warning: {warning}"));
             packets
         }
     };

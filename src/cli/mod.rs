@@ -29,6 +29,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::export::messages::{self, say};
+
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]
 #[command(version, max_term_width = 100)]
@@ -88,13 +90,15 @@ pub fn main() -> ExitCode {
         Command::Manual(args) => manual::run(args),
         Command::Completions(args) => manual::completions(args),
     };
-    match outcome {
+    let status = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            say!("error: {error:#}");
             if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
-    }
+    };
+    messages::finish();
+    status
 }
 
 /// Writes a result to standard output. A reader that has gone has seen enough, so that is no error.

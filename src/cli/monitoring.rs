@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer, de};
 
 use super::config::Config;
 use super::dataplane::set;
+use crate::export::messages::say;
 use crate::export::recording::Recording;
 use crate::export::summary::Summary;
 use crate::export::terminal::span;
@@ -60,8 +61,13 @@ impl Monitoring {
         Ok(())
     }
 
-    pub fn paths(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.record, &self.histograms, &self.histogram_log].into_iter().flatten()
+    /// Every file that a run will write.
+    pub fn files(&self, is_live: bool, workers: usize) -> Vec<PathBuf> {
+        let named = [&self.record, &self.histograms, &self.histogram_log].into_iter().flatten().cloned();
+        let record = self.record.as_ref().and_then(|path| Recorder::side_file(path, is_live));
+        let log = self.histogram_log.as_ref().and_then(|path| HistogramLog::side_file(path, is_live));
+        let histograms = self.histograms.iter().flat_map(|folder| HistogramFolder::files(folder, workers));
+        named.chain(record).chain(log).chain(histograms).collect()
     }
 
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
@@ -90,7 +96,7 @@ pub fn open(config: &Config, plan: &mut Plan, inputs: &[PathBuf]) -> Result<()> 
     }
     if let Some(Listen(address)) = settings.metrics {
         let (server, address) = MetricsServer::open(address)?;
-        eprintln!("metrics: http://{address}/metrics");
+        say!("metrics: http://{address}/metrics");
         plan.services.push(Box::new(server));
     }
     Ok(())

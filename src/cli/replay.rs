@@ -15,6 +15,7 @@ use super::session::{Session, Wants};
 use super::usage_error;
 use crate::export::explain::Verdicts;
 use crate::export::filter::Filter;
+use crate::export::messages::say;
 use crate::packet::Frame;
 use crate::port::capture::Writer;
 use crate::port::dpdk;
@@ -132,17 +133,21 @@ pub fn run(args: Args) -> Result<()> {
         Player { loops: args.loops, preload: args.preload, stop: None, is_derived: false, warnings: Vec::new() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
     let played = player.play(&session, plan);
-    player.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    player.warnings.iter().for_each(|warning| say!("warning: {warning}"));
     let mut finished = played?;
     finished.summary.derived = player.is_derived;
     finished.summary.changed =
         old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));
+    if let Some(failure) = finished.failure.take() {
+        // No file is put in its place, so earlier results stay.
+        return session.print_summary(&finished).and(Err(failure));
+    }
     std::mem::take(&mut finished.outputs).commit()?;
     session.report(&mut finished)?;
     args.max_p99.map_or(Ok(()), |budget| budget.check(&finished.summary))?;
     let changed = finished.summary.changed.map_or(0, |changed| changed.len());
     ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
-    finished.failure.map_or(Ok(()), Err)
+    Ok(())
 }
 
 /// Plays the session's input under other rules, and writes nothing.

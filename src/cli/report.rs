@@ -8,10 +8,10 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::usage_error;
+use crate::export::messages::say;
 use crate::export::output::Output;
 use crate::export::report::load::{ADVICE, load};
 use crate::export::report::{Run, page};
-use crate::export::terminal::printable;
 use crate::runtime::watch::partial;
 
 /// Four times the size at which a live run's interval log rotates.
@@ -51,7 +51,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     output.commit()?;
     if args.out != Path::new("-") {
-        eprintln!("wrote {}", args.out.display());
+        say!("wrote {}", args.out.display());
     }
     Ok(())
 }
@@ -62,7 +62,7 @@ fn latest(path: PathBuf) -> PathBuf {
     match (modified(&path), modified(&partial)) {
         (None, Some(_)) => return partial,
         (whole, part) if part > whole => {
-            eprintln!("warning: a later replay, which has not ended, is in {}", partial.display());
+            say!("warning: a later replay, which has not ended, is in {}", partial.display());
         }
         _ => {}
     }
@@ -88,11 +88,11 @@ fn read(path: &Path) -> Result<Run> {
 
 /// A capture's recording. A process of its own starts each replay equally cold.
 fn replay(capture: &Path) -> Result<Vec<u8>> {
-    eprintln!("replaying {} with the default settings; `replay --record` takes others", capture.display());
+    say!("replaying {} with the default settings; `replay --record` takes others", capture.display());
     let mut command = Command::new(std::env::current_exe()?);
     let replay = command.args(["replay", "--record", "-", "--"]).arg(capture).stdin(Stdio::null()).output()?;
     let messages = String::from_utf8_lossy(&replay.stderr);
-    messages.lines().filter(|line| line.starts_with("warning: ")).for_each(|line| eprintln!("{}", printable(line)));
+    messages.lines().filter(|line| line.starts_with("warning: ")).for_each(|line| say!("{line}"));
     match messages.lines().find_map(|line| line.strip_prefix("error: ")) {
         _ if replay.status.success() => Ok(replay.stdout),
         Some(error) => Err(anyhow!("{error}")),

@@ -10,6 +10,7 @@ use super::config::{Config, split_port};
 use super::dataplane::{Flags, set, set_list};
 use super::session::{Session, Wants};
 use super::usage_error;
+use crate::export::messages::{self, say};
 use crate::export::summary::Summary;
 use crate::port::dpdk::{self, MTUS, PortReport};
 use crate::runtime::privileges::Privileges;
@@ -107,6 +108,7 @@ pub fn run(args: Args) -> Result<()> {
     let (live, options) = (config.live.clone(), port_options(&config)?);
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
     let privileges = Privileges::become_user(live.user.as_deref())?;
+    messages::stop_waiting();
     let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
     let options = dpdk::Options { seed: session.seed, ..options };
     let stop = signals::stop_flag()?;
@@ -122,7 +124,7 @@ pub fn run(args: Args) -> Result<()> {
         if !std::mem::replace(&mut is_announced, true) {
             announce(&live.ports, options.forwards(), &nic.reporter()());
         }
-        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| eprintln!("{event}")).err());
+        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| say!("{event}")).err());
         port_failure.is_none() && !stop.load(Ordering::Relaxed)
     })?;
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);
@@ -140,9 +142,9 @@ fn describe_ports(summary: &mut Summary, ports: Vec<PortReport>) {
 }
 
 fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {
-    eprintln!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
-    reports.iter().filter(|port| !port.link_up).for_each(|port| eprintln!("port {}: no link yet", port.name));
+    say!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
+    reports.iter().filter(|port| !port.link_up).for_each(|port| say!("port {}: no link yet", port.name));
     if let Err(error) = notify::ready() {
-        eprintln!("warning: cannot tell the service manager that flowcache runs: {error}");
+        say!("warning: cannot tell the service manager that flowcache runs: {error}");
     }
 }

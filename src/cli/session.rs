@@ -8,19 +8,21 @@ use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
 use super::eval::load_model;
-use super::{exports, monitoring, print, snapshot};
+use super::{exports, monitoring, print, snapshot, usage_error};
 use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
 use crate::export::catalog::Catalog;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::filter::Filter;
-use crate::export::hgrm;
-use crate::export::output::Output;
+use crate::export::messages::say;
+use crate::export::output::{Output, name_of, protect_inputs};
 use crate::export::records::Names;
 use crate::export::summary::Summariser;
 use crate::export::terminal::Text;
 use crate::export::totals::Totals;
+use crate::export::{hgrm, spot};
 use crate::flow::Tracker;
+use crate::port::dpdk::kind::capture_files;
 use crate::rules::Context;
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
 
@@ -41,6 +43,7 @@ pub struct Session {
     pub seed: u64,
     pub catalog: Catalog,
     json: bool,
+    is_stdout_taken: bool,
     pub classes: Classes,
     histogram: Option<Output>,
 }
@@ -48,19 +51,22 @@ pub struct Session {
 impl Session {
     /// Loads the model and rules and opens the outputs, so that a mistake shows before any packet moves.
     pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
-        exports::check_apart(output_paths(&config).chain(&config.output.old_files()), wants.json)?;
+        let written = output_paths(&config, mode);
+        check_apart(&written, wants.json)?;
         let model = config.labels.unwrap_or(true).then(|| load_model(config.model.as_deref())).transpose()?;
         let mut session = Self {
             // Small enough to survive a JSON reader that holds numbers as doubles.
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
             catalog: wants.catalog.clone(),
             json: wants.json,
+            is_stdout_taken: written.iter().any(|path| spot::is_stdout(path)),
             classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
             config,
         };
         let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path, mode)).transpose()?;
         let inputs = session.inputs(rulebook.as_ref(), &wants, mode)?;
+        sent_captures(&session.config, mode).try_for_each(|path| protect_inputs(&path, &inputs))?;
         let outputs = session.outputs(mode, wants, &inputs)?;
         session.histogram =
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
@@ -119,6 +125,7 @@ impl Session {
         let mut inputs: Vec<_> =
             [model, path].into_iter().flatten().chain(&replay.files).chain(rules).cloned().collect();
         inputs.extend(self.config.output.inputs().cloned());
+        inputs.extend(capture_files(&self.config.live.ports, "rx_pcap"));
         if let Some(old) = &wants.old_rules {
             inputs.extend(rule_files(old, &self.context(mode)?)?);
         }
@@ -131,7 +138,7 @@ impl Session {
         let run = exports::Run { is_live: mode.is_live(), has_rules: firewall.rules.is_some(), inputs, names };
         let mut outputs = self.config.output.open(&run)?;
         if let Some(filter) = wants.explain {
-            let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken() {
+            let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken {
                 true => Box::new(BufWriter::new(io::stderr())),
                 false => Box::new(Output::create(Path::new("-"), inputs)?),
             };
@@ -198,19 +205,41 @@ impl Session {
             hgrm::write(&latency, &mut file)?;
             file.commit()?;
         }
-        let text = match self.json {
-            true => serde_json::to_string(summary)? + "\n",
-            false => Text { summary, latency: &latency }.to_string(),
-        };
-        if self.is_stdout_taken() { Ok(io::stderr().write_all(text.as_bytes())?) } else { print(text) }?;
+        self.print_summary(finished)?;
         finished.services.drain(..).map(|service| service.finish(summary, &finished.workers)).fold(Ok(()), Result::and)
     }
 
-    fn is_stdout_taken(&self) -> bool {
-        output_paths(&self.config).any(|path| path == Path::new("-"))
+    pub fn print_summary(&self, Finished { summary, workers, .. }: &Finished) -> Result<()> {
+        let text = match self.json {
+            true => serde_json::to_string(summary)? + "\n",
+            false => Text { summary, latency: &Totals::sum(workers).latencies.packets() }.to_string(),
+        };
+        if self.is_stdout_taken {
+            say!("{}", text.trim_end());
+            return Ok(());
+        }
+        print(text)
     }
 }
 
-fn output_paths(config: &Config) -> impl Iterator<Item = &PathBuf> {
-    config.output.files().chain(config.monitoring.paths()).chain(&config.snapshot.file)
+/// Every file that the run may write.
+fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
+    let kept = [&config.snapshot.file, &config.classifier.chatcache.index].into_iter().flatten();
+    let mut paths: Vec<_> = config.output.files().chain(kept).cloned().collect();
+    paths.extend(config.output.old_files());
+    paths.extend(config.monitoring.files(mode.is_live(), config.workers()));
+    paths.extend(sent_captures(config, mode));
+    paths
+}
+
+/// The files that DPDK's pcap driver writes.
+fn sent_captures(config: &Config, mode: Mode) -> impl Iterator<Item = PathBuf> {
+    capture_files(&config.live.ports, "tx_pcap").filter(move |_| mode.is_live())
+}
+
+/// `--json` takes standard output.
+fn check_apart(written: &[PathBuf], json: bool) -> Result<()> {
+    let paths: Vec<_> = json.then(|| "-".into()).into_iter().chain(written.iter().cloned()).collect();
+    let shared = spot::first_shared(&paths);
+    shared.map_or(Ok(()), |path| Err(usage_error(format!("two outputs would both go to {}", name_of(path)))))
 }

@@ -10,6 +10,7 @@ use super::sim_cache::{bad_usage, reserve, save};
 use crate::classify::key::Approximation;
 use crate::classify::similar::SimilarFlows;
 use crate::classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
+use crate::export::messages::say;
 use crate::export::output::Output;
 use crate::lab::classify::compare;
 use crate::lab::classify::dataset::Dataset;
@@ -156,7 +157,7 @@ fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut outpu
     let run = simulate::through_similar(dataset, settings, &mut cache);
     match cache.save(&dataset.classes.list, None) {
         Some(bytes) => output.write_all(&bytes).map_err(Into::into).and_then(|()| output.commit())?,
-        None => eprintln!("warning: the flows ended before the warm-up did, so there is no index to save"),
+        None => say!("warning: the flows ended before the warm-up did, so there is no index to save"),
     }
     Ok(run)
 }

@@ -10,6 +10,7 @@ use indicatif::ProgressBar;
 use super::sim_cache::{bad_usage, reserve, save};
 use crate::cache::policy::paper::Feature;
 use crate::cache::{Shape, WAYS};
+use crate::export::messages::say;
 use crate::lab::cache::trace::Trace;
 use crate::lab::features::Study;
 
@@ -51,7 +52,7 @@ pub fn run(args: Args) -> Result<()> {
     let derived = trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
     ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
     if accesses.len() as u64 == args.limit {
-        eprintln!("note: using the first {} requests; --limit changes that", args.limit);
+        say!("note: using the first {} requests; --limit changes that", args.limit);
     }
 
     let study =

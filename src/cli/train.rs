@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{print, usage_error};
 use crate::classify::MAX_SIZES;
 use crate::classify::train::Recipe;
+use crate::export::messages::say;
 use crate::export::output::Output;
 use crate::lab::classify::capture::{self, Log};
 use crate::lab::classify::dataset::Dataset;
@@ -70,12 +71,9 @@ pub fn run(args: Args) -> Result<()> {
     }
     output.write_all(&onnx)?;
     output.commit()?;
-    eprintln!("Wrote {}", args.out.display());
+    say!("Wrote {}", args.out.display());
     if score.precision.is_none_or(|reached| reached < args.precision) {
-        eprintln!(
-            "warning: no threshold reaches {} precision, so the model answers \"unknown\"",
-            percent(args.precision)
-        );
+        say!("warning: no threshold reaches {} precision, so the model answers \"unknown\"", percent(args.precision));
     }
     print(if args.json { serde_json::to_string(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
 }
@@ -86,13 +84,13 @@ fn read(args: &Args) -> Result<Dataset> {
     {
         let dataset = Dataset::read(file)?;
         if dataset.groups.list.is_empty() {
-            eprintln!("warning: without a `group` column flows are held out one by one, which overstates accuracy");
+            say!("warning: without a `group` column flows are held out one by one, which overstates accuracy");
         }
         return Ok(dataset);
     }
     let log = args.labels.as_ref().map(|path| Log::read(path, args.label_field.as_deref())).transpose()?;
     let (dataset, unlabelled) = capture::dataset(&args.files, log.as_ref())?;
-    eprintln!("Left out {unlabelled} flows that have no label");
+    say!("Left out {unlabelled} flows that have no label");
     Ok(dataset)
 }
 
@@ -102,14 +100,14 @@ fn train(args: &Args, dataset: &Dataset) -> Result<Product> {
     let training =
         Training::new(dataset, recipe).with_context(|| format!("cannot train on {}", args.files[0].display()))?;
 
-    eprintln!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
+    say!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
     let style = ProgressStyle::with_template("{bar:40} epoch {pos} of {len}, {eta} left, {msg}")?;
     let bar = ProgressBar::new(training.epochs() as u64).with_style(style);
     let product = training.run(args.precision, |loss| {
         bar.set_message(format!("loss {loss:.3}"));
         bar.inc(1);
         if bar.is_hidden() && bar.position().is_multiple_of(recipe.epochs as u64) {
-            eprintln!("Epoch {} of {}: loss {loss:.3}", bar.position(), training.epochs());
+            say!("Epoch {} of {}: loss {loss:.3}", bar.position(), training.epochs());
         }
     })?;
     bar.finish_and_clear();

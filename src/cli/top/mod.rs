@@ -16,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 
-use super::control::{Target, printable_error};
+use super::control::Target;
 use crate::runtime::control::Client;
 use crate::runtime::control::reply::Sample;
 use crate::runtime::control::request::{Request, Sort};
@@ -59,7 +59,7 @@ pub fn run(args: Args) -> Result<()> {
         stdin().is_terminal() && stdout().is_terminal() && std::env::var("TERM").as_deref() != Ok("dumb"),
         "`top` needs a terminal; for a script, use `flowcache ctl stats --json` or `flowcache ctl flows --json`"
     );
-    let client = args.target.connect(PATIENCE).map_err(printable_error)?;
+    let client = args.target.connect(PATIENCE)?;
     let interval = Duration::from_nanos(args.interval.0).max(SHORTEST_INTERVAL);
     let state = State::new(client.path(), args.sort, interval);
     let ((reporter, news), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());
@@ -70,7 +70,7 @@ pub fn run(args: Args) -> Result<()> {
         move || while keyboard.send(event::read().map(News::Input).context("the terminal is gone")).is_ok() {},
     );
     thread::spawn(move || fetch(client, args.sort, &sorts, interval, &reporter));
-    screen.show(state, &news, &sorter, &quit).map_err(printable_error)
+    screen.show(state, &news, &sorter, &quit)
 }
 
 /// Asks at every interval, and at once when the order changes.

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::cache::Access;
 use crate::engine::Recorder;
+use crate::export::messages::say;
 use crate::lab::classify::table::{self, Table};
 use crate::packet::{Burst, Nanos, SECOND};
 use crate::port::virtual_nic::{self, Options};
@@ -97,7 +98,7 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
     }
     let is_derived = feed.is_derived;
     let outcome = feed.finish();
-    outcome.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    outcome.warnings.iter().for_each(|warning| say!("warning: {warning}"));
     outcome.error.map_or(Ok(is_derived), Err)
 }
 

@@ -1,5 +1,7 @@
 //! What a port's text names, as far as that can be told without DPDK.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
 
 /// Virtual devices that share their memory with a back end, or stand for hardware.
@@ -74,6 +76,12 @@ pub fn needs_huge_pages(port: &str) -> bool {
 pub fn device_name(port: &str) -> &str {
     let name = port.split(',').next().unwrap_or_default().trim();
     name.strip_prefix("pci:").or(name.strip_prefix("vdev:")).unwrap_or(name)
+}
+
+/// The files that the pcap driver's `rx_pcap` or `tx_pcap` arguments name.
+pub fn capture_files(ports: &[String], key: &str) -> impl Iterator<Item = PathBuf> {
+    let arguments = ports.iter().flat_map(|port| port.split(',').skip(1));
+    arguments.filter_map(move |argument| Some(argument.trim().strip_prefix(key)?.strip_prefix('=')?.into()))
 }
 
 /// A PCI address as DPDK and Linux spell it.

@@ -10,6 +10,7 @@ use chrono::DateTime;
 use serde_json::Value;
 
 use super::Flow;
+use crate::export::messages::say;
 use crate::lab::classify::table;
 use crate::packet::SECOND;
 use crate::packet::protocol::{SCTP, TCP, UDP};
@@ -82,7 +83,7 @@ impl Log {
                 match record(line, &columns) {
                     // The tool may still be writing its log.
                     Err(_) if !text.ends_with('\n') && !log.0.is_empty() => {
-                        eprintln!("warning: the log's last line, {number}, is cut short and was left out")
+                        say!("warning: the log's last line, {number}, is cut short and was left out")
                     }
                     record => record.and_then(|record| log.add(&record, field)).context(format!("line {number}"))?,
                 }

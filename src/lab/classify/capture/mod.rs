@@ -13,6 +13,7 @@ use anyhow::{Result, ensure};
 
 use super::dataset::Dataset;
 use crate::classify::key::Sizes;
+use crate::export::messages::say;
 use crate::flow;
 use crate::packet::protocol::TCP;
 use crate::packet::transport::{ACK, SYN};
@@ -116,7 +117,7 @@ pub fn flows(path: &Path, mut each_packet: impl FnMut(u64)) -> Result<Vec<Flow>>
         }
         flows[*index].add(&packet, &frame);
     }
-    reader.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+    reader.warnings().iter().for_each(|warning| say!("warning: {warning}"));
     flows.retain(|flow| !flow.sizes.is_empty());
     Ok(flows)
 }
