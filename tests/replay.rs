@@ -220,7 +220,7 @@ fn every_example_in_configs_is_valid() {
     let examples =
         fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap().map(|entry| entry.unwrap().path());
     let mut kinds = BTreeSet::new();
-    for path in examples.filter(|path| !path.ends_with("sample.pcap.zst")) {
+    for path in examples.filter(|path| path.extension().is_some_and(|kind| kind == "toml" || kind == "nft")) {
         assert!(succeeded(&flowcache(&["check", path.to_str().unwrap()])).contains(": ok"));
         kinds.insert(path.extension().unwrap().to_owned());
     }
