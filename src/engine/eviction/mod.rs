@@ -136,7 +136,7 @@ impl Eviction {
     #[cold]
     fn among_rivals(&self, table: &Table, hash: u64) -> Option<Slot> {
         let can_go = |&slot: &Slot| !is_held(&table[slot]) && self.grade(&table[slot]) != Grade::Established;
-        table.rivals(hash).filter(can_go).take(SAMPLE / 4).min_by_key(|&slot| table[slot].last)
+        table.rivals(hash).filter(can_go).take(2).min_by_key(|&slot| table[slot].last)
     }
 
     fn among_spent(&mut self, table: &Table) -> Option<Slot> {

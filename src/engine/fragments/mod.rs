@@ -5,50 +5,14 @@
 //! fixed size and give up their oldest datagram when full.
 
 mod reassembly;
+mod recent;
 mod trail;
 
 pub use reassembly::{Datagram, Reassembly};
 pub use trail::Trail;
 
 use crate::flow::{Judgement, Reason, Record};
-use crate::packet::{Frame, Key, Nanos, Packet, Tunnel};
-
-/// What all the fragments of one datagram share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct DatagramId {
-    addresses: [u128; 2],
-    vlans: (u16, u64),
-    tunnel: Option<Tunnel>,
-    id: u32,
-    /// Fragments from outside must not complete a datagram from inside.
-    side: u8,
-    /// `None` for IPv6, whose fragments need not agree on it.
-    protocol: Option<u8>,
-}
-
-impl DatagramId {
-    fn of(packet: &Packet, side: u8) -> Self {
-        let key = &packet.key;
-        Self {
-            addresses: [key.address_bits(packet.flipped), key.address_bits(!packet.flipped)],
-            vlans: key.vlans().fold((0, 0), |(count, ids), id| (count + 1, ids << 16 | u64::from(id))),
-            tunnel: key.tunnel(),
-            id: packet.fragment.id,
-            side,
-            protocol: (!key.is_ipv6()).then(|| key.protocol()),
-        }
-    }
-}
-
-/// An empty map for `most` datagrams whose memory has been written to, so that no packet faults a
-/// page. At half load it cleans up in place, and never allocates again.
-fn datagram_map<V: Copy>(most: usize, filler: V) -> ahash::HashMap<DatagramId, V> {
-    let mut map = ahash::HashMap::with_capacity_and_hasher(2 * most + 2, Default::default());
-    let id = |id| DatagramId { addresses: [0; 2], vlans: (0, 0), tunnel: None, id, side: 0, protocol: None };
-    (0..most as u32).for_each(|number| _ = map.insert(id(number), filler));
-    map.clear();
-    map
-}
+use crate::packet::{Frame, Key, Nanos, Packet};
 
 /// Fragments of one datagram that could not be given to a flow. They get a record of their own.
 #[derive(Clone, Copy, Debug, Default)]

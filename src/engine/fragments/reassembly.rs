@@ -7,9 +7,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use ahash::HashMap;
-
-use super::{DatagramId, Strays, datagram_map};
+use super::Strays;
+use super::recent::{Entry, Recent};
 use crate::engine::Cause;
 use crate::memory::touched;
 use crate::packet::checksum::Sum;
@@ -21,14 +20,14 @@ use crate::packet::{Frame, Nanos, Packet, Part};
 const MAX_DATAGRAM: u32 = 0xffff;
 /// The largest datagram needs 120 at the smallest MTU in use.
 const MAX_PIECES: u16 = 512;
-/// How many pieces may be looked at in all to place those of one datagram that come out of order, or again. It is enough
-/// for 128 in any order, and keeps the work for each fragment small.
-const MAX_SEARCH: u16 = 8192;
+/// How many pieces may be looked at in all to place those of one datagram that come out of order, or again: enough for 32
+/// in any order. Its bytes earn more, enough for the largest datagram at the smallest MTU. That keeps tiny pieces cheap.
+const FREE_SEARCH: u32 = 512;
+const BYTES_PER_SEARCH: u32 = 8;
 /// The ring has a piece for this many of its bytes.
 const BYTES_PER_PIECE: usize = 512;
 
 struct Piece {
-    id: DatagramId,
     /// Without its bytes, which lie at `place`: a count of all bytes ever stored.
     frame: Frame<'static>,
     place: Range<u64>,
@@ -40,12 +39,19 @@ struct Piece {
     next: Option<u64>,
 }
 
+/// The piece at offset 0, and where its IP header lies.
+#[derive(Clone, Copy)]
+struct Head {
+    serial: u64,
+    network: u32,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Waiting {
-    /// The serial numbers of its oldest and newest piece, and of the one at offset 0.
+    /// The serial numbers of its oldest and newest piece.
     oldest: u64,
     newest: u64,
-    head: Option<(u64, Packet)>,
+    head: Option<Head>,
     /// The furthest end so far, and whether a last fragment has fixed it.
     length: u32,
     has_last: bool,
@@ -53,10 +59,11 @@ struct Waiting {
     /// Where its lowest piece starts, and where the run that holds its furthest does.
     lowest: u32,
     last_run: u32,
-    searched: u16,
+    searched: u32,
     /// Whether it has pieces without and with ECN.
     ecn: [bool; 2],
     expires: Nanos,
+    /// Under the first fragment's key, if that has come.
     totals: Strays,
 }
 
@@ -72,12 +79,12 @@ struct Ring {
 /// A datagram's fragments, as they leave the store.
 pub struct Datagram<'a> {
     ring: &'a Ring,
-    waiting: Waiting,
+    waiting: &'a Waiting,
 }
 
 pub struct Reassembly {
     ring: Ring,
-    waiting: HashMap<DatagramId, Waiting>,
+    waiting: Recent<Waiting>,
 }
 
 impl Reassembly {
@@ -86,7 +93,7 @@ impl Reassembly {
         bytes.resize(memory, 0);
         Self {
             ring: Ring { bytes, pieces: touched(most_pieces).into(), most_pieces, front: 0, written: 0 },
-            waiting: datagram_map(most_pieces, Waiting::default()),
+            waiting: Recent::new(most_pieces),
         }
     }
 
@@ -99,14 +106,16 @@ impl Reassembly {
         timeout: Nanos,
         mut give_up: impl FnMut(Datagram, Cause),
     ) -> Result<Option<Datagram<'_>>, Cause> {
-        let id = DatagramId::of(packet, frame.side);
+        let id = self.waiting.id(packet, frame.side);
         let start = u32::from(packet.fragment.offset);
         let data = start..start + (packet.end - packet.fragment.start);
         if lacks_headers(packet, frame) == Some(true) {
             return Err(Cause::FragmentShort);
         }
         if data.is_empty() || data.end > MAX_DATAGRAM || (packet.fragment.more && !data.end.is_multiple_of(8)) {
-            self.abandon(id, Cause::Malformed, &mut give_up);
+            if let Some(entry) = self.waiting.find(&id) {
+                self.ring.abandon(entry, Cause::Malformed, &mut give_up);
+            }
             return Err(if packet.part == Part::FirstFragment && data.end < 8 {
                 Cause::FragmentShort
             } else {
@@ -114,59 +123,36 @@ impl Reassembly {
             });
         }
         // For IPv6, Linux drops only the fragment that disputes the length.
-        if packet.key.is_ipv6()
-            && self
-                .waiting
-                .get(&id)
-                .is_some_and(|waiting| frame.time < waiting.expires && waiting.disputes(packet, &data))
-        {
+        let disputes =
+            |entry: &mut Entry<Waiting>| frame.time < entry.value.expires && entry.value.disputes(packet, &data);
+        if packet.key.is_ipv6() && self.waiting.find(&id).is_some_and(disputes) {
             return Err(Cause::FragmentOverlap);
         }
         let place = self.ring.place_for(frame.bytes.len()).ok_or(Cause::FragmentMemory)?;
         while self.ring.lacks_room_for(&place) {
             self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
         }
-        if self.waiting.get(&id).is_some_and(|waiting| frame.time >= waiting.expires) {
-            self.abandon(id, Cause::FragmentTimeout, &mut give_up);
-        }
-        let serial = self.ring.front + self.ring.pieces.len() as u64;
-        let run_start = match self
-            .waiting
-            .get_mut(&id)
-            .map(|waiting| waiting.admit(&mut self.ring, packet, frame, &data, serial))
-        {
-            None => start,
-            Some(Ok(run_start)) => run_start,
-            Some(Err(Cause::FragmentDuplicate)) => return Err(Cause::FragmentDuplicate),
-            Some(Err(cause)) => {
-                self.abandon(id, cause, &mut give_up);
-                return Err(cause);
+        let (serial, mut run_start) = (self.ring.front + self.ring.pieces.len() as u64, None);
+        if let Some(entry) = self.waiting.find(&id) {
+            if frame.time >= entry.value.expires {
+                self.ring.abandon(entry, Cause::FragmentTimeout, &mut give_up);
+            } else {
+                let admitted = entry.value.admit(&mut self.ring, packet, frame, &data, serial);
+                if let Some(cause) = admitted.err().filter(|&cause| cause != Cause::FragmentDuplicate) {
+                    self.ring.abandon(entry, cause, &mut give_up);
+                }
+                run_start = Some(admitted?);
             }
-        };
-        let waiting = self.waiting.entry(id).or_insert_with(|| Waiting {
-            oldest: serial,
-            newest: serial,
-            head: None,
-            length: data.end,
-            has_last: !packet.fragment.more,
-            received: 0,
-            lowest: start,
-            last_run: start,
-            searched: 0,
-            ecn: [false; 2],
-            expires: frame.time.saturating_add(timeout),
-            totals: Strays::new(packet, frame),
-        });
-        waiting.ecn[usize::from(uses_ecn(packet, frame))] = true;
-        waiting.received += data.end - data.start;
-        if packet.part == Part::FirstFragment {
-            waiting.head = Some((serial, *packet));
         }
-        let is_whole = waiting.has_last && waiting.received == waiting.length;
+        let entry = match run_start {
+            Some(_) => self.waiting.find(&id).ok_or(Cause::FragmentMemory)?,
+            None => self.waiting.push(id, Waiting::new(packet, frame, &data, serial, timeout)),
+        };
+        entry.is_live = !entry.value.receive(packet, frame, &data, serial);
         let (bare, data_start) = (Frame { bytes: &[], ..*frame }, packet.fragment.start);
-        self.ring.push(Piece { id, frame: bare, place, data, data_start, run_start, next: None }, frame.bytes);
-        let whole = if is_whole { self.waiting.remove(&id) } else { None };
-        Ok(whole.map(|waiting| Datagram { ring: &self.ring, waiting }))
+        let piece = Piece { frame: bare, place, data, data_start, run_start: run_start.unwrap_or(start), next: None };
+        self.ring.push(piece, frame.bytes);
+        Ok((!entry.is_live).then_some(Datagram { ring: &self.ring, waiting: &entry.value }))
     }
 
     /// Clears up to `most` pieces that are done with or whose time is up. False once there are no more.
@@ -176,22 +162,21 @@ impl Reassembly {
 
     /// Frees the oldest piece. If its datagram still has time, only when there is a `cause`.
     fn pop_front(&mut self, now: Nanos, cause: Option<Cause>, give_up: &mut impl FnMut(Datagram, Cause)) -> bool {
-        let Some(&Piece { id, .. }) = self.ring.pieces.front() else { return false };
-        if let Some(waiting) = self.waiting.get(&id).filter(|waiting| waiting.oldest == self.ring.front) {
-            let Some(cause) = (now >= waiting.expires).then_some(Cause::FragmentTimeout).or(cause) else {
-                return false;
-            };
-            self.abandon(id, cause, give_up);
+        if self.ring.pieces.is_empty() {
+            return false;
+        }
+        // Datagrams are in the order of their oldest pieces.
+        if let Some(entry) = self.waiting.oldest().filter(|entry| entry.value.oldest == self.ring.front) {
+            if entry.is_live {
+                let is_late = now >= entry.value.expires;
+                let Some(cause) = is_late.then_some(Cause::FragmentTimeout).or(cause) else { return false };
+                give_up(Datagram { ring: &self.ring, waiting: &entry.value }, cause);
+            }
+            self.waiting.drop_oldest();
         }
         self.ring.pieces.pop_front();
         self.ring.front += 1;
         true
-    }
-
-    fn abandon(&mut self, id: DatagramId, cause: Cause, give_up: &mut impl FnMut(Datagram, Cause)) {
-        if let Some(waiting) = self.waiting.remove(&id) {
-            give_up(Datagram { ring: &self.ring, waiting }, cause);
-        }
     }
 }
 
@@ -224,6 +209,33 @@ fn uses_ecn(packet: &Packet, frame: &Frame) -> bool {
 }
 
 impl Waiting {
+    #[inline]
+    fn new(packet: &Packet, frame: &Frame, data: &Range<u32>, serial: u64, timeout: Nanos) -> Self {
+        Self {
+            oldest: serial,
+            newest: serial,
+            length: data.end,
+            has_last: !packet.fragment.more,
+            lowest: data.start,
+            last_run: data.start,
+            expires: frame.time.saturating_add(timeout),
+            totals: Strays::new(packet, frame),
+            ..Self::default()
+        }
+    }
+
+    /// Takes the data of a piece that has been linked in. True if the datagram is now whole.
+    #[inline]
+    fn receive(&mut self, packet: &Packet, frame: &Frame, data: &Range<u32>, serial: u64) -> bool {
+        self.ecn[usize::from(uses_ecn(packet, frame))] = true;
+        self.received += data.end - data.start;
+        if packet.part == Part::FirstFragment {
+            self.head = Some(Head { serial, network: packet.network });
+            (self.totals.key, self.totals.flipped) = (packet.key, packet.flipped);
+        }
+        self.has_last && self.received == self.length
+    }
+
     /// Whether a fragment contradicts what is known of the datagram's length.
     fn disputes(&self, packet: &Packet, data: &Range<u32>) -> bool {
         (self.has_last && data.end > self.length) || (!packet.fragment.more && data.end < self.length)
@@ -259,8 +271,8 @@ impl Waiting {
 
     /// Linux lets a fragment repeat part of a run that came in order, and nothing else.
     fn check_overlap(&mut self, ring: &Ring, packet: &Packet, data: &Range<u32>) -> Result<(), Cause> {
-        self.searched += self.totals.packets;
-        if self.searched > MAX_SEARCH {
+        self.searched += u32::from(self.totals.packets);
+        if self.searched > FREE_SEARCH + self.received / BYTES_PER_SEARCH {
             return Err(Cause::FragmentMemory);
         }
         let mut held = ring.chain(self.oldest);
@@ -301,6 +313,11 @@ impl Ring {
         self.pieces.push_back(piece);
     }
 
+    fn abandon(&self, entry: &mut Entry<Waiting>, cause: Cause, give_up: &mut impl FnMut(Datagram, Cause)) {
+        entry.is_live = false;
+        give_up(Datagram { ring: self, waiting: &entry.value }, cause);
+    }
+
     fn piece(&self, serial: u64) -> &Piece {
         &self.pieces[(serial - self.front) as usize]
     }
@@ -322,22 +339,22 @@ impl Datagram<'_> {
 
     /// Their counts, under the first fragment's key if that has come.
     pub fn totals(&self) -> Strays {
-        let totals = self.waiting.totals;
-        self.waiting.head.map_or(totals, |(_, head)| Strays { key: head.key, flipped: head.flipped, ..totals })
+        self.waiting.totals
     }
 
     /// The whole datagram as one frame, built in `buffer`. `None` if it is too long for IP, or
     /// only some of its pieces use ECN (RFC 3168).
     pub fn assemble<'a>(&self, buffer: &'a mut Vec<u8>, now: Nanos) -> Option<Frame<'a>> {
-        let (serial, head) = self.waiting.head.filter(|_| self.waiting.ecn != [true; 2])?;
-        let first = self.ring.frame(self.ring.piece(serial));
+        let head = self.waiting.head.filter(|_| self.waiting.ecn != [true; 2])?;
+        let piece = self.ring.piece(head.serial);
+        let (first, data_start) = (self.ring.frame(piece), piece.data_start as usize);
         let (network, length) = (head.network as usize, self.waiting.length as usize);
         buffer.clear();
-        buffer.extend_from_slice(&first.bytes[..first.bytes.len().min(head.fragment.start as usize)]);
-        let headers = if head.key.is_ipv6() {
+        buffer.extend_from_slice(&first.bytes[..first.bytes.len().min(data_start)]);
+        let headers = if self.waiting.totals.key.is_ipv6() {
             unfragment_ipv6(buffer, network, length)?
         } else {
-            unfragment_ipv4(buffer, network..head.fragment.start as usize, length)?
+            unfragment_ipv4(buffer, network..data_start, length)?
         };
         let mut captured = if buffer.len() == headers { headers + length } else { buffer.len() };
         buffer.resize(headers + length, 0);

@@ -1,11 +1,7 @@
 //! A monitor's memory of which flow each recent datagram belongs to.
 
-use std::collections::VecDeque;
-
-use ahash::HashMap;
-
-use super::{DatagramId, Strays, datagram_map};
-use crate::memory::touched;
+use super::Strays;
+use super::recent::{DatagramId, Recent};
 use crate::packet::{Frame, Key, Nanos, Packet};
 
 const DATAGRAMS: usize = 8192;
@@ -18,24 +14,23 @@ enum Known {
     Early(Strays),
 }
 
-#[derive(Clone, Copy)]
-struct Entry {
-    known: Known,
-    expires: Nanos,
-    serial: u64,
+impl Default for Known {
+    fn default() -> Self {
+        Self::Early(Strays::default())
+    }
 }
 
-pub struct Trail {
-    entries: HashMap<DatagramId, Entry>,
-    /// Oldest first. A line whose serial is not its entry's has been superseded.
-    order: VecDeque<(DatagramId, u64)>,
-    serial: u64,
+#[derive(Clone, Copy, Default)]
+struct Note {
+    known: Known,
+    expires: Nanos,
 }
+
+pub struct Trail(Recent<Note>);
 
 impl Trail {
     pub fn new() -> Self {
-        let filler = Entry { known: Known::Early(Strays::default()), expires: 0, serial: 0 };
-        Self { entries: datagram_map(DATAGRAMS, filler), order: touched(DATAGRAMS).into(), serial: 0 }
+        Self(Recent::new(DATAGRAMS))
     }
 
     /// Notes a first fragment, and returns its datagram's fragments that came before it.
@@ -46,25 +41,28 @@ impl Trail {
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
     ) -> Option<Strays> {
-        let id = DatagramId::of(packet, 0);
-        let earlier = self.take(id, now, &mut give_up);
-        self.insert(id, Known::Flow(packet.key, packet.flipped), now.saturating_add(timeout), give_up);
-        match earlier?.known {
-            Known::Early(strays) => Some(strays),
-            Known::Flow(..) => None,
+        let (id, mut early) = (self.0.id(packet, 0), None);
+        if let Some(entry) = self.0.find(&id) {
+            entry.is_live = false;
+            match entry.value.known {
+                Known::Early(strays) if now < entry.value.expires => early = Some(strays),
+                known => known.lose(&mut give_up),
+            }
         }
+        self.insert(id, Known::Flow(packet.key, packet.flipped), now.saturating_add(timeout), give_up);
+        early
     }
 
     /// Whether other fragments of this one's datagram wait for its first.
-    pub fn awaits(&self, packet: &Packet, now: Nanos) -> bool {
-        let entry = self.entries.get(&DatagramId::of(packet, 0));
-        entry.is_some_and(|entry| now < entry.expires && matches!(entry.known, Known::Early(_)))
+    pub fn awaits(&mut self, packet: &Packet, now: Nanos) -> bool {
+        let entry = self.0.find(&self.0.id(packet, 0));
+        entry.is_some_and(|entry| now < entry.value.expires && matches!(entry.value.known, Known::Early(_)))
     }
 
     /// Sends the rest of a first fragment's datagram to another flow: the one in its tunnel.
     pub fn redirect(&mut self, first: &Packet, (key, flipped): (Key, bool)) {
-        if let Some(entry) = self.entries.get_mut(&DatagramId::of(first, 0)) {
-            entry.known = Known::Flow(key, flipped);
+        if let Some(entry) = self.0.find(&self.0.id(first, 0)) {
+            entry.value.known = Known::Flow(key, flipped);
         }
     }
 
@@ -76,9 +74,10 @@ impl Trail {
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
     ) -> Option<(Key, bool)> {
-        let id = DatagramId::of(packet, 0);
-        if let Some(entry) = self.entries.get_mut(&id).filter(|entry| frame.time < entry.expires) {
-            match &mut entry.known {
+        let id = self.0.id(packet, 0);
+        if let Some(entry) = self.0.find(&id) {
+            match &mut entry.value.known {
+                _ if frame.time >= entry.value.expires => {}
                 Known::Flow(key, flipped) => return Some((*key, *flipped)),
                 Known::Early(strays) => {
                     if strays.add(frame) {
@@ -86,8 +85,9 @@ impl Trail {
                     }
                 }
             }
+            entry.is_live = false;
+            entry.value.known.lose(&mut give_up);
         }
-        self.take(id, Nanos::MAX, &mut give_up);
         self.insert(id, Known::Early(Strays::new(packet, frame)), frame.time.saturating_add(timeout), give_up);
         None
     }
@@ -97,36 +97,31 @@ impl Trail {
         (0..most).all(|_| self.forget_oldest(now, &mut give_up))
     }
 
-    /// Removes an entry, and returns it unless its time is up.
-    fn take(&mut self, id: DatagramId, now: Nanos, give_up: &mut impl FnMut(Strays)) -> Option<Entry> {
-        let entry = self.entries.remove(&id)?;
-        if now < entry.expires {
-            return Some(entry);
-        }
-        if let Known::Early(strays) = entry.known {
-            give_up(strays);
-        }
-        None
-    }
-
+    #[inline]
     fn insert(&mut self, id: DatagramId, known: Known, expires: Nanos, mut give_up: impl FnMut(Strays)) {
-        if self.order.len() == DATAGRAMS {
+        if self.0.is_full() {
             self.forget_oldest(Nanos::MAX, &mut give_up);
         }
-        self.serial += 1;
-        self.entries.insert(id, Entry { known, expires, serial: self.serial });
-        self.order.push_back((id, self.serial));
+        self.0.push(id, Note { known, expires });
     }
 
+    #[inline]
     fn forget_oldest(&mut self, now: Nanos, give_up: &mut impl FnMut(Strays)) -> bool {
-        let Some(&(id, serial)) = self.order.front() else { return false };
-        if let Some(entry) = self.entries.get(&id).filter(|entry| entry.serial == serial) {
-            if now < entry.expires {
-                return false;
-            }
-            self.take(id, now, give_up);
+        match self.0.oldest() {
+            Some(entry) if !entry.is_live => {}
+            Some(entry) if now >= entry.value.expires => entry.value.known.lose(give_up),
+            _ => return false,
         }
-        self.order.pop_front();
+        self.0.drop_oldest();
         true
+    }
+}
+
+impl Known {
+    #[inline]
+    fn lose(self, give_up: &mut impl FnMut(Strays)) {
+        if let Self::Early(strays) = self {
+            give_up(strays);
+        }
     }
 }

@@ -295,15 +295,19 @@ fn fragmented_datagrams_pass_through_floods_of_fragments() {
 }
 
 #[test]
-fn a_datagram_may_come_in_128_pieces_in_any_order_but_cannot_be_searched_for_ever() {
-    let (mut rig, whole) = (Rig::new(&settings(), Some("accept")), udp(CLIENT, SERVER, 128 * 8 - 8));
-    let mut pieces: Vec<_> = (0..128).map(|number| build::fragment(&whole, 1, 8 * number..8 * number + 8)).collect();
-    fastrand::Rng::with_seed(1).shuffle(&mut pieces);
-    pieces.iter().for_each(|piece| _ = rig.send(piece));
-    assert_eq!(rig.emitted.len(), 128);
-    pieces[1..].iter().chain([&pieces[1]; 100]).for_each(|piece| _ = rig.send(piece));
-    assert!(rig.engine.counts().drops[Cause::FragmentMemory as usize] > 127);
-    rig.finish();
+fn large_or_few_pieces_may_come_in_any_order_but_cannot_be_searched_for_ever() {
+    for (count, size) in [(32, 8), (118, 552)] {
+        let (mut rig, whole) = (Rig::new(&settings(), Some("accept")), udp(CLIENT, SERVER, count * size - 8));
+        let mut pieces: Vec<_> = (0..count).map(|at| build::fragment(&whole, 1, size * at..size * (at + 1))).collect();
+        // With both ends in first, every other piece needs a search.
+        pieces.swap(1, count - 1);
+        fastrand::Rng::with_seed(1).shuffle(&mut pieces[2..]);
+        pieces.iter().for_each(|piece| _ = rig.send(piece));
+        assert_eq!(rig.emitted.len(), count);
+        pieces[1..].iter().chain([&pieces[1]; 100]).for_each(|piece| _ = rig.send(piece));
+        assert!(rig.engine.counts().drops[Cause::FragmentMemory as usize] >= count as u64);
+        rig.finish();
+    }
 }
 
 /// Honest flows come and go with one size of packet. The attacker teaches, by turns, that flows with this size never
