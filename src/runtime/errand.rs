@@ -46,7 +46,10 @@ impl Tray {
         let mut unsent = Some(Job { errand: Box::new(errand), done: done.clone() });
         loop {
             let was_closed = self.is_closed();
-            if let Some(errand) = done.pop() {
+            // Until the worker has let go of the queue, returning could leave it the freeing.
+            if Arc::strong_count(&done) == 1
+                && let Some(errand) = done.pop()
+            {
                 return (errand as Box<dyn Any>).downcast().ok().map(|errand| *errand);
             }
             if was_closed {

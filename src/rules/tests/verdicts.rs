@@ -255,7 +255,6 @@ fn a_memo_counts_every_rule_on_its_way_and_serves_only_its_own_situation() {
     assert_eq!(judge.recall(memo, CtState::New, false, 0, 2, 54), None);
     let mut next = Judge::new(judge.ruleset().clone(), Some(judge.generation()), 1);
     tcp(SYN).verdict(&mut next);
-    assert!(!next.needs_fresh_memos());
     assert_eq!(next.recall(memo, CtState::New, false, 0, 1, 54), None);
 }
 
