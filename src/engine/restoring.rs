@@ -73,7 +73,9 @@ impl Engine {
         if restorer.has_spares {
             read(&mut |saved_by, entry| restorer.take_spare(saved_by, entry))?;
         }
-        Ok(restorer.restored)
+        let restored = restorer.restored;
+        self.ledger.eviction.catch_up(&self.ledger.table);
+        Ok(restored)
     }
 }
 

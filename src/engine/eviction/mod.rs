@@ -75,6 +75,13 @@ impl Eviction {
         }
     }
 
+    /// For a table that was filled with no call to [`Self::prepare`].
+    pub fn catch_up(&mut self, table: &Table) {
+        while table.is_filling() && (self.surveyed as usize) < self.capacity {
+            self.survey(table);
+        }
+    }
+
     /// Grades the flows from before the table began to fill, at a pace that gets through them before it is full.
     #[inline(never)]
     fn survey(&mut self, table: &Table) {

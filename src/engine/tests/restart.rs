@@ -160,3 +160,17 @@ fn saving_allocates_nothing_and_misses_no_flow_while_others_come_and_go() {
     snapshot::read(&saved[..], count).unwrap();
     assert_eq!(connections, 4000);
 }
+
+#[test]
+fn a_table_that_comes_back_full_knows_at_once_which_flows_can_go() {
+    let (settings, lasting) = (Settings { max_flows: 3000, ..strict() }, |port| format!("10.0.0.2:{port}"));
+    for rules in [Some(STATEFUL), None] {
+        let mut rig = Rig::new(&settings, rules);
+        assert!((0..2500).all(|port| rig.handshake(&lasting(port))));
+        assert!((0..500).all(|port| rig.send(&tcp(&format!("10.6.6.6:{port}"), SERVER, SYN, 0, 0, 0))));
+        let (mut next, _) = restart(&mut rig, &settings, rules);
+        assert!(next.handshake(&client(1)), "{rules:?}");
+        assert!((0..2500).all(|port| next.send(&answer(&lasting(port)))));
+        assert_eq!(next.engine.counts().flows, 1, "{rules:?}");
+    }
+}
