@@ -38,13 +38,14 @@ fn ports(header: &[u8; 8], is_ipv6: bool) -> Ports {
     }
 }
 
-/// A message's ports, and a digest of the addresses that it quotes.
+/// A message's ports, and a digest of the addresses that it quotes. A fragment has none, as the
+/// others of its datagram could not match it.
 pub(super) fn read(packet: &mut Packet, view: View, is_ipv6: bool) -> (Ports, u32) {
     let view = View { wire_len: packet.end as usize, bytes: &view.bytes[..view.bytes.len().min(packet.end as usize)] };
     match view.header::<8>(packet.transport as usize, Fault::TransportHeader) {
         Ok(header) => {
             let quoted = quoted_header(packet.transport_bytes(view.bytes), is_ipv6);
-            (ports(header, is_ipv6), quoted.map_or(0, |(ip, ..)| digest(ip)))
+            (ports(header, is_ipv6), quoted.filter(|_| packet.part == Part::Whole).map_or(0, |(ip, ..)| digest(ip)))
         }
         Err(fault) => {
             packet.note(fault);

@@ -197,9 +197,9 @@ impl Key {
         Some(Tunnel { kind, id: (self.head[1] & TUNNEL_ID != 0).then_some(self.rest() as u32) })
     }
 
-    /// Its digest includes the one that [`Self::new`] was given.
+    /// For an ICMP error or a PPTP call, the digest also covers the quote or the call. A fragment's never does.
     #[inline]
-    pub(super) fn scope(&self) -> Scope {
+    pub fn scope(&self) -> Scope {
         let (outer, rest, tunnel) = (self.head[0] as u16, self.rest(), self.tunnel());
         let (vlans, digest) = match tunnel {
             None => ([outer, (rest >> 48) as u16, (rest >> 32) as u16], rest as u32),

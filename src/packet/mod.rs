@@ -30,7 +30,7 @@ pub use fault::Fault;
 pub use hash::KeyHasher;
 pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
-pub use scope::{Tunnel, TunnelKind};
+pub use scope::{Scope, Tunnel, TunnelKind};
 pub use steer::Steerer;
 
 /// Nanoseconds since the Unix epoch, or a span of them.
@@ -182,7 +182,7 @@ impl Packet {
         match link::find_network(view, frame.link) {
             Ok(Some(mut network)) => {
                 if !keying.vlan {
-                    network.scope = scope::Scope::default();
+                    network.scope = Scope::default();
                 }
                 self.read_network(view, network, keying);
             }

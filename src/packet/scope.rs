@@ -46,8 +46,8 @@ impl std::fmt::Display for Tunnel {
 /// How much of a digest a key has room for beside a tunnel's identifier.
 pub(super) const TUNNEL_DIGEST: u32 = (1 << 20) - 1;
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Scope {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Scope {
     /// Outermost first.
     pub vlans: [u16; 3],
     /// The innermost that has an identifier, or else the innermost.
@@ -58,7 +58,7 @@ pub(super) struct Scope {
 
 impl Scope {
     /// VLAN 0 carries only a priority, so it leaves the key as it is.
-    pub fn push_vlan(&mut self, id: u16) {
+    pub(super) fn push_vlan(&mut self, id: u16) {
         let room = if self.tunnel.is_some() { 2 } else { 3 };
         match self.vlans[..room].iter_mut().find(|slot| **slot == 0) {
             Some(slot) => *slot = id,
@@ -67,7 +67,7 @@ impl Scope {
         }
     }
 
-    pub fn enter(&mut self, tunnel: Tunnel) {
+    pub(super) fn enter(&mut self, tunnel: Tunnel) {
         if let third @ 1.. = std::mem::take(&mut self.vlans[2]) {
             self.absorb(third.into());
         }

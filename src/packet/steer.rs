@@ -72,10 +72,10 @@ impl Steerer {
 
     #[inline(never)]
     fn follow(&mut self, packet: &Packet, frame: &Frame) -> AddressPair {
-        let (key, scope) = (&packet.key, packet.key.scope());
+        let key = &packet.key;
         let ends = [packet.flipped, !packet.flipped].map(|end| key.address_bits(end));
         let protocol = (!key.is_ipv6()).then(|| key.protocol());
-        let tag = self.hasher.hash_one((ends, protocol, packet.fragment.id, scope.vlans, scope.tunnel));
+        let tag = self.hasher.hash_one((ends, protocol, packet.fragment.id, key.scope()));
         let set = &mut self.datagrams[tag as usize % SETS];
         let way = (0..WAYS).min_by_key(|&way| (set[way].tag != tag, set[way].expires)).unwrap_or(0);
         let known = Some(set[way]).filter(|known| known.tag == tag && frame.time < known.expires);

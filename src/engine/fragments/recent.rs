@@ -3,13 +3,13 @@
 //! Entries lie in a ring, and each links to the one before it in its bucket. They leave only at the
 //! ring's old end, which ends every chain by itself, so leaving costs no search.
 
-use crate::packet::Packet;
+use crate::packet::{Packet, Scope};
 
 /// What all the fragments of one datagram share, and its hash.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct DatagramId {
     hash: u64,
-    words: [u64; 6],
+    words: [u64; 7],
 }
 
 #[derive(Clone, Copy, Default)]
@@ -50,17 +50,19 @@ impl<V: Copy + Default> Recent<V> {
     /// Fragments from one `side` never complete a datagram from another.
     #[inline]
     pub fn id(&self, packet: &Packet, side: u8) -> DatagramId {
-        let key = &packet.key;
+        let (key, Scope { vlans, tunnel, digest }) = (&packet.key, packet.key.scope());
         let [from, to] = [packet.flipped, !packet.flipped].map(|second| key.address_bits(second));
-        let vlans = key.vlans().fold(0, |ids, id| ids << 12 | u64::from(id));
+        let vlans = vlans.into_iter().fold(0, |ids, id| ids << 12 | u64::from(id));
         // IPv6's fragments need not agree on the protocol.
         let protocol = if key.is_ipv6() { 1 << 8 } else { u64::from(key.protocol()) };
-        let tunnel = key.tunnel();
         let kind = tunnel.map_or(0, |tunnel| (tunnel.kind as u64) << 1 | u64::from(tunnel.id.is_some()));
         let numbers = u64::from(packet.fragment.id) << 32 | u64::from(tunnel.and_then(|tunnel| tunnel.id).unwrap_or(0));
         let rest = vlans << 28 | kind << 20 | protocol << 8 | u64::from(side);
-        let words = [from as u64, to as u64, (from >> 64) as u64, (to >> 64) as u64, numbers, rest];
-        DatagramId { hash: self.hasher.hash_one((from, to, u128::from(numbers) << 64 | u128::from(rest))), words }
+        let words = [from as u64, to as u64, (from >> 64) as u64, (to >> 64) as u64, numbers, rest, digest.into()];
+        DatagramId {
+            hash: self.hasher.hash_one((from, to, u128::from(numbers) << 64 | u128::from(rest), digest)),
+            words,
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -126,7 +128,7 @@ mod tests {
         let (mut recent, mut model, mut random) = (Recent::new(16), VecDeque::new(), fastrand::Rng::with_seed(1));
         for step in 0..20_000 {
             let number = random.u64(..30);
-            let id = DatagramId { hash: number % 3, words: [number; 6] };
+            let id = DatagramId { hash: number % 3, words: [number; 7] };
             let expected = model.iter_mut().find(|(held, _)| *held == Some(number));
             assert_eq!(recent.find(&id).map(|entry| entry.value), expected.as_ref().map(|(_, value)| *value));
             if let Some((held, _)) = expected {
