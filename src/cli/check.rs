@@ -3,14 +3,15 @@
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
 use super::config::Config;
 use super::dataplane::{set, set_list};
-use super::eval::load_model;
 use super::print;
+use super::run::port_options;
+use super::session::{check_apart, output_paths};
 use crate::rules::Context;
-use crate::runtime::load_rules;
+use crate::runtime::{Mode, load_rules, read_model};
 use crate::units::Count;
 
 #[derive(clap::Args)]
@@ -33,11 +34,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let is_config = Config::is_named_by(&args.file);
-    let mut config = if is_config { Config::load(&args.file)? } else { Config::default() };
+    let mut config = if is_config { load_whole(&args.file)? } else { Config::default() };
     set(&mut config.firewall.rules, (!is_config).then(|| args.file.clone()));
     set(&mut config.model, args.model);
     set_list(&mut config.firewall.host, &args.host);
-    let model = config.labels.unwrap_or(true).then(|| load_model(config.model.as_deref())).transpose()?;
+    let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
     let replay = config.live.ports.is_empty();
     let mut ports = if replay { config.sides()?.names().to_vec() } else { config.port_names()? };
     set_list(&mut ports, &args.interfaces);
@@ -53,7 +54,19 @@ pub fn run(args: Args) -> Result<()> {
     if let Some(path) = &config.firewall.rules {
         check_rules(path, &context)?;
     }
-    if is_config { print(format!("{}: ok\n", args.file.display())) } else { Ok(()) }
+    let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
+    if is_config { print(format!("{}: ok{note}\n", args.file.display())) } else { Ok(()) }
+}
+
+/// Refuses what `run --config` would refuse on any machine, if no flag completed it.
+fn load_whole(path: &Path) -> Result<Config> {
+    let config = Config::load(path)?;
+    let mode =
+        if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
+    let checked =
+        config.validate_pairs().and(check_apart(&output_paths(&config, mode), false)).and(port_options(&config));
+    // Only the text is kept: here a mistake is bad input, and never bad usage.
+    checked.map(|_| config).map_err(|error| anyhow!("{}: {error:#}", path.display()))
 }
 
 fn check_rules(path: &Path, context: &Context) -> Result<()> {

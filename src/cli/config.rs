@@ -189,6 +189,24 @@ impl Config {
         self.classifier.validate()
     }
 
+    /// What needs two settings to agree. A flag may give one of them, so loading a file does not ask this.
+    pub fn validate_pairs(&self) -> Result<()> {
+        let (firewall, snapshot) = (&self.firewall, &self.snapshot);
+        let needs_rules = firewall.dry_run || firewall.non_ip == NonIp::Drop || !firewall.host.is_empty();
+        ensure!(
+            !needs_rules || firewall.rules.is_some(),
+            "--dry-run, --host and --non-ip need --rules, or `rules` under [firewall]"
+        );
+        ensure!(
+            snapshot.every.is_none() || snapshot.file.is_some(),
+            "--snapshot-every needs --snapshot, or `file` under [snapshot]"
+        );
+        ensure!(snapshot.file.as_deref() != Some(Path::new("-")), "--snapshot needs a file, and not a pipe");
+        let (cores, workers) = (self.cores.len(), self.workers());
+        ensure!(cores == 0 || cores == workers, "`cores` names {cores} and `workers` is {workers}: name one for each");
+        Ok(())
+    }
+
     fn anchor(&mut self, folder: &Path) {
         let optional =
             [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
@@ -219,20 +237,57 @@ fn read_text(path: &Path) -> Result<String> {
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
-/// The file, line and column, and for a misspelt name the one that was probably meant.
+/// The file, line and column, and what is wrong there.
 fn explain(path: &Path, text: &str, error: &toml::de::Error) -> anyhow::Error {
     let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or(text);
     let (line, column) =
         (before.split('\n').count(), before.chars().rev().take_while(|&letter| letter != '\n').count() + 1);
     let message = error.message().trim_end();
-    let mut names = message.split('`').skip(1).step_by(2);
-    let likely = names.next().filter(|_| message.starts_with("unknown")).and_then(|written| {
-        let scored = names.map(|name| (strsim::jaro_winkler(&written.to_lowercase(), name), name));
-        scored.filter(|&(score, _)| score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0))
-    });
-    let message = match (likely, message.split_once(", expected")) {
-        (Some((_, name)), Some((unknown, _))) => format!("{unknown}; did you mean `{name}`?"),
-        _ => message.replace("unknown field", "unknown key"),
+    let message = match message.rsplit_once(", expected ") {
+        Some((found, wanted)) => match suggestion(found, wanted) {
+            Some(suggestion) => format!("{found}; {suggestion}"),
+            None => format!("{found}, expected {}", plain_name(wanted)),
+        },
+        None => message.into(),
     };
     anyhow!("{}:{line}:{column}: {}", path.display(), message.replace("unknown field", "unknown key"))
+}
+
+fn quoted(text: &str) -> impl Iterator<Item = &str> {
+    text.split('`').skip(1).step_by(2)
+}
+
+/// For a misplaced key its section, and for a misspelt name the one that was probably meant.
+fn suggestion(found: &str, wanted: &str) -> Option<String> {
+    let written = quoted(found).next().filter(|_| found.starts_with("unknown"))?.to_lowercase();
+    let scored = quoted(wanted).map(|name| (strsim::jaro_winkler(&written, name), name));
+    let likely = scored.filter(|&(score, _)| score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0));
+    let homes = if found.starts_with("unknown field") { homes_of(&written, "") } else { Vec::new() };
+    match likely {
+        Some((_, name)) => Some(format!("did you mean `{name}`?")),
+        None => (!homes.is_empty()).then(|| format!("it belongs {}", homes.join(" or "))),
+    }
+}
+
+/// The places within `section` that have this key. Serde lists a section's keys when it meets an unknown one.
+fn homes_of(key: &str, section: &str) -> Vec<String> {
+    let refusal = toml::from_str::<Config>(&format!("{section}0 = 0")).err();
+    let keys = refusal.as_ref().and_then(|error| error.message().strip_prefix("unknown field `0`")).unwrap_or("");
+    let place = section.strip_suffix('.').map_or("above the first section".into(), |name| format!("under [{name}]"));
+    let here = quoted(keys).any(|name| name == key).then_some(place);
+    here.into_iter().chain(quoted(keys).flat_map(|name| homes_of(key, &format!("{section}{name}.")))).collect()
+}
+
+/// Serde names Rust's types.
+fn plain_name(wanted: &str) -> &str {
+    match wanted {
+        "a sequence" => "a list in square brackets",
+        "a boolean" => "true or false",
+        "usize" | "u64" => "a whole number",
+        "u32" => "a whole number up to 4294967295",
+        "u16" => "a whole number up to 65535",
+        "f32" | "f64" => "a number",
+        _ if wanted.starts_with("struct ") => "a section with keys of its own",
+        _ => wanted,
+    }
 }

@@ -107,13 +107,9 @@ impl Flags {
         set(&mut firewall.non_ip, self.non_ip);
         set(&mut firewall.rule_memory, self.rule_memory);
         self.control.apply(&mut config.control);
-        let needs_rules = firewall.dry_run || firewall.non_ip == NonIp::Drop || !firewall.host.is_empty();
-        if needs_rules && firewall.rules.is_none() {
-            return Err(usage_error("--dry-run, --host and --non-ip need --rules"));
-        }
-        self.exports.lay_over(&mut config.output)?;
+        self.exports.lay_over(&mut config.output);
         self.monitoring.lay_over(&mut config.monitoring);
-        self.snapshot.lay_over(&mut config.snapshot)?;
+        self.snapshot.lay_over(&mut config.snapshot);
         set(&mut config.workers, self.workers);
         set_list(&mut config.cores, &self.cores);
         set(&mut config.table.max_flows, self.max_flows);
@@ -123,7 +119,7 @@ impl Flags {
         set(&mut config.labels, self.no_labels.then_some(false));
         set(&mut config.decap, self.decap);
         set(&mut config.seed, self.seed);
-        config.validate().map_err(|error| usage_error(format!("{error:#}")))?;
+        config.validate().and_then(|()| config.validate_pairs()).map_err(|error| usage_error(format!("{error:#}")))?;
         Ok(config)
     }
 }

@@ -8,7 +8,7 @@ use super::print;
 use crate::export::messages::say;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::{self, Score};
-pub use crate::runtime::read_model as load_model;
+use crate::runtime::read_model;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut model = load_model(args.model.as_deref())?;
+    let mut model = read_model(args.model.as_deref())?;
     let Dataset { flows, classes, .. } = Dataset::read(&args.file)?;
     let foreign = classes.list.iter().filter(|label| !model.class_names().contains(label));
     if let Some(first) = foreign.clone().next() {

@@ -51,14 +51,13 @@ pub struct Flags {
 }
 
 impl Flags {
-    pub fn lay_over(&self, settings: &mut Settings) -> Result<()> {
+    pub fn lay_over(&self, settings: &mut Settings) {
         set(&mut settings.flows, self.flows.clone());
         set(&mut settings.csv, self.csv.clone());
         set_list(&mut settings.ipfix.collectors, &self.ipfix);
         set(&mut settings.clickhouse.url, self.clickhouse.clone());
         set(&mut settings.histogram, self.histogram.clone());
         set(&mut settings.log, self.log.clone());
-        Ok(())
     }
 }
 

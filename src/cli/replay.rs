@@ -16,7 +16,7 @@ use super::usage_error;
 use crate::export::explain::Verdicts;
 use crate::export::filter::Filter;
 use crate::export::messages::say;
-use crate::packet::Frame;
+use crate::packet::{Decap, Frame};
 use crate::port::capture::Writer;
 use crate::port::dpdk;
 use crate::port::sides::Side;
@@ -104,6 +104,9 @@ impl Args {
         {
             return Err(usage_error("--compare plays the capture twice, so it needs a file and not a pipe"));
         }
+        if let Some(flag) = captures.iter().find_map(|file| flag_parted_from(file, &config)) {
+            return Err(usage_error(format!("write `{flag}`: after a space, the value is taken for a capture")));
+        }
         if config.replay.files.is_empty() {
             return Err(usage_error("name a capture to replay, as in `flowcache replay traffic.pcap`"));
         }
@@ -117,6 +120,14 @@ impl Args {
             None => Ok(self.realtime.then_some(Pace::Realtime)),
         }
     }
+}
+
+/// The flag that was meant, if `file` is really the optional value of one.
+fn flag_parted_from(file: &Path, config: &Config) -> Option<String> {
+    let value = file.to_str().filter(|_| !file.exists())?;
+    let decap = (config.decap != Decap::default() && value.parse::<Decap>().is_ok()).then_some("--decap");
+    let dedup = (config.replay.dedup.is_some() && value.parse::<Span>().is_ok()).then_some("--dedup");
+    decap.or(dedup).map(|flag| format!("{flag}={value}"))
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -135,6 +146,9 @@ pub fn run(args: Args) -> Result<()> {
     let played = player.play(&session, plan);
     player.warnings.iter().for_each(|warning| say!("warning: {warning}"));
     let mut finished = played?;
+    if args.warm_up.0 > 0 && args.warm_up.0 >= finished.summary.packets + finished.summary.duplicates.unwrap_or(0) {
+        say!("warning: the input ended within --warm-up, so the speed and latency are those of all its packets");
+    }
     finished.summary.derived = player.is_derived;
     finished.summary.changed =
         old.zip(finished.outputs.verdicts.take()).map(|(old, new)| Verdicts::changes(&old, &new, &session.catalog));

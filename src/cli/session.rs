@@ -7,7 +7,6 @@ use std::sync::Arc;
 use anyhow::{Context as _, Result};
 
 use super::config::{Config, NonIp};
-use super::eval::load_model;
 use super::{exports, monitoring, print, snapshot, usage_error};
 use crate::classify::{Classes, Classifier, Model};
 use crate::engine::{self, FirewallSettings, Router};
@@ -24,7 +23,7 @@ use crate::export::{hgrm, spot};
 use crate::flow::Tracker;
 use crate::port::dpdk::kind::capture_files;
 use crate::rules::Context;
-use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, rule_files};
+use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]
@@ -53,7 +52,7 @@ impl Session {
     pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
         let written = output_paths(&config, mode);
         check_apart(&written, wants.json)?;
-        let model = config.labels.unwrap_or(true).then(|| load_model(config.model.as_deref())).transpose()?;
+        let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
         let mut session = Self {
             // Small enough to survive a JSON reader that holds numbers as doubles.
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
@@ -223,7 +222,7 @@ impl Session {
 }
 
 /// Every file that the run may write.
-fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
+pub fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
     let kept = [&config.snapshot.file, &config.classifier.chatcache.index].into_iter().flatten();
     let mut paths: Vec<_> = config.output.files().chain(kept).cloned().collect();
     paths.extend(config.output.old_files());
@@ -238,7 +237,7 @@ fn sent_captures(config: &Config, mode: Mode) -> impl Iterator<Item = PathBuf> {
 }
 
 /// `--json` takes standard output.
-fn check_apart(written: &[PathBuf], json: bool) -> Result<()> {
+pub fn check_apart(written: &[PathBuf], json: bool) -> Result<()> {
     let paths: Vec<_> = json.then(|| "-".into()).into_iter().chain(written.iter().cloned()).collect();
     let shared = spot::first_shared(&paths);
     shared.map_or(Ok(()), |path| Err(usage_error(format!("two outputs would both go to {}", name_of(path)))))

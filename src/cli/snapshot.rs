@@ -1,13 +1,12 @@
 //! `--snapshot`: flows that outlast a restart.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
 
 use super::config::Config;
 use super::dataplane::set;
-use super::usage_error;
 use crate::classify::Classes;
 use crate::runtime::{Keeper, Mode, Plan, SnapshotSettings};
 use crate::snapshot::Run;
@@ -25,14 +24,9 @@ pub struct Flags {
 }
 
 impl Flags {
-    pub fn lay_over(&self, settings: &mut SnapshotSettings) -> Result<()> {
+    pub fn lay_over(&self, settings: &mut SnapshotSettings) {
         set(&mut settings.file, self.snapshot.clone());
         set(&mut settings.every, self.snapshot_every);
-        match &settings.file {
-            None if settings.every.is_some() => Err(usage_error("--snapshot-every needs --snapshot")),
-            Some(file) if file == Path::new("-") => Err(usage_error("--snapshot needs a file, and not a pipe")),
-            _ => Ok(()),
-        }
     }
 }
 
