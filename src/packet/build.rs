@@ -1,9 +1,10 @@
-//! Frames for tests. Checksums are left at zero.
+//! Frames for tests. Checksums are left at zero, unless [`summed`] fills them in.
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::checksum::Sum;
 use super::protocol::{ICMP, ICMPV6, TCP, UDP};
-use super::{Frame, Keying, Link, Nanos, Packet};
+use super::{Frame, Keying, Link, Nanos, Packet, Part};
 
 /// An Ethernet frame, whole, on port 0.
 pub fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
@@ -73,4 +74,35 @@ pub fn fragment(whole: &[u8], id: u16, range: std::ops::Range<usize>) -> Vec<u8>
     let mut piece = ip(from, to, protocol, &payload[range]);
     piece[18..22].copy_from_slice([id.to_be_bytes(), ((offset / 8) | (more << 13)).to_be_bytes()].as_flattened());
     piece
+}
+
+/// An untagged frame with its checksums filled in. A fragment gets only IP's.
+pub fn summed(mut frame: Vec<u8>) -> Vec<u8> {
+    let packet = parse(&frame);
+    let (protocol, transport) = (packet.key.protocol(), packet.transport as usize);
+    if !packet.key.is_ipv6() {
+        let checksum = Sum::default().with(&frame[14..transport]).field();
+        frame[24..26].copy_from_slice(&checksum);
+    }
+    let pseudo_header = Sum::pseudo_header(&packet.key, protocol, frame.len() - transport);
+    let (start, field) = match (packet.part, protocol) {
+        (Part::Whole, TCP) => (pseudo_header, 16),
+        (Part::Whole, UDP) => (pseudo_header, 6),
+        (Part::Whole, ICMPV6) => (pseudo_header, 2),
+        (Part::Whole, ICMP) => (Sum::default(), 2),
+        _ => return frame,
+    };
+    let checksum = start.with(&frame[transport..]).field();
+    frame[transport + field..][..2].copy_from_slice(&checksum);
+    frame
+}
+
+/// UDP to a tunnel's port.
+pub fn in_udp(port: u16, header: &[u8], payload: &[u8]) -> Vec<u8> {
+    let outer = udp("192.0.2.1:9", &format!("192.0.2.2:{port}"), header.len() + payload.len());
+    [&outer[..42], header, payload].concat()
+}
+
+pub fn in_vxlan(frame: &[u8], id: u32) -> Vec<u8> {
+    in_udp(4789, [[8, 0, 0, 0], (id << 8).to_be_bytes()].as_flattened(), frame)
 }

@@ -210,20 +210,18 @@ impl Words {
 mod tests {
     use super::*;
     use crate::cpu::{Vectors, at_each_level};
-    use crate::packet::checksum::{Sum, ip_header_is_sound};
+    use crate::packet::checksum::{ip_header_is_sound, simple_is_sound, transport_is_sound};
     use crate::packet::{build, transport};
 
     /// TCP and UDP, tagged or not, most with a byte changed or cut short.
     fn frame(random: &mut fastrand::Rng) -> Vec<u8> {
         let mut end = || format!("10.0.0.{}:{}", random.u8(..3), random.u16(..3) << 7);
         let (from, to, size) = (end(), end(), random.usize(8..40));
-        let mut bytes = if random.bool() {
+        let mut bytes = build::summed(if random.bool() {
             build::udp(&from, &to, size)
         } else {
             build::tcp(&from, &to, transport::ACK, 1, 2, size)
-        };
-        let checksum = Sum::default().with(&bytes[14..34]).field();
-        bytes[24..26].copy_from_slice(&checksum);
+        });
         (0..random.usize(..5) / 2).for_each(|_| bytes = build::tagged(&bytes, random.u16(..)));
         let place = random.usize(12..50);
         match random.u8(..5) {
@@ -257,6 +255,8 @@ mod tests {
                     assert_eq!(columns.hashes[index], hasher.hash(&packet.key));
                     assert_eq!(kinds.tcp >> index & 1 == 1, packet.key.protocol() == TCP);
                     assert_eq!(kinds.wrong_ip_checksum >> index & 1 == 0, ip_header_is_sound(&packet, &bytes[index]));
+                    let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, &bytes[index]);
+                    assert_eq!(is_sound, transport_is_sound(&packet, &bytes[index]));
                     simple += 1;
                 }
             }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const RULES: &str = "ct state invalid counter drop
+pub const RULES: &str = "ct state invalid counter drop
     tcp flags & fin == fin ip saddr 10.0.1.0/24 drop
     iifname wan udp sport 53 ct direction reply meta length > 300 drop
     ct state established,related counter accept
@@ -11,7 +11,7 @@ const RULES: &str = "ct state invalid counter drop
     udp dport 123 reject";
 
 /// A few hundred conversations that open, stall, close, reuse their ports and misbehave.
-fn traffic(seed: u64) -> Vec<(Vec<u8>, Nanos, u8)> {
+pub fn traffic(seed: u64) -> Vec<(Vec<u8>, Nanos, u8)> {
     let (mut random, mut now) = (fastrand::Rng::with_seed(seed), SECOND);
     let mut steps = [0u8; 400];
     let packet = |_| {
@@ -51,7 +51,7 @@ fn traffic(seed: u64) -> Vec<(Vec<u8>, Nanos, u8)> {
     (0..20_000).map(packet).collect()
 }
 
-fn frames(traffic: &[(Vec<u8>, Nanos, u8)]) -> Vec<Frame<'_>> {
+pub fn frames(traffic: &[(Vec<u8>, Nanos, u8)]) -> Vec<Frame<'_>> {
     traffic
         .iter()
         .zip(1..)
@@ -116,32 +116,6 @@ fn results_are_the_same_for_every_policy_cache_size_burst_and_seed() {
             }
         }
     }
-}
-
-#[test]
-fn remembered_verdicts_and_counts_match_plain_judging_across_reloads() {
-    let rulesets = [
-        RULES,
-        "ip saddr 10.0.2.0/25 drop\nip6 saddr fd00::100/120 drop\nct state established counter accept\naccept",
-        "udp dport 53 limit rate 2/second counter accept\ntcp sport 80 log accept\nct state new accept",
-        "ct state invalid accept\nct direction reply udp sport 80 reject\ncounter accept",
-    ];
-    let (traffic, mut settings) = (traffic(4), settings());
-    let [plain, remembered] = [true, false].map(|forgets| {
-        // Tracing keeps every packet out of the express lane.
-        settings.firewall.wants_traces = forgets;
-        let (mut rig, mut seen) = (Rig::new(&settings, Some(RULES)), Vec::new());
-        for (frames, rules) in frames(&traffic).chunks(900).zip(rulesets.iter().cycle()) {
-            let verdicts: Vec<_> = frames.chunks(BURST).map(|frames| rig.burst(frames)).collect();
-            let mut rules = chain(rules, rig.engine.gate().map(|gate| gate.rules.judge.generation()));
-            rig.engine.swap_rules(&mut rules);
-            let logs = std::iter::from_fn(|| rules.judge.next_log()).count() as u64 + rules.judge.logs_suppressed();
-            seen.push((verdicts, rules.judge.hits(), rules.judge.counters(), logs));
-        }
-        rig.finish();
-        (seen, rig.records)
-    });
-    assert!(plain.0.iter().any(|(.., logs)| *logs > 0) && plain == remembered);
 }
 
 #[test]

@@ -3,6 +3,7 @@ mod floods;
 mod invariants;
 mod monitor;
 mod restart;
+mod shortcuts;
 mod simulation;
 
 use std::io;

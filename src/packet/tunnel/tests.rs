@@ -1,16 +1,8 @@
-use crate::packet::{Fault, Key, Keying, Packet, Tunnel, TunnelKind, build};
+use crate::packet::build::{self, in_udp, in_vxlan};
+use crate::packet::{Fault, Key, Keying, Packet, Tunnel, TunnelKind};
 
 fn open(bytes: &[u8]) -> Packet {
     Packet::of(&build::frame(bytes, 0), Keying { decap: "all".parse().unwrap(), ..Keying::default() })
-}
-
-fn in_udp(port: u16, header: &[u8], payload: &[u8]) -> Vec<u8> {
-    let outer = build::udp("192.0.2.1:9", &format!("192.0.2.2:{port}"), header.len() + payload.len());
-    [&outer[..42], header, payload].concat()
-}
-
-fn in_vxlan(frame: &[u8]) -> Vec<u8> {
-    in_udp(4789, &[8, 0, 0, 0, 0xff, 0xff, 0xfe, 0], frame)
 }
 
 fn inner() -> Vec<u8> {
@@ -20,7 +12,7 @@ fn inner() -> Vec<u8> {
 #[test]
 fn a_key_has_the_vlans_of_both_levels_and_comes_back_from_its_parts() {
     let tagged = |frame, ids: &[u16]| ids.iter().fold(frame, |frame: Vec<u8>, &id| build::tagged(&frame, id));
-    let key = |outer, inside| open(&tagged(in_vxlan(&tagged(inner(), inside)), outer)).key;
+    let key = |outer, inside| open(&tagged(in_vxlan(&tagged(inner(), inside), 0xff_fffe), outer)).key;
     let keys = [key(&[1], &[4095]), key(&[1], &[2, 4095]), key(&[3, 4095, 1], &[]), key(&[4, 4095, 1], &[])];
     assert_eq!(keys.iter().collect::<std::collections::HashSet<_>>().len(), keys.len());
     for key in keys {
@@ -56,7 +48,7 @@ fn gtp_extensions_have_a_limit() {
 
 #[test]
 fn an_inner_packet_ends_with_its_tunnel() {
-    let mut bytes = in_vxlan(&inner());
+    let mut bytes = in_vxlan(&inner(), 1);
     bytes[50 + 19] += 4;
     bytes.extend([0; 4]);
     assert_eq!((open(&bytes).fault, open(&bytes).end as usize), (Some(Fault::IpLength), bytes.len() - 4));
