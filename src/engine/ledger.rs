@@ -73,7 +73,6 @@ impl Ledger {
         self.eviction.prepare(&self.table);
         let Some(slot) = self.table.open(&packet.key, hash, now).or_else(|| self.open_by_force(packet, hash, now))
         else {
-            self.counts.unrecorded += 1;
             return self.table.open_scratch(now);
         };
         self.counts.flows += 1;
@@ -180,6 +179,9 @@ impl Ledger {
     #[inline(always)]
     pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, now: Nanos) -> &mut Flow {
         self.table[slot].count(packet, packets, bytes, now);
+        if slot == SCRATCH {
+            self.counts.unrecorded += u64::from(packets);
+        }
         self.eviction.note(&self.table, slot);
         &mut self.table[slot]
     }

@@ -1,5 +1,6 @@
 mod firewall;
 mod floods;
+mod fragments;
 mod invariants;
 mod monitor;
 mod restart;
