@@ -228,11 +228,8 @@ impl Engine {
 
     /// Judges every later packet by `rules`, and leaves the old ones in their place.
     pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
-        if rules.judge.needs_fresh_memos() {
-            self.ledger.table.used().for_each(|slot| self.ledger.table[slot].memos = bytemuck::Zeroable::zeroed());
-        }
-        if let Some(gate) = self.gate() {
-            std::mem::swap(&mut gate.rules, rules);
+        if let Role::Firewall(firewall) = &mut self.role {
+            firewall.swap_rules(rules, &mut self.ledger.table);
         }
     }
 

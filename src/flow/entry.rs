@@ -273,6 +273,10 @@ impl Flow {
         self.class = label.class;
         self.label_state = if label.source == Source::Model { LabelState::FromModel } else { LabelState::FromCache };
         // Rules may test the label.
+        self.lapse_memos();
+    }
+
+    pub fn lapse_memos(&mut self) {
         self.memos.iter_mut().for_each(Memo::lapse);
     }
 

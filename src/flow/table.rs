@@ -70,7 +70,11 @@ impl Table {
         self.len
     }
 
-    /// Whether over three quarters are.
+    pub fn capacity(&self) -> usize {
+        self.flows.len() - 1
+    }
+
+    /// Whether over three quarters of the slots are taken.
     pub fn is_filling(&self) -> bool {
         4 * self.len > 3 * self.flows.len()
     }

@@ -16,7 +16,7 @@ use super::ledger::Ledger;
 use super::stages::Arrival;
 use super::visits::Visits;
 use super::{Cause, Settings};
-use crate::flow::{Action, Judgement, SCRATCH};
+use crate::flow::{Action, Judgement, SCRATCH, Slot, Table};
 use crate::memory::touched;
 use crate::packet::{Frame, Keying, Nanos, Packet, Part, checksum};
 use crate::rules::Judge;
@@ -53,6 +53,8 @@ pub struct Firewall {
     reassembly: Reassembly,
     assembly: Vec<u8>,
     keying: Keying,
+    /// The last slot whose memos a change of rules has lapsed.
+    lapsed: Slot,
 }
 
 impl Firewall {
@@ -64,7 +66,16 @@ impl Firewall {
             reassembly: Reassembly::new(memory),
             assembly: touched(ASSEMBLY),
             keying: settings.keying,
+            lapsed: SCRATCH,
         }
+    }
+
+    pub(super) fn swap_rules(&mut self, rules: &mut Box<Rules>, table: &mut Table) {
+        for _ in 0..rules.judge.generation().share_to_lapse(table.capacity()) {
+            self.lapsed = self.lapsed % table.capacity() as Slot + 1;
+            table[self.lapsed].lapse_memos();
+        }
+        std::mem::swap(&mut self.gate.rules, rules);
     }
 
     pub(super) fn is_dry_run(&self) -> bool {

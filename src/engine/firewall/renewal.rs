@@ -15,7 +15,7 @@ impl Gate {
     pub(super) fn renew(&mut self, table: &mut Table, run: &Run) -> bool {
         let (first, stages) = (run.places.start, run.stages);
         let memo = table[stages.guess(first)].memos[usize::from(stages.outline(first).flipped)];
-        let end = if self.rules.judge.is_of_older_rules(memo) { run.places.end } else { first + 1 };
+        let end = if self.rules.judge.generation().outdates(memo) { run.places.end } else { first + 1 };
         let mut renewals = (first..end).map(|index| self.renew_one(table, run, index));
         let is_renewed = renewals.next() == Some(true);
         renewals.for_each(drop);

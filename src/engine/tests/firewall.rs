@@ -62,6 +62,19 @@ fn open_flows_are_judged_by_the_new_rules_after_a_reload() {
 }
 
 #[test]
+fn reloads_lapse_old_memos_a_few_at_a_time() {
+    let mut rig = Rig::new(&Settings { max_flows: 16, ..settings() }, Some(STATEFUL));
+    assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
+    for left in (0..16).rev() {
+        let mut rules = chain(STATEFUL, rig.engine.gate().map(|gate| gate.rules.judge.generation()));
+        let generation = rules.judge.generation();
+        rig.engine.swap_rules(&mut rules);
+        let table = rig.engine.table();
+        assert_eq!(table.used().filter(|&slot| generation.outdates(table[slot].memos[0])).count(), left);
+    }
+}
+
+#[test]
 fn a_label_changes_the_verdict_once_it_has_come() {
     let mut rig = firewall("ct label dns drop\naccept");
     let verdicts: Vec<_> = (0..5).map(|_| rig.send(&udp(CLIENT, SERVER, 20))).collect();

@@ -1,23 +1,10 @@
-//! Exact counts, and decisions that a flow can keep.
+//! What a flow keeps of a decision: the number of an outcome, which holds in one situation.
 //!
-//! Each rule and counter has a tally. Judging a packet leaves a trail: the tallies that it adds to.
-//! An outcome is a trail with its decision, and counts the packets that took it, so a flow that
-//! holds an outcome's number in its memo pays for one addition, however long the trail. The table
-//! of outcomes never evicts. When it has no room, packets add to their tallies one by one.
+//! Each judge hands out numbers of its own, so a reload voids every memo without touching a flow.
 
-use arrayvec::ArrayVec;
 use bytemuck::{Pod, Zeroable};
 
-use crate::rules::{CtState, Decision, Hits, Verdict};
-
-const MIN_OUTCOMES: usize = 1 << 12;
-const MAX_OUTCOMES: usize = 1 << 18;
-const MAX_TRAIL: usize = 64;
-const PROBES: usize = 8;
-/// How many counts a running worker adds up between two bursts.
-const PART: usize = 256;
-/// Odd, and large so that a probe leaves a run of taken slots.
-const STRIDE: usize = 0x9e37_79b1;
+use crate::rules::CtState;
 
 /// Names an outcome of one judge. Zero is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -29,6 +16,23 @@ pub struct Memo(u32);
 const WELCOME: u32 = 1 << 31;
 
 impl Memo {
+    #[inline]
+    pub(super) fn new(generation: Generation, slot: usize, is_welcome: bool) -> Self {
+        Self((generation.first + slot as u32) | if is_welcome { WELCOME } else { 0 })
+    }
+
+    /// Its outcome's slot, which is out of range if it is empty or of another generation.
+    #[inline(always)]
+    pub(super) fn slot(self, generation: Generation) -> usize {
+        (self.0 & !WELCOME).wrapping_sub(generation.first) as usize
+    }
+
+    /// The same, and also out of range unless it is a welcome.
+    #[inline(always)]
+    pub(super) fn welcome_slot(self, first: FirstWelcome) -> usize {
+        self.0.wrapping_sub(first.0) as usize
+    }
+
     #[inline(always)]
     pub fn was_welcome(self) -> bool {
         self.0 & WELCOME != 0
@@ -47,12 +51,46 @@ pub struct Generation {
     end: u32,
 }
 
+/// A generation's lowest memo that is a welcome.
+#[derive(Clone, Copy)]
+pub(super) struct FirstWelcome(u32);
+
+impl Generation {
+    pub(super) fn after(previous: Option<Self>, count: usize) -> Self {
+        let first = previous.map(|previous| previous.end).filter(|&next| next + count as u32 <= WELCOME).unwrap_or(1);
+        Self { first, end: first + count as u32 }
+    }
+
+    #[inline(always)]
+    pub(super) fn first_welcome(self) -> FirstWelcome {
+        FirstWelcome(WELCOME | self.first)
+    }
+
+    /// Whether another generation handed out the memo.
+    #[inline]
+    pub fn outdates(self, memo: Memo) -> bool {
+        let number = memo.0 & !WELCOME;
+        number != 0 && !(self.first..self.end).contains(&number)
+    }
+
+    /// Numbers come round again, so each new generation must [lapse](Memo::lapse) the memos of this
+    /// many of the `flows`, in turn. That gets through them all in half a round.
+    pub fn share_to_lapse(self, flows: usize) -> usize {
+        (flows * (self.end - self.first) as usize).div_ceil(WELCOME as usize / 2)
+    }
+}
+
 /// What a decision depends on besides the flow's key and label. Zero marks a free slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Situation(u32);
 
 impl Situation {
     pub const FREE: Self = Self(0);
+
+    #[inline(always)]
+    pub fn is_invalid(self) -> bool {
+        self.0 as u8 == CtState::Invalid as u8
+    }
 
     #[inline(always)]
     pub fn bytes(self) -> [u8; 4] {
@@ -92,244 +130,29 @@ impl Facing {
     }
 }
 
-/// The outcomes that accept valid packets, for a loop that keeps them at hand.
-pub struct Welcomes<'a> {
-    outcomes: &'a mut [Outcome],
-    first: u32,
-}
-
-impl Welcomes<'_> {
-    /// The hits of a memo that says accept and still holds. The caller adds the packet to them if
-    /// it takes that verdict.
-    #[inline(always)]
-    pub fn find(&mut self, memo: Memo, facing: Facing, in_side: u8, out_side: u8) -> Option<&mut Hits> {
-        let outcome = self.outcomes.get_mut(memo.0.wrapping_sub(self.first) as usize)?;
-        (outcome.situation == Situation::of(facing, in_side, out_side)).then_some(&mut outcome.hits)
-    }
-}
-
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-struct Outcome {
-    hits: Hits,
-    decision: Decision,
-    situation: Situation,
-}
-
-const _: () = assert!(size_of::<Outcome>() == 32);
-
-/// Where an outcome's trail lies in the pool.
-#[derive(Clone, Copy, Default)]
-struct Trail {
-    start: u32,
-    len: u32,
-}
-
-pub struct Ledger {
-    generation: Generation,
-    has_wrapped: bool,
-    tallies: Box<[Hits]>,
-    outcomes: Box<[Outcome]>,
-    /// By outcome.
-    trails: Box<[Trail]>,
-    /// Slots below this hold the outcomes whose trail is just their deciding rule.
-    direct: usize,
-    pool: Vec<u32>,
-    /// The trail of the packet in hand.
-    trail: ArrayVec<u32, MAX_TRAIL>,
-}
-
-impl Ledger {
-    pub fn new(tallies: usize, previous: Option<Generation>) -> Self {
-        let count = (8 * tallies).next_power_of_two().clamp(MIN_OUTCOMES, MAX_OUTCOMES);
-        let next = previous.map_or(1, |previous| previous.end);
-        let has_wrapped = next + count as u32 > WELCOME;
-        let first = if has_wrapped { 1 } else { next };
-        let decision = Decision { verdict: Verdict::Drop, rule: None };
-        Self {
-            generation: Generation { first, end: first + count as u32 },
-            has_wrapped,
-            tallies: vec![Hits::default(); tallies].into(),
-            outcomes: vec![Outcome { hits: Hits::default(), decision, situation: Situation::FREE }; count].into(),
-            trails: vec![Trail::default(); count].into(),
-            direct: count / 2,
-            pool: Vec::with_capacity(4 * count),
-            trail: ArrayVec::new(),
-        }
-    }
-
-    pub fn generation(&self) -> Generation {
-        self.generation
-    }
-
-    pub fn has_wrapped(&self) -> bool {
-        self.has_wrapped
-    }
-
-    #[inline(always)]
-    pub fn recall(&mut self, memo: Memo, situation: Situation, bytes: u32) -> Option<Decision> {
-        let outcome = self.outcomes.get_mut((memo.0 & !WELCOME).wrapping_sub(self.generation.first) as usize)?;
-        if outcome.situation != situation {
-            return None;
-        }
-        outcome.hits.add(1, bytes.into());
-        Some(outcome.decision)
-    }
-
-    #[inline(always)]
-    pub fn welcomes(&mut self) -> Welcomes<'_> {
-        Welcomes { outcomes: &mut self.outcomes, first: WELCOME | self.generation.first }
-    }
-
-    pub fn is_of_older_rules(&self, memo: Memo) -> bool {
-        (1..self.generation.first).contains(&(memo.0 & !WELCOME))
-    }
-
-    /// Adds to the trail, unless that is full.
-    #[inline]
-    pub fn mark(&mut self, tally: u32) -> bool {
-        self.trail.try_push(tally).is_ok()
-    }
-
-    /// Counts what the trail had no room for.
-    pub fn count(&mut self, tally: u32, bytes: u32) {
-        self.tallies[tally as usize].add(1, bytes.into());
-    }
-
-    /// Counts the packet in hand along its trail.
-    #[inline]
-    pub fn settle(&mut self, bytes: u32) {
-        self.trail.iter().for_each(|&tally| self.tallies[tally as usize].add(1, bytes.into()));
-        self.trail.clear();
-    }
-
-    /// Counts the packet in hand, and returns a memo for the packets that follow it.
-    #[inline]
-    pub fn remember(&mut self, decision: Decision, situation: Situation, bytes: u32) -> Memo {
-        let Some(slot) = self.intern(decision, situation) else {
-            self.settle(bytes);
-            return Memo::default();
-        };
-        self.outcomes[slot].hits.add(1, bytes.into());
-        self.trail.clear();
-        self.memo_of(slot, decision, situation)
-    }
-
-    /// The same after a rehearsal, which counts nothing. A void one has no decision.
-    #[inline]
-    pub fn foresee(&mut self, decision: Option<Decision>, situation: Situation) -> Memo {
-        let memo = decision
-            .and_then(|decision| self.intern(decision, situation).map(|slot| self.memo_of(slot, decision, situation)));
-        self.trail.clear();
-        memo.unwrap_or_default()
-    }
-
-    #[inline]
-    fn memo_of(&self, slot: usize, decision: Decision, situation: Situation) -> Memo {
-        let is_welcome = decision.verdict == Verdict::Accept && situation.0 as u8 != CtState::Invalid as u8;
-        Memo((self.generation.first + slot as u32) | if is_welcome { WELCOME } else { 0 })
-    }
-
-    #[inline]
-    fn intern(&mut self, decision: Decision, situation: Situation) -> Option<usize> {
-        let is_direct = matches!((&self.trail[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
-        let mix = |hash: u32, word: u32| (hash ^ word).wrapping_mul(STRIDE as u32).rotate_left(15);
-        // The last tally is added unmixed, so that neighbouring rules share cache lines.
-        let (last, earlier) = self.trail.split_last().unwrap_or((&0, &[]));
-        let home = earlier.iter().copied().fold(mix(0, situation.0), mix) as usize + *last as usize;
-        let half = if is_direct { 0 } else { self.direct };
-        for probe in 0..PROBES {
-            let slot = half + (home.wrapping_add(probe.wrapping_mul(STRIDE)) & (self.direct - 1));
-            let outcome = &self.outcomes[slot];
-            if outcome.situation == situation && outcome.decision == decision {
-                if is_direct || self.trail_of(slot).iter().eq(&self.trail) {
-                    return Some(slot);
-                }
-            } else if outcome.situation == Situation::FREE {
-                return self.take(slot, decision, situation);
-            }
-        }
-        None
-    }
-
-    #[cold]
-    fn take(&mut self, slot: usize, decision: Decision, situation: Situation) -> Option<usize> {
-        if self.pool.len() + self.trail.len() > self.pool.capacity() {
-            return None;
-        }
-        self.trails[slot] = Trail { start: self.pool.len() as u32, len: self.trail.len() as u32 };
-        self.pool.extend_from_slice(&self.trail);
-        self.outcomes[slot] = Outcome { hits: Hits::default(), decision, situation };
-        Some(slot)
-    }
-
-    fn trail_of(&self, slot: usize) -> &[u32] {
-        &self.pool[self.trails[slot].start as usize..][..self.trails[slot].len as usize]
-    }
-
-    pub fn totals(&self) -> Vec<Hits> {
-        let mut totals = vec![Hits::default(); self.tallies.len()];
-        (0..).find(|&part| self.add_part(part, &mut totals));
-        totals
-    }
-
-    /// Adds a few tallies and outcomes to `totals`. True if they were the last.
-    pub fn add_part(&self, part: usize, totals: &mut [Hits]) -> bool {
-        let tallies = totals.iter_mut().zip(&self.tallies).skip(part * PART).take(PART);
-        tallies.for_each(|(total, hits)| total.add(hits.packets, hits.bytes));
-        let outcomes = self.outcomes.iter().enumerate().skip(part * PART).take(PART);
-        for (slot, outcome) in outcomes.filter(|(_, outcome)| outcome.hits.packets > 0) {
-            for &tally in self.trail_of(slot) {
-                totals[tally as usize].add(outcome.hits.packets, outcome.hits.bytes);
-            }
-        }
-        (part + 1) * PART >= self.tallies.len().max(self.outcomes.len())
-    }
-}
-
-impl Hits {
-    #[inline(always)]
-    pub fn add(&mut self, packets: u64, bytes: u64) {
-        self.packets += packets;
-        self.bytes += bytes;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::RuleId;
-
-    const ACCEPT: Decision = Decision { verdict: Verdict::Accept, rule: Some(RuleId(0)) };
-
-    fn remember(ledger: &mut Ledger, trail: &[u32], side: u8) -> Memo {
-        trail.iter().for_each(|&tally| assert!(ledger.mark(tally)));
-        ledger.remember(ACCEPT, Situation::new(CtState::New, false, side, 0), 10)
-    }
 
     #[test]
-    fn a_memo_is_void_in_later_generations_until_the_numbers_start_over() {
-        let situation = Situation::new(CtState::New, false, 0, 0);
-        let mut ledger = Ledger::new(1, Some(Generation { first: 1, end: WELCOME - 4 * MIN_OUTCOMES as u32 }));
-        let mut memos = vec![Memo::default()];
-        for _ in 0..4 {
-            assert!(!ledger.has_wrapped());
-            let memo = remember(&mut ledger, &[0], 0);
-            assert_eq!(ledger.recall(memo, situation, 10), Some(ACCEPT));
-            assert!(memos.iter().all(|&old| ledger.recall(old, situation, 10).is_none()));
-            memos.push(memo);
-            ledger = Ledger::new(1, Some(ledger.generation()));
+    fn every_memo_has_lapsed_before_its_number_comes_round() {
+        let (mut random, mut generation) = (fastrand::Rng::with_seed(1), Generation::after(None, 1 << 12));
+        let (mut memos, mut hand, mut rounds) = (vec![Memo::default(); 50_000], 0, 0);
+        while rounds < 3 {
+            let flow = random.usize(..memos.len());
+            memos[flow] = Memo::new(generation, random.usize(..1 << 12), true);
+            assert!(!generation.outdates(memos[flow]));
+            let previous = generation;
+            generation = Generation::after(Some(previous), 1 << 18);
+            assert!(generation.outdates(memos[flow]));
+            for _ in 0..generation.share_to_lapse(memos.len()) {
+                hand = (hand + 1) % memos.len();
+                memos[hand].lapse();
+            }
+            rounds += usize::from(generation.first < previous.first);
+            if random.u8(..) == 0 {
+                assert!(memos.iter().all(|memo| memo.slot(generation) >= 1 << 18));
+            }
         }
-        assert!(ledger.has_wrapped());
-    }
-
-    #[test]
-    fn counts_stay_exact_when_the_outcomes_run_out() {
-        let mut ledger = Ledger::new(100, None);
-        let memos: Vec<_> = (0..25_600).map(|n| remember(&mut ledger, &[n % 100, 0], (n / 100) as u8)).collect();
-        assert!(memos.contains(&Memo::default()));
-        let totals = ledger.totals();
-        assert_eq!(totals[0].packets, 25_600 + 256);
-        assert!(totals[1..].iter().all(|&hits| hits == Hits { packets: 256, bytes: 2560 }));
     }
 }

@@ -5,23 +5,27 @@
 mod blankets;
 mod log;
 mod memo;
+mod outcomes;
+mod route;
 mod walk;
 
 use std::sync::Arc;
 
 pub use log::LogEvent;
-pub use memo::{Facing, Generation, Memo, Welcomes};
+pub use memo::{Facing, Generation, Memo};
+pub use outcomes::Welcomes;
 
 use self::blankets::Blankets;
 use self::log::Outbox;
-use self::memo::{Ledger, Situation};
+use self::memo::Situation;
+use self::outcomes::Outcomes;
 use self::walk::{Purpose, Walk};
 use super::{CtState, Decision, Early, Hits, Ruleset, Subject, Verdict};
 use crate::packet::Part;
 
 pub struct Judge {
     ruleset: Arc<Ruleset>,
-    ledger: Ledger,
+    outcomes: Outcomes,
     blankets: Blankets,
     outbox: Outbox,
     has_early_chains: bool,
@@ -33,7 +37,7 @@ impl Judge {
     /// honour. The `workers` divide the log rate between them; limits are shared in the ruleset.
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<Generation>, workers: usize) -> Self {
         Self {
-            ledger: Ledger::new(ruleset.tallies(), previous),
+            outcomes: Outcomes::new(ruleset.tallies(), previous),
             blankets: Blankets::new(),
             outbox: Outbox::new(workers),
             has_early_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
@@ -42,14 +46,9 @@ impl Judge {
         }
     }
 
+    #[inline]
     pub fn generation(&self) -> Generation {
-        self.ledger.generation()
-    }
-
-    /// Whether memo numbers have started over, so that every stored memo must be zeroed before
-    /// this judge sees one. That happens at most once in 8,000 reloads.
-    pub fn needs_fresh_memos(&self) -> bool {
-        self.ledger.has_wrapped()
+        self.outcomes.generation()
     }
 
     pub fn ruleset(&self) -> &Arc<Ruleset> {
@@ -68,10 +67,10 @@ impl Judge {
 
     /// Runs the chains that come before connection tracking. The subject's state is not read.
     pub fn before_tracking(&mut self, subject: &Subject) -> Early {
-        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, CtState::Invalid);
+        let mut walk = Walk::new(&self.ruleset, &mut self.outcomes, &mut self.outbox, subject, CtState::Invalid);
         let decision = walk.through(&self.ruleset.program.way(subject).early);
         let state = walk.facts.state;
-        self.ledger.settle(subject.frame.wire_len);
+        self.outcomes.settle(subject.frame.wire_len);
         match (decision.verdict, state) {
             (Verdict::Accept, CtState::Untracked) => Early::NoTrack,
             (Verdict::Accept, _) => Early::Track,
@@ -108,17 +107,12 @@ impl Judge {
         out_side: u8,
         bytes: u32,
     ) -> Option<Decision> {
-        self.ledger.recall(memo, Situation::new(state, is_reply, in_side, out_side), bytes)
+        self.outcomes.recall(memo, Situation::new(state, is_reply, in_side, out_side), bytes)
     }
 
     #[inline(always)]
     pub fn welcomes(&mut self) -> Welcomes<'_> {
-        self.ledger.welcomes()
-    }
-
-    #[inline]
-    pub fn is_of_older_rules(&self, memo: Memo) -> bool {
-        self.ledger.is_of_older_rules(memo)
+        self.outcomes.welcomes()
     }
 
     /// The memo that judging this sound packet would leave. Nothing is counted, logged or spent
@@ -150,41 +144,45 @@ impl Judge {
 
     #[inline(never)]
     fn walk_for(&mut self, purpose: Purpose, subject: &Subject) -> Memo {
-        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, subject.state);
-        walk.purpose = purpose;
-        let decision = walk.through(&self.ruleset.program.way(subject).late);
-        let is_lasting = !walk.facts.is_per_packet && !self.ruleset.program.routes_by_frame(subject.packet);
-        self.ledger.foresee(is_lasting.then_some(decision), situation(subject))
+        let (decision, is_lasting) = self.walk_late(purpose, subject);
+        self.outcomes.foresee(is_lasting.then_some(decision), situation(subject))
     }
 
     #[inline(never)]
     fn evaluate(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
-        let Subject { frame, state, .. } = *subject;
-        let mut walk = Walk::new(&self.ruleset, &mut self.ledger, &mut self.outbox, subject, state);
-        let decision = walk.through(&self.ruleset.program.way(subject).late);
-        if walk.facts.is_per_packet || !is_sound(subject) || self.ruleset.program.routes_by_frame(subject.packet) {
-            self.ledger.settle(frame.wire_len);
+        let (decision, is_lasting) = self.walk_late(Purpose::Verdict, subject);
+        if is_lasting && is_sound(subject) {
+            *memo = self.outcomes.remember(decision, situation(subject), subject.frame.wire_len);
         } else {
-            *memo = self.ledger.remember(decision, situation(subject), frame.wire_len);
+            self.outcomes.settle(subject.frame.wire_len);
         }
         decision
     }
 
+    /// Also says whether the decision holds for the flow's next packet in the same situation.
+    #[inline(always)]
+    fn walk_late(&mut self, purpose: Purpose, subject: &Subject) -> (Decision, bool) {
+        let mut walk = Walk::new(&self.ruleset, &mut self.outcomes, &mut self.outbox, subject, subject.state);
+        walk.purpose = purpose;
+        let decision = walk.through(&self.ruleset.program.way(subject).late);
+        (decision, !walk.facts.is_per_packet && !self.ruleset.program.routes_by_frame(subject.packet))
+    }
+
     /// The packets that passed all of each rule's matches, by [`RuleId`](super::RuleId).
     pub fn hits(&self) -> Vec<Hits> {
-        let mut totals = self.ledger.totals();
+        let mut totals = self.outcomes.totals();
         totals.truncate(self.ruleset.rules.len());
         totals
     }
 
     /// The packets that reached each of [`Ruleset::counters`].
     pub fn counters(&self) -> Vec<Hits> {
-        self.ruleset.counters_in(&self.ledger.totals())
+        self.ruleset.counters_in(&self.outcomes.totals())
     }
 
     /// Adds part number `step` of its counts to [`Ruleset::tallies`] totals. True if that was the last.
     pub fn add_tallies(&self, step: usize, totals: &mut [Hits]) -> bool {
-        self.ledger.add_part(step, totals)
+        self.outcomes.add_part(step, totals)
     }
 
     #[inline]

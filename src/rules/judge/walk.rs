@@ -1,21 +1,19 @@
 //! One packet's walk through the chains.
 
-use std::net::IpAddr;
-
 use arrayvec::ArrayVec;
 
 use super::log::Outbox;
-use super::memo::Ledger;
-use crate::packet::{Frame, Link, Packet, Part};
+use super::outcomes::Outcomes;
+use crate::packet::Part;
 use crate::rules::field::{Facts, Field, LOOPBACK, NO_INTERFACE, Selector};
 use crate::rules::index::Candidate;
-use crate::rules::program::{Action, Chain, Program, Route, Stage, Step, Test, Traffic, Way};
+use crate::rules::program::{Action, Chain, Stage, Step, Test};
 use crate::rules::set::MAX_KEY;
 use crate::rules::{CtState, Decision, RuleId, Ruleset, Subject, Verdict};
 
 pub struct Walk<'a> {
     ruleset: &'a Ruleset,
-    ledger: &'a mut Ledger,
+    outcomes: &'a mut Outcomes,
     outbox: &'a mut Outbox,
     pub facts: Facts<'a>,
     pub purpose: Purpose,
@@ -46,13 +44,13 @@ impl<'a> Walk<'a> {
     #[inline]
     pub fn new(
         ruleset: &'a Ruleset,
-        ledger: &'a mut Ledger,
+        outcomes: &'a mut Outcomes,
         outbox: &'a mut Outbox,
         subject: &'a Subject<'a>,
         state: CtState,
     ) -> Self {
         let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
-        Self { ruleset, ledger, outbox, facts, purpose: Purpose::Verdict, ruling: (Verdict::Drop, RuleId(0)) }
+        Self { ruleset, outcomes, outbox, facts, purpose: Purpose::Verdict, ruling: (Verdict::Drop, RuleId(0)) }
     }
 
     /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
@@ -195,10 +193,10 @@ impl<'a> Walk<'a> {
 
     #[inline]
     fn mark(&mut self, tally: u32) {
-        if !self.ledger.mark(tally) {
+        if !self.outcomes.mark(tally) {
             self.facts.is_per_packet = true;
             if self.purpose == Purpose::Verdict {
-                self.ledger.count(tally, self.facts.subject.frame.wire_len);
+                self.outcomes.count(tally, self.facts.subject.frame.wire_len);
             }
         }
     }
@@ -209,62 +207,4 @@ fn tells_flows_apart(selector: &Selector) -> bool {
         selector.field,
         Field::Family | Field::RoutedType | Field::State | Field::Direction | Field::Interface { .. }
     )
-}
-
-impl Program {
-    #[inline]
-    pub(super) fn way(&self, &Subject { packet, frame, .. }: &Subject) -> &Way {
-        let traffic = Traffic::of(packet);
-        let route = if self.host.is_empty() || traffic == Traffic::Other {
-            Route::Forwarded
-        } else {
-            self.route(packet, frame)
-        };
-        &self.ways[route as usize][traffic as usize]
-    }
-
-    /// Whether the way depends on the frame's link header, which a flow's packets need not share.
-    #[inline]
-    pub(super) fn routes_by_frame(&self, packet: &Packet) -> bool {
-        !self.host.is_empty() && !self.is_host(packet.source().address) && !self.is_host(packet.destination().address)
-    }
-
-    fn is_host(&self, address: IpAddr) -> bool {
-        address.is_loopback() || self.host.contains(&address)
-    }
-
-    fn route(&self, packet: &Packet, frame: &Frame) -> Route {
-        let (from, to) = (packet.source().address, packet.destination().address);
-        let is_to_all =
-            to.is_multicast() || matches!(to, IpAddr::V4(to) if to.is_broadcast() || is_broadcast(packet, frame));
-        match (self.is_host(from), self.is_host(to)) {
-            (true, true) => Route::WithinHost,
-            (true, false) => Route::FromHost,
-            (false, is_to_host) if is_to_host || is_to_all => Route::ToHost,
-            (false, _) => Route::Forwarded,
-        }
-    }
-}
-
-/// We know no netmask, so only the link header gives away a subnet's broadcast.
-fn is_broadcast(packet: &Packet, frame: &Frame) -> bool {
-    const COOKED_BROADCAST: u8 = 1;
-    let (link, bytes) = packet.link_bytes(frame);
-    match link {
-        Link::Ethernet => bytes.starts_with(&[0xff; 6]),
-        Link::LinuxCooked => bytes.starts_with(&[0, COOKED_BROADCAST]),
-        Link::LinuxCooked2 => bytes.get(10) == Some(&COOKED_BROADCAST),
-        _ => false,
-    }
-}
-
-impl Traffic {
-    #[inline]
-    fn of(packet: &Packet) -> Self {
-        match packet.part {
-            Part::None => Self::Other,
-            _ if packet.key.is_ipv6() => Self::Ipv6,
-            _ => Self::Ipv4,
-        }
-    }
 }
