@@ -7,22 +7,11 @@ use super::counts::Counts;
 use super::eviction::Eviction;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
+use super::sweep::Sweep;
 use crate::flow::tcp::State;
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
 use crate::packet::transport::{FIN, RST};
 use crate::packet::{Frame, Nanos, Packet};
-
-/// How many blocks of the schedule one step of the sweep reads.
-const SWEEP_WINDOW: usize = 64;
-const STEP_COST: usize = 8;
-
-#[derive(Default)]
-pub struct Sweep {
-    /// How many flows had been created at its last turn.
-    flows_seen: u64,
-    credit: usize,
-    block: Option<usize>,
-}
 
 pub struct Ledger {
     pub table: Table,
@@ -52,7 +41,7 @@ impl Ledger {
     #[inline(never)]
     fn find_or_open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
         let Some(slot) = self.table.find(&packet.key, hash) else { return self.open(packet, hash, now) };
-        if self.table[slot].needs_review(now) && !self.review(slot, now) {
+        if !self.lasts(slot, now) {
             return self.open(packet, hash, now);
         }
         if !self.table[slot].is_ready(now) && self.table[slot].unreported().0 == 0 {
@@ -99,15 +88,21 @@ impl Ledger {
         let flow = &mut self.table[victim];
         self.counts.classifier.shed += u64::from(flow.sizes_wanted != 0 && flow.sizes_seen != 0);
         flow.sizes_wanted = 0;
-        if !flow.needs_review(now) || self.review(victim, now) {
+        if self.lasts(victim, now) {
             self.counts.evicted += 1;
             self.end(victim, Reason::Forced, now);
         }
         self.table.open(&packet.key, hash, now)
     }
 
+    /// Whether an open flow is still open at `now`.
+    #[inline(always)]
+    fn lasts(&mut self, slot: Slot, now: Nanos) -> bool {
+        !self.table[slot].needs_review(now) || self.review(slot, now)
+    }
+
     /// Does what has fallen due for an open flow. False if that ended it.
-    fn review(&mut self, slot: Slot, now: Nanos) -> bool {
+    pub fn review(&mut self, slot: Slot, now: Nanos) -> bool {
         let flow = &self.table[slot];
         let mut report_at = match flow.unreported().0 {
             0 => Nanos::MAX,
@@ -129,8 +124,7 @@ impl Ledger {
     }
 
     fn end(&mut self, slot: Slot, reason: Reason, now: Nanos) {
-        let hash = self.table.hash(&self.table[slot].key());
-        self.table.close(slot, hash, now);
+        self.table.close(slot, now);
         let flow = &mut self.table[slot];
         if flow.is_dormant() {
             return self.table.release(slot);
@@ -229,49 +223,9 @@ impl Ledger {
         true
     }
 
-    /// Gives the sweep its turn. It earns a step for every eight turns or new flows, so it frees
-    /// flows as fast as they come and finds blocks well worth the visit. A filling table hurries it.
-    #[inline]
-    pub fn tend(&mut self, now: Nanos) {
-        self.now = now;
-        let opened =
-            (self.counts.flows - std::mem::replace(&mut self.sweep.flows_seen, self.counts.flows)).min(64) as usize;
-        self.sweep.credit += 1 + if self.table.is_filling() { 2 * opened } else { opened };
-        while self.sweep.credit >= STEP_COST {
-            self.sweep.credit -= STEP_COST;
-            self.step(now);
-        }
-    }
-
-    pub fn sweep_all(&mut self, now: Nanos) {
-        self.step(now);
-        while self.sweep.block.is_some() || !self.table.is_swept() {
-            self.step(now);
-        }
-    }
-
-    /// Reviews the block that the last step started to load, and looks for the next.
-    #[inline(never)]
-    fn step(&mut self, now: Nanos) {
-        if let Some(block) = self.sweep.block.take() {
-            let is_due = |flow: &Flow| flow.status.has(Status::OPEN) && flow.needs_review(now);
-            let due: arrayvec::ArrayVec<_, 16> =
-                self.table.slots_of(block).filter(|&slot| is_due(&self.table[slot])).collect();
-            for &slot in &due {
-                self.table.prefetch_for_review(slot);
-                self.prefetch_sizes(slot);
-            }
-            for slot in due {
-                self.review(slot, now);
-            }
-            self.table.finish_block(block);
-        }
-        self.sweep.block = self.table.next_due_block(now, SWEEP_WINDOW);
-    }
-
     /// Ends an open flow at an operator's word.
     pub fn kill(&mut self, slot: Slot, now: Nanos) {
-        if !self.table[slot].needs_review(now) || self.review(slot, now) {
+        if self.lasts(slot, now) {
             self.end(slot, Reason::Killed, now);
         }
     }
@@ -280,8 +234,7 @@ impl Ledger {
     pub fn shut_down(&mut self, slot: Slot, now: Nanos) {
         debug_assert_ne!(slot, SCRATCH);
         self.table.prefetch_for_eviction(slot);
-        let flow = &self.table[slot];
-        if flow.status.has(Status::OPEN) && (!flow.needs_review(now) || self.review(slot, now)) {
+        if self.table[slot].status.has(Status::OPEN) && self.lasts(slot, now) {
             self.end(slot, Reason::Shutdown, now);
         }
     }

@@ -16,6 +16,7 @@ mod recorder;
 mod restoring;
 mod saving;
 mod stages;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod visits;

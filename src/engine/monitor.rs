@@ -4,7 +4,7 @@ use super::fragments::Trail;
 use super::ledger::Ledger;
 use super::stages::Arrival;
 use super::visits::Visits;
-use crate::flow::{Judgement, SCRATCH, Slot};
+use crate::flow::{Judgement, Slot};
 use crate::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::packet::{Frame, Key, Keying, Nanos, Packet, Part};
 
@@ -38,7 +38,7 @@ impl Monitor {
             self.count_fragment(ledger, visits, arrival);
             return;
         };
-        let arrival = Arrival { packet, frame, hash: ledger.table.hash(&packet.key), guess: SCRATCH };
+        let arrival = Arrival::new(frame, packet, &ledger.table);
         let flow = if packet.part == Part::Whole {
             count(ledger, visits, arrival);
             None
@@ -70,7 +70,7 @@ impl Monitor {
         let give_up = |strays| ledger.report_strays(strays, Judgement::default());
         let (key, flipped) = self.trail.later(packet, frame, timeout, give_up)?;
         let packet = &Packet { key, flipped, ..*packet };
-        count(ledger, visits, Arrival { packet, frame, hash: ledger.table.hash(&key), guess: SCRATCH });
+        count(ledger, visits, Arrival::new(frame, packet, &ledger.table));
         Some((key, flipped))
     }
 

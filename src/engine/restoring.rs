@@ -183,7 +183,7 @@ impl Restorer<'_> {
 
     fn remove(&mut self, slot: Slot) {
         let table = &mut self.engine.ledger.table;
-        table.close(slot, table.hash(&table[slot].key()), self.homecoming.now);
+        table.close(slot, self.homecoming.now);
         table.release(slot);
     }
 

@@ -19,6 +19,14 @@ pub struct Arrival<'a> {
     pub guess: Slot,
 }
 
+impl<'a> Arrival<'a> {
+    /// For a packet that has not been through the stages.
+    #[inline]
+    pub fn new(frame: &'a Frame<'a>, packet: &'a Packet, table: &Table) -> Self {
+        Self { frame, packet, hash: table.hash(&packet.key), guess: SCRATCH }
+    }
+}
+
 /// Its masks have a bit for each frame.
 pub struct Stages {
     columns: Columns,

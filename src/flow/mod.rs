@@ -5,15 +5,17 @@ mod index;
 mod record;
 mod saved;
 mod sctp;
+mod status;
 mod steady;
 mod table;
 pub mod tcp;
 mod timeouts;
 mod tracker;
 
-pub use entry::{Flow, LabelState, Status};
+pub use entry::{Flow, LabelState};
 pub use record::{Action, Judgement, Reason, Record};
 pub use saved::restore_key;
+pub use status::Status;
 pub use steady::Stance;
 pub use table::{SCRATCH, Schedule, Slot, Table};
 pub use timeouts::Timeouts;

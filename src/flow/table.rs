@@ -166,8 +166,8 @@ impl Table {
 
     /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until
     /// [`Self::release`].
-    pub fn close(&mut self, slot: Slot, hash: u64, now: Nanos) {
-        self.index.remove(hash, slot);
+    pub fn close(&mut self, slot: Slot, now: Nanos) {
+        self.index.remove(self.hash(&self[slot].key()), slot);
         let flow = &mut self[slot];
         flow.status.set(Status::OPEN, false);
         // A stale slot number now leads to a review, which finds the flow closed.
@@ -337,7 +337,7 @@ mod tests {
                 let number = random.u32(..220);
                 assert_eq!(find(&table, key(number)), model.get(&number).copied());
                 if let Some(slot) = model.remove(&number) {
-                    table.close(slot, table.hash(&key(number)), 0);
+                    table.close(slot, 0);
                     table.release(slot);
                 } else {
                     let slot = open(&mut table, key(number));

@@ -9,7 +9,7 @@ use crate::engine::stages::Arrival;
 use crate::engine::visits::Visits;
 use crate::flow::{Action, Flow, SCRATCH, Seen, Slot};
 use crate::packet::{Frame, Packet};
-use crate::rules::{CtState, Decision, Early, Reject, Subject, Verdict};
+use crate::rules::{CtState, Decision, Early, Memo, Reject, Subject, Verdict};
 
 /// What a datagram took on the wire.
 #[derive(Clone, Copy)]
@@ -50,35 +50,22 @@ impl Gate {
     /// Judges any whole datagram.
     #[inline(never)]
     pub(super) fn judge(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival, load: Load) -> Ruling {
-        let (shown, tracked) = (arrival.packet, arrival.packet.as_tracked(arrival.frame));
-        let arrival = match &tracked {
-            Some(packet) => Arrival { packet, hash: ledger.table.hash(&packet.key), guess: SCRATCH, ..arrival },
-            None => arrival,
-        };
-        let Arrival { packet, frame, hash, guess } = arrival;
+        let Arrival { packet: shown, frame, .. } = arrival;
+        let tracked = shown.as_tracked(frame);
+        let arrival = tracked.as_ref().map_or(arrival, |packet| Arrival::new(frame, packet, &ledger.table));
         let subject = self.subject(frame, shown, Seen::outside(CtState::Invalid), None);
         let judge = &mut self.rules.judge;
-        let (slot, seen, early) =
-            match if judge.has_early_chains() { judge.before_tracking(&subject) } else { Early::Track } {
-                Early::Track => {
-                    let (slot, seen) = track(ledger, arrival);
-                    (slot, seen, None)
-                }
-                early => {
-                    let slot = ledger.flow_of(packet, hash, guess, frame.time);
-                    ledger.tracker.pass_by(&mut ledger.table, slot, frame.time);
-                    (
-                        slot,
-                        Seen::outside(CtState::Untracked),
-                        if let Early::Stop(decision) = early { Some(decision) } else { None },
-                    )
-                }
-            };
+        let early = if judge.has_early_chains() { judge.before_tracking(&subject) } else { Early::Track };
+        let (slot, seen) = match early {
+            Early::Track => track(ledger, arrival),
+            Early::NoTrack | Early::Stop(_) => (pass_by(ledger, arrival), Seen::outside(CtState::Untracked)),
+        };
+        let early = if let Early::Stop(decision) = early { Some(decision) } else { None };
         let label = count(ledger, visits, slot, arrival, load).label().map(|label| label.class);
         // What the flow remembers holds only for packets that rules see as tracking does.
         let decision = early.or_else(|| {
             let subject = tracked.is_some().then(|| self.subject(frame, shown, seen, label))?;
-            Some(self.rules.judge.decide(&subject, &mut bytemuck::Zeroable::zeroed()))
+            Some(self.rules.judge.decide(&subject, &mut Memo::default()))
         });
         let ruling = self.rule_on(ledger, slot, arrival, seen, decision, load);
         // A packet that was stopped before tracking has no state.
@@ -158,7 +145,7 @@ impl Gate {
         let subject = self.subject(frame, packet, Seen::outside(CtState::Untracked), None);
         let Decision { verdict, rule } = match self.rules.judge.before_tracking(&subject) {
             Early::Stop(decision) => decision,
-            Early::Track | Early::NoTrack => self.rules.judge.decide(&subject, &mut bytemuck::Zeroable::zeroed()),
+            Early::Track | Early::NoTrack => self.rules.judge.decide(&subject, &mut Memo::default()),
         };
         let drop = (verdict != Verdict::Accept).then_some(Cause::Rule);
         Ruling { drop, state: None, rule: rule.map(|rule| self.rules.numbers[rule.0 as usize]) }
@@ -214,6 +201,13 @@ fn track(ledger: &mut Ledger, arrival: Arrival) -> (Slot, Seen) {
             (slot, ledger.tracker.open(&mut ledger.table, slot, packet, frame))
         }
     }
+}
+
+/// The flow of a packet that is not tracked.
+pub(super) fn pass_by(ledger: &mut Ledger, Arrival { packet, frame, hash, guess }: Arrival) -> Slot {
+    let slot = ledger.flow_of(packet, hash, guess, frame.time);
+    ledger.tracker.pass_by(&mut ledger.table, slot, frame.time);
+    slot
 }
 
 #[inline(always)]

@@ -157,7 +157,7 @@ impl Firewall {
             give_up(gate, ledger, &datagram, Cause::Malformed, keying);
             return Ok(());
         };
-        let arrival = Arrival { frame: &whole, packet: &packet, hash: ledger.table.hash(&packet.key), guess: SCRATCH };
+        let arrival = Arrival::new(&whole, &packet, &ledger.table);
         let ruling = gate.judge(ledger, visits, arrival, Load { packets, bytes });
         for piece in datagram.frames() {
             if gate.settle(ledger, &piece, &packet, ruling) {
@@ -182,9 +182,8 @@ fn has_bad_header(ledger: &Ledger, packet: &Packet, frame: &Frame) -> bool {
 }
 
 /// Counts a packet that is dropped before it comes to the rules.
-fn refuse(ledger: &mut Ledger, Arrival { packet, frame, hash, guess }: Arrival, cause: Cause) -> Ruling {
-    let slot = ledger.flow_of(packet, hash, guess, frame.time);
-    ledger.tracker.pass_by(&mut ledger.table, slot, frame.time);
+fn refuse(ledger: &mut Ledger, arrival: Arrival, cause: Cause) -> Ruling {
+    let (Arrival { packet, frame, .. }, slot) = (arrival, gate::pass_by(ledger, arrival));
     ledger.count(slot, packet, 1, frame.wire_len, frame.time).judged(Action::Drop, None, 1, true);
     Ruling::refusal(cause)
 }
