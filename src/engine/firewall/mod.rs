@@ -191,6 +191,10 @@ fn refuse(ledger: &mut Ledger, arrival: Arrival, cause: Cause) -> Ruling {
 fn give_up(gate: &mut Gate, ledger: &mut Ledger, datagram: &Datagram, cause: Cause, keying: Keying) {
     let totals = datagram.totals();
     ledger.report_strays(totals, Judgement { action: Action::Drop, rule: None, dropped: totals.packets.into() });
+    if !gate.outbox.wants_traces() {
+        ledger.counts.drops[cause as usize] += u64::from(totals.packets);
+        return;
+    }
     for piece in datagram.frames() {
         gate.settle(ledger, &piece, &Packet::of(&piece, keying), Ruling::refusal(cause));
     }
