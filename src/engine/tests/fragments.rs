@@ -1,8 +1,22 @@
 //! Fragments where they meet tunnels, ICMP errors and a full table.
 
 use super::*;
-use crate::packet::build::fragment;
+use crate::packet::build::{fragment, in_vxlan};
 use crate::packet::protocol::ICMP;
+
+#[test]
+fn datagrams_that_differ_only_in_an_outer_tunnel_stay_apart() {
+    let settings = Settings { keying: Keying { decap: "all".parse().unwrap(), ..Keying::default() }, ..settings() };
+    let piece = |outer, range| in_vxlan(&in_vxlan(&fragment(&udp(CLIENT, SERVER, 40), 7, range), 42), outer);
+    for rules in [None, Some(STATEFUL)] {
+        let mut rig = Rig::new(&settings, rules);
+        for (outer, range) in [(1, 0..24), (2, 0..24), (1, 24..48), (2, 24..48)] {
+            rig.send(&piece(outer, range));
+        }
+        assert_eq!(rig.finish().accepted, 4, "{rules:?}");
+        assert_eq!(rig.packets_and_reasons(), [([2, 0], Reason::Shutdown); 2], "{rules:?}");
+    }
+}
 
 #[test]
 fn a_fragmented_icmp_error_is_one_flow() {
