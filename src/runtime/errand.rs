@@ -53,6 +53,8 @@ impl Tray {
                 return (errand as Box<dyn Any>).downcast().ok().map(|errand| *errand);
             }
             if was_closed {
+                // An errand may hold what another thread waits for, such as the way to a new model.
+                while self.jobs.pop().is_some() {}
                 return None;
             }
             unsent = unsent.and_then(|job| self.jobs.push(job).err());
@@ -104,5 +106,30 @@ impl InHand {
         } else {
             self.0.push(job);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Errand for Arc<()> {
+        fn step(&mut self, _: &mut Worker, _: &dyn Port) -> bool {
+            true
+        }
+    }
+
+    #[test]
+    fn an_errand_that_its_worker_never_took_is_dropped() {
+        let (tray, held) = (Tray::new(), Arc::new(()));
+        thread::scope(|scope| {
+            let sender = scope.spawn(|| tray.send(held.clone()));
+            while tray.jobs.is_empty() {
+                thread::yield_now();
+            }
+            tray.close();
+            assert!(sender.join().unwrap().is_none());
+        });
+        assert_eq!(Arc::strong_count(&held), 1);
     }
 }
