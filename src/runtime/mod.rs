@@ -50,7 +50,7 @@ use crate::port::Port;
 use crew::{Crew, Kit};
 use floor::lock;
 use models::Models;
-use threads::{join, spawn};
+use threads::{guarded, join, spawn};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Mode {
@@ -128,7 +128,7 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, go_on: impl FnMut(u64) -> boo
                 })
             })
             .collect();
-        crew.supervise(&threads, floor, go_on);
+        guarded(|| crew.supervise(&threads, floor, go_on));
         let ended: Vec<_> = threads.into_iter().map(join).collect();
         join(exporter);
         floor.end();

@@ -1,6 +1,9 @@
 //! Starting and ending the threads of a run.
 
+use std::io;
 use std::thread::{self, Scope, ScopedJoinHandle};
+
+use crate::export::messages::{self, say};
 
 /// Threads that are already running would wait for a missing or dead one for ever, and a dead
 /// worker would silently drop its share of the traffic. So either ends the process.
@@ -9,12 +12,22 @@ pub fn spawn<'scope, T: Send + 'scope>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'scope,
 ) -> ScopedJoinHandle<'scope, T> {
-    let guarded = || {
-        let _guard = ExitOnPanic;
-        work()
-    };
-    let thread = thread::Builder::new().name(name.into()).spawn_scoped(scope, guarded);
-    thread.unwrap_or_else(|error| exit(&format!("cannot start the {name} thread: {error}")))
+    try_spawn(scope, name, work).unwrap_or_else(|error| exit(&format!("cannot start the {name} thread: {error}")))
+}
+
+/// For a thread that the run can do without, though not once it has died.
+pub fn try_spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> io::Result<ScopedJoinHandle<'scope, T>> {
+    thread::Builder::new().name(name.into()).spawn_scoped(scope, || guarded(work))
+}
+
+/// Ends the process if `work` panics.
+pub fn guarded<T>(work: impl FnOnce() -> T) -> T {
+    let _guard = ExitOnPanic;
+    work()
 }
 
 pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
@@ -22,7 +35,8 @@ pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
 }
 
 pub fn exit(cause: &str) -> ! {
-    eprintln!("error: {cause}");
+    say!("error: {cause}");
+    messages::finish();
     std::process::exit(1)
 }
 

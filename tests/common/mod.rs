@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 pub mod namespace;
+pub mod pipe;
 pub mod process;
 pub mod scratch;
 pub mod wire;
@@ -45,6 +46,12 @@ pub fn failed(output: &Output, status: i32) -> String {
 #[track_caller]
 pub fn json(output: &Output) -> Value {
     serde_json::from_str(&succeeded(output)).unwrap()
+}
+
+/// A JSON value that must be a count.
+#[track_caller]
+pub fn count(value: &Value) -> u64 {
+    value.as_u64().unwrap()
 }
 
 /// The whole lines of a file of JSON lines, which may still be growing.

@@ -26,6 +26,19 @@ impl Background {
         String::from_utf8_lossy(&std::fs::read(self.path("stderr")).unwrap()).into_owned()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Waits until it has said `text` so many times. It must not end before that.
+    #[track_caller]
+    pub fn await_message(&mut self, text: &str, times: usize) {
+        wait_until(&format!("it says {text:?}"), || {
+            self.assert_running();
+            self.stderr().matches(text).count() >= times
+        });
+    }
+
     #[track_caller]
     pub fn assert_running(&mut self) {
         assert_eq!(self.child.try_wait().unwrap(), None, "it ended early: {}", self.stderr());
@@ -33,7 +46,7 @@ impl Background {
 
     /// Sends a signal, such as `INT`.
     pub fn signal(&self, name: &str) {
-        succeeded(&Command::new("kill").args(["-s", name, &self.child.id().to_string()]).output().unwrap());
+        succeeded(&Command::new("kill").args(["-s", name, &self.id().to_string()]).output().unwrap());
     }
 
     #[track_caller]

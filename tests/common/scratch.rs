@@ -29,6 +29,12 @@ impl Scratch {
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    /// Writes a file, and returns its path.
+    pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        self.write(name, contents);
+        self.path(name)
+    }
+
     pub fn read(&self, name: &str) -> String {
         std::fs::read_to_string(self.path(name)).unwrap()
     }

@@ -171,3 +171,20 @@ fn a_client_finds_the_service_or_the_only_run() {
     let _third = machine.start("--max-flows 104");
     assert_eq!(std::fs::read_dir(machine.run.path("flowcache")).unwrap().count(), 2, "stale sockets are cleared");
 }
+
+#[test]
+fn a_client_that_cannot_be_given_a_thread_is_refused_and_the_run_goes_on() {
+    if !crate::common::has_root() || !has_programs(&["prlimit", "setpriv"]) {
+        return;
+    }
+    let folder = Scratch::new();
+    std::os::unix::fs::chown(folder.path(""), Some(65_534), None).unwrap();
+    folder.write("in.pcap", crate::four_flows());
+    let run = "run --json --no-labels --duration 300 --user nobody --control socket --port net_pcap0,rx_pcap=in.pcap";
+    let mut process = Background::start(&mut folder.command(&flags_after(run, &[])));
+    process.await_message("running", 1);
+    let limit = format!("--reuid=65534 --regid=65534 --clear-groups prlimit --nproc=1 --pid={}", process.id());
+    succeeded(&Command::new("setpriv").args(limit.split(' ')).output().unwrap());
+    assert!(failed(&folder.run(&["ctl", "--control", "socket", "stats"]), 1).contains("cannot start a thread"));
+    stop(process, "TERM");
+}

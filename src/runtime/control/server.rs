@@ -15,7 +15,7 @@ use super::commands::{Commands, refusal};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
 use crate::runtime::floor::{Floor, Service, lock};
-use crate::runtime::threads::spawn;
+use crate::runtime::threads::try_spawn;
 
 const MAX_CLIENTS: usize = 32;
 /// A client that stalls for this long, in the middle of a request or a reply, is dropped.
@@ -49,8 +49,12 @@ impl Service for Socket {
                 }
                 let connection = Arc::new(Connection { stream, waited_since: Some(Instant::now()).into() });
                 connections.push(Arc::downgrade(&connection));
+                let served = connection.clone();
                 // A client that goes away is no error of ours.
-                spawn(scope, "client", move || _ = connection.converse(floor, room_taken));
+                if let Err(error) = try_spawn(scope, "client", move || _ = served.converse(floor, room_taken)) {
+                    let _ =
+                        (&connection.stream).write_all(&refusal(&anyhow!("flowcache cannot start a thread: {error}")));
+                }
             }
             connections.iter().filter_map(Weak::upgrade).for_each(|connection| connection.hang_up());
         });
