@@ -35,7 +35,7 @@ impl Relay {
         Self(Arc::new(Shared { stream, state: Mutex::default(), written: Condvar::new() }))
     }
 
-    /// Never waits. It takes all of the bytes, or none if the backlog is full.
+    /// Takes all of the bytes, or none if the backlog is full. It waits only if no thread can be started.
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
         let mut state = lock(&self.0.state);
         if state.waiting.len() >= BACKLOG {
@@ -43,9 +43,12 @@ impl Relay {
         }
         state.waiting.extend_from_slice(bytes);
         if state.busy_since.is_none() {
-            let shared = self.0.clone();
-            std::thread::Builder::new().name("relay".into()).spawn(move || shared.carry())?;
             state.busy_since = Some(Instant::now());
+            drop(state);
+            let shared = self.0.clone();
+            if std::thread::Builder::new().name("relay".into()).spawn(move || shared.carry()).is_err() {
+                self.0.carry();
+            }
         }
         Ok(())
     }

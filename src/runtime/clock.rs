@@ -1,7 +1,8 @@
 //! Wall-clock time that never steps.
 
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
+use crate::export::since_epoch;
 use crate::packet::Nanos;
 
 #[derive(Clone, Copy)]
@@ -12,7 +13,7 @@ pub struct Clock {
 
 impl Clock {
     pub fn new() -> Self {
-        let at_start = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as Nanos;
+        let at_start = since_epoch().as_nanos() as Nanos;
         Self { started: Instant::now(), at_start }
     }
 

@@ -3,7 +3,6 @@
 //! Each is compiled on the thread that asks for it, one at a time. The [`Warden`]'s own thread asks
 //! for those that SIGHUP and the clock call for.
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -14,7 +13,7 @@ use anyhow::{Context as _, Result, anyhow};
 use super::floor::{Floor, Service, lock};
 use super::rule_files::{Disk, check_filters};
 use super::rulebook::{Edition, Rulebook};
-use crate::export::terminal::printable;
+use crate::export::messages::say;
 use crate::rules::{self, Change, Context, Ruleset};
 
 const ROUND: Duration = Duration::from_millis(20);
@@ -35,11 +34,6 @@ pub struct Reload {
     pub trial: Option<Duration>,
     /// Whether sets lose the changes that were made to them.
     pub reset_sets: bool,
-}
-
-/// A closed standard error must not stop a firewall.
-fn announce(text: &str) {
-    text.lines().for_each(|line| _ = writeln!(std::io::stderr(), "{}", printable(line)));
 }
 
 impl Floor {
@@ -69,14 +63,14 @@ impl Floor {
             let mut ruleset = editor.compile(&path).map_err(|error| {
                 lock(book).reloads_failed += 1;
                 let error = anyhow!("{error:#}\nthe old rules stay in force");
-                announce(&format!("error: {error}"));
+                say!("error: {error}");
                 error
             })?;
             let mut warnings: Vec<_> = ruleset.warnings().iter().map(ToString::to_string).collect();
             if !reload.reset_sets {
                 warnings.extend(ruleset.keep_changes_of(&current.ruleset));
             }
-            warnings.iter().for_each(|warning| announce(&format!("warning: {warning}")));
+            warnings.iter().for_each(|warning| say!("warning: {warning}"));
             let edition = Edition::new(path.clone(), ruleset, &self.catalog());
             let mut book = lock(book);
             book.install(self, edition)?;
@@ -87,7 +81,7 @@ impl Floor {
             }
             drop(book);
             let trial = if editor.fallback.is_some() { ", to be rolled back unless confirmed" } else { "" };
-            announce(&format!("reloaded {}{trial}", path.display()));
+            say!("reloaded {}{trial}", path.display());
             Ok(warnings)
         })
     }
@@ -96,7 +90,7 @@ impl Floor {
         self.edit(|editor, book, current| {
             editor.fallback.take().context("no reload is waiting to be confirmed; if one was, it has rolled back")?;
             lock(book).rollback_at = None;
-            announce(&format!("confirmed {}", current.path.display()));
+            say!("confirmed {}", current.path.display());
             Ok(())
         })
     }
@@ -114,8 +108,8 @@ impl Floor {
             book.rollback_at = None;
             book.install(self, old)?;
             drop(book);
-            warnings.iter().for_each(|warning| announce(&format!("warning: {warning}")));
-            announce(&notice);
+            warnings.iter().for_each(|warning| say!("warning: {warning}"));
+            say!("{notice}");
             Ok(())
         })
     }

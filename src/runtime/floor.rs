@@ -113,6 +113,11 @@ impl Floor {
         (0..self.workers()).filter(is_stuck).collect()
     }
 
+    /// Whether a worker has stopped polling.
+    pub fn is_stopping(&self) -> bool {
+        self.desks.iter().any(|desk| desk.tray.is_closed())
+    }
+
     /// Sleeps, and says whether the run goes on. It wakes early when the run ends.
     pub fn pause(&self, time: Duration) -> bool {
         let waited = self.ending.wait_timeout_while(lock(&self.is_over), time, |is_over| !*is_over);

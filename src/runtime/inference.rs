@@ -15,6 +15,7 @@ use crossbeam::queue::ArrayQueue;
 
 use crate::classify::{Answer, Classifier, Pulse, Request};
 use crate::engine::{Engine, MOST_ASKS};
+use crate::export::messages::say;
 
 const BATCH: usize = 256;
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
@@ -37,7 +38,7 @@ struct Failure(Arc<OnceLock<String>>);
 impl Failure {
     fn set(&self, cause: String) {
         if self.0.set(cause.clone()).is_ok() {
-            eprintln!("error: {cause}\nflows get no labels until a model is loaded");
+            say!("error: {cause}\nflows get no labels until a model is loaded");
         }
     }
 

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
+use crate::export::messages::say;
 use crate::rules::{self, Context, Files, Ruleset};
 
 /// Just enough for the compiler to refuse a file that is too long, or endless.
@@ -37,7 +38,7 @@ impl Files for Disk {
 /// Compiles a file and prints its warnings.
 pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
     let ruleset = rules::compile(path, context, &Disk { takes_pipes: true })?;
-    ruleset.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+    ruleset.warnings().iter().for_each(|warning| say!("warning: {warning}"));
     Ok(ruleset)
 }
 

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use crc32fast::Hasher;
 
 use super::{Item, LabelName, MAGIC, MAX_ENTRY, Run, SEALED, Tag, UNSEALED, VERSION};
+use crate::memory::touched;
 
 const SECTION_ROOM: usize = 256 << 10;
 /// A longer name is cut, and its flows then lose their label.
@@ -18,10 +19,7 @@ pub struct Section {
 
 impl Section {
     pub fn new() -> Self {
-        // Written once, so that no page fault falls to the poll loop.
-        let mut body = vec![1; SECTION_ROOM];
-        body.clear();
-        Self { tag: Tag::default(), body }
+        Self { tag: Tag::default(), body: touched(SECTION_ROOM) }
     }
 
     /// How many more entries are sure to fit.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use crate::common::pipe::full_pipe;
 use crate::common::process::Background;
 use crate::common::scratch::{Scratch, sample_bytes};
 use crate::common::{FLOWCACHE, has_programs, has_root, json, succeeded, wait_until};
@@ -138,4 +139,13 @@ fn a_stuck_worker_fails_the_health_route_and_then_ends_the_process() {
     for file in ["run.json", "log"] {
         assert!(succeeded(&scratch.run(&["report", file, "--out", "-"])).contains("Over time"));
     }
+}
+
+#[test]
+fn a_run_that_only_waits_for_its_exports_is_not_healthy() {
+    let scratch = Scratch::new();
+    let _pipe = full_pipe(scratch.path("pipe"));
+    let served = run(&scratch, &["--flows", "pipe", "--no-labels"]);
+    served.process.signal("TERM");
+    wait_until("the health route fails", || served.get("/health") == (503, "shutting down\n".into()));
 }

@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
 use crate::engine::Volume;
-use crate::export::eve::protocol_name;
+use crate::export::eve::{action_name, protocol_name};
 use crate::export::filter::Filter;
 use crate::flow::tcp::State;
 use crate::flow::{Action, Reason, Record, Slot, Status, Table};
@@ -230,7 +230,7 @@ pub fn list(floor: &Floor, filter: &Filter, sort: Sort, limit: usize) -> Result<
 pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
     let (classes, catalog) = (floor.summariser.classes.names(), floor.catalog());
     let row = |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
-        let key = &record.key;
+        let (key, action) = (&record.key, record.judgement.action);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
         let rule = record.judgement.rule.and_then(|number| catalog.name(number));
@@ -253,7 +253,7 @@ pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
             age: since(record.start),
             idle: since(record.end),
             app: record.app.and_then(|label| classes.get(usize::from(label.class)).cloned()),
-            action: action_name(record.judgement.action).map(String::from),
+            action: (action != Action::None).then(|| action_name(action).into()),
             rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
             comment: rule.and_then(|rule| rule.comment.clone()),
         }
@@ -267,14 +267,5 @@ fn state_name(record: &Record) -> &'static str {
         State::Established => "established",
         _ if record.answered && record.key.protocol() != TCP => "established",
         _ => "new",
-    }
-}
-
-fn action_name(action: Action) -> Option<&'static str> {
-    match action {
-        Action::None => None,
-        Action::Accept => Some("accept"),
-        Action::Drop => Some("drop"),
-        Action::Reject => Some("reject"),
     }
 }

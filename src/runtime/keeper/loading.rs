@@ -8,6 +8,7 @@ use indicatif::HumanCount;
 use super::Keeper;
 use super::place::Found;
 use crate::engine::Homecoming;
+use crate::export::messages::say;
 use crate::port::Port;
 use crate::runtime::floor::lock;
 use crate::runtime::worker::Worker;
@@ -65,7 +66,7 @@ impl Keeper {
         let Restored { flows_restored, flows_expired, flows_without_room, .. } = restored;
         let expired =
             if flows_expired > 0 { format!("; {} had expired", HumanCount(flows_expired)) } else { "".into() };
-        eprintln!(
+        say!(
             "restored {} of {} flows from {}{expired}",
             HumanCount(flows_restored),
             HumanCount(outline.flows),
@@ -73,12 +74,12 @@ impl Keeper {
         );
         if flows_without_room > 0 {
             let count = HumanCount(flows_without_room);
-            eprintln!("warning: {count} flows did not fit, with established ones kept first; raise --max-flows");
+            say!("warning: {count} flows did not fit, with established ones kept first; raise --max-flows");
         }
         if self.run.is_firewall && !outline.run.is_firewall {
-            eprintln!("warning: a monitor took this snapshot, so each of its connections must pass the rules as new");
+            say!("warning: a monitor took this snapshot, so each of its connections must pass the rules as new");
         } else if self.run.is_firewall && !outline.is_sealed {
-            eprintln!("warning: packets passed after this snapshot was taken, so its TCP windows will not be checked");
+            say!("warning: packets passed after this snapshot was taken, so its TCP windows will not be checked");
         }
     }
 }

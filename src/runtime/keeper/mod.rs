@@ -13,6 +13,7 @@ use serde::Deserialize;
 
 use super::floor::{Floor, Service, lock};
 use crate::classify::Classes;
+use crate::export::messages::say;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
 use crate::snapshot::{Report, Run};
@@ -63,7 +64,7 @@ impl Keeper {
             place = claimed.with_context(|| format!("cannot keep a snapshot in {}", path.display()))?;
             match loading::find(path, is_live) {
                 Err(error) if is_live => {
-                    eprintln!("error: {error}\nstarting with no flows");
+                    say!("error: {error}\nstarting with no flows");
                     (book.is_refused, book.report.error) = (true, Some(error.to_string()));
                 }
                 loaded => found = loaded?,
@@ -92,8 +93,8 @@ impl Service for Arc<Keeper> {
             let saved = floor.save_snapshot(None);
             match &saved {
                 _ if floor.is_stopping() => break,
-                Ok(path) if was_failing => eprintln!("snapshots are being saved to {} again", path.display()),
-                Err(error) if !was_failing => eprintln!("error: {error:#}"),
+                Ok(path) if was_failing => say!("snapshots are being saved to {} again", path.display()),
+                Err(error) if !was_failing => say!("error: {error:#}"),
                 _ => {}
             }
             was_failing = saved.is_err();

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::place::{Draft, Found, Place, resolve};
 use super::{Keeper, loading};
 use crate::engine::Saving;
+use crate::export::messages::say;
 use crate::packet::Nanos;
 use crate::port::Port;
 use crate::runtime::errand::Errand;
@@ -90,10 +91,6 @@ impl Floor {
         saved.map(|_| target)
     }
 
-    pub(super) fn is_stopping(&self) -> bool {
-        self.desks.iter().any(|desk| desk.tray.is_closed())
-    }
-
     fn save_elsewhere(&self, target: &Path) -> Result<u64> {
         if let Err(cause) = Found::open(target, false) {
             bail!("a snapshot replaces only another, and the file there was refused: {cause:#}");
@@ -169,7 +166,7 @@ impl Keeper {
             return Ok(Last::Writing { sheet, workers_done });
         }
         if !self.is_live && self.found.as_ref().is_some_and(|found| sheet.time <= found.outline.run.time) {
-            eprintln!("warning: no packet was later than the snapshot, so its flows did not lead up to this capture");
+            say!("warning: no packet was later than the snapshot, so its flows did not lead up to this capture");
         }
         let (draft, flows) = sheet.finish(self).with_context(about)?;
         // A live run does not wait for its exports, which may be slow enough to get it killed.

@@ -61,6 +61,8 @@ fn answer(path: &str, floor: &Floor, pages: &mut Pages) -> Option<Response> {
     let stuck: Vec<_> = floor.stuck_workers().iter().map(|worker| format!("worker-{worker} is stuck")).collect();
     Some(match path {
         "/health" | "/metrics" if !stuck.is_empty() => Response::text(Response::UNAVAILABLE, &stuck.join("\n")),
+        // The exports may take many seconds more, while no packet passes.
+        "/health" if floor.is_stopping() => Response::text(Response::UNAVAILABLE, "shutting down"),
         "/health" => Response::text(Response::OK, "ok"),
         "/metrics" => Response { status: Response::OK, content_type: CONTENT_TYPE, body: pages.fresh()? },
         "/" => Response::text(Response::OK, "flowcache serves /metrics and /health"),
