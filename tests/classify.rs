@@ -7,9 +7,9 @@ use std::fs;
 use std::io::Read;
 use std::process::{Command, Output};
 
+use common::scratch::Scratch;
 use common::{failed, flowcache, has_programs, json, succeeded};
 use serde_json::Value;
-use tempfile::TempDir;
 
 const SAMPLE: &str = "configs/sample.pcap.zst";
 const EXPORTED: [&str; 2] = ["tests/models/convolutional.onnx", "tests/models/convolutional.csv"];
@@ -43,25 +43,8 @@ fn label_of(row: &str) -> &str {
     row.split(',').nth(1).unwrap()
 }
 
-struct Folder(TempDir);
-
-impl Folder {
-    fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
-    }
-
-    fn path(&self, name: &str) -> String {
-        self.0.path().join(name).display().to_string()
-    }
-
-    fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
-        fs::write(self.path(name), contents).unwrap();
-        self.path(name)
-    }
-
-    fn flows(&self, name: &str, rows: &[String]) -> String {
-        self.file(name, format!("time,label,group,sizes\n{}\n", rows.join("\n")))
-    }
+fn flows_file(folder: &Scratch, name: &str, rows: &[String]) -> String {
+    folder.file(name, format!("time,label,group,sizes\n{}\n", rows.join("\n")))
 }
 
 /// Three applications that differ only in their exact second size.
@@ -76,8 +59,9 @@ fn made_up_rows(count: usize, seed: u64) -> Vec<String> {
 
 #[test]
 fn a_trained_model_labels_new_flows_and_repeats_with_its_seed() {
-    let folder = Folder::new();
-    let (known, new) = (folder.flows("known", &made_up_rows(300, 1)), folder.flows("new", &made_up_rows(100, 2)));
+    let folder = Scratch::new();
+    let (known, new) =
+        (flows_file(&folder, "known", &made_up_rows(300, 1)), flows_file(&folder, "new", &made_up_rows(100, 2)));
     let models = [("a", 1), ("b", 1), ("c", 2)].map(|(name, seed)| {
         let line = format!("train {{}} --out {{}} --sizes 4 --seed {seed} --json");
         let held_out = json(&run(&line, &[&known, &folder.path(name)]));
@@ -94,15 +78,15 @@ fn flows_are_held_out_by_group() {
     // Each group has its own sizes, so only a split by row could do better than chance.
     let mut rng = fastrand::Rng::with_seed(1);
     let group = |group| vec![format!("0,app{},{group},{} -{}", group % 2, rng.u16(1..1400), rng.u16(1..1400)); 10];
-    let folder = Folder::new();
-    let flows = folder.flows("flows", &(0..60).flat_map(group).collect::<Vec<_>>());
+    let folder = Scratch::new();
+    let flows = flows_file(&folder, "flows", &(0..60).flat_map(group).collect::<Vec<_>>());
     let held_out = json(&run("train {} --out {} --sizes 2 --json", &[&flows, &folder.path("model")]));
     assert!(number(&held_out["accuracy"]) < 0.7 && number(&held_out["coverage"]) < 0.3, "{held_out}");
 }
 
 #[test]
 fn a_failed_training_names_the_cause_and_keeps_what_was_there() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let model = folder.file("model", "earlier");
     for (text, message) in [
         ("label,sizes\na,1\nb,two\n", "line 3: the size `two`"),
@@ -119,7 +103,7 @@ fn a_failed_training_names_the_cause_and_keeps_what_was_there() {
 
 #[test]
 fn the_starter_model_is_what_its_command_makes_and_reaches_75_percent() {
-    let (Some(flows), folder) = (labelled("protocols.csv"), Folder::new()) else { return };
+    let (Some(flows), folder) = (labelled("protocols.csv"), Scratch::new()) else { return };
     let held_out = json(&run("train {} --sizes 10 --out {} --json", &[&flows, &folder.path("model")]));
     assert!(number(&held_out["accuracy"]) >= 0.75 && number(&held_out["precision"]) >= 0.9, "{held_out}");
     // Another maths library may round differently, so the two are compared by their scores.
@@ -129,10 +113,10 @@ fn the_starter_model_is_what_its_command_makes_and_reaches_75_percent() {
 
 #[test]
 fn a_model_of_apps_is_right_on_85_percent_of_later_flows() {
-    let (Some(rows), folder) = (apps_rows(), Folder::new()) else { return };
+    let (Some(rows), folder) = (apps_rows(), Scratch::new()) else { return };
     let (earlier, later) = rows.split_at(rows.len() * 4 / 5);
     let [earlier, later, model] =
-        [folder.flows("earlier", earlier), folder.flows("later", later), folder.path("model")];
+        [flows_file(&folder, "earlier", earlier), flows_file(&folder, "later", later), folder.path("model")];
     succeeded(&run("train {} --out {} --epochs 2", &[&earlier, &model]));
     let score = json(&run("eval {} --model {} --json", &[&later, &model]));
     assert!(number(&score["accuracy"]) >= 0.85, "{}", score["accuracy"]);
@@ -151,7 +135,7 @@ fn convolutional_exports_of_pytorch_and_keras_answer_as_those_do() {
 
 #[test]
 fn the_index_of_another_model_is_not_used() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let settings = format!(
         "[classifier]\nstrategy = 'chatcache'\nchatcache.warm_up = 20\nchatcache.index = '{}'",
         folder.path("index")
@@ -166,7 +150,7 @@ fn the_index_of_another_model_is_not_used() {
 
 #[test]
 fn a_wrong_model_is_named() {
-    let (folder, good) = (Folder::new(), fs::read(EXPORTED[0]).unwrap());
+    let (folder, good) = (Scratch::new(), fs::read(EXPORTED[0]).unwrap());
     // Replacements of equal length leave the protocol buffer whole.
     let cases: [(&[u8], &[u8], &str); 7] = [
         (b"\"\x04Relu", b"\"\x04Rule", "Rule"),
@@ -211,7 +195,7 @@ fn flows_from_captures_have_the_sizes_and_server_names_that_tshark_sees() {
     let (Some(captures), true) = (common::shared("data/captures"), has_programs(&["tshark"])) else { return };
     let captures =
         ["pcapplusplus/many_interfaces-1.pcapng", "zeek/pppoe-over-qinq.pcap"].map(|name| captures.join(name));
-    let (captures, folder) = (captures.each_ref().map(|path| path.to_str().unwrap()), Folder::new());
+    let (captures, folder) = (captures.each_ref().map(|path| path.to_str().unwrap()), Scratch::new());
     let [model, csv] = ["model", "flows"].map(|name| folder.path(name));
     // Ten copies give every name enough flows to be kept.
     succeeded(&flowcache(&[vec!["train", "--out", &model, "--csv", &csv], captures.repeat(10)].concat()));
@@ -225,7 +209,7 @@ fn flows_from_captures_have_the_sizes_and_server_names_that_tshark_sees() {
 
 #[test]
 fn a_log_labels_the_flows_of_a_capture() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let [log, model, csv] = ["eve.json", "model", "flows"].map(|name| folder.path(name));
     let replay = json(&run("replay {} --flows {} --json", &[SAMPLE, &log]));
     succeeded(&run("train {} --labels {} --label-field proto --out {} --csv {}", &[SAMPLE, &log, &model, &csv]));
@@ -271,9 +255,9 @@ fn recomputed(answers: &str, rows: &[String], range: std::ops::Range<usize>) -> 
 
 #[test]
 fn the_default_strategy_needs_at_most_42_percent_inferences_for_2_percent_errors() {
-    let (Some(rows), folder) = (apps_rows(), Folder::new()) else { return };
+    let (Some(rows), folder) = (apps_rows(), Scratch::new()) else { return };
     let answers = folder.path("answers");
-    let result = json(&run("sim classify {} --answers {} --json", &[&folder.flows("apps", &rows), &answers]));
+    let result = json(&run("sim classify {} --answers {} --json", &[&flows_file(&folder, "apps", &rows), &answers]));
     let [inferences, errors] = recomputed(&answers, &rows, 0..rows.len());
     assert!(inferences <= 0.42 && errors <= 0.02 && number(&result["mean_sizes"]) < 6.0, "{result}");
     assert_near(&result["inference_rate"], inferences, 1e-9);
@@ -282,11 +266,11 @@ fn the_default_strategy_needs_at_most_42_percent_inferences_for_2_percent_errors
 
 #[test]
 fn the_limit_holds_in_both_halves_when_the_applications_change_half_way() {
-    let (Some(mut rows), folder) = (apps_rows(), Folder::new()) else { return };
+    let (Some(mut rows), folder) = (apps_rows(), Scratch::new()) else { return };
     let comes_later = |row: &String| label_of(row).len().is_multiple_of(2);
     rows.sort_by_key(comes_later);
     let change = rows.partition_point(|row| !comes_later(row));
-    let (flows, answers) = (folder.flows("apps", &rows), folder.path("answers"));
+    let (flows, answers) = (flows_file(&folder, "apps", &rows), folder.path("answers"));
     for strategy in ["adaptive", "auto-refresh"] {
         for limit in [0.01, 0.02, 0.05] {
             let line = format!("sim classify {{}} --strategy {strategy} --max-error {limit} --answers {{}}");
@@ -301,16 +285,16 @@ fn the_limit_holds_in_both_halves_when_the_applications_change_half_way() {
 
 #[test]
 fn labels_that_sizes_cannot_tell_are_paid_for() {
-    let (mut rng, folder) = (fastrand::Rng::with_seed(1), Folder::new());
+    let (mut rng, folder) = (fastrand::Rng::with_seed(1), Scratch::new());
     let rows: Vec<_> = (0..20_000).map(|_| format!("0,app{},0,517 -{}", rng.u8(..10), rng.u8(1..9))).collect();
-    let result = json(&run("sim classify {} --json", &[&folder.flows("noise", &rows)]));
+    let result = json(&run("sim classify {} --json", &[&flows_file(&folder, "noise", &rows)]));
     assert!(number(&result["inference_rate"]) > 0.97 && number(&result["error_rate"]) <= 0.02, "{result}");
 }
 
 #[test]
 fn the_comparison_has_every_strategy_in_its_table_and_plot() {
-    let folder = Folder::new();
-    let (flows, plot) = (folder.flows("flows", &made_up_rows(500, 1)), folder.path("plot.svg"));
+    let folder = Scratch::new();
+    let (flows, plot) = (flows_file(&folder, "flows", &made_up_rows(500, 1)), folder.path("plot.svg"));
     let (table, plot) =
         (succeeded(&run("sim classify {} --compare --plot {}", &[&flows, &plot])), fs::read_to_string(plot).unwrap());
     for strategy in ["adaptive", "auto-refresh", "chatcache", "sim-lru", "rnd-lru", "ball-tree", "lsh"] {
@@ -320,7 +304,7 @@ fn the_comparison_has_every_strategy_in_its_table_and_plot() {
 
 #[test]
 fn chatcache_takes_vectors_and_starts_warm_from_its_index() {
-    let (mut rng, folder) = (fastrand::Rng::with_seed(1), Folder::new());
+    let (mut rng, folder) = (fastrand::Rng::with_seed(1), Scratch::new());
     let clusters: String =
         (0..600).map(|row| format!("{};c{};{}\n", rng.f32(), row % 3, (row % 3) as f32 * 9.0 + rng.f32())).collect();
     let vectors = folder.file("vectors", format!("x;label;y\n{}", clusters.replace('.', ",")));
@@ -328,7 +312,7 @@ fn chatcache_takes_vectors_and_starts_warm_from_its_index() {
     assert_eq!([&result["inference_rate"], &result["error_rate"]].map(number), [3.0 / 600.0, 0.0]);
     assert!(failed(&run("sim classify {}", &[&vectors]), 1).contains("needs flows"));
 
-    let (flows, index) = (folder.flows("flows", &made_up_rows(500, 1)), folder.path("index"));
+    let (flows, index) = (flows_file(&folder, "flows", &made_up_rows(500, 1)), folder.path("index"));
     let line = "sim classify {} --strategy chatcache --warm-up 200 --index {} --json";
     let [cold, warm] = [(); 2].map(|()| number(&json(&run(line, &[&flows, &index]))["inference_rate"]));
     assert!(cold >= 0.4 && warm == 0.0, "{cold}, {warm}");
@@ -361,8 +345,8 @@ fn the_planner_and_the_simulators_match_the_grid_figures() {
 
 #[test]
 fn a_plan_is_a_configuration_that_replay_takes() {
-    let folder = Folder::new();
-    for input in [SAMPLE, &folder.flows("flows", &made_up_rows(2000, 1))] {
+    let folder = Scratch::new();
+    for input in [SAMPLE, &flows_file(&folder, "flows", &made_up_rows(2000, 1))] {
         let plan = json(&run("plan {} --json", &[input]));
         let configuration = plan["configuration"].as_str().unwrap();
         assert!(configuration.contains("[classifier]") && configuration.contains("[cache]") == (input == SAMPLE));
@@ -373,8 +357,8 @@ fn a_plan_is_a_configuration_that_replay_takes() {
 
 #[test]
 fn the_planner_finds_the_key_that_tells_applications_apart() {
-    let folder = Folder::new();
-    let plan = json(&run("plan {} --json", &[&folder.flows("flows", &made_up_rows(2000, 1))]));
+    let folder = Scratch::new();
+    let plan = json(&run("plan {} --json", &[&flows_file(&folder, "flows", &made_up_rows(2000, 1))]));
     assert_eq!(plan["class_cache"]["auto_refresh"]["key"], "prefix:2");
 }
 

@@ -7,23 +7,12 @@ use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::process::{Command, Stdio};
 
-use common::{FLOWCACHE, failed, flowcache, has_programs, json, json_lines, succeeded};
+use common::scratch::{SAMPLE, Scratch};
+use common::{FLOWCACHE, count, failed, flowcache, has_programs, json, json_lines, succeeded};
 use serde_json::Value;
-use tempfile::TempDir;
 
-const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/sample.pcap.zst");
-
-struct Folder(TempDir);
-
-impl Folder {
-    fn new() -> Self {
-        Self(TempDir::new().unwrap())
-    }
-
-    fn path(&self, name: &str) -> String {
-        self.0.path().join(name).to_str().unwrap().into()
-    }
-
+/// What these tests do in their folders.
+impl Scratch {
     /// Returns the file's path. `SAMPLE` among the flags stands for the sample capture.
     fn generate(&self, name: &str, flags: &str) -> String {
         let path = self.path(name);
@@ -43,12 +32,8 @@ fn replay(capture: &str) -> Value {
     json(&flowcache(&["replay", capture, "--json"]))
 }
 
-fn number(value: &Value) -> u64 {
-    value.as_u64().unwrap()
-}
-
 fn packets(flow: &Value) -> u64 {
-    number(&flow["flow"]["pkts_toserver"]) + number(&flow["flow"]["pkts_toclient"])
+    count(&flow["flow"]["pkts_toserver"]) + count(&flow["flow"]["pkts_toclient"])
 }
 
 fn share_of(flows: &[Value], is_counted: impl Fn(&Value) -> bool) -> f64 {
@@ -85,15 +70,15 @@ fn records(capture: &str) -> Vec<[u64; 3]> {
 
 #[test]
 fn amplifying_multiplies_packets_bytes_and_distinct_flows() {
-    let dense = &Folder::new();
+    let dense = &Scratch::new();
     let dense = dense.generate("dense.pcap", "--amplify 7 SAMPLE --snap 128");
     let (before, after) = (replay(SAMPLE), replay(&dense));
     for field in ["packets", "ip_packets", "bytes"] {
-        assert_eq!(number(&after[field]), 7 * number(&before[field]), "{field}");
+        assert_eq!(count(&after[field]), 7 * count(&before[field]), "{field}");
     }
     let keys = |capture| {
         let rows = json(&flowcache(&["sim", "cache", capture, "--policy", "min", "--entries", "8", "--json"]));
-        number(&rows[0]["compulsory_misses"])
+        count(&rows[0]["compulsory_misses"])
     };
     assert_eq!(keys(&dense), 7 * keys(SAMPLE));
     assert_eq!(records(&dense).iter().map(|[_, captured, _]| *captured).max(), Some(128));
@@ -101,7 +86,7 @@ fn amplifying_multiplies_packets_bytes_and_distinct_flows() {
 
 #[test]
 fn an_overlay_is_denser_throughout_and_no_longer() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let steady = folder.generate("steady.pcap", "--traffic zipf --packets 1000 --rate 100");
     let dense = folder.generate("dense.pcap", &format!("--amplify 8 {steady}"));
     let times: Vec<_> = records(&dense).iter().map(|[time, ..]| *time).collect();
@@ -117,7 +102,7 @@ fn tshark_finds_each_checksum_of_a_copy_as_it_was() {
     if !has_programs(&["tshark"]) {
         return;
     }
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let fields = ["ip", "tcp", "udp", "icmp", "icmpv6"].map(|protocol| format!("{protocol}.checksum.status"));
     let statuses = |capture: &str| tally(tshark(capture, &fields.each_ref().map(String::as_str)));
     let mut expected = statuses(&folder.generate("plain.pcap", "SAMPLE"));
@@ -130,7 +115,7 @@ fn tshark_finds_nothing_wrong_with_made_up_flows() {
     if !has_programs(&["tshark"]) {
         return;
     }
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let flags =
         "--traffic zipf --flows 50 --tcp 0.7 --ipv6 0.4 --size 60-9000 --packets 5k --mix udp-flood --share 0.1";
     let fields = ["tcp.checksum.status", "udp.checksum.status", "ip.checksum.status", "tcp.analysis.flags"];
@@ -141,7 +126,7 @@ fn tshark_finds_nothing_wrong_with_made_up_flows() {
 
 #[test]
 fn every_result_says_that_it_is_derived() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let copy = folder.path("copy.pcap");
     for name in ["dense.pcap", "dense.pcapng"] {
         let dense = folder.generate(name, "--amplify 2 SAMPLE");
@@ -159,7 +144,7 @@ fn every_result_says_that_it_is_derived() {
 
 #[test]
 fn the_seed_alone_decides_the_file() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     for flags in ["--amplify 3 SAMPLE --mix scan", "--traffic zipf --tcp 0.5", "--traffic even", "--traffic popularity"]
     {
         let file =
@@ -170,7 +155,7 @@ fn the_seed_alone_decides_the_file() {
 
 #[test]
 fn even_flows_are_all_answered_and_share_the_packets() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let flows =
         folder.flows(&folder.generate("even.pcap", "--traffic even --flows 1k --packets 100k --tcp 0.3 --ipv6 0.6"));
     assert_eq!(flows.len(), 1000);
@@ -182,7 +167,7 @@ fn even_flows_are_all_answered_and_share_the_packets() {
 
 #[test]
 fn a_stateful_firewall_drops_nothing_of_made_up_flows_or_their_copies() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let rules = folder.path("rules.nft");
     let chain = "type filter hook forward priority 0; policy drop; ct state established,new accept;";
     fs::write(&rules, format!("table inet test {{\n chain forward {{\n {chain}\n }}\n}}\n")).unwrap();
@@ -190,7 +175,7 @@ fn a_stateful_firewall_drops_nothing_of_made_up_flows_or_their_copies() {
     let even = folder.generate("even.pcap", &format!("--traffic even {flags}"));
     let dense = folder.generate("dense.pcap", &format!("--amplify 3 {even}"));
     let zipf = folder.generate("zipf.pcap", &format!("--traffic zipf --churn 0.05 {flags}"));
-    let dropped = |capture| number(&json(&flowcache(&["replay", capture, "--rules", &rules, "--json"]))["dropped"]);
+    let dropped = |capture| count(&json(&flowcache(&["replay", capture, "--rules", &rules, "--json"]))["dropped"]);
     assert_eq!([dropped(&even), dropped(&zipf)], [0, 0]);
     // Only a handshake that a copy's start cuts in two, or that comes round to an open connection, may suffer.
     assert!(dropped(&dense) < 600, "{} of 60,000", dropped(&dense));
@@ -200,7 +185,7 @@ fn a_stateful_firewall_drops_nothing_of_made_up_flows_or_their_copies() {
 fn the_papers_experiment_reports_every_predictor_and_policy() {
     let findings = json(&flowcache(&["sim", "popularity", "--requests", "5k", "--entries", "50", "--json"]));
     let rates = findings["hit_rates"].as_array().unwrap();
-    let hits = |policy: &str| number(&rates.iter().find(|rate| rate["policy"] == policy).unwrap()["hits"]);
+    let hits = |policy: &str| count(&rates.iter().find(|rate| rate["policy"] == policy).unwrap()["hits"]);
     assert!(hits("lru") < hits("avg") && hits("avg") < hits("min") && hits("lru") < hits("arc"), "{findings}");
     // No epoch has ended, so nothing has been learned or marked.
     assert_eq!([hits("fnn"), hits("lr")], [hits("avg"); 2]);
@@ -209,7 +194,7 @@ fn the_papers_experiment_reports_every_predictor_and_policy() {
 
 #[test]
 fn zipf_flows_are_skewed_and_churn_closes_them() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let flags = "--traffic zipf --flows 100 --packets 50k --tcp 1 --churn";
     let steady = folder.flows(&folder.generate("steady.pcap", &format!("{flags} 0")));
     let first_rank = 50_000.0 / (1..=100).map(|rank| 1.0 / f64::from(rank)).sum::<f64>();
@@ -222,7 +207,7 @@ fn zipf_flows_are_skewed_and_churn_closes_them() {
 
 #[test]
 fn each_packet_of_a_scan_or_flood_is_a_new_flow() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     for kind in ["new-flows", "scan", "syn-flood", "udp-flood"] {
         let summary = replay(&folder.generate("out.pcap", &format!("--traffic {kind} --packets 70k")));
         assert_eq!(summary["flows"], 70_000, "{kind}");
@@ -231,7 +216,7 @@ fn each_packet_of_a_scan_or_flood_is_a_new_flow() {
 
 #[test]
 fn a_mix_takes_its_share_once_it_has_started_and_loses_nothing() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let base = folder.generate("base.pcap", "--traffic even --flows 100 --packets 12k --size 100");
     let mixed = records(&folder.generate("mixed.pcap", &format!("{base} --mix syn-flood --share 0.75 --after 2k")));
     let (flood, kept): (Vec<_>, Vec<_>) = mixed.iter().copied().partition(|[.., wire_len]| *wire_len == 60);
@@ -243,7 +228,7 @@ fn a_mix_takes_its_share_once_it_has_started_and_loses_nothing() {
 
 #[test]
 fn popularity_has_a_steady_class_and_one_that_each_epoch_shuffles() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let text =
         fs::read_to_string(folder.generate("requests.csv", "--traffic popularity --rate 100 --packets 60k")).unwrap();
     let rows = text.lines().skip(1).map(|line| line.split_once(',').unwrap());
@@ -262,13 +247,13 @@ fn popularity_has_a_steady_class_and_one_that_each_epoch_shuffles() {
 
 #[test]
 fn popularity_policies_beat_lru_on_a_capture_as_on_its_csv() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let [csv, capture] = ["requests.csv", "requests.pcap"].map(|name| {
         let trace = folder.generate(name, "--traffic popularity --flows 400 --rate 10 --packets 12k");
         let flags =
             ["--policy", "lru,fnn,lr,avg,min", "--entries", "20", "--ways", "full", "--epoch", "200s", "--json"];
         let rows = json(&flowcache(&[&["sim", "cache", &trace][..], &flags].concat()));
-        [0, 1, 2, 3, 4].map(|row| number(&rows[row]["hits"]))
+        [0, 1, 2, 3, 4].map(|row| count(&rows[row]["hits"]))
     });
     let [lru, predictors @ .., min] = csv;
     assert_eq!(csv, capture);
@@ -277,7 +262,7 @@ fn popularity_policies_beat_lru_on_a_capture_as_on_its_csv() {
 
 #[test]
 fn mistakes_are_refused_and_destroy_nothing() {
-    let folder = Folder::new();
+    let folder = Scratch::new();
     let earlier = folder.generate("earlier.pcap", "--traffic scan --packets 10");
     let attempt =
         |flags: &str| flowcache(&["gen", "--out", &earlier].into_iter().chain(flags.split(' ')).collect::<Vec<_>>());

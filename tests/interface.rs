@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use common::namespace::Namespace;
 use common::process::Background;
 use common::wire::{CLIENT, SERVER, Wire, stop};
-use common::{failed, has_programs, wait_until};
+use common::{count, failed, has_programs, wait_until};
 use serde_json::Value;
 
 const INLINE: &str = "--port left --port right --max-flows 1k";
@@ -39,16 +39,9 @@ fn settings(wire: &Wire) -> [String; 2] {
     })
 }
 
-fn await_message(process: &mut Background, text: &str, count: usize) {
-    wait_until(&format!("flowcache says {text:?}"), || {
-        process.assert_running();
-        process.stderr().matches(text).count() >= count
-    });
-}
-
 fn launch(wire: &Wire, arguments: &str) -> Background {
     let mut process = wire.launch(arguments);
-    await_message(&mut process, "running", 1);
+    process.await_message("running", 1);
     process
 }
 
@@ -61,10 +54,6 @@ fn ping(wire: &Wire, address: &str) {
 fn await_intake(wire: &Wire) {
     let is_empty = |socket: &str| socket.split_whitespace().nth(6) == Some("0");
     wait_until("the ports are read", || wire.middle.run("cat /proc/net/packet").lines().skip(1).all(is_empty));
-}
-
-fn count(value: &Value) -> u64 {
-    value.as_u64().unwrap()
 }
 
 /// Sends frames that nobody answers, from the client.
@@ -196,20 +185,20 @@ fn a_lost_link_is_passed_on_and_comes_back_from_either_side() {
         near.run("ip link set eth0 down");
         wait_until("the far host loses its link", || !has_link(far, "eth0"));
         near.run("ip link set eth0 up");
-        await_message(&mut firewall, "link up", 2 * round + 2);
+        firewall.await_message("link up", 2 * round + 2);
         ping(&wire, SERVER);
     }
     // Both cables go, and come back in the other order.
     wire.client.run("ip link set eth0 down");
-    await_message(&mut firewall, "held down", 3);
+    firewall.await_message("held down", 3);
     for (host, state) in [(&wire.server, "down"), (&wire.server, "up"), (&wire.client, "up")] {
         host.run(&format!("ip link set eth0 {state}"));
     }
-    await_message(&mut firewall, "link up", 6);
+    firewall.await_message("link up", 6);
     ping(&wire, SERVER);
 
     wire.server.run("ip link set eth0 down");
-    await_message(&mut firewall, "held down", 4);
+    firewall.await_message("held down", 4);
     let ports = stop(firewall, "INT")["ports"].take();
     assert!(ports[0]["link_held"] == true && ports[0]["link_losses"] == 2 && ports[1]["link_losses"] == 2, "{ports}");
     wire.server.run("ip link set eth0 up");
@@ -227,7 +216,7 @@ fn a_dpdk_drivers_link_is_followed_and_led() {
         near.run(&format!("ip link set {name} down"));
         wait_until("the far end loses its link", || !has_link(far, far_name));
         near.run(&format!("ip link set {name} up"));
-        await_message(&mut firewall, "link up", 2 * round + 2);
+        firewall.await_message("link up", 2 * round + 2);
         ping(&wire, SERVER);
     }
     stop(firewall, "INT");
@@ -238,7 +227,7 @@ fn frames_for_a_port_that_is_down_are_counted_and_a_removed_one_ends_the_run() {
     let Some(wire) = Wire::new() else { return };
     let mut firewall = launch(&wire, &format!("{INLINE} --pass-link off"));
     wire.middle.run("ip link set right down");
-    await_message(&mut firewall, "port right: link down", 1);
+    firewall.await_message("port right: link down", 1);
     flood(&wire, 100);
     await_intake(&wire);
     assert!(has_link(&wire.client, "eth0"));
@@ -319,7 +308,7 @@ fn as_another_user_it_reloads_passes_links_on_and_writes_its_files() {
     assert_confined(&wire, NOBODY, NET_ADMIN);
     std::fs::rename(wire.path("flows"), wire.path("flows.1")).unwrap();
     firewall.signal("HUP");
-    await_message(&mut firewall, "reloaded", 1);
+    firewall.await_message("reloaded", 1);
     wire.client.run("ip link set eth0 down");
     wait_until("the server loses its link", || !has_link(&wire.server, "eth0"));
     wire.client.run("ip link set eth0 up");

@@ -64,6 +64,7 @@ fn a_replay_outlives_a_model_that_fails_or_hangs_and_says_so() {
     let healthy = folder.replay(&[SAMPLE, "--max-flows", "20k"]);
     for (name, cause) in [("failing", "the model fails on a batch"), ("hanging", "the model is stuck")] {
         let replay = ["replay", SAMPLE, "--max-flows", "20k", "--model", &model(name), "--flows", name, "--json"];
+        folder.write(name, "an earlier result");
         let output = Background::start(&mut folder.command(&replay)).finish();
         let message = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.code() == Some(1) && message.contains(cause), "{message}");
@@ -74,6 +75,7 @@ fn a_replay_outlives_a_model_that_fails_or_hangs_and_says_so() {
         let labelled = summary["apps"].as_array().unwrap().iter().map(|app| app["flows"].as_u64().unwrap());
         let [flows, shed] = ["flows", "shed"].map(|count| summary["classifier"][count].as_u64().unwrap());
         assert!(shed > 0 && shed + labelled.sum::<u64>() == flows, "{summary}");
+        assert_eq!(folder.read(name), "an earlier result");
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use common::process::Background;
 use common::scratch::{SAMPLE, Scratch, sample_bytes};
-use common::{failed, json, json_lines, succeeded};
+use common::{count, failed, json, json_lines, succeeded};
 use serde_json::Value;
 
 const VERSION_1: &[u8] = include_bytes!("snapshots/version-1.snapshot");
@@ -30,10 +30,6 @@ fn split_sample(early_frames: usize) -> Scratch {
 
 fn filter(scratch: &Scratch, arguments: &str) -> Value {
     scratch.replay(&[&FIREWALL[..], &["--max-flows=4k"], &arguments.split(' ').collect::<Vec<_>>()].concat())
-}
-
-fn count(value: &Value) -> u64 {
-    value.as_u64().unwrap()
 }
 
 /// The packets and bytes of each flow, over all its records.

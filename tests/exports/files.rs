@@ -67,12 +67,41 @@ fn one_failed_export_fails_the_replay_and_keeps_every_earlier_result() {
 }
 
 #[test]
+fn a_closed_standard_error_changes_no_outcome() {
+    let scratch = Scratch::new();
+    for (arguments, status) in [
+        (&["replay", SAMPLE, "--no-labels", "--flows", "-", "--metrics", "0", "--record", "r"][..], 0),
+        (&["report", "r", "--out", "page"], 0),
+        (&["gen", "--traffic", "new-flows", "--packets", "10", "--out", "made"], 0),
+        (&["replay", "absent"], 1),
+    ] {
+        let (_, closed) = std::io::pipe().unwrap();
+        let output = scratch.command(arguments).stderr(closed).output().unwrap();
+        assert_eq!(output.status.code(), Some(status), "{arguments:?}");
+    }
+}
+
+#[test]
 fn mistakes_are_named_before_any_packet_moves() {
     let scratch = Scratch::new();
     scratch.write("secret", "hunter2");
+    std::fs::hard_link(scratch.path("secret"), scratch.path("twin")).unwrap();
+    std::os::unix::fs::symlink("unmade", scratch.path("link")).unwrap();
     let server = "[output.clickhouse]\nurl = \"https://127.0.0.1:1\"\n";
     for (config, arguments, status, expected) in [
         ("", &["--flows", "same", "--csv", "./same"][..], 2, "two outputs would both go to"),
+        ("", &["--flows", "link", "--csv", "unmade"], 2, "both go to unmade"),
+        ("", &["--flows", "secret", "--log", "twin"], 2, "both go to twin"),
+        ("", &["--flows", "/dev/stdout", "--json"], 2, "both go to /dev/stdout"),
+        ("", &["--flows", "r.partial", "--record", "r"], 2, "both go to r.partial"),
+        ("", &["--flows", "all.hgrm", "--histograms", "."], 2, "both go to ./all.hgrm"),
+        (
+            "[classifier]\nstrategy = \"chatcache\"\nchatcache.index = \"i\"",
+            &["--flows", "i"],
+            2,
+            "two outputs would both go to",
+        ),
+        ("", &["--flows", "absent/\x1b[2J"], 1, "cannot write absent/\u{fffd}[2J"),
         ("", &["--csv", "c.toml"], 1, "would overwrite the input"),
         ("", &["--ipfix", "127.0.0.1:4739"], 2, "udp://HOST:PORT"),
         ("", &["--clickhouse", "http://me:hunter2@127.0.0.1:1"], 2, "no credentials"),
