@@ -58,6 +58,8 @@ impl Server {
         let from_file = || settings.password_file.as_deref().map_or(Ok(String::new()), read_password);
         let password = variable(PASSWORD_VARIABLE).map_or_else(from_file, Ok)?;
         let roots = settings.ca_file.as_deref().map_or(Ok(RootCerts::WebPki), read_certificates)?;
+        // The default provider would add minutes to a cold build.
+        let ciphers = rustls::crypto::ring::default_provider().into();
         let config = Agent::config_builder()
             .http_status_as_error(false)
             // Records and credentials go to the named server, and nowhere else.
@@ -68,7 +70,7 @@ impl Server {
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .timeout_global(Some(REQUEST_TIMEOUT))
             .user_agent(concat!("flowcache/", env!("CARGO_PKG_VERSION")))
-            .tls_config(TlsConfig::builder().root_certs(roots).build());
+            .tls_config(TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(ciphers).build());
         let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
         let (url, table) = (url.into(), settings.table.clone());
         Ok(Self {
