@@ -58,7 +58,7 @@ impl Server {
         let from_file = || settings.password_file.as_deref().map_or(Ok(String::new()), read_password);
         let password = variable(PASSWORD_VARIABLE).map_or_else(from_file, Ok)?;
         let roots = settings.ca_file.as_deref().map_or(Ok(RootCerts::WebPki), read_certificates)?;
-        // The default provider would add minutes to a cold build.
+        #[allow(deprecated, reason = "the post-quantum provider would add minutes to a cold build")]
         let ciphers = rustls::crypto::ring::default_provider().into();
         let config = Agent::config_builder()
             .http_status_as_error(false)
