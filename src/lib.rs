@@ -7,6 +7,9 @@
 #![doc = include_str!("../examples/embed.rs")]
 //! ```
 
+// Those macros panic on a closed pipe: `say!` and `cli::print` take their place.
+#![cfg_attr(not(any(test, fuzzing)), deny(clippy::print_stderr, clippy::print_stdout))]
+
 mod cache;
 mod classify;
 mod cli;
@@ -19,6 +22,7 @@ mod flow;
 #[path = "../fuzz/mod.rs"]
 mod fuzz;
 mod lab;
+mod locks;
 mod memory;
 mod packet;
 mod port;

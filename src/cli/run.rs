@@ -130,8 +130,9 @@ pub fn run(args: Args) -> Result<()> {
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);
     describe_ports(&mut finished.summary, reports());
     finished.summary.close(closing);
-    session.report(&mut finished)?;
-    finished.outputs.commit()?;
+    let reported = session.report(&mut finished);
+    // Lost records matter most.
+    finished.outputs.commit().and(reported)?;
     port_failure.or(finished.failure).map_or(Ok(()), Err)
 }
 

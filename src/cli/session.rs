@@ -42,6 +42,7 @@ pub struct Session {
     pub seed: u64,
     pub catalog: Catalog,
     json: bool,
+    is_live: bool,
     is_stdout_taken: bool,
     pub classes: Classes,
     histogram: Option<Output>,
@@ -58,6 +59,7 @@ impl Session {
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
             catalog: wants.catalog.clone(),
             json: wants.json,
+            is_live: mode.is_live(),
             is_stdout_taken: written.iter().any(|path| spot::is_stdout(path)),
             classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
@@ -190,22 +192,31 @@ impl Session {
         summariser
     }
 
-    /// Writes the histogram and the class cache's index, prints the summary, and finishes the services.
+    /// Writes the last files, prints the summary, and finishes the services. A replay stops at the first
+    /// failure. A live run cannot be repeated, so it saves whatever it can.
     pub fn report(mut self, finished: &mut Finished) -> Result<()> {
-        let (summary, latency) = (&finished.summary, Totals::sum(&finished.workers).latencies.packets());
-        if let Some((path, index)) =
-            self.config.classifier.chatcache.index.as_ref().zip(finished.model.take().and_then(|model| model.index()))
-        {
+        let written = self.write_files(finished);
+        let done = if self.is_live {
+            written.and(self.print_summary(finished))
+        } else {
+            written.and_then(|()| self.print_summary(finished))?;
+            Ok(())
+        };
+        let Finished { services, summary, workers, .. } = finished;
+        services.drain(..).map(|service| service.finish(summary, workers)).fold(done, Result::and)
+    }
+
+    /// The class cache's index and the histogram.
+    fn write_files(&mut self, finished: &mut Finished) -> Result<()> {
+        let index = finished.model.take().and_then(|model| model.index());
+        if let Some((path, index)) = self.config.classifier.chatcache.index.as_ref().zip(index) {
             let mut file = Output::create(path, &[])?;
             file.write_all(&index)?;
             file.commit()?;
         }
-        if let Some(mut file) = self.histogram.take() {
-            hgrm::write(&latency, &mut file)?;
-            file.commit()?;
-        }
-        self.print_summary(finished)?;
-        finished.services.drain(..).map(|service| service.finish(summary, &finished.workers)).fold(Ok(()), Result::and)
+        let Some(mut file) = self.histogram.take() else { return Ok(()) };
+        hgrm::write(&Totals::sum(&finished.workers).latencies.packets(), &mut file)?;
+        file.commit()
     }
 
     pub fn print_summary(&self, Finished { summary, workers, .. }: &Finished) -> Result<()> {

@@ -5,8 +5,10 @@
 
 use std::io::{self, Write};
 use std::mem;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use crate::locks::lock;
 
 /// Nothing is added while this many bytes wait.
 const BACKLOG: usize = 1 << 20;
@@ -87,10 +89,6 @@ impl Shared {
         state.busy_since = None;
         self.written.notify_all();
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn stalled() -> io::Error {

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
 
-use super::floor::{Floor, Service, lock};
+use super::floor::{Floor, Service};
 use super::rule_files::{Disk, check_filters};
 use super::rulebook::{Edition, Rulebook};
 use crate::export::messages::say;
+use crate::locks::lock;
 use crate::rules::{self, Change, Context, Ruleset};
 
 const ROUND: Duration = Duration::from_millis(20);

@@ -2,7 +2,7 @@
 
 use std::mem;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -15,6 +15,7 @@ use super::rulebook::Rulebook;
 use super::worker::Worker;
 use crate::export::summary::{Summariser, Summary};
 use crate::export::totals::Totals;
+use crate::locks::lock;
 use crate::port::Port;
 
 /// Something that runs on its own thread for as long as the workers do, such as the control socket.
@@ -54,11 +55,6 @@ pub struct Floor {
     pub(super) summariser: Summariser,
     is_over: Mutex<bool>,
     ending: Condvar,
-}
-
-/// A panic on any thread of a run ends the process, so poison means nothing.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Floor {

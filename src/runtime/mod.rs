@@ -45,10 +45,10 @@ use crate::classify::{self, Classifier};
 use crate::engine;
 use crate::export::summary::{Summariser, Summary};
 use crate::export::totals::Totals;
+use crate::locks::lock;
 use crate::packet::Nanos;
 use crate::port::Port;
 use crew::{Crew, Kit};
-use floor::lock;
 use models::Models;
 use threads::{guarded, join, spawn};
 

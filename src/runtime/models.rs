@@ -13,12 +13,13 @@ use std::{mem, thread};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::errand::Errand;
-use super::floor::{Floor, lock};
+use super::floor::Floor;
 use super::inference::{Link, ModelThread};
 use super::worker::Worker;
 use super::{Mode, Plan};
 use crate::classify::{self, Classes, Classifier, Labeler, Model};
 use crate::engine::{self, MOST_ASKS, ModelChange};
+use crate::locks::lock;
 use crate::port::Port;
 
 /// In a replay, a label takes effect this many of its worker's packets after it was asked for.

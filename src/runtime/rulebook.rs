@@ -12,12 +12,13 @@ use anyhow::Result;
 
 use super::editor::Editor;
 use super::errand::Errand;
-use super::floor::{Floor, lock};
+use super::floor::Floor;
 use super::rule_files::{check_filters, load_rules};
 use super::worker::Worker;
 use crate::engine::Rules;
 use crate::export::catalog::{Catalog, RuleName};
 use crate::export::summary::{CounterHits, Firewall, RuleHits};
+use crate::locks::lock;
 use crate::port::Port;
 use crate::rules::{self, Context, Generation, Hits, Judge, Ruleset};
 

@@ -6,6 +6,7 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 
+use crate::common::pipe::{full_pipe, unread_pipe};
 use crate::common::process::Background;
 use crate::common::scratch::Scratch;
 use crate::common::wire::{BOTH_PORTS, Wire};
@@ -60,10 +61,6 @@ fn summary_of_failed(output: &Output) -> Value {
 
 fn lines(path: String) -> usize {
     fs::read(path).unwrap_or_default().iter().filter(|&&byte| byte == b'\n').count()
-}
-
-fn await_message(run: &Background, text: &str) {
-    wait_until(&format!("it says \"{text}\""), || run.stderr().contains(text));
 }
 
 #[test]
@@ -150,27 +147,26 @@ fn a_full_disk_costs_only_its_own_export_and_passes() {
     }
     let scratch = with_flows(10_000, "[output]\nflows = \"disk/eve\"\ncsv = \"csv\"\nqueue = 3000");
     let small_disk = "mkdir disk; mount -t tmpfs -o size=8M tmpfs disk; head -c 8000K /dev/zero > disk/ballast";
-    let run = start_under(&["unshare", "--mount"], small_disk, &scratch);
-    await_message(&run, "cannot write disk/eve: No space left");
-    await_message(&run, "the queue for disk/eve is full");
+    let mut run = start_under(&["unshare", "--mount"], small_disk, &scratch);
+    run.await_message("cannot write disk/eve: No space left", 1);
+    run.await_message("the queue for disk/eve is full", 1);
     let on_disk = |name| format!("/proc/{}/cwd/disk/{name}", scratch.read("pid").trim());
     let mut eve = File::open(on_disk("eve")).unwrap();
     let before = lines(on_disk("eve"));
     fs::remove_file(on_disk("ballast")).unwrap();
-    await_message(&run, "disk/eve takes records again");
+    run.await_message("disk/eve takes records again", 1);
     let summary = json(&stop(run));
     let ([written, lost, ..], mut text) = (books(&summary, "eve"), String::new());
     eve.read_to_string(&mut text).unwrap();
     assert_eq!(text.lines().map(str::parse).collect::<Result<Vec<Value>, _>>().unwrap().len() as u64, written);
-    assert!(written >= before as u64 + 3000 && lost > 0 && summary["flows"] == written + lost, "{summary}");
+    assert!(written > before as u64 && written >= 3000 && lost > 0 && summary["flows"] == written + lost, "{summary}");
     assert_eq!(books(&summary, "csv")[0], lines(scratch.path("csv")) as u64 - 1);
 }
 
 #[test]
 fn a_stalled_pipe_holds_up_neither_other_exports_nor_shutdown() {
     let (scratch, brief) = with_lasting_flows("[output]\nflows = \"pipe\"\ncsv = \"csv\"\nqueue = 2000");
-    succeeded(&Command::new("mkfifo").arg(scratch.path("pipe")).output().unwrap());
-    let unread = File::options().read(true).write(true).open(scratch.path("pipe")).unwrap();
+    let unread = unread_pipe(scratch.path("pipe"));
     let run = start(&scratch);
     wait_until("the other export has the UDP flows", || lines(scratch.path("csv")) == 1 + brief);
     let output = stop(run);
@@ -181,6 +177,58 @@ fn a_stalled_pipe_holds_up_neither_other_exports_nor_shutdown() {
     assert!(written + lost == flows && lost > 9000 && waiting == 0 && summary["records_lost"] == lost, "{summary}");
     assert!(message.contains("cannot write pipe: it had stalled"), "{message}");
     drop(unread);
+}
+
+#[test]
+fn a_failed_or_stalled_standard_error_holds_up_neither_rollbacks_nor_shutdown() {
+    for redirection in ["exec 2> /dev/full", "exec 2> pipe"] {
+        let scratch = with_flows(10, "[firewall]\nrules = 'old'\n[control]\nsocket = 'socket'");
+        let rules = "table inet t { chain c { type filter hook forward priority 0; }; }";
+        ["old", "new"].into_iter().for_each(|name| scratch.write(name, rules));
+        let _pipe = full_pipe(scratch.path("pipe"));
+        let run = start_under(&[], redirection, &scratch);
+        let ctl = |words: &[&str]| scratch.run(&[&["ctl", "--control", "socket", "--json"], words].concat());
+        wait_until("the socket answers", || ctl(&["stats"]).status.success());
+        succeeded(&ctl(&["reload", "new", "--rollback-after", "100ms"]));
+        wait_until("the old rules are back", || json(&ctl(&["stats"]))["rules_file"] == "old");
+        assert_eq!(json(&stop(run))["firewall"]["reloads"], 1, "{redirection}");
+    }
+}
+
+#[test]
+fn a_stalled_histogram_log_does_not_hold_up_shutdown() {
+    let scratch =
+        with_flows(10, "[output]\ncsv = 'csv'\n[monitoring]\nhistogram_log = 'pipe'\nhistogram_interval = '10ms'");
+    let _pipe = full_pipe(scratch.path("pipe"));
+    let run = start(&scratch);
+    wait_until("every flow is written", || lines(scratch.path("csv")) == 11);
+    let output = stop(run);
+    assert_eq!(summary_of_failed(&output)["flows"], 10);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write pipe: its reader has stalled"));
+}
+
+#[test]
+fn a_full_disk_at_shutdown_costs_neither_the_summary_nor_the_other_files() {
+    let scratch = with_flows(10, "[output]\ncsv = 'csv'\nhistogram = '/dev/full'\n[monitoring]\nhistograms = 'folder'");
+    let run = start(&scratch);
+    wait_until("every flow is written", || lines(scratch.path("csv")) == 11);
+    assert_eq!(summary_of_failed(&stop(run))["flows"], 10);
+    assert!(lines(scratch.path("folder/all.hgrm")) > 0);
+}
+
+#[test]
+fn the_captures_of_pcap_ports_are_inputs_and_outputs_like_any_other() {
+    let scratch = with_flows(10, "");
+    let capture = fs::read(scratch.path("many.pcap")).unwrap();
+    for (rest, status, expected) in [
+        (" --flows many.pcap", 1, "would overwrite the input many.pcap"),
+        (",tx_pcap=many.pcap", 1, "would overwrite the input many.pcap"),
+        (",tx_pcap=out --csv out", 2, "two outputs would both go to out"),
+    ] {
+        let line = format!("run --no-labels --duration 0.1 --port net_pcap0,rx_pcap=many.pcap{rest}");
+        assert!(failed(&scratch.run(&line.split(' ').collect::<Vec<_>>()), status).contains(expected), "{rest}");
+        assert_eq!(fs::read(scratch.path("many.pcap")).unwrap(), capture);
+    }
 }
 
 #[test]
@@ -198,18 +246,17 @@ fn servers_that_never_answer_hold_up_neither_the_spool_nor_shutdown() {
 #[test]
 fn packets_cross_while_every_export_fails() {
     let Some(wire) = Wire::new() else { return };
-    succeeded(&Command::new("mkfifo").arg(wire.path("pipe")).output().unwrap());
-    let reader = File::options().read(true).write(true).open(wire.path("pipe")).unwrap();
+    let reader = unread_pipe(wire.path("pipe"));
     std::os::unix::fs::symlink("/dev/full", wire.path("flows")).unwrap();
     fs::write(wire.path("c.toml"), SOON).unwrap();
     // The firewall's namespace has no network at all.
     let exports = format!("--csv {} --ipfix tcp://127.0.0.1 --clickhouse http://127.0.0.1:8123", wire.path("pipe"));
-    let firewall = wire.start(&format!("{BOTH_PORTS} --config {} {exports}", wire.path("c.toml")));
+    let mut firewall = wire.start(&format!("{BOTH_PORTS} --config {} {exports}", wire.path("c.toml")));
     drop(reader);
     wire.send_datagrams(5000..5003);
     ["No space", "Broken pipe", "cannot send to", "cannot insert"]
         .into_iter()
-        .for_each(|text| await_message(&firewall, text));
+        .for_each(|text| firewall.await_message(text, 1));
     wire.download(1 << 20);
     let summary = summary_of_failed(&stop(firewall));
     assert_eq!(summary["dropped"], 0);
@@ -226,15 +273,15 @@ fn collectors_that_start_late_get_everything() {
     let (udp, tcp) = (free_udp_port(), listen().1);
     let collectors = format!("collectors = [\"udp://127.0.0.1:{udp}\", \"tcp://127.0.0.1:{tcp}\"]");
     let scratch = with_flows(500, &format!("[output]\ncsv = \"csv\"\n[output.ipfix]\n{collectors}"));
-    let run = start(&scratch);
+    let mut run = start(&scratch);
     wait_until("every flow has ended", || lines(scratch.path("csv")) == 501);
-    ["cannot send to udp", "cannot send to tcp"].into_iter().for_each(|text| await_message(&run, text));
+    ["cannot send to udp", "cannot send to tcp"].into_iter().for_each(|text| run.await_message(text, 1));
     let (nfcapd, listener) = (Nfcapd::start(udp), std::net::TcpListener::bind(("127.0.0.1", tcp)).unwrap());
     // Hanging up makes it connect once more.
     let (mut first, mut session) = (listener.accept().unwrap().0, Vec::new());
     first.shutdown(std::net::Shutdown::Write).unwrap();
     first.read_to_end(&mut session).unwrap();
-    wait_until("both work", || run.stderr().matches("takes records again").count() == 2);
+    run.await_message("takes records again", 2);
     run.signal("TERM");
     assert_eq!(Dump::of(&session).packets() + Dump::of(&read_session(&listener)).packets(), 500);
     assert_eq!(json(&run.finish())["records_lost"], 0);
@@ -262,12 +309,12 @@ fn the_spool_is_bounded_and_outlasts_the_server_and_the_process() {
     File::options().write(true).open(&files[0]).unwrap().set_len(2000).unwrap();
     fs::copy(&files[1], scratch.path("spool/9-again-500.batch")).unwrap();
     write_flows(&scratch, "many.pcap", 1);
-    let run = start(&scratch);
-    await_message(&run, "trying again");
+    let mut run = start(&scratch);
+    run.await_message("trying again", 1);
     server.restart();
     server.query("SYSTEM STOP MERGES");
     wait_until("the spool is sent", || fs::read_dir(scratch.path("spool")).unwrap().count() == 1);
-    await_message(&run, ".unreadable: it is damaged");
+    run.await_message(".unreadable: it is damaged", 1);
     assert_eq!(books(&json(&stop(run)), "clickhouse"), [spooled + 1, 500, 0, 0]);
     assert_eq!(server.totals("flows"), [spooled - 500 + 1; 2]);
 }

@@ -1,9 +1,11 @@
 //! What has become of the records that were meant for one export.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::Serialize;
+
+use crate::locks::lock;
 
 /// An export's part of the summary. Each record is under exactly one of the four counts.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -107,6 +109,6 @@ impl Meter {
     }
 
     fn books(&self) -> MutexGuard<'_, Books> {
-        self.books.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.books)
     }
 }

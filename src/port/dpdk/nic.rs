@@ -1,6 +1,6 @@
 //! The devices of a live run, seen from beside the workers: their links, their counters, their end.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,6 +10,7 @@ use super::interface::Attached;
 use super::link::{Passer, Step};
 use super::queues::LivePort;
 use super::{Closing, Needs, PortReport};
+use crate::locks::lock;
 
 /// How often links and counters are read.
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -67,7 +68,7 @@ impl Nic {
     /// Gives the latest reading on any thread, and the last one after [`close`](Self::close).
     pub fn reporter(&self) -> impl Fn() -> Vec<PortReport> + Clone + Send + Sync + use<> {
         let published = self.published.clone();
-        move || published.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        move || lock(&published).clone()
     }
 
     pub fn needs(&self) -> Needs {
@@ -132,7 +133,7 @@ impl Nic {
             } = handle.counters();
         }
         let reports = self.sides.iter().map(|(_, report)| report.clone()).collect();
-        *self.published.lock().unwrap_or_else(PoisonError::into_inner) = reports;
+        *lock(&self.published) = reports;
     }
 
     /// Sends what was accepted, stops the devices, and counts the mbufs that did not come back.

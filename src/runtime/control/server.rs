@@ -14,7 +14,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::commands::{Commands, refusal};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
-use crate::runtime::floor::{Floor, Service, lock};
+use crate::locks::lock;
+use crate::runtime::floor::{Floor, Service};
 use crate::runtime::threads::try_spawn;
 
 const MAX_CLIENTS: usize = 32;

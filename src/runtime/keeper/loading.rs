@@ -9,8 +9,8 @@ use super::Keeper;
 use super::place::Found;
 use crate::engine::Homecoming;
 use crate::export::messages::say;
+use crate::locks::lock;
 use crate::port::Port;
-use crate::runtime::floor::lock;
 use crate::runtime::worker::Worker;
 use crate::snapshot::{Outline, Restored};
 

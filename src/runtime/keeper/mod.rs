@@ -11,11 +11,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::floor::{Floor, Service, lock};
+use super::floor::{Floor, Service};
 use crate::classify::Classes;
 use crate::export::messages::say;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
+use crate::locks::lock;
 use crate::snapshot::{Report, Run};
 use crate::units::Span;
 use place::{Found, Place};

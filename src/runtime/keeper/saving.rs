@@ -9,10 +9,11 @@ use super::place::{Draft, Found, Place, resolve};
 use super::{Keeper, loading};
 use crate::engine::Saving;
 use crate::export::messages::say;
+use crate::locks::lock;
 use crate::packet::Nanos;
 use crate::port::Port;
 use crate::runtime::errand::Errand;
-use crate::runtime::floor::{Floor, lock};
+use crate::runtime::floor::Floor;
 use crate::runtime::worker::Worker;
 use crate::snapshot::{Run, Writer};
 

@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex};
 
 use crate::export::recording::timeline::{Sample, Timeline};
 use crate::export::totals::Totals;
+use crate::locks::lock;
 use crate::packet::{BURST, SECOND};
 use crate::port::Port;
 use crate::runtime::Floor;
 use crate::runtime::errand::Errand;
-use crate::runtime::floor::lock;
 use crate::runtime::worker::Worker;
 
 /// A worker takes a sample whenever its packets have grown by this part.

@@ -19,7 +19,7 @@ use crate::export::sink::Sink;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
 use crate::flow::Record;
-use crate::runtime::floor::lock;
+use crate::locks::lock;
 use crate::runtime::{Floor, Mode, Service};
 
 const SECOND: Duration = Duration::from_secs(1);

@@ -13,6 +13,7 @@ use super::server::{Refusal, Server};
 use super::spool::Stored;
 use crate::export::messages::say;
 use crate::export::records::Meter;
+use crate::locks::lock;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
@@ -90,7 +91,7 @@ impl Courier {
     }
 
     pub fn backlog(&self) -> MutexGuard<'_, Backlog> {
-        self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.backlog)
     }
 
     pub fn push(&self, parcel: Parcel) {
