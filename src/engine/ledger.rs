@@ -8,10 +8,14 @@ use super::eviction::Eviction;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
 use super::sweep::Sweep;
+use crate::classify::Labeler;
 use crate::flow::tcp::State;
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
 use crate::packet::transport::{FIN, RST};
 use crate::packet::{Frame, Nanos, Packet};
+
+/// More than a question and its answer.
+const SIZES_WHEN_FULL: usize = 3;
 
 pub struct Ledger {
     pub table: Table,
@@ -60,15 +64,18 @@ impl Ledger {
     #[inline]
     fn open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
         self.eviction.prepare(&self.table);
-        let Some(slot) = self.table.open(&packet.key, hash, now).or_else(|| self.open_by_force(packet, hash, now))
-        else {
+        let free = self.table.open(&packet.key, hash, now);
+        let Some(slot) = free.or_else(|| self.open_by_force(packet, hash, now)) else {
             return self.table.open_scratch(now);
         };
         self.counts.flows += 1;
         self.prefetch_sizes(self.table.next_slot());
         let flow = &mut self.table[slot];
         flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != flow::is_from_server(packet));
-        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.labeler.first_ask() as u8);
+        // In a full table most new flows are a flood's, which will be gone before they are worth asking about.
+        let least = if free.is_some() { 1 } else { SIZES_WHEN_FULL };
+        let first_ask = |labeler: &Labeler| labeler.first_ask().max(least).min(labeler.sizes_kept());
+        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| first_ask(&labels.labeler) as u8);
         self.begin_record(slot, now);
         if self.is_monitor {
             self.tracker.start_following(&mut self.table, slot, now);
