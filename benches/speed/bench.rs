@@ -6,6 +6,7 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
@@ -83,9 +84,12 @@ impl Bench {
         let is_worker = |thread: fs::DirEntry| {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name.starts_with("worker"))
         };
+        let mut has_started = false;
         while child.try_wait()?.is_none() {
-            if fs::read_dir(format!("/proc/{id}/task"))?.flatten().any(is_worker) {
-                self.command("kill", &format!("-HUP {id}")).output()?;
+            has_started = has_started || fs::read_dir(format!("/proc/{id}/task"))?.flatten().any(is_worker);
+            if has_started {
+                // Starting a program for this could take the worker's core.
+                kill_process(Pid::from_child(&child), Signal::HUP)?;
             }
             thread::sleep(Duration::from_millis(100));
         }
