@@ -162,17 +162,22 @@ fn scale(bench: &Bench) -> Result<()> {
 
 fn latency(bench: &Bench) -> Result<()> {
     bench
-        .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 20M", "traffic.pcap")?;
+        .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 25M", "traffic.pcap")?;
     bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
     bench.write("blocking.nft", BLOCKING)?;
-    ["bench.nft", "blocking.nft"].into_iter().try_for_each(|rules| latency_under(bench, rules))
+    // Timing each packet from when it was due has a cost of its own, which only a paced replay pays.
+    let paced = "--rate 1000M";
+    latency_under(bench, "bench.nft", ("an unpaced replay", ""))?;
+    latency_under(bench, "bench.nft", ("a paced one", paced))?;
+    latency_under(bench, "blocking.nft", ("a paced one", paced))
 }
 
 /// A tenth of the packets open flows that are never answered. In the disturbed run those expire a
 /// second's worth at a time, and the rules are reloaded ten times a second.
-fn latency_under(bench: &Bench, rules: &str) -> Result<()> {
-    let replay = format!("replay traffic.pcap --preload --rules {rules} --max-flows 3M --warm-up 6M");
-    let full_speed = in_turns(1, |_| bench.flowcache(&replay)?.count("/mpps"))?[0].median();
+fn latency_under(bench: &Bench, rules: &str, (reference, flags): (&str, &str)) -> Result<()> {
+    // The lasting flows all began together, so at 2 s they all become streams together. The warm-up covers that.
+    let replay = format!("replay traffic.pcap --preload --rules {rules} --max-flows 4M --warm-up 13M");
+    let full_speed = in_turns(1, |_| bench.flowcache(&format!("{replay} {flags}"))?.count("/mpps"))?[0].median();
     let rate = (full_speed * 1e6 / 2.0).round();
     let mut runs = [Vec::new(), Vec::new()];
     in_turns(2, |contestant| {
@@ -187,7 +192,7 @@ fn latency_under(bench: &Bench, rules: &str) -> Result<()> {
     let (expired, reloads) =
         (last.count("/flows")? - last.count("/table/flows_at_end")?, last.count("/firewall/reloads")?);
     println!(
-        "\nLatency under {rules} at half load, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
+        "\nLatency under {rules} at half the top speed of {reference}, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
         rate / 1e6
     );
     println!("{:<8} {:<20} {:<20} ratio", "", "quiet", "disturbed");
