@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hdrhistogram::Histogram;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::catalog::RuleName;
 use super::explain::Change;
@@ -151,7 +151,9 @@ pub struct App {
     pub bytes: u64,
 }
 
-#[derive(Debug, Default, Serialize)]
+/// Recordings store it too.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Latency {
     pub count: u64,
     pub p50: u64,
@@ -163,8 +165,12 @@ pub struct Latency {
 
 impl Latency {
     pub fn of(histogram: &Histogram<u64>) -> Self {
-        let [p50, p99, p999, p9999] = [0.5, 0.99, 0.999, 0.9999].map(|quantile| histogram.value_at_quantile(quantile));
-        Self { count: histogram.len(), p50, p99, p999, p9999, max: histogram.max() }
+        Self::by(histogram.len(), |quantile| histogram.value_at_quantile(quantile))
+    }
+
+    pub fn by(count: u64, value_at: impl Fn(f64) -> u64) -> Self {
+        let [p50, p99, p999, p9999, max] = [0.5, 0.99, 0.999, 0.9999, 1.0].map(value_at);
+        Self { count, p50, p99, p999, p9999, max }
     }
 }
 

@@ -9,6 +9,7 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::hgrm;
+use super::summary::Latency;
 use super::totals::{Latencies, Totals};
 use crate::engine::Path;
 
@@ -46,31 +47,9 @@ pub struct Recording {
 #[serde(default)]
 pub struct Distribution {
     #[serde(flatten)]
-    pub percentiles: Percentiles,
+    pub percentiles: Latency,
     /// A value, and the count up to it.
     pub rows: Vec<(u64, u64)>,
-}
-
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Percentiles {
-    pub count: u64,
-    pub p50: u64,
-    pub p99: u64,
-    pub p999: u64,
-    pub p9999: u64,
-    pub max: u64,
-}
-
-impl Percentiles {
-    pub fn of(histogram: &Histogram<u64>) -> Self {
-        Self::by(histogram.len(), |quantile| histogram.value_at_quantile(quantile))
-    }
-
-    fn by(count: u64, value_at: impl Fn(f64) -> u64) -> Self {
-        let [p50, p99, p999, p9999, max] = [0.5, 0.99, 0.999, 0.9999, 1.0].map(value_at);
-        Self { count, p50, p99, p999, p9999, max }
-    }
 }
 
 impl Distribution {
@@ -83,7 +62,7 @@ impl Distribution {
             })
             .collect();
         rows.dedup();
-        Self { percentiles: Percentiles::of(histogram), rows }
+        Self { percentiles: Latency::of(histogram), rows }
     }
 
     /// A percentile between two rows takes the higher one's value.
@@ -91,7 +70,7 @@ impl Distribution {
         let count = rows.last().map_or(0, |row| row.1);
         let value_at =
             |quantile| rows.iter().find(|row| row.1 as f64 >= quantile * count as f64).map_or(0, |row| row.0);
-        Self { percentiles: Percentiles::by(count, value_at), rows }
+        Self { percentiles: Latency::by(count, value_at), rows }
     }
 }
 

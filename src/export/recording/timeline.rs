@@ -6,7 +6,8 @@
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::{Percentiles, gain};
+use super::gain;
+use crate::export::summary::Latency;
 use crate::export::totals::Totals;
 use crate::packet::SECOND;
 
@@ -50,7 +51,7 @@ pub struct Interval {
     #[serde(flatten)]
     pub traffic: Traffic,
     pub open_flows: u64,
-    pub latency_ns: Percentiles,
+    pub latency_ns: Latency,
 }
 
 /// Everything from the start until `seconds`.
@@ -110,7 +111,7 @@ impl Sample {
             end: self.seconds,
             traffic: self.traffic.combine(earlier.traffic, u64::saturating_sub),
             open_flows: self.open_flows,
-            latency_ns: Percentiles::of(&gain(&self.latency, &earlier.latency)),
+            latency_ns: Latency::of(&gain(&self.latency, &earlier.latency)),
         }
     }
 }

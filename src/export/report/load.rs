@@ -8,7 +8,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::export::recording::timeline::{Sample, Timeline};
-use crate::export::recording::{ALL, Distribution, FORMAT, Percentiles, Recording, TIME_TO_LABEL, VERSION};
+use crate::export::recording::{ALL, Distribution, FORMAT, Recording, TIME_TO_LABEL, VERSION};
+use crate::export::summary::Latency;
 use crate::export::{hgrm, hlog};
 
 pub const ADVICE: &str = "make a recording with `flowcache replay CAPTURE --record run.json`, and report on that";
@@ -59,7 +60,7 @@ fn from_summary(summary: Value) -> Result<Recording> {
     let paths = summary["latency_by_path_ns"].as_object().into_iter().flatten().map(|(name, path)| (&**name, path));
     let mut histograms = BTreeMap::new();
     for (name, figures) in paths.chain([(ALL, &summary["latency_ns"]), (TIME_TO_LABEL, &summary["time_to_label_ns"])]) {
-        let percentiles = Option::<Percentiles>::deserialize(figures).context("the summary is damaged")?;
+        let percentiles = Option::<Latency>::deserialize(figures).context("the summary is damaged")?;
         let timed = percentiles.filter(|percentiles| percentiles.max > 0);
         histograms.extend(timed.map(|percentiles| (name.into(), Distribution { percentiles, rows: Vec::new() })));
     }

@@ -7,7 +7,8 @@ use super::html::{element, escape, text};
 use super::load::Kind;
 use super::unit::{Unit, decimals};
 use super::{Run, badge, ratio};
-use crate::export::recording::{ALL, Percentiles};
+use crate::export::recording::ALL;
+use crate::export::summary::Latency;
 
 /// A smaller change in a timing is shown, but not called better or worse.
 const NOISE: f64 = 0.05;
@@ -110,7 +111,7 @@ const FIGURES: [Figure; 10] = [
     }),
 ];
 
-fn latency(run: &Run) -> Option<Percentiles> {
+fn latency(run: &Run) -> Option<Latency> {
     run.recording.histograms.get(ALL).map(|all| all.percentiles).filter(|percentiles| percentiles.max > 0)
 }
 

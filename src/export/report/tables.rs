@@ -10,7 +10,8 @@ use super::unit::Unit;
 use super::{Run, SIDES, badge};
 use crate::engine::Path;
 use crate::export::recording::talkers::{Talker, Top};
-use crate::export::recording::{ALL, Percentiles, TIME_TO_LABEL};
+use crate::export::recording::{ALL, TIME_TO_LABEL};
+use crate::export::summary::Latency;
 
 const TALKERS_SHOWN: usize = 10;
 const ROWS_SHOWN: usize = 40;
@@ -27,7 +28,7 @@ pub fn latency(runs: &[Run]) -> String {
     }
     names.push(TIME_TO_LABEL.into());
     let row = |name: &String, side: usize| {
-        let Percentiles { count, p50, p99, p999, p9999, max } = runs[side].recording.histograms.get(name)?.percentiles;
+        let Latency { count, p50, p99, p999, p9999, max } = runs[side].recording.histograms.get(name)?.percentiles;
         let name = if runs.len() > 1 { badge(side) } else { String::new() } + &escape(&title(name));
         let times = [p50, p99, p999, p9999, max].map(|nanos| Unit::Nanos.write(nanos as f64));
         Some([name, Unit::Count.write(count as f64)].into_iter().chain(times).collect())
