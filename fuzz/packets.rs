@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use crate::engine::{Counts, Engine, FirewallSettings, Rules, Settings};
+use crate::engine::{Counts, Engine, FirewallSettings, Leeway, Rules, Settings};
 use crate::flow::{Timeouts, Tracker};
 use crate::packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
 use crate::rules::Judge;
@@ -27,7 +27,7 @@ pub fn engine(keying: Keying, is_firewall: bool) -> Engine {
     let rules = is_firewall.then(|| {
         let ruleset = super::rules::compile(RULES.as_bytes()).unwrap_or_else(|error| panic!("{error}"));
         let numbers = (0..ruleset.rules().len() as u32).collect();
-        Box::new(Rules { judge: Judge::new(Arc::new(ruleset), None, 1), numbers })
+        Box::new(Rules { judge: Judge::new(Lineage::new(Arc::new(ruleset), None), 1), numbers })
     });
     Engine::new(&settings, None, rules).expect("sound settings")
 }
@@ -103,7 +103,7 @@ fn check(frame: &Frame, keying: Keying) {
 /// By `later`, no fragment is still held, so every packet must have had one outcome.
 pub fn play(engine: &mut Engine, frames: &[Frame], later: Nanos) {
     frames.chunks(4).for_each(|burst| _ = engine.process(burst));
-    engine.tend(later);
+    engine.tend(later, Leeway::Ample);
     engine.records().for_each(|record| assert!(record.start <= record.end));
     if let Some(gate) = engine.gate() {
         gate.take_frames(|_| {});

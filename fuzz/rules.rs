@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::packet::{Frame, Keying, Link, Packet};
-use crate::rules::{self, Context, CtState, Diagnostic, Files, Judge, Memo, Ruleset, Subject};
+use crate::rules::{self, Context, CtState, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject};
 
 /// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
 pub struct Numbered<'a>(pub &'a [u8]);
@@ -53,7 +53,7 @@ pub fn compile_and_judge(input: &[u8]) {
         Err(error) => return assert!(!error.to_string().is_empty()),
     };
     ruleset.warnings().iter().for_each(|warning| assert!(!warning.to_string().is_empty()));
-    let mut judge = Judge::new(ruleset.clone(), None, 1);
+    let mut judge = Judge::new(Lineage::new(ruleset.clone(), None), 1);
     for bytes in probes() {
         let wire_len = bytes.len() as u32;
         let frame = &Frame { bytes: &bytes, time: 1, number: 1, wire_len, link: Link::Ethernet, side: 0 };

@@ -19,16 +19,34 @@ pub fn prefetch_address(address: *const u8) {
     let _ = address;
 }
 
-/// The same for a line that is read once, so that it pushes out nothing of more use.
-#[inline(always)]
-pub fn prefetch_once(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: as above.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_NTA }>(address.cast());
+/// How to prefetch lines that are read once.
+#[derive(Clone, Copy)]
+pub struct Streaming {
+    is_non_temporal: bool,
+}
+
+impl Streaming {
+    /// A non-temporal line pushes out nothing of more use. But Intel's processors keep it only in the first-level
+    /// cache, where it seldom lasts for a burst, and then it has to come from memory twice.
+    pub fn best() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        let is_non_temporal = b"AuthenticAMD".starts_with(&std::arch::x86_64::__cpuid(0).ebx.to_le_bytes());
+        #[cfg(not(target_arch = "x86_64"))]
+        let is_non_temporal = false;
+        Self { is_non_temporal }
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+
+    #[inline(always)]
+    pub fn prefetch(self, address: *const u8) {
+        if !self.is_non_temporal {
+            return prefetch_address(address);
+        }
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: as above.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_NTA }>(address.cast());
+        }
+    }
 }
 
 /// The places of a mask's set bits, lowest first.

@@ -9,7 +9,7 @@ use std::{fmt, io};
 use crate::engine::{self, FirewallSettings, Rules};
 use crate::flow::{Record, Tracker};
 use crate::packet::{BURST, Burst, Frame, Keying, Link, Nanos};
-use crate::rules::{self, Context, Generation, Judge};
+use crate::rules::{self, Context, Judge, Lineage};
 
 /// How to build an [`Engine`]. Start from [`Options::default`].
 #[derive(Clone, Debug)]
@@ -122,7 +122,7 @@ impl Engine {
             if let Some(gate) = self.core.gate() {
                 gate.take_frames(|emitted| send(port_of(emitted.out_side), emitted.frame.bytes));
             }
-            self.core.tend(time);
+            self.core.tend(time, engine::Leeway::Ample);
         }
     }
 
@@ -137,7 +137,7 @@ impl Engine {
     /// rules stay. An engine that was built without rules cannot take any.
     pub fn reload(&mut self, rules: &str) -> Result<(), Error> {
         let gate = self.core.gate().ok_or_else(|| Error("an engine without rules cannot reload them".into()))?;
-        let mut rules = compile(rules, &self.ports, Some(gate.rules.judge.generation()))?;
+        let mut rules = compile(rules, &self.ports, Some(gate.rules.judge.lineage()))?;
         self.core.swap_rules(&mut rules);
         Ok(())
     }
@@ -200,7 +200,7 @@ impl rules::Files for Text<'_> {
     }
 }
 
-fn compile(text: &str, ports: &[String; 2], previous: Option<Generation>) -> Result<Box<Rules>, Error> {
+fn compile(text: &str, ports: &[String; 2], previous: Option<&Lineage>) -> Result<Box<Rules>, Error> {
     let context = Context { ports: ports.to_vec(), ..Context::default() };
     let ruleset =
         rules::compile(Path::new(Text::NAME), &context, &Text(text)).map_err(|error| Error(error.to_string()))?;
@@ -208,5 +208,5 @@ fn compile(text: &str, ports: &[String; 2], previous: Option<Generation>) -> Res
         return Err(Error("no base chain applies, so every packet would pass".into()));
     }
     let numbers = (0..ruleset.rules().len() as u32).collect();
-    Ok(Box::new(Rules { judge: Judge::new(Arc::new(ruleset), previous, 1), numbers }))
+    Ok(Box::new(Rules { judge: Judge::new(Lineage::new(Arc::new(ruleset), previous), 1), numbers }))
 }

@@ -37,6 +37,13 @@ pub fn touched<T>(capacity: usize) -> Vec<T> {
     std::hint::black_box(items)
 }
 
+/// The same for a slice of copies. `vec!` may leave zeros to the kernel.
+pub fn filled<T: Clone>(item: T, len: usize) -> Box<[T]> {
+    let mut items = touched(len);
+    items.resize(len, item);
+    items.into()
+}
+
 /// Reserved huge pages if there are enough, else ordinary ones that the kernel may merge.
 fn map(size: usize) -> io::Result<MmapMut> {
     if size < 1 << HUGE_PAGE_BITS {

@@ -8,8 +8,9 @@ use std::fs;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
+use common::process::Background;
 use common::scratch::{SAMPLE, Scratch, sample_bytes};
-use common::{FLOWCACHE, failed, flowcache, has_programs, json, json_lines, shared, succeeded, wait_until};
+use common::{FLOWCACHE, failed, flowcache, has_programs, has_root, json, json_lines, shared, succeeded, wait_until};
 use serde_json::{Value, json};
 
 /// What must not depend on caches, workers or the NIC, in a fixed order.
@@ -136,6 +137,21 @@ fn a_signal_stops_a_replay_and_writes_every_open_flow() {
         assert!(summary["flows"].as_u64() > Some(0));
         assert_eq!(summary["flows"], json_lines(scratch.path("flows")).len());
     }
+}
+
+#[test]
+fn a_paced_replay_locks_its_code_in_memory() {
+    if !has_root() {
+        return;
+    }
+    let scratch = Scratch::new();
+    let mut replay = Background::start(&mut scratch.command(&["replay", SAMPLE, "--rate", "10"]));
+    wait_until("its code is locked", || {
+        replay.assert_running();
+        let maps = fs::read_to_string(format!("/proc/{}/smaps", replay.id())).unwrap();
+        let mut flags = maps.lines().filter(|line| line.starts_with("VmFlags:"));
+        flags.any(|flags| flags.contains(" ex") && flags.contains(" lo"))
+    });
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Label, Request, Source};
+use crate::memory::touched;
 
 const NONE: u32 = u32::MAX;
 
@@ -31,19 +32,20 @@ pub struct Waiting<Note> {
     sent: Serial,
     followers: Box<[Follower]>,
     free_followers: Vec<u32>,
-    ready: VecDeque<(u32, Option<Label>)>,
+    /// Each is the head of a list, which may be far too long to go through in one turn.
+    ready: VecDeque<(Follower, Option<Label>)>,
     room: usize,
 }
 
 impl<Note> Waiting<Note> {
     pub fn new(capacity: usize) -> Self {
         Self {
-            inferences: VecDeque::with_capacity(capacity),
+            inferences: touched(capacity).into(),
             answered: 0,
             sent: 0,
             followers: vec![Follower { token: 0, next: NONE }; capacity].into(),
             free_followers: (0..capacity as u32).collect(),
-            ready: VecDeque::with_capacity(capacity),
+            ready: touched(capacity).into(),
             room: capacity,
         }
     }
@@ -89,20 +91,18 @@ impl<Note> Waiting<Note> {
             return None;
         }
         let Inference { request, note, token, first_follower } = self.inferences.pop_front()?;
-        self.ready.push_back((token, label));
-        let mut slot = first_follower;
-        while let Some(&Follower { token, next }) = self.followers.get(slot as usize) {
-            self.ready.push_back((token, label.map(|label| Label { source: Source::Cache, ..label })));
-            self.free_followers.push(slot);
-            slot = next;
-        }
+        self.ready.push_back((Follower { token, next: first_follower }, label));
         self.answered += 1;
         Some((self.answered - 1, request, note))
     }
 
     pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
-        let ready = self.ready.pop_front()?;
+        let (Follower { token, next }, label) = self.ready.pop_front()?;
+        if let Some(&follower) = self.followers.get(next as usize) {
+            self.ready.push_front((follower, label.map(|label| Label { source: Source::Cache, ..label })));
+            self.free_followers.push(next);
+        }
         self.room += 1;
-        Some(ready)
+        Some((token, label))
     }
 }

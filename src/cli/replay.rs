@@ -200,6 +200,9 @@ impl Player {
         self.is_derived = feed.is_derived;
         plan.outputs.packets.iter_mut().filter(|_| feed.is_derived).for_each(Writer::mark_derived);
         self.stop = Some(self.stop.take().map_or_else(signals::stop_flag, Ok)?);
+        if matches!(plan.mode, Mode::Replay(Some(_))) {
+            runtime::lock_code();
+        }
         let output_failed = plan.outputs.has_failed.clone();
         let mut progress = Progress { started: Instant::now(), bar: None };
         let go_on = |packets| {

@@ -113,6 +113,8 @@ pub fn run(args: Args) -> Result<()> {
     let options = dpdk::Options { seed: session.seed, ..options };
     let stop = signals::stop_flag()?;
     let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;
+    // The drivers are loaded by now, and the privilege that lifts the limit has not yet gone.
+    runtime::lock_code();
     if !live.keep_privileges {
         privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
     }

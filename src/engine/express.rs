@@ -14,7 +14,7 @@ use crate::cpu::{Vectors, bits};
 use crate::flow::{Flow, Schedule, Stance, Tracker};
 use crate::packet::protocol::UDP;
 use crate::packet::{Frame, Nanos, Packet};
-use crate::rules::Welcomes;
+use crate::rules::{Judge, Welcomes};
 
 /// Some plain packets in a row.
 pub struct Run<'a> {
@@ -41,10 +41,17 @@ impl Pass for Free {
 
 /// A firewall accepts what the flow remembers that the rules accept. `out_side` routes a frame.
 pub struct Remembered<'a, Route> {
-    pub welcomes: Welcomes<'a>,
-    pub out_side: Route,
+    welcomes: Welcomes<'a>,
+    out_side: Route,
     /// Set if the lane stops at an accept that no longer holds.
-    pub lacks_memo: &'a mut bool,
+    lacks_memo: &'a mut bool,
+}
+
+impl<'a, Route> Remembered<'a, Route> {
+    #[inline(always)]
+    pub fn by(judge: &'a mut Judge, out_side: Route, lacks_memo: &'a mut bool) -> impl FnOnce() -> Self {
+        move || Self { welcomes: judge.welcomes(), out_side, lacks_memo }
+    }
 }
 
 impl<Route: Fn(&Frame) -> u8> Pass for Remembered<'_, Route> {
@@ -62,11 +69,13 @@ impl<Route: Fn(&Frame) -> u8> Pass for Remembered<'_, Route> {
 }
 
 /// Takes packets from the run's start, and returns the place of the first that it could not.
+///
+/// The pass is made inside the lane. Copying one that had just been written would wait for every earlier store.
 #[inline(always)]
-pub fn run(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> usize {
+pub fn run<P: Pass>(pass: impl FnOnce() -> P, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> usize {
     let (end, wanted) = match visits.detail {
-        Detail::None => with_vectors::<false>(pass, ledger, visits, run),
-        Detail::Brief => with_vectors::<true>(pass, ledger, visits, run),
+        Detail::None => with_vectors::<false, P>(pass, ledger, visits, run),
+        Detail::Brief => with_vectors::<true, P>(pass, ledger, visits, run),
         Detail::Full => in_full(pass, ledger, visits, run),
     };
     if wanted != 0 {
@@ -76,8 +85,8 @@ pub fn run(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run)
 }
 
 #[inline(always)]
-fn with_vectors<const VISITS: bool>(
-    pass: impl Pass,
+fn with_vectors<const VISITS: bool, P: Pass>(
+    pass: impl FnOnce() -> P,
     ledger: &mut Ledger,
     visits: &mut Visits,
     run: &Run,
@@ -85,14 +94,14 @@ fn with_vectors<const VISITS: bool>(
     Vectors::with_best(
         ledger,
         #[inline(always)]
-        move |ledger, _| lane(pass, ledger, visits, run, if VISITS { Detail::Brief } else { Detail::None }),
+        move |ledger, _| lane(pass(), ledger, visits, run, if VISITS { Detail::Brief } else { Detail::None }),
     )
 }
 
 /// The policies that read every detail spend their time elsewhere, so one version serves them.
 #[inline(never)]
-fn in_full(pass: impl Pass, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> (usize, u64) {
-    lane(pass, ledger, visits, run, Detail::Full)
+fn in_full<P: Pass>(pass: impl FnOnce() -> P, ledger: &mut Ledger, visits: &mut Visits, run: &Run) -> (usize, u64) {
+    lane(pass(), ledger, visits, run, Detail::Full)
 }
 
 /// Also says which of the packets the classifier wants to see.

@@ -71,6 +71,17 @@ pub struct Settings {
     pub is_lossless: bool,
 }
 
+/// How much time a turn has for the work that no packet waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leeway {
+    /// No packet is being held up: the ports are idle, or this is a replay at full speed.
+    Ample,
+    /// The next packets may be there already.
+    Little,
+    /// Packets are queuing.
+    None,
+}
+
 /// A worker's class cache, and how many classes its model has.
 pub struct Classifier {
     pub labeler: Labeler,
@@ -154,6 +165,7 @@ impl Engine {
             stages.verify(frames);
         }
         stages.look_up(&ledger.table);
+        stages.anticipate(frames, ledger, vectors);
     }
 
     /// Takes the packets in order: runs of them by the express lane, and the rest one by one.
@@ -166,7 +178,7 @@ impl Engine {
             if !places.is_empty() {
                 let run = express::Run { stages, frames, places };
                 index = match &mut self.role {
-                    Role::Monitor(_) => express::run(express::Free, ledger, visits, &run),
+                    Role::Monitor(_) => express::run(|| express::Free, ledger, visits, &run),
                     Role::Firewall(firewall) => firewall.express(ledger, visits, run),
                 };
             }
@@ -198,8 +210,8 @@ impl Engine {
     }
 
     /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
-    pub fn tend(&mut self, now: Nanos) {
-        self.ledger.tend(now);
+    pub fn tend(&mut self, now: Nanos, leeway: Leeway) {
+        self.ledger.tend(now, leeway);
         self.expire_fragments(now);
     }
 
@@ -243,7 +255,12 @@ impl Engine {
 
     /// Gives some flows the labels that the labeler has ready. False once there are no more.
     pub fn take_labels(&mut self) -> bool {
-        self.ledger.take_labels(CHORES)
+        self.take_some_labels(CHORES)
+    }
+
+    /// The same for at most so many flows.
+    pub fn take_some_labels(&mut self, most: usize) -> bool {
+        self.ledger.take_labels(most.min(CHORES))
     }
 
     /// Ends some of the open flows, because the run is over. False once there are no more, though

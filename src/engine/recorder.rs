@@ -1,6 +1,6 @@
 //! The flow cache's view of some traffic, for the lab.
 
-use super::{Engine, Settings};
+use super::{Engine, Leeway, Settings};
 use crate::cache::{self, Access};
 use crate::flow::{Timeouts, Tracker};
 use crate::packet::{Frame, Keying};
@@ -30,7 +30,7 @@ impl Recorder {
     /// The accesses of a burst of up to 64 frames, whose times must not go backwards.
     pub fn record(&mut self, frames: &[Frame]) -> &[Access] {
         self.engine.process(frames);
-        self.engine.tend(frames.last().map_or(0, |frame| frame.time));
+        self.engine.tend(frames.last().map_or(0, |frame| frame.time), Leeway::Ample);
         self.engine.visits.accesses()
     }
 }

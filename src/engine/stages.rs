@@ -4,11 +4,15 @@
 use bytemuck::Zeroable;
 
 use super::counts::Counts;
+use super::ledger::Ledger;
 use crate::cache::Cache;
 use crate::cpu::{Vectors, bits};
-use crate::flow::{Flow, SCRATCH, Slot, Table};
+use crate::flow::{Flow, SCRATCH, Slot, Stance, Table};
 use crate::packet::protocol::TCP;
-use crate::packet::{BURST, Columns, Frame, Keying, Kinds, Packet, Part, checksum};
+use crate::packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
+
+/// So few flows stay in the processor's second-level cache, and gain nothing from more prefetching.
+const FLOWS_AT_HAND: usize = 4096;
 
 /// A packet, and where its flow probably is.
 #[derive(Clone, Copy)]
@@ -40,7 +44,7 @@ pub struct Stages {
     /// Those that can have no flow, and those that the cache did not know.
     pub flowless: u64,
     pub uncached: u64,
-    /// Many of the last burst's flows changed state, so these probably will, and need their second line.
+    /// Many of the last burst's flows changed state, so some of these probably will.
     pub is_eventful: bool,
     keying: Keying,
 }
@@ -126,9 +130,28 @@ impl Stages {
 
     #[inline(always)]
     fn prefetch_other_lines(&self, among: u64, table: &Table) {
-        let detailed = if self.is_eventful { self.plain } else { self.kinds.tcp };
-        bits(among & detailed).for_each(|index| table.prefetch_line(self.guesses[index], Flow::DETAIL_LINE));
+        bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.guesses[index], Flow::DETAIL_LINE));
         bits(among & self.wide).for_each(|index| table.prefetch_line(self.guesses[index], Flow::TAIL_LINE));
+    }
+
+    /// Starts loading what the general way and the classifier will need, for the packets that are headed there.
+    #[inline(always)]
+    pub fn anticipate(&self, frames: &[Frame], ledger: &Ledger, vectors: Vectors) {
+        if !self.is_eventful || ledger.table.len() < FLOWS_AT_HAND {
+            return;
+        }
+        let (mut changing, mut watched) = (0, 0);
+        for index in bits(self.plain & !vectors.match_all(&self.guesses, SCRATCH)) {
+            let (flow, packet) = (&ledger.table[self.guess(index)], &self.outline(index));
+            let is_steady = flow.is_ready(frames[index].time) & Stance::of(flow, packet).seems_steady(packet);
+            changing |= u64::from(!is_steady) << index;
+            watched |= u64::from(flow.sizes_wanted != 0) << index;
+        }
+        for index in bits(changing) {
+            ledger.table.prefetch_for_change(self.guess(index));
+            ledger.eviction.prefetch(self.guess(index));
+        }
+        bits(watched).for_each(|index| ledger.prefetch_sizes(self.guess(index)));
     }
 
     /// Readies a packet for the general way.
@@ -167,6 +190,13 @@ impl Stages {
     #[inline(always)]
     pub fn is_its_flow(&self, index: usize, outline: &Packet, flow: &Flow) -> bool {
         flow.has_head(outline.key.head) && (!outline.key.is_wide() || flow.has_key(&self.packets[index % BURST].key))
+    }
+
+    /// A plain packet's whole key.
+    #[inline(always)]
+    pub fn key(&self, index: usize) -> Key {
+        let key = self.outline(index).key;
+        if key.is_wide() { self.packets[index % BURST].key } else { key }
     }
 
     /// All of a plain packet.

@@ -96,9 +96,10 @@ impl Flow {
 
     #[inline(always)]
     pub fn has_key(&self, key: &Key) -> bool {
-        self.head == key.head && (!key.is_wide() || self.tail == key.tail)
+        self.has_head(key.head) && (!key.is_wide() || self.tail == key.tail)
     }
 
+    /// Word by word: a wider load of a key that was just written would wait for every earlier store.
     #[inline(always)]
     pub fn has_head(&self, head: [u64; 2]) -> bool {
         self.head[0] == head[0] && self.head[1] == head[1]

@@ -12,7 +12,7 @@ use std::io;
 
 use bytemuck::Zeroable;
 
-use super::Slot;
+use super::{SCRATCH, Slot};
 use crate::cpu;
 use crate::memory::Mapped;
 
@@ -78,11 +78,13 @@ impl Index {
         cpu::prefetch_address(self.buckets.as_ptr().wrapping_add(self.home(hash)).cast());
     }
 
-    /// The likeliest slot for `hash`, from its own bucket alone.
+    /// The likeliest slot for `hash`, from its own bucket alone, or else `SCRATCH`. A mispredicted branch here would
+    /// stop a burst's waits for its buckets from overlapping.
     #[inline(always)]
-    pub fn guess(&self, hash: u64) -> Option<Slot> {
+    pub fn guess(&self, hash: u64) -> Slot {
         let bucket = &self.buckets[self.home(hash)];
-        ways(cpu::match_short_tags(&bucket.tags, tag(hash))).next().map(|way| bucket.slots[way])
+        let matches = cpu::match_short_tags(&bucket.tags, tag(hash));
+        std::hint::select_unpredictable(matches != 0, bucket.slots[matches.trailing_zeros() as usize % 8], SCRATCH)
     }
 
     #[inline]

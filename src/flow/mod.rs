@@ -17,6 +17,6 @@ pub use record::{Action, Judgement, Reason, Record};
 pub use saved::restore_key;
 pub use status::Status;
 pub use steady::Stance;
-pub use table::{SCRATCH, Schedule, Slot, Table};
+pub use table::{BLOCK, SCRATCH, Schedule, Slot, Table};
 pub use timeouts::Timeouts;
 pub use tracker::{Seen, Tracker, is_from_server};

@@ -8,6 +8,7 @@ use std::hint::select_unpredictable;
 use super::tcp::{Segment, Tcp};
 use super::{Flow, Status, Tracker};
 use crate::packet::protocol::TCP;
+use crate::packet::transport::{FIN, RST, SYN};
 use crate::packet::{Nanos, Packet};
 use crate::rules::{CtState, Facing};
 
@@ -36,6 +37,13 @@ impl Stance {
     #[inline(always)]
     pub fn of(flow: &Flow, packet: &Packet) -> &'static Self {
         &STANCES[usize::from(flow.status.0)][usize::from(packet.flipped)]
+    }
+
+    /// Whether a packet of TCP or UDP looks steady, as far as the flow's hot line tells.
+    #[inline(always)]
+    pub fn seems_steady(&self, packet: &Packet) -> bool {
+        let keeps_tcp = self.keeps_tcp & (packet.tcp_flags & (SYN | FIN | RST) == 0);
+        select_unpredictable(packet.key.protocol() == TCP, keeps_tcp, self.keeps_udp)
     }
 
     const fn work_out(status: Status, is_from_second: bool) -> Self {

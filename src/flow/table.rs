@@ -21,7 +21,8 @@ pub type Slot = u32;
 /// An entry outside the index, which stands for "no slot" and serves a packet that gets none.
 pub const SCRATCH: Slot = 0;
 
-const BLOCK: usize = 16;
+/// How many entries share a place in the schedule.
+pub const BLOCK: usize = 16;
 
 /// The schedule's unit of time, a little over a second.
 fn tick(time: Nanos) -> u32 {
@@ -102,7 +103,7 @@ impl Table {
     /// The likeliest slot for `hash`, or `SCRATCH`.
     #[inline(always)]
     pub fn guess(&self, hash: u64) -> Slot {
-        self.index.guess(hash).unwrap_or(SCRATCH)
+        self.index.guess(hash)
     }
 
     /// Starts loading the cache line that lies `line` bytes into an entry.
@@ -213,12 +214,12 @@ impl Table {
     /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
     /// The caller reviews what is due, then calls [`Self::finish_block`].
     pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<usize> {
+        if self.is_swept(now) {
+            return None;
+        }
         let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
         if now != self.idle_tick {
             (self.idle_tick, self.idle_blocks) = (now, 0);
-        }
-        if self.is_swept() {
-            return None;
         }
         let start = if self.cursor < blocks { self.cursor } else { 0 };
         let window = &self.due[start..blocks.min(start + budget)];
@@ -234,12 +235,20 @@ impl Table {
     }
 
     /// Whether the sweep has seen every block since the schedule's clock last ticked.
-    pub fn is_swept(&self) -> bool {
-        self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
+    pub fn is_swept(&self, now: Nanos) -> bool {
+        tick(now) == self.idle_tick && self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
     }
 
     pub fn slots_of(&self, block: usize) -> Range<Slot> {
         (block * BLOCK).max(1) as Slot..self.unused.min(((block + 1) * BLOCK) as Slot)
+    }
+
+    /// Starts loading what a packet needs besides the hot line, if it changes its flow's state.
+    #[inline(always)]
+    pub fn prefetch_for_change(&self, slot: Slot) {
+        self.prefetch_line(slot, Flow::DETAIL_LINE);
+        self.prefetch_line(slot, Flow::TAIL_LINE);
+        cpu::prefetch_address(self.due.as_ptr().wrapping_add(slot as usize / BLOCK).cast());
     }
 
     /// Starts loading all that the review of a flow will need.

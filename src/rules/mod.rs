@@ -3,6 +3,7 @@
 //! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and indexes
 //! them (`index`). The workers share the [`Ruleset`]. Each runs it with a [`Judge`] of its own.
 
+mod amendment;
 mod budget;
 mod diagnostic;
 mod draft;
@@ -27,7 +28,7 @@ use std::path::{Path, PathBuf};
 
 pub use budget::DEFAULT_MEMORY;
 pub use diagnostic::{Diagnostic, MAX_TEXT};
-pub use judge::{Facing, Generation, Judge, LogEvent, Memo, Welcomes};
+pub use judge::{Claim, Facing, Judge, Lineage, LogEvent, Memo, Situation, Welcomes};
 pub use named::{Change, NamedSet, Written};
 
 use crate::packet::{Frame, Packet};

@@ -26,7 +26,7 @@ pub enum Action {
 pub type SetKey = Box<[Selector]>;
 
 /// A match with no side effect.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Test {
     Range { selector: Selector, low: u128, high: u128, is_negated: bool },
     Member { key: SetKey, set: u32, is_negated: bool },

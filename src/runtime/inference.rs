@@ -14,10 +14,13 @@ use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::queue::ArrayQueue;
 
 use crate::classify::{Answer, Classifier, Pulse, Request};
-use crate::engine::{Engine, MOST_ASKS};
+use crate::engine::{Engine, Leeway, MOST_ASKS};
 use crate::export::messages::say;
+use crate::memory::touched;
 
 const BATCH: usize = 256;
+/// About how many turns a busy worker lets an answer wait.
+const BACKLOG_TURNS: usize = 128;
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(4);
 /// A model is given up when one batch has taken this many of the supervisor's rounds, or ten seconds.
@@ -73,12 +76,8 @@ impl ModelThread {
         };
         let thread =
             thread::Builder::new().name("model".into()).spawn(work).context("cannot start the model thread")?;
-        let link = |queues| Link {
-            queues,
-            model_thread: thread.thread().clone(),
-            asked_at: VecDeque::with_capacity(capacity),
-            delay,
-        };
+        let link =
+            |queues| Link { queues, model_thread: thread.thread().clone(), asked_at: touched(capacity).into(), delay };
         let links = queues.into_iter().map(link).collect();
         Ok((Self { thread, failure, pulse, seen: (None, 0) }, links))
     }
@@ -147,11 +146,11 @@ impl Link {
 
     /// Sends the engine's requests, and gives it the answers that are due after `packets`.
     #[inline]
-    pub fn exchange(&mut self, engine: &mut Engine, packets: u64) {
+    pub fn exchange(&mut self, engine: &mut Engine, packets: u64, leeway: Leeway) {
         self.send(engine, packets);
         match self.delay {
             Some(delay) => self.take_until(engine, packets.checked_sub(delay)),
-            None => self.take_ready(engine),
+            None => self.take_ready(engine, leeway),
         }
     }
 
@@ -175,13 +174,16 @@ impl Link {
         }
     }
 
+    /// Answers come in batches. While packets may be waiting, a turn takes only a small share of the backlog.
     #[inline]
-    fn take_ready(&mut self, engine: &mut Engine) {
-        for _ in 0..self.asked_at.len().min(BATCH) {
+    fn take_ready(&mut self, engine: &mut Engine, leeway: Leeway) {
+        let share = |backlog: usize| if leeway == Leeway::Ample { BATCH } else { 2 + backlog / BACKLOG_TURNS };
+        for _ in 0..self.asked_at.len().min(share(self.asked_at.len())) {
             let Some(answer) = self.reply() else { break };
             self.give(engine, answer);
         }
-        engine.take_labels();
+        let waiting = engine.labeler().map_or(0, |labeler| self.capacity().saturating_sub(labeler.room()));
+        engine.take_some_labels(share(waiting));
     }
 
     /// Takes the answers asked for by packet `until`, and as many more as make room for a turn.

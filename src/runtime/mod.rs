@@ -20,6 +20,7 @@ mod outlet;
 mod outputs;
 mod pace;
 pub mod privileges;
+mod residence;
 mod rule_files;
 mod rulebook;
 pub mod signals;
@@ -38,6 +39,7 @@ pub use lane::Lane;
 pub use models::read_model;
 pub use outputs::Outputs;
 pub use pace::Pace;
+pub use residence::lock_code;
 pub use rule_files::{load_rules, rule_files};
 pub use rulebook::Rulebook;
 

@@ -1,8 +1,9 @@
-//! What only the C library offers: pinning threads to cores, looking up users, and signalling a thread.
+//! What only the C library offers: pinning threads, locking memory, looking up users, and signalling a thread.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
 use std::io;
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_no_new_privs};
@@ -32,6 +33,13 @@ pub fn pin(cores: &[usize]) -> io::Result<()> {
         cores.iter().for_each(|&core| libc::CPU_SET(core, &mut set));
         libc::sched_setaffinity(0, size_of_val(&set), &set)
     };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Loads the pages at these addresses, and keeps them in memory.
+pub fn lock_memory(addresses: Range<usize>) -> io::Result<()> {
+    // SAFETY: locking changes no byte, and the kernel refuses addresses that are not mapped.
+    let status = unsafe { libc::mlock(std::ptr::without_provenance(addresses.start), addresses.len()) };
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 

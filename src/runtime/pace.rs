@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use crate::packet::{Frame, Nanos};
+use crate::packet::{Frame, Nanos, SECOND};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Pace {
@@ -13,28 +13,45 @@ pub enum Pace {
 
 /// Workers share one, so that together they keep the pace.
 pub struct Schedule {
-    nanos_per_packet: Option<f64>,
+    /// Nanoseconds from one packet to the next, with 32 bits after the point.
+    interval: Option<u64>,
     /// When the replay started, on the clock and on the schedule.
     start: OnceLock<(Nanos, Nanos)>,
 }
 
 impl Schedule {
     pub fn new(pace: Pace) -> Self {
-        let nanos_per_packet = match pace {
-            Pace::PacketsPerSecond(rate) => Some(1e9 / rate as f64),
+        let interval = match pace {
+            Pace::PacketsPerSecond(rate) => Some((SECOND << 32) / rate),
             Pace::Realtime => None,
         };
-        Self { nanos_per_packet, start: OnceLock::new() }
+        Self { interval, start: OnceLock::new() }
     }
 
     /// The first frame that anyone asks about starts the schedule, at `now`.
     #[inline]
     pub fn due(&self, frame: &Frame, now: Nanos) -> Nanos {
-        let offset = match self.nanos_per_packet {
-            Some(nanos) => (frame.number as f64 * nanos) as Nanos,
+        let offset = match self.interval {
+            Some(interval) => ((u128::from(frame.number) * u128::from(interval)) >> 32) as Nanos,
             None => frame.time,
         };
         let &(started, first_offset) = self.start.get_or_init(|| (now, offset));
         started.saturating_add(offset.saturating_sub(first_offset))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::build;
+
+    #[test]
+    fn a_second_holds_as_many_frames_as_the_rate_says() {
+        for rate in [1, 3, 14_880_952, 1_000_000_000] {
+            let schedule = Schedule::new(Pace::PacketsPerSecond(rate));
+            let due = |number| schedule.due(&Frame { number, ..build::frame(&[], 0) }, 7);
+            assert_eq!(due(1), 7);
+            assert!(due(1 + 60 * rate).abs_diff(7 + 60 * SECOND) <= 1, "{rate}");
+        }
     }
 }

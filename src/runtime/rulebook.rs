@@ -20,7 +20,7 @@ use crate::export::catalog::{Catalog, RuleName};
 use crate::export::summary::{CounterHits, Firewall, RuleHits};
 use crate::locks::lock;
 use crate::port::Port;
-use crate::rules::{self, Context, Generation, Hits, Judge, Ruleset};
+use crate::rules::{self, Context, Hits, Judge, Lineage, Ruleset};
 
 /// A compiled ruleset, and the file that it came from.
 #[derive(Clone)]
@@ -36,8 +36,8 @@ impl Edition {
         Self { path, numbers: catalog.enter(&ruleset), ruleset: Arc::new(ruleset) }
     }
 
-    fn copy(&self, previous: Option<Generation>, workers: usize) -> Box<Rules> {
-        Box::new(Rules { judge: Judge::new(self.ruleset.clone(), previous, workers), numbers: self.numbers.clone() })
+    fn copy(&self, lineage: &Lineage, workers: usize) -> Box<Rules> {
+        Box::new(Rules { judge: Judge::new(lineage.clone(), workers), numbers: self.numbers.clone() })
     }
 }
 
@@ -49,15 +49,11 @@ pub struct Rulebook {
     pub(super) reloads: u64,
     pub(super) reloads_failed: u64,
     catalog: Catalog,
-    workers: Vec<Post>,
+    /// That of the workers' newest judges.
+    lineage: Lineage,
+    /// Each of those judges' counts, as last read. They stand in once a worker has stopped, so that no count ever falls.
+    workers: Vec<Tallies>,
     retired: Tallies,
-}
-
-/// One worker's newest judge.
-struct Post {
-    generation: Generation,
-    /// As last read. It stands in once the worker has stopped, so that no count ever falls.
-    tallies: Tallies,
 }
 
 /// By catalog number.
@@ -86,9 +82,11 @@ impl Rulebook {
         if !context.replay {
             check_filters(&ruleset, path)?;
         }
+        let edition = Edition::new(path.into(), ruleset, &catalog);
         Ok(Self {
             editor: Arc::new(Editor::new(context).into()),
-            edition: Edition::new(path.into(), ruleset, &catalog),
+            lineage: Lineage::new(edition.ruleset.clone(), None),
+            edition,
             rollback_at: None,
             reloads: 0,
             reloads_failed: 0,
@@ -104,22 +102,20 @@ impl Rulebook {
 
     /// The first rules of the next of `workers`.
     pub(super) fn enrol(&mut self, workers: usize) -> Box<Rules> {
-        let rules = self.edition.copy(None, workers);
-        self.workers.push(Post { generation: rules.judge.generation(), tallies: Tallies::default() });
-        rules
+        self.workers.push(Tallies::default());
+        self.edition.copy(&self.lineage, workers)
     }
 
     /// Returns once every worker judges by `edition`.
     pub(super) fn install(&mut self, floor: &Floor, edition: Edition) -> Result<()> {
+        self.lineage = Lineage::new(edition.ruleset.clone(), Some(&self.lineage));
         // All are built first, so that the workers change over together.
-        let copy = |post: &Post| Swap(edition.copy(Some(post.generation), floor.workers()));
-        let swaps: Vec<_> = self.workers.iter().map(copy).collect();
+        let swaps: Vec<_> = self.workers.iter().map(|_| Swap(edition.copy(&self.lineage, floor.workers()))).collect();
         self.edition = edition;
-        let swap = |(worker, swap): (usize, Swap)| (swap.0.judge.generation(), floor.send(worker, swap));
-        let swapped: Vec<_> = swaps.into_iter().enumerate().map(swap).collect();
-        let settle = |(worker, (generation, old)): (usize, (_, Result<Swap>))| {
+        let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| floor.send(worker, swap)).collect();
+        let settle = |(worker, old): (usize, Result<Swap>)| {
             self.retire(&old?.0);
-            self.workers[worker] = Post { generation, tallies: Tallies::default() };
+            self.workers[worker] = Tallies::default();
             Ok(())
         };
         swapped.into_iter().enumerate().map(settle).fold(Ok(()), Result::and)
@@ -134,14 +130,14 @@ impl Rulebook {
     /// The rules now in force, with their hits so far.
     pub(super) fn live_report(&mut self, floor: &Floor) -> Firewall {
         let Edition { ruleset, numbers, .. } = &self.edition;
-        for (worker, post) in self.workers.iter_mut().enumerate() {
+        for (worker, tallies) in self.workers.iter_mut().enumerate() {
             let reading = Reading { totals: vec![Hits::default(); ruleset.tallies()], steps: 0, logs_suppressed: 0 };
             if let Ok(Reading { totals, logs_suppressed, .. }) = floor.send(worker, reading) {
-                post.tallies = Tallies { logs_suppressed, ..Tallies::default() };
-                post.tallies.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
+                *tallies = Tallies { logs_suppressed, ..Tallies::default() };
+                tallies.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
             }
         }
-        self.report(&self.workers.iter().map(|post| &post.tallies).chain([&self.retired]).collect::<Vec<_>>())
+        self.report(&self.workers.iter().chain([&self.retired]).collect::<Vec<_>>())
     }
 
     /// The same, once the last judges have retired.

@@ -10,7 +10,7 @@ use super::inference::Link;
 use super::outlet::Outlet;
 use super::pace::Schedule;
 use crate::cpu::bits;
-use crate::engine::{Engine, Rules};
+use crate::engine::{Engine, Leeway, Rules};
 use crate::export::totals::{Latencies, Totals};
 use crate::packet::{Burst, Frame, Nanos, SECOND};
 use crate::port::{Poll, Port};
@@ -21,7 +21,9 @@ const IDLE_AFTER: Nanos = 1_000_000;
 const LONGEST_NAP: Nanos = 2_000_000;
 /// Naps would slow the sweep to a crawl, so it gets this many turns before each.
 const TURNS_BEFORE_NAP: usize = 128;
-/// A paced replay does errands while its next frame is further off than this.
+/// A burst of this many frames means that more are queuing. Some drivers give no more at once.
+const BACKLOG: usize = 32;
+/// A paced replay does errands and chores while its next frame is further off than this.
 const ERRAND_ROOM: Nanos = 10_000;
 
 pub struct Worker<'a> {
@@ -96,7 +98,7 @@ impl Worker<'_> {
                 Poll::Idle => self.idle(last_busy, &mut errands, port),
                 Poll::Checkpoint(time) => {
                     self.now = time;
-                    self.tend();
+                    self.tend(self.leeway_after(0));
                     self.outlet.hand_over();
                 }
                 Poll::Ended => break,
@@ -113,20 +115,30 @@ impl Worker<'_> {
             self.latencies.paths.iter_mut().for_each(|path| path.reset());
             (received, self.started) = (self.clock.now(), self.clock.now());
         }
-        let (mut accepted, mut done) = (0, 0);
+        let (mut accepted, mut done, mut leeway) = (0, 0, Leeway::Ample);
         while done < frames.len() {
             let rest = &frames[done..];
             let due = &rest[..self.await_due(rest, errands, port).min(self.burst)];
             accepted |= self.judge(due, received) << done;
-            done += due.len();
+            (done, leeway) = (done + due.len(), self.leeway_after(due.len()));
             if done < frames.len() {
-                self.tend();
+                self.tend(leeway);
             }
         }
         drop(frames);
         port.send(accepted);
         self.emit(port);
-        self.tend();
+        self.tend(leeway);
+    }
+
+    /// How many frames had piled up tells how busy the worker is.
+    #[inline]
+    fn leeway_after(&self, frames: usize) -> Leeway {
+        match frames {
+            _ if !self.is_live && self.schedule.is_none() => Leeway::Ample,
+            ..BACKLOG => Leeway::Little,
+            _ => Leeway::None,
+        }
     }
 
     /// Transmits the fragments that the burst released, and the replies that it called for.
@@ -178,10 +190,11 @@ impl Worker<'_> {
             if wait == 0 || self.stop.load(Ordering::Relaxed) {
                 return frames.iter().take_while(|frame| schedule.due(frame, now) <= now).count().max(1);
             }
-            if wait > ERRAND_ROOM && errands.has_work(&self.desk.tray) {
-                self.tend();
+            if wait > ERRAND_ROOM {
+                self.tend(Leeway::Ample);
                 errands.take_turn(&self.desk.tray, self, port);
-            } else if wait > IDLE_AFTER {
+            }
+            if wait > IDLE_AFTER && !errands.has_work(&self.desk.tray) {
                 std::thread::sleep(Duration::from_nanos(IDLE_AFTER / 2));
             }
         }
@@ -189,10 +202,10 @@ impl Worker<'_> {
 
     /// Everything that is not a packet's own work.
     #[inline]
-    fn tend(&mut self) {
-        self.engine.tend(self.now);
+    fn tend(&mut self, leeway: Leeway) {
+        self.engine.tend(self.now, leeway);
         if let Some(model) = &mut self.model {
-            model.exchange(&mut self.engine, self.packets);
+            model.exchange(&mut self.engine, self.packets, leeway);
         }
         self.export();
         self.outlet.tend(self.now);
@@ -215,13 +228,13 @@ impl Worker<'_> {
         let idle_for = self.now.saturating_sub(last_busy);
         if idle_for > IDLE_AFTER && !self.spins {
             for _ in 0..TURNS_BEFORE_NAP {
-                self.tend();
+                self.tend(Leeway::Ample);
                 errands.take_turn(&self.desk.tray, self, port);
             }
             std::thread::sleep(Duration::from_nanos((idle_for / 16).min(LONGEST_NAP)));
         }
         self.now = self.clock.now();
-        self.tend();
+        self.tend(self.leeway_after(0));
     }
 
     /// Writes out every open flow.

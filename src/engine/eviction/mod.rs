@@ -100,6 +100,15 @@ impl Eviction {
         }
     }
 
+    /// Starts loading what [`Self::note`] will need.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        if self.surveyed != SCRATCH {
+            self.spent.prefetch(slot);
+            self.unproven.prefetch(slot);
+        }
+    }
+
     /// Puts a slot in the set where it belongs.
     #[inline(never)]
     fn file(&mut self, table: &Table, slot: Slot) -> Option<Grade> {

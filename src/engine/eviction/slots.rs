@@ -26,6 +26,11 @@ impl Slots {
         self.len
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        crate::cpu::prefetch_address(self.levels[0].as_ptr().wrapping_add(slot as usize / 64).cast());
+    }
+
     #[inline]
     pub fn set(&mut self, slot: Slot, is_member: bool) {
         let mut at = slot as usize;

@@ -75,6 +75,7 @@ impl Firewall {
             self.lapsed = self.lapsed % table.capacity() as Slot + 1;
             table[self.lapsed].lapse_memos();
         }
+        rules.judge.take_over(&mut self.gate.rules.judge);
         std::mem::swap(&mut self.gate.rules, rules);
     }
 
@@ -90,11 +91,15 @@ impl Firewall {
             return run.places.start;
         }
         loop {
-            let (welcomes, across) = (gate.rules.judge.welcomes(), |frame: &Frame| frame.side ^ 1);
-            let lacks_memo = &mut false;
+            let (judge, lacks_memo) = (&mut gate.rules.judge, &mut false);
             run.places.start = match gate.settings.router.as_deref() {
-                Some(out_side) => express::run(Remembered { welcomes, out_side, lacks_memo }, ledger, visits, &run),
-                None => express::run(Remembered { welcomes, out_side: across, lacks_memo }, ledger, visits, &run),
+                Some(out_side) => express::run(Remembered::by(judge, out_side, lacks_memo), ledger, visits, &run),
+                None => express::run(
+                    Remembered::by(judge, |frame: &Frame| frame.side ^ 1, lacks_memo),
+                    ledger,
+                    visits,
+                    &run,
+                ),
             };
             if !*lacks_memo || !gate.renew(&mut ledger.table, &run) {
                 return run.places.start;

@@ -1,7 +1,7 @@
 use super::*;
 use crate::flow::{Action, Judgement};
 use crate::packet::checksum;
-use crate::rules::CtState;
+use crate::rules::{Claim, CtState, Situation};
 
 fn firewall(rules: &str) -> Rig {
     Rig::new(&settings(), Some(rules))
@@ -53,8 +53,7 @@ fn open_flows_are_judged_by_the_new_rules_after_a_reload() {
     assert!(rig.handshake(CLIENT));
     let data = tcp(CLIENT, SERVER, ACK, 101, 501, 0);
     for (rules, passes) in [("ip saddr 10.0.0.2 drop", false), (STATEFUL, true), ("tcp dport 80 reject", false)] {
-        let generation = rig.engine.gate().unwrap().rules.judge.generation();
-        rig.engine.swap_rules(&mut chain(rules, Some(generation)));
+        rig.reload(rules);
         assert_eq!([rig.send(&data), rig.send(&data)], [passes; 2]);
     }
     rig.finish();
@@ -62,11 +61,45 @@ fn open_flows_are_judged_by_the_new_rules_after_a_reload() {
 }
 
 #[test]
+fn a_growing_block_list_stops_just_its_own_open_flows_however_long_they_were_silent() {
+    let mut settings = settings();
+    settings.firewall.wants_traces = false;
+    for (family, address, server) in [("ip", "10.0.1.", SERVER), ("ip6", "fd00::", "[fd00:1::1]:80")] {
+        let rules = |blocked: usize| {
+            let list: Vec<_> = (100..140).chain(0..blocked).map(|host| format!("{address}{host}")).collect();
+            format!("{family} saddr {{ {} }} drop\n{STATEFUL}", list.join(", "))
+        };
+        let client = |host| std::net::SocketAddr::new(format!("{address}{host}").parse().unwrap(), 4000).to_string();
+        let mut rig = Rig::new(&settings, Some(&rules(0)));
+        assert!(
+            (0..BURST).all(|host| rig.send(&udp(&client(host), server, 0)) && rig.send(&udp(server, &client(host), 0)))
+        );
+        let packets: Vec<_> = (0..BURST).rev().map(|host| udp(&client(host), server, 0)).collect();
+        let frames: Vec<_> = packets.iter().map(|bytes| build::frame(bytes, rig.now)).collect();
+        let (last, situation) = (build::parse(&packets[0]), Situation::new(CtState::Established, false, 0, 1));
+        for blocked in 0..60 {
+            let old = rig.engine.table()[BURST as Slot].memos[usize::from(last.flipped)];
+            rig.reload(&rules(blocked));
+            if [0, 1, 2, 7, 8, 20, 59].contains(&blocked) {
+                assert_eq!(rig.burst(&frames), u64::MAX >> blocked, "{family}, {blocked}");
+                let hits: Vec<_> =
+                    rig.engine.gate().unwrap().rules.judge.hits().iter().map(|hits| hits.packets).collect();
+                assert_eq!(hits, [blocked as u64, (BURST - blocked) as u64, 0, 0]);
+                // The last silence outlasts what the judge remembers of the changes.
+                let claim = Claim { memo: old, situation, key: &last.key, flipped: last.flipped };
+                let has_heir = rig.engine.gate().unwrap().rules.judge.known_renewal(claim).is_some();
+                assert!(blocked == 0 || has_heir == (blocked < 59), "{family}, {blocked}");
+            }
+        }
+    }
+}
+
+#[test]
 fn reloads_lapse_old_memos_a_few_at_a_time() {
     let mut rig = Rig::new(&Settings { max_flows: 16, ..settings() }, Some(STATEFUL));
     assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
     for left in (0..16).rev() {
-        let mut rules = chain(STATEFUL, rig.engine.gate().map(|gate| gate.rules.judge.generation()));
+        let mut rules = chain(STATEFUL, rig.engine.gate().map(|gate| gate.rules.judge.lineage()));
         let generation = rules.judge.generation();
         rig.engine.swap_rules(&mut rules);
         let table = rig.engine.table();

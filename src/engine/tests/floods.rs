@@ -120,7 +120,7 @@ impl Script {
             rig.now = frames[frames.len() - 1].time;
             let allocations = allocation_counter::measure(|| {
                 accepted = rig.engine.process(frames);
-                rig.engine.tend(rig.now);
+                rig.engine.tend(rig.now, Leeway::Ample);
             });
             assert_eq!(allocations.count_total, 0);
             rig.collect();

@@ -67,7 +67,9 @@ fn results(
     burst: usize,
 ) -> (Vec<bool>, Vec<Record>, Vec<rules::Hits>) {
     let (mut rig, mut verdicts, mut hits) = (Rig::new(settings, rules), Vec::new(), Vec::<rules::Hits>::new());
+    let mut random = fastrand::Rng::with_seed(settings.seed);
     for frames in frames.chunks(burst) {
+        rig.leeway = [Leeway::Ample, Leeway::Little, Leeway::None][random.usize(..3)];
         let accepted = rig.burst(frames);
         verdicts.extend((0..frames.len()).map(|index| accepted >> index & 1 == 1));
         // With no cache at all, the reference also forgets every verdict and shuns the express lane.
@@ -139,12 +141,12 @@ fn a_live_engine_allocates_nothing() {
     for (policy, rules) in monitors.chain([("perceptron", Some(RULES))]) {
         settings.cache = cache::Settings { policy: policy.into(), entries: 64, ..Default::default() };
         let mut rig = Rig::new(&settings, rules);
-        let mut replacement = rig.engine.gate().map(|gate| chain(RULES, Some(gate.rules.judge.generation())));
+        let mut replacement = rig.engine.gate().map(|gate| chain(RULES, Some(gate.rules.judge.lineage())));
         let (engine, mut put_out) = (&mut rig.engine, 0);
         let allocations = allocation_counter::measure(|| {
             for (index, frames) in frames.chunks(BURST).enumerate() {
                 engine.process(frames);
-                engine.tend(frames[0].time);
+                engine.tend(frames[0].time, Leeway::Ample);
                 let labeler = engine.labeler().unwrap();
                 while labeler.next_request().is_some() {
                     labeler.answer(Answer { class: 0, source: classify::Source::Model });

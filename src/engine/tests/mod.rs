@@ -6,6 +6,7 @@ mod monitor;
 mod restart;
 mod shortcuts;
 mod simulation;
+mod sweep;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -17,7 +18,7 @@ use crate::flow::{Reason, Timeouts};
 use crate::packet::build::{self, icmp, tcp, udp};
 use crate::packet::transport::{ACK, FIN, RST, SYN};
 use crate::packet::{BURST, SECOND};
-use crate::rules::{self, Context, Generation, Judge};
+use crate::rules::{self, Context, Judge, Lineage};
 use crate::snapshot::{self, Restored, Run, Writer};
 use crate::units::Span;
 
@@ -51,12 +52,12 @@ impl rules::Files for Text {
 }
 
 /// A forward chain that drops what these rules do not accept. Rules are numbered by their line.
-fn chain(rules: &str, previous: Option<Generation>) -> Box<Rules> {
+fn chain(rules: &str, previous: Option<&Lineage>) -> Box<Rules> {
     let text = format!("table inet t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}");
     let context = Context { ports: vec!["lan".into(), "wan".into()], labels: label_names(), ..Default::default() };
     let ruleset = Arc::new(rules::compile(Path::new("test.nft"), &context, &Text(text)).unwrap());
     let numbers = ruleset.rules().iter().map(|rule| rule.line - 1).collect();
-    Box::new(Rules { judge: Judge::new(ruleset, previous, 1), numbers })
+    Box::new(Rules { judge: Judge::new(Lineage::new(ruleset, previous), 1), numbers })
 }
 
 fn label_names() -> Vec<String> {
@@ -90,6 +91,7 @@ struct Rig {
     engine: Engine,
     now: Nanos,
     frames: u64,
+    leeway: Leeway,
     records: Vec<Record>,
     traces: Vec<Trace>,
     /// Released fragments and replies, with the side that they leave by.
@@ -105,6 +107,7 @@ impl Rig {
             engine: engine.unwrap(),
             now: 1000 * SECOND,
             frames: 0,
+            leeway: Leeway::Ample,
             records: vec![],
             traces: vec![],
             emitted: vec![],
@@ -114,6 +117,13 @@ impl Rig {
     fn restore(&mut self, saved: &[u8], homecoming: &Homecoming) -> Restored {
         self.now = homecoming.now;
         self.engine.restore(homecoming, |visit| snapshot::read(saved, visit).map(drop)).unwrap()
+    }
+
+    /// Returns the old rules.
+    fn reload(&mut self, rules: &str) -> Box<Rules> {
+        let mut rules = chain(rules, self.engine.gate().map(|gate| gate.rules.judge.lineage()));
+        self.engine.swap_rules(&mut rules);
+        rules
     }
 
     fn shut_down(&mut self) {
@@ -130,7 +140,7 @@ impl Rig {
     fn burst(&mut self, frames: &[Frame]) -> u64 {
         let accepted = self.engine.process(frames);
         self.now = frames.last().unwrap().time;
-        self.engine.tend(self.now);
+        self.engine.tend(self.now, self.leeway);
         self.collect();
         accepted
     }
@@ -139,7 +149,7 @@ impl Rig {
     fn idle(&mut self, seconds: u64) {
         self.now += seconds * SECOND;
         for _ in 0..1000 {
-            self.engine.tend(self.now);
+            self.engine.tend(self.now, self.leeway);
             self.collect();
         }
     }

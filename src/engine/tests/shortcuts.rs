@@ -14,6 +14,13 @@ const RULESETS: [&str; 6] = [
     "ct state established ip daddr 10.0.1.0/25 meta l4proto tcp reject with tcp reset\nvlan id 7 udp dport 53 drop\naccept",
 ];
 
+/// Each ruleset in turn, with some small changes before the next, which leave most flows their memos' heirs.
+fn editions() -> impl Iterator<Item = String> {
+    let block = |host: u8| format!("ip saddr {{ 10.0.0.{host}, 10.0.1.{host} }} drop\nip6 daddr fd00::{host} drop");
+    let amended = move |rules: &'static &str| [4, 4, 8, 12].map(|host| format!("{}\n{rules}", block(host)));
+    RULESETS.iter().cycle().flat_map(amended)
+}
+
 /// Gives each conversation its own tags and tunnels, and spoils a few checksums.
 fn wrapped(bytes: Vec<u8>, random: &mut fastrand::Rng) -> Vec<u8> {
     let (key, bytes) = (build::parse(&bytes).key, summed(bytes));
@@ -36,12 +43,11 @@ fn wrapped(bytes: Vec<u8>, random: &mut fastrand::Rng) -> Vec<u8> {
 fn outcome(frames: &[Frame], settings: &Settings, takes_shortcuts: bool) -> impl PartialEq + use<> {
     // Neither rule matches, but reading the length leaves no memo, and so no way into the express lane.
     let preamble = if takes_shortcuts { "ct state untracked drop" } else { "meta length 1 drop" };
-    let mut texts = RULESETS.iter().cycle().map(|rules| format!("{preamble}\n{rules}"));
+    let mut texts = editions().map(|rules| format!("{preamble}\n{rules}"));
     let (mut rig, mut seen, mut logged) = (Rig::new(settings, texts.next().as_deref()), Vec::new(), 0);
-    for (frames, text) in frames.chunks(900).zip(texts) {
+    for (frames, text) in frames.chunks(400).zip(texts) {
         let verdicts: Vec<_> = frames.chunks(BURST).map(|frames| rig.burst(frames)).collect();
-        let mut rules = chain(&text, rig.engine.gate().map(|gate| gate.rules.judge.generation()));
-        rig.engine.swap_rules(&mut rules);
+        let mut rules = rig.reload(&text);
         logged += std::iter::from_fn(|| rules.judge.next_log()).count() as u64 + rules.judge.logs_suppressed();
         seen.push((verdicts, rules.judge.hits(), rules.judge.counters(), logged));
         for slot in rig.engine.table().used().step_by(17) {

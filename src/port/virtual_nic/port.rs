@@ -7,7 +7,7 @@ use crossbeam::channel::Receiver;
 use super::Options;
 use super::chunk::{Lot, Play, Slot};
 use super::feeder::worker_of;
-use crate::cpu::prefetch_once;
+use crate::cpu::Streaming;
 use crate::packet::{BURST, Burst, KeyHasher, Nanos};
 use crate::port::{Losses, Poll, Port};
 
@@ -20,12 +20,21 @@ pub struct VirtualPort {
     play: Option<Play>,
     /// The current burst, among this worker's slots.
     burst: Range<usize>,
+    streaming: Streaming,
 }
 
 impl VirtualPort {
     pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>) -> Self {
         let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
-        Self { worker, workers, hasher, plays: queue.into_iter().flatten(), play: None, burst: 0..0 }
+        Self {
+            worker,
+            workers,
+            hasher,
+            plays: queue.into_iter().flatten(),
+            play: None,
+            burst: 0..0,
+            streaming: Streaming::best(),
+        }
     }
 
     #[inline(never)]
@@ -33,7 +42,11 @@ impl VirtualPort {
         self.play = self.plays.next();
         self.burst = 0..0;
         if let Some(Play { chunk, .. }) = &self.play {
-            chunk.slots(self.worker).iter().take(BURST).for_each(|slot| prefetch_frame(chunk.bytes(), slot));
+            chunk
+                .slots(self.worker)
+                .iter()
+                .take(BURST)
+                .for_each(|slot| prefetch_frame(self.streaming, chunk.bytes(), slot));
         }
     }
 }
@@ -60,15 +73,15 @@ impl Port for VirtualPort {
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
         let Some(play) = &self.play else { return };
         let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
-        let (current, later) = (&slots[self.burst.clone()], &slots[self.burst.end..]);
+        let (current, later, streaming) = (&slots[self.burst.clone()], &slots[self.burst.end..], self.streaming);
         match (current.first_chunk::<BURST>(), later.first_chunk::<BURST>()) {
             // The usual case has known lengths, which spares every frame a check for room.
             (Some(current), Some(next)) if burst.is_empty() => burst.extend((0..BURST).map(|index| {
-                prefetch_frame(bytes, &next[index]);
+                prefetch_frame(streaming, bytes, &next[index]);
                 frame(&current[index])
             })),
             _ => {
-                later.iter().take(BURST).for_each(|slot| prefetch_frame(bytes, slot));
+                later.iter().take(BURST).for_each(|slot| prefetch_frame(streaming, bytes, slot));
                 burst.extend(current.iter().map(frame));
             }
         }
@@ -91,10 +104,10 @@ impl Port for VirtualPort {
 }
 
 #[inline(always)]
-fn prefetch_frame(bytes: &[u8], slot: &Slot) {
+fn prefetch_frame(streaming: Streaming, bytes: &[u8], slot: &Slot) {
     let start = bytes.as_ptr().wrapping_add(slot.start as usize);
-    prefetch_once(start);
+    streaming.prefetch(start);
     // TCP's options and IPv6's transport header lie in the second line.
-    prefetch_once(start.wrapping_add(64));
-    prefetch_once(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
+    streaming.prefetch(start.wrapping_add(64));
+    streaming.prefetch(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
 }

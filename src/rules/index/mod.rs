@@ -10,10 +10,12 @@
 //! single loop. Unlike a decision tree's, its loads do not wait for each other and it has next to
 //! no branch to mispredict. The broad regions that are left go through bit vectors (`sieve`).
 
+mod area;
 mod region;
 mod sieve;
 mod tables;
 
+pub use self::area::Area;
 use self::region::{Entry, Lanes, Point};
 use self::sieve::Sieve;
 use self::tables::Tables;
@@ -109,8 +111,7 @@ impl Index {
             true => ([key.port(packet.flipped), key.port(!packet.flipped)], true),
             false => self.odd_ports(facts),
         };
-        let (source, destination) = (key.low_address(packet.flipped), key.low_address(!packet.flipped));
-        let head = region::head(source, destination, ports, key.protocol(), facts.state);
+        let head = region::head(key, packet.flipped, ports, facts.state);
         let tag = match key.is_ipv6() {
             false => self.v4.next(&[head], cursor),
             true => self.next_v6(head, facts, cursor),
@@ -124,8 +125,7 @@ impl Index {
     #[inline(never)]
     fn next_v6(&self, head: Lanes, facts: &Facts, cursor: &mut Cursor) -> Tag {
         let packet = facts.subject.packet;
-        let [source, destination] = [packet.flipped, !packet.flipped].map(|end| packet.key.address_bits(end));
-        self.v6.next(&[head, region::high_lanes(source), region::high_lanes(destination)], cursor)
+        self.v6.next(&region::wide_point(head, &packet.key, packet.flipped), cursor)
     }
 
     /// The ports of a packet that is not sound TCP, UDP or SCTP, and whether its point can be

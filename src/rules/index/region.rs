@@ -9,6 +9,7 @@
 use std::array;
 
 use super::Tag;
+use crate::packet::Key;
 use crate::rules::CtState;
 use crate::rules::budget::Budget;
 use crate::rules::field::{self, Field, all_ones, ether_type};
@@ -61,9 +62,9 @@ impl Axis {
 }
 
 #[inline(always)]
-pub fn head(source: u32, destination: u32, ports: [u16; 2], protocol: u8, state: CtState) -> Lanes {
-    let halves = |address: u32| [address as u16, (address >> 16) as u16];
-    bytemuck::cast([halves(source), halves(destination), ports, [protocol.into(), state_lane(state)]])
+pub fn head(key: &Key, flipped: bool, ports: [u16; 2], state: CtState) -> Lanes {
+    let halves = |end: bool| [key.low_address(end) as u16, (key.low_address(end) >> 16) as u16];
+    bytemuck::cast([halves(flipped), halves(!flipped), ports, [key.protocol().into(), state_lane(state)]])
 }
 
 /// 0, 1, 2 and 4, for the groups of [`STATES`].
@@ -73,8 +74,9 @@ fn state_lane(state: CtState) -> u16 {
 }
 
 #[inline(always)]
-pub fn high_lanes(address: u128) -> Lanes {
-    array::from_fn(|lane| (address >> 32 >> (16 * lane)) as u16)
+pub fn wide_point(head: Lanes, key: &Key, flipped: bool) -> Point<3> {
+    let high_lanes = |address: u128| array::from_fn(|lane| (address >> 32 >> (16 * lane)) as u16);
+    [head, high_lanes(key.address_bits(flipped)), high_lanes(key.address_bits(!flipped))]
 }
 
 /// A region, and the rule that it belongs to.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use crate::memory::touched;
 use crate::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::packet::{Key, Nanos, Part, SECOND};
 use crate::rules::limit::{Limit, Rate};
@@ -37,7 +38,7 @@ impl Outbox {
     pub fn new(workers: usize) -> Self {
         let amount = EVENTS_PER_SECOND.div_ceil(workers.max(1) as u64);
         let limit = Limit::new(Rate { amount, period: SECOND, burst: amount, counts_bytes: false, is_over: false });
-        Self { events: VecDeque::with_capacity(CAPACITY), limit, suppressed: 0 }
+        Self { events: touched(CAPACITY).into(), limit, suppressed: 0 }
     }
 
     pub fn push(&mut self, subject: &Subject, rule: RuleId, prefix: u32) {

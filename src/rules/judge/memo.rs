@@ -38,6 +38,12 @@ impl Memo {
         self.0 & WELCOME != 0
     }
 
+    /// Scatters memos over a table whose length is a power of two.
+    #[inline(always)]
+    pub(super) fn place(self, len: usize) -> usize {
+        (self.0.wrapping_mul(0x9e37_79b1) >> (u32::BITS - len.ilog2())) as usize
+    }
+
     /// Makes the rules run again for the next packet.
     pub fn lapse(&mut self) {
         self.0 &= WELCOME;
@@ -66,11 +72,15 @@ impl Generation {
         FirstWelcome(WELCOME | self.first)
     }
 
+    #[inline(always)]
+    pub(super) fn has_issued(self, memo: Memo) -> bool {
+        memo.slot(self) < (self.end - self.first) as usize
+    }
+
     /// Whether another generation handed out the memo.
-    #[inline]
+    #[inline(always)]
     pub fn outdates(self, memo: Memo) -> bool {
-        let number = memo.0 & !WELCOME;
-        number != 0 && !(self.first..self.end).contains(&number)
+        (memo.0 & !WELCOME != 0) & !self.has_issued(memo)
     }
 
     /// Numbers come round again, so each new generation must [lapse](Memo::lapse) the memos of this
@@ -90,6 +100,12 @@ impl Situation {
     #[inline(always)]
     pub fn is_invalid(self) -> bool {
         self.0 as u8 == CtState::Invalid as u8
+    }
+
+    /// Only for a new or established packet.
+    #[inline(always)]
+    pub fn state(self) -> CtState {
+        if self.0 as u8 == CtState::Established as u8 { CtState::Established } else { CtState::New }
     }
 
     #[inline(always)]
@@ -117,11 +133,6 @@ impl Facing {
     #[inline(always)]
     pub const fn new(state: CtState, is_reply: bool) -> Self {
         Self(u16::from_le_bytes([state as u8, is_reply as u8]))
-    }
-
-    #[inline(always)]
-    pub fn is_established(self) -> bool {
-        self.0 as u8 == CtState::Established as u8
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 //! Once built, a judge never allocates, locks or reads a clock.
 
 mod blankets;
+mod heirs;
 mod log;
 mod memo;
 mod outcomes;
@@ -11,20 +12,20 @@ mod walk;
 
 use std::sync::Arc;
 
+pub use heirs::{Claim, Lineage};
 pub use log::LogEvent;
-pub use memo::{Facing, Generation, Memo};
+pub use memo::{Facing, Generation, Memo, Situation};
 pub use outcomes::Welcomes;
 
 use self::blankets::Blankets;
 use self::log::Outbox;
-use self::memo::Situation;
 use self::outcomes::Outcomes;
 use self::walk::{Purpose, Walk};
 use super::{CtState, Decision, Early, Hits, Ruleset, Subject, Verdict};
 use crate::packet::Part;
 
 pub struct Judge {
-    ruleset: Arc<Ruleset>,
+    lineage: Lineage,
     outcomes: Outcomes,
     blankets: Blankets,
     outbox: Outbox,
@@ -33,16 +34,16 @@ pub struct Judge {
 }
 
 impl Judge {
-    /// `previous` is the generation of the judge that this one replaces, whose memos it will not
-    /// honour. The `workers` divide the log rate between them; limits are shared in the ruleset.
-    pub fn new(ruleset: Arc<Ruleset>, previous: Option<Generation>, workers: usize) -> Self {
+    /// The `workers` divide the log rate between them; limits are shared in the ruleset.
+    pub fn new(lineage: Lineage, workers: usize) -> Self {
+        let ruleset = &lineage.ruleset;
         Self {
-            outcomes: Outcomes::new(ruleset.tallies(), previous),
+            outcomes: Outcomes::new(&lineage),
             blankets: Blankets::new(),
             outbox: Outbox::new(workers),
             has_early_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
             tests_labels: ruleset.tests_labels(),
-            ruleset,
+            lineage,
         }
     }
 
@@ -51,8 +52,17 @@ impl Judge {
         self.outcomes.generation()
     }
 
+    pub fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
+    /// Call it when this judge takes the place of `previous`, before its first packet.
+    pub fn take_over(&mut self, previous: &mut Self) {
+        self.outcomes.heirs.take_over(&mut previous.outcomes.heirs);
+    }
+
     pub fn ruleset(&self) -> &Arc<Ruleset> {
-        &self.ruleset
+        &self.lineage.ruleset
     }
 
     #[inline]
@@ -67,8 +77,9 @@ impl Judge {
 
     /// Runs the chains that come before connection tracking. The subject's state is not read.
     pub fn before_tracking(&mut self, subject: &Subject) -> Early {
-        let mut walk = Walk::new(&self.ruleset, &mut self.outcomes, &mut self.outbox, subject, CtState::Invalid);
-        let decision = walk.through(&self.ruleset.program.way(subject).early);
+        let mut walk =
+            Walk::new(&self.lineage.ruleset, &mut self.outcomes, &mut self.outbox, subject, CtState::Invalid);
+        let decision = walk.through(&self.lineage.ruleset.program.way(subject).early);
         let state = walk.facts.state;
         self.outcomes.settle(subject.frame.wire_len);
         match (decision.verdict, state) {
@@ -115,27 +126,32 @@ impl Judge {
         self.outcomes.welcomes()
     }
 
-    /// The memo that judging this sound packet would leave. Nothing is counted, logged or spent
-    /// from a limit.
+    /// The memo that judging would leave in place of the claim's, for a sound packet of TCP or UDP that is new or
+    /// established. Nothing is counted, logged or spent from a limit.
     #[inline]
-    pub fn rehearse(&mut self, subject: &Subject) -> Memo {
+    pub fn rehearse(&mut self, claim: Claim, subject: &Subject) -> Memo {
         let blanket = self.blanket(subject);
-        if blanket == Memo::default() { self.walk_for(Purpose::Rehearsal, subject) } else { blanket }
+        let memo = if blanket == Memo::default() { self.walk_for(Purpose::Rehearsal, subject) } else { blanket };
+        self.outcomes.heirs.name(claim, memo);
+        memo
     }
 
-    /// The memo that the rules give every flow in this situation, if one is known.
+    /// The same, if earlier rehearsals tell.
     #[inline(always)]
-    pub fn known_blanket(&self, facing: Facing, in_side: u8, out_side: u8, is_ipv6: bool) -> Option<Memo> {
-        self.blankets.get(Situation::of(facing, in_side, out_side), is_ipv6).filter(|&memo| memo != Memo::default())
+    pub fn known_renewal(&self, claim: Claim) -> Option<Memo> {
+        match self.blankets.get(claim.situation, claim.key.is_ipv6()) {
+            Some(blanket) if blanket != Memo::default() => Some(blanket),
+            _ => self.outcomes.heirs.find(claim),
+        }
     }
 
-    /// The same for a sound packet, worked out if need be. It may be empty.
+    /// The memo that the rules give every flow in this sound packet's situation. It may be empty.
     #[inline]
     fn blanket(&mut self, subject: &Subject) -> Memo {
         let (situation, is_ipv6) = (situation(subject), subject.packet.key.is_ipv6());
         self.blankets.get(situation, is_ipv6).unwrap_or_else(|| {
             // With a host, addresses choose the chains.
-            let may_hold = self.ruleset.program.host.is_empty();
+            let may_hold = self.lineage.ruleset.program.host.is_empty();
             let memo = if may_hold { self.walk_for(Purpose::Blanket, subject) } else { Memo::default() };
             self.blankets.set(situation, is_ipv6, memo);
             memo
@@ -162,22 +178,22 @@ impl Judge {
     /// Also says whether the decision holds for the flow's next packet in the same situation.
     #[inline(always)]
     fn walk_late(&mut self, purpose: Purpose, subject: &Subject) -> (Decision, bool) {
-        let mut walk = Walk::new(&self.ruleset, &mut self.outcomes, &mut self.outbox, subject, subject.state);
+        let mut walk = Walk::new(&self.lineage.ruleset, &mut self.outcomes, &mut self.outbox, subject, subject.state);
         walk.purpose = purpose;
-        let decision = walk.through(&self.ruleset.program.way(subject).late);
-        (decision, !walk.facts.is_per_packet && !self.ruleset.program.routes_by_frame(subject.packet))
+        let decision = walk.through(&self.lineage.ruleset.program.way(subject).late);
+        (decision, !walk.facts.is_per_packet && !self.lineage.ruleset.program.routes_by_frame(subject.packet))
     }
 
     /// The packets that passed all of each rule's matches, by [`RuleId`](super::RuleId).
     pub fn hits(&self) -> Vec<Hits> {
         let mut totals = self.outcomes.totals();
-        totals.truncate(self.ruleset.rules.len());
+        totals.truncate(self.lineage.ruleset.rules.len());
         totals
     }
 
     /// The packets that reached each of [`Ruleset::counters`].
     pub fn counters(&self) -> Vec<Hits> {
-        self.ruleset.counters_in(&self.outcomes.totals())
+        self.lineage.ruleset.counters_in(&self.outcomes.totals())
     }
 
     /// Adds part number `step` of its counts to [`Ruleset::tallies`] totals. True if that was the last.

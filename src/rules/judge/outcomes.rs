@@ -7,8 +7,10 @@
 
 use arrayvec::ArrayVec;
 
+use super::heirs::{Heirs, Lineage};
 use super::memo::{Facing, FirstWelcome, Generation, Memo, Situation};
-use crate::rules::{Decision, Hits, Verdict};
+use crate::memory::{filled, touched};
+use crate::rules::{Decision, Hits, Ruleset, Verdict};
 
 const MIN_OUTCOMES: usize = 1 << 12;
 const MAX_OUTCOMES: usize = 1 << 18;
@@ -63,20 +65,28 @@ pub struct Outcomes {
     pool: Vec<u32>,
     /// The trail of the packet in hand.
     trail: ArrayVec<u32, MAX_TRAIL>,
+    pub heirs: Heirs,
 }
 
 impl Outcomes {
-    pub fn new(tallies: usize, previous: Option<Generation>) -> Self {
-        let count = (8 * tallies).next_power_of_two().clamp(MIN_OUTCOMES, MAX_OUTCOMES);
+    /// How many slots the table has for a ruleset.
+    pub fn room(ruleset: &Ruleset) -> usize {
+        (8 * ruleset.tallies()).next_power_of_two().clamp(MIN_OUTCOMES, MAX_OUTCOMES)
+    }
+
+    pub fn new(lineage: &Lineage) -> Self {
+        let (generation, tallies, count) =
+            (lineage.generation, lineage.ruleset.tallies(), Self::room(&lineage.ruleset));
         let decision = Decision { verdict: Verdict::Drop, rule: None };
         Self {
-            generation: Generation::after(previous, count),
-            tallies: vec![Hits::default(); tallies].into(),
-            slots: vec![Outcome { hits: Hits::default(), decision, situation: Situation::FREE }; count].into(),
-            trails: vec![Trail::default(); count].into(),
+            generation,
+            tallies: filled(Hits::default(), tallies),
+            slots: filled(Outcome { hits: Hits::default(), decision, situation: Situation::FREE }, count),
+            trails: filled(Trail::default(), count),
             direct: count / 2,
-            pool: Vec::with_capacity(4 * count),
+            pool: touched(4 * count),
             trail: ArrayVec::new(),
+            heirs: Heirs::new(lineage),
         }
     }
 
@@ -175,6 +185,7 @@ impl Outcomes {
         self.trails[slot] = Trail { start: self.pool.len() as u32, len: self.trail.len() as u32 };
         self.pool.extend_from_slice(&self.trail);
         self.slots[slot] = Outcome { hits: Hits::default(), decision, situation };
+        self.heirs.register(self.memo_of(slot, decision, situation), situation);
         Some(slot)
     }
 
@@ -213,9 +224,15 @@ impl Hits {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::rules::tests::{forward, load};
     use crate::rules::{CtState, RuleId};
 
     const ACCEPT: Decision = Decision { verdict: Verdict::Accept, rule: Some(RuleId(0)) };
+
+    /// The policy has a tally too.
+    fn lineage(tallies: usize, previous: Option<&Lineage>) -> Lineage {
+        Lineage::new(load(&forward("inet", &"accept\n".repeat(tallies - 1))).unwrap().into(), previous)
+    }
 
     fn remember(outcomes: &mut Outcomes, trail: &[u32], side: u8) -> Memo {
         trail.iter().for_each(|&tally| assert!(outcomes.mark(tally)));
@@ -225,20 +242,21 @@ mod tests {
     #[test]
     fn a_memo_is_void_in_later_generations() {
         let situation = Situation::new(CtState::New, false, 0, 0);
-        let mut outcomes = Outcomes::new(1, None);
+        let mut newest = lineage(1, None);
         let mut memos = vec![Memo::default()];
         for _ in 0..4 {
+            let mut outcomes = Outcomes::new(&newest);
             let memo = remember(&mut outcomes, &[0], 0);
             assert_eq!(outcomes.recall(memo, situation, 10), Some(ACCEPT));
             assert!(memos.iter().all(|&old| outcomes.recall(old, situation, 10).is_none()));
             memos.push(memo);
-            outcomes = Outcomes::new(1, Some(outcomes.generation()));
+            newest = lineage(1, Some(&newest));
         }
     }
 
     #[test]
     fn counts_stay_exact_when_the_outcomes_run_out() {
-        let mut outcomes = Outcomes::new(100, None);
+        let mut outcomes = Outcomes::new(&lineage(100, None));
         let memos: Vec<_> = (0..25_600).map(|n| remember(&mut outcomes, &[n % 100, 0], (n / 100) as u8)).collect();
         assert!(memos.contains(&Memo::default()));
         let totals = outcomes.totals();

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::*;
 use crate::packet::build;
-use crate::rules::{CtState, Judge, Memo, Subject, Verdict, compile};
+use crate::rules::{CtState, Judge, Lineage, Memo, Subject, Verdict, compile};
 
 struct Text(String);
 
@@ -38,7 +38,7 @@ fn listing(ruleset: &Ruleset) -> String {
 
 /// Those of these UDP ports that the rules drop.
 fn dropped(ruleset: &Ruleset, ports: std::ops::Range<u16>) -> BTreeSet<u16> {
-    let mut judge = Judge::new(Arc::new(ruleset.clone()), None, 1);
+    let mut judge = Judge::new(Lineage::new(Arc::new(ruleset.clone()), None), 1);
     let is_dropped = |port: &u16| {
         let bytes = build::udp("10.0.0.1:1", &format!("10.0.0.2:{port}"), 0);
         let (frame, packet) = (&build::frame(&bytes, 0), &build::parse(&bytes));

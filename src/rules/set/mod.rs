@@ -4,6 +4,7 @@
 //! kept in a balanced tree whose nodes hold the bounds of all that lies below them.
 //! A set never changes, and its copies share their memory.
 
+mod differences;
 mod edit;
 
 use std::sync::Arc;

@@ -1,14 +1,16 @@
 //! Helpers for the tests of rules.
 
 mod agreement;
+mod dice;
 mod loading;
+mod renewal;
 mod verdicts;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Context, CtState, Decision, Diagnostic, Files, Judge, Memo, Ruleset, Subject, Verdict, compile};
+use super::{Context, CtState, Decision, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject, Verdict, compile};
 use crate::packet::{Frame, Nanos, build};
 
 /// Paths and their text. The first is the ruleset.
@@ -39,16 +41,16 @@ fn load_files(files: &[(&str, &str)], context: &Context) -> Result<Ruleset, Diag
     compile(Path::new(files[0].0), context, &Memory(files))
 }
 
-fn load(text: &str) -> Result<Ruleset, Diagnostic> {
+pub(super) fn load(text: &str) -> Result<Ruleset, Diagnostic> {
     load_files(&[("/r/main.nft", text)], &context())
 }
 
 fn judge(text: &str) -> Judge {
-    Judge::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None, 1)
+    Judge::new(Lineage::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None), 1)
 }
 
 /// A forward chain that drops what `rules`, which start on line 2, do not accept.
-fn forward(family: &str, rules: &str) -> String {
+pub(super) fn forward(family: &str, rules: &str) -> String {
     format!("table {family} t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}\n")
 }
 

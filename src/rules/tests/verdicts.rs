@@ -170,14 +170,14 @@ fn a_host_has_input_and_output_chains() {
     }";
     for (host, line) in [("192.0.2.7", 2), ("10.0.0.1", 3), ("10.9.9.9", 4)] {
         let context = Context { host: vec![host.parse().unwrap()], ..context() };
-        let mut judge = Judge::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None, 1);
+        let mut judge = Judge::new(Lineage::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1);
         assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Drop, line));
     }
 }
 
 fn host_judge(text: &str) -> Judge {
     let context = Context { host: vec!["192.0.2.7".parse().unwrap()], ..context() };
-    Judge::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None, 1)
+    Judge::new(Lineage::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1)
 }
 
 #[test]
@@ -229,7 +229,7 @@ fn brackets_and_tracing_change_nothing() {
 #[test]
 fn workers_share_a_limit() {
     let mut one = judge(&forward("ip", "limit rate 2/second burst 3 packets accept"));
-    let mut other = Judge::new(one.ruleset().clone(), None, 2);
+    let mut other = Judge::new(Lineage::new(one.ruleset().clone(), None), 2);
     let passed = |judge: &mut Judge, time| {
         (0..10).filter(|_| Case { time, ..tcp(ACK) }.verdict(judge) == Verdict::Accept).count()
     };
@@ -253,7 +253,7 @@ fn a_memo_counts_every_rule_on_its_way_and_serves_only_its_own_situation() {
     assert_eq!(judge.counters(), [four, four]);
     assert_eq!(judge.recall(memo, CtState::Established, false, 0, 1, 54), None);
     assert_eq!(judge.recall(memo, CtState::New, false, 0, 2, 54), None);
-    let mut next = Judge::new(judge.ruleset().clone(), Some(judge.generation()), 1);
+    let mut next = Judge::new(Lineage::new(judge.ruleset().clone(), Some(judge.lineage())), 1);
     tcp(SYN).verdict(&mut next);
     assert_eq!(next.recall(memo, CtState::New, false, 0, 1, 54), None);
 }

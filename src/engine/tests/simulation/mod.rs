@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
-use super::{CLIENT, RST, Rig, SERVER, chain, homecoming, save, settings};
+use super::{CLIENT, RST, Rig, SERVER, homecoming, save, settings};
 use crate::cache;
 use crate::engine::Homecoming;
 use crate::flow::{Reason, Record};
@@ -161,8 +161,7 @@ impl Simulation {
         let Some(ruleset) = &mut self.model.rules else { return };
         *ruleset = rules::ruleset(&mut self.random);
         for rig in self.workers.iter_mut().skip(usize::from(self.planted == Some(Planted::MissesReload))) {
-            let mut next = chain(&rules::text(ruleset), rig.engine.gate().map(|gate| gate.rules.judge.generation()));
-            rig.engine.swap_rules(&mut next);
+            rig.reload(&rules::text(ruleset));
         }
     }
 
