@@ -7,6 +7,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
 const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
@@ -57,8 +58,11 @@ impl Bench {
         command
     }
 
+    /// A reader never sees half of it.
     pub fn write(&self, name: &str, text: &str) -> Result<()> {
-        Ok(fs::write(self.folder.path().join(name), text)?)
+        let draft = self.folder.path().join("draft");
+        fs::write(&draft, text)?;
+        Ok(fs::rename(draft, self.folder.path().join(name))?)
     }
 
     pub fn generate(&self, recipe: &str, name: &str) -> Result<()> {
@@ -76,23 +80,30 @@ impl Bench {
         summary(self.command(FLOWCACHE, arguments).arg("--json").output()?)
     }
 
-    /// The same, with SIGHUP ten times a second once the workers have started.
-    pub fn with_reloads(&self, arguments: &str) -> Result<Run> {
-        let mut command = self.command(FLOWCACHE, arguments);
-        let mut child = command.arg("--json").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-        let id = child.id();
+    /// The same, with `turn` called ten times a second once the worker has started. If it says so, SIGHUP follows.
+    pub fn beside(&self, arguments: &str, mut turn: impl FnMut(u32) -> Result<bool>) -> Result<Run> {
+        let all_cores = sched_getaffinity(None)?;
+        let core = (0..CpuSet::MAX_CPU).rfind(|&core| all_cores.is_set(core)).context("there is no core")?;
+        let mut command = self.command(FLOWCACHE, &format!("{arguments} --cores {core} --json"));
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+        // Or this thread's own turns would show as the worker's latency.
+        let mut other_cores = all_cores;
+        other_cores.unset(core);
+        sched_setaffinity(None, &other_cores).context("this needs two cores")?;
         let is_worker = |thread: fs::DirEntry| {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name.starts_with("worker"))
         };
-        let mut has_started = false;
+        let mut turns = 0;
         while child.try_wait()?.is_none() {
-            has_started = has_started || fs::read_dir(format!("/proc/{id}/task"))?.flatten().any(is_worker);
-            if has_started {
-                // Starting a program for this could take the worker's core.
-                kill_process(Pid::from_child(&child), Signal::HUP)?;
+            if turns > 0 || fs::read_dir(format!("/proc/{}/task", child.id()))?.flatten().any(is_worker) {
+                turns += 1;
+                if turn(turns)? {
+                    kill_process(Pid::from_child(&child), Signal::HUP)?;
+                }
             }
             thread::sleep(Duration::from_millis(100));
         }
+        sched_setaffinity(None, &all_cores)?;
         summary(child.wait_with_output()?)
     }
 }

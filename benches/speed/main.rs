@@ -5,6 +5,7 @@
 //! runs with their range. `docs/performance.md` describes the traffic.
 
 mod bench;
+mod latency;
 mod peers;
 mod samples;
 
@@ -21,17 +22,9 @@ const STATEFUL: &str = "table inet bench { chain forward { type filter hook forw
 }
 }";
 
-/// Looks at addresses before it accepts established packets, so each flow needs the rules after a reload.
-const BLOCKING: &str = "table inet bench { chain forward { type filter hook forward priority 0; policy drop
-    ip saddr { 203.0.113.0/24, 192.0.2.7, 192.0.2.9 } drop
-    ct state established,related accept
-    udp dport 5001 ct state new accept
-}
-}";
-
 type Part = fn(&Bench) -> Result<()>;
 const PARTS: [(&str, Part); 5] =
-    [("peers", peers), ("workers", workers), ("traffic", traffic), ("scale", scale), ("latency", latency)];
+    [("peers", peers), ("workers", workers), ("traffic", traffic), ("scale", scale), ("latency", latency::run)];
 
 fn main() -> Result<()> {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
@@ -157,51 +150,5 @@ fn scale(bench: &Bench) -> Result<()> {
     }
     let [settled, young] = [0, 1].map(|age| rates[3][age] / rates[1][age]);
     println!("10 million flows / 100,000: {settled:.2}, or {young:.2} while the 10 million are young");
-    Ok(())
-}
-
-fn latency(bench: &Bench) -> Result<()> {
-    bench
-        .generate("--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 25M", "traffic.pcap")?;
-    bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
-    bench.write("blocking.nft", BLOCKING)?;
-    // Timing each packet from when it was due has a cost of its own, which only a paced replay pays.
-    let paced = "--rate 1000M";
-    latency_under(bench, "bench.nft", ("an unpaced replay", ""))?;
-    latency_under(bench, "bench.nft", ("a paced one", paced))?;
-    latency_under(bench, "blocking.nft", ("a paced one", paced))
-}
-
-/// A tenth of the packets open flows that are never answered. In the disturbed run those expire a
-/// second's worth at a time, and the rules are reloaded ten times a second.
-fn latency_under(bench: &Bench, rules: &str, (reference, flags): (&str, &str)) -> Result<()> {
-    // The lasting flows all began together, so at 2 s they all become streams together. The warm-up covers that.
-    let replay = format!("replay traffic.pcap --preload --rules {rules} --max-flows 4M --warm-up 13M");
-    let full_speed = in_turns(1, |_| bench.flowcache(&format!("{replay} {flags}"))?.count("/mpps"))?[0].median();
-    let rate = (full_speed * 1e6 / 2.0).round();
-    let mut runs = [Vec::new(), Vec::new()];
-    in_turns(2, |contestant| {
-        let run = match contestant {
-            0 => bench.flowcache(&format!("{replay} --rate {rate}"))?,
-            _ => bench.with_reloads(&format!("{replay} --rate {rate} --config expiring.toml"))?,
-        };
-        runs[contestant].push(run);
-        Ok(0.0)
-    })?;
-    let last = &runs[1][runs[1].len() - 1];
-    let (expired, reloads) =
-        (last.count("/flows")? - last.count("/table/flows_at_end")?, last.count("/firewall/reloads")?);
-    println!(
-        "\nLatency under {rules} at half the top speed of {reference}, {:.1} Mpps (µs); {expired} expiries and {reloads} reloads disturb it",
-        rate / 1e6
-    );
-    println!("{:<8} {:<20} {:<20} ratio", "", "quiet", "disturbed");
-    for (name, field) in [("p50", "p50"), ("p99", "p99"), ("p99.99", "p9999")] {
-        let micros = |runs: &[Run]| {
-            runs.iter().map(|run| Ok(run.count(&format!("/latency_ns/{field}"))? / 1e3)).collect::<Result<_>>()
-        };
-        let (quiet, disturbed) = (Samples(micros(&runs[0])?), Samples(micros(&runs[1])?));
-        println!("{name:<8} {quiet} {disturbed} {:.2}", disturbed.median() / quiet.median());
-    }
     Ok(())
 }

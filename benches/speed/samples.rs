@@ -25,9 +25,21 @@ impl fmt::Display for Samples {
     }
 }
 
-/// Measures each contestant once, then each again, for `$RUNS` rounds or else five.
-pub fn in_turns(contestants: usize, mut measure: impl FnMut(usize) -> Result<f64>) -> Result<Vec<Samples>> {
-    let rounds = std::env::var("RUNS").ok().and_then(|runs| runs.parse().ok()).unwrap_or(5usize).max(1);
+/// `$RUNS`, or else five.
+pub fn rounds() -> usize {
+    std::env::var("RUNS").ok().and_then(|runs| runs.parse().ok()).unwrap_or(5usize).max(1)
+}
+
+/// Measures each contestant once, then each again, for the usual number of [`rounds`].
+pub fn in_turns(contestants: usize, measure: impl FnMut(usize) -> Result<f64>) -> Result<Vec<Samples>> {
+    in_rounds(rounds(), contestants, measure)
+}
+
+pub fn in_rounds(
+    rounds: usize,
+    contestants: usize,
+    mut measure: impl FnMut(usize) -> Result<f64>,
+) -> Result<Vec<Samples>> {
     let mut samples: Vec<_> = (0..contestants).map(|_| Samples(Vec::new())).collect();
     for turn in 0..rounds * contestants {
         samples[turn % contestants].0.push(measure(turn % contestants)?);

@@ -1,0 +1,93 @@
+//! Latency at half load, with mass expiry and reloads against without.
+
+use std::net::Ipv4Addr;
+
+use anyhow::{Result, ensure};
+
+use crate::bench::{Bench, Run};
+use crate::samples::{Samples, in_rounds, in_turns, rounds};
+
+const LISTED: u32 = 1000;
+/// One stall of the machine decides a run's p99.99, so these medians need more runs than a rate's.
+const MORE_ROUNDS: usize = 3;
+
+/// The text of a ruleset after some number of reloads. No two in a row are the same.
+type Editions = fn(u32) -> String;
+
+const CASES: [(&str, Editions); 3] = [
+    ("established packets first; each reload opens another port", |edition| {
+        chain("", &format!("tcp dport {} ct state new accept", 1024 + edition))
+    }),
+    ("a block list first; each reload changes one address", |edition| chain(&block_list(edition), "")),
+    ("a block list first; each reload changes every address", |edition| chain(&block_list(edition * LISTED), "")),
+];
+
+/// The rules of the other benchmarks, with one more before or after them.
+fn chain(first: &str, last: &str) -> String {
+    format!(
+        "table inet bench {{ chain forward {{ type filter hook forward priority 0; policy drop
+            {first}
+            ct state established,related accept
+            udp dport 5001 ct state new accept
+            {last}
+        }}
+        }}"
+    )
+}
+
+/// Addresses that the traffic does not use, and of which none touches the next.
+fn block_list(first: u32) -> String {
+    let address = |number: u32| Ipv4Addr::from_bits(Ipv4Addr::new(240, 0, 0, 0).to_bits() + 2 * number).to_string();
+    format!("ip saddr {{ {} }} drop", (first..first + LISTED).map(address).collect::<Vec<_>>().join(", "))
+}
+
+/// A tenth of the packets open flows that are never answered. In a disturbed run those expire a second's worth at a
+/// time, and the rules change ten times a second.
+pub fn run(bench: &Bench) -> Result<()> {
+    // The timed part outlasts the sweep's patience, so no expiry can be put off until after it.
+    let recipe = "--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 40M";
+    bench.generate(recipe, "traffic.pcap")?;
+    bench.write("expiring.toml", "[timeouts]\nudp = 1")?;
+    CASES.into_iter().try_for_each(|(name, editions)| compare(bench, name, editions))
+}
+
+fn expiries(run: &Run) -> Result<f64> {
+    Ok(run.count("/flows")? - run.count("/table/flows_at_end")?)
+}
+
+fn compare(bench: &Bench, name: &str, editions: Editions) -> Result<()> {
+    // The lasting flows all began together, so at 2 s they all become streams together. The warm-up covers that.
+    let replay = "replay traffic.pcap --preload --rules changing.nft --max-flows 6M --warm-up 13M";
+    let write_rules = |edition| bench.write("changing.nft", &editions(edition));
+    write_rules(0)?;
+    let top_speed = in_turns(1, |_| bench.flowcache(replay)?.count("/mpps"))?[0].median();
+    let due = expiries(&bench.flowcache(&format!("{replay} --config expiring.toml"))?)?;
+    let paced = format!("{replay} --rate {:.0}", top_speed * 1e6 / 2.0);
+    let mut runs = [Vec::new(), Vec::new()];
+    let rates = in_rounds(MORE_ROUNDS * rounds(), 2, |contestant| {
+        write_rules(0)?;
+        let run = match contestant {
+            0 => bench.beside(&paced, |_| Ok(false))?,
+            _ => bench.beside(&format!("{paced} --config expiring.toml"), |turn| write_rules(turn).map(|()| true))?,
+        };
+        ensure!(run.count("/dropped")? + run.count("/firewall/reloads_failed")? == 0.0, "the rules are amiss");
+        let rate = run.count("/mpps");
+        runs[contestant].push(run);
+        rate
+    })?;
+    let of = |runs: &[Run], figure: &dyn Fn(&Run) -> Result<f64>| {
+        runs.iter().map(figure).collect::<Result<_>>().map(Samples)
+    };
+    let expired = of(&runs[1], &expiries)?.median();
+    let reloads = of(&runs[1], &|run| run.count("/firewall/reloads"))?.median();
+    // The last wave may still be under way at the end.
+    ensure!(expired > 0.85 * due && reloads > 0.0, "only {expired} of {due} expiries and {reloads} reloads took place");
+    println!("\nLatency at half of {top_speed:.1} Mpps (µs): {name}; {expired} of {due} expiries, {reloads} reloads");
+    println!("{:<8} {:<20} {:<20} ratio\n{:<8} {} {}", "", "quiet", "disturbed", "Mpps", rates[0], rates[1]);
+    for (name, field) in [("p50", "p50"), ("p99", "p99"), ("p99.99", "p9999")] {
+        let micros = |run: &Run| Ok(run.count(&format!("/latency_ns/{field}"))? / 1e3);
+        let (quiet, disturbed) = (of(&runs[0], &micros)?, of(&runs[1], &micros)?);
+        println!("{name:<8} {quiet} {disturbed} {:.2}", disturbed.median() / quiet.median());
+    }
+    Ok(())
+}
