@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use anyhow::{Result, ensure};
 
 use crate::bench::{Bench, Run};
-use crate::samples::{Samples, in_rounds, in_turns, rounds};
+use crate::samples::{Samples, rounds};
 
 const LISTED: u32 = 1000;
 /// One stall of the machine decides a run's p99.99, so these medians need more runs than a rate's.
@@ -60,34 +60,39 @@ fn compare(bench: &Bench, name: &str, editions: Editions) -> Result<()> {
     let replay = "replay traffic.pcap --preload --rules changing.nft --max-flows 6M --warm-up 13M";
     let write_rules = |edition| bench.write("changing.nft", &editions(edition));
     write_rules(0)?;
-    let top_speed = in_turns(1, |_| bench.flowcache(replay)?.count("/mpps"))?[0].median();
     let due = expiries(&bench.flowcache(&format!("{replay} --config expiring.toml"))?)?;
-    let paced = format!("{replay} --rate {:.0}", top_speed * 1e6 / 2.0);
-    let mut runs = [Vec::new(), Vec::new()];
-    let rates = in_rounds(MORE_ROUNDS * rounds(), 2, |contestant| {
+    let (mut unpaced, mut quiet, mut disturbed) = (Vec::new(), Vec::new(), Vec::new());
+    for _ in 0..MORE_ROUNDS * rounds() {
         write_rules(0)?;
-        let run = match contestant {
-            0 => bench.beside(&paced, |_| Ok(false))?,
-            _ => bench.beside(&format!("{paced} --config expiring.toml"), |turn| write_rules(turn).map(|()| true))?,
-        };
+        // A shared machine's speed drifts, so each round finds its own half load.
+        let top = bench.beside(replay, |_| Ok(false))?;
+        let paced = format!("{replay} --rate {:.0}", top.count("/mpps")? * 1e6 / 2.0);
+        unpaced.push(top);
+        quiet.push(bench.beside(&paced, |_| Ok(false))?);
+        let run = bench.beside(&format!("{paced} --config expiring.toml"), |turn| write_rules(turn).map(|()| true))?;
         ensure!(run.count("/dropped")? + run.count("/firewall/reloads_failed")? == 0.0, "the rules are amiss");
-        let rate = run.count("/mpps");
-        runs[contestant].push(run);
-        rate
-    })?;
-    let of = |runs: &[Run], figure: &dyn Fn(&Run) -> Result<f64>| {
-        runs.iter().map(figure).collect::<Result<_>>().map(Samples)
-    };
-    let expired = of(&runs[1], &expiries)?.median();
-    let reloads = of(&runs[1], &|run| run.count("/firewall/reloads"))?.median();
-    // The last wave may still be under way at the end.
-    ensure!(expired > 0.85 * due && reloads > 0.0, "only {expired} of {due} expiries and {reloads} reloads took place");
-    println!("\nLatency at half of {top_speed:.1} Mpps (µs): {name}; {expired} of {due} expiries, {reloads} reloads");
-    println!("{:<8} {:<20} {:<20} ratio\n{:<8} {} {}", "", "quiet", "disturbed", "Mpps", rates[0], rates[1]);
+        ensure!(run.count("/firewall/reloads")? > 0.0, "no reload took place");
+        disturbed.push(run);
+    }
+    let top_speed = samples(&unpaced, |run| run.count("/mpps"))?;
+    println!("\nLatency at half load (µs): {name}\n{:<8} {top_speed} Mpps", "unpaced");
+    println!("{:<8} {:<28} {:<28} ratio", "", "quiet", "disturbed");
     for (name, field) in [("p50", "p50"), ("p99", "p99"), ("p99.99", "p9999")] {
         let micros = |run: &Run| Ok(run.count(&format!("/latency_ns/{field}"))? / 1e3);
-        let (quiet, disturbed) = (of(&runs[0], &micros)?, of(&runs[1], &micros)?);
-        println!("{name:<8} {quiet} {disturbed} {:.2}", disturbed.median() / quiet.median());
+        let (quiet, disturbed) = (samples(&quiet, micros)?, samples(&disturbed, micros)?);
+        let ratio = disturbed.median() / quiet.median();
+        println!("{name:<8} {:<28} {:<28} {ratio:.2}", quiet.to_string(), disturbed.to_string());
+    }
+    let reloads = samples(&disturbed, |run| run.count("/firewall/reloads"))?.median();
+    let expired = samples(&disturbed, expiries)?.median();
+    println!("A disturbed run had {reloads} reloads, and made {expired} of the {due} expiries that came due.");
+    // The last wave may still be under way at the end.
+    if expired < 0.85 * due {
+        println!("The worker was too busy for the rest and put them off, so these ratios flatter it.");
     }
     Ok(())
+}
+
+fn samples(runs: &[Run], figure: impl Fn(&Run) -> Result<f64>) -> Result<Samples> {
+    runs.iter().map(figure).collect::<Result<_>>().map(Samples)
 }

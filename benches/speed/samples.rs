@@ -31,17 +31,9 @@ pub fn rounds() -> usize {
 }
 
 /// Measures each contestant once, then each again, for the usual number of [`rounds`].
-pub fn in_turns(contestants: usize, measure: impl FnMut(usize) -> Result<f64>) -> Result<Vec<Samples>> {
-    in_rounds(rounds(), contestants, measure)
-}
-
-pub fn in_rounds(
-    rounds: usize,
-    contestants: usize,
-    mut measure: impl FnMut(usize) -> Result<f64>,
-) -> Result<Vec<Samples>> {
+pub fn in_turns(contestants: usize, mut measure: impl FnMut(usize) -> Result<f64>) -> Result<Vec<Samples>> {
     let mut samples: Vec<_> = (0..contestants).map(|_| Samples(Vec::new())).collect();
-    for turn in 0..rounds * contestants {
+    for turn in 0..rounds() * contestants {
         samples[turn % contestants].0.push(measure(turn % contestants)?);
     }
     Ok(samples)
