@@ -197,7 +197,11 @@ impl Port for LivePort {
             return self.frames_with_chains(burst);
         }
         let (time, side) = (self.time, self.side);
-        burst.extend(self.batch.iter().map(|mbuf| frame(mbuf, time, side)));
+        match self.batch.first_chunk::<BURST>() {
+            // A busy port's bursts are full, and a known length spares every frame a check for room.
+            Some(full) if burst.is_empty() => burst.extend((0..BURST).map(|index| frame(&full[index], time, side))),
+            _ => burst.extend(self.batch.iter().map(|mbuf| frame(mbuf, time, side))),
+        }
     }
 
     #[inline]
