@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::engine::{Counts, Engine, FirewallSettings, Leeway, Rules, Settings};
 use crate::flow::{Timeouts, Tracker};
 use crate::packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
-use crate::rules::Judge;
+use crate::rules::{Judge, Lineage};
 
 const RULES: &str = "table inet t { chain c { type filter hook forward priority 0
     ct state invalid ip ttl 1 reject with tcp reset; ip6 hoplimit 1 reject; ip ttl 2 reject
