@@ -35,10 +35,12 @@ fn chain(first: &str, last: &str) -> String {
     )
 }
 
-/// Addresses that the traffic does not use, and of which none touches the next.
+/// Addresses from all over, but for those that the traffic may use.
 fn block_list(first: u32) -> String {
-    let address = |number: u32| Ipv4Addr::from_bits(Ipv4Addr::new(240, 0, 0, 0).to_bits() + 2 * number).to_string();
-    format!("ip saddr {{ {} }} drop", (first..first + LISTED).map(address).collect::<Vec<_>>().join(", "))
+    let scattered = (first..).map(|number| Ipv4Addr::from_bits(fastrand::Rng::with_seed(number.into()).u32(..)));
+    let unused = scattered.filter(|address| !matches!(address.octets(), [198, 18 | 19, ..] | [100, 64..128, ..]));
+    let list: Vec<_> = unused.take(LISTED as usize).map(|address| address.to_string()).collect();
+    format!("ip saddr {{ {} }} drop", list.join(", "))
 }
 
 /// A tenth of the packets open flows that are never answered. In a disturbed run those expire a second's worth at a

@@ -6,18 +6,25 @@
 
 use std::collections::HashMap;
 use std::mem::discriminant;
+use std::rc::Rc;
 
-use super::field::Selector;
+use super::field::{Field, Selector};
 use super::index::Area;
 use super::program::{Action, Program, Stage, Step, Test};
-use super::set::Bounds;
+use super::set::{Bounds, Set};
 
 type Rule = Box<[Step]>;
+
+/// How many changed set elements a comparison looks at, over all its rules. More would cover most addresses anyway.
+const MOST_CHANGES: usize = 1 << 17;
+/// How often it reads each rule and element, on average. Many old chains or sets can be paired with one large new one.
+const MOST_READINGS: usize = 4;
 
 /// Covers the chains after connection tracking. `None` if the change is too large to describe.
 pub fn affected_area(old: &Program, new: &Program) -> Option<Area> {
     let (chains, counters, sets, unread, area) = Default::default();
-    let mut comparison = Comparison { old, new, chains, counters, sets, unread, area };
+    let (changes_left, items_left) = (MOST_CHANGES, MOST_READINGS * (items(old) + items(new)));
+    let mut comparison = Comparison { old, new, chains, counters, sets, unread, area, changes_left, items_left };
     let mut ways = old.ways.as_flattened().iter().zip(new.ways.as_flattened());
     (old.host == new.host && ways.all(|(old, new)| comparison.pairs_stages(&old.late, &new.late))).then_some(())?;
     while let Some((before, after)) = comparison.unread.pop() {
@@ -32,11 +39,13 @@ struct Comparison<'a> {
     /// From old numbers to new. With two partners, one old outcome could stand for two new ones.
     chains: HashMap<u32, u32>,
     counters: HashMap<u32, u32>,
-    /// The keys at which two sets differ, if those are few.
-    sets: HashMap<(u32, u32), Option<Vec<Bounds>>>,
+    /// The keys at which two sets differ, unless those are too many.
+    sets: HashMap<(u32, u32), Option<Rc<[Bounds]>>>,
     /// Pairs of chains that have yet to be compared.
     unread: Vec<(u32, u32)>,
     area: Area,
+    changes_left: usize,
+    items_left: usize,
 }
 
 impl Comparison<'_> {
@@ -67,8 +76,9 @@ impl Comparison<'_> {
     }
 
     fn chain(&mut self, mut old: &[Rule], mut new: &[Rule]) -> Option<()> {
+        self.spend(old.len() + new.len())?;
         loop {
-            let (gone, come) = next_pair(old, new).unwrap_or((old.len(), new.len()));
+            let (gone, come) = next_pair(old, new).unwrap_or_else(|| common_end(old, new));
             self.replace(&old[..gone], &new[..come])?;
             let (Some(before), Some(after)) = (old.get(gone), new.get(come)) else { return Some(()) };
             self.rule(before, after)?;
@@ -77,8 +87,21 @@ impl Comparison<'_> {
     }
 
     fn replace(&mut self, gone: &[Rule], come: &[Rule]) -> Option<()> {
-        gone.iter().try_for_each(|rule| self.area.add_rule(rule, &self.old.sets))?;
-        come.iter().try_for_each(|rule| self.area.add_rule(rule, &self.new.sets))
+        gone.iter().try_for_each(|rule| self.unpaired(rule, &self.old.sets))?;
+        come.iter().try_for_each(|rule| self.unpaired(rule, &self.new.sets))
+    }
+
+    /// Adds the packets that a rule matches. Its regions alone would leave out what a long list of addresses says.
+    fn unpaired(&mut self, rule: &[Step], sets: &[Set]) -> Option<()> {
+        let list = first_tests(rule).iter().find_map(|step| match (step, step.selectors()) {
+            (&Step::Test(Test::Member { set, is_negated: false, .. }), &[selector])
+                if matches!(selector.field, Field::Address { .. }) =>
+            {
+                Some((selector, sets[set as usize].few_ranges(self.changes_left)?))
+            }
+            _ => None,
+        });
+        self.add(first_tests(rule), sets, list.as_ref().map(|(selector, ranges)| (*selector, &ranges[..])))
     }
 
     /// For two rules that are alike.
@@ -100,35 +123,61 @@ impl Comparison<'_> {
     }
 
     /// Adds the packets that get another answer from one of the rule's sets.
-    fn lookup(&mut self, rule: &[Step], key: &[Selector], sets: (u32, u32)) -> Option<()> {
-        let first_tests = rule.iter().take_while(|step| matches!(step, Step::Test(_)));
-        let conditions = || first_tests.clone().filter(|step| step.set().is_none()).cloned();
-        let Some(ranges) = self.differences(sets) else {
-            return self.area.add_rule(&Vec::from_iter(conditions()), &[]);
-        };
-        ranges.into_iter().try_for_each(|(low, high)| {
-            let is_changed = Step::Test(Test::Range { selector: key[0], low, high, is_negated: false });
-            self.area.add_rule(&Vec::from_iter(conditions().chain([is_changed])), &[])
-        })
+    fn lookup(&mut self, rule: &[Step], key: &[Selector], (old, new): (u32, u32)) -> Option<()> {
+        if !self.sets.contains_key(&(old, new)) {
+            let (before, after) = (&self.old.sets[old as usize], &self.new.sets[new as usize]);
+            self.spend(before.len() + after.len())?;
+            let ranges = before.differences(after, self.changes_left, |old, new| self.pairs_actions(old, new));
+            self.sets.insert((old, new), ranges.map(Rc::from));
+        }
+        let conditions: Vec<_> = first_tests(rule).iter().filter(|step| step.set().is_none()).cloned().collect();
+        let changed = self.sets[&(old, new)].clone();
+        self.add(&conditions, &[], changed.as_deref().map(|ranges| (key[0], ranges)))
     }
 
-    fn differences(&mut self, sets: (u32, u32)) -> Option<Vec<Bounds>> {
-        if !self.sets.contains_key(&sets) {
-            let (old, new) = (&self.old.sets[sets.0 as usize], &self.new.sets[sets.1 as usize]);
-            let ranges = old.differences(new, Area::MOST_REGIONS, |old, new| self.pairs_actions(old, new));
-            self.sets.insert(sets, ranges);
+    /// Adds the packets that pass `tests`, and if it can, only those whose field lies in one of the ranges.
+    fn add(&mut self, tests: &[Step], sets: &[Set], within: Option<(Selector, &[Bounds])>) -> Option<()> {
+        let narrowed = within.and_then(|(selector, ranges)| {
+            self.changes_left = self.changes_left.checked_sub(ranges.len())?;
+            ranges.iter().try_fold(Area::default(), |mut area, &(low, high)| {
+                let is_within = Step::Test(Test::Range { selector, low, high, is_negated: false });
+                area.add_rule(&[tests, &[is_within]].concat(), sets).map(|()| area)
+            })
+        });
+        match narrowed {
+            Some(narrowed) => self.area.add(&narrowed),
+            None => self.area.add_rule(tests, sets),
         }
-        self.sets[&sets].clone()
     }
+
+    fn spend(&mut self, items: usize) -> Option<()> {
+        self.items_left.checked_sub(items).map(|left| self.items_left = left)
+    }
+}
+
+fn items(program: &Program) -> usize {
+    program.chains.iter().map(|chain| chain.rules.len()).chain(program.sets.iter().map(Set::len)).sum()
+}
+
+/// A packet that fails one of these leaves no trace on the rule.
+fn first_tests(rule: &[Step]) -> &[Step] {
+    &rule[..rule.iter().take_while(|step| matches!(step, Step::Test(_))).count()]
 }
 
 /// The places of the nearest two rules that are alike. A poor choice only makes the area larger.
 fn next_pair(old: &[Rule], new: &[Rule]) -> Option<(usize, usize)> {
     let mut places = (0..=Area::MOST_REGIONS).flat_map(|skipped| (0..=skipped).map(move |gone| (gone, skipped - gone)));
-    places.find(|&(gone, come)| {
-        let rules = old.get(gone).zip(new.get(come));
-        rules.is_some_and(|(old, new)| old.len() == new.len() && old.iter().zip(new).all(is_alike))
-    })
+    places.find(|&(gone, come)| old.get(gone).zip(new.get(come)).is_some_and(are_alike))
+}
+
+/// The places from which all the rules are alike.
+fn common_end(old: &[Rule], new: &[Rule]) -> (usize, usize) {
+    let common = old.iter().rev().zip(new.iter().rev()).take_while(|&rules| are_alike(rules)).count();
+    (old.len() - common, new.len() - common)
+}
+
+fn are_alike((old, new): (&Rule, &Rule)) -> bool {
+    old.len() == new.len() && old.iter().zip(new).all(is_alike)
 }
 
 /// Whether two steps are the same but for the sets, chains and counters that they name. Limits and logs may differ

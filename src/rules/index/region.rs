@@ -44,6 +44,7 @@ impl Axis {
         [Self::Source, Self::Destination, Self::SourcePort, Self::DestinationPort, Self::Protocol, Self::State];
 
     /// Its lanes in a point of `N` groups, least significant first.
+    #[inline(always)]
     pub fn lanes<const N: usize>(self) -> &'static [usize] {
         let address = if N == 1 { 2 } else { 8 };
         match self {
@@ -97,6 +98,11 @@ impl<const N: usize> Entry<N> {
             holds &= (0..8).fold(true, |all, lane| all & (point[lane].wrapping_sub(low[lane]) <= width[lane]));
         }
         holds
+    }
+
+    /// The corner opposite `low`.
+    pub fn high(&self) -> Point<N> {
+        array::from_fn(|group| array::from_fn(|lane| self.low[group][lane] + self.width[group][lane]))
     }
 
     /// Whether it says next to nothing of addresses and ports.

@@ -1,5 +1,7 @@
 //! Memos that pass from one ruleset to the next, against a plain reading of the new rules.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
 use super::agreement::plain_judge;
 use super::dice::{Dice, INNER_CHAINS};
 use super::*;
@@ -154,11 +156,83 @@ fn only_one_flow_and_those_that_a_change_names_meet_the_rules_again() {
         (vec![format!("ip saddr 10.0.0.2 counter\n{before}")], &[3, 4]),
         (vec![format!("ct state new drop\n{before}\nudp dport 7 log")], &[2, 3, 4]),
         (vec![format!("udp dport 2 counter\n{before}")], &[]),
-        (vec![before.replace("172.16", "172.18"), before.clone()], &[]),
+        (vec![before.replace("172.16", "172.18"), before.clone()], &[2, 3, 4]),
+        (vec![before.replace("172.16", "10.0")], &[]),
+        (vec![format!("ip daddr {{ {list} }} drop\n{before}")], &[2, 3, 4]),
+        (vec![format!("ip daddr {{ {list}10.0.1.1 }} drop\n{before}")], &[]),
+        (vec![format!("ip daddr != {{ {list} }} drop\n{before}")], &[]),
+        (vec![format!("counter ip daddr {{ {list} }} drop\n{before}")], &[]),
+        (vec![format!("ip saddr {{ 192.0.2.1, 192.0.2.9 }} drop\n{before}")], &[2, 3, 4]),
+        (vec![format!("{}{before}", "tcp dport 7 counter\n".repeat(40))], &[]),
     ] {
         let texts: Vec<_> = [&before].into_iter().chain(&editions).map(|rules| forward("inet", rules)).collect();
         assert_eq!(spared_hosts(&texts, CtState::Established), spared, "{}", editions[0].replace(&list, ""));
     }
+}
+
+/// A hundred ranges of all sizes, each with an address that it covers.
+fn scattered(random: &mut fastrand::Rng, is_ipv6: bool) -> Vec<(String, IpAddr)> {
+    let width = if is_ipv6 { 128 } else { 32 };
+    let address =
+        |bits: u128| if is_ipv6 { IpAddr::V6(bits.into()) } else { IpAddr::V4(Ipv4Addr::from_bits(bits as u32)) };
+    let element = |_| {
+        let (low, span_bits) = (random.u128(..3 << (width - 2)), random.u32(..width - if is_ipv6 { 23 } else { 12 }));
+        let span = random.u128(..1 << span_bits);
+        let inside = [low, low + span, low + random.u128(..=span)][random.usize(..3)];
+        (format!("{}-{}", address(low), address(low + span)), address(inside))
+    };
+    (0..100).map(element).collect()
+}
+
+#[test]
+fn a_whole_new_block_list_meets_the_flows_that_it_names_and_few_others() {
+    for seed in 0..16 {
+        let (mut random, is_ipv6, end) = (fastrand::Rng::with_seed(seed), seed % 2 == 0, seed / 2 % 2);
+        let field = format!("{} {}", if is_ipv6 { "ip6" } else { "ip" }, ["saddr", "daddr"][end as usize]);
+        let lists: Vec<_> = (0..4).map(|_| scattered(&mut random, is_ipv6)).collect();
+        let text = |edition: usize| {
+            let elements = lists[edition].iter().map(|(element, _)| element.as_str());
+            // One set, or a rule for each element.
+            let rules = match seed < 8 {
+                true => format!("{field} {{ {} }} drop\n", elements.collect::<Vec<_>>().join(", ")),
+                false => elements.map(|element| format!("{field} {element} drop\n")).collect(),
+            };
+            forward("inet", &(rules + "accept"))
+        };
+        let flow = |&(_, address): &(String, IpAddr)| {
+            let mut ends =
+                [SocketAddr::new(address, 1).to_string(), ["10.0.0.1:2", "[fd00::1]:2"][usize::from(is_ipv6)].into()];
+            ends.rotate_left(end as usize);
+            (Case { state: CtState::Established, ..Case::of(build::udp(&ends[0], &ends[1], 0)) }, Memo::default())
+        };
+        // The last list is never loaded. The flows sit out one edition, whose changes must not be forgotten.
+        let (mut flows, mut compiled) = (lists.iter().flatten().rev().map(flow).collect::<Vec<_>>(), judge(&text(0)));
+        flows.iter_mut().for_each(|(case, memo)| _ = case.decide(&mut compiled, memo));
+        let last = text(1 + seed as usize / 4 % 2);
+        [text(1), last.clone()].iter().for_each(|text| reload(&mut compiled, load(text).unwrap()));
+        let (mut plain, mut spared) = (plain_judge(load(&last).unwrap()), 0);
+        for (case, memo) in &mut flows {
+            spared += usize::from(renew(&mut compiled, case, memo));
+            assert_eq!(case.decide(&mut compiled, memo), case.decide(&mut plain, &mut Memo::default()), "{case:?}");
+        }
+        assert!(spared >= 85, "seed {seed}: only {spared} flows were spared");
+    }
+}
+
+#[test]
+fn a_comparison_gives_up_before_it_reads_one_chain_again_and_again() {
+    let spared = |old_chains: usize| {
+        let chains: String = (0..40).map(|number| format!("chain c{number} {{ }}\n")).collect();
+        let shared: String = (0..1000).map(|port| format!("ip saddr 172.16.0.1 udp dport {port} drop\n")).collect();
+        let objects = format!("table inet t {{\n{chains}chain shared {{\n{shared}}}\n}}\n");
+        let text = |target: &dyn Fn(usize) -> String| {
+            let elements: String = (0..40).map(|host| format!("172.17.0.{host} : jump {}, ", target(host))).collect();
+            objects.clone() + &forward("inet", &format!("ip saddr vmap {{ {elements} }}\naccept"))
+        };
+        let editions = [text(&|host| format!("c{}", host % old_chains)), text(&|_| "shared".into())];
+        spared_hosts(&editions, CtState::Established)
+    };
+    assert_eq!((spared(2), spared(40)), (vec![2, 3, 4], vec![]));
 }
 
 #[test]
