@@ -90,6 +90,8 @@ pub struct Counts {
     /// Resets and ICMP errors made for rejected packets.
     pub replies: u64,
     pub cache: cache::Counts,
+    /// Packets whose flow was in the slot that the cache gave when their burst began.
+    pub probe_hits: u64,
     pub classifier: classify::Counts,
     pub label_errors: classify::ErrorEstimate,
     /// By class, over the records so far.
@@ -110,6 +112,7 @@ impl AddAssign<&Self> for Counts {
         self.records_lost += other.records_lost;
         self.replies += other.replies;
         self.cache += other.cache;
+        self.probe_hits += other.probe_hits;
         self.classifier += other.classifier;
         self.label_errors += other.label_errors;
         self.apps.resize(self.apps.len().max(other.apps.len()), Volume::default());

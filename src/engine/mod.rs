@@ -173,6 +173,7 @@ impl Engine {
     fn judge(&mut self, frames: &[Frame]) -> u64 {
         let (ledger, visits, stages) = (&mut self.ledger, &mut *self.visits, &mut *self.stages);
         let (mut index, mut accepted, mut events) = (0, stages::all(frames.len()), 0);
+        let mut probe_hits = accepted & !stages.uncached;
         while index < frames.len() {
             let places = index..stages.express_end(index);
             if !places.is_empty() {
@@ -183,19 +184,21 @@ impl Engine {
                 };
             }
             if index < frames.len() {
-                let (arrival, flows) = (stages.arrival(frames, index), ledger.counts.flows);
+                let (arrival, flows, visited) = (stages.arrival(frames, index), ledger.counts.flows, visits.len);
                 match &mut self.role {
                     Role::Monitor(monitor) => monitor.handle(ledger, visits, arrival),
                     Role::Firewall(firewall) => {
                         accepted ^= u64::from(!firewall.handle(ledger, visits, arrival)) << index
                     }
                 }
+                probe_hits &= !(u64::from(!visits.next_went_to(visited, arrival.guess)) << index);
                 self.openers |= u64::from(ledger.counts.flows != flows) << index;
                 (index, events) = (index + 1, events + 1);
             }
         }
         stages.is_eventful = 8 * events > frames.len();
         ledger.counts.accepted += u64::from(accepted.count_ones());
+        ledger.counts.probe_hits += u64::from((probe_hits & !self.openers).count_ones());
         if matches!(&self.role, Role::Firewall(firewall) if firewall.is_dry_run()) {
             stages::all(frames.len())
         } else {

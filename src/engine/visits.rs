@@ -20,6 +20,12 @@ impl Visits {
         &self.accesses[..self.len]
     }
 
+    /// Whether the first visit after `earlier` others was to `slot`.
+    #[inline(always)]
+    pub fn next_went_to(&self, earlier: usize, slot: Slot) -> bool {
+        (earlier < self.len) & (self.accesses[earlier % BURST].slot == slot)
+    }
+
     /// Call before the packet is counted in `flow`.
     #[inline(always)]
     pub fn note(&mut self, flow: &mut Flow, slot: Slot, arrival: Arrival) {

@@ -132,6 +132,8 @@ pub struct Cache {
     pub hits: u64,
     pub misses: u64,
     pub stood_down: u64,
+    /// Those of the hits and misses whose probe, before their burst, found their flow's slot.
+    pub probe_hits: u64,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -207,7 +209,13 @@ impl Summary {
                 packets_without_flow: counts.unrecorded,
                 ..Table::default()
             },
-            cache: Cache { hits: cache.hits, misses: cache.misses, stood_down: cache.stood_down, ..Cache::default() },
+            cache: Cache {
+                hits: cache.hits,
+                misses: cache.misses,
+                stood_down: cache.stood_down,
+                probe_hits: counts.probe_hits,
+                ..Cache::default()
+            },
             classifier: Classifier {
                 flows: classifier.flows,
                 inferences: classifier.inferences,

@@ -81,7 +81,7 @@ impl Text<'_> {
         let Summary { cache, classifier, .. } = self.summary;
         if cache.hits + cache.misses > 0 {
             let what = format!("hit rate; {}, {} entries", cache.policy, HumanCount(cache.entries as u64));
-            row(out, "Flow cache", share(cache.hits, cache.hits + cache.misses), &what)?;
+            row(out, "Flow cache", share(cache.probe_hits, cache.hits + cache.misses), &what)?;
         }
         let labelled = classifier.flows.saturating_sub(classifier.shed);
         if labelled > 0 {

@@ -1,6 +1,7 @@
 //! Captures as they come: tunnels, mirror ports, wrong clocks and files past the limits.
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
+mod cache_hits;
 mod captures;
 #[path = "../common/mod.rs"]
 mod common;

@@ -30,6 +30,7 @@ fn the_intervals_add_up_to_the_summary() {
             assert_eq!(summary.pointer(field).unwrap(), sum(&recording, field), "{field} with {flags:?}");
         }
         assert_eq!(summary["cache"]["hits"], sum(&recording, "/cache_hits"));
+        assert_eq!(summary["cache"]["probe_hits"], sum(&recording, "/cache_probe_hits"));
         let intervals = recording["intervals"].as_array().unwrap();
         assert!(intervals.windows(2).all(|pair| pair[0]["end"] == pair[1]["start"]));
         assert!(intervals.iter().all(|interval| interval["start"].as_f64() < interval["end"].as_f64()));

@@ -28,8 +28,9 @@ pub const FAMILIES: &[Family] = &[
     ("table/packets_without_flow", "packets_without_flow_total", "Packets that found no room for their flow."),
 
     ("cache/entries", "worker_cache_entries", "Size of each worker's flow cache."),
-    ("cache/hits", "cache_hits_total", "Lookups that the flow cache answered."),
-    ("cache/misses", "cache_misses_total", "Lookups that went on to the flow table."),
+    ("cache/probe_hits", "cache_probe_hits_total", "Lookups that the flow cache answered."),
+    ("cache/hits", "cache_hits_total", "Lookups that the flow cache would answer if packets came one at a time."),
+    ("cache/misses", "cache_misses_total", "Lookups that it would not."),
     ("cache/stood_down", "cache_stood_down_total", "Lookups for which the predictor did not run."),
 
     ("classifier/flows", "classifier_flows_total", "Flows that had payload, and so wanted a label."),

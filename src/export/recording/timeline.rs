@@ -23,6 +23,7 @@ pub struct Traffic {
     pub flows: u64,
     pub cache_hits: u64,
     pub cache_misses: u64,
+    pub cache_probe_hits: u64,
     pub labelled: u64,
     pub inferences: u64,
 }
@@ -36,6 +37,7 @@ impl Traffic {
             flows: combine(self.flows, other.flows),
             cache_hits: combine(self.cache_hits, other.cache_hits),
             cache_misses: combine(self.cache_misses, other.cache_misses),
+            cache_probe_hits: combine(self.cache_probe_hits, other.cache_probe_hits),
             labelled: combine(self.labelled, other.labelled),
             inferences: combine(self.inferences, other.inferences),
         }
@@ -80,6 +82,7 @@ impl Sample {
             flows: counts.flows,
             cache_hits: counts.cache.hits,
             cache_misses: counts.cache.misses,
+            cache_probe_hits: counts.probe_hits,
             labelled: counts.classifier.flows.saturating_sub(counts.classifier.shed),
             inferences: counts.classifier.inferences,
         };

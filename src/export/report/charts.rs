@@ -144,13 +144,20 @@ pub fn traffic(runs: &[Run]) -> Vec<String> {
     let hits: Measure = ("hits", |Interval { traffic, .. }| {
         ratio(traffic.cache_hits as f64, traffic.cache_hits as f64 + traffic.cache_misses as f64)
     });
+    let probe_hits: Measure = ("hits", |Interval { traffic, .. }| {
+        ratio(traffic.cache_probe_hits as f64, traffic.cache_hits as f64 + traffic.cache_misses as f64)
+    });
+    let (hits, hits_note) = match runs.iter().all(|run| run.number("/cache/probe_hits").is_some()) {
+        true => (probe_hits, "Lookups that spared the table"),
+        false => (hits, "Lookups that would hit if packets came one at a time"),
+    };
     let saved: Measure = ("inferences saved", |Interval { traffic, .. }| {
         ratio(traffic.labelled.saturating_sub(traffic.inferences) as f64, traffic.labelled as f64)
     });
     vec![
         card("", "Packet rate", "By time.", &over_time(runs, Unit::PerSecond, &[packets])),
         along_traffic(runs, "Open flows", "In all workers' tables", Unit::Amount, open),
-        along_traffic(runs, "Flow cache hit rate", "Lookups that spared the table", Unit::Share, hits),
+        along_traffic(runs, "Flow cache hit rate", hits_note, Unit::Share, hits),
         along_traffic(runs, "Class cache hit rate", "Labels that spared the model", Unit::Share, saved),
     ]
 }

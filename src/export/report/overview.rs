@@ -89,7 +89,7 @@ enum Better {
 
 type Figure = (&'static str, Unit, Better, fn(&Run) -> Option<f64>);
 
-const FIGURES: [Figure; 10] = [
+const FIGURES: [Figure; 11] = [
     ("Latency, median", Unit::Nanos, Better::Lower, |run| Some(latency(run)?.p50 as f64)),
     ("Latency, p99", Unit::Nanos, Better::Lower, |run| Some(latency(run)?.p99 as f64)),
     ("Latency, p99.9", Unit::Nanos, Better::Lower, |run| Some(latency(run)?.p999 as f64)),
@@ -102,6 +102,9 @@ const FIGURES: [Figure; 10] = [
         Some(run.number("/dropped")? + spared.filter_map(Value::as_f64).sum::<f64>())
     }),
     ("Flow cache hits", Unit::Share, Better::Higher, |run| {
+        ratio(run.number("/cache/probe_hits")?, run.number("/cache/hits")? + run.number("/cache/misses")?)
+    }),
+    ("Hits without bursts", Unit::Share, Better::Higher, |run| {
         let hits = run.number("/cache/hits")?;
         ratio(hits, hits + run.number("/cache/misses")?)
     }),
