@@ -93,7 +93,8 @@ impl LogEvent {
             }
             (UDP, Some(_)) => format!("udp {sockets}"),
             (SCTP, Some(_)) => format!("sctp {sockets}"),
-            (ICMP | ICMPV6, Some([icmp_type, code])) => format!("icmp {hosts} type={icmp_type} code={code}"),
+            (ICMP, Some([icmp_type, code])) => format!("icmp {hosts} type={icmp_type} code={code}"),
+            (ICMPV6, Some([icmp_type, code])) => format!("icmpv6 {hosts} type={icmp_type} code={code}"),
             (protocol, _) => format!("protocol={protocol} {hosts}"),
         }
     }

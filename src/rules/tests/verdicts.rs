@@ -286,3 +286,14 @@ fn commands_edit_the_ruleset_in_order() {
     );
     assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Accept, 8));
 }
+
+#[test]
+fn the_log_tells_icmpv6_from_icmp() {
+    let mut judge = judge(&forward("inet", "log"));
+    for (name, from, to, echo) in [("icmp", "192.0.2.1", "192.0.2.2", 8), ("icmpv6", "fd00::1", "fd00::2", 128)] {
+        Case::of(build::icmp(from, to, echo, 1, &[])).verdict(&mut judge);
+        let event = judge.next_log().unwrap();
+        let line = judge.ruleset().format_log(&event);
+        assert!(line.starts_with(&format!("in=lan {name} {from} > {to} type={echo} code=0 ")), "{line}");
+    }
+}
