@@ -17,7 +17,7 @@ mod tables;
 
 pub use self::area::Area;
 use self::region::{Entry, Lanes, Point};
-use self::sieve::Sieve;
+use self::sieve::{Progress, Sieve};
 use self::tables::Tables;
 use super::budget::Budget;
 use super::field::{Facts, Field};
@@ -80,6 +80,9 @@ pub struct Cursor {
     sought: Tag,
     /// The region with the tag `sought` does hold it.
     is_hit: bool,
+    /// What the tables last gave. It stands until `from` passes it.
+    hashed: Option<Tag>,
+    sieved: Progress,
 }
 
 pub struct Candidate {
@@ -100,7 +103,7 @@ impl Index {
 
     #[inline(always)]
     pub fn cursor(&self) -> Cursor {
-        Cursor { scanned: 0, from: Tag(0), sought: Tag(0), is_hit: false }
+        Cursor { scanned: 0, from: Tag(0), sought: Tag(0), is_hit: false, hashed: None, sieved: Progress::default() }
     }
 
     #[inline(always)]
@@ -157,9 +160,12 @@ impl<const N: usize> Family<N> {
     }
 
     #[inline(never)]
-    fn search(&self, point: Point<N>, from: Tag) -> Tag {
-        let hashed = self.tables.first_holding(&point, from);
-        self.sieves.iter().fold(hashed, |best, sieve| sieve.first_holding(&point, from, best))
+    fn search(&self, point: Point<N>, cursor: &mut Cursor) -> Tag {
+        let from = cursor.from;
+        let hashed =
+            cursor.hashed.filter(|&tag| tag >= from).unwrap_or_else(|| self.tables.first_holding(&point, from));
+        cursor.hashed = Some(hashed);
+        cursor.sieved.first_holding(&self.sieves, &point, from, hashed)
     }
 
     /// Searches only once the scan has passed all that is known to come before what it could find.
@@ -173,7 +179,7 @@ impl<const N: usize> Family<N> {
             if std::mem::take(&mut cursor.is_hit) || cursor.sought == Tag::NONE {
                 break cursor.sought;
             }
-            (cursor.sought, cursor.is_hit) = (self.search(*point, cursor.from), true);
+            (cursor.sought, cursor.is_hit) = (self.search(*point, cursor), true);
         };
         cursor.from = Tag((found.0 | 0xff).saturating_add(1));
         cursor.is_hit &= cursor.sought >= cursor.from;

@@ -93,6 +93,8 @@ impl<const N: usize> Entry<N> {
     /// Written so that it compiles to a few vector instructions.
     #[inline(always)]
     pub fn holds(&self, point: &Point<N>) -> bool {
+        #[cfg(test)]
+        crate::rules::tests::note_comparison();
         let mut holds = true;
         for ((point, low), width) in point.iter().zip(&self.low).zip(&self.width) {
             holds &= (0..8).fold(true, |all, lane| all & (point[lane].wrapping_sub(low[lane]) <= width[lane]));

@@ -94,30 +94,54 @@ impl<const N: usize> Sieve<N> {
         self.meshes.capacity() * size_of::<Mesh>() + self.rows.capacity() * size_of::<Row>()
     }
 
-    /// The least tag from `from` on, and below `best`, whose region holds the point; or else `best`.
+    /// A bit for each region that may hold the point.
     #[inline(always)]
-    pub fn first_holding(&self, point: &Point<N>, from: Tag, best: Tag) -> Tag {
-        if self.entries.first().is_none_or(|first| first.tag >= best)
-            || self.entries.last().is_none_or(|last| last.tag < from)
-        {
-            return best;
-        }
+    fn sift(&self, point: &Point<N>) -> [u64; WORDS] {
         let bytes: &[u8] = bytemuck::cast_slice(point);
         let mut left = self.rows[0].0;
         for mesh in &self.meshes {
             let row = &self.rows[mesh.first_row + usize::from(mesh.row_of[usize::from(bytes[mesh.byte])])];
             left = array::from_fn(|word| left[word] & row.0[word]);
         }
-        let mut words = (0..WORDS).fold(0u32, |words, word| words | u32::from(left[word] != 0) << word);
-        while words != 0 {
-            let word = words.trailing_zeros() as usize % WORDS;
-            let entry = &self.entries[64 * word + left[word].trailing_zeros() as usize];
-            if entry.tag >= from && entry.holds(point) {
-                return entry.tag.min(best);
+        left
+    }
+}
+
+/// How far a packet has come through a chain's sieves, so that a rule which lets it go on costs no new search.
+#[derive(Default)]
+pub struct Progress {
+    /// How many words of bits it has begun, counted over all the sieves.
+    words: usize,
+    /// Those of the last word that are still ahead.
+    bits: u64,
+}
+
+impl Progress {
+    /// The least tag from `from` on, and below `best`, whose region holds the point; or else `best`.
+    #[inline(always)]
+    pub fn first_holding<const N: usize>(
+        &mut self,
+        sieves: &[Sieve<N>],
+        point: &Point<N>,
+        from: Tag,
+        best: Tag,
+    ) -> Tag {
+        loop {
+            while self.bits != 0 {
+                let word = self.words - 1;
+                let entry = &sieves[word / WORDS].entries[word % WORDS * 64 + self.bits.trailing_zeros() as usize];
+                if entry.tag >= best || entry.tag >= from && entry.holds(point) {
+                    return entry.tag.min(best);
+                }
+                self.bits &= self.bits - 1;
             }
-            left[word] &= left[word] - 1;
-            words &= words - u32::from(left[word] == 0);
+            let (sieve, begun) = (self.words / WORDS, self.words % WORDS);
+            let Some(sieve) = sieves.get(sieve).filter(|sieve| sieve.entries[0].tag < best) else { return best };
+            let left = sieve.sift(point);
+            let words = (0..WORDS).fold(0u32, |words, word| words | u32::from(left[word] != 0) << word);
+            // With no bits ahead, the last word ends the sieve.
+            let word = (words >> begun << begun | 1 << (WORDS - 1)).trailing_zeros() as usize;
+            (self.words, self.bits) = (self.words - begun + word + 1, left[word]);
         }
-        best
     }
 }

@@ -110,7 +110,11 @@ impl<const N: usize> Tables<N> {
             let (next, Bucket { start, filter }) = (self.buckets[bucket + 1], self.buckets[bucket]);
             let len = ((next.start - start) * (filter >> bit & 1)) as usize;
             if len > BLOCK || count > GATHERED {
-                nearest = self.entries[start as usize..][..len].iter().map(distance).fold(nearest, u32::min);
+                // A bucket is in rule order, so only its part between `from` and the nearest so far matters.
+                let bucket = &self.entries[start as usize..][..len];
+                let ahead = bucket[bucket.partition_point(|entry| entry.tag < from)..].iter();
+                let found = ahead.take_while(|entry| entry.tag.0 - from.0 < nearest).find(|entry| entry.holds(point));
+                nearest = found.map_or(nearest, |entry| entry.tag.0 - from.0);
                 continue;
             }
             gathered[count..][..BLOCK].copy_from_slice(&array::from_fn::<u32, BLOCK, _>(|at| start + at as u32));

@@ -1,20 +1,20 @@
 //! Sets and verdict maps.
 //!
-//! A key of one field is found by bisecting sorted ranges. A concatenation's elements are boxes,
-//! kept in a balanced tree whose nodes hold the bounds of all that lies below them.
+//! A key of one field is found by bisecting sorted ranges. A concatenation's elements are `boxes`.
 //! A set never changes, and its copies share their memory.
 
+mod boxes;
 mod differences;
 mod edit;
 
 use std::sync::Arc;
 
+use self::boxes::Boxes;
 use super::diagnostic::{Result, Span};
 use super::program::Action;
 
 /// The most fields in a concatenation.
 pub const MAX_KEY: usize = 8;
-const LEAF: usize = 4;
 
 /// The lowest and highest value, both included.
 pub type Bounds = (u128, u128);
@@ -87,7 +87,7 @@ impl Set {
         let found = match &self.keys {
             Keys::Narrow(ranges) => key[0].try_into().ok().and_then(|value| find(ranges, value)),
             Keys::Wide(ranges) => find(ranges, key[0]),
-            Keys::Boxes(boxes) => boxes.first_holding(key),
+            Keys::Boxes(boxes) => boxes.first_holding(key, usize::MAX),
         };
         found.map(|element| self.action(element)).or(self.catch_all)
     }
@@ -137,7 +137,7 @@ fn boxes(elements: &Elements, merges: bool) -> Result<(Keys, Vec<Action>)> {
     let boxes = Boxes::new(elements.bounds.clone(), elements.bounds.len() / elements.entries.len());
     for element in (0..elements.entries.len()).filter(|_| !merges) {
         let (lows, highs): (Vec<_>, Vec<_>) = boxes.element(element).iter().copied().unzip();
-        for earlier in [lows, highs].iter().filter_map(|corner| boxes.first_holding(corner)) {
+        for earlier in [lows, highs].iter().filter_map(|corner| boxes.first_holding(corner, element)) {
             let is_same = boxes.element(earlier) == boxes.element(element);
             if !is_same || elements.entries[earlier].0 != elements.entries[element].0 {
                 return Err(conflict(elements, earlier, element));
@@ -145,65 +145,4 @@ fn boxes(elements: &Elements, merges: bool) -> Result<(Keys, Vec<Action>)> {
         }
     }
     Ok((Keys::Boxes(boxes.into()), elements.entries.iter().map(|&(action, _)| action).collect()))
-}
-
-#[derive(PartialEq)]
-struct Boxes {
-    width: usize,
-    bounds: Vec<Bounds>,
-    /// Elements without repeats. Each node owns a run of them, which its children halve.
-    order: Vec<u32>,
-    /// Node n's children are 2n and 2n + 1.
-    hulls: Vec<Bounds>,
-}
-
-impl Boxes {
-    fn new(bounds: Vec<Bounds>, width: usize) -> Self {
-        let mut boxes = Self { width, bounds, order: Vec::new(), hulls: Vec::new() };
-        let mut order: Vec<u32> = (0..(boxes.bounds.len() / width) as u32).collect();
-        order.sort_by_key(|&element| boxes.element(element as usize));
-        order.dedup_by_key(|element| boxes.element(*element as usize));
-        boxes.hulls = vec![(0, 0); 2 * order.len().div_ceil(LEAF).next_power_of_two() * width];
-        boxes.split(1, &mut order, 0);
-        Self { order, ..boxes }
-    }
-
-    fn element(&self, element: usize) -> &[Bounds] {
-        &self.bounds[element * self.width..][..self.width]
-    }
-
-    /// The fields take turns, but one on which all of `run` agree loses its turn.
-    fn split(&mut self, node: usize, run: &mut [u32], turn: usize) {
-        for field in 0..self.width {
-            let all = run.iter().map(|&element| self.element(element as usize)[field]);
-            self.hulls[node * self.width + field] = all.fold((u128::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
-        }
-        if run.len() <= LEAF {
-            return;
-        }
-        let of = |element: u32, field: usize| self.element(element as usize)[field];
-        let mut fields = (turn..turn + self.width).map(|field| field % self.width);
-        let field = fields.find(|&field| run.iter().any(|&other| of(other, field) != of(run[0], field))).unwrap_or(0);
-        run.select_nth_unstable_by_key(run.len() / 2, |&element| (of(element, field), self.element(element as usize)));
-        let (left, right) = run.split_at_mut(run.len() / 2);
-        self.split(2 * node, left, field + 1);
-        self.split(2 * node + 1, right, field + 1);
-    }
-
-    fn first_holding(&self, key: &[u128]) -> Option<usize> {
-        self.search(1, &self.order, key)
-    }
-
-    fn search(&self, node: usize, run: &[u32], key: &[u128]) -> Option<usize> {
-        let holds =
-            |bounds: &[Bounds]| bounds.iter().zip(key).all(|((low, high), value)| (low..=high).contains(&value));
-        if !holds(&self.hulls[node * self.width..][..self.width]) {
-            return None;
-        }
-        if run.len() <= LEAF {
-            return run.iter().map(|&element| element as usize).filter(|&element| holds(self.element(element))).min();
-        }
-        let (left, right) = run.split_at(run.len() / 2);
-        self.search(2 * node, left, key).into_iter().chain(self.search(2 * node + 1, right, key)).min()
-    }
 }

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod dice;
+mod growth;
 mod loading;
 mod renewal;
 mod verdicts;
@@ -10,6 +11,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(super) use self::growth::note_comparison;
 use super::{Context, CtState, Decision, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject, Verdict, compile};
 use crate::packet::{Frame, Nanos, build};
 
