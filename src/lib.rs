@@ -14,6 +14,7 @@ mod cache;
 mod classify;
 mod cli;
 mod cpu;
+mod durable;
 mod embed;
 mod engine;
 mod export;

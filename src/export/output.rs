@@ -2,16 +2,15 @@
 
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, BufWriter, Write};
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use rustix::fs::{AtFlags, CWD, linkat};
+
+use crate::durable::{Draft, replaceable};
 
 const BUFFER: usize = 256 << 10;
-/// As many as Linux follows.
-const MAX_LINKS: usize = 40;
 
 /// Buffered. Its errors name the file and keep their kind, so a closed pipe can be told apart.
 pub struct Output {
@@ -24,7 +23,7 @@ impl Output {
     /// `-` is standard output. A regular file appears only at [`commit`](Self::commit).
     pub fn create(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
         Self::open(path, inputs, || match replaceable(path) {
-            Some(target) => Draft::create(target).map(|(file, draft)| (file, Some(draft))),
+            Some(target) => Draft::create(target).and_then(|draft| Ok((draft.file().try_clone()?, Some(draft)))),
             None => Ok((OpenOptions::new().append(true).open(path)?, None)),
         })
     }
@@ -37,10 +36,7 @@ impl Output {
     /// Flushes, and puts the file in its place.
     pub fn commit(mut self) -> Result<()> {
         self.flush()?;
-        if let Some(draft) = &self.draft {
-            draft.commit(self.file.get_ref()).map_err(|error| self.named(error))?;
-        }
-        Ok(())
+        Ok(self.draft.take().map_or(Ok(()), Draft::commit).map_err(|error| self.named(error))?)
     }
 
     pub fn name(&self) -> &str {
@@ -85,58 +81,6 @@ impl Write for Output {
     }
 }
 
-/// A file in its target's folder. It has no name until it is whole, so that not even a kill leaves it
-/// behind. On a file system that cannot do that it is hidden, and removed unless it was renamed.
-struct Draft {
-    path: PathBuf,
-    is_nameless: bool,
-    target: PathBuf,
-}
-
-impl Draft {
-    fn create(target: PathBuf) -> io::Result<(File, Self)> {
-        // A rename would get around the target's own permissions.
-        let earlier = match OpenOptions::new().write(true).open(&target) {
-            Ok(file) => Some(file.metadata()?),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Err(error) => return Err(error),
-        };
-        let path = target.with_file_name(format!(".flowcache-{:016x}.part", fastrand::u64(..)));
-        let nameless = create_nameless(&path.with_file_name("."));
-        let is_nameless = nameless.is_some();
-        let file = nameless.map_or_else(|| File::create_new(&path), Ok)?;
-        let draft = Self { path, is_nameless, target };
-        if let Some(earlier) = earlier {
-            file.set_permissions(earlier.permissions())?;
-        }
-        Ok((file, draft))
-    }
-
-    /// A link cannot replace a file, so it takes two steps.
-    fn commit(&self, file: &File) -> io::Result<()> {
-        if self.is_nameless {
-            linkat(CWD, descriptor_path(file), CWD, &self.path, AtFlags::SYMLINK_FOLLOW)?;
-        }
-        fs::rename(&self.path, &self.target)
-    }
-}
-
-fn create_nameless(folder: &Path) -> Option<File> {
-    let file = OpenOptions::new().write(true).custom_flags(libc::O_TMPFILE).open(folder).ok()?;
-    descriptor_path(&file).exists().then_some(file)
-}
-
-fn descriptor_path(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        // After a commit there is nothing to remove.
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
 /// An output as messages call it.
 pub fn name_of(path: &Path) -> String {
     if is_dash(path) { "standard output".into() } else { path.display().to_string() }
@@ -148,27 +92,6 @@ pub fn protect_inputs(output: &Path, inputs: &[PathBuf]) -> Result<()> {
         Some(input) => bail!("cannot write {}: that would overwrite the input {}", name_of(output), input.display()),
         None => Ok(()),
     }
-}
-
-/// Where `path` leads, if that is a regular file or nothing yet.
-pub fn replaceable(path: &Path) -> Option<PathBuf> {
-    if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
-        || path.as_os_str().as_encoded_bytes().ends_with(b"/")
-    {
-        return None;
-    }
-    let mut target = path.to_path_buf();
-    for _ in 0..MAX_LINKS {
-        // These name a descriptor, which the shell may have opened to append.
-        if target.starts_with("/proc") || target.starts_with("/dev/fd") {
-            return None;
-        }
-        match fs::read_link(&target) {
-            Ok(link) => target = target.parent()?.join(link),
-            Err(_) => return Some(target),
-        }
-    }
-    None
 }
 
 /// The input, or file in an input folder, that is `output` under any name.
@@ -196,6 +119,7 @@ fn is_dash(path: &Path) -> bool {
 #[cfg(test)]
 mod tests {
     use std::io::Read;
+    use std::os::fd::AsRawFd;
     use std::os::unix::fs::{PermissionsExt, symlink};
 
     use super::*;
@@ -220,16 +144,6 @@ mod tests {
         assert_eq!(fs::read_to_string(&path).unwrap(), "second and third");
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
         assert!(link.is_symlink() && fs::read_dir(&folder).unwrap().count() == 2);
-    }
-
-    #[test]
-    fn a_draft_that_is_never_dropped_leaves_no_file() {
-        let folder = tempfile::tempdir().unwrap();
-        if create_nameless(folder.path()).is_none() {
-            return eprintln!("skipped: the temporary folder cannot hold a file with no name");
-        }
-        std::mem::forget(with_text(Output::create(&folder.path().join("flows"), &[]), "killed"));
-        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
     }
 
     #[test]

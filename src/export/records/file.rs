@@ -11,7 +11,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
-use crate::export::output::{Output, protect_inputs, replaceable};
+use crate::durable::{self, replaceable};
+use crate::export::output::{Output, protect_inputs};
 use crate::units::{Count, Span};
 
 const MOST_KEPT: u32 = 10_000;
@@ -151,9 +152,7 @@ impl LiveFile {
         let names = [vec![path.into()], self.rotation.old_files(path)].concat();
         // Moving up only as far as the first gap means that a rotation that keeps failing costs no more files.
         let last = names.iter().position(|name| !name.exists()).unwrap_or(names.len() - 1);
-        for pair in names[..=last].windows(2).rev() {
-            fs::rename(&pair[0], &pair[1]).with_context(|| format!("cannot rename it to {}", pair[1].display()))?;
-        }
+        durable::shift(&names[..=last]).with_context(|| format!("cannot rename it to {}", names[1].display()))?;
         self.reopen(path)?;
         Ok(self.file.set_permissions(permissions)?)
     }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::durable::Draft;
 use crate::snapshot::{self, Entry, Outline, SEAL_AT, UNSEALED};
 
 /// A sound snapshot, held open so that every worker reads the same one.
@@ -66,37 +67,14 @@ impl Place {
         Ok(place)
     }
 
-    pub fn draft(&self) -> io::Result<(File, Draft)> {
-        let path = beside(&self.target, "part");
-        let _ = fs::remove_file(&path);
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;
-        Ok((file, Draft { path, target: self.target.clone() }))
+    pub fn draft(&self) -> io::Result<Draft> {
+        Draft::named(beside(&self.target, "part"), self.target.clone(), 0o600)
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
         let _ = fs::remove_file(beside(&self.target, "lock"));
-    }
-}
-
-/// Removed unless it is committed.
-pub struct Draft {
-    path: PathBuf,
-    target: PathBuf,
-}
-
-impl Draft {
-    /// Call it once the file's contents are on the disk.
-    pub fn commit(self) -> io::Result<()> {
-        fs::rename(&self.path, &self.target)?;
-        File::open(self.target.parent().unwrap_or(Path::new("/")))?.sync_all()
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
     }
 }
 

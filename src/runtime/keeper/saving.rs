@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::place::{Draft, Found, Place, resolve};
+use super::place::{Found, Place, resolve};
 use super::{Keeper, loading};
+use crate::durable::Draft;
 use crate::engine::Saving;
 use crate::export::messages::say;
 use crate::locks::lock;
@@ -40,8 +41,8 @@ pub(super) struct Sheet {
 
 impl Sheet {
     fn begin(place: &Place, is_sealed: bool) -> Result<Self> {
-        let (file, draft) = place.draft()?;
-        Ok(Self { writer: Writer::new(file, is_sealed)?, draft, time: 0, flows: 0 })
+        let draft = place.draft()?;
+        Ok(Self { writer: Writer::new(draft.file().try_clone()?, is_sealed)?, draft, time: 0, flows: 0 })
     }
 
     fn add(&mut self, worker: usize, saving: &mut Saving, now: Nanos) -> Result<()> {
@@ -51,7 +52,7 @@ impl Sheet {
 
     /// Also says how many flows it holds.
     fn finish(self, keeper: &Keeper) -> Result<(Draft, u64)> {
-        self.writer.finish(&keeper.classes.names(), Run { time: self.time, ..keeper.run })?.sync_all()?;
+        self.writer.finish(&keeper.classes.names(), Run { time: self.time, ..keeper.run })?;
         Ok((self.draft, self.flows))
     }
 }

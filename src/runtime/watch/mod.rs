@@ -14,6 +14,7 @@ pub use latency_files::{HistogramFolder, HistogramLog};
 pub use metrics::MetricsServer;
 pub use recorder::Recorder;
 
+use crate::durable;
 use crate::export::output::Output;
 
 /// Where a replay's recording is until the replay ends.
@@ -27,7 +28,7 @@ fn previous(path: &Path) -> PathBuf {
 }
 
 fn move_aside(path: &Path) -> Result<()> {
-    match std::fs::rename(path, previous(path)) {
+    match durable::shift(&[path, &previous(path)]) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         moved => moved.with_context(|| format!("cannot move {} to {}", path.display(), previous(path).display())),
     }

@@ -4,13 +4,13 @@
 //! line of JSON, its body, and a CRC-32 of all that. It gets its name only once it is whole and on disk.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::batch::Batch;
+use crate::durable::{self, Draft};
 use crate::export::since_epoch;
 
 const MAGIC: &[u8] = b"flowcache spool 1\n";
@@ -21,7 +21,7 @@ pub struct Spool {
     /// The most bytes that its batches may take.
     size: u64,
     /// Holds the lock.
-    handle: File,
+    _handle: File,
 }
 
 /// A batch on disk.
@@ -42,12 +42,11 @@ impl Spool {
             locked => locked?,
         }
         // This shows that the folder can be written, and clears what a killed run left.
-        let unfinished = folder.join(UNFINISHED);
-        File::create(&unfinished).and_then(|_| fs::remove_file(&unfinished))?;
+        draft(folder, PathBuf::new())?;
         let paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
         let mut left: Vec<_> = paths.into_iter().filter_map(Stored::at).collect();
         left.sort_by(|one, other| one.path.cmp(&other.path));
-        Ok((Self { folder: folder.into(), size, handle }, left))
+        Ok((Self { folder: folder.into(), size, _handle: handle }, left))
     }
 
     /// `used` is how many bytes it holds already.
@@ -59,16 +58,15 @@ impl Spool {
         ensure!(used + bytes <= self.size, "the spool {name} is full");
         let time = since_epoch().as_micros();
         let path = self.folder.join(format!("{time:017}-{:016x}-{rows}.batch", batch.docket.id));
-        let unfinished = self.folder.join(UNFINISHED);
-        File::create(&unfinished)
-            .and_then(|mut file| file.write_all(&contents).and_then(|()| file.sync_data()))
-            .and_then(|()| fs::rename(&unfinished, &path))
-            .inspect_err(|_| drop(fs::remove_file(&unfinished)))
+        draft(&self.folder, path.clone())
+            .and_then(|draft| draft.commit_with(&contents))
             .with_context(|| format!("cannot write to the spool {name}"))?;
-        // Some file systems cannot sync a folder, and the batch is there all the same.
-        let _ = self.handle.sync_all();
         Ok(Stored { path, rows, bytes })
     }
+}
+
+fn draft(folder: &Path, target: PathBuf) -> std::io::Result<Draft> {
+    Draft::named(folder.join(UNFINISHED), target, 0o666)
 }
 
 impl Stored {
@@ -100,6 +98,6 @@ impl Stored {
     /// Keeps it for a person to look at, and says where.
     pub fn set_aside(&self) -> PathBuf {
         let aside = self.path.with_extension("unreadable");
-        fs::rename(&self.path, &aside).map_or_else(|_| self.path.clone(), |()| aside)
+        durable::shift(&[&self.path, &aside]).map_or_else(|_| self.path.clone(), |()| aside)
     }
 }
