@@ -115,7 +115,7 @@ impl CaptureFile {
 }
 
 fn recognise(window: &mut Window) -> Result<Decoder> {
-    window.peek(1)?.ok_or(NotACapture("it is empty"))?;
+    window.peek(1)?.ok_or(NotACapture::EMPTY)?;
     let magic: [u8; 4] = window.peek(4)?.ok_or(NotACapture::SHORT)?.try_into()?;
     if let Some(pcap) = Pcap::open(magic, window)? {
         return Ok(Decoder::Pcap(pcap));

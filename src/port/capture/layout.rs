@@ -91,11 +91,17 @@ pub fn unsupported(link_type: u16) -> String {
 }
 
 /// The error for a file that does not start as a capture does.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct NotACapture(pub &'static str);
 
 impl NotACapture {
     pub const SHORT: Self = Self("it ends before its header does");
+    pub const EMPTY: Self = Self("it is empty");
+}
+
+/// Whether a file was refused because it ends before any frame could begin, as one that a recorder has just opened does.
+pub fn is_unwritten(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(|why| [NotACapture::EMPTY, NotACapture::SHORT].contains(why))
 }
 
 impl fmt::Display for NotACapture {

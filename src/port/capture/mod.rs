@@ -15,6 +15,7 @@ mod timeline;
 mod window;
 mod writer;
 
+pub use layout::is_unwritten;
 pub use reader::Reader;
 pub use source::Watch;
 pub use writer::{Format, Writer};

@@ -9,10 +9,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::file::CaptureFile;
-use super::layout::NotACapture;
+use super::layout::{NotACapture, is_unwritten};
 use super::source::{Watch, is_stdin};
 use super::timeline::Timeline;
 use crate::packet::{Frame, Nanos};
@@ -52,7 +52,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Each path is a capture, a folder of them, or `-`. Checks every header.
+    /// Each path is a capture, a folder of them, or `-`. Checks every header. Among several, one that
+    /// ends within its header is skipped with a warning.
     pub fn open(paths: &[PathBuf]) -> Result<Self> {
         Self::watched(paths, Arc::default())
     }
@@ -61,8 +62,19 @@ impl Reader {
         ensure!(paths.iter().filter(|path| is_stdin(path)).count() < 2, "standard input can be read only once");
         check_count(paths.len())?;
         let mut reader = Self { watch, ..Self::default() };
+        let mut first_skipped = None;
         for path in paths {
-            if !is_stdin(path) && path.is_dir() { reader.add_folder(path)? } else { reader.add(path)? }
+            let added = if !is_stdin(path) && path.is_dir() { reader.add_folder(path) } else { reader.add(path) };
+            match added {
+                Err(error) if paths.len() > 1 && is_unwritten(&error) => {
+                    reader.warnings.push(format!("skipped {error:#}"));
+                    first_skipped.get_or_insert(error);
+                }
+                added => added?,
+            }
+        }
+        if let Some(error) = first_skipped.filter(|_| reader.inputs.is_empty()) {
+            return Err(error.context(format!("none of the {} inputs is a capture", paths.len())));
         }
         Ok(reader)
     }
@@ -106,17 +118,24 @@ impl Reader {
         check_count(self.inputs.len() + paths.len()).with_context(|| folder.display().to_string())?;
         paths.retain(|path| !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")));
         paths.sort_by(|one, other| counting_order(one).cmp(counting_order(other)));
-        let mut captures = 0;
+        let (mut captures, mut unwritten) = (0_usize, None);
         for path in paths {
             match path.is_file().then(|| self.add(&path)) {
                 Some(Ok(())) => captures += 1,
-                Some(Err(error)) if error.is::<NotACapture>() => self.warnings.push(format!("skipped {error:#}")),
+                Some(Err(error)) if error.is::<NotACapture>() => {
+                    self.warnings.push(format!("skipped {error:#}"));
+                    unwritten = unwritten.or(Some(error).filter(is_unwritten));
+                }
                 Some(Err(error)) => return Err(error),
                 None => self.warnings.push(format!("skipped {}: not a file", path.display())),
             }
         }
-        ensure!(captures > 0, "{}: this folder holds no capture", folder.display());
-        Ok(())
+        let refusal = format!("{}: this folder holds no capture", folder.display());
+        match (captures, unwritten) {
+            (1.., _) => Ok(()),
+            (0, Some(error)) => Err(error.context(refusal)),
+            (0, None) => bail!(refusal),
+        }
     }
 
     fn add(&mut self, path: &Path) -> Result<()> {

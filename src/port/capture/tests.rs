@@ -390,6 +390,6 @@ fn a_bad_file_is_refused_before_any_frame_is_read() {
     let folder = tempfile::tempdir().unwrap();
     let good = save(folder.path(), "good", &stamped(&[1]));
     assert!(refusal(&[good.clone(), folder.path().join("absent")]).contains("absent: No such file"));
-    assert!(refusal(&[good, save(folder.path(), "blank", b"")]).contains("blank: not a capture: it is empty"));
+    assert!(refusal(&[good, save(folder.path(), "notes", b"some notes")]).contains("notes: not a capture"));
     assert!(refusal(&["-".into(), "-".into()]).contains("only once"));
 }

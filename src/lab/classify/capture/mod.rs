@@ -18,7 +18,7 @@ use crate::flow;
 use crate::packet::protocol::TCP;
 use crate::packet::transport::{ACK, SYN};
 use crate::packet::{Frame, KeyHasher, Keying, Nanos, Packet, Part, SECOND};
-use crate::port::capture::Reader;
+use crate::port::capture::{Reader, is_unwritten};
 pub use log::Log;
 use server_name::Hello;
 
@@ -125,13 +125,25 @@ pub fn flows(path: &Path, mut each_packet: impl FnMut(u64)) -> Result<Vec<Flow>>
 /// Labels come from the log, or without one from the server names in TLS handshakes. Flows that get none are
 /// left out, and their number is returned too.
 pub fn dataset(paths: &[PathBuf], log: Option<&Log>) -> Result<(Dataset, usize)> {
-    let spans = if paths.len() < FEWEST_GROUPS { FEWEST_GROUPS } else { 1 };
-    let (mut rows, mut seen) = (Vec::new(), 0);
+    let (mut files, mut seen) = (Vec::new(), 0);
     for path in paths {
-        let flows = flows(path, |_| {})?;
+        let flows = match flows(path, |_| {}) {
+            Err(error) if paths.len() > 1 && is_unwritten(&error) => {
+                say!("warning: skipped {error:#}");
+                continue;
+            }
+            flows => flows?,
+        };
         let label = |flow: &Flow| log.map_or_else(|| flow.hello.domain(), |log| log.label(flow).map(String::from));
+        if flows.is_empty() {
+            continue;
+        }
         seen += flows.len();
         let labelled: Vec<(String, Flow)> = flows.into_iter().filter_map(|flow| Some((label(&flow)?, flow))).collect();
+        files.push((path, labelled));
+    }
+    let (spans, mut rows) = (if files.len() < FEWEST_GROUPS { FEWEST_GROUPS } else { 1 }, Vec::new());
+    for (path, labelled) in files {
         let count = labelled.len();
         let group = |index: usize| format!("{} {}", path.display(), index * spans / count);
         rows.extend(labelled.into_iter().enumerate().map(|(index, (label, flow))| (label, group(index), flow)));
