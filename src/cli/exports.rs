@@ -1,6 +1,6 @@
 //! The flags and the `[output]` section that say where results go, and opening those places.
 
-use std::io;
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -17,7 +17,7 @@ use crate::export::records::csv::Csv;
 use crate::export::records::file::{LiveFile, Rotation};
 use crate::export::records::ipfix::{self, Collector, Ipfix};
 use crate::export::records::lines::{Format, Lines, Place};
-use crate::export::records::log::Log;
+use crate::export::records::log::{Log, PREVIEW};
 use crate::export::records::{Export, Figures, Names};
 use crate::export::summary::Summariser;
 use crate::port::capture;
@@ -148,12 +148,16 @@ impl Settings {
             outputs.packets = Some(capture::Writer::with_format(file, capture::Format::for_path(path)));
             outputs.with_replies = self.with_replies;
         }
+        // On a terminal, a replay's log would bury its result.
+        let is_preview = self.log.is_none() && !run.is_live && io::stderr().is_terminal();
+        let stderr =
+            if is_preview { format!("standard error, at most the first {PREVIEW}") } else { "standard error".into() };
         let log = match &self.log {
             Some(path) => Some(self.live_file(path, run)?),
-            None if run.has_rules => Some(LiveFile::stream("standard error".into(), duplicate(io::stderr())?)),
+            None if run.has_rules => Some(LiveFile::stream(stderr, duplicate(io::stderr())?)),
             None => None,
         };
-        let log = log.map(|file| Lines::open(Log, Place::Live(file))).transpose()?;
+        let log = log.map(|file| Lines::open(Log::new(is_preview), Place::Live(file))).transpose()?;
         outputs.log = log.map(|log| Lane::new(Box::new(log), self.queue(), run.is_live));
         Ok(outputs)
     }
