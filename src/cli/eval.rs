@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::print;
 use crate::export::messages::say;
+use crate::export::terminal::printable_json;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::{self, Score};
 use crate::runtime::read_model;
@@ -31,5 +32,5 @@ pub fn run(args: Args) -> Result<()> {
         say!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
-    print(if args.json { serde_json::to_string(&score)? } else { score.to_string() } + "\n")
+    print(if args.json { printable_json(&score)? } else { score.to_string() } + "\n")
 }

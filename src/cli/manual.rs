@@ -8,7 +8,7 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Cli, print};
+use super::{Cli, print_verbatim};
 use crate::export::output::Output;
 
 const LAST_SECTIONS: &str = "\
@@ -39,7 +39,7 @@ pub struct CompletionArgs {
 pub fn run(args: Args) -> Result<()> {
     let mut command = Cli::command().disable_help_subcommand(true);
     command.build();
-    let Some(folder) = args.out else { return print(page(&command)?) };
+    let Some(folder) = args.out else { return print_verbatim(&page(&command)?) };
     std::fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
     write_pages(&command, &folder)
 }
@@ -47,7 +47,7 @@ pub fn run(args: Args) -> Result<()> {
 pub fn completions(args: CompletionArgs) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Cli::command(), "flowcache", &mut script);
-    print(script)
+    print_verbatim(&script)
 }
 
 fn write_pages(command: &Command, folder: &Path) -> Result<()> {

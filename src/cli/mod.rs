@@ -30,6 +30,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::export::messages::{self, say};
+use crate::export::terminal::{printable, printable_lines};
 
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]
@@ -74,7 +75,7 @@ enum Command {
 
 /// Runs the `flowcache` command on the process's arguments.
 pub fn main() -> ExitCode {
-    let outcome: anyhow::Result<()> = match Cli::parse().command {
+    let outcome: anyhow::Result<()> = match parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
         Command::Ctl(args) => ctl::run(args),
@@ -101,9 +102,22 @@ pub fn main() -> ExitCode {
     status
 }
 
-/// Writes a result to standard output. A reader that has gone has seen enough, so that is no error.
-fn print(text: impl AsRef<[u8]>) -> anyhow::Result<()> {
-    match std::io::Write::write_all(&mut std::io::stdout(), text.as_ref()) {
+/// clap repeats a bad argument as it is, so its message is made from printable copies.
+fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|error| {
+        let copies = std::env::args_os().map(|word| printable(&word.to_string_lossy()));
+        Cli::try_parse_from(copies).err().unwrap_or(error).exit()
+    })
+}
+
+/// Writes a result to standard output, made printable. JSON must come from `printable_json` to keep its text.
+fn print(text: impl AsRef<str>) -> anyhow::Result<()> {
+    print_verbatim(printable_lines(text.as_ref()).as_bytes())
+}
+
+/// For the program's own text. A reader that has gone has seen enough, so that is no error.
+fn print_verbatim(bytes: &[u8]) -> anyhow::Result<()> {
+    match std::io::Write::write_all(&mut std::io::stdout(), bytes) {
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
         written => Ok(written?),
     }

@@ -11,6 +11,7 @@ use super::train::fraction;
 use crate::classify::key::Approximation;
 use crate::classify::similar::Points;
 use crate::classify::{DEFAULT_MAX_ERROR, Request};
+use crate::export::terminal::printable_json;
 use crate::lab::classify::capture;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::percent;
@@ -92,7 +93,7 @@ pub fn run(mut args: Args) -> Result<()> {
             plan.add_similarity(&args, &catalogue, requests, reach as f32);
         }
     }
-    print(if args.json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })
+    print(if args.json { printable_json(&plan)? + "\n" } else { plan.to_string() })
 }
 
 impl Args {

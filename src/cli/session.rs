@@ -17,7 +17,7 @@ use crate::export::messages::say;
 use crate::export::output::{Output, name_of, protect_inputs};
 use crate::export::records::Names;
 use crate::export::summary::Summariser;
-use crate::export::terminal::Text;
+use crate::export::terminal::{Text, printable_json};
 use crate::export::totals::Totals;
 use crate::export::{hgrm, spot};
 use crate::flow::Tracker;
@@ -221,7 +221,7 @@ impl Session {
 
     pub fn print_summary(&self, Finished { summary, workers, .. }: &Finished) -> Result<()> {
         let text = match self.json {
-            true => serde_json::to_string(summary)? + "\n",
+            true => printable_json(summary)? + "\n",
             false => Text { summary, latency: &Totals::sum(workers).latencies.packets() }.to_string(),
         };
         if self.is_stdout_taken {

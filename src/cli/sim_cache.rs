@@ -1,16 +1,18 @@
 //! `flowcache sim cache`: runs policies at several sizes over a trace.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use super::print;
 use super::sim_popularity;
 use crate::cache::Shape;
 use crate::cache::policy::paper::Feature;
 use crate::cache::policy::{self, POLICIES, Registration};
 use crate::export::output::Output;
+use crate::export::terminal::printable_json;
 use crate::lab::cache::trace::Trace;
 use crate::lab::cache::{Experiment, report};
 
@@ -114,11 +116,11 @@ pub fn run(args: Args) -> Result<()> {
     let title = format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)));
     save(svg, &report::chart(&rows, title).to_svg())?;
     let text = match (args.json, args.csv) {
-        (true, _) => serde_json::to_string(&rows)? + "\n",
+        (true, _) => printable_json(&rows)? + "\n",
         (_, true) => report::csv(&rows)?,
         _ => report::table(&rows),
     };
-    Ok(io::stdout().write_all(text.as_bytes())?)
+    print(text)
 }
 
 pub fn bad_usage(error: anyhow::Error) -> anyhow::Error {

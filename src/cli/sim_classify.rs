@@ -12,6 +12,7 @@ use crate::classify::similar::SimilarFlows;
 use crate::classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
 use crate::export::messages::say;
 use crate::export::output::Output;
+use crate::export::terminal::printable_json;
 use crate::lab::classify::compare;
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::simulate::{self, Run};
@@ -121,7 +122,7 @@ fn compare_all(args: &Args, settings: &Settings) -> Result<String> {
     let rows = rows.collect::<Result<Vec<_>>>()?;
     bar.finish_and_clear();
     save(plot, &compare::chart(&rows).to_svg())?;
-    Ok(if args.json { serde_json::to_string(&rows)? } else { compare::table(&rows) })
+    Ok(if args.json { printable_json(&rows)? } else { compare::table(&rows) })
 }
 
 fn simulate_one(args: &Args, settings: &Settings) -> Result<String> {
@@ -144,7 +145,7 @@ fn simulate_one(args: &Args, settings: &Settings) -> Result<String> {
     if let Some(output) = answers {
         write_answers(&run, workload.class_names(), output)?;
     }
-    Ok(if args.json { serde_json::to_string(&run)? } else { describe(&run) })
+    Ok(if args.json { printable_json(&run)? } else { describe(&run) })
 }
 
 fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut output: Output, seed: u64) -> Result<Run> {

@@ -1,16 +1,17 @@
 //! `flowcache sim features`: ranks the perceptron's features on a trace, and chooses a set.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use indicatif::ProgressBar;
 
+use super::print;
 use super::sim_cache::{bad_usage, reserve, save};
 use crate::cache::policy::paper::Feature;
 use crate::cache::{Shape, WAYS};
 use crate::export::messages::say;
+use crate::export::terminal::printable_json;
 use crate::lab::cache::trace::Trace;
 use crate::lab::features::Study;
 
@@ -68,6 +69,6 @@ pub fn run(args: Args) -> Result<()> {
         svg,
         &findings.chart(format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries)).to_svg(),
     )?;
-    let text = if args.json { serde_json::to_string(&findings)? + "\n" } else { findings.to_string() };
-    Ok(io::stdout().write_all(text.as_bytes())?)
+    let text = if args.json { printable_json(&findings)? + "\n" } else { findings.to_string() };
+    print(text)
 }

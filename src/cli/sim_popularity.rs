@@ -7,6 +7,7 @@ use indicatif::ProgressBar;
 use super::sim_cache::bad_usage;
 use super::{print, usage_error};
 use crate::cache::policy::popularity::Settings;
+use crate::export::terminal::printable_json;
 use crate::lab::popularity::Study;
 use crate::units::{Count, Span};
 
@@ -54,5 +55,5 @@ pub fn run(args: Args) -> Result<()> {
     let findings =
         Study { requests, entries: args.entries, seed: args.seed }.run(|done| bar.inc(done)).map_err(bad_usage)?;
     bar.finish_and_clear();
-    print(if args.json { serde_json::to_string(&findings)? } else { findings.to_string().trim_end().into() } + "\n")
+    print(if args.json { printable_json(&findings)? } else { findings.to_string().trim_end().into() } + "\n")
 }

@@ -12,6 +12,7 @@ use crate::classify::MAX_SIZES;
 use crate::classify::train::Recipe;
 use crate::export::messages::say;
 use crate::export::output::Output;
+use crate::export::terminal::printable_json;
 use crate::lab::classify::capture::{self, Log};
 use crate::lab::classify::dataset::Dataset;
 use crate::lab::classify::score::percent;
@@ -75,7 +76,7 @@ pub fn run(args: Args) -> Result<()> {
     if score.precision.is_none_or(|reached| reached < args.precision) {
         say!("warning: no threshold reaches {} precision, so the model answers \"unknown\"", percent(args.precision));
     }
-    print(if args.json { serde_json::to_string(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
+    print(if args.json { printable_json(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
 }
 
 fn read(args: &Args) -> Result<Dataset> {

@@ -34,7 +34,8 @@ impl Explainer {
             .map(|(_, flag)| flag)
             .collect();
         let flags = if flags.is_empty() { flags } else { format!(" [{flags}]") };
-        let side = self.sides.get(usize::from(trace.side)).map_or(String::new(), |side| format!(", in {side}"));
+        let side =
+            self.sides.get(usize::from(trace.side)).map_or(String::new(), |side| format!(", in {}", printable(side)));
         writeln!(
             self.output,
             "frame {}: {}{flags}, {} bytes{side}",

@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 
 use hdrhistogram::Histogram;
 use indicatif::{DecimalBytes, HumanCount};
+use serde::Serialize;
 
 use super::explain::Change;
 use super::summary::{Firewall, RuleHits, Summary};
@@ -238,9 +239,26 @@ pub fn span(nanos: u64) -> String {
     format!("{} {unit}", (value * scale).round() / scale)
 }
 
-/// Text from a user's file, with nothing left in it that could steer a terminal.
+/// Controls, what breaks or reorders a line, and what XML forbids.
+fn is_unprintable(letter: char) -> bool {
+    let is_layout =
+        matches!(letter, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    letter.is_control() || is_layout || matches!(letter, '\u{fffe}' | '\u{ffff}')
+}
+
+/// Text from a user's file, with nothing left in it that could steer a terminal. It keeps its
+/// number of characters, so tables stay aligned.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|letter| if letter.is_control() { '\u{fffd}' } else { letter }).collect()
+    text.replace(is_unprintable, "\u{fffd}")
+}
+
+/// JSON with the true text. It escapes more than JSON must, so that it is printable as it is.
+pub fn printable_json(value: &impl Serialize) -> serde_json::Result<String> {
+    let mut json = String::new();
+    for letter in serde_json::to_string(value)?.chars() {
+        if is_unprintable(letter) { json += &format!("\\u{:04x}", u32::from(letter)) } else { json.push(letter) }
+    }
+    Ok(json)
 }
 
 /// The same for several lines.

@@ -1,5 +1,7 @@
 //! A line chart as a self-contained SVG file.
 
+use crate::export::terminal::printable;
+
 const WIDTH: f64 = 800.0;
 const HEIGHT: f64 = 440.0;
 /// The plotting area's edges. The legend lies to its right.
@@ -145,7 +147,7 @@ fn stroke(index: usize, pixels: &[(f64, f64)], has_dots: bool) -> String {
 }
 
 fn text(x: f64, y: f64, attributes: &str, words: &str) -> String {
-    let words = words.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace(char::is_control, " ");
+    let words = printable(words).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     format!(r#"<text x="{x:.1}" y="{y:.1}"{attributes}>{words}</text>"#)
 }
 

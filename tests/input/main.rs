@@ -7,6 +7,7 @@ mod captures;
 mod common;
 mod empty_files;
 mod frames;
+mod terminal;
 mod tunnels;
 
 use common::json_lines;

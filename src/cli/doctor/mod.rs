@@ -10,10 +10,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
+use serde_json::json;
 
 use super::config::Config;
 use super::dataplane::{set, set_list};
 use super::{print, run::port_options, usage_error};
+use crate::export::terminal::{printable, printable_json};
 use crate::port::dpdk::Options;
 use crate::port::dpdk::kind::Kind;
 use machine::Machine;
@@ -135,7 +137,7 @@ pub fn run(args: Args) -> Result<()> {
     let count = |status| findings.iter().filter(|finding| finding.status == status).count();
     let (problems, warnings) = (count(Status::Problem), count(Status::Warning));
     print(match args.json {
-        true => format!("{}\n", serde_json::json!({"problems": problems, "warnings": warnings, "findings": findings})),
+        true => printable_json(&json!({"problems": problems, "warnings": warnings, "findings": findings}))? + "\n",
         false => findings.iter().map(text).collect(),
     })?;
     ensure!(problems == 0, "{problems} {} in the way", if problems == 1 { "problem stands" } else { "problems stand" });
@@ -156,7 +158,7 @@ fn text(Finding { check, status, message, fix }: &Finding) -> String {
         Status::Warning => "warning",
         Status::Problem => "PROBLEM",
     };
-    let line = |text: String| text.replace(char::is_control, "?") + "\n";
+    let line = |text: String| printable(&text) + "\n";
     let fix = fix.as_ref().map(|fix| line(format!("{:21}$ {fix}", "")));
     line(format!("{status:<8} {check:<11} {message}")) + &fix.unwrap_or_default()
 }

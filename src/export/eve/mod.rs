@@ -8,6 +8,7 @@ mod times;
 use super::community_id;
 use super::records::Names;
 use super::records::lines::Format;
+use super::terminal::printable_json;
 use crate::classify::{Label, Source};
 use crate::flow::tcp::State;
 use crate::flow::{Action, Judgement, Reason, Record};
@@ -146,7 +147,7 @@ fn firewall(line: &mut Line, judgement: Judgement, names: &mut Names) {
         line.json("dry_run", "true");
     }
     if let Some(number) = judgement.rule {
-        line.json("rule", names.rule(number, |rule| serde_json::json!(rule).to_string()));
+        line.json("rule", names.rule(number, |rule| printable_json(&serde_json::json!(rule)).unwrap_or_default()));
     }
 }
 
@@ -165,7 +166,7 @@ fn tcp(line: &mut Line, record: &Record) {
 }
 
 fn app(line: &mut Line, label: Label, names: &mut Names) {
-    line.json("label", names.label(label.class, |name| serde_json::Value::from(name).to_string()));
+    line.json("label", names.label(label.class, |name| printable_json(&name).unwrap_or_default()));
     line.text("source", source_name(label.source));
 }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::classify::train::Example;
 use crate::classify::{Model, UNKNOWN};
+use crate::export::terminal::printable;
 
 /// One flow's result. Classes are those of the data.
 #[derive(Clone, Copy, Debug)]
@@ -111,6 +112,7 @@ impl fmt::Display for Score {
         let width = self.classes.iter().map(|class| class.label.chars().count()).fold(5, usize::max);
         writeln!(out, "{:width$}  {:>8}  {:>9}  {:>7}", "Class", "Flows", "Precision", "Recall")?;
         for ClassScore { label, inputs, precision, recall } in &self.classes {
+            let label = printable(label);
             writeln!(out, "{label:width$}  {inputs:>8}  {:>9}  {:>7}", percent(*precision), percent(*recall))?;
         }
         writeln!(out, "\nThe best class is right on {} of {} flows.", percent(self.accuracy), self.inputs)?;

@@ -17,6 +17,7 @@ use crate::export::recording::{self, Distribution, Recording};
 use crate::export::since_epoch;
 use crate::export::sink::Sink;
 use crate::export::summary::Summary;
+use crate::export::terminal::printable_json;
 use crate::export::totals::Totals;
 use crate::flow::Record;
 use crate::locks::lock;
@@ -89,8 +90,7 @@ impl Destination {
 }
 
 fn write(recording: &Recording, mut file: Output) -> Result<()> {
-    serde_json::to_writer(&mut file, recording)?;
-    file.write_all(b"\n")?;
+    writeln!(file, "{}", printable_json(recording)?)?;
     file.commit()
 }
 
