@@ -40,7 +40,11 @@ impl Budget {
     /// `None` once too much has been asked for.
     pub fn take(&self, bytes: usize) -> Option<()> {
         self.used.set(self.used.get().saturating_add(bytes));
-        (self.used.get() <= self.limit).then_some(())
+        (!self.is_spent()).then_some(())
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.used.get() > self.limit
     }
 
     /// The same, with an error that points at `span`.

@@ -10,6 +10,8 @@ const MAX_FILES: usize = 4096;
 pub const MAX_TEXT: usize = 256 << 20;
 /// How many characters of a long line are shown on either side of the caret.
 const SHOWN: usize = 100;
+/// Checking stops at the next.
+pub const MAX_ERRORS: usize = 50;
 
 /// A run of bytes in a source file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,12 +29,12 @@ impl Span {
 
     /// Something that nft refuses too.
     pub fn error(self, message: impl Into<String>) -> Problem {
-        Problem { span: self, message: message.into(), only_if_used: false }
+        Problem { span: self, message: message.into(), only_if_used: false, is_consequence: false }
     }
 
     /// Something that nft may accept but that we cannot run.
     pub fn cannot_run(self, message: impl Into<String>) -> Problem {
-        Problem { span: self, message: message.into(), only_if_used: true }
+        Problem { span: self, message: message.into(), only_if_used: true, is_consequence: false }
     }
 
     pub fn unsupported(self, what: impl fmt::Display) -> Problem {
@@ -47,6 +49,62 @@ pub struct Problem {
     pub message: String,
     /// It stops the ruleset from loading only if a packet could meet it.
     pub only_if_used: bool,
+    /// An earlier error may be its only cause.
+    pub is_consequence: bool,
+}
+
+impl Problem {
+    pub fn consequence_if(self, is_consequence: bool) -> Self {
+        Self { is_consequence: self.is_consequence || is_consequence, ..self }
+    }
+}
+
+/// The errors of a ruleset, one for each place.
+#[derive(Default)]
+pub struct Errors {
+    shown: Vec<Problem>,
+    /// Shown only if there is nothing else, so that no error can pass unseen.
+    consequence: Option<Problem>,
+    /// Consequences and repeats count too.
+    met: usize,
+}
+
+impl Errors {
+    pub fn add(&mut self, problem: Problem) {
+        self.met += 1;
+        if problem.is_consequence {
+            self.consequence = Some(problem);
+        } else if !self.is_full() && self.shown.iter().all(|other| other.span != problem.span) {
+            self.shown.push(problem);
+        }
+    }
+
+    /// Takes the error, if there is one.
+    pub fn note<T>(&mut self, result: Result<T>) -> Option<T> {
+        result.map_err(|problem| self.add(problem)).ok()
+    }
+
+    pub fn met(&self) -> usize {
+        self.met
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.shown.len() > MAX_ERRORS
+    }
+
+    /// All of them, by file and line. `None` if there are none.
+    pub fn diagnose(mut self, sources: &Sources) -> Option<Diagnostic> {
+        let is_cut = self.is_full();
+        self.shown.extend(self.consequence.filter(|_| self.shown.is_empty()));
+        self.shown.sort_by_key(|problem| problem.span);
+        let mut all = self.shown.iter().take(MAX_ERRORS).map(|problem| sources.diagnose(problem));
+        let mut first = all.next()?;
+        first.sequel.extend(all.map(|further| format!("\nerror: {further}")));
+        if is_cut {
+            first.sequel += &format!("\nerror: there are more errors than these {MAX_ERRORS}");
+        }
+        Some(first)
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Problem>;
@@ -122,28 +180,29 @@ impl Sources {
         Diagnostic {
             place: format!("{}:{line}:{column}", source.path.display()),
             message: problem.message.clone(),
-            excerpt: format!("\n    {before}{after}\n    {caret}"),
+            sequel: format!("\n    {before}{after}\n    {caret}"),
         }
     }
 }
 
-/// An error or warning. It displays its place and cause, then the source line with a caret.
+/// An error or warning. It displays its place and cause, then the source line with a caret, then any further errors.
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     place: String,
     message: String,
-    excerpt: String,
+    /// The lines after the first.
+    sequel: String,
 }
 
 impl Diagnostic {
     pub(super) fn of_file(path: &Path, message: String) -> Self {
-        Self { place: path.display().to_string(), message, excerpt: String::new() }
+        Self { place: path.display().to_string(), message, sequel: String::new() }
     }
 }
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "{}: {}{}", self.place, self.message, self.excerpt)
+        write!(out, "{}: {}{}", self.place, self.message, self.sequel)
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::diagnostic::{Problem, Result, Span};
+use super::diagnostic::{Errors, Problem, Result, Span};
 use super::draft::{self, Base, Draft, Family, Hook};
 use super::program::{Action, MAX_CHAIN_DEPTH, Step};
 use super::set::Set;
@@ -61,7 +61,7 @@ fn target(action: Action) -> Option<u32> {
 }
 
 impl<'a> Graph<'a> {
-    pub fn new(draft: &'a Draft) -> Result<Self> {
+    pub fn new(draft: &'a Draft, errors: &mut Errors) -> Self {
         let map_targets = draft.sets.iter().map(|set| {
             let entries = set.elements.entries.iter().chain(&set.elements.catch_all);
             let mut chains: Vec<u32> = entries.filter_map(|&(action, _)| target(action)).collect();
@@ -78,10 +78,10 @@ impl<'a> Graph<'a> {
             map_reaches: HashMap::new(),
             uses,
         };
-        let mut rules = draft.chains.iter().filter(|chain| !is_gone(chain)).flat_map(|chain| &chain.rules);
+        let rules = draft.chains.iter().filter(|chain| !is_gone(chain)).flat_map(|chain| &chain.rules);
         let mut maps = HashSet::new();
-        rules.try_for_each(|rule| graph.check_references(rule, &mut maps))?;
-        Ok(graph)
+        rules.for_each(|rule| _ = errors.note(graph.check_references(rule, &mut maps)));
+        graph
     }
 
     /// The chains that a rule leads to, but for those of the `maps` that have been seen.
@@ -108,15 +108,21 @@ impl<'a> Graph<'a> {
     }
 
     /// Checks every base chain, and returns those that run, in the order in which they were hooked.
-    pub fn running_bases(&mut self, context: &Context, warnings: &mut Vec<Problem>) -> Result<Vec<(u32, Base)>> {
+    pub fn running_bases(
+        &mut self,
+        context: &Context,
+        warnings: &mut Vec<Problem>,
+        errors: &mut Errors,
+    ) -> Vec<(u32, Base)> {
         let (mut bases, mut visits) = (Vec::new(), 0);
         let (mut running, mut ignored) = (Seen::default(), Seen::default());
         for &id in &self.draft.hooked {
             let chain = &self.draft.chains[id as usize];
             let Some(base) = chain.base.filter(|_| self.uses[id as usize] != Use::Deleted) else { continue };
             let table = &self.draft.tables[chain.table];
-            let reach = self.reach(id, &mut Vec::new())?;
-            check_reach(Reach { visits: reach.visits.saturating_add(visits), ..reach }, base, table.family)?;
+            let reach = self.reach(id, &mut Vec::new(), errors);
+            let total = Reach { visits: reach.visits.saturating_add(visits), ..reach };
+            let added_visits = errors.note(check_reach(total, base, table.family)).map_or(0, |()| reach.visits);
             let is_local = matches!(base.hook, Hook::Input | Hook::Output);
             let ignored_because = match table.family {
                 _ if table.is_dormant => "its table is dormant",
@@ -127,11 +133,13 @@ impl<'a> Graph<'a> {
                 _ if base.is_nat && chain.rules.is_empty() && !matches!(chain.policy, Some((Verdict::Drop, _))) => {
                     "it is a NAT chain with no rules"
                 }
-                _ if base.is_nat => return Err(base.span.unsupported("NAT")),
-                _ if base.hook == Hook::Device => return Err(base.span.unsupported("an ingress or egress chain")),
+                _ if base.is_nat || base.hook == Hook::Device => {
+                    errors.add(base.span.unsupported(if base.is_nat { "NAT" } else { "an ingress or egress chain" }));
+                    continue;
+                }
                 _ => {
                     self.rules_from(id, &mut running);
-                    visits += reach.visits;
+                    visits += added_visits;
                     bases.push((id, base));
                     continue;
                 }
@@ -142,10 +150,10 @@ impl<'a> Graph<'a> {
         for (seen, usage) in [(ignored, Use::Ignored), (running, Use::Running)] {
             seen.chains.into_iter().for_each(|chain| self.uses[chain as usize] = usage);
         }
-        Ok(bases)
+        bases
     }
 
-    fn reach(&mut self, chain: u32, path: &mut Vec<u32>) -> Result<Reach> {
+    fn reach(&mut self, chain: u32, path: &mut Vec<u32>, errors: &mut Errors) -> Reach {
         let mut reach = Reach { depth: 1, ..Reach::default() };
         path.push(chain);
         for rule in &self.draft.chains[chain as usize].rules {
@@ -154,8 +162,8 @@ impl<'a> Graph<'a> {
             let mut below = Reach::default();
             for step in &rule.steps {
                 below = below.or(match *step {
-                    Step::Act(Action::Jump(next) | Action::Goto(next)) => self.follow(rule.span, next, path)?,
-                    Step::Map { set, .. } => self.follow_map(rule.span, set, path)?,
+                    Step::Act(Action::Jump(next) | Action::Goto(next)) => self.follow(rule.span, next, path, errors),
+                    Step::Map { set, .. } => self.follow_map(rule.span, set, path, errors),
                     _ => continue,
                 });
             }
@@ -164,34 +172,46 @@ impl<'a> Graph<'a> {
         }
         path.pop();
         self.reaches[chain as usize] = Some(reach);
-        Ok(reach)
+        reach
     }
 
-    fn follow(&mut self, jump: Span, chain: u32, path: &mut Vec<u32>) -> Result<Reach> {
-        if path.contains(&chain) {
-            return Err(jump.error(format!("this loops back to chain `{}`", self.draft.chains[chain as usize].name)));
-        }
+    /// A jump that is an error reaches nothing.
+    fn follow(&mut self, jump: Span, chain: u32, path: &mut Vec<u32>, errors: &mut Errors) -> Reach {
         let known = self.reaches[chain as usize];
-        if path.len() + known.map_or(1, |reach| reach.depth) > MAX_CHAIN_DEPTH {
-            return Err(jump.error(format!("chains nest more than {MAX_CHAIN_DEPTH} deep from here")));
+        if path.contains(&chain) {
+            errors.add(jump.error(format!("this loops back to chain `{}`", self.draft.chains[chain as usize].name)));
+        } else if path.len() + known.map_or(1, |reach| reach.depth) > MAX_CHAIN_DEPTH {
+            errors.add(jump.error(format!("chains nest more than {MAX_CHAIN_DEPTH} deep from here")));
+        } else {
+            return known.unwrap_or_else(|| self.reach(chain, path, errors));
         }
-        known.map_or_else(|| self.reach(chain, path), Ok)
+        Reach::default()
     }
 
-    fn follow_map(&mut self, jump: Span, set: u32, path: &mut Vec<u32>) -> Result<Reach> {
+    fn follow_map(&mut self, jump: Span, set: u32, path: &mut Vec<u32>, errors: &mut Errors) -> Reach {
         if let Some(&known) = self.map_reaches.get(&set).filter(|known| path.len() + known.depth <= MAX_CHAIN_DEPTH) {
-            return Ok(known);
+            return known;
         }
         let mut reach = Reach::default();
+        // Each rule that loops through a large map would walk it again.
+        if errors.is_full() {
+            return reach;
+        }
         for next in self.map_targets[set as usize].clone() {
-            reach = reach.or(self.follow(jump, next, path)?);
+            reach = reach.or(self.follow(jump, next, path, errors));
         }
         self.map_reaches.insert(set, reach);
-        Ok(reach)
+        reach
     }
 
     /// A test for fragments finds none here. That is an error where it would find them in Linux.
-    pub fn check_fragment_tests(&self, bases: &[(u32, Base)], sets: &[Set], warnings: &mut Vec<Problem>) -> Result<()> {
+    pub fn check_fragment_tests(
+        &self,
+        bases: &[(u32, Base)],
+        sets: &[Set],
+        warnings: &mut Vec<Problem>,
+        errors: &mut Errors,
+    ) {
         const WHOLE: &str = "flowcache reassembles datagrams before any rule, so this test never sees a fragment";
         let (mut tests, mut seen, mut reasons) = (BTreeSet::new(), HashMap::new(), HashMap::new());
         for &(id, base) in bases {
@@ -200,13 +220,12 @@ impl<'a> Graph<'a> {
                 let Some(traffic) = fragments::sought_by(rule, sets) else { continue };
                 let why = || fragments::why_linux_shows(self.draft, place, traffic);
                 if let Some(why) = reasons.entry((place, traffic as u8)).or_insert_with(why) {
-                    return Err(rule.span.error(format!("{WHOLE}; in Linux it would, because {why}")));
+                    errors.add(rule.span.error(format!("{WHOLE}; in Linux it would, because {why}")));
                 }
                 tests.insert(rule.span);
             }
         }
         warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
-        Ok(())
     }
 
     /// The rules of a base chain, and of all that it leads to which has not been seen.

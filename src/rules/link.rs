@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::diagnostic::{Problem, Result, Sources, Span};
+use super::diagnostic::{Errors, Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
 use super::graph::{Graph, Use};
@@ -18,23 +18,31 @@ pub const TRACKING_PRIORITY: i32 = -200;
 const MAX_RULE_TEXT: usize = 240;
 const MAX_WARNINGS: usize = 100;
 
-pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ruleset> {
-    let sets = draft.sets.iter().map(|set| build_set(&draft, set)).collect::<Result<Vec<_>>>()?;
+/// `None` if there are `errors`, the parser's included.
+pub fn link(mut draft: Draft, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
+    let is_whole = errors.met() == 0;
+    let sets: Vec<_> = draft.sets.iter().map(|set| errors.note(build_set(&draft, set)).unwrap_or_default()).collect();
     let mut warnings = std::mem::take(&mut draft.warnings);
-    let mut graph = Graph::new(&draft)?;
-    let bases = graph.running_bases(context, &mut warnings)?;
+    let mut graph = Graph::new(&draft, errors);
+    let bases = graph.running_bases(context, &mut warnings, errors);
     if draft.hooked.is_empty() {
         warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
     }
-    check_rules(&draft, &graph.uses, &mut warnings)?;
-    graph.check_fragment_tests(&bases, &sets, &mut warnings)?;
+    check_rules(&draft, &graph.uses, &mut warnings, errors);
+    // A rule that was skipped may be the one that needs tracking.
+    if is_whole {
+        graph.check_fragment_tests(&bases, &sets, &mut warnings, errors);
+    }
+    errors.note(check_ways_out(&draft, &graph.uses, context));
+    if errors.met() > 0 {
+        return None;
+    }
     let named_sets = NamedSet::all_of(&draft, &sets, &graph.map_targets);
     let uses = graph.uses;
-    check_ways_out(&draft, &uses, context)?;
 
     let mut layout = Layout::new(&draft, sources);
     let chains = (0..draft.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets));
-    let chains = chains.collect::<Result<_>>()?;
+    let chains = errors.note(chains.collect())?;
     let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
     let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
     let ways = routes.map(|route| traffic.map(|traffic| layout.way(&bases, route, traffic)));
@@ -44,7 +52,7 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context) -> Result<Ru
     };
     let counter_tallies = counters.iter().enumerate().map(tally).collect();
     warnings.sort_by_key(|warning| warning.span);
-    Ok(Ruleset {
+    Some(Ruleset {
         program: Program { chains, sets, limits: limits.into(), ways, host: context.host.clone() },
         named_sets,
         rules,
@@ -73,21 +81,20 @@ fn build_set(draft: &Draft, set: &draft::Set) -> Result<Set> {
 }
 
 /// What we cannot run is an error where a packet could meet it. An ignored chain has had its warning.
-fn check_rules(draft: &Draft, uses: &[Use], warnings: &mut Vec<Problem>) -> Result<()> {
+fn check_rules(draft: &Draft, uses: &[Use], warnings: &mut Vec<Problem>, errors: &mut Errors) {
     for (chain, usage) in draft.chains.iter().zip(uses) {
-        let problem = chain.rules.iter().find_map(|rule| {
+        let mut problems = chain.rules.iter().filter_map(|rule| {
             let mut sets = rule.steps.iter().filter_map(Step::set);
             rule.problem.as_ref().or_else(|| sets.find_map(|set| draft.sets[set as usize].problem.as_ref()))
         });
-        match (problem, usage) {
-            (Some(problem), Use::Running) => return Err(problem.clone()),
-            (Some(Problem { span, message, .. }), Use::Orphan) => {
-                warnings.push(span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name)));
-            }
-            _ => {}
+        match usage {
+            Use::Running => problems.for_each(|problem| errors.add(problem.clone())),
+            Use::Orphan => warnings.extend(problems.next().map(|Problem { span, message, .. }| {
+                span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name))
+            })),
+            Use::Deleted | Use::Ignored => {}
         }
     }
-    Ok(())
 }
 
 /// Packets for an interface that cannot be told would seem to leave by another, so no test of the way out is safe.

@@ -27,7 +27,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 pub use budget::DEFAULT_MEMORY;
-pub use diagnostic::{Diagnostic, MAX_TEXT};
+pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
 pub use judge::{Claim, Facing, Judge, Lineage, LogEvent, Memo, Situation, Welcomes};
 pub use named::{Change, NamedSet, Written};
 
@@ -75,16 +75,19 @@ impl Files for Watched<'_> {
     }
 }
 
-/// Reads the ruleset at `path`, with all that it includes.
+/// Reads the ruleset at `path`, with all that it includes. A refusal lists up to [`MAX_ERRORS`] errors.
 pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
     let sources = diagnostic::Sources::new(budget::Budget::new(context.memory.unwrap_or(DEFAULT_MEMORY)));
     let files = Watched { files, read: RefCell::default() };
     let bytes = files.read(path).map_err(|error| Diagnostic::of_file(path, format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(|message| Diagnostic::of_file(path, message))?;
-    text::parse(file, &sources, context, &files)
-        .and_then(|draft| link::link(draft, &sources, context))
-        .map(|ruleset| Ruleset { files: files.read.take(), ..ruleset })
-        .map_err(|problem| sources.diagnose(&problem))
+    let mut errors = diagnostic::Errors::default();
+    let ruleset = text::parse(file, &sources, context, &files, &mut errors)
+        .and_then(|draft| link::link(draft, &sources, context, &mut errors));
+    match errors.diagnose(&sources) {
+        Some(refusal) => Err(refusal),
+        None => Ok(Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }),
+    }
 }
 
 /// A compiled ruleset. Only its limits' buckets change once it is built.

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod dice;
+mod errors;
 mod growth;
 mod loading;
 mod renewal;

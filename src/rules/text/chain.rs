@@ -24,10 +24,13 @@ enum ChainType {
 
 impl Parser<'_> {
     pub(super) fn chain_block(&mut self, id: u32) -> Result<()> {
+        let errors = self.errors.met();
         self.block(&mut |parser| parser.chain_item(id))?;
         let chain = &self.draft.chains[id as usize];
         match (chain.base, chain.policy) {
-            (None, Some((_, span))) => Err(span.error("only a chain with a hook can have a policy")),
+            (None, Some((_, span))) => {
+                Err(span.error("only a chain with a hook can have a policy").consequence_if(self.errors.met() > errors))
+            }
             _ => Ok(()),
         }
     }

@@ -25,6 +25,18 @@ fn object_named(word: &str) -> Option<Object> {
 
 impl<'a> Parser<'a> {
     pub(super) fn command(&mut self) -> Result<()> {
+        let result = self.carry_out();
+        if result.is_ok() || !self.is_at_limit() {
+            // A command that failed may declare names in its rest.
+            for reference in std::mem::take(&mut self.references) {
+                let checked = self.check(reference).map_err(|problem| problem.consequence_if(result.is_err()));
+                self.errors.note(checked);
+            }
+        }
+        result
+    }
+
+    fn carry_out(&mut self) -> Result<()> {
         let verb = self.token;
         match self.next() {
             "add" | "create" => {
@@ -42,22 +54,27 @@ impl<'a> Parser<'a> {
             "replace" | "rename" | "reset" | "get" => return Err(verb.span.unsupported(quote(verb.text))),
             _ => self.add(false)?,
         }
-        std::mem::take(&mut self.references).into_iter().try_for_each(|reference| self.check(reference))
+        Ok(())
     }
 
     fn check(&mut self, Reference { table, object, name, lookup }: Reference<'a>) -> Result<()> {
         let found = *self.draft.name(table, object, name.text);
         if !found.is_declared {
+            if object == Object::Set {
+                self.spoil_set(found.id);
+            }
             return Err(self.unknown(table, object, name));
         }
         lookup.map_or(Ok(()), |(key, is_map)| self.check_lookup(found.id, &key, is_map, name))
     }
 
     fn unknown(&self, table: usize, object: Object, name: Token) -> Problem {
-        let table = &self.draft.tables[table];
-        let known = table.names.iter().filter(|((kind, _), found)| *kind == object && found.is_declared);
-        let hint = suggestion(name.text, known.map(|((_, name), _)| *name));
-        name.span.error(format!("table `{}` has no {} {}{hint}", table.name, object.name(), quote(name.text)))
+        self.undeclared(name.text, || {
+            let table = &self.draft.tables[table];
+            let known = table.names.iter().filter(|((kind, _), found)| *kind == object && found.is_declared);
+            let hint = suggestion(name.text, known.map(|((_, name), _)| *name));
+            name.span.error(format!("table `{}` has no {} {}{hint}", table.name, object.name(), quote(name.text)))
+        })
     }
 
     fn add(&mut self, must_be_new: bool) -> Result<()> {
@@ -104,7 +121,8 @@ impl<'a> Parser<'a> {
         let (family, name) = self.table_name()?;
         let found = self.tables.get(&(family, name.text)).copied();
         found.ok_or_else(|| {
-            name.span.error(format!("there is no table {} in family {}", quote(name.text), family.name()))
+            let message = || format!("there is no table {} in family {}", quote(name.text), family.name());
+            self.undeclared(name.text, || name.span.error(message()))
         })
     }
 
@@ -158,10 +176,10 @@ impl<'a> Parser<'a> {
         if std::mem::replace(&mut found.is_declared, true) && must_be_new {
             return Err(name.span.error(format!("this {} exists already", object.name())));
         }
-        let id = found.id;
+        let (id, errors) = (found.id, self.errors.met());
         match object {
             Object::Chain => self.chain_block(id),
-            Object::Set => self.set_block(table, id, is_map, name.span),
+            Object::Set => self.set_block(table, id, is_map, name.span).inspect_err(|_| self.spoil_set(id)),
             Object::Counter | Object::Limit => {
                 match self.next() {
                     "{" => self.block(&mut |parser| parser.object_item(object, id))?,
@@ -169,7 +187,11 @@ impl<'a> Parser<'a> {
                     _ => self.object_item(object, id)?,
                 }
                 let lacks_rate = object == Object::Limit && self.draft.limits[id as usize].is_none();
-                if lacks_rate { Err(name.span.error("this limit needs a `rate`")) } else { Ok(()) }
+                if lacks_rate && self.errors.met() == errors {
+                    Err(name.span.error("this limit needs a `rate`"))
+                } else {
+                    Ok(())
+                }
             }
         }
     }

@@ -12,6 +12,10 @@ const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 impl<'a> Parser<'a> {
     pub(super) fn include(&mut self, item: Item<'_, 'a>) -> Result<()> {
+        self.include_files(item).inspect_err(|_| self.damage.has_unread_text = true)
+    }
+
+    fn include_files(&mut self, item: Item<'_, 'a>) -> Result<()> {
         self.advance();
         if self.token.class != Class::Quoted {
             return Err(self.expected("a path in quotes"));
@@ -74,13 +78,13 @@ impl<'a> Parser<'a> {
         }
         let source = self.sources.add(path, bytes);
         let source = source.map_err(|why| span.error(format!("cannot include {}: {why}", path.display())))?;
-        let outer = (self.lexer, self.token, self.previous);
+        let outer = (self.lexer, self.token, self.previous, self.braces);
         self.including.push(&source.path);
         self.lexer = Lexer::new(source);
         self.token = self.lexer.token();
-        let result = self.items(item).and_then(|()| self.expect_end());
+        let result = self.file(item);
         self.including.pop();
-        (self.lexer, self.token, self.previous) = outer;
+        (self.lexer, self.token, self.previous, self.braces) = outer;
         result
     }
 }

@@ -11,6 +11,7 @@ mod include;
 mod lexer;
 mod matches;
 mod names;
+mod recovery;
 mod sets;
 mod statement;
 mod term;
@@ -23,7 +24,7 @@ pub use lexer::without_comments;
 pub use value::Type;
 
 use self::lexer::{Class, Lexer, Token};
-use super::diagnostic::{Problem, Result, Source, Sources, Span};
+use super::diagnostic::{Errors, Problem, Result, Source, Sources, Span};
 use super::draft::{Draft, Family, Object};
 use super::{Context, Files, budget};
 
@@ -32,23 +33,26 @@ const MAX_NESTING: usize = 32;
 /// Commands, declarations and rules in a whole ruleset.
 const MAX_ITEMS: usize = 2_000_000;
 
+/// After errors the draft has all that could be read. `None` if a limit ended the reading.
 pub fn parse<'a>(
     file: &'a Source,
     sources: &'a Sources,
     context: &'a Context,
     files: &'a dyn Files,
-) -> Result<Draft<'a>> {
+    errors: &mut Errors,
+) -> Option<Draft<'a>> {
     let mut parser = Parser::new(file, sources, context, files);
-    parser.items(&mut Parser::command)?;
-    parser.expect_end()?;
-    if parser.items_read == 0 {
-        return Err(Span::default().error("the file is empty: it has no tables or commands"));
+    let read = parser.file(&mut Parser::command);
+    *errors = parser.errors;
+    errors.note(read)?;
+    if parser.items_read == 0 && errors.met() == 0 {
+        errors.add(Span::default().error("the file is empty: it has no tables or commands"));
     }
     for (id, deletions) in parser.deletions {
         let set = &mut parser.draft.sets[id as usize];
         deletions.apply(&mut set.elements, set.key.len());
     }
-    Ok(parser.draft)
+    Some(parser.draft)
 }
 
 struct Parser<'a> {
@@ -73,6 +77,8 @@ struct Parser<'a> {
     deletions: HashMap<u32, deletions::Deletions>,
     /// Names used in the command in hand, to be checked at its end.
     references: Vec<Reference<'a>>,
+    errors: Errors,
+    damage: recovery::Damage<'a>,
 }
 
 struct Reference<'a> {
@@ -107,6 +113,8 @@ impl<'a> Parser<'a> {
             filled: HashMap::new(),
             deletions: HashMap::new(),
             references: Vec::new(),
+            errors: Errors::default(),
+            damage: Default::default(),
         }
     }
 
@@ -140,10 +148,6 @@ impl<'a> Parser<'a> {
 
     fn expect(&mut self, text: &str) -> Result<()> {
         if self.eat(text) { Ok(()) } else { Err(self.expected(&format!("`{text}`"))) }
-    }
-
-    fn expect_end(&self) -> Result<()> {
-        if self.token.class == Class::End { Ok(()) } else { Err(self.token.span.error("this `}` closes nothing")) }
     }
 
     fn expected(&self, what: &str) -> Problem {
@@ -208,31 +212,43 @@ impl<'a> Parser<'a> {
         while self.eat("\n") {}
     }
 
-    /// Items, with any definitions and includes between them, up to a `}` or the end of the file.
+    /// The items of a whole file. Like [`Self::items`], it fails only at a limit.
+    fn file(&mut self, item: Item<'_, 'a>) -> Result<()> {
+        self.items(item)?;
+        if self.token.class != Class::End {
+            self.errors.add(self.token.span.error("this `}` closes nothing"));
+            self.abandon_file();
+        }
+        Ok(())
+    }
+
+    /// Items up to a `}` or the end of the file. One that has an error is noted and skipped.
     fn items(&mut self, item: Item<'_, 'a>) -> Result<()> {
         loop {
-            match self.next() {
-                "" | "}" => return Ok(()),
-                "\n" | ";" => {
-                    self.advance();
-                    continue;
-                }
-                _ if self.items_read >= MAX_ITEMS => {
-                    return Err(self
-                        .token
-                        .span
-                        .error(format!("a ruleset may have at most {MAX_ITEMS} rules and commands")));
-                }
-                "include" => self.include(item)?,
-                "define" | "redefine" | "undefine" => self.definition()?,
-                _ => item(self)?,
+            while self.eat("\n") || self.eat(";") {}
+            if self.token.class == Class::End || self.next() == "}" {
+                return Ok(());
             }
-            self.items_read += 1;
-            self.sources.budget.charge(budget::ITEM, self.previous)?;
-            if !self.at_item_end() {
-                return Err(self.expected("the end of the line or `;`"));
+            let start = self.item_start();
+            if let Err(problem) = self.one_item(item) {
+                self.recover(problem, start)?;
             }
         }
+    }
+
+    /// An item, a definition or an include.
+    fn one_item(&mut self, item: Item<'_, 'a>) -> Result<()> {
+        self.items_read += 1;
+        if self.items_read > MAX_ITEMS {
+            return Err(self.token.span.error(format!("a ruleset may have at most {MAX_ITEMS} rules and commands")));
+        }
+        match self.next() {
+            "include" => self.include(item)?,
+            "define" | "redefine" | "undefine" => self.definition()?,
+            _ => item(self)?,
+        }
+        self.sources.budget.charge(budget::ITEM, self.previous)?;
+        if self.at_item_end() { Ok(()) } else { Err(self.expected("the end of the line or `;`")) }
     }
 
     /// Items in braces, if any follow. What they define is local to them.

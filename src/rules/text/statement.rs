@@ -233,7 +233,8 @@ impl<'a> Parser<'a> {
             let end = piece.find(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
             let (name, rest) = piece.split_at(end.unwrap_or(piece.len()));
             let value = if name.is_empty() { Some("$") } else { self.variables.text(name) };
-            let value = value.ok_or_else(|| self.previous.error(format!("variable {} holds no text", quote(name))))?;
+            let no_text = || self.previous.error(format!("variable {} holds no text", quote(name)));
+            let value = value.ok_or_else(|| self.undeclared(name, no_text))?;
             prefix.extend(value.chars().take(MAX_LOG_PREFIX).chain(rest.chars()));
         }
         Ok(prefix)

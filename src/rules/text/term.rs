@@ -87,9 +87,13 @@ impl<'a> Variables<'a> {
         self.find(name)?.term.text("").ok()
     }
 
+    pub fn are_too_many(&self) -> bool {
+        self.values > MAX_VALUES
+    }
+
     pub fn count(&mut self, values: usize, span: Span) -> Result<()> {
         self.values += values;
-        if self.values > MAX_VALUES {
+        if self.are_too_many() {
             return Err(span.error(format!("a ruleset may hold at most {MAX_VALUES} values and statements")));
         }
         self.budget.charge(values * budget::VALUE, span)
@@ -101,7 +105,9 @@ impl<'a> Parser<'a> {
         let (verb, name) = (self.advance().text, self.word("a variable's name")?);
         if verb == "undefine" {
             let removed = self.variables.scopes.iter_mut().rev().find_map(|scope| scope.remove(name.text));
-            return removed.map(drop).ok_or_else(|| name.span.error("this variable is not defined"));
+            return removed
+                .map(drop)
+                .ok_or_else(|| self.undeclared(name.text, || name.span.error("this variable is not defined")));
         }
         if verb == "define" && self.variables.find(name.text).is_some() {
             return Err(name.span.error("this variable is defined already; `redefine` changes it"));
@@ -122,8 +128,10 @@ impl<'a> Parser<'a> {
         let name = self.word("a variable's name")?;
         let span = start.to(name.span);
         let Some(Variable { term, size, depth }) = self.variables.find(name.text) else {
-            let hint = suggestion(name.text, self.variables.scopes.iter().flat_map(HashMap::keys).copied());
-            return Err(span.error(format!("variable {} is not defined{hint}", quote(name.text))));
+            return Err(self.undeclared(name.text, || {
+                let hint = suggestion(name.text, self.variables.scopes.iter().flat_map(HashMap::keys).copied());
+                span.error(format!("variable {} is not defined{hint}", quote(name.text)))
+            }));
         };
         let (term, size, depth) = (term.clone(), *size, self.nesting + depth);
         if depth > MAX_NESTING {

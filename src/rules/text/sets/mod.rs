@@ -24,7 +24,7 @@ fn describe(key: &[Type]) -> String {
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {
         let mut set = Set { table: Some(table), is_map, ..Set::default() };
-        let mut elements = None;
+        let (mut elements, errors) = (None, self.errors.met());
         self.block(&mut |parser| {
             // The elements of a map that we cannot run need not be readable.
             if set.problem.is_some() {
@@ -33,6 +33,9 @@ impl<'a> Parser<'a> {
             set.problem = parser.tolerating(|parser| parser.set_item(table, &mut set, &mut elements))?;
             Ok(())
         })?;
+        if self.errors.met() > errors {
+            set.problem.get_or_insert(self.consequence());
+        }
         if set.problem.is_none() && set.key.is_empty() {
             return Err(name.error("this set needs a `type` or `typeof`"));
         }
@@ -156,14 +159,25 @@ impl<'a> Parser<'a> {
     fn fill(&mut self, table: usize, id: u32, term: &Term<'a>) -> Result<()> {
         let mut set = std::mem::take(&mut self.draft.sets[id as usize]);
         set.problem = set.problem.or(set.expiry.map(|span| span.unsupported("a set whose elements expire")));
-        if set.problem.is_none() {
-            match self.add_to(table, &mut set, term) {
+        let elements = if let Form::Set(elements) = &term.form { elements } else { std::slice::from_ref(term) };
+        let (mut result, mut last_message) = (Ok(()), String::new());
+        for element in elements {
+            if set.problem.is_some() || result.is_err() {
+                break;
+            }
+            match self.add_to(table, &mut set, element) {
+                Ok(()) => {}
                 Err(problem) if problem.only_if_used => set.problem = Some(problem),
-                result => result?,
+                Err(problem) if self.is_at_limit() => result = Err(problem),
+                // A flag that the set lacks is one mistake, however many elements need it.
+                Err(problem) => {
+                    let is_repeat = std::mem::replace(&mut last_message, problem.message.clone()) == problem.message;
+                    self.errors.add(problem.consequence_if(is_repeat));
+                }
             }
         }
         self.draft.sets[id as usize] = set;
-        Ok(())
+        result
     }
 
     /// A set written inside a rule.
