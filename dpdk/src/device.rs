@@ -2,6 +2,7 @@
 
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::{EINVAL, Error, Result, c_string, check};
@@ -12,6 +13,9 @@ const ENOTSUP: i32 = 95;
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
 const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
+
+/// Other drivers that follow a chain of mbufs without being set up for it.
+const CHAINING_DRIVERS: [&str; 2] = ["net_memif", "net_vhost"];
 
 /// The ports that have a [`Device`].
 static CLAIMED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
@@ -64,6 +68,10 @@ pub struct Device {
     started: bool,
     /// Drivers keep the key's address.
     rss_key: Option<Vec<u8>>,
+    pub(crate) sends_chains: bool,
+    /// What the queues have freed, which the driver's own counters do not show.
+    pub(crate) unsound_frames: AtomicU64,
+    pub(crate) unsent_chains: AtomicU64,
 }
 
 impl Device {
@@ -74,12 +82,17 @@ impl Device {
 
     /// Makes a virtual device from its name and arguments, such as `net_null0,size=64`.
     pub fn create(eal: Eal, devargs: &str) -> Result<Self> {
-        let text = c_string(devargs)?;
-        let control = eal.control();
-        // SAFETY: the EAL is running, and DPDK copies the string.
-        check(unsafe { dpdk_sys::rte_dev_probe(text.as_ptr()) })?;
+        let name = devargs.split(',').next().unwrap_or_default();
+        let (text, c_name, control) = (c_string(devargs)?, c_string(name)?, eal.control());
+        // SAFETY: the EAL is running, and DPDK copies the strings.
+        unsafe {
+            // A second probe would change the arguments on record, and not those that the driver goes by.
+            if dpdk_sys::rte_eth_dev_get_port_by_name(c_name.as_ptr(), &mut 0) != 0 {
+                check(dpdk_sys::rte_dev_probe(text.as_ptr()))?;
+            }
+        }
         drop(control);
-        Self::find(eal, devargs.split(',').next().unwrap_or_default())
+        Self::find(eal, name)
     }
 
     /// Takes a device that the EAL already has, by its name or PCI address.
@@ -93,7 +106,8 @@ impl Device {
             return Err(Error::new(EINVAL, "the device is already in use"));
         }
         claimed.push(port);
-        Ok(Self { eal, port, started: false, rss_key: None })
+        let (unsound_frames, unsent_chains) = Default::default();
+        Ok(Self { eal, port, started: false, rss_key: None, sends_chains: false, unsound_frames, unsent_chains })
     }
 
     pub fn info(&self) -> Result<Info> {
@@ -120,9 +134,15 @@ impl Device {
 
     /// Starts the device, and gives out its queues.
     pub fn start(mut self, setup: Setup) -> Result<(Running, Vec<RxQueue>, Vec<TxQueue>)> {
-        if setup.pool.memory == Memory::Plain && !Self::copies_frames(&self.info()?.driver) {
+        let driver = self.info()?.driver;
+        if setup.pool.memory == Memory::Plain && !Self::copies_frames(&driver) {
             return Err(Error::new(EINVAL, "this driver needs a pool in the EAL's memory"));
         }
+        let (len, room) = (self.unchecked_copy_len(), setup.pool.room);
+        if len > room.into() {
+            return Err(Error::new(EINVAL, &format!("its frames of {len} bytes do not fit an mbuf of {room}")));
+        }
+        self.sends_chains = setup.chains || Self::copies_frames(&driver) || CHAINING_DRIVERS.contains(&&driver[..]);
         self.rss_key = setup.rss_key;
         let raw = dpdk_sys::PortSetup {
             pool: setup.pool.raw,
@@ -137,10 +157,17 @@ impl Device {
         self.configure_and_start(&raw, setup.promiscuous)?;
         let port = self.port;
         let running = Running(Arc::new(self));
-        let queue = |index| Queue { port, index, _device: running.clone() };
+        let queue = |index| Queue { port, index, device: running.clone() };
         let rx = (0..setup.rx_queues).map(queue).map(RxQueue).collect();
         let tx = (0..setup.tx_queues).map(queue).map(TxQueue).collect();
         Ok((running, rx, tx))
+    }
+
+    /// Such a copy would overrun an mbuf before any queue could look at it.
+    fn unchecked_copy_len(&self) -> u32 {
+        let _control = self.eal.control();
+        // SAFETY: the port is ours, and the shim only reads its arguments.
+        unsafe { dpdk_sys::fc_port_unchecked_copy_len(self.port) }
     }
 
     fn configure_and_start(&mut self, setup: &dpdk_sys::PortSetup, promiscuous: bool) -> Result<()> {
@@ -176,7 +203,7 @@ impl Drop for Device {
 
 /// A handle to a started device.
 #[derive(Clone, Debug)]
-pub struct Running(Arc<Device>);
+pub struct Running(pub(crate) Arc<Device>);
 
 impl Running {
     /// Sets the queue for each value of the RSS hash's low bits.
@@ -190,7 +217,10 @@ impl Running {
     pub fn counters(&self) -> Counters {
         let _control = self.0.eal.control();
         // SAFETY: the port is open, and its counters may be read while its queues run.
-        unsafe { dpdk_sys::fc_port_counters(self.0.port) }
+        let mut counters = unsafe { dpdk_sys::fc_port_counters(self.0.port) };
+        counters.receive_errors += self.0.unsound_frames.load(Relaxed);
+        counters.transmit_errors += self.0.unsent_chains.load(Relaxed);
+        counters
     }
 
     pub fn has_link(&self) -> bool {

@@ -8,7 +8,8 @@ use arrayvec::ArrayVec;
 /// The most frames in a [`Batch`]: one bit each in a `u64`.
 pub const BATCH: usize = 64;
 
-/// One frame, in one buffer or a chain of them.
+/// One frame, in one buffer or a chain of them. Each segment lies inside its buffer, and their lengths add up
+/// to the frame's: a pool makes them so, and a receive queue frees those of a driver that are not.
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct Mbuf(NonNull<dpdk_sys::Mbuf>);
@@ -34,7 +35,7 @@ impl Mbuf {
     #[inline(always)]
     pub fn bytes(&self) -> &[u8] {
         let header = self.header();
-        // SAFETY: DPDK keeps `data_len` bytes from `data_off` inside the buffer, and they change
+        // SAFETY: `data_len` bytes from `data_off` lie inside the buffer, as in every `Mbuf`, and they change
         // only through `&mut self`.
         unsafe { std::slice::from_raw_parts(header.buf_addr.add(header.data_off.into()), header.data_len.into()) }
     }
@@ -64,8 +65,23 @@ impl Mbuf {
         unsafe { dpdk_sys::fc_mbuf_gather(self.0.as_ptr(), out[start..].as_mut_ptr(), len) }
     }
 
-    /// Puts back a VLAN tag that the device took out although it was not asked to.
+    /// Whether a driver's frame is sound, in one segment and with its tags. It reads one cache line, and has no branch.
     #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        let header = self.header();
+        (u32::from(header.data_off) + u32::from(header.data_len) <= header.buf_len.into())
+            & !self.is_chained()
+            & (header.nb_segs == 1)
+            & (header.ol_flags & dpdk_sys::RX_VLAN_STRIPPED == 0)
+    }
+
+    /// Whether a driver's lengths are true to its buffers.
+    pub(crate) fn is_sound(&self) -> bool {
+        // SAFETY: we own the chain, and the shim reads only its headers.
+        unsafe { dpdk_sys::fc_mbuf_is_sound(self.0.as_ptr()) }
+    }
+
+    /// Puts back a VLAN tag that the device took out although it was not asked to.
     pub(crate) fn restore_vlan(&mut self) {
         if self.header().ol_flags & dpdk_sys::RX_VLAN_STRIPPED != 0 {
             // SAFETY: we own the mbuf, and DPDK leaves a valid one in its place.
@@ -121,6 +137,13 @@ impl Batch {
             kept += (mask >> index & 1) as usize;
         }
         self.truncate(kept);
+    }
+
+    /// Frees the frames that fail `test`, and says how many.
+    pub(crate) fn discard_unless(&mut self, test: impl Fn(&Mbuf) -> bool) -> u64 {
+        let len = self.len();
+        self.0.retain(|mbuf| test(mbuf));
+        (len - self.len()) as u64
     }
 
     #[inline]

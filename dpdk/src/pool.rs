@@ -22,6 +22,7 @@ pub enum Memory {
 pub struct Pool {
     pub(crate) raw: *mut dpdk_sys::Mempool,
     pub(crate) memory: Memory,
+    pub(crate) room: u16,
 }
 
 // SAFETY: the pool is a multi-producer, multi-consumer ring, and each cache belongs to one thread.
@@ -49,7 +50,7 @@ impl Pool {
         let _control = eal.control();
         // SAFETY: the EAL is running, and both pointers are valid for the call.
         check(unsafe { dpdk_sys::fc_pool_create(name.as_ptr(), count, cache, room, socket, plain, &mut raw) })?;
-        Ok(Self { raw, memory })
+        Ok(Self { raw, memory, room })
     }
 
     /// Copies a frame into an mbuf, or a chain of them. `None` if too few are free.

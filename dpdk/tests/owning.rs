@@ -91,3 +91,51 @@ fn mbufs_come_back_from_threads_that_have_ended() {
     }
     assert_eq!(pool.in_use(), 0);
 }
+
+#[test]
+fn a_drivers_frame_that_outgrows_its_buffer_is_counted_or_refused() {
+    let (eal, pool) = start();
+    // The last size wraps around to a segment of 64 bytes.
+    for (number, (size, fits)) in (10..).zip([(2048, true), (2049, false), (9000, false), (65_600, false)]) {
+        let open = |copy| Device::create(eal, &format!("net_null{number}{copy},size={size:#x},copy={copy}")).unwrap();
+        let (running, mut rx, _) = open(0).start(setup(pool, 1)).unwrap();
+        let mut batch = Batch::default();
+        rx[0].receive(&mut batch);
+        let expected = if fits { (BATCH, 0) } else { (0, BATCH as u64) };
+        assert_eq!((batch.len(), running.counters().receive_errors), expected, "{size}");
+        assert_eq!(pool.in_use() as usize, batch.len());
+        let refusal = open(1).start(setup(pool, 1)).err().map(|error| error.to_string());
+        assert_eq!(refusal.is_some_and(|text| text.contains(&format!("{size} bytes do not fit"))), !fits);
+    }
+}
+
+#[test]
+#[allow(unsafe_code)]
+fn a_chain_is_received_only_if_its_lengths_agree() {
+    let (eal, pool) = start();
+    let (running, mut rx, mut tx) = Device::create(eal, "net_ring1").unwrap().start(setup(pool, 1)).unwrap();
+    let damages: [fn(&mut dpdk_sys::Mbuf); 7] = [
+        |head| head.pkt_len += 1,
+        |head| head.pkt_len -= 1,
+        |head| head.nb_segs += 1,
+        |head| head.nb_segs -= 1,
+        |head| head.nb_segs = 0,
+        |head| head.data_off += 1,
+        |head| (head.data_len, head.pkt_len) = (head.data_len + 1, head.pkt_len + 1),
+    ];
+    let mut batch = Batch::default();
+    for (number, damage) in (0..).zip(damages) {
+        for len in [2048, 5000] {
+            let damaged = pool.copy(&vec![0xff; len]).unwrap();
+            // SAFETY: the header is ours, and the ring passes it on without reading the frame.
+            damage(unsafe { &mut *damaged.header_address().cast_mut().cast() });
+            batch.push(damaged);
+        }
+        batch.push(pool.copy(&[number; 5000]).unwrap());
+    }
+    tx[0].transmit(&mut batch);
+    rx[0].receive(&mut batch);
+    assert_eq!((numbers(&batch), running.counters().receive_errors), ((0..7).collect(), 14));
+    batch.clear();
+    assert_eq!(pool.in_use(), 0);
+}

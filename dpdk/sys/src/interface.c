@@ -236,7 +236,8 @@ int fc_socket_send(int handle, struct rte_mbuf *const *mbufs, unsigned count)
     unsigned ready = 0, used = 0;
     for (; ready < count && ready < BURST && used + mbufs[ready]->nb_segs <= RTE_DIM(parts); ready++) {
         messages[ready].msg_hdr = (struct msghdr){.msg_iov = &parts[used], .msg_iovlen = mbufs[ready]->nb_segs};
-        for (const struct rte_mbuf *segment = mbufs[ready]; segment; segment = segment->next)
+        const struct rte_mbuf *segment = mbufs[ready];
+        for (unsigned left = segment->nb_segs; left > 0; left--, segment = segment->next)
             parts[used++] = (struct iovec){rte_pktmbuf_mtod(segment, void *), segment->data_len};
     }
     int sent = ready ? or_errno(sendmmsg(handle, messages, ready, 0)) : -EMSGSIZE;

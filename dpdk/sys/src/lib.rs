@@ -12,19 +12,25 @@ pub struct Mbuf {
     pub buf_addr: *mut u8,
     _iova: u64,
     pub data_off: u16,
-    _counts: [u16; 3],
+    _references: u16,
+    pub nb_segs: u16,
+    _port: u16,
     pub ol_flags: u64,
     _packet_type: u32,
     pub pkt_len: u32,
     pub data_len: u16,
+    _tags_and_hash: [u16; 6],
+    pub buf_len: u16,
 }
 
 const _: () = {
     assert!(offset_of!(Mbuf, buf_addr) == 0);
     assert!(offset_of!(Mbuf, data_off) == 16);
+    assert!(offset_of!(Mbuf, nb_segs) == 20);
     assert!(offset_of!(Mbuf, ol_flags) == 24);
     assert!(offset_of!(Mbuf, pkt_len) == 36);
     assert!(offset_of!(Mbuf, data_len) == 40);
+    assert!(offset_of!(Mbuf, buf_len) == 54);
 };
 
 pub const RX_VLAN_STRIPPED: u64 = 1 << 6;
@@ -121,13 +127,16 @@ unsafe extern "C" {
     pub fn rte_mempool_in_use_count(pool: *const Mempool) -> c_uint;
 
     pub fn fc_mbuf_from(pool: *mut Mempool, bytes: *const u8, len: u32) -> *mut Mbuf;
+    pub fn fc_mbuf_is_sound(mbuf: *const Mbuf) -> bool;
     pub fn fc_mbuf_gather(mbuf: *const Mbuf, out: *mut u8, room: usize);
     pub fn fc_mbuf_restore_vlan(mbuf: *mut *mut Mbuf) -> c_int;
     pub fn rte_pktmbuf_free_bulk(mbufs: *mut *mut Mbuf, count: c_uint);
 
     pub fn rte_dev_probe(devargs: *const c_char) -> c_int;
+    pub fn rte_eth_dev_get_port_by_name(name: *const c_char, port: *mut u16) -> c_int;
     pub fn fc_port_find(name: *const c_char) -> c_int;
     pub fn fc_port_info(port: u16, out: *mut PortInfo) -> c_int;
+    pub fn fc_port_unchecked_copy_len(port: u16) -> u32;
     pub fn fc_port_configure(port: u16, setup: *const PortSetup) -> c_int;
     pub fn fc_port_set_rss_table(port: u16, queues: *const u16, len: u16) -> c_int;
     pub fn fc_port_counters(port: u16) -> Counters;

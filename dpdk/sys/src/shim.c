@@ -8,12 +8,16 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 
+#include <rte_dev.h>
+#include <rte_devargs.h>
 #include <rte_eal.h>
 #include <rte_errno.h>
 #include <rte_ethdev.h>
+#include <rte_kvargs.h>
 #include <rte_log.h>
 #include <rte_mbuf.h>
 #include <rte_mbuf_pool_ops.h>
@@ -25,9 +29,11 @@
 
 FIELD(buf_addr, 0, 8);
 FIELD(data_off, 16, 2);
+FIELD(nb_segs, 20, 2);
 FIELD(ol_flags, 24, 8);
 FIELD(pkt_len, 36, 4);
 FIELD(data_len, 40, 2);
+FIELD(buf_len, 54, 2);
 _Static_assert(RTE_MBUF_F_RX_VLAN_STRIPPED == 1 << 6, "lib.rs has another value for this flag");
 
 /* The log: what DPDK said since it was last taken, cut off when the buffer is full. */
@@ -158,9 +164,22 @@ struct rte_mbuf *fc_mbuf_from(struct rte_mempool *pool, const uint8_t *bytes, ui
     return NULL;
 }
 
+/* Whether each segment lies inside its buffer, and the chain is as long as its head says. */
+bool fc_mbuf_is_sound(const struct rte_mbuf *head)
+{
+    const struct rte_mbuf *segment = head;
+    uint32_t len = 0;
+    for (unsigned left = head->nb_segs; left > 0; left--, segment = segment->next) {
+        if (!segment || segment->data_off + segment->data_len > segment->buf_len)
+            return false;
+        len += segment->data_len;
+    }
+    return !segment && len == head->pkt_len;
+}
+
 void fc_mbuf_gather(const struct rte_mbuf *mbuf, uint8_t *out, size_t room)
 {
-    for (; mbuf && mbuf->data_len <= room; mbuf = mbuf->next) {
+    for (unsigned left = mbuf->nb_segs; left > 0 && mbuf->data_len <= room; left--, mbuf = mbuf->next) {
         memcpy(out, rte_pktmbuf_mtod(mbuf, const void *), mbuf->data_len);
         out += mbuf->data_len;
         room -= mbuf->data_len;
@@ -227,6 +246,31 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
                   (info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS),
     };
     return 0;
+}
+
+static int keep_largest(const char *key, const char *value, void *largest)
+{
+    (void)key;
+    *(uint32_t *)largest = RTE_MAX(*(uint32_t *)largest, value ? (uint32_t)strtoul(value, NULL, 0) : 0);
+    return 0;
+}
+
+/* The bytes that the driver will write to each mbuf without looking at its size. Only the null
+ * driver does that, and its arguments are read here as it reads them. */
+uint32_t fc_port_unchecked_copy_len(uint16_t port)
+{
+    struct rte_eth_dev_info info;
+    if (rte_eth_dev_info_get(port, &info) < 0 || !info.driver_name || strcmp(info.driver_name, "net_null") != 0)
+        return 0;
+    const struct rte_devargs *devargs = rte_dev_devargs(info.device);
+    struct rte_kvargs *arguments = rte_kvargs_parse(devargs && devargs->args ? devargs->args : "", NULL);
+    uint32_t size = 0, copies = 0;
+    if (arguments) {
+        rte_kvargs_process(arguments, "size", keep_largest, &size);
+        rte_kvargs_process(arguments, "copy", keep_largest, &copies);
+        rte_kvargs_free(arguments);
+    }
+    return copies ? RTE_MAX(size, (uint32_t)RTE_ETHER_MIN_LEN) : 0;
 }
 
 int fc_port_configure(uint16_t port, const struct fc_port_setup *setup)

@@ -138,3 +138,22 @@ fn an_interface_keeps_frames_in_order_while_the_pool_is_empty() {
         assert!(counters.no_mbufs > 0);
     });
 }
+
+#[test]
+fn a_chain_is_kept_from_a_device_that_was_not_set_up_for_one() {
+    let _turn = take_turn();
+    with_veth(|| {
+        let eal = eal::start(&[], Demand { mbufs: 1 << 22, room: 2048 }, &[]).unwrap();
+        let pool = Pool::new(eal, 100, 2048, Memory::Eal(None)).unwrap();
+        let short = Pool::new(eal, 10, 200, Memory::Plain).unwrap();
+        let device = dpdk::Device::create(eal, "net_af_packet9,iface=near").unwrap();
+        let (running, _, mut queues) = device.start(dpdk::Setup::new(pool, 1, 128)).unwrap();
+        let mut batch = Batch::default();
+        for len in [100, 300, 100] {
+            batch.push(short.copy(&build::udp("10.0.0.1:1", "10.0.0.2:2", len)).unwrap());
+        }
+        queues[0].transmit(&mut batch);
+        let counters = running.counters();
+        assert_eq!((counters.sent, counters.transmit_errors, short.in_use()), (2, 1, 0));
+    });
+}
