@@ -56,7 +56,7 @@ pub fn compile_and_judge(input: &[u8]) {
     let mut judge = Judge::new(Lineage::new(ruleset.clone(), None), 1);
     for bytes in probes() {
         let wire_len = bytes.len() as u32;
-        let frame = &Frame { bytes: &bytes, time: 1, number: 1, wire_len, link: Link::Ethernet, side: 0 };
+        let frame = &Frame { number: 1, wire_len, ..Frame::new(&bytes, 1) };
         let packet = &Packet::of(frame, Keying::default());
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
             let subject = Subject { frame, packet, state, is_reply: false, out_side: 1, label: Some(0) };

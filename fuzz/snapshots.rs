@@ -26,7 +26,7 @@ pub fn restore(input: &[u8]) {
     engine.restore(&homecoming, |visit| snapshot::read(&file[..], visit).map(drop)).expect("it was read before");
     let keys = engine.table().used().map(|slot| engine.table()[slot].key());
     let probes: Vec<_> = keys.flat_map(|key| [false, true].map(|second| probe(&key, second))).collect();
-    let frame = |bytes| Frame { bytes, time: now, number: 0, wire_len: 1000, link: Link::Raw, side: 0 };
+    let frame = |bytes| Frame { wire_len: 1000, link: Link::Raw, ..Frame::new(bytes, now) };
     let frames: Vec<_> = probes.iter().map(|bytes| frame(&bytes[..])).collect();
     super::packets::play(&mut engine, &frames, now + 100 * SECOND);
     while engine.shut_down_some(now + 100 * SECOND) {}

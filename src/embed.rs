@@ -8,7 +8,7 @@ use std::{fmt, io};
 
 use crate::engine::{self, FirewallSettings, Rules};
 use crate::flow::{Record, Tracker};
-use crate::packet::{BURST, Burst, Frame, Keying, Link, Nanos};
+use crate::packet::{BURST, Burst, Frame, Keying, Nanos};
 use crate::rules::{self, Context, Judge, Lineage};
 
 /// How to build an [`Engine`]. Start from [`Options::default`].
@@ -115,9 +115,8 @@ impl Engine {
         let (time, side) = (self.now, port as u8);
         let port_of = |side: u8| if side == 0 { Port::First } else { Port::Second };
         for frames in frames.chunks(BURST) {
-            let burst: Burst = (frames.iter().map(AsRef::as_ref))
-                .map(|bytes| Frame { bytes, time, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side })
-                .collect();
+            let burst: Burst =
+                (frames.iter().map(AsRef::as_ref)).map(|bytes| Frame { side, ..Frame::new(bytes, time) }).collect();
             crate::cpu::bits(self.core.process(&burst)).for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
             if let Some(gate) = self.core.gate() {
                 gate.take_frames(|emitted| send(port_of(emitted.out_side), emitted.frame.bytes));

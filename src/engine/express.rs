@@ -148,7 +148,8 @@ impl<P: Pass> Lane<'_, P> {
     fn take(&mut self, index: usize, packet: &Packet, frame: &Frame) -> Option<()> {
         let arrival = self.stages.arrival_of(packet, frame, index);
         let flow = self.flows.get_mut(arrival.guess as usize)?;
-        if !self.stages.is_its_flow(index, packet, flow) || !flow.is_ready(frame.time) {
+        if !self.stages.is_its_flow(index, packet, flow) || !flow.is_ready(frame.time) || frame.timestamp() < flow.last
+        {
             return None;
         }
         let timeout = self.pass.admit(self.tracker, flow, arrival)?;
@@ -156,7 +157,8 @@ impl<P: Pass> Lane<'_, P> {
         if self.detail != Detail::None {
             self.visits.fill(index.wrapping_sub(self.visits_behind), self.detail, flow, arrival.guess, arrival);
         }
-        flow.count(packet, 1, frame.wire_len, frame.time);
+        flow.last = frame.timestamp();
+        flow.count(packet, 1, frame.wire_len);
         self.wanted |= u64::from(flow.sizes_wanted != 0) << (index % 64);
         Some(())
     }

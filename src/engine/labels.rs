@@ -4,10 +4,11 @@ use std::{io, mem};
 
 use hdrhistogram::Histogram;
 
+use super::held_records::HeldRecords;
 use super::{Classifier, Engine, Settings, Volume};
 use crate::classify::{self, Asked, Audit, Label, Labeler, MAX_SIZES};
 use crate::cpu;
-use crate::flow::{Flow, LabelState, Slot, Status};
+use crate::flow::{Flow, LabelState, Slot, Status, Table};
 use crate::memory::Mapped;
 use crate::packet::{Frame, Nanos, Packet, SECOND};
 
@@ -22,6 +23,7 @@ pub struct Labels {
     further: Option<Mapped<i16>>,
     /// From each flow's first packet to its label.
     pub times: Histogram<u64>,
+    pub held: HeldRecords,
 }
 
 /// Nanoseconds up to a day, to two digits.
@@ -52,6 +54,7 @@ impl Labels {
             kept,
             further: None,
             times: label_histogram(),
+            held: HeldRecords::new(),
         })
     }
 
@@ -64,7 +67,8 @@ impl Labels {
 
     /// Notes a packet with payload, of a flow that still wants sizes.
     #[inline]
-    pub fn collect(&mut self, flow: &mut Flow, slot: Slot, packet: &Packet, now: Nanos) {
+    pub fn collect(&mut self, table: &mut Table, slot: Slot, packet: &Packet, now: Nanos) {
+        let flow = &mut table[slot];
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
         let is_from_client = packet.flipped == flow.status.has(Status::CLIENT_IS_SECOND);
         let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
@@ -80,21 +84,21 @@ impl Labels {
         }
         flow.sizes_seen += 1;
         if flow.sizes_seen == flow.sizes_wanted {
-            self.ask(flow, slot, false, now);
+            self.ask(table, slot, false, now);
         }
     }
 
-    /// Asks about a flow that ended before it had all the sizes wanted.
-    pub fn finish(&mut self, flow: &mut Flow, slot: Slot, now: Nanos) {
-        if flow.sizes_wanted != 0 && flow.sizes_seen != 0 {
-            self.ask(flow, slot, true, now);
+    /// Asks about a flow that must be reported before it has all the sizes wanted.
+    pub fn finish(&mut self, table: &mut Table, slot: Slot, now: Nanos) {
+        if table[slot].sizes_wanted != 0 && table[slot].sizes_seen != 0 {
+            self.ask(table, slot, true, now);
         }
     }
 
-    pub fn give(&mut self, flow: &mut Flow, label: Option<Label>, now: Nanos) {
-        let Some(label) = label else { return flow.label_state = LabelState::None };
-        flow.set_label(label);
-        self.times.saturating_record(now.saturating_sub(flow.start));
+    pub fn give(&mut self, table: &mut Table, slot: Slot, label: Option<Label>, now: Nanos) {
+        let Some(label) = label else { return table[slot].label_state = LabelState::None };
+        table[slot].set_label(label);
+        self.times.saturating_record(now.saturating_sub(table.first_seen(slot)));
     }
 
     /// Room for a slot's first sizes.
@@ -107,7 +111,8 @@ impl Labels {
         joined(first, self.further.as_deref(), slot as Slot)
     }
 
-    fn ask(&mut self, flow: &mut Flow, slot: Slot, ended: bool, now: Nanos) {
+    fn ask(&mut self, table: &mut Table, slot: Slot, ended: bool, now: Nanos) {
+        let flow = &mut table[slot];
         let (seen, (audit, sizes)) = (usize::from(flow.sizes_seen), row(&mut self.rows, self.kept, slot));
         let asked = match sizes.get(..seen) {
             Some(sizes) => self.labeler.ask(slot, sizes, audit, ended, now),
@@ -115,7 +120,7 @@ impl Labels {
         };
         flow.sizes_wanted = 0;
         match asked {
-            Asked::Known(label) => self.give(flow, Some(label), now),
+            Asked::Known(label) => self.give(table, slot, Some(label), now),
             Asked::More(wanted) => flow.sizes_wanted = wanted as u8,
             Asked::Later => flow.label_state = LabelState::Waiting,
             Asked::Shed => {}

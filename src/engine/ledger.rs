@@ -8,7 +8,7 @@ use super::eviction::Eviction;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
 use super::sweep::Sweep;
-use crate::classify::Labeler;
+use crate::classify::{Label, Labeler};
 use crate::flow::tcp::State;
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
 use crate::packet::transport::{FIN, RST};
@@ -37,32 +37,37 @@ pub struct Ledger {
 impl Ledger {
     /// The packet's flow, opened if need be. `SCRATCH` if there is no room for it.
     #[inline(always)]
-    pub fn flow_of(&mut self, packet: &Packet, hash: u64, guess: Slot, now: Nanos) -> Slot {
+    pub fn flow_of(&mut self, packet: &Packet, hash: u64, guess: Slot, frame: &Frame) -> Slot {
         let flow = &self.table[guess];
-        if flow.has_key(&packet.key) && flow.is_ready(now) { guess } else { self.find_or_open(packet, hash, now) }
+        if flow.has_key(&packet.key) && flow.is_ready(frame.time) {
+            guess
+        } else {
+            self.find_or_open(packet, hash, frame)
+        }
     }
 
     #[inline(never)]
-    fn find_or_open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
-        let Some(slot) = self.table.find(&packet.key, hash) else { return self.open(packet, hash, now) };
-        if !self.lasts(slot, now) {
-            return self.open(packet, hash, now);
+    fn find_or_open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> Slot {
+        let Some(slot) = self.table.find(&packet.key, hash) else { return self.open(packet, hash, frame) };
+        if !self.lasts(slot, frame.time) {
+            return self.open(packet, hash, frame);
         }
-        if !self.table[slot].is_ready(now) && self.table[slot].unreported().0 == 0 {
-            self.begin_record(slot, now);
+        if !self.table[slot].is_ready(frame.time) && self.table[slot].unreported().0 == 0 {
+            self.begin_record(slot, frame);
         }
         slot
     }
 
     /// Ends a flow whose ports a new connection has taken, and opens that one.
     #[cold]
-    pub fn reopen(&mut self, slot: Slot, packet: &Packet, hash: u64, now: Nanos) -> Slot {
-        self.end(slot, Reason::TcpReuse, now);
-        self.open(packet, hash, now)
+    pub fn reopen(&mut self, slot: Slot, packet: &Packet, hash: u64, frame: &Frame) -> Slot {
+        self.end(slot, Reason::TcpReuse, frame.time);
+        self.open(packet, hash, frame)
     }
 
     #[inline]
-    fn open(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Slot {
+    fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> Slot {
+        let now = frame.time;
         self.eviction.prepare(&self.table);
         let free = self.table.open(&packet.key, hash, now);
         let Some(slot) = free.or_else(|| self.open_by_force(packet, hash, now)) else {
@@ -71,21 +76,23 @@ impl Ledger {
         self.counts.flows += 1;
         self.prefetch_sizes(self.table.next_slot());
         let flow = &mut self.table[slot];
-        flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != flow::is_from_server(packet));
+        let is_from_server =
+            if self.is_monitor { flow::seems_from_server(packet) } else { flow::is_from_server(packet) };
+        flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != is_from_server);
         // In a full table most new flows are a flood's, which will be gone before they are worth asking about.
         let least = if free.is_some() { 1 } else { SIZES_WHEN_FULL };
         let first_ask = |labeler: &Labeler| labeler.first_ask().max(least).min(labeler.sizes_kept());
         flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| first_ask(&labels.labeler) as u8);
-        self.begin_record(slot, now);
+        self.begin_record(slot, frame);
         if self.is_monitor {
-            self.tracker.start_following(&mut self.table, slot, now);
+            self.tracker.start_following(&mut self.table, slot, packet.flipped, now);
         }
         slot
     }
 
-    fn begin_record(&mut self, slot: Slot, now: Nanos) {
-        self.table[slot].start = now;
-        self.table.review_by(slot, now.saturating_add(self.tracker.timeouts.active.0));
+    fn begin_record(&mut self, slot: Slot, frame: &Frame) {
+        self.table.begin_record(slot, frame);
+        self.table.review_by(slot, frame.time.saturating_add(self.tracker.timeouts.active.0));
     }
 
     #[inline(never)]
@@ -113,12 +120,11 @@ impl Ledger {
         let flow = &self.table[slot];
         let mut report_at = match flow.unreported().0 {
             0 => Nanos::MAX,
-            _ if flow.is_brimming() => flow.last,
-            _ => flow.start.saturating_add(self.tracker.timeouts.active.0),
+            _ if flow.is_brimming() => self.table.last_seen(slot).min(now),
+            _ => self.table.first_seen(slot).saturating_add(self.tracker.timeouts.active.0),
         };
         if report_at <= now && report_at < flow.expires() {
-            self.report(slot, Reason::Active, report_at);
-            self.table[slot].mark_reported();
+            self.report_so_far(slot, report_at, now);
             report_at = Nanos::MAX;
         }
         if now >= self.table[slot].expires() {
@@ -137,12 +143,27 @@ impl Ledger {
             return self.table.release(slot);
         }
         flow.reason = reason;
-        if let Some(labels) = &mut self.labels {
-            labels.finish(flow, slot, now);
-        }
-        if flow.label_state != LabelState::Waiting {
+        if !self.awaits_label(slot, now) {
             self.retire(slot);
         }
+    }
+
+    /// Asks for the flow's label with the sizes that it has, and says whether the answer is still to come.
+    fn awaits_label(&mut self, slot: Slot, now: Nanos) -> bool {
+        self.labels.iter_mut().for_each(|labels| labels.finish(&mut self.table, slot, now));
+        self.table[slot].label_state == LabelState::Waiting
+    }
+
+    /// Ends the record of a flow that goes on.
+    fn report_so_far(&mut self, slot: Slot, due: Nanos, now: Nanos) {
+        let is_held = self.awaits_label(slot, now)
+            && self.labels.as_mut().is_some_and(|labels| {
+                labels.held.try_add(slot, self.table.record(slot, Reason::Active, due), self.is_lossless)
+            });
+        if !is_held {
+            self.report(slot, Reason::Active, due);
+        }
+        self.table[slot].mark_reported();
     }
 
     fn retire(&mut self, slot: Slot) {
@@ -150,16 +171,20 @@ impl Ledger {
         self.table.release(slot);
     }
 
-    fn report(&mut self, slot: Slot, reason: Reason, time: Nanos) {
-        let flow = &self.table[slot];
-        if let Some(app) = flow.label().and_then(|label| self.counts.apps.get_mut(usize::from(label.class))) {
-            let (packets, bytes) = flow.unreported();
-            app.flows += u64::from(reason != Reason::Active);
+    fn report(&mut self, slot: Slot, reason: Reason, due: Nanos) {
+        let (label, unreported) = (self.table[slot].label(), self.table[slot].unreported());
+        self.count_app(label, u64::from(reason != Reason::Active), unreported);
+        // Collectors would count a record of no packets as a flow.
+        if self.records.is_some() && unreported.0 != 0 {
+            self.export(self.table.record(slot, reason, due));
+        }
+    }
+
+    fn count_app(&mut self, label: Option<Label>, flows: u64, (packets, bytes): (u64, u64)) {
+        if let Some(app) = label.and_then(|label| self.counts.apps.get_mut(usize::from(label.class))) {
+            app.flows += flows;
             app.packets += packets;
             app.bytes += bytes;
-        }
-        if self.records.is_some() {
-            self.export(flow.record(self.table.hash(&flow.key()), reason, time));
         }
     }
 
@@ -178,8 +203,9 @@ impl Ledger {
 
     /// Counts a packet in its flow.
     #[inline(always)]
-    pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, now: Nanos) -> &mut Flow {
-        self.table[slot].count(packet, packets, bytes, now);
+    pub fn count(&mut self, slot: Slot, packet: &Packet, packets: u16, bytes: u32, frame: &Frame) -> &mut Flow {
+        self.table.cover(slot, frame.timestamp());
+        self.table[slot].count(packet, packets, bytes);
         if slot == SCRATCH {
             self.counts.unrecorded += u64::from(packets);
         }
@@ -204,16 +230,16 @@ impl Ledger {
                 labels::recognise(flow, packet, frame);
             }
             match &mut self.labels {
-                Some(labels) => labels.collect(flow, slot, packet, frame.time),
+                Some(labels) => labels.collect(&mut self.table, slot, packet, frame.time),
                 None => flow.sizes_wanted = 0,
             }
         }
         // A closed connection has no more to show, and its label should not wait for TIME_WAIT.
         if packet.tcp_flags & (FIN | RST) != 0
-            && matches!(flow.tcp_state(), State::LastAck | State::Close)
+            && matches!(self.table[slot].tcp_state(), State::LastAck | State::Close)
             && let Some(labels) = &mut self.labels
         {
-            labels.finish(flow, slot, frame.time);
+            labels.finish(&mut self.table, slot, frame.time);
         }
     }
 
@@ -222,7 +248,11 @@ impl Ledger {
         for _ in 0..most {
             let Some(labels) = &mut self.labels else { return false };
             let Some((slot, label)) = labels.labeler.next_ready() else { return false };
-            labels.give(&mut self.table[slot], label, self.now);
+            labels.give(&mut self.table, slot, label, self.now);
+            for record in labels.held.take(slot) {
+                self.count_app(label, 0, (record.packets.iter().sum(), record.bytes.iter().sum()));
+                self.export(Record { app: label, ..record });
+            }
             if !self.table[slot].status.has(Status::OPEN) {
                 self.retire(slot);
             }

@@ -8,6 +8,7 @@ mod eviction;
 mod express;
 mod firewall;
 mod fragments;
+mod held_records;
 mod labels;
 mod ledger;
 mod monitor;

@@ -1,12 +1,13 @@
 //! A packet's way when there are no rules: it is accepted and counted, whatever it is.
 
-use super::fragments::Trail;
+use super::fragments::{Destination, Trail};
 use super::ledger::Ledger;
 use super::stages::Arrival;
 use super::visits::Visits;
+use crate::flow::tcp::Header;
 use crate::flow::{Judgement, Slot};
 use crate::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use crate::packet::{Frame, Key, Keying, Nanos, Packet, Part};
+use crate::packet::{Key, Keying, Nanos, Packet, Part};
 
 pub struct Monitor {
     trail: Trail,
@@ -21,9 +22,7 @@ impl Monitor {
     #[inline(always)]
     pub fn handle(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) {
         match arrival.packet.part {
-            Part::Whole => {
-                count(ledger, visits, arrival);
-            }
+            Part::Whole => count(ledger, visits, arrival),
             Part::None => {}
             Part::FirstFragment | Part::LaterFragment => self.handle_fragment(ledger, visits, arrival),
         }
@@ -46,7 +45,7 @@ impl Monitor {
             self.count_fragment(ledger, visits, arrival)
         };
         let timeout = ledger.tracker.timeouts.of_fragments(outer.key.is_ipv6());
-        self.trail.first(outer, frame.time, timeout, |strays| ledger.report_strays(strays, Judgement::default()));
+        self.trail.first(outer, frame, timeout, |strays| ledger.report_strays(strays, Judgement::default()));
         self.trail.redirect(outer, flow.unwrap_or((packet.key, packet.flipped)));
     }
 
@@ -60,17 +59,19 @@ impl Monitor {
             count(ledger, visits, arrival);
             return None;
         }
+        let give_up = |strays| ledger.report_strays(strays, Judgement::default());
         if packet.part == Part::FirstFragment {
-            let slot = count(ledger, visits, arrival);
-            let give_up = |strays| ledger.report_strays(strays, Judgement::default());
-            let early = self.trail.first(packet, frame.time, timeout, give_up)?;
-            ledger.count(slot, packet, early.packets, early.bytes, frame.time);
+            let (early, header) = self.trail.first(packet, frame, timeout, give_up);
+            let packet = &Packet { tcp_flags: header.map_or(0, |header| header.flags), ..*packet };
+            let slot = follow(ledger, visits, Arrival { packet, ..arrival }, header);
+            let early = early?;
+            ledger.count(slot, packet, early.packets, early.bytes, frame);
+            [early.start, early.end].into_iter().for_each(|timestamp| ledger.table.cover(slot, timestamp));
             return None;
         }
-        let give_up = |strays| ledger.report_strays(strays, Judgement::default());
-        let (key, flipped) = self.trail.later(packet, frame, timeout, give_up)?;
-        let packet = &Packet { key, flipped, ..*packet };
-        count(ledger, visits, Arrival::new(frame, packet, &ledger.table));
+        let Destination { key, flipped, header } = self.trail.later(packet, frame, timeout, give_up)?;
+        let packet = &Packet { key, flipped, tcp_flags: header.map_or(0, |header| header.flags), ..*packet };
+        follow(ledger, visits, Arrival::new(frame, packet, &ledger.table), header);
         Some((key, flipped))
     }
 
@@ -81,15 +82,20 @@ impl Monitor {
 }
 
 #[inline(always)]
-fn count(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> Slot {
-    let Arrival { packet, frame: &Frame { time: now, wire_len, .. }, hash, guess } = arrival;
-    let mut slot = ledger.flow_of(packet, hash, guess, now);
-    if !ledger.tracker.follow(&mut ledger.table, slot, packet, now) {
-        slot = ledger.reopen(slot, packet, hash, now);
-        ledger.tracker.follow(&mut ledger.table, slot, packet, now);
+fn count(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) {
+    follow(ledger, visits, arrival, Header::of(arrival.packet, arrival.frame));
+}
+
+#[inline(always)]
+fn follow(ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival, header: Option<Header>) -> Slot {
+    let Arrival { packet, frame, hash, guess } = arrival;
+    let mut slot = ledger.flow_of(packet, hash, guess, frame);
+    if !ledger.tracker.follow(&mut ledger.table, slot, packet, header, frame) {
+        slot = ledger.reopen(slot, packet, hash, frame);
+        ledger.tracker.follow(&mut ledger.table, slot, packet, header, frame);
     }
     visits.note(&mut ledger.table[slot], slot, arrival);
-    ledger.count(slot, packet, 1, wire_len, now);
-    ledger.observe(slot, packet, arrival.frame);
+    ledger.count(slot, packet, 1, frame.wire_len, frame);
+    ledger.observe(slot, packet, frame);
     slot
 }

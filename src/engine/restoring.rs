@@ -192,7 +192,7 @@ impl Restorer<'_> {
         let ledger = &mut self.engine.ledger;
         let Some(slot) = ledger.table.restore(key, saved) else { return false };
         if ledger.is_monitor && !ledger.table[slot].status.has(Status::TRACKED) {
-            ledger.tracker.start_following(&mut ledger.table, slot, saved.last_packet);
+            ledger.tracker.start_following(&mut ledger.table, slot, saved.client_is_second, saved.last_packet);
         }
         match saved.label {
             Label::None => {}

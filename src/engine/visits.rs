@@ -39,7 +39,7 @@ impl Visits {
     #[inline(always)]
     pub fn fill(&mut self, place: usize, detail: Detail, flow: &mut Flow, slot: Slot, arrival: Arrival) {
         let (Arrival { frame, packet, hash, .. }, access) = (arrival, &mut self.accesses[place % BURST]);
-        let gap = (u64::BITS - frame.time.wrapping_sub(flow.last).leading_zeros()) as u8;
+        let gap = (u64::BITS - frame.timestamp().saturating_sub(flow.last).leading_zeros()) as u8;
         (access.hash, access.slot) = (hash, slot);
         (access.gap, access.previous_gap) = (gap, std::mem::replace(&mut flow.gap, gap));
         (access.tcp_flags, access.state) = (packet.tcp_flags, flow.tcp_state_number());

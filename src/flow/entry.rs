@@ -16,7 +16,7 @@ use crate::rules::Memo;
 #[repr(C, align(64))]
 pub struct Flow {
     pub(super) head: [u64; 2],
-    /// When its last packet came.
+    /// The latest timestamp in its current record.
     pub last: Nanos,
     /// When it ends, unless a packet puts that off.
     pub(super) expires: Nanos,
@@ -46,7 +46,7 @@ pub struct Flow {
     pub app_proto: u8,
 
     pub(super) tail: [u64; 4],
-    /// When the first packet of its current record came.
+    /// The earliest timestamp in its current record.
     pub start: Nanos,
     packets_high: [u32; 2],
     bytes_high: [u16; 2],
@@ -150,9 +150,8 @@ impl Flow {
 
     /// Counts a packet, or the several fragments that it came in.
     #[inline(always)]
-    pub fn count(&mut self, packet: &Packet, packets: u16, bytes: u32, now: Nanos) {
+    pub fn count(&mut self, packet: &Packet, packets: u16, bytes: u32) {
         let side = usize::from(packet.flipped);
-        self.last = now;
         if packet.tcp_flags != 0 {
             self.tcp_flags[side] |= packet.tcp_flags;
         }
@@ -267,8 +266,7 @@ impl Flow {
             key: self.key(),
             client_is_second,
             id: self.id(hash),
-            // A packet that reuses the ports has begun a record that it will not be in.
-            start: self.start.min(self.last),
+            start: self.start,
             end: self.last,
             reported,
             packets: sides.map(|side| self.packets(side)),

@@ -34,7 +34,7 @@ impl Table {
             id: flow.id(self.hash(&flow.key())),
             client_is_second: flow.status.has(Status::CLIENT_IS_SECOND),
             is_answered: flow.is_answered(),
-            last_packet: flow.last,
+            last_packet: self.last_seen(slot),
             expires: flow.expires(),
             tcp_flags: flow.tcp_flags,
             connection: flow.status.has(Status::TRACKED).then(|| save_connection(&mut flow)),

@@ -5,7 +5,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::tcp::{Segment, Tcp};
+use super::tcp::{Segment, State, Tcp};
 use super::{Flow, Status, Tracker};
 use crate::packet::protocol::TCP;
 use crate::packet::transport::{FIN, RST, SYN};
@@ -65,7 +65,8 @@ impl Tracker {
         if packet.key.protocol() != TCP {
             return self.steady_udp(flow, stance);
         }
-        Some(self.timeouts.tcp_established.0.min(self.steady_tcp_cap(flow, packet, stance)?))
+        let is_replied = flow.status.has(Status::REPLIED);
+        is_steady_tcp(flow, packet, stance).then(|| self.timeouts.of_followed_tcp(State::Established, is_replied, true))
     }
 
     /// The same for a firewall.
@@ -74,19 +75,10 @@ impl Tracker {
         if packet.key.protocol() != TCP {
             return self.steady_udp(flow, stance);
         }
-        let (cap, segment) = (self.steady_tcp_cap(flow, packet, stance)?, Segment::read_ack(packet, frame)?);
+        is_steady_tcp(flow, packet, stance).then_some(())?;
+        let segment = Segment::read_ack(packet, frame)?;
+        let cap = if flow.status.has(Status::REPLIED) { Nanos::MAX } else { self.timeouts.unacknowledged() };
         Some(flow.detail::<Tcp>().track_steady(&segment, stance.facing.is_reply(), &self.timeouts)?.min(cap))
-    }
-
-    /// The longest timeout that a steady segment can give its connection.
-    #[inline(always)]
-    fn steady_tcp_cap(&self, flow: &mut Flow, packet: &Packet, stance: &Stance) -> Option<Nanos> {
-        let is_steady = stance.keeps_tcp && flow.detail::<Tcp>().is_steady(packet.tcp_flags);
-        is_steady.then_some(if flow.status.has(Status::REPLIED) {
-            Nanos::MAX
-        } else {
-            self.timeouts.tcp_unacknowledged.0
-        })
     }
 
     #[inline(always)]
@@ -95,4 +87,9 @@ impl Tracker {
             select_unpredictable(flow.status.has(Status::MATURE), self.timeouts.udp_stream.0, self.timeouts.udp.0);
         stance.keeps_udp.then_some(timeout)
     }
+}
+
+#[inline(always)]
+fn is_steady_tcp(flow: &mut Flow, packet: &Packet, stance: &Stance) -> bool {
+    stance.keeps_tcp && flow.detail::<Tcp>().is_steady(packet.tcp_flags)
 }

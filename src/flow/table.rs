@@ -11,10 +11,10 @@
 use std::io;
 use std::ops::{Index, IndexMut, Range};
 
-use super::{Flow, Status, index};
+use super::{Flow, Reason, Record, Status, index};
 use crate::cpu;
 use crate::memory::Mapped;
-use crate::packet::{Key, KeyHasher, Nanos};
+use crate::packet::{Frame, Key, KeyHasher, Nanos};
 
 pub type Slot = u32;
 
@@ -38,6 +38,8 @@ pub struct Table {
     /// The last slot freed, or `SCRATCH`.
     free: Slot,
     len: usize,
+    /// By slot, the [skew](Frame::skew) at the start of its record. Empty until a replay meets one that is not 0.
+    skews: Vec<i64>,
     due: Vec<u32>,
     /// The block that the sweep looks at next.
     cursor: usize,
@@ -59,6 +61,7 @@ impl Table {
             unused: SCRATCH + 1,
             free: SCRATCH,
             len: 0,
+            skews: Vec::new(),
             due: vec![u32::MAX; slots.div_ceil(BLOCK)],
             cursor: 0,
             idle_blocks: 0,
@@ -163,6 +166,64 @@ impl Table {
     pub fn open_scratch(&mut self, now: Nanos) -> Slot {
         self[SCRATCH].begin(&Key::default(), now);
         SCRATCH
+    }
+
+    /// Starts the flow's next record, which this frame will be the first in.
+    #[inline]
+    pub fn begin_record(&mut self, slot: Slot, frame: &Frame) {
+        (self[slot].start, self[slot].last) = (frame.timestamp(), frame.timestamp());
+        self.set_skew(slot, frame.skew);
+    }
+
+    /// Widens the record's span of time to hold a packet.
+    #[inline(always)]
+    pub fn cover(&mut self, slot: Slot, timestamp: Nanos) {
+        let flow = &mut self[slot];
+        if timestamp >= flow.last {
+            flow.last = timestamp;
+        } else if timestamp < flow.start {
+            std::hint::cold_path();
+            let first_seen = self.first_seen(slot);
+            self[slot].start = timestamp;
+            self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
+        }
+    }
+
+    #[inline]
+    fn set_skew(&mut self, slot: Slot, skew: i64) {
+        if skew != 0 && self.skews.is_empty() {
+            self.skews = vec![0; self.flows.len()];
+        }
+        self.skews.get_mut(slot as usize).into_iter().for_each(|known| *known = skew);
+    }
+
+    #[inline]
+    fn skew(&self, slot: Slot) -> i64 {
+        self.skews.get(slot as usize).copied().unwrap_or(0)
+    }
+
+    /// When the flow's record began, on the clock that drives expiry.
+    #[inline]
+    pub fn first_seen(&self, slot: Slot) -> Nanos {
+        self[slot].start.saturating_add_signed(self.skew(slot))
+    }
+
+    /// When its last packet came, on that clock. Inexact if the skew has changed within the record.
+    #[inline]
+    pub fn last_seen(&self, slot: Slot) -> Nanos {
+        self[slot].last.saturating_add_signed(self.skew(slot))
+    }
+
+    /// The flow's record, as of `now` on that clock.
+    pub fn record(&self, slot: Slot, reason: Reason, now: Nanos) -> Record {
+        let flow = &self[slot];
+        flow.record(self.hash(&flow.key()), reason, self.timestamp(slot, now))
+    }
+
+    /// What the flow's own packets would call `now`.
+    #[inline]
+    pub fn timestamp(&self, slot: Slot, now: Nanos) -> Nanos {
+        now.saturating_sub_signed(self.skew(slot)).max(self[slot].last)
     }
 
     /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until

@@ -4,10 +4,10 @@
 //! it takes every packet at its word, since captures lose packets and whole directions.
 
 use super::sctp::{Bundle, Sctp};
-use super::tcp::{Outcome, Segment, Standing, State, Tcp};
-use super::{Slot, Status, Table, Timeouts};
+use super::tcp::{Header, Outcome, Segment, Standing, State, Tcp};
+use super::{Slot, Status, Table, Timeouts, is_from_server};
 use crate::packet::protocol::{GRE, ICMP, ICMPV6, NO_NEXT_HEADER, SCTP, TCP, UDP};
-use crate::packet::transport::{ACK, SYN};
+use crate::packet::transport::SYN;
 use crate::packet::{Fault, Frame, Nanos, Packet, SECOND, checksum, icmp};
 use crate::rules::CtState;
 
@@ -40,28 +40,42 @@ impl Seen {
 const INVALID: Seen = Seen::outside(CtState::Invalid);
 
 impl Tracker {
-    /// Readies a new flow for [`Self::follow`].
+    /// Readies a new flow for [`Self::follow`], given the sender of its first packet.
     #[inline]
-    pub fn start_following(&self, table: &mut Table, slot: Slot, now: Nanos) {
-        let client_is_second = table[slot].status.has(Status::CLIENT_IS_SECOND);
-        connect(table, slot, table[slot].key().protocol(), client_is_second, now);
+    pub fn start_following(&self, table: &mut Table, slot: Slot, sender_is_second: bool, now: Nanos) {
+        connect(table, slot, table[slot].key().protocol(), sender_is_second, now);
     }
 
-    /// False if the packet starts a new connection on the flow's ports.
+    /// False if the packet starts a new connection on the flow's ports. A fragment may have no TCP `header`.
     #[inline(always)]
-    pub fn follow(&self, table: &mut Table, slot: Slot, packet: &Packet, now: Nanos) -> bool {
+    pub fn follow(
+        &self,
+        table: &mut Table,
+        slot: Slot,
+        packet: &Packet,
+        header: Option<Header>,
+        frame: &Frame,
+    ) -> bool {
         let flow = &mut table[slot];
         let is_reply = packet.flipped != flow.status.has(Status::ORIGIN_IS_SECOND);
         if packet.key.protocol() != TCP {
-            self.refresh_datagram(table, slot, packet.key.protocol(), is_reply, now);
+            self.refresh_datagram(table, slot, packet.key.protocol(), is_reply, frame.time);
             return true;
         }
-        let Some(state) = flow.detail::<Tcp>().follow(packet.tcp_flags, is_reply) else { return false };
-        let replied = is_reply | flow.status.has(Status::REPLIED);
+        let before = flow.tcp_state();
+        if header.is_some_and(|header| !flow.detail::<Tcp>().follow(header, is_reply, frame.pass)) {
+            return false;
+        }
+        // A handshake that comes late settles what the ports only suggested.
+        if packet.tcp_flags & !(flow.tcp_flags[0] | flow.tcp_flags[1]) & SYN != 0 {
+            flow.status.set(Status::CLIENT_IS_SECOND, packet.flipped != is_from_server(packet));
+        }
+        let (state, replied) = (flow.tcp_state(), is_reply | flow.status.has(Status::REPLIED));
         flow.status.set(Status::REPLIED, replied);
         flow.status.set(Status::ASSURED, replied & (state == State::Established));
-        let cap = if replied { Nanos::MAX } else { self.timeouts.tcp_unacknowledged.0 };
-        table.set_expiry(slot, now.saturating_add(self.timeouts.of_tcp(state).min(cap)));
+        let timeout =
+            self.timeouts.of_followed_tcp(state, replied, state == State::Established && before != State::None);
+        table.set_expiry(slot, frame.time.saturating_add(timeout));
         true
     }
 
@@ -112,7 +126,7 @@ impl Tracker {
     pub fn note_reset(&self, table: &mut Table, slot: Slot, now: Nanos) {
         if table[slot].status.has(Status::TRACKED) {
             table[slot].detail::<Tcp>().abort();
-            table.set_expiry(slot, now.saturating_add(self.timeouts.tcp_close.0));
+            table.set_expiry(slot, now.saturating_add(self.timeouts.of_tcp(State::Close)));
         }
     }
 
@@ -235,11 +249,6 @@ impl Tracker {
         }
         table.set_expiry(slot, now.saturating_add(timeout.0));
     }
-}
-
-/// Whether the sender of a flow's first packet is its server.
-pub fn is_from_server(packet: &Packet) -> bool {
-    packet.tcp_flags & (SYN | ACK) == SYN | ACK
 }
 
 #[inline]

@@ -4,15 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::checksum::Sum;
 use super::protocol::{ICMP, ICMPV6, TCP, UDP};
-use super::{Frame, Keying, Link, Nanos, Packet, Part};
+use super::{Frame, Keying, Nanos, Packet, Part};
 
-/// An Ethernet frame, whole, on port 0.
 pub fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
-    Frame { bytes, time, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side: 0 }
+    Frame::new(bytes, time)
 }
 
 pub fn parse(bytes: &[u8]) -> Packet {
-    Packet::of(&frame(bytes, 0), Keying::default())
+    Packet::of(&Frame::new(bytes, 0), Keying::default())
 }
 
 /// Ethernet and IP of either version around `payload`.

@@ -65,6 +65,8 @@ pub struct Frame<'a> {
     pub bytes: &'a [u8],
     /// When it arrived. A port's times never go backwards.
     pub time: Nanos,
+    /// How far `time` is ahead of the frame's own timestamp, in a capture whose times do go backwards.
+    pub skew: i64,
     /// Its place in a replay, from 1, as Wireshark numbers frames. 0 on a live port.
     pub number: u64,
     /// Its length on the wire.
@@ -72,6 +74,22 @@ pub struct Frame<'a> {
     pub link: Link,
     /// The index of the port that it came in on.
     pub side: u8,
+    /// How often a replay had played its input before, modulo 65,536.
+    pub pass: u16,
+}
+
+impl<'a> Frame<'a> {
+    /// A whole Ethernet frame on the first port.
+    #[inline(always)]
+    pub fn new(bytes: &'a [u8], time: Nanos) -> Self {
+        Self { bytes, time, skew: 0, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side: 0, pass: 0 }
+    }
+
+    /// The time that users are shown. Timeouts go by `time`.
+    #[inline(always)]
+    pub fn timestamp(&self) -> Nanos {
+        self.time.wrapping_sub(self.skew as Nanos)
+    }
 }
 
 /// How much of an IP datagram a frame holds.

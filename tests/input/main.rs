@@ -5,6 +5,7 @@ mod cache_hits;
 mod captures;
 #[path = "../common/mod.rs"]
 mod common;
+mod conversations;
 mod empty_files;
 mod frames;
 mod terminal;

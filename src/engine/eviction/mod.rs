@@ -152,7 +152,7 @@ impl Eviction {
     #[cold]
     fn among_rivals(&self, table: &Table, hash: u64) -> Option<Slot> {
         let can_go = |&slot: &Slot| !is_held(&table[slot]) && self.grade(&table[slot]) != Grade::Established;
-        table.rivals(hash).filter(can_go).take(2).min_by_key(|&slot| table[slot].last)
+        table.rivals(hash).filter(can_go).take(2).min_by_key(|&slot| table.last_seen(slot))
     }
 
     fn among_spent(&mut self, table: &Table) -> Option<Slot> {
@@ -170,7 +170,7 @@ impl Eviction {
         let (mut early, mut favoured, mut held) = (Spared::default(), Spared::default(), 0);
         for _ in 0..self.unproven.len().min(MOST_GRADED) {
             let slot = next(&mut self.unproven, table)?;
-            let (flow, idle) = (&table[slot], now.saturating_sub(table[slot].last));
+            let (flow, idle) = (&table[slot], now.saturating_sub(table.last_seen(slot)));
             if !flow.status.has(Status::OPEN) || self.grade(flow) == Grade::Established {
                 // The express lane makes flows busy without a word.
                 self.file(table, slot);
@@ -207,7 +207,7 @@ impl Eviction {
         let (is_last_resort, mut idlest) = (self.unproven.len() == 0, None);
         for _ in 0..if is_last_resort && self.is_monitor { SAMPLE } else { SAMPLE / 8 } {
             self.hand = self.hand % self.capacity as Slot + 1;
-            let (flow, idle) = (&table[self.hand], now.saturating_sub(table[self.hand].last));
+            let (flow, idle) = (&table[self.hand], now.saturating_sub(table.last_seen(self.hand)));
             let may_go = !flow.status.has(Status::ASSURED) || (self.is_monitor && (is_last_resort || idle >= QUIET));
             if (may_go || now >= flow.expires()) && !is_held(flow) && self.grade(flow) == Grade::Established {
                 idlest = idlest.max(Some((idle, self.hand)));

@@ -193,11 +193,11 @@ impl Gate {
 #[inline(always)]
 fn track(ledger: &mut Ledger, arrival: Arrival) -> (Slot, Seen) {
     let Arrival { packet, frame, hash, guess } = arrival;
-    let slot = ledger.flow_of(packet, hash, guess, frame.time);
+    let slot = ledger.flow_of(packet, hash, guess, frame);
     match ledger.tracker.track(&mut ledger.table, slot, packet, frame) {
         Some(seen) => (slot, seen),
         None => {
-            let slot = ledger.reopen(slot, packet, hash, frame.time);
+            let slot = ledger.reopen(slot, packet, hash, frame);
             (slot, ledger.tracker.open(&mut ledger.table, slot, packet, frame))
         }
     }
@@ -205,7 +205,7 @@ fn track(ledger: &mut Ledger, arrival: Arrival) -> (Slot, Seen) {
 
 /// The flow of a packet that is not tracked.
 pub(super) fn pass_by(ledger: &mut Ledger, Arrival { packet, frame, hash, guess }: Arrival) -> Slot {
-    let slot = ledger.flow_of(packet, hash, guess, frame.time);
+    let slot = ledger.flow_of(packet, hash, guess, frame);
     ledger.tracker.pass_by(&mut ledger.table, slot, frame.time);
     slot
 }
@@ -213,5 +213,5 @@ pub(super) fn pass_by(ledger: &mut Ledger, Arrival { packet, frame, hash, guess 
 #[inline(always)]
 fn count<'a>(ledger: &'a mut Ledger, visits: &mut Visits, slot: Slot, arrival: Arrival, load: Load) -> &'a mut Flow {
     visits.note(&mut ledger.table[slot], slot, arrival);
-    ledger.count(slot, arrival.packet, load.packets, load.bytes, arrival.frame.time)
+    ledger.count(slot, arrival.packet, load.packets, load.bytes, arrival.frame)
 }

@@ -157,7 +157,7 @@ impl Firewall {
             return Ok(());
         }
         let read = |whole| Some((whole, Packet::of_reassembled(&whole, datagram.frames(), keying)?));
-        let whole = datagram.assemble(&mut self.assembly, frame.time).and_then(read);
+        let whole = datagram.assemble(&mut self.assembly, frame).and_then(read);
         let Some((whole, packet)) = whole.filter(|(_, packet)| packet.part == Part::Whole) else {
             give_up(gate, ledger, &datagram, Cause::Malformed, keying);
             return Ok(());
@@ -189,7 +189,7 @@ fn has_bad_header(ledger: &Ledger, packet: &Packet, frame: &Frame) -> bool {
 /// Counts a packet that is dropped before it comes to the rules.
 fn refuse(ledger: &mut Ledger, arrival: Arrival, cause: Cause) -> Ruling {
     let (Arrival { packet, frame, .. }, slot) = (arrival, gate::pass_by(ledger, arrival));
-    ledger.count(slot, packet, 1, frame.wire_len, frame.time).judged(Action::Drop, None, 1, true);
+    ledger.count(slot, packet, 1, frame.wire_len, frame).judged(Action::Drop, None, 1, true);
     Ruling::refusal(cause)
 }
 

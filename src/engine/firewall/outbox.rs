@@ -89,7 +89,7 @@ impl Outbox {
 
     pub fn trace(&mut self, frame: &Frame, packet: &Packet, ruling: Ruling) {
         if let Some(traces) = &mut self.traces {
-            let Frame { number, time, side, wire_len, .. } = *frame;
+            let (time, Frame { number, side, wire_len, .. }) = (frame.timestamp(), *frame);
             let flow = (packet.part != Part::None).then_some((packet.key, packet.flipped));
             traces.push(Trace { number, time, side, wire_len, flow, tcp_flags: packet.tcp_flags, ruling });
         }

@@ -9,7 +9,7 @@ mod recent;
 mod trail;
 
 pub use reassembly::{Datagram, Reassembly};
-pub use trail::Trail;
+pub use trail::{Destination, Trail};
 
 use crate::flow::{Judgement, Reason, Record};
 use crate::packet::{Frame, Key, Nanos, Packet};
@@ -21,8 +21,8 @@ pub struct Strays {
     flipped: bool,
     pub packets: u16,
     pub bytes: u32,
-    start: Nanos,
-    end: Nanos,
+    pub start: Nanos,
+    pub end: Nanos,
 }
 
 impl Strays {
@@ -32,8 +32,8 @@ impl Strays {
             flipped: packet.flipped,
             packets: 1,
             bytes: frame.wire_len,
-            start: frame.time,
-            end: frame.time,
+            start: frame.timestamp(),
+            end: frame.timestamp(),
         }
     }
 
@@ -41,7 +41,7 @@ impl Strays {
     fn add(&mut self, frame: &Frame) -> bool {
         let Some(sums) = self.packets.checked_add(1).zip(self.bytes.checked_add(frame.wire_len)) else { return false };
         (self.packets, self.bytes) = sums;
-        self.end = frame.time;
+        (self.start, self.end) = (self.start.min(frame.timestamp()), self.end.max(frame.timestamp()));
         true
     }
 

@@ -342,9 +342,9 @@ impl Datagram<'_> {
         self.waiting.totals
     }
 
-    /// The whole datagram as one frame, built in `buffer`. `None` if it is too long for IP, or
+    /// The whole datagram as one frame, built in `buffer` and timed as `last` is. `None` if it is too long for IP, or
     /// only some of its pieces use ECN (RFC 3168).
-    pub fn assemble<'a>(&self, buffer: &'a mut Vec<u8>, now: Nanos) -> Option<Frame<'a>> {
+    pub fn assemble<'a>(&self, buffer: &'a mut Vec<u8>, last: &Frame) -> Option<Frame<'a>> {
         let head = self.waiting.head.filter(|_| self.waiting.ecn != [true; 2])?;
         let piece = self.ring.piece(head.serial);
         let (first, data_start) = (self.ring.frame(piece), piece.data_start as usize);
@@ -367,7 +367,13 @@ impl Datagram<'_> {
                 captured = captured.min(at + len);
             }
         }
-        Some(Frame { bytes: &buffer[..captured], wire_len: buffer.len() as u32, time: now, ..first })
+        Some(Frame {
+            bytes: &buffer[..captured],
+            wire_len: buffer.len() as u32,
+            time: last.time,
+            skew: last.skew,
+            ..first
+        })
     }
 }
 

@@ -2,6 +2,8 @@
 
 use super::Strays;
 use super::recent::{DatagramId, Recent};
+use crate::flow::tcp::Header;
+use crate::packet::protocol::TCP;
 use crate::packet::{Frame, Key, Nanos, Packet};
 
 const DATAGRAMS: usize = 8192;
@@ -24,6 +26,29 @@ impl Default for Known {
 struct Note {
     known: Known,
     expires: Nanos,
+    /// The first two blocks of eight bytes. Scanners cut TCP's header between them to hide its flags.
+    blocks: [Option<[u8; 8]>; 2],
+}
+
+/// Where a fragment belongs.
+#[derive(Clone, Copy)]
+pub struct Destination {
+    pub key: Key,
+    pub flipped: bool,
+    /// The TCP header, if this fragment completes what a monitor reads of it.
+    pub header: Option<Header>,
+}
+
+impl Note {
+    /// Keeps the fragment's part of a TCP header, and gives the header once it is known.
+    fn piece_together(&mut self, packet: &Packet, frame: &Frame) -> Option<Header> {
+        let is_tcp = packet.key.protocol() == TCP && packet.transport == packet.fragment.start;
+        let first_block = usize::from(packet.fragment.offset / 8);
+        (is_tcp && first_block < 2 && self.blocks.contains(&None)).then_some(())?;
+        let given = packet.transport_bytes(frame.bytes).as_chunks().0;
+        self.blocks[first_block..].iter_mut().zip(given).for_each(|(block, given)| *block = Some(*given));
+        Header::read([self.blocks[0]?, self.blocks[1]?].as_flattened())
+    }
 }
 
 pub struct Trail(Recent<Note>);
@@ -33,24 +58,29 @@ impl Trail {
         Self(Recent::new(DATAGRAMS))
     }
 
-    /// Notes a first fragment, and returns its datagram's fragments that came before it.
+    /// Notes a first fragment. Returns its datagram's fragments that came before it, and its TCP header if that is known.
     pub fn first(
         &mut self,
         packet: &Packet,
-        now: Nanos,
+        frame: &Frame,
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
-    ) -> Option<Strays> {
+    ) -> (Option<Strays>, Option<Header>) {
         let (id, mut early) = (self.0.id(packet, 0), None);
+        let known = Known::Flow(packet.key, packet.flipped);
+        let mut note = Note { known, expires: frame.time.saturating_add(timeout), blocks: [None; 2] };
         if let Some(entry) = self.0.find(&id) {
             entry.is_live = false;
             match entry.value.known {
-                Known::Early(strays) if now < entry.value.expires => early = Some(strays),
+                Known::Early(strays) if frame.time < entry.value.expires => {
+                    (early, note.blocks) = (Some(strays), entry.value.blocks);
+                }
                 known => known.lose(&mut give_up),
             }
         }
-        self.insert(id, Known::Flow(packet.key, packet.flipped), now.saturating_add(timeout), give_up);
-        early
+        let header = note.piece_together(packet, frame).or_else(|| Header::of(packet, frame));
+        self.insert(id, note, give_up);
+        (early, header)
     }
 
     /// Whether other fragments of this one's datagram wait for its first.
@@ -66,19 +96,20 @@ impl Trail {
         }
     }
 
-    /// A later fragment's key and direction. If they are not known yet, it is counted for later.
+    /// Where a later fragment belongs. If that is not known yet, it is counted for later.
     pub fn later(
         &mut self,
         packet: &Packet,
         frame: &Frame,
         timeout: Nanos,
         mut give_up: impl FnMut(Strays),
-    ) -> Option<(Key, bool)> {
+    ) -> Option<Destination> {
         let id = self.0.id(packet, 0);
         if let Some(entry) = self.0.find(&id) {
+            let header = entry.value.piece_together(packet, frame);
             match &mut entry.value.known {
                 _ if frame.time >= entry.value.expires => {}
-                Known::Flow(key, flipped) => return Some((*key, *flipped)),
+                &mut Known::Flow(key, flipped) => return Some(Destination { key, flipped, header }),
                 Known::Early(strays) => {
                     if strays.add(frame) {
                         return None;
@@ -88,7 +119,10 @@ impl Trail {
             entry.is_live = false;
             entry.value.known.lose(&mut give_up);
         }
-        self.insert(id, Known::Early(Strays::new(packet, frame)), frame.time.saturating_add(timeout), give_up);
+        let known = Known::Early(Strays::new(packet, frame));
+        let mut note = Note { known, expires: frame.time.saturating_add(timeout), blocks: [None; 2] };
+        note.piece_together(packet, frame);
+        self.insert(id, note, give_up);
         None
     }
 
@@ -98,11 +132,11 @@ impl Trail {
     }
 
     #[inline]
-    fn insert(&mut self, id: DatagramId, known: Known, expires: Nanos, mut give_up: impl FnMut(Strays)) {
+    fn insert(&mut self, id: DatagramId, note: Note, mut give_up: impl FnMut(Strays)) {
         if self.0.is_full() {
             self.forget_oldest(Nanos::MAX, &mut give_up);
         }
-        self.0.push(id, Note { known, expires });
+        self.0.push(id, note);
     }
 
     #[inline]

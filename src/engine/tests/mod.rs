@@ -1,3 +1,4 @@
+mod conversations;
 mod firewall;
 mod floods;
 mod fragments;
@@ -8,6 +9,7 @@ mod shortcuts;
 mod simulation;
 mod sweep;
 
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -185,7 +187,11 @@ impl Rig {
         assert_eq!(counts.packets, counts.accepted + counts.drops.iter().sum::<u64>());
         let recorded: u64 = self.records.iter().flat_map(|record| record.packets).sum();
         assert_eq!(recorded + counts.unrecorded + counts.other_packets, counts.packets);
-        assert_eq!(self.records.iter().filter(|record| record.reason != Reason::Active).count() as u64, counts.flows);
+        assert!(self.records.iter().all(|record| record.packets != [0; 2]));
+        let ended: Vec<_> = self.records.iter().filter(|record| record.reason != Reason::Active).collect();
+        let mut fell_silent: HashSet<_> = self.records.iter().map(|record| record.id).collect();
+        ended.iter().for_each(|record| _ = fell_silent.remove(&record.id));
+        assert_eq!((ended.len() + fell_silent.len()) as u64, counts.flows);
         counts
     }
 

@@ -20,7 +20,7 @@ fn a_connection_is_followed_to_its_close_and_its_stragglers_stay_in_it() {
     rig.send(&tcp(SERVER, CLIENT, ACK, 702, 102, 0));
     rig.idle(100);
     rig.send(&tcp(CLIENT, SERVER, FIN | ACK, 101, 702, 0));
-    rig.idle(118);
+    rig.idle(148);
     assert_eq!(rig.records, []);
     rig.idle(4);
     let [record] = rig.records[..] else { panic!("{:?}", rig.records) };
@@ -38,9 +38,9 @@ fn a_syn_after_a_close_starts_another_flow() {
     rig.handshake(CLIENT);
     rig.send(&tcp(CLIENT, SERVER, RST, 101, 0, 0));
     rig.now += 1;
-    rig.handshake(CLIENT);
+    rig.send(&tcp(CLIENT, SERVER, SYN, 7000, 0, 0));
     rig.finish();
-    assert_eq!(rig.packets_and_reasons(), [([3, 1], Reason::TcpReuse), ([2, 1], Reason::Shutdown)]);
+    assert_eq!(rig.packets_and_reasons(), [([3, 1], Reason::TcpReuse), ([1, 0], Reason::Shutdown)]);
     assert_ne!(rig.records[0].id, rig.records[1].id);
 }
 

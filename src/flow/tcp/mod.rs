@@ -6,6 +6,7 @@
 //!
 //! Side 0 opened the connection and side 1 replies.
 
+mod follow;
 mod saved;
 mod segment;
 mod state;
@@ -16,6 +17,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Timeouts;
 use crate::packet::{Nanos, SECOND};
+pub use follow::Header;
 use segment::Offer;
 pub use segment::Segment;
 pub use state::State;
@@ -136,19 +138,6 @@ impl Tcp {
         self.state = State::Close as u8;
     }
 
-    /// Follows the flags alone, as a monitor does. `None` for a SYN that reuses the ports.
-    #[inline(always)]
-    pub fn follow(&mut self, flags: u8, is_reply: bool) -> Option<State> {
-        let state = self.state();
-        let next = match Kind::of(flags) {
-            Some(Kind::Syn) if state.is_closing() => return None,
-            Some(kind) => state.step_leniently(kind, is_reply),
-            None => state,
-        };
-        self.state = next as u8;
-        Some(next)
-    }
-
     #[inline(always)]
     pub fn track(&mut self, segment: &Segment, standing: Standing, timeouts: &Timeouts) -> Outcome {
         let (old, from) = (self.state(), usize::from(standing.is_reply));
@@ -180,7 +169,7 @@ impl Tcp {
             // Or a client that keeps trying would hold its entry for ever.
             (false, Kind::Syn) if old == State::SynSent => Outcome::Pass,
             (false, _) if new == State::Established => {
-                Outcome::Refresh { timeout: timeout.min(timeouts.tcp_unacknowledged.0), assures: false }
+                Outcome::Refresh { timeout: timeout.min(timeouts.unacknowledged()), assures: false }
             }
             (false, _) => Outcome::Refresh { timeout, assures: false },
         }
@@ -280,7 +269,7 @@ impl Tcp {
     /// If both sides close out of window, we are out of step and should not wait five days.
     #[cold]
     fn note_misfit(&mut self, kind: Kind, standing: Standing, timeouts: &Timeouts) -> Outcome {
-        let (from, timeout) = (u8::from(standing.is_reply), timeouts.tcp_unacknowledged.0);
+        let (from, timeout) = (u8::from(standing.is_reply), timeouts.unacknowledged());
         if !standing.assured || !matches!(kind, Kind::Fin | Kind::Rst) {
             return Outcome::Invalid;
         }
@@ -295,8 +284,7 @@ impl Tcp {
     #[inline(always)]
     fn timeout(&self, kind: Kind, timeouts: &Timeouts) -> Nanos {
         let state = self.state();
-        let (full, stuck, waiting) =
-            (timeouts.of_tcp(state), timeouts.tcp_max_retrans.0, timeouts.tcp_unacknowledged.0);
+        let (full, stuck, waiting) = (timeouts.of_tcp(state), timeouts.tcp_max_retrans.0, timeouts.unacknowledged());
         let is_waiting = (self.flags[0] | self.flags[1]) & UNACKNOWLEDGED != 0;
         let is_waiting = (is_waiting | (kind == Kind::Rst && state == State::Established)) & (full > waiting);
         let is_stuck = ((self.repeats >= MAX_REPEATS) | (!is_waiting & (self.last.window == 0))) & (full > stuck);

@@ -107,17 +107,4 @@ impl State {
             _ => return Step::Invalid,
         })
     }
-
-    /// The same for a monitor, which may have missed packets or one whole direction.
-    #[inline(always)]
-    pub(super) fn step_leniently(self, kind: Kind, is_reply: bool) -> Self {
-        match (self.step(kind, is_reply), kind) {
-            (Step::To(state), _) => state,
-            (_, Kind::SynAck) if self == Self::None => Self::SynReceived,
-            (_, Kind::Syn | Kind::SynAck) => self,
-            (_, Kind::Ack) => Self::Established,
-            (_, Kind::Fin) => Self::FinWait,
-            (_, Kind::Rst) => Self::Close,
-        }
-    }
 }

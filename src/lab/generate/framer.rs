@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use crate::packet::checksum::Sum;
 use crate::packet::protocol::{TCP, UDP};
-use crate::packet::{Frame, Link, Nanos};
+use crate::packet::{Frame, Nanos};
 
 pub const ETHERNET_HEADER: usize = 14;
 const SHORTEST_FRAME: usize = 60;
@@ -83,7 +83,7 @@ impl Framer {
             if segment.is_ipv6 { self.ipv6(segment, protocol, length) } else { self.ipv4(segment, protocol, length) };
         self.transport(segment, length, addresses.with(&[0, protocol]).with(&length.to_be_bytes()));
         self.bytes.resize(SHORTEST_FRAME.max(self.bytes.len() + usize::from(segment.payload_len)), 0);
-        Frame { bytes: &self.bytes, time, number: 0, wire_len: self.bytes.len() as u32, link: Link::Ethernet, side: 0 }
+        Frame::new(&self.bytes, time)
     }
 
     /// Returns the sum of the addresses.

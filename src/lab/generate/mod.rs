@@ -28,7 +28,8 @@ pub trait Source {
 
 impl Source for Reader {
     fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
-        Reader::next_frame(self)
+        // Derived traffic is in order of time, whatever the stamps of its source.
+        Ok(Reader::next_frame(self)?.map(|frame| Frame { skew: 0, ..frame }))
     }
 }
 

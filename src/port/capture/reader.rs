@@ -79,7 +79,7 @@ impl Reader {
         Ok(reader)
     }
 
-    /// Frames are numbered from 1. One that is stamped before the last takes the last one's time.
+    /// Frames are numbered from 1. One that is stamped before the last gets the last one's time, and a skew.
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
         let goes_on = match &mut self.current {
@@ -93,7 +93,8 @@ impl Reader {
         self.time = self.time.max(file.held.time);
         self.frames += 1;
         let (bytes, wire_len, link) = (file.held_bytes(), file.held.wire_len, file.held.link);
-        Ok(Some(Frame { bytes, time: self.time, number: self.frames, wire_len, link, side: 0 }))
+        let skew = self.time as i64 - file.stamp as i64;
+        Ok(Some(Frame { skew, number: self.frames, wire_len, link, ..Frame::new(bytes, self.time) }))
     }
 
     /// The size of all the files as stored. `None` if one is a pipe, which cannot be read again.

@@ -334,7 +334,7 @@ fn mended(stamps: &[u64]) -> (Vec<u64>, String) {
 #[test]
 fn a_leap_of_the_clock_is_believed_only_if_it_lasts() {
     let cases: [(&[u64], &[u64], &str); 7] = [
-        (&[5000, 9000, 5001], &[5000, 5000, 5001], "stray timestamps, replaced by their neighbours': 1"),
+        (&[5000, 9000, 5001], &[5000, 5000, 5001], "stray timestamps, which timeouts ignored: 1"),
         (&[9000, 5000, 5001], &[5000, 5000, 5001], "stray"),
         (&[5000, 5001, 5002, 0, 5003], &[5000, 5001, 5002, 5002, 5003], "stray"),
         (&[5000, 9000, 0, 9001], &[5000, 9000, 9000, 9001], "stray"),

@@ -1,4 +1,4 @@
-//! A capture's frames, with times that one wrong stamp or a reset clock cannot spoil.
+//! A capture's frames, on a clock that one wrong stamp or a step back cannot spoil. Each keeps its own stamp as well.
 //!
 //! Flows expire by the latest time seen. A stray stamp in the future would end them all and then
 //! stop the clock, so a leap is believed only if the frames after it bear it out. A clock that was
@@ -24,6 +24,8 @@ pub struct Timeline {
     pub file: CaptureFile,
     /// The frame that the last successful [`advance`](Self::advance) found.
     pub held: Held,
+    /// That frame's own stamp.
+    pub stamp: Nanos,
     /// That frame's bytes, if the file has moved past them.
     copy: Option<Vec<u8>>,
     ahead: VecDeque<(Held, Vec<u8>)>,
@@ -39,7 +41,7 @@ pub struct Timeline {
 impl Timeline {
     pub fn new(file: CaptureFile) -> Self {
         let (held, ahead) = Default::default();
-        Self { file, held, copy: None, ahead, end: None, latest: None, shift: 0, strays: 0, set_backs: 0 }
+        Self { file, held, stamp: 0, copy: None, ahead, end: None, latest: None, shift: 0, strays: 0, set_backs: 0 }
     }
 
     /// Moves to the next frame. False at the end of the file.
@@ -59,7 +61,7 @@ impl Timeline {
             Some(latest) if stamp <= latest + LEAP && latest <= stamp + SET_BACK => latest.max(stamp),
             _ => self.after_leap(stamp),
         };
-        self.latest = Some(latest);
+        (self.latest, self.stamp) = (Some(latest), stamp);
         self.held.time = (latest + self.shift).min(LATEST);
         Ok(true)
     }
@@ -71,8 +73,8 @@ impl Timeline {
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let faults = [
-            (self.strays, "stray timestamps, replaced by their neighbours'"),
-            (self.set_backs, "steps back of the clock, after which times were moved forward to join on"),
+            (self.strays, "stray timestamps, which timeouts ignored"),
+            (self.set_backs, "steps back of the clock, across which timeouts ran on"),
         ];
         let found = faults.into_iter().filter(|&(count, _)| count > 0);
         found.map(|(count, what)| format!("{}: {what}: {count}", self.file.name))

@@ -49,16 +49,16 @@ impl<W: Write> Writer<W> {
             Some(interface) => interface,
             None => self.describe(frame.link)?,
         };
-        let captured = frame.bytes.len() as u32;
+        let (captured, timestamp) = (frame.bytes.len() as u32, frame.timestamp());
         match self.format {
             Format::Pcap => {
-                let seconds = u32::try_from(frame.time / SECOND).ok();
+                let seconds = u32::try_from(timestamp / SECOND).ok();
                 let seconds = seconds.context("pcap cannot hold a time after 2106; write to a .pcapng file")?;
-                self.words([seconds, (frame.time % SECOND) as u32, captured, frame.wire_len])?;
+                self.words([seconds, (timestamp % SECOND) as u32, captured, frame.wire_len])?;
                 self.output.write_all(frame.bytes)?;
             }
             Format::Pcapng => {
-                let fields = [interface as u32, (frame.time >> 32) as u32, frame.time as u32, captured, frame.wire_len];
+                let fields = [interface as u32, (timestamp >> 32) as u32, timestamp as u32, captured, frame.wire_len];
                 self.block(pcapng::ENHANCED_PACKET, fields, frame.bytes)?;
             }
         }

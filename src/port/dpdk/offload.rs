@@ -8,7 +8,7 @@ use dpdk::Arrival;
 
 use crate::packet::checksum::Sum;
 use crate::packet::protocol::{GRE, SCTP, TCP, UDP};
-use crate::packet::{Frame, Keying, Link, Packet, Part};
+use crate::packet::{Frame, Keying, Packet, Part};
 
 const MAC_ADDRESSES: usize = 12;
 const TCP_CHECKSUM: usize = 16;
@@ -40,7 +40,7 @@ pub fn restore(arrival: Arrival, bytes: &[u8], index: usize, out: &mut Vec<u8>) 
 }
 
 fn parse(bytes: &[u8]) -> Packet {
-    let frame = Frame { bytes, time: 0, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side: 0 };
+    let frame = Frame::new(bytes, 0);
     Packet::of(&frame, Keying::default())
 }
 

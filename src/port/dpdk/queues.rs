@@ -14,7 +14,7 @@ use super::sizing::DESCRIPTORS;
 use super::steering::Steering;
 use crate::cpu::prefetch_address;
 use crate::memory::touched;
-use crate::packet::{BURST, Burst, Frame, Link, Nanos, Steerer};
+use crate::packet::{BURST, Burst, Frame, Nanos, Steerer};
 use crate::port::{Losses, Poll, Port};
 
 /// How often a burst is offered to a full transmit queue.
@@ -303,5 +303,5 @@ fn is_gathered(mbuf: &Mbuf) -> bool {
 
 #[inline(always)]
 fn frame(mbuf: &Mbuf, time: Nanos, side: u8) -> Frame<'_> {
-    Frame { bytes: mbuf.bytes(), time, number: 0, wire_len: mbuf.frame_len(), link: Link::Ethernet, side }
+    Frame { wire_len: mbuf.frame_len(), side, ..Frame::new(mbuf.bytes(), time) }
 }

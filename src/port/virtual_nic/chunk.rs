@@ -22,6 +22,7 @@ struct Line([u8; 64]);
 #[derive(Clone, Copy)]
 pub struct Slot {
     time: Nanos,
+    skew: i64,
     pub start: u32,
     len: u32,
     wire_len: u32,
@@ -57,12 +58,12 @@ impl Chunk {
 
     #[inline]
     pub fn push(&mut self, frame: &Frame, worker: usize) {
-        let Frame { bytes, time, wire_len, link, side, .. } = *frame;
+        let Frame { bytes, time, skew, wire_len, link, side, .. } = *frame;
         let start = self.lines.len() * LINE;
         self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
         let (start, len, index) = (start as u32, bytes.len() as u32, self.frames as u16);
-        self.slots[worker].push(Slot { time, start, len, wire_len, index, link, side });
+        self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, side });
         self.count(frame);
     }
 
@@ -106,6 +107,7 @@ pub struct Shift {
     /// At most [`LATEST`].
     pub time: Nanos,
     pub number: u64,
+    pub pass: u16,
 }
 
 impl Shift {
@@ -135,10 +137,12 @@ impl Play {
         move |slot| Frame {
             bytes: &bytes[slot.start as usize..slot.start as usize + slot.len as usize],
             time: shift.apply(slot.time),
+            skew: slot.skew,
             number: first_number + u64::from(slot.index),
             wire_len: slot.wire_len,
             link: slot.link,
             side: slot.side,
+            pass: shift.pass,
         }
     }
 }

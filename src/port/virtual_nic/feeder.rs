@@ -97,6 +97,7 @@ impl Feeder {
             }
             self.shift.time = self.shift.time.saturating_add(span + PASS_GAP).min(LATEST);
             self.shift.number += self.decoder.frames;
+            self.shift.pass = self.shift.pass.wrapping_add(1);
             if self.kept.is_some() { self.play_from_memory() } else { self.read_again()? }
         }
         self.decoder.error.take().map_or(Ok(()), Err)

@@ -49,7 +49,7 @@ impl Outbox {
         }
         self.events.push_back(LogEvent {
             rule,
-            time: frame.time,
+            time: frame.timestamp(),
             key: (packet.part != Part::None).then_some(packet.key),
             flipped: packet.flipped,
             side: frame.side,

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
-use super::{CLIENT, RST, Rig, SERVER, homecoming, save, settings};
+use super::{Rig, homecoming, save, settings};
 use crate::cache;
 use crate::engine::Homecoming;
 use crate::flow::{Reason, Record};
@@ -256,17 +256,4 @@ fn planted_faults_are_noticed() {
     for planted in [TrustsMonitor, IgnoresCrash, NeverChecksWindows, SteersWrongly, MissesReload] {
         assert!((0..10).any(|seed| simulate(seed, Some(planted)).is_err()), "{planted:?}");
     }
-}
-
-#[test]
-fn an_empty_record_does_not_start_with_the_packet_that_ends_its_flow() {
-    let mut settings = settings();
-    settings.tracker.timeouts.active = Span(SECOND);
-    let mut rig = Rig::new(&settings, None);
-    assert!(rig.handshake(CLIENT) && rig.send(&build::tcp(CLIENT, SERVER, RST, 101, 0, 0)));
-    let reset = rig.now;
-    rig.idle(5);
-    assert!(rig.handshake(CLIENT));
-    assert_eq!(rig.packets_and_reasons(), [([3, 1], Reason::Active), ([0, 0], Reason::TcpReuse)]);
-    assert_eq!([rig.records[1].start, rig.records[1].end], [reset; 2]);
 }

@@ -10,6 +10,7 @@ use crate::packet::{Nanos, SECOND};
 pub const ACTIVE: Nanos = 200 * SECOND;
 pub const ESTABLISHED: Nanos = 2000 * SECOND;
 const UNACKNOWLEDGED: Nanos = 300 * SECOND;
+const KEEP_ALIVE: Nanos = 3 * 3600 * SECOND;
 const UNTRACKED: Nanos = 30 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +35,9 @@ pub struct Connection {
     pub has_spoken: [bool; 2],
     pub last_sender: usize,
     pub is_replied: bool,
+    first_closer: usize,
+    /// The sequence number of the opener's SYN.
+    syn_number: Option<u32>,
     opened: Nanos,
     is_assured: bool,
     checks_windows: bool,
@@ -48,8 +52,6 @@ struct Flow {
     last: Nanos,
     expires: Nanos,
     tally: Tally,
-    /// An earlier run has said all there is to say of it.
-    is_reported: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -122,7 +124,10 @@ impl Model {
 
     fn flow_of(&mut self, sent: &Sent) -> Flow {
         if let Some(flow) = self.take_up_to(sent.talk, sent.time) {
-            let is_over = flow.connection.as_ref().is_some_and(|connection| connection.phase == Phase::TimeWait);
+            let is_over = flow.connection.as_ref().is_some_and(|connection| match self.rules {
+                Some(_) => connection.phase == Phase::TimeWait,
+                None => connection.syn_number != Some(sent.seq),
+            });
             if !(is_over && sent.kind == Kind::Syn) {
                 return flow;
             }
@@ -130,7 +135,10 @@ impl Model {
         }
         self.flows_created += 1;
         let (serial, tally) = (self.flows_created, Tally::default());
-        Flow { serial, client: sent.from, connection: None, last: 0, expires: 0, tally, is_reported: false }
+        // The second host's port is a well-known one.
+        let goes_by_ports =
+            self.rules.is_none() && sent.kind != Kind::Syn && matches!(sent.protocol, Protocol::Tcp | Protocol::Udp);
+        Flow { serial, client: if goes_by_ports { 0 } else { sent.from }, connection: None, last: 0, expires: 0, tally }
     }
 
     /// Takes a flow out of the map, having reported what fell due by `now`. `None` if it has ended.
@@ -150,7 +158,7 @@ impl Model {
 
     fn report(&mut self, talk: usize, flow: &Flow, reason: Reason, reported: Nanos) {
         let &Flow { client, tally, last: end, .. } = flow;
-        if !flow.is_reported {
+        if tally.packets != [0; 2] {
             self.reports.push((Report { talk, reported, end, client, tally, reason: reason as u8 }, flow.serial));
         }
     }
@@ -208,7 +216,7 @@ impl Model {
         self.flows = memory.flows.clone();
         for flow in self.flows.values_mut() {
             flow.move_back(memory.time.saturating_sub(now));
-            (flow.tally, flow.is_reported) = (Tally::default(), true);
+            flow.tally = Tally::default();
             match (&self.rules, &mut flow.connection) {
                 (None, connection) => _ = connection.get_or_insert(Connection::new(flow.client, flow.last)),
                 (_, None) => {}
@@ -232,7 +240,23 @@ impl Model {
 impl Flow {
     fn follow(&mut self, sent: &Sent) {
         let connection = self.connection.get_or_insert(Connection::new(sent.from, sent.time));
-        self.expires = sent.time + connection.step(sent);
+        let before = connection.phase;
+        let linux_timeout = connection.step(sent);
+        // Linux does not ask which side a FIN or its ACK comes from.
+        let is_first_closer = sent.from == connection.first_closer;
+        connection.phase = match before {
+            Phase::FinWait | Phase::CloseWait if is_first_closer => before,
+            Phase::LastAck if !is_first_closer => before,
+            _ => connection.phase,
+        };
+        let timeout = match connection.phase {
+            Phase::Plain => linux_timeout,
+            Phase::Established if connection.is_replied || before != Phase::Plain => ESTABLISHED,
+            Phase::FinWait | Phase::CloseWait if connection.is_replied => KEEP_ALIVE,
+            Phase::Established | Phase::FinWait | Phase::CloseWait | Phase::LastAck => UNACKNOWLEDGED,
+            _ => 150 * SECOND,
+        };
+        self.expires = sent.time + timeout;
     }
 
     fn count(&mut self, sent: &Sent, is_accepted: bool) {
@@ -243,7 +267,7 @@ impl Flow {
         self.tally.packets[side] += 1;
         self.tally.bytes[side] += sent.bytes.len() as u64;
         self.tally.dropped += u32::from(!is_accepted);
-        (self.last, self.is_reported) = (sent.time, false);
+        self.last = sent.time;
     }
 
     fn move_back(&mut self, span: Nanos) {
@@ -259,6 +283,8 @@ impl Connection {
             phase: Phase::Plain,
             has_spoken: [false; 2],
             last_sender: opener,
+            first_closer: opener,
+            syn_number: None,
             opened,
             is_replied: false,
             is_assured: false,
@@ -285,6 +311,11 @@ impl Connection {
             Protocol::Udp if was_replied && sent.time > self.opened + 2 * SECOND => return 120 * SECOND,
             Protocol::Tcp => {}
             _ => return 30 * SECOND,
+        }
+        match (sent.kind, self.phase) {
+            (Kind::Syn, _) => self.syn_number = Some(sent.seq),
+            (Kind::Fin, Phase::Established) => self.first_closer = sent.from,
+            _ => {}
         }
         self.phase = match (sent.kind, self.phase) {
             (Kind::Syn, _) => Phase::SynSent,

@@ -47,6 +47,7 @@ pub struct Sent {
     pub time: Nanos,
     pub protocol: Protocol,
     pub kind: Kind,
+    pub seq: u32,
     pub to_port: u16,
     pub payload: usize,
     pub ip_length: usize,
@@ -88,6 +89,7 @@ pub fn send(talks: &mut [Talk], talk: usize, model: &Model, time: Nanos, random:
     // Like Linux, the engine learns nothing more of a picked-up connection until it is answered.
     let is_waiting = protocol == Protocol::Tcp && model.connection(talk, time).is_some_and(|open| !open.is_replied);
     let payload = if kind == Kind::Data && !is_waiting && random.bool() { random.usize(1..300) } else { 0 };
+    let seq = talks[talk].next_seq[from];
     let untagged = match protocol {
         Protocol::Error { about } => {
             let quoted = talks[about].frame(Kind::Data, 0, 0);
@@ -98,7 +100,7 @@ pub fn send(talks: &mut [Talk], talk: usize, model: &Model, time: Nanos, random:
     let Talk { hosts, vlan, .. } = talks[talk];
     let (to_port, ip_length) = (hosts[from ^ 1].port(), untagged.len() - 14);
     let bytes = vlan.map(|vlan| build::tagged(&untagged, vlan)).unwrap_or(untagged);
-    Sent { talk, from, time, protocol, kind, to_port, payload, ip_length, bytes }
+    Sent { talk, from, time, protocol, kind, seq, to_port, payload, ip_length, bytes }
 }
 
 /// A kind of segment, and its sender.

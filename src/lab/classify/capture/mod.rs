@@ -46,7 +46,7 @@ pub struct Flow {
 
 impl Flow {
     fn new(packet: &Packet, now: Nanos) -> Self {
-        let client_is_second = packet.flipped != flow::is_from_server(packet);
+        let client_is_second = packet.flipped != flow::seems_from_server(packet);
         let ends = [client_is_second, !client_is_second].map(|second| packet.key.endpoint(second));
         Self {
             protocol: packet.key.protocol(),
@@ -113,7 +113,7 @@ pub fn flows(path: &Path, mut each_packet: impl FnMut(u64)) -> Result<Vec<Flow>>
         let index = open.entry(hash).or_insert(usize::MAX);
         if !flows.get(*index).is_some_and(|flow| flow.continues_with(&packet, frame.time)) {
             *index = flows.len();
-            flows.push(Flow::new(&packet, frame.time));
+            flows.push(Flow::new(&packet, frame.timestamp()));
         }
         flows[*index].add(&packet, &frame);
     }

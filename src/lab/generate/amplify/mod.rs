@@ -55,7 +55,7 @@ impl Tape {
 
     fn frame(&self, index: usize) -> Frame<'_> {
         let Stored { ref place, time, wire_len, link } = self.frames[index];
-        Frame { bytes: &self.bytes[place.start as usize..place.end as usize], time, number: 0, wire_len, link, side: 0 }
+        Frame { wire_len, link, ..Frame::new(&self.bytes[place.start as usize..place.end as usize], time) }
     }
 
     /// The time from the first frame to itself, when a mean gap follows the last.

@@ -54,7 +54,7 @@ fn quote(packet: &Packet, frame: &[u8]) -> Option<(Packet, usize)> {
     };
     // A quote is cut short by design, so its length field is taken on trust.
     let bytes = message.get(start..)?;
-    let quoted = Frame { bytes, time: 0, number: 0, wire_len: 1 << 17, link: Link::Raw, side: 0 };
+    let quoted = Frame { wire_len: 1 << 17, link: Link::Raw, ..Frame::new(bytes, 0) };
     Some((Packet::of(&quoted, Keying::default()), packet.transport as usize + start))
 }
 

@@ -266,7 +266,7 @@ fn a_replay_crosses_dpdk_unchanged_at_any_size() {
     let noise: Vec<_> = (0..300_000).map(|_| random.u8(..)).collect();
     let frame = |(number, len): (u64, usize)| {
         let (bytes, wire_len) = (&noise[number as usize..][..len], len as u32 + 4);
-        Frame { bytes, time: 10 * number, number, wire_len, link: Link::Ppp, side: number as u8 % 2 }
+        Frame { number, wire_len, link: Link::Ppp, side: number as u8 % 2, ..Frame::new(bytes, 10 * number) }
     };
     let sizes = [0, 1, 60, 2048, 2049, 65_535, 65_536, 262_144];
     let frames: Vec<_> = (1..=BURST as u64).zip(sizes.into_iter().cycle()).map(frame).collect();
