@@ -83,6 +83,9 @@ pub struct Counts {
     /// Flows created.
     pub flows: u64,
     pub evicted: u64,
+    /// A sample of the conversations that have ended, and those of it whose two directions had different VLANs.
+    pub sampled_conversations: u64,
+    pub split_conversations: u64,
     /// Packets that were judged, but found no room for their flow.
     pub unrecorded: u64,
     /// Records that found the way to the exporter full.
@@ -108,6 +111,8 @@ impl AddAssign<&Self> for Counts {
         self.faults.iter_mut().zip(other.faults).for_each(|(sum, count)| *sum += count);
         self.flows += other.flows;
         self.evicted += other.evicted;
+        self.sampled_conversations += other.sampled_conversations;
+        self.split_conversations += other.split_conversations;
         self.unrecorded += other.unrecorded;
         self.records_lost += other.records_lost;
         self.replies += other.replies;

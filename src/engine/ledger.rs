@@ -8,6 +8,7 @@ use super::eviction::Eviction;
 use super::fragments::Strays;
 use super::labels::{self, Labels};
 use super::sweep::Sweep;
+use super::vlan_sample::VlanSample;
 use crate::classify::{Label, Labeler};
 use crate::flow::tcp::State;
 use crate::flow::{self, Flow, Judgement, LabelState, Reason, Record, SCRATCH, Slot, Status, Table, Tracker};
@@ -32,6 +33,7 @@ pub struct Ledger {
     pub now: Nanos,
     pub eviction: Eviction,
     pub sweep: Sweep,
+    pub vlan_sample: VlanSample,
 }
 
 impl Ledger {
@@ -167,6 +169,7 @@ impl Ledger {
     }
 
     fn retire(&mut self, slot: Slot) {
+        self.vlan_sample.add(&self.table[slot], &self.table, &mut self.counts);
         self.report(slot, self.table[slot].reason, self.table[slot].expires());
         self.table.release(slot);
     }

@@ -21,6 +21,7 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 mod visits;
+mod vlan_sample;
 
 use anyhow::Context;
 use hdrhistogram::Histogram;
@@ -127,6 +128,7 @@ impl Engine {
             now: 0,
             eviction: eviction::Eviction::new(flows, rules.is_none()),
             sweep: Default::default(),
+            vlan_sample: vlan_sample::VlanSample::new(),
         };
         let cache = Cache::new(&settings.cache, settings.seed)?;
         Ok(Self {

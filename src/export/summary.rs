@@ -123,6 +123,24 @@ pub struct Table {
     pub flows_at_end: u64,
     pub evicted: u64,
     pub packets_without_flow: u64,
+    /// The estimated share of conversations that became two one-way flows because their directions' VLANs differ.
+    pub split_by_vlan: f64,
+    /// How many of those the sample holds.
+    #[serde(skip)]
+    split_in_sample: u64,
+}
+
+impl Table {
+    /// What to tell the user if many conversations are split. On a routed trunk, a few percent always are.
+    pub fn vlan_hint(&self) -> Option<String> {
+        (self.split_by_vlan >= 0.2 && self.split_in_sample >= 5).then(|| {
+            format!(
+                "about {:.0}% of conversations became two one-way flows, because their directions have different VLAN \
+                 tags. To join them, set `vlan_in_key = false` under [table] in the file for --config",
+                100.0 * self.split_by_vlan
+            )
+        })
+    }
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -207,6 +225,8 @@ impl Summary {
                 flows_at_end: open_flows,
                 evicted: counts.evicted,
                 packets_without_flow: counts.unrecorded,
+                split_by_vlan: counts.split_conversations as f64 / counts.sampled_conversations.max(1) as f64,
+                split_in_sample: counts.split_conversations,
                 ..Table::default()
             },
             cache: Cache {

@@ -28,7 +28,8 @@ impl Display for Text<'_> {
         self.apps(out)?;
         self.latency(out)?;
         self.summary.firewall.as_ref().map_or(Ok(()), |firewall| rules(out, firewall))?;
-        self.summary.changed.as_deref().map_or(Ok(()), |changed| changes(out, changed))
+        self.summary.changed.as_deref().map_or(Ok(()), |changed| changes(out, changed))?;
+        self.summary.table.vlan_hint().map_or(Ok(()), |hint| writeln!(out, "\nhint: {hint}"))
     }
 }
 

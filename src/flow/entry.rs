@@ -200,6 +200,11 @@ impl Flow {
         self.status.has(Status::ANSWERED) || (self.packets(0) > 0 && self.packets(1) > 0)
     }
 
+    /// If only one endpoint has ever sent, and has in the current record: whether that is the second.
+    pub fn only_sender(&self) -> Option<bool> {
+        (!self.is_answered() && self.unreported().0 > 0).then(|| self.packets(1) > 0)
+    }
+
     /// Starts the next record's counts from zero.
     pub fn mark_reported(&mut self) {
         self.status.set(Status::ANSWERED, self.is_answered());

@@ -190,6 +190,14 @@ impl Key {
         self.scope().vlans.into_iter().filter(|&id| id != 0)
     }
 
+    #[inline]
+    pub fn without_vlans(&self) -> Self {
+        match self.rest() {
+            0 => Self { head: [self.head[0] & !0xffff, self.head[1]], ..*self },
+            _ => Self::from_parts(KeyParts { vlans: [0; 3], ..self.parts() }),
+        }
+    }
+
     /// The tunnel that `--decap` found the flow in.
     #[inline]
     pub fn tunnel(&self) -> Option<Tunnel> {

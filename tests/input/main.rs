@@ -10,6 +10,7 @@ mod empty_files;
 mod frames;
 mod terminal;
 mod tunnels;
+mod vlans;
 
 use common::json_lines;
 use common::scratch::Scratch;

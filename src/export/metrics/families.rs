@@ -26,6 +26,7 @@ pub const FAMILIES: &[Family] = &[
     ("table/flows_at_end", "open_flows", "Flows in the tables."),
     ("table/evicted", "evicted_flows_total", "Flows ended early to make room."),
     ("table/packets_without_flow", "packets_without_flow_total", "Packets that found no room for their flow."),
+    ("table/split_by_vlan", "split_by_vlan_ratio", "Estimated share of conversations whose two directions have different VLAN tags."),
 
     ("cache/entries", "worker_cache_entries", "Size of each worker's flow cache."),
     ("cache/probe_hits", "cache_probe_hits_total", "Lookups that the flow cache answered."),
