@@ -30,6 +30,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::export::messages::{self, say};
+use crate::export::stall::Wait;
 use crate::export::terminal::{printable, printable_lines};
 
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
@@ -117,6 +118,7 @@ fn print(text: impl AsRef<str>) -> anyhow::Result<()> {
 
 /// For the program's own text. A reader that has gone has seen enough, so that is no error.
 fn print_verbatim(bytes: &[u8]) -> anyhow::Result<()> {
+    let _wait = Wait::begin("standard output");
     match std::io::Write::write_all(&mut std::io::stdout(), bytes) {
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
         written => Ok(written?),

@@ -26,6 +26,8 @@ use crate::units::{Count, Span};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
+/// After a stop, the workers get this long to reach the same frame. Then each ends where it is.
+const STOP_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -131,6 +133,7 @@ fn flag_parted_from(file: &Path, config: &Config) -> Option<String> {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    signals::reload_flag()?;
     let wants = Wants {
         json: args.flags.json,
         explain: args.explain.clone(),
@@ -205,11 +208,15 @@ impl Player {
         }
         let output_failed = plan.outputs.has_failed.clone();
         let mut progress = Progress { started: Instant::now(), bar: None };
+        let mut stopped = None;
         let go_on = |packets| {
             progress.show(&feed, packets);
             let must_stop = self.is_stopped() || output_failed.load(Ordering::Relaxed);
             if must_stop {
                 feed.stop();
+                if stopped.get_or_insert_with(Instant::now).elapsed() >= STOP_GRACE {
+                    feed.cut_short();
+                }
             }
             !must_stop
         };

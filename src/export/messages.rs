@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::output::duplicate;
 use super::relay::Relay;
+use super::stall;
 use super::terminal::printable_lines;
 
 /// Long enough for a message to come out before whatever its thread does next, if all is well.
@@ -27,7 +28,7 @@ pub fn say_text(text: &str) {
     // There is nowhere left to report a failure.
     let _ = match RELAY.get() {
         Some(relay) => relay.send(text.as_bytes()).map(|()| _ = relay.wait(MOMENT)),
-        None => io::stderr().write_all(text.as_bytes()),
+        None => stall::stderr().write_all(text.as_bytes()),
     };
 }
 

@@ -16,6 +16,7 @@ pub mod relay;
 pub mod report;
 pub mod sink;
 pub mod spot;
+pub mod stall;
 pub mod summary;
 pub mod terminal;
 pub mod totals;

@@ -18,7 +18,7 @@ pub enum Poll {
     /// A replay has given this worker all its frames up to this capture time. Every worker sees
     /// the same checkpoints, at places that depend only on the input.
     Checkpoint(Nanos),
-    /// A replay is over. A checkpoint came just before, unless there were no frames at all.
+    /// A replay is over. A checkpoint came just before, unless it had no frames or was cut short.
     Ended,
 }
 

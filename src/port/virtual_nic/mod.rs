@@ -14,6 +14,7 @@ mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -80,10 +81,11 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
     let reader = Reader::watched(&options.files, shared.watch.clone())?;
     let total = reader.size().map(|size| size.saturating_mul(options.loops));
     let is_derived = reader.is_derived();
+    let is_cut_short = Arc::new(AtomicBool::new(false));
     let (queues, ports) = (0..options.workers)
         .map(|worker| {
             let (sender, receiver) = channel::bounded(QUEUE_DEPTH);
-            (sender, VirtualPort::new(worker, options, receiver))
+            (sender, VirtualPort::new(worker, options, receiver, is_cut_short.clone()))
         })
         .unzip();
     let mut feeder = Feeder::new(options.clone(), reader, queues, shared.clone(), memory_cap);
@@ -91,12 +93,16 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
         feeder.preload()?;
     }
     let thread = thread::Builder::new().name("reader".into()).spawn(move || feeder.run());
-    Ok((ports, Feed { shared, total, is_derived, thread: thread.context("cannot start the capture reader")? }))
+    Ok((
+        ports,
+        Feed { shared, is_cut_short, total, is_derived, thread: thread.context("cannot start the capture reader")? },
+    ))
 }
 
 /// The reading end of a replay.
 pub struct Feed {
     shared: Arc<Shared>,
+    is_cut_short: Arc<AtomicBool>,
     total: Option<u64>,
     /// Whether any input is marked as the work of `flowcache gen`.
     pub is_derived: bool,
@@ -112,6 +118,12 @@ impl Feed {
     /// Ends every port at the same checkpoint, once it has had the frames already decoded.
     pub fn stop(&self) {
         self.shared.watch.stop();
+    }
+
+    /// Ends each port at its next poll, wherever it has got to.
+    pub fn cut_short(&self) {
+        self.is_cut_short.store(true, Relaxed);
+        self.shared.abandon();
     }
 
     /// Call it once the ports have ended. Any that have not are cut short.

@@ -1,6 +1,8 @@
 //! One worker's end of the virtual NIC.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crossbeam::channel::Receiver;
 
@@ -21,10 +23,11 @@ pub struct VirtualPort {
     /// The current burst, among this worker's slots.
     burst: Range<usize>,
     streaming: Streaming,
+    is_cut_short: Arc<AtomicBool>,
 }
 
 impl VirtualPort {
-    pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>) -> Self {
+    pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>, is_cut_short: Arc<AtomicBool>) -> Self {
         let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
         Self {
             worker,
@@ -34,6 +37,7 @@ impl VirtualPort {
             play: None,
             burst: 0..0,
             streaming: Streaming::best(),
+            is_cut_short,
         }
     }
 
@@ -54,6 +58,9 @@ impl VirtualPort {
 impl Port for VirtualPort {
     #[inline]
     fn recv(&mut self, _now: Nanos) -> Poll {
+        if self.is_cut_short.load(Relaxed) {
+            return Poll::Ended;
+        }
         if self.play.is_none() {
             self.start_chunk();
         }
