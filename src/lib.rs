@@ -18,6 +18,7 @@ mod durable;
 mod embed;
 mod engine;
 mod export;
+mod file_lock;
 mod flow;
 #[cfg(fuzzing)]
 #[path = "../fuzz/mod.rs"]

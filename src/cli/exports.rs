@@ -10,6 +10,7 @@ use serde::Deserialize;
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use super::dataplane::{set, set_list};
+use crate::durable::replaceable;
 use crate::export::eve::Eve;
 use crate::export::output::{Output, duplicate};
 use crate::export::records::clickhouse::{self, ClickHouse};
@@ -179,7 +180,8 @@ impl Settings {
 
     /// The names that rotation will write over.
     pub fn old_files(&self) -> Vec<PathBuf> {
-        [&self.flows, &self.csv, &self.log].into_iter().flatten().flat_map(|path| self.rotate.old_files(path)).collect()
+        let files = [&self.flows, &self.csv, &self.log].into_iter().flatten().filter(|path| *path != Path::new("-"));
+        files.filter_map(|path| replaceable(path)).flat_map(|path| self.rotate.old_files(&path)).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Files that a command writes. None replaces an input, and a failed run keeps the earlier result.
+//! Files that a command writes. None replaces an input or another run's file, and a failed run keeps the earlier result.
 
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, BufWriter, Write};
@@ -8,14 +8,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use super::stall::Watched;
 use crate::durable::{Draft, replaceable};
+use crate::file_lock;
 
 const BUFFER: usize = 256 << 10;
 
 /// Buffered. Its errors name the file and keep their kind, so a closed pipe can be told apart.
 pub struct Output {
-    name: String,
-    file: BufWriter<File>,
+    file: BufWriter<Watched<File>>,
     draft: Option<Draft>,
 }
 
@@ -30,7 +31,11 @@ impl Output {
 
     /// Adds to the file as it goes, for a run that others follow while it lasts.
     pub fn append(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
-        Self::open(path, inputs, || Ok((OpenOptions::new().append(true).create(true).open(path)?, None)))
+        Self::open(path, inputs, || {
+            let file = OpenOptions::new().append(true).create(true).open(path)?;
+            replaceable(path).map_or(Ok(()), |_| file_lock::hold_open(&file))?;
+            Ok((file, None))
+        })
     }
 
     /// Flushes, and puts the file in its place.
@@ -40,12 +45,12 @@ impl Output {
     }
 
     pub fn name(&self) -> &str {
-        &self.name
+        &self.file.get_ref().name
     }
 
     /// For a caller that has written nothing yet, and does its own buffering.
     pub fn into_file(self) -> File {
-        self.file.into_parts().0
+        self.file.into_parts().0.writer
     }
 
     fn open(
@@ -55,14 +60,15 @@ impl Output {
     ) -> Result<Self> {
         let name = name_of(path);
         protect_inputs(path, inputs)?;
+        lock(path)?;
         let opened = if is_dash(path) { duplicate(io::stdout()).map(|file| (file, None)) } else { open_file() };
         let (file, draft) = opened.with_context(|| format!("cannot write {name}"))?;
-        Ok(Self { name, file: BufWriter::with_capacity(BUFFER, file), draft })
+        Ok(Self { file: BufWriter::with_capacity(BUFFER, Watched { name, writer: file }), draft })
     }
 
     #[cold]
     fn named(&self, error: io::Error) -> io::Error {
-        io::Error::new(error.kind(), format!("cannot write {}: {error}", self.name))
+        io::Error::new(error.kind(), format!("cannot write {}: {error}", self.name()))
     }
 }
 
@@ -84,6 +90,11 @@ impl Write for Output {
 /// An output as messages call it.
 pub fn name_of(path: &Path) -> String {
     if is_dash(path) { "standard output".into() } else { path.display().to_string() }
+}
+
+/// Keeps other processes from writing `path`, unless one already does.
+pub fn lock(path: &Path) -> Result<()> {
+    file_lock::hold(path).with_context(|| format!("cannot write {}", name_of(path)))
 }
 
 /// Refuses an output that is one of the inputs.

@@ -13,6 +13,7 @@ use serde::Deserialize;
 
 use crate::durable::{self, replaceable};
 use crate::export::output::{Output, protect_inputs};
+use crate::file_lock;
 use crate::units::{Count, Span};
 
 const MOST_KEPT: u32 = 10_000;
@@ -142,6 +143,7 @@ impl LiveFile {
         let opened = OpenOptions::new().append(true).create(true).open(path);
         let mended = opened.map_err(Into::into).and_then(|file| {
             self.file = file;
+            file_lock::hold_open(&self.file)?;
             self.mend()
         });
         mended.inspect_err(|_| self.must_reopen.store(true, Ordering::Relaxed))

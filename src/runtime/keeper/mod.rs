@@ -16,6 +16,7 @@ use crate::classify::Classes;
 use crate::export::messages::say;
 use crate::export::summary::Summary;
 use crate::export::totals::Totals;
+use crate::file_lock;
 use crate::locks::lock;
 use crate::snapshot::{Report, Run};
 use crate::units::Span;
@@ -61,7 +62,7 @@ impl Keeper {
     pub fn open(settings: SnapshotSettings, run: Run, is_live: bool, classes: Classes) -> Result<Arc<Self>> {
         let (mut place, mut found, mut book) = (None, None, Book::default());
         if let Some(path) = &settings.file {
-            let claimed = (!settings.is_read_only).then(|| Place::claim(path)).transpose();
+            let claimed = (!settings.is_read_only).then(|| Place::claim(path, file_lock::hold)).transpose();
             place = claimed.with_context(|| format!("cannot keep a snapshot in {}", path.display()))?;
             match loading::find(path, is_live) {
                 Err(error) if is_live => {

@@ -1,12 +1,12 @@
 //! Where a snapshot lies: one process at a time replaces it, and only ever with a whole one.
 
 use std::ffi::OsString;
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::durable::Draft;
 use crate::snapshot::{self, Entry, Outline, SEAL_AT, UNSEALED};
@@ -52,16 +52,16 @@ impl Read for Cursor<'_> {
     }
 }
 
-/// The right to replace one file. Its two helpers have fixed names, so crashes leave no pile of them.
+/// The right to replace one file. Its draft has a fixed name, so crashes leave no pile of them.
 pub struct Place {
     pub target: PathBuf,
-    _lock: File,
 }
 
 impl Place {
-    pub fn claim(path: &Path) -> Result<Self> {
-        let target = resolve(path)?;
-        let place = Self { _lock: lock(&beside(&target, "lock"))?, target };
+    /// The lock must last as long as the place is used.
+    pub fn claim(path: &Path, lock: impl FnOnce(&Path) -> io::Result<()>) -> Result<Self> {
+        let place = Self { target: resolve(path)? };
+        lock(&place.target)?;
         // This clears away a crash's draft, and shows now whether the folder can be written.
         place.draft()?;
         Ok(place)
@@ -69,12 +69,6 @@ impl Place {
 
     pub fn draft(&self) -> io::Result<Draft> {
         Draft::named(beside(&self.target, "part"), self.target.clone(), 0o600)
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(beside(&self.target, "lock"));
     }
 }
 
@@ -96,16 +90,4 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 fn beside(target: &Path, suffix: &str) -> PathBuf {
     let name = [".".as_ref(), target.file_name().unwrap_or_default(), ".".as_ref(), suffix.as_ref()];
     target.with_file_name(OsString::from_iter(name))
-}
-
-fn lock(path: &Path) -> Result<File> {
-    let mut options = OpenOptions::new();
-    options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-    let file = options.open(path).with_context(|| format!("cannot create {}", path.display()))?;
-    match file.try_lock() {
-        Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
-        // A holder that has just left has removed the file that we opened.
-        Ok(()) if file.metadata()?.nlink() > 0 => Ok(file),
-        _ => bail!("another flowcache is using it"),
-    }
 }

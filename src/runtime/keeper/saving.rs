@@ -10,6 +10,7 @@ use super::{Keeper, loading};
 use crate::durable::Draft;
 use crate::engine::Saving;
 use crate::export::messages::say;
+use crate::file_lock::FileLocks;
 use crate::locks::lock;
 use crate::packet::Nanos;
 use crate::port::Port;
@@ -97,7 +98,8 @@ impl Floor {
         if let Err(cause) = Found::open(target, false) {
             bail!("a snapshot replaces only another, and the file there was refused: {cause:#}");
         }
-        self.save_to(&Place::claim(target)?)
+        let mut locks = FileLocks::new();
+        self.save_to(&Place::claim(target, |path| locks.take(path))?)
     }
 
     fn save_to(&self, place: &Place) -> Result<u64> {

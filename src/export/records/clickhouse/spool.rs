@@ -3,15 +3,16 @@
 //! A file is named `TIME-ID-ROWS.batch`. It holds the line `flowcache spool 1`, the batch's docket as a
 //! line of JSON, its body, and a CRC-32 of all that. It gets its name only once it is whole and on disk.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::batch::Batch;
 use crate::durable::{self, Draft};
 use crate::export::since_epoch;
+use crate::file_lock;
 
 const MAGIC: &[u8] = b"flowcache spool 1\n";
 const UNFINISHED: &str = "unfinished-batch";
@@ -20,8 +21,6 @@ pub struct Spool {
     folder: PathBuf,
     /// The most bytes that its batches may take.
     size: u64,
-    /// Holds the lock.
-    _handle: File,
 }
 
 /// A batch on disk.
@@ -36,17 +35,13 @@ impl Spool {
     /// Also gives the batches that earlier runs left, oldest first.
     pub fn open(folder: &Path, size: u64) -> Result<(Self, Vec<Stored>)> {
         DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
-        let handle = File::open(folder)?;
-        match handle.try_lock() {
-            Err(TryLockError::WouldBlock) => bail!("another flowcache is using it"),
-            locked => locked?,
-        }
+        file_lock::hold(&folder.join(UNFINISHED))?;
         // This shows that the folder can be written, and clears what a killed run left.
         draft(folder, PathBuf::new())?;
         let paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
         let mut left: Vec<_> = paths.into_iter().filter_map(Stored::at).collect();
         left.sort_by(|one, other| one.path.cmp(&other.path));
-        Ok((Self { folder: folder.into(), size, _handle: handle }, left))
+        Ok((Self { folder: folder.into(), size }, left))
     }
 
     /// `used` is how many bytes it holds already.
