@@ -59,7 +59,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn connect(&self, patience: Duration) -> Result<Client> {
-        Client::connect(self.control.as_deref(), patience)
+    pub fn connect(&self, timeout: Option<Duration>) -> Result<Client> {
+        Client::connect(self.control.as_deref(), timeout)
     }
 }

@@ -28,9 +28,9 @@ pub struct Args {
     /// Print the answer as JSON
     #[arg(long, global = true)]
     json: bool,
-    /// Give up if flowcache does not answer within this time
-    #[arg(long, value_name = "TIME", default_value = "2m", global = true)]
-    timeout: Span,
+    /// Give up if flowcache does not answer within this time [default: 2m, or 8s if it is frozen]
+    #[arg(long, value_name = "TIME", global = true)]
+    timeout: Option<Span>,
 }
 
 #[derive(clap::Subcommand)]
@@ -135,7 +135,7 @@ impl Args {
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        self.target.connect(Duration::from_nanos(self.timeout.0))?.ask(request)
+        self.target.connect(self.timeout.map(|span| Duration::from_nanos(span.0)))?.ask(request)
     }
 
     fn show(&self, request: &Request) -> Result<()> {

@@ -128,3 +128,46 @@ fn a_client_gives_up_on_a_server_that_does_not_answer() {
     let output = folder.run(&["ctl", "stats", "--control", "socket", "--timeout", "50ms"]);
     assert!(failed(&output, 1).contains("did not answer in time"));
 }
+
+#[test]
+fn a_frozen_server_is_given_up_on_while_connecting_writing_and_reading() {
+    let server = Server::start(None, &[]);
+    server.process.signal("STOP");
+    server.folder.write("long", "10.0.0.1\n".repeat(1 << 18));
+    let full = UnixListener::bind(server.folder.path("full")).unwrap();
+    rustix::net::listen(&full, 0).unwrap();
+    let _waiting = UnixStream::connect(server.folder.path("full")).unwrap();
+    let lines =
+        ["ctl stats --control socket", "ctl set add s --file long --control socket", "ctl stats --control full"];
+    for client in lines.map(|line| Background::start(&mut server.folder.command(&crate::flags_after(line, &[])))) {
+        assert!(failed(&client.finish(), 1).contains("did not answer in time: it is frozen"));
+    }
+    server.process.signal("CONT");
+    server.stop();
+}
+
+#[test]
+fn a_slow_server_is_waited_for_while_it_shows_that_it_runs() {
+    let folder = Scratch::new();
+    let listener = UnixListener::bind(folder.path("socket")).unwrap();
+    let client = Background::start(&mut folder.command(&["ctl", "confirm", "--control", "socket"]));
+    listener.set_nonblocking(true).unwrap();
+    let accept = || {
+        let mut accepted = None;
+        wait_until("the client connects", || {
+            accepted = listener.accept().ok();
+            accepted.is_some()
+        });
+        accepted.unwrap().0
+    };
+    let mut request = accept();
+    for is_last in [false, true] {
+        let mut probe = accept();
+        probe.read_exact(&mut [0]).unwrap();
+        if is_last {
+            request.write_all(b"{\"version\":1,\"result\":{}}\n").unwrap();
+        }
+        probe.write_all(b"{\"version\":1,\"error\":\"a request is a JSON object\"}\n").unwrap();
+    }
+    assert!(succeeded(&client.finish()).contains("confirmed"));
+}

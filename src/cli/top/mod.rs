@@ -24,7 +24,6 @@ use crate::runtime::signals;
 use crate::units::Span;
 use state::State;
 
-const PATIENCE: Duration = Duration::from_secs(120);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How soon a signal is noticed.
 const ROUND: Duration = Duration::from_millis(200);
@@ -59,7 +58,7 @@ pub fn run(args: Args) -> Result<()> {
         stdin().is_terminal() && stdout().is_terminal() && std::env::var("TERM").as_deref() != Ok("dumb"),
         "`top` needs a terminal; for a script, use `flowcache ctl stats --json` or `flowcache ctl flows --json`"
     );
-    let client = args.target.connect(PATIENCE)?;
+    let client = args.target.connect(None)?;
     let interval = Duration::from_nanos(args.interval.0).max(SHORTEST_INTERVAL);
     let state = State::new(client.path(), args.sort, interval);
     let ((reporter, news), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());

@@ -1,11 +1,12 @@
 //! The other end of the socket, for `ctl` and `top`.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::places::{self, SERVICE_SOCKET};
@@ -13,33 +14,59 @@ use super::reply::Reply;
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::connect;
 
+/// By default, a server has this long for its answer, if it shows meanwhile that it runs.
+const TIMEOUT: Duration = Duration::from_secs(120);
+/// How long it has to show that, each time that it is asked.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(7);
+/// The longest wait on the stream, after which the deadlines are checked.
+const ROUND: Duration = Duration::from_secs(1);
+const READ_BUFFER: usize = 64 << 10;
+const FROZEN: &str = "it is frozen, or still starting";
+
 pub struct Client {
-    stream: BufReader<UnixStream>,
+    link: BufReader<Link>,
+}
+
+/// A stream whose reads and writes share one deadline.
+struct Link {
+    stream: UnixStream,
     path: PathBuf,
+    /// The user's own, which replaces both of ours.
+    timeout: Option<Duration>,
+    asked: Instant,
+    /// The parser reads on after an error, and must not wait again each time.
+    is_given_up: bool,
 }
 
 fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
 }
 
+/// A full backlog shows that it is there, too.
+fn can_open(path: &Path) -> Option<bool> {
+    match connect(path, Duration::from_millis(1)) {
+        Err(error) if is_absent(&error) => None,
+        Err(error) => Some(error.kind() == ErrorKind::WouldBlock),
+        Ok(_) => Some(true),
+    }
+}
+
 /// The packaged service, or else the only other run.
-fn find(patience: Duration) -> Result<(PathBuf, io::Result<UnixStream>)> {
-    let attempt = |path: PathBuf| {
-        Some(connect(&path, patience)).filter(|stream| !stream.as_ref().is_err_and(is_absent)).map(|it| (path, it))
-    };
-    if let Some(service) = attempt(SERVICE_SOCKET.into()) {
-        return Ok(service);
+fn find() -> Result<PathBuf> {
+    if can_open(Path::new(SERVICE_SOCKET)).is_some() {
+        return Ok(SERVICE_SOCKET.into());
     }
-    let mut runs: Vec<_> = places::runs().into_iter().filter_map(attempt).collect();
+    let mut runs: Vec<_> =
+        places::runs().into_iter().filter_map(|path| can_open(&path).map(|can| (path, can))).collect();
     // Those that we may not open count only if there is no other, since they may well be stale.
-    if runs.iter().any(|(_, stream)| stream.is_ok()) {
-        runs.retain(|(_, stream)| stream.is_ok());
+    if runs.iter().any(|&(_, can_open)| can_open) {
+        runs.retain(|&(_, can_open)| can_open);
     }
-    if runs.len() > 1 && runs[0].1.is_ok() {
+    if runs.len() > 1 && runs[0].1 {
         let choices: String = runs.iter().map(|(path, _)| format!("\n  --control {}", path.display())).collect();
         bail!("{} flowcache processes are running, so choose one:{choices}", runs.len());
     }
-    runs.pop().with_context(|| {
+    runs.pop().map(|(path, _)| path).with_context(|| {
         format!(
             "found no running flowcache at {SERVICE_SOCKET} or beside it. Start `flowcache run`; \
              or, for a replay or a run with a socket of its own, give both commands --control PATH"
@@ -48,48 +75,105 @@ fn find(patience: Duration) -> Result<(PathBuf, io::Result<UnixStream>)> {
 }
 
 impl Client {
-    /// `patience` bounds each wait for the server.
-    pub fn connect(path: Option<&Path>, patience: Duration) -> Result<Self> {
-        let (path, stream) = path.map_or_else(|| find(patience), |path| Ok((path.into(), connect(path, patience))))?;
+    /// `timeout` bounds the wait to connect, and each request. Without it, a frozen server is given up on far sooner
+    /// than a busy one.
+    pub fn connect(path: Option<&Path>, timeout: Option<Duration>) -> Result<Self> {
+        let path = path.map_or_else(find, |path| Ok(path.into()))?;
+        let stream = connect(&path, timeout.unwrap_or(PROBE_TIMEOUT));
         let stream = stream.map_err(|error| {
             let why = match error.kind() {
                 ErrorKind::NotFound => "there is no such socket; is flowcache running, with this --control?".into(),
                 ErrorKind::ConnectionRefused => "nothing listens there, so flowcache is not running".into(),
                 ErrorKind::PermissionDenied => "only its owner and group may; use sudo, or join the group".into(),
+                ErrorKind::WouldBlock => format!("flowcache did not answer in time: {FROZEN}"),
                 _ => error.to_string(),
             };
             anyhow!("cannot open {}: {why}", path.display())
         })?;
-        Ok(Self { stream: BufReader::new(stream), path })
+        let round = Some(timeout.map_or(ROUND, |timeout| timeout.min(ROUND)));
+        stream.set_read_timeout(round).and(stream.set_write_timeout(round))?;
+        Ok(Self {
+            link: BufReader::with_capacity(
+                READ_BUFFER,
+                Link { stream, path, timeout, asked: Instant::now(), is_given_up: false },
+            ),
+        })
     }
 
     pub fn path(&self) -> &Path {
-        &self.path
+        &self.link.get_ref().path
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
         let line = request.to_line()?;
         ensure!(line.len() <= MAX_REQUEST, too_long());
-        let line = self.exchange(&line).map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => {
-                anyhow!("flowcache at {} did not answer in time; a change may still take effect", self.path.display())
+        let reply = self.exchange(&line);
+        let path = self.path().display();
+        let unreadable = || format!("cannot understand the answer from {path}");
+        let reply: Reply<T> = reply.map_err(|error| match error.kind() {
+            ErrorKind::TimedOut => {
+                anyhow!("flowcache at {path} did not answer in time{error}; a change may still take effect")
             }
-            _ => anyhow!("flowcache at {} has stopped, or closed the connection", self.path.display()),
+            ErrorKind::InvalidData => anyhow!(error).context(unreadable()),
+            _ => anyhow!("flowcache at {path} has stopped, or closed the connection"),
         })?;
-        let unreadable = || format!("cannot understand the answer from {}", self.path.display());
-        let reply: Reply<T> = serde_json::from_slice(&line).with_context(unreadable)?;
         reply.result.with_context(|| reply.error.unwrap_or_else(unreadable))
     }
 
-    fn exchange(&mut self, request: &[u8]) -> io::Result<Vec<u8>> {
+    fn exchange<T: DeserializeOwned>(&mut self, request: &[u8]) -> io::Result<Reply<T>> {
+        self.link.get_mut().asked = Instant::now();
         // A server that has hung up may have left its reason.
-        if let Err(error) = self.stream.get_mut().write_all(request)
-            && error.kind() == ErrorKind::WouldBlock
+        if let Err(error) = self.link.get_mut().write_all(request)
+            && error.kind() == ErrorKind::TimedOut
         {
             return Err(error);
         }
-        let mut line = Vec::new();
-        self.stream.read_until(b'\n', &mut line)?;
-        if line.ends_with(b"\n") { Ok(line) } else { Err(ErrorKind::UnexpectedEof.into()) }
+        // It is parsed as it comes, so that a long listing is not held twice.
+        let reply = Reply::deserialize(&mut serde_json::Deserializer::from_reader(&mut self.link))?;
+        self.link.skip_until(b'\n')?;
+        Ok(reply)
+    }
+}
+
+impl Link {
+    fn wait_for(&mut self, mut attempt: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+        let timed_out = |why: String| Err(io::Error::new(ErrorKind::TimedOut, why));
+        while !self.is_given_up {
+            if self.asked.elapsed() >= self.timeout.unwrap_or(TIMEOUT) {
+                let why = if self.timeout.is_some() { "" } else { ", though it runs (--timeout waits longer)" };
+                return timed_out(why.into());
+            }
+            match attempt(&self.stream) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                done => return done,
+            }
+            self.is_given_up = self.timeout.is_none() && self.is_frozen();
+        }
+        timed_out(format!(": {FROZEN}"))
+    }
+
+    /// A server that runs refuses an empty request at once, however busy it is with ours.
+    fn is_frozen(&self) -> bool {
+        let probe = connect(&self.path, PROBE_TIMEOUT).and_then(|mut stream| {
+            stream.write_all(b"\n")?;
+            stream.read(&mut [0])
+        });
+        probe.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+}
+
+impl Read for Link {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.wait_for(|mut stream| stream.read(buffer))
+    }
+}
+
+impl Write for Link {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.wait_for(|mut stream| stream.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
