@@ -37,7 +37,14 @@ pub fn request(input: &[u8]) {
 fn edit(Elements { set, elements, source }: Elements, change: fn(Written) -> Change) {
     let change = change(Written { source: source.unwrap_or_default(), text: elements });
     match RULESET.with_change(&set, change, &context(), &Numbered(&[])) {
-        Ok(changed) => assert!(changed.list_set(&set, &[]).is_ok()),
+        Ok((changed, record)) => {
+            let mut restored = RULESET.clone();
+            assert!(restored.apply_changes(&[record], true, &context(), &Numbered(&[])).warnings.is_empty());
+            assert_eq!(
+                restored.list_set(&set, &[]).expect("it exists"),
+                changed.list_set(&set, &[]).expect("it exists")
+            );
+        }
         Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
 }

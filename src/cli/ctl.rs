@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{DecimalBytes, HumanCount};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -13,9 +14,8 @@ use super::control::Target;
 use super::{print, usage_error};
 use crate::export::filter::Filter;
 use crate::export::messages::say;
-use crate::export::terminal::printable;
-use crate::export::terminal::printable_lines;
-use crate::runtime::control::reply::{FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
+use crate::export::terminal::{printable, printable_json};
+use crate::runtime::control::reply::{ChangedSet, FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
 use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
 use crate::units::{Count, Span};
 
@@ -139,25 +139,25 @@ impl Args {
     }
 
     fn show(&self, request: &Request) -> Result<()> {
-        if self.json {
-            return print(json_line(&self.ask(request)?));
-        }
         let text = match request {
+            Request::Flows { .. } if self.json => return print_in_parts(flows_json(self.ask(request)?)),
+            _ if self.json => return print(format!("{}\n", self.ask::<Json>(request)?.0)),
             Request::Stats { .. } | Request::Top { .. } => self.ask(request)?,
-            Request::Flows { .. } => flow_table(&self.ask(request)?),
+            Request::Flows { .. } => return print_in_parts(flow_table(self.ask(request)?)),
             Request::Kill { .. } => format!("killed {}\n", counted(self.ask::<Killed>(request)?.killed, "flow")),
             Request::Reload { .. } => reloaded(self.ask(request)?),
             Request::Confirm {} => self.ask::<Value>(request).map(|_| "confirmed: the rules stay\n".into())?,
             Request::Sets {} => set_table(&self.ask::<Vec<_>>(request)?),
             Request::ListSet { .. } => self.ask::<Listing>(request)?.elements.into_iter().map(|it| it + "\n").collect(),
             Request::AddElements(_) | Request::DeleteElements(_) | Request::FlushSet { .. } => {
-                let SetRow { set, elements, .. } = self.ask(request)?;
+                let ChangedSet { row: SetRow { set, elements, .. }, warnings, .. } = self.ask(request)?;
+                warnings.iter().for_each(|warning| say!("warning: {warning}"));
                 format!("{set} now has {}\n", counted(elements, "element"))
             }
             Request::Model { .. } => self.ask::<Value>(request).map(|_| "the model is loaded\n".into())?,
             Request::Snapshot { .. } => format!("saved {}\n", printable(&self.ask::<Saved>(request)?.file)),
         };
-        print(printable_lines(&text))
+        print(text)
     }
 }
 
@@ -188,13 +188,33 @@ fn checked_filter(words: &[String]) -> Result<String> {
     Ok(text)
 }
 
-/// JSON leaves the controls above ASCII's as they are, and some terminals obey those.
-fn json_line(value: &Value) -> String {
-    let mut line = String::new();
-    for letter in value.to_string().chars() {
-        if letter.is_control() { line += &format!("\\u{:04x}", u32::from(letter)) } else { line.push(letter) }
+/// So that a long listing is not held a second time.
+fn print_in_parts(mut parts: impl Iterator<Item = String>) -> Result<()> {
+    loop {
+        match parts.by_ref().take(256).collect::<String>() {
+            text if text.is_empty() => return Ok(()),
+            text => print(text)?,
+        }
     }
-    line + "\n"
+}
+
+/// A value as text, which takes far less memory than its tree.
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Json(Box<str>);
+
+impl TryFrom<Value> for Json {
+    type Error = serde_json::Error;
+
+    fn try_from(value: Value) -> serde_json::Result<Self> {
+        printable_json(&value).map(|text| Self(text.into()))
+    }
+}
+
+fn flows_json(Flows { matched, flows }: Flows<Vec<Json>>) -> impl Iterator<Item = String> {
+    let rows =
+        flows.into_iter().enumerate().map(|(index, row)| format!("{}{}", if index == 0 { "" } else { "," }, row.0));
+    ["{\"flows\":[".into()].into_iter().chain(rows).chain([format!("],\"matched\":{matched}}}\n")])
 }
 
 fn counted(count: u64, thing: &str) -> String {
@@ -210,18 +230,18 @@ fn reloaded(Reloaded { file, warnings, rollback_in_seconds }: Reloaded) -> Strin
 fn set_table(sets: &[SetRow]) -> String {
     let row = |set: &SetRow| {
         let note = if set.changed { "changed since it was loaded" } else { "" };
-        vec![set.set.clone(), set.kind.clone(), HumanCount(set.elements).to_string(), note.into()]
+        Row::new(&[set.set.clone(), set.kind.clone(), HumanCount(set.elements).to_string(), note.into()])
     };
-    table(&["SET", "TYPE", ">ELEMENTS", ""], sets.iter().map(row).collect())
+    table(&["SET", "TYPE", ">ELEMENTS", ""], sets.iter().map(row).collect()).collect()
 }
 
-fn flow_table(Flows { matched, flows }: &Flows) -> String {
-    let row = |flow: &FlowRow| {
+impl From<FlowRow> for Row {
+    fn from(flow: FlowRow) -> Self {
         let [client, server] = flow.ends();
         let rule = flow.rule.as_deref().and_then(|place| place.rsplit('/').next());
         let comment = flow.comment.as_ref().map(|comment| format!("\"{comment}\""));
         let verdict: Vec<_> = [flow.action.as_deref(), rule, comment.as_deref()].into_iter().flatten().collect();
-        vec![
+        Self::new(&[
             flow.proto.clone(),
             client,
             server,
@@ -234,14 +254,17 @@ fn flow_table(Flows { matched, flows }: &Flows) -> String {
             age(flow.age),
             flow.app.clone().unwrap_or_default(),
             verdict.join(" "),
-        ]
-    };
-    let headings = [
+        ])
+    }
+}
+
+fn flow_table(Flows { matched, flows }: Flows<Vec<Row>>) -> impl Iterator<Item = String> {
+    let headings = &[
         "PROTO", "CLIENT", "SERVER", "VLAN", "TUNNEL", "STATE", ">PACKETS", ">BYTES", ">DROPS", ">AGE", "APP",
         "VERDICT",
     ];
-    let listed = if flows.len() as u64 == *matched { String::new() } else { format!("{} of ", flows.len()) };
-    format!("{}{listed}{}\n", table(&headings, flows.iter().map(row).collect()), counted(*matched, "flow"))
+    let listed = if flows.len() as u64 == matched { String::new() } else { format!("{} of ", flows.len()) };
+    table(headings, flows).chain([format!("{listed}{}\n", counted(matched, "flow"))])
 }
 
 /// In its two largest units.
@@ -254,21 +277,35 @@ pub fn age(seconds: f64) -> String {
     }
 }
 
-/// A heading that starts with `>` aligns its column to the right. Empty columns are left out.
-fn table(headings: &[&str], mut rows: Vec<Vec<String>>) -> String {
-    let is_used = |&column: &usize| rows.iter().any(|row| !row[column].is_empty());
-    let columns: Vec<_> = (0..headings.len()).filter(is_used).collect();
-    if !rows.is_empty() {
-        rows.insert(0, headings.iter().map(|heading| heading.trim_start_matches('>').into()).collect());
+/// A table's printable cells, with tabs between them.
+#[derive(Deserialize)]
+#[serde(from = "FlowRow")]
+struct Row(String);
+
+impl Row {
+    fn new(cells: &[String]) -> Self {
+        Self(cells.iter().map(|cell| printable(cell)).collect::<Vec<_>>().join("\t"))
     }
-    let width = |&column: &usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = columns.iter().map(width).collect();
-    let line = |row: &Vec<String>| {
-        let cell = |(&column, &width): (&usize, &usize)| match headings[column].starts_with('>') {
-            true => format!("{:>width$}  ", printable(&row[column])),
-            false => format!("{:<width$}  ", printable(&row[column])),
+}
+
+/// Its lines. A heading that starts with `>` aligns its column to the right. Empty columns are left out.
+fn table(headings: &[&str], rows: Vec<Row>) -> impl Iterator<Item = String> {
+    let titles: Vec<String> = headings.iter().map(|heading| heading.trim_start_matches('>').into()).collect();
+    let mut widths = vec![0; headings.len()];
+    for row in &rows {
+        for ((width, cell), title) in widths.iter_mut().zip(row.0.split('\t')).zip(&titles) {
+            if !cell.is_empty() {
+                *width = cell.chars().count().max(title.len()).max(*width);
+            }
+        }
+    }
+    let line = move |row: Row| {
+        let cell = |((cell, &width), heading): ((&str, &usize), &&str)| match heading.starts_with('>') {
+            _ if width == 0 => String::new(),
+            true => format!("{cell:>width$}  "),
+            false => format!("{cell:<width$}  "),
         };
-        columns.iter().zip(&widths).map(cell).collect::<String>().trim_end().to_owned() + "\n"
+        row.0.split('\t').zip(&widths).zip(headings).map(cell).collect::<String>().trim_end().to_owned() + "\n"
     };
-    rows.iter().map(line).collect()
+    (!rows.is_empty()).then(|| Row::new(&titles)).into_iter().chain(rows).map(line)
 }

@@ -23,7 +23,7 @@ use crate::export::{hgrm, spot};
 use crate::flow::Tracker;
 use crate::port::dpdk::kind::capture_files;
 use crate::rules::Context;
-use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, read_model, rule_files};
+use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, SetJournal, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]
@@ -86,7 +86,7 @@ impl Session {
             summariser: session.summariser(),
             warm_up: 0,
         };
-        snapshot::attach(&mut plan);
+        snapshot::attach(&session.config.snapshot, &mut plan)?;
         exports::describe(&plan.outputs, &mut plan.summariser);
         monitoring::open(&session.config, &mut plan, &inputs)?;
         Ok((session, plan))
@@ -236,6 +236,7 @@ impl Session {
 pub fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
     let kept = [&config.snapshot.file, &config.classifier.chatcache.index].into_iter().flatten();
     let mut paths: Vec<_> = config.output.files().chain(kept).cloned().collect();
+    paths.extend(config.snapshot.file.as_deref().map(SetJournal::path_beside));
     paths.extend(config.output.old_files());
     paths.extend(config.monitoring.files(mode.is_live(), config.workers()));
     paths.extend(sent_captures(config, mode));

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::config::Config;
 use super::dataplane::set;
 use crate::classify::Classes;
-use crate::runtime::{Keeper, Mode, Plan, SnapshotSettings};
+use crate::runtime::{Keeper, Mode, Plan, SetJournal, SnapshotSettings};
 use crate::snapshot::Run;
 use crate::units::Span;
 
@@ -40,9 +40,14 @@ pub fn open(config: &Config, mode: Mode, classes: &Classes) -> Result<Arc<Keeper
     Keeper::open(config.snapshot.clone(), run, mode.is_live(), classes.clone())
 }
 
-/// Gives the plan's keeper its thread and its part of the summary.
-pub fn attach(plan: &mut Plan) {
+/// Gives the plan's keeper its thread and its part of the summary. Takes up the changes to sets, now that the
+/// keeper has locked other runs out.
+pub fn attach(settings: &SnapshotSettings, plan: &mut Plan) -> Result<()> {
+    if let Some((rulebook, snapshot)) = plan.rulebook.as_mut().zip(settings.file.as_ref()) {
+        rulebook.restore_sets(&SetJournal::path_beside(snapshot), settings.is_read_only)?;
+    }
     let keeper = plan.keeper.clone();
     plan.services.push(Box::new(keeper.clone()));
     plan.summariser.add(move |summary| summary.snapshot = keeper.report());
+    Ok(())
 }

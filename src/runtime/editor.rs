@@ -3,7 +3,7 @@
 //! Each is compiled on the thread that asks for it, one at a time. The [`Warden`]'s own thread asks
 //! for those that SIGHUP and the clock call for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -13,18 +13,38 @@ use anyhow::{Context as _, Result, anyhow};
 use super::floor::{Floor, Service};
 use super::rule_files::{Disk, check_filters};
 use super::rulebook::{Edition, Rulebook};
+use super::set_journal::SetJournal;
 use crate::export::messages::say;
 use crate::locks::lock;
 use crate::rules::{self, Change, Context, Ruleset};
+use crate::snapshot::SetChange;
 
 const ROUND: Duration = Duration::from_millis(20);
 const DISK: Disk = Disk { takes_pipes: false };
+const NOWHERE_TO_SAVE: &str = "this change is not saved, so a restart will lose it: flowcache keeps changes to sets \
+                               beside its snapshot, and was started without --snapshot FILE";
 
 /// Whoever holds it may change the rules.
 pub struct Editor {
     context: Context,
     /// The rules that come back unless those in force are confirmed.
-    fallback: Option<Edition>,
+    fallback: Option<Fallback>,
+    journal: SetJournal,
+}
+
+struct Fallback {
+    edition: Edition,
+    /// The changes to sets that a reload has dropped since.
+    dropped: Vec<SetChange>,
+}
+
+/// What a change to a set led to.
+pub(super) struct SetChanged {
+    pub ruleset: Arc<Ruleset>,
+    /// Names the set if the rules no longer have it, so that a flush has only dropped the changes kept for it.
+    pub forgotten: Option<SetChange>,
+    /// Why a restart would lose the change.
+    pub unsaved: Option<String>,
 }
 
 #[derive(Default)]
@@ -68,19 +88,27 @@ impl Floor {
                 error
             })?;
             let mut warnings: Vec<_> = ruleset.warnings().iter().map(ToString::to_string).collect();
-            if !reload.reset_sets {
-                warnings.extend(ruleset.keep_changes_of(&current.ruleset));
-            }
-            warnings.iter().for_each(|warning| say!("warning: {warning}"));
+            let is_on_trial = reload.trial.is_some() || editor.fallback.is_some();
+            let kept = if reload.reset_sets { &[] } else { editor.journal.changes() };
+            let applied = ruleset.apply_changes(kept, !is_on_trial, &editor.context, &DISK);
+            warnings.extend(applied.warnings);
+            warnings
+                .extend(applied.compacted.iter().filter_map(|sum| exclusion_warning(sum, &current.ruleset, &ruleset)));
             let edition = Edition::new(path.clone(), ruleset, &self.catalog());
             let mut book = lock(book);
             book.install(self, edition)?;
             book.reloads += 1;
             if let Some(trial) = reload.trial {
-                editor.fallback.get_or_insert(current);
+                editor.fallback.get_or_insert(Fallback { edition: current, dropped: Vec::new() });
                 book.rollback_at = Some(Instant::now() + trial);
             }
             drop(book);
+            if let Some(fallback) = editor.fallback.as_mut().filter(|_| reload.reset_sets) {
+                fallback.dropped.extend_from_slice(editor.journal.changes());
+            }
+            editor.journal.replace(applied.compacted);
+            warnings.extend(editor.save());
+            warnings.iter().for_each(|warning| say!("warning: {warning}"));
             let trial = if editor.fallback.is_some() { ", to be rolled back unless confirmed" } else { "" };
             say!("reloaded {}{trial}", path.display());
             Ok(warnings)
@@ -91,6 +119,8 @@ impl Floor {
         self.edit(|editor, book, current| {
             editor.fallback.take().context("no reload is waiting to be confirmed; if one was, it has rolled back")?;
             lock(book).rollback_at = None;
+            editor.compact(&current.ruleset);
+            editor.save().inspect(|warning| say!("warning: {warning}"));
             say!("confirmed {}", current.path.display());
             Ok(())
         })
@@ -101,36 +131,103 @@ impl Floor {
     }
 
     fn roll_back_if_due(&self) -> Result<()> {
-        self.edit(|editor, book, current| {
-            let Some(mut old) = editor.fallback.take_if(|_| self.is_rollback_due()) else { return Ok(()) };
-            let warnings = Arc::make_mut(&mut old.ruleset).keep_changes_of(&current.ruleset);
+        self.edit(|editor, book, _| {
+            let due = editor.fallback.take_if(|_| self.is_rollback_due());
+            let Some(Fallback { edition: mut old, dropped: mut changes }) = due else { return Ok(()) };
+            changes.extend_from_slice(editor.journal.changes());
+            let applied = Arc::make_mut(&mut old.ruleset).apply_changes(&changes, true, &editor.context, &DISK);
             let notice = format!("no confirmation came, so rolled back to the earlier rules of {}", old.path.display());
             let mut book = lock(book);
             book.rollback_at = None;
             book.install(self, old)?;
             drop(book);
-            warnings.iter().for_each(|warning| say!("warning: {warning}"));
+            editor.journal.replace(applied.compacted);
+            applied.warnings.into_iter().chain(editor.save()).for_each(|warning| say!("warning: {warning}"));
             say!("{notice}");
             Ok(())
         })
     }
 
-    /// Returns the changed rules, once every flow is judged by them.
-    pub(super) fn change_set(&self, name: &str, change: Change) -> Result<Arc<Ruleset>> {
+    /// Returns once every flow is judged by the changed rules, and the change is on the disk if it can be.
+    pub(super) fn change_set(&self, name: &str, change: Change) -> Result<SetChanged> {
         self.edit(|editor, book, current| {
-            let ruleset = Arc::new(current.ruleset.with_change(name, change, &editor.context, &DISK)?);
-            lock(book).install(self, Edition { ruleset: ruleset.clone(), ..current })?;
-            Ok(ruleset)
+            let forgotten = matches!(change, Change::Flush)
+                .then(|| current.ruleset.reset_of_absent(name, editor.journal.changes()))
+                .flatten();
+            let (ruleset, record) = match forgotten.clone() {
+                Some(record) => (current.ruleset, record),
+                None => {
+                    let (ruleset, record) = current.ruleset.with_change(name, change, &editor.context, &DISK)?;
+                    let ruleset = Arc::new(ruleset);
+                    lock(book).install(self, Edition { ruleset: ruleset.clone(), ..current })?;
+                    (ruleset, record)
+                }
+            };
+            editor.journal.append(record);
+            if editor.journal.needs_compaction() {
+                editor.compact(&ruleset);
+            }
+            let unsaved = match editor.journal.has_file() {
+                true => editor.save().inspect(|warning| say!("warning: {warning}")),
+                false => Some(NOWHERE_TO_SAVE.into()),
+            };
+            Ok(SetChanged { ruleset, forgotten, unsaved })
         })
+    }
+}
+
+/// Whoever has edited a set in its file may well expect all that it now lists to be in force.
+fn exclusion_warning(sum: &SetChange, before: &Ruleset, after: &Ruleset) -> Option<String> {
+    let (first, set) = (sum.excluded.first()?, after.set(&sum.set).ok().filter(|set| set.is_changed())?);
+    (!before.set(&sum.set).is_ok_and(|old| old.is_written_as(set))).then(|| {
+        format!(
+            "set '{}' stays without the elements that `ctl set` deleted, such as `{first}`; `ctl set add` brings them back",
+            sum.set
+        )
+    })
+}
+
+impl Rulebook {
+    /// Takes up the changes to sets that are kept in `path`, before any worker has rules.
+    pub fn restore_sets(&mut self, path: &Path, is_read_only: bool) -> Result<()> {
+        let editor = self.editor.clone();
+        let editor = &mut *lock(&editor);
+        editor.journal = SetJournal::open(path, is_read_only)?;
+        if editor.journal.changes().is_empty() {
+            return Ok(());
+        }
+        let mut ruleset = self.ruleset().clone();
+        let applied = ruleset.apply_changes(editor.journal.changes(), true, &editor.context, &DISK);
+        for set in ruleset.sets().iter().filter(|set| set.is_changed()) {
+            let sum = applied.compacted.iter().find(|sum| sum.set == set.name && sum.kind == set.kind());
+            let (added, deleted) = sum.map_or((0, 0), |sum| (sum.added.len(), sum.excluded.len()));
+            say!("restored set '{}' from {}: {added} added, {deleted} deleted", set.name, path.display());
+        }
+        self.start_with(ruleset);
+        editor.journal.replace(applied.compacted);
+        applied.warnings.into_iter().chain(editor.save()).for_each(|warning| say!("warning: {warning}"));
+        Ok(())
     }
 }
 
 impl Editor {
     pub fn new(context: Context) -> Self {
-        Self { context, fallback: None }
+        Self { context, fallback: None, journal: SetJournal::default() }
     }
 
-    fn compile(&self, path: &std::path::Path) -> Result<Ruleset> {
+    fn compact(&mut self, ruleset: &Ruleset) {
+        let prunes = self.fallback.is_none();
+        let applied = ruleset.clone().apply_changes(self.journal.changes(), prunes, &self.context, &DISK);
+        self.journal.replace(applied.compacted);
+    }
+
+    /// Returns a warning if it fails.
+    fn save(&mut self) -> Option<String> {
+        let error = self.journal.save().err()?;
+        Some(format!("the latest changes to sets are in force, but a restart would lose them: {error:#}"))
+    }
+
+    fn compile(&self, path: &Path) -> Result<Ruleset> {
         let ruleset = rules::compile(path, &self.context, &DISK)?;
         check_filters(&ruleset, path).map(|()| ruleset)
     }
@@ -161,6 +258,9 @@ impl Service for Warden {
                 let _ = floor.reload_rules(Reload::default());
             }
         }
+        // The disk may have room again.
+        let editor = lock(floor.book()?).editor.clone();
+        lock(&editor).save().inspect(|warning| say!("warning: {warning}"));
         Ok(())
     }
 }

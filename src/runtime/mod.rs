@@ -23,6 +23,7 @@ pub mod privileges;
 mod residence;
 mod rule_files;
 mod rulebook;
+mod set_journal;
 pub mod signals;
 mod threads;
 pub mod watch;
@@ -42,6 +43,7 @@ pub use pace::Pace;
 pub use residence::lock_code;
 pub use rule_files::{load_rules, rule_files};
 pub use rulebook::Rulebook;
+pub use set_journal::SetJournal;
 
 use crate::classify::{self, Classifier};
 use crate::engine;

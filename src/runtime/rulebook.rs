@@ -100,6 +100,12 @@ impl Rulebook {
         &self.edition.ruleset
     }
 
+    /// Replaces the rules by a changed copy, before any worker has them.
+    pub(super) fn start_with(&mut self, ruleset: Ruleset) {
+        self.edition.ruleset = Arc::new(ruleset);
+        self.lineage = Lineage::new(self.edition.ruleset.clone(), None);
+    }
+
     /// The first rules of the next of `workers`.
     pub(super) fn enrol(&mut self, workers: usize) -> Box<Rules> {
         self.workers.push(Tallies::default());

@@ -5,6 +5,7 @@
 mod entries;
 mod reader;
 mod report;
+mod set_change;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -12,6 +13,7 @@ mod writer;
 pub use entries::*;
 pub use reader::{Outline, read};
 pub use report::{Report, Restored};
+pub use set_change::SetChange;
 pub use writer::{Section, Writer};
 
 const MAGIC: [u8; 8] = *b"FLOWSNAP";

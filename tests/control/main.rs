@@ -4,8 +4,10 @@
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod listings;
 #[cfg(feature = "dpdk")]
 mod live;
+mod saved_sets;
 mod sets;
 mod socket;
 mod top;

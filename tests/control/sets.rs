@@ -6,7 +6,7 @@ use crate::common::namespace::Namespace;
 use crate::common::{has_programs, succeeded, wait_until};
 use crate::{Server, ruleset};
 
-fn blocking(elements: &str, more_rules: &str) -> String {
+pub fn blocking(elements: &str, more_rules: &str) -> String {
     let set = format!("set blocked {{ type ipv4_addr; flags interval; {elements} }}");
     ruleset(&set, &format!("{more_rules}\nip saddr @blocked drop"))
 }
@@ -36,7 +36,7 @@ fn a_change_holds_for_open_flows_once_the_command_returns() {
 }
 
 #[test]
-fn a_reload_keeps_the_changes_to_a_set_that_is_written_as_before() {
+fn a_reload_keeps_the_changes_to_a_set() {
     let server = Server::start(Some(&blocking("elements = { 10.0.0.1 }", "")), &[]);
     let reload = |rules: String, flags: &[&str]| {
         server.folder.write("rules.nft", rules);
@@ -56,8 +56,28 @@ fn a_reload_keeps_the_changes_to_a_set_that_is_written_as_before() {
     reload(blocking("elements = { 10.0.0.1 }", ""), &["--reset-sets"]);
     server.assert_drops_only(&[1]);
     server.ctl(&["set", "add", "blocked", "10.0.0.2"]);
-    assert!(reload(blocking("elements = { 10.0.0.3 }", ""), &[]).contains("'inet t blocked' is no longer written"));
-    server.assert_drops_only(&[3]);
+    assert_eq!(reload(blocking("elements = { 10.0.0.3 }", ""), &[]), "[]");
+    server.assert_drops_only(&[2, 3]);
+
+    server.ctl(&["set", "delete", "blocked", "10.0.0.3"]);
+    server.folder.write("rules.nft", blocking("elements = { 10.0.0.3, 10.0.0.4 }", ""));
+    server.process.signal("HUP");
+    wait_until("it warns", || server.process.stderr().contains("stays without the elements that `ctl set` deleted"));
+    server.assert_drops_only(&[2, 4]);
+}
+
+#[test]
+fn a_rollback_brings_back_the_changes_that_the_rules_on_trial_did_without() {
+    let server = Server::start(Some(&blocking("elements = { 10.0.0.1 }", "")), &[]);
+    server.ctl(&["set", "add", "blocked", "10.0.0.2"]);
+    server.ctl(&["set", "delete", "blocked", "10.0.0.1"]);
+    let trials = [(ruleset("", ""), "--json"), (blocking("", ""), "--json"), (blocking("", ""), "--reset-sets")];
+    for (round, (rules, flag)) in (1..).zip(trials) {
+        server.folder.write("trial.nft", rules);
+        server.ctl(&["reload", "trial.nft", "--rollback-after", "1ms", flag]);
+        wait_until("the rules roll back", || server.process.stderr().matches("rolled back to").count() == round);
+        server.assert_drops_only(&[2]);
+    }
 }
 
 const KINDS: &str = "set plain { type ipv4_addr; size 3; }

@@ -3,6 +3,8 @@
 //! A change makes a new ruleset, which shares with the old one all but the set itself and the
 //! indexes of the chains that look in it. Rate limits are shared too, so they run on.
 
+mod changes;
+mod overlay;
 #[cfg(test)]
 mod tests;
 
@@ -15,10 +17,11 @@ use super::budget::{self, Budget};
 use super::diagnostic::{self, Sources};
 use super::draft::{self, Draft, Object};
 use super::index::Index;
-use super::program::{Action, Step};
-use super::set::Set;
+use super::program::Step;
+use super::set::{Elements, Set};
 use super::text::Type;
 use super::{Context, Files, Ruleset, fragments};
+use crate::snapshot::SetChange;
 
 pub enum Change {
     Add(Written),
@@ -105,40 +108,56 @@ impl NamedSet {
         self.changed.as_ref().unwrap_or(&self.written)
     }
 
-    fn edited(&self, written: Written, is_deletion: bool, context: &Context, files: &dyn Files) -> Result<Set> {
+    /// Whether its file gives it the same keys as that of `other` did.
+    pub fn is_written_as(&self, other: &Self) -> bool {
+        self.written.elements(false).bounds == other.written.elements(false).bounds
+    }
+
+    fn no_change(&self) -> SetChange {
+        SetChange { set: self.name.clone(), kind: self.kind(), ..SetChange::default() }
+    }
+
+    /// The elements, and the source that their places and problems refer to.
+    fn read(
+        &self,
+        written: Written,
+        are_keys: bool,
+        context: &Context,
+        files: &dyn Files,
+    ) -> Result<(Sources, diagnostic::Result<Elements>)> {
         let sources = Sources::new(Budget::new(context.memory.unwrap_or(budget::DEFAULT_MEMORY)));
         let file = sources.add(Path::new(&written.source), written.text.into_bytes());
         let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
-        let edit = || -> diagnostic::Result<Set> {
-            let elements = self.parse_elements(is_deletion, file, &sources, context, files)?;
-            match is_deletion {
-                true => self.contents().without(&elements, self.shape.merges),
-                false => self.contents().with(&elements, self.shape.merges),
-            }
-        };
-        let set = edit().map_err(|problem| sources.diagnose(&problem))?;
-        if let Some(size) = self.shape.size {
-            ensure!(set.count(self.shape.merges) as u64 <= size, "the set would outgrow its size of {size}");
-        }
-        Ok(set)
+        let elements = self.parse_elements(are_keys, file, &sources, context, files);
+        Ok((sources, elements))
     }
 
-    /// The changed contents of `earlier`, if both were written alike.
-    fn inheritance(&self, earlier: &Self) -> Option<Set> {
-        let renumbered = |chain: u32| {
-            let (name, _) = earlier.targets.iter().find(|&&(_, id)| id == chain)?;
-            self.targets.iter().find(|(other, _)| other == name).map(|&(_, id)| id)
-        };
-        let translate = |action: Action| match action {
-            Action::Jump(chain) => renumbered(chain).map(Action::Jump),
-            Action::Goto(chain) => renumbered(chain).map(Action::Goto),
-            _ => Some(action),
-        };
-        let is_alike = self.shape == earlier.shape
-            && self.obstacle.is_none()
-            && self.written == earlier.written.map_actions(translate)?;
-        earlier.contents().map_actions(translate).filter(|_| is_alike)
+    /// The new contents, and the elements that make the difference.
+    fn edited(
+        &self,
+        written: Written,
+        is_deletion: bool,
+        context: &Context,
+        files: &dyn Files,
+    ) -> Result<(Set, Elements)> {
+        let (sources, elements) = self.read(written, is_deletion, context, files)?;
+        let edit = if is_deletion { Set::without } else { Set::with };
+        let edited = elements.and_then(|elements| Ok((edit(self.contents(), &elements, self.shape.merges)?, elements)));
+        let (set, elements) = edited.map_err(|problem| sources.diagnose(&problem))?;
+        if let Some(size) = self.shape.size {
+            // A reload can leave it over its size, and it may shrink from there.
+            let most = size.max(self.len() as u64);
+            ensure!(set.count(self.shape.merges) as u64 <= most, "the set would outgrow its size of {size}");
+        }
+        Ok((set, elements))
     }
+}
+
+/// Whether `name` is all of a set's full name, or its last words.
+fn is_called(full_name: &str, name: &str) -> bool {
+    let mut words = full_name.split_whitespace().rev();
+    let mut wanted = name.trim_start_matches('@').split_whitespace().rev().peekable();
+    wanted.peek().is_some() && wanted.all(|word| words.next() == Some(word))
 }
 
 fn obstacle(set: &draft::Set) -> Option<String> {
@@ -159,9 +178,16 @@ impl Ruleset {
         Ok(&self.named_sets[self.find_set(name)?])
     }
 
+    /// What forgets the `changes` to a set that these rules no longer have, or no longer let change.
+    pub fn reset_of_absent(&self, name: &str, changes: &[SetChange]) -> Option<SetChange> {
+        let can_change = self.named_sets.iter().any(|set| is_called(&set.name, name) && set.obstacle.is_none());
+        let SetChange { set, kind, .. } =
+            (!can_change).then(|| changes.iter().find(|it| is_called(&it.set, name)))??;
+        Some(SetChange { set: set.clone(), kind: kind.clone(), reset: true, ..SetChange::default() })
+    }
+
     fn find_set(&self, name: &str) -> Result<usize> {
-        let wanted = format!(" {}", name.trim_start_matches('@').split_whitespace().collect::<Vec<_>>().join(" "));
-        let is_meant = |&index: &usize| format!(" {}", self.named_sets[index].name).ends_with(&wanted);
+        let is_meant = |&index: &usize| is_called(&self.named_sets[index].name, name);
         let names = |indexes: &[usize]| {
             indexes.iter().take(20).map(|&index| format!("'{}'", self.named_sets[index].name)).collect::<Vec<_>>()
         };
@@ -180,51 +206,54 @@ impl Ruleset {
         Ok(set.write_elements(&set.contents().elements(set.shape.merges), &self.ports, labels))
     }
 
-    /// Makes all of the change or, with an error, none of it.
-    pub fn with_change(&self, name: &str, change: Change, context: &Context, files: &dyn Files) -> Result<Self> {
+    /// Makes all of the change or, with an error, none of it. Returns it too, for [`Self::apply_changes`].
+    pub fn with_change(
+        &self,
+        name: &str,
+        change: Change,
+        context: &Context,
+        files: &dyn Files,
+    ) -> Result<(Self, SetChange)> {
         let index = self.find_set(name)?;
         let named = &self.named_sets[index];
         if let Some(obstacle) = &named.obstacle {
             bail!("set '{}' cannot be changed: {obstacle}", named.name);
         }
-        let set = match change {
-            Change::Add(written) => named.edited(written, false, context, files)?,
-            Change::Delete(written) => named.edited(written, true, context, files)?,
-            Change::Flush => Set::default(),
+        let keys = |elements: &Elements| named.write_keys(elements, &self.ports, &context.labels);
+        let (set, record) = match change {
+            Change::Add(written) => {
+                let (set, elements) = named.edited(written, false, context, files)?;
+                let added = named.write_elements(&elements, &self.ports, &context.labels);
+                (set, SetChange { added, ..named.no_change() })
+            }
+            Change::Delete(written) => {
+                let (set, elements) = named.edited(written, true, context, files)?;
+                let (deleted, excluded) = (keys(&elements), keys(&named.written.common(&elements)));
+                (set, SetChange { deleted, excluded, ..named.no_change() })
+            }
+            Change::Flush => {
+                let excluded = keys(&named.written.elements(false));
+                (Set::default(), SetChange { reset: true, excluded, ..named.no_change() })
+            }
         };
         let mut changed = self.clone();
-        changed.replace_set(index, set);
+        changed.replace_set(index, Some(set));
         let budget = Budget::new(self.memory.limit);
-        let grown: usize = changed.named_sets.iter().map(NamedSet::growth).sum();
-        ensure!(budget.take(self.memory.used + grown * budget::VALUE).is_some(), budget.refusal());
+        let [before, grown] =
+            [self, &changed].map(|rules| rules.named_sets.iter().map(NamedSet::growth).sum::<usize>());
+        ensure!(grown <= before || budget.take(self.memory.used + grown * budget::VALUE).is_some(), budget.refusal());
         ensure!(
             changed.fragment_tests(named.id) <= self.fragment_tests(named.id),
             "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
         );
-        Ok(changed)
+        Ok((changed, record))
     }
 
-    /// Takes over the changes to each set that is written as it was. Returns a warning for each other.
-    pub fn keep_changes_of(&mut self, earlier: &Self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for old in earlier.named_sets.iter().filter(|set| set.is_changed()) {
-            let index = self.named_sets.iter().position(|set| set.name == old.name);
-            match index.and_then(|index| Some((index, self.named_sets[index].inheritance(old)?))) {
-                Some((index, set)) => self.replace_set(index, set),
-                None => warnings.push(format!(
-                    "set '{}' is no longer written as it was, so the changes that `ctl set` made to it are gone",
-                    old.name
-                )),
-            }
-        }
-        warnings
-    }
-
-    /// An index holds copies of small sets, so those that look in this one are built again.
-    fn replace_set(&mut self, index: usize, set: Set) {
+    /// `None` brings back the file's. An index holds copies of small sets, so those that look in this one are built again.
+    fn replace_set(&mut self, index: usize, set: Option<Set>) {
         let (named, program) = (&mut self.named_sets[index], &mut self.program);
-        program.sets[named.id] = set.clone();
-        named.changed = Some(set);
+        named.changed = set;
+        program.sets[named.id] = named.contents().clone();
         for chain in program.chains.iter_mut().filter(|chain| chain.rules.iter().any(|rule| uses(rule, named.id))) {
             chain.index = Index::new(&chain.rules, &program.sets, &Budget::new(self.memory.limit)).map(Arc::new);
         }

@@ -28,6 +28,29 @@ fn load(objects: &str, rules: &str) -> Ruleset {
 }
 
 fn change(ruleset: &Ruleset, change: fn(Written) -> Change, text: &str) -> Result<Ruleset> {
+    Ok(recorded(ruleset, change, text)?.0)
+}
+
+fn apply(ruleset: &mut Ruleset, changes: &[SetChange]) -> changes::Applied {
+    ruleset.apply_changes(changes, true, &context(), &Text(String::new()))
+}
+
+/// The records of commands such as `add 1, 2`.
+fn record_all(mut ruleset: Ruleset, commands: &[&str]) -> Vec<SetChange> {
+    let run = |command: &&str| {
+        let (verb, text): (fn(_) -> _, _) = match command.split_once(' ') {
+            Some(("add", text)) => (Change::Add, text),
+            Some(("delete", text)) => (Change::Delete, text),
+            _ => (|_| Change::Flush, ""),
+        };
+        let record;
+        (ruleset, record) = recorded(&ruleset, verb, text).unwrap();
+        record
+    };
+    commands.iter().map(run).collect()
+}
+
+fn recorded(ruleset: &Ruleset, change: fn(Written) -> Change, text: &str) -> Result<(Ruleset, SetChange)> {
     let written = Written { source: "elements".into(), text: text.into() };
     ruleset.with_change("s", change(written), &context(), &Text(String::new()))
 }
@@ -114,9 +137,9 @@ fn holes_may_overlap_and_reach_the_ends() {
 #[test]
 fn a_map_keeps_its_jumps_when_a_reload_numbers_the_chains_anew() {
     let map = "map s { type inet_service : verdict; elements = { 1 : jump bin } }\nchain bin { drop; }";
-    let old = change(&load(map, "udp dport vmap @s"), Change::Add, "2 : goto bin, 3 : accept").unwrap();
+    let changes = record_all(load(map, "udp dport vmap @s"), &["add 2 : goto bin, 3 : accept"]);
     let mut new = load(&format!("chain idle {{ accept; }}\n{map}"), "udp dport vmap @s");
-    assert!(new.keep_changes_of(&old).is_empty());
+    assert!(apply(&mut new, &changes).warnings.is_empty());
     assert_eq!(dropped(&new, 0..5), [1, 2].into());
     assert!(change(&new, Change::Add, "4 : jump idle").err().unwrap().to_string().contains("chain `idle`"));
 }
@@ -155,5 +178,95 @@ fn verdicts_stay_with_their_keys_as_a_map_changes() {
     ] {
         map = change(&map, verb, text).unwrap();
         assert_eq!(listing(&map), after);
+    }
+}
+
+#[test]
+fn recorded_changes_give_the_same_set_however_often_they_are_compacted() {
+    for (declaration, prefix, verdicts) in [
+        ("set s { type inet_service; flags interval; auto-merge", "", &[""][..]),
+        ("set s { type inet_service; flags interval", "", &[""]),
+        ("map s { type inet_service : verdict; flags interval", "", &[" : drop", " : accept"]),
+        ("map s { type ifname . inet_service : verdict; flags interval", "wan . ", &[" : drop", " : accept"]),
+    ] {
+        let own = ["3-6", "7", "20-29"].map(|range| format!("{prefix}{range}{}", verdicts[0])).join(", ");
+        let fresh = load(&format!("{declaration}; elements = {{ {own} }} }}"), "");
+        let (mut random, mut live, mut changes) = (fastrand::Rng::with_seed(3), fresh.clone(), Vec::new());
+        let mut made = 0;
+        for _ in 0..600 {
+            let low = random.u16(..40);
+            let range = format!("{prefix}{low}-{}", low + random.u16(..4));
+            let held = random.choice(live.list_set("s", &[]).unwrap()).unwrap_or(range.clone());
+            let changed = match random.u8(..100) {
+                ..50 => recorded(&live, Change::Add, &(range + random.choice(verdicts).unwrap())),
+                50..60 => recorded(&live, Change::Add, &held),
+                60..80 => recorded(&live, Change::Delete, &held),
+                80..99 => recorded(&live, Change::Delete, &range),
+                _ => recorded(&live, |_| Change::Flush, ""),
+            };
+            let Ok((changed, record)) = changed else { continue };
+            (live, made) = (changed, made + 1);
+            changes.push(record);
+            let mut restored = fresh.clone();
+            let applied = apply(&mut restored, &changes);
+            assert!(applied.warnings.is_empty() && applied.compacted.len() <= 1);
+            assert_eq!(listing(&restored), listing(&live), "{declaration}: {changes:?}");
+            if random.u8(..8) == 0 {
+                changes = applied.compacted;
+            }
+        }
+        assert!(made > 200, "{declaration}: {made}");
+    }
+}
+
+#[test]
+fn changes_lie_over_a_set_that_has_been_edited() {
+    let set = "set s { type inet_service; flags interval";
+    let map = "map s { type inet_service : verdict; flags interval";
+    let pairs = "set s { type inet_proto . inet_service; flags interval";
+    for (declaration, before, commands, after, expected) in [
+        (set, "1", &["add 5"][..], "2", "2, 5"),
+        (set, "1", &["add 5"], "4-6", "4-6"),
+        (set, "1", &["add 4-6"], "5, 6-9", "4-6, 7-9"),
+        (set, "1", &["add 5", "delete 5"], "5", "5"),
+        (set, "1, 2", &["delete 1"], "1, 2, 3", "2, 3"),
+        (set, "1", &["add 2", "flush", "add 4"], "1, 2, 3", "2, 3, 4"),
+        (set, "1", &["add *"], "2", "2, *"),
+        (set, "1, *", &["delete *"], "2, *", "2"),
+        ("set s { type inet_service; size 2", "1", &["add 5"], "2, 3", "2, 3, 5"),
+        (map, "1 : drop", &["add 5 : drop"], "4-6 : accept", "4 : accept, 5 : drop, 6 : accept"),
+        (pairs, "tcp . 1", &["add tcp . 5"], "tcp . 4-6", "tcp . 5, tcp . 4-6"),
+        (pairs, "tcp . 1", &["add tcp . 5-9"], "tcp . 4-6", "tcp . 5-9, tcp . 4-6"),
+    ] {
+        let [before, mut after] =
+            [before, after].map(|own| load(&format!("{declaration}; elements = {{ {own} }} }}"), ""));
+        assert!(apply(&mut after, &record_all(before, commands)).warnings.is_empty());
+        assert_eq!(listing(&after), expected, "{commands:?}");
+        for element in expected.split(", ") {
+            change(&after, Change::Add, element).unwrap();
+            change(&after, Change::Delete, element).unwrap();
+        }
+    }
+}
+
+#[test]
+fn changes_that_the_rules_cannot_take_wait_for_rules_that_can() {
+    let map = "map s { type inet_service : verdict; flags interval; elements = { 1 : jump bin } }\nchain bin { drop; }";
+    let commands = ["add 2 : jump bin, 3 : drop, 4-5 : drop, 6 : jump bin", "delete 6"];
+    let changes = record_all(load(map, "udp dport vmap @s"), &commands);
+    for (objects, cause, in_force) in [
+        ("", "no such set", None),
+        ("set s { type ipv4_addr; }", "its type was inet_service : verdict", Some("")),
+        ("map s { type inet_service : verdict; flags constant; }", "constant", Some("")),
+        ("map s { type inet_service : verdict; flags interval; }", "1 of the", Some("3 : drop, 4-5 : drop")),
+        ("map s { type inet_service : verdict; }", "2 of the", Some("3 : drop")),
+    ] {
+        let mut other = load(objects, "");
+        let applied = apply(&mut other, &changes);
+        assert!(applied.warnings.concat().contains(cause), "{:?}", applied.warnings);
+        assert_eq!(other.set("s").ok().map(|_| listing(&other)).as_deref(), in_force);
+        let mut again = load(map, "udp dport vmap @s");
+        apply(&mut again, &applied.compacted);
+        assert_eq!(dropped(&again, 0..9), [1, 2, 3, 4, 5].into());
     }
 }

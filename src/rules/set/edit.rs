@@ -87,9 +87,53 @@ impl Set {
             return Err(span.error("the map has a `*` already"));
         }
         all.catch_all = all.catch_all.or(added.catch_all);
+        // A reload can leave boxes that overlap, so only the new ones are checked.
+        let has_boxes = matches!(self.keys, Keys::Boxes(_));
+        if has_boxes && !merges {
+            self.check_boxes(&all, added)?;
+        }
         all.bounds.extend(&added.bounds);
         all.entries.extend(&added.entries);
-        Self::new(&all, merges)
+        Self::new(&all, merges || has_boxes)
+    }
+
+    fn check_boxes(&self, held: &Elements, added: &Elements) -> Result<()> {
+        let held: ahash::HashMap<_, _> = held.iter().collect();
+        for ((key, action), &(_, span)) in added.iter().zip(&added.entries) {
+            if held.get(key).map_or_else(|| self.holds_corner_of(key), |&other| other != action) {
+                return Err(span.error("this element overlaps an earlier one"));
+            }
+        }
+        Self::new(added, false).map(drop)
+    }
+
+    /// Whether an element, other than `*`, holds the first or the last value of `key`.
+    pub fn holds_corner_of(&self, key: &[Bounds]) -> bool {
+        let (lows, highs): (Vec<_>, Vec<_>) = key.iter().copied().unzip();
+        let elements = Self { catch_all: None, ..self.clone() };
+        elements.get(&lows).or_else(|| elements.get(&highs)).is_some()
+    }
+
+    /// The parts of these keys that it holds. A concatenation counts only if it is written alike.
+    pub fn common(&self, keys: &Elements) -> Elements {
+        let mut common =
+            Elements { catch_all: keys.catch_all.filter(|_| self.catch_all.is_some()), ..Elements::default() };
+        let boxes = matches!(self.keys, Keys::Boxes(_)).then(|| self.elements(false)).unwrap_or_default();
+        let boxes: ahash::HashMap<_, _> = boxes.iter().collect();
+        for (key, action) in keys.iter() {
+            let (_, met) = match &self.keys {
+                Keys::Narrow(ranges) => cut_window(ranges, key[0], Keys::Narrow),
+                Keys::Wide(ranges) => cut_window(ranges, key[0], Keys::Wide),
+                Keys::Boxes(_) => {
+                    boxes.contains_key(key).then(|| common.push(key, action));
+                    continue;
+                }
+            };
+            for &(low, high) in (Self { keys: met, ..Self::default() }).ranges().iter() {
+                common.push(&[(low.max(key[0].0), high.min(key[0].1))], action);
+            }
+        }
+        common
     }
 
     fn rebuilt_without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
@@ -103,18 +147,23 @@ impl Set {
             Some(1) if merges => cut_out(&old.bounds, doomed)?,
             Some(width) => old.without(doomed, width)?,
         };
-        Self::new(&Elements { catch_all, ..kept }, merges)
-    }
-
-    /// `None` if `translate` fails for any action.
-    pub fn map_actions(&self, translate: impl Fn(Action) -> Option<Action>) -> Option<Self> {
-        let actions = self.actions.iter().map(|&action| translate(action)).collect::<Option<_>>()?;
-        let catch_all = if let Some(action) = self.catch_all { Some(translate(action)?) } else { None };
-        Some(Self { keys: self.keys.clone(), actions, catch_all })
+        // Whatever overlaps is left from before.
+        Self::new(&Elements { catch_all, ..kept }, true)
     }
 }
 
 impl Elements {
+    /// Each key and its action, without `*`.
+    pub fn iter(&self) -> impl Iterator<Item = (&[Bounds], Action)> {
+        let width = self.bounds.len().checked_div(self.entries.len()).unwrap_or(1);
+        self.bounds.chunks(width).zip(self.entries.iter().map(|&(action, _)| action))
+    }
+
+    pub fn push(&mut self, key: &[Bounds], action: Action) {
+        self.bounds.extend_from_slice(key);
+        self.entries.push((action, Span::default()));
+    }
+
     /// Keys have `width` fields, and must be written exactly as they were.
     fn without(&self, doomed: &Self, width: usize) -> Result<Self> {
         let mut found: ahash::HashMap<_, _> = doomed.bounds.chunks(width).map(|key| (key, false)).collect();

@@ -165,7 +165,7 @@ fn changes_to_a_set_count_against_the_memory_of_its_ruleset() {
     let refusal = (0..60).find_map(|round| {
         let text = (0..1000).map(|port| format!("{},", 1000 * round + port)).collect();
         let change = crate::rules::Change::Add(crate::rules::Written { source: "test".into(), text });
-        ruleset.with_change("s", change, &context, &Memory(&[])).map(|changed| ruleset = changed).err()
+        ruleset.with_change("s", change, &context, &Memory(&[])).map(|(changed, _)| ruleset = changed).err()
     });
     assert!(refusal.unwrap().to_string().contains("over 1 MiB") && ruleset.sets()[0].len() >= 3000);
 }

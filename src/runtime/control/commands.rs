@@ -1,14 +1,16 @@
 //! Carries out one client's requests.
 
+use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Error, Result, bail, ensure};
+use anyhow::{Error, Result, anyhow, bail, ensure};
+use crossbeam::channel::{self, Receiver, Sender};
 use serde::Serialize;
 use serde_json::Map;
 
 use super::flows;
-use super::reply::{Killed, Listing, Reloaded, Reply, Saved, SetRow};
+use super::reply::{ChangedSet, Killed, Listing, Reloaded, Reply, Saved, SetRow};
 use super::request::{DEFAULT_FLOWS, Elements, Request, VERSION};
 use super::sampler::Sampler;
 use crate::export::filter::Filter;
@@ -16,13 +18,18 @@ use crate::export::summary::Summary;
 use crate::export::terminal::Text;
 use crate::export::totals::Totals;
 use crate::rules::{Change, NamedSet, Written};
-use crate::runtime::editor::Reload;
+use crate::runtime::editor::{Reload, SetChanged};
 use crate::runtime::floor::Floor;
 
 const LONGEST_TRIAL: Duration = Duration::from_secs(24 * 3600);
+/// A listing of more flows or elements than this is a long one.
+const SHORT_LISTING: usize = 1000;
+const MAX_LONG_LISTINGS: usize = 2;
+const WAIT_FOR_LISTING: Duration = Duration::from_secs(5);
 
 pub struct Commands<'a> {
     floor: &'a Floor,
+    listings: &'a LongListings,
     sampler: Option<Sampler>,
 }
 
@@ -37,37 +44,70 @@ struct Stats {
     rollback_in_seconds: Option<f64>,
 }
 
-fn line_of<T: Serialize>(result: Option<T>, error: Option<String>) -> Result<Vec<u8>> {
-    let mut line = serde_json::to_vec(&Reply { version: VERSION, result, error })?;
-    line.push(b'\n');
-    Ok(line)
-}
+/// A reply, which is turned into text only as it is written. It ends with its line end.
+pub type Answer<'a> = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + 'a>;
 
-fn success(result: impl Serialize) -> Result<Vec<u8>> {
-    line_of(Some(result), None)
+fn success<'a>(result: impl Serialize + 'a) -> Result<Answer<'a>> {
+    Ok(Box::new(move |out| {
+        serde_json::to_writer(&mut *out, &Reply { version: VERSION, result: Some(result), error: None })?;
+        out.write_all(b"\n")
+    }))
 }
 
 pub fn refusal(error: &Error) -> Vec<u8> {
-    line_of(None::<()>, Some(format!("{error:#}"))).expect("a string is valid JSON")
+    let reply = Reply { version: VERSION, result: None::<()>, error: Some(format!("{error:#}")) };
+    (serde_json::to_string(&reply).expect("a string is valid JSON") + "\n").into_bytes()
+}
+
+/// Bounds the memory of listings. The queue has an item for each long one that is being made or sent.
+pub struct LongListings(Sender<()>, Receiver<()>);
+
+/// A place in that queue.
+struct Permit<'a>(&'a LongListings);
+
+impl LongListings {
+    pub fn new() -> Self {
+        let (sender, receiver) = channel::bounded(MAX_LONG_LISTINGS);
+        Self(sender, receiver)
+    }
+
+    /// Makes a listing of up to `len` items, when its turn has come.
+    fn admit<'a>(&'a self, len: usize, list: impl FnOnce() -> Result<Answer<'a>>) -> Result<Answer<'a>> {
+        if len <= SHORT_LISTING {
+            return list();
+        }
+        let permit = self.0.send_timeout((), WAIT_FOR_LISTING).map(|()| Permit(self)).map_err(|_| {
+            anyhow!("flowcache is busy with {MAX_LONG_LISTINGS} listings of over {SHORT_LISTING} items; try again")
+        })?;
+        let answer = list()?;
+        Ok(Box::new(move |out| answer(out).map(|()| drop(permit))))
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.1.try_recv();
+    }
 }
 
 impl<'a> Commands<'a> {
-    pub fn new(floor: &'a Floor) -> Self {
-        Self { floor, sampler: None }
+    pub fn new(floor: &'a Floor, listings: &'a LongListings) -> Self {
+        Self { floor, listings, sampler: None }
     }
 
-    /// The reply, with its line end.
-    pub fn answer(&mut self, request: Result<Request, String>) -> Vec<u8> {
-        request.map_err(Error::msg).and_then(|request| self.carry_out(request)).unwrap_or_else(|error| refusal(&error))
+    pub fn answer(&mut self, request: Result<Request, String>) -> Answer<'a> {
+        let answer = request.map_err(Error::msg).and_then(|request| self.carry_out(request));
+        answer.unwrap_or_else(|error| Box::new(move |out| out.write_all(&refusal(&error))))
     }
 
-    fn carry_out(&mut self, request: Request) -> Result<Vec<u8>> {
+    fn carry_out(&mut self, request: Request) -> Result<Answer<'a>> {
         let floor = self.floor;
         match request {
             Request::Stats { text } => self.stats(text),
             Request::Flows { filter, sort, limit } => {
                 let filter = flow_filter(filter.as_deref().unwrap_or("all"))?;
-                success(flows::list(floor, &filter, sort, limit.unwrap_or(DEFAULT_FLOWS))?)
+                let limit = limit.unwrap_or(DEFAULT_FLOWS);
+                self.listings.admit(limit, || success(flows::list(floor, &filter, sort, limit)?))
             }
             Request::Kill { filter } => success(Killed { killed: flows::kill(floor, &flow_filter(&filter)?)? }),
             Request::Reload { file, rollback_after_ms, reset_sets } => {
@@ -81,7 +121,9 @@ impl<'a> Commands<'a> {
             Request::Sets {} => success(floor.ruleset()?.sets().iter().map(describe).collect::<Vec<_>>()),
             Request::ListSet { set } => {
                 let ruleset = floor.ruleset()?;
-                success(Listing { elements: ruleset.list_set(&set, &floor.summariser.classes.names())? })
+                self.listings.admit(ruleset.set(&set)?.len(), || {
+                    success(Listing { elements: ruleset.list_set(&set, &floor.summariser.classes.names())? })
+                })
             }
             Request::AddElements(elements) => self.change_elements(elements, Change::Add),
             Request::DeleteElements(elements) => self.change_elements(elements, Change::Delete),
@@ -90,7 +132,7 @@ impl<'a> Commands<'a> {
         }
     }
 
-    fn stats(&self, as_text: bool) -> Result<Vec<u8>> {
+    fn stats(&self, as_text: bool) -> Result<Answer<'a>> {
         let workers = self.floor.totals();
         let (summary, sum) = (self.floor.summary(&workers), Totals::sum(&workers));
         let (rules_file, rollback_in_seconds) = self.floor.rules_status();
@@ -104,21 +146,28 @@ impl<'a> Commands<'a> {
         success(text)
     }
 
-    fn reload(&self, reload: Reload) -> Result<Vec<u8>> {
+    fn reload(&self, reload: Reload) -> Result<Answer<'a>> {
         ensure!(reload.trial.is_none_or(|trial| trial <= LONGEST_TRIAL), "a rollback can wait at most a day");
         let warnings = self.floor.reload_rules(reload)?;
         let (file, rollback_in_seconds) = self.floor.rules_status();
         success(Reloaded { file: file.unwrap_or_default(), warnings, rollback_in_seconds })
     }
 
-    fn change_elements(&self, elements: Elements, change: fn(Written) -> Change) -> Result<Vec<u8>> {
+    fn change_elements(&self, elements: Elements, change: fn(Written) -> Change) -> Result<Answer<'a>> {
         let source = elements.source.unwrap_or("elements".into());
         self.change_set(&elements.set, change(Written { source, text: elements.elements }))
     }
 
-    fn change_set(&self, name: &str, change: Change) -> Result<Vec<u8>> {
-        let ruleset = self.floor.change_set(name, change)?;
-        success(describe(ruleset.set(name)?))
+    fn change_set(&self, name: &str, change: Change) -> Result<Answer<'a>> {
+        let SetChanged { ruleset, forgotten, unsaved } = self.floor.change_set(name, change)?;
+        let row = match forgotten {
+            None => describe(ruleset.set(name)?),
+            Some(change) => {
+                let absent = SetRow { set: change.set.clone(), kind: change.kind, elements: 0, changed: false };
+                ruleset.set(&change.set).map_or(absent, describe)
+            }
+        };
+        success(ChangedSet { row, saved: unsaved.is_none(), warnings: unsaved.into_iter().collect() })
     }
 }
 

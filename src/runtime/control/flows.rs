@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use anyhow::Result;
+use serde::{Serialize, Serializer};
 
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
@@ -80,8 +81,13 @@ pub fn rate(bytes: u64, time: Nanos) -> f64 {
 
 /// Keeps the first `limit`, in order.
 pub fn rank(sightings: &mut Vec<Sighting>, sort: Sort, limit: usize) {
-    sightings.sort_by_key(|sighting| Reverse(sighting.score(sort)));
+    sightings.sort_by_cached_key(|sighting| Reverse(sighting.score(sort)));
     sightings.truncate(limit);
+}
+
+/// How many flows may gather before they are ranked, and all but `limit` dropped.
+fn most_unranked(limit: usize) -> usize {
+    limit + limit / 4
 }
 
 /// A way through a range of one worker's slots.
@@ -133,7 +139,7 @@ impl Search {
         while !self.cursor.slots.is_empty() {
             self = floor.send(worker, self)?;
             leaders.append(&mut self.haul);
-            if leaders.len() > 2 * limit {
+            if leaders.len() > most_unranked(limit) {
                 rank(leaders, self.sort, limit);
                 self.bar = leaders.last().map_or(u64::MAX, |last| last.score(self.sort).saturating_add(1));
             }
@@ -219,17 +225,33 @@ pub fn kill(floor: &Floor, filter: &Filter) -> Result<u64> {
     (0..floor.workers()).map(|worker| Ok(floor.send(worker, errand())?.killed)).sum()
 }
 
-pub fn list(floor: &Floor, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows> {
-    let (mut leaders, mut matched) = (Vec::new(), 0);
+pub fn list<'a>(floor: &'a Floor, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows<Rows<'a>>> {
+    let (mut leaders, mut matched) = (Vec::with_capacity(most_unranked(limit) + HAUL + SLOTS_PER_STEP), 0);
     for worker in 0..floor.workers() {
         matched += Search::new(WHOLE_TABLE, filter, sort).run(floor, worker, &mut leaders, limit)?.matched;
     }
-    Ok(Flows { matched, flows: rows(floor, &leaders) })
+    Ok(Flows { matched, flows: Rows { floor, sightings: leaders } })
+}
+
+/// Each row is made only as it is written, since it takes several times the memory of its sighting.
+pub struct Rows<'a> {
+    floor: &'a Floor,
+    sightings: Vec<Sighting>,
+}
+
+impl Serialize for Rows<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.sightings.iter().map(row_maker(self.floor)))
+    }
 }
 
 pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
+    sightings.iter().map(row_maker(floor)).collect()
+}
+
+fn row_maker(floor: &Floor) -> impl Fn(&Sighting) -> FlowRow {
     let (classes, catalog) = (floor.summariser.classes.names(), floor.catalog());
-    let row = |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
+    move |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
         let (key, action) = (&record.key, record.judgement.action);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
@@ -257,8 +279,7 @@ pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
             rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
             comment: rule.and_then(|rule| rule.comment.clone()),
         }
-    };
-    sightings.iter().map(row).collect()
+    }
 }
 
 fn state_name(record: &Record) -> &'static str {

@@ -15,10 +15,10 @@ pub struct Reply<T> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Flows {
+pub struct Flows<Rows> {
     /// How many the filter chose, of which `flows` are the first.
     pub matched: u64,
-    pub flows: Vec<FlowRow>,
+    pub flows: Rows,
 }
 
 /// An open flow. Its counts and age are those of its next record, and its times are the packets'.
@@ -91,6 +91,17 @@ pub struct SetRow {
     pub elements: u64,
     /// Whether it has been changed since its file was read.
     pub changed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ChangedSet {
+    #[serde(flatten)]
+    pub row: SetRow,
+    /// Whether the change outlasts a restart. If not, a warning says why.
+    #[serde(default)]
+    pub saved: bool,
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

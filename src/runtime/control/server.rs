@@ -1,6 +1,6 @@
 //! Serves each client on a thread of its own, so that none can hold up another.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::commands::{Commands, refusal};
+use super::commands::{Commands, LongListings, refusal};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
 use crate::locks::lock;
@@ -24,6 +24,7 @@ const STALL: Duration = Duration::from_secs(30);
 /// Longer requests share [`LARGE_ROOM`].
 const SMALL_REQUEST: usize = 64 << 10;
 const LARGE_ROOM: usize = 2 * MAX_REQUEST;
+const WRITE_BUFFER: usize = 64 << 10;
 /// How soon the end of the run is noticed.
 const ROUND: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 const BACK_OFF: Duration = Duration::from_millis(100);
@@ -41,6 +42,7 @@ impl Service for Socket {
 
     fn serve(&mut self, floor: &Floor) -> Result<()> {
         let (mut connections, room_taken) = (Vec::<Weak<Connection>>::new(), &AtomicUsize::new(0));
+        let listings = &LongListings::new();
         thread::scope(|scope| {
             while floor.pause(Duration::ZERO) {
                 let Some(stream) = self.accept(floor) else { continue };
@@ -52,7 +54,9 @@ impl Service for Socket {
                 connections.push(Arc::downgrade(&connection));
                 let served = connection.clone();
                 // A client that goes away is no error of ours.
-                if let Err(error) = try_spawn(scope, "client", move || _ = served.converse(floor, room_taken)) {
+                if let Err(error) =
+                    try_spawn(scope, "client", move || _ = served.converse(Commands::new(floor, listings), room_taken))
+                {
                     let _ =
                         (&connection.stream).write_all(&refusal(&anyhow!("flowcache cannot start a thread: {error}")));
                 }
@@ -94,8 +98,8 @@ impl Connection {
         let _ = self.stream.shutdown(Shutdown::Both);
     }
 
-    fn converse(&self, floor: &Floor, room_taken: &AtomicUsize) -> io::Result<()> {
-        let (mut reader, mut commands) = (BufReader::new(&self.stream), Commands::new(floor));
+    fn converse(&self, mut commands: Commands, room_taken: &AtomicUsize) -> io::Result<()> {
+        let mut reader = BufReader::new(&self.stream);
         loop {
             let mut line = Line { bytes: Vec::new(), room_taken };
             match line.read(&mut reader) {
@@ -105,10 +109,12 @@ impl Connection {
                 read => read?,
             }
             *lock(&self.waited_since) = None;
-            let reply = commands.answer(Request::parse(&line.bytes));
+            let answer = commands.answer(Request::parse(&line.bytes));
             drop(line);
             *lock(&self.waited_since) = Some(Instant::now());
-            (&self.stream).write_all(&reply)?;
+            let mut writer = BufWriter::with_capacity(WRITE_BUFFER, &self.stream);
+            // Else dropping the writer would wait for a stalled client once more.
+            answer(&mut writer).and_then(|()| writer.flush()).inspect_err(|_| self.hang_up())?;
         }
     }
 }

@@ -60,6 +60,16 @@ impl NamedSet {
         ports: &[String],
         labels: &[String],
     ) -> Vec<String> {
+        let mut written = self.write_keys(elements, ports, labels);
+        if self.shape.is_map {
+            for (key, &(action, _)) in written.iter_mut().zip(elements.entries.iter().chain(&elements.catch_all)) {
+                *key += &format!(" : {}", write_action(action, self));
+            }
+        }
+        written
+    }
+
+    pub(in crate::rules) fn write_keys(&self, elements: &Elements, ports: &[String], labels: &[String]) -> Vec<String> {
         let key = &self.shape.key;
         let write_key = |bounds: &[Bounds]| {
             let parts = bounds.iter().zip(key).map(|(&bounds, &of)| match of {
@@ -69,10 +79,7 @@ impl NamedSet {
             });
             parts.collect::<Vec<_>>().join(" . ")
         };
-        let keys = elements.bounds.chunks(key.len().max(1)).map(write_key).zip(&elements.entries);
-        let all = keys.chain(elements.catch_all.iter().map(|entry| ("*".into(), entry)));
-        all.map(|(key, &(action, _))| if self.shape.is_map { key + " : " + &write_action(action, self) } else { key })
-            .collect()
+        elements.iter().map(|(key, _)| write_key(key)).chain(elements.catch_all.map(|_| "*".into())).collect()
     }
 }
 
