@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::dataplane::set;
 use crate::export::messages::say;
 use crate::runtime::control::{Client, Socket};
+use crate::runtime::privileges::Privileges;
 use crate::runtime::{Mode, Service};
 
 #[derive(clap::Args)]
@@ -37,6 +38,14 @@ impl Flags {
 }
 
 impl Section {
+    /// Makes the folder of a live run's default socket, which a user other than root cannot.
+    pub fn prepare(&self, privileges: &Privileges) {
+        if privileges.has_changed_user() && self.socket.is_none() && self.enabled != Some(false) {
+            // If it fails, so does `open`, which warns.
+            let _ = privileges.open_devices(Socket::make_folder_for_changed_user);
+        }
+    }
+
     pub fn open(&self, mode: Mode) -> Result<Option<Box<dyn Service>>> {
         let socket = match &self.socket {
             _ if self.enabled == Some(false) => None,

@@ -108,6 +108,7 @@ pub fn run(args: Args) -> Result<()> {
     let (live, options) = (config.live.clone(), port_options(&config)?);
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
     let privileges = Privileges::become_user(live.user.as_deref())?;
+    config.control.prepare(&privileges);
     messages::stop_waiting();
     let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
     let options = dpdk::Options { seed: session.seed, ..options };

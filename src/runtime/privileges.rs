@@ -38,7 +38,11 @@ impl Privileges {
         Ok(Self { has_changed_user: true })
     }
 
-    /// Runs `open` with everything that the process started with, as device files belong to root.
+    pub fn has_changed_user(&self) -> bool {
+        self.has_changed_user
+    }
+
+    /// Runs `open` with everything that the process started with, as device files and /run belong to root.
     pub fn open_devices<T>(&self, open: impl FnOnce() -> Result<T>) -> Result<T> {
         if !self.has_changed_user {
             return open();

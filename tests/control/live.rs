@@ -1,5 +1,6 @@
 //! On DPDK ports, with real programs on both sides.
 
+use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Output};
 
 use crate::common::namespace::Namespace;
@@ -170,6 +171,26 @@ fn a_client_finds_the_service_or_the_only_run() {
     succeeded(&second.finish());
     let _third = machine.start("--max-flows 104");
     assert_eq!(std::fs::read_dir(machine.run.path("flowcache")).unwrap().count(), 2, "stale sockets are cleared");
+}
+
+#[test]
+fn a_run_that_changes_its_user_makes_and_removes_its_socket_and_keeps_its_sets() {
+    let Some(network) = Namespace::new().filter(|_| has_programs(&["unshare", "mount"])) else { return };
+    let machine = Machine { network, run: Scratch::new() };
+    std::fs::set_permissions(machine.run.path(""), PermissionsExt::from_mode(0o755)).unwrap();
+    std::fs::create_dir(machine.run.path("state")).unwrap();
+    std::os::unix::fs::chown(machine.run.path("state"), Some(65_534), None).unwrap();
+    machine.run.write("rules.nft", crate::sets::blocking("", ""));
+    let flags = "--max-flows 101 --user nobody --rules /run/rules.nft --snapshot /run/state/snapshot";
+    let ctl = |line: &str| json(&machine.command(&format!("ctl --json {line}")).output().unwrap());
+    let killed = machine.start(flags);
+    assert_eq!(ctl("set add blocked 10.0.0.2")["saved"], true);
+    drop(killed);
+
+    let run = machine.start(flags);
+    assert_eq!(ctl("set list blocked")["elements"][0], "10.0.0.2");
+    stop(run, "TERM");
+    assert_eq!(std::fs::read_dir(machine.run.path("flowcache-65534")).unwrap().count(), 0);
 }
 
 #[test]

@@ -1,7 +1,8 @@
 //! Where the socket is when nobody says.
 //!
 //! The packaged service has a fixed path. Any other `run` takes a name with its process number, so
-//! that runs never collide, and a client finds it if it is the only one.
+//! that runs never collide, and a client finds it if it is the only one. A run that changes its user has
+//! a folder of that user's, so that it can still remove its socket at the end.
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
@@ -13,6 +14,28 @@ use super::socket::{Socket, remove_if_stale};
 
 pub const SERVICE_SOCKET: &str = "/run/flowcache/control.sock";
 const SYSTEM_FOLDER: &str = "/run/flowcache";
+
+/// With a user's number after it. Only root can make these in /run.
+const CHANGED_USER_FOLDER: &str = "/run/flowcache-";
+
+fn changed_user_folder() -> PathBuf {
+    format!("{CHANGED_USER_FOLDER}{}", rustix::process::geteuid().as_raw()).into()
+}
+
+fn changed_user_folders() -> impl Iterator<Item = PathBuf> {
+    let is_one = |path: &Path| path.to_str()?.strip_prefix(CHANGED_USER_FOLDER)?.parse::<u32>().ok();
+    fs::read_dir("/run")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(move |path| is_one(path).is_some())
+}
+
+fn make(folder: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o755).create(folder);
+    made.with_context(|| format!("cannot make {}", folder.display()))
+}
 
 fn user_folder() -> Option<PathBuf> {
     let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
@@ -28,16 +51,23 @@ fn runs_in(folder: &Path) -> impl Iterator<Item = (PathBuf, u32)> + use<> {
 }
 
 pub(super) fn runs() -> Vec<PathBuf> {
-    let mut folders: Vec<_> = user_folder().into_iter().chain([SYSTEM_FOLDER.into()]).collect();
+    let mut folders: Vec<_> =
+        user_folder().into_iter().chain([SYSTEM_FOLDER.into()]).chain(changed_user_folders()).collect();
     folders.dedup();
     folders.iter().flat_map(|folder| runs_in(folder)).map(|(path, _)| path).collect()
 }
 
 impl Socket {
+    /// Call it as the new user, while root's access to files lasts.
+    pub fn make_folder_for_changed_user() -> Result<()> {
+        make(&changed_user_folder())
+    }
+
     pub fn bind_by_default() -> Result<Self> {
-        let folder = user_folder().filter(|_| !rustix::process::geteuid().is_root()).unwrap_or(SYSTEM_FOLDER.into());
-        let made = DirBuilder::new().recursive(true).mode(0o755).create(&folder);
-        made.with_context(|| format!("cannot make {}", folder.display()))?;
+        // After a change of user, the environment is still that of the old one.
+        let own = Some(changed_user_folder()).filter(|folder| folder.is_dir()).or_else(user_folder);
+        let folder = own.filter(|_| !rustix::process::geteuid().is_root()).unwrap_or(SYSTEM_FOLDER.into());
+        make(&folder)?;
         for (path, _) in runs_in(&folder).filter(|(_, process)| !Path::new(&format!("/proc/{process}")).exists()) {
             let _ = remove_if_stale(&path);
         }
