@@ -12,6 +12,7 @@ use super::session::{Session, Wants};
 use super::usage_error;
 use crate::export::messages::{self, say};
 use crate::export::summary::Summary;
+use crate::port::dpdk::port_lock::PortLocks;
 use crate::port::dpdk::{self, MTUS, PortReport};
 use crate::runtime::privileges::Privileges;
 use crate::runtime::{self, Mode, notify, signals};
@@ -104,9 +105,12 @@ pub fn port_options(config: &Config) -> Result<dpdk::Options> {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    signals::reload_flag()?;
     let config = args.config()?;
     let (live, options) = (config.live.clone(), port_options(&config)?);
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
+    let mut port_locks = PortLocks::default();
+    port_locks.take(&options)?;
     let privileges = Privileges::become_user(live.user.as_deref())?;
     config.control.prepare(&privileges);
     messages::stop_waiting();
@@ -114,6 +118,8 @@ pub fn run(args: Args) -> Result<()> {
     let options = dpdk::Options { seed: session.seed, ..options };
     let stop = signals::stop_flag()?;
     let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;
+    // A driver such as tap has only now made its interface.
+    port_locks.take(&options)?;
     // The drivers are loaded by now, and the privilege that lifts the limit has not yet gone.
     runtime::lock_code();
     if !live.keep_privileges {

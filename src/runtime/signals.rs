@@ -23,7 +23,6 @@ const STALL: u32 = 30;
 
 /// Until this is called, either signal ends the process, which has nothing to lose yet.
 pub fn stop_flag() -> Result<Arc<AtomicBool>> {
-    reload_flag()?;
     let register = || {
         let (stop, (mut signalled, signaller)) = (Arc::new(AtomicBool::new(false)), UnixStream::pair()?);
         for signal in [SIGINT, SIGTERM] {

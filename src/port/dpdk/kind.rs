@@ -80,8 +80,21 @@ pub fn device_name(port: &str) -> &str {
 
 /// The files that the pcap driver's `rx_pcap` or `tx_pcap` arguments name.
 pub fn capture_files(ports: &[String], key: &str) -> impl Iterator<Item = PathBuf> {
-    let arguments = ports.iter().flat_map(|port| port.split(',').skip(1));
-    arguments.filter_map(move |argument| Some(argument.trim().strip_prefix(key)?.strip_prefix('=')?.into()))
+    ports.iter().flat_map(move |port| values(port, key)).map(PathBuf::from)
+}
+
+/// The names of the kernel's interfaces that a port uses, itself or through a driver such as pcap, af_xdp or tap.
+pub fn interfaces(port: &str) -> Vec<String> {
+    const KEYS: [&str; 5] = ["iface", "rx_iface", "rx_iface_in", "tx_iface", "remote"];
+    match Kind::of(port) {
+        Some(Kind::Interface(name)) => vec![name],
+        Some(Kind::Virtual) => KEYS.iter().flat_map(|key| values(port, key)).map(str::to_owned).collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn values<'a>(port: &'a str, key: &str) -> impl Iterator<Item = &'a str> {
+    port.split(',').skip(1).filter_map(move |argument| argument.trim().strip_prefix(key)?.strip_prefix('='))
 }
 
 /// A PCI address as DPDK and Linux spell it.

@@ -24,6 +24,7 @@ pub mod live;
 mod nic;
 #[cfg(feature = "dpdk")]
 mod offload;
+pub mod port_lock;
 #[cfg(feature = "dpdk")]
 mod queues;
 #[cfg(feature = "dpdk")]
