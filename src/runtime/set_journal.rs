@@ -3,6 +3,7 @@
 //! A change is one more line. Once the lines have doubled, the file is replaced by their sum. The snapshot's lock
 //! keeps other processes out. `docs/restart.md` describes the format.
 
+use std::ffi::OsString;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
@@ -33,7 +34,7 @@ pub struct SetJournal {
 
 impl SetJournal {
     pub fn path_beside(snapshot: &Path) -> PathBuf {
-        snapshot.with_added_extension("sets")
+        OsString::from_iter([snapshot.as_os_str(), ".sets".as_ref()]).into()
     }
 
     /// A damaged file is an error, since a run without it would let in what it bans.
