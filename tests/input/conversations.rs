@@ -88,6 +88,16 @@ fn conversation(record: &Value) -> Conversation {
 }
 
 #[test]
+fn written_frames_keep_their_own_timestamps() {
+    let random = &mut Rng::with_seed(2);
+    let frames = [START, START - 3600 * SECOND].map(|start| section(50_000..50_010, start, random)).concat();
+    let scratch = Scratch::new();
+    scratch.write("in.pcap", frames::pcap(&frames));
+    scratch.replay(&["in.pcap", "--write", "out.pcap", "--max-flows", "1k", "--no-labels"]);
+    assert!(frames::read(&std::fs::read(scratch.path("out.pcap")).unwrap()) == frames);
+}
+
+#[test]
 fn a_monitor_finds_the_streams_and_times_that_tshark_finds() {
     if !has_programs(&["tshark"]) {
         return;

@@ -22,9 +22,13 @@ pub fn pcap(frames: &[Timed]) -> Vec<u8> {
     file
 }
 
-/// The sample's IP frames, with zeros for what its snap length cut off.
 pub fn sample() -> Vec<Timed> {
-    let (file, mut at, mut frames) = (sample_bytes(), 24, Vec::new());
+    read(&sample_bytes())
+}
+
+/// A pcap's IP frames, with zeros for what its snap length cut off.
+pub fn read(file: &[u8]) -> Vec<Timed> {
+    let (mut at, mut frames) = (24, Vec::new());
     let word = |at: usize| u64::from(u32::from_le_bytes(*file[at..].first_chunk().unwrap()));
     let ticks = if word(0) == 0xa1b2_3c4d { 1000 } else { 1 };
     while at < file.len() {

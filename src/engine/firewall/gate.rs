@@ -8,7 +8,7 @@ use crate::engine::ledger::Ledger;
 use crate::engine::stages::Arrival;
 use crate::engine::visits::Visits;
 use crate::flow::{Action, Flow, SCRATCH, Seen, Slot};
-use crate::packet::{Frame, Packet};
+use crate::packet::{Frame, Nanos, Packet};
 use crate::rules::{CtState, Decision, Early, Memo, Reject, Subject, Verdict};
 
 /// What a datagram took on the wire.
@@ -16,6 +16,8 @@ use crate::rules::{CtState, Decision, Early, Memo, Reject, Subject, Verdict};
 pub(super) struct Load {
     pub packets: u16,
     pub bytes: u32,
+    /// The earliest and latest timestamp of its fragments.
+    pub span: Option<[Nanos; 2]>,
 }
 
 pub struct Gate {
@@ -30,7 +32,7 @@ impl Gate {
     #[inline(always)]
     pub(super) fn pass(&mut self, ledger: &mut Ledger, visits: &mut Visits, arrival: Arrival) -> bool {
         let Arrival { packet, frame, .. } = arrival;
-        let load = Load { packets: 1, bytes: frame.wire_len };
+        let load = Load { packets: 1, bytes: frame.wire_len, span: None };
         if self.rules.judge.has_early_chains() || self.outbox.wants_traces() {
             let ruling = self.judge(ledger, visits, arrival, load);
             return self.settle(ledger, frame, packet, ruling);
@@ -213,5 +215,6 @@ pub(super) fn pass_by(ledger: &mut Ledger, Arrival { packet, frame, hash, guess 
 #[inline(always)]
 fn count<'a>(ledger: &'a mut Ledger, visits: &mut Visits, slot: Slot, arrival: Arrival, load: Load) -> &'a mut Flow {
     visits.note(&mut ledger.table[slot], slot, arrival);
+    load.span.into_iter().flatten().for_each(|timestamp| ledger.table.cover(slot, timestamp));
     ledger.count(slot, arrival.packet, load.packets, load.bytes, arrival.frame)
 }

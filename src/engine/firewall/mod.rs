@@ -131,7 +131,9 @@ impl Firewall {
             (Part::None, Some(_)) => Ruling::refusal(Cause::Malformed),
             (_, Some(fault)) if !fault.is_above_ip() => refuse(ledger, arrival, Cause::Malformed),
             _ if has_bad_header(ledger, packet, frame) => refuse(ledger, arrival, Cause::IpChecksum),
-            (Part::Whole, _) => self.gate.judge(ledger, visits, arrival, Load { packets: 1, bytes: frame.wire_len }),
+            (Part::Whole, _) => {
+                self.gate.judge(ledger, visits, arrival, Load { packets: 1, bytes: frame.wire_len, span: None })
+            }
             (Part::FirstFragment | Part::LaterFragment, _) => match self.hold(ledger, visits, arrival) {
                 Ok(()) => return false,
                 Err(cause) => refuse(ledger, arrival, cause),
@@ -151,7 +153,7 @@ impl Firewall {
         let timeout = ledger.tracker.timeouts.of_fragments(packet.key.is_ipv6());
         let lose = |datagram: Datagram, cause| give_up(gate, ledger, &datagram, cause, keying);
         let Some(datagram) = self.reassembly.add(packet, frame, timeout, lose)? else { return Ok(()) };
-        let Strays { packets, bytes, .. } = datagram.totals();
+        let Strays { packets, bytes, start, end, .. } = datagram.totals();
         if !gate.outbox.has_room(packets.into(), datagram.frames().map(|piece| piece.bytes.len()).sum()) {
             give_up(gate, ledger, &datagram, Cause::FragmentMemory, keying);
             return Ok(());
@@ -163,7 +165,7 @@ impl Firewall {
             return Ok(());
         };
         let arrival = Arrival::new(&whole, &packet, &ledger.table);
-        let ruling = gate.judge(ledger, visits, arrival, Load { packets, bytes });
+        let ruling = gate.judge(ledger, visits, arrival, Load { packets, bytes, span: Some([start, end]) });
         for piece in datagram.frames() {
             if gate.settle(ledger, &piece, &packet, ruling) {
                 ledger.counts.accepted += 1;

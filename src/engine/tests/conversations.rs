@@ -202,3 +202,16 @@ fn every_record_of_a_long_flow_has_packets_and_its_label_however_late_that_comes
         assert_eq!(counts.apps[0], Volume { flows: 1, packets: parts, bytes: parts * 542 });
     }
 }
+
+#[test]
+fn a_record_starts_with_its_first_fragment() {
+    for rules in [None, Some("accept")] {
+        let mut rig = Rig::new(&settings(), rules);
+        for part in [16..48, 0..16] {
+            rig.now += SECOND;
+            rig.send(&build::fragment(&udp(CLIENT, SERVER, 40), 1, part));
+        }
+        rig.finish();
+        assert_eq!([rig.records[0].start, rig.records[0].end], [rig.now - SECOND, rig.now]);
+    }
+}

@@ -47,6 +47,7 @@ impl Sighting {
     fn of(table: &Table, slot: Slot, now: Nanos) -> Option<Self> {
         let flow = &table[slot];
         (flow.status.has(Status::OPEN) && now < flow.expires()).then(|| {
+            let now = table.timestamp(slot, now);
             let record = flow.record(0, Reason::Active, now);
             let bytes = if now.saturating_sub(record.end) < SILENCE { record.bytes[0] + record.bytes[1] } else { 0 };
             Self { slot, record, bits_per_second: rate(bytes, now.saturating_sub(record.start).max(SECOND)) }
