@@ -25,6 +25,10 @@ impl HeldRecords {
         has_room
     }
 
+    pub fn of(&self, slot: Slot) -> impl Iterator<Item = &Record> {
+        self.0.get(&slot).into_iter().flat_map(|(first, later)| std::iter::once(first).chain(later))
+    }
+
     /// A flow's records, oldest first.
     #[inline]
     pub fn take(&mut self, slot: Slot) -> impl Iterator<Item = Record> + use<> {

@@ -8,7 +8,7 @@ use super::held_records::HeldRecords;
 use super::{Classifier, Engine, Settings, Volume};
 use crate::classify::{self, Asked, Audit, Label, Labeler, MAX_SIZES};
 use crate::cpu;
-use crate::flow::{Flow, LabelState, Slot, Status, Table};
+use crate::flow::{Flow, LabelState, Record, Slot, Status, Table};
 use crate::memory::Mapped;
 use crate::packet::{Frame, Nanos, Packet, SECOND};
 
@@ -158,6 +158,11 @@ impl ModelChange {
 }
 
 impl Engine {
+    /// The records of a flow that wait for its label.
+    pub fn held_records(&self, slot: Slot) -> impl Iterator<Item = &Record> {
+        self.ledger.labels.iter().flat_map(move |labels| labels.held.of(slot))
+    }
+
     /// Flows keep their labels and the sizes that they have shown. The change must know all earlier classes.
     pub fn change_model(&mut self, change: &mut ModelChange) {
         let (Some(labels), apps) = (&mut self.ledger.labels, &mut self.ledger.counts.apps) else { return };

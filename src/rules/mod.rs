@@ -18,7 +18,7 @@ mod named;
 mod program;
 mod set;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod text;
 
 use std::cell::RefCell;

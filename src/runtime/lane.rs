@@ -16,6 +16,7 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use indicatif::HumanCount;
 
 use super::threads::exit;
+use crate::export::catalog::RuleName;
 use crate::export::messages::say;
 use crate::export::records::{Export, Figures, Meter, Turn};
 
@@ -29,11 +30,18 @@ const LONGEST_WAIT: Duration = Duration::from_secs(30);
 /// An export that fails and recovers by turns is mentioned no more often than this.
 const WARNING_GAP: Duration = Duration::from_secs(10);
 
+/// Items that go to the exports together.
+pub(super) struct Parcel<Item> {
+    pub items: Box<[Item]>,
+    /// The rules that they name, which stay in the catalog while they are held here.
+    pub _rules: Vec<Arc<RuleName>>,
+}
+
 pub struct Lane<Item> {
     /// Here before its thread starts, and again once that has ended well.
     export: Option<Box<dyn Export<Item>>>,
     thread: Option<JoinHandle<Option<Box<dyn Export<Item>>>>>,
-    sender: Option<Sender<Arc<[Item]>>>,
+    sender: Option<Sender<Arc<Parcel<Item>>>>,
     queued: Arc<AtomicUsize>,
     room: usize,
     meter: Arc<Meter>,
@@ -72,11 +80,11 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     }
 
     /// Queues the items. A replay waits for room, and so does a live run once it is closing.
-    pub(super) fn offer(&mut self, items: Arc<[Item]>, is_closing: bool) {
+    pub(super) fn offer(&mut self, parcel: Arc<Parcel<Item>>, is_closing: bool) {
         while self.is_full() && (is_closing || !self.is_live) && self.is_worth_waiting_for() {
             thread::sleep(NAP);
         }
-        let count = items.len();
+        let count = parcel.items.len();
         if self.is_full() {
             self.meter.turn_away(count as u64);
             self.note_overflow();
@@ -84,7 +92,7 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
             self.meter.take_in(count as u64);
             self.queued.fetch_add(count, Ordering::Relaxed);
             // What a thread that has ended does not take is counted at the end.
-            let _ = self.sender.as_ref().map(|sender| sender.send(items));
+            let _ = self.sender.as_ref().map(|sender| sender.send(parcel));
         }
     }
 
@@ -163,7 +171,7 @@ impl Waited {
 /// A lane's thread.
 struct Driver<Item> {
     export: Box<dyn Export<Item>>,
-    receiver: Receiver<Arc<[Item]>>,
+    receiver: Receiver<Arc<Parcel<Item>>>,
     queued: Arc<AtomicUsize>,
     is_live: bool,
     /// When it last warned, and whether that warning still stands.
@@ -210,9 +218,9 @@ impl<Item> Driver<Item> {
     /// False once there will be no more.
     fn take_parcel(&mut self) -> bool {
         match self.receiver.recv_timeout(TICK) {
-            Ok(items) => {
-                self.export.take(&items);
-                self.queued.fetch_sub(items.len(), Ordering::Relaxed);
+            Ok(parcel) => {
+                self.export.take(&parcel.items);
+                self.queued.fetch_sub(parcel.items.len(), Ordering::Relaxed);
                 true
             }
             Err(error) => error == RecvTimeoutError::Timeout,

@@ -3,6 +3,7 @@
 //! A run has a pinned worker for each port handed to [`run`], a model thread, an export thread, a
 //! thread for each [`Service`], and the calling thread, which supervises.
 
+mod catalog_gc;
 mod clock;
 pub mod control;
 mod cores;
@@ -108,7 +109,12 @@ pub fn run<P: Port>(ports: Vec<P>, mut plan: Plan, go_on: impl FnMut(u64) -> boo
     if rulebook.is_some() {
         services.push(Box::new(editor::Warden::new()?));
     }
+    // A comparison of verdicts names its rules only at the end of the replay.
+    if rulebook.is_some() && !outputs.wants_traces() {
+        services.push(Box::new(catalog_gc::CatalogGc));
+    }
     let floor = Floor::new(workers, rulebook, models, keeper, summariser);
+    outputs.catalog = floor.catalog();
     services.iter_mut().for_each(|service| service.prepare(&floor));
     let (outlets, inlet) = outlet::connect(workers, mode.is_live(), &outputs);
     let (ended, served) = thread::scope(|scope| {

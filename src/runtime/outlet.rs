@@ -10,7 +10,7 @@
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -69,6 +69,20 @@ struct Chute {
     full: ArrayQueue<Batch>,
     empty: ArrayQueue<Batch>,
     is_closed: AtomicBool,
+    /// How many batches the export thread has dealt with.
+    given_back: AtomicU64,
+}
+
+/// Tells when the export thread has dealt with all that a worker had handed over at some moment.
+pub struct Receipt {
+    chute: Arc<Chute>,
+    handed_over: u64,
+}
+
+impl Receipt {
+    pub fn is_settled(&self) -> bool {
+        self.chute.given_back.load(Ordering::Acquire) >= self.handed_over
+    }
 }
 
 impl Chute {
@@ -92,6 +106,7 @@ impl Chute {
         batch.frames.clear();
         batch.bytes.clear();
         self.empty.force_push(batch);
+        self.given_back.fetch_add(1, Ordering::Release);
     }
 }
 
@@ -107,6 +122,7 @@ pub struct Outlet {
     keeps_frames: bool,
     keeps_replies: bool,
     lost: u64,
+    handed_over: u64,
     log_meter: Option<Arc<Meter>>,
 }
 
@@ -121,7 +137,12 @@ pub fn connect(workers: usize, is_live: bool, outputs: &Outputs) -> (Vec<Outlet>
     let depth = if outputs.wants_frames() || outputs.wants_traces() { LARGE_BATCHES } else { BATCHES };
     let new_batch = || if is_live && is_wanted { Batch::live() } else { Batch::default() };
     let outlet = |_| {
-        let chute = Chute { full: ArrayQueue::new(depth), empty: ArrayQueue::new(depth), is_closed: false.into() };
+        let chute = Chute {
+            full: ArrayQueue::new(depth),
+            empty: ArrayQueue::new(depth),
+            is_closed: false.into(),
+            given_back: 0.into(),
+        };
         while chute.empty.push(new_batch()).is_ok() {}
         Outlet {
             batch: new_batch(),
@@ -133,6 +154,7 @@ pub fn connect(workers: usize, is_live: bool, outputs: &Outputs) -> (Vec<Outlet>
             keeps_frames: outputs.wants_frames(),
             keeps_replies: outputs.with_replies,
             lost: 0,
+            handed_over: 0,
             log_meter: outputs.log.as_ref().map(|log| log.meter()),
         }
     };
@@ -214,6 +236,11 @@ impl Outlet {
         self.lost
     }
 
+    /// The records that it has yet to hand over, and a receipt for all the earlier ones.
+    pub fn pending(&self) -> (&[Record], Receipt) {
+        (&self.batch.records, Receipt { chute: self.chute.clone(), handed_over: self.handed_over })
+    }
+
     pub fn close(mut self) {
         self.begin_parting();
         self.hand_over();
@@ -233,6 +260,7 @@ impl Outlet {
         let Some(empty) = self.chute.empty.pop() else { return false };
         self.batch.is_parting = self.is_parting;
         self.chute.full.force_push(mem::replace(&mut self.batch, empty));
+        self.handed_over += 1;
         true
     }
 }

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
 
-use super::lane::{Lane, NAP};
+use super::lane::{Lane, NAP, Parcel};
 use super::outlet::Logged;
 use crate::engine::Trace;
+use crate::export::catalog::{Catalog, RuleName};
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::output::Output;
 use crate::export::sink::Sink;
@@ -34,7 +35,10 @@ pub struct Outputs {
     /// Set at the first failure that cannot pass, so that a replay can stop early.
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
+    pub(super) catalog: Catalog,
     parcel: Vec<Record>,
+    /// The rules that its records name.
+    rules: ahash::HashMap<u32, Option<Arc<RuleName>>>,
     /// Whether a live worker has stopped polling.
     is_closing: bool,
 }
@@ -66,19 +70,23 @@ impl Outputs {
         self.sinks.iter_mut().for_each(|sink| records.iter().for_each(|record| sink.write(record)));
         if !self.exports.is_empty() {
             self.parcel.extend_from_slice(records);
+            for number in records.iter().filter_map(|record| record.judgement.rule) {
+                self.rules.entry(number).or_insert_with(|| self.catalog.name(number));
+            }
         }
         if self.parcel.len() >= PARCEL {
             self.pass_on();
         }
         if let Some(log) = self.log.as_mut().filter(|_| !logs.is_empty()) {
-            log.offer(logs.into(), self.is_closing);
+            log.offer(Arc::new(Parcel { items: logs.into(), _rules: Vec::new() }), self.is_closing);
         }
     }
 
     /// Gives the records gathered so far to every export.
     pub(super) fn pass_on(&mut self) {
         if !self.parcel.is_empty() {
-            let parcel: Arc<[Record]> = self.parcel[..].into();
+            let _rules = self.rules.drain().filter_map(|(_, name)| name).collect();
+            let parcel = Arc::new(Parcel { items: self.parcel[..].into(), _rules });
             self.exports.iter_mut().for_each(|lane| lane.offer(parcel.clone(), self.is_closing));
             self.parcel.clear();
         }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use ahash::HashSet;
 use anyhow::Result;
 
 use super::editor::Editor;
@@ -117,6 +118,7 @@ impl Rulebook {
         self.lineage = Lineage::new(edition.ruleset.clone(), Some(&self.lineage));
         // All are built first, so that the workers change over together.
         let swaps: Vec<_> = self.workers.iter().map(|_| Swap(edition.copy(&self.lineage, floor.workers()))).collect();
+        let has_new_rules = !Arc::ptr_eq(&edition.numbers, &self.edition.numbers);
         self.edition = edition;
         let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| floor.send(worker, swap)).collect();
         let settle = |(worker, old): (usize, Result<Swap>)| {
@@ -124,7 +126,29 @@ impl Rulebook {
             self.workers[worker] = Tallies::default();
             Ok(())
         };
-        swapped.into_iter().enumerate().map(settle).fold(Ok(()), Result::and)
+        let settled = swapped.into_iter().enumerate().map(settle).fold(Ok(()), Result::and);
+        if has_new_rules {
+            self.forget_renamed_counters();
+        }
+        settled
+    }
+
+    /// A variable can change the counter of a rule that keeps its text, and so its number.
+    fn forget_renamed_counters(&mut self) {
+        let Edition { ruleset, numbers, .. } = &self.edition;
+        let named = ruleset.counters().iter().filter(|counter| counter.name.is_some());
+        let named: HashSet<_> = named.map(|counter| (&counter.name, numbers[counter.rule.0 as usize])).collect();
+        let in_force: HashSet<_> = numbers.iter().collect();
+        let is_renamed = |name: &Option<String>, number| {
+            name.is_some() && in_force.contains(&number) && !named.contains(&(name, number))
+        };
+        self.retired.counters.retain(|(name, number), _| !is_renamed(name, *number));
+    }
+
+    /// Drops the counts of rules that the catalog has retired.
+    pub(super) fn forget_hits(&mut self, retired: &HashSet<u32>) {
+        self.retired.hits.retain(|number, _| !retired.contains(number));
+        self.retired.counters.retain(|(_, number), _| !retired.contains(number));
     }
 
     /// Adds up what a judge has counted.

@@ -7,6 +7,7 @@ mod common;
 mod listings;
 #[cfg(feature = "dpdk")]
 mod live;
+mod reloads;
 mod saved_sets;
 mod sets;
 mod socket;

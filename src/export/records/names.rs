@@ -11,6 +11,8 @@ pub struct Names {
     pub is_dry_run: bool,
     labels: Vec<String>,
     rules: ahash::HashMap<u32, String>,
+    /// The catalog's count when `rules` was last emptied.
+    removals: u64,
 }
 
 impl Names {
@@ -30,6 +32,10 @@ impl Names {
 
     #[inline]
     pub fn rule(&mut self, number: u32, encode: impl FnOnce(Option<&RuleName>) -> String) -> &str {
+        let removals = self.catalog.removals();
+        if std::mem::replace(&mut self.removals, removals) != removals {
+            self.rules.clear();
+        }
         self.rules.entry(number).or_insert_with(|| encode(self.catalog.name(number).as_deref()))
     }
 }

@@ -40,11 +40,11 @@ fn context() -> Context {
     }
 }
 
-fn load_files(files: &[(&str, &str)], context: &Context) -> Result<Ruleset, Diagnostic> {
+pub(super) fn load_files(files: &[(&str, &str)], context: &Context) -> Result<Ruleset, Diagnostic> {
     compile(Path::new(files[0].0), context, &Memory(files))
 }
 
-pub(super) fn load(text: &str) -> Result<Ruleset, Diagnostic> {
+pub fn load(text: &str) -> Result<Ruleset, Diagnostic> {
     load_files(&[("/r/main.nft", text)], &context())
 }
 
@@ -53,7 +53,7 @@ fn judge(text: &str) -> Judge {
 }
 
 /// A forward chain that drops what `rules`, which start on line 2, do not accept.
-pub(super) fn forward(family: &str, rules: &str) -> String {
+pub fn forward(family: &str, rules: &str) -> String {
     format!("table {family} t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}\n")
 }
 
