@@ -86,3 +86,45 @@ fn a_warm_up_that_never_ends_gets_a_warning() {
         assert_eq!(String::from_utf8_lossy(&output.stderr).contains("ended within --warm-up"), is_warned);
     }
 }
+
+#[test]
+fn check_lists_every_error_of_a_configuration_its_rules_and_further_files() {
+    let scratch = Scratch::new();
+    let config = "workers = 0\nsede = 1\n[tabel]\nmax_flows = 'x'\n[firewall]\nrules = 'a.nft'\npickup = 3\n\
+                  host = [\n'::1',\n'nowhere']\n[output.clickhouse]\nulr = 'http://localhost'\n[cache]\npolicy = 'best'";
+    scratch.write("c.toml", config);
+    scratch.write("a.nft", "table t { chain c {\ntcp dport x\niifname lan accept\nudp dport y\n}\n}");
+    scratch.write("b.nft", "table t { chain c { type filter hook forward priority 0; }; }");
+    scratch.write("d.toml", "workers = \nseed = 1\nlabels = tru\n");
+    let output = scratch.run(&["check", "c.toml", "b.nft", "d.toml"]);
+    let message = String::from_utf8_lossy(&output.stderr);
+    let places: Vec<_> = message.lines().filter_map(|line| line.strip_prefix("error: ")?.split(": ").next()).collect();
+    let expected = "c.toml:2:1 c.toml:3:2 c.toml:7:10 c.toml:10:1 c.toml:12:1 c.toml c.toml \
+                    a.nft:2:11 a.nft:4:11 d.toml:1:11 d.toml:3:10";
+    assert_eq!(places.join(" "), expected, "{message}");
+    assert!(output.status.code() == Some(1) && output.stdout.starts_with(b"b.nft: ok"));
+
+    scratch.write("many.toml", (0..1000).map(|key| format!("k{key} = 1\n")).collect::<String>());
+    let message = failed(&scratch.run(&["check", "many.toml"]), 1);
+    assert!(message.matches("unknown key").count() == 50 && message.ends_with("more errors than these 50\n"));
+}
+
+#[test]
+fn only_a_wire_is_warned_of_rules_that_drop_dhcp() {
+    let scratch = Scratch::new();
+    scratch.write("r.nft", "table ip t { chain c { type filter hook forward priority 0; policy drop; }; }");
+    let ports = "firewall.rules = 'r.nft'\nlive.ports = ['net_null0,no-rx=1', 'net_null1,no-rx=1']\n";
+    scratch.write("wire.toml", ports);
+    scratch.write("tap.toml", format!("{ports}live.passive = true"));
+    let is_warned = |arguments: &[&str]| {
+        let output = scratch.run(arguments);
+        succeeded(&output);
+        String::from_utf8_lossy(&output.stderr).contains("\n    udp sport 68 udp dport 67 accept\n")
+    };
+    assert!(is_warned(&["check", "r.nft"]) && is_warned(&["check", "wire.toml"]));
+    assert!(!is_warned(&["check", "tap.toml"]) && !is_warned(&["replay", SAMPLE, "--rules", "r.nft"]));
+    if cfg!(feature = "dpdk") {
+        let run = |config| ["run", "--config", config, "--duration", "0.1", "--max-flows", "1k", "--control", "socket"];
+        assert!(is_warned(&run("wire.toml")) && !is_warned(&run("tap.toml")));
+    }
+}

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Error, Result, anyhow};
 
-use super::config::Config;
+use super::config::{Config, all_of};
 use super::dataplane::{set, set_list};
 use super::print;
 use super::run::port_options;
@@ -16,8 +16,9 @@ use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// An nftables ruleset, or a .toml configuration with the rules and model that it names
-    file: PathBuf,
+    /// An nftables ruleset, or a .toml configuration with the rules and model that it names. Each is checked on its own
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
     /// Accept only these interface names [default: the configuration's, or any]
     #[arg(long = "interface", value_name = "NAME", value_delimiter = ',')]
     interfaces: Vec<String>,
@@ -33,40 +34,61 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let is_config = Config::is_named_by(&args.file);
-    let mut config = if is_config { load_whole(&args.file)? } else { Config::default() };
-    set(&mut config.firewall.rules, (!is_config).then(|| args.file.clone()));
-    set(&mut config.model, args.model);
+    all_of(args.files.iter().filter_map(|file| check(file, &args).err()))
+}
+
+fn check(file: &Path, args: &Args) -> Result<()> {
+    if !Config::is_named_by(file) {
+        let mut config = Config::default();
+        config.firewall.rules = Some(file.into());
+        // With a host's addresses, the rules are meant for that host.
+        return check_named_files(config, args, args.host.is_empty(), true);
+    }
+    let (config, mut errors) = Config::load_sound_part(file)?;
+    // A key that was left out would make others seem wrong.
+    let is_whole = errors.is_empty();
+    if is_whole {
+        errors.extend(faults_of_a_run(&config).map(|error| anyhow!("{}: {error:#}", file.display())));
+    }
+    let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
+    let is_wire = is_whole && config.is_wire();
+    errors.extend(check_named_files(config, args, is_wire, is_whole).err());
+    all_of(errors)?;
+    print(format!("{}: ok{note}\n", file.display()))
+}
+
+/// What `run --config` would refuse on any machine, if no flag completed it.
+fn faults_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
+    let mode =
+        if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
+    let checks =
+        [config.validate_pairs(), check_apart(&output_paths(config, mode), false), port_options(config).map(drop)];
+    checks.into_iter().filter_map(Result::err)
+}
+
+/// The model and the rules. Unless it `knows_ports`, the configuration does not restrict the interfaces.
+fn check_named_files(mut config: Config, args: &Args, is_wire: bool, knows_ports: bool) -> Result<()> {
+    set(&mut config.model, args.model.clone());
     set_list(&mut config.firewall.host, &args.host);
     let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
     let replay = config.live.ports.is_empty();
-    let mut ports = if replay { config.sides()?.names().to_vec() } else { config.port_names()? };
+    let (mut ports, entry_only) = match (knows_ports, replay) {
+        (false, _) => Default::default(),
+        (true, true) => config.sides().map(|sides| (sides.names().to_vec(), sides.entry_only()))?,
+        (true, false) => (config.port_names()?, None),
+    };
     set_list(&mut ports, &args.interfaces);
     let context = Context {
         any_interface: ports.is_empty(),
         ports,
-        entry_only: if replay { config.sides()?.entry_only() } else { None },
+        entry_only,
         labels: model.map_or(Vec::new(), |model| model.class_names().to_vec()),
         host: config.firewall.host,
         replay,
+        is_wire,
         memory: args.rule_memory.or(config.firewall.rule_memory).map(|bytes| bytes.0 as usize),
     };
-    if let Some(path) = &config.firewall.rules {
-        check_rules(path, &context)?;
-    }
-    let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
-    if is_config { print(format!("{}: ok{note}\n", args.file.display())) } else { Ok(()) }
-}
-
-/// Refuses what `run --config` would refuse on any machine, if no flag completed it.
-fn load_whole(path: &Path) -> Result<Config> {
-    let config = Config::load(path)?;
-    let mode =
-        if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
-    let checked =
-        config.validate_pairs().and(check_apart(&output_paths(&config, mode), false)).and(port_options(&config));
-    // Only the text is kept: here a mistake is bad input, and never bad usage.
-    checked.map(|_| config).map_err(|error| anyhow!("{}: {error:#}", path.display()))
+    config.firewall.rules.map_or(Ok(()), |path| check_rules(&path, &context))
 }
 
 fn check_rules(path: &Path, context: &Context) -> Result<()> {

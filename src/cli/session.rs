@@ -116,6 +116,7 @@ impl Session {
             host: self.config.firewall.host.clone(),
             replay: !mode.is_live(),
             any_interface: false,
+            is_wire: mode.is_live() && self.config.is_wire(),
             memory: self.config.firewall.rule_memory.map(|bytes| bytes.0 as usize),
         })
     }

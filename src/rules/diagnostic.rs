@@ -4,6 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::RuleInfo;
 use super::budget::{self, Budget};
 
 const MAX_FILES: usize = 4096;
@@ -154,6 +155,10 @@ impl Sources {
         Ok(slot.get_or_init(|| Box::new(Source { id: id as u32, path: path.into(), text, line_starts })))
     }
 
+    pub fn find(&self, path: &Path) -> Option<&Source> {
+        self.files.iter().filter_map(OnceCell::get).map(Box::as_ref).find(|source| source.path == path)
+    }
+
     pub fn of(&self, span: Span) -> &Source {
         self.files[span.file as usize].get().expect("spans come from files that were added")
     }
@@ -197,6 +202,12 @@ pub struct Diagnostic {
 impl Diagnostic {
     pub(super) fn of_file(path: &Path, message: String) -> Self {
         Self { place: path.display().to_string(), message, sequel: String::new() }
+    }
+
+    /// It shows lines to add, in place of the source.
+    pub(super) fn with_lines(rule: &RuleInfo, message: String, lines: &[&str]) -> Self {
+        let sequel = lines.iter().flat_map(|line| ["\n    ", line]).collect();
+        Self { place: format!("{}:{}", rule.file, rule.line), message, sequel }
     }
 }
 

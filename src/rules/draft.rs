@@ -1,6 +1,6 @@
 //! A ruleset as its commands leave it, before it is checked as a whole.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use super::Verdict;
 use super::diagnostic::{Problem, Span};
@@ -133,6 +133,8 @@ pub struct Draft<'a> {
     pub log_prefixes: Vec<String>,
     /// Chains in the order in which they were given a hook.
     pub hooked: Vec<u32>,
+    /// Names that no port has, each with the chain that uses it, or `None` for a named set.
+    pub absent_interfaces: BTreeSet<(&'a str, Option<u32>)>,
     pub warnings: Vec<Problem>,
 }
 

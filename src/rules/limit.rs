@@ -35,6 +35,11 @@ impl Limit {
         Self { rate, packet_cost, capacity, full_at: AtomicU64::new(0) }
     }
 
+    /// One like it, with a full bucket of its own.
+    pub fn refilled(&self) -> Self {
+        Self::new(self.rate)
+    }
+
     pub fn matches(&self, now: Nanos, length: u32) -> bool {
         let cost = if self.rate.counts_bytes { self.rate.time_for(length.into()) } else { self.packet_cost };
         let take = |full_at: Nanos| {

@@ -16,7 +16,7 @@ use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict};
 /// Chains below this priority run before connection tracking. At it, a freshly loaded kernel tracks first.
 pub const TRACKING_PRIORITY: i32 = -200;
 const MAX_RULE_TEXT: usize = 240;
-const MAX_WARNINGS: usize = 100;
+pub const MAX_WARNINGS: usize = 100;
 
 /// `None` if there are `errors`, the parser's included.
 pub fn link(mut draft: Draft, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
@@ -51,6 +51,10 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context, errors: &mut
         if counts_hits[counter] { info.rule.0 } else { (rules.len() + counter) as u32 }
     };
     let counter_tallies = counters.iter().enumerate().map(tally).collect();
+    let may_be_tested =
+        draft.absent_interfaces.iter().filter(|(_, chain)| chain.is_none_or(|id| uses[id as usize] == Use::Running));
+    let mut absent_interfaces: Vec<_> = may_be_tested.map(|(name, _)| name.to_string()).collect();
+    absent_interfaces.dedup();
     warnings.sort_by_key(|warning| warning.span);
     Some(Ruleset {
         program: Program { chains, sets, limits: limits.into(), ways, host: context.host.clone() },
@@ -62,6 +66,7 @@ pub fn link(mut draft: Draft, sources: &Sources, context: &Context, errors: &mut
         files: Vec::new(),
         log_prefixes: draft.log_prefixes,
         ports: context.ports.clone(),
+        absent_interfaces,
         tests_labels,
         memory: sources.budget.usage(),
     })

@@ -20,6 +20,7 @@ mod set;
 #[cfg(test)]
 pub mod tests;
 mod text;
+mod wire;
 
 use std::cell::RefCell;
 use std::io;
@@ -31,6 +32,7 @@ pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
 pub use judge::{Claim, Facing, Judge, Lineage, LogEvent, Memo, Situation, Welcomes};
 pub use named::{Change, NamedSet, Written};
 
+use self::diagnostic::Sources;
 use crate::packet::{Frame, Packet};
 
 /// What a ruleset's names refer to.
@@ -48,6 +50,8 @@ pub struct Context {
     pub entry_only: Option<String>,
     /// Whether interfaces are named by `--side` rather than `--port`.
     pub replay: bool,
+    /// Whether to warn of rules that drop what hosts and their router must exchange across a wire.
+    pub is_wire: bool,
     /// The most bytes that compiling may take, if not [`DEFAULT_MEMORY`].
     pub memory: Option<usize>,
 }
@@ -63,11 +67,16 @@ pub trait Files {
 struct Watched<'a> {
     files: &'a dyn Files,
     read: RefCell<Vec<PathBuf>>,
+    /// Texts to take in place of the files, since a pipe cannot be read twice.
+    earlier: Option<&'a Sources>,
 }
 
 impl Files for Watched<'_> {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        self.files.read(path).inspect(|_| self.read.borrow_mut().push(path.into()))
+        match self.earlier.and_then(|sources| sources.find(path)) {
+            Some(source) => Ok(source.text.clone().into()),
+            None => self.files.read(path).inspect(|_| self.read.borrow_mut().push(path.into())),
+        }
     }
 
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
@@ -77,8 +86,27 @@ impl Files for Watched<'_> {
 
 /// Reads the ruleset at `path`, with all that it includes. A refusal lists up to [`MAX_ERRORS`] errors.
 pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
-    let sources = diagnostic::Sources::new(budget::Budget::new(context.memory.unwrap_or(DEFAULT_MEMORY)));
-    let files = Watched { files, read: RefCell::default() };
+    let (mut ruleset, sources) = build(path, context, files, None)?;
+    if context.is_wire {
+        // Packets can only be tried on interfaces that are ports.
+        let with_ports = (!ruleset.absent_interfaces.is_empty()).then(|| {
+            let context = Context { ports: wire::ports_for(&ruleset), ..context.clone() };
+            build(path, &context, files, Some(&sources)).ok()
+        });
+        let warnings = wire::warnings(with_ports.flatten().as_ref().map_or(&ruleset, |(ruleset, _)| ruleset));
+        ruleset.warnings.extend(warnings.into_iter().take(link::MAX_WARNINGS));
+    }
+    Ok(ruleset)
+}
+
+fn build(
+    path: &Path,
+    context: &Context,
+    files: &dyn Files,
+    earlier: Option<&Sources>,
+) -> Result<(Ruleset, Sources), Diagnostic> {
+    let sources = Sources::new(budget::Budget::new(context.memory.unwrap_or(DEFAULT_MEMORY)));
+    let files = Watched { files, read: RefCell::default(), earlier };
     let bytes = files.read(path).map_err(|error| Diagnostic::of_file(path, format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(|message| Diagnostic::of_file(path, message))?;
     let mut errors = diagnostic::Errors::default();
@@ -86,7 +114,7 @@ pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Rule
         .and_then(|draft| link::link(draft, &sources, context, &mut errors));
     match errors.diagnose(&sources) {
         Some(refusal) => Err(refusal),
-        None => Ok(Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }),
+        None => Ok((Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }, sources)),
     }
 }
 
@@ -103,6 +131,8 @@ pub struct Ruleset {
     files: Vec<PathBuf>,
     log_prefixes: Vec<String>,
     ports: Vec<String>,
+    /// The interfaces that its running chains may test, and that no port has.
+    absent_interfaces: Vec<String>,
     tests_labels: bool,
     /// The bytes that compiling was allowed, and those that it took.
     memory: budget::Usage,

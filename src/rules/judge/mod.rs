@@ -21,7 +21,7 @@ use self::blankets::Blankets;
 use self::log::Outbox;
 use self::outcomes::Outcomes;
 use self::walk::{Purpose, Walk};
-use super::{CtState, Decision, Early, Hits, Ruleset, Subject, Verdict};
+use super::{CtState, Decision, Early, Hits, RuleId, Ruleset, Subject, Verdict};
 use crate::packet::Part;
 
 pub struct Judge {
@@ -184,7 +184,22 @@ impl Judge {
         (decision, !walk.facts.is_per_packet && !self.lineage.ruleset.program.routes_by_frame(subject.packet))
     }
 
-    /// The packets that passed all of each rule's matches, by [`RuleId`](super::RuleId).
+    /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. The subject has the
+    /// state that tracking would give it.
+    pub(super) fn refusing_chain(&mut self, subject: &Subject, is_spared: impl Fn(RuleId) -> bool) -> Option<RuleId> {
+        let (ruleset, mut state) = (&self.lineage.ruleset, CtState::Invalid);
+        let way = ruleset.program.way(subject);
+        [&way.early, &way.late].into_iter().find_map(|stages| {
+            let mut walk = Walk::new(ruleset, &mut self.outcomes, &mut self.outbox, subject, state);
+            let mut met = stages.iter().filter(|stage| !is_spared(stage.policy_rule));
+            let refusing = met.find(|&&stage| walk.through(&[stage]).verdict != Verdict::Accept);
+            state = if walk.facts.state == CtState::Untracked { CtState::Untracked } else { subject.state };
+            self.outcomes.settle(subject.frame.wire_len);
+            refusing.map(|stage| stage.policy_rule)
+        })
+    }
+
+    /// The packets that passed all of each rule's matches, by [`RuleId`].
     pub fn hits(&self) -> Vec<Hits> {
         let mut totals = self.outcomes.totals();
         totals.truncate(self.lineage.ruleset.rules.len());

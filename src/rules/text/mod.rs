@@ -43,6 +43,7 @@ pub fn parse<'a>(
 ) -> Option<Draft<'a>> {
     let mut parser = Parser::new(file, sources, context, files);
     let read = parser.file(&mut Parser::command);
+    parser.note_absent_interfaces(None);
     *errors = parser.errors;
     errors.note(read)?;
     if parser.items_read == 0 && errors.met() == 0 {

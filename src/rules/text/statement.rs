@@ -41,6 +41,7 @@ impl<'a> Parser<'a> {
     pub(super) fn rule(&mut self, chain: u32) -> Result<Rule<'a>> {
         let (start, table) = (self.token.span, self.draft.chains[chain as usize].table);
         let (mut rule, mut comment) = (Building::new(table, self.draft.tables[table].family), None);
+        self.note_absent_interfaces(None);
         let problem = self.tolerating(|parser| {
             parser.statement(&mut rule, chain)?;
             while !parser.at_item_end() {
@@ -52,6 +53,7 @@ impl<'a> Parser<'a> {
             }
             Ok(())
         })?;
+        self.note_absent_interfaces(Some(chain));
         // Each rule's description has copies of these, and the catalog of rules copies that.
         let names = [self.draft.tables[table].name, self.draft.chains[chain as usize].name];
         let copied = self.lexer.source.path.as_os_str().len() + names[0].len() + names[1].len();
@@ -59,6 +61,10 @@ impl<'a> Parser<'a> {
         self.filled.entry(table).or_default().push(chain);
         let Building { steps, needs_tracking, reads_fragment_bits, .. } = rule;
         Ok(Rule { span: start.to(self.previous), steps, comment, needs_tracking, reads_fragment_bits, problem })
+    }
+
+    pub(super) fn note_absent_interfaces(&mut self, chain: Option<u32>) {
+        self.draft.absent_interfaces.extend(self.values.absent_met.drain(..).map(|name| (name, chain)));
     }
 
     fn statement(&mut self, rule: &mut Building, chain: u32) -> Result<()> {

@@ -89,11 +89,13 @@ pub struct Values<'a> {
     services: OnceCell<HashMap<String, u16>>,
     /// Interface names that are accepted though no port has them, with numbers that no side has.
     absent: HashMap<&'a str, u128>,
+    /// Those that have been met since the parser last took them.
+    pub absent_met: Vec<&'a str>,
 }
 
 impl<'a> Values<'a> {
     pub fn new(context: &'a Context, files: &'a dyn Files) -> Self {
-        Self { context, files, services: OnceCell::new(), absent: HashMap::new() }
+        Self { context, files, services: OnceCell::new(), absent: HashMap::new(), absent_met: Vec::new() }
     }
 
     /// Adds the values that `term` stands for: one range, or several for interfaces and labels.
@@ -199,6 +201,7 @@ impl<'a> Values<'a> {
         }
         let unused = u128::from(LOOPBACK) + 1 + self.absent.len() as u128;
         let number = *self.absent.entry(name).or_insert(unused);
+        self.absent_met.push(name);
         ranges.push((number, number));
         Ok(())
     }

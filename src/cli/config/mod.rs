@@ -1,11 +1,14 @@
 //! The configuration file. Flags override it, and its paths are relative to its own folder.
 
+mod mistakes;
+
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use serde::Deserialize;
 
+pub use self::mistakes::all_of;
 use super::monitoring::Monitoring;
 use crate::engine::{self, FLOWS};
 use crate::flow::Timeouts;
@@ -133,13 +136,18 @@ impl Default for Table {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
+        let (config, errors) = Self::load_sound_part(path)?;
+        all_of(errors).map(|()| config)
+    }
+
+    /// The configuration without the keys that cannot be read, and all its errors. Bad syntax leaves no configuration.
+    pub fn load_sound_part(path: &Path) -> Result<(Self, Vec<Error>)> {
         let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-        let mut config: Self = toml::from_str(text).map_err(|error| explain(path, text, &error))?;
-        config.validate().with_context(|| path.display().to_string())?;
+        let (mut config, mut errors) = mistakes::read(path, text.strip_prefix('\u{feff}').unwrap_or(&text))?;
+        errors.extend(config.faults().map(|error| error.context(path.display().to_string())));
         config.anchor(path.parent().unwrap_or(Path::new("")));
         config.path = Some(path.into());
-        Ok(config)
+        Ok((config, errors))
     }
 
     pub fn is_named_by(path: &Path) -> bool {
@@ -171,22 +179,44 @@ impl Config {
         Ok(names)
     }
 
+    /// Whether a live run would forward between its ports.
+    pub fn is_wire(&self) -> bool {
+        self.live.ports.len() == 2 && !self.live.passive
+    }
+
     pub fn workers(&self) -> usize {
         self.workers.unwrap_or(self.cores.len().max(1))
     }
 
     pub fn validate(&self) -> Result<()> {
-        let (workers, flows) = (self.workers(), self.table.max_flows.0);
-        ensure!((1..=MAX_WORKERS).contains(&workers), "workers is {workers}, but must be from 1 to {MAX_WORKERS}");
-        ensure!(FLOWS.contains(&flows), "max_flows is {flows}, but must be from {} to {}", FLOWS.start(), FLOWS.end());
-        let memory = self.firewall.fragment_memory.0;
-        ensure!(FRAGMENT_MEMORY.contains(&memory), "fragment_memory is {memory}, but must be from 256Ki to 1Gi");
-        self.sides()?;
-        self.port_names()?;
-        self.output.validate()?;
-        self.monitoring.validate()?;
-        self.cache.validate()?;
-        self.classifier.validate()
+        all_of(self.faults())
+    }
+
+    /// The first error of each part.
+    fn faults(&self) -> impl Iterator<Item = Error> {
+        let (workers, flows, memory) = (self.workers(), self.table.max_flows.0, self.firewall.fragment_memory.0);
+        let require = |holds: bool, message: String| if holds { Ok(()) } else { Err(anyhow!(message)) };
+        let checks = [
+            require(
+                (1..=MAX_WORKERS).contains(&workers),
+                format!("workers is {workers}, but must be from 1 to {MAX_WORKERS}"),
+            ),
+            require(
+                FLOWS.contains(&flows),
+                format!("max_flows is {flows}, but must be from {} to {}", FLOWS.start(), FLOWS.end()),
+            ),
+            require(
+                FRAGMENT_MEMORY.contains(&memory),
+                format!("fragment_memory is {memory}, but must be from 256Ki to 1Gi"),
+            ),
+            self.sides().map(drop),
+            self.port_names().map(drop),
+            self.output.validate(),
+            self.monitoring.validate(),
+            self.cache.validate(),
+            self.classifier.validate(),
+        ];
+        checks.into_iter().filter_map(Result::err)
     }
 
     /// What needs two settings to agree. A flag may give one of them, so loading a file does not ask this.
@@ -235,59 +265,4 @@ fn read_text(path: &Path) -> Result<String> {
     ensure!(!bytes.contains(&0), "it is not UTF-8 text");
     // An accent in a comment, saved in some other encoding, is no reason to refuse the file.
     Ok(String::from_utf8_lossy(&bytes).into_owned())
-}
-
-/// The file, line and column, and what is wrong there.
-fn explain(path: &Path, text: &str, error: &toml::de::Error) -> anyhow::Error {
-    let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or(text);
-    let (line, column) =
-        (before.split('\n').count(), before.chars().rev().take_while(|&letter| letter != '\n').count() + 1);
-    let message = error.message().trim_end();
-    let message = match message.rsplit_once(", expected ") {
-        Some((found, wanted)) => match suggestion(found, wanted) {
-            Some(suggestion) => format!("{found}; {suggestion}"),
-            None => format!("{found}, expected {}", plain_name(wanted)),
-        },
-        None => message.into(),
-    };
-    anyhow!("{}:{line}:{column}: {}", path.display(), message.replace("unknown field", "unknown key"))
-}
-
-fn quoted(text: &str) -> impl Iterator<Item = &str> {
-    text.split('`').skip(1).step_by(2)
-}
-
-/// For a misplaced key its section, and for a misspelt name the one that was probably meant.
-fn suggestion(found: &str, wanted: &str) -> Option<String> {
-    let written = quoted(found).next().filter(|_| found.starts_with("unknown"))?.to_lowercase();
-    let scored = quoted(wanted).map(|name| (strsim::jaro_winkler(&written, name), name));
-    let likely = scored.filter(|&(score, _)| score > 0.8).max_by(|one, other| one.0.total_cmp(&other.0));
-    let homes = if found.starts_with("unknown field") { homes_of(&written, "") } else { Vec::new() };
-    match likely {
-        Some((_, name)) => Some(format!("did you mean `{name}`?")),
-        None => (!homes.is_empty()).then(|| format!("it belongs {}", homes.join(" or "))),
-    }
-}
-
-/// The places within `section` that have this key. Serde lists a section's keys when it meets an unknown one.
-fn homes_of(key: &str, section: &str) -> Vec<String> {
-    let refusal = toml::from_str::<Config>(&format!("{section}0 = 0")).err();
-    let keys = refusal.as_ref().and_then(|error| error.message().strip_prefix("unknown field `0`")).unwrap_or("");
-    let place = section.strip_suffix('.').map_or("above the first section".into(), |name| format!("under [{name}]"));
-    let here = quoted(keys).any(|name| name == key).then_some(place);
-    here.into_iter().chain(quoted(keys).flat_map(|name| homes_of(key, &format!("{section}{name}.")))).collect()
-}
-
-/// Serde names Rust's types.
-fn plain_name(wanted: &str) -> &str {
-    match wanted {
-        "a sequence" => "a list in square brackets",
-        "a boolean" => "true or false",
-        "usize" | "u64" => "a whole number",
-        "u32" => "a whole number up to 4294967295",
-        "u16" => "a whole number up to 65535",
-        "f32" | "f64" => "a number",
-        _ if wanted.starts_with("struct ") => "a section with keys of its own",
-        _ => wanted,
-    }
 }
