@@ -111,7 +111,7 @@ fn hit_rates(frame: &mut Frame, area: Rect, state: &State) {
         Line::from(vec![format!("{name:<22}").into(), format!("{lately:>9}").bold(), format!("{overall:>9}").into()])
     };
     let lines = vec![
-        line("Flow cache", |it| it.cache_hits, |it| it.cache_hits + it.cache_misses),
+        line("Flow cache", |it| it.cache_probe_hits.unwrap_or(it.cache_hits), |it| it.cache_hits + it.cache_misses),
         line("Class cache", |it| it.labelled.saturating_sub(it.inferences), |it| it.labelled),
     ];
     frame.render_widget(Paragraph::new(lines), area);

@@ -126,6 +126,8 @@ pub struct Sample {
     pub drops: BTreeMap<String, u64>,
     pub cache_hits: u64,
     pub cache_misses: u64,
+    /// `None` from a flowcache that does not count them.
+    pub cache_probe_hits: Option<u64>,
     pub labelled: u64,
     pub inferences: u64,
     pub latencies: Vec<LatencyRow>,

@@ -113,6 +113,7 @@ fn counts(summary: Summary) -> Sample {
         drops: drops.into_iter().filter(|&(_, count)| count > 0).map(|(cause, count)| (cause.into(), count)).collect(),
         cache_hits: cache.hits,
         cache_misses: cache.misses,
+        cache_probe_hits: Some(cache.probe_hits),
         labelled: classifier.flows.saturating_sub(classifier.shed),
         inferences: classifier.inferences,
         ..Sample::default()
