@@ -19,6 +19,7 @@ use crate::export::messages::say;
 use crate::packet::{Decap, Frame};
 use crate::port::capture::Writer;
 use crate::port::dpdk;
+use crate::port::fragment_queue;
 use crate::port::sides::Side;
 use crate::port::virtual_nic::{self, Feed};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
@@ -199,7 +200,7 @@ impl Player {
 
     fn play(&mut self, session: &Session, mut plan: Plan) -> Result<Finished> {
         let unclaimed = Arc::new(AtomicU64::new(0));
-        let (ports, feed) = virtual_nic::open(&self.options(session, unclaimed.clone())?)?;
+        let (ports, feed) = virtual_nic::open(&self.options(session, &plan, unclaimed.clone())?)?;
         self.is_derived = feed.is_derived;
         plan.outputs.packets.iter_mut().filter(|_| feed.is_derived).for_each(Writer::mark_derived);
         self.stop = Some(self.stop.take().map_or_else(signals::stop_flag, Ok)?);
@@ -244,7 +245,7 @@ impl Player {
         outcome.error.map_or(Ok(played), Err)
     }
 
-    fn options(&self, session: &Session, unclaimed: Arc<AtomicU64>) -> Result<virtual_nic::Options> {
+    fn options(&self, session: &Session, plan: &Plan, unclaimed: Arc<AtomicU64>) -> Result<virtual_nic::Options> {
         let sides = session.config.sides()?;
         let has_sides = !sides.names().is_empty();
         let way_in = move |frame: &Frame| {
@@ -263,6 +264,10 @@ impl Player {
             sides: has_sides.then(|| Arc::new(way_in) as _),
             preload: self.preload,
             keying: session.config.keying(false),
+            fragments: plan
+                .rulebook
+                .as_ref()
+                .and(fragment_queue::Settings::of(&plan.engine, plan.outputs.wants_frames())),
             dedup: session.config.replay.dedup.map(|window| window.0),
         })
     }

@@ -14,6 +14,7 @@ use crate::export::messages::{self, say};
 use crate::export::summary::Summary;
 use crate::port::dpdk::port_lock::PortLocks;
 use crate::port::dpdk::{self, MTUS, PortReport};
+use crate::port::fragment_queue;
 use crate::runtime::privileges::Privileges;
 use crate::runtime::{self, Mode, notify, signals};
 use crate::units::{Count, Span};
@@ -84,7 +85,7 @@ impl Args {
     }
 }
 
-/// What a configuration asks of its ports, all but the seed.
+/// What a configuration asks of its ports, all but the seed and the fragment queue.
 pub fn port_options(config: &Config) -> Result<dpdk::Options> {
     let (live, (least, most)) = (&config.live, MTUS.into_inner());
     ensure!(live.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu must be from {least} to {most}");
@@ -97,6 +98,7 @@ pub fn port_options(config: &Config) -> Result<dpdk::Options> {
         passive: live.passive,
         trust_queues: live.trust_queues,
         seed: 0,
+        fragments: None,
         keying: config.keying(true),
         mtu: live.mtu,
         promiscuous: live.promiscuous.unwrap_or(true),
@@ -115,7 +117,8 @@ pub fn run(args: Args) -> Result<()> {
     config.control.prepare(&privileges);
     messages::stop_waiting();
     let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
-    let options = dpdk::Options { seed: session.seed, ..options };
+    let fragments = plan.rulebook.as_ref().and(fragment_queue::Settings::of(&plan.engine, options.forwards()));
+    let options = dpdk::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;
     let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;
     // A driver such as tap has only now made its interface.

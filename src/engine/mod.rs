@@ -28,6 +28,7 @@ use hdrhistogram::Histogram;
 
 pub use counts::{Cause, Counts, Volume};
 pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
+pub use fragments::{Datagram, Reassembly};
 pub use labels::{ModelChange, label_histogram};
 pub use path::{Path, Paths};
 pub use recorder::Recorder;

@@ -31,7 +31,7 @@ pub use hash::KeyHasher;
 pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
 pub use scope::{Scope, Tunnel, TunnelKind};
-pub use steer::Steerer;
+pub use steer::{AddressPair, Steerer};
 
 /// Nanoseconds since the Unix epoch, or a span of them.
 pub type Nanos = u64;

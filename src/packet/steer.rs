@@ -15,9 +15,9 @@ pub struct AddressPair {
 
 impl AddressPair {
     /// An ICMP error goes by the addresses that it quotes, so that it meets the flow it is about.
-    /// Fragments go by their own, so that a datagram stays together.
+    /// Fragments go by their own, so that a datagram stays together until it is whole.
     #[inline]
-    fn of(packet: &Packet, frame: &Frame) -> Self {
+    pub fn of(packet: &Packet, frame: &Frame) -> Self {
         let is_ipv6 = packet.key.is_ipv6();
         if packet.part == Part::Whole
             && icmp::is_icmp(packet.key.protocol(), is_ipv6)
@@ -60,13 +60,23 @@ impl Steerer {
     /// It must see frames in their order, and with their times. `None` if the frame is not IP.
     #[inline]
     pub fn addresses(&mut self, frame: &Frame) -> Option<AddressPair> {
-        let packet = Packet::of(frame, self.keying);
+        self.addresses_of(&self.parse(frame), frame)
+    }
+
+    #[inline]
+    pub fn parse(&self, frame: &Frame) -> Packet {
+        Packet::of(frame, self.keying)
+    }
+
+    /// [`Self::addresses`] for a frame that it has parsed.
+    #[inline]
+    pub fn addresses_of(&mut self, packet: &Packet, frame: &Frame) -> Option<AddressPair> {
         match packet.part {
             Part::None => None,
             Part::FirstFragment | Part::LaterFragment if packet.may_be_tunnel(self.keying) => {
-                Some(self.follow(&packet, frame))
+                Some(self.follow(packet, frame))
             }
-            _ => Some(AddressPair::of(&packet, frame)),
+            _ => Some(AddressPair::of(packet, frame)),
         }
     }
 

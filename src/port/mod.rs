@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod dpdk;
+pub mod fragment_queue;
 pub mod sides;
 pub mod virtual_nic;
 

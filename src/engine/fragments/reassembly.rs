@@ -60,6 +60,8 @@ struct Waiting {
     lowest: u32,
     last_run: u32,
     searched: u32,
+    /// Pieces that are linked in without their data.
+    refused: u16,
     /// Whether it has pieces without and with ECN.
     ecn: [bool; 2],
     expires: Nanos,
@@ -137,7 +139,7 @@ impl Reassembly {
             if frame.time >= entry.value.expires {
                 self.ring.abandon(entry, Cause::FragmentTimeout, &mut give_up);
             } else {
-                let admitted = entry.value.admit(&mut self.ring, packet, frame, &data, serial);
+                let admitted = entry.value.admit(&mut self.ring, packet, frame, &data);
                 if let Some(cause) = admitted.err().filter(|&cause| cause != Cause::FragmentDuplicate) {
                     self.ring.abandon(entry, cause, &mut give_up);
                 }
@@ -153,6 +155,26 @@ impl Reassembly {
         let piece = Piece { frame: bare, place, data, data_start, run_start: run_start.unwrap_or(start), next: None };
         self.ring.push(piece, frame.bytes);
         Ok((!entry.is_live).then_some(Datagram { ring: &self.ring, waiting: &entry.value }))
+    }
+
+    /// Keeps a fragment that [`Self::add`] has just refused among its datagram's frames, for a caller that passes them all
+    /// on. False if no such datagram waits any longer.
+    pub fn keep_refused(&mut self, packet: &Packet, frame: &Frame, mut give_up: impl FnMut(Datagram, Cause)) -> bool {
+        let id = self.waiting.id(packet, frame.side);
+        let Some(place) = self.waiting.find(&id).and(self.ring.place_for(frame.bytes.len())) else { return false };
+        while self.ring.lacks_room_for(&place) {
+            self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
+        }
+        let Some(entry) = self.waiting.find(&id) else { return false };
+        if entry.value.refused == MAX_PIECES {
+            self.ring.abandon(entry, Cause::FragmentMemory, &mut give_up);
+            return false;
+        }
+        entry.value.refused += 1;
+        entry.value.link(&mut self.ring);
+        let bare = Frame { bytes: &[], ..*frame };
+        self.ring.push(Piece { frame: bare, place, data: 0..0, data_start: 0, run_start: !0, next: None }, frame.bytes);
+        true
     }
 
     /// Clears up to `most` pieces that are done with or whose time is up. False once there are no more.
@@ -242,14 +264,7 @@ impl Waiting {
     }
 
     /// Links in a further piece, and says where its run starts.
-    fn admit(
-        &mut self,
-        ring: &mut Ring,
-        packet: &Packet,
-        frame: &Frame,
-        data: &Range<u32>,
-        serial: u64,
-    ) -> Result<u32, Cause> {
+    fn admit(&mut self, ring: &mut Ring, packet: &Packet, frame: &Frame, data: &Range<u32>) -> Result<u32, Cause> {
         if self.disputes(packet, data) {
             return Err(Cause::FragmentOverlap);
         }
@@ -264,9 +279,15 @@ impl Waiting {
         if self.totals.packets == MAX_PIECES || !self.totals.add(frame) {
             return Err(Cause::FragmentMemory);
         }
+        self.link(ring);
+        Ok(run_start)
+    }
+
+    /// Makes the ring's next piece its newest.
+    fn link(&mut self, ring: &mut Ring) {
+        let serial = ring.front + ring.pieces.len() as u64;
         ring.pieces[(self.newest - ring.front) as usize].next = Some(serial);
         self.newest = serial;
-        Ok(run_start)
     }
 
     /// Linux lets a fragment repeat part of a run that came in order, and nothing else.

@@ -13,11 +13,12 @@ use super::layout::Layout;
 use super::nic::Handle;
 pub use super::nic::Nic;
 pub use super::queues::LivePort;
-use super::queues::{Handover, Input, Output, Rx, Sorter, Tx};
+use super::queues::{Handover, Input, Output, Rx, Tx};
 use super::sizing::{self, DESCRIPTORS, Demand, HANDOVER_LEN};
+use super::sorter::Sorter;
 use super::steering::{Rss, Steering};
 use super::{MTUS, Options, PortReport};
-use crate::packet::{KeyHasher, Steerer};
+use crate::packet::KeyHasher;
 
 const JUMBO_MTU: u16 = 9000;
 
@@ -57,7 +58,7 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
     let longest = if chains || !options.forwards() { usize::MAX } else { demand.room.into() };
     let plain = !named.iter().any(Devargs::needs_eal_memory);
 
-    let (mut sides, mut pools) = (Vec::new(), Vec::new());
+    let (mut sides, mut pools, mut side_pools) = (Vec::new(), Vec::new(), Vec::new());
     let mut ports: Vec<_> = (0..workers).map(|_| LivePort::new(eal)).collect();
     for (side, (found, port)) in (0..).zip(found.into_iter().zip(&named)) {
         let node = found.as_ref().and_then(|found| found.info.numa_node);
@@ -70,6 +71,7 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
         let (handle, rx, tx) = started.with_context(|| about(port))?;
         let name = options.names.get(usize::from(side)).unwrap_or(&port.name).clone();
         sides.push((handle, PortReport { name, device: port.name.clone(), ..PortReport::default() }));
+        side_pools.push(pool);
         share_inputs(&mut ports, side, rx);
         if options.forwards() {
             ensure!(!tx.is_empty(), "{}: it cannot transmit, so it needs --passive", about(port));
@@ -80,7 +82,7 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
         let keyed = Steering::Keyed { hasher: KeyHasher::new(options.seed), workers: options.workers };
         // RSS sees only a tunnel's outer addresses, so repeating it would spare no handover.
         let steering = rss.filter(|_| !decaps).map_or(keyed, |rss| Steering::Rss(Box::new(rss)));
-        connect_workers(&mut ports, named.len(), &Steerer::new(options.keying, options.seed), &steering);
+        connect_workers(&mut ports, &side_pools, &steering, options);
     }
     Ok((ports, Nic::new(sides, pools, options.forwards() && options.passes_link)))
 }
@@ -177,12 +179,13 @@ fn share_outputs(ports: &mut [LivePort], pool: Pool, queues: Vec<Tx>) {
     }
 }
 
-fn connect_workers(ports: &mut [LivePort], sides: usize, steerer: &Steerer, steering: &Steering) {
-    let inboxes: Vec<Vec<_>> = (0..sides).map(|_| ports.iter().map(|_| handover()).collect()).collect();
+/// `pools` has one for each side.
+fn connect_workers(ports: &mut [LivePort], pools: &[Pool], steering: &Steering, options: &Options) {
+    let inbox = |_| Arc::new(ArrayQueue::new(HANDOVER_LEN));
+    let inboxes: Vec<Vec<_>> = pools.iter().map(|_| ports.iter().map(inbox).collect()).collect();
     for (worker, port) in ports.iter_mut().enumerate() {
         port.inputs.extend((0..).zip(&inboxes).map(|(side, inboxes)| (side, Input::Inbox(inboxes[worker].clone()))));
-        port.sorter =
-            Some(Sorter { steerer: steerer.clone(), steering: steering.clone(), worker, inboxes: inboxes.clone() });
+        port.sorter = Some(Sorter::new(worker, steering.clone(), inboxes.clone(), pools.to_vec(), options));
     }
 }
 

@@ -31,6 +31,8 @@ mod queues;
 pub mod replay;
 pub mod sizing;
 #[cfg(feature = "dpdk")]
+mod sorter;
+#[cfg(feature = "dpdk")]
 mod steering;
 #[cfg(test)]
 #[cfg(feature = "dpdk")]
@@ -59,6 +61,8 @@ pub struct Options {
     /// Keys the hash that steers in software.
     pub seed: u64,
     pub keying: crate::packet::Keying,
+    /// For a firewall, whose fragmented ICMP errors are steered whole.
+    pub fragments: Option<super::fragment_queue::Settings>,
     /// `None` leaves an interface's alone, and gives a NIC jumbo frames if it can chain mbufs.
     pub mtu: Option<u16>,
     pub promiscuous: bool,

@@ -6,26 +6,27 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk::{Batch, Eal, LONGEST_ARRIVAL, Mbuf, Pool, RxQueue, TxQueue};
 
 use super::interface::{Inflow, Outflow};
 use super::sizing::DESCRIPTORS;
-use super::steering::Steering;
+use super::sorter::{Inbox, Sorter};
 use crate::cpu::prefetch_address;
 use crate::memory::touched;
-use crate::packet::{BURST, Burst, Frame, Nanos, Steerer};
+use crate::packet::{BURST, Burst, Frame, Nanos};
 use crate::port::{Losses, Poll, Port};
 
 /// How often a burst is offered to a full transmit queue.
 const TRANSMIT_TRIES: usize = 16;
 
 /// Of a longer chain, which only a capture file can bring, the engine gets the first mbuf.
-const LONGEST_CHAIN: usize = LONGEST_ARRIVAL + 4;
+pub(super) const LONGEST_CHAIN: usize = LONGEST_ARRIVAL + 4;
 
 const _: () = assert!(dpdk::BATCH == BURST);
 
-/// Frames on their way from any worker to one.
+/// Frames on their way from any worker to the one that transmits them.
 pub type Handover = Arc<ArrayQueue<Mbuf>>;
 
 pub enum Rx {
@@ -40,22 +41,13 @@ pub enum Tx {
 
 pub enum Input {
     Device(Rx),
-    Inbox(Handover),
+    Inbox(Inbox),
 }
 
 pub enum Output {
     /// Our own queue, and the relay through which other workers share it.
     Device(Tx, Option<Handover>),
     Relay(Handover),
-}
-
-/// How one worker passes on the frames that are not its own.
-pub struct Sorter {
-    pub steerer: Steerer,
-    pub steering: Steering,
-    pub worker: usize,
-    /// By side, then worker.
-    pub inboxes: Vec<Vec<Handover>>,
 }
 
 /// Aligned so that two workers' ports never share a cache line.
@@ -74,6 +66,8 @@ pub struct LivePort {
     spare: Batch,
     /// The batch's chained frames, each in one piece. Empty if it has none.
     gathered: Vec<u8>,
+    /// When each of the batch's frames came, if they were held back. Otherwise empty.
+    times: ArrayVec<Nanos, BURST>,
     side: u8,
     time: Nanos,
     losses: Losses,
@@ -90,6 +84,7 @@ impl LivePort {
             batch: Batch::default(),
             spare: Batch::default(),
             gathered: touched(BURST * LONGEST_CHAIN),
+            times: ArrayVec::new(),
             side: 0,
             time: 0,
             losses: Losses::default(),
@@ -111,18 +106,30 @@ impl LivePort {
             (Input::Device(queue), Some(sorter)) => {
                 queue.receive(&mut self.spare);
                 let has_chains = prefetch_frames(&self.spare);
-                self.losses.handover_full += sorter.sort(&mut self.spare, self.time, *side, &mut self.batch);
+                sorter.sort(&mut self.spare, self.time, *side, &mut self.batch);
                 has_chains
             }
-            (Input::Inbox(inbox), _) => {
-                self.batch.fill(|| inbox.pop().inspect(|mbuf| prefetch_address(mbuf.header_address())));
+            (Input::Inbox(inbox), Some(sorter)) => {
+                sorter.receive(inbox, self.time, *side, &mut self.batch);
                 prefetch_frames(&self.batch)
             }
+            (Input::Inbox(_), None) => false,
         };
         self.gathered.clear();
         if has_chains {
             self.gather();
         }
+    }
+
+    /// Fills the batch with fragments that the sorter has let go of. False if there are none.
+    #[inline]
+    fn poll_released(&mut self) -> bool {
+        let Some(sorter) = &mut self.sorter else { return false };
+        let Some(side) = sorter.take_released(self.time, &mut self.batch, &mut self.times) else { return false };
+        self.side = side;
+        self.gathered.clear();
+        self.gather();
+        true
     }
 
     /// The engine checks sums over whole frames, and sends on its own copies of fragments.
@@ -132,11 +139,12 @@ impl LivePort {
     }
 
     #[cold]
-    fn frames_with_chains<'a>(&'a self, burst: &mut Burst<'a>) {
+    fn unusual_frames<'a>(&'a self, burst: &mut Burst<'a>) {
         let mut rest = &self.gathered[..];
-        burst.extend(self.batch.iter().map(|mbuf| {
+        burst.extend(self.batch.iter().enumerate().map(|(index, mbuf)| {
+            let time = self.times.get(index).copied().unwrap_or(self.time);
             let whole = is_gathered(mbuf).then(|| rest.split_off(..mbuf.frame_len() as usize)).flatten();
-            Frame { bytes: whole.unwrap_or(mbuf.bytes()), ..frame(mbuf, self.time, self.side) }
+            Frame { bytes: whole.unwrap_or(mbuf.bytes()), ..frame(mbuf, time, self.side) }
         }));
     }
 
@@ -144,9 +152,10 @@ impl LivePort {
     pub(super) fn flush(&mut self) -> u64 {
         let refused_before = self.losses.transmit_full;
         while self.serve_relays() {}
+        let held = self.sorter.as_mut().map_or(0, Sorter::discard_held);
         let waiting =
             self.inputs.iter().map(|(_, input)| if let Input::Inbox(inbox) = input { inbox.len() } else { 0 });
-        self.losses.transmit_full - refused_before + waiting.sum::<usize>() as u64
+        self.losses.transmit_full - refused_before + held + waiting.sum::<usize>() as u64
     }
 
     /// A ring device would keep its mbufs, and a busy one never runs dry.
@@ -182,9 +191,13 @@ impl Port for LivePort {
         self.serve_relays();
         self.batch.clear();
         self.time = self.time.max(now);
+        self.times.clear();
+        if self.poll_released() {
+            return Poll::Burst;
+        }
         for _ in 0..self.inputs.len() {
             self.poll_next_input();
-            if !self.batch.is_empty() {
+            if !self.batch.is_empty() || self.poll_released() {
                 return Poll::Burst;
             }
         }
@@ -193,8 +206,8 @@ impl Port for LivePort {
 
     #[inline]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
-        if !self.gathered.is_empty() {
-            return self.frames_with_chains(burst);
+        if !self.gathered.is_empty() || !self.times.is_empty() {
+            return self.unusual_frames(burst);
         }
         let (time, side) = (self.time, self.side);
         match self.batch.first_chunk::<BURST>() {
@@ -224,29 +237,11 @@ impl Port for LivePort {
     }
 
     fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
-        self.sorter.as_ref().map(|sorter| sorter.steering.worker_of(addresses))
+        self.sorter.as_ref().map(|sorter| sorter.worker_of(addresses))
     }
 
     fn losses(&self) -> Losses {
-        self.losses
-    }
-}
-
-impl Sorter {
-    /// Moves each frame to `ours` or to its worker's inbox. Returns how many found no room.
-    fn sort(&mut self, arrived: &mut Batch, time: Nanos, side: u8, ours: &mut Batch) -> u64 {
-        let mut lost = 0;
-        for mbuf in arrived.drain() {
-            // Any worker may take a frame that is not IP.
-            match self.steerer.addresses(&frame(&mbuf, time, side)).map(|pair| self.steering.worker_of(pair.addresses))
-            {
-                Some(worker) if worker != self.worker => {
-                    lost += u64::from(self.inboxes[usize::from(side)][worker].push(mbuf).is_err());
-                }
-                _ => ours.push(mbuf),
-            }
-        }
-        lost
+        Losses { handover_full: self.sorter.as_ref().map_or(0, Sorter::lost), ..self.losses }
     }
 }
 
@@ -297,11 +292,11 @@ fn prefetch_frames(batch: &Batch) -> bool {
     })
 }
 
-fn is_gathered(mbuf: &Mbuf) -> bool {
+pub(super) fn is_gathered(mbuf: &Mbuf) -> bool {
     mbuf.is_chained() && mbuf.frame_len() as usize <= LONGEST_CHAIN
 }
 
 #[inline(always)]
-fn frame(mbuf: &Mbuf, time: Nanos, side: u8) -> Frame<'_> {
+pub(super) fn frame(mbuf: &Mbuf, time: Nanos, side: u8) -> Frame<'_> {
     Frame { wire_len: mbuf.frame_len(), side, ..Frame::new(mbuf.bytes(), time) }
 }

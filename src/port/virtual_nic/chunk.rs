@@ -26,7 +26,7 @@ pub struct Slot {
     pub start: u32,
     len: u32,
     wire_len: u32,
-    /// Among all the chunk's frames.
+    /// Among all the chunk's frames. From [`MAX_FRAMES`] on, among those that were held back.
     index: u16,
     link: Link,
     side: u8,
@@ -37,7 +37,9 @@ pub struct Chunk {
     lines: Vec<Line>,
     /// Each worker's frames.
     slots: Vec<Vec<Slot>>,
-    /// With the duplicates, which have a number but no slot.
+    /// The numbers of the frames that were held back, perhaps since an earlier chunk.
+    held_numbers: Vec<u64>,
+    /// With the duplicates and the frames still held back, which have a number but no slot.
     pub frames: usize,
     pub duplicates: u64,
     /// This and `last_time` are as in the first pass.
@@ -48,8 +50,10 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    /// Empties it, but keeps its memory.
-    pub fn reset(&mut self, workers: usize) {
+    /// Empties it, but keeps its memory. `time` is where the last chunk ended.
+    pub fn reset(&mut self, workers: usize, time: Nanos) {
+        self.held_numbers.clear();
+        self.last_time = time;
         self.lines.clear();
         self.slots.resize_with(workers, Vec::new);
         self.slots.iter_mut().for_each(Vec::clear);
@@ -58,13 +62,24 @@ impl Chunk {
 
     #[inline]
     pub fn push(&mut self, frame: &Frame, worker: usize) {
+        self.store(frame, worker, self.frames);
+        self.count(frame);
+    }
+
+    /// For a frame that was [counted](Self::count) when it came.
+    pub fn push_held(&mut self, frame: &Frame, worker: usize) {
+        self.store(frame, worker, MAX_FRAMES + self.held_numbers.len());
+        self.held_numbers.push(frame.number);
+    }
+
+    #[inline]
+    fn store(&mut self, frame: &Frame, worker: usize, index: usize) {
         let Frame { bytes, time, skew, wire_len, link, side, .. } = *frame;
         let start = self.lines.len() * LINE;
         self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
-        let (start, len, index) = (start as u32, bytes.len() as u32, self.frames as u16);
+        let (start, len, index) = (start as u32, bytes.len() as u32, index as u16);
         self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, side });
-        self.count(frame);
     }
 
     pub fn skip_duplicate(&mut self, frame: &Frame) {
@@ -73,7 +88,7 @@ impl Chunk {
     }
 
     #[inline]
-    fn count(&mut self, frame: &Frame) {
+    pub fn count(&mut self, frame: &Frame) {
         if self.frames == 0 {
             self.first_number = frame.number;
         }
@@ -82,12 +97,20 @@ impl Chunk {
     }
 
     pub fn is_full(&self) -> bool {
-        self.frames == MAX_FRAMES || self.bytes().len() >= MAX_BYTES
+        self.frames == MAX_FRAMES || self.bytes().len() >= MAX_BYTES || self.is_full_of_held()
+    }
+
+    pub fn is_full_of_held(&self) -> bool {
+        self.held_numbers.len() >= MAX_FRAMES || self.bytes().len() >= 2 * MAX_BYTES
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.frames == 0 && self.held_numbers.is_empty()
     }
 
     /// The memory that a clone takes.
     pub fn size(&self) -> usize {
-        self.bytes().len() + self.frames * size_of::<Slot>()
+        self.bytes().len() + (self.frames + self.held_numbers.len()) * size_of::<Slot>()
     }
 
     #[inline]
@@ -138,7 +161,13 @@ impl Play {
             bytes: &bytes[slot.start as usize..slot.start as usize + slot.len as usize],
             time: shift.apply(slot.time),
             skew: slot.skew,
-            number: first_number + u64::from(slot.index),
+            number: match usize::from(slot.index).checked_sub(MAX_FRAMES) {
+                None => first_number + u64::from(slot.index),
+                Some(place) => {
+                    std::hint::cold_path();
+                    self.chunk.held_numbers[place] + shift.number
+                }
+            },
             wire_len: slot.wire_len,
             link: slot.link,
             side: slot.side,

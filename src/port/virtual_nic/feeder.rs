@@ -11,8 +11,9 @@ use crossbeam::channel::{SendTimeoutError, Sender};
 use super::chunk::{Chunk, Lot, Play, Shift};
 use super::dedup::Dedup;
 use super::{Options, Outcome};
-use crate::packet::{Frame, KeyHasher, Nanos, Steerer};
+use crate::packet::{AddressPair, KeyHasher, Nanos, Steerer};
 use crate::port::capture::{LATEST, Reader, Watch};
+use crate::port::fragment_queue::FragmentQueue;
 
 /// From the last frame of one pass to the first of the next.
 pub const PASS_GAP: Nanos = 1000;
@@ -168,6 +169,7 @@ struct Decoder {
     options: Options,
     hasher: KeyHasher,
     steerer: Steerer,
+    fragments: Option<FragmentQueue>,
     dedup: Option<Dedup>,
     watch: Arc<Watch>,
     /// Chunks that were handed out, oldest first. Each is used again once the workers let go.
@@ -187,6 +189,7 @@ impl Decoder {
             options: options.clone(),
             hasher: KeyHasher::new(options.seed),
             steerer: Steerer::new(options.keying, options.seed),
+            fragments: options.fragments.as_ref().filter(|_| options.workers > 1).map(FragmentQueue::new),
             dedup: options.dedup.map(|window| Dedup::new(window, options.keying, options.seed)),
             bytes_counted: watch.bytes_read(),
             watch,
@@ -205,17 +208,17 @@ impl Decoder {
     }
 
     fn next_chunk(&mut self) -> Option<Arc<Chunk>> {
-        if self.ended {
-            return None;
-        }
         // After a stop, a pipe's frames that have already arrived still fill one last chunk.
-        self.ended = self.watch.is_stopped();
+        let is_last = self.watch.is_stopped();
         let mut shared = self.lent.pop_front_if(|oldest| Arc::strong_count(oldest) == 1).unwrap_or_default();
         let chunk = Arc::make_mut(&mut shared);
-        chunk.reset(self.options.workers);
-        self.error = self.fill(chunk).err();
-        self.ended |= !chunk.is_full();
-        if chunk.frames == 0 {
+        chunk.reset(self.options.workers, self.last_time);
+        if !self.ended {
+            self.error = self.fill(chunk).err();
+            self.ended = is_last || !chunk.is_full();
+        }
+        self.expire_fragments(chunk);
+        if chunk.is_empty() {
             return None;
         }
         let bytes_read = self.watch.bytes_read();
@@ -238,20 +241,41 @@ impl Decoder {
             if let Some(sides) = &self.options.sides {
                 frame.side = sides(&frame);
             }
-            chunk.push(&frame, steer(&frame, &mut self.steerer, &self.hasher, self.options.workers));
+            let (steerer, hasher, workers) = (&mut self.steerer, &self.hasher, self.options.workers);
+            if workers == 1 {
+                chunk.push(&frame, 0);
+                continue;
+            }
+            let packet = steerer.parse(&frame);
+            match &mut self.fragments {
+                Some(fragments) if FragmentQueue::wants(&packet) => {
+                    chunk.count(&frame);
+                    fragments.add(&frame, |piece, pair| {
+                        chunk.push_held(piece, steer(pair.or_else(|| steerer.addresses(piece)), hasher, workers));
+                    });
+                }
+                _ => chunk.push(&frame, steer(steerer.addresses_of(&packet, &frame), hasher, workers)),
+            }
         }
         Ok(())
+    }
+
+    /// Passes on the fragments that have waited in vain, and at the end of the input all of them.
+    fn expire_fragments(&mut self, chunk: &mut Chunk) {
+        let Self { fragments: Some(fragments), steerer, hasher, options, ended, .. } = self else { return };
+        let (now, mut has_more) = (if *ended { Nanos::MAX } else { chunk.last_time }, true);
+        while has_more && !chunk.is_full_of_held() {
+            has_more = fragments.expire(now, |piece, _| {
+                chunk.push_held(piece, steer(steerer.addresses(piece), hasher, options.workers));
+            });
+        }
     }
 }
 
 /// The worker for a frame. The first takes all that are not IP.
 #[inline]
-fn steer(frame: &Frame, steerer: &mut Steerer, hasher: &KeyHasher, workers: usize) -> usize {
-    if workers == 1 {
-        return 0;
-    }
-    let Some(pair) = steerer.addresses(frame) else { return 0 };
-    worker_of(pair.addresses, hasher, workers)
+fn steer(pair: Option<AddressPair>, hasher: &KeyHasher, workers: usize) -> usize {
+    pair.map_or(0, |pair| worker_of(pair.addresses, hasher, workers))
 }
 
 #[inline]

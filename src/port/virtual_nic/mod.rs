@@ -21,6 +21,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel;
 
 use super::capture::Reader;
+use super::fragment_queue;
 use crate::packet::{Frame, Keying, Nanos};
 use feeder::{Feeder, Shared};
 pub use port::VirtualPort;
@@ -52,12 +53,14 @@ pub struct Options {
     pub keying: Keying,
     /// Leaves out a frame that repeats one at most this much earlier.
     pub dedup: Option<Nanos>,
+    /// For a firewall, whose fragmented ICMP errors are steered whole.
+    pub fragments: Option<fragment_queue::Settings>,
 }
 
 impl Default for Options {
     fn default() -> Self {
         let (files, keying) = Default::default();
-        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None }
+        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None, fragments: None }
     }
 }
 
