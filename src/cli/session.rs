@@ -1,6 +1,6 @@
 //! From a configuration to a run's plan, and from its end to the summary.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -14,12 +14,12 @@ use crate::export::catalog::Catalog;
 use crate::export::explain::{Explainer, Verdicts};
 use crate::export::filter::Filter;
 use crate::export::messages::say;
-use crate::export::output::{Output, name_of, protect_inputs};
+use crate::export::output::{self, Output, name_of, protect_inputs};
 use crate::export::records::Names;
 use crate::export::summary::Summariser;
 use crate::export::terminal::{Text, printable_json};
 use crate::export::totals::Totals;
-use crate::export::{hgrm, spot};
+use crate::export::{hgrm, spot, stall};
 use crate::flow::Tracker;
 use crate::port::dpdk::kind::capture_files;
 use crate::rules::Context;
@@ -53,6 +53,7 @@ impl Session {
     pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
         let written = output_paths(&config, mode);
         check_apart(&written, wants.json)?;
+        written.iter().try_for_each(|path| output::lock(path))?;
         let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
         let mut session = Self {
             // Small enough to survive a JSON reader that holds numbers as doubles.
@@ -141,7 +142,7 @@ impl Session {
         let mut outputs = self.config.output.open(&run)?;
         if let Some(filter) = wants.explain {
             let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken {
-                true => Box::new(BufWriter::new(io::stderr())),
+                true => Box::new(BufWriter::new(stall::stderr())),
                 false => Box::new(Output::create(Path::new("-"), inputs)?),
             };
             outputs.explainer = Some(Explainer {

@@ -19,6 +19,7 @@ use super::threads::exit;
 use crate::export::catalog::RuleName;
 use crate::export::messages::say;
 use crate::export::records::{Export, Figures, Meter, Turn};
+use crate::export::stall::Wait;
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);
@@ -181,7 +182,7 @@ struct Driver<Item> {
 impl<Item> Driver<Item> {
     /// Gives the export back if it delivered everything.
     fn run(mut self) -> Option<Box<dyn Export<Item>>> {
-        let (mut failing_since, mut is_last) = (None, false);
+        let (mut failing_since, mut is_last, mut wait) = (None, false, None);
         loop {
             if is_last || failing_since.is_some() && !self.export.has_room() {
                 thread::sleep(TICK);
@@ -193,8 +194,11 @@ impl<Item> Driver<Item> {
                 true => Turn::Idle,
                 false => Turn::Busy,
             };
+            // A live run has limits of its own. The wait goes on while the export fails.
+            wait = wait.or_else(|| (!self.is_live).then(|| Wait::begin(&self.export.meter().target)));
             match self.export.deliver(turn) {
                 Ok(()) => {
+                    wait = None;
                     if failing_since.take().is_some() {
                         self.note_recovery();
                     }
