@@ -10,6 +10,7 @@ use super::dataplane::{set, set_list};
 use super::print;
 use super::run::port_options;
 use super::session::{check_apart, output_paths};
+use crate::export::terminal::printable;
 use crate::rules::Context;
 use crate::runtime::{Mode, load_rules, read_model};
 use crate::units::Count;
@@ -54,7 +55,7 @@ fn check(file: &Path, args: &Args) -> Result<()> {
     let is_wire = is_whole && config.is_wire();
     errors.extend(check_named_files(config, args, is_wire, is_whole).err());
     all_of(errors)?;
-    print(format!("{}: ok{note}\n", file.display()))
+    print(format!("{}: ok{note}\n", printable(&file.to_string_lossy())))
 }
 
 /// What `run --config` would refuse on any machine, if no flag completed it.
@@ -96,5 +97,5 @@ fn check_rules(path: &Path, context: &Context) -> Result<()> {
     let chains = ruleset.rules().iter().filter(|rule| rule.is_policy).count();
     let count = |count: usize, thing: &str| format!("{count} {thing}{}", if count == 1 { "" } else { "s" });
     let (rules, chains) = (count(ruleset.rules().len() - chains, "rule"), count(chains, "base chain"));
-    print(format!("{}: ok, {rules} under {chains}\n", path.display()))
+    print(format!("{}: ok, {rules} under {chains}\n", printable(&path.to_string_lossy())))
 }

@@ -52,6 +52,8 @@ fn names_comments_and_prefixes_are_printable_in_every_output() {
     for line in [replay, "check r@.nft", "report run@.json --out r@.html", "sim cache c@.pcap --svg s@.svg"] {
         succeeded(&run(&scratch, line));
     }
+    scratch.write("two\nlines.nft", rules("accept"));
+    assert!(succeeded(&run(&scratch, "check two\nlines.nft")).starts_with("two\u{fffd}lines.nft: ok"));
     for file in ["f@.json", "f@.csv", "run@.json", "r@.html", "s@.svg"] {
         assert_clean(scratch.read(&file.replace('@', CONTROLS)).as_bytes());
     }
