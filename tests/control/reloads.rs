@@ -35,3 +35,25 @@ fn memory_stays_flat_and_old_flows_still_name_their_rule() {
     let records = server.stop().1.read("flows");
     assert_eq!(records.matches("\"comment\":\"version 0\"").count(), 4, "{records}");
 }
+
+#[test]
+fn records_that_wait_for_a_stalled_export_still_name_their_rule() {
+    let folder = Scratch::new();
+    folder.write("in.pcap", four_flows());
+    folder.write("rules.nft", version(0));
+    let pipe = common::pipe::full_pipe(folder.path("flows"));
+    let server = Server::start_in(folder, &["--rules", "rules.nft", "--flows", "flows", "--no-labels"]);
+    for number in 1..=30 {
+        wait_until("every flow is open", || server.flows(&[]).len() == 4);
+        server.folder.write("rules.nft", version(number));
+        server.ctl(&["reload"]);
+        server.ctl(&["kill", "udp"]);
+    }
+    let reader = std::fs::File::open(server.folder.path("flows")).unwrap();
+    drop(pipe);
+    let reading = std::thread::spawn(|| std::io::read_to_string(reader).unwrap());
+    server.stop();
+    let records = reading.join().unwrap();
+    assert_eq!(records.matches("\"comment\":\"version ").count(), records.trim().lines().count());
+    assert!((0..30).all(|number| records.contains(&format!("\"version {number}\""))));
+}
