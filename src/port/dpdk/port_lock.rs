@@ -36,15 +36,17 @@ impl PortLocks {
     }
 
     fn bind(&mut self, key: String, device: &str) -> Result<()> {
-        if !self.0.contains_key(&key) {
-            match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&key)?) {
-                Err(error) if error.kind() == ErrorKind::AddrInUse => bail!(
-                    "cannot forward through {device}: another flowcache is using it. \
-                     Stop that one (`ss -xap | grep @{key}` finds it), or only watch with --passive"
-                ),
-                bound => self.0.insert(key, bound.with_context(|| format!("cannot lock {device}"))?),
-            };
+        if self.0.contains_key(&key) {
+            return Ok(());
         }
+        let socket = match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&key)?) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => bail!(
+                "cannot forward through {device}: another flowcache is using it. \
+                 Stop that one (`ss -xap | grep @{key}` finds it), or only watch with --passive"
+            ),
+            bound => bound.with_context(|| format!("cannot lock {device}"))?,
+        };
+        self.0.insert(key, socket);
         Ok(())
     }
 }
