@@ -81,7 +81,7 @@ fn a_timeout_that_is_set_holds_for_a_monitor_too() {
 #[test]
 fn only_a_syn_with_another_number_starts_a_connection() {
     let (open, closed) = (State::Established, State::LastAck);
-    let cases: [(&[Segment], &[(u64, State)]); 8] = [
+    let cases: [(&[Segment], &[_]); 8] = [
         (&[SYN_1, SYN_ACK_1, ACK_1, SYN_2, SYN_ACK_2], &[(3, open), (2, State::SynReceived)]),
         (&[ACK_1, SYN_2], &[(1, open), (1, State::SynSent)]),
         (&[REPLY, SYN_2], &[(1, open), (1, State::SynSent)]),
