@@ -14,9 +14,17 @@ fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
+fn pages_in(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let files = entries.flat_map(|entry| if entry.is_dir() { pages_in(&entry) } else { vec![entry] });
+    files.filter(|file| file.extension().is_some_and(|it| it == "md")).collect()
+}
+
 fn pages() -> Vec<PathBuf> {
-    let files = fs::read_dir(root().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    files.filter(|file| file.extension().is_some_and(|it| it == "md")).chain([root().join("README.md")]).collect()
+    let mut pages = pages_in(&root().join("docs"));
+    assert!(pages.contains(&root().join("docs/guide/install.md")), "{pages:?}");
+    pages.push(root().join("README.md"));
+    pages
 }
 
 /// A page without its blocks of code.
@@ -47,8 +55,8 @@ fn resolves(page: &Path, link: &str) -> bool {
 #[test]
 fn every_link_and_anchor_resolves() {
     let readme = root().join("README.md");
-    assert!(resolves(&readme, "docs/limits.md#rules"));
-    assert!(!resolves(&readme, "docs/limits.md#none") && !resolves(&readme, "docs/none.md"));
+    assert!(resolves(&readme, "docs/reference/limits.md#rules"));
+    assert!(!resolves(&readme, "docs/reference/limits.md#none") && !resolves(&readme, "docs/none.md"));
     let broken = |page: PathBuf| {
         let links = links(&page).into_iter().filter(|link| !resolves(&page, link));
         links.map(|link| format!("{}: {link}", page.display())).collect::<Vec<_>>()
@@ -76,7 +84,7 @@ fn keys_of(scratch: &Scratch, section: &str) -> Vec<String> {
 
 #[test]
 fn every_key_of_the_configuration_is_named() {
-    let (scratch, page) = (Scratch::new(), prose(&root().join("docs/configuration.md")));
+    let (scratch, page) = (Scratch::new(), prose(&root().join("docs/reference/configuration.md")));
     let (mut sections, mut keys) = (vec![String::new()], Vec::new());
     while let Some(section) = sections.pop() {
         for key in keys_of(&scratch, &section) {

@@ -1,7 +1,7 @@
 -- The table for `--clickhouse`. Run this on a single server, or on every shard of a cluster:
 --   clickhouse-client --multiquery < schema.sql
 --
--- docs/flow-records.md explains the columns. What a flow does not have is 0 or empty.
+-- docs/reference/exports.md explains the columns. What a flow does not have is 0 or empty.
 -- On a recent release you may wrap the text columns in LowCardinality(), and add a TTL.
 
 CREATE DATABASE IF NOT EXISTS flowcache;
