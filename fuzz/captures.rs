@@ -1,6 +1,6 @@
 //! Any bytes as a capture file.
 
-use crate::port::capture::{LATEST, Reader};
+use flowcache_io::capture::{LATEST, Reader};
 
 /// Compressed input can hold far more, all alike.
 const MOST_FRAMES: u64 = 10_000;

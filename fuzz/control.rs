@@ -2,13 +2,14 @@
 
 use std::sync::LazyLock;
 
+use flowcache_base::units::{Count, Span};
+use flowcache_export::filter::Filter;
+use flowcache_io::sides::Side;
+use flowcache_packet::Decap;
+use flowcache_rules::{Change, Ruleset, Written};
+
 use super::rules::{Numbered, compile, context};
-use crate::export::filter::Filter;
-use crate::packet::Decap;
-use crate::port::sides::Side;
-use crate::rules::{Change, Ruleset, Written};
 use crate::runtime::control::request::{Elements, Request};
-use crate::units::{Count, Span};
 
 static RULESET: LazyLock<Ruleset> = LazyLock::new(|| {
     let text = "table inet t {

@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use crate::engine::{Counts, Engine, FirewallSettings, Leeway, Rules, Settings};
-use crate::flow::{Timeouts, Tracker};
-use crate::packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
-use crate::rules::{Judge, Lineage};
+use flowcache_conntrack::{Timeouts, Tracker};
+use flowcache_engine::{Counts, Engine, FirewallSettings, Leeway, Rules, Settings};
+use flowcache_packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
+use flowcache_rules::{Judge, Lineage};
 
 const RULES: &str = "table inet t { chain c { type filter hook forward priority 0
     ct state invalid ip ttl 1 reject with tcp reset; ip6 hoplimit 1 reject; ip ttl 2 reject
@@ -19,7 +19,7 @@ pub fn engine(keying: Keying, is_firewall: bool) -> Engine {
         keying,
         tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: keying.tunnel_checksums },
         firewall: FirewallSettings { fragment_memory: 1 << 13, ..Default::default() },
-        cache: crate::cache::Settings { entries: 16, ..Default::default() },
+        cache: flowcache_cache::Settings { entries: 16, ..Default::default() },
         seed: 1,
         wants_records: true,
         is_lossless: true,

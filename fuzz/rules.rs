@@ -4,8 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::packet::{Frame, Keying, Link, Packet};
-use crate::rules::{self, Context, CtState, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject};
+use flowcache_packet::{Frame, Keying, Link, Packet};
+use flowcache_rules::{Context, CtState, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject};
 
 /// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
 pub struct Numbered<'a>(pub &'a [u8]);
@@ -33,7 +33,7 @@ pub fn context() -> Context {
 }
 
 pub fn compile(text: &[u8]) -> Result<Ruleset, Diagnostic> {
-    rules::compile(Path::new("0"), &context(), &Numbered(text))
+    flowcache_rules::compile(Path::new("0"), &context(), &Numbered(text))
 }
 
 /// TCP over IPv4, UDP over IPv6 and ARP.

@@ -1,15 +1,14 @@
 //! The engine for other programs: frames and a time in, frames and flow records out.
 
+use std::fmt;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
-use crate::engine::{self, FirewallSettings, Rules};
-use crate::flow::{Record, Tracker};
-use crate::packet::{BURST, Burst, Frame, Keying, Nanos};
-use crate::rules::{self, Context, Judge, Lineage};
+use flowcache_conntrack::{Record, Tracker};
+use flowcache_engine::{FirewallSettings, Rules};
+use flowcache_packet::{BURST, Burst, Frame, Keying, Nanos};
+use flowcache_rules::{Context, Judge, Lineage};
 
 /// How to build an [`Engine`]. Start from [`Options::default`].
 #[derive(Clone, Debug)]
@@ -75,7 +74,7 @@ impl std::error::Error for Error {}
 ///
 /// Times are spans since any epoch. One that goes backwards counts as the latest so far.
 pub struct Engine {
-    core: engine::Engine,
+    core: flowcache_engine::Engine,
     ports: [String; 2],
     now: Nanos,
 }
@@ -83,21 +82,22 @@ pub struct Engine {
 impl Engine {
     /// Takes all the memory that the flow table will need.
     pub fn new(options: &Options) -> Result<Self, Error> {
-        if !engine::FLOWS.contains(&options.max_flows.into()) {
+        if !flowcache_engine::FLOWS.contains(&options.max_flows.into()) {
             return Err(Error(format!("max_flows is {}, but must be from 16 to a billion", options.max_flows)));
         }
-        let settings = engine::Settings {
+        let settings = flowcache_engine::Settings {
             max_flows: options.max_flows,
             keying: Keying { offloaded_lengths: false, ..Keying::default() },
             tracker: Tracker { timeouts: Default::default(), pickup: true, checksums: options.checksums },
-            firewall: FirewallSettings { fragment_memory: engine::FRAGMENT_MEMORY, ..Default::default() },
+            firewall: FirewallSettings { fragment_memory: flowcache_engine::FRAGMENT_MEMORY, ..Default::default() },
             cache: Default::default(),
             seed: ahash::RandomState::new().hash_one(0),
             wants_records: true,
             is_lossless: true,
         };
         let rules = options.rules.as_deref().map(|text| compile(text, &options.ports, None)).transpose()?;
-        let core = engine::Engine::new(&settings, None, rules).map_err(|error| Error(format!("{error:#}")))?;
+        let core =
+            flowcache_engine::Engine::new(&settings, None, rules).map_err(|error| Error(format!("{error:#}")))?;
         Ok(Self { core, ports: options.ports.clone(), now: 0 })
     }
 
@@ -117,11 +117,12 @@ impl Engine {
         for frames in frames.chunks(BURST) {
             let burst: Burst =
                 (frames.iter().map(AsRef::as_ref)).map(|bytes| Frame { side, ..Frame::new(bytes, time) }).collect();
-            crate::cpu::bits(self.core.process(&burst)).for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
+            flowcache_base::cpu::bits(self.core.process(&burst))
+                .for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
             if let Some(gate) = self.core.gate() {
                 gate.take_frames(|emitted| send(port_of(emitted.out_side), emitted.frame.bytes));
             }
-            self.core.tend(time, engine::Leeway::Ample);
+            self.core.tend(time, flowcache_engine::Leeway::Ample);
         }
     }
 
@@ -153,7 +154,7 @@ impl Engine {
     }
 
     fn set_time(&mut self, now: Duration) {
-        self.now = self.now.max(now.as_nanos().min(crate::port::capture::LATEST.into()) as Nanos);
+        self.now = self.now.max(now.as_nanos().min(flowcache_io::capture::LATEST.into()) as Nanos);
     }
 }
 
@@ -182,27 +183,9 @@ impl FlowRecord {
     }
 }
 
-/// A file system that holds only the rules.
-struct Text<'a>(&'a str);
-
-impl Text<'_> {
-    const NAME: &'static str = "rules";
-}
-
-impl rules::Files for Text<'_> {
-    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        if path == Path::new(Self::NAME) { Ok(self.0.into()) } else { self.list(path).map(|_| Vec::new()) }
-    }
-
-    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
-        Err(io::Error::other("an embedded engine reads no files"))
-    }
-}
-
 fn compile(text: &str, ports: &[String; 2], previous: Option<&Lineage>) -> Result<Box<Rules>, Error> {
     let context = Context { ports: ports.to_vec(), ..Context::default() };
-    let ruleset =
-        rules::compile(Path::new(Text::NAME), &context, &Text(text)).map_err(|error| Error(error.to_string()))?;
+    let ruleset = flowcache_rules::compile_text(text, &context).map_err(|error| Error(error.to_string()))?;
     if !ruleset.filters() {
         return Err(Error("no base chain applies, so every packet would pass".into()));
     }

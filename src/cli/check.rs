@@ -4,16 +4,16 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, anyhow};
+use flowcache_base::units::Count;
+use flowcache_export::terminal::printable;
+use flowcache_rules::Context;
 
 use super::config::{Config, all_of};
 use super::dataplane::{set, set_list};
 use super::print;
 use super::run::port_options;
 use super::session::{check_apart, output_paths};
-use crate::export::terminal::printable;
-use crate::rules::Context;
 use crate::runtime::{Mode, load_rules, read_model};
-use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use flowcache_export::messages::say;
 use serde::Deserialize;
 
 use super::dataplane::set;
-use crate::export::messages::say;
 use crate::runtime::control::{Client, Socket};
 use crate::runtime::privileges::Privileges;
 use crate::runtime::{Mode, Service};

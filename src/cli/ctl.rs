@@ -5,6 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::units::{Count, Span};
+use flowcache_export::filter::Filter;
+use flowcache_export::messages::say;
+use flowcache_export::terminal::{printable, printable_json};
 use indicatif::{DecimalBytes, HumanCount};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -12,12 +16,8 @@ use serde_json::Value;
 
 use super::control::Target;
 use super::{print, usage_error};
-use crate::export::filter::Filter;
-use crate::export::messages::say;
-use crate::export::terminal::{printable, printable_json};
 use crate::runtime::control::reply::{ChangedSet, FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
 use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
-use crate::units::{Count, Span};
 
 #[derive(clap::Args)]
 pub struct Args {

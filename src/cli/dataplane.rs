@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
+use flowcache_base::units::Count;
+use flowcache_packet::Decap;
 
 use super::config::{Config, NonIp};
 use super::monitoring::Monitoring;
 use super::usage_error;
-use crate::packet::Decap;
-use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Flags {

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use flowcache_export::messages::say;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::classify::dataset::Dataset;
+use flowcache_lab::classify::score::{self, Score};
 
 use super::print;
-use crate::export::messages::say;
-use crate::export::terminal::printable_json;
-use crate::lab::classify::dataset::Dataset;
-use crate::lab::classify::score::{self, Score};
 use crate::runtime::read_model;
 
 #[derive(clap::Args)]

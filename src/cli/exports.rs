@@ -6,24 +6,24 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::units::Count;
+use flowcache_export::eve::Eve;
+use flowcache_export::output::{Output, duplicate};
+use flowcache_export::records::clickhouse::{self, ClickHouse};
+use flowcache_export::records::csv::Csv;
+use flowcache_export::records::file::{LiveFile, Rotation};
+use flowcache_export::records::ipfix::{self, Collector, Ipfix};
+use flowcache_export::records::lines::{Format, Lines, Place};
+use flowcache_export::records::log::{Log, PREVIEW};
+use flowcache_export::records::{Export, Figures, Names};
+use flowcache_export::summary::Summariser;
+use flowcache_io::capture;
+use flowcache_io::durable::replaceable;
 use serde::Deserialize;
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use super::dataplane::{set, set_list};
-use crate::durable::replaceable;
-use crate::export::eve::Eve;
-use crate::export::output::{Output, duplicate};
-use crate::export::records::clickhouse::{self, ClickHouse};
-use crate::export::records::csv::Csv;
-use crate::export::records::file::{LiveFile, Rotation};
-use crate::export::records::ipfix::{self, Collector, Ipfix};
-use crate::export::records::lines::{Format, Lines, Place};
-use crate::export::records::log::{Log, PREVIEW};
-use crate::export::records::{Export, Figures, Names};
-use crate::export::summary::Summariser;
-use crate::port::capture;
 use crate::runtime::{Lane, Outputs};
-use crate::units::Count;
 
 const QUEUE: std::ops::RangeInclusive<u64> = 1000..=100_000_000;
 

@@ -6,18 +6,18 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use fastrand::Rng;
+use flowcache_base::units::Count;
+use flowcache_export::messages::say;
+use flowcache_export::output::Output;
+use flowcache_io::capture::{Format, Reader, Writer};
+use flowcache_lab::generate::amplify::Overlay;
+use flowcache_lab::generate::flows::{Flows, Population};
+use flowcache_lab::generate::one_off::{Kind, OneOff};
+use flowcache_lab::generate::popularity::{Catalogue, Requests};
+use flowcache_lab::generate::{self, Blend, Limits, Mix, Paced, Pattern, Source};
 use indicatif::HumanCount;
 
 use super::usage_error;
-use crate::export::messages::say;
-use crate::export::output::Output;
-use crate::lab::generate::amplify::Overlay;
-use crate::lab::generate::flows::{Flows, Population};
-use crate::lab::generate::one_off::{Kind, OneOff};
-use crate::lab::generate::popularity::{Catalogue, Requests};
-use crate::lab::generate::{self, Blend, Limits, Mix, Paced, Pattern, Source};
-use crate::port::capture::{Format, Reader, Writer};
-use crate::units::Count;
 
 const MAX_FLOWS: u64 = 50_000_000;
 const MAX_COPIES: u64 = 1 << 16;

@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
+use flowcache_export::output::Output;
 
 use super::{Cli, print_verbatim};
-use crate::export::output::Output;
 
 const LAST_SECTIONS: &str = "\
 .SH \"EXIT STATUS\"

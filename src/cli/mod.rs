@@ -28,10 +28,9 @@ mod train;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-
-use crate::export::messages::{self, say};
-use crate::export::stall::Wait;
-use crate::export::terminal::{printable, printable_lines};
+use flowcache_export::messages::{self, say};
+use flowcache_export::stall::Wait;
+use flowcache_export::terminal::{printable, printable_lines};
 
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]

@@ -6,18 +6,18 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use flowcache_base::units::Span;
+use flowcache_export::messages::say;
+use flowcache_export::recording::Recording;
+use flowcache_export::summary::Summary;
+use flowcache_export::terminal::span;
 use indicatif::HumanCount;
 use serde::{Deserialize, Deserializer, de};
 
 use super::config::Config;
 use super::dataplane::set;
-use crate::export::messages::say;
-use crate::export::recording::Recording;
-use crate::export::summary::Summary;
-use crate::export::terminal::span;
 use crate::runtime::watch::{HistogramFolder, HistogramLog, MetricsServer, Recorder};
 use crate::runtime::{Mode, Pace, Plan};
-use crate::units::Span;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);

@@ -4,23 +4,23 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::units::Count;
+use flowcache_classify::key::Approximation;
+use flowcache_classify::similar::Points;
+use flowcache_classify::{DEFAULT_MAX_ERROR, Request};
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::classify::capture;
+use flowcache_lab::classify::dataset::Dataset;
+use flowcache_lab::classify::score::percent;
+use flowcache_lab::classify::workload::Workload;
+use flowcache_lab::plan::advice::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
+use flowcache_lab::plan::lru::Gaps;
+use flowcache_lab::plan::similarity::{Catalogue, Estimates, Simulator};
 use serde::Serialize;
 
 use super::print;
 use super::train::fraction;
-use crate::classify::key::Approximation;
-use crate::classify::similar::Points;
-use crate::classify::{DEFAULT_MAX_ERROR, Request};
-use crate::export::terminal::printable_json;
-use crate::lab::classify::capture;
-use crate::lab::classify::dataset::Dataset;
-use crate::lab::classify::score::percent;
-use crate::lab::classify::workload::Workload;
-use crate::lab::plan::advice::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
-use crate::lab::plan::lru::Gaps;
-use crate::lab::plan::similarity::{Catalogue, Estimates, Simulator};
 use crate::runtime::read_model;
-use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -6,6 +6,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use flowcache_base::units::{Count, Span};
+use flowcache_export::explain::Verdicts;
+use flowcache_export::filter::Filter;
+use flowcache_export::messages::say;
+use flowcache_io::capture::Writer;
+use flowcache_io::dpdk;
+use flowcache_io::fragment_queue;
+use flowcache_io::sides::Side;
+use flowcache_io::virtual_nic::{self, Feed};
+use flowcache_packet::{Decap, Frame};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
 use super::config::{Config, Nic};
@@ -13,17 +23,7 @@ use super::dataplane::{Flags, set, set_list};
 use super::monitoring::Budget;
 use super::session::{Session, Wants};
 use super::usage_error;
-use crate::export::explain::Verdicts;
-use crate::export::filter::Filter;
-use crate::export::messages::say;
-use crate::packet::{Decap, Frame};
-use crate::port::capture::Writer;
-use crate::port::dpdk;
-use crate::port::fragment_queue;
-use crate::port::sides::Side;
-use crate::port::virtual_nic::{self, Feed};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
-use crate::units::{Count, Span};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
@@ -39,7 +39,7 @@ pub struct Args {
     #[arg(long, value_enum)]
     nic: Option<Nic>,
     /// Play the input this many times, each pass after the last
-    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = crate::units::at_least::<1, u64>)]
+    #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = flowcache_base::units::at_least::<1, u64>)]
     loops: u64,
     /// Decode the whole input into memory first, so that only packet processing is timed
     #[arg(long)]

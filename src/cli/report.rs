@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use flowcache_export::messages::say;
+use flowcache_export::output::Output;
+use flowcache_export::report::load::{ADVICE, load};
+use flowcache_export::report::{Run, page};
 
 use super::usage_error;
-use crate::export::messages::say;
-use crate::export::output::Output;
-use crate::export::report::load::{ADVICE, load};
-use crate::export::report::{Run, page};
 use crate::runtime::watch::partial;
 
 /// Four times the size at which a live run's interval log rotates.

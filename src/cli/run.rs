@@ -5,19 +5,19 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
+use flowcache_base::units::{Count, Span};
+use flowcache_export::messages::{self, say};
+use flowcache_export::summary::Summary;
+use flowcache_io::dpdk::port_lock::PortLocks;
+use flowcache_io::dpdk::{self, MTUS, PortReport};
+use flowcache_io::fragment_queue;
 
 use super::config::{Config, split_port};
 use super::dataplane::{Flags, set, set_list};
 use super::session::{Session, Wants};
 use super::usage_error;
-use crate::export::messages::{self, say};
-use crate::export::summary::Summary;
-use crate::port::dpdk::port_lock::PortLocks;
-use crate::port::dpdk::{self, MTUS, PortReport};
-use crate::port::fragment_queue;
 use crate::runtime::privileges::Privileges;
 use crate::runtime::{self, Mode, notify, signals};
-use crate::units::{Count, Span};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,24 +5,24 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
+use flowcache_classify::{Classes, Classifier, Model};
+use flowcache_conntrack::Tracker;
+use flowcache_engine::{FirewallSettings, Router};
+use flowcache_export::catalog::Catalog;
+use flowcache_export::explain::{Explainer, Verdicts};
+use flowcache_export::filter::Filter;
+use flowcache_export::messages::say;
+use flowcache_export::output::{self, Output, name_of, protect_inputs};
+use flowcache_export::records::Names;
+use flowcache_export::summary::Summariser;
+use flowcache_export::terminal::{Text, printable_json};
+use flowcache_export::totals::Totals;
+use flowcache_export::{hgrm, spot, stall};
+use flowcache_io::dpdk::kind::capture_files;
+use flowcache_rules::Context;
 
 use super::config::{Config, NonIp};
 use super::{exports, monitoring, print, snapshot, usage_error};
-use crate::classify::{Classes, Classifier, Model};
-use crate::engine::{self, FirewallSettings, Router};
-use crate::export::catalog::Catalog;
-use crate::export::explain::{Explainer, Verdicts};
-use crate::export::filter::Filter;
-use crate::export::messages::say;
-use crate::export::output::{self, Output, name_of, protect_inputs};
-use crate::export::records::Names;
-use crate::export::summary::Summariser;
-use crate::export::terminal::{Text, printable_json};
-use crate::export::totals::Totals;
-use crate::export::{hgrm, spot, stall};
-use crate::flow::Tracker;
-use crate::port::dpdk::kind::capture_files;
-use crate::rules::Context;
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, SetJournal, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
@@ -156,11 +156,11 @@ impl Session {
         Ok(outputs)
     }
 
-    fn engine(&self, mode: Mode, outputs: &Outputs) -> Result<engine::Settings> {
+    fn engine(&self, mode: Mode, outputs: &Outputs) -> Result<flowcache_engine::Settings> {
         let Config { table, timeouts, firewall, cache, .. } = &self.config;
         let sides = self.config.sides()?;
         let needs_router = !mode.is_live() && sides.names().len() > 1;
-        Ok(engine::Settings {
+        Ok(flowcache_engine::Settings {
             max_flows: table.max_flows.0 as u32,
             keying: self.config.keying(mode.is_live()),
             tracker: Tracker {

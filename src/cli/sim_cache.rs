@@ -5,16 +5,16 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use flowcache_cache::Shape;
+use flowcache_cache::policy::paper::Feature;
+use flowcache_cache::policy::{self, POLICIES, Registration};
+use flowcache_export::output::Output;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::cache::trace::Trace;
+use flowcache_lab::cache::{Experiment, report};
 
 use super::print;
 use super::sim_popularity;
-use crate::cache::Shape;
-use crate::cache::policy::paper::Feature;
-use crate::cache::policy::{self, POLICIES, Registration};
-use crate::export::output::Output;
-use crate::export::terminal::printable_json;
-use crate::lab::cache::trace::Trace;
-use crate::lab::cache::{Experiment, report};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,7 +40,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// Leave this many requests at the start out of the counts
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = crate::units::at_least::<0, u64>)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = flowcache_base::units::at_least::<0, u64>)]
     warmup: u64,
     /// Draw the hit-rate curves
     #[arg(long, value_name = "OUT.svg")]

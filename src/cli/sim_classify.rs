@@ -4,21 +4,21 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use flowcache_base::units::Count;
+use flowcache_classify::key::Approximation;
+use flowcache_classify::similar::SimilarFlows;
+use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
+use flowcache_export::messages::say;
+use flowcache_export::output::Output;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::classify::compare;
+use flowcache_lab::classify::dataset::Dataset;
+use flowcache_lab::classify::simulate::{self, Run};
+use flowcache_lab::classify::workload::Workload;
+use flowcache_lab::plan::refresh::{self, Replacement};
 
 use super::print;
 use super::sim_cache::{bad_usage, reserve, save};
-use crate::classify::key::Approximation;
-use crate::classify::similar::SimilarFlows;
-use crate::classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
-use crate::export::messages::say;
-use crate::export::output::Output;
-use crate::export::terminal::printable_json;
-use crate::lab::classify::compare;
-use crate::lab::classify::dataset::Dataset;
-use crate::lab::classify::simulate::{self, Run};
-use crate::lab::classify::workload::Workload;
-use crate::lab::plan::refresh::{self, Replacement};
-use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,10 +59,10 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = ChatSettings::default().classes, help_heading = "ChatCache")]
     classes: usize,
     /// Check an answer again after this many flows
-    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().expiry, value_parser = crate::units::at_least::<0, u64>, help_heading = "ChatCache")]
+    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().expiry, value_parser = flowcache_base::units::at_least::<0, u64>, help_heading = "ChatCache")]
     expiry: u64,
     /// Distil the embedding from this many inferences
-    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().warm_up, value_parser = crate::units::at_least::<0, usize>, help_heading = "ChatCache")]
+    #[arg(long, value_name = "N", default_value_t = ChatSettings::default().warm_up, value_parser = flowcache_base::units::at_least::<0, usize>, help_heading = "ChatCache")]
     warm_up: usize,
     /// Start from this index if it exists, and save the index there at the end
     #[arg(long, value_name = "FILE", help_heading = "ChatCache")]

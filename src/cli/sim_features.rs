@@ -4,23 +4,23 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
+use flowcache_cache::policy::paper::Feature;
+use flowcache_cache::{Shape, WAYS};
+use flowcache_export::messages::say;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::cache::trace::Trace;
+use flowcache_lab::features::Study;
 use indicatif::ProgressBar;
 
 use super::print;
 use super::sim_cache::{bad_usage, reserve, save};
-use crate::cache::policy::paper::Feature;
-use crate::cache::{Shape, WAYS};
-use crate::export::messages::say;
-use crate::export::terminal::printable_json;
-use crate::lab::cache::trace::Trace;
-use crate::lab::features::Study;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A capture, or a .csv file with the columns time and key
     trace: PathBuf,
     /// The cache's size
-    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = crate::units::at_least::<1, usize>)]
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = flowcache_base::units::at_least::<1, usize>)]
     entries: usize,
     /// The most features to choose
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
@@ -29,7 +29,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
     /// Use at most this many requests from the start of the trace
-    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = crate::units::at_least::<2, u64>)]
+    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = flowcache_base::units::at_least::<2, u64>)]
     limit: u64,
     /// Keys the hash, as in `replay`
     #[arg(long, value_name = "N", default_value_t = 1)]

@@ -2,19 +2,19 @@
 
 use anyhow::Result;
 use clap::value_parser;
+use flowcache_base::units::{Count, Span};
+use flowcache_cache::policy::popularity::Settings;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::popularity::Study;
 use indicatif::ProgressBar;
 
 use super::sim_cache::bad_usage;
 use super::{print, usage_error};
-use crate::cache::policy::popularity::Settings;
-use crate::export::terminal::printable_json;
-use crate::lab::popularity::Study;
-use crate::units::{Count, Span};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Cache sizes
-    #[arg(long, value_name = "N,M", value_delimiter = ',', default_value = "100,1000", value_parser = crate::units::at_least::<1, usize>)]
+    #[arg(long, value_name = "N,M", value_delimiter = ',', default_value = "100,1000", value_parser = flowcache_base::units::at_least::<1, usize>)]
     entries: Vec<usize>,
     /// The length of the trace; an epoch has about 200k
     #[arg(long, value_name = "N", default_value = "2M")]

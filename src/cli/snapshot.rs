@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use flowcache_base::units::Span;
+use flowcache_classify::Classes;
+use flowcache_snapshot::Run;
 
 use super::config::Config;
 use super::dataplane::set;
-use crate::classify::Classes;
 use crate::runtime::{Keeper, Mode, Plan, SetJournal, SnapshotSettings};
-use crate::snapshot::Run;
-use crate::units::Span;
 
 #[derive(clap::Args)]
 #[group(id = "snapshot-flags")]

@@ -5,18 +5,18 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
+use flowcache_classify::MAX_SIZES;
+use flowcache_classify::train::Recipe;
+use flowcache_export::messages::say;
+use flowcache_export::output::Output;
+use flowcache_export::terminal::printable_json;
+use flowcache_lab::classify::capture::{self, Log};
+use flowcache_lab::classify::dataset::Dataset;
+use flowcache_lab::classify::score::percent;
+use flowcache_lab::classify::training::{Product, Training};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{print, usage_error};
-use crate::classify::MAX_SIZES;
-use crate::classify::train::Recipe;
-use crate::export::messages::say;
-use crate::export::output::Output;
-use crate::export::terminal::printable_json;
-use crate::lab::classify::capture::{self, Log};
-use crate::lab::classify::dataset::Dataset;
-use crate::lab::classify::score::percent;
-use crate::lab::classify::training::{Product, Training};
 
 #[derive(clap::Args)]
 pub struct Args {

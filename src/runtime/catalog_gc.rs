@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use ahash::HashSet;
 use anyhow::Result;
+use flowcache_base::locks::lock;
+use flowcache_conntrack::{Reason, Record, Slot};
+use flowcache_io::Port;
 
 use super::errand::Errand;
 use super::floor::{Floor, Service};
 use super::outlet::Receipt;
 use super::worker::Worker;
-use crate::flow::{Reason, Record, Slot};
-use crate::locks::lock;
-use crate::port::Port;
 
 const ROUND: Duration = Duration::from_millis(50);
 const SLOTS_PER_STEP: Slot = 64;

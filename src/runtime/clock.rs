@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use crate::export::since_epoch;
-use crate::packet::Nanos;
+use flowcache_export::since_epoch;
+use flowcache_packet::Nanos;
 
 #[derive(Clone, Copy)]
 pub struct Clock {

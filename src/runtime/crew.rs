@@ -6,6 +6,9 @@ use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
+use flowcache_engine::{Engine, Rules};
+use flowcache_io::Port;
+use flowcache_packet::{BURST, Nanos};
 
 use super::clock::Clock;
 use super::cores::Placement;
@@ -16,9 +19,6 @@ use super::pace::Schedule;
 use super::threads::exit;
 use super::worker::Worker;
 use super::{Mode, Plan};
-use crate::engine::{self, Engine, Rules};
-use crate::packet::{BURST, Nanos};
-use crate::port::Port;
 
 const SUPERVISION: Duration = Duration::from_millis(5);
 /// After this many rounds of supervision without a turn, a live worker is unhealthy. Rounds are
@@ -30,7 +30,7 @@ const HOPELESS: u32 = 5 * STUCK;
 pub struct Crew {
     pub placement: Placement,
     mode: Mode,
-    engine: engine::Settings,
+    engine: flowcache_engine::Settings,
     /// A replay whose rules test labels takes each label before the next packet.
     pub awaits_labels: bool,
     warm_up: u64,

@@ -9,15 +9,15 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
+use flowcache_base::locks::lock;
+use flowcache_export::messages::say;
+use flowcache_rules::{Change, Context, Ruleset};
+use flowcache_snapshot::SetChange;
 
 use super::floor::{Floor, Service};
 use super::rule_files::{Disk, check_filters};
 use super::rulebook::{Edition, Rulebook};
 use super::set_journal::SetJournal;
-use crate::export::messages::say;
-use crate::locks::lock;
-use crate::rules::{self, Change, Context, Ruleset};
-use crate::snapshot::SetChange;
 
 const ROUND: Duration = Duration::from_millis(20);
 const DISK: Disk = Disk { takes_pipes: false };
@@ -228,7 +228,7 @@ impl Editor {
     }
 
     fn compile(&self, path: &Path) -> Result<Ruleset> {
-        let ruleset = rules::compile(path, &self.context, &DISK)?;
+        let ruleset = flowcache_rules::compile(path, &self.context, &DISK)?;
         check_filters(&ruleset, path).map(|()| ruleset)
     }
 }

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
+use flowcache_io::Port;
 
 use super::worker::Worker;
-use crate::port::Port;
 
 /// How many errands a worker interleaves. Others wait their turn.
 const AT_ONCE: usize = 8;

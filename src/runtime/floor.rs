@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use crossbeam::utils::CachePadded;
+use flowcache_base::locks::lock;
+use flowcache_export::summary::{Summariser, Summary};
+use flowcache_export::totals::Totals;
+use flowcache_io::Port;
 
 use super::errand::{Errand, Tray};
 use super::keeper::Keeper;
 use super::models::Models;
 use super::rulebook::Rulebook;
 use super::worker::Worker;
-use crate::export::summary::{Summariser, Summary};
-use crate::export::totals::Totals;
-use crate::locks::lock;
-use crate::port::Port;
 
 /// Something that runs on its own thread for as long as the workers do, such as the control socket.
 pub trait Service: Send {

@@ -12,11 +12,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::queue::ArrayQueue;
-
-use crate::classify::{Answer, Classifier, Pulse, Request};
-use crate::engine::{Engine, Leeway, MOST_ASKS};
-use crate::export::messages::say;
-use crate::memory::touched;
+use flowcache_base::memory::touched;
+use flowcache_classify::{Answer, Classifier, Pulse, Request};
+use flowcache_engine::{Engine, Leeway, MOST_ASKS};
+use flowcache_export::messages::say;
 
 const BATCH: usize = 256;
 /// About how many turns a busy worker lets an answer wait.

@@ -13,13 +13,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use flowcache_export::catalog::RuleName;
+use flowcache_export::messages::say;
+use flowcache_export::records::{Export, Figures, Meter, Turn};
+use flowcache_export::stall::Wait;
 use indicatif::HumanCount;
 
 use super::threads::exit;
-use crate::export::catalog::RuleName;
-use crate::export::messages::say;
-use crate::export::records::{Export, Figures, Meter, Turn};
-use crate::export::stall::Wait;
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);

@@ -46,13 +46,13 @@ pub use rule_files::{load_rules, rule_files};
 pub use rulebook::Rulebook;
 pub use set_journal::SetJournal;
 
-use crate::classify::{self, Classifier};
-use crate::engine;
-use crate::export::summary::{Summariser, Summary};
-use crate::export::totals::Totals;
-use crate::locks::lock;
-use crate::packet::Nanos;
-use crate::port::Port;
+use flowcache_base::locks::lock;
+use flowcache_classify::Classifier;
+use flowcache_export::summary::{Summariser, Summary};
+use flowcache_export::totals::Totals;
+use flowcache_io::Port;
+use flowcache_packet::Nanos;
+
 use crew::{Crew, Kit};
 use models::Models;
 use threads::{guarded, join, spawn};
@@ -71,8 +71,8 @@ impl Mode {
 
 pub struct Plan {
     pub mode: Mode,
-    pub engine: engine::Settings,
-    pub classifier: classify::Settings,
+    pub engine: flowcache_engine::Settings,
+    pub classifier: flowcache_classify::Settings,
     pub model: Option<Classifier>,
     /// Without rules, the run is a monitor.
     pub rulebook: Option<Rulebook>,

@@ -11,16 +11,16 @@ use std::time::Duration;
 use std::{mem, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use flowcache_base::locks::lock;
+use flowcache_classify::{Classes, Classifier, Labeler, Model};
+use flowcache_engine::{MOST_ASKS, ModelChange};
+use flowcache_io::Port;
 
 use super::errand::Errand;
 use super::floor::Floor;
 use super::inference::{Link, ModelThread};
 use super::worker::Worker;
 use super::{Mode, Plan};
-use crate::classify::{self, Classes, Classifier, Labeler, Model};
-use crate::engine::{self, MOST_ASKS, ModelChange};
-use crate::locks::lock;
-use crate::port::Port;
 
 /// In a replay, a label takes effect this many of its worker's packets after it was asked for.
 /// That is long enough for the model to work while the packets flow.
@@ -56,8 +56,8 @@ fn try_out(bytes: Vec<u8>) -> Result<Model> {
 }
 
 pub struct Models {
-    settings: classify::Settings,
-    engine: engine::Settings,
+    settings: flowcache_classify::Settings,
+    engine: flowcache_engine::Settings,
     classes: Classes,
     workers: usize,
     /// How many packets pass before a replay takes an answer.
@@ -80,17 +80,17 @@ struct Current {
 /// What a worker needs to use one model.
 pub struct ModelKit {
     link: Link,
-    settings: classify::Settings,
-    outline: classify::Outline,
+    settings: flowcache_classify::Settings,
+    outline: flowcache_classify::Outline,
     classes: usize,
     seed: u64,
 }
 
 impl ModelKit {
     /// Makes the class cache, in memory near the calling thread.
-    pub fn open(self) -> (engine::Classifier, Link) {
+    pub fn open(self) -> (flowcache_engine::Classifier, Link) {
         let labeler = Labeler::for_model(&self.settings, self.outline, self.link.capacity(), self.seed);
-        (engine::Classifier { labeler, classes: self.classes }, self.link)
+        (flowcache_engine::Classifier { labeler, classes: self.classes }, self.link)
     }
 }
 

@@ -15,14 +15,14 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
+use flowcache_base::memory::touched;
+use flowcache_conntrack::Record;
+use flowcache_engine::Trace;
+use flowcache_export::records::Meter;
+use flowcache_packet::{Frame, Nanos, SECOND};
+use flowcache_rules::{LogEvent, Ruleset};
 
 use super::outputs::Outputs;
-use crate::engine::Trace;
-use crate::export::records::Meter;
-use crate::flow::Record;
-use crate::memory::touched;
-use crate::packet::{Frame, Nanos, SECOND};
-use crate::rules::{LogEvent, Ruleset};
 
 const RECORDS_IN_BATCH: usize = 512;
 const LOGS_IN_BATCH: usize = 128;

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
+use flowcache_conntrack::Record;
+use flowcache_engine::Trace;
+use flowcache_export::catalog::{Catalog, RuleName};
+use flowcache_export::explain::{Explainer, Verdicts};
+use flowcache_export::output::Output;
+use flowcache_export::sink::Sink;
+use flowcache_io::capture;
+use flowcache_packet::Frame;
 
 use super::lane::{Lane, NAP, Parcel};
 use super::outlet::Logged;
-use crate::engine::Trace;
-use crate::export::catalog::{Catalog, RuleName};
-use crate::export::explain::{Explainer, Verdicts};
-use crate::export::output::Output;
-use crate::export::sink::Sink;
-use crate::flow::Record;
-use crate::packet::Frame;
-use crate::port::capture;
 
 /// Records go to the exports in parcels of about this many, or fewer when there is a lull.
 const PARCEL: usize = 2048;

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use crate::packet::{Frame, Nanos, SECOND};
+use flowcache_packet::{Frame, Nanos, SECOND};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Pace {
@@ -42,8 +42,9 @@ impl Schedule {
 
 #[cfg(test)]
 mod tests {
+    use flowcache_packet::build;
+
     use super::*;
-    use crate::packet::build;
 
     #[test]
     fn a_second_holds_as_many_frames_as_the_rate_says() {

@@ -4,11 +4,11 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use flowcache_io::dpdk::Needs;
 use rustix::process::{Gid, Uid, geteuid};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::os;
-use crate::port::dpdk::Needs;
 
 /// What lets root use files that are not its own.
 const ANY_FILE: CapabilitySet =

@@ -5,12 +5,11 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-
-use crate::export::messages::say;
-use crate::rules::{self, Context, Files, Ruleset};
+use flowcache_export::messages::say;
+use flowcache_rules::{Context, Files, Ruleset};
 
 /// Just enough for the compiler to refuse a file that is too long, or endless.
-const MAX_FILE: u64 = rules::MAX_TEXT as u64 + 1;
+const MAX_FILE: u64 = flowcache_rules::MAX_TEXT as u64 + 1;
 
 pub(super) struct Disk {
     /// Once packets flow, a pipe that nobody writes to would hold up rollbacks and the shutdown.
@@ -37,14 +36,14 @@ impl Files for Disk {
 
 /// Compiles a file and prints its warnings.
 pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
-    let ruleset = rules::compile(path, context, &Disk { takes_pipes: true })?;
+    let ruleset = flowcache_rules::compile(path, context, &Disk { takes_pipes: true })?;
     ruleset.warnings().iter().for_each(|warning| say!("warning: {warning}"));
     Ok(ruleset)
 }
 
 /// Every file that a ruleset reads.
 pub fn rule_files(path: &Path, context: &Context) -> Result<Vec<PathBuf>> {
-    Ok(rules::compile(path, context, &Disk { takes_pipes: true })?.files().to_vec())
+    Ok(flowcache_rules::compile(path, context, &Disk { takes_pipes: true })?.files().to_vec())
 }
 
 /// Refuses rules that would open the firewall for want of a chain, as a half-written file does.

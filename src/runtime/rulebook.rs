@@ -10,18 +10,18 @@ use std::time::Instant;
 
 use ahash::HashSet;
 use anyhow::Result;
+use flowcache_base::locks::lock;
+use flowcache_engine::Rules;
+use flowcache_export::catalog::{Catalog, RuleName};
+use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
+use flowcache_io::Port;
+use flowcache_rules::{Context, Hits, Judge, Lineage, Ruleset};
 
 use super::editor::Editor;
 use super::errand::Errand;
 use super::floor::Floor;
 use super::rule_files::{check_filters, load_rules};
 use super::worker::Worker;
-use crate::engine::Rules;
-use crate::export::catalog::{Catalog, RuleName};
-use crate::export::summary::{CounterHits, Firewall, RuleHits};
-use crate::locks::lock;
-use crate::port::Port;
-use crate::rules::{self, Context, Hits, Judge, Lineage, Ruleset};
 
 /// A compiled ruleset, and the file that it came from.
 #[derive(Clone)]
@@ -178,11 +178,11 @@ impl Rulebook {
     fn report(&self, parts: &[&Tallies]) -> Firewall {
         let Edition { ruleset, numbers, .. } = &self.edition;
         let rules = ruleset.rules();
-        let rule_hits = |(rule, number): (&rules::RuleInfo, _)| {
+        let rule_hits = |(rule, number): (&flowcache_rules::RuleInfo, _)| {
             let Hits { packets, bytes } = sum(parts.iter().filter_map(|part| part.hits.get(number)));
             RuleHits { name: RuleName::of(rule), policy: rule.is_policy, packets, bytes }
         };
-        let counter_hits = |counter: &rules::CounterInfo| {
+        let counter_hits = |counter: &flowcache_rules::CounterInfo| {
             let rule = counter.rule.0 as usize;
             let key = (counter.name.clone(), numbers[rule]);
             let Hits { packets, bytes } = sum(parts.iter().filter_map(|part| part.counters.get(&key)));

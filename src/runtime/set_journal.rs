@@ -9,10 +9,9 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-
-use crate::durable::Draft;
-use crate::export::messages::say;
-use crate::snapshot::SetChange;
+use flowcache_export::messages::say;
+use flowcache_io::durable::Draft;
+use flowcache_snapshot::SetChange;
 
 const MAGIC: &str = "flowcache-sets ";
 const HEADER: &str = "flowcache-sets 1\n";

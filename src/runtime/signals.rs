@@ -9,12 +9,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use flowcache_export::messages::{self, say};
+use flowcache_export::stall;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::low_level::pipe;
-
-use crate::export::messages::{self, say};
-use crate::export::stall;
 
 const ROUND: Duration = Duration::from_millis(100);
 /// How many rounds a run that was told to stop waits for one write. Rounds are counted, and not time, so that a

@@ -3,7 +3,7 @@
 use std::io;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-use crate::export::messages::{self, say};
+use flowcache_export::messages::{self, say};
 
 /// Threads that are already running would wait for a missing or dead one for ever, and a dead
 /// worker would silently drop its share of the traffic. So either ends the process.

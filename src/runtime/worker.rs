@@ -3,17 +3,18 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use flowcache_base::cpu::bits;
+use flowcache_engine::{Engine, Leeway, Rules};
+use flowcache_export::totals::{Latencies, Totals};
+use flowcache_io::{Poll, Port};
+use flowcache_packet::{Burst, Frame, Nanos, SECOND};
+
 use super::clock::Clock;
 use super::errand::InHand;
 use super::floor::Desk;
 use super::inference::Link;
 use super::outlet::Outlet;
 use super::pace::Schedule;
-use crate::cpu::bits;
-use crate::engine::{Engine, Leeway, Rules};
-use crate::export::totals::{Latencies, Totals};
-use crate::packet::{Burst, Frame, Nanos, SECOND};
-use crate::port::{Poll, Port};
 
 /// A live worker that has had nothing for this long starts to nap between polls.
 const IDLE_AFTER: Nanos = 1_000_000;

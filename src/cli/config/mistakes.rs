@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Error, Result, anyhow};
+use flowcache_rules::MAX_ERRORS;
 use serde::Deserialize;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 use super::Config;
-use crate::rules::MAX_ERRORS;
 
 /// One error that lists them all, each after the first as `main` would begin it.
 pub fn all_of(errors: impl IntoIterator<Item = Error>) -> Result<()> {

@@ -9,15 +9,15 @@ use anyhow::{Context, Error, Result, anyhow, ensure};
 use serde::Deserialize;
 
 pub use self::mistakes::all_of;
+use flowcache_base::units::{Count, Span};
+use flowcache_conntrack::Timeouts;
+use flowcache_engine::FLOWS;
+use flowcache_io::dpdk::kind::bare_interface;
+use flowcache_io::sides::{Side, Sides};
+use flowcache_packet::{Decap, Keying};
+
 use super::monitoring::Monitoring;
-use crate::engine::{self, FLOWS};
-use crate::flow::Timeouts;
-use crate::packet::{Decap, Keying};
-use crate::port::dpdk::kind::bare_interface;
-use crate::port::sides::{Side, Sides};
 use crate::runtime::SnapshotSettings;
-use crate::units::{Count, Span};
-use crate::{cache, classify};
 
 const MAX_WORKERS: usize = 128;
 const FRAGMENT_MEMORY: std::ops::RangeInclusive<u64> = 1 << 18..=1 << 30;
@@ -37,8 +37,8 @@ pub struct Config {
     pub firewall: Firewall,
     pub control: super::control::Section,
     pub table: Table,
-    pub cache: cache::Settings,
-    pub classifier: classify::Settings,
+    pub cache: flowcache_cache::Settings,
+    pub classifier: flowcache_classify::Settings,
     pub timeouts: Timeouts,
     pub output: super::exports::Settings,
     pub monitoring: Monitoring,
@@ -107,7 +107,7 @@ impl Default for Firewall {
             checksums: None,
             non_ip: NonIp::Accept,
             host: Vec::new(),
-            fragment_memory: Count(engine::FRAGMENT_MEMORY as u64),
+            fragment_memory: Count(flowcache_engine::FRAGMENT_MEMORY as u64),
             rule_memory: None,
         }
     }

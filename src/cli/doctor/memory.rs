@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use flowcache_io::dpdk::Options;
+use flowcache_io::dpdk::kind::needs_huge_pages;
+use flowcache_io::dpdk::sizing::{self, Demand, MEBIBYTE};
+
 use super::Status::Problem;
 use super::machine::Machine;
 use super::{Finding, Wish};
-use crate::port::dpdk::Options;
-use crate::port::dpdk::kind::needs_huge_pages;
-use crate::port::dpdk::sizing::{self, Demand, MEBIBYTE};
 
 /// A flow's share of the table, rounded up.
 const BYTES_PER_FLOW: u64 = 256;

@@ -9,15 +9,15 @@ mod ports;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use flowcache_export::terminal::{printable, printable_json};
+use flowcache_io::dpdk::Options;
+use flowcache_io::dpdk::kind::Kind;
 use serde::Serialize;
 use serde_json::json;
 
 use super::config::Config;
 use super::dataplane::{set, set_list};
 use super::{print, run::port_options, usage_error};
-use crate::export::terminal::{printable, printable_json};
-use crate::port::dpdk::Options;
-use crate::port::dpdk::kind::Kind;
 use machine::Machine;
 
 #[derive(clap::Args)]

@@ -2,13 +2,13 @@
 
 use std::os::unix::fs::MetadataExt;
 
+use flowcache_io::dpdk::kind::Kind;
 use rustix::thread::CapabilitySet;
 
 use super::Status::Warning;
 use super::machine::Machine;
 use super::ports::VFIO;
 use super::{Finding, Wish};
-use crate::port::dpdk::kind::Kind;
 
 const STATUS: &str = "proc/self/status";
 const SERVICE_GROUP: &str = "flowcache";

@@ -1,9 +1,10 @@
 //! Interfaces, NICs, their drivers and the IOMMU.
 
+use flowcache_io::dpdk::kind::{Kind, device_name};
+
 use super::Status::{Problem, Warning};
 use super::machine::{Machine, PCI_DEVICES};
 use super::{Finding, Wish, quoted};
-use crate::port::dpdk::kind::{Kind, device_name};
 
 pub const VFIO: &str = "vfio-pci";
 /// They hand a device to DPDK with no protection from its DMA.

@@ -13,6 +13,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::units::Span;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 
@@ -21,7 +22,6 @@ use crate::runtime::control::Client;
 use crate::runtime::control::reply::Sample;
 use crate::runtime::control::request::{Request, Sort};
 use crate::runtime::signals;
-use crate::units::Span;
 use state::State;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);

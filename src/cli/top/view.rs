@@ -1,5 +1,6 @@
 //! Draws the screen. Every name from the server goes through `printable` or `fitted`.
 
+use flowcache_export::terminal::{printable, span};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -11,7 +12,6 @@ use super::SORTS;
 use super::format::{bar, count, file_name, fitted, scaled};
 use super::state::State;
 use crate::cli::ctl::age;
-use crate::export::terminal::{printable, span};
 use crate::runtime::control::reply::{FlowRow, Sample};
 use crate::runtime::control::request::Sort;
 

@@ -6,6 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
 use crossbeam::channel::{self, Receiver, Sender};
+use flowcache_export::filter::Filter;
+use flowcache_export::summary::Summary;
+use flowcache_export::terminal::Text;
+use flowcache_export::totals::Totals;
+use flowcache_rules::{Change, NamedSet, Written};
 use serde::Serialize;
 use serde_json::Map;
 
@@ -13,11 +18,6 @@ use super::flows;
 use super::reply::{ChangedSet, Killed, Listing, Reloaded, Reply, Saved, SetRow};
 use super::request::{DEFAULT_FLOWS, Elements, Request, VERSION};
 use super::sampler::Sampler;
-use crate::export::filter::Filter;
-use crate::export::summary::Summary;
-use crate::export::terminal::Text;
-use crate::export::totals::Totals;
-use crate::rules::{Change, NamedSet, Written};
 use crate::runtime::editor::{Reload, SetChanged};
 use crate::runtime::floor::Floor;
 

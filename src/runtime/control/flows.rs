@@ -7,18 +7,18 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use anyhow::Result;
+use flowcache_conntrack::tcp::State;
+use flowcache_conntrack::{Action, Reason, Record, Slot, Status, Table};
+use flowcache_engine::Volume;
+use flowcache_export::eve::{action_name, protocol_name};
+use flowcache_export::filter::Filter;
+use flowcache_io::Port;
+use flowcache_packet::protocol::TCP;
+use flowcache_packet::{Nanos, SECOND};
 use serde::{Serialize, Serializer};
 
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
-use crate::engine::Volume;
-use crate::export::eve::{action_name, protocol_name};
-use crate::export::filter::Filter;
-use crate::flow::tcp::State;
-use crate::flow::{Action, Reason, Record, Slot, Status, Table};
-use crate::packet::protocol::TCP;
-use crate::packet::{Nanos, SECOND};
-use crate::port::Port;
 use crate::runtime::errand::Errand;
 use crate::runtime::floor::Floor;
 use crate::runtime::worker::Worker;

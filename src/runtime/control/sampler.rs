@@ -9,16 +9,16 @@ use std::mem;
 use std::time::Instant;
 
 use anyhow::Result;
+use flowcache_conntrack::Slot;
+use flowcache_engine::{Path, Volume};
+use flowcache_export::filter::Filter;
+use flowcache_export::summary::{Latency, Summary};
+use flowcache_export::totals::{Latencies, Totals};
 use hdrhistogram::Histogram;
 
 use super::flows::{self, Search, Sighting};
 use super::reply::{AppRow, LatencyRow, Sample};
 use super::request::Sort;
-use crate::engine::{Path, Volume};
-use crate::export::filter::Filter;
-use crate::export::summary::{Latency, Summary};
-use crate::export::totals::{Latencies, Totals};
-use crate::flow::Slot;
 use crate::runtime::floor::Floor;
 
 const SLOTS_PER_SECOND: f64 = 500_000.0;

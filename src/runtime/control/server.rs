@@ -9,12 +9,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use flowcache_base::locks::lock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::commands::{Commands, LongListings, refusal};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
-use crate::locks::lock;
 use crate::runtime::floor::{Floor, Service};
 use crate::runtime::threads::try_spawn;
 

@@ -3,16 +3,16 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
+use flowcache_base::locks::lock;
+use flowcache_engine::Homecoming;
+use flowcache_export::messages::say;
+use flowcache_io::Port;
+use flowcache_snapshot::{Outline, Restored};
 use indicatif::HumanCount;
 
 use super::Keeper;
 use super::place::Found;
-use crate::engine::Homecoming;
-use crate::export::messages::say;
-use crate::locks::lock;
-use crate::port::Port;
 use crate::runtime::worker::Worker;
-use crate::snapshot::{Outline, Restored};
 
 /// `None` if there is no such file yet. An error says what the operator can do.
 pub(super) fn find(path: &Path, may_unseal: bool) -> Result<Option<Found>> {

@@ -9,17 +9,17 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use flowcache_base::locks::lock;
+use flowcache_base::units::Span;
+use flowcache_classify::Classes;
+use flowcache_export::messages::say;
+use flowcache_export::summary::Summary;
+use flowcache_export::totals::Totals;
+use flowcache_io::file_lock;
+use flowcache_snapshot::{Report, Run};
 use serde::Deserialize;
 
 use super::floor::{Floor, Service};
-use crate::classify::Classes;
-use crate::export::messages::say;
-use crate::export::summary::Summary;
-use crate::export::totals::Totals;
-use crate::file_lock;
-use crate::locks::lock;
-use crate::snapshot::{Report, Run};
-use crate::units::Span;
 use place::{Found, Place};
 use saving::Last;
 

@@ -7,9 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-
-use crate::durable::Draft;
-use crate::snapshot::{self, Entry, Outline, SEAL_AT, UNSEALED};
+use flowcache_io::durable::Draft;
+use flowcache_snapshot::{Entry, Outline, SEAL_AT, UNSEALED};
 
 /// A sound snapshot, held open so that every worker reads the same one.
 pub struct Found {
@@ -25,12 +24,12 @@ impl Found {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened?,
         };
-        let outline = snapshot::read(&file, |_, _| {})?;
+        let outline = flowcache_snapshot::read(&file, |_, _| {})?;
         Ok(Some(Self { file, outline }))
     }
 
     pub fn read(&self, visit: impl FnMut(u16, Entry)) -> Result<()> {
-        snapshot::read(Cursor { file: &self.file, at: 0 }, visit).map(drop)
+        flowcache_snapshot::read(Cursor { file: &self.file, at: 0 }, visit).map(drop)
     }
 
     /// Notes in the file that packets are about to pass, for whoever finds it after a crash.

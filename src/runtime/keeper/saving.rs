@@ -4,20 +4,20 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use flowcache_base::locks::lock;
+use flowcache_engine::Saving;
+use flowcache_export::messages::say;
+use flowcache_io::Port;
+use flowcache_io::durable::Draft;
+use flowcache_io::file_lock::FileLocks;
+use flowcache_packet::Nanos;
+use flowcache_snapshot::{Run, Writer};
 
 use super::place::{Found, Place, resolve};
 use super::{Keeper, loading};
-use crate::durable::Draft;
-use crate::engine::Saving;
-use crate::export::messages::say;
-use crate::file_lock::FileLocks;
-use crate::locks::lock;
-use crate::packet::Nanos;
-use crate::port::Port;
 use crate::runtime::errand::Errand;
 use crate::runtime::floor::Floor;
 use crate::runtime::worker::Worker;
-use crate::snapshot::{Run, Writer};
 
 /// How far the run's last snapshot has got. Whoever holds it is the only one who writes.
 pub(super) enum Last {

@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use flowcache_export::messages::say;
+use flowcache_export::output::{Output, name_of};
+use flowcache_export::recording::{self, gain};
+use flowcache_export::relay::Relay;
+use flowcache_export::summary::Summary;
+use flowcache_export::totals::Totals;
+use flowcache_export::{hgrm, hlog, since_epoch};
 
 use super::{check_writable, is_plain, move_aside, previous};
-use crate::export::messages::say;
-use crate::export::output::{Output, name_of};
-use crate::export::recording::{self, gain};
-use crate::export::relay::Relay;
-use crate::export::summary::Summary;
-use crate::export::totals::Totals;
-use crate::export::{hgrm, hlog, since_epoch};
 use crate::runtime::{Floor, Service};
 
 /// A live run's log starts afresh at this size.

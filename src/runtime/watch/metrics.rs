@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
+use flowcache_export::metrics::{CONTENT_TYPE, Exposition};
 
 use super::http::{Response, Server};
-use crate::export::metrics::{CONTENT_TYPE, Exposition};
 use crate::runtime::threads::spawn;
 use crate::runtime::{Floor, Service};
 

@@ -14,8 +14,8 @@ pub use latency_files::{HistogramFolder, HistogramLog};
 pub use metrics::MetricsServer;
 pub use recorder::Recorder;
 
-use crate::durable;
-use crate::export::output::Output;
+use flowcache_export::output::Output;
+use flowcache_io::durable;
 
 /// Where a replay's recording is until the replay ends.
 pub fn partial(path: &Path) -> PathBuf {

@@ -3,11 +3,12 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::export::recording::timeline::{Sample, Timeline};
-use crate::export::totals::Totals;
-use crate::locks::lock;
-use crate::packet::{BURST, SECOND};
-use crate::port::Port;
+use flowcache_base::locks::lock;
+use flowcache_export::recording::timeline::{Sample, Timeline};
+use flowcache_export::totals::Totals;
+use flowcache_io::Port;
+use flowcache_packet::{BURST, SECOND};
+
 use crate::runtime::Floor;
 use crate::runtime::errand::Errand;
 use crate::runtime::worker::Worker;

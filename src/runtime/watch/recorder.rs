@@ -6,21 +6,21 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use flowcache_base::locks::lock;
+use flowcache_conntrack::Record;
+use flowcache_export::messages::say;
+use flowcache_export::output::Output;
+use flowcache_export::recording::talkers::Talkers;
+use flowcache_export::recording::timeline::{Sample, Timeline};
+use flowcache_export::recording::{self, Distribution, Recording};
+use flowcache_export::since_epoch;
+use flowcache_export::sink::Sink;
+use flowcache_export::summary::Summary;
+use flowcache_export::terminal::printable_json;
+use flowcache_export::totals::Totals;
 
 use super::opening::Opening;
 use super::{check_writable, is_plain, move_aside, partial, previous};
-use crate::export::messages::say;
-use crate::export::output::Output;
-use crate::export::recording::talkers::Talkers;
-use crate::export::recording::timeline::{Sample, Timeline};
-use crate::export::recording::{self, Distribution, Recording};
-use crate::export::since_epoch;
-use crate::export::sink::Sink;
-use crate::export::summary::Summary;
-use crate::export::terminal::printable_json;
-use crate::export::totals::Totals;
-use crate::flow::Record;
-use crate::locks::lock;
 use crate::runtime::{Floor, Mode, Service};
 
 const SECOND: Duration = Duration::from_secs(1);

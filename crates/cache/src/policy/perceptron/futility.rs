@@ -1,0 +1,44 @@
+//! Tells when the cache is of no use: nothing hits, or a few packets do by mere chance.
+
+use crate::Access;
+
+/// Under one hit in this many packets is as good as none.
+const NONE: usize = 512;
+/// Under one hit in this many saves less time than the cache takes.
+const FEW: usize = 16;
+/// The small table has an entry for this many of the cache's. Where packets are spread evenly over flows, it sees that
+/// share of the cache's hits. Bursts, as of real traffic under a flood, show in it almost fully.
+const SMALLER: usize = 16;
+
+pub struct Futility {
+    hits: usize,
+    /// Whether the last period had few hits. Only then is the small table kept.
+    is_doubtful: bool,
+    small: Box<[u32]>,
+    small_hits: usize,
+}
+
+impl Futility {
+    pub fn new(entries: usize) -> Self {
+        Self { hits: 0, is_doubtful: false, small: vec![0; entries.div_ceil(SMALLER)].into(), small_hits: 0 }
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, accesses: &[Access], hits: u64) {
+        self.hits += hits as usize;
+        if self.is_doubtful {
+            for access in accesses {
+                let held = &mut self.small[(((access.hash >> 32) * self.small.len() as u64) >> 32) as usize];
+                self.small_hits += usize::from(std::mem::replace(held, access.hash as u32) == access.hash as u32);
+            }
+        }
+    }
+
+    /// Ends a period of this many packets, and says whether it was futile.
+    pub fn judge(&mut self, packets: usize) -> bool {
+        let (hits, small_hits) = (std::mem::take(&mut self.hits), std::mem::take(&mut self.small_hits));
+        let has_few = hits * FEW < packets;
+        let is_chance = std::mem::replace(&mut self.is_doubtful, has_few) && small_hits * 4 < hits;
+        hits * NONE < packets || (has_few && is_chance)
+    }
+}

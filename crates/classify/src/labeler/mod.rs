@@ -1,0 +1,231 @@
+//! One worker's side of classification: the class cache, and the flows that wait for the model.
+
+mod saved;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+use std::ops::AddAssign;
+
+pub use saved::SavedLabel;
+
+use flowcache_packet::Nanos;
+
+use super::strategy::control::{Audit, Control};
+use super::strategy::{Advice, Cache, Start};
+use super::waiting::{Serial, Waiting};
+use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Outline, Request, Settings, Source};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asked {
+    Known(Label),
+    /// Ask again when the flow has this many sizes, or has ended.
+    More(usize),
+    /// The label will come from [`Labeler::next_ready`].
+    Later,
+    /// There is no room to wait, or the model has failed, so the flow stays unlabelled.
+    Shed,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// Flows that were labelled, are waiting or were shed.
+    pub flows: u64,
+    pub inferences: u64,
+    pub shed: u64,
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.flows += other.flows;
+        self.inferences += other.inferences;
+        self.shed += other.shed;
+    }
+}
+
+/// What an inference needs remembered until its answer comes.
+struct Note {
+    tick: u32,
+    audit: Audit,
+}
+
+/// Labels flows without I/O, and without allocating after `new`.
+pub struct Labeler {
+    cache: Cache,
+    control: Option<Control>,
+    /// Another cache stands in front of the model, so only an answer tells whether it took an inference.
+    cached_beyond: bool,
+    model: Outline,
+    has_failed: bool,
+    identity: u64,
+    waiting: Waiting<Note>,
+    /// Earlier inferences were asked for under another model, which may have read fewer sizes.
+    first_serial: Serial,
+    counts: Counts,
+}
+
+impl Labeler {
+    /// `capacity` flows may wait at once.
+    pub fn new(settings: &Settings, model_inputs: usize, capacity: usize, seed: u64) -> Self {
+        let model = Outline { inputs: model_inputs, numbers: (0..u16::MAX).collect(), checksum: 0 };
+        Self::for_model(settings, model, capacity, seed)
+    }
+
+    /// The cache holds the model's own classes, and labels go out under the run's numbers for them.
+    pub fn for_model(settings: &Settings, model: Outline, capacity: usize, seed: u64) -> Self {
+        let strategy = crc32fast::hash(format!("{} {}", settings.strategy(), settings.key()).as_bytes());
+        Self {
+            identity: u64::from(model.checksum) << 32 | u64::from(strategy),
+            cache: Cache::new(settings, seed),
+            control: settings.limit().map(|limit| Control::new(limit, seed)),
+            cached_beyond: settings.strategy().compares_vectors(),
+            model: Outline { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
+            has_failed: false,
+            first_serial: 0,
+            waiting: Waiting::new(capacity),
+            counts: Counts::default(),
+        }
+    }
+
+    /// Takes over the model and empty cache of `next`, and leaves the old ones there. Waiting flows go on
+    /// waiting, and their requests are made again.
+    pub fn change_model(&mut self, next: &mut Self) {
+        mem::swap(self, next);
+        mem::swap(&mut self.waiting, &mut next.waiting);
+        self.waiting.resend();
+        (self.counts, self.first_serial) = (next.counts, self.waiting.next_serial());
+        if let (Some(control), Some(earlier)) = (&mut self.control, &next.control) {
+            control.carry_on(earlier);
+        }
+    }
+
+    /// How many sizes the caller must keep for each flow.
+    pub fn sizes_kept(&self) -> usize {
+        self.model.inputs
+    }
+
+    /// How many sizes a flow collects before it first asks.
+    pub fn first_ask(&self) -> usize {
+        self.cache.least_sizes().min(self.model.inputs)
+    }
+
+    /// Asks for the label of the flow that the caller knows as `token`. Only `More` invites another ask.
+    /// The caller keeps `audit` for the flow, from its default on.
+    pub fn ask(&mut self, token: u32, sizes: &[i16], audit: &mut Audit, ended: bool, now: Nanos) -> Asked {
+        if self.has_failed {
+            self.counts += Counts { flows: 1, inferences: 0, shed: 1 };
+            return Asked::Shed;
+        }
+        let sizes = &sizes[..sizes.len().min(self.model.inputs)];
+        let start = Start { sizes, whole: ended || sizes.len() == self.model.inputs };
+        let advice = self.advise(start, audit);
+        let asked = match advice {
+            Advice::Wait(count) => return Asked::More(count.min(self.model.inputs)),
+            Advice::Infer if !start.whole => return Asked::More(self.model.inputs),
+            Advice::Serve { class, .. } => {
+                self.cache.served(start);
+                Asked::Known(self.label(class, Source::Cache))
+            }
+            _ if self.room() == 0 => {
+                self.counts.shed += 1;
+                self.abandon(audit);
+                Asked::Shed
+            }
+            Advice::Follow(serial) => {
+                self.cache.served(start);
+                self.waiting.follow(token, serial);
+                Asked::Later
+            }
+            Advice::Infer => {
+                self.counts.inferences += u64::from(!self.cached_beyond);
+                self.cache.asked(sizes, self.waiting.next_serial());
+                self.waiting.lead(token, Request::new(sizes), Note { tick: self.tick(), audit: mem::take(audit) });
+                Asked::Later
+            }
+        };
+        self.counts.flows += 1;
+        if let Some(control) = &mut self.control {
+            control.count(advice == Advice::Infer, now);
+        }
+        asked
+    }
+
+    /// The cache's advice, unless the flow is drawn for an audit, now or at an earlier ask.
+    #[inline(always)]
+    fn advise(&mut self, start: Start, audit: &mut Audit) -> Advice {
+        let tick = self.tick();
+        let Some(control) = &mut self.control else { return self.cache.advise(start, None, tick) };
+        if !control.owns(*audit) {
+            let advice = self.cache.advise(start, Some(control.tolerance()), tick);
+            let Advice::Serve { class, risk } = advice else { return advice };
+            let Some(drawn) = control.draw(class, risk) else { return advice };
+            *audit = drawn;
+        }
+        Advice::Infer
+    }
+
+    /// Ends the audit, if it is one, of a flow that will never reach the model.
+    #[inline]
+    pub fn abandon(&mut self, audit: &mut Audit) {
+        self.settle(mem::take(audit), None);
+    }
+
+    #[inline]
+    fn settle(&mut self, audit: Audit, class: Option<u16>) {
+        if let Some(control) = self.control.as_mut().filter(|control| control.owns(audit)) {
+            control.settle(audit, class);
+        }
+    }
+
+    /// The caches count time in flows.
+    fn tick(&self) -> u32 {
+        self.counts.flows as u32
+    }
+
+    fn label(&self, class: u16, source: Source) -> Label {
+        Label { class: self.model.numbers[usize::from(class)], source }
+    }
+
+    /// How many more flows may wait.
+    pub fn room(&self) -> usize {
+        self.waiting.room()
+    }
+
+    /// The next request for the model. At most `capacity` are ever unanswered.
+    pub fn next_request(&mut self) -> Option<Request> {
+        self.waiting.next_request()
+    }
+
+    /// Takes the answer to the oldest unanswered request.
+    pub fn answer(&mut self, answer: Answer) {
+        let label = self.label(answer.class, answer.source);
+        let Some((serial, request, note)) = self.waiting.answer(Some(label)) else { return };
+        self.counts.inferences += u64::from(self.cached_beyond && answer.source == Source::Model);
+        if serial < self.first_serial {
+            return;
+        }
+        self.cache.learn(request.sizes(), serial, note.tick, answer.class);
+        self.settle(note.audit, Some(answer.class));
+    }
+
+    /// Gives up the oldest unanswered request, as the model has failed. With no model to check it, the cache
+    /// serves no more flows either.
+    pub fn forgo(&mut self) {
+        self.has_failed = true;
+        self.counts.inferences -= u64::from(self.waiting.answer(None).is_some() && !self.cached_beyond);
+    }
+
+    /// A flow that was told `Later`, now that its label has come or never will. Collecting it frees its room.
+    pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
+        self.waiting.next_ready().inspect(|(_, label)| self.counts.shed += u64::from(label.is_none()))
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    /// How often the cache's labels differ from what the model would have said.
+    pub fn error_estimate(&self) -> ErrorEstimate {
+        self.control.as_ref().map(Control::estimate).unwrap_or_default()
+    }
+}

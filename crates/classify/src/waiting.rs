@@ -1,0 +1,109 @@
+//! Inferences in flight, and the flows that wait for them.
+
+use std::collections::VecDeque;
+
+use flowcache_base::memory::touched;
+
+use super::{Label, Request, Source};
+
+const NONE: u32 = u32::MAX;
+
+/// Inferences are numbered in the order in which they are asked for, which is the order of their answers.
+pub type Serial = u64;
+
+struct Inference<Note> {
+    request: Request,
+    note: Note,
+    token: u32,
+    /// The head of a list, through `followers`, of flows that share this answer.
+    first_follower: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Follower {
+    token: u32,
+    next: u32,
+}
+
+/// A flow takes up room from when it starts to wait until its label is collected. Each inference
+/// carries a `Note` of what to do with the answer.
+pub struct Waiting<Note> {
+    inferences: VecDeque<Inference<Note>>,
+    answered: Serial,
+    sent: Serial,
+    followers: Box<[Follower]>,
+    free_followers: Vec<u32>,
+    /// Each is the head of a list, which may be far too long to go through in one turn.
+    ready: VecDeque<(Follower, Option<Label>)>,
+    room: usize,
+}
+
+impl<Note> Waiting<Note> {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            inferences: touched(capacity).into(),
+            answered: 0,
+            sent: 0,
+            followers: vec![Follower { token: 0, next: NONE }; capacity].into(),
+            free_followers: (0..capacity as u32).collect(),
+            ready: touched(capacity).into(),
+            room: capacity,
+        }
+    }
+
+    pub fn room(&self) -> usize {
+        self.room
+    }
+
+    /// The number that the next inference will get.
+    pub fn next_serial(&self) -> Serial {
+        self.answered + self.inferences.len() as Serial
+    }
+
+    /// Queues an inference for the flow. There must be room.
+    pub fn lead(&mut self, token: u32, request: Request, note: Note) {
+        self.room -= 1;
+        self.inferences.push_back(Inference { request, note, token, first_follower: NONE });
+    }
+
+    /// Has the flow share the answer of an inference in flight. There must be room.
+    pub fn follow(&mut self, token: u32, serial: Serial) {
+        self.room -= 1;
+        let inference = &mut self.inferences[(serial - self.answered) as usize];
+        let slot = self.free_followers.pop().expect("there is a slot for every flow that has room");
+        self.followers[slot as usize] = Follower { token, next: inference.first_follower };
+        inference.first_follower = slot;
+    }
+
+    pub fn next_request(&mut self) -> Option<Request> {
+        let request = self.inferences.get((self.sent - self.answered) as usize)?.request;
+        self.sent += 1;
+        Some(request)
+    }
+
+    /// Has the unanswered requests sent again, to another model.
+    pub fn resend(&mut self) {
+        self.sent = self.answered;
+    }
+
+    /// Ends the wait of the flows of the oldest inference that was sent, and returns that inference.
+    pub fn answer(&mut self, label: Option<Label>) -> Option<(Serial, Request, Note)> {
+        if self.answered == self.sent {
+            return None;
+        }
+        let Inference { request, note, token, first_follower } = self.inferences.pop_front()?;
+        self.ready.push_back((Follower { token, next: first_follower }, label));
+        self.answered += 1;
+        Some((self.answered - 1, request, note))
+    }
+
+    pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
+        let (Follower { token, next }, label) = self.ready.pop_front()?;
+        if let Some(&follower) = self.followers.get(next as usize) {
+            self.ready.push_front((follower, label.map(|label| Label { source: Source::Cache, ..label })));
+            self.free_followers.push(next);
+        }
+        self.room += 1;
+        Some((token, label))
+    }
+}

@@ -1,0 +1,447 @@
+//! The flow table: a fixed array of entries, an index over it, and a schedule of who is due.
+//!
+//! One worker owns a table, so nothing here is shared. An entry never moves, and its slot number
+//! is what the flow cache and the classifier hold. A free entry matches no key, so a stale slot
+//! number is harmless. When the table is full, [`Table::open`] fails and the caller evicts.
+//!
+//! For expiry, each block of 16 entries keeps the earliest time at which one of them needs a look.
+//! Packets do not update it, except to bring it forward, so the sweep reads 4 bytes for a block
+//! that is not due and the packet path pays almost nothing.
+
+use std::io;
+use std::ops::{Index, IndexMut, Range};
+
+use flowcache_base::cpu;
+use flowcache_base::memory::Mapped;
+use flowcache_packet::{Frame, Key, KeyHasher, Nanos};
+
+use super::{Flow, Reason, Record, Status, index};
+
+pub type Slot = u32;
+
+/// An entry outside the index, which stands for "no slot" and serves a packet that gets none.
+pub const SCRATCH: Slot = 0;
+
+/// How many entries share a place in the schedule.
+pub const BLOCK: usize = 16;
+
+/// The schedule's unit of time, a little over a second.
+fn tick(time: Nanos) -> u32 {
+    u32::try_from(time >> 30).unwrap_or(u32::MAX - 1)
+}
+
+pub struct Table {
+    flows: Mapped<Flow>,
+    index: index::Index,
+    hasher: KeyHasher,
+    /// Slots from here on have never been used.
+    unused: Slot,
+    /// The last slot freed, or `SCRATCH`.
+    free: Slot,
+    len: usize,
+    /// By slot, the [skew](Frame::skew) at the start of its record. Empty until a replay meets one that is not 0.
+    skews: Vec<i64>,
+    due: Vec<u32>,
+    /// The block that the sweep looks at next.
+    cursor: usize,
+    /// How many blocks in a row were not due at `idle_tick`.
+    idle_blocks: usize,
+    idle_tick: u32,
+}
+
+impl Table {
+    /// Without the classifier's sizes, and rounding the schedule's quarter byte down.
+    pub const BYTES_PER_FLOW: usize = size_of::<Flow>() + index::BYTES_PER_FLOW;
+
+    pub fn new(capacity: u32, hasher: KeyHasher) -> io::Result<Self> {
+        let slots = capacity as usize + 1;
+        Ok(Self {
+            flows: Mapped::zeroed(slots)?,
+            index: index::Index::new(slots)?,
+            hasher,
+            unused: SCRATCH + 1,
+            free: SCRATCH,
+            len: 0,
+            skews: Vec::new(),
+            due: vec![u32::MAX; slots.div_ceil(BLOCK)],
+            cursor: 0,
+            idle_blocks: 0,
+            idle_tick: 0,
+        })
+    }
+
+    /// How many slots are taken.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.flows.len() - 1
+    }
+
+    /// Whether over three quarters of the slots are taken.
+    pub fn is_filling(&self) -> bool {
+        4 * self.len > 3 * self.flows.len()
+    }
+
+    /// Every slot that has ever been used.
+    pub fn used(&self) -> Range<Slot> {
+        SCRATCH + 1..self.unused
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, key: &Key) -> u64 {
+        self.hasher.hash(key)
+    }
+
+    #[inline(always)]
+    pub fn hasher(&self) -> KeyHasher {
+        self.hasher
+    }
+
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.index.prefetch(hash);
+    }
+
+    /// The likeliest slot for `hash`, or `SCRATCH`.
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> Slot {
+        self.index.guess(hash)
+    }
+
+    /// Starts loading the cache line that lies `line` bytes into an entry.
+    #[inline(always)]
+    pub fn prefetch_line(&self, slot: Slot, line: usize) {
+        cpu::prefetch_address(self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>().wrapping_add(line));
+    }
+
+    fn prefetch_whole(&self, slot: Slot) {
+        [Flow::HOT_LINE, Flow::DETAIL_LINE, Flow::TAIL_LINE]
+            .into_iter()
+            .for_each(|line| self.prefetch_line(slot, line));
+    }
+
+    #[inline]
+    pub fn find(&self, key: &Key, hash: u64) -> Option<Slot> {
+        self.index.find(hash, |slot| self[slot].has_key(key))
+    }
+
+    /// Adds a flow that is not in the table. `None` if the table is full, or crowded at this hash.
+    #[inline]
+    pub fn open(&mut self, key: &Key, hash: u64, now: Nanos) -> Option<Slot> {
+        let slot = self.next_slot();
+        if slot as usize == self.flows.len() || !self.index.try_insert(hash, slot) {
+            return None;
+        }
+        if self.free == SCRATCH {
+            self.unused += 1;
+            self.prefetch_whole(self.unused + 4);
+        } else {
+            self.free = *self[slot].next_free();
+            self.prefetch_whole(self.free);
+        }
+        self[slot].begin(key, now);
+        self.len += 1;
+        Some(slot)
+    }
+
+    /// Whether keys that collide leave the index no place for this hash.
+    #[inline]
+    pub fn is_crowded(&self, hash: u64) -> bool {
+        self.index.is_crowded(hash)
+    }
+
+    /// The flows that crowd it out.
+    pub fn rivals(&self, hash: u64) -> impl Iterator<Item = Slot> {
+        self.index.rivals(hash)
+    }
+
+    /// The slot that the next new flow will take.
+    #[inline]
+    pub fn next_slot(&self) -> Slot {
+        if self.free == SCRATCH { self.unused } else { self.free }
+    }
+
+    /// Readies `SCRATCH` for one packet. It keeps no key, so no later packet takes it for its own.
+    pub fn open_scratch(&mut self, now: Nanos) -> Slot {
+        self[SCRATCH].begin(&Key::default(), now);
+        SCRATCH
+    }
+
+    /// Starts the flow's next record, which this frame will be the first in.
+    #[inline]
+    pub fn begin_record(&mut self, slot: Slot, frame: &Frame) {
+        (self[slot].start, self[slot].last) = (frame.timestamp(), frame.timestamp());
+        self.set_skew(slot, frame.skew);
+    }
+
+    /// Widens the record's span of time to hold a packet.
+    #[inline(always)]
+    pub fn cover(&mut self, slot: Slot, timestamp: Nanos) {
+        let flow = &mut self[slot];
+        if timestamp >= flow.last {
+            flow.last = timestamp;
+        } else if timestamp < flow.start {
+            std::hint::cold_path();
+            let first_seen = self.first_seen(slot);
+            self[slot].start = timestamp;
+            self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
+        }
+    }
+
+    #[inline]
+    fn set_skew(&mut self, slot: Slot, skew: i64) {
+        if skew != 0 && self.skews.is_empty() {
+            self.skews = vec![0; self.flows.len()];
+        }
+        self.skews.get_mut(slot as usize).into_iter().for_each(|known| *known = skew);
+    }
+
+    #[inline]
+    fn skew(&self, slot: Slot) -> i64 {
+        self.skews.get(slot as usize).copied().unwrap_or(0)
+    }
+
+    /// When the flow's record began, on the clock that drives expiry.
+    #[inline]
+    pub fn first_seen(&self, slot: Slot) -> Nanos {
+        self[slot].start.saturating_add_signed(self.skew(slot))
+    }
+
+    /// When its last packet came, on that clock. Inexact if the skew has changed within the record.
+    #[inline]
+    pub fn last_seen(&self, slot: Slot) -> Nanos {
+        self[slot].last.saturating_add_signed(self.skew(slot))
+    }
+
+    /// The flow's record, as of `now` on that clock.
+    pub fn record(&self, slot: Slot, reason: Reason, now: Nanos) -> Record {
+        let flow = &self[slot];
+        flow.record(self.hash(&flow.key()), reason, self.timestamp(slot, now))
+    }
+
+    /// What the flow's own packets would call `now`.
+    #[inline]
+    pub fn timestamp(&self, slot: Slot, now: Nanos) -> Nanos {
+        now.saturating_sub_signed(self.skew(slot)).max(self[slot].last)
+    }
+
+    /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until
+    /// [`Self::release`].
+    pub fn close(&mut self, slot: Slot, now: Nanos) {
+        self.index.remove(self.hash(&self[slot].key()), slot);
+        let flow = &mut self[slot];
+        flow.status.set(Status::OPEN, false);
+        // A stale slot number now leads to a review, which finds the flow closed.
+        flow.review_at = 0;
+        flow.expires = flow.expires.min(now);
+    }
+
+    /// Frees a closed flow's slot.
+    pub fn release(&mut self, slot: Slot) {
+        self[slot].head = [0; 2];
+        *self[slot].next_free() = self.free;
+        self.free = slot;
+        self.len -= 1;
+    }
+
+    /// The entries and their schedule, for a loop that keeps both at hand.
+    #[inline(always)]
+    pub fn split(&mut self) -> (&mut [Flow], Schedule<'_>) {
+        (&mut self.flows, Schedule { due: &mut self.due })
+    }
+
+    #[inline(always)]
+    pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
+        let (flows, mut schedule) = self.split();
+        schedule.set_expiry(&mut flows[slot as usize], slot, expires);
+    }
+
+    /// Makes sure that the flow gets a look no later than `time`.
+    #[inline(always)]
+    pub fn review_by(&mut self, slot: Slot, time: Nanos) {
+        if time < self[slot].review_at {
+            self.schedule(slot, time);
+        }
+    }
+
+    /// Sets the next review to `time`, or to the flow's expiry if that is sooner.
+    pub fn schedule(&mut self, slot: Slot, time: Nanos) {
+        let (flows, mut schedule) = self.split();
+        let flow = &mut flows[slot as usize];
+        schedule.review_at(flow, slot, time.min(flow.expires));
+    }
+
+    /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
+    /// The caller reviews what is due, then calls [`Self::finish_block`].
+    pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<usize> {
+        if self.is_swept(now) {
+            return None;
+        }
+        let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
+        if now != self.idle_tick {
+            (self.idle_tick, self.idle_blocks) = (now, 0);
+        }
+        let start = if self.cursor < blocks { self.cursor } else { 0 };
+        let window = &self.due[start..blocks.min(start + budget)];
+        let Some(found) = window.iter().position(|&due| due < now) else {
+            self.cursor = start + window.len();
+            self.idle_blocks += window.len();
+            return None;
+        };
+        self.cursor = start + found + 1;
+        self.idle_blocks += found + 1;
+        self.slots_of(start + found).for_each(|slot| cpu::prefetch(&self[slot]));
+        Some(start + found)
+    }
+
+    /// Whether the sweep has seen every block since the schedule's clock last ticked.
+    pub fn is_swept(&self, now: Nanos) -> bool {
+        tick(now) == self.idle_tick && self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
+    }
+
+    pub fn slots_of(&self, block: usize) -> Range<Slot> {
+        (block * BLOCK).max(1) as Slot..self.unused.min(((block + 1) * BLOCK) as Slot)
+    }
+
+    /// Starts loading what a packet needs besides the hot line, if it changes its flow's state.
+    #[inline(always)]
+    pub fn prefetch_for_change(&self, slot: Slot) {
+        self.prefetch_line(slot, Flow::DETAIL_LINE);
+        self.prefetch_line(slot, Flow::TAIL_LINE);
+        cpu::prefetch_address(self.due.as_ptr().wrapping_add(slot as usize / BLOCK).cast());
+    }
+
+    /// Starts loading all that the review of a flow will need.
+    pub fn prefetch_for_review(&self, slot: Slot) {
+        self.prefetch_whole(slot);
+        let key = Key { head: self[slot].head, tail: [0; 4] };
+        if !key.is_wide() {
+            self.index.prefetch(self.hash(&key));
+        }
+    }
+
+    /// The same for the flows a little after `slot`, when they are ended in order.
+    pub fn prefetch_for_eviction(&self, slot: Slot) {
+        self.prefetch_whole(slot.saturating_add(8));
+        if slot.saturating_add(4) < self.unused {
+            self.prefetch_for_review(slot + 4);
+        }
+    }
+
+    pub fn finish_block(&mut self, block: usize) {
+        let open = self.slots_of(block).map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
+        self.due[block] = open.map(|flow| tick(flow.review_at)).min().unwrap_or(u32::MAX);
+    }
+}
+
+pub struct Schedule<'a> {
+    due: &'a mut Vec<u32>,
+}
+
+impl Schedule<'_> {
+    #[inline(always)]
+    pub fn set_expiry(&mut self, flow: &mut Flow, slot: Slot, expires: Nanos) {
+        flow.expires = expires;
+        if expires < flow.review_at {
+            std::hint::cold_path();
+            self.review_at(flow, slot, expires);
+        }
+    }
+
+    #[inline(always)]
+    fn review_at(&mut self, flow: &mut Flow, slot: Slot, time: Nanos) {
+        flow.review_at = time;
+        let due = &mut self.due[slot as usize / BLOCK];
+        *due = tick(time).min(*due);
+    }
+}
+
+impl Index<Slot> for Table {
+    type Output = Flow;
+
+    #[inline(always)]
+    fn index(&self, slot: Slot) -> &Flow {
+        &self.flows[slot as usize]
+    }
+}
+
+impl IndexMut<Slot> for Table {
+    #[inline(always)]
+    fn index_mut(&mut self, slot: Slot) -> &mut Flow {
+        &mut self.flows[slot as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use flowcache_packet::{SECOND, build};
+
+    use super::*;
+
+    /// Distinct keys; the odd ones are wide and share their heads.
+    fn key(number: u32) -> Key {
+        if number.is_multiple_of(2) {
+            return Key { head: [number.into(), 1 << 11], tail: [0; 4] };
+        }
+        let mut key = build::parse(&build::udp("[fd00::1]:1", "[fd00::2]:2", 0)).key;
+        key.tail[0] = number.into();
+        key
+    }
+
+    fn open(table: &mut Table, key: Key) -> Option<Slot> {
+        table.open(&key, table.hash(&key), 0)
+    }
+
+    fn find(table: &Table, key: Key) -> Option<Slot> {
+        table.find(&key, table.hash(&key))
+    }
+
+    #[test]
+    fn agrees_with_a_map_even_when_every_key_collides() {
+        for (hasher, room) in [(KeyHasher::new(1), 100), (KeyHasher::colliding(), index::MOST_TWINS)] {
+            let (mut table, mut model) = (Table::new(100, hasher).unwrap(), HashMap::new());
+            let mut random = fastrand::Rng::with_seed(2);
+            for _ in 0..20_000 {
+                let number = random.u32(..220);
+                assert_eq!(find(&table, key(number)), model.get(&number).copied());
+                if let Some(slot) = model.remove(&number) {
+                    table.close(slot, 0);
+                    table.release(slot);
+                } else {
+                    let slot = open(&mut table, key(number));
+                    assert_eq!(slot.is_none(), model.len() == room);
+                    model.extend(slot.map(|slot| (number, slot)));
+                }
+                assert_eq!(table.len(), model.len());
+            }
+        }
+    }
+
+    #[test]
+    fn holds_ten_million_flows_and_no_more() {
+        const FLOWS: u32 = 10_000_000;
+        let mut table = Table::new(FLOWS, KeyHasher::new(3)).unwrap();
+        let wide = key(1);
+        let key = |number: u32| Key { tail: [number.into(), 0, 0, 0], ..wide };
+        assert!((1..=FLOWS).all(|number| open(&mut table, key(number)) == Some(number)));
+        assert_eq!(open(&mut table, key(0)), None);
+        assert!((1..=FLOWS).step_by(7).all(|number| find(&table, key(number)) == Some(number)));
+    }
+
+    #[test]
+    fn the_sweep_finds_what_is_due_and_then_rests() {
+        let mut table = Table::new(1000, KeyHasher::new(4)).unwrap();
+        for number in 0..1000 {
+            let slot = open(&mut table, key(number)).unwrap();
+            table.set_expiry(slot, 100 * SECOND);
+        }
+        table.set_expiry(700, 5 * SECOND);
+        let mut sweep = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
+        assert_eq!(sweep(4 * SECOND).len(), 0);
+        assert_eq!(sweep(7 * SECOND), [700 / BLOCK]);
+    }
+}

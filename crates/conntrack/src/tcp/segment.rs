@@ -1,0 +1,110 @@
+//! The fields of a TCP header that tracking reads.
+
+use flowcache_packet::transport::ACK;
+use flowcache_packet::{Packet, be16, be32};
+
+use super::state::Kind;
+
+pub(super) const MAX_SCALE: u8 = 14;
+
+#[derive(Clone, Copy)]
+pub struct Segment<'a> {
+    pub(super) kind: Kind,
+    pub(super) has_ack: bool,
+    pub(super) seq: u32,
+    /// The sequence number after it. SYN and FIN take one each.
+    pub(super) end: u32,
+    pub(super) ack: u32,
+    pub(super) window: u16,
+    /// `None` if the snap length cut them.
+    options: Option<&'a [u8]>,
+}
+
+/// What a SYN offers.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Offer {
+    pub scale: Option<u8>,
+    pub selective_acks: bool,
+}
+
+impl<'a> Segment<'a> {
+    /// `None` if its flags are impossible or its header is not there.
+    #[inline(always)]
+    pub fn read(packet: &Packet, frame: &'a [u8]) -> Option<Self> {
+        Self::read_as(Kind::of(packet.tcp_flags)?, packet.tcp_flags & ACK != 0, packet, frame)
+    }
+
+    /// For a packet whose flags make it a plain ACK.
+    #[inline(always)]
+    pub fn read_ack(packet: &Packet, frame: &'a [u8]) -> Option<Self> {
+        Self::read_as(Kind::Ack, true, packet, frame)
+    }
+
+    #[inline(always)]
+    fn read_as(kind: Kind, has_ack: bool, packet: &Packet, frame: &'a [u8]) -> Option<Self> {
+        let bytes = frame.get(packet.transport as usize..)?;
+        let header = bytes.first_chunk::<16>()?;
+        let (seq, header_len) = (be32(header, 4), usize::from(header[12] >> 4) * 4);
+        let control = u32::from(matches!(kind, Kind::Syn | Kind::SynAck | Kind::Fin));
+        Some(Self {
+            kind,
+            has_ack,
+            seq,
+            end: seq.wrapping_add(packet.payload_len).wrapping_add(control),
+            ack: be32(header, 8),
+            window: be16(header, 14),
+            options: if header_len == 20 { Some(&[]) } else { bytes.get(20..header_len) },
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn is_syn(&self) -> bool {
+        matches!(self.kind, Kind::Syn | Kind::SynAck)
+    }
+
+    pub(super) fn has_options(&self) -> bool {
+        self.options.is_none_or(|options| !options.is_empty())
+    }
+
+    /// `None` if the options were not captured.
+    pub(super) fn offer(&self) -> Option<Offer> {
+        let mut offer = Offer::default();
+        for option in options(self.options?) {
+            match option {
+                (3, &[scale]) => offer.scale = Some(scale.min(MAX_SCALE)),
+                (4, []) => offer.selective_acks = true,
+                _ => {}
+            }
+        }
+        Some(offer)
+    }
+
+    /// The highest sequence number that it acknowledges, selectively or not.
+    #[inline(always)]
+    pub(super) fn highest_ack(&self) -> u32 {
+        match self.options {
+            // Nearly every segment has no options, or only a timestamp.
+            None | Some([] | [1, 1, 8, 10, _, _, _, _, _, _, _, _]) => self.ack,
+            Some(bytes) => highest_selective_ack(bytes, self.ack),
+        }
+    }
+}
+
+fn highest_selective_ack(bytes: &[u8], ack: u32) -> u32 {
+    let blocks = options(bytes).find(|&(kind, body)| kind == 5 && !body.is_empty() && body.len() % 8 == 0);
+    let edges = blocks.into_iter().flat_map(|(_, body)| body.as_chunks::<8>().0).map(|block| be32(block, 4));
+    edges.fold(ack, |highest, edge| if super::window::after(edge, highest) { edge } else { highest })
+}
+
+/// Each option's kind and body, up to the first that is malformed.
+fn options(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        let (kind, body, length) = match *bytes {
+            [1, ..] => (1, &bytes[..0], 1),
+            [kind @ 2..=255, length, ..] => (kind, bytes.get(2..length.into())?, length.into()),
+            _ => return None,
+        };
+        bytes = &bytes[length..];
+        Some((kind, body))
+    })
+}

@@ -1,0 +1,251 @@
+//! Flow records as Suricata's EVE JSON, one to a line. `docs/flow-records.md` lists the fields.
+
+mod line;
+#[cfg(test)]
+mod tests;
+mod times;
+
+use flowcache_classify::{Label, Source};
+use flowcache_conntrack::tcp::State;
+use flowcache_conntrack::{Action, Judgement, Reason, Record};
+use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
+use flowcache_packet::{SECOND, Tunnel, icmp};
+
+use super::community_id;
+use super::records::Names;
+use super::records::lines::Format;
+use super::terminal::printable_json;
+use line::Line;
+pub use times::Times;
+
+/// From the lowest bit up.
+const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ecn", "cwr"];
+
+pub struct Eve {
+    names: Names,
+    times: Times,
+}
+
+impl Eve {
+    pub fn new(names: Names) -> Self {
+        Self { names, times: Times::default() }
+    }
+}
+
+impl Format for Eve {
+    type Item = Record;
+
+    const KIND: &'static str = "eve";
+
+    fn encode(&mut self, record: &Record, text: &mut Vec<u8>) {
+        let line = &mut Line::start(text, &mut self.times);
+        line.time("timestamp", record.reported);
+        line.number("flow_id", record.id);
+        line.text("event_type", "flow");
+        endpoints(line, record);
+        if let Some(Tunnel { kind, id }) = record.key.tunnel() {
+            line.object("tunnel", |line| {
+                line.text("type", kind.name());
+                id.into_iter().for_each(|id| line.number("id", id));
+            });
+        }
+        if let Some(app_proto) = record.app_proto {
+            line.text("app_proto", app_proto.name());
+        }
+        line.object("flow", |line| flow(line, record, self.names.is_dry_run));
+        line.text("community_id", community_id::of(&record.key));
+        if record.key.protocol() == TCP {
+            line.object("tcp", |line| tcp(line, record));
+        }
+        if let Some(label) = record.app {
+            line.object("app", |line| app(line, label, &mut self.names));
+        }
+        if record.judgement.action != Action::None {
+            line.object("firewall", |line| firewall(line, record.judgement, &mut self.names));
+        }
+        line.finish();
+    }
+
+    fn is_torn(line: &[u8]) -> bool {
+        let starts_like_ours = line.iter().zip(br#"{"timestamp":""#).all(|(byte, ours)| byte == ours);
+        starts_like_ours && serde_json::from_slice::<serde::de::IgnoredAny>(line).is_err()
+    }
+}
+
+/// The types of an ICMP flow's messages.
+#[derive(Clone, Copy)]
+pub struct Icmp {
+    pub first: u8,
+    pub response: u8,
+    pub code: u8,
+}
+
+impl Icmp {
+    /// The key holds the query's type, even for a flow that began with the answer.
+    pub fn of(record: &Record) -> Option<Self> {
+        let key = &record.key;
+        (key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6())).then(|| {
+            let [query, code] = key.port(true).to_be_bytes();
+            let answer = icmp::counterpart(query, key.is_ipv6()).unwrap_or(query);
+            let (first, response) = if record.client_is_second { (answer, query) } else { (query, answer) };
+            Self { first, response, code }
+        })
+    }
+}
+
+fn endpoints(line: &mut Line, record: &Record) {
+    let key = &record.key;
+    let (client, server) = (key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second));
+    let has_ports = key.has_transport_ports();
+    if key.vlans().next().is_some() {
+        line.numbers("vlan", key.vlans());
+    }
+    for (address_key, port_key, end) in [("src_ip", "src_port", client), ("dest_ip", "dest_port", server)] {
+        line.address(address_key, end.address);
+        if has_ports {
+            line.number(port_key, end.port);
+        }
+    }
+    line.json("ip_v", if key.is_ipv6() { "6" } else { "4" });
+    match protocol_name(key.protocol()) {
+        Some(name) => line.text("proto", name),
+        None => line.text("proto", protocol_digits(key.protocol())),
+    }
+    let Some(Icmp { first, response, code }) = Icmp::of(record) else { return };
+    line.number("icmp_type", first);
+    line.number("icmp_code", code);
+    if record.answered {
+        line.number("response_icmp_type", response);
+        line.number("response_icmp_code", code);
+    }
+}
+
+fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
+    line.number("pkts_toserver", record.packets[0]);
+    line.number("pkts_toclient", record.packets[1]);
+    line.number("bytes_toserver", record.bytes[0]);
+    line.number("bytes_toclient", record.bytes[1]);
+    line.time("start", record.start);
+    line.time("end", record.end);
+    line.number("age", (record.end / SECOND).saturating_sub(record.start / SECOND));
+    line.text("state", flow_state(record));
+    line.text("reason", reason_name(record.reason));
+    if record.reason == Reason::Active {
+        line.json("continues", "true");
+    }
+    line.json("alerted", "false");
+    match record.judgement.action {
+        Action::None => {}
+        Action::Drop | Action::Reject if !is_dry_run => line.text("action", "drop"),
+        _ => line.text("action", "accept"),
+    }
+}
+
+fn firewall(line: &mut Line, judgement: Judgement, names: &mut Names) {
+    line.text("action", action_name(judgement.action));
+    line.number("pkts_dropped", judgement.dropped);
+    if names.is_dry_run {
+        line.json("dry_run", "true");
+    }
+    if let Some(number) = judgement.rule {
+        line.json("rule", names.rule(number, |rule| printable_json(&serde_json::json!(rule)).unwrap_or_default()));
+    }
+}
+
+fn tcp(line: &mut Line, record: &Record) {
+    let [to_server, to_client] = record.tcp_flags;
+    let flags = to_server | to_client;
+    line.hex("tcp_flags", flags);
+    line.hex("tcp_flags_ts", to_server);
+    line.hex("tcp_flags_tc", to_client);
+    for (bit, name) in TCP_FLAGS.into_iter().enumerate() {
+        if flags >> bit & 1 != 0 {
+            line.json(name, "true");
+        }
+    }
+    line.text("state", tcp_state_name(record.tcp_state));
+}
+
+fn app(line: &mut Line, label: Label, names: &mut Names) {
+    line.json("label", names.label(label.class, |name| printable_json(&name).unwrap_or_default()));
+    line.text("source", source_name(label.source));
+}
+
+pub fn source_name(source: Source) -> &'static str {
+    match source {
+        Source::Model => "model",
+        Source::Cache => "cache",
+    }
+}
+
+pub fn action_name(action: Action) -> &'static str {
+    match action {
+        Action::Drop => "drop",
+        Action::Reject => "reject",
+        Action::None | Action::Accept => "accept",
+    }
+}
+
+pub fn flow_state(record: &Record) -> &'static str {
+    match record.tcp_state {
+        State::LastAck | State::TimeWait | State::Close => "closed",
+        State::SynSent | State::SynReceived | State::SimultaneousOpen => "new",
+        _ if record.answered => "established",
+        _ => "new",
+    }
+}
+
+pub fn reason_name(reason: Reason) -> &'static str {
+    match reason {
+        Reason::Timeout | Reason::Active => "timeout",
+        Reason::Forced => "forced",
+        Reason::Shutdown => "shutdown",
+        Reason::TcpReuse => "tcp_reuse",
+        Reason::Killed => "killed",
+    }
+}
+
+pub fn tcp_state_name(state: State) -> &'static str {
+    match state {
+        State::None => "none",
+        State::SynSent | State::SimultaneousOpen => "syn_sent",
+        State::SynReceived => "syn_recv",
+        State::Established => "established",
+        State::FinWait => "fin_wait1",
+        State::CloseWait => "close_wait",
+        State::LastAck => "last_ack",
+        // Linux enters TIME_WAIT on the last ACK, which is where Suricata says closed.
+        State::TimeWait | State::Close => "closed",
+    }
+}
+
+/// IANA's keywords for the protocols that networks commonly carry.
+pub fn protocol_name(protocol: u8) -> Option<&'static str> {
+    Some(match protocol {
+        TCP => "TCP",
+        UDP => "UDP",
+        ICMP => "ICMP",
+        ICMPV6 => "IPv6-ICMP",
+        SCTP => "SCTP",
+        GRE => "GRE",
+        2 => "IGMP",
+        4 => "IPv4",
+        33 => "DCCP",
+        41 => "IPv6",
+        46 => "RSVP",
+        50 => "ESP",
+        51 => "AH",
+        88 => "EIGRP",
+        89 => "OSPFIGP",
+        103 => "PIM",
+        112 => "VRRP",
+        115 => "L2TP",
+        136 => "UDPLite",
+        _ => return None,
+    })
+}
+
+/// What stands for a protocol that has no name.
+pub fn protocol_digits(protocol: u8) -> [u8; 3] {
+    [100, 10, 1].map(|unit| b'0' + protocol / unit % 10)
+}

@@ -1,0 +1,185 @@
+//! Why packets got their verdicts, and which flows two rulesets treat differently.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::net::SocketAddr;
+
+use flowcache_engine::{Cause, Ruling, Trace};
+use flowcache_packet::{Key, icmp};
+use flowcache_rules::CtState;
+use serde::Serialize;
+
+use super::catalog::{Catalog, RuleName};
+use super::eve::protocol_name;
+use super::filter::Filter;
+use super::terminal::printable;
+
+/// Writes two lines for each packet that its filter chooses.
+pub struct Explainer {
+    pub filter: Filter,
+    pub catalog: Catalog,
+    pub sides: Vec<String>,
+    pub output: Box<dyn Write + Send>,
+}
+
+impl Explainer {
+    pub fn write(&mut self, trace: &Trace) -> io::Result<()> {
+        if !self.filter.matches(trace) {
+            return Ok(());
+        }
+        let flags: String = "FSRP.UEW"
+            .chars()
+            .enumerate()
+            .filter(|(bit, _)| trace.tcp_flags >> bit & 1 == 1)
+            .map(|(_, flag)| flag)
+            .collect();
+        let flags = if flags.is_empty() { flags } else { format!(" [{flags}]") };
+        let side =
+            self.sides.get(usize::from(trace.side)).map_or(String::new(), |side| format!(", in {}", printable(side)));
+        writeln!(
+            self.output,
+            "frame {}: {}{flags}, {} bytes{side}",
+            trace.number,
+            describe(trace.flow),
+            trace.wire_len
+        )?;
+        let state = trace.ruling.state.map_or(String::new(), |state| format!("{} -> ", state_name(state)));
+        writeln!(self.output, "  {state}{}", Reason::of(trace.ruling, &self.catalog))
+    }
+}
+
+fn state_name(state: CtState) -> &'static str {
+    match state {
+        CtState::Invalid => "invalid",
+        CtState::Established => "established",
+        CtState::Related => "related",
+        CtState::New => "new",
+        CtState::Untracked => "untracked",
+    }
+}
+
+/// Protocol, sender and receiver.
+fn describe(flow: Option<(Key, bool)>) -> String {
+    let Some((key, flipped)) = flow else { return "not IP".into() };
+    let end = |second| match key.endpoint(second) {
+        end if key.has_transport_ports() => SocketAddr::new(end.address, end.port).to_string(),
+        end => end.address.to_string(),
+    };
+    let protocol = protocol_name(key.protocol()).map_or_else(|| format!("protocol {}", key.protocol()), String::from);
+    let mut text = format!("{protocol} {} > {}", end(flipped), end(!flipped));
+    if key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6()) {
+        let [query, code] = key.port(true).to_be_bytes();
+        let icmp_type = icmp::counterpart(query, key.is_ipv6()).filter(|_| flipped).unwrap_or(query);
+        text += &format!(" type {icmp_type} code {code}");
+    }
+    let text = key.vlans().fold(text, |text, id| format!("{text} vlan {id}"));
+    key.tunnel().into_iter().fold(text, |text, tunnel| format!("{text} in {tunnel}"))
+}
+
+/// A verdict, and the rule or check behind it.
+#[derive(Debug, Serialize)]
+pub struct Reason {
+    verdict: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<RuleName>,
+}
+
+impl Reason {
+    fn of(ruling: Ruling, catalog: &Catalog) -> Self {
+        let (verdict, cause) = match ruling.drop {
+            None => ("accept", None),
+            Some(Cause::Rule) => ("drop", None),
+            Some(Cause::Reject) => ("reject", None),
+            Some(cause) => ("drop", Some(cause.name())),
+        };
+        Self { verdict, cause, rule: ruling.rule.and_then(|rule| catalog.name(rule)).as_deref().cloned() }
+    }
+}
+
+impl std::fmt::Display for Reason {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match (&self.rule, self.cause) {
+            (Some(rule), _) => write!(out, "{} by {}: {}", self.verdict, rule.place(), printable(&rule.text)),
+            (None, Some(cause)) => write!(out, "{} before the rules: {}", self.verdict, cause.replace('_', " ")),
+            (None, None) => write!(out, "{}: no chain applies", self.verdict),
+        }
+    }
+}
+
+/// The verdicts of a replay, flow by flow. Its memory grows with the number of flows.
+#[derive(Default)]
+pub struct Verdicts(HashMap<Option<Key>, Tally>);
+
+struct Tally {
+    first: Trace,
+    /// The earliest frame's number and ruling, among those accepted and among those dropped.
+    rulings: [Option<(u64, Ruling)>; 2],
+    counts: [u64; 2],
+    /// Stands for which frames were dropped, and which of those rejected.
+    digest: u64,
+}
+
+/// A flow whose packets two rulesets treat differently.
+#[derive(Debug, Serialize)]
+pub struct Change {
+    pub flow: String,
+    pub first_frame: u64,
+    pub old: Treatment,
+    pub new: Treatment,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Treatment {
+    accepted: u64,
+    dropped: u64,
+    /// For its first dropped packet, or else its first.
+    #[serde(flatten)]
+    reason: Reason,
+}
+
+impl std::fmt::Display for Treatment {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match (self.accepted, self.dropped) {
+            (0, _) | (_, 0) => self.reason.fmt(out),
+            (accepted, dropped) => write!(out, "for {dropped} of {} packets, {}", accepted + dropped, self.reason),
+        }
+    }
+}
+
+impl Verdicts {
+    pub fn add(&mut self, trace: &Trace) {
+        let new = || Tally { first: *trace, rulings: [None; 2], counts: [0; 2], digest: 0 };
+        let tally = self.0.entry(trace.flow.map(|(key, _)| key)).or_insert_with(new);
+        let dropped = usize::from(trace.ruling.drop.is_some());
+        tally.counts[dropped] += 1;
+        if tally.rulings[dropped].is_none_or(|(number, _)| trace.number < number) {
+            tally.rulings[dropped] = Some((trace.number, trace.ruling));
+        }
+        if let Some(cause) = trace.ruling.drop {
+            tally.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == Cause::Reject)).u64(..);
+        }
+    }
+
+    /// In the order of the flows' first frames.
+    pub fn changes(old: &Self, new: &Self, catalog: &Catalog) -> Vec<Change> {
+        let pairs = new.0.iter().filter_map(|(key, after)| Some((old.0.get(key)?, after)));
+        let change = |(before, after): (&Tally, &Tally)| Change {
+            flow: describe(after.first.flow),
+            first_frame: after.first.number,
+            old: before.treatment(catalog),
+            new: after.treatment(catalog),
+        };
+        let mut changes: Vec<_> = pairs.filter(|(before, after)| before.digest != after.digest).map(change).collect();
+        changes.sort_by_key(|change| change.first_frame);
+        changes
+    }
+}
+
+impl Tally {
+    fn treatment(&self, catalog: &Catalog) -> Treatment {
+        let ruling = self.rulings[1].or(self.rulings[0]).map_or(self.first.ruling, |(_, ruling)| ruling);
+        Treatment { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(ruling, catalog) }
+    }
+}

@@ -1,0 +1,47 @@
+//! Errors, warnings and progress, on standard error. Unlike `eprintln!`, this neither panics when
+//! that is closed nor lets a file's name steer the terminal.
+
+use std::io::{self, Write};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use super::output::duplicate;
+use super::relay::Relay;
+use super::stall;
+use super::terminal::printable_lines;
+
+/// Long enough for a message to come out before whatever its thread does next, if all is well.
+const MOMENT: Duration = Duration::from_millis(100);
+
+static RELAY: OnceLock<Relay> = OnceLock::new();
+
+/// Takes the arguments of `format!`, and adds a newline.
+#[macro_export]
+macro_rules! say {
+    ($($arguments:tt)*) => {
+        $crate::messages::say_text(&format!($($arguments)*))
+    };
+}
+pub use say;
+
+pub fn say_text(text: &str) {
+    let text = printable_lines(text) + "\n";
+    // There is nowhere left to report a failure.
+    let _ = match RELAY.get() {
+        Some(relay) => relay.send(text.as_bytes()).map(|()| _ = relay.wait(MOMENT)),
+        None => stall::stderr().write_all(text.as_bytes()),
+    };
+}
+
+/// From now on a stalled standard error holds up no thread, as a live run needs. Messages wait in
+/// memory, and those that find no room are lost.
+pub fn stop_waiting() {
+    if let Ok(stream) = duplicate(io::stderr()) {
+        RELAY.get_or_init(|| Relay::new(stream));
+    }
+}
+
+/// Gives the last messages a few seconds. Call it before the process ends.
+pub fn finish() {
+    let _ = RELAY.get().map(Relay::finish);
+}

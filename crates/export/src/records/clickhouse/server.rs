@@ -1,0 +1,195 @@
+//! ClickHouse's HTTP interface.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::Engine;
+use ureq::Agent;
+use ureq::http::Uri;
+use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
+
+use super::Settings;
+use super::batch::{Batch, Docket};
+use crate::terminal::printable;
+
+const USER_VARIABLE: &str = "FLOWCACHE_CLICKHOUSE_USER";
+const PASSWORD_VARIABLE: &str = "FLOWCACHE_CLICKHOUSE_PASSWORD";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
+const LONGEST_COMPLAINT: usize = 300;
+
+/// Its errors never repeat the URL, in case that holds a password.
+pub fn check_url(url: &str) -> Result<()> {
+    ensure!(
+        !url.contains(['@', '?', '#']),
+        "the URL may hold no credentials or parameters: put the password in {PASSWORD_VARIABLE}, or name a password_file"
+    );
+    let has_port = |uri: &Uri| uri.port_u16().is_some() || uri.authority().map(|all| all.as_str()) == uri.host();
+    let is_sound = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && has_port(&uri);
+    ensure!(url.parse().is_ok_and(is_sound), "the URL must be http://HOST:PORT or https://HOST:PORT");
+    Ok(())
+}
+
+/// A failure that waiting will not cure, such as a wrong password or a missing table.
+#[derive(Debug)]
+pub struct Refusal(String);
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+pub struct Server {
+    agent: Agent,
+    url: String,
+    table: String,
+    password: String,
+    authorization: String,
+}
+
+impl Server {
+    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
+        let variable = |name| std::env::var(name).ok();
+        let user = variable(USER_VARIABLE).or(settings.user.clone()).unwrap_or("default".into());
+        let from_file = || settings.password_file.as_deref().map_or(Ok(String::new()), read_password);
+        let password = variable(PASSWORD_VARIABLE).map_or_else(from_file, Ok)?;
+        let roots = settings.ca_file.as_deref().map_or(Ok(RootCerts::WebPki), read_certificates)?;
+        #[allow(deprecated, reason = "the post-quantum provider would add minutes to a cold build")]
+        let ciphers = rustls::crypto::ring::default_provider().into();
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            // Records and credentials go to the named server, and nowhere else.
+            .proxy(None)
+            .max_redirects(0)
+            // The server closes idle connections, and one that it has just closed would look like a lost reply.
+            .max_idle_connections(0)
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .timeout_global(Some(REQUEST_TIMEOUT))
+            .user_agent(concat!("flowcache/", env!("CARGO_PKG_VERSION")))
+            .tls_config(TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(ciphers).build());
+        let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
+        let (url, table) = (url.into(), settings.table.clone());
+        Ok(Self {
+            agent: config.build().new_agent(),
+            url,
+            table,
+            password,
+            authorization: format!("Basic {credentials}"),
+        })
+    }
+
+    /// Shows that the table is there, has these columns and may be read.
+    pub fn probe(&self, docket: &Docket) -> Result<()> {
+        self.post(docket, &format!("SELECT {} FROM {} WHERE 0 FORMAT TabSeparated", docket.columns, self.table), None)
+            .map(drop)
+    }
+
+    pub fn insert(&self, batch: &Batch) -> Result<()> {
+        self.insert_rows(&batch.docket, &batch.body)
+    }
+
+    /// For a batch that may have arrived before, whole or in part: inserts only the rows that are missing.
+    pub fn complete(&self, batch: &Batch) -> Result<()> {
+        let Docket { id, rows, times, .. } = &batch.docket;
+        let query = format!(
+            "SELECT DISTINCT batch_row FROM {} WHERE time >= toDateTime({}) AND time <= toDateTime({}) AND batch = {id} \
+             FORMAT TabSeparated",
+            self.table,
+            times.start(),
+            times.end(),
+        );
+        let answer = self.post(&batch.docket, &query, None)?;
+        // An error that comes up midway is added to an answer that began well.
+        let present: Result<HashSet<u64>, _> = answer.lines().map(str::parse).collect();
+        match present
+            .ok()
+            .with_context(|| self.complaint(answer.trim_start_matches(|c: char| c.is_ascii_digit() || c == '\n')))?
+        {
+            present if present.is_empty() => self.insert(batch),
+            present if present.len() as u64 >= *rows => Ok(()),
+            present => self.insert_rows(&batch.docket, &batch.select(|row| !present.contains(&row))?),
+        }
+    }
+
+    fn insert_rows(&self, docket: &Docket, body: &[u8]) -> Result<()> {
+        let query = format!("INSERT INTO {} ({}) FORMAT TabSeparated", self.table, docket.columns);
+        let answer = self.post(docket, &query, Some(body))?;
+        // ClickHouse says nothing when all is well, unlike whatever else may be at that address.
+        ensure!(answer.trim().is_empty(), "{}", self.complaint(&answer));
+        Ok(())
+    }
+
+    /// All of a batch's queries have one id, so the server refuses each while an earlier one still runs.
+    fn post(&self, docket: &Docket, query: &str, body: Option<&[u8]>) -> Result<String> {
+        let request = (self.agent.post(&self.url))
+            .header("Authorization", &self.authorization)
+            .query("query_id", format!("flowcache-{:016x}", docket.id))
+            // A Distributed table must answer for its shards, and not merely promise.
+            .query("insert_distributed_sync", "1")
+            .query("skip_unavailable_shards", "0");
+        let mut response = match body {
+            Some(body) => request.query("query", query).header("Content-Encoding", "gzip").send(body),
+            None => request.send(query),
+        }
+        .map_err(explain)?;
+        let answer = response.body_mut().with_config().limit(16 << 20).lossy_utf8(true).read_to_string();
+        let (status, answer) = (response.status(), answer.map_err(explain)?);
+        match status.as_u16() {
+            200 => Ok(answer),
+            408 | 429 | 500.. => bail!("{status}: {}", self.complaint(&answer)),
+            // The one code that stands for a query of the same id, which has yet to end.
+            _ if answer.starts_with("Code: 216") => bail!("{status}: {}", self.complaint(&answer)),
+            _ => Err(anyhow::Error::msg(Refusal(format!("{status}: {}", self.complaint(&answer))))),
+        }
+    }
+
+    /// The start of the server's words, fit to be logged.
+    fn complaint(&self, answer: &str) -> String {
+        let secrets = [&self.authorization, &self.password].into_iter().filter(|secret| !secret.is_empty());
+        let answer = secrets.fold(answer.into(), |answer: String, secret| answer.replace(secret, "***"));
+        let line = answer.trim().lines().next().unwrap_or_default();
+        printable(&line[..line.floor_char_boundary(LONGEST_COMPLAINT)])
+    }
+}
+
+fn explain(error: ureq::Error) -> anyhow::Error {
+    match error.into_io() {
+        error if error.to_string().contains("invalid peer certificate") => {
+            anyhow::Error::msg(Refusal(format!("{error}; if it comes from your own authority, name that in ca_file")))
+        }
+        error => error.into(),
+    }
+}
+
+/// The first line, however the file was saved.
+fn read_password(path: &Path) -> Result<String> {
+    let text =
+        String::from_utf8(read_small(path)?).ok().with_context(|| format!("{} is not UTF-8 text", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').lines().next().unwrap_or_default().into())
+}
+
+fn read_certificates(path: &Path) -> Result<RootCerts> {
+    let pem = read_small(path)?;
+    let certificate = |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
+    let certificates: Vec<_> =
+        parse_pem(pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem)).filter_map(certificate).collect();
+    ensure!(!certificates.is_empty(), "{} holds no certificate in PEM form", path.display());
+    Ok(RootCerts::new_with_certs(&certificates))
+}
+
+fn read_small(path: &Path) -> Result<Vec<u8>> {
+    use std::io::Read;
+    const MOST: u64 = 4 << 20;
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MOST + 1).read_to_end(&mut bytes));
+    ensure!(
+        read.with_context(|| format!("cannot read {}", path.display()))? as u64 <= MOST,
+        "{} is over 4 MiB",
+        path.display()
+    );
+    Ok(bytes)
+}

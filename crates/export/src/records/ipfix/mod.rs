@@ -1,0 +1,217 @@
+//! Flow records as two-way IPFIX (RFC 7011 and 5103), over UDP or TCP.
+
+mod fields;
+mod link;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use serde::Deserialize;
+
+pub use link::Collector;
+
+use flowcache_base::units::{Count, Span};
+use flowcache_conntrack::Record;
+
+use super::{Export, Meter, Names, Turn};
+use crate::since_epoch;
+use link::Link;
+
+const VERSION: u16 = 10;
+const HEADER: usize = 16;
+const SET_HEADER: usize = 4;
+const TCP_MESSAGE: usize = 60_000;
+/// How long a message that is not full waits for more records.
+const LINGER: Duration = Duration::from_millis(200);
+const RECONNECT_GAP: Duration = Duration::from_secs(1);
+/// How much lost time the pacing may make up in one burst.
+const CATCH_UP: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub collectors: Vec<Collector>,
+    domain: u32,
+    /// These three are for UDP. The rate is in records a second.
+    rate: Option<Count>,
+    message_size: u16,
+    template_interval: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            collectors: Vec::new(),
+            domain: 1,
+            rate: None,
+            message_size: 1400,
+            template_interval: Span(10_000_000_000),
+        }
+    }
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<()> {
+        ensure!(self.rate.is_none_or(|rate| rate.0 >= 1000), "rate must be at least 1k");
+        ensure!((512..=65_000).contains(&self.message_size), "message_size must be from 512 to 65000");
+        let mut collectors = self.collectors.iter().enumerate();
+        let twice = collectors.find(|(index, collector)| self.collectors[..*index].contains(collector));
+        twice.map_or(Ok(()), |(_, collector)| bail!("{collector} is named twice"))
+    }
+}
+
+/// Its header is filled in as it leaves, since a new connection counts from zero.
+struct Message {
+    bytes: Vec<u8>,
+    records: u32,
+    /// The last set's number, and where it starts.
+    set: Option<(u16, usize)>,
+    opened: Instant,
+}
+
+impl Message {
+    fn new() -> Self {
+        Self { bytes: vec![0; HEADER], records: 0, set: None, opened: Instant::now() }
+    }
+
+    fn add(&mut self, set: u16, contents: &[u8]) {
+        self.set.take_if(|(current, _)| *current != set);
+        let (_, start) = *self.set.get_or_insert_with(|| {
+            self.bytes.extend([set, 0].map(u16::to_be_bytes).as_flattened());
+            (set, self.bytes.len() - SET_HEADER)
+        });
+        self.bytes.extend_from_slice(contents);
+        let len = (self.bytes.len() - start) as u16;
+        self.bytes[start + 2..start + SET_HEADER].copy_from_slice(&len.to_be_bytes());
+    }
+
+    fn stamped(&mut self, sequence: u32, domain: u32) -> &[u8] {
+        let now = since_epoch().as_secs() as u32;
+        let header = [u32::from(VERSION) << 16 | self.bytes.len() as u32, now, sequence, domain];
+        self.bytes[..HEADER].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
+        &self.bytes
+    }
+}
+
+pub struct Ipfix {
+    collector: Collector,
+    domain: u32,
+    message_size: usize,
+    template_interval: Option<Duration>,
+    /// The time that a record takes up. UDP has nothing else to keep a collector's buffer from overflowing.
+    record_time: Duration,
+    names: Names,
+    meter: Arc<Meter>,
+    templates: Message,
+    /// The last may still be filling.
+    messages: VecDeque<Message>,
+    link: Option<Link>,
+    failure: Option<(Instant, String)>,
+    /// How many records have gone before.
+    sequence: u32,
+    templates_sent: Instant,
+    next_due: Instant,
+}
+
+impl Ipfix {
+    pub fn new(collector: Collector, settings: &Settings, names: Names, is_live: bool) -> Self {
+        // A replay loses nothing by waiting, so it goes gently.
+        let rate = settings.rate.map_or(if is_live { 200_000 } else { 50_000 }, |rate| rate.0);
+        let is_udp = !collector.is_tcp;
+        let mut templates = Message::new();
+        templates.add(fields::TEMPLATE_SET, &fields::templates());
+        Self {
+            domain: settings.domain,
+            message_size: if is_udp { settings.message_size.into() } else { TCP_MESSAGE },
+            template_interval: is_udp.then_some(Duration::from_nanos(settings.template_interval.0)),
+            record_time: Duration::from_nanos(if is_udp { 1_000_000_000 / rate } else { 0 }),
+            names,
+            meter: Meter::new("ipfix", collector.to_string()),
+            collector,
+            templates,
+            messages: VecDeque::new(),
+            link: None,
+            failure: None,
+            sequence: 0,
+            templates_sent: Instant::now(),
+            next_due: Instant::now(),
+        }
+    }
+
+    /// The link is put back only if all went well.
+    fn send(&mut self, turn: Turn) -> io::Result<()> {
+        let mut link = self.take_link()?;
+        if self.template_interval.is_some_and(|interval| self.templates_sent.elapsed() >= interval) {
+            link.send(self.templates.stamped(self.sequence, self.domain))?;
+            self.templates_sent = Instant::now();
+        }
+        let is_filling = turn != Turn::Last && self.messages.back().is_some_and(|last| last.opened.elapsed() < LINGER);
+        while self.messages.len() > usize::from(is_filling) {
+            let records = self.messages[0].records;
+            self.pace(records);
+            link.send(self.messages[0].stamped(self.sequence, self.domain))?;
+            self.messages.pop_front();
+            self.sequence = self.sequence.wrapping_add(records);
+            self.meter.wrote(records.into());
+        }
+        if turn == Turn::Last {
+            return link.close();
+        }
+        self.link = Some(link);
+        Ok(())
+    }
+
+    fn take_link(&mut self) -> io::Result<Link> {
+        if let Some(link) = self.link.take()
+            && !link.is_hung_up()?
+        {
+            return Ok(link);
+        }
+        if self.collector.is_tcp {
+            self.sequence = 0;
+        }
+        self.templates_sent = Instant::now();
+        Link::open(&self.collector, self.templates.stamped(self.sequence, self.domain))
+    }
+
+    fn pace(&mut self, records: u32) {
+        let now = Instant::now();
+        std::thread::sleep(self.next_due.saturating_duration_since(now));
+        self.next_due = self.next_due.max(now.checked_sub(CATCH_UP).unwrap_or(now)) + self.record_time * records;
+    }
+}
+
+impl Export for Ipfix {
+    fn meter(&self) -> &Arc<Meter> {
+        &self.meter
+    }
+
+    fn take(&mut self, records: &[Record]) {
+        let (mut bytes, is_dry_run) = (Vec::new(), self.names.is_dry_run);
+        for record in records {
+            let application = match record.app {
+                Some(label) => self.names.label(label.class, str::to_owned),
+                None => record.app_proto.map_or("", |app_proto| app_proto.name()),
+            };
+            bytes.clear();
+            fields::encode(record, application, is_dry_run, &mut bytes);
+            if self.messages.back().is_none_or(|last| last.bytes.len() + SET_HEADER + bytes.len() > self.message_size) {
+                self.messages.push_back(Message::new());
+            }
+            if let Some(message) = self.messages.back_mut() {
+                message.add(fields::template_of(record), &bytes);
+                message.records += 1;
+            }
+        }
+    }
+
+    fn deliver(&mut self, turn: Turn) -> Result<()> {
+        if turn == Turn::Last || self.failure.as_ref().is_none_or(|(at, _)| at.elapsed() >= RECONNECT_GAP) {
+            self.failure = self.send(turn).err().map(|error| (Instant::now(), error.to_string()));
+        }
+        self.failure.as_ref().map_or(Ok(()), |(_, cause)| bail!("cannot send to {}: {cause}", self.collector))
+    }
+}

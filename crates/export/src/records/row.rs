@@ -1,0 +1,133 @@
+//! A flow record as a row of a table. CSV and ClickHouse have the same columns, but for the times.
+
+use std::io::Write;
+use std::net::IpAddr;
+
+use flowcache_conntrack::{Action, Reason, Record};
+use flowcache_packet::protocol::TCP;
+
+use super::Names;
+use crate::catalog::RuleName;
+use crate::{community_id, eve};
+
+pub const COLUMNS: &str = "flow_id,vlan,inner_vlan,tunnel,tunnel_id,ip_v,proto,src_ip,src_port,dest_ip,dest_port,\
+    icmp_type,icmp_code,pkts_toserver,pkts_toclient,bytes_toserver,bytes_toclient,state,reason,tcp_flags_ts,tcp_flags_tc,\
+    tcp_state,app_proto,app,app_source,action,dry_run,pkts_dropped,rule,rule_comment,community_id";
+
+/// How a format writes cells.
+pub trait Dialect {
+    const SEPARATOR: u8;
+    /// Stands for a number that a flow does not have.
+    const NO_NUMBER: &'static str;
+
+    /// Text that a user or a model chose.
+    fn quote(text: &str) -> String;
+}
+
+/// Adds cells to a line. Each is followed by the separator, which the line's end replaces.
+pub struct Row<'a, D> {
+    text: &'a mut Vec<u8>,
+    dialect: std::marker::PhantomData<D>,
+}
+
+impl<'a, D: Dialect> Row<'a, D> {
+    pub fn new(text: &'a mut Vec<u8>) -> Self {
+        Self { text, dialect: std::marker::PhantomData }
+    }
+
+    /// Written as it is, so it must need no quoting.
+    #[inline]
+    pub fn plain(&mut self, cell: impl AsRef<[u8]>) {
+        self.text.extend_from_slice(cell.as_ref());
+        self.text.push(D::SEPARATOR);
+    }
+
+    #[inline]
+    pub fn number(&mut self, number: impl itoa::Integer) {
+        self.plain(itoa::Buffer::new().format(number));
+    }
+
+    /// Adds the [`COLUMNS`], and ends the line.
+    pub fn finish(mut self, record: &Record, names: &mut Names) {
+        self.number(record.id);
+        self.endpoints(record);
+        record.packets.into_iter().chain(record.bytes).for_each(|count| self.number(count));
+        self.states(record);
+        self.plain(record.app_proto.map_or("", |app_proto| app_proto.name()));
+        self.plain(record.app.map_or("", |label| names.label(label.class, D::quote)));
+        self.plain(record.app.map_or("", |label| eve::source_name(label.source)));
+        self.judgement(record, names);
+        self.text.extend_from_slice(&community_id::of(&record.key));
+        self.text.push(b'\n');
+    }
+
+    fn endpoints(&mut self, record: &Record) {
+        let key = &record.key;
+        let mut vlans = key.vlans();
+        self.optional(vlans.next());
+        self.optional(vlans.next());
+        self.plain(key.tunnel().map_or("", |tunnel| tunnel.kind.name()));
+        self.optional(key.tunnel().and_then(|tunnel| tunnel.id));
+        self.plain(if key.is_ipv6() { "6" } else { "4" });
+        match eve::protocol_name(key.protocol()) {
+            Some(name) => self.plain(name),
+            None => self.plain(eve::protocol_digits(key.protocol())),
+        }
+        for end in [key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second)] {
+            self.address(end.address);
+            self.optional(key.has_transport_ports().then_some(end.port));
+        }
+        let icmp = eve::Icmp::of(record);
+        self.optional(icmp.map(|icmp| icmp.first));
+        self.optional(icmp.map(|icmp| icmp.code));
+    }
+
+    fn states(&mut self, record: &Record) {
+        let is_tcp = record.key.protocol() == TCP;
+        self.plain(eve::flow_state(record));
+        self.plain(if record.reason == Reason::Active { "active" } else { eve::reason_name(record.reason) });
+        record.tcp_flags.into_iter().for_each(|flags| self.optional(is_tcp.then_some(flags)));
+        self.plain(if is_tcp { eve::tcp_state_name(record.tcp_state) } else { "" });
+    }
+
+    fn judgement(&mut self, record: &Record, names: &mut Names) {
+        let judgement = record.judgement;
+        let is_judged = judgement.action != Action::None;
+        self.plain(if is_judged { eve::action_name(judgement.action) } else { "" });
+        self.optional(is_judged.then_some(u8::from(names.is_dry_run)));
+        self.optional(is_judged.then_some(judgement.dropped));
+        let cells = |rule: Option<&RuleName>| {
+            let place = rule.map_or(String::new(), |rule| D::quote(&format!("{}:{}", rule.file, rule.line)));
+            let comment = rule.and_then(|rule| rule.comment.as_deref()).map_or(String::new(), D::quote);
+            format!("{place}{}{comment}", char::from(D::SEPARATOR))
+        };
+        match judgement.rule {
+            Some(number) => self.plain(names.rule(number, cells)),
+            None => self.plain([D::SEPARATOR]),
+        }
+    }
+
+    #[inline]
+    fn optional(&mut self, number: Option<impl itoa::Integer>) {
+        match number {
+            Some(number) => self.number(number),
+            None => self.plain(D::NO_NUMBER),
+        }
+    }
+
+    /// IPv6 is written short, as people type it.
+    fn address(&mut self, address: IpAddr) {
+        match address {
+            IpAddr::V4(address) => {
+                for octet in address.octets() {
+                    self.text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
+                    self.text.push(b'.');
+                }
+                self.text.pop();
+            }
+            // Writing to memory cannot fail.
+            IpAddr::V6(address) => drop(write!(self.text, "{address}")),
+        }
+        self.text.push(D::SEPARATOR);
+    }
+}

@@ -1,0 +1,175 @@
+//! The page's charts. One run's lines differ by colour. With two runs, colour tells the runs
+//! apart, and dashes their lines.
+
+use flowcache_engine::Path;
+
+use super::chart::{Line, draw};
+use super::html::card;
+use super::unit::Unit;
+use super::{Run, SIDES, ratio};
+use crate::recording::timeline::Interval;
+use crate::recording::{ALL, Distribution, TIME_TO_LABEL};
+
+const COLOURS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+const DASHES: [&str; 3] = ["solid", "dashed", "dotted"];
+/// A summary has only these points of its curve.
+const QUANTILES: [f64; 4] = [0.5, 0.99, 0.999, 0.9999];
+
+type Points = Vec<(f64, Option<f64>)>;
+type Measure = (&'static str, fn(&Interval) -> Option<f64>);
+
+/// A line for each of `names` in each run.
+fn lines(runs: &[Run], names: &[&str], points: impl Fn(&Run, usize) -> Points) -> Vec<Line> {
+    let line = |run, (letter, colour): (&str, &str), index: usize| {
+        let (name, class) = match (runs.len(), names.len()) {
+            (1, _) => (names[index].into(), COLOURS[index % COLOURS.len()].into()),
+            (_, 1) => (letter.into(), colour.into()),
+            _ => (format!("{letter} {}", names[index]), format!("{colour} {}", DASHES[index % DASHES.len()])),
+        };
+        Line { name, class, points: points(run, index) }
+    };
+    runs.iter().zip(SIDES).flat_map(|(run, side)| (0..names.len()).map(move |index| line(run, side, index))).collect()
+}
+
+/// A histogram's name as people read it.
+pub fn title(name: &str) -> String {
+    if name == ALL { "all packets".into() } else { name.replace(['_', '-'], " ") }
+}
+
+fn curve(distribution: &Distribution) -> Points {
+    let (figures, nines) = (distribution.percentiles, |quantile: f64| -(1.0 - quantile).log10());
+    if distribution.rows.is_empty() && figures.max > 0 {
+        let values = [figures.p50, figures.p99, figures.p999, figures.p9999];
+        return QUANTILES.iter().zip(values).map(|(&quantile, value)| (nines(quantile), Some(value as f64))).collect();
+    }
+    // A row's value holds from the row before it to its own count. The last sample has no end.
+    let (total, mut below) = (figures.count as f64, 0.0);
+    let mut points = Points::new();
+    for &(value, count) in &distribution.rows {
+        let above = (count as f64).min(total - 0.5);
+        points.extend([below, above].map(|count| (nines(count / total).abs(), Some(value as f64))));
+        below = above;
+    }
+    points
+}
+
+fn curves(runs: &[Run], names: &[&str]) -> String {
+    let titles: Vec<_> = names.iter().map(|name| title(name)).collect();
+    let titles: Vec<_> = titles.iter().map(String::as_str).collect();
+    let points = |run: &Run, index: usize| run.recording.histograms.get(names[index]).map(curve).unwrap_or_default();
+    draw(Unit::Nines, Unit::Nanos, lines(runs, &titles, points))
+}
+
+pub fn percentiles(runs: &[Run]) -> String {
+    let paths = Path::ALL.map(Path::name).into_iter().filter(|_| runs.len() == 1);
+    let names: Vec<_> = std::iter::once(ALL).chain(paths).collect();
+    card(
+        "",
+        "By percentile",
+        "From receive to verdict. Each step to the right is ten times rarer.",
+        &curves(runs, &names),
+    )
+}
+
+/// The curves that the first chart has no room for.
+pub fn parts(runs: &[Run]) -> Vec<String> {
+    let paths = Path::ALL.map(Path::name).into_iter().filter(|_| runs.len() > 1);
+    let mut cards: Vec<_> =
+        paths.map(|path| card("", &title(path), "By percentile.", &curves(runs, &[path]))).collect();
+    let workers = workers(runs);
+    let shown: Vec<_> =
+        workers.iter().map(String::as_str).take(if runs.len() > 1 { DASHES.len() } else { COLOURS.len() }).collect();
+    let note = if shown.len() < workers.len() { "The first few, by percentile." } else { "By percentile." };
+    cards.push(card("", "Workers", note, &curves(runs, &shown)));
+    let note = "From a flow's first packet, on the packets' clock. It holds up no verdict.";
+    cards.push(card("", "Time until a flow has its label", note, &curves(runs, &[TIME_TO_LABEL])));
+    cards
+}
+
+/// The names of the workers' histograms, unless there is only one worker.
+pub fn workers(runs: &[Run]) -> Vec<String> {
+    let names = runs.iter().flat_map(|run| run.recording.histograms.keys());
+    let mut numbers: Vec<usize> = names.filter_map(|name| name.strip_prefix("worker-")?.parse().ok()).collect();
+    numbers.sort_unstable();
+    numbers.dedup();
+    numbers.iter().filter(|_| numbers != [0]).map(|number| format!("worker-{number}")).collect()
+}
+
+/// Each value is drawn at its interval's end.
+fn over_time(runs: &[Run], unit: Unit, measures: &[Measure]) -> String {
+    let names: Vec<_> = measures.iter().map(|measure| measure.0).collect();
+    let points = |run: &Run, index: usize| {
+        run.recording.intervals.iter().map(|interval| (interval.end, measures[index].1(interval))).collect()
+    };
+    draw(Unit::Seconds, unit, lines(runs, &names, points))
+}
+
+/// A figure that follows from the traffic and not from the speed. Two runs of as many packets are
+/// most likely of one capture, so they are lined up by packet.
+fn along_traffic(runs: &[Run], title: &str, note: &str, unit: Unit, (name, measure): Measure) -> String {
+    let by_packet = matches!(runs, [a, b] if a.number("/packets") == b.number("/packets"));
+    let points = |run: &Run, _| {
+        let mut packets = 0.0;
+        let point = |interval: &Interval| {
+            packets += interval.traffic.packets as f64;
+            (if by_packet { packets } else { interval.end }, measure(interval))
+        };
+        // An interval log has only latencies.
+        run.recording.intervals.iter().filter(|_| run.recording.summary.is_object()).map(point).collect()
+    };
+    let (x, along) = if by_packet { (Unit::Amount, "packets so far") } else { (Unit::Seconds, "time") };
+    card("", title, &format!("{note}, by {along}."), &draw(x, unit, lines(runs, &[name], points)))
+}
+
+fn timed(interval: &Interval, nanos: u64) -> Option<f64> {
+    (interval.latency_ns.count > 0).then_some(nanos as f64)
+}
+
+fn rate(interval: &Interval, count: u64) -> Option<f64> {
+    ratio(count as f64, interval.end - interval.start)
+}
+
+pub fn latency(runs: &[Run]) -> String {
+    let measures: [Measure; 3] = [
+        ("median", |interval| timed(interval, interval.latency_ns.p50)),
+        ("p99", |interval| timed(interval, interval.latency_ns.p99)),
+        ("maximum", |interval| timed(interval, interval.latency_ns.max)),
+    ];
+    let shown = if runs.len() > 1 { &measures[..2] } else { &measures };
+    card("", "Over time", "In each interval, by the time since the first poll.", &over_time(runs, Unit::Nanos, shown))
+}
+
+pub fn traffic(runs: &[Run]) -> Vec<String> {
+    let packets: Measure = ("packets", |interval| rate(interval, interval.latency_ns.count));
+    let open: Measure = ("open flows", |interval| Some(interval.open_flows as f64));
+    let hits: Measure = ("hits", |Interval { traffic, .. }| {
+        ratio(traffic.cache_hits as f64, traffic.cache_hits as f64 + traffic.cache_misses as f64)
+    });
+    let probe_hits: Measure = ("hits", |Interval { traffic, .. }| {
+        ratio(traffic.cache_probe_hits as f64, traffic.cache_hits as f64 + traffic.cache_misses as f64)
+    });
+    let (hits, hits_note) = match runs.iter().all(|run| run.number("/cache/probe_hits").is_some()) {
+        true => (probe_hits, "Lookups that spared the table"),
+        false => (hits, "Lookups that would hit if packets came one at a time"),
+    };
+    let saved: Measure = ("inferences saved", |Interval { traffic, .. }| {
+        ratio(traffic.labelled.saturating_sub(traffic.inferences) as f64, traffic.labelled as f64)
+    });
+    vec![
+        card("", "Packet rate", "By time.", &over_time(runs, Unit::PerSecond, &[packets])),
+        along_traffic(runs, "Open flows", "In all workers' tables", Unit::Amount, open),
+        along_traffic(runs, "Flow cache hit rate", hits_note, Unit::Share, hits),
+        along_traffic(runs, "Class cache hit rate", "Labels that spared the model", Unit::Share, saved),
+    ]
+}
+
+pub fn drops(runs: &[Run]) -> String {
+    let dropped: Measure = ("dropped", |Interval { traffic, .. }| {
+        // A held fragment is dropped later than it came.
+        ratio(traffic.dropped as f64, traffic.packets.max(traffic.dropped) as f64)
+    });
+    match runs.iter().flat_map(|run| &run.recording.intervals).any(|interval| interval.traffic.dropped > 0) {
+        true => along_traffic(runs, "Drop rate", "In each interval", Unit::Share, dropped),
+        false => String::new(),
+    }
+}

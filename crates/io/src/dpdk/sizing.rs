@@ -1,0 +1,54 @@
+//! How much memory the ports of a run need.
+
+use flowcache_packet::BURST;
+
+use super::Options;
+
+pub const MEBIBYTE: u64 = 1 << 20;
+/// Holds a standard frame with any usual stack of tags and labels.
+pub const STANDARD_ROOM: u16 = 2048;
+/// The length that we ask for each of a device's queues.
+pub const DESCRIPTORS: u16 = 1024;
+/// The frames that may wait in one inbox or relay.
+pub const HANDOVER_LEN: usize = 4096;
+/// The most mbufs that can lie unused in one thread's cache.
+pub const HELD_PER_THREAD: u32 = 512;
+
+/// The mbufs of one pool.
+#[derive(Clone, Copy)]
+pub struct Demand {
+    pub mbufs: u32,
+    pub room: u16,
+}
+
+impl Demand {
+    pub fn mebibytes(self) -> u64 {
+        // An mbuf's header, headroom and padding.
+        const OVERHEAD: u64 = 512;
+        (u64::from(self.mbufs) * (u64::from(self.room) + OVERHEAD)).div_ceil(MEBIBYTE)
+    }
+
+    /// With what the EAL and the drivers take for themselves.
+    pub fn huge_mebibytes(self) -> u64 {
+        self.mebibytes() + 64
+    }
+}
+
+/// The bytes of an mbuf that holds any frame at this MTU.
+pub fn room(mtu: u16) -> u16 {
+    const LINK_HEADERS: u16 = 64;
+    // Some NICs count their buffers in whole kibibytes.
+    (mtu + LINK_HEADERS).next_multiple_of(1024).max(STANDARD_ROOM)
+}
+
+/// What the threads' caches and bursts can tie up.
+pub fn least_mbufs(options: &Options) -> u64 {
+    let workers = options.workers as u64;
+    (workers + 1) * u64::from(HELD_PER_THREAD) + workers * 2 * BURST as u64
+}
+
+/// Enough for every queue to be full at once.
+pub fn ample_mbufs(options: &Options) -> u64 {
+    let handovers = if options.workers > 1 && !options.trust_queues { 2 * HANDOVER_LEN as u64 } else { 0 };
+    least_mbufs(options) + (options.workers * options.ports.len()) as u64 * (2 * u64::from(DESCRIPTORS) + handovers)
+}

@@ -1,0 +1,220 @@
+//! Which port a replayed frame comes in on, and leaves by. A capture does not say.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
+
+use flowcache_packet::{Decap, Frame, Keying, Link, Packet, Part};
+use ipnet::IpNet;
+
+/// One `NAME=MATCH,…` of the command line or configuration.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct Side {
+    name: String,
+    matches: Vec<Match>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Match {
+    Rest,
+    Prefix(IpNet),
+    Vlan(u16),
+    Mac([u8; 6]),
+}
+
+impl Match {
+    /// The most specific match wins.
+    fn rank(&self) -> u16 {
+        match self {
+            Self::Rest => 0,
+            Self::Prefix(prefix) => 1 + u16::from(prefix.prefix_len()),
+            Self::Vlan(_) => 200,
+            Self::Mac(_) => 201,
+        }
+    }
+}
+
+impl FromStr for Match {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let octets: Option<Vec<u8>> = text
+            .split([':', '-'])
+            .map(|octet| u8::from_str_radix(octet, 16).ok().filter(|_| octet.len() == 2))
+            .collect();
+        let vlan = text.strip_prefix("vlan").map_or(text, |id| id.trim_start_matches([':', ' ', '=']));
+        if let "rest" | "*" = text {
+            Ok(Self::Rest)
+        } else if let Some(mac) = octets.and_then(|octets| octets.try_into().ok()) {
+            Ok(Self::Mac(mac))
+        } else if let Ok(id @ 1..=4095) = vlan.parse() {
+            Ok(Self::Vlan(id))
+        } else {
+            let prefix = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+            let help = |_| format!("`{text}` is not a prefix (10.0.0.0/8), a MAC address, a VLAN (vlan:10) or `rest`");
+            prefix.map(Self::Prefix).map_err(help)
+        }
+    }
+}
+
+impl FromStr for Side {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once('=') {
+            Some((name, matches)) if !name.trim().is_empty() => {
+                let matches = matches.split(',').map(|text| text.trim().parse()).collect::<Result<_, _>>()?;
+                Ok(Self { name: name.trim().into(), matches })
+            }
+            _ => Err(format!("`{text}` is not a side: write a name and what comes in there, as in lan=10.0.0.0/8")),
+        }
+    }
+}
+
+impl TryFrom<String> for Side {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// A frame that no side claims comes in on one more, which has no name.
+#[derive(Clone, Debug, Default)]
+pub struct Sides {
+    names: Vec<String>,
+    /// Most specific first.
+    matches: Vec<(Match, u8)>,
+    decap: Decap,
+}
+
+impl Sides {
+    const MOST: usize = 15;
+
+    pub fn new(sides: &[Side]) -> Result<Self, String> {
+        let (mut names, mut matches) = (Vec::new(), Vec::<(Match, u8)>::new());
+        for side in sides {
+            if !names.contains(&side.name) {
+                names.push(side.name.clone());
+            }
+            let index = names.iter().take_while(|name| **name != side.name).count();
+            if index == Self::MOST {
+                return Err(format!("a replay has at most {} sides", Self::MOST));
+            }
+            for &claim in &side.matches {
+                if let Some((_, other)) =
+                    matches.iter().find(|(taken, by)| *taken == claim && usize::from(*by) != index)
+                {
+                    return Err(format!(
+                        "the sides {} and {} claim the same packets",
+                        names[usize::from(*other)],
+                        side.name
+                    ));
+                }
+                matches.push((claim, index as u8));
+            }
+        }
+        matches.sort_by_key(|(claim, _)| std::cmp::Reverse(claim.rank()));
+        Ok(Self { names, matches, decap: Decap::default() })
+    }
+
+    /// Goes by the packets inside these tunnels.
+    pub fn inside(self, decap: Decap) -> Self {
+        Self { decap, ..self }
+    }
+
+    pub fn names(&self) -> &[String] {
+        &self.names
+    }
+
+    pub fn unnamed(&self) -> u8 {
+        self.names.len() as u8
+    }
+
+    /// A side that [`way_out`](Self::way_out) can never give, because only VLANs define it.
+    pub fn entry_only(&self) -> Option<String> {
+        let has_exit = |side| self.matches.iter().any(|&(claim, by)| by == side && !matches!(claim, Match::Vlan(_)));
+        let side = (0..self.unnamed()).find(|&side| self.names.len() > 2 && !has_exit(side))?;
+        Some(self.names[usize::from(side)].clone())
+    }
+
+    pub fn way_in(&self, frame: &Frame) -> u8 {
+        self.claim(frame, true)
+    }
+
+    /// Two sides are the ends of a wire. Among more, a frame leaves by its destination's.
+    pub fn way_out(&self, frame: &Frame) -> u8 {
+        if self.names.len() <= 2 && frame.side < 2 { frame.side ^ 1 } else { self.claim(frame, false) }
+    }
+
+    fn claim(&self, frame: &Frame, by_source: bool) -> u8 {
+        let packet = Packet::of(frame, Keying { decap: self.decap, ..Keying::default() });
+        let ethernet = if let (Link::Ethernet, bytes) = packet.link_bytes(frame) { bytes } else { &[] };
+        let mac = ethernet.get(if by_source { 6..12 } else { 0..6 });
+        let (vlan, payload) = match ethernet.get(12..).unwrap_or_default() {
+            [0x81, 0, high, low, rest @ ..] | [0x88, 0xa8, high, low, rest @ ..] => {
+                (Some(u16::from_be_bytes([high & 0x0f, *low])), rest)
+            }
+            rest => (packet.key.vlans().next(), rest),
+        };
+        let address = match packet.part {
+            Part::None => arp_address(payload, by_source),
+            _ => Some(packet.key.endpoint(packet.flipped == by_source).address),
+        };
+        let holds = |claim: &Match| match claim {
+            Match::Rest => true,
+            Match::Prefix(prefix) => address.is_some_and(|address| prefix.contains(&address)),
+            // A tag says where a frame came from, not where it is going.
+            Match::Vlan(id) => by_source && vlan == Some(*id),
+            Match::Mac(wanted) => mac == Some(wanted),
+        };
+        self.matches.iter().find(|(claim, _)| holds(claim)).map_or(self.unnamed(), |&(_, side)| side)
+    }
+}
+
+/// `payload` starts at the EtherType.
+fn arp_address(payload: &[u8], of_sender: bool) -> Option<IpAddr> {
+    let arp = payload.strip_prefix(&[8, 6, 0, 1, 8, 0, 6, 4])?;
+    Some(Ipv4Addr::from(*arp.get(if of_sender { 8 } else { 18 }..)?.first_chunk::<4>()?).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use flowcache_packet::build;
+
+    use super::*;
+
+    fn sides(texts: &[&str]) -> Result<Sides, String> {
+        Sides::new(&texts.iter().map(|text| text.parse()).collect::<Result<Vec<_>, _>>()?)
+    }
+
+    fn ways(sides: &Sides, bytes: &[u8]) -> (u8, u8) {
+        let frame = build::frame(bytes, 0);
+        let side = sides.way_in(&frame);
+        (side, sides.way_out(&Frame { side, ..frame }))
+    }
+
+    #[test]
+    fn the_most_specific_match_wins_in_any_order() {
+        let three = sides(&["wan=rest", "lan=10.0.0.0/8,fd00::/8", "dmz=10.9.0.0/16", "dmz=vlan:7"]).unwrap();
+        assert_eq!(ways(&three, &build::udp("10.1.0.1:1", "10.9.0.1:2", 0)), (1, 2));
+        assert_eq!(ways(&three, &build::udp("[2001:db8::1]:1", "[fd00::1]:2", 0)), (0, 1));
+        assert_eq!(ways(&three, &build::tagged(&build::udp("10.1.0.1:1", "192.0.2.1:2", 0), 7)), (2, 0));
+    }
+
+    #[test]
+    fn two_sides_are_a_wire_and_strangers_have_no_name() {
+        let two = sides(&["lan=10.0.0.0/8", "wan=192.0.2.0/24"]).unwrap();
+        assert_eq!(ways(&two, &build::udp("10.0.0.1:1", "10.0.0.2:2", 0)), (0, 1));
+        assert_eq!(ways(&two, &build::udp("198.51.100.1:1", "10.0.0.2:2", 0)), (2, 0));
+        let by_mac = sides(&["lan=10.0.0.0/8", "wan=02:00:00:00:00:01"]).unwrap();
+        assert_eq!(ways(&by_mac, &build::udp("10.0.0.1:1", "10.0.0.2:2", 0)), (1, 0));
+    }
+
+    #[test]
+    fn mistakes_are_refused() {
+        for texts in [&["lan"][..], &["=10.0.0.0/8"], &["lan=10.0.0/8"], &["lan=vlan:5000"], &["a=rest", "b=rest"]] {
+            assert!(sides(texts).is_err(), "{texts:?}");
+        }
+    }
+}

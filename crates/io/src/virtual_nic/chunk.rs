@@ -1,0 +1,180 @@
+//! A run of decoded frames that all workers share.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+use flowcache_packet::{Frame, Link, Nanos};
+
+use crate::capture::LATEST;
+
+/// A chunk is full at either limit. Both keep it within a core's L2 cache.
+pub const MAX_FRAMES: usize = 4096;
+const MAX_BYTES: usize = 512 << 10;
+
+const LINE: usize = size_of::<Line>();
+
+/// Frames start on a cache line, as in a NIC's buffers, so one prefetch fetches the usual headers.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([u8; 64]);
+
+/// A frame's place in its chunk, and what else is known of it.
+#[derive(Clone, Copy)]
+pub struct Slot {
+    time: Nanos,
+    skew: i64,
+    pub start: u32,
+    len: u32,
+    wire_len: u32,
+    /// Among all the chunk's frames. From [`MAX_FRAMES`] on, among those that were held back.
+    index: u16,
+    link: Link,
+    side: u8,
+}
+
+#[derive(Clone, Default)]
+pub struct Chunk {
+    lines: Vec<Line>,
+    /// Each worker's frames.
+    slots: Vec<Vec<Slot>>,
+    /// The numbers of the frames that were held back, perhaps since an earlier chunk.
+    held_numbers: Vec<u64>,
+    /// With the duplicates and the frames still held back, which have a number but no slot.
+    pub frames: usize,
+    pub duplicates: u64,
+    /// This and `last_time` are as in the first pass.
+    first_number: u64,
+    pub last_time: Nanos,
+    /// How much more of the input had been read by the end of this chunk.
+    pub input_bytes: u64,
+}
+
+impl Chunk {
+    /// Empties it, but keeps its memory. `time` is where the last chunk ended.
+    pub fn reset(&mut self, workers: usize, time: Nanos) {
+        self.held_numbers.clear();
+        self.last_time = time;
+        self.lines.clear();
+        self.slots.resize_with(workers, Vec::new);
+        self.slots.iter_mut().for_each(Vec::clear);
+        (self.frames, self.duplicates) = (0, 0);
+    }
+
+    #[inline]
+    pub fn push(&mut self, frame: &Frame, worker: usize) {
+        self.store(frame, worker, self.frames);
+        self.count(frame);
+    }
+
+    /// For a frame that was [counted](Self::count) when it came.
+    pub fn push_held(&mut self, frame: &Frame, worker: usize) {
+        self.store(frame, worker, MAX_FRAMES + self.held_numbers.len());
+        self.held_numbers.push(frame.number);
+    }
+
+    #[inline]
+    fn store(&mut self, frame: &Frame, worker: usize, index: usize) {
+        let Frame { bytes, time, skew, wire_len, link, side, .. } = *frame;
+        let start = self.lines.len() * LINE;
+        self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
+        bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
+        let (start, len, index) = (start as u32, bytes.len() as u32, index as u16);
+        self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, side });
+    }
+
+    pub fn skip_duplicate(&mut self, frame: &Frame) {
+        self.duplicates += 1;
+        self.count(frame);
+    }
+
+    #[inline]
+    pub fn count(&mut self, frame: &Frame) {
+        if self.frames == 0 {
+            self.first_number = frame.number;
+        }
+        self.frames += 1;
+        self.last_time = frame.time;
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.frames == MAX_FRAMES || self.bytes().len() >= MAX_BYTES || self.is_full_of_held()
+    }
+
+    pub fn is_full_of_held(&self) -> bool {
+        self.held_numbers.len() >= MAX_FRAMES || self.bytes().len() >= 2 * MAX_BYTES
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.frames == 0 && self.held_numbers.is_empty()
+    }
+
+    /// The memory that a clone takes.
+    pub fn size(&self) -> usize {
+        self.bytes().len() + (self.frames + self.held_numbers.len()) * size_of::<Slot>()
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.lines)
+    }
+
+    #[inline]
+    pub fn slots(&self, worker: usize) -> &[Slot] {
+        &self.slots[worker]
+    }
+}
+
+/// What a pass adds to the times and numbers of the first.
+#[derive(Clone, Copy, Default)]
+pub struct Shift {
+    /// At most [`LATEST`].
+    pub time: Nanos,
+    pub number: u64,
+    pub pass: u16,
+}
+
+impl Shift {
+    #[inline(always)]
+    fn apply(self, time: Nanos) -> Nanos {
+        (time + self.time).min(LATEST)
+    }
+}
+
+/// A chunk as one pass plays it.
+#[derive(Clone)]
+pub struct Play {
+    pub chunk: Arc<Chunk>,
+    pub shift: Shift,
+}
+
+impl Play {
+    pub fn last_time(&self) -> Nanos {
+        self.shift.apply(self.chunk.last_time)
+    }
+
+    /// Turns this chunk's slots into frames.
+    #[inline(always)]
+    pub fn framer<'a>(&'a self) -> impl Fn(&Slot) -> Frame<'a> {
+        let (bytes, shift) = (self.chunk.bytes(), self.shift);
+        let first_number = self.chunk.first_number + shift.number;
+        move |slot| Frame {
+            bytes: &bytes[slot.start as usize..slot.start as usize + slot.len as usize],
+            time: shift.apply(slot.time),
+            skew: slot.skew,
+            number: match usize::from(slot.index).checked_sub(MAX_FRAMES) {
+                None => first_number + u64::from(slot.index),
+                Some(place) => {
+                    std::hint::cold_path();
+                    self.chunk.held_numbers[place] + shift.number
+                }
+            },
+            wire_len: slot.wire_len,
+            link: slot.link,
+            side: slot.side,
+            pass: shift.pass,
+        }
+    }
+}
+
+/// What goes through a worker's queue.
+pub type Lot = Vec<Play>;

@@ -1,0 +1,284 @@
+//! The thread that decodes the input, pass after pass, and hands it to the workers.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use crossbeam::channel::{SendTimeoutError, Sender};
+use flowcache_packet::{AddressPair, KeyHasher, Nanos, Steerer};
+
+use super::chunk::{Chunk, Lot, Play, Shift};
+use super::dedup::Dedup;
+use super::{Options, Outcome};
+use crate::capture::{LATEST, Reader, Watch};
+use crate::fragment_queue::FragmentQueue;
+
+/// From the last frame of one pass to the first of the next.
+pub const PASS_GAP: Nanos = 1000;
+/// Chunks from memory travel together, as waking this thread costs a worker microseconds.
+const CHUNKS_PER_LOT: usize = 16;
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// What the feeder and its [`Feed`](super::Feed) both see.
+#[derive(Default)]
+pub struct Shared {
+    pub watch: Arc<Watch>,
+    played: AtomicU64,
+    duplicates: AtomicU64,
+    abandoned: AtomicBool,
+}
+
+impl Shared {
+    pub fn played(&self) -> u64 {
+        self.played.load(Relaxed)
+    }
+
+    /// Stops without waiting for room in the workers' queues.
+    pub fn abandon(&self) {
+        self.watch.stop();
+        self.abandoned.store(true, Relaxed);
+    }
+}
+
+pub struct Feeder {
+    options: Options,
+    decoder: Decoder,
+    queues: Vec<Sender<Lot>>,
+    shared: Arc<Shared>,
+    /// The whole input so far, while it is wanted again and fits.
+    kept: Option<Vec<Arc<Chunk>>>,
+    kept_size: usize,
+    memory_cap: usize,
+    shift: Shift,
+    outcome: Outcome,
+}
+
+impl Feeder {
+    pub fn new(options: Options, reader: Reader, queues: Vec<Sender<Lot>>, shared: Arc<Shared>, cap: usize) -> Self {
+        Self {
+            decoder: Decoder::new(reader, &options, shared.watch.clone()),
+            kept: (options.preload || options.loops > 1).then(Vec::new),
+            kept_size: 0,
+            memory_cap: cap,
+            shift: Shift::default(),
+            outcome: Outcome::default(),
+            options,
+            queues,
+            shared,
+        }
+    }
+
+    pub fn preload(&mut self) -> Result<()> {
+        while let Some(chunk) = self.decoder.next_chunk() {
+            self.keep(&chunk);
+            ensure!(self.kept.is_some(), "the input is too large to preload: over {} MiB", self.memory_cap >> 20);
+        }
+        Ok(())
+    }
+
+    pub fn run(mut self) -> Outcome {
+        self.outcome.error = self.play().err();
+        self.outcome.duplicates = self.shared.duplicates.load(Relaxed);
+        self.outcome
+    }
+
+    fn play(&mut self) -> Result<()> {
+        if self.options.preload {
+            self.play_from_memory()
+        } else {
+            self.play_from_input(true)
+        }
+        self.outcome.warnings = self.decoder.reader.warnings().to_vec();
+        for _ in 1..self.options.loops {
+            let Some(span) = self.decoder.span() else { break };
+            if self.shared.watch.is_stopped() || self.decoder.error.is_some() {
+                break;
+            }
+            self.shift.time = self.shift.time.saturating_add(span + PASS_GAP).min(LATEST);
+            self.shift.number += self.decoder.frames;
+            self.shift.pass = self.shift.pass.wrapping_add(1);
+            if self.kept.is_some() { self.play_from_memory() } else { self.read_again()? }
+        }
+        self.decoder.error.take().map_or(Ok(()), Err)
+    }
+
+    fn play_from_input(&mut self, may_keep: bool) {
+        while let Some(chunk) = self.decoder.next_chunk() {
+            if may_keep {
+                self.keep(&chunk);
+            }
+            self.deliver(&[chunk]);
+        }
+    }
+
+    fn play_from_memory(&self) {
+        let lots = self.kept.iter().flat_map(|kept| kept.chunks(CHUNKS_PER_LOT));
+        lots.take_while(|_| !self.shared.watch.is_stopped()).for_each(|chunks| self.deliver(chunks));
+    }
+
+    fn read_again(&mut self) -> Result<()> {
+        ensure!(
+            self.decoder.reader.size().is_some(),
+            "cannot loop over a pipe of more than {} MiB; save it to a file first",
+            self.memory_cap >> 20
+        );
+        let watch = &self.shared.watch;
+        self.decoder = Decoder::new(Reader::watched(&self.options.files, watch.clone())?, &self.options, watch.clone());
+        self.play_from_input(false);
+        Ok(())
+    }
+
+    /// Keeps a copy, which unlike the original has no spare room.
+    fn keep(&mut self, chunk: &Chunk) {
+        self.kept_size = self.kept_size.saturating_add(chunk.size());
+        match &mut self.kept {
+            Some(kept) if self.kept_size <= self.memory_cap => kept.push(Arc::new(chunk.clone())),
+            _ => self.kept = None,
+        }
+    }
+
+    /// Gives the chunks to every worker, even after a stop, so that all end at one checkpoint.
+    fn deliver(&self, chunks: &[Arc<Chunk>]) {
+        for queue in &self.queues {
+            let lot = chunks.iter().map(|chunk| Play { chunk: chunk.clone(), shift: self.shift }).collect();
+            if !self.send(queue, lot) {
+                self.shared.watch.stop();
+            }
+        }
+        self.shared.played.fetch_add(chunks.iter().map(|chunk| chunk.input_bytes).sum(), Relaxed);
+        self.shared.duplicates.fetch_add(chunks.iter().map(|chunk| chunk.duplicates).sum(), Relaxed);
+    }
+
+    /// False if nobody will take the lot.
+    fn send(&self, queue: &Sender<Lot>, mut lot: Lot) -> bool {
+        loop {
+            match queue.send_timeout(lot, PATIENCE) {
+                Ok(()) => return true,
+                Err(SendTimeoutError::Timeout(unsent)) if !self.shared.abandoned.load(Relaxed) => lot = unsent,
+                Err(_) => return false,
+            }
+        }
+    }
+}
+
+/// One pass over the input, as chunks.
+struct Decoder {
+    reader: Reader,
+    options: Options,
+    hasher: KeyHasher,
+    steerer: Steerer,
+    fragments: Option<FragmentQueue>,
+    dedup: Option<Dedup>,
+    watch: Arc<Watch>,
+    /// Chunks that were handed out, oldest first. Each is used again once the workers let go.
+    lent: VecDeque<Arc<Chunk>>,
+    bytes_counted: u64,
+    frames: u64,
+    first_time: Option<Nanos>,
+    last_time: Nanos,
+    ended: bool,
+    error: Option<anyhow::Error>,
+}
+
+impl Decoder {
+    fn new(reader: Reader, options: &Options, watch: Arc<Watch>) -> Self {
+        Self {
+            reader,
+            options: options.clone(),
+            hasher: KeyHasher::new(options.seed),
+            steerer: Steerer::new(options.keying, options.seed),
+            fragments: options.fragments.as_ref().filter(|_| options.workers > 1).map(FragmentQueue::new),
+            dedup: options.dedup.map(|window| Dedup::new(window, options.keying, options.seed)),
+            bytes_counted: watch.bytes_read(),
+            watch,
+            lent: VecDeque::new(),
+            frames: 0,
+            first_time: None,
+            last_time: 0,
+            ended: false,
+            error: None,
+        }
+    }
+
+    /// From the first frame to the last. `None` if there was none.
+    fn span(&self) -> Option<Nanos> {
+        self.first_time.map(|first| self.last_time - first)
+    }
+
+    fn next_chunk(&mut self) -> Option<Arc<Chunk>> {
+        // After a stop, a pipe's frames that have already arrived still fill one last chunk.
+        let is_last = self.watch.is_stopped();
+        let mut shared = self.lent.pop_front_if(|oldest| Arc::strong_count(oldest) == 1).unwrap_or_default();
+        let chunk = Arc::make_mut(&mut shared);
+        chunk.reset(self.options.workers, self.last_time);
+        if !self.ended {
+            self.error = self.fill(chunk).err();
+            self.ended = is_last || !chunk.is_full();
+        }
+        self.expire_fragments(chunk);
+        if chunk.is_empty() {
+            return None;
+        }
+        let bytes_read = self.watch.bytes_read();
+        chunk.input_bytes = bytes_read - std::mem::replace(&mut self.bytes_counted, bytes_read);
+        self.frames += chunk.frames as u64;
+        self.last_time = chunk.last_time;
+        self.lent.push_back(shared.clone());
+        Some(shared)
+    }
+
+    fn fill(&mut self, chunk: &mut Chunk) -> Result<()> {
+        while !chunk.is_full()
+            && let Some(mut frame) = self.reader.next_frame()?
+        {
+            self.first_time.get_or_insert(frame.time);
+            if self.dedup.as_mut().is_some_and(|dedup| dedup.is_copy(&frame)) {
+                chunk.skip_duplicate(&frame);
+                continue;
+            }
+            if let Some(sides) = &self.options.sides {
+                frame.side = sides(&frame);
+            }
+            let (steerer, hasher, workers) = (&mut self.steerer, &self.hasher, self.options.workers);
+            if workers == 1 {
+                chunk.push(&frame, 0);
+                continue;
+            }
+            let packet = steerer.parse(&frame);
+            match &mut self.fragments {
+                Some(fragments) if FragmentQueue::wants(&packet) => {
+                    chunk.count(&frame);
+                    fragments.add(&frame, |piece, pair| {
+                        chunk.push_held(piece, steer(pair.or_else(|| steerer.addresses(piece)), hasher, workers));
+                    });
+                }
+                _ => chunk.push(&frame, steer(steerer.addresses_of(&packet, &frame), hasher, workers)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes on the fragments that have waited in vain, and at the end of the input all of them.
+    fn expire_fragments(&mut self, chunk: &mut Chunk) {
+        let Self { fragments: Some(fragments), steerer, hasher, options, ended, .. } = self else { return };
+        let (now, mut has_more) = (if *ended { Nanos::MAX } else { chunk.last_time }, true);
+        while has_more && !chunk.is_full_of_held() {
+            has_more = fragments.expire(now, |piece, _| {
+                chunk.push_held(piece, steer(steerer.addresses(piece), hasher, options.workers));
+            });
+        }
+    }
+}
+
+/// The worker for a frame. The first takes all that are not IP.
+#[inline]
+fn steer(pair: Option<AddressPair>, hasher: &KeyHasher, workers: usize) -> usize {
+    pair.map_or(0, |pair| worker_of(pair.addresses, hasher, workers))
+}
+
+#[inline]
+pub(super) fn worker_of([one, other]: [u128; 2], hasher: &KeyHasher, workers: usize) -> usize {
+    (((hasher.hash_pair(one, other) >> 32) * workers as u64) >> 32) as usize
+}

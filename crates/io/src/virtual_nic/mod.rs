@@ -1,0 +1,138 @@
+//! The built-in virtual NIC, which replays captures.
+//!
+//! One thread decodes the input into chunks and steers each frame to a worker. Every worker gets
+//! every chunk, reads its own frames in place, and then reports a checkpoint. Where a chunk ends
+//! depends only on the input, so a replay repeats exactly. Queues are bounded: the reader waits
+//! for the slowest worker, and nothing is lost.
+
+mod chunk;
+mod dedup;
+mod feeder;
+mod port;
+#[cfg(test)]
+mod tests;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use crossbeam::channel;
+use flowcache_packet::{Frame, Keying, Nanos};
+
+use super::capture::Reader;
+use super::fragment_queue;
+use feeder::{Feeder, Shared};
+pub use port::VirtualPort;
+
+/// The most decoded input that is held for looping.
+const MEMORY_CAP: usize = 2 << 30;
+/// The same for preloading, which the user has asked for.
+const PRELOAD_CAP: usize = 8 << 30;
+/// Lots that may wait for one worker.
+const QUEUE_DEPTH: usize = 8;
+
+/// Tells which port a frame came in on.
+pub type Sides = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Options {
+    /// Captures, folders of them, or `-`.
+    pub files: Vec<PathBuf>,
+    /// How many times to play the input. Each pass starts just after the last one ended.
+    pub loops: u64,
+    pub workers: usize,
+    /// Keys the steering hash.
+    pub seed: u64,
+    /// Without it, every frame comes in on port 0.
+    pub sides: Option<Sides>,
+    /// Decodes everything before [`open`] returns.
+    pub preload: bool,
+    /// As the engines have it, so that frames are steered by the flow that those will find.
+    pub keying: Keying,
+    /// Leaves out a frame that repeats one at most this much earlier.
+    pub dedup: Option<Nanos>,
+    /// For a firewall, whose fragmented ICMP errors are steered whole.
+    pub fragments: Option<fragment_queue::Settings>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (files, keying) = Default::default();
+        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None, fragments: None }
+    }
+}
+
+/// How the input turned out. Every frame before an error was delivered.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub warnings: Vec<String>,
+    /// The frames that were left out as copies.
+    pub duplicates: u64,
+    pub error: Option<anyhow::Error>,
+}
+
+/// Starts a replay, with a port for each worker. On a pipe, this waits for the first frame.
+pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
+    open_with_cap(options, if options.preload { PRELOAD_CAP } else { MEMORY_CAP })
+}
+
+fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, Feed)> {
+    ensure!(options.workers > 0 && options.loops > 0, "a replay needs at least one worker and one pass");
+    let shared = Arc::new(Shared::default());
+    let reader = Reader::watched(&options.files, shared.watch.clone())?;
+    let total = reader.size().map(|size| size.saturating_mul(options.loops));
+    let is_derived = reader.is_derived();
+    let is_cut_short = Arc::new(AtomicBool::new(false));
+    let (queues, ports) = (0..options.workers)
+        .map(|worker| {
+            let (sender, receiver) = channel::bounded(QUEUE_DEPTH);
+            (sender, VirtualPort::new(worker, options, receiver, is_cut_short.clone()))
+        })
+        .unzip();
+    let mut feeder = Feeder::new(options.clone(), reader, queues, shared.clone(), memory_cap);
+    if options.preload {
+        feeder.preload()?;
+    }
+    let thread = thread::Builder::new().name("reader".into()).spawn(move || feeder.run());
+    Ok((
+        ports,
+        Feed { shared, is_cut_short, total, is_derived, thread: thread.context("cannot start the capture reader")? },
+    ))
+}
+
+/// The reading end of a replay.
+pub struct Feed {
+    shared: Arc<Shared>,
+    is_cut_short: Arc<AtomicBool>,
+    total: Option<u64>,
+    /// Whether any input is marked as the work of `flowcache gen`.
+    pub is_derived: bool,
+    thread: JoinHandle<Outcome>,
+}
+
+impl Feed {
+    /// Input bytes played so far and in all, over every pass. A pipe has no total.
+    pub fn progress(&self) -> (u64, Option<u64>) {
+        (self.shared.played().min(self.total.unwrap_or(u64::MAX)), self.total)
+    }
+
+    /// Ends every port at the same checkpoint, once it has had the frames already decoded.
+    pub fn stop(&self) {
+        self.shared.watch.stop();
+    }
+
+    /// Ends each port at its next poll, wherever it has got to.
+    pub fn cut_short(&self) {
+        self.is_cut_short.store(true, Relaxed);
+        self.shared.abandon();
+    }
+
+    /// Call it once the ports have ended. Any that have not are cut short.
+    pub fn finish(self) -> Outcome {
+        self.shared.abandon();
+        let failed = |_| Outcome { error: Some(anyhow!("the capture reader failed")), ..Outcome::default() };
+        self.thread.join().unwrap_or_else(failed)
+    }
+}

@@ -1,0 +1,120 @@
+//! One worker's end of the virtual NIC.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crossbeam::channel::Receiver;
+use flowcache_base::cpu::Streaming;
+use flowcache_packet::{BURST, Burst, KeyHasher, Nanos};
+
+use super::Options;
+use super::chunk::{Lot, Play, Slot};
+use super::feeder::worker_of;
+use crate::{Losses, Poll, Port};
+
+pub struct VirtualPort {
+    worker: usize,
+    workers: usize,
+    hasher: KeyHasher,
+    plays: std::iter::Flatten<crossbeam::channel::IntoIter<Lot>>,
+    /// `None` after a checkpoint.
+    play: Option<Play>,
+    /// The current burst, among this worker's slots.
+    burst: Range<usize>,
+    streaming: Streaming,
+    is_cut_short: Arc<AtomicBool>,
+}
+
+impl VirtualPort {
+    pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>, is_cut_short: Arc<AtomicBool>) -> Self {
+        let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
+        Self {
+            worker,
+            workers,
+            hasher,
+            plays: queue.into_iter().flatten(),
+            play: None,
+            burst: 0..0,
+            streaming: Streaming::best(),
+            is_cut_short,
+        }
+    }
+
+    #[inline(never)]
+    fn start_chunk(&mut self) {
+        self.play = self.plays.next();
+        self.burst = 0..0;
+        if let Some(Play { chunk, .. }) = &self.play {
+            chunk
+                .slots(self.worker)
+                .iter()
+                .take(BURST)
+                .for_each(|slot| prefetch_frame(self.streaming, chunk.bytes(), slot));
+        }
+    }
+}
+
+impl Port for VirtualPort {
+    #[inline]
+    fn recv(&mut self, _now: Nanos) -> Poll {
+        if self.is_cut_short.load(Relaxed) {
+            return Poll::Ended;
+        }
+        if self.play.is_none() {
+            self.start_chunk();
+        }
+        let Some(play) = &self.play else { return Poll::Ended };
+        self.burst = self.burst.end..play.chunk.slots(self.worker).len().min(self.burst.end + BURST);
+        if !self.burst.is_empty() {
+            return Poll::Burst;
+        }
+        let time = play.last_time();
+        self.play = None;
+        Poll::Checkpoint(time)
+    }
+
+    /// Prefetches the burst after this one, which then has a whole turn of the loop to arrive.
+    /// Inlined into a poll loop, it runs out of registers.
+    #[inline(never)]
+    fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        let Some(play) = &self.play else { return };
+        let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
+        let (current, later, streaming) = (&slots[self.burst.clone()], &slots[self.burst.end..], self.streaming);
+        match (current.first_chunk::<BURST>(), later.first_chunk::<BURST>()) {
+            // The usual case has known lengths, which spares every frame a check for room.
+            (Some(current), Some(next)) if burst.is_empty() => burst.extend((0..BURST).map(|index| {
+                prefetch_frame(streaming, bytes, &next[index]);
+                frame(&current[index])
+            })),
+            _ => {
+                later.iter().take(BURST).for_each(|slot| prefetch_frame(streaming, bytes, slot));
+                burst.extend(current.iter().map(frame));
+            }
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, _accepted: u64) {}
+
+    fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
+        true
+    }
+
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        Some(worker_of(addresses, &self.hasher, self.workers))
+    }
+
+    fn losses(&self) -> Losses {
+        Losses::default()
+    }
+}
+
+#[inline(always)]
+fn prefetch_frame(streaming: Streaming, bytes: &[u8], slot: &Slot) {
+    let start = bytes.as_ptr().wrapping_add(slot.start as usize);
+    streaming.prefetch(start);
+    // TCP's options and IPv6's transport header lie in the second line.
+    streaming.prefetch(start.wrapping_add(64));
+    streaming.prefetch(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
+}

@@ -1,0 +1,124 @@
+//! A trace as the cache sees it: a capture run through the real engine, or a CSV of time and key.
+
+use std::path::{Path, PathBuf};
+
+use ahash::{AHashMap, RandomState};
+use anyhow::{Context, Result, ensure};
+use flowcache_cache::Access;
+use flowcache_engine::Recorder;
+use flowcache_export::messages::say;
+use flowcache_io::virtual_nic::{self, Options};
+use flowcache_io::{Poll, Port};
+use flowcache_packet::{Burst, Nanos, SECOND};
+
+use crate::classify::table::{self, Table};
+
+/// A replay's default.
+const MAX_FLOWS: u32 = 1_000_000;
+/// Long enough for each simulation to warm the processor's caches before the next has its turn.
+const BATCH: usize = 1 << 16;
+
+pub struct Trace {
+    pub path: PathBuf,
+}
+
+impl Trace {
+    /// Hands over the first `limit` requests, in batches. Returns whether the trace is marked as derived.
+    pub fn read(&self, seed: u64, limit: u64, visit: impl FnMut(&[Access])) -> Result<bool> {
+        let mut batches = Batches { batch: Vec::with_capacity(BATCH), left: limit, visit };
+        let is_derived = if self.is_csv() {
+            read_csv(&self.path, seed, &mut batches).with_context(|| format!("cannot read {}", self.path.display()))?;
+            false
+        } else {
+            read_capture(&self.path, seed, &mut batches)?
+        };
+        batches.flush();
+        Ok(is_derived)
+    }
+
+    /// For a chart's title.
+    pub fn title(&self, is_derived: bool) -> String {
+        self.name() + if is_derived { " (derived)" } else { "" }
+    }
+
+    fn name(&self) -> String {
+        self.path.file_name().unwrap_or(self.path.as_os_str()).to_string_lossy().into()
+    }
+
+    fn is_csv(&self) -> bool {
+        let name = self.name().to_lowercase();
+        let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+        [".csv", ".tsv", ".txt"].iter().any(|extension| name.ends_with(extension))
+    }
+}
+
+struct Batches<V> {
+    batch: Vec<Access>,
+    left: u64,
+    visit: V,
+}
+
+impl<V: FnMut(&[Access])> Batches<V> {
+    fn push(&mut self, access: Access) {
+        if self.left > 0 {
+            self.left -= 1;
+            self.batch.push(access);
+        }
+        if self.batch.len() == BATCH {
+            self.flush();
+        }
+    }
+
+    fn flush(&mut self) {
+        (self.visit)(&self.batch);
+        self.batch.clear();
+    }
+}
+
+fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<bool> {
+    let mut recorder = Recorder::new(seed, MAX_FLOWS)?;
+    let options = Options { files: vec![path.into()], seed, ..Options::default() };
+    let (ports, feed) = virtual_nic::open(&options)?;
+    for mut port in ports {
+        loop {
+            match port.recv(0) {
+                Poll::Ended => break,
+                Poll::Idle | Poll::Checkpoint(_) => continue,
+                Poll::Burst => {}
+            }
+            let mut burst = Burst::new();
+            port.frames(&mut burst);
+            recorder.record(&burst).iter().for_each(|access| batches.push(*access));
+            drop(burst);
+            port.send(0);
+            if batches.left == 0 {
+                feed.stop();
+            }
+        }
+    }
+    let is_derived = feed.is_derived;
+    let outcome = feed.finish();
+    outcome.warnings.iter().for_each(|warning| say!("warning: {warning}"));
+    outcome.error.map_or(Ok(is_derived), Err)
+}
+
+/// Each key is a flow with no headers, so a policy can learn only from its counts and gaps.
+fn read_csv(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<()> {
+    let table = Table::new(&table::read_text(path)?)?;
+    let (time_column, key_column) = (table.column("time")?, table.column("key")?);
+    let hasher = RandomState::with_seeds(seed, !seed, seed.rotate_left(32), 1);
+    let (mut flows, mut start, mut now) = (AHashMap::<u64, Access>::new(), None, 0);
+    table.for_each_row(|row| {
+        let (time, key) = (&row[time_column], &row[key_column]);
+        let seconds = table::number(time).with_context(|| format!("the time `{time}` is not a number of seconds"))?;
+        ensure!(!key.is_empty(), "the key is empty");
+        // As in a replay, time never goes backwards.
+        now = now.max(((seconds - *start.get_or_insert(seconds)) * SECOND as f64) as Nanos);
+        let hash = hasher.hash_one(key);
+        let last = flows.entry(hash).or_insert(Access { hash, time: now, ..Access::default() });
+        let gap = (Nanos::BITS - (now - last.time).leading_zeros()) as u8;
+        *last = Access { time: now, packets: last.packets.saturating_add(1), gap, previous_gap: last.gap, ..*last };
+        batches.push(*last);
+        Ok(())
+    })
+}

@@ -1,0 +1,109 @@
+//! How long entries are of use, and how long they then wait to be evicted.
+
+use flowcache_cache::{Access, Directory, Shape};
+use flowcache_packet::{Nanos, SECOND};
+use serde::Serialize;
+
+use crate::cache::AnySets;
+
+/// Over the entries that were evicted.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Lifetimes {
+    pub evictions: usize,
+    /// From insertion to the last hit.
+    pub lifetime_seconds: Spread,
+    /// From the last hit to eviction.
+    pub dead_seconds: Spread,
+    /// An entry's lifetime as a share of its whole stay.
+    pub efficiency: Spread,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Spread {
+    pub mean: f64,
+    pub p50: f64,
+    pub p90: f64,
+}
+
+impl Spread {
+    fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<_> = values.collect();
+        values.sort_by(f64::total_cmp);
+        let at = |percent: usize| values.get(values.len() * percent / 100).copied();
+        Some(Self { mean: values.iter().sum::<f64>() / values.len() as f64, p50: at(50)?, p90: at(90)? })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Stay {
+    inserted: Nanos,
+    used: Nanos,
+}
+
+/// A directory that times its entries.
+pub struct TimedSets {
+    sets: AnySets,
+    stays: Box<[Option<Stay>]>,
+    /// Each evicted entry's lifetime and dead time.
+    ended: Vec<[Nanos; 2]>,
+}
+
+impl TimedSets {
+    pub fn new(shape: Shape) -> Self {
+        Self { sets: AnySets::new(shape), stays: vec![None; shape.entries()].into(), ended: Vec::new() }
+    }
+
+    /// `None` if nothing was evicted.
+    pub fn finish(self) -> Option<Lifetimes> {
+        let spans = || self.ended.iter().map(|spans| spans.map(|span| span as f64 / SECOND as f64));
+        Some(Lifetimes {
+            evictions: self.ended.len(),
+            lifetime_seconds: Spread::of(spans().map(|[life, _]| life))?,
+            dead_seconds: Spread::of(spans().map(|[_, dead]| dead))?,
+            efficiency: Spread::of(spans().map(|[life, dead]| if life > 0.0 { life / (life + dead) } else { 0.0 }))?,
+        })
+    }
+
+    fn stay(&mut self, set: usize, way: usize) -> &mut Option<Stay> {
+        &mut self.stays[set * self.sets.shape().ways + way]
+    }
+}
+
+impl Directory for TimedSets {
+    fn shape(&self) -> Shape {
+        self.sets.shape()
+    }
+
+    fn find(&self, set: usize, hash: u64) -> Option<usize> {
+        self.sets.find(set, hash)
+    }
+
+    fn refresh(&mut self, set: usize, way: usize, access: &Access) {
+        if let Some(stay) = self.stay(set, way) {
+            stay.used = access.time;
+        }
+    }
+
+    fn fill(&mut self, set: usize, way: usize, access: &Access) {
+        self.sets.fill(set, way, access);
+        if let Some(stay) = self.stay(set, way).replace(Stay { inserted: access.time, used: access.time }) {
+            self.ended.push([stay.used.saturating_sub(stay.inserted), access.time.saturating_sub(stay.used)]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stay_splits_at_its_last_hit() {
+        let at = |seconds| Access { hash: seconds, time: seconds * SECOND, ..Access::default() };
+        let mut sets = TimedSets::new(Shape { sets: 1, ways: 1 });
+        sets.fill(0, 0, &at(10));
+        sets.refresh(0, 0, &at(11));
+        sets.fill(0, 0, &at(14));
+        let times = sets.finish().unwrap();
+        assert_eq!((times.lifetime_seconds.mean, times.dead_seconds.mean, times.efficiency.mean), (1.0, 3.0, 0.25));
+    }
+}

@@ -1,0 +1,267 @@
+//! A burst's headers, a column for each field, so that vector code reads several packets at once.
+//!
+//! It reads *simple* frames: well-formed, unfragmented TCP or UDP straight after a bare IPv4
+//! header, on Ethernet with at most one tag. For those it gives exactly what [`Packet::read`] gives.
+//! The loops over columns have no branches, and the compiler turns them into whatever vector
+//! instructions the caller is compiled for.
+
+use std::hint::select_unpredictable as select;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::link::{IPV4, VLAN};
+use super::protocol::{TCP, UDP};
+use super::{BURST, Frame, Key, KeyHasher, Keying, Link, Packet, Part, be16};
+
+/// The widest vector holds this many of a column's words.
+const LANES: usize = 8;
+/// As much of a frame as the fields of a tagged TCP segment span.
+const START: usize = 54;
+
+type Column = [u64; BURST];
+
+#[derive(Zeroable)]
+#[repr(C, align(64))]
+pub struct Columns {
+    pub hashes: Column,
+    heads: [Column; 2],
+    shapes: Column,
+    words: Words,
+    marks: [u8; BURST],
+}
+
+/// Pieces of each frame, as big-endian numbers.
+#[derive(Zeroable)]
+struct Words {
+    /// The VLAN tag if any, the EtherType, and IP's version, service and length.
+    first: Column,
+    /// IP's identifier, fragment offset, time to live, protocol and checksum.
+    second: Column,
+    addresses: Column,
+    /// The ports, and UDP's length and checksum.
+    ports: Column,
+    /// TCP's header length and flags.
+    control: [u16; BURST],
+    network: [u8; BURST],
+    wire_len: [u32; BURST],
+}
+
+/// All of a plain packet but its key.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(8))]
+struct Shape {
+    payload_len: u16,
+    transport: u16,
+    header_len: u8,
+    tcp_flags: u8,
+    flipped: u8,
+    _unused: u8,
+}
+
+/// A bit for each frame of a burst. Only simple frames are in the last three.
+#[derive(Clone, Copy, Default)]
+pub struct Kinds {
+    pub simple: u64,
+    pub tcp: u64,
+    pub wrong_ip_checksum: u64,
+    /// Its TCP or UDP checksum is in use.
+    pub summed: u64,
+}
+
+impl Columns {
+    /// Reads and hashes the simple ones among the frames.
+    #[inline(always)]
+    pub fn read(&mut self, frames: &[Frame], keying: Keying, hasher: KeyHasher) -> Kinds {
+        let len = frames.len().min(BURST);
+        for (index, frame) in frames[..len].iter().enumerate() {
+            self.words.take(index, frame);
+        }
+        if keying.decap.is_on() {
+            return Kinds::default();
+        }
+        let (whole_vectors, vlan_bits) = (len.next_multiple_of(LANES).min(BURST), if keying.vlan { 0x0fff } else { 0 });
+        // A closure given to `for_each` might not be inlined, and would then lose the caller's instructions.
+        for index in 0..whole_vectors {
+            self.check(index);
+        }
+        for index in 0..whole_vectors {
+            self.key(index, vlan_bits, hasher);
+        }
+        let simple = self.marked(0) & u64::MAX.unbounded_shr((BURST - len) as u32);
+        let [tcp, wrong_ip_checksum, summed] =
+            [self.marked(1), self.marked(2), self.marked(3)].map(|mask| mask & simple);
+        Kinds { simple, tcp, wrong_ip_checksum, summed }
+    }
+
+    /// The length on the wire of the first `len` frames, simple or not.
+    #[inline(always)]
+    pub fn wire_bytes(&self, len: usize) -> u64 {
+        self.words.wire_len.iter().take(len).map(|&len| u64::from(len)).sum()
+    }
+
+    /// Finds a frame's shape and marks, in the order of [`Kinds`].
+    #[inline(always)]
+    fn check(&mut self, index: usize) {
+        let words = &self.words;
+        let (first, second, ports) = (words.first[index], words.second[index], words.ports[index]);
+        let (control, transport) = (u64::from(words.control[index]), u64::from(words.network[index]) + 20);
+        let (ip_len, protocol) = (first & 0xffff, second >> 16 & 0xff);
+        let (is_tcp, is_udp) = (protocol == u64::from(TCP), protocol == u64::from(UDP));
+        let header_len = if is_tcp { control >> 12 << 2 } else { 8 };
+        let least = if is_tcp { header_len } else { ports >> 16 & 0xffff };
+        let is_simple = (first >> 24 & 0xff_ffff == u64::from(IPV4) << 8 | 0x45)
+            & (second >> 32 & 0x3fff == 0)
+            & (is_tcp & (least >= 20) | is_udp & (least >= 8))
+            & (20 + least <= ip_len)
+            & (transport - 20 + ip_len <= words.wire_len[index].into());
+        let halves = |word: u64| (word >> 32) + (word & 0xffff_ffff);
+        let quarters = |word: u64| (word >> 16) + (word & 0xffff);
+        let sum = (first & 0xffff_ffff) + halves(second) + halves(words.addresses[index]);
+        let is_wrong = quarters(quarters(quarters(sum))) != 0xffff;
+        let is_summed = is_tcp | (ports & 0xffff != 0);
+        self.marks[index] =
+            u8::from(is_simple) | u8::from(is_tcp) << 1 | u8::from(is_wrong) << 2 | u8::from(is_summed) << 3;
+        let (payload_len, tcp_flags) = (ip_len.wrapping_sub(20 + header_len), if is_tcp { control & 0xff } else { 0 });
+        self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 40;
+    }
+
+    #[inline(always)]
+    fn key(&mut self, index: usize, vlan_bits: u16, hasher: KeyHasher) {
+        let words = &self.words;
+        let (addresses, ports) = (words.addresses[index], words.ports[index]);
+        let source = addresses >> 32 << 32 | ports >> 48 << 16;
+        let destination = addresses << 32 | ports >> 16 & 0xffff_0000;
+        let vlan = if words.network[index] > 14 { (words.first[index] >> 48) as u16 & vlan_bits } else { 0 };
+        let (head, flipped) = Key::narrow_head(source, destination, (words.second[index] >> 16) as u8, vlan);
+        [self.heads[0][index], self.heads[1][index]] = head;
+        self.hashes[index] = hasher.hash_head(head);
+        self.shapes[index] |= u64::from(flipped) << 48;
+    }
+
+    /// The frames that have one mark.
+    #[inline(always)]
+    fn marked(&self, mark: u32) -> u64 {
+        flowcache_base::cpu::bit_of_each(&self.marks, mark)
+    }
+
+    /// Enters a packet that was read another way. False if its outline cannot hold it.
+    #[inline(always)]
+    pub fn put(&mut self, index: usize, packet: &Packet, hash: u64) -> bool {
+        let index = index % BURST;
+        let header_len = packet.end.wrapping_sub(packet.transport).wrapping_sub(packet.payload_len);
+        let shape = Shape {
+            payload_len: packet.payload_len as u16,
+            transport: packet.transport as u16,
+            header_len: header_len as u8,
+            tcp_flags: packet.tcp_flags,
+            flipped: packet.flipped.into(),
+            _unused: 0,
+        };
+        [self.heads[0][index], self.heads[1][index]] = packet.key.head;
+        (self.shapes[index], self.hashes[index]) = (bytemuck::cast(shape), hash);
+        packet.payload_len | packet.transport <= u16::MAX.into() && header_len <= u8::MAX.into()
+    }
+
+    /// A plain packet, without its key's tail. Once inlined, it loads only the fields that are used.
+    #[inline(always)]
+    pub fn outline(&self, index: usize) -> Packet {
+        let index = index % BURST;
+        let shape: &Shape = bytemuck::cast_ref(&self.shapes[index]);
+        let key = Key { head: [self.heads[0][index], self.heads[1][index]], tail: [0; 4] };
+        let (transport, payload_len) = (u32::from(shape.transport), u32::from(shape.payload_len));
+        Packet {
+            key,
+            flipped: shape.flipped & 1 == 1,
+            part: Part::Whole,
+            tcp_flags: shape.tcp_flags,
+            network: transport.wrapping_sub(if key.is_ipv6() { 40 } else { 20 }),
+            transport,
+            end: transport + u32::from(shape.header_len) + payload_len,
+            payload_len,
+            ..Packet::default()
+        }
+    }
+}
+
+const _: () = assert!(cfg!(target_endian = "little"), "`check` builds a `Shape` by shifting");
+
+impl Words {
+    #[inline(always)]
+    fn take(&mut self, index: usize, frame: &Frame) {
+        let start = match frame.bytes.first_chunk() {
+            Some(start) if frame.link == Link::Ethernet => start,
+            _ => {
+                std::hint::cold_path();
+                &[0; START]
+            }
+        };
+        let network = 14 + select(be16(start, 12) == VLAN, 4, 0);
+        let word = |at: usize| u64::from_be_bytes(*start[at..].first_chunk().unwrap_or(&[0; 8]));
+        self.first[index] = word(network - 4);
+        self.second[index] = word(network + 4);
+        self.addresses[index] = word(network + 12);
+        self.ports[index] = word(network + 20);
+        self.control[index] = be16(start, network + 32);
+        (self.network[index], self.wire_len[index]) = (network as u8, frame.wire_len);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use flowcache_base::cpu::{Vectors, at_each_level};
+
+    use super::*;
+    use crate::checksum::{ip_header_is_sound, simple_is_sound, transport_is_sound};
+    use crate::{build, transport};
+
+    /// TCP and UDP, tagged or not, most with a byte changed or cut short.
+    fn frame(random: &mut fastrand::Rng) -> Vec<u8> {
+        let mut end = || format!("10.0.0.{}:{}", random.u8(..3), random.u16(..3) << 7);
+        let (from, to, size) = (end(), end(), random.usize(8..40));
+        let mut bytes = build::summed(if random.bool() {
+            build::udp(&from, &to, size)
+        } else {
+            build::tcp(&from, &to, transport::ACK, 1, 2, size)
+        });
+        (0..random.usize(..5) / 2).for_each(|_| bytes = build::tagged(&bytes, random.u16(..)));
+        let place = random.usize(12..50);
+        match random.u8(..5) {
+            0 => bytes[place] = random.u8(..),
+            1 => bytes[place] ^= 1 << random.u8(..8),
+            2 => bytes.truncate(place + 10),
+            _ => {}
+        }
+        bytes
+    }
+
+    #[test]
+    fn every_level_of_vector_instructions_reads_what_the_parser_does() {
+        let (mut random, mut columns, mut simple) = (fastrand::Rng::with_seed(1), Columns::zeroed(), 0);
+        at_each_level(|| {
+            for round in 0..600 {
+                let bytes: Vec<_> = (0..round % (BURST + 1)).map(|_| frame(&mut random)).collect();
+                let frames: Vec<_> = bytes.iter().map(|bytes| build::frame(bytes, 0)).collect();
+                let (keying, hasher) =
+                    (Keying { vlan: random.bool(), ..Keying::default() }, KeyHasher::new(random.u64(..)));
+                let kinds = Vectors::with_best(
+                    &mut columns,
+                    #[inline(always)]
+                    |columns, _| columns.read(&frames, keying, hasher),
+                );
+                assert_eq!(kinds.simple.unbounded_shr(frames.len() as u32), 0);
+                for index in flowcache_base::cpu::bits(kinds.simple) {
+                    let mut packet = Packet::default();
+                    assert!(packet.read(&frames[index], keying));
+                    assert_eq!(format!("{:?}", columns.outline(index)), format!("{packet:?}"));
+                    assert_eq!(columns.hashes[index], hasher.hash(&packet.key));
+                    assert_eq!(kinds.tcp >> index & 1 == 1, packet.key.protocol() == TCP);
+                    assert_eq!(kinds.wrong_ip_checksum >> index & 1 == 0, ip_header_is_sound(&packet, &bytes[index]));
+                    let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, &bytes[index]);
+                    assert_eq!(is_sound, transport_is_sound(&packet, &bytes[index]));
+                    simple += 1;
+                }
+            }
+        });
+        assert!(simple > 20_000, "{simple}");
+    }
+}

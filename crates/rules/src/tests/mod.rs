@@ -1,0 +1,97 @@
+//! Helpers for the tests of rules.
+
+mod agreement;
+mod dice;
+mod errors;
+mod growth;
+mod loading;
+mod renewal;
+mod verdicts;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(super) use self::growth::note_comparison;
+use flowcache_packet::{Frame, Nanos, build};
+
+use super::{Context, CtState, Decision, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject, Verdict, compile};
+
+/// Paths and their text. The first is the ruleset.
+struct Memory<'a>(&'a [(&'a str, &'a str)]);
+
+impl Files for Memory<'_> {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        let found = self.0.iter().find(|(name, _)| Path::new(name) == path);
+        found.map(|(_, text)| text.as_bytes().to_vec()).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        Ok(self.0.iter().map(|(name, _)| PathBuf::from(name)).filter(|path| path.parent() == Some(directory)).collect())
+    }
+}
+
+fn context() -> Context {
+    let names = |names: &[&str]| names.iter().map(|&name| name.into()).collect();
+    Context {
+        ports: names(&["lan", "wan0", "wan1"]),
+        labels: names(&["mail", "video"]),
+        replay: true,
+        ..Context::default()
+    }
+}
+
+pub(super) fn load_files(files: &[(&str, &str)], context: &Context) -> Result<Ruleset, Diagnostic> {
+    compile(Path::new(files[0].0), context, &Memory(files))
+}
+
+pub fn load(text: &str) -> Result<Ruleset, Diagnostic> {
+    load_files(&[("/r/main.nft", text)], &context())
+}
+
+fn judge(text: &str) -> Judge {
+    Judge::new(Lineage::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None), 1)
+}
+
+/// A forward chain that drops what `rules`, which start on line 2, do not accept.
+pub fn forward(family: &str, rules: &str) -> String {
+    format!("table {family} t {{ chain c {{ type filter hook forward priority 0; policy drop\n{rules}\n}}\n}}\n")
+}
+
+/// A frame and its circumstances. By default it starts a flow from `lan` to `wan0`.
+#[derive(Clone, Debug)]
+struct Case {
+    bytes: Vec<u8>,
+    state: CtState,
+    is_reply: bool,
+    sides: (u8, u8),
+    label: Option<u16>,
+    time: Nanos,
+}
+
+impl Case {
+    fn of(bytes: Vec<u8>) -> Self {
+        Self { bytes, state: CtState::New, is_reply: false, sides: (0, 1), label: None, time: 0 }
+    }
+
+    fn with<T>(&self, run: impl FnOnce(&Subject) -> T) -> T {
+        let frame = Frame { side: self.sides.0, ..build::frame(&self.bytes, self.time) };
+        let Self { state, is_reply, label, .. } = *self;
+        run(&Subject {
+            frame: &frame,
+            packet: &build::parse(&self.bytes),
+            state,
+            is_reply,
+            out_side: self.sides.1,
+            label,
+        })
+    }
+
+    fn decide(&self, judge: &mut Judge, memo: &mut Memo) -> Decision {
+        self.with(|subject| judge.decide(subject, memo))
+    }
+
+    fn verdict(&self, judge: &mut Judge) -> Verdict {
+        self.decide(judge, &mut Memo::default()).verdict
+    }
+}

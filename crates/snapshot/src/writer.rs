@@ -1,0 +1,89 @@
+//! Writes a snapshot, a section at a time.
+
+use std::io::{self, Write};
+
+use crc32fast::Hasher;
+use flowcache_base::memory::touched;
+
+use super::{Item, LabelName, MAGIC, MAX_ENTRY, Run, SEALED, Tag, UNSEALED, VERSION};
+
+const SECTION_ROOM: usize = 256 << 10;
+/// A longer name is cut, and its flows then lose their label.
+const MAX_NAME: usize = 500;
+
+/// Entries of one kind. It never allocates after `new`, so a poll loop may fill it.
+pub struct Section {
+    tag: Tag,
+    body: Vec<u8>,
+}
+
+impl Section {
+    pub fn new() -> Self {
+        Self { tag: Tag::default(), body: touched(SECTION_ROOM) }
+    }
+
+    /// How many more entries are sure to fit.
+    pub fn room(&self) -> usize {
+        (SECTION_ROOM - self.body.len()) / (2 + MAX_ENTRY)
+    }
+
+    pub fn push<T: Item>(&mut self, item: &T) {
+        debug_assert!(self.room() > 0 && (self.body.is_empty() || self.tag == T::TAG));
+        let mut buffer = [0; MAX_ENTRY];
+        let entry = postcard::to_slice(item, &mut buffer).expect("every entry is shorter than MAX_ENTRY");
+        self.tag = T::TAG;
+        self.body.extend_from_slice(&(entry.len() as u16).to_le_bytes());
+        self.body.extend_from_slice(entry);
+    }
+}
+
+pub struct Writer<W> {
+    output: W,
+    checksum: Hasher,
+}
+
+impl<W: Write> Writer<W> {
+    /// `is_sealed` says that the packets have stopped for good.
+    pub fn new(output: W, is_sealed: bool) -> io::Result<Self> {
+        let mut writer = Self { output, checksum: Hasher::new() };
+        writer.put(&MAGIC)?;
+        writer.put(&VERSION.to_le_bytes())?;
+        writer.output.write_all(if is_sealed { &SEALED } else { &UNSEALED })?;
+        Ok(writer)
+    }
+
+    /// Writes a worker's section, and empties it.
+    pub fn write(&mut self, worker: u16, section: &mut Section) -> io::Result<()> {
+        if !section.body.is_empty() {
+            self.frame(section.tag, worker, &section.body)?;
+        }
+        section.body.clear();
+        Ok(())
+    }
+
+    /// `labels` names the classes that the entries have used.
+    pub fn finish(mut self, labels: &[String], run: Run) -> io::Result<W> {
+        let mut section = Section::new();
+        for name in labels {
+            if section.room() == 0 {
+                self.write(0, &mut section)?;
+            }
+            section.push(&LabelName(&name[..name.floor_char_boundary(MAX_NAME)]));
+        }
+        self.write(0, &mut section)?;
+        section.push(&run);
+        self.write(0, &mut section)?;
+        Ok(self.output)
+    }
+
+    pub(super) fn frame(&mut self, tag: Tag, worker: u16, body: &[u8]) -> io::Result<()> {
+        self.put(&[&tag[..], &worker.to_le_bytes(), &(body.len() as u32).to_le_bytes()].concat())?;
+        self.put(body)?;
+        self.output.write_all(&self.checksum.clone().finalize().to_le_bytes())
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.checksum.update(bytes);
+        self.output.write_all(bytes)
+    }
+}
