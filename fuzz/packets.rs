@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use flowcache_conntrack::{Timeouts, Tracker};
-use flowcache_engine::{Counts, Engine, FirewallSettings, Leeway, Rules, Settings};
+use flowcache_engine::{Budget, Counts, Engine, FirewallSettings, Rules, Settings};
 use flowcache_packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
 use flowcache_rules::{Judge, Lineage};
 
@@ -84,7 +84,14 @@ fn frames(input: &[u8], mut time: Nanos) -> Vec<Frame<'_>> {
         let captured = usize::from(u16::from_le_bytes([record[8], record[9]])).min(after.len());
         let (wire_len, side) = (u32::from_le_bytes([record[12], record[13], record[14], record[15]]), record[3] >> 7);
         time += u64::from(record[10]) * SECOND;
-        frames.push(Frame { bytes: &after[..captured], time, number: frames.len() as u64, wire_len, link, side });
+        frames.push(Frame {
+            bytes: &after[..captured],
+            time,
+            number: frames.len() as u64,
+            wire_len,
+            link,
+            in_port: side,
+        });
         rest = &after[captured..];
     }
     frames
@@ -103,7 +110,7 @@ fn check(frame: &Frame, keying: Keying) {
 /// By `later`, no fragment is still held, so every packet must have had one outcome.
 pub fn play(engine: &mut Engine, frames: &[Frame], later: Nanos) {
     frames.chunks(4).for_each(|burst| _ = engine.process(burst));
-    engine.tend(later, Leeway::Ample);
+    engine.tend(later, Budget::Ample);
     engine.records().for_each(|record| assert!(record.start <= record.end));
     if let Some(gate) = engine.gate() {
         gate.take_frames(|_| {});

@@ -59,7 +59,7 @@ pub fn compile_and_judge(input: &[u8]) {
         let frame = &Frame { number: 1, wire_len, ..Frame::new(&bytes, 1) };
         let packet = &Packet::of(frame, Keying::default());
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
-            let subject = Subject { frame, packet, state, is_reply: false, out_side: 1, label: Some(0) };
+            let subject = Subject { frame, packet, state, is_reply: false, out_port: 1, label: Some(0) };
             judge.before_tracking(&subject);
             let decision = judge.decide(&subject, &mut Memo::default());
             assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));

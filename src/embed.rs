@@ -115,14 +115,15 @@ impl Engine {
         let (time, side) = (self.now, port as u8);
         let port_of = |side: u8| if side == 0 { Port::First } else { Port::Second };
         for frames in frames.chunks(BURST) {
-            let burst: Burst =
-                (frames.iter().map(AsRef::as_ref)).map(|bytes| Frame { side, ..Frame::new(bytes, time) }).collect();
+            let burst: Burst = (frames.iter().map(AsRef::as_ref))
+                .map(|bytes| Frame { in_port: side, ..Frame::new(bytes, time) })
+                .collect();
             flowcache_base::cpu::bits(self.core.process(&burst))
                 .for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
             if let Some(gate) = self.core.gate() {
-                gate.take_frames(|emitted| send(port_of(emitted.out_side), emitted.frame.bytes));
+                gate.take_frames(|emitted| send(port_of(emitted.out_port), emitted.frame.bytes));
             }
-            self.core.tend(time, flowcache_engine::Leeway::Ample);
+            self.core.tend(time, flowcache_engine::Budget::Ample);
         }
     }
 

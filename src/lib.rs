@@ -7,7 +7,7 @@
 #![doc = include_str!("../examples/embed.rs")]
 //! ```
 
-// Those macros panic on a closed pipe: `say!` and `cli::print` take their place.
+// Those macros panic on a closed pipe: `log` and `cli::print` take their place.
 #![cfg_attr(not(any(test, fuzzing)), deny(clippy::print_stderr, clippy::print_stdout))]
 
 mod cli;

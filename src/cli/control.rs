@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use flowcache_export::messages::say;
+use log::warn;
 use serde::Deserialize;
 
 use super::dataplane::set;
@@ -51,7 +51,7 @@ impl Section {
             _ if self.enabled == Some(false) => None,
             Some(path) => Some(Socket::bind(path)?),
             None if mode.is_live() => Socket::bind_by_default()
-                .inspect_err(|error| say!("warning: `ctl` and `top` need --control PATH here: {error:#}"))
+                .inspect_err(|error| warn!("`ctl` and `top` need --control PATH here: {error:#}"))
                 .ok(),
             None => None,
         };

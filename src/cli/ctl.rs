@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_export::filter::Filter;
-use flowcache_export::messages::say;
 use flowcache_export::terminal::{printable, printable_json};
 use indicatif::{DecimalBytes, HumanCount};
+use log::warn;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -151,7 +151,7 @@ impl Args {
             Request::ListSet { .. } => self.ask::<Listing>(request)?.elements.into_iter().map(|it| it + "\n").collect(),
             Request::AddElements(_) | Request::DeleteElements(_) | Request::FlushSet { .. } => {
                 let ChangedSet { row: SetRow { set, elements, .. }, warnings, .. } = self.ask(request)?;
-                warnings.iter().for_each(|warning| say!("warning: {warning}"));
+                warnings.iter().for_each(|warning| warn!("{warning}"));
                 format!("{set} now has {}\n", counted(elements, "element"))
             }
             Request::Model { .. } => self.ask::<Value>(request).map(|_| "the model is loaded\n".into())?,
@@ -222,7 +222,7 @@ fn counted(count: u64, thing: &str) -> String {
 }
 
 fn reloaded(Reloaded { file, warnings, rollback_in_seconds }: Reloaded) -> String {
-    warnings.iter().for_each(|warning| say!("warning: {warning}"));
+    warnings.iter().for_each(|warning| warn!("{warning}"));
     let trial = |left| format!("the old rules come back in {left:.0} s, unless you run `flowcache ctl confirm`\n");
     format!("reloaded {}\n{}", printable(&file), rollback_in_seconds.map(trial).unwrap_or_default())
 }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use flowcache_export::messages::say;
 use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::{self, Score};
+use log::warn;
 
 use super::print;
 use crate::runtime::read_model;
@@ -29,7 +29,7 @@ pub fn run(args: Args) -> Result<()> {
     let foreign = classes.list.iter().filter(|label| !model.class_names().contains(label));
     if let Some(first) = foreign.clone().next() {
         let (count, all) = (foreign.count(), classes.list.len());
-        say!("warning: the model lacks {count} of the file's {all} labels, such as `{first}`");
+        warn!("the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
     print(if args.json { printable_json(&score)? } else { score.to_string() } + "\n")

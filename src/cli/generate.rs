@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use fastrand::Rng;
 use flowcache_base::units::Count;
-use flowcache_export::messages::say;
 use flowcache_export::output::Output;
 use flowcache_io::capture::{Format, Reader, Writer};
 use flowcache_lab::generate::amplify::Overlay;
@@ -16,6 +15,7 @@ use flowcache_lab::generate::one_off::{Kind, OneOff};
 use flowcache_lab::generate::popularity::{Catalogue, Requests};
 use flowcache_lab::generate::{self, Blend, Limits, Mix, Paced, Pattern, Source};
 use indicatif::HumanCount;
+use log::{info, warn};
 
 use super::usage_error;
 
@@ -240,7 +240,7 @@ pub fn run(args: Args) -> Result<()> {
         error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
     };
     match write(&args) {
-        Ok(report) => say!("{report}"),
+        Ok(report) => info!("{report}"),
         // Whoever was reading has seen enough.
         Err(error) if is_closed_pipe(&error) => {}
         Err(error) => return Err(error),
@@ -270,7 +270,7 @@ fn write(args: &Args) -> Result<String> {
                     play(&mut overlay.with_context(|| format!("cannot amplify {}", path.display()))?)?
                 }
             };
-            trace.warnings().iter().for_each(|warning| say!("warning: {warning}"));
+            trace.warnings().iter().for_each(|warning| warn!("{warning}"));
             packets
         }
     };

@@ -28,9 +28,10 @@ mod train;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use flowcache_export::messages::{self, say};
+use flowcache_export::messages;
 use flowcache_export::stall::Wait;
 use flowcache_export::terminal::{printable, printable_lines};
+use log::error;
 
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]
@@ -75,6 +76,7 @@ enum Command {
 
 /// Runs the `flowcache` command on the process's arguments.
 pub fn main() -> ExitCode {
+    messages::start();
     let outcome: anyhow::Result<()> = match parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
@@ -94,7 +96,7 @@ pub fn main() -> ExitCode {
     let status = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            say!("error: {error:#}");
+            error!("{error:#}");
             if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     };

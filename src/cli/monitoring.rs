@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use flowcache_base::units::Span;
-use flowcache_export::messages::say;
 use flowcache_export::recording::Recording;
 use flowcache_export::summary::Summary;
 use flowcache_export::terminal::span;
 use indicatif::HumanCount;
+use log::info;
 use serde::{Deserialize, Deserializer, de};
 
 use super::config::Config;
@@ -96,7 +96,7 @@ pub fn open(config: &Config, plan: &mut Plan, inputs: &[PathBuf]) -> Result<()> 
     }
     if let Some(Listen(address)) = settings.metrics {
         let (server, address) = MetricsServer::open(address)?;
-        say!("metrics: http://{address}/metrics");
+        info!("metrics: http://{address}/metrics");
         plan.services.push(Box::new(server));
     }
     Ok(())

@@ -9,14 +9,13 @@ use anyhow::{Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_export::explain::Verdicts;
 use flowcache_export::filter::Filter;
-use flowcache_export::messages::say;
 use flowcache_io::capture::Writer;
-use flowcache_io::dpdk;
-use flowcache_io::fragment_queue;
 use flowcache_io::sides::Side;
 use flowcache_io::virtual_nic::{self, Feed};
+use flowcache_io::{dpdk, fragment_queue};
 use flowcache_packet::{Decap, Frame};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use log::warn;
 
 use super::config::{Config, Nic};
 use super::dataplane::{Flags, set, set_list};
@@ -148,10 +147,10 @@ pub fn run(args: Args) -> Result<()> {
         Player { loops: args.loops, preload: args.preload, stop: None, is_derived: false, warnings: Vec::new() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
     let played = player.play(&session, plan);
-    player.warnings.iter().for_each(|warning| say!("warning: {warning}"));
+    player.warnings.iter().for_each(|warning| warn!("{warning}"));
     let mut finished = played?;
     if args.warm_up.0 > 0 && args.warm_up.0 >= finished.summary.packets + finished.summary.duplicates.unwrap_or(0) {
-        say!("warning: the input ended within --warm-up, so the speed and latency are those of all its packets");
+        warn!("the input ended within --warm-up, so the speed and latency are those of all its packets");
     }
     finished.summary.derived = player.is_derived;
     finished.summary.changed =

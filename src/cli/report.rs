@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use flowcache_export::messages::say;
 use flowcache_export::output::Output;
 use flowcache_export::report::load::{ADVICE, load};
 use flowcache_export::report::{Run, page};
+use log::{info, warn};
 
 use super::usage_error;
 use crate::runtime::watch::partial;
@@ -51,7 +51,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     output.commit()?;
     if args.out != Path::new("-") {
-        say!("wrote {}", args.out.display());
+        info!("wrote {}", args.out.display());
     }
     Ok(())
 }
@@ -62,7 +62,7 @@ fn latest(path: PathBuf) -> PathBuf {
     match (modified(&path), modified(&partial)) {
         (None, Some(_)) => return partial,
         (whole, part) if part > whole => {
-            say!("warning: a later replay, which has not ended, is in {}", partial.display());
+            warn!("a later replay, which has not ended, is in {}", partial.display());
         }
         _ => {}
     }
@@ -88,11 +88,11 @@ fn read(path: &Path) -> Result<Run> {
 
 /// A capture's recording. A process of its own starts each replay equally cold.
 fn replay(capture: &Path) -> Result<Vec<u8>> {
-    say!("replaying {} with the default settings; `replay --record` takes others", capture.display());
+    info!("replaying {} with the default settings; `replay --record` takes others", capture.display());
     let mut command = Command::new(std::env::current_exe()?);
     let replay = command.args(["replay", "--record", "-", "--"]).arg(capture).stdin(Stdio::null()).output()?;
     let messages = String::from_utf8_lossy(&replay.stderr);
-    messages.lines().filter(|line| line.starts_with("warning: ")).for_each(|line| say!("{line}"));
+    messages.lines().filter(|line| line.starts_with("warning: ")).for_each(|line| info!("{line}"));
     match messages.lines().find_map(|line| line.strip_prefix("error: ")) {
         _ if replay.status.success() => Ok(replay.stdout),
         Some(error) => Err(anyhow!("{error}")),

@@ -6,11 +6,12 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
-use flowcache_export::messages::{self, say};
+use flowcache_export::messages;
 use flowcache_export::summary::Summary;
 use flowcache_io::dpdk::port_lock::PortLocks;
 use flowcache_io::dpdk::{self, MTUS, PortReport};
 use flowcache_io::fragment_queue;
+use log::{info, warn};
 
 use super::config::{Config, split_port};
 use super::dataplane::{Flags, set, set_list};
@@ -136,7 +137,7 @@ pub fn run(args: Args) -> Result<()> {
         if !std::mem::replace(&mut is_announced, true) {
             announce(&live.ports, options.forwards(), &nic.reporter()());
         }
-        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| say!("{event}")).err());
+        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| info!("{event}")).err());
         port_failure.is_none() && !stop.load(Ordering::Relaxed)
     })?;
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);
@@ -155,9 +156,9 @@ fn describe_ports(summary: &mut Summary, ports: Vec<PortReport>) {
 }
 
 fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {
-    say!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
-    reports.iter().filter(|port| !port.link_up).for_each(|port| say!("port {}: no link yet", port.name));
+    info!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
+    reports.iter().filter(|port| !port.link_up).for_each(|port| info!("port {}: no link yet", port.name));
     if let Err(error) = notify::ready() {
-        say!("warning: cannot tell the service manager that flowcache runs: {error}");
+        warn!("cannot tell the service manager that flowcache runs: {error}");
     }
 }

@@ -11,7 +11,6 @@ use flowcache_engine::{FirewallSettings, Router};
 use flowcache_export::catalog::Catalog;
 use flowcache_export::explain::{Explainer, Verdicts};
 use flowcache_export::filter::Filter;
-use flowcache_export::messages::say;
 use flowcache_export::output::{self, Output, name_of, protect_inputs};
 use flowcache_export::records::Names;
 use flowcache_export::summary::Summariser;
@@ -20,6 +19,7 @@ use flowcache_export::totals::Totals;
 use flowcache_export::{hgrm, spot, stall};
 use flowcache_io::dpdk::kind::capture_files;
 use flowcache_rules::Context;
+use log::info;
 
 use super::config::{Config, NonIp};
 use super::{exports, monitoring, print, snapshot, usage_error};
@@ -227,7 +227,7 @@ impl Session {
             false => Text { summary, latency: &Totals::sum(workers).latencies.packets() }.to_string(),
         };
         if self.is_stdout_taken {
-            say!("{}", text.trim_end());
+            info!("{}", text.trim_end());
             return Ok(());
         }
         print(text)

@@ -8,7 +8,6 @@ use flowcache_base::units::Count;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::SimilarFlows;
 use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
-use flowcache_export::messages::say;
 use flowcache_export::output::Output;
 use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::compare;
@@ -16,6 +15,7 @@ use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::simulate::{self, Run};
 use flowcache_lab::classify::workload::Workload;
 use flowcache_lab::plan::refresh::{self, Replacement};
+use log::warn;
 
 use super::print;
 use super::sim_cache::{bad_usage, reserve, save};
@@ -158,7 +158,7 @@ fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut outpu
     let run = simulate::through_similar(dataset, settings, &mut cache);
     match cache.save(&dataset.classes.list, None) {
         Some(bytes) => output.write_all(&bytes).map_err(Into::into).and_then(|()| output.commit())?,
-        None => say!("warning: the flows ended before the warm-up did, so there is no index to save"),
+        None => warn!("the flows ended before the warm-up did, so there is no index to save"),
     }
     Ok(run)
 }

@@ -6,11 +6,11 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use flowcache_cache::policy::paper::Feature;
 use flowcache_cache::{Shape, WAYS};
-use flowcache_export::messages::say;
 use flowcache_export::terminal::printable_json;
 use flowcache_lab::cache::trace::Trace;
 use flowcache_lab::features::Study;
 use indicatif::ProgressBar;
+use log::info;
 
 use super::print;
 use super::sim_cache::{bad_usage, reserve, save};
@@ -53,7 +53,7 @@ pub fn run(args: Args) -> Result<()> {
     let derived = trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
     ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
     if accesses.len() as u64 == args.limit {
-        say!("note: using the first {} requests; --limit changes that", args.limit);
+        info!("note: using the first {} requests; --limit changes that", args.limit);
     }
 
     let study =

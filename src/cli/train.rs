@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
 use flowcache_classify::MAX_SIZES;
 use flowcache_classify::train::Recipe;
-use flowcache_export::messages::say;
 use flowcache_export::output::Output;
 use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::capture::{self, Log};
@@ -15,6 +14,7 @@ use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;
 use flowcache_lab::classify::training::{Product, Training};
 use indicatif::{ProgressBar, ProgressStyle};
+use log::{info, warn};
 
 use super::{print, usage_error};
 
@@ -72,9 +72,9 @@ pub fn run(args: Args) -> Result<()> {
     }
     output.write_all(&onnx)?;
     output.commit()?;
-    say!("Wrote {}", args.out.display());
+    info!("Wrote {}", args.out.display());
     if score.precision.is_none_or(|reached| reached < args.precision) {
-        say!("warning: no threshold reaches {} precision, so the model answers \"unknown\"", percent(args.precision));
+        warn!("no threshold reaches {} precision, so the model answers \"unknown\"", percent(args.precision));
     }
     print(if args.json { printable_json(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
 }
@@ -85,13 +85,13 @@ fn read(args: &Args) -> Result<Dataset> {
     {
         let dataset = Dataset::read(file)?;
         if dataset.groups.list.is_empty() {
-            say!("warning: without a `group` column flows are held out one by one, which overstates accuracy");
+            warn!("without a `group` column flows are held out one by one, which overstates accuracy");
         }
         return Ok(dataset);
     }
     let log = args.labels.as_ref().map(|path| Log::read(path, args.label_field.as_deref())).transpose()?;
     let (dataset, unlabelled) = capture::dataset(&args.files, log.as_ref())?;
-    say!("Left out {unlabelled} flows that have no label");
+    info!("Left out {unlabelled} flows that have no label");
     Ok(dataset)
 }
 
@@ -101,14 +101,14 @@ fn train(args: &Args, dataset: &Dataset) -> Result<Product> {
     let training =
         Training::new(dataset, recipe).with_context(|| format!("cannot train on {}", args.files[0].display()))?;
 
-    say!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
+    info!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
     let style = ProgressStyle::with_template("{bar:40} epoch {pos} of {len}, {eta} left, {msg}")?;
     let bar = ProgressBar::new(training.epochs() as u64).with_style(style);
     let product = training.run(args.precision, |loss| {
         bar.set_message(format!("loss {loss:.3}"));
         bar.inc(1);
         if bar.is_hidden() && bar.position().is_multiple_of(recipe.epochs as u64) {
-            say!("Epoch {} of {}: loss {loss:.3}", bar.position(), training.epochs());
+            info!("Epoch {} of {}: loss {loss:.3}", bar.position(), training.epochs());
         }
     })?;
     bar.finish_and_clear();

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
 use flowcache_base::locks::lock;
-use flowcache_export::messages::say;
 use flowcache_rules::{Change, Context, Ruleset};
 use flowcache_snapshot::SetChange;
+use log::{error, info, warn};
 
 use super::floor::{Floor, Service};
 use super::rule_files::{Disk, check_filters};
@@ -84,7 +84,7 @@ impl Floor {
             let mut ruleset = editor.compile(&path).map_err(|error| {
                 lock(book).reloads_failed += 1;
                 let error = anyhow!("{error:#}\nthe old rules stay in force");
-                say!("error: {error}");
+                error!("{error}");
                 error
             })?;
             let mut warnings: Vec<_> = ruleset.warnings().iter().map(ToString::to_string).collect();
@@ -108,9 +108,9 @@ impl Floor {
             }
             editor.journal.replace(applied.compacted);
             warnings.extend(editor.save());
-            warnings.iter().for_each(|warning| say!("warning: {warning}"));
+            warnings.iter().for_each(|warning| warn!("{warning}"));
             let trial = if editor.fallback.is_some() { ", to be rolled back unless confirmed" } else { "" };
-            say!("reloaded {}{trial}", path.display());
+            info!("reloaded {}{trial}", path.display());
             Ok(warnings)
         })
     }
@@ -120,8 +120,8 @@ impl Floor {
             editor.fallback.take().context("no reload is waiting to be confirmed; if one was, it has rolled back")?;
             lock(book).rollback_at = None;
             editor.compact(&current.ruleset);
-            editor.save().inspect(|warning| say!("warning: {warning}"));
-            say!("confirmed {}", current.path.display());
+            editor.save().inspect(|warning| warn!("{warning}"));
+            info!("confirmed {}", current.path.display());
             Ok(())
         })
     }
@@ -142,8 +142,8 @@ impl Floor {
             book.install(self, old)?;
             drop(book);
             editor.journal.replace(applied.compacted);
-            applied.warnings.into_iter().chain(editor.save()).for_each(|warning| say!("warning: {warning}"));
-            say!("{notice}");
+            applied.warnings.into_iter().chain(editor.save()).for_each(|warning| warn!("{warning}"));
+            info!("{notice}");
             Ok(())
         })
     }
@@ -168,7 +168,7 @@ impl Floor {
                 editor.compact(&ruleset);
             }
             let unsaved = match editor.journal.has_file() {
-                true => editor.save().inspect(|warning| say!("warning: {warning}")),
+                true => editor.save().inspect(|warning| warn!("{warning}")),
                 false => Some(NOWHERE_TO_SAVE.into()),
             };
             Ok(SetChanged { ruleset, forgotten, unsaved })
@@ -201,11 +201,11 @@ impl Rulebook {
         for set in ruleset.sets().iter().filter(|set| set.is_changed()) {
             let sum = applied.compacted.iter().find(|sum| sum.set == set.name && sum.kind == set.kind());
             let (added, deleted) = sum.map_or((0, 0), |sum| (sum.added.len(), sum.excluded.len()));
-            say!("restored set '{}' from {}: {added} added, {deleted} deleted", set.name, path.display());
+            info!("restored set '{}' from {}: {added} added, {deleted} deleted", set.name, path.display());
         }
         self.start_with(ruleset);
         editor.journal.replace(applied.compacted);
-        applied.warnings.into_iter().chain(editor.save()).for_each(|warning| say!("warning: {warning}"));
+        applied.warnings.into_iter().chain(editor.save()).for_each(|warning| warn!("{warning}"));
         Ok(())
     }
 }
@@ -260,7 +260,7 @@ impl Service for Warden {
         }
         // The disk may have room again.
         let editor = lock(floor.book()?).editor.clone();
-        lock(&editor).save().inspect(|warning| say!("warning: {warning}"));
+        lock(&editor).save().inspect(|warning| warn!("{warning}"));
         Ok(())
     }
 }

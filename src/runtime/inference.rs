@@ -14,8 +14,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::memory::touched;
 use flowcache_classify::{Answer, Classifier, Pulse, Request};
-use flowcache_engine::{Engine, Leeway, MOST_ASKS};
-use flowcache_export::messages::say;
+use flowcache_engine::{Budget, Engine, MOST_ASKS};
+use log::error;
 
 const BATCH: usize = 256;
 /// About how many turns a busy worker lets an answer wait.
@@ -40,7 +40,7 @@ struct Failure(Arc<OnceLock<String>>);
 impl Failure {
     fn set(&self, cause: String) {
         if self.0.set(cause.clone()).is_ok() {
-            say!("error: {cause}\nflows get no labels until a model is loaded");
+            error!("{cause}\nflows get no labels until a model is loaded");
         }
     }
 
@@ -145,11 +145,11 @@ impl Link {
 
     /// Sends the engine's requests, and gives it the answers that are due after `packets`.
     #[inline]
-    pub fn exchange(&mut self, engine: &mut Engine, packets: u64, leeway: Leeway) {
+    pub fn exchange(&mut self, engine: &mut Engine, packets: u64, budget: Budget) {
         self.send(engine, packets);
         match self.delay {
             Some(delay) => self.take_until(engine, packets.checked_sub(delay)),
-            None => self.take_ready(engine, leeway),
+            None => self.take_ready(engine, budget),
         }
     }
 
@@ -175,8 +175,8 @@ impl Link {
 
     /// Answers come in batches. While packets may be waiting, a turn takes only a small share of the backlog.
     #[inline]
-    fn take_ready(&mut self, engine: &mut Engine, leeway: Leeway) {
-        let share = |backlog: usize| if leeway == Leeway::Ample { BATCH } else { 2 + backlog / BACKLOG_TURNS };
+    fn take_ready(&mut self, engine: &mut Engine, budget: Budget) {
+        let share = |backlog: usize| if budget == Budget::Ample { BATCH } else { 2 + backlog / BACKLOG_TURNS };
         for _ in 0..self.asked_at.len().min(share(self.asked_at.len())) {
             let Some(answer) = self.reply() else { break };
             self.give(engine, answer);

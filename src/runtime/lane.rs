@@ -14,10 +14,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use flowcache_export::catalog::RuleName;
-use flowcache_export::messages::say;
 use flowcache_export::records::{Export, Figures, Meter, Turn};
 use flowcache_export::stall::Wait;
 use indicatif::HumanCount;
+use log::{info, warn};
 
 use super::threads::exit;
 
@@ -110,7 +110,7 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     fn note_overflow(&mut self) {
         let is_news = self.overflowed.replace(Instant::now()).is_none_or(|before| before.elapsed() > WARNING_GAP);
         if is_news && self.is_live {
-            say!("warning: the queue for {} is full, so records are being lost", self.meter.target);
+            warn!("the queue for {} is full, so records are being lost", self.meter.target);
         }
     }
 
@@ -234,7 +234,7 @@ impl<Item> Driver<Item> {
     fn warn(&mut self, error: &anyhow::Error) {
         if self.warned.is_none_or(|(at, stands)| !stands && at.elapsed() > WARNING_GAP) {
             self.warned = Some((Instant::now(), true));
-            say!("warning: {error:#}; trying again");
+            warn!("{error:#}; trying again");
         }
     }
 
@@ -242,7 +242,7 @@ impl<Item> Driver<Item> {
         self.export.meter().set_error(None);
         if let Some((_, stands @ true)) = &mut self.warned {
             *stands = false;
-            say!("note: {} takes records again", self.export.meter().target);
+            info!("note: {} takes records again", self.export.meter().target);
         }
     }
 }

@@ -5,8 +5,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use flowcache_export::messages::say;
 use flowcache_rules::{Context, Files, Ruleset};
+use log::warn;
 
 /// Just enough for the compiler to refuse a file that is too long, or endless.
 const MAX_FILE: u64 = flowcache_rules::MAX_TEXT as u64 + 1;
@@ -37,7 +37,7 @@ impl Files for Disk {
 /// Compiles a file and prints its warnings.
 pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
     let ruleset = flowcache_rules::compile(path, context, &Disk { takes_pipes: true })?;
-    ruleset.warnings().iter().for_each(|warning| say!("warning: {warning}"));
+    ruleset.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(ruleset)
 }
 

@@ -9,9 +9,9 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use flowcache_export::messages::say;
 use flowcache_io::durable::Draft;
 use flowcache_snapshot::SetChange;
+use log::warn;
 
 const MAGIC: &str = "flowcache-sets ";
 const HEADER: &str = "flowcache-sets 1\n";
@@ -71,8 +71,8 @@ impl SetJournal {
             self.is_stale = is_torn;
             match decode(&line) {
                 Some(change) => self.changes.push(change),
-                None if is_torn => say!(
-                    "warning: {}:{number}: the last change to a set is cut short, as by a crash, and is not in force",
+                None if is_torn => warn!(
+                    "{}:{number}: the last change to a set is cut short, as by a crash, and is not in force",
                     path.display()
                 ),
                 None => bail!("line {number} is damaged, and deleting it would keep the rest"),

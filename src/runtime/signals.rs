@@ -9,8 +9,8 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flowcache_export::messages::{self, say};
-use flowcache_export::stall;
+use flowcache_export::{messages, stall};
+use log::error;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::low_level::pipe;
@@ -47,7 +47,7 @@ fn exit_at_stall() {
         if let Some((_, output)) = last.as_ref().filter(|_| rounds == STALL) {
             // Standard error may be what has stalled.
             messages::stop_waiting();
-            say!("error: cannot write {output}: it had stalled, or was too slow, after the signal to stop");
+            error!("cannot write {output}: it had stalled, or was too slow, after the signal to stop");
             std::process::exit(1);
         }
     }

@@ -3,7 +3,8 @@
 use std::io;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-use flowcache_export::messages::{self, say};
+use flowcache_export::messages;
+use log::error;
 
 /// Threads that are already running would wait for a missing or dead one for ever, and a dead
 /// worker would silently drop its share of the traffic. So either ends the process.
@@ -35,7 +36,7 @@ pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
 }
 
 pub fn exit(cause: &str) -> ! {
-    say!("error: {cause}");
+    error!("{cause}");
     messages::finish();
     std::process::exit(1)
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use flowcache_base::cpu::bits;
-use flowcache_engine::{Engine, Leeway, Rules};
+use flowcache_engine::{Budget, Engine, Rules};
 use flowcache_export::totals::{Latencies, Totals};
 use flowcache_io::{Poll, Port};
 use flowcache_packet::{Burst, Frame, Nanos, SECOND};
@@ -99,7 +99,7 @@ impl Worker<'_> {
                 Poll::Idle => self.idle(last_busy, &mut errands, port),
                 Poll::Checkpoint(time) => {
                     self.now = time;
-                    self.tend(self.leeway_after(0));
+                    self.tend(self.budget_after(0));
                     self.outlet.hand_over();
                 }
                 Poll::Ended => break,
@@ -116,29 +116,29 @@ impl Worker<'_> {
             self.latencies.paths.iter_mut().for_each(|path| path.reset());
             (received, self.started) = (self.clock.now(), self.clock.now());
         }
-        let (mut accepted, mut done, mut leeway) = (0, 0, Leeway::Ample);
+        let (mut accepted, mut done, mut budget) = (0, 0, Budget::Ample);
         while done < frames.len() {
             let rest = &frames[done..];
             let due = &rest[..self.await_due(rest, errands, port).min(self.burst)];
             accepted |= self.judge(due, received) << done;
-            (done, leeway) = (done + due.len(), self.leeway_after(due.len()));
+            (done, budget) = (done + due.len(), self.budget_after(due.len()));
             if done < frames.len() {
-                self.tend(leeway);
+                self.tend(budget);
             }
         }
         drop(frames);
         port.send(accepted);
         self.emit(port);
-        self.tend(leeway);
+        self.tend(budget);
     }
 
     /// How many frames had piled up tells how busy the worker is.
     #[inline]
-    fn leeway_after(&self, frames: usize) -> Leeway {
+    fn budget_after(&self, frames: usize) -> Budget {
         match frames {
-            _ if !self.is_live && self.schedule.is_none() => Leeway::Ample,
-            ..BACKLOG => Leeway::Little,
-            _ => Leeway::None,
+            _ if !self.is_live && self.schedule.is_none() => Budget::Ample,
+            ..BACKLOG => Budget::Little,
+            _ => Budget::None,
         }
     }
 
@@ -147,7 +147,7 @@ impl Worker<'_> {
     fn emit(&mut self, port: &mut dyn Port) {
         let Some(gate) = self.engine.gate() else { return };
         gate.take_frames(|emitted| {
-            let is_sent = port.inject(emitted.out_side, emitted.frame.bytes);
+            let is_sent = port.inject(emitted.out_port, emitted.frame.bytes);
             if let Some(number) = emitted.released_by {
                 self.unsent += u64::from(!is_sent);
                 if self.outlet.keeps_frames() {
@@ -192,7 +192,7 @@ impl Worker<'_> {
                 return frames.iter().take_while(|frame| schedule.due(frame, now) <= now).count().max(1);
             }
             if wait > ERRAND_ROOM {
-                self.tend(Leeway::Ample);
+                self.tend(Budget::Ample);
                 errands.take_turn(&self.desk.tray, self, port);
             }
             if wait > IDLE_AFTER && !errands.has_work(&self.desk.tray) {
@@ -203,10 +203,10 @@ impl Worker<'_> {
 
     /// Everything that is not a packet's own work.
     #[inline]
-    fn tend(&mut self, leeway: Leeway) {
-        self.engine.tend(self.now, leeway);
+    fn tend(&mut self, budget: Budget) {
+        self.engine.tend(self.now, budget);
         if let Some(model) = &mut self.model {
-            model.exchange(&mut self.engine, self.packets, leeway);
+            model.exchange(&mut self.engine, self.packets, budget);
         }
         self.export();
         self.outlet.tend(self.now);
@@ -229,13 +229,13 @@ impl Worker<'_> {
         let idle_for = self.now.saturating_sub(last_busy);
         if idle_for > IDLE_AFTER && !self.spins {
             for _ in 0..TURNS_BEFORE_NAP {
-                self.tend(Leeway::Ample);
+                self.tend(Budget::Ample);
                 errands.take_turn(&self.desk.tray, self, port);
             }
             std::thread::sleep(Duration::from_nanos((idle_for / 16).min(LONGEST_NAP)));
         }
         self.now = self.clock.now();
-        self.tend(self.leeway_after(0));
+        self.tend(self.budget_after(0));
     }
 
     /// Writes out every open flow.

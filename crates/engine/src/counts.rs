@@ -5,7 +5,7 @@ use std::ops::AddAssign;
 use flowcache_packet::Fault;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum DropCause {
     /// A rule or a chain's policy dropped it.
     Rule,
     /// A rule rejected it.
@@ -29,7 +29,7 @@ pub enum Cause {
     FragmentMemory,
 }
 
-impl Cause {
+impl DropCause {
     pub const ALL: [Self; 11] = [
         Self::Rule,
         Self::Reject,
@@ -77,7 +77,7 @@ pub struct Counts {
     /// Frames whose IP addresses could not be read, if they have any.
     pub other_packets: u64,
     pub accepted: u64,
-    pub drops: [u64; Cause::ALL.len()],
+    pub drops: [u64; DropCause::ALL.len()],
     pub faults: [u64; Fault::ALL.len()],
     /// Flows created.
     pub flows: u64,

@@ -40,18 +40,18 @@ impl Pass for Free {
     }
 }
 
-/// A firewall accepts what the flow remembers that the rules accept. `out_side` routes a frame.
+/// A firewall accepts what the flow remembers that the rules accept. `out_port` routes a frame.
 pub struct Remembered<'a, Route> {
     welcomes: Welcomes<'a>,
-    out_side: Route,
+    out_port: Route,
     /// Set if the lane stops at an accept that no longer holds.
     lacks_memo: &'a mut bool,
 }
 
 impl<'a, Route> Remembered<'a, Route> {
     #[inline(always)]
-    pub fn by(judge: &'a mut Judge, out_side: Route, lacks_memo: &'a mut bool) -> impl FnOnce() -> Self {
-        move || Self { welcomes: judge.welcomes(), out_side, lacks_memo }
+    pub fn by(judge: &'a mut Judge, out_port: Route, lacks_memo: &'a mut bool) -> impl FnOnce() -> Self {
+        move || Self { welcomes: judge.welcomes(), out_port, lacks_memo }
     }
 }
 
@@ -59,7 +59,7 @@ impl<Route: Fn(&Frame) -> u8> Pass for Remembered<'_, Route> {
     #[inline(always)]
     fn admit(&mut self, tracker: &Tracker, flow: &mut Flow, Arrival { packet, frame, .. }: Arrival) -> Option<Nanos> {
         let (stance, memo) = (Stance::of(flow, packet), flow.memos[usize::from(packet.flipped)]);
-        let Some(hits) = self.welcomes.find(memo, stance.facing, frame.side, (self.out_side)(frame)) else {
+        let Some(hits) = self.welcomes.find(memo, stance.facing, frame.in_port, (self.out_port)(frame)) else {
             *self.lacks_memo = memo.was_welcome();
             return None;
         };

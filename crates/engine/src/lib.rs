@@ -26,7 +26,7 @@ mod vlan_sample;
 use anyhow::Context;
 use hdrhistogram::Histogram;
 
-pub use counts::{Cause, Counts, Volume};
+pub use counts::{Counts, DropCause, Volume};
 pub use firewall::{FirewallSettings, Router, Rules, Ruling, Trace};
 pub use fragments::{Datagram, Reassembly};
 pub use labels::{ModelChange, label_histogram};
@@ -77,7 +77,7 @@ pub struct Settings {
 
 /// How much time a turn has for the work that no packet waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leeway {
+pub enum Budget {
     /// No packet is being held up: the ports are idle, or this is a replay at full speed.
     Ample,
     /// The next packets may be there already.
@@ -218,8 +218,8 @@ impl Engine {
     }
 
     /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
-    pub fn tend(&mut self, now: Nanos, leeway: Leeway) {
-        self.ledger.tend(now, leeway);
+    pub fn tend(&mut self, now: Nanos, budget: Budget) {
+        self.ledger.tend(now, budget);
         self.expire_fragments(now);
     }
 

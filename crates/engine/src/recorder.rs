@@ -4,7 +4,7 @@ use flowcache_cache::Access;
 use flowcache_conntrack::{Timeouts, Tracker};
 use flowcache_packet::{Frame, Keying};
 
-use super::{Engine, Leeway, Settings};
+use super::{Budget, Engine, Settings};
 
 /// A monitor that hands out its cache accesses: the very ones that a replay with the same seed makes.
 pub struct Recorder {
@@ -31,7 +31,7 @@ impl Recorder {
     /// The accesses of a burst of up to 64 frames, whose times must not go backwards.
     pub fn record(&mut self, frames: &[Frame]) -> &[Access] {
         self.engine.process(frames);
-        self.engine.tend(frames.last().map_or(0, |frame| frame.time), Leeway::Ample);
+        self.engine.tend(frames.last().map_or(0, |frame| frame.time), Budget::Ample);
         self.engine.visits.accesses()
     }
 }

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use flowcache_conntrack::{BLOCK, Flow, Slot, Status};
 use flowcache_packet::{BURST, Nanos, SECOND};
 
-use super::Leeway;
+use super::Budget;
 use super::ledger::Ledger;
 
 /// How many blocks of the schedule it reads at a time.
@@ -35,15 +35,15 @@ pub struct Sweep {
 impl Ledger {
     /// Gives the sweep its turn. Each turn and each new flow earn it credit, so it frees flows as fast as they come.
     #[inline]
-    pub fn tend(&mut self, now: Nanos, leeway: Leeway) {
+    pub fn tend(&mut self, now: Nanos, budget: Budget) {
         let sweep = &mut self.sweep;
         let opened = (self.counts.flows - std::mem::replace(&mut sweep.flows_seen, self.counts.flows)).min(BURST as u64)
             as usize;
         let is_late = now.saturating_sub(sweep.finished_at) > PATIENCE;
-        sweep.credit += match leeway {
+        sweep.credit += match budget {
             _ if self.table.is_filling() => 2 + 4 * opened,
-            Leeway::Little if !is_late => 1 + opened,
-            Leeway::None if !is_late => 0,
+            Budget::Little if !is_late => 1 + opened,
+            Budget::None if !is_late => 0,
             _ => 2 + 2 * opened,
         };
         self.now = now;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 
-use flowcache_engine::{Cause, Ruling, Trace};
+use flowcache_engine::{DropCause, Ruling, Trace};
 use flowcache_packet::{Key, icmp};
 use flowcache_rules::CtState;
 use serde::Serialize;
@@ -34,8 +34,10 @@ impl Explainer {
             .map(|(_, flag)| flag)
             .collect();
         let flags = if flags.is_empty() { flags } else { format!(" [{flags}]") };
-        let side =
-            self.sides.get(usize::from(trace.side)).map_or(String::new(), |side| format!(", in {}", printable(side)));
+        let side = self
+            .sides
+            .get(usize::from(trace.in_port))
+            .map_or(String::new(), |side| format!(", in {}", printable(side)));
         writeln!(
             self.output,
             "frame {}: {}{flags}, {} bytes{side}",
@@ -90,8 +92,8 @@ impl Reason {
     fn of(ruling: Ruling, catalog: &Catalog) -> Self {
         let (verdict, cause) = match ruling.drop {
             None => ("accept", None),
-            Some(Cause::Rule) => ("drop", None),
-            Some(Cause::Reject) => ("reject", None),
+            Some(DropCause::Rule) => ("drop", None),
+            Some(DropCause::Reject) => ("reject", None),
             Some(cause) => ("drop", Some(cause.name())),
         };
         Self { verdict, cause, rule: ruling.rule.and_then(|rule| catalog.name(rule)).as_deref().cloned() }
@@ -158,7 +160,7 @@ impl Verdicts {
             tally.rulings[dropped] = Some((trace.number, trace.ruling));
         }
         if let Some(cause) = trace.ruling.drop {
-            tally.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == Cause::Reject)).u64(..);
+            tally.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
         }
     }
 

@@ -194,15 +194,15 @@ impl<'a> Parser<'a> {
 
 #[cfg(test)]
 mod tests {
-    use flowcache_engine::{Cause, Ruling};
+    use flowcache_engine::{DropCause, Ruling};
     use flowcache_packet::build;
 
     use super::*;
 
     fn matches(filter: &str) -> bool {
         let packet = build::parse(&build::tagged(&build::udp("10.0.0.9:5353", "10.0.0.1:53", 0), 7));
-        let (flow, ruling) = (Some((packet.key, packet.flipped)), Ruling::refusal(Cause::Rule));
-        let trace = Trace { number: 12, time: 0, side: 0, wire_len: 60, flow, tcp_flags: 0, ruling };
+        let (flow, ruling) = (Some((packet.key, packet.flipped)), Ruling::refusal(DropCause::Rule));
+        let trace = Trace { number: 12, time: 0, in_port: 0, wire_len: 60, flow, tcp_flags: 0, ruling };
         filter.parse::<Filter>().unwrap().matches(&trace)
     }
 

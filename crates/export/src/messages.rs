@@ -15,16 +15,35 @@ const MOMENT: Duration = Duration::from_millis(100);
 
 static RELAY: OnceLock<Relay> = OnceLock::new();
 
-/// Takes the arguments of `format!`, and adds a newline.
-#[macro_export]
-macro_rules! say {
-    ($($arguments:tt)*) => {
-        $crate::messages::say_text(&format!($($arguments)*))
-    };
+/// Has the `log` macros write to standard error. Other crates' messages are left out.
+pub fn start() {
+    if log::set_logger(&Messages).is_ok() {
+        log::set_max_level(log::LevelFilter::Info);
+    }
 }
-pub use say;
 
-pub fn say_text(text: &str) {
+struct Messages;
+
+impl log::Log for Messages {
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.target().starts_with("flowcache")
+    }
+
+    fn log(&self, record: &log::Record) {
+        let prefix = match record.level() {
+            log::Level::Error => "error: ",
+            log::Level::Warn => "warning: ",
+            _ => "",
+        };
+        if self.enabled(record.metadata()) {
+            write(&format!("{prefix}{}", record.args()));
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+fn write(text: &str) {
     let text = printable_lines(text) + "\n";
     // There is nowhere left to report a failure.
     let _ = match RELAY.get() {

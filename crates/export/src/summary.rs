@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use flowcache_classify::{Classes, ErrorRate};
-use flowcache_engine::{Cause, Counts, Path};
+use flowcache_engine::{Counts, DropCause, Path};
 use flowcache_io::dpdk::{Closing, PortReport};
 use flowcache_packet::Fault;
 use hdrhistogram::Histogram;
@@ -202,7 +202,7 @@ impl Summary {
 
     fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: &[String]) -> Self {
         let &Totals { ref counts, losses, ref latencies, seconds, open_flows } = totals;
-        let mut drops: Counters = Cause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
+        let mut drops: Counters = DropCause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
         let would_drop = is_dry_run.then(|| drops.clone());
         let spared = if is_dry_run { drops.values_mut().map(std::mem::take).sum() } else { 0 };
         drops.extend([("transmit_full", losses.transmit_full), ("handover_full", losses.handover_full)]);

@@ -144,7 +144,7 @@ impl Sides {
 
     /// Two sides are the ends of a wire. Among more, a frame leaves by its destination's.
     pub fn way_out(&self, frame: &Frame) -> u8 {
-        if self.names.len() <= 2 && frame.side < 2 { frame.side ^ 1 } else { self.claim(frame, false) }
+        if self.names.len() <= 2 && frame.in_port < 2 { frame.in_port ^ 1 } else { self.claim(frame, false) }
     }
 
     fn claim(&self, frame: &Frame, by_source: bool) -> u8 {
@@ -191,7 +191,7 @@ mod tests {
     fn ways(sides: &Sides, bytes: &[u8]) -> (u8, u8) {
         let frame = build::frame(bytes, 0);
         let side = sides.way_in(&frame);
-        (side, sides.way_out(&Frame { side, ..frame }))
+        (side, sides.way_out(&Frame { in_port: side, ..frame }))
     }
 
     #[test]

@@ -72,7 +72,7 @@ pub struct Frame<'a> {
     pub wire_len: u32,
     pub link: Link,
     /// The index of the port that it came in on.
-    pub side: u8,
+    pub in_port: u8,
     /// How often a replay had played its input before, modulo 65,536.
     pub pass: u16,
 }
@@ -81,7 +81,16 @@ impl<'a> Frame<'a> {
     /// A whole Ethernet frame on the first port.
     #[inline(always)]
     pub fn new(bytes: &'a [u8], time: Nanos) -> Self {
-        Self { bytes, time, skew: 0, number: 0, wire_len: bytes.len() as u32, link: Link::Ethernet, side: 0, pass: 0 }
+        Self {
+            bytes,
+            time,
+            skew: 0,
+            number: 0,
+            wire_len: bytes.len() as u32,
+            link: Link::Ethernet,
+            in_port: 0,
+            pass: 0,
+        }
     }
 
     /// The time that users are shown. Timeouts go by `time`.

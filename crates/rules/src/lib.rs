@@ -252,7 +252,7 @@ pub struct Subject<'a> {
     pub packet: &'a Packet,
     pub state: CtState,
     pub is_reply: bool,
-    pub out_side: u8,
+    pub out_port: u8,
     /// An index into [`Context::labels`].
     pub label: Option<u16>,
 }

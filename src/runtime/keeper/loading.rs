@@ -5,10 +5,10 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use flowcache_base::locks::lock;
 use flowcache_engine::Homecoming;
-use flowcache_export::messages::say;
 use flowcache_io::Port;
 use flowcache_snapshot::{Outline, Restored};
 use indicatif::HumanCount;
+use log::{info, warn};
 
 use super::Keeper;
 use super::place::Found;
@@ -66,7 +66,7 @@ impl Keeper {
         let Restored { flows_restored, flows_expired, flows_without_room, .. } = restored;
         let expired =
             if flows_expired > 0 { format!("; {} had expired", HumanCount(flows_expired)) } else { "".into() };
-        say!(
+        info!(
             "restored {} of {} flows from {}{expired}",
             HumanCount(flows_restored),
             HumanCount(outline.flows),
@@ -74,12 +74,12 @@ impl Keeper {
         );
         if flows_without_room > 0 {
             let count = HumanCount(flows_without_room);
-            say!("warning: {count} flows did not fit, with established ones kept first; raise --max-flows");
+            warn!("{count} flows did not fit, with established ones kept first; raise --max-flows");
         }
         if self.run.is_firewall && !outline.run.is_firewall {
-            say!("warning: a monitor took this snapshot, so each of its connections must pass the rules as new");
+            warn!("a monitor took this snapshot, so each of its connections must pass the rules as new");
         } else if self.run.is_firewall && !outline.is_sealed {
-            say!("warning: packets passed after this snapshot was taken, so its TCP windows will not be checked");
+            warn!("packets passed after this snapshot was taken, so its TCP windows will not be checked");
         }
     }
 }

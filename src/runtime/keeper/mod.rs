@@ -12,11 +12,11 @@ use anyhow::{Context, Result};
 use flowcache_base::locks::lock;
 use flowcache_base::units::Span;
 use flowcache_classify::Classes;
-use flowcache_export::messages::say;
 use flowcache_export::summary::Summary;
 use flowcache_export::totals::Totals;
 use flowcache_io::file_lock;
 use flowcache_snapshot::{Report, Run};
+use log::{error, info};
 use serde::Deserialize;
 
 use super::floor::{Floor, Service};
@@ -66,7 +66,7 @@ impl Keeper {
             place = claimed.with_context(|| format!("cannot keep a snapshot in {}", path.display()))?;
             match loading::find(path, is_live) {
                 Err(error) if is_live => {
-                    say!("error: {error}\nstarting with no flows");
+                    error!("{error}\nstarting with no flows");
                     (book.is_refused, book.report.error) = (true, Some(error.to_string()));
                 }
                 loaded => found = loaded?,
@@ -95,8 +95,8 @@ impl Service for Arc<Keeper> {
             let saved = floor.save_snapshot(None);
             match &saved {
                 _ if floor.is_stopping() => break,
-                Ok(path) if was_failing => say!("snapshots are being saved to {} again", path.display()),
-                Err(error) if !was_failing => say!("error: {error:#}"),
+                Ok(path) if was_failing => info!("snapshots are being saved to {} again", path.display()),
+                Err(error) if !was_failing => error!("{error:#}"),
                 _ => {}
             }
             was_failing = saved.is_err();

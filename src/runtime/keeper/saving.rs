@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use flowcache_base::locks::lock;
 use flowcache_engine::Saving;
-use flowcache_export::messages::say;
 use flowcache_io::Port;
 use flowcache_io::durable::Draft;
 use flowcache_io::file_lock::FileLocks;
 use flowcache_packet::Nanos;
 use flowcache_snapshot::{Run, Writer};
+use log::warn;
 
 use super::place::{Found, Place, resolve};
 use super::{Keeper, loading};
@@ -170,7 +170,7 @@ impl Keeper {
             return Ok(Last::Writing { sheet, workers_done });
         }
         if !self.is_live && self.found.as_ref().is_some_and(|found| sheet.time <= found.outline.run.time) {
-            say!("warning: no packet was later than the snapshot, so its flows did not lead up to this capture");
+            warn!("no packet was later than the snapshot, so its flows did not lead up to this capture");
         }
         let (draft, flows) = sheet.finish(self).with_context(about)?;
         // A live run does not wait for its exports, which may be slow enough to get it killed.

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flowcache_export::messages::say;
 use flowcache_export::output::{Output, name_of};
 use flowcache_export::recording::{self, gain};
 use flowcache_export::relay::Relay;
 use flowcache_export::summary::Summary;
 use flowcache_export::totals::Totals;
 use flowcache_export::{hgrm, hlog, since_epoch};
+use log::warn;
 
 use super::{check_writable, is_plain, move_aside, previous};
 use crate::runtime::{Floor, Service};
@@ -161,7 +161,7 @@ impl Service for HistogramLog {
         while floor.pause(self.interval) {
             self.log(&floor.totals()).inspect_err(|error| {
                 self.has_failed = true;
-                say!("warning: {error:#}; the log stops here");
+                warn!("{error:#}; the log stops here");
             })?;
         }
         Ok(())

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use flowcache_base::locks::lock;
 use flowcache_conntrack::Record;
-use flowcache_export::messages::say;
 use flowcache_export::output::Output;
 use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::recording::timeline::{Sample, Timeline};
@@ -18,6 +17,7 @@ use flowcache_export::sink::Sink;
 use flowcache_export::summary::Summary;
 use flowcache_export::terminal::printable_json;
 use flowcache_export::totals::Totals;
+use log::warn;
 
 use super::opening::Opening;
 use super::{check_writable, is_plain, move_aside, partial, previous};
@@ -175,7 +175,7 @@ impl Service for Recorder {
                 if let Err(error) = self.destination.save_progress(&recording)
                     && !std::mem::replace(&mut has_warned, true)
                 {
-                    say!("warning: {error:#}; the recording goes on in memory");
+                    warn!("{error:#}; the recording goes on in memory");
                 }
             }
         }

@@ -7,7 +7,7 @@ use flowcache_rules::{CtState, Decision, Early, Memo, Reject, Subject, Verdict};
 use super::outbox::{Emitted, Outbox, Ruling, Trace};
 use super::reject::Rejecter;
 use super::{FirewallSettings, Rules};
-use crate::Cause;
+use crate::DropCause;
 use crate::ledger::Ledger;
 use crate::stages::Arrival;
 use crate::visits::Visits;
@@ -41,7 +41,7 @@ impl Gate {
         let (slot, seen) = track(ledger, arrival);
         let memo = count(ledger, visits, slot, arrival, load).memos[usize::from(packet.flipped)];
         let recalled =
-            self.rules.judge.recall(memo, seen.state, seen.is_reply, frame.side, self.out_side(frame), load.bytes);
+            self.rules.judge.recall(memo, seen.state, seen.is_reply, frame.in_port, self.out_port(frame), load.bytes);
         if recalled.is_some_and(|decision| decision.verdict == Verdict::Accept) {
             ledger.observe(slot, packet, frame);
             return true;
@@ -94,10 +94,10 @@ impl Gate {
         });
         let rule = rule.map(|rule| self.rules.numbers[rule.0 as usize]);
         let (action, drop) = match verdict {
-            Verdict::Accept if slot == SCRATCH && seen.is_first => (Action::Drop, Some(Cause::TableFull)),
+            Verdict::Accept if slot == SCRATCH && seen.is_first => (Action::Drop, Some(DropCause::TableFull)),
             Verdict::Accept => (Action::Accept, None),
-            Verdict::Drop => (Action::Drop, Some(Cause::Rule)),
-            Verdict::Reject(_) => (Action::Reject, Some(Cause::Reject)),
+            Verdict::Drop => (Action::Drop, Some(DropCause::Rule)),
+            Verdict::Reject(_) => (Action::Reject, Some(DropCause::Reject)),
         };
         flow.judged(action, rule, load.packets, seen.state == CtState::Invalid);
         if drop.is_none() {
@@ -109,7 +109,7 @@ impl Gate {
         if let Verdict::Reject(how) = verdict {
             self.reject(ledger, slot, arrival, seen, how);
         }
-        Ruling { drop, state: Some(seen.state), rule: rule.filter(|_| drop != Some(Cause::TableFull)) }
+        Ruling { drop, state: Some(seen.state), rule: rule.filter(|_| drop != Some(DropCause::TableFull)) }
     }
 
     fn reject(
@@ -136,21 +136,21 @@ impl Gate {
         }
         if !self.settings.dry_run && self.outbox.has_room(1, reply.bytes.len()) {
             ledger.counts.replies += 1;
-            self.outbox.emit(Emitted { frame: reply, out_side: frame.side, released_by: None });
+            self.outbox.emit(Emitted { frame: reply, out_port: frame.in_port, released_by: None });
         }
     }
 
     /// Only bridge tables see a frame that is not IP.
     pub(super) fn judge_non_ip(&mut self, frame: &Frame, packet: &Packet) -> Ruling {
         if self.settings.drops_non_ip {
-            return Ruling::refusal(Cause::NotIp);
+            return Ruling::refusal(DropCause::NotIp);
         }
         let subject = self.subject(frame, packet, Seen::outside(CtState::Untracked), None);
         let Decision { verdict, rule } = match self.rules.judge.before_tracking(&subject) {
             Early::Stop(decision) => decision,
             Early::Track | Early::NoTrack => self.rules.judge.decide(&subject, &mut Memo::default()),
         };
-        let drop = (verdict != Verdict::Accept).then_some(Cause::Rule);
+        let drop = (verdict != Verdict::Accept).then_some(DropCause::Rule);
         Ruling { drop, state: None, rule: rule.map(|rule| self.rules.numbers[rule.0 as usize]) }
     }
 
@@ -169,17 +169,17 @@ impl Gate {
     /// Sends on a fragment that was held, unless a dry run has done so already.
     pub(super) fn release(&mut self, frame: Frame, released_by: u64) {
         if !self.settings.dry_run {
-            self.outbox.emit(Emitted { frame, out_side: self.out_side(&frame), released_by: Some(released_by) });
+            self.outbox.emit(Emitted { frame, out_port: self.out_port(&frame), released_by: Some(released_by) });
         }
     }
 
     #[inline(always)]
-    pub(super) fn out_side(&self, frame: &Frame) -> u8 {
-        self.settings.router.as_ref().map_or(frame.side ^ 1, |router| router(frame))
+    pub(super) fn out_port(&self, frame: &Frame) -> u8 {
+        self.settings.router.as_ref().map_or(frame.in_port ^ 1, |router| router(frame))
     }
 
     fn subject<'a>(&self, frame: &'a Frame, packet: &'a Packet, seen: Seen, label: Option<u16>) -> Subject<'a> {
-        Subject { frame, packet, state: seen.state, is_reply: seen.is_reply, out_side: self.out_side(frame), label }
+        Subject { frame, packet, state: seen.state, is_reply: seen.is_reply, out_port: self.out_port(frame), label }
     }
 
     /// Hands over the frames that were released or made since the last call.

@@ -20,7 +20,7 @@ use super::fragments::{Datagram, Reassembly, Strays};
 use super::ledger::Ledger;
 use super::stages::Arrival;
 use super::visits::Visits;
-use super::{Cause, Settings};
+use super::{DropCause, Settings};
 use gate::Load;
 use outbox::Outbox;
 
@@ -94,9 +94,9 @@ impl Firewall {
         loop {
             let (judge, lacks_memo) = (&mut gate.rules.judge, &mut false);
             run.places.start = match gate.settings.router.as_deref() {
-                Some(out_side) => express::run(Remembered::by(judge, out_side, lacks_memo), ledger, visits, &run),
+                Some(out_port) => express::run(Remembered::by(judge, out_port, lacks_memo), ledger, visits, &run),
                 None => express::run(
-                    Remembered::by(judge, |frame: &Frame| frame.side ^ 1, lacks_memo),
+                    Remembered::by(judge, |frame: &Frame| frame.in_port ^ 1, lacks_memo),
                     ledger,
                     visits,
                     &run,
@@ -129,9 +129,9 @@ impl Firewall {
         let Arrival { packet, frame, .. } = arrival;
         let ruling = match (packet.part, packet.fault) {
             (Part::None, None) => self.gate.judge_non_ip(frame, packet),
-            (Part::None, Some(_)) => Ruling::refusal(Cause::Malformed),
-            (_, Some(fault)) if !fault.is_above_ip() => refuse(ledger, arrival, Cause::Malformed),
-            _ if has_bad_header(ledger, packet, frame) => refuse(ledger, arrival, Cause::IpChecksum),
+            (Part::None, Some(_)) => Ruling::refusal(DropCause::Malformed),
+            (_, Some(fault)) if !fault.is_above_ip() => refuse(ledger, arrival, DropCause::Malformed),
+            _ if has_bad_header(ledger, packet, frame) => refuse(ledger, arrival, DropCause::IpChecksum),
             (Part::Whole, _) => {
                 self.gate.judge(ledger, visits, arrival, Load { packets: 1, bytes: frame.wire_len, span: None })
             }
@@ -149,20 +149,20 @@ impl Firewall {
         ledger: &mut Ledger,
         visits: &mut Visits,
         Arrival { packet, frame, .. }: Arrival,
-    ) -> Result<(), Cause> {
+    ) -> Result<(), DropCause> {
         let (gate, keying) = (&mut self.gate, self.keying);
         let timeout = ledger.tracker.timeouts.of_fragments(packet.key.is_ipv6());
         let lose = |datagram: Datagram, cause| give_up(gate, ledger, &datagram, cause, keying);
         let Some(datagram) = self.reassembly.add(packet, frame, timeout, lose)? else { return Ok(()) };
         let Strays { packets, bytes, start, end, .. } = datagram.totals();
         if !gate.outbox.has_room(packets.into(), datagram.frames().map(|piece| piece.bytes.len()).sum()) {
-            give_up(gate, ledger, &datagram, Cause::FragmentMemory, keying);
+            give_up(gate, ledger, &datagram, DropCause::FragmentMemory, keying);
             return Ok(());
         }
         let read = |whole| Some((whole, Packet::of_reassembled(&whole, datagram.frames(), keying)?));
         let whole = datagram.assemble(&mut self.assembly, frame).and_then(read);
         let Some((whole, packet)) = whole.filter(|(_, packet)| packet.part == Part::Whole) else {
-            give_up(gate, ledger, &datagram, Cause::Malformed, keying);
+            give_up(gate, ledger, &datagram, DropCause::Malformed, keying);
             return Ok(());
         };
         let arrival = Arrival::new(&whole, &packet, &ledger.table);
@@ -190,13 +190,13 @@ fn has_bad_header(ledger: &Ledger, packet: &Packet, frame: &Frame) -> bool {
 }
 
 /// Counts a packet that is dropped before it comes to the rules.
-fn refuse(ledger: &mut Ledger, arrival: Arrival, cause: Cause) -> Ruling {
+fn refuse(ledger: &mut Ledger, arrival: Arrival, cause: DropCause) -> Ruling {
     let (Arrival { packet, frame, .. }, slot) = (arrival, gate::pass_by(ledger, arrival));
     ledger.count(slot, packet, 1, frame.wire_len, frame).judged(Action::Drop, None, 1, true);
     Ruling::refusal(cause)
 }
 
-fn give_up(gate: &mut Gate, ledger: &mut Ledger, datagram: &Datagram, cause: Cause, keying: Keying) {
+fn give_up(gate: &mut Gate, ledger: &mut Ledger, datagram: &Datagram, cause: DropCause, keying: Keying) {
     let totals = datagram.totals();
     ledger.report_strays(totals, Judgement { action: Action::Drop, rule: None, dropped: totals.packets.into() });
     if !gate.outbox.wants_traces() {

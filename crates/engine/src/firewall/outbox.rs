@@ -6,13 +6,13 @@ use flowcache_base::memory::touched;
 use flowcache_packet::{Frame, Key, Nanos, Packet, Part};
 use flowcache_rules::CtState;
 
-use crate::Cause;
+use crate::DropCause;
 
 /// A frame to transmit.
 #[derive(Clone, Copy)]
 pub struct Emitted<'a> {
     pub frame: Frame<'a>,
-    pub out_side: u8,
+    pub out_port: u8,
     /// The number of the frame that completed its datagram. `None` for a reply of our own.
     pub released_by: Option<u64>,
 }
@@ -22,7 +22,7 @@ pub struct Emitted<'a> {
 pub struct Trace {
     pub number: u64,
     pub time: Nanos,
-    pub side: u8,
+    pub in_port: u8,
     pub wire_len: u32,
     /// Its flow, and whether its sender is the second endpoint. `None` if it is not IP.
     pub flow: Option<(Key, bool)>,
@@ -33,7 +33,7 @@ pub struct Trace {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ruling {
     /// `None` if the packet is accepted.
-    pub drop: Option<Cause>,
+    pub drop: Option<DropCause>,
     /// `None` if it never came to connection tracking.
     pub state: Option<CtState>,
     /// The deciding rule's number.
@@ -41,7 +41,7 @@ pub struct Ruling {
 }
 
 impl Ruling {
-    pub fn refusal(cause: Cause) -> Self {
+    pub fn refusal(cause: DropCause) -> Self {
         Self { drop: Some(cause), state: None, rule: None }
     }
 }
@@ -90,9 +90,9 @@ impl Outbox {
 
     pub fn trace(&mut self, frame: &Frame, packet: &Packet, ruling: Ruling) {
         if let Some(traces) = &mut self.traces {
-            let (time, Frame { number, side, wire_len, .. }) = (frame.timestamp(), *frame);
+            let (time, Frame { number, in_port, wire_len, .. }) = (frame.timestamp(), *frame);
             let flow = (packet.part != Part::None).then_some((packet.key, packet.flipped));
-            traces.push(Trace { number, time, side, wire_len, flow, tcp_flags: packet.tcp_flags, ruling });
+            traces.push(Trace { number, time, in_port, wire_len, flow, tcp_flags: packet.tcp_flags, ruling });
         }
     }
 

@@ -37,18 +37,18 @@ impl Gate {
         if !memo.was_welcome() || !stages.is_its_flow(index, &outline, flow) {
             return false;
         }
-        let (out_side, judge) = (self.out_side(frame), &mut self.rules.judge);
-        if judge.welcomes().find(memo, facing, frame.side, out_side).is_some() {
+        let (out_port, judge) = (self.out_port(frame), &mut self.rules.judge);
+        if judge.welcomes().find(memo, facing, frame.in_port, out_port).is_some() {
             return false;
         }
-        let situation = Situation::of(facing, frame.side, out_side);
+        let situation = Situation::of(facing, frame.in_port, out_port);
         let known = judge.known_renewal(Claim { memo, situation, key: &stages.key(index), flipped });
         let renewed = known.unwrap_or_else(|| {
             let label = judge.tests_labels().then(|| flow.label()).flatten().map(|label| label.class);
             let (packet, state, is_reply) = (&stages.plain_packet(index), situation.state(), facing.is_reply());
             judge.rehearse(
                 Claim { memo, situation, key: &packet.key, flipped },
-                &Subject { frame, packet, state, is_reply, out_side, label },
+                &Subject { frame, packet, state, is_reply, out_port, label },
             )
         });
         flow.memos[usize::from(flipped)] = renewed;

@@ -16,7 +16,7 @@ use flowcache_packet::{Frame, Nanos, Packet, Part};
 
 use super::Strays;
 use super::recent::{Entry, Recent};
-use crate::Cause;
+use crate::DropCause;
 
 const MAX_DATAGRAM: u32 = 0xffff;
 /// The largest datagram needs 120 at the smallest MTU in use.
@@ -107,48 +107,48 @@ impl Reassembly {
         packet: &Packet,
         frame: &Frame,
         timeout: Nanos,
-        mut give_up: impl FnMut(Datagram, Cause),
-    ) -> Result<Option<Datagram<'_>>, Cause> {
-        let id = self.waiting.id(packet, frame.side);
+        mut give_up: impl FnMut(Datagram, DropCause),
+    ) -> Result<Option<Datagram<'_>>, DropCause> {
+        let id = self.waiting.id(packet, frame.in_port);
         let start = u32::from(packet.fragment.offset);
         let data = start..start + (packet.end - packet.fragment.start);
         if lacks_headers(packet, frame) == Some(true) {
-            return Err(Cause::FragmentShort);
+            return Err(DropCause::FragmentShort);
         }
         if data.is_empty() || data.end > MAX_DATAGRAM || (packet.fragment.more && !data.end.is_multiple_of(8)) {
             if let Some(entry) = self.waiting.find(&id) {
-                self.ring.abandon(entry, Cause::Malformed, &mut give_up);
+                self.ring.abandon(entry, DropCause::Malformed, &mut give_up);
             }
             return Err(if packet.part == Part::FirstFragment && data.end < 8 {
-                Cause::FragmentShort
+                DropCause::FragmentShort
             } else {
-                Cause::Malformed
+                DropCause::Malformed
             });
         }
         // For IPv6, Linux drops only the fragment that disputes the length.
         let disputes =
             |entry: &mut Entry<Waiting>| frame.time < entry.value.expires && entry.value.disputes(packet, &data);
         if packet.key.is_ipv6() && self.waiting.find(&id).is_some_and(disputes) {
-            return Err(Cause::FragmentOverlap);
+            return Err(DropCause::FragmentOverlap);
         }
-        let place = self.ring.place_for(frame.bytes.len()).ok_or(Cause::FragmentMemory)?;
+        let place = self.ring.place_for(frame.bytes.len()).ok_or(DropCause::FragmentMemory)?;
         while self.ring.lacks_room_for(&place) {
-            self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
+            self.pop_front(frame.time, Some(DropCause::FragmentMemory), &mut give_up);
         }
         let (serial, mut run_start) = (self.ring.front + self.ring.pieces.len() as u64, None);
         if let Some(entry) = self.waiting.find(&id) {
             if frame.time >= entry.value.expires {
-                self.ring.abandon(entry, Cause::FragmentTimeout, &mut give_up);
+                self.ring.abandon(entry, DropCause::FragmentTimeout, &mut give_up);
             } else {
                 let admitted = entry.value.admit(&mut self.ring, packet, frame, &data);
-                if let Some(cause) = admitted.err().filter(|&cause| cause != Cause::FragmentDuplicate) {
+                if let Some(cause) = admitted.err().filter(|&cause| cause != DropCause::FragmentDuplicate) {
                     self.ring.abandon(entry, cause, &mut give_up);
                 }
                 run_start = Some(admitted?);
             }
         }
         let entry = match run_start {
-            Some(_) => self.waiting.find(&id).ok_or(Cause::FragmentMemory)?,
+            Some(_) => self.waiting.find(&id).ok_or(DropCause::FragmentMemory)?,
             None => self.waiting.push(id, Waiting::new(packet, frame, &data, serial, timeout)),
         };
         entry.is_live = !entry.value.receive(packet, frame, &data, serial);
@@ -160,15 +160,20 @@ impl Reassembly {
 
     /// Keeps a fragment that [`Self::add`] has just refused among its datagram's frames, for a caller that passes them all
     /// on. False if no such datagram waits any longer.
-    pub fn keep_refused(&mut self, packet: &Packet, frame: &Frame, mut give_up: impl FnMut(Datagram, Cause)) -> bool {
-        let id = self.waiting.id(packet, frame.side);
+    pub fn keep_refused(
+        &mut self,
+        packet: &Packet,
+        frame: &Frame,
+        mut give_up: impl FnMut(Datagram, DropCause),
+    ) -> bool {
+        let id = self.waiting.id(packet, frame.in_port);
         let Some(place) = self.waiting.find(&id).and(self.ring.place_for(frame.bytes.len())) else { return false };
         while self.ring.lacks_room_for(&place) {
-            self.pop_front(frame.time, Some(Cause::FragmentMemory), &mut give_up);
+            self.pop_front(frame.time, Some(DropCause::FragmentMemory), &mut give_up);
         }
         let Some(entry) = self.waiting.find(&id) else { return false };
         if entry.value.refused == MAX_PIECES {
-            self.ring.abandon(entry, Cause::FragmentMemory, &mut give_up);
+            self.ring.abandon(entry, DropCause::FragmentMemory, &mut give_up);
             return false;
         }
         entry.value.refused += 1;
@@ -179,12 +184,17 @@ impl Reassembly {
     }
 
     /// Clears up to `most` pieces that are done with or whose time is up. False once there are no more.
-    pub fn expire(&mut self, now: Nanos, most: usize, mut give_up: impl FnMut(Datagram, Cause)) -> bool {
+    pub fn expire(&mut self, now: Nanos, most: usize, mut give_up: impl FnMut(Datagram, DropCause)) -> bool {
         (0..most).all(|_| self.pop_front(now, None, &mut give_up))
     }
 
     /// Frees the oldest piece. If its datagram still has time, only when there is a `cause`.
-    fn pop_front(&mut self, now: Nanos, cause: Option<Cause>, give_up: &mut impl FnMut(Datagram, Cause)) -> bool {
+    fn pop_front(
+        &mut self,
+        now: Nanos,
+        cause: Option<DropCause>,
+        give_up: &mut impl FnMut(Datagram, DropCause),
+    ) -> bool {
         if self.ring.pieces.is_empty() {
             return false;
         }
@@ -192,7 +202,7 @@ impl Reassembly {
         if let Some(entry) = self.waiting.oldest().filter(|entry| entry.value.oldest == self.ring.front) {
             if entry.is_live {
                 let is_late = now >= entry.value.expires;
-                let Some(cause) = is_late.then_some(Cause::FragmentTimeout).or(cause) else { return false };
+                let Some(cause) = is_late.then_some(DropCause::FragmentTimeout).or(cause) else { return false };
                 give_up(Datagram { ring: &self.ring, waiting: &entry.value }, cause);
             }
             self.waiting.drop_oldest();
@@ -265,9 +275,9 @@ impl Waiting {
     }
 
     /// Links in a further piece, and says where its run starts.
-    fn admit(&mut self, ring: &mut Ring, packet: &Packet, frame: &Frame, data: &Range<u32>) -> Result<u32, Cause> {
+    fn admit(&mut self, ring: &mut Ring, packet: &Packet, frame: &Frame, data: &Range<u32>) -> Result<u32, DropCause> {
         if self.disputes(packet, data) {
-            return Err(Cause::FragmentOverlap);
+            return Err(DropCause::FragmentOverlap);
         }
         if data.start < self.length && self.lowest < data.end {
             self.check_overlap(ring, packet, data)?;
@@ -278,7 +288,7 @@ impl Waiting {
         }
         (self.lowest, self.has_last) = (self.lowest.min(data.start), self.has_last || !packet.fragment.more);
         if self.totals.packets == MAX_PIECES || !self.totals.add(frame) {
-            return Err(Cause::FragmentMemory);
+            return Err(DropCause::FragmentMemory);
         }
         self.link(ring);
         Ok(run_start)
@@ -292,10 +302,10 @@ impl Waiting {
     }
 
     /// Linux lets a fragment repeat part of a run that came in order, and nothing else.
-    fn check_overlap(&mut self, ring: &Ring, packet: &Packet, data: &Range<u32>) -> Result<(), Cause> {
+    fn check_overlap(&mut self, ring: &Ring, packet: &Packet, data: &Range<u32>) -> Result<(), DropCause> {
         self.searched += u32::from(self.totals.packets);
         if self.searched > FREE_SEARCH + self.received / BYTES_PER_SEARCH {
-            return Err(Cause::FragmentMemory);
+            return Err(DropCause::FragmentMemory);
         }
         let mut held = ring.chain(self.oldest);
         let Some(touched) = held.find(|piece| piece.data.start < data.end && data.start < piece.data.end) else {
@@ -306,7 +316,7 @@ impl Waiting {
         let is_inside = touched.run_start <= data.start && data.end <= run.last().unwrap_or(touched).data.end;
         // We could not pass on the news if a repeat were the first to say where the datagram ends.
         let is_repeat = is_inside && (packet.fragment.more || self.has_last);
-        Err(if is_repeat { Cause::FragmentDuplicate } else { Cause::FragmentOverlap })
+        Err(if is_repeat { DropCause::FragmentDuplicate } else { DropCause::FragmentOverlap })
     }
 }
 
@@ -335,7 +345,7 @@ impl Ring {
         self.pieces.push_back(piece);
     }
 
-    fn abandon(&self, entry: &mut Entry<Waiting>, cause: Cause, give_up: &mut impl FnMut(Datagram, Cause)) {
+    fn abandon(&self, entry: &mut Entry<Waiting>, cause: DropCause, give_up: &mut impl FnMut(Datagram, DropCause)) {
         entry.is_live = false;
         give_up(Datagram { ring: self, waiting: &entry.value }, cause);
     }

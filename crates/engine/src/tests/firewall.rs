@@ -8,8 +8,8 @@ fn firewall(rules: &str) -> Rig {
     Rig::new(&settings(), Some(rules))
 }
 
-fn drops(counts: &Counts) -> Vec<(Cause, u64)> {
-    Cause::ALL.into_iter().zip(counts.drops).filter(|&(_, count)| count > 0).collect()
+fn drops(counts: &Counts) -> Vec<(DropCause, u64)> {
+    DropCause::ALL.into_iter().zip(counts.drops).filter(|&(_, count)| count > 0).collect()
 }
 
 #[test]
@@ -31,7 +31,10 @@ fn a_segment_out_of_window_is_invalid_and_does_not_speak_for_its_flow() {
     let mut rig = firewall(STATEFUL);
     assert!(rig.handshake(CLIENT));
     assert!(!rig.send(&tcp(SERVER, CLIENT, ACK, 1 << 30, 101, 10)));
-    assert_eq!(rig.traces[3].ruling, Ruling { drop: Some(Cause::Rule), state: Some(CtState::Invalid), rule: Some(0) });
+    assert_eq!(
+        rig.traces[3].ruling,
+        Ruling { drop: Some(DropCause::Rule), state: Some(CtState::Invalid), rule: Some(0) }
+    );
     rig.finish();
     assert_eq!(rig.records[0].judgement, Judgement { action: Action::Accept, rule: Some(2), dropped: 1 });
 }
@@ -134,11 +137,11 @@ fn fragments_get_their_datagrams_verdict_in_any_order() {
 fn bad_fragments_are_dropped_under_their_cause() {
     let (v4, v6) = (udp(CLIENT, SERVER, 40), tcp("[fd00::2]:4000", "[fd00::1]:80", SYN, 0, 0, 28));
     let cases = [
-        (&v4, vec![(0, 24), (16, 48)], vec![(Cause::FragmentOverlap, 2)]),
-        (&v4, vec![(0, 24), (0, 24), (24, 48)], vec![(Cause::FragmentDuplicate, 1)]),
-        (&v4, vec![(0, 24), (32, 48)], vec![(Cause::FragmentTimeout, 2)]),
-        (&v4, vec![(0, 2)], vec![(Cause::FragmentShort, 1)]),
-        (&v6, vec![(0, 8), (8, 48)], vec![(Cause::FragmentShort, 1), (Cause::FragmentTimeout, 1)]),
+        (&v4, vec![(0, 24), (16, 48)], vec![(DropCause::FragmentOverlap, 2)]),
+        (&v4, vec![(0, 24), (0, 24), (24, 48)], vec![(DropCause::FragmentDuplicate, 1)]),
+        (&v4, vec![(0, 24), (32, 48)], vec![(DropCause::FragmentTimeout, 2)]),
+        (&v4, vec![(0, 2)], vec![(DropCause::FragmentShort, 1)]),
+        (&v6, vec![(0, 8), (8, 48)], vec![(DropCause::FragmentShort, 1), (DropCause::FragmentTimeout, 1)]),
     ];
     for (whole, pieces, expected) in cases {
         let mut rig = firewall("accept");
@@ -159,7 +162,7 @@ fn a_flood_of_fragments_pushes_out_only_old_ones() {
     }
     let counts = rig.finish();
     assert_eq!(counts.accepted, 4000);
-    assert!(counts.drops[Cause::FragmentMemory as usize] > 1800);
+    assert!(counts.drops[DropCause::FragmentMemory as usize] > 1800);
 }
 
 #[test]
@@ -180,7 +183,7 @@ fn a_table_full_of_established_flows_refuses_new_ones_but_still_relates_errors()
     assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
     assert!(!rig.handshake(CLIENT) && !rig.send(&tcp(SERVER, CLIENT, SYN | ACK, 500, 101, 0)));
     assert!(rig.send(&icmp("10.9.9.9", "10.0.0.2", 3, 0, &tcp("10.0.0.2:1", SERVER, ACK, 101, 501, 0)[14..])));
-    assert_eq!(drops(&rig.finish()), [(Cause::Rule, 1), (Cause::TableFull, 1)]);
+    assert_eq!(drops(&rig.finish()), [(DropCause::Rule, 1), (DropCause::TableFull, 1)]);
 }
 
 #[test]
@@ -216,7 +219,7 @@ fn damage_below_the_transport_is_dropped_whatever_the_rules_say() {
     let bytes = udp(CLIENT, SERVER, 10);
     assert!(!rig.send(&bytes) && !rig.send(&bytes[..45]) && !rig.send(&bytes[..20]));
     assert!(rig.send(&[&bytes[..12], &[8, 6], &[0; 28]].concat()));
-    assert_eq!(drops(&rig.finish()), [(Cause::Malformed, 2), (Cause::IpChecksum, 1)]);
+    assert_eq!(drops(&rig.finish()), [(DropCause::Malformed, 2), (DropCause::IpChecksum, 1)]);
 }
 
 #[test]
@@ -227,5 +230,5 @@ fn a_dry_run_forwards_everything_once_and_sends_nothing_of_its_own() {
     let frames =
         [tcp(CLIENT, SERVER, SYN, 0, 0, 0), build::fragment(&whole, 1, 0..24), build::fragment(&whole, 1, 24..48)];
     assert!(frames.iter().all(|frame| rig.send(frame)));
-    assert_eq!((drops(&rig.finish()), rig.emitted), (vec![(Cause::Reject, 1)], vec![]));
+    assert_eq!((drops(&rig.finish()), rig.emitted), (vec![(DropCause::Reject, 1)], vec![]));
 }

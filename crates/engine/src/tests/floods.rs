@@ -120,7 +120,7 @@ impl Script {
             rig.now = frames[frames.len() - 1].time;
             let allocations = allocation_counter::measure(|| {
                 accepted = rig.engine.process(frames);
-                rig.engine.tend(rig.now, Leeway::Ample);
+                rig.engine.tend(rig.now, Budget::Ample);
             });
             assert_eq!(allocations.count_total, 0);
             rig.collect();
@@ -185,7 +185,7 @@ fn known_clients_get_through_a_flood_that_turns_the_table_over_within_a_round_tr
 fn a_flood_that_the_rules_drop_evicts_only_itself_however_fast() {
     let outcome = flooded(Flood::Scan, FLOWS * 9 / 10, 1000, FLOWS).play(Some(RULES));
     assert_eq!((outcome.dropped, outcome.evicted), (0, 0));
-    assert_eq!(outcome.counts.drops[Cause::Rule as usize], u64::from(FLOOD));
+    assert_eq!(outcome.counts.drops[DropCause::Rule as usize], u64::from(FLOOD));
 }
 
 #[test]
@@ -305,7 +305,7 @@ fn large_or_few_pieces_may_come_in_any_order_but_cannot_be_searched_for_ever() {
         pieces.iter().for_each(|piece| _ = rig.send(piece));
         assert_eq!(rig.emitted.len(), count);
         pieces[1..].iter().chain([&pieces[1]; 100]).for_each(|piece| _ = rig.send(piece));
-        assert!(rig.engine.counts().drops[Cause::FragmentMemory as usize] >= count as u64);
+        assert!(rig.engine.counts().drops[DropCause::FragmentMemory as usize] >= count as u64);
         rig.finish();
     }
 }

@@ -38,5 +38,5 @@ fn every_fragment_of_a_datagram_without_room_is_counted() {
     assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
     [0..16, 16..32, 32..48].into_iter().for_each(|range| _ = rig.send(&fragment(&udp(CLIENT, SERVER, 40), 7, range)));
     let counts = rig.finish();
-    assert_eq!([counts.drops[Cause::TableFull as usize], counts.unrecorded], [3, 3]);
+    assert_eq!([counts.drops[DropCause::TableFull as usize], counts.unrecorded], [3, 3]);
 }

@@ -55,7 +55,7 @@ pub fn frames(traffic: &[(Vec<u8>, Nanos, u8)]) -> Vec<Frame<'_>> {
     traffic
         .iter()
         .zip(1..)
-        .map(|((bytes, time, side), number)| Frame { number, side: *side, ..build::frame(bytes, *time) })
+        .map(|((bytes, time, side), number)| Frame { number, in_port: *side, ..build::frame(bytes, *time) })
         .collect()
 }
 
@@ -70,7 +70,7 @@ fn results(
         (Rig::new(settings, rules), Vec::new(), Vec::<flowcache_rules::Hits>::new());
     let mut random = fastrand::Rng::with_seed(settings.seed);
     for frames in frames.chunks(burst) {
-        rig.leeway = [Leeway::Ample, Leeway::Little, Leeway::None][random.usize(..3)];
+        rig.budget = [Budget::Ample, Budget::Little, Budget::None][random.usize(..3)];
         let accepted = rig.burst(frames);
         verdicts.extend((0..frames.len()).map(|index| accepted >> index & 1 == 1));
         // With no cache at all, the reference also forgets every verdict and shuns the express lane.
@@ -147,7 +147,7 @@ fn a_live_engine_allocates_nothing() {
         let allocations = allocation_counter::measure(|| {
             for (index, frames) in frames.chunks(BURST).enumerate() {
                 engine.process(frames);
-                engine.tend(frames[0].time, Leeway::Ample);
+                engine.tend(frames[0].time, Budget::Ample);
                 let labeler = engine.labeler().unwrap();
                 while labeler.next_request().is_some() {
                     labeler.answer(Answer { class: 0, source: flowcache_classify::Source::Model });

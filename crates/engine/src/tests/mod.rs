@@ -94,7 +94,7 @@ struct Rig {
     engine: Engine,
     now: Nanos,
     frames: u64,
-    leeway: Leeway,
+    budget: Budget,
     records: Vec<Record>,
     traces: Vec<Trace>,
     /// Released fragments and replies, with the side that they leave by.
@@ -110,7 +110,7 @@ impl Rig {
             engine: engine.unwrap(),
             now: 1000 * SECOND,
             frames: 0,
-            leeway: Leeway::Ample,
+            budget: Budget::Ample,
             records: vec![],
             traces: vec![],
             emitted: vec![],
@@ -143,7 +143,7 @@ impl Rig {
     fn burst(&mut self, frames: &[Frame]) -> u64 {
         let accepted = self.engine.process(frames);
         self.now = frames.last().unwrap().time;
-        self.engine.tend(self.now, self.leeway);
+        self.engine.tend(self.now, self.budget);
         self.collect();
         accepted
     }
@@ -152,7 +152,7 @@ impl Rig {
     fn idle(&mut self, seconds: u64) {
         self.now += seconds * SECOND;
         for _ in 0..1000 {
-            self.engine.tend(self.now, self.leeway);
+            self.engine.tend(self.now, self.budget);
             self.collect();
         }
     }
@@ -169,7 +169,7 @@ impl Rig {
         self.records.extend(self.engine.records());
         if let Some(gate) = self.engine.gate() {
             self.traces.extend(gate.take_traces());
-            gate.take_frames(|emitted| self.emitted.push((emitted.out_side, emitted.frame.bytes.to_vec())));
+            gate.take_frames(|emitted| self.emitted.push((emitted.out_port, emitted.frame.bytes.to_vec())));
         }
     }
 

@@ -298,5 +298,5 @@ pub(super) fn is_gathered(mbuf: &Mbuf) -> bool {
 
 #[inline(always)]
 pub(super) fn frame(mbuf: &Mbuf, time: Nanos, side: u8) -> Frame<'_> {
-    Frame { wire_len: mbuf.frame_len(), side, ..Frame::new(mbuf.bytes(), time) }
+    Frame { wire_len: mbuf.frame_len(), in_port: side, ..Frame::new(mbuf.bytes(), time) }
 }

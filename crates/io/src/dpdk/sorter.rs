@@ -144,10 +144,10 @@ impl Exits {
     }
 
     fn release(&mut self, piece: &Frame, pair: Option<AddressPair>) {
-        match (self.pools[usize::from(piece.side)].copy(piece.bytes), self.other_worker(pair)) {
-            (Some(mbuf), Some(worker)) => self.hand_over(mbuf, false, piece.side, worker),
+        match (self.pools[usize::from(piece.in_port)].copy(piece.bytes), self.other_worker(pair)) {
+            (Some(mbuf), Some(worker)) => self.hand_over(mbuf, false, piece.in_port, worker),
             (Some(mbuf), None) if self.released.len() < HANDOVER_LEN => {
-                self.released.push_back((mbuf, piece.side, piece.time));
+                self.released.push_back((mbuf, piece.in_port, piece.time));
             }
             _ => self.lost += 1,
         }

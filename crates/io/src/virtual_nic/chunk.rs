@@ -29,7 +29,7 @@ pub struct Slot {
     /// Among all the chunk's frames. From [`MAX_FRAMES`] on, among those that were held back.
     index: u16,
     link: Link,
-    side: u8,
+    in_port: u8,
 }
 
 #[derive(Clone, Default)]
@@ -74,12 +74,12 @@ impl Chunk {
 
     #[inline]
     fn store(&mut self, frame: &Frame, worker: usize, index: usize) {
-        let Frame { bytes, time, skew, wire_len, link, side, .. } = *frame;
+        let Frame { bytes, time, skew, wire_len, link, in_port, .. } = *frame;
         let start = self.lines.len() * LINE;
         self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
         let (start, len, index) = (start as u32, bytes.len() as u32, index as u16);
-        self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, side });
+        self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, in_port });
     }
 
     pub fn skip_duplicate(&mut self, frame: &Frame) {
@@ -170,7 +170,7 @@ impl Play {
             },
             wire_len: slot.wire_len,
             link: slot.link,
-            side: slot.side,
+            in_port: slot.in_port,
             pass: shift.pass,
         }
     }

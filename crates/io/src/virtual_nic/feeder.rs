@@ -239,7 +239,7 @@ impl Decoder {
                 continue;
             }
             if let Some(sides) = &self.options.sides {
-                frame.side = sides(&frame);
+                frame.in_port = sides(&frame);
             }
             let (steerer, hasher, workers) = (&mut self.steerer, &self.hasher, self.options.workers);
             if workers == 1 {

@@ -63,7 +63,7 @@ fn drain(mut port: VirtualPort) -> Seen {
                 port.frames(&mut burst);
                 assert!(!burst.is_empty());
                 seen.frames
-                    .extend(burst.iter().map(|frame| (frame.number, frame.time, frame.side, frame.bytes.into())));
+                    .extend(burst.iter().map(|frame| (frame.number, frame.time, frame.in_port, frame.bytes.into())));
                 drop(burst);
                 port.send(0);
             }

@@ -6,10 +6,10 @@ use ahash::{AHashMap, RandomState};
 use anyhow::{Context, Result, ensure};
 use flowcache_cache::Access;
 use flowcache_engine::Recorder;
-use flowcache_export::messages::say;
 use flowcache_io::virtual_nic::{self, Options};
 use flowcache_io::{Poll, Port};
 use flowcache_packet::{Burst, Nanos, SECOND};
+use log::warn;
 
 use crate::classify::table::{self, Table};
 
@@ -98,7 +98,7 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
     }
     let is_derived = feed.is_derived;
     let outcome = feed.finish();
-    outcome.warnings.iter().for_each(|warning| say!("warning: {warning}"));
+    outcome.warnings.iter().for_each(|warning| warn!("{warning}"));
     outcome.error.map_or(Ok(is_derived), Err)
 }
 

@@ -38,6 +38,6 @@ impl Blankets {
 /// On a wire, new and established packets each have a place of their own.
 #[inline(always)]
 fn place(situation: Situation, is_ipv6: bool) -> usize {
-    let [state, is_reply, in_side, turn] = situation.bytes().map(usize::from);
-    (state << 3 ^ (in_side ^ turn >> 1) << 2 ^ is_reply << 1 ^ usize::from(is_ipv6)) % PLACES
+    let [state, is_reply, in_port, turn] = situation.bytes().map(usize::from);
+    (state << 3 ^ (in_port ^ turn >> 1) << 2 ^ is_reply << 1 ^ usize::from(is_ipv6)) % PLACES
 }

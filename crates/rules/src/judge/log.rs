@@ -21,7 +21,7 @@ pub struct LogEvent {
     /// `None` for a frame that is not IP.
     key: Option<Key>,
     flipped: bool,
-    side: u8,
+    in_port: u8,
     wire_len: u32,
     tcp_flags: u8,
     /// For ICMP, the type and code.
@@ -53,7 +53,7 @@ impl Outbox {
             time: frame.timestamp(),
             key: (packet.part != Part::None).then_some(packet.key),
             flipped: packet.flipped,
-            side: frame.side,
+            in_port: frame.in_port,
             wire_len: frame.wire_len,
             tcp_flags: packet.tcp_flags,
             transport_start: packet.transport_bytes(frame.bytes).first_chunk().copied(),
@@ -72,7 +72,7 @@ impl Ruleset {
     pub fn format_log(&self, event: &LogEvent) -> String {
         let mut words = Vec::new();
         words.extend(self.log_prefixes.get(event.prefix as usize).map(|prefix| prefix.trim_end().to_owned()));
-        words.extend(self.ports.get(usize::from(event.side)).map(|port| format!("in={port}")));
+        words.extend(self.ports.get(usize::from(event.in_port)).map(|port| format!("in={port}")));
         words.push(event.key.map_or("not IP".into(), |key| event.describe(&key)));
         words.push(format!("length={}", event.wire_len));
         words.extend(self.rules.get(event.rule.0 as usize).map(|rule| format!("rule={}:{}", rule.file, rule.line)));

@@ -114,14 +114,14 @@ impl Situation {
     }
 
     #[inline(always)]
-    pub fn new(state: CtState, is_reply: bool, in_side: u8, out_side: u8) -> Self {
-        Self::of(Facing::new(state, is_reply), in_side, out_side)
+    pub fn new(state: CtState, is_reply: bool, in_port: u8, out_port: u8) -> Self {
+        Self::of(Facing::new(state, is_reply), in_port, out_port)
     }
 
     /// Across a wire, the top byte is a constant.
     #[inline(always)]
-    pub fn of(facing: Facing, in_side: u8, out_side: u8) -> Self {
-        Self(u32::from(facing.0) | u32::from(in_side) << 16 | u32::from(in_side ^ out_side) << 24)
+    pub fn of(facing: Facing, in_port: u8, out_port: u8) -> Self {
+        Self(u32::from(facing.0) | u32::from(in_port) << 16 | u32::from(in_port ^ out_port) << 24)
     }
 }
 

@@ -93,13 +93,13 @@ impl Judge {
     /// Runs the other chains. `memo` belongs to the packet's flow and sender.
     #[inline]
     pub fn decide(&mut self, subject: &Subject, memo: &mut Memo) -> Decision {
-        let Subject { frame, state, is_reply, out_side, .. } = *subject;
+        let Subject { frame, state, is_reply, out_port, .. } = *subject;
         if is_sound(subject) {
-            if let Some(decision) = self.recall(*memo, state, is_reply, frame.side, out_side, frame.wire_len) {
+            if let Some(decision) = self.recall(*memo, state, is_reply, frame.in_port, out_port, frame.wire_len) {
                 return decision;
             }
             let blanket = self.blanket(subject);
-            if let Some(decision) = self.recall(blanket, state, is_reply, frame.side, out_side, frame.wire_len) {
+            if let Some(decision) = self.recall(blanket, state, is_reply, frame.in_port, out_port, frame.wire_len) {
                 *memo = blanket;
                 return decision;
             }
@@ -115,11 +115,11 @@ impl Judge {
         memo: Memo,
         state: CtState,
         is_reply: bool,
-        in_side: u8,
-        out_side: u8,
+        in_port: u8,
+        out_port: u8,
         bytes: u32,
     ) -> Option<Decision> {
-        self.outcomes.recall(memo, Situation::new(state, is_reply, in_side, out_side), bytes)
+        self.outcomes.recall(memo, Situation::new(state, is_reply, in_port, out_port), bytes)
     }
 
     #[inline(always)]
@@ -229,8 +229,8 @@ impl Judge {
 }
 
 #[inline(always)]
-fn situation(&Subject { frame, state, is_reply, out_side, .. }: &Subject) -> Situation {
-    Situation::new(state, is_reply, frame.side, out_side)
+fn situation(&Subject { frame, state, is_reply, out_port, .. }: &Subject) -> Situation {
+    Situation::new(state, is_reply, frame.in_port, out_port)
 }
 
 /// A fragment or damaged packet may lack fields that the rest of its flow has.

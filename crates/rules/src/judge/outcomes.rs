@@ -31,9 +31,9 @@ impl Welcomes<'_> {
     /// The hits of a memo that says accept and still holds. The caller adds the packet to them if
     /// it takes that verdict.
     #[inline(always)]
-    pub fn find(&mut self, memo: Memo, facing: Facing, in_side: u8, out_side: u8) -> Option<&mut Hits> {
+    pub fn find(&mut self, memo: Memo, facing: Facing, in_port: u8, out_port: u8) -> Option<&mut Hits> {
         let outcome = self.slots.get_mut(memo.welcome_slot(self.first))?;
-        (outcome.situation == Situation::of(facing, in_side, out_side)).then_some(&mut outcome.hits)
+        (outcome.situation == Situation::of(facing, in_port, out_port)).then_some(&mut outcome.hits)
     }
 }
 

@@ -64,7 +64,8 @@ impl<'a> Walk<'a> {
                 true => side.into(),
                 false => NO_INTERFACE,
             };
-            self.facts.interfaces = [seen(stage.sees_in, subject.frame.side), seen(stage.sees_out, subject.out_side)];
+            self.facts.interfaces =
+                [seen(stage.sees_in, subject.frame.in_port), seen(stage.sees_out, subject.out_port)];
             let (verdict, rule) = match self.chain(stage.chain) {
                 Exit::Decided => (self.ruling.0, *by_rule.insert(self.ruling.1)),
                 _ => {

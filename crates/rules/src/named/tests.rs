@@ -66,7 +66,7 @@ fn dropped(ruleset: &Ruleset, ports: std::ops::Range<u16>) -> BTreeSet<u16> {
     let is_dropped = |port: &u16| {
         let bytes = build::udp("10.0.0.1:1", &format!("10.0.0.2:{port}"), 0);
         let (frame, packet) = (&build::frame(&bytes, 0), &build::parse(&bytes));
-        let subject = Subject { frame, packet, state: CtState::New, is_reply: false, out_side: 1, label: None };
+        let subject = Subject { frame, packet, state: CtState::New, is_reply: false, out_port: 1, label: None };
         judge.decide(&subject, &mut Memo::default()).verdict == Verdict::Drop
     };
     ports.filter(is_dropped).collect()

@@ -75,14 +75,14 @@ impl Case {
     }
 
     fn with<T>(&self, run: impl FnOnce(&Subject) -> T) -> T {
-        let frame = Frame { side: self.sides.0, ..build::frame(&self.bytes, self.time) };
+        let frame = Frame { in_port: self.sides.0, ..build::frame(&self.bytes, self.time) };
         let Self { state, is_reply, label, .. } = *self;
         run(&Subject {
             frame: &frame,
             packet: &build::parse(&self.bytes),
             state,
             is_reply,
-            out_side: self.sides.1,
+            out_port: self.sides.1,
             label,
         })
     }

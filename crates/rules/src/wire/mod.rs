@@ -147,12 +147,12 @@ impl Prober {
         added: &Additions,
     ) -> Option<RuleId> {
         messages.iter().find_map(|&(sender, message): &(Sender, Message)| {
-            let (side, out_side) = if sender == Sender::Host { ports } else { (ports.1, ports.0) };
+            let (side, out_port) = if sender == Sender::Host { ports } else { (ports.1, ports.0) };
             let bytes = &message.frame(sender, network);
             self.now = self.now.saturating_add(PAUSE);
-            let frame = &Frame { side, ..Frame::new(bytes, self.now) };
+            let frame = &Frame { in_port: side, ..Frame::new(bytes, self.now) };
             let packet = &Packet::of(frame, Keying::default());
-            let subject = Subject { frame, packet, state: message.state(), is_reply: false, out_side, label: None };
+            let subject = Subject { frame, packet, state: message.state(), is_reply: false, out_port, label: None };
             self.judge.refusing_chain(&subject, |chain| added.contains(&(chain, line)))
         })
     }

@@ -234,7 +234,7 @@ impl Simulation {
 }
 
 fn frame(sent: &Sent) -> Frame<'_> {
-    Frame { side: sent.from as u8, ..build::frame(&sent.bytes, sent.time) }
+    Frame { in_port: sent.from as u8, ..build::frame(&sent.bytes, sent.time) }
 }
 
 #[test]

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
+use log::warn;
 
 use super::batch::{Batch, Draft};
 use super::server::{Refusal, Server};
 use super::spool::Stored;
-use crate::messages::say;
 use crate::records::Meter;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -166,7 +166,7 @@ impl Courier {
                     self.meter.unspooled(stored.rows, true);
                 }),
                 Err(error) => {
-                    say!("warning: cannot send {}: {error:#}", stored.set_aside().display());
+                    warn!("cannot send {}: {error:#}", stored.set_aside().display());
                     self.meter.unspooled(stored.rows, false);
                     Ok(())
                 }

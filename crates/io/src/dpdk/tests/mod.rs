@@ -8,10 +8,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use flowcache_packet::{BURST, Burst, Frame, Link, Nanos, build};
 
 use super::devargs::Devargs;
-use super::eal;
 use super::live::{self, LivePort};
 use super::sizing::Demand;
-use super::{Closing, Options, replay};
+use super::{Closing, Options, eal, replay};
 use crate::capture::{Format, Reader, Writer};
 use crate::{Losses, Poll, Port};
 
@@ -66,7 +65,7 @@ impl Bench {
         for _ in 0..100 {
             for (port, seen) in ports.iter_mut().zip(&mut seen) {
                 turn(port, |frame| {
-                    seen.push((frame.side, frame.bytes.to_vec()));
+                    seen.push((frame.in_port, frame.bytes.to_vec()));
                     accept(frame)
                 });
             }
@@ -267,11 +266,11 @@ fn a_replay_crosses_dpdk_unchanged_at_any_size() {
     let noise: Vec<_> = (0..300_000).map(|_| random.u8(..)).collect();
     let frame = |(number, len): (u64, usize)| {
         let (bytes, wire_len) = (&noise[number as usize..][..len], len as u32 + 4);
-        Frame { number, wire_len, link: Link::Ppp, side: number as u8 % 2, ..Frame::new(bytes, 10 * number) }
+        Frame { number, wire_len, link: Link::Ppp, in_port: number as u8 % 2, ..Frame::new(bytes, 10 * number) }
     };
     let sizes = [0, 1, 60, 2048, 2049, 65_535, 65_536, 262_144];
     let frames: Vec<_> = (1..=BURST as u64).zip(sizes.into_iter().cycle()).map(frame).collect();
-    let fields = |frame: &Frame| (frame.time, frame.number, frame.wire_len, frame.link, frame.side);
+    let fields = |frame: &Frame| (frame.time, frame.number, frame.wire_len, frame.link, frame.in_port);
 
     // More workers than one ring device has queues.
     let mut verdicts = [0; 17];
@@ -285,7 +284,7 @@ fn a_replay_crosses_dpdk_unchanged_at_any_size() {
             let original = expected.next().unwrap();
             assert!(frame.bytes == original.bytes && frame.bytes.as_ptr() != original.bytes.as_ptr());
             assert_eq!(fields(frame), fields(original));
-            frame.side == 1
+            frame.in_port == 1
         });
         assert_eq!(expected.len(), 0);
         assert!(port.inject(0, &noise));

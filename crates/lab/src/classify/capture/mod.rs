@@ -1,6 +1,6 @@
 //! Flows from captures, with the sizes that the dataplane would collect, and labels for them.
 
-mod log;
+mod label_log;
 mod server_name;
 
 use std::fs::File;
@@ -11,14 +11,14 @@ use std::path::{Path, PathBuf};
 use ahash::HashMap;
 use anyhow::{Result, ensure};
 use flowcache_classify::key::Sizes;
-use flowcache_export::messages::say;
 use flowcache_io::capture::{Reader, is_unwritten};
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::transport::{ACK, SYN};
 use flowcache_packet::{Frame, KeyHasher, Keying, Nanos, Packet, Part, SECOND};
+use log::warn;
 
 use super::dataset::Dataset;
-pub use log::Log;
+pub use label_log::Log;
 use server_name::Hello;
 
 /// After this long without a packet, the same ports are a new flow. TCP goes by its handshake instead.
@@ -116,7 +116,7 @@ pub fn flows(path: &Path, mut each_packet: impl FnMut(u64)) -> Result<Vec<Flow>>
         }
         flows[*index].add(&packet, &frame);
     }
-    reader.warnings().iter().for_each(|warning| say!("warning: {warning}"));
+    reader.warnings().iter().for_each(|warning| warn!("{warning}"));
     flows.retain(|flow| !flow.sizes.is_empty());
     Ok(flows)
 }
@@ -128,7 +128,7 @@ pub fn dataset(paths: &[PathBuf], log: Option<&Log>) -> Result<(Dataset, usize)>
     for path in paths {
         let flows = match flows(path, |_| {}) {
             Err(error) if paths.len() > 1 && is_unwritten(&error) => {
-                say!("warning: skipped {error:#}");
+                warn!("skipped {error:#}");
                 continue;
             }
             flows => flows?,

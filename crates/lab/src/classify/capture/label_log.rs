@@ -7,9 +7,9 @@ use std::path::Path;
 use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
 use chrono::DateTime;
-use flowcache_export::messages::say;
 use flowcache_packet::SECOND;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
+use log::warn;
 use serde_json::Value;
 
 use super::Flow;
@@ -83,7 +83,7 @@ impl Log {
                 match record(line, &columns) {
                     // The tool may still be writing its log.
                     Err(_) if !text.ends_with('\n') && !log.0.is_empty() => {
-                        say!("warning: the log's last line, {number}, is cut short and was left out")
+                        warn!("the log's last line, {number}, is cut short and was left out")
                     }
                     record => record.and_then(|record| log.add(&record, field)).context(format!("line {number}"))?,
                 }
