@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use flowcache_conntrack::{Timeouts, Tracker};
-use flowcache_engine::{Budget, Counts, Engine, FirewallSettings, Rules, Settings};
+use flowcache_engine::{Budget, Counts, Engine, FirewallSettings, FlowEvent, Rules, Settings};
 use flowcache_packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
-use flowcache_rules::{Judge, Lineage};
+use flowcache_rules::{Evaluator, Generation};
 
 const RULES: &str = "table inet t { chain c { type filter hook forward priority 0
     ct state invalid ip ttl 1 reject with tcp reset; ip6 hoplimit 1 reject; ip ttl 2 reject
@@ -27,7 +27,7 @@ pub fn engine(keying: Keying, is_firewall: bool) -> Engine {
     let rules = is_firewall.then(|| {
         let ruleset = super::rules::compile(RULES.as_bytes()).unwrap_or_else(|error| panic!("{error}"));
         let numbers = (0..ruleset.rules().len() as u32).collect();
-        Box::new(Rules { judge: Judge::new(Lineage::new(Arc::new(ruleset), None), 1), numbers })
+        Box::new(Rules { evaluator: Evaluator::new(Generation::new(Arc::new(ruleset), None), 1), numbers })
     });
     Engine::new(&settings, None, rules).expect("sound settings")
 }
@@ -110,11 +110,11 @@ fn check(frame: &Frame, keying: Keying) {
 /// By `later`, no fragment is still held, so every packet must have had one outcome.
 pub fn play(engine: &mut Engine, frames: &[Frame], later: Nanos) {
     frames.chunks(4).for_each(|burst| _ = engine.process(burst));
-    engine.tend(later, Budget::Ample);
-    engine.records().for_each(|record| assert!(record.start <= record.end));
-    if let Some(gate) = engine.gate() {
-        gate.take_frames(|_| {});
-        while gate.rules.judge.next_log().is_some() {}
+    engine.housekeeping(later, Budget::Ample);
+    engine.events().filter_map(FlowEvent::into_record).for_each(|record| assert!(record.start <= record.end));
+    if let Some(firewall) = engine.firewall() {
+        firewall.take_frames(|_| {});
+        while firewall.rules.evaluator.next_log().is_some() {}
     }
     let mut counts = Counts::default();
     engine.add_counts(&mut counts);

@@ -4,8 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use flowcache_packet::{Frame, Keying, Link, Packet};
-use flowcache_rules::{Context, CtState, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject};
+use flowcache_packet::{CtState, Frame, Keying, Link, Packet, VerdictId};
+use flowcache_rules::{Context, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset};
 
 /// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
 pub struct Numbered<'a>(pub &'a [u8]);
@@ -53,19 +53,19 @@ pub fn compile_and_judge(input: &[u8]) {
         Err(error) => return assert!(!error.to_string().is_empty()),
     };
     ruleset.warnings().iter().for_each(|warning| assert!(!warning.to_string().is_empty()));
-    let mut judge = Judge::new(Lineage::new(ruleset.clone(), None), 1);
+    let mut evaluator = Evaluator::new(Generation::new(ruleset.clone(), None), 1);
     for bytes in probes() {
         let wire_len = bytes.len() as u32;
         let frame = &Frame { number: 1, wire_len, ..Frame::new(&bytes, 1) };
         let packet = &Packet::of(frame, Keying::default());
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
-            let subject = Subject { frame, packet, state, is_reply: false, out_port: 1, label: Some(0) };
-            judge.before_tracking(&subject);
-            let decision = judge.decide(&subject, &mut Memo::default());
+            let subject = PacketInfo { frame, packet, state, is_reply: false, out_port: 1, label: Some(0) };
+            evaluator.before_tracking(&subject);
+            let decision = evaluator.decide(&subject, &mut VerdictId::default());
             assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));
         }
     }
-    while let Some(event) = judge.next_log() {
+    while let Some(event) = evaluator.next_log() {
         assert!(!ruleset.format_log(&event).is_empty());
     }
 }

@@ -1,7 +1,7 @@
 //! Any bytes as a snapshot: as they are, and with the framing put right so that entries are reached.
 
-use flowcache_engine::Homecoming;
 use flowcache_packet::{Frame, Key, Keying, Link, SECOND};
+use flowcache_snapshot::Destination;
 
 const TAGS: [&[u8]; 5] = [b"FLOW", b"pred", b"clas", b"labl", b"ENDS"];
 /// Its tag, worker and length.
@@ -12,7 +12,7 @@ pub fn restore(input: &[u8]) {
     let file = mended(input);
     let Ok(outline) = flowcache_snapshot::read(&file[..], |_, _| {}) else { return };
     let now = outline.run.time.min(1 << 62);
-    let homecoming = Homecoming {
+    let destination = Destination {
         outline: &outline,
         classes: &vec![None; outline.labels.len()],
         is_stale: !outline.is_sealed,
@@ -22,9 +22,10 @@ pub fn restore(input: &[u8]) {
         steer: &|[one, other]| ((one ^ other) % 3 != 0).then_some(0),
     };
     let mut engine = super::packets::engine(Keying::default(), input.len().is_multiple_of(2));
-    engine
-        .restore(&homecoming, |visit| flowcache_snapshot::read(&file[..], visit).map(drop))
-        .expect("it was read before");
+    flowcache_snapshot::restore(&mut engine, &destination, |visit| {
+        flowcache_snapshot::read(&file[..], visit).map(drop)
+    })
+    .expect("it was read before");
     let keys = engine.table().used().map(|slot| engine.table()[slot].key());
     let probes: Vec<_> = keys.flat_map(|key| [false, true].map(|second| probe(&key, second))).collect();
     let frame = |bytes| Frame { wire_len: 1000, link: Link::Raw, ..Frame::new(bytes, now) };

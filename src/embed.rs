@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use flowcache_conntrack::{Record, Tracker};
-use flowcache_engine::{FirewallSettings, Rules};
+use flowcache_conntrack::Tracker;
+use flowcache_engine::{FirewallSettings, FlowEvent, Record, Rules};
 use flowcache_packet::{BURST, Burst, Frame, Keying, Nanos};
-use flowcache_rules::{Context, Judge, Lineage};
+use flowcache_rules::{Context, Evaluator, Generation};
 
 /// How to build an [`Engine`]. Start from [`Options::default`].
 #[derive(Clone, Debug)]
@@ -120,10 +120,10 @@ impl Engine {
                 .collect();
             flowcache_base::cpu::bits(self.core.process(&burst))
                 .for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
-            if let Some(gate) = self.core.gate() {
-                gate.take_frames(|emitted| send(port_of(emitted.out_port), emitted.frame.bytes));
+            if let Some(firewall) = self.core.firewall() {
+                firewall.take_frames(|emitted| send(port_of(emitted.out_port), emitted.frame.bytes));
             }
-            self.core.tend(time, flowcache_engine::Budget::Ample);
+            self.core.housekeeping(time, flowcache_engine::Budget::Ample);
         }
     }
 
@@ -137,15 +137,16 @@ impl Engine {
     /// Judges every later packet by these rules, those of open flows too. After an error the old
     /// rules stay. An engine that was built without rules cannot take any.
     pub fn reload(&mut self, rules: &str) -> Result<(), Error> {
-        let gate = self.core.gate().ok_or_else(|| Error("an engine without rules cannot reload them".into()))?;
-        let mut rules = compile(rules, &self.ports, Some(gate.rules.judge.lineage()))?;
+        let firewall =
+            self.core.firewall().ok_or_else(|| Error("an engine without rules cannot reload them".into()))?;
+        let mut rules = compile(rules, &self.ports, Some(firewall.rules.evaluator.generation()))?;
         self.core.swap_rules(&mut rules);
         Ok(())
     }
 
     /// Takes the records that have fallen due. They pile up until they are taken.
     pub fn records(&mut self) -> impl Iterator<Item = FlowRecord> {
-        self.core.records().map(FlowRecord::of)
+        self.core.events().filter_map(FlowEvent::into_record).map(FlowRecord::of)
     }
 
     /// Ends every open flow, and returns all the records that are left.
@@ -161,7 +162,7 @@ impl Engine {
 
 impl fmt::Debug for Engine {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.debug_struct("Engine").field("open_flows", &self.core.open_flows()).finish_non_exhaustive()
+        out.debug_struct("Engine").field("open_flows", &self.core.table().len()).finish_non_exhaustive()
     }
 }
 
@@ -179,17 +180,17 @@ impl FlowRecord {
             end: Duration::from_nanos(record.end),
             packets: record.packets,
             bytes: record.bytes,
-            dropped: record.judgement.dropped.into(),
+            dropped: record.dropped.into(),
         }
     }
 }
 
-fn compile(text: &str, ports: &[String; 2], previous: Option<&Lineage>) -> Result<Box<Rules>, Error> {
+fn compile(text: &str, ports: &[String; 2], previous: Option<&Generation>) -> Result<Box<Rules>, Error> {
     let context = Context { ports: ports.to_vec(), ..Context::default() };
     let ruleset = flowcache_rules::compile_text(text, &context).map_err(|error| Error(error.to_string()))?;
     if !ruleset.filters() {
         return Err(Error("no base chain applies, so every packet would pass".into()));
     }
     let numbers = (0..ruleset.rules().len() as u32).collect();
-    Ok(Box::new(Rules { judge: Judge::new(Lineage::new(Arc::new(ruleset), previous), 1), numbers }))
+    Ok(Box::new(Rules { evaluator: Evaluator::new(Generation::new(Arc::new(ruleset), previous), 1), numbers }))
 }

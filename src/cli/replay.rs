@@ -10,9 +10,9 @@ use flowcache_base::units::{Count, Span};
 use flowcache_export::explain::Verdicts;
 use flowcache_export::filter::Filter;
 use flowcache_io::capture::Writer;
+use flowcache_io::dpdk;
 use flowcache_io::sides::Side;
 use flowcache_io::virtual_nic::{self, Feed};
-use flowcache_io::{dpdk, fragment_queue};
 use flowcache_packet::{Decap, Frame};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use log::warn;
@@ -263,10 +263,7 @@ impl Player {
             sides: has_sides.then(|| Arc::new(way_in) as _),
             preload: self.preload,
             keying: session.config.keying(false),
-            fragments: plan
-                .rulebook
-                .as_ref()
-                .and(fragment_queue::Settings::of(&plan.engine, plan.outputs.wants_frames())),
+            fragments: plan.fragment_queue(plan.outputs.wants_frames()),
             dedup: session.config.replay.dedup.map(|window| window.0),
         })
     }

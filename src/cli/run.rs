@@ -10,7 +10,6 @@ use flowcache_export::messages;
 use flowcache_export::summary::Summary;
 use flowcache_io::dpdk::port_lock::PortLocks;
 use flowcache_io::dpdk::{self, MTUS, PortReport};
-use flowcache_io::fragment_queue;
 use log::{info, warn};
 
 use super::config::{Config, split_port};
@@ -118,7 +117,7 @@ pub fn run(args: Args) -> Result<()> {
     config.control.prepare(&privileges);
     messages::stop_waiting();
     let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
-    let fragments = plan.rulebook.as_ref().and(fragment_queue::Settings::of(&plan.engine, options.forwards()));
+    let fragments = plan.fragment_queue(options.forwards());
     let options = dpdk::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;
     let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;

@@ -9,7 +9,8 @@ use std::time::Duration;
 use ahash::HashSet;
 use anyhow::Result;
 use flowcache_base::locks::lock;
-use flowcache_conntrack::{Reason, Record, Slot};
+use flowcache_conntrack::{Reason, Slot};
+use flowcache_engine::Record;
 use flowcache_io::Port;
 
 use super::errand::Errand;
@@ -60,7 +61,7 @@ struct Mark {
 
 impl Mark {
     fn strike(&mut self, record: &Record) {
-        record.judgement.rule.inspect(|rule| _ = self.unused.remove(rule));
+        record.rule.inspect(|rule| _ = self.unused.remove(rule));
     }
 }
 
@@ -71,13 +72,13 @@ impl Errand for Mark {
         self.next = table.used().end.min(start + SLOTS_PER_STEP);
         // A flow that has ended may still wait in its slot for a label.
         for slot in start..self.next {
-            self.strike(&table[slot].record(0, Reason::Active, worker.now));
+            self.strike(&Record::without_id(&table[slot], Reason::Active, worker.now));
             worker.engine.held_records(slot).for_each(|record| self.strike(record));
         }
         if self.next < table.used().end {
             return false;
         }
-        worker.engine.records().for_each(|record| worker.outlet.record(record));
+        worker.export();
         let (records, receipt) = worker.outlet.pending();
         records.iter().for_each(|record| self.strike(record));
         self.receipt = Some(receipt);

@@ -10,8 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
 use flowcache_base::locks::lock;
-use flowcache_rules::{Change, Context, Ruleset};
-use flowcache_snapshot::SetChange;
+use flowcache_rules::{Change, Context, Ruleset, SetChange};
 use log::{error, info, warn};
 
 use super::floor::{Floor, Service};

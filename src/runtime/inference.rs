@@ -182,19 +182,19 @@ impl Link {
             self.give(engine, answer);
         }
         let waiting = engine.labeler().map_or(0, |labeler| self.capacity().saturating_sub(labeler.room()));
-        engine.take_some_labels(share(waiting));
+        engine.take_labels(share(waiting));
     }
 
     /// Takes the answers asked for by packet `until`, and as many more as make room for a turn.
     #[inline]
     fn take_until(&mut self, engine: &mut Engine, until: Option<u64>) {
-        while engine.take_labels() {}
+        while engine.take_labels(usize::MAX) {}
         while let Some(&asked_at) = self.asked_at.front()
             && (Some(asked_at) <= until || engine.labeler().is_some_and(|labeler| labeler.room() < MOST_ASKS))
         {
             let answer = self.reply().unwrap_or_else(|| self.wait());
             self.give(engine, answer);
-            while engine.take_labels() {}
+            while engine.take_labels(usize::MAX) {}
         }
     }
 

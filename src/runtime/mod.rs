@@ -50,7 +50,7 @@ use flowcache_base::locks::lock;
 use flowcache_classify::Classifier;
 use flowcache_export::summary::{Summariser, Summary};
 use flowcache_export::totals::Totals;
-use flowcache_io::Port;
+use flowcache_io::{Port, fragment_queue};
 use flowcache_packet::Nanos;
 
 use crew::{Crew, Kit};
@@ -84,6 +84,20 @@ pub struct Plan {
     pub summariser: Summariser,
     /// How many frames of a replay pass before the timing starts.
     pub warm_up: u64,
+}
+
+impl Plan {
+    /// How steering reassembles a firewall's fragments. A dry run passes every frame at once, so it holds none if they
+    /// `are_sent` anywhere.
+    pub fn fragment_queue(&self, are_sent: bool) -> Option<fragment_queue::Settings> {
+        let flowcache_engine::Settings { firewall, tracker, keying, .. } = &self.engine;
+        (self.rulebook.is_some() && !(firewall.dry_run && are_sent)).then(|| fragment_queue::Settings {
+            memory: firewall.fragment_memory,
+            keying: *keying,
+            timeouts: tracker.timeouts.clone(),
+            checksums: tracker.checksums,
+        })
+    }
 }
 
 pub struct Finished {

@@ -16,8 +16,7 @@ use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::memory::touched;
-use flowcache_conntrack::Record;
-use flowcache_engine::Trace;
+use flowcache_engine::{Record, Trace};
 use flowcache_export::records::Meter;
 use flowcache_packet::{Frame, Nanos, SECOND};
 use flowcache_rules::{LogEvent, Ruleset};

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
-use flowcache_conntrack::Record;
-use flowcache_engine::Trace;
+use flowcache_engine::{Record, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
 use flowcache_export::output::Output;
@@ -70,7 +69,7 @@ impl Outputs {
         self.sinks.iter_mut().for_each(|sink| records.iter().for_each(|record| sink.write(record)));
         if !self.exports.is_empty() {
             self.parcel.extend_from_slice(records);
-            for number in records.iter().filter_map(|record| record.judgement.rule) {
+            for number in records.iter().filter_map(|record| record.rule) {
                 self.rules.entry(number).or_insert_with(|| self.catalog.name(number));
             }
         }

@@ -15,7 +15,7 @@ use flowcache_engine::Rules;
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
 use flowcache_io::Port;
-use flowcache_rules::{Context, Hits, Judge, Lineage, Ruleset};
+use flowcache_rules::{Context, Evaluator, Generation, Hits, Ruleset};
 
 use super::editor::Editor;
 use super::errand::Errand;
@@ -37,8 +37,8 @@ impl Edition {
         Self { path, numbers: catalog.enter(&ruleset), ruleset: Arc::new(ruleset) }
     }
 
-    fn copy(&self, lineage: &Lineage, workers: usize) -> Box<Rules> {
-        Box::new(Rules { judge: Judge::new(lineage.clone(), workers), numbers: self.numbers.clone() })
+    fn copy(&self, generation: &Generation, workers: usize) -> Box<Rules> {
+        Box::new(Rules { evaluator: Evaluator::new(generation.clone(), workers), numbers: self.numbers.clone() })
     }
 }
 
@@ -50,8 +50,8 @@ pub struct Rulebook {
     pub(super) reloads: u64,
     pub(super) reloads_failed: u64,
     catalog: Catalog,
-    /// That of the workers' newest judges.
-    lineage: Lineage,
+    /// That of the workers' newest evaluators.
+    generation: Generation,
     /// Each of those judges' counts, as last read. They stand in once a worker has stopped, so that no count ever falls.
     workers: Vec<Tallies>,
     retired: Tallies,
@@ -86,7 +86,7 @@ impl Rulebook {
         let edition = Edition::new(path.into(), ruleset, &catalog);
         Ok(Self {
             editor: Arc::new(Editor::new(context).into()),
-            lineage: Lineage::new(edition.ruleset.clone(), None),
+            generation: Generation::new(edition.ruleset.clone(), None),
             edition,
             rollback_at: None,
             reloads: 0,
@@ -104,20 +104,21 @@ impl Rulebook {
     /// Replaces the rules by a changed copy, before any worker has them.
     pub(super) fn start_with(&mut self, ruleset: Ruleset) {
         self.edition.ruleset = Arc::new(ruleset);
-        self.lineage = Lineage::new(self.edition.ruleset.clone(), None);
+        self.generation = Generation::new(self.edition.ruleset.clone(), None);
     }
 
     /// The first rules of the next of `workers`.
     pub(super) fn enrol(&mut self, workers: usize) -> Box<Rules> {
         self.workers.push(Tallies::default());
-        self.edition.copy(&self.lineage, workers)
+        self.edition.copy(&self.generation, workers)
     }
 
     /// Returns once every worker judges by `edition`.
     pub(super) fn install(&mut self, floor: &Floor, edition: Edition) -> Result<()> {
-        self.lineage = Lineage::new(edition.ruleset.clone(), Some(&self.lineage));
+        self.generation = Generation::new(edition.ruleset.clone(), Some(&self.generation));
         // All are built first, so that the workers change over together.
-        let swaps: Vec<_> = self.workers.iter().map(|_| Swap(edition.copy(&self.lineage, floor.workers()))).collect();
+        let swaps: Vec<_> =
+            self.workers.iter().map(|_| Swap(edition.copy(&self.generation, floor.workers()))).collect();
         let has_new_rules = !Arc::ptr_eq(&edition.numbers, &self.edition.numbers);
         self.edition = edition;
         let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| floor.send(worker, swap)).collect();
@@ -152,9 +153,9 @@ impl Rulebook {
     }
 
     /// Adds up what a judge has counted.
-    pub(super) fn retire(&mut self, Rules { judge, numbers }: &Rules) {
-        self.retired.add(judge.ruleset(), numbers, &judge.hits(), &judge.counters());
-        self.retired.logs_suppressed += judge.logs_suppressed();
+    pub(super) fn retire(&mut self, Rules { evaluator, numbers }: &Rules) {
+        self.retired.add(evaluator.ruleset(), numbers, &evaluator.hits(), &evaluator.counters());
+        self.retired.logs_suppressed += evaluator.logs_suppressed();
     }
 
     /// The rules now in force, with their hits so far.
@@ -238,9 +239,9 @@ struct Reading {
 
 impl Errand for Reading {
     fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        let Some(gate) = worker.engine.gate() else { return true };
+        let Some(firewall) = worker.engine.firewall() else { return true };
         self.steps += 1;
-        self.logs_suppressed = gate.rules.judge.logs_suppressed();
-        gate.rules.judge.add_tallies(self.steps - 1, &mut self.totals)
+        self.logs_suppressed = firewall.rules.evaluator.logs_suppressed();
+        firewall.rules.evaluator.add_tallies(self.steps - 1, &mut self.totals)
     }
 }

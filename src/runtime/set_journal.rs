@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flowcache_io::durable::Draft;
-use flowcache_snapshot::SetChange;
+use flowcache_rules::SetChange;
 use log::warn;
 
 const MAGIC: &str = "flowcache-sets ";

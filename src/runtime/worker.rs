@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use flowcache_base::cpu::bits;
-use flowcache_engine::{Budget, Engine, Rules};
+use flowcache_engine::{Budget, Engine, FlowEvent, Rules};
 use flowcache_export::totals::{Latencies, Totals};
 use flowcache_io::{Poll, Port};
 use flowcache_packet::{Burst, Frame, Nanos, SECOND};
@@ -59,7 +59,7 @@ impl Worker<'_> {
     pub fn run(mut self, port: &mut dyn Port, save: impl FnOnce(&mut Self)) -> Option<Box<Rules>> {
         self.started = self.clock.now();
         self.poll(port);
-        self.stopped = Some((self.clock.now(), self.engine.open_flows() as u64));
+        self.stopped = Some((self.clock.now(), self.engine.table().len() as u64));
         self.desk.tray.close();
         save(&mut self);
         self.outlet.begin_parting();
@@ -75,7 +75,7 @@ impl Worker<'_> {
         totals.counts.records_lost += self.outlet.lost();
         totals.losses = port.losses();
         totals.losses.transmit_full += self.unsent;
-        let (now, open_flows) = self.stopped.unwrap_or_else(|| (self.clock.now(), self.engine.open_flows() as u64));
+        let (now, open_flows) = self.stopped.unwrap_or_else(|| (self.clock.now(), self.engine.table().len() as u64));
         (totals.seconds, totals.open_flows) = ((now - self.started) as f64 / SECOND as f64, open_flows);
         // What is timed during a warm-up will be thrown away.
         if self.warm_up.is_none() || self.stopped.is_some() {
@@ -120,7 +120,7 @@ impl Worker<'_> {
         while done < frames.len() {
             let rest = &frames[done..];
             let due = &rest[..self.await_due(rest, errands, port).min(self.burst)];
-            accepted |= self.judge(due, received) << done;
+            accepted |= self.process(due, received) << done;
             (done, budget) = (done + due.len(), self.budget_after(due.len()));
             if done < frames.len() {
                 self.tend(budget);
@@ -145,8 +145,8 @@ impl Worker<'_> {
     /// Transmits the fragments that the burst released, and the replies that it called for.
     #[inline]
     fn emit(&mut self, port: &mut dyn Port) {
-        let Some(gate) = self.engine.gate() else { return };
-        gate.take_frames(|emitted| {
+        let Some(firewall) = self.engine.firewall() else { return };
+        firewall.take_frames(|emitted| {
             let is_sent = port.inject(emitted.out_port, emitted.frame.bytes);
             if let Some(number) = emitted.released_by {
                 self.unsent += u64::from(!is_sent);
@@ -160,10 +160,10 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn judge(&mut self, frames: &[Frame], received: Nanos) -> u64 {
+    fn process(&mut self, frames: &[Frame], received: Nanos) -> u64 {
         let accepted = self.engine.process(frames);
         let decided = self.clock.now();
-        let taken = self.latencies.paths.iter_mut().zip(self.engine.paths().masks(frames.len()));
+        let taken = self.latencies.paths.iter_mut().zip(self.engine.lookups().masks(frames.len()));
         for (latency, mask) in taken.filter(|&(_, mask)| mask != 0) {
             match self.schedule {
                 None => latency.saturating_record_n(decided - received, mask.count_ones().into()),
@@ -204,7 +204,7 @@ impl Worker<'_> {
     /// Everything that is not a packet's own work.
     #[inline]
     fn tend(&mut self, budget: Budget) {
-        self.engine.tend(self.now, budget);
+        self.engine.housekeeping(self.now, budget);
         if let Some(model) = &mut self.model {
             model.exchange(&mut self.engine, self.packets, budget);
         }
@@ -215,12 +215,16 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn export(&mut self) {
-        self.engine.records().for_each(|record| self.outlet.record(record));
-        if let Some(gate) = self.engine.gate() {
-            gate.take_traces().for_each(|trace| self.outlet.trace(trace));
-            while let Some(event) = gate.rules.judge.next_log() {
-                self.outlet.log(event, gate.rules.judge.ruleset());
+    pub fn export(&mut self) {
+        for event in self.engine.events() {
+            if let FlowEvent::Record(record) = event {
+                self.outlet.record(record);
+            }
+        }
+        if let Some(firewall) = self.engine.firewall() {
+            firewall.take_traces().for_each(|trace| self.outlet.trace(trace));
+            while let Some(event) = firewall.rules.evaluator.next_log() {
+                self.outlet.log(event, firewall.rules.evaluator.ruleset());
             }
         }
     }

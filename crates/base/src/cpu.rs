@@ -141,10 +141,6 @@ impl Vectors {
         fn with_avx2<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
             work(state, Vectors(Level::Avx2))
         }
-        #[inline(never)]
-        fn with_baseline<S, R>(state: &mut S, work: impl FnOnce(&mut S, Vectors) -> R) -> R {
-            work(state, Vectors::BASELINE)
-        }
         match CAP.get().min(*BEST) {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `BEST` found these instructions.
@@ -152,8 +148,14 @@ impl Vectors {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: as above.
             Level::Avx2 => unsafe { with_avx2(state, work) },
-            _ => with_baseline(state, work),
+            _ => Self::with_baseline(state, work),
         }
+    }
+
+    /// The same, compiled only once.
+    #[inline(never)]
+    pub fn with_baseline<S, R>(state: &mut S, work: impl FnOnce(&mut S, Self) -> R) -> R {
+        work(state, Self::BASELINE)
     }
 
     /// Bit `i` is set where `tags[i] == tag`.

@@ -14,7 +14,10 @@ use bytemuck::Zeroable;
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
 
-use super::{SCRATCH, Slot};
+pub type Slot = u32;
+
+/// An entry outside the index, which stands for "no slot" and serves a packet that gets none.
+pub const SCRATCH: Slot = 0;
 
 const FLOWS_PER_BUCKET: usize = 4;
 /// Chance fills so many buckets in a row about once in a million million insertions into a full table.
@@ -81,7 +84,7 @@ impl Index {
     /// The likeliest slot for `hash`, from its own bucket alone, or else `SCRATCH`. A mispredicted branch here would
     /// stop a burst's waits for its buckets from overlapping.
     #[inline(always)]
-    pub fn guess(&self, hash: u64) -> Slot {
+    pub fn hint(&self, hash: u64) -> Slot {
         let bucket = &self.buckets[self.home(hash)];
         let matches = cpu::match_short_tags(&bucket.tags, tag(hash));
         std::hint::select_unpredictable(matches != 0, bucket.slots[matches.trailing_zeros() as usize % 8], SCRATCH)
@@ -116,7 +119,7 @@ impl Index {
     }
 
     /// Where the index is crowded, the slots that are in the way.
-    pub fn rivals(&self, hash: u64) -> impl Iterator<Item = Slot> {
+    pub fn colliding(&self, hash: u64) -> impl Iterator<Item = Slot> {
         let only_twins = self.vacancy(hash) == Err(Crowd::Twins);
         self.path(hash).flat_map(move |at| {
             let bucket = &self.buckets[at];
@@ -171,7 +174,7 @@ mod tests {
         let (mut index, hash) = (Index::new(4096).unwrap(), |slot: Slot| u64::MAX << 32 | u64::from(slot));
         let held: Vec<Slot> = (1..1000).filter(|&slot| index.try_insert(hash(slot), slot)).collect();
         assert_eq!(held.len(), 8 * LONGEST_PATH);
-        assert!(index.is_crowded(hash(1000)) && index.rivals(hash(1000)).eq(held.iter().copied()));
+        assert!(index.is_crowded(hash(1000)) && index.colliding(hash(1000)).eq(held.iter().copied()));
         for &slot in &held {
             assert_eq!(index.find(hash(slot), |found| found == slot), Some(slot));
             index.remove(hash(slot), slot);
@@ -186,6 +189,6 @@ mod tests {
         assert_eq!((1..1000).filter(|&slot| index.try_insert(7, slot)).count(), MOST_TWINS);
         assert!(index.try_insert(8, 1000));
         assert_eq!(index.find(7, |_| compared.replace(compared.get() + 1) == usize::MAX), None);
-        assert_eq!((compared.get(), index.rivals(7).count()), (MOST_TWINS, MOST_TWINS));
+        assert_eq!((compared.get(), index.colliding(7).count()), (MOST_TWINS, MOST_TWINS));
     }
 }

@@ -7,9 +7,8 @@
 
 use bytemuck::{Pod, Zeroable};
 use flowcache_packet::{Nanos, be16, be32};
-use flowcache_snapshot::SctpState;
 
-use super::Timeouts;
+use crate::timeouts::Timeouts;
 
 const DATA: u8 = 0;
 const INIT: u8 = 1;
@@ -27,7 +26,7 @@ const SHUTDOWN_COMPLETE: u8 = 14;
 const HEADER: usize = 12;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+pub enum State {
     None,
     Closed,
     CookieWait,
@@ -40,7 +39,7 @@ enum State {
 }
 
 impl State {
-    const ALL: [Self; 9] = {
+    pub const ALL: [Self; 9] = {
         use State::*;
         [
             None,
@@ -54,20 +53,6 @@ impl State {
             HeartbeatSent,
         ]
     };
-
-    fn save(self) -> SctpState {
-        match self {
-            Self::None => SctpState::None,
-            Self::Closed => SctpState::Closed,
-            Self::CookieWait => SctpState::CookieWait,
-            Self::CookieEchoed => SctpState::CookieEchoed,
-            Self::Established => SctpState::Established,
-            Self::ShutdownSent => SctpState::ShutdownSent,
-            Self::ShutdownReceived => SctpState::ShutdownReceived,
-            Self::ShutdownAckSent => SctpState::ShutdownAckSent,
-            Self::HeartbeatSent => SctpState::HeartbeatSent,
-        }
-    }
 
     /// `None` if the chunk cannot come now.
     fn step(self, kind: u8, is_reply: bool) -> Option<Self> {
@@ -117,7 +102,7 @@ struct Chunk {
 
 /// A packet whose chunks may stand together.
 #[derive(Clone, Copy)]
-pub struct Bundle<'a> {
+pub(crate) struct Bundle<'a> {
     tag: u32,
     chunks: &'a [u8],
     /// The snap length hid some of it.
@@ -160,18 +145,18 @@ impl<'a> Bundle<'a> {
 #[repr(C)]
 pub struct Sctp {
     /// The tag that each side's packets must bear; 0 while it is unknown.
-    tags: [u32; 2],
-    state: u8,
+    pub tags: [u32; 2],
+    pub state: u8,
     /// A bit for each side that has sent an INIT in this handshake.
-    inits: u8,
+    pub inits: u8,
     /// The bit of the side whose last heartbeat bore a strange tag.
-    stranger: u8,
+    pub stranger: u8,
     /// Not 0 once the snap length has hidden a chunk. From then on every packet is taken on trust.
-    is_blind: u8,
+    pub is_blind: u8,
 }
 
 /// A valid packet's effect.
-pub struct Effect {
+pub(crate) struct Effect {
     /// `None` if the connection's expiry stays.
     pub timeout: Option<Nanos>,
     pub assures: bool,
@@ -179,7 +164,7 @@ pub struct Effect {
 
 impl Sctp {
     /// The connection that a first packet opens. That packet then goes to [`Self::track`].
-    pub fn open(bundle: Bundle) -> Option<Self> {
+    pub(crate) fn open(bundle: Bundle) -> Option<Self> {
         let mut sctp = Self::zeroed();
         for chunk in bundle.chunks().flatten() {
             match chunk.kind {
@@ -195,7 +180,7 @@ impl Sctp {
     }
 
     /// `None` if the packet is invalid.
-    pub fn track(&mut self, bundle: Bundle, is_reply: bool, timeouts: &Timeouts) -> Option<Effect> {
+    pub(crate) fn track(&mut self, bundle: Bundle, is_reply: bool, timeouts: &Timeouts) -> Option<Effect> {
         self.is_blind |= u8::from(bundle.is_cut);
         if self.is_blind != 0 {
             return Some(Effect { timeout: Some(timeouts.sctp_established.0), assures: is_reply });
@@ -227,29 +212,7 @@ impl Sctp {
         Some(Effect { timeout: refreshes.then(|| self.state().timeout(timeouts)), assures })
     }
 
-    pub fn save(&self) -> flowcache_snapshot::Sctp {
-        let sides = |bits: u8| [bits & 1 != 0, bits & 2 != 0];
-        flowcache_snapshot::Sctp {
-            state: self.state().save(),
-            tags: self.tags,
-            has_sent_init: sides(self.inits),
-            is_stranger: sides(self.stranger),
-            is_blind: self.is_blind != 0,
-        }
-    }
-
-    pub fn restore(saved: &flowcache_snapshot::Sctp) -> Self {
-        let bits = |[opener, other]: [bool; 2]| u8::from(opener) | u8::from(other) << 1;
-        Self {
-            tags: saved.tags,
-            state: State::ALL.into_iter().find(|state| state.save() == saved.state).map_or(0, |state| state as u8),
-            inits: bits(saved.has_sent_init),
-            stranger: bits(saved.is_stranger),
-            is_blind: saved.is_blind.into(),
-        }
-    }
-
-    fn state(&self) -> State {
+    pub fn state(&self) -> State {
         State::ALL[usize::from(self.state)]
     }
 

@@ -3,28 +3,25 @@
 use bytemuck::Zeroable;
 
 #[derive(Clone, Copy, PartialEq, Eq, Zeroable)]
-pub struct Status(pub(super) u8);
+pub struct Status(pub(crate) u8);
 
 impl Status {
-    /// In the index, so that packets find it.
+    /// It is in the index, so packets find it.
     pub const OPEN: Self = Self(1);
-    pub const CLIENT_IS_SECOND: Self = Self(1 << 1);
-    /// Linux would hold a connection for it. Flows of dropped or invalid packets only count.
-    pub const TRACKED: Self = Self(1 << 2);
-    pub const ORIGIN_IS_SECOND: Self = Self(1 << 3);
-    pub const REPLIED: Self = Self(1 << 4);
-    /// Proven to be two-way, and so safe from eviction.
-    pub const ASSURED: Self = Self(1 << 5);
+    /// Packets of the original direction come from the key's second endpoint.
+    pub(crate) const ORIGINAL_IS_SECOND: Self = Self(1 << 1);
+    /// Records call the sender of replies the client.
+    pub(crate) const CLIENT_REPLIES: Self = Self(1 << 2);
+    /// Both directions had had a packet by the time of an earlier record.
+    pub(crate) const ANSWERED: Self = Self(1 << 3);
+    /// It holds a connection, which the bits below describe.
+    pub const CONNECTED: Self = Self(1 << 4);
+    pub const REPLIED: Self = Self(1 << 5);
+    /// The connection has proved to be two-way, and so is safe from early drop.
+    pub const ASSURED: Self = Self(1 << 6);
     /// A UDP connection that is old enough to count as a stream.
-    pub const MATURE: Self = Self(1 << 6);
-    /// Both sides had sent something by the time of an earlier record.
-    pub(super) const ANSWERED: Self = Self(1 << 7);
-    pub(super) const CONNECTION: Self =
-        Self::TRACKED.and(Self::ORIGIN_IS_SECOND).and(Self::REPLIED).and(Self::ASSURED).and(Self::MATURE);
-
-    pub const fn and(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
+    pub(crate) const MATURE: Self = Self(1 << 7);
+    pub(crate) const CONNECTION: Self = Self(Self::CONNECTED.0 | Self::REPLIED.0 | Self::ASSURED.0 | Self::MATURE.0);
 
     /// Whether all of `bits` are set.
     #[inline(always)]

@@ -1,31 +1,33 @@
-//! The flow table: a fixed array of entries, an index over it, and a schedule of who is due.
+//! The flow table: a fixed array of entries, an index over it, and their timers.
 //!
-//! One worker owns a table, so nothing here is shared. An entry never moves, and its slot number
-//! is what the flow cache and the classifier hold. A free entry matches no key, so a stale slot
-//! number is harmless. When the table is full, [`Table::open`] fails and the caller evicts.
+//! A free entry matches no key, so a stale slot number is harmless.
 //!
-//! For expiry, each block of 16 entries keeps the earliest time at which one of them needs a look.
-//! Packets do not update it, except to bring it forward, so the sweep reads 4 bytes for a block
-//! that is not due and the packet path pays almost nothing.
+//! Each block of 16 entries keeps the earliest of their timers. Packets do not update it, except to bring it forward, so
+//! aging reads 4 bytes for a block that is not due and the fast path pays almost nothing.
 
 use std::io;
 use std::ops::{Index, IndexMut, Range};
 
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
-use flowcache_packet::{Frame, Key, KeyHasher, Nanos};
+use flowcache_packet::protocol::{SCTP, TCP, UDP};
+use flowcache_packet::{Direction, Frame, Key, KeyHasher, Nanos};
 
-use super::{Flow, Reason, Record, Status, index};
+use crate::flow::{Connection, Flow, Protocol};
+use crate::index::{self, SCRATCH, Slot};
+use crate::status::Status;
 
-pub type Slot = u32;
+/// A flow, and the direction in which a packet passes through it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowRef {
+    pub slot: Slot,
+    pub direction: Direction,
+}
 
-/// An entry outside the index, which stands for "no slot" and serves a packet that gets none.
-pub const SCRATCH: Slot = 0;
-
-/// How many entries share a place in the schedule.
+/// How many entries share an earliest timer.
 pub const BLOCK: usize = 16;
 
-/// The schedule's unit of time, a little over a second.
+/// The blocks' unit of time, a little over a second.
 fn tick(time: Nanos) -> u32 {
     u32::try_from(time >> 30).unwrap_or(u32::MAX - 1)
 }
@@ -42,7 +44,7 @@ pub struct Table {
     /// By slot, the [skew](Frame::skew) at the start of its record. Empty until a replay meets one that is not 0.
     skews: Vec<i64>,
     due: Vec<u32>,
-    /// The block that the sweep looks at next.
+    /// The block that aging looks at next.
     cursor: usize,
     /// How many blocks in a row were not due at `idle_tick`.
     idle_blocks: usize,
@@ -50,7 +52,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// Without the classifier's sizes, and rounding the schedule's quarter byte down.
+    /// Without the classifier's sizes, and rounding the timers' quarter byte down.
     pub const BYTES_PER_FLOW: usize = size_of::<Flow>() + index::BYTES_PER_FLOW;
 
     pub fn new(capacity: u32, hasher: KeyHasher) -> io::Result<Self> {
@@ -71,6 +73,7 @@ impl Table {
     }
 
     /// How many slots are taken.
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
@@ -80,6 +83,7 @@ impl Table {
     }
 
     /// Whether over three quarters of the slots are taken.
+    #[inline]
     pub fn is_filling(&self) -> bool {
         4 * self.len > 3 * self.flows.len()
     }
@@ -106,8 +110,8 @@ impl Table {
 
     /// The likeliest slot for `hash`, or `SCRATCH`.
     #[inline(always)]
-    pub fn guess(&self, hash: u64) -> Slot {
-        self.index.guess(hash)
+    pub fn hint(&self, hash: u64) -> Slot {
+        self.index.hint(hash)
     }
 
     /// Starts loading the cache line that lies `line` bytes into an entry.
@@ -122,14 +126,16 @@ impl Table {
             .for_each(|line| self.prefetch_line(slot, line));
     }
 
+    /// The flow of a packet from the key's first or second endpoint.
     #[inline]
-    pub fn find(&self, key: &Key, hash: u64) -> Option<Slot> {
-        self.index.find(hash, |slot| self[slot].has_key(key))
+    pub fn find(&self, key: &Key, from_second: bool, hash: u64) -> Option<FlowRef> {
+        let slot = self.index.find(hash, |slot| self[slot].has_key(key))?;
+        Some(FlowRef { slot, direction: self[slot].direction_from(from_second) })
     }
 
     /// Adds a flow that is not in the table. `None` if the table is full, or crowded at this hash.
     #[inline]
-    pub fn open(&mut self, key: &Key, hash: u64, now: Nanos) -> Option<Slot> {
+    pub fn open(&mut self, key: &Key, from_second: bool, hash: u64, now: Nanos) -> Option<Slot> {
         let slot = self.next_slot();
         if slot as usize == self.flows.len() || !self.index.try_insert(hash, slot) {
             return None;
@@ -141,7 +147,7 @@ impl Table {
             self.free = *self[slot].next_free();
             self.prefetch_whole(self.free);
         }
-        self[slot].begin(key, now);
+        self[slot].begin(key, from_second, now);
         self.len += 1;
         Some(slot)
     }
@@ -153,8 +159,8 @@ impl Table {
     }
 
     /// The flows that crowd it out.
-    pub fn rivals(&self, hash: u64) -> impl Iterator<Item = Slot> {
-        self.index.rivals(hash)
+    pub fn colliding(&self, hash: u64) -> impl Iterator<Item = Slot> {
+        self.index.colliding(hash)
     }
 
     /// The slot that the next new flow will take.
@@ -165,7 +171,7 @@ impl Table {
 
     /// Readies `SCRATCH` for one packet. It keeps no key, so no later packet takes it for its own.
     pub fn open_scratch(&mut self, now: Nanos) -> Slot {
-        self[SCRATCH].begin(&Key::default(), now);
+        self[SCRATCH].begin(&Key::default(), false, now);
         SCRATCH
     }
 
@@ -176,9 +182,9 @@ impl Table {
         self.set_skew(slot, frame.skew);
     }
 
-    /// Widens the record's span of time to hold a packet.
+    /// Widens the record's span of time to hold a packet. Only a skewed one leaves [`Self::first_seen`] as it was.
     #[inline(always)]
-    pub fn cover(&mut self, slot: Slot, timestamp: Nanos) {
+    pub fn cover(&mut self, slot: Slot, timestamp: Nanos, is_skewed: bool) {
         let flow = &mut self[slot];
         if timestamp >= flow.last {
             flow.last = timestamp;
@@ -186,7 +192,9 @@ impl Table {
             std::hint::cold_path();
             let first_seen = self.first_seen(slot);
             self[slot].start = timestamp;
-            self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
+            if is_skewed {
+                self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
+            }
         }
     }
 
@@ -215,12 +223,6 @@ impl Table {
         self[slot].last.saturating_add_signed(self.skew(slot))
     }
 
-    /// The flow's record, as of `now` on that clock.
-    pub fn record(&self, slot: Slot, reason: Reason, now: Nanos) -> Record {
-        let flow = &self[slot];
-        flow.record(self.hash(&flow.key()), reason, self.timestamp(slot, now))
-    }
-
     /// What the flow's own packets would call `now`.
     #[inline]
     pub fn timestamp(&self, slot: Slot, now: Nanos) -> Nanos {
@@ -229,16 +231,39 @@ impl Table {
 
     /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until
     /// [`Self::release`].
+    #[inline]
     pub fn close(&mut self, slot: Slot, now: Nanos) {
         self.index.remove(self.hash(&self[slot].key()), slot);
         let flow = &mut self[slot];
         flow.status.set(Status::OPEN, false);
-        // A stale slot number now leads to a review, which finds the flow closed.
-        flow.review_at = 0;
+        // A stale slot number now runs its timer, which finds the flow closed.
+        flow.timer = 0;
         flow.expires = flow.expires.min(now);
     }
 
+    /// Gives a new flow the connection that it had in another table, unless that does not suit its key's protocol.
+    pub fn restore_connection(&mut self, slot: Slot, connection: &Connection) {
+        let flow = &mut self[slot];
+        match (flow.key().protocol(), connection.protocol) {
+            (TCP, Protocol::Tcp(tcp)) => *flow.detail() = tcp,
+            (SCTP, Protocol::Sctp(sctp)) => *flow.detail() = sctp,
+            (UDP, Protocol::Udp { becomes_stream }) => *flow.detail() = becomes_stream,
+            (TCP | SCTP | UDP, _) => return,
+            _ => {}
+        }
+        if flow.direction_from(connection.opener_is_second).is_reply() {
+            flow.reverse();
+        }
+        flow.status.set(Status::CONNECTED, true);
+        flow.status.set(Status::REPLIED, connection.is_replied);
+        flow.status.set(Status::ASSURED, connection.is_assured);
+        if let (Protocol::Udp { becomes_stream }, true) = (connection.protocol, connection.is_replied) {
+            self.advance_timer(slot, becomes_stream);
+        }
+    }
+
     /// Frees a closed flow's slot.
+    #[inline]
     pub fn release(&mut self, slot: Slot) {
         self[slot].head = [0; 2];
         *self[slot].next_free() = self.free;
@@ -246,37 +271,37 @@ impl Table {
         self.len -= 1;
     }
 
-    /// The entries and their schedule, for a loop that keeps both at hand.
+    /// The entries and their timers, for a loop that keeps both at hand.
     #[inline(always)]
-    pub fn split(&mut self) -> (&mut [Flow], Schedule<'_>) {
-        (&mut self.flows, Schedule { due: &mut self.due })
+    pub fn split(&mut self) -> (&mut [Flow], Timers<'_>) {
+        (&mut self.flows, Timers { due: &mut self.due })
     }
 
     #[inline(always)]
     pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
-        let (flows, mut schedule) = self.split();
-        schedule.set_expiry(&mut flows[slot as usize], slot, expires);
+        let (flows, mut timers) = self.split();
+        timers.set_expiry(&mut flows[slot as usize], slot, expires);
     }
 
-    /// Makes sure that the flow gets a look no later than `time`.
+    /// Makes sure that the flow's timer runs no later than `time`.
     #[inline(always)]
-    pub fn review_by(&mut self, slot: Slot, time: Nanos) {
-        if time < self[slot].review_at {
-            self.schedule(slot, time);
+    pub fn advance_timer(&mut self, slot: Slot, time: Nanos) {
+        if time < self[slot].timer {
+            self.set_timer(slot, time);
         }
     }
 
-    /// Sets the next review to `time`, or to the flow's expiry if that is sooner.
-    pub fn schedule(&mut self, slot: Slot, time: Nanos) {
-        let (flows, mut schedule) = self.split();
+    /// Sets the flow's timer to `time`, or to the flow's expiry if that is sooner.
+    pub fn set_timer(&mut self, slot: Slot, time: Nanos) {
+        let (flows, mut timers) = self.split();
         let flow = &mut flows[slot as usize];
-        schedule.review_at(flow, slot, time.min(flow.expires));
+        timers.set(flow, slot, time.min(flow.expires));
     }
 
-    /// Looks at up to `budget` blocks for one with reviews that are due, and starts loading it.
-    /// The caller reviews what is due, then calls [`Self::finish_block`].
+    /// Looks at up to `budget` blocks for one with timers that are due, and starts loading it.
+    /// The caller runs those, then calls [`Self::finish_block`].
     pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<usize> {
-        if self.is_swept(now) {
+        if self.is_aged(now) {
             return None;
         }
         let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
@@ -296,8 +321,8 @@ impl Table {
         Some(start + found)
     }
 
-    /// Whether the sweep has seen every block since the schedule's clock last ticked.
-    pub fn is_swept(&self, now: Nanos) -> bool {
+    /// Whether aging has seen every block since the last tick.
+    pub fn is_aged(&self, now: Nanos) -> bool {
         tick(now) == self.idle_tick && self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
     }
 
@@ -313,8 +338,8 @@ impl Table {
         cpu::prefetch_address(self.due.as_ptr().wrapping_add(slot as usize / BLOCK).cast());
     }
 
-    /// Starts loading all that the review of a flow will need.
-    pub fn prefetch_for_review(&self, slot: Slot) {
+    /// Starts loading all that a flow's timer will need.
+    pub fn prefetch_for_timer(&self, slot: Slot) {
         self.prefetch_whole(slot);
         let key = Key { head: self[slot].head, tail: [0; 4] };
         if !key.is_wide() {
@@ -323,36 +348,36 @@ impl Table {
     }
 
     /// The same for the flows a little after `slot`, when they are ended in order.
-    pub fn prefetch_for_eviction(&self, slot: Slot) {
+    pub fn prefetch_following(&self, slot: Slot) {
         self.prefetch_whole(slot.saturating_add(8));
         if slot.saturating_add(4) < self.unused {
-            self.prefetch_for_review(slot + 4);
+            self.prefetch_for_timer(slot + 4);
         }
     }
 
     pub fn finish_block(&mut self, block: usize) {
         let open = self.slots_of(block).map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
-        self.due[block] = open.map(|flow| tick(flow.review_at)).min().unwrap_or(u32::MAX);
+        self.due[block] = open.map(|flow| tick(flow.timer)).min().unwrap_or(u32::MAX);
     }
 }
 
-pub struct Schedule<'a> {
+pub struct Timers<'a> {
     due: &'a mut Vec<u32>,
 }
 
-impl Schedule<'_> {
+impl Timers<'_> {
     #[inline(always)]
     pub fn set_expiry(&mut self, flow: &mut Flow, slot: Slot, expires: Nanos) {
         flow.expires = expires;
-        if expires < flow.review_at {
+        if expires < flow.timer {
             std::hint::cold_path();
-            self.review_at(flow, slot, expires);
+            self.set(flow, slot, expires);
         }
     }
 
     #[inline(always)]
-    fn review_at(&mut self, flow: &mut Flow, slot: Slot, time: Nanos) {
-        flow.review_at = time;
+    fn set(&mut self, flow: &mut Flow, slot: Slot, time: Nanos) {
+        flow.timer = time;
         let due = &mut self.due[slot as usize / BLOCK];
         *due = tick(time).min(*due);
     }
@@ -393,11 +418,11 @@ mod tests {
     }
 
     fn open(table: &mut Table, key: Key) -> Option<Slot> {
-        table.open(&key, table.hash(&key), 0)
+        table.open(&key, false, table.hash(&key), 0)
     }
 
     fn find(table: &Table, key: Key) -> Option<Slot> {
-        table.find(&key, table.hash(&key))
+        table.find(&key, false, table.hash(&key)).map(|found| found.slot)
     }
 
     #[test]
@@ -433,15 +458,15 @@ mod tests {
     }
 
     #[test]
-    fn the_sweep_finds_what_is_due_and_then_rests() {
+    fn aging_finds_what_is_due_and_then_rests() {
         let mut table = Table::new(1000, KeyHasher::new(4)).unwrap();
         for number in 0..1000 {
             let slot = open(&mut table, key(number)).unwrap();
             table.set_expiry(slot, 100 * SECOND);
         }
         table.set_expiry(700, 5 * SECOND);
-        let mut sweep = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
-        assert_eq!(sweep(4 * SECOND).len(), 0);
-        assert_eq!(sweep(7 * SECOND), [700 / BLOCK]);
+        let mut due_blocks = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
+        assert_eq!(due_blocks(4 * SECOND).len(), 0);
+        assert_eq!(due_blocks(7 * SECOND), [700 / BLOCK]);
     }
 }

@@ -4,14 +4,6 @@ use flowcache_base::units::Span;
 use flowcache_packet::{Nanos, SECOND};
 use serde::Deserialize;
 
-use super::tcp::State;
-
-/// Longer than the 120 s that TCP waits at most between retransmissions.
-const RETRANSMISSION: u64 = 150;
-/// Longer than the two hours between TCP's keep-alives.
-const KEEP_ALIVE: u64 = 3 * 3600;
-const UNACKNOWLEDGED: u64 = 300;
-
 /// The `[timeouts]` table of the configuration. An optional key has one default in a firewall and one in a monitor.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -90,50 +82,7 @@ impl Default for Timeouts {
 }
 
 impl Timeouts {
-    /// A firewall's.
-    #[inline(always)]
-    pub(super) fn of_tcp(&self, state: State) -> Nanos {
-        let (given, default, _) = self.tcp(state);
-        or_seconds(given, default)
-    }
-
-    /// A firewall's.
-    #[inline(always)]
-    pub(super) fn unacknowledged(&self) -> Nanos {
-        or_seconds(self.tcp_unacknowledged, UNACKNOWLEDGED)
-    }
-
-    /// A monitor's. `is_steady` says that the connection is established, and this is not its first segment.
-    #[inline(always)]
-    pub(super) fn of_followed_tcp(&self, state: State, is_replied: bool, is_steady: bool) -> Nanos {
-        let (given, _, default) = self.tcp(state);
-        // A tap may see only one direction, but a lone segment is more likely a scan.
-        let cap = or_seconds(self.tcp_unacknowledged, if is_steady { KEEP_ALIVE } else { UNACKNOWLEDGED });
-        or_seconds(given, default).min(if is_replied { Nanos::MAX } else { cap })
-    }
-
-    /// A state's setting, and its default in seconds for a firewall and for a monitor.
-    #[inline(always)]
-    fn tcp(&self, state: State) -> (Option<Span>, u64, u64) {
-        match state {
-            State::Established => (Some(self.tcp_established), 0, 0),
-            State::None | State::SynSent => (self.tcp_syn_sent, 120, RETRANSMISSION),
-            State::SimultaneousOpen => (self.tcp_syn_sent2, 120, RETRANSMISSION),
-            State::SynReceived => (self.tcp_syn_recv, 60, RETRANSMISSION),
-            State::FinWait => (self.tcp_fin_wait, 120, KEEP_ALIVE),
-            State::CloseWait => (self.tcp_close_wait, 60, KEEP_ALIVE),
-            State::LastAck => (self.tcp_last_ack, 30, UNACKNOWLEDGED),
-            State::TimeWait => (self.tcp_time_wait, 120, RETRANSMISSION),
-            State::Close => (self.tcp_close, 10, RETRANSMISSION),
-        }
-    }
-
     pub fn of_fragments(&self, is_ipv6: bool) -> Nanos {
         if is_ipv6 { self.ipv6_fragments.0 } else { self.ipv4_fragments.0 }
     }
-}
-
-#[inline(always)]
-fn or_seconds(given: Option<Span>, default: u64) -> Nanos {
-    given.map_or(default * SECOND, |span| span.0)
 }

@@ -2,64 +2,31 @@
 
 use std::ops::AddAssign;
 
-use flowcache_packet::Fault;
+use flowcache_packet::{DropCause, Fault};
 
+/// Why a packet took the slow path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DropCause {
-    /// A rule or a chain's policy dropped it.
-    Rule,
-    /// A rule rejected it.
-    Reject,
-    /// Its link or IP header is damaged.
-    Malformed,
-    IpChecksum,
-    /// It is not IP, and the settings let only IP pass.
-    NotIp,
-    /// It would have opened a connection, and no flow could make room.
-    TableFull,
-    /// It repeats a fragment that is already held.
-    FragmentDuplicate,
-    /// Its datagram has fragments that overlap or disagree about its length.
-    FragmentOverlap,
-    /// Its datagram's first fragment does not hold the whole transport header.
-    FragmentShort,
-    /// Its datagram did not come whole in time.
-    FragmentTimeout,
-    /// Newer fragments needed the memory.
-    FragmentMemory,
+pub enum SlowReason {
+    /// It is not plain TCP or UDP: another protocol, a fragment, one with IP options, or damaged.
+    Unusual,
+    /// The lookup did not find its flow, which is new or was opened earlier in the same burst.
+    LookupMiss,
+    /// Its flow had a timer due or a record to begin, or its timestamp steps back.
+    Timer,
+    /// It opens, closes or otherwise changes its connection, or is out of window.
+    StateChange,
+    /// Its flow has no cached accept: the rules drop it, or read more of it than its flow tells.
+    NoCachedVerdict,
+    /// The rules have chains that run before connection tracking.
+    RawChains,
+    /// Every packet is being traced.
+    Traced,
 }
 
-impl DropCause {
-    pub const ALL: [Self; 11] = [
-        Self::Rule,
-        Self::Reject,
-        Self::Malformed,
-        Self::IpChecksum,
-        Self::NotIp,
-        Self::TableFull,
-        Self::FragmentDuplicate,
-        Self::FragmentOverlap,
-        Self::FragmentShort,
-        Self::FragmentTimeout,
-        Self::FragmentMemory,
-    ];
-
-    /// The name of its counter.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Rule => "rule",
-            Self::Reject => "reject",
-            Self::Malformed => "malformed",
-            Self::IpChecksum => "ip_checksum",
-            Self::NotIp => "not_ip",
-            Self::TableFull => "table_full",
-            Self::FragmentDuplicate => "fragment_duplicate",
-            Self::FragmentOverlap => "fragment_overlap",
-            Self::FragmentShort => "fragment_short",
-            Self::FragmentTimeout => "fragment_timeout",
-            Self::FragmentMemory => "fragment_memory",
-        }
-    }
+impl SlowReason {
+    /// The names of their counters, in their order.
+    pub const NAMES: [&str; 7] =
+        ["unusual", "lookup_miss", "timer", "state_change", "no_cached_verdict", "raw_chains", "traced"];
 }
 
 /// The traffic of one application label.
@@ -78,6 +45,8 @@ pub struct Counts {
     pub other_packets: u64,
     pub accepted: u64,
     pub drops: [u64; DropCause::ALL.len()],
+    /// The packets that took the slow path, by reason. All others took the fast path.
+    pub slow_path: [u64; SlowReason::NAMES.len()],
     pub faults: [u64; Fault::ALL.len()],
     /// Flows created.
     pub flows: u64,
@@ -85,7 +54,7 @@ pub struct Counts {
     /// A sample of the conversations that have ended, and those of it whose two directions had different VLANs.
     pub sampled_conversations: u64,
     pub split_conversations: u64,
-    /// Packets that were judged, but found no room for their flow.
+    /// Packets that found no room for their flow.
     pub unrecorded: u64,
     /// Records that found the way to the exporter full.
     pub records_lost: u64,
@@ -108,6 +77,7 @@ impl AddAssign<&Self> for Counts {
         self.accepted += other.accepted;
         self.drops.iter_mut().zip(other.drops).for_each(|(sum, count)| *sum += count);
         self.faults.iter_mut().zip(other.faults).for_each(|(sum, count)| *sum += count);
+        self.slow_path.iter_mut().zip(other.slow_path).for_each(|(sum, count)| *sum += count);
         self.flows += other.flows;
         self.evicted += other.evicted;
         self.sampled_conversations += other.sampled_conversations;

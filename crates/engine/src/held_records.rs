@@ -1,7 +1,9 @@
 //! The records that the active timeout wrote while their flows were waiting for a label.
 
 use ahash::{HashMap, HashMapExt};
-use flowcache_conntrack::{Record, Slot};
+use flowcache_conntrack::Slot;
+
+use crate::record::Record;
 
 /// How many flows of a live run may have a record here.
 const MOST_FLOWS: usize = 4096;

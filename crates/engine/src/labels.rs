@@ -4,15 +4,26 @@ use std::{io, mem};
 
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
-use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES};
-use flowcache_conntrack::{Flow, LabelState, Record, Slot, Status, Table};
+use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES, Request, Source};
+use flowcache_conntrack::tcp::State;
+use flowcache_conntrack::{Flow, FlowRef, LabelState, Slot, Table};
+use flowcache_packet::transport::{FIN, RST};
 use flowcache_packet::{Frame, Nanos, Packet, SECOND};
 use hdrhistogram::Histogram;
 
-use super::held_records::HeldRecords;
-use super::{Classifier, Engine, Settings, Volume};
+use crate::counts::Volume;
+use crate::events::LabelProgress;
+use crate::settings::Settings;
 
+/// More than a question and its answer.
+const SIZES_WHEN_FULL: usize = 3;
 const AUDIT_WORDS: usize = size_of::<Audit>() / size_of::<i16>();
+
+/// A worker's class cache, and how many classes its model has.
+pub struct Classifier {
+    pub labeler: Labeler,
+    pub classes: usize,
+}
 
 pub struct Labels {
     pub labeler: Labeler,
@@ -23,7 +34,6 @@ pub struct Labels {
     further: Option<Mapped<i16>>,
     /// From each flow's first packet to its label.
     pub times: Histogram<u64>,
-    pub held: HeldRecords,
 }
 
 /// Nanoseconds up to a day, to two digits.
@@ -31,9 +41,70 @@ pub fn label_histogram() -> Histogram<u64> {
     Histogram::new_with_max(86_400 * SECOND, 2).expect("the bounds are valid")
 }
 
+#[inline]
+pub fn label_of(flow: &Flow) -> Option<Label> {
+    let source = match flow.label_state {
+        LabelState::FromModel => Source::Model,
+        LabelState::FromCache => Source::Cache,
+        LabelState::None | LabelState::Waiting => return None,
+    };
+    Some(Label { class: flow.class, source })
+}
+
+fn set_label(flow: &mut Flow, Label { class, source }: Label) {
+    flow.class = class;
+    flow.label_state = if source == Source::Model { LabelState::FromModel } else { LabelState::FromCache };
+    // Rules may test the label.
+    flow.invalidate_verdicts();
+}
+
+/// Takes a packet of a flow that still wants sizes. Without a model, only its first payload is looked at.
+#[inline(always)]
+pub fn observe(labels: Option<&mut Labels>, table: &mut Table, found: FlowRef, packet: &Packet, frame: &Frame) {
+    let (flow, has_payload) = (&mut table[found.slot], packet.payload_len != 0);
+    if has_payload && flow.sizes_seen == 0 {
+        recognise(flow, packet, frame);
+    }
+    let Some(labels) = labels else { return flow.sizes_wanted = u8::from(!has_payload) };
+    if has_payload {
+        labels.collect(table, found, packet, frame.time);
+    }
+    // A closed connection has no more to show, and its label should not wait for TIME_WAIT.
+    if packet.tcp_flags & (FIN | RST) != 0 && matches!(table[found.slot].tcp_state(), State::LastAck | State::Close) {
+        labels.finish(table, found.slot, frame.time);
+    }
+}
+
+/// How far the flow in `slot` has got towards its label.
+pub fn progress(labels: Option<&Labels>, flow: &Flow, slot: Slot) -> LabelProgress {
+    match label_of(flow) {
+        Some(label) => LabelProgress::Done(label),
+        None if flow.label_state == LabelState::None && flow.sizes_wanted == 0 => LabelProgress::None,
+        None => {
+            let sizes = labels.map_or([0; MAX_SIZES], |labels| labels.all_sizes(slot as usize));
+            LabelProgress::Collecting(Request::new(&sizes[..flow.sizes_seen.into()]))
+        }
+    }
+}
+
+/// Has a restored flow go on from there. Only a packet makes a flow ask, so this leaves room for one more size.
+pub fn resume(labels: Option<&mut Labels>, flow: &mut Flow, slot: Slot, progress: &LabelProgress) {
+    match (progress, labels) {
+        (LabelProgress::None, _) => {}
+        (&LabelProgress::Done(label), _) => set_label(flow, label),
+        (LabelProgress::Collecting(so_far), None) => flow.sizes_wanted = so_far.sizes().is_empty().into(),
+        (LabelProgress::Collecting(so_far), Some(labels)) => {
+            let (sizes, room) = (so_far.sizes(), row(&mut labels.rows, labels.kept, slot).1);
+            let seen = sizes.len().min(room.len() - 1);
+            room[..seen].copy_from_slice(&sizes[..seen]);
+            (flow.sizes_seen, flow.sizes_wanted) = (seen as u8, labels.labeler.first_ask().max(seen + 1) as u8);
+        }
+    }
+}
+
 /// Notes the protocol that a flow's first payload shows.
 #[inline(never)]
-pub fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
+fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
     let key = &packet.key;
     let known =
         flowcache_classify::recognise(key.protocol(), [key.port(false), key.port(true)], packet.payload(frame.bytes));
@@ -55,8 +126,15 @@ impl Labels {
             kept,
             further: None,
             times: label_histogram(),
-            held: HeldRecords::new(),
         })
+    }
+
+    /// How many sizes a new flow collects before it asks. In a full table most new flows are a flood's, which will be gone
+    /// before they are worth asking about.
+    #[inline]
+    pub fn first_ask(&self, is_table_full: bool) -> u8 {
+        self.labeler.first_ask().max(if is_table_full { SIZES_WHEN_FULL } else { 1 }).min(self.labeler.sizes_kept())
+            as u8
     }
 
     #[inline]
@@ -68,10 +146,10 @@ impl Labels {
 
     /// Notes a packet with payload, of a flow that still wants sizes.
     #[inline]
-    pub fn collect(&mut self, table: &mut Table, slot: Slot, packet: &Packet, now: Nanos) {
+    fn collect(&mut self, table: &mut Table, FlowRef { slot, direction }: FlowRef, packet: &Packet, now: Nanos) {
         let flow = &mut table[slot];
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
-        let is_from_client = packet.flipped == flow.status.has(Status::CLIENT_IS_SECOND);
+        let is_from_client = direction == flow.client();
         let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
         let (audit, sizes) = row(&mut self.rows, self.kept, slot);
         if seen == 0 {
@@ -96,18 +174,29 @@ impl Labels {
         }
     }
 
-    pub fn give(&mut self, table: &mut Table, slot: Slot, label: Option<Label>, now: Nanos) {
+    /// Gives a waiting flow the answer that has come for it, if any has.
+    #[inline]
+    pub fn give_next(&mut self, table: &mut Table, now: Nanos) -> Option<(Slot, Option<Label>)> {
+        self.labeler.next_ready().inspect(|&(slot, label)| self.give(table, slot, label, now))
+    }
+
+    /// Swaps its model, and the sums by class, with those of `change`.
+    pub fn change_model(&mut self, change: &mut ModelChange, apps: &mut Vec<Volume>) {
+        self.labeler.change_model(&mut change.labeler);
+        change.apps[..apps.len()].copy_from_slice(apps);
+        mem::swap(apps, &mut change.apps);
+        if self.further.is_none() {
+            self.further = change.further.take();
+        }
+    }
+
+    fn give(&mut self, table: &mut Table, slot: Slot, label: Option<Label>, now: Nanos) {
         let Some(label) = label else { return table[slot].label_state = LabelState::None };
-        table[slot].set_label(label);
+        set_label(&mut table[slot], label);
         self.times.saturating_record(now.saturating_sub(table.first_seen(slot)));
     }
 
-    /// Room for a slot's first sizes.
-    pub fn first_sizes(&mut self, slot: Slot) -> &mut [i16] {
-        row(&mut self.rows, self.kept, slot).1
-    }
-
-    pub fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
+    fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
         let first = &self.rows[slot * (AUDIT_WORDS + self.kept) + AUDIT_WORDS..][..self.kept];
         joined(first, self.further.as_deref(), slot as Slot)
     }
@@ -155,23 +244,5 @@ impl ModelChange {
     ) -> io::Result<Self> {
         let further = outgrown.map(|kept| Mapped::zeroed((settings.max_flows as usize + 1) * (MAX_SIZES - kept)));
         Ok(Self { labeler, apps: vec![Volume::default(); classes], further: further.transpose()? })
-    }
-}
-
-impl Engine {
-    /// The records of a flow that wait for its label.
-    pub fn held_records(&self, slot: Slot) -> impl Iterator<Item = &Record> {
-        self.ledger.labels.iter().flat_map(move |labels| labels.held.of(slot))
-    }
-
-    /// Flows keep their labels and the sizes that they have shown. The change must know all earlier classes.
-    pub fn change_model(&mut self, change: &mut ModelChange) {
-        let (Some(labels), apps) = (&mut self.ledger.labels, &mut self.ledger.counts.apps) else { return };
-        labels.labeler.change_model(&mut change.labeler);
-        change.apps[..apps.len()].copy_from_slice(apps);
-        mem::swap(apps, &mut change.apps);
-        if labels.further.is_none() {
-            labels.further = change.further.take();
-        }
     }
 }

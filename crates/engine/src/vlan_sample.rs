@@ -4,8 +4,9 @@
 //! come to it, so both halves of a conversation are in the sample or neither is, however far apart they end.
 
 use flowcache_conntrack::{Flow, Table};
+use flowcache_packet::Direction;
 
-use super::counts::Counts;
+use crate::counts::Counts;
 
 const ENTRIES: usize = 1024;
 
@@ -39,7 +40,10 @@ impl VlanSample {
             counts.split_conversations -= u64::from(entry.is_split);
             *entry = Conversation { hash, ..Self::UNUSED };
         }
-        let Some(sender) = flow.only_sender() else { return };
+        if flow.is_answered() || !flow.has_unreported_packets() {
+            return;
+        }
+        let sender = flow.is_from_second(Direction::reply_if(flow.packets()[Direction::Reply] != 0));
         let vlans = flow.key().scope().vlans;
         let (first_sender, first_vlans) = *entry.half.get_or_insert((sender, vlans));
         if sender != first_sender && vlans != first_vlans && !entry.is_split {

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 
-use flowcache_engine::{DropCause, Ruling, Trace};
-use flowcache_packet::{Key, icmp};
-use flowcache_rules::CtState;
+use flowcache_engine::Trace;
+use flowcache_packet::{CtState, DropCause, Key, icmp};
 use serde::Serialize;
 
 use super::catalog::{Catalog, RuleName};
@@ -45,8 +44,8 @@ impl Explainer {
             describe(trace.flow),
             trace.wire_len
         )?;
-        let state = trace.ruling.state.map_or(String::new(), |state| format!("{} -> ", state_name(state)));
-        writeln!(self.output, "  {state}{}", Reason::of(trace.ruling, &self.catalog))
+        let state = trace.explanation.state.map_or(String::new(), |state| format!("{} -> ", state_name(state)));
+        writeln!(self.output, "  {state}{}", Reason::of(trace, &self.catalog))
     }
 }
 
@@ -89,14 +88,14 @@ pub struct Reason {
 }
 
 impl Reason {
-    fn of(ruling: Ruling, catalog: &Catalog) -> Self {
-        let (verdict, cause) = match ruling.drop {
+    fn of(trace: &Trace, catalog: &Catalog) -> Self {
+        let (verdict, cause) = match trace.outcome.drop_cause() {
             None => ("accept", None),
             Some(DropCause::Rule) => ("drop", None),
             Some(DropCause::Reject) => ("reject", None),
             Some(cause) => ("drop", Some(cause.name())),
         };
-        Self { verdict, cause, rule: ruling.rule.and_then(|rule| catalog.name(rule)).as_deref().cloned() }
+        Self { verdict, cause, rule: trace.explanation.rule.and_then(|rule| catalog.name(rule)).as_deref().cloned() }
     }
 }
 
@@ -116,8 +115,8 @@ pub struct Verdicts(HashMap<Option<Key>, Tally>);
 
 struct Tally {
     first: Trace,
-    /// The earliest frame's number and ruling, among those accepted and among those dropped.
-    rulings: [Option<(u64, Ruling)>; 2],
+    /// The earliest frame among those accepted and among those dropped.
+    earliest: [Option<Trace>; 2],
     counts: [u64; 2],
     /// Stands for which frames were dropped, and which of those rejected.
     digest: u64,
@@ -152,14 +151,14 @@ impl std::fmt::Display for Treatment {
 
 impl Verdicts {
     pub fn add(&mut self, trace: &Trace) {
-        let new = || Tally { first: *trace, rulings: [None; 2], counts: [0; 2], digest: 0 };
+        let new = || Tally { first: *trace, earliest: [None; 2], counts: [0; 2], digest: 0 };
         let tally = self.0.entry(trace.flow.map(|(key, _)| key)).or_insert_with(new);
-        let dropped = usize::from(trace.ruling.drop.is_some());
+        let dropped = usize::from(trace.outcome.drop_cause().is_some());
         tally.counts[dropped] += 1;
-        if tally.rulings[dropped].is_none_or(|(number, _)| trace.number < number) {
-            tally.rulings[dropped] = Some((trace.number, trace.ruling));
+        if tally.earliest[dropped].is_none_or(|earliest| trace.number < earliest.number) {
+            tally.earliest[dropped] = Some(*trace);
         }
-        if let Some(cause) = trace.ruling.drop {
+        if let Some(cause) = trace.outcome.drop_cause() {
             tally.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
         }
     }
@@ -181,7 +180,7 @@ impl Verdicts {
 
 impl Tally {
     fn treatment(&self, catalog: &Catalog) -> Treatment {
-        let ruling = self.rulings[1].or(self.rulings[0]).map_or(self.first.ruling, |(_, ruling)| ruling);
-        Treatment { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(ruling, catalog) }
+        let trace = self.earliest[1].or(self.earliest[0]).unwrap_or(self.first);
+        Treatment { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(&trace, catalog) }
     }
 }

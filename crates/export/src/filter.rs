@@ -11,10 +11,9 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::str::{FromStr, SplitWhitespace};
 
-use flowcache_conntrack::{Action, Record};
-use flowcache_engine::Trace;
-use flowcache_packet::Key;
+use flowcache_engine::{Record, Trace};
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
+use flowcache_packet::{Key, Verdict};
 use ipnet::IpNet;
 
 const MAX_DEPTH: usize = 32;
@@ -50,12 +49,12 @@ struct Facts<'a> {
 impl Filter {
     pub fn matches(&self, trace: &Trace) -> bool {
         let flow = trace.flow.as_ref().map(|(key, flipped)| (key, *flipped));
-        self.passes(&Facts { flow, frame: trace.number, is_dropped: trace.ruling.drop.is_some() })
+        self.passes(&Facts { flow, frame: trace.number, is_dropped: trace.outcome.drop_cause().is_some() })
     }
 
     /// A flow's source is its client, and its verdict is that of its latest packet.
     pub fn chooses_flow(&self, record: &Record) -> bool {
-        let is_dropped = matches!(record.judgement.action, Action::Drop | Action::Reject);
+        let is_dropped = matches!(record.verdict, Some(Verdict::Drop | Verdict::Reject));
         self.passes(&Facts { flow: Some((&record.key, record.client_is_second)), frame: 0, is_dropped })
     }
 
@@ -194,15 +193,23 @@ impl<'a> Parser<'a> {
 
 #[cfg(test)]
 mod tests {
-    use flowcache_engine::{DropCause, Ruling};
-    use flowcache_packet::build;
+    use flowcache_packet::{DropCause, Outcome, build};
 
     use super::*;
 
     fn matches(filter: &str) -> bool {
         let packet = build::parse(&build::tagged(&build::udp("10.0.0.9:5353", "10.0.0.1:53", 0), 7));
-        let (flow, ruling) = (Some((packet.key, packet.flipped)), Ruling::refusal(DropCause::Rule));
-        let trace = Trace { number: 12, time: 0, in_port: 0, wire_len: 60, flow, tcp_flags: 0, ruling };
+        let (flow, outcome) = (Some((packet.key, packet.flipped)), Outcome::Drop(DropCause::Rule));
+        let trace = Trace {
+            number: 12,
+            time: 0,
+            in_port: 0,
+            wire_len: 60,
+            flow,
+            tcp_flags: 0,
+            outcome,
+            explanation: Default::default(),
+        };
         filter.parse::<Filter>().unwrap().matches(&trace)
     }
 

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use flowcache_classify::{Classes, ErrorRate};
-use flowcache_engine::{Counts, DropCause, Path};
+use flowcache_engine::{Counts, Lookup, SlowReason};
 use flowcache_io::dpdk::{Closing, PortReport};
-use flowcache_packet::Fault;
+use flowcache_packet::{DropCause, Fault};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
@@ -55,6 +55,9 @@ pub struct Summary {
     /// Whether the input was the work of `flowcache gen`.
     pub derived: bool,
     pub drops: Counters,
+    /// The packets that took the fast path, and by reason those that did not.
+    pub fast_path: u64,
+    pub slow_path: Counters,
     pub malformed: Counters,
     pub table: Table,
     pub cache: Cache,
@@ -220,6 +223,8 @@ impl Summary {
             // Each timed packet has one latency.
             mpps: if seconds > 0.0 { latency.len() as f64 / seconds / 1e6 } else { 0.0 },
             drops,
+            fast_path: counts.packets - counts.slow_path.iter().sum::<u64>(),
+            slow_path: SlowReason::NAMES.into_iter().zip(counts.slow_path).collect(),
             malformed: Fault::ALL.iter().map(|fault| fault.name()).zip(counts.faults).collect(),
             table: Table {
                 flows_at_end: open_flows,
@@ -244,8 +249,8 @@ impl Summary {
             },
             apps: apps(counts, classes),
             latency_ns: Latency::of(&latency),
-            latency_by_path_ns: Path::ALL
-                .map(Path::name)
+            latency_by_path_ns: Lookup::ALL
+                .map(Lookup::name)
                 .into_iter()
                 .zip(latencies.paths.iter().map(Latency::of))
                 .collect(),

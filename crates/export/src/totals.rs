@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use flowcache_engine::{Counts, Path, label_histogram};
+use flowcache_engine::{Counts, Lookup, label_histogram};
 use flowcache_io::Losses;
 use flowcache_packet::SECOND;
 use hdrhistogram::Histogram;
@@ -21,7 +21,7 @@ pub struct Totals {
 #[derive(Clone)]
 pub struct Latencies {
     /// From a packet's arrival to its verdict, by [`Path`].
-    pub paths: [Histogram<u64>; Path::ALL.len()],
+    pub paths: [Histogram<u64>; Lookup::ALL.len()],
     /// From a flow's first packet to its label, on the packets' clock.
     pub label: Histogram<u64>,
 }
@@ -29,7 +29,7 @@ pub struct Latencies {
 impl Default for Latencies {
     fn default() -> Self {
         let up_to_a_minute = Histogram::new_with_max(60 * SECOND, 3).expect("the bounds are valid");
-        Self { paths: Path::ALL.map(|_| up_to_a_minute.clone()), label: label_histogram() }
+        Self { paths: Lookup::ALL.map(|_| up_to_a_minute.clone()), label: label_histogram() }
     }
 }
 

@@ -6,7 +6,7 @@
 
 use flowcache_base::memory::touched;
 use flowcache_conntrack::Timeouts;
-use flowcache_engine::{Datagram, Reassembly};
+use flowcache_conntrack::fragments::{Datagram, Reassembly};
 use flowcache_packet::protocol::ICMP;
 use flowcache_packet::{AddressPair, Frame, Keying, Nanos, Packet, Part, checksum, icmp};
 
@@ -16,25 +16,10 @@ const ASSEMBLY: usize = 1 << 17;
 /// As the engines have them.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    memory: usize,
-    keying: Keying,
-    timeouts: Timeouts,
-    checksums: bool,
-}
-
-impl Settings {
-    /// For a firewall's engines. A dry run passes every frame at once, so it holds none if they `are_sent` anywhere.
-    pub fn of(
-        flowcache_engine::Settings { firewall, tracker, keying, .. }: &flowcache_engine::Settings,
-        are_sent: bool,
-    ) -> Option<Self> {
-        (!(firewall.dry_run && are_sent)).then(|| Self {
-            memory: firewall.fragment_memory,
-            keying: *keying,
-            timeouts: tracker.timeouts.clone(),
-            checksums: tracker.checksums,
-        })
-    }
+    pub memory: usize,
+    pub keying: Keying,
+    pub timeouts: Timeouts,
+    pub checksums: bool,
 }
 
 pub struct FragmentQueue {
@@ -89,7 +74,7 @@ impl FragmentQueue {
 }
 
 fn icmp_addresses(datagram: &Datagram, last: &Frame, keying: Keying, buffer: &mut Vec<u8>) -> Option<AddressPair> {
-    let key = *datagram.totals().key();
+    let key = datagram.totals().key;
     icmp::is_icmp(key.protocol(), key.is_ipv6()).then_some(())?;
     let whole = datagram.assemble(buffer, last)?;
     Some(AddressPair::of(&Packet::of_reassembled(&whole, datagram.frames(), keying)?, &whole))

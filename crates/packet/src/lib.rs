@@ -6,6 +6,7 @@
 pub mod build;
 pub mod checksum;
 mod columns;
+mod ct;
 mod decap;
 mod fault;
 mod hash;
@@ -14,6 +15,7 @@ mod ipv4;
 mod ipv6;
 mod key;
 mod link;
+mod outcome;
 mod plain;
 mod scope;
 mod steer;
@@ -22,15 +24,19 @@ mod tests;
 mod tracked;
 pub mod transport;
 mod tunnel;
+mod verdict;
 
 pub use columns::{Columns, Kinds};
+pub use ct::{CtInfo, CtState, Direction};
 pub use decap::Decap;
 pub use fault::Fault;
 pub use hash::KeyHasher;
 pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
+pub use outcome::{DropCause, Outcome};
 pub use scope::{Scope, Tunnel, TunnelKind};
 pub use steer::{AddressPair, Steerer};
+pub use verdict::{Verdict, VerdictId};
 
 /// Nanoseconds since the Unix epoch, or a span of them.
 pub type Nanos = u64;

@@ -5,21 +5,17 @@ use super::protocol::{AUTHENTICATION, GRE};
 use super::{Fault, Frame, IpHeader, Key, Packet, Part, View, ipv6, transport};
 
 impl Packet {
-    /// False for nearly every packet, and then neither method below has anything to give.
+    /// False for nearly every packet, and then [`Self::as_tracked`] has nothing to give.
     #[inline(always)]
     pub fn is_peculiar(&self) -> bool {
-        matches!(self.key.protocol(), GRE | AUTHENTICATION) | self.has_extensions()
+        matches!(self.key.protocol(), GRE | AUTHENTICATION)
     }
 
+    /// Whether it is a whole IPv6 datagram with a fragment header, which reassembly takes off before rules see it.
     #[inline(always)]
-    fn has_extensions(&self) -> bool {
-        self.key.is_ipv6() & (self.transport > self.network + 40)
-    }
-
-    /// A whole IPv6 datagram with a fragment header, which reassembly takes off before rules see it.
-    pub fn as_only_fragment(&self) -> Option<Self> {
-        let is_atomic = self.part == Part::Whole && self.has_extensions() && self.fragment.start != 0;
-        is_atomic.then_some(Self { part: Part::FirstFragment, ..*self })
+    pub fn is_atomic_fragment(&self) -> bool {
+        let has_extensions = self.key.is_ipv6() & (self.transport > self.network + 40);
+        has_extensions && self.part == Part::Whole && self.fragment.start != 0
     }
 
     /// What connection tracking sees, where rules see something else: the transport behind an

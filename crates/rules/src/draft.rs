@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
-use super::Verdict;
+use flowcache_packet::Verdict;
+
 use super::diagnostic::{Problem, Span};
 use super::limit::Rate;
 use super::program::Step;

@@ -1,9 +1,9 @@
 //! The values that rules test, and how each is read from a packet.
 
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
-use flowcache_packet::{Fault, Link, Part};
+use flowcache_packet::{CtState, Fault, Link, Part};
 
-use super::{CtState, Subject};
+use super::PacketInfo;
 
 /// The families as `meta nfproto` numbers them.
 pub const IPV4: u128 = 2;
@@ -93,7 +93,7 @@ impl From<Field> for Selector {
 /// A packet as the chain in hand sees it.
 #[repr(C)]
 pub struct Facts<'a> {
-    pub subject: &'a Subject<'a>,
+    pub subject: &'a PacketInfo<'a>,
     /// In, then out.
     pub interfaces: [u16; 2],
     /// Set once anything is read or done that the flow's next packet need not repeat.
@@ -121,7 +121,7 @@ impl<'a> Facts<'a> {
             Field::Port { is_destination } => self.header(Layer::Transport, 16 * u16::from(is_destination), 16),
             Field::Interface { is_out } => Some(self.interfaces[usize::from(is_out)].into()),
             Field::State => Some(self.state as u128),
-            Field::Direction => is_tracked.then_some(self.subject.is_reply.into()),
+            Field::Direction => is_tracked.then_some(self.subject.ct.direction.is_reply().into()),
             Field::Label => is_tracked.then_some(self.subject.label.map_or(NO_LABEL, u128::from)),
             Field::RoutedType => self.routed_type(),
             Field::BridgedType => self.bridged_type(),

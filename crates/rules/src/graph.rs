@@ -4,11 +4,13 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use flowcache_packet::Verdict;
+
 use super::diagnostic::{Errors, Problem, Result, Span};
 use super::draft::{self, Base, Draft, Family, Hook};
 use super::program::{Action, MAX_CHAIN_DEPTH, Step};
 use super::set::Set;
-use super::{Context, Verdict, fragments};
+use super::{Context, fragments};
 
 /// Nested jumps multiply, so a short ruleset could otherwise hold a worker for years.
 const MAX_RULE_VISITS: u64 = 1 << 24;
@@ -157,7 +159,7 @@ impl<'a> Graph<'a> {
         let mut reach = Reach { depth: 1, ..Reach::default() };
         path.push(chain);
         for rule in &self.draft.chains[chain as usize].rules {
-            let rejects = rule.steps.iter().any(|step| matches!(step, Step::Act(Action::Decide(Verdict::Reject(_)))));
+            let rejects = rule.steps.iter().any(|step| matches!(step, Step::Act(Action::Reject(_))));
             reach.reject = reach.reject.or(rejects.then_some(rule.span));
             let mut below = Reach::default();
             for step in &rule.steps {

@@ -1,24 +1,24 @@
 //! nftables text in, verdicts out.
 //!
 //! [`compile`] reads a ruleset (`text`), checks and orders its chains (`link`) and indexes
-//! them (`index`). The workers share the [`Ruleset`]. Each runs it with a [`Judge`] of its own.
+//! them (`index`). The workers share the [`Ruleset`]. Each runs it with a [`Evaluator`] of its own.
 
 mod amendment;
 mod budget;
 mod diagnostic;
 mod draft;
+mod evaluator;
 mod field;
 mod fragments;
 mod graph;
 mod index;
-mod judge;
 mod limit;
 mod link;
 mod named;
 mod program;
 mod set;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 mod text;
 mod wire;
 
@@ -29,11 +29,11 @@ use std::path::{Path, PathBuf};
 
 pub use budget::DEFAULT_MEMORY;
 pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
-pub use judge::{Claim, Facing, Judge, Lineage, LogEvent, Memo, Situation, Welcomes};
-pub use named::{Change, NamedSet, Written};
+pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, StaleVerdict, VerdictKey};
+pub use named::{Change, NamedSet, SetChange, Written};
 pub use wire::essential_frames;
 
-use flowcache_packet::{Frame, Packet};
+use flowcache_packet::{CtInfo, Frame, Packet, Verdict};
 
 use self::diagnostic::Sources;
 
@@ -182,7 +182,7 @@ impl Ruleset {
         &self.rules
     }
 
-    /// The `counter` statements and the named counters in use, in the order of [`Judge::counters`].
+    /// The `counter` statements and the named counters in use, in the order of [`Evaluator::counters`].
     pub fn counters(&self) -> &[CounterInfo] {
         &self.counters
     }
@@ -234,42 +234,25 @@ pub struct Hits {
     pub bytes: u64,
 }
 
-/// Each state's value is its bit in nftables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub enum CtState {
-    Invalid = 1,
-    Established = 2,
-    Related = 4,
-    New = 8,
-    Untracked = 64,
-}
-
 /// A packet to be judged, with what connection tracking knows of it.
 #[derive(Clone, Copy, Debug)]
-pub struct Subject<'a> {
+pub struct PacketInfo<'a> {
     pub frame: &'a Frame<'a>,
     pub packet: &'a Packet,
-    pub state: CtState,
-    pub is_reply: bool,
+    pub ct: CtInfo,
     pub out_port: u8,
     /// An index into [`Context::labels`].
     pub label: Option<u16>,
 }
 
+/// A verdict, with the rule that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Decision {
     pub verdict: Verdict,
     /// The rule or policy that decided. `None` if the packet met no chain.
     pub rule: Option<RuleId>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(align(4))]
-pub enum Verdict {
-    Accept,
-    Drop,
-    Reject(Reject),
+    /// How a rejected packet is answered.
+    pub reply: Option<Reject>,
 }
 
 /// The answer to a rejected packet.
@@ -281,12 +264,4 @@ pub enum Reject {
         v4_code: u8,
         v6_code: u8,
     },
-}
-
-/// What the chains that run before connection tracking made of a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Early {
-    Track,
-    NoTrack,
-    Stop(Decision),
 }

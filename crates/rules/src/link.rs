@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use flowcache_packet::Verdict;
+
 use super::diagnostic::{Errors, Problem, Result, Sources, Span};
 use super::draft::{self, Base, Draft, Family, Hook, push};
 use super::field::Field;
@@ -11,7 +13,7 @@ use super::limit::Limit;
 use super::named::NamedSet;
 use super::program::{Chain, Program, Route, Stage, Step, Traffic, Way};
 use super::set::Set;
-use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset, Verdict};
+use super::{Context, CounterInfo, RuleId, RuleInfo, Ruleset};
 
 /// Chains below this priority run before connection tracking. At it, a freshly loaded kernel tracks first.
 pub const TRACKING_PRIORITY: i32 = -200;

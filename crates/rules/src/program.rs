@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use flowcache_packet::Verdict;
+
 use super::field::{Field, Selector};
 use super::index::Index;
 use super::limit::Limit;
 use super::set::Set;
-use super::{RuleId, Verdict};
+use super::{Reject, RuleId};
 
 /// Linux's bound on nested chains, the base chain included.
 pub const MAX_CHAIN_DEPTH: usize = 16;
@@ -19,7 +21,9 @@ pub enum Action {
     Return,
     Jump(u32),
     Goto(u32),
+    /// Accept or drop.
     Decide(Verdict),
+    Reject(Reject),
 }
 
 /// The fields of a set's key. There are several in a concatenation.

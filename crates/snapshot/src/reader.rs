@@ -6,9 +6,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use crc32fast::Hasher;
 use serde::Deserialize;
 
-use super::{
-    CLASS_CACHE, END, Entry, FLOWS, LABELS, LabelName, MAGIC, MAX_ENTRY, MAX_SECTION, Run, SEALED, Tag, UNSEALED,
-    VERSION, WEIGHTS,
+use crate::entries::{Entry, LabelName, Run};
+use crate::framing::{
+    CLASS_CACHE, END, FLOWS, LABELS, MAGIC, MAX_ENTRY, MAX_SECTION, SEALED, Tag, UNSEALED, VERSION, WEIGHTS,
 };
 
 const MAX_LABELS: usize = 1 << 16;

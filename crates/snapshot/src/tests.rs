@@ -1,3 +1,5 @@
+use super::entries::*;
+use super::framing::*;
 use super::*;
 
 /// Made by two workers with configs/office.nft, from the first 1,500 frames of the sample capture. Never remake it.

@@ -4,8 +4,11 @@ use std::io::{self, Write};
 
 use crc32fast::Hasher;
 use flowcache_base::memory::touched;
+use flowcache_engine::FlowState;
 
-use super::{Item, LabelName, MAGIC, MAX_ENTRY, Run, SEALED, Tag, UNSEALED, VERSION};
+use crate::entries::{LabelName, Run};
+use crate::flow;
+use crate::framing::{Item, MAGIC, MAX_ENTRY, SEALED, Tag, UNSEALED, VERSION};
 
 const SECTION_ROOM: usize = 256 << 10;
 /// A longer name is cut, and its flows then lose their label.
@@ -27,7 +30,11 @@ impl Section {
         (SECTION_ROOM - self.body.len()) / (2 + MAX_ENTRY)
     }
 
-    pub fn push<T: Item>(&mut self, item: &T) {
+    pub fn push_flow(&mut self, state: &FlowState) {
+        self.push(&flow::save(state));
+    }
+
+    pub(crate) fn push<T: Item>(&mut self, item: &T) {
         debug_assert!(self.room() > 0 && (self.body.is_empty() || self.tag == T::TAG));
         let mut buffer = [0; MAX_ENTRY];
         let entry = postcard::to_slice(item, &mut buffer).expect("every entry is shorter than MAX_ENTRY");

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use anyhow::Result;
 use flowcache_conntrack::tcp::State;
-use flowcache_conntrack::{Action, Reason, Record, Slot, Status, Table};
-use flowcache_engine::Volume;
-use flowcache_export::eve::{action_name, protocol_name};
+use flowcache_conntrack::{Reason, Slot, Status, Table};
+use flowcache_engine::{Record, Volume};
+use flowcache_export::eve::protocol_name;
 use flowcache_export::filter::Filter;
 use flowcache_io::Port;
 use flowcache_packet::protocol::TCP;
@@ -48,15 +48,14 @@ impl Sighting {
         let flow = &table[slot];
         (flow.status.has(Status::OPEN) && now < flow.expires()).then(|| {
             let now = table.timestamp(slot, now);
-            let record = flow.record(0, Reason::Active, now);
+            let record = Record::without_id(flow, Reason::Active, now);
             let bytes = if now.saturating_sub(record.end) < SILENCE { record.bytes[0] + record.bytes[1] } else { 0 };
             Self { slot, record, bits_per_second: rate(bytes, now.saturating_sub(record.start).max(SECOND)) }
         })
     }
 
     fn complete(self, table: &Table) -> Self {
-        let Record { key, reason, reported, .. } = self.record;
-        Self { record: table[self.slot].record(table.hash(&key), reason, reported), ..self }
+        Self { record: Record { id: table[self.slot].id(table.hash(&self.record.key)), ..self.record }, ..self }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -70,7 +69,7 @@ impl Sighting {
             Sort::Packets => self.record.packets[0] + self.record.packets[1],
             Sort::Rate => self.bits_per_second as u64,
             Sort::Age => Nanos::MAX - self.record.start,
-            Sort::Drops => self.record.judgement.dropped.into(),
+            Sort::Drops => self.record.dropped.into(),
         }
     }
 }
@@ -253,10 +252,10 @@ pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
 fn row_maker(floor: &Floor) -> impl Fn(&Sighting) -> FlowRow {
     let (classes, catalog) = (floor.summariser.classes.names(), floor.catalog());
     move |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
-        let (key, action) = (&record.key, record.judgement.action);
+        let (key, action) = (&record.key, record.verdict);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
-        let rule = record.judgement.rule.and_then(|number| catalog.name(number));
+        let rule = record.rule.and_then(|number| catalog.name(number));
         FlowRow {
             flow_id: record.id,
             proto: protocol_name(key.protocol()).map_or_else(|| format!("{:03}", key.protocol()), String::from),
@@ -271,12 +270,12 @@ fn row_maker(floor: &Floor) -> impl Fn(&Sighting) -> FlowRow {
             pkts_toclient: record.packets[1],
             bytes_toserver: record.bytes[0],
             bytes_toclient: record.bytes[1],
-            pkts_dropped: record.judgement.dropped.into(),
+            pkts_dropped: record.dropped.into(),
             bits_per_second,
             age: since(record.start),
             idle: since(record.end),
             app: record.app.and_then(|label| classes.get(usize::from(label.class)).cloned()),
-            action: (action != Action::None).then(|| action_name(action).into()),
+            action: action.map(|verdict| verdict.name().into()),
             rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
             comment: rule.and_then(|rule| rule.comment.clone()),
         }

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use flowcache_conntrack::Slot;
-use flowcache_engine::{Path, Volume};
+use flowcache_engine::{Lookup, Volume};
 use flowcache_export::filter::Filter;
 use flowcache_export::summary::{Latency, Summary};
 use flowcache_export::totals::{Latencies, Totals};
@@ -93,7 +93,7 @@ impl Sampler {
             let Latency { count, p50, p99, max, .. } = Latency::of(&all);
             LatencyRow { path: path.into(), count, p50, p99, max }
         };
-        let paths = Path::ALL.iter().zip(&self.latencies.paths).zip(&earlier.paths);
+        let paths = Lookup::ALL.iter().zip(&self.latencies.paths).zip(&earlier.paths);
         let paths = paths.map(|((path, all), earlier)| row(path.name(), all.clone(), earlier));
         [row("all", self.latencies.packets(), &earlier.packets())].into_iter().chain(paths).collect()
     }

@@ -4,9 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use flowcache_base::locks::lock;
-use flowcache_engine::Homecoming;
 use flowcache_io::Port;
-use flowcache_snapshot::{Outline, Restored};
+use flowcache_snapshot::{Destination, Outline, Restored};
 use indicatif::HumanCount;
 use log::{info, warn};
 
@@ -37,7 +36,7 @@ impl Keeper {
         let names = self.classes.names();
         let numbers: ahash::HashMap<_, _> = names.iter().zip(0..=u16::MAX).rev().collect();
         let classes: Vec<_> = outline.labels.iter().map(|name| numbers.get(name).copied()).collect();
-        let homecoming = Homecoming {
+        let destination = Destination {
             outline,
             classes: &classes,
             is_stale: !outline.is_sealed || self.settings.bypassed,
@@ -48,8 +47,9 @@ impl Keeper {
             steer: &|addresses| port.worker_of(addresses),
         };
         let about = || format!("cannot load the snapshot {}", path.display());
-        let restored = worker.engine.restore(&homecoming, |visit| found.read(visit)).with_context(about)?;
-        worker.now = homecoming.now;
+        let restored = flowcache_snapshot::restore(&mut worker.engine, &destination, |visit| found.read(visit))
+            .with_context(about)?;
+        worker.now = destination.now;
         let mut book = lock(&self.book);
         book.report.restored += restored;
         book.workers_restored += 1;

@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flowcache_base::locks::lock;
-use flowcache_engine::Saving;
 use flowcache_io::Port;
 use flowcache_io::durable::Draft;
 use flowcache_io::file_lock::FileLocks;
 use flowcache_packet::Nanos;
-use flowcache_snapshot::{Run, Writer};
+use flowcache_snapshot::{Run, Saving, Writer};
 use log::warn;
 
 use super::place::{Found, Place, resolve};
@@ -67,6 +66,7 @@ struct Filling {
 impl Errand for Filling {
     fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
         self.now = worker.now;
+        worker.export();
         self.saving.step(&mut worker.engine, worker.now)
     }
 }
@@ -142,6 +142,7 @@ impl Keeper {
         if let Some(model) = &mut worker.model {
             model.settle(&mut worker.engine);
         }
+        worker.export();
         let mut saving = Saving::new();
         while !saving.is_done() {
             while !saving.step(&mut worker.engine, worker.now) {}

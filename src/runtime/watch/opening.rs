@@ -62,7 +62,7 @@ impl Errand for Sampler {
             self.totals.counts = Default::default();
             worker.engine.add_counts(&mut self.totals.counts);
             self.totals.seconds = (paused - worker.started) as f64 / SECOND as f64;
-            self.totals.open_flows = worker.engine.open_flows() as u64;
+            self.totals.open_flows = worker.engine.table().len() as u64;
             let mut sample = Sample::of(&self.totals);
             worker.latencies.paths.iter().for_each(|path| sample.add_latencies(path));
             lock(&self.opening.0).push((self.worker, sample));

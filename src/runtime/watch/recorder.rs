@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 use flowcache_export::output::Output;
 use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::recording::timeline::{Sample, Timeline};

@@ -20,7 +20,7 @@ pub enum State {
 
 /// What a segment is, by its weightiest flag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub enum Kind {
     Syn = 1,
     SynAck,
     Fin,

@@ -2,28 +2,24 @@
 
 use flowcache_packet::Nanos;
 
+use super::connection::{LIBERAL, SELECTIVE_ACKS, Tcp};
+use super::segment::Segment;
+use super::state::{Kind, State};
 use super::window::Numbers;
-use super::{Kind, LIBERAL, SELECTIVE_ACKS, Segment, State, Tcp};
-use crate::Timeouts;
+use crate::timeouts::Timeouts;
 
 impl Tcp {
-    /// The state as a number, which costs no check.
-    #[inline(always)]
-    pub fn state_number(&self) -> u8 {
-        self.state
-    }
-
     /// Whether a packet with these flags leaves an established connection as it is.
     #[inline(always)]
-    pub fn is_steady(&self, flags: u8) -> bool {
+    pub(crate) fn is_steady(&self, flags: u8) -> bool {
         self.state == State::Established as u8 && Kind::is_ack(flags)
     }
 
     /// What [`Self::track`] does for a steady segment of an assured connection, giving its timeout.
     /// `None`, with nothing changed, if there is more to it.
     #[inline(always)]
-    pub fn track_steady(&mut self, segment: &Segment, is_reply: bool, timeouts: &Timeouts) -> Option<Nanos> {
-        let from = usize::from(is_reply);
+    pub(crate) fn track_steady(&mut self, segment: &Segment, timeouts: &Timeouts) -> Option<Nanos> {
+        let from = segment.direction as usize;
         let highest_ack = if self.flags[from ^ 1] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
         let numbers = Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack };
         if self.is_well_inside(numbers, from) {

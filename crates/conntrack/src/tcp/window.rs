@@ -1,8 +1,8 @@
 //! Whether a segment fits what the two ends have sent and acknowledged so far.
 
-use super::segment::Segment;
+use super::connection::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Side, Tcp, UNACKNOWLEDGED};
+use super::segment::{Segment, after};
 use super::state::{Kind, State};
-use super::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Side, Tcp, UNACKNOWLEDGED};
 
 /// An acknowledgement may lag this far, or a window if that is more, before it is stale.
 const ACK_LAG: u32 = 66_000;
@@ -13,12 +13,6 @@ pub(super) enum Fit {
     /// Old or a little early: valid, but no evidence of anything.
     Stale,
     Outside,
-}
-
-/// Sequence numbers wrap, so "after" means less than half the space ahead.
-#[inline(always)]
-pub(super) fn after(one: u32, other: u32) -> bool {
-    (other.wrapping_sub(one) as i32) < 0
 }
 
 #[inline(always)]
@@ -58,7 +52,7 @@ impl Numbers {
 }
 
 impl Tcp {
-    /// Judges a segment from side `from`, and learns from it if it fits.
+    /// Checks a segment from side `from`, and learns from it if it fits.
     #[inline(always)]
     pub(super) fn fit(&mut self, segment: &Segment, from: usize) -> Fit {
         let to = from ^ 1;

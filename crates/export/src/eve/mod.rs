@@ -6,10 +6,11 @@ mod tests;
 mod times;
 
 use flowcache_classify::{Label, Source};
+use flowcache_conntrack::Reason;
 use flowcache_conntrack::tcp::State;
-use flowcache_conntrack::{Action, Judgement, Reason, Record};
+use flowcache_engine::Record;
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
-use flowcache_packet::{SECOND, Tunnel, icmp};
+use flowcache_packet::{SECOND, Tunnel, Verdict, icmp};
 
 use super::community_id;
 use super::records::Names;
@@ -60,8 +61,8 @@ impl Format for Eve {
         if let Some(label) = record.app {
             line.object("app", |line| app(line, label, &mut self.names));
         }
-        if record.judgement.action != Action::None {
-            line.object("firewall", |line| firewall(line, record.judgement, &mut self.names));
+        if let Some(verdict) = record.verdict {
+            line.object("firewall", |line| firewall(line, verdict, record, &mut self.names));
         }
         line.finish();
     }
@@ -134,20 +135,20 @@ fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
         line.json("continues", "true");
     }
     line.json("alerted", "false");
-    match record.judgement.action {
-        Action::None => {}
-        Action::Drop | Action::Reject if !is_dry_run => line.text("action", "drop"),
+    match record.verdict {
+        None => {}
+        Some(Verdict::Drop | Verdict::Reject) if !is_dry_run => line.text("action", "drop"),
         _ => line.text("action", "accept"),
     }
 }
 
-fn firewall(line: &mut Line, judgement: Judgement, names: &mut Names) {
-    line.text("action", action_name(judgement.action));
-    line.number("pkts_dropped", judgement.dropped);
+fn firewall(line: &mut Line, verdict: Verdict, record: &Record, names: &mut Names) {
+    line.text("action", verdict.name());
+    line.number("pkts_dropped", record.dropped);
     if names.is_dry_run {
         line.json("dry_run", "true");
     }
-    if let Some(number) = judgement.rule {
+    if let Some(number) = record.rule {
         line.json("rule", names.rule(number, |rule| printable_json(&serde_json::json!(rule)).unwrap_or_default()));
     }
 }
@@ -175,14 +176,6 @@ pub fn source_name(source: Source) -> &'static str {
     match source {
         Source::Model => "model",
         Source::Cache => "cache",
-    }
-}
-
-pub fn action_name(action: Action) -> &'static str {
-    match action {
-        Action::Drop => "drop",
-        Action::Reject => "reject",
-        Action::None | Action::Accept => "accept",
     }
 }
 

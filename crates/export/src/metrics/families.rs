@@ -15,6 +15,8 @@ pub const FAMILIES: &[Family] = &[
     ("bytes", "bytes_total", "Wire length of the frames received."),
     ("accepted", "accepted_packets_total", "Packets accepted."),
     ("drops/{cause}", "dropped_packets_total", "Packets dropped."),
+    ("fast_path", "fast_path_packets_total", "Packets that took the fast path."),
+    ("slow_path/{reason}", "slow_path_packets_total", "Packets that took the slow path."),
     ("malformed/{cause}", "malformed_packets_total", "Packets with a damaged header."),
     ("duplicates", "duplicate_packets_total", "Frames that --dedup left out."),
     ("flows", "flows_total", "Flows created."),

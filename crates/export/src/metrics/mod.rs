@@ -4,7 +4,7 @@ mod families;
 
 use std::collections::{BTreeMap, HashMap};
 
-use flowcache_engine::Path;
+use flowcache_engine::Lookup;
 use hdrhistogram::Histogram;
 use serde_json::Value;
 
@@ -167,7 +167,7 @@ impl Page {
 
         let (latencies, short, long) = (Totals::sum(workers).latencies, bounds(2..9), bounds(5..12));
         self.heading("latency_seconds", "histogram", "Time from receive to verdict, by the packet's path.");
-        for (path, histogram) in Path::ALL.iter().zip(&latencies.paths) {
+        for (path, histogram) in Lookup::ALL.iter().zip(&latencies.paths) {
             self.histogram("latency_seconds", &label(("path", path.name())), histogram, &short);
         }
         self.heading("worker_latency_seconds", "histogram", "Time from receive to verdict, by worker.");

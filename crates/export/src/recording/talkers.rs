@@ -7,7 +7,7 @@ use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 
 use ahash::AHashMap;
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 use serde::{Deserialize, Serialize};
 
 use crate::eve::protocol_name;

@@ -1,7 +1,7 @@
 //! Flow records as CSV, one to a line. `docs/flow-records.md` lists the columns.
 
 use chrono::Utc;
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 
 use super::Names;
 use super::lines::Format;

@@ -18,7 +18,7 @@ use anyhow::Result;
 pub use meter::{Figures, Meter};
 pub use names::Names;
 
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 
 pub trait Export<Item = Record>: Send {
     /// Where it counts what it has delivered.
@@ -58,8 +58,9 @@ pub enum Turn {
 
 #[cfg(test)]
 pub mod samples {
+    use flowcache_conntrack::Reason;
     use flowcache_conntrack::tcp::State;
-    use flowcache_conntrack::{Reason, Record};
+    use flowcache_engine::Record;
     use flowcache_packet::{SECOND, build};
 
     /// The record of a flow that began with `frame`.
@@ -80,7 +81,9 @@ pub mod samples {
             reason: Reason::Shutdown,
             app: None,
             app_proto: None,
-            judgement: Default::default(),
+            verdict: None,
+            rule: None,
+            dropped: 0,
         }
     }
 }

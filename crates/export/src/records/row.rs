@@ -3,7 +3,9 @@
 use std::io::Write;
 use std::net::IpAddr;
 
-use flowcache_conntrack::{Action, Reason, Record};
+use flowcache_conntrack::Reason;
+use flowcache_engine::Record;
+use flowcache_packet::Verdict;
 use flowcache_packet::protocol::TCP;
 
 use super::Names;
@@ -56,7 +58,7 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.plain(record.app_proto.map_or("", |app_proto| app_proto.name()));
         self.plain(record.app.map_or("", |label| names.label(label.class, D::quote)));
         self.plain(record.app.map_or("", |label| eve::source_name(label.source)));
-        self.judgement(record, names);
+        self.verdict(record, names);
         self.text.extend_from_slice(&community_id::of(&record.key));
         self.text.push(b'\n');
     }
@@ -90,18 +92,16 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.plain(if is_tcp { eve::tcp_state_name(record.tcp_state) } else { "" });
     }
 
-    fn judgement(&mut self, record: &Record, names: &mut Names) {
-        let judgement = record.judgement;
-        let is_judged = judgement.action != Action::None;
-        self.plain(if is_judged { eve::action_name(judgement.action) } else { "" });
-        self.optional(is_judged.then_some(u8::from(names.is_dry_run)));
-        self.optional(is_judged.then_some(judgement.dropped));
+    fn verdict(&mut self, record: &Record, names: &mut Names) {
+        self.plain(record.verdict.map_or("", Verdict::name));
+        self.optional(record.verdict.map(|_| u8::from(names.is_dry_run)));
+        self.optional(record.verdict.map(|_| record.dropped));
         let cells = |rule: Option<&RuleName>| {
             let place = rule.map_or(String::new(), |rule| D::quote(&format!("{}:{}", rule.file, rule.line)));
             let comment = rule.and_then(|rule| rule.comment.as_deref()).map_or(String::new(), D::quote);
             format!("{place}{}{comment}", char::from(D::SEPARATOR))
         };
-        match judgement.rule {
+        match record.rule {
             Some(number) => self.plain(names.rule(number, cells)),
             None => self.plain([D::SEPARATOR]),
         }

@@ -1,7 +1,7 @@
 //! The page's charts. One run's lines differ by colour. With two runs, colour tells the runs
 //! apart, and dashes their lines.
 
-use flowcache_engine::Path;
+use flowcache_engine::Lookup;
 
 use super::chart::{Line, draw};
 use super::html::card;
@@ -61,7 +61,7 @@ fn curves(runs: &[Run], names: &[&str]) -> String {
 }
 
 pub fn percentiles(runs: &[Run]) -> String {
-    let paths = Path::ALL.map(Path::name).into_iter().filter(|_| runs.len() == 1);
+    let paths = Lookup::ALL.map(Lookup::name).into_iter().filter(|_| runs.len() == 1);
     let names: Vec<_> = std::iter::once(ALL).chain(paths).collect();
     card(
         "",
@@ -73,7 +73,7 @@ pub fn percentiles(runs: &[Run]) -> String {
 
 /// The curves that the first chart has no room for.
 pub fn parts(runs: &[Run]) -> Vec<String> {
-    let paths = Path::ALL.map(Path::name).into_iter().filter(|_| runs.len() > 1);
+    let paths = Lookup::ALL.map(Lookup::name).into_iter().filter(|_| runs.len() > 1);
     let mut cards: Vec<_> =
         paths.map(|path| card("", &title(path), "By percentile.", &curves(runs, &[path]))).collect();
     let workers = workers(runs);

@@ -1,6 +1,7 @@
 //! Runs flow-cache policies over a trace: the dataplane's own code, at any size and associativity.
 
 mod any_sets;
+mod recorder;
 pub mod report;
 #[cfg(test)]
 mod tests;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use flowcache_cache::policy::paper::Feature;
 use flowcache_cache::policy::{Driver, Registration, Setup, popularity};
 use flowcache_cache::{Access, Counts, Sets, Shape, WAYS};
+
 use report::Row;
 use trace::Trace;
 

@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use ahash::{AHashMap, RandomState};
 use anyhow::{Context, Result, ensure};
 use flowcache_cache::Access;
-use flowcache_engine::Recorder;
 use flowcache_io::virtual_nic::{self, Options};
 use flowcache_io::{Poll, Port};
 use flowcache_packet::{Burst, Nanos, SECOND};
 use log::warn;
 
+use super::recorder::Recorder;
 use crate::classify::table::{self, Table};
 
 /// A replay's default.

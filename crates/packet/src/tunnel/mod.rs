@@ -119,7 +119,7 @@ impl Packet {
         }
         let is_corrupt = keying.tunnel_checksums && !checksum::ip_header_is_sound(&packet, whole.bytes);
         let was_steered = place == 0 && shown.is_some_and(|shown| shown.key == packet.key);
-        (was_steered && !is_grave && !is_corrupt && packet.as_only_fragment().is_none()).then_some(packet)
+        (was_steered && !is_grave && !is_corrupt && !packet.is_atomic_fragment()).then_some(packet)
     }
 
     /// The frame's bytes from the link header that belongs to this packet, and the kind of that.

@@ -5,10 +5,9 @@
 
 use std::ops::RangeInclusive;
 
-use flowcache_packet::Key;
+use flowcache_packet::{CtState, Key};
 
 use super::region::{self, Axis, Builder, Entry, Point};
-use crate::CtState;
 use crate::budget::Budget;
 use crate::program::Step;
 use crate::set::Set;

@@ -8,10 +8,9 @@
 
 use std::array;
 
-use flowcache_packet::Key;
+use flowcache_packet::{CtState, Key};
 
 use super::Tag;
-use crate::CtState;
 use crate::budget::Budget;
 use crate::field::{self, Field, all_ones, ether_type};
 use crate::program::{Action, Step, Test};

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use flowcache_snapshot::SetChange;
-
 use super::overlay::{Overlay, overlaid};
+use super::set_change::SetChange;
 use super::{NamedSet, Written};
 use crate::set::Elements;
 use crate::{Context, Files, Ruleset};

@@ -5,14 +5,16 @@
 
 mod changes;
 mod overlay;
+mod set_change;
 #[cfg(test)]
 mod tests;
+
+pub use set_change::SetChange;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use flowcache_snapshot::SetChange;
 
 use super::budget::{self, Budget};
 use super::diagnostic::{self, Sources};

@@ -2,10 +2,10 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 
-use flowcache_packet::build;
+use flowcache_packet::{CtInfo, CtState, Direction, Verdict, VerdictId, build};
 
 use super::*;
-use crate::{CtState, Judge, Lineage, Memo, Subject, Verdict, compile};
+use crate::{Evaluator, Generation, PacketInfo, compile};
 
 struct Text(String);
 
@@ -62,12 +62,13 @@ fn listing(ruleset: &Ruleset) -> String {
 
 /// Those of these UDP ports that the rules drop.
 fn dropped(ruleset: &Ruleset, ports: std::ops::Range<u16>) -> BTreeSet<u16> {
-    let mut judge = Judge::new(Lineage::new(Arc::new(ruleset.clone()), None), 1);
+    let mut evaluator = Evaluator::new(Generation::new(Arc::new(ruleset.clone()), None), 1);
     let is_dropped = |port: &u16| {
         let bytes = build::udp("10.0.0.1:1", &format!("10.0.0.2:{port}"), 0);
         let (frame, packet) = (&build::frame(&bytes, 0), &build::parse(&bytes));
-        let subject = Subject { frame, packet, state: CtState::New, is_reply: false, out_port: 1, label: None };
-        judge.decide(&subject, &mut Memo::default()).verdict == Verdict::Drop
+        let ct = CtInfo::new(CtState::New, Direction::Original);
+        let subject = PacketInfo { frame, packet, ct, out_port: 1, label: None };
+        evaluator.decide(&subject, &mut VerdictId::default()).verdict == Verdict::Drop
     };
     ports.filter(is_dropped).collect()
 }

@@ -2,12 +2,11 @@
 
 use super::dice::Dice;
 use super::*;
-use crate::Early;
 use crate::field::Field;
 use crate::program::{Step, Test};
 
 /// It has no index, and a per-packet test in each chain makes it count every packet on its own.
-pub fn plain_judge(mut ruleset: Ruleset) -> Judge {
+pub fn plain_judge(mut ruleset: Ruleset) -> Evaluator {
     let any_length = Test::Range { selector: Field::Length.into(), low: 0, high: u128::MAX, is_negated: false };
     for chain in &mut ruleset.program.chains {
         chain.index = None;
@@ -15,14 +14,14 @@ pub fn plain_judge(mut ruleset: Ruleset) -> Judge {
             *first = [&[Step::Test(any_length.clone())], &first[..]].concat().into();
         }
     }
-    Judge::new(Lineage::new(Arc::new(ruleset), None), 1)
+    Evaluator::new(Generation::new(Arc::new(ruleset), None), 1)
 }
 
-fn judge_fully(judge: &mut Judge, case: &Case, memo: &mut Memo) -> Decision {
-    match case.with(|subject| judge.before_tracking(subject)) {
-        Early::Stop(decision) => decision,
-        Early::NoTrack => Case { state: CtState::Untracked, ..case.clone() }.decide(judge, memo),
-        Early::Track => case.decide(judge, memo),
+fn judge_fully(evaluator: &mut Evaluator, case: &Case, memo: &mut VerdictId) -> Decision {
+    match case.with(|subject| evaluator.run_raw_chains(subject)) {
+        (decision, _) if decision.verdict != Verdict::Accept => decision,
+        (_, CtState::Untracked) => Case { state: CtState::Untracked, ..case.clone() }.decide(evaluator, memo),
+        _ => case.decide(evaluator, memo),
     }
 }
 
@@ -31,27 +30,27 @@ fn judge_fully(judge: &mut Judge, case: &Case, memo: &mut Memo) -> Decision {
 fn compare(seed: u64, rules: usize, variety: usize, flows: usize) -> usize {
     let mut dice = Dice::new(seed, variety);
     let mut flows: Vec<_> = (0..flows).map(|_| dice.flow()).collect();
-    let (mut lineage, mut rules_hit) = (None, 0);
+    let (mut generation, mut rules_hit) = (None, 0);
     for _ in 0..2 {
         let text = dice.ruleset(rules);
         let (mut plain, mut compiled) = (
             plain_judge(load(&text).unwrap()),
-            Judge::new(Lineage::new(judge(&text).ruleset().clone(), lineage.as_ref()), 1),
+            Evaluator::new(Generation::new(judge(&text).ruleset().clone(), generation.as_ref()), 1),
         );
         for step in 0..8 * flows.len() {
             let flow = dice.random.usize(..flows.len());
             let case = dice.packet(&flows[flow], step as Nanos * 1_000_000);
-            let expected = judge_fully(&mut plain, &case, &mut Memo::default());
+            let expected = judge_fully(&mut plain, &case, &mut VerdictId::default());
             assert_eq!(judge_fully(&mut compiled, &case, &mut flows[flow].memo), expected, "seed {seed}: {case:?}");
         }
         assert_eq!(compiled.hits(), plain.hits(), "seed {seed}");
         rules_hit += plain.hits().iter().filter(|hits| hits.packets > 0).count();
         assert_eq!(compiled.counters(), plain.counters(), "seed {seed}");
-        let logged = |judge: &mut Judge| {
-            std::iter::from_fn(|| judge.next_log()).map(|event| (event.rule, event.time)).collect::<Vec<_>>()
+        let logged = |evaluator: &mut Evaluator| {
+            std::iter::from_fn(|| evaluator.next_log()).map(|event| (event.rule, event.time)).collect::<Vec<_>>()
         };
         assert_eq!(logged(&mut compiled), logged(&mut plain), "seed {seed}");
-        lineage = Some(compiled.lineage().clone());
+        generation = Some(compiled.generation().clone());
     }
     rules_hit
 }

@@ -179,7 +179,7 @@ impl Dice {
         let is_ipv6 = self.one_in(3);
         let protocol = self.pick(&[TCP, TCP, TCP, UDP, UDP, GRE, if is_ipv6 { ICMPV6 } else { ICMP }]);
         let (from, to, ports) = (self.address(is_ipv6), self.address(is_ipv6), [self.port(), self.port()]);
-        Flow { from, to, ports, protocol, label: self.pick(&[None, Some(0), Some(1)]), memo: Memo::default() }
+        Flow { from, to, ports, protocol, label: self.pick(&[None, Some(0), Some(1)]), memo: VerdictId::default() }
     }
 
     /// Varies all that is not part of a flow's key.
@@ -210,5 +210,5 @@ pub struct Flow {
     ports: [u16; 2],
     protocol: u8,
     label: Option<u16>,
-    pub memo: Memo,
+    pub memo: VerdictId,
 }

@@ -45,7 +45,7 @@ fn a_rule_that_matches_and_goes_on_costs_a_few_comparisons() {
         let text = forward("inet", &rules).replacen("chain c", "chain other { return; }; chain c", 1);
         let ruleset = load(&text).unwrap();
         let mut plain = plain_judge(ruleset.clone());
-        let mut indexed = Judge::new(Lineage::new(ruleset.into(), None), 1);
+        let mut indexed = Evaluator::new(Generation::new(ruleset.into(), None), 1);
         for case in cases.map(|(from, to)| Case::of(build::udp(from, to, 0))) {
             let (comparisons, verdict) = comparisons_in(|| case.verdict(&mut indexed));
             assert_eq!(verdict, case.verdict(&mut plain));

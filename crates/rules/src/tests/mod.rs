@@ -5,7 +5,7 @@ mod dice;
 mod errors;
 mod growth;
 mod loading;
-mod renewal;
+mod revalidation;
 mod verdicts;
 
 use std::io;
@@ -13,9 +13,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(super) use self::growth::note_comparison;
-use flowcache_packet::{Frame, Nanos, build};
+use flowcache_packet::{CtInfo, CtState, Direction, Frame, Nanos, Verdict, VerdictId, build};
 
-use super::{Context, CtState, Decision, Diagnostic, Files, Judge, Lineage, Memo, Ruleset, Subject, Verdict, compile};
+use super::{Context, Decision, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset, compile};
 
 /// Paths and their text. The first is the ruleset.
 struct Memory<'a>(&'a [(&'a str, &'a str)]);
@@ -49,8 +49,8 @@ pub fn load(text: &str) -> Result<Ruleset, Diagnostic> {
     load_files(&[("/r/main.nft", text)], &context())
 }
 
-fn judge(text: &str) -> Judge {
-    Judge::new(Lineage::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None), 1)
+fn judge(text: &str) -> Evaluator {
+    Evaluator::new(Generation::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None), 1)
 }
 
 /// A forward chain that drops what `rules`, which start on line 2, do not accept.
@@ -74,24 +74,23 @@ impl Case {
         Self { bytes, state: CtState::New, is_reply: false, sides: (0, 1), label: None, time: 0 }
     }
 
-    fn with<T>(&self, run: impl FnOnce(&Subject) -> T) -> T {
+    fn with<T>(&self, run: impl FnOnce(&PacketInfo) -> T) -> T {
         let frame = Frame { in_port: self.sides.0, ..build::frame(&self.bytes, self.time) };
         let Self { state, is_reply, label, .. } = *self;
-        run(&Subject {
+        run(&PacketInfo {
             frame: &frame,
             packet: &build::parse(&self.bytes),
-            state,
-            is_reply,
+            ct: CtInfo::new(state, Direction::reply_if(is_reply)),
             out_port: self.sides.1,
             label,
         })
     }
 
-    fn decide(&self, judge: &mut Judge, memo: &mut Memo) -> Decision {
-        self.with(|subject| judge.decide(subject, memo))
+    fn decide(&self, evaluator: &mut Evaluator, memo: &mut VerdictId) -> Decision {
+        self.with(|subject| evaluator.decide(subject, memo))
     }
 
-    fn verdict(&self, judge: &mut Judge) -> Verdict {
-        self.decide(judge, &mut Memo::default()).verdict
+    fn verdict(&self, evaluator: &mut Evaluator) -> Verdict {
+        self.decide(evaluator, &mut VerdictId::default()).verdict
     }
 }

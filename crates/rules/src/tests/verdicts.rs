@@ -4,7 +4,7 @@ use flowcache_packet::SECOND;
 use flowcache_packet::transport::{ACK, FIN, SYN};
 
 use super::*;
-use crate::{Early, Hits, Reject, RuleId};
+use crate::{Hits, Reject, RuleId};
 
 fn tcp(flags: u8) -> Case {
     Case::of(build::tcp("10.0.0.1:40000", "192.0.2.7:22", flags, 0, 0, 0))
@@ -82,8 +82,8 @@ fn interfaces_and_labels() {
 
 #[test]
 fn only_bridge_tables_see_frames_that_are_not_ip() {
-    let decision = arp().decide(&mut judge(&forward("inet", "")), &mut Memo::default());
-    assert_eq!(decision, Decision { verdict: Verdict::Accept, rule: None });
+    let decision = arp().decide(&mut judge(&forward("inet", "")), &mut VerdictId::default());
+    assert_eq!(decision, Decision { verdict: Verdict::Accept, rule: None, reply: None });
     check(
         "bridge",
         &arp(),
@@ -110,14 +110,14 @@ fn a_later_fragment_has_a_protocol_but_no_ports() {
     );
 }
 
-fn deciding_line(judge: &mut Judge, case: &Case) -> (Verdict, u32) {
-    let decision = case.decide(judge, &mut Memo::default());
-    (decision.verdict, judge.ruleset().rules()[decision.rule.unwrap().0 as usize].line)
+fn deciding_line(evaluator: &mut Evaluator, case: &Case) -> (Verdict, u32) {
+    let decision = case.decide(evaluator, &mut VerdictId::default());
+    (decision.verdict, evaluator.ruleset().rules()[decision.rule.unwrap().0 as usize].line)
 }
 
 #[test]
 fn jump_comes_back_and_goto_does_not() {
-    let mut judge = judge(
+    let mut evaluator = judge(
         "table ip t {
             chain c { type filter hook forward priority 0; policy drop
                 jump inner
@@ -127,14 +127,15 @@ fn jump_comes_back_and_goto_does_not() {
             chain inner { tcp flags != ack return; accept; }
         }",
     );
-    assert_eq!(deciding_line(&mut judge, &tcp(ACK)), (Verdict::Accept, 7));
-    assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Drop, 2));
-    assert_eq!(deciding_line(&mut judge, &tcp(FIN)), (Verdict::Reject(Reject::TcpReset), 5));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(ACK)), (Verdict::Accept, 7));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(SYN)), (Verdict::Drop, 2));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(FIN)), (Verdict::Reject, 5));
+    assert_eq!(tcp(FIN).decide(&mut evaluator, &mut VerdictId::default()).reply, Some(Reject::TcpReset));
 }
 
 #[test]
 fn chains_run_by_hook_then_priority_and_accept_ends_only_one() {
-    let mut judge = judge(
+    let mut evaluator = judge(
         "table inet t {
             chain late { type filter hook postrouting priority -500; tcp flags fin drop; iif lan tcp flags ack drop; }
             chain b { type filter hook forward priority filter + 1; tcp flags fin reject with icmpx admin-prohibited; }
@@ -142,24 +143,26 @@ fn chains_run_by_hook_then_priority_and_accept_ends_only_one() {
             chain first { type filter hook prerouting priority 500; oifname wan0 drop; }
         }",
     );
-    assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Accept, 4));
-    assert_eq!(deciding_line(&mut judge, &tcp(ACK)), (Verdict::Drop, 2));
-    assert_eq!(deciding_line(&mut judge, &tcp(FIN)), (Verdict::Reject(Reject::Icmp { v4_code: 13, v6_code: 1 }), 3));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(SYN)), (Verdict::Accept, 4));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(ACK)), (Verdict::Drop, 2));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(FIN)), (Verdict::Reject, 3));
+    let reply = tcp(FIN).decide(&mut evaluator, &mut VerdictId::default()).reply;
+    assert_eq!(reply, Some(Reject::Icmp { v4_code: 13, v6_code: 1 }));
 }
 
 #[test]
 fn early_chains_see_no_state() {
-    let mut judge = judge(
+    let mut evaluator = judge(
         "table inet t { chain raw { type filter hook prerouting priority raw
             udp dport 53 notrack
             ct state invalid tcp flags fin drop
         }; }",
     );
-    assert!(judge.has_early_chains());
-    let mut early = |case: Case| case.with(|subject| judge.before_tracking(subject));
-    assert_eq!(early(udp6()), Early::NoTrack);
-    assert_eq!(early(tcp(SYN)), Early::Track);
-    assert_eq!(early(tcp(FIN)), Early::Stop(Decision { verdict: Verdict::Drop, rule: Some(RuleId(1)) }));
+    assert!(evaluator.has_raw_chains());
+    let mut early = |case: Case| case.with(|subject| evaluator.run_raw_chains(subject));
+    assert!(matches!(early(udp6()), (Decision { verdict: Verdict::Accept, .. }, CtState::Untracked)));
+    assert!(matches!(early(tcp(SYN)), (Decision { verdict: Verdict::Accept, .. }, CtState::Invalid)));
+    assert_eq!(early(tcp(FIN)).0, Decision { verdict: Verdict::Drop, rule: Some(RuleId(1)), reply: None });
 }
 
 #[test]
@@ -171,24 +174,26 @@ fn a_host_has_input_and_output_chains() {
     }";
     for (host, line) in [("192.0.2.7", 2), ("10.0.0.1", 3), ("10.9.9.9", 4)] {
         let context = Context { host: vec![host.parse().unwrap()], ..context() };
-        let mut judge = Judge::new(Lineage::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1);
-        assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Drop, line));
+        let mut evaluator =
+            Evaluator::new(Generation::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1);
+        assert_eq!(deciding_line(&mut evaluator, &tcp(SYN)), (Verdict::Drop, line));
     }
 }
 
-fn host_judge(text: &str) -> Judge {
+fn host_judge(text: &str) -> Evaluator {
     let context = Context { host: vec!["192.0.2.7".parse().unwrap()], ..context() };
-    Judge::new(Lineage::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1)
+    Evaluator::new(Generation::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1)
 }
 
 #[test]
 fn what_a_host_sends_itself_goes_by_lo() {
     for name in ["lo", "\"l*\""] {
-        let mut judge = host_judge(&format!(
+        let mut evaluator = host_judge(&format!(
             "table inet t {{ chain o {{ type filter hook output priority 0; policy drop; oif lo accept; }}
             chain i {{ type filter hook input priority 0; policy drop; iifname {name} accept; }}\n}}"
         ));
-        let mut verdict = |from, to| Case { sides: (1, 0), ..Case::of(build::udp(from, to, 0)) }.verdict(&mut judge);
+        let mut verdict =
+            |from, to| Case { sides: (1, 0), ..Case::of(build::udp(from, to, 0)) }.verdict(&mut evaluator);
         for (from, to) in [("192.0.2.7:1", "192.0.2.7:2"), ("127.0.0.1:1", "127.0.0.53:2"), ("[::1]:1", "[::1]:2")] {
             assert_eq!(verdict(from, to), Verdict::Accept, "{from}");
         }
@@ -201,11 +206,11 @@ fn what_a_host_sends_itself_goes_by_lo() {
 
 #[test]
 fn a_subnet_broadcast_meets_the_input_chain() {
-    let mut judge = host_judge("table inet t { chain i { type filter hook input priority 0; policy drop; }; }");
+    let mut evaluator = host_judge("table inet t { chain i { type filter hook input priority 0; policy drop; }; }");
     let unicast = Case::of(build::udp("192.0.2.1:137", "192.0.2.255:137", 0));
     let broadcast = Case::of([&[0xff; 6], &unicast.bytes[6..]].concat());
-    let mut memo = Memo::default();
-    let verdicts = [&unicast, &broadcast, &unicast].map(|case| case.decide(&mut judge, &mut memo).verdict);
+    let mut memo = VerdictId::default();
+    let verdicts = [&unicast, &broadcast, &unicast].map(|case| case.decide(&mut evaluator, &mut memo).verdict);
     assert_eq!(verdicts, [Verdict::Accept, Verdict::Drop, Verdict::Accept]);
 }
 
@@ -213,7 +218,7 @@ fn a_subnet_broadcast_meets_the_input_chain() {
 fn tracking_comes_first_at_its_own_priority() {
     for (family, priority, is_early) in [("bridge", "filter", false), ("ip", "-200", false), ("ip", "-201", true)] {
         let text = format!("table {family} t {{ chain c {{ type filter hook prerouting priority {priority}; }}; }}");
-        assert_eq!(judge(&text).has_early_chains(), is_early, "{text}");
+        assert_eq!(judge(&text).has_raw_chains(), is_early, "{text}");
     }
 }
 
@@ -230,9 +235,9 @@ fn brackets_and_tracing_change_nothing() {
 #[test]
 fn workers_share_a_limit() {
     let mut one = judge(&forward("ip", "limit rate 2/second burst 3 packets accept"));
-    let mut other = Judge::new(Lineage::new(one.ruleset().clone(), None), 2);
-    let passed = |judge: &mut Judge, time| {
-        (0..10).filter(|_| Case { time, ..tcp(ACK) }.verdict(judge) == Verdict::Accept).count()
+    let mut other = Evaluator::new(Generation::new(one.ruleset().clone(), None), 2);
+    let passed = |evaluator: &mut Evaluator, time| {
+        (0..10).filter(|_| Case { time, ..tcp(ACK) }.verdict(evaluator) == Verdict::Accept).count()
     };
     assert_eq!([passed(&mut one, 0), passed(&mut other, 0), passed(&mut other, SECOND)], [3, 0, 2]);
     assert_eq!(passed(&mut one, 100 * SECOND), 3);
@@ -242,37 +247,38 @@ fn workers_share_a_limit() {
 
 #[test]
 fn a_memo_counts_every_rule_on_its_way_and_serves_only_its_own_situation() {
-    let mut judge = judge(&forward(
+    let mut evaluator = judge(&forward(
         "ip",
         "udp dport 53 limit rate 1/second drop\ncounter tcp dport 80 drop\ntcp dport 22 counter\nct state new accept",
     ));
-    let mut memo = Memo::default();
-    (0..3).for_each(|_| assert_eq!(tcp(SYN).decide(&mut judge, &mut memo).verdict, Verdict::Accept));
-    assert!(judge.recall(memo, CtState::New, false, 0, 1, 54).is_some());
+    let mut memo = VerdictId::default();
+    (0..3).for_each(|_| assert_eq!(tcp(SYN).decide(&mut evaluator, &mut memo).verdict, Verdict::Accept));
+    let [new, established] = [CtState::New, CtState::Established].map(|state| CtInfo::new(state, Direction::Original));
+    evaluator.cached_accepts().find(memo, new, 0, 1).unwrap().add(1, 54);
     let (none, four) = (Hits::default(), Hits { packets: 4, bytes: 216 });
-    assert_eq!(judge.hits(), [none, none, four, four, none]);
-    assert_eq!(judge.counters(), [four, four]);
-    assert_eq!(judge.recall(memo, CtState::Established, false, 0, 1, 54), None);
-    assert_eq!(judge.recall(memo, CtState::New, false, 0, 2, 54), None);
-    let mut next = Judge::new(Lineage::new(judge.ruleset().clone(), Some(judge.lineage())), 1);
+    assert_eq!(evaluator.hits(), [none, none, four, four, none]);
+    assert_eq!(evaluator.counters(), [four, four]);
+    assert_eq!(evaluator.cached_accepts().find(memo, established, 0, 1), None);
+    assert_eq!(evaluator.cached_accepts().find(memo, new, 0, 2), None);
+    let mut next = Evaluator::new(Generation::new(evaluator.ruleset().clone(), Some(evaluator.generation())), 1);
     tcp(SYN).verdict(&mut next);
-    assert_eq!(next.recall(memo, CtState::New, false, 0, 1, 54), None);
+    assert_eq!(next.cached_accepts().find(memo, new, 0, 1), None);
 }
 
 #[test]
 fn logs_are_bounded() {
-    let mut judge = judge(&format!("define who = ssh\n{}", forward("ip", r#"log prefix "$who: " level info"#)));
-    let mut memo = Memo::default();
-    (0..1500).for_each(|_| _ = tcp(SYN).decide(&mut judge, &mut memo));
-    let events: Vec<_> = std::iter::from_fn(|| judge.next_log()).collect();
-    assert_eq!((events.len(), judge.logs_suppressed()), (1000, 500));
+    let mut evaluator = judge(&format!("define who = ssh\n{}", forward("ip", r#"log prefix "$who: " level info"#)));
+    let mut memo = VerdictId::default();
+    (0..1500).for_each(|_| _ = tcp(SYN).decide(&mut evaluator, &mut memo));
+    let events: Vec<_> = std::iter::from_fn(|| evaluator.next_log()).collect();
+    assert_eq!((events.len(), evaluator.logs_suppressed()), (1000, 500));
     let line = "ssh: in=lan tcp 10.0.0.1:40000 > 192.0.2.7:22 flags=S length=54 rule=/r/main.nft:3";
-    assert_eq!(judge.ruleset().format_log(&events[0]), line);
+    assert_eq!(evaluator.ruleset().format_log(&events[0]), line);
 }
 
 #[test]
 fn commands_edit_the_ruleset_in_order() {
-    let mut judge = judge(
+    let mut evaluator = judge(
         "table ip old { chain c { type filter hook forward priority 0; drop; }; }
         flush ruleset
         table ip asleep { flags dormant; chain c { type filter hook forward priority 0; drop; }; }
@@ -285,16 +291,16 @@ fn commands_edit_the_ruleset_in_order() {
         insert rule t c tcp sport @s drop
         delete element t s { 40000 }",
     );
-    assert_eq!(deciding_line(&mut judge, &tcp(SYN)), (Verdict::Accept, 8));
+    assert_eq!(deciding_line(&mut evaluator, &tcp(SYN)), (Verdict::Accept, 8));
 }
 
 #[test]
 fn the_log_tells_icmpv6_from_icmp() {
-    let mut judge = judge(&forward("inet", "log"));
+    let mut evaluator = judge(&forward("inet", "log"));
     for (name, from, to, echo) in [("icmp", "192.0.2.1", "192.0.2.2", 8), ("icmpv6", "fd00::1", "fd00::2", 128)] {
-        Case::of(build::icmp(from, to, echo, 1, &[])).verdict(&mut judge);
-        let event = judge.next_log().unwrap();
-        let line = judge.ruleset().format_log(&event);
+        Case::of(build::icmp(from, to, echo, 1, &[])).verdict(&mut evaluator);
+        let event = evaluator.next_log().unwrap();
+        let line = evaluator.ruleset().format_log(&event);
         assert!(line.starts_with(&format!("in=lan {name} {from} > {to} type={echo} code=0 ")), "{line}");
     }
 }

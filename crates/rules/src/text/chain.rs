@@ -1,7 +1,8 @@
 //! `chain` blocks: hook, priority and policy.
 
+use flowcache_packet::Verdict;
+
 use super::{Parser, quote, value};
-use crate::Verdict;
 use crate::diagnostic::Result;
 use crate::draft::{Base, Family, Hook};
 

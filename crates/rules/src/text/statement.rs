@@ -5,12 +5,12 @@ use flowcache_packet::{Nanos, SECOND};
 
 use super::matches::Building;
 use super::{Parser, Type, quote};
+use crate::Reject;
 use crate::diagnostic::Result;
 use crate::draft::{Chain, Family, Object, Rule, push};
 use crate::field::ether_type;
 use crate::limit::Rate;
 use crate::program::{Action, Step};
-use crate::{Reject, Verdict};
 
 pub const KEYWORDS: [&str; 12] =
     ["accept", "drop", "continue", "return", "jump", "goto", "reject", "counter", "limit", "log", "notrack", "comment"];
@@ -78,7 +78,7 @@ impl<'a> Parser<'a> {
         self.variables.count(1, self.token.span)?;
         let step = match self.next() {
             "accept" | "drop" | "continue" | "return" | "jump" | "goto" => Step::Act(self.verdict(chain)?),
-            _ if self.eat("reject") => Step::Act(Action::Decide(Verdict::Reject(self.reject(rule)?))),
+            _ if self.eat("reject") => Step::Act(Action::Reject(self.reject(rule)?)),
             _ if self.eat("counter") => Step::Count(self.counter(rule.table)?),
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),

@@ -9,13 +9,13 @@ mod samples;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use flowcache_packet::{Frame, Keying, Nanos, Packet, SECOND};
+use flowcache_packet::{CtInfo, Direction, Frame, Keying, Nanos, Packet, SECOND};
 
 use self::samples::{ESSENTIAL, Line, MLD, Message, Network, Protocol, Sender};
 use super::field::{Field, Layer};
 use super::limit::Limit;
 use super::program::{Step, Test};
-use super::{Diagnostic, Judge, Lineage, RuleId, Ruleset, Subject};
+use super::{Diagnostic, Evaluator, Generation, PacketInfo, RuleId, Ruleset};
 
 /// Of the interfaces that rules name, so many are tried in pairs.
 const MAX_INTERFACES: usize = 8;
@@ -75,7 +75,7 @@ pub fn warnings(ruleset: &Ruleset) -> Vec<Diagnostic> {
 }
 
 struct Prober {
-    judge: Judge,
+    evaluator: Evaluator,
     now: Nanos,
     pairs: Vec<Ports>,
     vlans: Vec<Option<u16>>,
@@ -103,7 +103,7 @@ impl Prober {
         networks.extend(with_macs.collect::<Vec<_>>());
         let networks = vlans.iter().flat_map(|&vlan| networks.iter().map(move |&network| Network { vlan, ..network }));
         let networks = networks.collect();
-        Self { judge: Judge::new(Lineage::new(copy.into(), None), 1), now: 0, pairs, vlans, networks }
+        Self { evaluator: Evaluator::new(Generation::new(copy.into(), None), 1), now: 0, pairs, vlans, networks }
     }
 
     /// The protocol and two ports, if it cannot pass between them.
@@ -147,13 +147,14 @@ impl Prober {
         added: &Additions,
     ) -> Option<RuleId> {
         messages.iter().find_map(|&(sender, message): &(Sender, Message)| {
-            let (side, out_port) = if sender == Sender::Host { ports } else { (ports.1, ports.0) };
+            let (in_port, out_port) = if sender == Sender::Host { ports } else { (ports.1, ports.0) };
             let bytes = &message.frame(sender, network);
             self.now = self.now.saturating_add(PAUSE);
-            let frame = &Frame { in_port: side, ..Frame::new(bytes, self.now) };
+            let frame = &Frame { in_port, ..Frame::new(bytes, self.now) };
             let packet = &Packet::of(frame, Keying::default());
-            let subject = Subject { frame, packet, state: message.state(), is_reply: false, out_port, label: None };
-            self.judge.refusing_chain(&subject, |chain| added.contains(&(chain, line)))
+            let ct = CtInfo::new(message.state(), Direction::Original);
+            let subject = PacketInfo { frame, packet, ct, out_port, label: None };
+            self.evaluator.refusing_chain(&subject, |chain| added.contains(&(chain, line)))
         })
     }
 }

@@ -2,10 +2,10 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use flowcache_packet::CtState;
 use flowcache_packet::protocol::{ICMPV6, UDP};
 
 use self::Sender::{Host, Router};
-use crate::CtState;
 
 /// What rules may know of one network.
 #[derive(Clone, Copy)]

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 use flowcache_packet::SECOND;
 use serde::{Deserialize, Serialize};
 

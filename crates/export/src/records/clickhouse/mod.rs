@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use flowcache_base::units::{Count, Span};
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 use flowcache_packet::SECOND;
 use serde::Deserialize;
 

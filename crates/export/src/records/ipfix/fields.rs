@@ -1,8 +1,9 @@
 //! The information elements of a flow: one table makes both the templates and the data records.
 
-use flowcache_conntrack::{Action, Reason, Record};
+use flowcache_conntrack::Reason;
+use flowcache_engine::Record;
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::{Tunnel, TunnelKind};
+use flowcache_packet::{Tunnel, TunnelKind, Verdict};
 
 use crate::eve::Icmp;
 
@@ -146,9 +147,9 @@ impl Flow<'_> {
 
     fn forwarding(&self) -> u8 {
         let (unknown, forwarded, denied_by_acl) = (0, 64, 129);
-        match self.0.judgement.action {
-            Action::None => unknown,
-            Action::Drop | Action::Reject if !self.1 => denied_by_acl,
+        match self.0.verdict {
+            None => unknown,
+            Some(Verdict::Drop | Verdict::Reject) if !self.1 => denied_by_acl,
             _ => forwarded,
         }
     }

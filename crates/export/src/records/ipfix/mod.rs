@@ -14,7 +14,7 @@ use serde::Deserialize;
 pub use link::Collector;
 
 use flowcache_base::units::{Count, Span};
-use flowcache_conntrack::Record;
+use flowcache_engine::Record;
 
 use super::{Export, Meter, Names, Turn};
 use crate::since_epoch;

@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use flowcache_packet::Verdict;
+
 use crate::diagnostic::{Result, Source, Sources};
 use crate::draft::{self, Family, Name, Object, Table};
 use crate::named::NamedSet;
@@ -11,7 +13,7 @@ use crate::set::{Bounds, Elements};
 use crate::text::lexer::Class;
 use crate::text::term::Form;
 use crate::text::{Parser, Type, names, quote};
-use crate::{Context, Files, Verdict};
+use crate::{Context, Files};
 
 impl NamedSet {
     /// Commas or line ends part the elements, and braces may surround them.
@@ -111,6 +113,6 @@ fn write_action(action: Action, named: &NamedSet) -> String {
         Action::Jump(chain) => format!("jump {}", name(chain)),
         Action::Goto(chain) => format!("goto {}", name(chain)),
         Action::Decide(Verdict::Accept) => "accept".into(),
-        Action::Decide(_) => "drop".into(),
+        Action::Decide(_) | Action::Reject(_) => "drop".into(),
     }
 }

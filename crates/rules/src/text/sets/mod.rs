@@ -2,11 +2,12 @@
 
 mod elements;
 
+use flowcache_packet::Verdict;
+
 use super::lexer::Token;
 use super::matches::Building;
 use super::term::{Form, Term};
 use super::{Parser, Type, names, quote, suggestion};
-use crate::Verdict;
 use crate::diagnostic::{Result, Span};
 use crate::draft::{Object, Set, push};
 use crate::program::Action;

@@ -1,0 +1,212 @@
+//! A burst on the way to its flows. Each step runs over the whole burst and prefetches for the next, so that the waits
+//! for memory overlap.
+
+use bytemuck::Zeroable;
+use flowcache_base::cpu::{Vectors, bits};
+use flowcache_cache::Cache;
+use flowcache_conntrack::{Flow, SCRATCH, Slot, Table, steady_ct};
+use flowcache_packet::protocol::TCP;
+use flowcache_packet::transport::{FIN, RST, SYN};
+use flowcache_packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
+
+use crate::arrival::Arrival;
+use crate::counts::Counts;
+use crate::flows::Flows;
+
+/// So few flows stay in the processor's second-level cache, and gain nothing from more prefetching.
+const FLOWS_AT_HAND: usize = 4096;
+
+/// Its masks have a bit for each frame.
+pub struct ParsedBurst {
+    columns: Columns,
+    /// That of a frame which [`Columns`] could read is filled in only if it takes the slow path.
+    packets: [Packet; BURST],
+    hints: [Slot; BURST],
+    kinds: Kinds,
+    /// Sound TCP or UDP straight after an IP header without options. Only these may take the fast path.
+    plain: u64,
+    wide: u64,
+    /// Those that can have no flow, and those that the cache did not know.
+    pub flowless: u64,
+    pub uncached: u64,
+    /// Many of the last burst's flows changed state, so some of these probably will.
+    pub expects_slow_path: bool,
+    keying: Keying,
+    verifies_checksums: bool,
+}
+
+impl ParsedBurst {
+    pub fn new(keying: Keying, verifies_checksums: bool) -> Self {
+        Self {
+            columns: Columns::zeroed(),
+            packets: [Packet::default(); BURST],
+            hints: [SCRATCH; BURST],
+            kinds: Kinds::default(),
+            plain: 0,
+            wide: 0,
+            flowless: 0,
+            uncached: 0,
+            expects_slow_path: false,
+            keying,
+            verifies_checksums,
+        }
+    }
+
+    /// Reads each packet, finds where its flow probably is, and starts loading that.
+    #[inline(always)]
+    pub fn prepare(&mut self, frames: &[Frame], cache: &Cache, flows: &Flows, counts: &mut Counts, vectors: Vectors) {
+        self.parse(frames, &flows.table, counts);
+        self.probe(frames.len(), cache, &flows.table, vectors);
+        if self.verifies_checksums {
+            self.verify(frames);
+        }
+        self.look_up(&flows.table);
+        self.prefetch_for_slow_path(frames, flows, vectors);
+    }
+
+    /// Reads and hashes the simple frames together, and then the others one by one.
+    #[inline(always)]
+    fn parse(&mut self, frames: &[Frame], table: &Table, counts: &mut Counts) {
+        self.kinds = self.columns.read(frames, self.keying, table.hasher());
+        (self.plain, self.wide, self.flowless) = (self.kinds.simple, 0, 0);
+        for index in bits(all(frames.len()) & !self.kinds.simple) {
+            let packet = &mut self.packets[index];
+            let is_plain = packet.read(&frames[index], self.keying);
+            let fits = self.columns.put(index, packet, table.hash(&packet.key));
+            packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
+            self.plain |= u64::from(is_plain && fits) << index;
+            self.wide |= u64::from(packet.key.is_wide()) << index;
+            self.kinds.tcp |= u64::from(packet.key.protocol() == TCP) << index;
+            self.flowless |= u64::from(packet.part == Part::None) << index;
+        }
+        counts.packets += frames.len() as u64;
+        counts.other_packets += u64::from(self.flowless.count_ones());
+        counts.bytes += self.columns.wire_bytes(frames.len());
+    }
+
+    /// Finds the likely slot of each packet whose flow is in the cache, and starts loading the
+    /// table's index for the others.
+    #[inline(always)]
+    fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) {
+        self.uncached = all(len);
+        if cache.is_worth_probing() {
+            for (hint, &hash) in self.hints.iter_mut().zip(&self.columns.hashes).take(len) {
+                // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
+                *hint = cache.probe(hash, vectors);
+                table.prefetch_line(*hint, Flow::HOT_LINE);
+            }
+            self.uncached &= vectors.match_all(&self.hints, SCRATCH);
+        }
+        bits(self.uncached).for_each(|index| table.prefetch_bucket(self.columns.hashes[index]));
+        self.prefetch_other_lines(!self.uncached, table);
+    }
+
+    /// Sends packets with a wrong checksum to the slow path, which finds out what to do with them.
+    #[inline(always)]
+    fn verify(&mut self, frames: &[Frame]) {
+        let mut unsound = self.kinds.wrong_ip_checksum;
+        for index in bits(self.kinds.summed) {
+            unsound |=
+                u64::from(!checksum::simple_is_sound(&self.columns.outline(index), frames[index].bytes)) << index;
+        }
+        for index in bits(self.plain & !self.kinds.simple) {
+            let (packet, bytes) = (&self.packets[index], frames[index].bytes);
+            let is_sound = checksum::ip_header_is_sound(packet, bytes) && checksum::transport_is_sound(packet, bytes);
+            unsound |= u64::from(!is_sound) << index;
+        }
+        self.plain &= !unsound;
+    }
+
+    /// Finds the likely slots of the cache's misses in the table's index.
+    #[inline(always)]
+    fn look_up(&mut self, table: &Table) {
+        for index in bits(self.uncached) {
+            self.hints[index] = table.hint(self.columns.hashes[index]);
+            table.prefetch_line(self.hints[index], Flow::HOT_LINE);
+        }
+        self.prefetch_other_lines(self.uncached, table);
+    }
+
+    #[inline(always)]
+    fn prefetch_other_lines(&self, among: u64, table: &Table) {
+        bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.hints[index], Flow::DETAIL_LINE));
+        bits(among & self.wide).for_each(|index| table.prefetch_line(self.hints[index], Flow::TAIL_LINE));
+    }
+
+    /// Starts loading what the slow path and the classifier will need, for the packets that are headed there.
+    #[inline(always)]
+    fn prefetch_for_slow_path(&self, frames: &[Frame], flows: &Flows, vectors: Vectors) {
+        if !self.expects_slow_path || flows.table.len() < FLOWS_AT_HAND {
+            return;
+        }
+        let (mut changing, mut watched) = (0, 0);
+        for index in bits(self.plain & !vectors.match_all(&self.hints, SCRATCH)) {
+            let (flow, packet) = (&flows.table[self.hint(index)], &self.outline(index));
+            let keeps_state = steady_ct(flow, packet).is_some() & (packet.tcp_flags & (SYN | FIN | RST) == 0);
+            let is_steady = flow.is_ready(frames[index].time) & keeps_state;
+            changing |= u64::from(!is_steady) << index;
+            watched |= u64::from(flow.sizes_wanted != 0) << index;
+        }
+        for index in bits(changing) {
+            flows.table.prefetch_for_change(self.hint(index));
+            flows.early_drop.prefetch(self.hint(index));
+        }
+        bits(watched).for_each(|index| flows.prefetch_sizes(self.hint(index)));
+    }
+
+    /// Readies a packet for the slow path.
+    #[inline(always)]
+    pub fn arrival<'a>(&'a mut self, frames: &'a [Frame<'a>], index: usize) -> Arrival<'a> {
+        if self.kinds.simple >> index & 1 == 1 {
+            self.packets[index] = self.columns.outline(index);
+        }
+        self.arrival_of(&self.packets[index], &frames[index], index)
+    }
+
+    #[inline(always)]
+    pub fn arrival_of<'a>(&self, packet: &'a Packet, frame: &'a Frame<'a>, index: usize) -> Arrival<'a> {
+        Arrival { frame, packet, hash: self.columns.hashes[index % BURST], hint: self.hint(index), fragments: None }
+    }
+
+    /// Where the run of plain packets from `start` ends.
+    #[inline(always)]
+    pub fn end_of_plain(&self, start: usize) -> usize {
+        start + (self.plain >> start).trailing_ones() as usize
+    }
+
+    /// A plain packet without its key's tail, which is all that the fast path reads.
+    #[inline(always)]
+    pub fn outline(&self, index: usize) -> Packet {
+        self.columns.outline(index)
+    }
+
+    #[inline(always)]
+    pub fn hint(&self, index: usize) -> Slot {
+        self.hints[index % BURST]
+    }
+
+    /// Whether the flow has the key of this outline's packet.
+    #[inline(always)]
+    pub fn is_its_flow(&self, index: usize, outline: &Packet, flow: &Flow) -> bool {
+        flow.has_head(outline.key.head) && (!outline.key.is_wide() || flow.has_key(&self.packets[index % BURST].key))
+    }
+
+    /// A plain packet's whole key.
+    #[inline(always)]
+    pub fn key(&self, index: usize) -> Key {
+        let key = self.outline(index).key;
+        if key.is_wide() { self.packets[index % BURST].key } else { key }
+    }
+
+    /// All of a plain packet.
+    #[inline(always)]
+    pub fn plain_packet(&self, index: usize) -> Packet {
+        if self.kinds.simple >> index & 1 == 1 { self.outline(index) } else { self.packets[index] }
+    }
+}
+
+/// A bit for each of `len` frames.
+#[inline(always)]
+pub fn all(len: usize) -> u64 {
+    u64::MAX.unbounded_shr(u64::BITS - len as u32)
+}

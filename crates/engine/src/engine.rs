@@ -1,0 +1,284 @@
+//! The engine, and its loop over a burst.
+
+use anyhow::Context;
+use flowcache_base::cpu::Vectors;
+use flowcache_cache::{Access, Cache, Detail};
+use flowcache_classify::Labeler;
+use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker};
+use flowcache_packet::{Direction, Frame, Nanos, Outcome};
+use hdrhistogram::Histogram;
+
+use crate::accesses::Accesses;
+use crate::aging::{Aging, Budget};
+use crate::burst::{ParsedBurst, all};
+use crate::counts::{Counts, SlowReason};
+use crate::defrag::Defrag;
+use crate::events::{FlowEvent, FlowState};
+use crate::fast_path;
+use crate::firewall::{Firewall, Rules};
+use crate::flows::Flows;
+use crate::labels::{Classifier, ModelChange};
+use crate::lookup::Lookups;
+use crate::record::Record;
+use crate::revalidation::revalidate;
+use crate::settings::Settings;
+use crate::slow_path::SlowPath;
+
+/// The most flows that one burst and its housekeeping can ask the classifier about, and so the room that a replay keeps
+/// free for them.
+pub const MOST_ASKS: usize = 512;
+/// How many labels, fragments or flows one step of housekeeping deals with.
+const STEP: usize = 128;
+/// How many flows one step of a dump copies.
+const DUMP_STEP: Slot = 32;
+
+pub struct Engine {
+    burst: Box<ParsedBurst>,
+    accesses: Box<Accesses>,
+    cache: Cache,
+    flows: Flows,
+    tracker: Tracker,
+    defrag: Defrag,
+    /// `None` in a monitor.
+    firewall: Option<Box<Firewall>>,
+    is_traced: bool,
+    aging: Aging,
+    /// Those of packets. The other parts keep their own.
+    counts: Counts,
+    /// The frames of the last burst that opened a flow.
+    openers: u64,
+    /// The time of the latest housekeeping.
+    now: Nanos,
+    /// How far the shutdown has got through the table.
+    shutdown: Slot,
+}
+
+impl Engine {
+    /// Without rules, it is a monitor.
+    pub fn new(settings: &Settings, classifier: Option<Classifier>, rules: Option<Box<Rules>>) -> anyhow::Result<Self> {
+        let strictness = if rules.is_some() { Strictness::Strict } else { Strictness::Lenient };
+        let flows = Flows::new(settings, strictness, classifier).with_context(|| {
+            let (flows, megabytes) = (settings.max_flows, (settings.max_flows as usize * Table::BYTES_PER_FLOW) >> 20);
+            format!("cannot map {megabytes} MiB for a table of {flows} flows; lower --max-flows")
+        })?;
+        let cache = Cache::new(&settings.cache, settings.seed)?;
+        Ok(Self {
+            burst: Box::new(ParsedBurst::new(settings.keying, settings.tracker.checksums && rules.is_some())),
+            accesses: Box::new(Accesses::new(cache.detail())),
+            cache,
+            flows,
+            tracker: settings.tracker.clone(),
+            defrag: Defrag::new(settings, strictness),
+            firewall: rules.map(|rules| Box::new(Firewall::new(rules, settings))),
+            is_traced: settings.firewall.wants_traces,
+            aging: Aging::default(),
+            counts: Counts::default(),
+            openers: 0,
+            now: 0,
+            shutdown: SCRATCH + 1,
+        })
+    }
+
+    /// Gives each frame of a burst its outcome. Bit `i` of the answer is set if frame `i` is to be forwarded now.
+    pub fn process(&mut self, frames: &[Frame]) -> u64 {
+        Vectors::with_best(
+            self,
+            #[inline(always)]
+            |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
+        );
+        let forwarded = self.take_in_order(frames);
+        self.cache.update(self.accesses.as_slice());
+        self.counts.accepted += u64::from(forwarded.count_ones());
+        let is_dry_run = self.firewall.as_ref().is_some_and(|firewall| firewall.settings.dry_run);
+        if is_dry_run { all(frames.len()) } else { forwarded }
+    }
+
+    /// Takes runs of packets by the fast path, and the packets between them by the slow path.
+    #[inline(never)]
+    fn take_in_order(&mut self, frames: &[Frame]) -> u64 {
+        let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
+        let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
+        let mut probe_hits = forwarded & !burst.uncached;
+        (accesses.len, self.openers) = (0, 0);
+        while index < frames.len() {
+            let mut firewall = self.firewall.as_deref_mut();
+            let reason;
+            (index, reason) = match self.is_traced {
+                true => (index, SlowReason::Traced),
+                false => fast_path::run(burst, frames, index, flows, tracker, firewall.as_deref_mut(), accesses),
+            };
+            if index == frames.len() {
+                break;
+            }
+            if reason == SlowReason::NoCachedVerdict
+                && firewall
+                    .as_mut()
+                    .is_some_and(|firewall| revalidate(firewall, &mut flows.table, burst, frames, index))
+            {
+                continue;
+            }
+            let (arrival, opened, accessed) = (burst.arrival(frames, index), flows.opened, accesses.len);
+            let mut slow_path = SlowPath { flows, tracker, firewall, accesses, counts };
+            let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
+
+            forwarded ^= u64::from(!matches!(outcome, Some(Outcome::Forward { .. }))) << index;
+            probe_hits &= !(u64::from(!accesses.next_went_to(accessed, arrival.hint)) << index);
+            self.openers |= u64::from(flows.opened != opened) << index;
+            counts.slow_path[reason as usize] += 1;
+            (index, slow) = (index + 1, slow + 1);
+        }
+        burst.expects_slow_path = 8 * slow > frames.len();
+        counts.probe_hits += u64::from((probe_hits & !self.openers).count_ones());
+        forwarded
+    }
+
+    /// Where each frame of the last burst found its flow.
+    #[inline]
+    pub fn lookups(&self) -> Lookups {
+        Lookups { flowless: self.burst.flowless, openers: self.openers, uncached: self.burst.uncached }
+    }
+
+    /// Does a bounded share of the work that time brings. Call it after every burst, and when idle.
+    pub fn housekeeping(&mut self, now: Nanos, budget: Budget) {
+        self.now = now;
+        self.aging.run(&mut self.flows, now, budget);
+        self.expire_fragments(now);
+    }
+
+    /// Does all the work that is due, however long it takes.
+    pub fn catch_up(&mut self, now: Nanos) {
+        self.aging.finish(&mut self.flows, now);
+        while self.expire_fragments(now) {}
+    }
+
+    /// False once no more are due.
+    #[inline]
+    fn expire_fragments(&mut self, now: Nanos) -> bool {
+        let Self { accesses, flows, tracker, counts, firewall, .. } = self;
+        self.defrag.expire(
+            &mut SlowPath { flows, tracker, firewall: firewall.as_deref_mut(), accesses, counts },
+            now,
+            STEP,
+        )
+    }
+
+    /// Ends some of the open flows, because the run is over. False once there are no more, though
+    /// some may still wait for their labels.
+    pub fn shut_down_some(&mut self, now: Nanos) -> bool {
+        if self.expire_fragments(Nanos::MAX) {
+            return true;
+        }
+        let end = self.flows.table.used().end.min(self.shutdown.saturating_add(STEP as Slot));
+        (self.shutdown..end).for_each(|slot| self.flows.shut_down(slot, now));
+        std::mem::replace(&mut self.shutdown, end) < end
+    }
+
+    /// Takes the events that have happened since the last call.
+    #[inline]
+    pub fn events(&mut self) -> impl Iterator<Item = FlowEvent> {
+        self.flows.reporter.events.drain(..)
+    }
+
+    /// Makes an event of each open flow among a few slots from `next` on, and says where to go on. Packets may pass
+    /// between the steps: entries never move, so a flow that is open throughout is dumped once.
+    pub fn dump_some(&mut self, next: Slot, now: Nanos) -> Option<Slot> {
+        let (start, used) = (next.max(SCRATCH + 1), self.flows.table.used());
+        (start..used.end.min(start + DUMP_STEP)).for_each(|slot| self.flows.dump(slot, now));
+        Some(start + DUMP_STEP).filter(|next| used.contains(next))
+    }
+
+    /// Adds a dumped flow that is not in the table. False if the table is full.
+    pub fn restore(&mut self, state: &FlowState) -> bool {
+        let Some(slot) = self.flows.restore(state) else { return false };
+        if self.firewall.is_none() && !self.flows.table[slot].status.has(Status::CONNECTED) {
+            let found = &mut FlowRef { slot, direction: Direction::Original };
+            self.tracker.connect(&mut self.flows.table, found, state.last_seen);
+        }
+        self.flows.early_drop.catch_up(&self.flows.table, slot);
+        true
+    }
+
+    /// Removes a restored flow that has had no packet.
+    pub fn discard(&mut self, slot: Slot) {
+        self.flows.table.close(slot, 0);
+        self.flows.table.release(slot);
+    }
+
+    /// Ends the open flow in `slot`. Its next packet opens another.
+    pub fn kill(&mut self, slot: Slot, now: Nanos) {
+        self.flows.kill(slot, now);
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.flows.table
+    }
+
+    pub fn tracker(&self) -> &Tracker {
+        &self.tracker
+    }
+
+    pub fn cache(&mut self) -> &mut Cache {
+        &mut self.cache
+    }
+
+    /// From now on, [`Self::accesses`] has all that any policy reads.
+    pub fn record_accesses(&mut self) {
+        self.accesses.detail = Detail::Full;
+    }
+
+    /// The last burst, as the flow cache's policy saw it.
+    pub fn accesses(&self) -> &[Access] {
+        self.accesses.as_slice()
+    }
+
+    /// `None` for a monitor.
+    #[inline]
+    pub fn firewall(&mut self) -> Option<&mut Firewall> {
+        self.firewall.as_deref_mut()
+    }
+
+    /// Filters every later packet by `rules`, and leaves the old ones in their place.
+    pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
+        self.firewall.iter_mut().for_each(|firewall| firewall.swap_rules(rules, &mut self.flows.table));
+    }
+
+    pub fn into_rules(self) -> Option<Box<Rules>> {
+        self.firewall.map(|firewall| firewall.rules)
+    }
+
+    #[inline]
+    pub fn labeler(&mut self) -> Option<&mut Labeler> {
+        self.flows.labels.as_mut().map(|labels| &mut labels.labeler)
+    }
+
+    /// Gives at most so many flows the labels that the labeler has ready. False once there are no more.
+    pub fn take_labels(&mut self, most: usize) -> bool {
+        (0..most.min(STEP)).all(|_| self.flows.take_label(self.now))
+    }
+
+    /// How long flows have waited for their labels.
+    pub fn label_times(&mut self) -> Option<&mut Histogram<u64>> {
+        self.flows.labels.as_mut().map(|labels| &mut labels.times)
+    }
+
+    /// Flows keep their labels and the sizes that they have shown. The change must know all earlier classes.
+    pub fn change_model(&mut self, change: &mut ModelChange) {
+        self.flows
+            .labels
+            .iter_mut()
+            .for_each(|labels| labels.change_model(change, &mut self.flows.reporter.counts.apps));
+    }
+
+    /// The records of a flow that wait for its label.
+    pub fn held_records(&self, slot: Slot) -> impl Iterator<Item = &Record> {
+        self.flows.reporter.held.of(slot)
+    }
+
+    /// Adds what it has counted to `counts`, which grows only if it lacks room for the classes.
+    pub fn add_counts(&self, counts: &mut Counts) {
+        *counts += &self.counts;
+        counts.cache += self.cache.counts();
+        self.flows.add_counts(counts);
+    }
+}

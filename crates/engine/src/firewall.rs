@@ -1,0 +1,148 @@
+//! What a firewall has and a monitor lacks: the rules, and the frames and traces that filtering gives rise to.
+
+use std::sync::Arc;
+
+use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
+use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
+use flowcache_rules::{Decision, Evaluator, PacketInfo};
+
+use crate::labels::label_of;
+use crate::outbox::{Emitted, Outbox};
+use crate::reject::Rejecter;
+use crate::settings::{FirewallSettings, Settings};
+use crate::trace::{Explanation, Trace};
+
+/// Room for the headers of a reassembled datagram as well as its data.
+pub const LONGEST_DATAGRAM: usize = 1 << 17;
+
+/// One worker's copy of a ruleset.
+pub struct Rules {
+    pub evaluator: Evaluator,
+    /// For each rule, a number that means the same rule after a reload.
+    pub numbers: Arc<[u32]>,
+}
+
+pub struct Firewall {
+    pub rules: Box<Rules>,
+    pub(crate) settings: FirewallSettings,
+    pub(crate) outbox: Outbox,
+    pub(crate) rejecter: Rejecter,
+    /// `None` unless every packet is traced.
+    pub(crate) traces: Option<Vec<Trace>>,
+    /// The last slot whose cached verdicts a reload has invalidated.
+    invalidated: Slot,
+}
+
+impl Firewall {
+    pub(crate) fn new(rules: Box<Rules>, Settings { firewall, is_lossless, .. }: &Settings) -> Self {
+        Self {
+            rules,
+            settings: firewall.clone(),
+            outbox: Outbox::new(firewall.fragment_memory + LONGEST_DATAGRAM, *is_lossless),
+            rejecter: Rejecter::default(),
+            traces: firewall.wants_traces.then(Vec::new),
+            invalidated: SCRATCH,
+        }
+    }
+
+    pub(crate) fn swap_rules(&mut self, rules: &mut Box<Rules>, table: &mut Table) {
+        for _ in 0..rules.evaluator.ids().share_to_invalidate(table.capacity()) {
+            self.invalidated = self.invalidated % table.capacity() as Slot + 1;
+            table[self.invalidated].invalidate_verdicts();
+        }
+        rules.evaluator.take_over(&mut self.rules.evaluator);
+        std::mem::swap(&mut self.rules, rules);
+    }
+
+    /// Runs the chains that come before tracking. Gives their decision if it is final, and whether to track the packet.
+    #[inline(always)]
+    pub(crate) fn run_raw_chains(&mut self, frame: &Frame, packet: &Packet) -> (Option<Decision>, bool) {
+        if !self.rules.evaluator.has_raw_chains() {
+            return (None, true);
+        }
+        let info = self.info(frame, packet, CtInfo::INVALID, None);
+        let (decision, state) = self.rules.evaluator.run_raw_chains(&info);
+        let refusal = Some(decision).filter(|decision| decision.verdict != Verdict::Accept);
+        (refusal, refusal.is_none() && state != CtState::Untracked)
+    }
+
+    /// Runs the other chains, unless the flow has a verdict for that direction which still holds.
+    #[inline(always)]
+    pub(crate) fn filter(
+        &mut self,
+        frame: &Frame,
+        packet: &Packet,
+        ct: CtInfo,
+        flow: &mut Flow,
+        cached_in: Option<Direction>,
+    ) -> Decision {
+        let (info, mut uncached) = (self.info(frame, packet, ct, Some(flow)), VerdictId::default());
+        self.rules
+            .evaluator
+            .decide(&info, cached_in.map_or(&mut uncached, |direction| &mut flow.cached_verdicts[direction]))
+    }
+
+    #[inline(never)]
+    pub(crate) fn filter_non_ip(&mut self, frame: &Frame, packet: &Packet) -> (Outcome, Explanation) {
+        if self.settings.drops_non_ip {
+            return (Outcome::Drop(DropCause::NotIp), Explanation::default());
+        }
+        let info = self.info(frame, packet, CtInfo::UNTRACKED, None);
+        let refusal = self.run_raw_chains(frame, packet).0;
+        let decision = refusal.unwrap_or_else(|| self.rules.evaluator.decide(&info, &mut VerdictId::default()));
+        self.outcome_of(decision, frame, None)
+    }
+
+    #[inline(always)]
+    pub(crate) fn outcome_of(
+        &self,
+        decision: Decision,
+        frame: &Frame,
+        state: Option<CtState>,
+    ) -> (Outcome, Explanation) {
+        let outcome = match decision.verdict {
+            Verdict::Accept => Outcome::Forward { port: self.out_port(frame) },
+            Verdict::Drop => Outcome::Drop(DropCause::Rule),
+            Verdict::Reject => Outcome::Drop(DropCause::Reject),
+        };
+        (outcome, Explanation { state, rule: decision.rule.map(|rule| self.rules.numbers[rule.0 as usize]) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn out_port(&self, frame: &Frame) -> u8 {
+        self.settings.router.as_ref().map_or(frame.in_port ^ 1, |router| router(frame))
+    }
+
+    #[inline(always)]
+    pub(crate) fn info<'a>(
+        &self,
+        frame: &'a Frame,
+        packet: &'a Packet,
+        ct: CtInfo,
+        flow: Option<&Flow>,
+    ) -> PacketInfo<'a> {
+        // The label lies in a cache line that UDP does not otherwise need.
+        let label = flow.filter(|_| self.rules.evaluator.tests_labels()).and_then(label_of).map(|label| label.class);
+        PacketInfo { frame, packet, ct, out_port: self.out_port(frame), label }
+    }
+
+    /// Queues a frame that is not in the burst, and says whether it did. A dry run sends none.
+    pub(crate) fn send(&mut self, frame: Frame, out_port: u8, released_by: Option<u64>) -> bool {
+        let is_sent = !self.settings.dry_run && self.outbox.has_room(1, frame.bytes.len());
+        if is_sent {
+            self.outbox.push(Emitted { frame, out_port, released_by });
+        }
+        is_sent
+    }
+
+    /// Hands over the fragments that were released, and the replies that were made, since the last call.
+    #[inline]
+    pub fn take_frames(&mut self, take: impl FnMut(Emitted)) {
+        self.outbox.take_frames(take);
+    }
+
+    #[inline]
+    pub fn take_traces(&mut self) -> impl Iterator<Item = Trace> {
+        self.traces.iter_mut().flat_map(|traces| traces.drain(..))
+    }
+}

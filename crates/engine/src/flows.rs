@@ -1,0 +1,282 @@
+//! A flow's life: opened by a packet, reported when its timer says so, ended, and freed.
+//!
+//! A flow ends at its expiry time, whether aging or its own next packet finds that out. So records do not depend on how
+//! far aging has got, nor on bursts or the number of workers.
+
+use std::io;
+
+use flowcache_classify::AppProto;
+use flowcache_conntrack::fragments::FragmentCounts;
+use flowcache_conntrack::{
+    EarlyDrop, FlowRef, LabelState, Reason, SCRATCH, Slot, Status, Strictness, Table, Tracker, is_from_server,
+    seems_from_server,
+};
+use flowcache_packet::{Direction, Frame, KeyHasher, Nanos, Packet, Verdict};
+
+use crate::arrival::Arrival;
+use crate::counts::Counts;
+use crate::events::{FlowEvent, FlowState};
+use crate::labels::{self, Classifier, Labels};
+use crate::record::Record;
+use crate::reporter::Reporter;
+use crate::settings::Settings;
+
+pub struct Flows {
+    pub table: Table,
+    pub early_drop: EarlyDrop,
+    /// `None` without a model.
+    pub labels: Option<Labels>,
+    pub reporter: Reporter,
+    pub strictness: Strictness,
+    active_timeout: Nanos,
+    pub opened: u64,
+    evicted: u64,
+    /// Packets that found no room for their flow.
+    unrecorded: u64,
+}
+
+impl Flows {
+    pub fn new(settings: &Settings, strictness: Strictness, classifier: Option<Classifier>) -> io::Result<Self> {
+        let flows = settings.max_flows;
+        Ok(Self {
+            table: Table::new(flows, KeyHasher::new(settings.seed))?,
+            early_drop: EarlyDrop::new(flows, strictness == Strictness::Lenient),
+            reporter: Reporter::new(settings, classifier.as_ref().map_or(0, |classifier| classifier.classes)),
+            labels: classifier.map(|classifier| Labels::new(classifier.labeler, flows as usize + 1)).transpose()?,
+            strictness,
+            active_timeout: settings.tracker.timeouts.active.0,
+            opened: 0,
+            evicted: 0,
+            unrecorded: 0,
+        })
+    }
+
+    /// The packet's flow, opened if need be. Its slot is `SCRATCH` if there is no room for it.
+    #[inline(always)]
+    pub fn find_or_open(&mut self, arrival: Arrival) -> FlowRef {
+        let (Arrival { packet, frame, hash, hint, .. }, flow) = (arrival, &self.table[arrival.hint]);
+        if flow.has_key(&packet.key) && flow.is_ready(frame.time) {
+            return FlowRef { slot: hint, direction: flow.direction_from(packet.flipped) };
+        }
+        self.search(packet, hash, frame)
+    }
+
+    #[inline(never)]
+    fn search(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
+        match self.table.find(&packet.key, packet.flipped, hash) {
+            Some(found) if self.lasts(found.slot, frame.time) => {
+                if !self.table[found.slot].is_ready(frame.time) && !self.table[found.slot].has_unreported_packets() {
+                    self.begin_record(found.slot, frame);
+                }
+                found
+            }
+            _ => self.open(packet, hash, frame),
+        }
+    }
+
+    /// Ends a flow whose ports a new connection has taken, and opens that one.
+    #[cold]
+    pub fn reopen(&mut self, slot: Slot, Arrival { packet, hash, frame, .. }: Arrival) -> FlowRef {
+        self.end(slot, Reason::TcpReuse, frame.time);
+        self.open(packet, hash, frame)
+    }
+
+    #[inline]
+    fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
+        let (now, direction) = (frame.time, Direction::Original);
+        self.early_drop.prepare(&self.table);
+        let free = self.table.open(&packet.key, packet.flipped, hash, now);
+        let Some(slot) = free.or_else(|| self.open_by_early_drop(packet, hash, now)) else {
+            return FlowRef { slot: self.table.open_scratch(now), direction };
+        };
+        self.opened += 1;
+        self.prefetch_sizes(self.table.next_slot());
+        let (flow, is_strict) = (&mut self.table[slot], self.strictness == Strictness::Strict);
+        flow.set_client(Direction::reply_if(if is_strict {
+            is_from_server(packet)
+        } else {
+            seems_from_server(packet)
+        }));
+        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.first_ask(free.is_none()));
+        self.begin_record(slot, frame);
+        FlowRef { slot, direction }
+    }
+
+    #[inline(never)]
+    fn open_by_early_drop(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Option<Slot> {
+        let victim = self.early_drop.choose(&self.table, hash, now)?;
+        // Its slot is needed now, so it cannot wait for the model.
+        let flow = &mut self.table[victim];
+        self.reporter.counts.classifier.shed += u64::from(flow.sizes_wanted != 0 && flow.sizes_seen != 0);
+        flow.sizes_wanted = 0;
+        if self.lasts(victim, now) {
+            self.evicted += 1;
+            self.end(victim, Reason::Forced, now);
+        }
+        self.table.open(&packet.key, packet.flipped, hash, now)
+    }
+
+    #[inline]
+    fn begin_record(&mut self, slot: Slot, frame: &Frame) {
+        self.table.begin_record(slot, frame);
+        self.table.advance_timer(slot, frame.time.saturating_add(self.active_timeout));
+    }
+
+    /// Counts a packet in its flow.
+    #[inline(always)]
+    pub fn count(&mut self, FlowRef { slot, direction }: FlowRef, arrival: Arrival) {
+        let ((packets, bytes), is_skewed) = (arrival.size(), arrival.frame.skew != 0);
+        self.table.cover(slot, arrival.frame.timestamp(), is_skewed);
+        if let Some(&FragmentCounts { start, end, .. }) = arrival.fragments {
+            [start, end].into_iter().for_each(|timestamp| self.table.cover(slot, timestamp, is_skewed));
+        }
+        self.table[slot].count(direction, arrival.packet, packets, bytes);
+        if slot == SCRATCH {
+            self.unrecorded += u64::from(packets);
+        }
+        self.early_drop.note(&self.table, slot);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_sizes(&self, slot: Slot) {
+        self.labels.iter().for_each(|labels| labels.prefetch(slot));
+    }
+
+    /// Shows a forwarded packet to the classifier, if its flow still needs that.
+    #[inline(always)]
+    pub fn show_to_classifier(&mut self, found: FlowRef, packet: &Packet, frame: &Frame) {
+        if self.table[found.slot].sizes_wanted != 0 {
+            labels::observe(self.labels.as_mut(), &mut self.table, found, packet, frame);
+        }
+    }
+
+    /// Gives a flow the label that has come for it. False if none has.
+    pub fn take_label(&mut self, now: Nanos) -> bool {
+        let Some((slot, label)) = self.labels.as_mut().and_then(|labels| labels.give_next(&mut self.table, now)) else {
+            return false;
+        };
+        self.reporter.release(slot, label);
+        if !self.table[slot].status.has(Status::OPEN) {
+            self.free(slot);
+        }
+        true
+    }
+
+    /// Whether an open flow is still open at `now`.
+    #[inline(always)]
+    fn lasts(&mut self, slot: Slot, now: Nanos) -> bool {
+        !self.table[slot].is_timer_due(now) || self.run_timer(slot, now)
+    }
+
+    /// Does what has fallen due for an open flow. False if that ended it.
+    pub fn run_timer(&mut self, slot: Slot, now: Nanos) -> bool {
+        let flow = &self.table[slot];
+        let mut report_at = match flow.has_unreported_packets() {
+            false => Nanos::MAX,
+            _ if flow.is_near_overflow() => self.table.last_seen(slot).min(now),
+            _ => self.table.first_seen(slot).saturating_add(self.active_timeout),
+        };
+        if report_at <= now && report_at < flow.expires() {
+            if !(self.awaits_label(slot, now) && self.reporter.try_hold(&self.table, slot, report_at)) {
+                self.reporter.report(&self.table, slot, Reason::Active, report_at);
+            }
+            self.table[slot].mark_reported();
+            report_at = Nanos::MAX;
+        }
+        if now >= self.table[slot].expires() {
+            self.end(slot, Reason::Timeout, now);
+            return false;
+        }
+        let next = Tracker::run_timer(&mut self.table[slot], now);
+        self.table.set_timer(slot, next.min(report_at));
+        true
+    }
+
+    /// Ends an open flow at an operator's word.
+    pub fn kill(&mut self, slot: Slot, now: Nanos) {
+        if self.lasts(slot, now) {
+            self.end(slot, Reason::Killed, now);
+        }
+    }
+
+    /// Ends the flow in `slot`, if there is one, because the run is over.
+    pub fn shut_down(&mut self, slot: Slot, now: Nanos) {
+        self.table.prefetch_following(slot);
+        if self.table[slot].status.has(Status::OPEN) && self.lasts(slot, now) {
+            self.end(slot, Reason::Shutdown, now);
+        }
+    }
+
+    fn end(&mut self, slot: Slot, reason: Reason, now: Nanos) {
+        self.table.close(slot, now);
+        if self.table[slot].is_dormant() {
+            return self.table.release(slot);
+        }
+        self.table[slot].reason = reason;
+        if !self.awaits_label(slot, now) {
+            self.free(slot);
+        }
+    }
+
+    /// Asks for the flow's label with the sizes that it has, and says whether the answer is still to come.
+    fn awaits_label(&mut self, slot: Slot, now: Nanos) -> bool {
+        self.labels.iter_mut().for_each(|labels| labels.finish(&mut self.table, slot, now));
+        self.table[slot].label_state == LabelState::Waiting
+    }
+
+    fn free(&mut self, slot: Slot) {
+        self.reporter.report(&self.table, slot, self.table[slot].reason, self.table[slot].expires());
+        self.table.release(slot);
+    }
+
+    /// Fragments that could be given to no flow count as one of their own.
+    pub fn report_fragments(&mut self, counts: FragmentCounts, verdict: Option<Verdict>) {
+        self.opened += 1;
+        self.reporter.emit(Record::of_fragments(counts, self.table.hash(&counts.key), verdict));
+    }
+
+    /// Makes an event of the flow in `slot`, if one is open there.
+    pub fn dump(&mut self, slot: Slot, now: Nanos) {
+        let flow = &self.table[slot];
+        if flow.status.has(Status::OPEN) && now < flow.expires() {
+            self.reporter.events.push(FlowEvent::State(FlowState {
+                key: flow.key(),
+                id: flow.id(self.table.hash(&flow.key())),
+                client_is_second: flow.is_from_second(flow.client()),
+                is_answered: flow.is_answered(),
+                last_seen: self.table.last_seen(slot),
+                expires: flow.expires(),
+                tcp_flags: [false, true].map(|second| flow.tcp_flags[flow.direction_from(second)]),
+                connection: flow.connection(),
+                app_proto: AppProto::from_number(flow.app_proto),
+                label: labels::progress(self.labels.as_ref(), flow, slot),
+            }));
+        }
+    }
+
+    /// Adds a dumped flow that is not in the table. `None` if the table is full.
+    pub fn restore(&mut self, state: &FlowState) -> Option<Slot> {
+        let hash = self.table.hash(&state.key);
+        let slot = self.table.open(&state.key, state.client_is_second, hash, state.last_seen)?;
+        let flow = &mut self.table[slot];
+        flow.resume(state.id, hash, state.is_answered);
+        flow.tcp_flags =
+            [state.client_is_second, !state.client_is_second].map(|second| state.tcp_flags[usize::from(second)]);
+        flow.app_proto = state.app_proto.map_or(0, |known| known as u8);
+        labels::resume(self.labels.as_mut(), flow, slot, &state.label);
+        self.table.set_expiry(slot, state.expires);
+        state.connection.iter().for_each(|connection| self.table.restore_connection(slot, connection));
+        Some(slot)
+    }
+
+    pub fn add_counts(&self, counts: &mut Counts) {
+        *counts += &self.reporter.counts;
+        counts.flows += self.opened;
+        counts.evicted += self.evicted;
+        counts.unrecorded += self.unrecorded;
+        if let Some(labels) = &self.labels {
+            counts.classifier += labels.labeler.counts();
+            counts.label_errors += labels.labeler.error_estimate();
+        }
+    }
+}

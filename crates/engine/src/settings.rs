@@ -1,0 +1,40 @@
+//! How an engine is built.
+
+use std::sync::Arc;
+
+use flowcache_conntrack::Tracker;
+use flowcache_packet::{Frame, Keying};
+
+/// The sizes that a table may have.
+pub const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
+/// The default for [`FirewallSettings::fragment_memory`].
+pub const FRAGMENT_MEMORY: usize = 4 << 20;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub max_flows: u32,
+    pub keying: Keying,
+    pub tracker: Tracker,
+    pub firewall: FirewallSettings,
+    pub cache: flowcache_cache::Settings,
+    pub seed: u64,
+    /// Whether anyone takes the flow records.
+    pub wants_records: bool,
+    /// Whether to allocate rather than lose output, as a replay does.
+    pub is_lossless: bool,
+}
+
+/// Tells which port a frame leaves by.
+pub type Router = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub struct FirewallSettings {
+    /// Forward everything, and only record the verdicts.
+    pub dry_run: bool,
+    pub drops_non_ip: bool,
+    /// Bytes for fragments that wait for the rest of their datagram.
+    pub fragment_memory: usize,
+    pub wants_traces: bool,
+    /// Without it, a frame leaves by the other port of the wire.
+    pub router: Option<Router>,
+}

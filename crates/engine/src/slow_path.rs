@@ -1,0 +1,184 @@
+//! The slow path, which takes any packet: one that opens or changes a connection, has no cached verdict, or is unusual.
+//!
+//! [`SlowPath::process`] and [`SlowPath::process_datagram`] are the list of steps. A monitor has no firewall, and skips the
+//! steps that need one.
+
+use flowcache_conntrack::{FlowRef, SCRATCH, Status, Tracker};
+use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Outcome, Packet, Part, Verdict, checksum};
+use flowcache_rules::{Decision, Reject};
+
+use crate::accesses::Accesses;
+use crate::arrival::Arrival;
+use crate::counts::Counts;
+use crate::firewall::Firewall;
+use crate::flows::Flows;
+use crate::trace::{Explanation, Trace};
+
+pub struct SlowPath<'a> {
+    pub flows: &'a mut Flows,
+    pub tracker: &'a Tracker,
+    pub firewall: Option<&'a mut Firewall>,
+    pub accesses: &'a mut Accesses,
+    pub counts: &'a mut Counts,
+}
+
+impl SlowPath<'_> {
+    /// Takes one frame. `None` if `defragment` holds it until its datagram is whole.
+    #[inline(always)]
+    pub fn process(
+        &mut self,
+        arrival: Arrival,
+        defragment: impl FnOnce(&mut Self, Arrival) -> Result<Option<Outcome>, DropCause>,
+    ) -> Option<Outcome> {
+        let Arrival { frame, packet, .. } = arrival;
+        let (outcome, explanation) = if let Some(cause) = self.damage(packet, frame) {
+            // 1. A firewall drops what is damaged below the transport, whatever the rules say.
+            self.refuse(arrival, cause)
+        } else if packet.part == Part::None {
+            // 2. A frame that is not IP has no flow, and meets only bridge tables.
+            self.firewall.as_mut().map_or(forward_unfiltered(frame), |firewall| firewall.filter_non_ip(frame, packet))
+        } else if packet.part != Part::Whole || (self.firewall.is_some() && packet.is_atomic_fragment()) {
+            // 3. A fragment comes back to `process_datagram` once its flow is known.
+            match defragment(self, arrival) {
+                Ok(outcome) => return outcome,
+                Err(cause) => self.refuse(arrival, cause),
+            }
+        } else {
+            self.process_datagram(arrival)
+        };
+        self.count_outcome(frame, packet, outcome, explanation);
+        Some(outcome)
+    }
+
+    /// Takes one whole IP datagram.
+    #[inline(always)]
+    pub fn process_datagram(&mut self, shown: Arrival) -> (Outcome, Explanation) {
+        // Linux tracks a few packets under another key than the one that rules see.
+        let Arrival { frame, packet, fragments, .. } = shown;
+        let tracked = (self.firewall.is_some() && packet.is_peculiar()).then(|| packet.as_tracked(frame)).flatten();
+        let arrival = tracked
+            .as_ref()
+            .map_or(shown, |packet| Arrival { fragments, ..Arrival::new(frame, packet, &self.flows.table) });
+
+        // 4. Run the raw chains, which may refuse the packet or exempt it from tracking.
+        let (refusal, is_tracked) =
+            self.firewall.as_mut().map_or((None, true), |firewall| firewall.run_raw_chains(frame, packet));
+
+        // 5. Find its flow, or open one.
+        let mut found = self.flows.find_or_open(arrival);
+
+        // 6. Track its connection.
+        let (ct, opens_connection) = if is_tracked {
+            self.track(&mut found, arrival)
+        } else {
+            self.tracker.skip(&mut self.flows.table, found.slot, frame.time);
+            (CtInfo::UNTRACKED, false)
+        };
+
+        // 7. Count it, for the flow cache and in its flow.
+        self.accesses.push(&mut self.flows.table[found.slot], found, arrival);
+        self.flows.count(found, arrival);
+
+        // 8. Get its verdict, from the flow's cached one or from the rules.
+        let Some(firewall) = self.firewall.as_deref_mut() else {
+            self.flows.show_to_classifier(found, packet, frame);
+            return forward_unfiltered(frame);
+        };
+        let flow = &mut self.flows.table[found.slot];
+        let cached_in = tracked.is_none().then_some(found.direction);
+        let mut decision = refusal.unwrap_or_else(|| firewall.filter(frame, packet, ct, flow, cached_in));
+        let (mut outcome, mut explanation) =
+            firewall.outcome_of(decision, frame, refusal.is_none().then_some(ct.state));
+        let rule = explanation.rule;
+        if found.slot == SCRATCH && opens_connection && decision.verdict == Verdict::Accept {
+            (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(DropCause::TableFull), None);
+        }
+        flow.note_verdict(decision.verdict, rule, arrival.size().0, ct.state == CtState::Invalid);
+
+        // 9. Carry the verdict out. As in Linux, a first packet that is dropped leaves no connection.
+        if decision.verdict == Verdict::Accept {
+            self.flows.show_to_classifier(found, arrival.packet, frame);
+        } else if opens_connection {
+            self.tracker.disconnect(&mut self.flows.table, found.slot, frame.time);
+            self.flows.early_drop.note(&self.flows.table, found.slot);
+        }
+        if let Decision { reply: Some(how), .. } = decision {
+            self.reject(found, arrival, ct, how);
+        }
+        (outcome, explanation)
+    }
+
+    /// Counts a frame's drop and traces it. The engine counts those that it forwards.
+    #[inline(always)]
+    pub fn count_outcome(&mut self, frame: &Frame, packet: &Packet, outcome: Outcome, explanation: Explanation) {
+        if let Outcome::Drop(cause) = outcome {
+            self.counts.drops[cause as usize] += 1;
+        }
+        if let Some(Firewall { traces: Some(traces), .. }) = &mut self.firewall {
+            traces.push(Trace::new(frame, packet, outcome, explanation));
+        }
+    }
+
+    #[inline(always)]
+    fn damage(&self, packet: &Packet, frame: &Frame) -> Option<DropCause> {
+        self.firewall.as_ref()?;
+        if packet.fault.is_some_and(|fault| packet.part == Part::None || !fault.is_above_ip()) {
+            return Some(DropCause::Malformed);
+        }
+        let is_checked = self.tracker.checksums && packet.part != Part::None;
+        (is_checked && !checksum::ip_header_is_sound(packet, frame.bytes)).then_some(DropCause::IpChecksum)
+    }
+
+    /// Drops a packet before it comes to tracking. It still counts in its flow, if it has one.
+    #[inline(never)]
+    fn refuse(&mut self, arrival: Arrival, cause: DropCause) -> (Outcome, Explanation) {
+        if arrival.packet.part != Part::None {
+            let found = self.flows.find_or_open(arrival);
+            self.tracker.skip(&mut self.flows.table, found.slot, arrival.frame.time);
+            self.flows.count(found, arrival);
+            self.flows.table[found.slot].note_verdict(Verdict::Drop, None, 1, true);
+        }
+        (Outcome::Drop(cause), Explanation::default())
+    }
+
+    /// Also says whether the packet opened its connection. One that reuses the ports of another gets a new flow.
+    #[inline(always)]
+    fn track(&mut self, found: &mut FlowRef, arrival: Arrival) -> (CtInfo, bool) {
+        loop {
+            let (strictness, table) = (self.flows.strictness, &mut self.flows.table);
+            let was_connected = table[found.slot].status.has(Status::CONNECTED);
+            match self.tracker.track(strictness, table, found, arrival.packet, arrival.frame) {
+                Some(ct) => return (ct, !was_connected && ct.state == CtState::New),
+                // The new flow has no connection yet, so this happens once.
+                None => *found = self.flows.reopen(found.slot, arrival),
+            }
+        }
+    }
+
+    /// Answers a rejected packet.
+    #[inline(never)]
+    fn reject(&mut self, found: FlowRef, Arrival { packet, frame, .. }: Arrival, ct: CtInfo, how: Reject) {
+        let Some(firewall) = self.firewall.as_deref_mut() else { return };
+        let Some(bytes) = firewall.rejecter.answer(how, packet, frame, self.tracker.checksums) else { return };
+        let (reply, table) = (Frame { bytes: &bytes, wire_len: bytes.len() as u32, ..*frame }, &mut self.flows.table);
+        match (how, ct.state) {
+            (Reject::TcpReset, CtState::New | CtState::Established) => {
+                self.tracker.note_reset(table, found.slot, frame.time)
+            }
+            // An invalid packet does not tie its reset to the connection, so Linux tracks that like any other.
+            (Reject::TcpReset, CtState::Invalid) => {
+                let (back, reset) =
+                    (&mut FlowRef { direction: !found.direction, ..found }, Packet::of(&reply, Default::default()));
+                self.tracker.track(self.flows.strictness, table, back, &reset, &reply);
+            }
+            _ => {}
+        }
+        self.counts.replies += u64::from(firewall.send(reply, frame.in_port, None));
+    }
+}
+
+/// A monitor forwards everything.
+#[inline(always)]
+pub fn forward_unfiltered(frame: &Frame) -> (Outcome, Explanation) {
+    (Outcome::Forward { port: frame.in_port ^ 1 }, Explanation::default())
+}

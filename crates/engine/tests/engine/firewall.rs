@@ -1,0 +1,253 @@
+use flowcache_packet::{CtInfo, CtState, Direction, Outcome, Verdict, checksum};
+use flowcache_rules::{StaleVerdict, VerdictKey};
+
+use super::*;
+
+fn firewall(rules: &str) -> Rig {
+    Rig::on_both_paths(&settings(), Some(rules))
+}
+
+fn drops(counts: &Counts) -> Vec<(DropCause, u64)> {
+    DropCause::ALL.into_iter().zip(counts.drops).filter(|&(_, count)| count > 0).collect()
+}
+
+#[test]
+fn replies_and_errors_pass_only_for_a_connection_that_was_let_in() {
+    let mut rig = firewall(STATEFUL);
+    let error = |to: &str, about: &[u8]| icmp("10.9.9.9", to, 3, 0, &about[14..]);
+    let (allowed, denied) = (udp(CLIENT, SERVER, 0), udp(CLIENT, "10.0.0.1:81", 0));
+    assert!(!rig.send(&error("10.0.0.2", &allowed)));
+    assert!(rig.send(&allowed) && rig.send(&udp(SERVER, CLIENT, 0)) && rig.send(&error("10.0.0.2", &allowed)));
+    assert!(!rig.send(&error("10.0.0.3", &allowed)));
+    assert!(!rig.send(&denied) && !rig.send(&udp("10.0.0.1:81", CLIENT, 0)) && !rig.send(&error("10.0.0.2", &denied)));
+    rig.now += 30 * SECOND;
+    assert!(!rig.send(&error("10.0.0.2", &allowed)) && !rig.send(&udp(SERVER, CLIENT, 0)));
+    rig.finish();
+}
+
+#[test]
+fn a_segment_out_of_window_is_invalid_and_does_not_speak_for_its_flow() {
+    let mut rig = firewall(STATEFUL);
+    assert!(rig.handshake(CLIENT));
+    assert!(!rig.send(&tcp(SERVER, CLIENT, ACK, 1 << 30, 101, 10)));
+    assert_eq!(rig.traces[3].outcome, Outcome::Drop(DropCause::Rule));
+    assert_eq!(rig.traces[3].explanation, Explanation { state: Some(CtState::Invalid), rule: Some(0) });
+    rig.finish();
+    assert_eq!(
+        (rig.records[0].verdict, rig.records[0].rule, rig.records[0].dropped),
+        (Some(Verdict::Accept), Some(2), 1)
+    );
+}
+
+#[test]
+fn pickup_can_be_switched_off() {
+    for pickup in [true, false] {
+        let mut settings = settings();
+        settings.tracker.pickup = pickup;
+        assert_eq!(Rig::on_both_paths(&settings, Some(STATEFUL)).send(&tcp(CLIENT, SERVER, ACK, 1, 1, 10)), pickup);
+    }
+}
+
+#[test]
+fn open_flows_are_filtered_by_the_new_rules_after_a_reload() {
+    let mut rig = firewall(STATEFUL);
+    assert!(rig.handshake(CLIENT));
+    let data = tcp(CLIENT, SERVER, ACK, 101, 501, 0);
+    for (rules, passes) in [("ip saddr 10.0.0.2 drop", false), (STATEFUL, true), ("tcp dport 80 reject", false)] {
+        rig.reload(rules);
+        assert_eq!([rig.send(&data), rig.send(&data)], [passes; 2]);
+    }
+    rig.finish();
+    assert_eq!(
+        (rig.records[0].verdict, rig.records[0].rule, rig.records[0].dropped),
+        (Some(Verdict::Reject), Some(1), 4)
+    );
+}
+
+#[test]
+fn a_growing_block_list_stops_just_its_own_open_flows_however_long_they_were_silent() {
+    let settings = settings();
+    for (family, address, server) in [("ip", "10.0.1.", SERVER), ("ip6", "fd00::", "[fd00:1::1]:80")] {
+        let rules = |blocked: usize| {
+            let list: Vec<_> = (100..140).chain(0..blocked).map(|host| format!("{address}{host}")).collect();
+            format!("{family} saddr {{ {} }} drop\n{STATEFUL}", list.join(", "))
+        };
+        let client = |host| std::net::SocketAddr::new(format!("{address}{host}").parse().unwrap(), 4000).to_string();
+        let mut rig = Rig::on_both_paths(&settings, Some(&rules(0)));
+        assert!(
+            (0..BURST).all(|host| rig.send(&udp(&client(host), server, 0)) && rig.send(&udp(server, &client(host), 0)))
+        );
+        let packets: Vec<_> = (0..BURST).rev().map(|host| udp(&client(host), server, 0)).collect();
+        let frames: Vec<_> = packets.iter().map(|bytes| build::frame(bytes, rig.now)).collect();
+        let (last, key) =
+            (build::parse(&packets[0]), VerdictKey::new(CtInfo::new(CtState::Established, Direction::Original), 0, 1));
+        for blocked in 0..60 {
+            let old = rig.engine.table()[BURST as Slot].cached_verdicts[Direction::Original];
+            rig.reload(&rules(blocked));
+            if [0, 1, 2, 7, 8, 20, 59].contains(&blocked) {
+                assert_eq!(rig.burst(&frames), u64::MAX >> blocked, "{family}, {blocked}");
+                let hits: Vec<_> =
+                    rig.engine.firewall().unwrap().rules.evaluator.hits().iter().map(|hits| hits.packets).collect();
+                assert_eq!(hits, [blocked as u64, (BURST - blocked) as u64, 0, 0]);
+                // The last silence outlasts what the evaluator remembers of the changes.
+                let stale = StaleVerdict { id: old, key, flow: &last.key, flipped: last.flipped };
+                let has_successor = rig.engine.firewall().unwrap().rules.evaluator.known_successor(stale).is_some();
+                assert!(blocked == 0 || has_successor == (blocked < 59), "{family}, {blocked}");
+            }
+        }
+    }
+}
+
+#[test]
+fn reloads_invalidate_old_verdicts_a_few_at_a_time() {
+    let mut rig = Rig::on_both_paths(&Settings { max_flows: 16, ..settings() }, Some(STATEFUL));
+    assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
+    for left in (0..16).rev() {
+        let mut rules = chain(STATEFUL, rig.engine.firewall().map(|firewall| firewall.rules.evaluator.generation()));
+        let ids = rules.evaluator.ids();
+        rig.engine.swap_rules(&mut rules);
+        let table = rig.engine.table();
+        assert_eq!(table.used().filter(|&slot| ids.is_stale(table[slot].cached_verdicts[0])).count(), left);
+    }
+}
+
+#[test]
+fn a_label_changes_the_verdict_once_it_has_come() {
+    let mut rig = firewall("ct label dns drop\naccept");
+    let verdicts: Vec<_> = (0..5).map(|_| rig.send(&udp(CLIENT, SERVER, 20))).collect();
+    assert_eq!(verdicts, [true, true, true, false, false]);
+}
+
+#[test]
+fn fragments_get_their_datagrams_verdict_in_any_order() {
+    for (client, server) in [(CLIENT, "10.0.0.1"), ("[fd00::2]:4000", "[fd00::1]")] {
+        for (order, port) in [[0, 1, 2], [2, 1, 0], [1, 2, 0]].into_iter().flat_map(|order| [(order, 80), (order, 81)])
+        {
+            let (mut rig, whole) = (firewall(STATEFUL), udp(client, &format!("{server}:{port}"), 40));
+            let pieces = order.map(|part| (1, build::fragment(&whole, 7, part * 16..part * 16 + 16)));
+            assert!(pieces.iter().all(|(_, piece)| !rig.send(piece)));
+            assert_eq!(rig.emitted, if port == 80 { &pieces[..] } else { &[] });
+            rig.finish();
+            assert_eq!(rig.records[0].packets, [3, 0]);
+        }
+    }
+}
+
+#[test]
+fn bad_fragments_are_dropped_under_their_cause() {
+    let (v4, v6) = (udp(CLIENT, SERVER, 40), tcp("[fd00::2]:4000", "[fd00::1]:80", SYN, 0, 0, 28));
+    let cases = [
+        (&v4, vec![(0, 24), (16, 48)], vec![(DropCause::FragmentOverlap, 2)]),
+        (&v4, vec![(0, 24), (0, 24), (24, 48)], vec![(DropCause::FragmentDuplicate, 1)]),
+        (&v4, vec![(0, 24), (32, 48)], vec![(DropCause::FragmentTimeout, 2)]),
+        (&v4, vec![(0, 2)], vec![(DropCause::FragmentShort, 1)]),
+        (&v6, vec![(0, 8), (8, 48)], vec![(DropCause::FragmentShort, 1), (DropCause::FragmentTimeout, 1)]),
+    ];
+    for (whole, pieces, expected) in cases {
+        let mut rig = firewall("accept");
+        pieces.iter().for_each(|&(start, end)| _ = rig.send(&build::fragment(whole, 7, start..end)));
+        rig.idle(61);
+        assert_eq!(drops(&rig.counts()), expected, "{pieces:?}");
+        rig.finish();
+    }
+}
+
+#[test]
+fn a_flood_of_fragments_pushes_out_only_old_ones() {
+    let (mut rig, whole) = (firewall("accept"), udp(CLIENT, SERVER, 2000));
+    for id in 0..2000 {
+        rig.send(&build::fragment(&whole, 2 * id, 0..1000));
+        rig.send(&build::fragment(&whole, 2 * id + 1, 1000..2008));
+        rig.send(&build::fragment(&whole, 2 * id, 1000..2008));
+    }
+    let counts = rig.finish();
+    assert_eq!(counts.accepted, 4000);
+    assert!(counts.drops[DropCause::FragmentMemory as usize] > 1800);
+}
+
+#[test]
+fn a_flood_evicts_no_established_flow_and_new_clients_still_get_in() {
+    let mut rig = Rig::on_both_paths(&Settings { max_flows: 1000, ..settings() }, Some(STATEFUL));
+    let client = |number: u32| format!("10.0.0.2:{}", 1 + number);
+    for number in 0..100 {
+        (0..100).for_each(|host| _ = rig.send(&tcp(&format!("10.1.{number}.{host}:9"), SERVER, SYN, 0, 0, 0)));
+        assert!(rig.handshake(&client(number)));
+    }
+    assert!((0..100).all(|number| rig.send(&tcp(SERVER, &client(number), ACK, 501, 101, 10))));
+    assert_eq!(rig.finish().evicted, 9100);
+}
+
+#[test]
+fn a_table_full_of_established_flows_refuses_new_ones_but_still_relates_errors() {
+    let mut rig = Rig::on_both_paths(&Settings { max_flows: 16, ..settings() }, Some(STATEFUL));
+    assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
+    assert!(!rig.handshake(CLIENT) && !rig.send(&tcp(SERVER, CLIENT, SYN | ACK, 500, 101, 0)));
+    assert!(rig.send(&icmp("10.9.9.9", "10.0.0.2", 3, 0, &tcp("10.0.0.2:1", SERVER, ACK, 101, 501, 0)[14..])));
+    assert_eq!(drops(&rig.finish()), [(DropCause::Rule, 1), (DropCause::TableFull, 1)]);
+}
+
+#[test]
+fn rejects_are_answered_on_the_way_back_but_resets_and_errors_are_not() {
+    let mut rig = firewall("meta l4proto tcp reject with tcp reset\nreject");
+    let probes = [
+        build::tagged(&tcp(CLIENT, SERVER, SYN, 100, 0, 0), 5),
+        udp(CLIENT, SERVER, 999),
+        udp("[fd00::2]:4000", "[fd00::1]:80", 1400),
+    ];
+    for (probe, length) in probes.iter().zip([18 + 40, 14 + 576, 14 + 1280]) {
+        assert!(!rig.send(probe));
+        let ((side, bytes), probe) = (rig.emitted.pop().unwrap(), build::parse(probe));
+        let reply = build::parse(&bytes);
+        assert_eq!(
+            (side, bytes.len(), &bytes[..6], reply.destination().address),
+            (0, length, &[2, 0, 0, 0, 0, 1][..], probe.source().address)
+        );
+        assert!(checksum::ip_header_is_sound(&reply, &bytes) && checksum::transport_is_sound(&reply, &bytes));
+        assert_eq!(flowcache_packet::icmp::quoted_key(&reply, &bytes).map_or(reply.key, |(key, _)| key), probe.key);
+    }
+    rig.send(&tcp(CLIENT, SERVER, RST, 1, 0, 0));
+    rig.send(&icmp("10.0.0.2", "10.0.0.1", 3, 0, &[0; 28]));
+    rig.send(&udp(CLIENT, "224.0.0.251:5353", 0));
+    assert_eq!(rig.emitted, []);
+}
+
+#[test]
+fn damage_below_the_transport_is_dropped_whatever_the_rules_say() {
+    let mut settings = settings();
+    settings.tracker.checksums = true;
+    let mut rig = Rig::on_both_paths(&settings, Some("accept"));
+    let bytes = udp(CLIENT, SERVER, 10);
+    assert!(!rig.send(&bytes) && !rig.send(&bytes[..45]) && !rig.send(&bytes[..20]));
+    assert!(rig.send(&[&bytes[..12], &[8, 6], &[0; 28]].concat()));
+    assert_eq!(drops(&rig.finish()), [(DropCause::Malformed, 2), (DropCause::IpChecksum, 1)]);
+}
+
+#[test]
+fn a_dry_run_forwards_everything_once_and_sends_nothing_of_its_own() {
+    let mut settings = settings();
+    settings.firewall.dry_run = true;
+    let (mut rig, whole) =
+        (Rig::on_both_paths(&settings, Some("udp dport 80 accept\nreject")), udp(CLIENT, SERVER, 40));
+    let frames =
+        [tcp(CLIENT, SERVER, SYN, 0, 0, 0), build::fragment(&whole, 1, 0..24), build::fragment(&whole, 1, 24..48)];
+    assert!(frames.iter().all(|frame| rig.send(frame)));
+    assert_eq!((drops(&rig.finish()), rig.emitted), (vec![(DropCause::Reject, 1)], vec![]));
+}
+
+#[test]
+fn each_packet_is_counted_under_its_path() {
+    let slow_path = |rules: &str, table: &str| {
+        let mut rig = firewall(&format!("{rules}\n{STATEFUL}{table}"));
+        assert!(rig.handshake(CLIENT));
+        (0..10).for_each(|_| _ = rig.send(&tcp(CLIENT, SERVER, ACK, 101, 501, 0)));
+        rig.send(&icmp("10.0.0.2", "10.0.0.1", 8, 1, &[]));
+        let counted = SlowReason::NAMES.into_iter().zip(rig.finish().slow_path);
+        counted.filter(|&(_, packets)| packets > 0).collect::<Vec<_>>()
+    };
+    assert_eq!(slow_path("", ""), [("unusual", 1), ("lookup_miss", 1), ("state_change", 2)]);
+    assert_eq!(slow_path("meta length 1 drop", "")[3], ("no_cached_verdict", 10));
+    assert_eq!(
+        slow_path("", "\n}\nchain raw { type filter hook prerouting priority raw; counter")[2],
+        ("raw_chains", 12)
+    );
+}

@@ -1,0 +1,75 @@
+//! What becomes of a packet. Each has exactly one outcome, and each drop has a named counter.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Forward { port: u8 },
+    Drop(DropCause),
+}
+
+impl Outcome {
+    #[inline]
+    pub fn drop_cause(self) -> Option<DropCause> {
+        match self {
+            Self::Forward { .. } => None,
+            Self::Drop(cause) => Some(cause),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DropCause {
+    /// A rule or a chain's policy dropped it.
+    Rule,
+    /// A rule rejected it.
+    Reject,
+    /// Its link or IP header is damaged.
+    Malformed,
+    IpChecksum,
+    /// It is not IP, and the settings let only IP pass.
+    NotIp,
+    /// It would have opened a connection, and no flow could make room.
+    TableFull,
+    /// It repeats a fragment that is already held.
+    FragmentDuplicate,
+    /// Its datagram has fragments that overlap or disagree about its length.
+    FragmentOverlap,
+    /// Its datagram's first fragment does not hold the whole transport header.
+    FragmentShort,
+    /// Its datagram did not come whole in time.
+    FragmentTimeout,
+    /// Newer fragments needed the memory.
+    FragmentMemory,
+}
+
+impl DropCause {
+    pub const ALL: [Self; 11] = [
+        Self::Rule,
+        Self::Reject,
+        Self::Malformed,
+        Self::IpChecksum,
+        Self::NotIp,
+        Self::TableFull,
+        Self::FragmentDuplicate,
+        Self::FragmentOverlap,
+        Self::FragmentShort,
+        Self::FragmentTimeout,
+        Self::FragmentMemory,
+    ];
+
+    /// The name of its counter.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rule => "rule",
+            Self::Reject => "reject",
+            Self::Malformed => "malformed",
+            Self::IpChecksum => "ip_checksum",
+            Self::NotIp => "not_ip",
+            Self::TableFull => "table_full",
+            Self::FragmentDuplicate => "fragment_duplicate",
+            Self::FragmentOverlap => "fragment_overlap",
+            Self::FragmentShort => "fragment_short",
+            Self::FragmentTimeout => "fragment_timeout",
+            Self::FragmentMemory => "fragment_memory",
+        }
+    }
+}

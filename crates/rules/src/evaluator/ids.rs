@@ -1,0 +1,114 @@
+//! What a flow keeps of a verdict: the id of an entry in the verdict cache, which holds for one key.
+//!
+//! Each generation of the rules hands out ids of its own, so a reload makes every cached verdict stale without touching
+//! a flow.
+
+use flowcache_packet::{CtInfo, CtState, VerdictId};
+
+/// The ids that one generation hands out. The next generation takes those after them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VerdictIds {
+    first: u32,
+    end: u32,
+}
+
+impl VerdictIds {
+    pub(super) fn after(previous: Option<Self>, count: usize) -> Self {
+        let first = previous
+            .map(|previous| previous.end)
+            .filter(|&next| next + count as u32 <= VerdictId::ACCEPTS)
+            .unwrap_or(1);
+        Self { first, end: first + count as u32 }
+    }
+
+    #[inline(always)]
+    pub(super) fn id(self, slot: usize, accepts: bool) -> VerdictId {
+        VerdictId((self.first + slot as u32) | if accepts { VerdictId::ACCEPTS } else { 0 })
+    }
+
+    /// Its entry's slot, which is out of range if the id is empty or of another generation.
+    #[inline(always)]
+    pub(super) fn slot(self, id: VerdictId) -> usize {
+        id.number().wrapping_sub(self.first) as usize
+    }
+
+    #[inline(always)]
+    pub(super) fn has_issued(self, id: VerdictId) -> bool {
+        self.slot(id) < self.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn len(self) -> usize {
+        (self.end - self.first) as usize
+    }
+
+    /// Whether another generation handed out the id.
+    #[inline(always)]
+    pub fn is_stale(self, id: VerdictId) -> bool {
+        (id.number() != 0) & !self.has_issued(id)
+    }
+
+    /// Ids come round again, so each new generation must [invalidate](VerdictId::invalidate) the cached verdicts of this
+    /// many of the `flows`, in turn. That gets through them all in half a round.
+    pub fn share_to_invalidate(self, flows: usize) -> usize {
+        (flows * self.len()).div_ceil(VerdictId::ACCEPTS as usize / 2)
+    }
+}
+
+/// What a cached verdict depends on besides its flow's key and label: a packet's state, direction and ports, in one word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct VerdictKey(u32);
+
+impl VerdictKey {
+    /// Marks a free entry.
+    pub(super) const FREE: Self = Self(0);
+
+    /// Across a wire, the top byte is a constant.
+    #[inline(always)]
+    pub fn new(ct: CtInfo, in_port: u8, out_port: u8) -> Self {
+        Self(u32::from_le_bytes([ct.state as u8, ct.direction as u8, in_port, in_port ^ out_port]))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_invalid(self) -> bool {
+        self.0 as u8 == CtState::Invalid as u8
+    }
+
+    /// Only for a new or established packet.
+    #[inline(always)]
+    pub(super) fn state(self) -> CtState {
+        if self.0 as u8 == CtState::Established as u8 { CtState::Established } else { CtState::New }
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes(self) -> [u8; 4] {
+        self.0.to_le_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_memo_has_lapsed_before_its_number_comes_round() {
+        let (mut random, mut generation) = (fastrand::Rng::with_seed(1), VerdictIds::after(None, 1 << 12));
+        let (mut memos, mut hand, mut rounds) = (vec![VerdictId::default(); 50_000], 0, 0);
+        while rounds < 3 {
+            let flow = random.usize(..memos.len());
+            memos[flow] = generation.id(random.usize(..1 << 12), true);
+            assert!(!generation.is_stale(memos[flow]));
+            let previous = generation;
+            generation = VerdictIds::after(Some(previous), 1 << 18);
+            assert!(generation.is_stale(memos[flow]));
+            for _ in 0..generation.share_to_invalidate(memos.len()) {
+                hand = (hand + 1) % memos.len();
+                memos[hand].invalidate();
+            }
+            rounds += usize::from(generation.first < previous.first);
+            if random.u8(..) == 0 {
+                assert!(memos.iter().all(|memo| generation.slot(*memo) >= 1 << 18));
+            }
+        }
+    }
+}
