@@ -1,5 +1,6 @@
 //! The engine for other programs: frames and a time in, frames and flow records out.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -118,8 +119,12 @@ impl Engine {
             let burst: Burst = (frames.iter().map(AsRef::as_ref))
                 .map(|bytes| Frame { in_port: side, ..Frame::new(bytes, time) })
                 .collect();
-            flowcache_base::cpu::bits(self.core.process(&burst))
-                .for_each(|index| send(port_of(side ^ 1), burst[index].bytes));
+            for index in flowcache_base::cpu::bits(self.core.process(&burst)) {
+                let mut bytes = Cow::from(burst[index].bytes);
+                let rewrite = self.core.rewrites().iter().find(|&&(place, _)| place == index);
+                rewrite.into_iter().for_each(|(_, rewrite)| rewrite.apply(bytes.to_mut()));
+                send(port_of(side ^ 1), &bytes);
+            }
             if let Some(firewall) = self.core.firewall() {
                 firewall.take_frames(|emitted| send(port_of(emitted.out_port), emitted.frame.bytes));
             }

@@ -4,11 +4,12 @@
 
 mod common;
 
+use serde_json::Value;
+
 use common::namespace::Namespace;
 use common::process::Background;
 use common::wire::{CLIENT, SERVER, Wire, stop};
 use common::{has_programs, succeeded, wait_until};
-use serde_json::Value;
 
 const ALLOWED: &str = "ct state established,related accept
     iifname lan icmp type echo-request accept
@@ -131,4 +132,16 @@ fn a_dry_run_lets_everything_through() {
     succeeded(&wire.server.line(&format!("ping -n -c 1 -w 30 -s 5000 {CLIENT}")).output().unwrap());
     let summary = stop(firewall, "INT");
     assert!(summary["dropped"] == 0 && summary["firewall"]["would_drop"]["reject"].as_u64() > Some(70));
+}
+
+#[test]
+fn the_server_sees_the_clamped_segment_size() {
+    let Some((wire, firewall)) = start(&format!("tcp flags syn tcp option maxseg size set 1012\n{ALLOWED}"), "") else {
+        return;
+    };
+    let _server = serve(&wire.server, "socat -u TCP-LISTEN:8080 /dev/null", 8080);
+    let _client = wire.client.start(&format!("socat -u TCP:{SERVER}:8080 /dev/null"));
+    // Timestamps take 12 bytes of each segment.
+    wait_until("the connection has the lower size", || wire.server.run("ss -Htni").contains(" mss:1000 "));
+    stop(firewall, "TERM");
 }

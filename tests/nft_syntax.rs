@@ -24,6 +24,7 @@ inet ip protocol icmp icmp type { echo-request, destination-unreachable } icmp c
 inet ip6 nexthdr ipv6-icmp icmpv6 type nd-neighbor-solicit ip6 hoplimit 255
 inet meta l4proto { tcp, udp } th dport 53
 inet meta l4proto != udp tcp dport 22
+inet tcp flags syn tcp option maxseg size set 1400 accept
 inet meta nfproto ipv6 tcp dport ssh
 inet tcp dport 22 meta l4proto udp
 inet tcp dport { 20-30, 25-40, "http" } tcp sport >= 1024 tcp sport ne 0x500

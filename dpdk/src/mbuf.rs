@@ -121,6 +121,16 @@ impl Batch {
         self.0.drain(..)
     }
 
+    /// The first segment of one frame, for writing.
+    pub fn bytes_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        let header = self.0.get_mut(index)?.header();
+        // SAFETY: the bytes lie inside the buffer, as in every `Mbuf`. We make no clones, so the mbuf's one owner has the
+        // only way to them, and `&mut self` makes this the only reference.
+        Some(unsafe {
+            std::slice::from_raw_parts_mut(header.buf_addr.add(header.data_off.into()), header.data_len.into())
+        })
+    }
+
     /// Frees every frame, in one call.
     #[inline]
     pub fn clear(&mut self) {

@@ -194,12 +194,13 @@ impl Outlet {
         self.keeps_replies
     }
 
-    /// Keeps an accepted frame, which frame number `decided_by` let through.
-    pub fn keep(&mut self, frame: &Frame, decided_by: u64) {
+    /// Keeps an accepted frame, which frame number `decided_by` let through. Returns the copy.
+    pub fn keep(&mut self, frame: &Frame, decided_by: u64) -> &mut [u8] {
         let Batch { bytes, frames, .. } = &mut self.batch;
         let start = bytes.len();
         bytes.extend_from_slice(frame.bytes);
         frames.push((decided_by, Frame { bytes: &[], ..*frame }, start..bytes.len()));
+        &mut bytes[start..]
     }
 
     /// Sees to it that a live worker's records leave soon, however few they are.

@@ -3,11 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use flowcache_base::cpu::bits;
 use flowcache_engine::{Budget, Engine, FlowEvent, Rules};
 use flowcache_export::totals::{Latencies, Totals};
 use flowcache_io::{Poll, Port};
-use flowcache_packet::{Burst, Frame, Nanos, SECOND};
+use flowcache_packet::{BURST, Burst, Frame, Nanos, SECOND};
 
 use super::clock::Clock;
 use super::errand::InHand;
@@ -117,16 +118,21 @@ impl Worker<'_> {
             (received, self.started) = (self.clock.now(), self.clock.now());
         }
         let (mut accepted, mut done, mut budget) = (0, 0, Budget::Ample);
+        let mut rewrites = ArrayVec::<_, BURST>::new();
         while done < frames.len() {
             let rest = &frames[done..];
             let due = &rest[..self.await_due(rest, errands, port).min(self.burst)];
             accepted |= self.process(due, received) << done;
+            rewrites.extend(self.engine.rewrites().iter().map(|&(index, rewrite)| (done + index, rewrite)));
             (done, budget) = (done + due.len(), self.budget_after(due.len()));
             if done < frames.len() {
                 self.tend(budget);
             }
         }
         drop(frames);
+        for &(index, rewrite) in &rewrites {
+            port.frame_mut(index).into_iter().for_each(|bytes| rewrite.apply(bytes));
+        }
         port.send(accepted);
         self.emit(port);
         self.tend(budget);
@@ -175,8 +181,11 @@ impl Worker<'_> {
         self.now = if self.is_live { decided } else { frames.last().map_or(self.now, |frame| frame.time) };
         self.packets += frames.len() as u64;
         if self.outlet.keeps_frames() {
-            let kept = frames.iter().enumerate().filter(|(index, _)| accepted >> index & 1 == 1);
-            kept.for_each(|(_, frame)| self.outlet.keep(frame, frame.number));
+            for index in bits(accepted) {
+                let copy = self.outlet.keep(&frames[index], frames[index].number);
+                let rewrite = self.engine.rewrites().iter().find(|&&(place, _)| place == index);
+                rewrite.into_iter().for_each(|(_, rewrite)| rewrite.apply(copy));
+            }
         }
         accepted
     }

@@ -53,3 +53,11 @@ pub fn is_reply_comparable(datagram: &[u8]) -> bool {
     let is_unknown = matches!(layout.protocol, 4 | 41 | 59 | 89 | 112 | 253);
     !is_unknown && layout.protocol != if layout.is_ipv6 { ip::ICMP } else { ip::ICMPV6 }
 }
+
+/// Linux also rewrites a segment that came in fragments, and looks for an option past one that is malformed.
+pub fn is_clamp_comparable(datagram: &[u8]) -> bool {
+    let layout = Layout::of(datagram).unwrap();
+    let segment = datagram.get(layout.transport..).filter(|_| layout.protocol == ip::TCP).unwrap_or_default();
+    let options = segment.get(12).and_then(|offset| segment.get(20..usize::from(offset >> 4) * 4)).unwrap_or_default();
+    layout.piece.is_none() && matches!(options, [] | [2, 4, ..] | [1, 1, 5 | 8, 10, ..])
+}

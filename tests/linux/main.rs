@@ -144,6 +144,16 @@ fn reject_gives_the_same_replies() {
 }
 
 #[test]
+fn segment_sizes_are_clamped_alike() {
+    let mut datagrams = traffic::generate(seed(9), GENERATED / 4, AT_ONCE);
+    datagrams.retain(|datagram| exceptions::is_clamp_comparable(datagram));
+    let clamps = ["ct state new tcp option maxseg size set 1400", "tcp flags syn tcp option maxseg size set 1440"];
+    let rules = forward_chain(clamps.iter().map(|clamp| format!("{clamp} counter")));
+    let Some(agreed) = agree("MSS", &Trial::new(&rules, &datagrams)) else { return };
+    assert!(agreed.counters[..2].iter().all(|&packets| packets > 100), "{:?}", agreed.counters);
+}
+
+#[test]
 fn the_example_rulesets_give_the_same_verdicts() {
     let Some(captured) = captures::datagrams() else { return };
     let mut datagrams = [captured, traffic::generate(seed(6), GENERATED, AT_ONCE)].concat();

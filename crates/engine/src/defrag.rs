@@ -87,7 +87,7 @@ fn reassemble(
     let (outcome, explanation) = process(path, &whole, &packet, Some(&totals));
     for piece in datagram.frames() {
         path.count_outcome(&piece, &packet, outcome, explanation);
-        if let (Outcome::Forward { port }, Some(firewall)) = (outcome, &mut path.firewall) {
+        if let (Outcome::Forward { port, .. }, Some(firewall)) = (outcome, &mut path.firewall) {
             path.counts.accepted += 1;
             firewall.send(piece, port, Some(frame.number));
         }

@@ -1,11 +1,12 @@
 //! The engine, and its loop over a burst.
 
 use anyhow::Context;
+use arrayvec::ArrayVec;
 use flowcache_base::cpu::Vectors;
 use flowcache_cache::{Access, Cache, Detail};
 use flowcache_classify::Labeler;
 use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker};
-use flowcache_packet::{Direction, Frame, Nanos, Outcome};
+use flowcache_packet::{BURST, Direction, Frame, Nanos, Outcome, Rewrite};
 use hdrhistogram::Histogram;
 
 use crate::accesses::Accesses;
@@ -45,6 +46,8 @@ pub struct Engine {
     aging: Aging,
     /// Those of packets. The other parts keep their own.
     counts: Counts,
+    /// The frames of the last burst that are to be changed as they are forwarded.
+    rewrites: ArrayVec<(usize, Rewrite), BURST>,
     /// The frames of the last burst that opened a flow.
     openers: u64,
     /// The time of the latest housekeeping.
@@ -73,6 +76,7 @@ impl Engine {
             is_traced: settings.firewall.wants_traces,
             aging: Aging::default(),
             counts: Counts::default(),
+            rewrites: ArrayVec::new(),
             openers: 0,
             now: 0,
             shutdown: SCRATCH + 1,
@@ -90,7 +94,17 @@ impl Engine {
         self.cache.update(self.accesses.as_slice());
         self.counts.accepted += u64::from(forwarded.count_ones());
         let is_dry_run = self.firewall.as_ref().is_some_and(|firewall| firewall.settings.dry_run);
-        if is_dry_run { all(frames.len()) } else { forwarded }
+        if is_dry_run {
+            self.rewrites.clear();
+            return all(frames.len());
+        }
+        forwarded
+    }
+
+    /// What to change in the frames of the last burst before they are forwarded, each with its place.
+    #[inline]
+    pub fn rewrites(&self) -> &[(usize, Rewrite)] {
+        &self.rewrites
     }
 
     /// Takes runs of packets by the fast path, and the packets between them by the slow path.
@@ -100,6 +114,7 @@ impl Engine {
         let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
         let mut probe_hits = forwarded & !burst.uncached;
         (accesses.len, self.openers) = (0, 0);
+        self.rewrites.clear();
         while index < frames.len() {
             let mut firewall = self.firewall.as_deref_mut();
             let reason;
@@ -121,7 +136,10 @@ impl Engine {
             let mut slow_path = SlowPath { flows, tracker, firewall, accesses, counts };
             let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
 
-            forwarded ^= u64::from(!matches!(outcome, Some(Outcome::Forward { .. }))) << index;
+            match outcome {
+                Some(Outcome::Forward { rewrite, .. }) => self.rewrites.extend(rewrite.map(|rewrite| (index, rewrite))),
+                Some(Outcome::Drop(_)) | None => forwarded ^= 1 << index,
+            }
             probe_hits &= !(u64::from(!accesses.next_went_to(accessed, arrival.hint)) << index);
             self.openers |= u64::from(flows.opened != opened) << index;
             counts.slow_path[reason as usize] += 1;

@@ -90,18 +90,20 @@ impl Firewall {
         let info = self.info(frame, packet, CtInfo::UNTRACKED, None);
         let refusal = self.run_raw_chains(frame, packet).0;
         let decision = refusal.unwrap_or_else(|| self.rules.evaluator.decide(&info, &mut VerdictId::default()));
-        self.outcome_of(decision, frame, None)
+        self.outcome_of(decision, frame, packet, None)
     }
 
     #[inline(always)]
     pub(crate) fn outcome_of(
-        &self,
+        &mut self,
         decision: Decision,
         frame: &Frame,
+        packet: &Packet,
         state: Option<CtState>,
     ) -> (Outcome, Explanation) {
+        let rewrite = self.rules.evaluator.take_rewrite(packet, frame);
         let outcome = match decision.verdict {
-            Verdict::Accept => Outcome::Forward { port: self.out_port(frame) },
+            Verdict::Accept => Outcome::Forward { port: self.out_port(frame), rewrite },
             Verdict::Drop => Outcome::Drop(DropCause::Rule),
             Verdict::Reject => Outcome::Drop(DropCause::Reject),
         };

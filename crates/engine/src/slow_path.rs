@@ -88,10 +88,16 @@ impl SlowPath<'_> {
         let cached_in = tracked.is_none().then_some(found.direction);
         let mut decision = refusal.unwrap_or_else(|| firewall.filter(frame, packet, ct, flow, cached_in));
         let (mut outcome, mut explanation) =
-            firewall.outcome_of(decision, frame, refusal.is_none().then_some(ct.state));
+            firewall.outcome_of(decision, frame, packet, refusal.is_none().then_some(ct.state));
         let rule = explanation.rule;
-        if found.slot == SCRATCH && opens_connection && decision.verdict == Verdict::Accept {
-            (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(DropCause::TableFull), None);
+        let obstacle = match outcome {
+            Outcome::Forward { .. } if found.slot == SCRATCH && opens_connection => Some(DropCause::TableFull),
+            // A datagram leaves in the fragments that it came in, unchanged.
+            Outcome::Forward { rewrite: Some(_), .. } if fragments.is_some() => Some(DropCause::FragmentShort),
+            _ => None,
+        };
+        if let Some(cause) = obstacle {
+            (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(cause), None);
         }
         flow.note_verdict(decision.verdict, rule, arrival.size().0, ct.state == CtState::Invalid);
 
@@ -180,5 +186,5 @@ impl SlowPath<'_> {
 /// A monitor forwards everything.
 #[inline(always)]
 pub fn forward_unfiltered(frame: &Frame) -> (Outcome, Explanation) {
-    (Outcome::Forward { port: frame.in_port ^ 1 }, Explanation::default())
+    (Outcome::Forward { port: frame.in_port ^ 1, rewrite: None }, Explanation::default())
 }

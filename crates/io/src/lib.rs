@@ -50,6 +50,12 @@ pub trait Port: Send {
     /// Appends the frames of the current burst, having started to prefetch their headers.
     fn frames<'a>(&'a self, burst: &mut Burst<'a>);
 
+    /// The start of one of the current burst's frames, to be changed before it is sent. A port that transmits nothing has
+    /// none to give.
+    fn frame_mut(&mut self, _index: usize) -> Option<&mut [u8]> {
+        None
+    }
+
     /// Ends the current burst: forwards frame `i` if bit `i` is set, and frees the others.
     fn send(&mut self, accepted: u64);
 

@@ -17,6 +17,7 @@ mod key;
 mod link;
 mod outcome;
 mod plain;
+pub mod rewrite;
 mod scope;
 mod steer;
 #[cfg(test)]
@@ -34,6 +35,7 @@ pub use hash::KeyHasher;
 pub use key::{Endpoint, Key, KeyParts};
 pub use link::Link;
 pub use outcome::{DropCause, Outcome};
+pub use rewrite::Rewrite;
 pub use scope::{Scope, Tunnel, TunnelKind};
 pub use steer::{AddressPair, Steerer};
 pub use verdict::{Verdict, VerdictId};

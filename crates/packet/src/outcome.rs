@@ -1,8 +1,10 @@
 //! What becomes of a packet. Each has exactly one outcome, and each drop has a named counter.
 
+use crate::rewrite::Rewrite;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    Forward { port: u8 },
+    Forward { port: u8, rewrite: Option<Rewrite> },
     Drop(DropCause),
 }
 
@@ -33,7 +35,7 @@ pub enum DropCause {
     FragmentDuplicate,
     /// Its datagram has fragments that overlap or disagree about its length.
     FragmentOverlap,
-    /// Its datagram's first fragment does not hold the whole transport header.
+    /// Its datagram's first fragment does not hold the whole transport header, or the datagram needs a rewrite.
     FragmentShort,
     /// Its datagram did not come whole in time.
     FragmentTimeout,

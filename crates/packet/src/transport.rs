@@ -70,3 +70,17 @@ fn read_lengths(packet: &mut Packet, view: View, protocol: u8) -> Result<(), Fau
     }
     Ok(())
 }
+
+/// Each TCP option's kind and body, up to the first that is malformed.
+#[inline]
+pub fn options(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        let (kind, body, length) = match *bytes {
+            [1, ..] => (1, &bytes[..0], 1),
+            [kind @ 2..=255, length, ..] => (kind, bytes.get(2..length.into())?, length.into()),
+            _ => return None,
+        };
+        bytes = &bytes[length..];
+        Some((kind, body))
+    })
+}

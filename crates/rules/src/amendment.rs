@@ -191,7 +191,7 @@ fn is_alike(steps: (&Step, &Step)) -> bool {
         (Step::Test(old), Step::Test(new)) => old == new,
         (Step::Map { key: old, .. }, Step::Map { key: new, .. }) => old == new,
         (Step::Act(old), Step::Act(new)) => discriminant(old) == discriminant(new),
-        (Step::Limit(_) | Step::Count(_) | Step::Log(_) | Step::NoTrack, new) => {
+        (Step::Limit(_) | Step::Count(_) | Step::Log(_) | Step::NoTrack | Step::ClampMss(_), new) => {
             discriminant(steps.0) == discriminant(new)
         }
         (Step::Test(_) | Step::Map { .. } | Step::Act(_), _) => false,

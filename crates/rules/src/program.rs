@@ -57,6 +57,8 @@ pub enum Step {
     Count(u32),
     Log(u32),
     NoTrack,
+    /// Lowers TCP's maximum segment size to this.
+    ClampMss(u16),
     /// A verdict map. A miss ends the rule.
     Map {
         key: SetKey,

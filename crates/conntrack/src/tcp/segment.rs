@@ -1,6 +1,6 @@
 //! The fields of a TCP header that tracking reads.
 
-use flowcache_packet::transport::ACK;
+use flowcache_packet::transport::{ACK, options};
 use flowcache_packet::{Direction, Packet, be16, be32};
 
 use super::connection::{SCALING, SELECTIVE_ACKS};
@@ -109,17 +109,4 @@ fn highest_selective_ack(bytes: &[u8], ack: u32) -> u32 {
     let blocks = options(bytes).find(|&(kind, body)| kind == 5 && !body.is_empty() && body.len() % 8 == 0);
     let edges = blocks.into_iter().flat_map(|(_, body)| body.as_chunks::<8>().0).map(|block| be32(block, 4));
     edges.fold(ack, |highest, edge| if after(edge, highest) { edge } else { highest })
-}
-
-/// Each option's kind and body, up to the first that is malformed.
-fn options(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
-    std::iter::from_fn(move || {
-        let (kind, body, length) = match *bytes {
-            [1, ..] => (1, &bytes[..0], 1),
-            [kind @ 2..=255, length, ..] => (kind, bytes.get(2..length.into())?, length.into()),
-            _ => return None,
-        };
-        bytes = &bytes[length..];
-        Some((kind, body))
-    })
 }

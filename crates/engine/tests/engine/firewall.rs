@@ -251,3 +251,28 @@ fn each_packet_is_counted_under_its_path() {
         ("raw_chains", 12)
     );
 }
+
+#[test]
+fn a_segment_size_is_lowered_at_any_place_among_the_options() {
+    let syn = |options: [u8; 8]| {
+        let mut bytes = tcp(CLIENT, SERVER, SYN, 0, 0, 8);
+        bytes[46] = 0x70;
+        bytes[54..].copy_from_slice(&options);
+        build::summed(bytes)
+    };
+    let cases = [
+        ([2, 4, 5, 180, 1, 1, 4, 2], [2, 4, 3, 232, 1, 1, 4, 2]),
+        ([1, 2, 4, 5, 180, 1, 4, 2], [1, 2, 4, 3, 232, 1, 4, 2]),
+        ([2, 4, 2, 24, 1, 1, 4, 2], [2, 4, 2, 24, 1, 1, 4, 2]),
+        ([1; 8], [1; 8]),
+    ];
+    let mut rig = firewall("tcp option maxseg size set 1000\ntcp option maxseg size set 1200\naccept");
+    for (offered, expected) in cases {
+        let mut bytes = syn(offered);
+        assert!(rig.send(&bytes));
+        rig.engine.rewrites().iter().for_each(|(_, rewrite)| rewrite.apply(&mut bytes));
+        assert_eq!(bytes, syn(expected));
+    }
+    [0..24, 24..28].into_iter().for_each(|part| _ = rig.send(&build::fragment(&syn(cases[0].0), 1, part)));
+    assert_eq!(drops(&rig.finish()), [(DropCause::FragmentShort, 2)]);
+}

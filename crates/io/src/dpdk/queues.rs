@@ -217,6 +217,10 @@ impl Port for LivePort {
         }
     }
 
+    fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        self.batch.bytes_mut(index)
+    }
+
     #[inline]
     fn send(&mut self, accepted: u64) {
         let Some((output, _)) = self.outputs.get_mut(usize::from(self.side ^ 1)) else {

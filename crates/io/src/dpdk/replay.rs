@@ -13,10 +13,9 @@ use anyhow::{Context, Error, Result, ensure};
 use dpdk::{Batch, Device, Eal, Mbuf, Memory, Pool, Running, RxQueue, Setup, TxQueue};
 use flowcache_packet::{Burst, Frame, Nanos};
 
-use super::Closing;
-use super::eal;
 use super::queues::Tx;
 use super::sizing::{Demand, STANDARD_ROOM};
+use super::{Closing, eal};
 use crate::{Losses, Poll, Port};
 
 /// The queues of one ring device.
@@ -124,6 +123,10 @@ impl<P: Port> Port for RingPort<P> {
             bytes: place.clone().map_or(mbuf.bytes(), |place| &gathered[place]),
             ..*frame
         }));
+    }
+
+    fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        self.wire.batch.bytes_mut(index)
     }
 
     fn send(&mut self, accepted: u64) {

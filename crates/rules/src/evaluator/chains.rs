@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use flowcache_packet::{CtState, Part, Verdict, VerdictId};
+use flowcache_packet::{CtState, Frame, Packet, Part, Rewrite, Verdict, VerdictId};
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
@@ -22,6 +22,8 @@ pub struct Evaluator {
     outbox: Outbox,
     has_raw_chains: bool,
     tests_labels: bool,
+    /// The lowest segment size that rules have set for the packet in hand.
+    most_mss: Option<u16>,
 }
 
 impl Evaluator {
@@ -34,6 +36,7 @@ impl Evaluator {
             outbox: Outbox::new(workers),
             has_raw_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
             tests_labels: ruleset.tests_labels(),
+            most_mss: None,
             generation,
         }
     }
@@ -73,6 +76,7 @@ impl Evaluator {
             Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.outbox, subject, CtState::Invalid);
         let decision = walk.through(&self.generation.ruleset.program.way(subject).early);
         let state = walk.facts.state;
+        self.most_mss = walk.most_mss;
         self.cache.settle(subject.frame.wire_len);
         (decision, state)
     }
@@ -92,6 +96,12 @@ impl Evaluator {
             }
         }
         self.evaluate(subject, memo)
+    }
+
+    /// The change that the rules have asked for in the packet that they just met. Call it once for each packet.
+    #[inline(always)]
+    pub fn take_rewrite(&mut self, packet: &Packet, frame: &Frame) -> Option<Rewrite> {
+        Rewrite::clamp_mss(packet, frame.bytes, self.most_mss.take()?)
     }
 
     #[inline(always)]
@@ -156,6 +166,9 @@ impl Evaluator {
             Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.outbox, subject, subject.ct.state);
         walk.purpose = purpose;
         let decision = walk.through(&self.generation.ruleset.program.way(subject).late);
+        if purpose == Purpose::Verdict {
+            self.most_mss = self.most_mss.into_iter().chain(walk.most_mss).min();
+        }
         (decision, !walk.facts.is_per_packet && !self.generation.ruleset.program.routes_by_frame(subject.packet))
     }
 

@@ -17,6 +17,8 @@ pub struct Walk<'a> {
     outbox: &'a mut Outbox,
     pub facts: Facts<'a>,
     pub purpose: Purpose,
+    /// The lowest segment size that a rule has set.
+    pub most_mss: Option<u16>,
     decision: Decision,
 }
 
@@ -56,6 +58,7 @@ impl<'a> Walk<'a> {
             outbox,
             facts,
             purpose: Purpose::Verdict,
+            most_mss: None,
             decision: Decision { verdict: Verdict::Drop, rule: None, reply: None },
         }
     }
@@ -171,6 +174,10 @@ impl<'a> Walk<'a> {
                 }
                 Step::NoTrack if self.facts.state == CtState::Invalid => self.facts.state = CtState::Untracked,
                 Step::NoTrack => {}
+                Step::ClampMss(size) => {
+                    self.facts.is_per_packet = true;
+                    self.most_mss = Some(self.most_mss.map_or(size, |lowest| lowest.min(size)));
+                }
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {
                     Action::Continue => {}
                     action => return Some(action),

@@ -83,6 +83,9 @@ impl<'a> Parser<'a> {
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),
             _ if self.eat("notrack") => Step::NoTrack,
+            _ if self.eat_all(&["tcp", "option", "maxseg", "size", "set"]) => {
+                Step::ClampMss(self.max_segment_size(rule)?)
+            }
             _ if self.eat_trace_switch() => return self.choice(&[("0", ()), ("1", ())]),
             _ => return self.match_statement(rule),
         };
@@ -92,10 +95,24 @@ impl<'a> Parser<'a> {
 
     /// `meta nftrace set`, which only feeds `nft monitor trace`.
     fn eat_trace_switch(&mut self) -> bool {
-        let words = &["meta", "nftrace", "set"][usize::from(self.next() != "meta")..];
+        self.eat_all(&["meta", "nftrace", "set"][usize::from(self.next() != "meta")..])
+    }
+
+    /// Takes these words, or none of them.
+    fn eat_all(&mut self, words: &[&str]) -> bool {
         let mut lexer = self.lexer;
         let is_next = self.next() == words[0] && words[1..].iter().all(|&word| lexer.token().text == word);
         is_next && words.iter().all(|word| self.eat(word))
+    }
+
+    fn max_segment_size(&mut self, rule: &mut Building) -> Result<u16> {
+        let span = self.token.span;
+        if self.next() == "rt" {
+            return Err(span.unsupported("a segment size from the route"));
+        }
+        rule.need_protocol(TCP, span)?;
+        let term = self.primary()?;
+        Ok(self.values.single(&term, Type::Integer(16))? as u16)
     }
 
     fn verdict(&mut self, chain: u32) -> Result<Action> {

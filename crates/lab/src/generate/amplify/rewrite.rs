@@ -1,44 +1,13 @@
-//! Changes fields of a captured frame, and its checksums by the difference, so a frame that was cut short stays right.
+//! Gives a captured frame other addresses.
 
 use std::net::IpAddr;
 
-use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{ICMPV6, TCP, UDP};
+use flowcache_packet::rewrite::{Change, correct, replace};
 use flowcache_packet::{Frame, Keying, Link, Packet, Part, icmp};
 
 const DCCP: u8 = 33;
 const UDP_LITE: u8 = 136;
-
-/// What some edits add to a checksum that covers them.
-#[derive(Clone, Copy, Default)]
-pub struct Change(u64);
-
-impl std::ops::Add for Change {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self(self.0 + other.0)
-    }
-}
-
-/// Overwrites as many of `new`'s bytes as the frame holds. They start on a word of their checksum.
-pub fn replace(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
-    let mut change = 0;
-    for (index, (byte, &new)) in frame.iter_mut().skip(at).zip(new).enumerate() {
-        let shift = if index % 2 == 0 { 8 } else { 0 };
-        change += (u64::from(new) << shift) + 0xffff - (u64::from(*byte) << shift);
-        *byte = new;
-    }
-    Change(change)
-}
-
-/// Corrects the checksum at `at`, and returns what that in turn changed.
-pub fn correct(frame: &mut [u8], at: usize, change: Change) -> Change {
-    let Some(&[high, low]) = frame.get(at..at + 2).filter(|_| !change.0.is_multiple_of(0xffff)) else {
-        return Change::default();
-    };
-    replace(frame, at, &Sum::default().with(&change.0.to_be_bytes()).with(&[!high, !low]).field())
-}
 
 /// The packet that an ICMP message quotes, and where it starts in the frame.
 fn quote(packet: &Packet, frame: &[u8]) -> Option<(Packet, usize)> {

@@ -5,10 +5,11 @@
 
 use ahash::AHashMap;
 use flowcache_packet::protocol::TCP;
+use flowcache_packet::rewrite::{Change, correct, replace};
 use flowcache_packet::transport::{ACK, FIN, SYN};
 use flowcache_packet::{Packet, be32};
 
-use super::rewrite::{Change, correct, has_transport, replace};
+use super::rewrite::has_transport;
 
 const END_OF_OPTIONS: u8 = 0;
 const PADDING: u8 = 1;
