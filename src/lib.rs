@@ -11,6 +11,7 @@
 #![cfg_attr(not(any(test, fuzzing)), deny(clippy::print_stderr, clippy::print_stdout))]
 
 mod cli;
+mod config;
 mod embed;
 #[cfg(fuzzing)]
 #[path = "../fuzz/mod.rs"]

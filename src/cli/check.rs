@@ -8,11 +8,10 @@ use flowcache_base::units::Count;
 use flowcache_export::terminal::printable;
 use flowcache_rules::Context;
 
-use super::config::{Config, all_of};
-use super::dataplane::{set, set_list};
-use super::print;
-use super::run::port_options;
+use super::flags::{set, set_list};
+use super::output::print;
 use super::session::{check_apart, output_paths};
+use crate::config::{Config, all_of};
 use crate::runtime::{Mode, load_rules, read_model};
 
 #[derive(clap::Args)]
@@ -45,11 +44,11 @@ fn check(file: &Path, args: &Args) -> Result<()> {
         // With a host's addresses, the rules are meant for that host.
         return check_named_files(config, args, args.host.is_empty(), true);
     }
-    let (config, mut errors) = Config::load_sound_part(file)?;
+    let (config, mut errors) = Config::load_valid_part(file)?;
     // A key that was left out would make others seem wrong.
     let is_whole = errors.is_empty();
     if is_whole {
-        errors.extend(faults_of_a_run(&config).map(|error| anyhow!("{}: {error:#}", file.display())));
+        errors.extend(errors_of_a_run(&config).map(|error| anyhow!("{}: {error:#}", file.display())));
     }
     let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
     let is_wire = is_whole && config.is_wire();
@@ -59,11 +58,11 @@ fn check(file: &Path, args: &Args) -> Result<()> {
 }
 
 /// What `run --config` would refuse on any machine, if no flag completed it.
-fn faults_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
+fn errors_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
     let mode =
         if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
     let checks =
-        [config.validate_pairs(), check_apart(&output_paths(config, mode), false), port_options(config).map(drop)];
+        [config.validate_pairs(), check_apart(&output_paths(config, mode), false), config.port_options().map(drop)];
     checks.into_iter().filter_map(Result::err)
 }
 
@@ -71,24 +70,15 @@ fn faults_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
 fn check_named_files(mut config: Config, args: &Args, is_wire: bool, knows_ports: bool) -> Result<()> {
     set(&mut config.model, args.model.clone());
     set_list(&mut config.firewall.host, &args.host);
+    set(&mut config.firewall.rule_memory, args.rule_memory);
     let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
     let replay = config.live.ports.is_empty();
-    let (mut ports, entry_only) = match (knows_ports, replay) {
-        (false, _) => Default::default(),
-        (true, true) => config.sides().map(|sides| (sides.names().to_vec(), sides.entry_only()))?,
-        (true, false) => (config.port_names()?, None),
-    };
-    set_list(&mut ports, &args.interfaces);
-    let context = Context {
-        any_interface: ports.is_empty(),
-        ports,
-        entry_only,
-        labels: model.map_or(Vec::new(), |model| model.class_names().to_vec()),
-        host: config.firewall.host,
-        replay,
-        is_wire,
-        memory: args.rule_memory.or(config.firewall.rule_memory).map(|bytes| bytes.0 as usize),
-    };
+    if !knows_ports {
+        (config.live.ports, config.replay.sides) = Default::default();
+    }
+    let mut context = config.rules_context(!replay, model.map_or(Vec::new(), |model| model.class_names().to_vec()))?;
+    set_list(&mut context.ports, &args.interfaces);
+    (context.any_interface, context.is_wire) = (context.ports.is_empty(), is_wire);
     config.firewall.rules.map_or(Ok(()), |path| check_rules(&path, &context))
 }
 

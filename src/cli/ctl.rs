@@ -14,8 +14,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::control::Target;
-use super::{print, usage_error};
+use super::output::{bad_usage, print};
+use crate::runtime::control::Client;
 use crate::runtime::control::reply::{ChangedSet, FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
 use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
 
@@ -23,8 +23,9 @@ use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Req
 pub struct Args {
     #[command(subcommand)]
     command: Command,
-    #[command(flatten)]
-    target: Target,
+    /// The socket that flowcache listens on [default: /run/flowcache/control.sock, or else that of the only `run`]
+    #[arg(long, value_name = "PATH", global = true)]
+    control: Option<PathBuf>,
     /// Print the answer as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -101,8 +102,7 @@ struct ElementArgs {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let request = args.request()?;
-    args.show(&request)
+    args.show(&args.request()?)
 }
 
 impl Args {
@@ -135,7 +135,7 @@ impl Args {
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        self.target.connect(self.timeout.map(|span| Duration::from_nanos(span.0)))?.ask(request)
+        Client::connect(self.control.as_deref(), self.timeout.map(|span| Duration::from_nanos(span.0)))?.ask(request)
     }
 
     fn show(&self, request: &Request) -> Result<()> {
@@ -184,7 +184,7 @@ fn read_text(path: &Path) -> Result<String> {
 
 fn checked_filter(words: &[String]) -> Result<String> {
     let text = words.join(" ");
-    text.parse::<Filter>().map_err(|why| usage_error(printable(&why)))?;
+    text.parse::<Filter>().map_err(|why| bad_usage(printable(&why)))?;
     Ok(text)
 }
 

@@ -3,12 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::{self, Score};
 use log::warn;
 
-use super::print;
+use super::output::print_result;
 use crate::runtime::read_model;
 
 #[derive(clap::Args)]
@@ -32,5 +31,5 @@ pub fn run(args: Args) -> Result<()> {
         warn!("the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
     let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
-    print(if args.json { printable_json(&score)? } else { score.to_string() } + "\n")
+    print_result(args.json, &score, format_args!("{score}\n"))
 }

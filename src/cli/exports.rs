@@ -1,187 +1,84 @@
-//! The flags and the `[output]` section that say where results go, and opening those places.
+//! Opens the files and exports that are written while packets flow.
 
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result, ensure};
-use flowcache_base::units::Count;
+use anyhow::{Context, Result};
 use flowcache_export::eve::Eve;
 use flowcache_export::output::{Output, duplicate};
-use flowcache_export::records::clickhouse::{self, ClickHouse};
+use flowcache_export::records::clickhouse::ClickHouse;
 use flowcache_export::records::csv::Csv;
 use flowcache_export::records::file::{LiveFile, Rotation};
-use flowcache_export::records::ipfix::{self, Collector, Ipfix};
+use flowcache_export::records::ipfix::Ipfix;
 use flowcache_export::records::lines::{Format, Lines, Place};
 use flowcache_export::records::log::{Log, PREVIEW};
 use flowcache_export::records::{Export, Figures, Names};
 use flowcache_export::summary::Summariser;
 use flowcache_io::capture;
-use flowcache_io::durable::replaceable;
-use serde::Deserialize;
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
-use super::dataplane::{set, set_list};
+use crate::config::OutputSettings;
 use crate::runtime::{Lane, Outputs};
 
-const QUEUE: std::ops::RangeInclusive<u64> = 1000..=100_000_000;
-
-#[derive(clap::Args)]
-#[group(skip)]
-pub struct Flags {
-    /// Write flow records as EVE JSON lines (- for standard output)
-    #[arg(long, value_name = "OUT", help_heading = "Output")]
-    flows: Option<PathBuf>,
-    /// Write flow records as CSV (- for standard output)
-    #[arg(long, value_name = "OUT.csv", help_heading = "Output")]
-    csv: Option<PathBuf>,
-    /// Send flow records to an IPFIX collector, over UDP or TCP; repeat it for more
-    #[arg(long, value_name = "udp://HOST:PORT", help_heading = "Output")]
-    ipfix: Vec<Collector>,
-    /// Insert flow records into ClickHouse, as in http://HOST:8123. FLOWCACHE_CLICKHOUSE_USER and
-    /// FLOWCACHE_CLICKHOUSE_PASSWORD give the credentials
-    #[arg(long, value_name = "URL", help_heading = "Output")]
-    clickhouse: Option<String>,
-    /// Write the latency histogram in HdrHistogram's text format
-    #[arg(long, value_name = "OUT.hgrm", help_heading = "Output")]
-    histogram: Option<PathBuf>,
-    /// Add the lines of `log` statements to this file [default: standard error]
-    #[arg(long, value_name = "OUT", help_heading = "Output")]
-    log: Option<PathBuf>,
-}
-
-impl Flags {
-    pub fn lay_over(&self, settings: &mut Settings) {
-        set(&mut settings.flows, self.flows.clone());
-        set(&mut settings.csv, self.csv.clone());
-        set_list(&mut settings.ipfix.collectors, &self.ipfix);
-        set(&mut settings.clickhouse.url, self.clickhouse.clone());
-        set(&mut settings.histogram, self.histogram.clone());
-        set(&mut settings.log, self.log.clone());
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    pub flows: Option<PathBuf>,
-    pub csv: Option<PathBuf>,
-    pub write: Option<PathBuf>,
-    #[serde(skip)]
-    pub with_replies: bool,
-    pub histogram: Option<PathBuf>,
-    pub log: Option<PathBuf>,
-    /// How many records may wait for each export.
-    queue: Option<Count>,
-    rotate: Rotation,
-    ipfix: ipfix::Settings,
-    clickhouse: clickhouse::Settings,
-}
-
-/// What the outputs need to know about their run.
-pub struct Run<'a> {
+pub struct Exports<'a> {
+    pub settings: &'a OutputSettings,
     pub is_live: bool,
-    pub has_rules: bool,
     pub inputs: &'a [PathBuf],
-    pub names: Names,
 }
 
-impl Settings {
-    pub fn validate(&self) -> Result<()> {
-        let queue = self.queue() as u64;
-        ensure!(QUEUE.contains(&queue), "queue is {queue}, but must be from 1k to 100M");
-        self.rotate.validate().context("rotate")?;
-        self.ipfix.validate().context("ipfix")?;
-        self.clickhouse.validate().context("clickhouse")
-    }
-
-    /// Every path in the section, for making them relative to the configuration.
-    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let clickhouse::Settings { password_file, ca_file, spool, .. } = &mut self.clickhouse;
-        let files = [&mut self.flows, &mut self.csv, &mut self.write, &mut self.histogram, &mut self.log];
-        files.into_iter().chain([password_file, ca_file, spool]).flatten()
-    }
-
-    /// The files that the exports read.
-    pub fn inputs(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.clickhouse.password_file, &self.clickhouse.ca_file].into_iter().flatten()
-    }
-
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.flows, &self.csv, &self.write, &self.histogram, &self.log].into_iter().flatten()
-    }
-
-    fn queue(&self) -> usize {
-        self.queue.map_or(250_000, |queue| queue.0 as usize)
-    }
-
-    /// Opens everything that is written while packets flow.
-    pub fn open(&self, run: &Run) -> Result<Outputs> {
+impl Exports<'_> {
+    pub fn open(&self, names: &Names, has_rules: bool) -> Result<Outputs> {
+        let Self { settings, is_live, inputs } = *self;
         // Handled, a limit on file sizes is a failed write. Unhandled, it ends the process.
         flag_of(SIGXFSZ)?;
         let mut outputs = Outputs::default();
-        let lane = |export| Lane::new(export, self.queue(), run.is_live);
-        if let Some(path) = &self.flows {
-            outputs.exports.push(lane(self.record_file(Eve::new(run.names.clone()), path, run)?));
+        let mut add = |export| outputs.exports.push(Lane::new(export, settings.queue(), is_live));
+        if let Some(path) = &settings.flows {
+            add(self.record_file(Eve::new(names.clone()), path)?);
         }
-        if let Some(path) = &self.csv {
-            outputs.exports.push(lane(self.record_file(Csv::new(run.names.clone()), path, run)?));
+        if let Some(path) = &settings.csv {
+            add(self.record_file(Csv::new(names.clone()), path)?);
         }
-        for collector in &self.ipfix.collectors {
-            outputs.exports.push(lane(Box::new(Ipfix::new(
-                collector.clone(),
-                &self.ipfix,
-                run.names.clone(),
-                run.is_live,
-            ))));
+        for collector in &settings.ipfix.collectors {
+            add(Box::new(Ipfix::new(collector.clone(), &settings.ipfix, names.clone(), is_live)));
         }
-        if let Some(url) = &self.clickhouse.url {
-            outputs.exports.push(lane(Box::new(ClickHouse::open(
-                url,
-                &self.clickhouse,
-                run.names.clone(),
-                run.is_live,
-            )?)));
+        if let Some(url) = &settings.clickhouse.url {
+            add(Box::new(ClickHouse::open(url, &settings.clickhouse, names.clone(), is_live)?));
         }
-        if let Some(path) = self.write.as_ref().filter(|_| !run.is_live) {
-            let file = Output::create(path, run.inputs)?;
+        if let Some(path) = settings.write.as_ref().filter(|_| !is_live) {
+            let file = Output::create(path, inputs)?;
             outputs.packets = Some(capture::Writer::with_format(file, capture::Format::for_path(path)));
-            outputs.with_replies = self.with_replies;
+            outputs.with_replies = settings.with_replies;
         }
         // On a terminal, a replay's log would bury its result.
-        let is_preview = self.log.is_none() && !run.is_live && io::stderr().is_terminal();
+        let is_preview = settings.log.is_none() && !is_live && io::stderr().is_terminal();
         let stderr =
             if is_preview { format!("standard error, at most the first {PREVIEW}") } else { "standard error".into() };
-        let log = match &self.log {
-            Some(path) => Some(self.live_file(path, run)?),
-            None if run.has_rules => Some(LiveFile::stream(stderr, duplicate(io::stderr())?)),
+        let log = match &settings.log {
+            Some(path) => Some(self.live_file(path)?),
+            None if has_rules => Some(LiveFile::stream(stderr, duplicate(io::stderr())?)),
             None => None,
         };
         let log = log.map(|file| Lines::open(Log::new(is_preview), Place::Live(file))).transpose()?;
-        outputs.log = log.map(|log| Lane::new(Box::new(log), self.queue(), run.is_live));
+        outputs.log = log.map(|log| Lane::new(Box::new(log), settings.queue(), is_live));
         Ok(outputs)
     }
 
-    fn record_file<F: Format>(&self, format: F, path: &Path, run: &Run) -> Result<Box<dyn Export<F::Item>>> {
-        let place = match run.is_live {
-            true => Place::Live(self.live_file(path, run)?),
-            false => Place::Whole(Output::create(path, run.inputs)?),
+    fn record_file<F: Format>(&self, format: F, path: &Path) -> Result<Box<dyn Export<F::Item>>> {
+        let place = match self.is_live {
+            true => Place::Live(self.live_file(path)?),
+            false => Place::Whole(Output::create(path, self.inputs)?),
         };
         Ok(Box::new(Lines::open(format, place)?))
     }
 
-    fn live_file(&self, path: &Path, run: &Run) -> Result<LiveFile> {
-        match run.is_live {
-            true => LiveFile::open(path, run.inputs, self.rotate, flag_of(SIGHUP)?),
-            false => LiveFile::open(path, run.inputs, Rotation::default(), Arc::default()),
+    fn live_file(&self, path: &Path) -> Result<LiveFile> {
+        match self.is_live {
+            true => LiveFile::open(path, self.inputs, self.settings.rotate, flag_of(SIGHUP)?),
+            false => LiveFile::open(path, self.inputs, Rotation::default(), Arc::default()),
         }
-    }
-
-    /// The names that rotation will write over.
-    pub fn old_files(&self) -> Vec<PathBuf> {
-        let files = [&self.flows, &self.csv, &self.log].into_iter().flatten().filter(|path| *path != Path::new("-"));
-        files.filter_map(|path| replaceable(path)).flat_map(|path| self.rotate.old_files(&path)).collect()
     }
 }
 

@@ -17,7 +17,7 @@ use flowcache_lab::generate::{self, Blend, Limits, Mix, Paced, Pattern, Source};
 use indicatif::HumanCount;
 use log::{info, warn};
 
-use super::usage_error;
+use super::output::bad_usage;
 
 const MAX_FLOWS: u64 = 50_000_000;
 const MAX_COPIES: u64 = 1 << 16;
@@ -152,7 +152,7 @@ impl Args {
         };
         let names: Vec<_> =
             kinds.iter().filter_map(|kind| Some(kind.to_possible_value()?.get_name().to_owned())).collect();
-        Err(usage_error(format!("--{flag} applies only to these kinds of traffic: {}", names.join(", "))))
+        Err(bad_usage(format!("--{flag} applies only to these kinds of traffic: {}", names.join(", "))))
     }
 
     fn check(&self) -> Result<()> {
@@ -175,7 +175,7 @@ impl Args {
             ),
         ];
         match mistakes.iter().find(|(is_made, _)| *is_made) {
-            Some((_, message)) => Err(usage_error(*message)),
+            Some((_, message)) => Err(bad_usage(*message)),
             None => self.check_flags_apply(),
         }
     }
@@ -236,16 +236,11 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     args.check()?;
-    let is_closed_pipe = |error: &anyhow::Error| {
-        error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-    };
-    match write(&args) {
-        Ok(report) => info!("{report}"),
+    match write(&args).map(|report| info!("{report}")) {
         // Whoever was reading has seen enough.
-        Err(error) if is_closed_pipe(&error) => {}
-        Err(error) => return Err(error),
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) => Ok(()),
+        written => written,
     }
-    Ok(())
 }
 
 /// Returns a line about what was written.

@@ -1,15 +1,14 @@
 //! `flowcache manual` and `flowcache completions`, both made from the command line's definition.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use flowcache_export::output::Output;
 
-use super::{Cli, print_verbatim};
+use super::output::{print_verbatim, save};
 
 const LAST_SECTIONS: &str = "\
 .SH \"EXIT STATUS\"
@@ -36,24 +35,22 @@ pub struct CompletionArgs {
     shell: Shell,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let mut command = Cli::command().disable_help_subcommand(true);
+pub fn run(args: Args, command: Command) -> Result<()> {
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     let Some(folder) = args.out else { return print_verbatim(&page(&command)?) };
     std::fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
     write_pages(&command, &folder)
 }
 
-pub fn completions(args: CompletionArgs) -> Result<()> {
+pub fn completions(args: CompletionArgs, mut command: Command) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "flowcache", &mut script);
+    clap_complete::generate(args.shell, &mut command, "flowcache", &mut script);
     print_verbatim(&script)
 }
 
 fn write_pages(command: &Command, folder: &Path) -> Result<()> {
-    let mut file = Output::create(&folder.join(Man::new(command.clone()).get_filename()), &[])?;
-    file.write_all(&page(command)?)?;
-    file.commit()?;
+    save(Output::create(&folder.join(Man::new(command.clone()).get_filename()), &[])?, page(command)?)?;
     command.get_subcommands().filter(|inner| !inner.is_hide_set()).try_for_each(|inner| write_pages(inner, folder))
 }
 

@@ -1,141 +1,25 @@
-//! The command line: a file per subcommand.
+//! The command line. `command` lists the subcommands, each of which has a file or a folder.
+//!
+//! `replay` and `run` lay their `flags` over the configuration, from which a `session` makes the runtime's plan.
 
 mod check;
-mod config;
-mod control;
+mod command;
 mod ctl;
-mod dataplane;
 mod doctor;
 mod eval;
 mod exports;
+mod flags;
 mod generate;
 mod manual;
-mod monitoring;
+mod output;
 mod plan;
 mod replay;
 mod report;
 mod run;
+mod services;
 mod session;
 mod sim;
-mod sim_cache;
-mod sim_classify;
-mod sim_features;
-mod sim_popularity;
-mod snapshot;
 mod top;
 mod train;
 
-use std::process::ExitCode;
-
-use clap::{Parser, Subcommand};
-use flowcache_export::messages;
-use flowcache_export::stall::Wait;
-use flowcache_export::terminal::{printable, printable_lines};
-use log::error;
-
-/// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
-#[derive(Parser)]
-#[command(version, max_term_width = 100)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run captures through the firewall and monitor
-    Replay(replay::Args),
-    /// Run on live ports: interfaces, NICs or virtual DPDK devices
-    Run(run::Args),
-    /// Read and steer a running flowcache: figures, flows, rules and sets
-    Ctl(ctl::Args),
-    /// Watch a running flowcache: rates, drops, flows and latency
-    Top(top::Args),
-    /// Validate rules or a configuration
-    Check(check::Args),
-    /// Turn a recorded run, or two to compare, into an HTML page
-    Report(report::Args),
-    /// Simulate caches on a trace
-    #[command(subcommand)]
-    Sim(sim::Command),
-    /// Write traffic for experiments: amplified, made up, or mixed with an attack
-    Gen(generate::Args),
-    /// Train an application classifier on labelled flows
-    Train(train::Args),
-    /// Score a classifier on labelled flows
-    Eval(eval::Args),
-    /// Predict hit rates, and recommend cache settings
-    Plan(plan::Args),
-    /// Check that this machine is ready for live ports, and say how to fix it
-    Doctor(doctor::Args),
-    /// Write the manual pages
-    Manual(manual::Args),
-    /// Print completions for a shell
-    Completions(manual::CompletionArgs),
-}
-
-/// Runs the `flowcache` command on the process's arguments.
-pub fn main() -> ExitCode {
-    messages::start();
-    let outcome: anyhow::Result<()> = match parse().command {
-        Command::Replay(args) => replay::run(args),
-        Command::Run(args) => run::run(args),
-        Command::Ctl(args) => ctl::run(args),
-        Command::Top(args) => top::run(args),
-        Command::Check(args) => check::run(args),
-        Command::Report(args) => report::run(args),
-        Command::Sim(command) => sim::run(command),
-        Command::Gen(args) => generate::run(args),
-        Command::Train(args) => train::run(args),
-        Command::Eval(args) => eval::run(args),
-        Command::Plan(args) => plan::run(args),
-        Command::Doctor(args) => doctor::run(args),
-        Command::Manual(args) => manual::run(args),
-        Command::Completions(args) => manual::completions(args),
-    };
-    let status = match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            error!("{error:#}");
-            if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
-        }
-    };
-    messages::finish();
-    status
-}
-
-/// clap repeats a bad argument as it is, so its message is made from printable copies.
-fn parse() -> Cli {
-    Cli::try_parse().unwrap_or_else(|error| {
-        let copies = std::env::args_os().map(|word| printable(&word.to_string_lossy()));
-        Cli::try_parse_from(copies).err().unwrap_or(error).exit()
-    })
-}
-
-/// Writes a result to standard output, made printable. JSON must come from `printable_json` to keep its text.
-fn print(text: impl AsRef<str>) -> anyhow::Result<()> {
-    print_verbatim(printable_lines(text.as_ref()).as_bytes())
-}
-
-/// For the program's own text. A reader that has gone has seen enough, so that is no error.
-fn print_verbatim(bytes: &[u8]) -> anyhow::Result<()> {
-    let _wait = Wait::begin("standard output");
-    match std::io::Write::write_all(&mut std::io::stdout(), bytes) {
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written?),
-    }
-}
-
-/// A mistake in the command line that only shows once the flags are put together.
-#[derive(Debug)]
-struct Usage(String);
-
-impl std::fmt::Display for Usage {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str(&self.0)
-    }
-}
-
-fn usage_error(message: impl Into<String>) -> anyhow::Error {
-    anyhow::Error::msg(Usage(message.into()))
-}
+pub use command::main;

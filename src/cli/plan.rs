@@ -8,7 +8,6 @@ use flowcache_base::units::Count;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::Points;
 use flowcache_classify::{DEFAULT_MAX_ERROR, Request};
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::capture;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;
@@ -18,8 +17,8 @@ use flowcache_lab::plan::lru::Gaps;
 use flowcache_lab::plan::similarity::{Catalogue, Estimates, Simulator};
 use serde::Serialize;
 
-use super::print;
-use super::train::fraction;
+use super::flags::within;
+use super::output::print_result;
 use crate::runtime::read_model;
 
 #[derive(clap::Args)]
@@ -31,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "N,M", value_delimiter = ',', value_parser = entries)]
     entries: Vec<usize>,
     /// The hit rate to size for; for the flow cache, as a share of what an endless cache would reach
-    #[arg(long, value_name = "FRACTION", default_value_t = 0.99, value_parser = fraction)]
+    #[arg(long, value_name = "FRACTION", default_value_t = 0.99, value_parser = within(0.0, 1.0))]
     hits: f64,
     /// The share of all flows that may get a wrong label from the class cache
     #[arg(long, value_name = "FRACTION", default_value_t = DEFAULT_MAX_ERROR, value_parser = within(0.0001, 0.5))]
@@ -62,13 +61,6 @@ fn entries(text: &str) -> Result<usize, String> {
     (1..=1 << 24).contains(&count).then_some(count as usize).ok_or("expected 1 to 16Mi entries".into())
 }
 
-fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| {
-        let number = text.parse().ok().filter(|number| (least..=most).contains(number));
-        number.ok_or(format!("expected a number from {least} to {most}"))
-    }
-}
-
 #[derive(Default, Serialize)]
 struct Plan {
     flow_cache: Option<FlowCachePlan>,
@@ -93,7 +85,7 @@ pub fn run(mut args: Args) -> Result<()> {
             plan.add_similarity(&args, &catalogue, requests, reach as f32);
         }
     }
-    print(if args.json { printable_json(&plan)? + "\n" } else { plan.to_string() })
+    print_result(args.json, &plan, &plan)
 }
 
 impl Args {
@@ -178,14 +170,8 @@ impl fmt::Display for Plan {
 
 fn write_curve(out: &mut fmt::Formatter, curve: &[Point]) -> fmt::Result {
     writeln!(out, "  Entries  Hit rate  If requests were independent")?;
-    for point in curve {
-        writeln!(
-            out,
-            "{:9}  {:>8}  {:>6}",
-            point.entries,
-            percent(point.hit_rate),
-            percent(point.independent_hit_rate)
-        )?;
+    for &Point { entries, hit_rate, independent_hit_rate, .. } in curve {
+        writeln!(out, "{entries:9}  {:>8}  {:>6}", percent(hit_rate), percent(independent_hit_rate))?;
     }
     writeln!(out)
 }

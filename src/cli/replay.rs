@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use flowcache_base::units::{Count, Span};
 use flowcache_export::explain::Verdicts;
 use flowcache_export::filter::Filter;
+use flowcache_export::terminal::span;
 use flowcache_io::capture::Writer;
 use flowcache_io::dpdk;
 use flowcache_io::sides::Side;
@@ -17,11 +19,10 @@ use flowcache_packet::{Decap, Frame};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use log::warn;
 
-use super::config::{Config, Nic};
-use super::dataplane::{Flags, set, set_list};
-use super::monitoring::Budget;
-use super::session::{Session, Wants};
-use super::usage_error;
+use super::flags::{Flags, set, set_list};
+use super::output::bad_usage;
+use super::session::{Extras, Session};
+use crate::config::{Config, Nic};
 use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
 
 /// A replay that is over sooner shows no progress bar.
@@ -35,7 +36,7 @@ pub struct Args {
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     /// What carries the packets [default: builtin]
-    #[arg(long, value_enum)]
+    #[arg(long, value_parser = nic())]
     nic: Option<Nic>,
     /// Play the input this many times, each pass after the last
     #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = flowcache_base::units::at_least::<1, u64>)]
@@ -56,8 +57,8 @@ pub struct Args {
     #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
     dedup: Option<Span>,
     /// Exit 1 if the 99th percentile of latency is above this, such as 50us
-    #[arg(long, value_name = "DURATION")]
-    max_p99: Option<Budget>,
+    #[arg(long, value_name = "DURATION", value_parser = span_with_unit)]
+    max_p99: Option<Span>,
     #[command(flatten)]
     flags: Flags,
     /// Name a port, and say which packets come in there: by source prefix (lan=10.0.0.0/8),
@@ -79,6 +80,18 @@ pub struct Args {
     with_replies: bool,
 }
 
+fn nic() -> impl TypedValueParser<Value = Nic> {
+    let names = [("builtin", "The virtual NIC"), ("dpdk", "Real mbufs, through a DPDK ring port")];
+    PossibleValuesParser::new(names.map(|(name, help)| PossibleValue::new(name).help(help)))
+        .map(|name| if name == "dpdk" { Nic::Dpdk } else { Nic::Builtin })
+}
+
+/// A bare number would be seconds, and so a check that never fails.
+fn span_with_unit(text: &str) -> Result<Span, String> {
+    let has_unit = text.trim_end().ends_with(char::is_alphabetic);
+    if has_unit { text.parse() } else { Err(format!("`{text}` needs a unit, as in 800ns, 50us or 2ms")) }
+}
+
 impl Args {
     /// A lone `.toml` among the files is the configuration.
     fn config(&self) -> Result<Config> {
@@ -93,31 +106,26 @@ impl Args {
         config.output.with_replies = self.with_replies;
         set(&mut config.output.write, self.write.clone());
         set_list(&mut config.replay.sides, &self.sides);
-        config.sides().map_err(|error| usage_error(error.to_string()))?;
+        config.sides().map_err(bad_usage)?;
         if (self.explain.is_some() || self.compare.is_some()) && config.firewall.rules.is_none() {
-            return Err(usage_error("--explain and --compare need --rules"));
+            return Err(bad_usage("--explain and --compare need --rules"));
         }
-        if self.compare.is_some()
-            && config
-                .replay
-                .files
-                .iter()
-                .any(|file| file.exists() && !file.is_file() && !file.is_dir() || file == Path::new("-"))
-        {
-            return Err(usage_error("--compare plays the capture twice, so it needs a file and not a pipe"));
+        let is_pipe = |file: &PathBuf| file.exists() && !file.is_file() && !file.is_dir() || file == Path::new("-");
+        if self.compare.is_some() && config.replay.files.iter().any(is_pipe) {
+            return Err(bad_usage("--compare plays the capture twice, so it needs a file and not a pipe"));
         }
         if let Some(flag) = captures.iter().find_map(|file| flag_parted_from(file, &config)) {
-            return Err(usage_error(format!("write `{flag}`: after a space, the value is taken for a capture")));
+            return Err(bad_usage(format!("write `{flag}`: after a space, the value is taken for a capture")));
         }
         if config.replay.files.is_empty() {
-            return Err(usage_error("name a capture to replay, as in `flowcache replay traffic.pcap`"));
+            return Err(bad_usage("name a capture to replay, as in `flowcache replay traffic.pcap`"));
         }
         Ok(config)
     }
 
     fn pace(&self) -> Result<Option<Pace>> {
         match self.rate {
-            Some(Count(0)) => Err(usage_error("--rate must be above zero")),
+            Some(Count(0)) => Err(bad_usage("--rate must be above zero")),
             Some(Count(rate)) => Ok(Some(Pace::PacketsPerSecond(rate))),
             None => Ok(self.realtime.then_some(Pace::Realtime)),
         }
@@ -134,17 +142,16 @@ fn flag_parted_from(file: &Path, config: &Config) -> Option<String> {
 
 pub fn run(args: Args) -> Result<()> {
     signals::reload_flag()?;
-    let wants = Wants {
+    let extras = Extras {
         json: args.flags.json,
         explain: args.explain.clone(),
         verdicts: args.compare.is_some(),
         old_rules: args.compare.clone(),
-        ..Wants::default()
+        ..Extras::default()
     };
-    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), wants)?;
+    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), extras)?;
     plan.warm_up = args.warm_up.0;
-    let mut player =
-        Player { loops: args.loops, preload: args.preload, stop: None, is_derived: false, warnings: Vec::new() };
+    let mut player = Player { loops: args.loops, preload: args.preload, ..Player::default() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
     let played = player.play(&session, plan);
     player.warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -161,7 +168,10 @@ pub fn run(args: Args) -> Result<()> {
     }
     std::mem::take(&mut finished.outputs).commit()?;
     session.report(&mut finished)?;
-    args.max_p99.map_or(Ok(()), |budget| budget.check(&finished.summary))?;
+    if let (Some(Span(budget)), latency) = (args.max_p99, &finished.summary.latency_ns) {
+        ensure!(latency.count > 0, "no packet was timed, so --max-p99 has nothing to check");
+        ensure!(latency.p99 <= budget, "p99 latency is {}, over the budget of {}", span(latency.p99), span(budget));
+    }
     let changed = finished.summary.changed.map_or(0, |changed| changed.len());
     ensure!(changed == 0, "the new rules change the verdict on {} of the flows", HumanCount(changed as u64));
     Ok(())
@@ -174,14 +184,15 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     (config.firewall.rules, config.replay.nic) = (Some(rules.into()), Nic::Builtin);
     config.control = Default::default();
     config.snapshot.is_read_only = true;
-    let wants = Wants { verdicts: true, catalog: session.catalog.clone(), ..Wants::default() };
-    let (session, mut plan) = Session::open(config, Mode::Replay(None), wants)?;
+    let extras = Extras { verdicts: true, catalog: session.catalog.clone(), ..Extras::default() };
+    let (session, mut plan) = Session::open(config, Mode::Replay(None), extras)?;
     plan.outputs.log = None;
     let verdicts = player.play(&session, plan)?.outputs.verdicts.unwrap_or_default();
     ensure!(!player.is_stopped(), "stopped by a signal before the comparison was done");
     Ok(verdicts)
 }
 
+#[derive(Default)]
 struct Player {
     loops: u64,
     preload: bool,

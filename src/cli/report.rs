@@ -11,7 +11,7 @@ use flowcache_export::report::load::{ADVICE, load};
 use flowcache_export::report::{Run, page};
 use log::{info, warn};
 
-use super::usage_error;
+use super::output::bad_usage;
 use crate::runtime::watch::partial;
 
 /// Four times the size at which a live run's interval log rotates.
@@ -37,10 +37,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let inputs: Vec<_> = [args.first].into_iter().chain(args.second).map(latest).collect();
     if let Some(page) = inputs.iter().find(|input| input.extension().is_some_and(|extension| extension == "html")) {
-        return Err(usage_error(format!(
-            "{} is a page and not a run; name the page to write with --out",
-            page.display()
-        )));
+        let page = page.display();
+        return Err(bad_usage(format!("{page} is a page and not a run; name the page to write with --out")));
     }
     let read = |path: &PathBuf| read(path).with_context(|| format!("cannot report on {}", path.display()));
     let runs = inputs.iter().map(read).collect::<Result<Vec<_>>>()?;

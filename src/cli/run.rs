@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
 use flowcache_export::messages;
@@ -12,10 +12,11 @@ use flowcache_io::dpdk::port_lock::PortLocks;
 use flowcache_io::dpdk::{self, MTUS, PortReport};
 use log::{info, warn};
 
-use super::config::{Config, split_port};
-use super::dataplane::{Flags, set, set_list};
-use super::session::{Session, Wants};
-use super::usage_error;
+use super::flags::{Flags, set, set_list};
+use super::output::bad_usage;
+use super::session::{Extras, Session};
+use crate::config::Config;
+use crate::runtime::control::Socket;
 use crate::runtime::privileges::Privileges;
 use crate::runtime::{self, Mode, notify, signals};
 
@@ -79,44 +80,26 @@ impl Args {
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
         if !(1..=2).contains(&live.ports.len()) {
-            return Err(usage_error("give one or two ports, with --port or under [live] in --config"));
+            return Err(bad_usage("give one or two ports, with --port or under [live] in --config"));
         }
         Ok(config)
     }
 }
 
-/// What a configuration asks of its ports, all but the seed and the fragment queue.
-pub fn port_options(config: &Config) -> Result<dpdk::Options> {
-    let (live, (least, most)) = (&config.live, MTUS.into_inner());
-    ensure!(live.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu must be from {least} to {most}");
-    Ok(dpdk::Options {
-        ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
-        names: config.port_names()?,
-        workers: config.workers(),
-        mbufs: live.mbufs.map(|count| u32::try_from(count.0)).transpose().context("--mbufs is too large")?,
-        eal: shlex::split(live.eal.as_deref().unwrap_or("")).context("--eal has a quote that is never closed")?,
-        passive: live.passive,
-        trust_queues: live.trust_queues,
-        seed: 0,
-        fragments: None,
-        keying: config.keying(true),
-        mtu: live.mtu,
-        promiscuous: live.promiscuous.unwrap_or(true),
-        passes_link: live.pass_link.unwrap_or(true),
-    })
-}
-
 pub fn run(args: Args) -> Result<()> {
     signals::reload_flag()?;
     let config = args.config()?;
-    let (live, options) = (config.live.clone(), port_options(&config)?);
+    let (live, options) = (config.live.clone(), config.port_options()?);
     let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
     let mut port_locks = PortLocks::default();
     port_locks.take(&options)?;
     let privileges = Privileges::become_user(live.user.as_deref())?;
-    config.control.prepare(&privileges);
+    if privileges.has_changed_user() && config.control.socket.is_none() && config.control.enabled != Some(false) {
+        // Only root can make the default socket's folder. If this fails, so does binding the socket, which warns.
+        let _ = privileges.open_devices(Socket::make_folder_for_changed_user);
+    }
     messages::stop_waiting();
-    let (session, mut plan) = Session::open(config, mode, Wants { json: args.flags.json, ..Wants::default() })?;
+    let (session, mut plan) = Session::open(config, mode, Extras { json: args.flags.json, ..Extras::default() })?;
     let fragments = plan.fragment_queue(options.forwards());
     let options = dpdk::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;

@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context, Result};
 use flowcache_classify::{Classes, Classifier, Model};
 use flowcache_conntrack::Tracker;
 use flowcache_engine::{FirewallSettings, Router};
@@ -18,16 +18,17 @@ use flowcache_export::terminal::{Text, printable_json};
 use flowcache_export::totals::Totals;
 use flowcache_export::{hgrm, spot, stall};
 use flowcache_io::dpdk::kind::capture_files;
-use flowcache_rules::Context;
 use log::info;
 
-use super::config::{Config, NonIp};
-use super::{exports, monitoring, print, snapshot, usage_error};
+use super::exports::{self, Exports};
+use super::output::{bad_usage, print, save};
+use super::services;
+use crate::config::{Config, NonIp};
 use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, SetJournal, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]
-pub struct Wants {
+pub struct Extras {
     pub json: bool,
     pub explain: Option<Filter>,
     pub verdicts: bool,
@@ -50,46 +51,46 @@ pub struct Session {
 
 impl Session {
     /// Loads the model and rules and opens the outputs, so that a mistake shows before any packet moves.
-    pub fn open(config: Config, mode: Mode, wants: Wants) -> Result<(Self, Plan)> {
+    pub fn open(config: Config, mode: Mode, extras: Extras) -> Result<(Self, Plan)> {
         let written = output_paths(&config, mode);
-        check_apart(&written, wants.json)?;
+        check_apart(&written, extras.json)?;
         written.iter().try_for_each(|path| output::lock(path))?;
         let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
         let mut session = Self {
             // Small enough to survive a JSON reader that holds numbers as doubles.
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
-            catalog: wants.catalog.clone(),
-            json: wants.json,
+            catalog: extras.catalog.clone(),
+            json: extras.json,
             is_live: mode.is_live(),
             is_stdout_taken: written.iter().any(|path| spot::is_stdout(path)),
             classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
             config,
         };
-        let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path, mode)).transpose()?;
-        let inputs = session.inputs(rulebook.as_ref(), &wants, mode)?;
+        let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path)).transpose()?;
+        let inputs = session.inputs(rulebook.as_ref(), &extras)?;
         sent_captures(&session.config, mode).try_for_each(|path| protect_inputs(&path, &inputs))?;
-        let outputs = session.outputs(mode, wants, &inputs)?;
+        let outputs = session.outputs(extras, &inputs)?;
         session.histogram =
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
         let Config { classifier, cores, .. } = session.config.clone();
         let model = model.map(|model| session.classifier(model)).transpose()?;
         let mut plan = Plan {
             mode,
-            engine: session.engine(mode, &outputs)?,
+            engine: session.engine(&outputs)?,
             classifier,
             model,
             rulebook,
-            keeper: snapshot::open(&session.config, mode, &session.classes)?,
+            keeper: services::open_snapshot(&session.config, mode, &session.classes)?,
             cores,
             outputs,
-            services: session.config.control.open(mode)?.into_iter().collect(),
+            services: services::open_control(&session.config.control, mode)?.into_iter().collect(),
             summariser: session.summariser(),
             warm_up: 0,
         };
-        snapshot::attach(&session.config.snapshot, &mut plan)?;
+        services::attach_snapshot(&session.config, &mut plan)?;
         exports::describe(&plan.outputs, &mut plan.summariser);
-        monitoring::open(&session.config, &mut plan, &inputs)?;
+        services::open_monitoring(&session.config, &mut plan, &inputs)?;
         Ok((session, plan))
     }
 
@@ -105,68 +106,51 @@ impl Session {
         }
     }
 
-    fn rulebook(&self, path: &Path, mode: Mode) -> Result<Rulebook> {
-        Rulebook::open(path, self.context(mode)?, self.catalog.clone())
+    fn rulebook(&self, path: &Path) -> Result<Rulebook> {
+        Rulebook::open(path, self.config.rules_context(self.is_live, self.classes.names())?, self.catalog.clone())
     }
 
-    fn context(&self, mode: Mode) -> Result<Context> {
-        Ok(Context {
-            entry_only: if mode.is_live() { None } else { self.config.sides()?.entry_only() },
-            ports: if mode.is_live() { self.config.port_names()? } else { self.config.sides()?.names().to_vec() },
-            labels: self.classes.names(),
-            host: self.config.firewall.host.clone(),
-            replay: !mode.is_live(),
-            any_interface: false,
-            is_wire: mode.is_live() && self.config.is_wire(),
-            memory: self.config.firewall.rule_memory.map(|bytes| bytes.0 as usize),
-        })
-    }
-
-    fn inputs(&self, rulebook: Option<&Rulebook>, wants: &Wants, mode: Mode) -> Result<Vec<PathBuf>> {
+    fn inputs(&self, rulebook: Option<&Rulebook>, extras: &Extras) -> Result<Vec<PathBuf>> {
         let Config { replay, model, path, .. } = &self.config;
         let rules = rulebook.into_iter().flat_map(|book| book.ruleset().files());
         let mut inputs: Vec<_> =
             [model, path].into_iter().flatten().chain(&replay.files).chain(rules).cloned().collect();
         inputs.extend(self.config.output.inputs().cloned());
         inputs.extend(capture_files(&self.config.live.ports, "rx_pcap"));
-        if let Some(old) = &wants.old_rules {
-            inputs.extend(rule_files(old, &self.context(mode)?)?);
+        if let Some(old) = &extras.old_rules {
+            inputs.extend(rule_files(old, &self.config.rules_context(self.is_live, self.classes.names())?)?);
         }
         Ok(inputs)
     }
 
-    fn outputs(&self, mode: Mode, wants: Wants, inputs: &[PathBuf]) -> Result<Outputs> {
+    fn outputs(&self, extras: Extras, inputs: &[PathBuf]) -> Result<Outputs> {
         let firewall = &self.config.firewall;
         let names = Names::new(self.classes.clone(), self.catalog.clone(), firewall.dry_run);
-        let run = exports::Run { is_live: mode.is_live(), has_rules: firewall.rules.is_some(), inputs, names };
-        let mut outputs = self.config.output.open(&run)?;
-        if let Some(filter) = wants.explain {
+        let exports = Exports { settings: &self.config.output, is_live: self.is_live, inputs };
+        let mut outputs = exports.open(&names, firewall.rules.is_some())?;
+        if let Some(filter) = extras.explain {
             let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken {
                 true => Box::new(BufWriter::new(stall::stderr())),
                 false => Box::new(Output::create(Path::new("-"), inputs)?),
             };
-            outputs.explainer = Some(Explainer {
-                filter,
-                catalog: self.catalog.clone(),
-                sides: self.config.sides()?.names().to_vec(),
-                output,
-            });
+            let sides = self.config.sides()?.names().to_vec();
+            outputs.explainer = Some(Explainer { filter, catalog: self.catalog.clone(), sides, output });
         }
-        outputs.verdicts = wants.verdicts.then(Verdicts::default);
+        outputs.verdicts = extras.verdicts.then(Verdicts::default);
         Ok(outputs)
     }
 
-    fn engine(&self, mode: Mode, outputs: &Outputs) -> Result<flowcache_engine::Settings> {
+    fn engine(&self, outputs: &Outputs) -> Result<flowcache_engine::Settings> {
         let Config { table, timeouts, firewall, cache, .. } = &self.config;
         let sides = self.config.sides()?;
-        let needs_router = !mode.is_live() && sides.names().len() > 1;
+        let needs_router = !self.is_live && sides.names().len() > 1;
         Ok(flowcache_engine::Settings {
             max_flows: table.max_flows.0 as u32,
-            keying: self.config.keying(mode.is_live()),
+            keying: self.config.keying(self.is_live),
             tracker: Tracker {
                 timeouts: timeouts.clone(),
                 pickup: firewall.pickup,
-                checksums: firewall.checksums.unwrap_or(mode.is_live()),
+                checksums: firewall.checksums.unwrap_or(self.is_live),
             },
             firewall: FirewallSettings {
                 dry_run: firewall.dry_run,
@@ -178,7 +162,7 @@ impl Session {
             cache: cache.clone(),
             seed: self.seed,
             wants_records: outputs.wants_records(),
-            is_lossless: !mode.is_live(),
+            is_lossless: !self.is_live,
         })
     }
 
@@ -198,11 +182,9 @@ impl Session {
     /// failure. A live run cannot be repeated, so it saves whatever it can.
     pub fn report(mut self, finished: &mut Finished) -> Result<()> {
         let written = self.write_files(finished);
-        let done = if self.is_live {
-            written.and(self.print_summary(finished))
-        } else {
-            written.and_then(|()| self.print_summary(finished))?;
-            Ok(())
+        let done = match self.is_live {
+            true => written.and(self.print_summary(finished)),
+            false => Ok(written.and_then(|()| self.print_summary(finished))?),
         };
         let Finished { services, summary, workers, .. } = finished;
         services.drain(..).map(|service| service.finish(summary, workers)).fold(done, Result::and)
@@ -212,9 +194,7 @@ impl Session {
     fn write_files(&mut self, finished: &mut Finished) -> Result<()> {
         let index = finished.model.take().and_then(|model| model.index());
         if let Some((path, index)) = self.config.classifier.chatcache.index.as_ref().zip(index) {
-            let mut file = Output::create(path, &[])?;
-            file.write_all(&index)?;
-            file.commit()?;
+            save(Output::create(path, &[])?, index)?;
         }
         let Some(mut file) = self.histogram.take() else { return Ok(()) };
         hgrm::write(&Totals::sum(&finished.workers).latencies.packets(), &mut file)?;
@@ -240,7 +220,7 @@ pub fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
     let mut paths: Vec<_> = config.output.files().chain(kept).cloned().collect();
     paths.extend(config.snapshot.file.as_deref().map(SetJournal::path_beside));
     paths.extend(config.output.old_files());
-    paths.extend(config.monitoring.files(mode.is_live(), config.workers()));
+    paths.extend(services::monitoring_files(config, mode.is_live()));
     paths.extend(sent_captures(config, mode));
     paths
 }
@@ -254,5 +234,5 @@ fn sent_captures(config: &Config, mode: Mode) -> impl Iterator<Item = PathBuf> {
 pub fn check_apart(written: &[PathBuf], json: bool) -> Result<()> {
     let paths: Vec<_> = json.then(|| "-".into()).into_iter().chain(written.iter().cloned()).collect();
     let shared = spot::first_shared(&paths);
-    shared.map_or(Ok(()), |path| Err(usage_error(format!("two outputs would both go to {}", name_of(path)))))
+    shared.map_or(Ok(()), |path| Err(bad_usage(format!("two outputs would both go to {}", name_of(path)))))
 }

@@ -1,6 +1,5 @@
 //! `flowcache train`: makes a model from labelled flows.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -8,7 +7,6 @@ use clap::builder::RangedU64ValueParser;
 use flowcache_classify::MAX_SIZES;
 use flowcache_classify::train::Recipe;
 use flowcache_export::output::Output;
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::capture::{self, Log};
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;
@@ -16,7 +14,8 @@ use flowcache_lab::classify::training::{Product, Training};
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{info, warn};
 
-use super::{print, usage_error};
+use super::flags::within;
+use super::output::{bad_usage, print_result, save};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,7 +39,7 @@ pub struct Args {
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_SIZES as u64))]
     sizes: usize,
     /// Answer "unknown" as often as it takes for this share of the other answers to be right
-    #[arg(long, value_name = "FRACTION", default_value_t = 0.9, value_parser = fraction)]
+    #[arg(long, value_name = "FRACTION", default_value_t = 0.9, value_parser = within(0.0, 1.0))]
     precision: f64,
     /// Passes over the flows [default: by their number]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000))]
@@ -53,30 +52,24 @@ pub struct Args {
     json: bool,
 }
 
-pub fn fraction(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|number| (0.0..=1.0).contains(number)).ok_or("expected a number from 0 to 1")
-}
-
 pub fn run(args: Args) -> Result<()> {
     if args.csv.as_ref() == Some(&args.out) || args.csv.iter().chain([&args.out]).any(|path| path.as_os_str() == "-") {
-        return Err(usage_error("--out and --csv must each name a file of their own"));
+        return Err(bad_usage("--out and --csv must each name a file of their own"));
     }
     let inputs: Vec<PathBuf> = args.files.iter().chain(&args.labels).cloned().collect();
-    let mut output = Output::create(&args.out, &inputs)?;
+    let output = Output::create(&args.out, &inputs)?;
     let csv = args.csv.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
     let dataset = read(&args)?;
     let Product { onnx, score } = train(&args, &dataset)?;
-    if let Some(mut csv) = csv {
-        csv.write_all(&dataset.to_csv()?)?;
-        csv.commit()?;
+    if let Some(csv) = csv {
+        save(csv, dataset.to_csv()?)?;
     }
-    output.write_all(&onnx)?;
-    output.commit()?;
+    save(output, onnx)?;
     info!("Wrote {}", args.out.display());
     if score.precision.is_none_or(|reached| reached < args.precision) {
         warn!("no threshold reaches {} precision, so the model answers \"unknown\"", percent(args.precision));
     }
-    print(if args.json { printable_json(&score)? } else { format!("On held-out groups:\n\n{score}") } + "\n")
+    print_result(args.json, &score, format_args!("On held-out groups:\n\n{score}\n"))
 }
 
 fn read(args: &Args) -> Result<Dataset> {

@@ -1,18 +1,18 @@
 //! The cores that the workers would run on.
 
-use super::Status::{Problem, Warning};
+use super::finding::Status::{Problem, Warning};
+use super::finding::{Finding, Run, listed};
 use super::machine::{Machine, core_list};
-use super::{Finding, Wish, listed};
 
 const CPUS: &str = "sys/devices/system/cpu";
 
-pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
+pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
     let allowed = core_list(&machine.field("proc/self/status", "Cpus_allowed_list").concat());
-    let (wanted, workers) = (&wish.config.cores, wish.options.workers);
+    let (wanted, workers) = (&run.config.cores, run.options.workers);
     // As a run chooses them.
     let cores: Vec<_> =
         if wanted.is_empty() { allowed.iter().rev().cycle().take(workers).copied().collect() } else { wanted.clone() };
-    let node = wish.pci_addresses().find_map(|address| machine.numa_node(address));
+    let node = run.pci_addresses().find_map(|address| machine.numa_node(address));
     let near = node.map(|node| core_list(&machine.text(&format!("sys/devices/system/node/node{node}/cpulist"))));
     let is_near = |core: &usize| near.as_ref().is_none_or(|near| near.is_empty() || near.contains(core));
 
@@ -34,7 +34,7 @@ pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
         shares.then(|| (Warning, format!("of cores {}, some are threads of one physical core", listed(&cores))))
     };
     let placement = match fault {
-        Some((status, message)) => status.found("cores", message, wish.command(&better)),
+        Some((status, message)) => status.found("cores", message, run.command(&better)),
         None => Finding::ok("cores", format!("of {} cores, the workers get {}", allowed.len(), listed(&cores))),
     };
     [placement].into_iter().chain(governor(machine, &cores)).collect()

@@ -6,37 +6,37 @@ use flowcache_io::dpdk::Options;
 use flowcache_io::dpdk::kind::needs_huge_pages;
 use flowcache_io::dpdk::sizing::{self, Demand, MEBIBYTE};
 
-use super::Status::Problem;
+use super::finding::Status::Problem;
+use super::finding::{Finding, Run};
 use super::machine::Machine;
-use super::{Finding, Wish};
 
 /// A flow's share of the table, rounded up.
 const BYTES_PER_FLOW: u64 = 256;
 const SMALL_HUGE_PAGES: &str = "hugepages-2048kB";
 
-pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
-    let options = &wish.options;
+pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
+    let options = &run.options;
     let is_wanted =
         options.ports.iter().any(|port| needs_huge_pages(port)) && !options.eal.contains(&"--no-huge".into());
-    let mut nodes: BTreeSet<_> = wish.pci_addresses().map(|address| machine.numa_node(address)).collect();
+    let mut nodes: BTreeSet<_> = run.pci_addresses().map(|address| machine.numa_node(address)).collect();
     if nodes.is_empty() {
         nodes.insert(None);
     }
-    let mut findings = match is_wanted || wish.is_survey() {
-        true => nodes.into_iter().map(|node| huge_pages(machine, wish, node)).collect(),
+    let mut findings = match is_wanted || run.is_survey() {
+        true => nodes.into_iter().map(|node| huge_pages(machine, run, node)).collect(),
         false => vec![Finding::ok("huge_pages", "these ports need none")],
     };
-    findings.extend(tables(machine, wish));
+    findings.extend(tables(machine, run));
     findings
 }
 
-fn demand(wish: &Wish) -> Demand {
-    let ports = if wish.is_survey() { vec![String::new(); 2] } else { wish.options.ports.clone() };
-    let ample = sizing::ample_mbufs(&Options { ports, ..wish.options.clone() });
-    Demand { mbufs: wish.options.mbufs.unwrap_or(ample as u32), room: sizing::room(wish.options.mtu.unwrap_or(0)) }
+fn demand(run: &Run) -> Demand {
+    let ports = if run.is_survey() { vec![String::new(); 2] } else { run.options.ports.clone() };
+    let ample = sizing::ample_mbufs(&Options { ports, ..run.options.clone() });
+    Demand { mbufs: run.options.mbufs.unwrap_or(ample as u32), room: sizing::room(run.options.mtu.unwrap_or(0)) }
 }
 
-fn huge_pages(machine: &Machine, wish: &Wish, node: Option<u64>) -> Finding {
+fn huge_pages(machine: &Machine, run: &Run, node: Option<u64>) -> Finding {
     let (folder, place) = match node {
         Some(node) => (format!("sys/devices/system/node/node{node}/hugepages"), format!(" on NUMA node {node}")),
         None => ("sys/kernel/mm/hugepages".into(), String::new()),
@@ -47,34 +47,25 @@ fn huge_pages(machine: &Machine, wish: &Wish, node: Option<u64>) -> Finding {
         Some(count(size, "free_hugepages").saturating_mul(kibibytes) / 1024)
     };
     let free = machine.names_in(&folder).iter().filter_map(mebibytes).fold(0, u64::saturating_add);
-    let needed = demand(wish).huge_mebibytes();
-    let who = if wish.is_survey() { "two physical NICs would" } else { "these ports" };
+    let needed = demand(run).huge_mebibytes();
+    let who = if run.is_survey() { "two physical NICs would" } else { "these ports" };
     let message = format!("{free} MiB are free{place}, and {who} need {needed}");
     if free >= needed {
         return Finding::ok("huge_pages", message);
     }
     let pages = count(SMALL_HUGE_PAGES, "nr_hugepages").saturating_add((needed - free).div_ceil(2));
-    wish.severity().found(
-        "huge_pages",
-        message,
-        format!("echo {pages} | sudo tee /{folder}/{SMALL_HUGE_PAGES}/nr_hugepages"),
-    )
+    let fix = format!("echo {pages} | sudo tee /{folder}/{SMALL_HUGE_PAGES}/nr_hugepages");
+    run.severity().found("huge_pages", message, fix)
 }
 
-fn tables(machine: &Machine, wish: &Wish) -> Option<Finding> {
+fn tables(machine: &Machine, run: &Run) -> Option<Finding> {
     let figure = |name| machine.field("proc/meminfo", name).first()?.parse::<u64>().ok();
     // The tables take reserved huge pages first.
     let reserved = figure("HugePages_Free").unwrap_or(0).saturating_mul(figure("Hugepagesize").unwrap_or(0));
     let free = figure("MemAvailable")?.saturating_add(reserved) / 1024;
-    let per_flow = wish.options.workers as u64 * BYTES_PER_FLOW;
-    let needed = (wish.config.table.max_flows.0 * per_flow).div_ceil(MEBIBYTE);
+    let per_flow = run.options.workers as u64 * BYTES_PER_FLOW;
+    let needed = (run.config.table.max_flows.0 * per_flow).div_ceil(MEBIBYTE);
     let message = format!("{free} MiB are available, and the flow tables need about {needed}");
-    Some(match free >= needed {
-        true => Finding::ok("memory", message),
-        false => Problem.found(
-            "memory",
-            message,
-            format!("{} --max-flows {}", wish.command(&[]), free / 2 * MEBIBYTE / per_flow),
-        ),
-    })
+    let fix = || format!("{} --max-flows {}", run.command(&[]), free / 2 * MEBIBYTE / per_flow);
+    Some(if free >= needed { Finding::ok("memory", message) } else { Problem.found("memory", message, fix()) })
 }

@@ -5,23 +5,23 @@ use std::os::unix::fs::MetadataExt;
 use flowcache_io::dpdk::kind::Kind;
 use rustix::thread::CapabilitySet;
 
-use super::Status::Warning;
+use super::finding::Status::Warning;
+use super::finding::{Finding, Run};
 use super::machine::Machine;
 use super::ports::VFIO;
-use super::{Finding, Wish};
 
 const STATUS: &str = "proc/self/status";
 const SERVICE_GROUP: &str = "flowcache";
 
-pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
+pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
     let held = u64::from_str_radix(&machine.field(STATUS, "CapEff").concat(), 16).unwrap_or(0);
     let held = CapabilitySet::from_bits_retain(held);
     let mut missing: Vec<_> =
-        (needed(machine, wish) - held).iter_names().map(|(name, _)| format!("CAP_{name}")).collect();
+        (needed(machine, run) - held).iter_names().map(|(name, _)| format!("CAP_{name}")).collect();
 
     let numbers = |name| machine.field(STATUS, name).iter().flat_map(|word| word.parse()).collect::<Vec<u32>>();
     let (user, groups) = (numbers("Uid").last().copied(), [numbers("Gid"), numbers("Groups")].concat());
-    let devices = vfio_devices(machine, wish);
+    let devices = vfio_devices(machine, run);
     let closed = devices
         .iter()
         .filter(|device| !held.contains(CapabilitySet::DAC_OVERRIDE) && !may_open(machine, device, user, &groups));
@@ -30,17 +30,17 @@ pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
     let own = match missing.is_empty() {
         true => Finding::ok("permissions", "this user may open the ports"),
         false => {
-            let drop = if wish.config.live.user.is_some() { "" } else { r#" --user "$USER""# };
-            let fix = format!("sudo {}{drop}", wish.command(&[]));
-            wish.severity().found("permissions", format!("this user lacks {}", missing.join(" and ")), fix)
+            let drop = if run.config.live.user.is_some() { "" } else { r#" --user "$USER""# };
+            let fix = format!("sudo {}{drop}", run.command(&[]));
+            run.severity().found("permissions", format!("this user lacks {}", missing.join(" and ")), fix)
         }
     };
     [own].into_iter().chain(devices.iter().filter_map(|device| service(machine, device))).collect()
 }
 
-fn needed(machine: &Machine, wish: &Wish) -> CapabilitySet {
-    let options = &wish.options;
-    let has_interface = wish.is_survey() || wish.kinds.iter().any(|kind| matches!(kind, Kind::Interface(_)));
+fn needed(machine: &Machine, run: &Run) -> CapabilitySet {
+    let options = &run.options;
+    let has_interface = run.is_survey() || run.kinds.iter().any(|kind| matches!(kind, Kind::Interface(_)));
     let changes_interface = options.mtu.is_some() || options.forwards() && options.passes_link;
     let limits = machine.text("proc/self/limits");
     let locks_freely = limits
@@ -50,12 +50,12 @@ fn needed(machine: &Machine, wish: &Wish) -> CapabilitySet {
     let mut needed = CapabilitySet::empty();
     needed.set(CapabilitySet::NET_RAW, has_interface);
     needed.set(CapabilitySet::NET_ADMIN, has_interface && changes_interface);
-    needed.set(CapabilitySet::IPC_LOCK, wish.pci_addresses().next().is_some() && !locks_freely);
+    needed.set(CapabilitySet::IPC_LOCK, run.pci_addresses().next().is_some() && !locks_freely);
     needed
 }
 
-fn vfio_devices(machine: &Machine, wish: &Wish) -> Vec<String> {
-    let bound = wish.pci_addresses().filter(|address| machine.driver(address).as_deref() == Some(VFIO));
+fn vfio_devices(machine: &Machine, run: &Run) -> Vec<String> {
+    let bound = run.pci_addresses().filter(|address| machine.driver(address).as_deref() == Some(VFIO));
     let groups = bound.filter_map(|address| machine.iommu_group(address));
     let files = groups.flat_map(|group| [format!("dev/vfio/{group}"), format!("dev/vfio/noiommu-{group}")]);
     let mut devices: Vec<_> = files.filter(|file| machine.has(file)).collect();

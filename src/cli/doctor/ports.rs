@@ -2,9 +2,9 @@
 
 use flowcache_io::dpdk::kind::{Kind, device_name};
 
-use super::Status::{Problem, Warning};
+use super::finding::Status::{Problem, Warning};
+use super::finding::{Finding, Run, quoted};
 use super::machine::{Machine, PCI_DEVICES};
-use super::{Finding, Wish, quoted};
 
 pub const VFIO: &str = "vfio-pci";
 /// They hand a device to DPDK with no protection from its DMA.
@@ -15,11 +15,11 @@ const NETWORK_CLASS: &str = "0x02";
 const BRIDGE_CLASS: &str = "0x0604";
 const NO_IOMMU_MODE: &str = "sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
 
-pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
-    let mut findings = if wish.is_survey() { survey(machine) } else { Vec::new() };
-    for port in &wish.options.ports {
+pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
+    let mut findings = if run.is_survey() { survey(machine) } else { Vec::new() };
+    for port in &run.options.ports {
         match Kind::read(port) {
-            Ok(Kind::Interface(name)) => findings.push(interface(machine, &name, wish.options.forwards())),
+            Ok(Kind::Interface(name)) => findings.push(interface(machine, &name, run.options.forwards())),
             Ok(Kind::Pci(address)) => {
                 findings.extend([driver(machine, &address)].into_iter().chain(group(machine, &address)))
             }
@@ -30,8 +30,8 @@ pub fn check(machine: &Machine, wish: &Wish) -> Vec<Finding> {
     let needs_vfio = |address| {
         !machine.driver(address).is_some_and(|driver| [UIO_DRIVERS, SHARED_DRIVERS].concat().contains(&&driver[..]))
     };
-    if wish.is_survey() || wish.pci_addresses().any(needs_vfio) {
-        findings.push(iommu(machine, wish));
+    if run.is_survey() || run.pci_addresses().any(needs_vfio) {
+        findings.push(iommu(machine, run));
     }
     findings
 }
@@ -119,7 +119,7 @@ fn group(machine: &Machine, address: &str) -> Option<Finding> {
         .then(|| Problem.found("iommu", message, format!("sudo dpdk-devbind.py --bind {VFIO} {others}")))
 }
 
-fn iommu(machine: &Machine, wish: &Wish) -> Finding {
+fn iommu(machine: &Machine, run: &Run) -> Finding {
     if !machine.names_in("sys/class/iommu").is_empty() {
         return Finding::ok("iommu", "the IOMMU is on");
     }
@@ -140,5 +140,5 @@ fn iommu(machine: &Machine, wish: &Wish) -> Finding {
             "sudo systemctl reboot --firmware-setup".into(),
         )
     };
-    wish.severity().found("iommu", message, fix)
+    run.severity().found("iommu", message, fix)
 }

@@ -7,6 +7,7 @@ mod state;
 mod view;
 
 use std::io::{IsTerminal, stdin, stdout};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
@@ -17,29 +18,21 @@ use flowcache_base::units::Span;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 
-use super::control::Target;
 use crate::runtime::control::Client;
 use crate::runtime::control::reply::Sample;
 use crate::runtime::control::request::{Request, Sort};
 use crate::runtime::signals;
-use state::State;
+use state::{SORTS, State};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How soon a signal is noticed.
-const ROUND: Duration = Duration::from_millis(200);
-/// Each is chosen by the first letter of its name.
-const SORTS: [(&str, Sort); 5] = [
-    ("rate", Sort::Rate),
-    ("bytes", Sort::Bytes),
-    ("packets", Sort::Packets),
-    ("drops", Sort::Drops),
-    ("age", Sort::Age),
-];
+const SIGNAL_POLL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Args {
-    #[command(flatten)]
-    target: Target,
+    /// The socket that flowcache listens on [default: /run/flowcache/control.sock, or else that of the only `run`]
+    #[arg(long, value_name = "PATH", global = true)]
+    control: Option<PathBuf>,
     /// Refresh this often, down to 100ms
     #[arg(long, value_name = "TIME", default_value = "1s")]
     interval: Span,
@@ -48,7 +41,7 @@ pub struct Args {
     sort: Sort,
 }
 
-enum News {
+enum Update {
     Sample(Box<Sample>),
     Input(Event),
 }
@@ -58,23 +51,22 @@ pub fn run(args: Args) -> Result<()> {
         stdin().is_terminal() && stdout().is_terminal() && std::env::var("TERM").as_deref() != Ok("dumb"),
         "`top` needs a terminal; for a script, use `flowcache ctl stats --json` or `flowcache ctl flows --json`"
     );
-    let client = args.target.connect(None)?;
+    let client = Client::connect(args.control.as_deref(), None)?;
     let interval = Duration::from_nanos(args.interval.0).max(SHORTEST_INTERVAL);
     let state = State::new(client.path(), args.sort, interval);
-    let ((reporter, news), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());
+    let ((reporter, updates), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());
     let quit = signals::quit_flag()?;
     let mut screen = Screen::open().context("cannot set up the terminal")?;
     let keyboard = reporter.clone();
-    thread::spawn(
-        move || while keyboard.send(event::read().map(News::Input).context("the terminal is gone")).is_ok() {},
-    );
+    let read = || event::read().map(Update::Input).context("the terminal is gone");
+    thread::spawn(move || while keyboard.send(read()).is_ok() {});
     thread::spawn(move || fetch(client, args.sort, &sorts, interval, &reporter));
-    screen.show(state, &news, &sorter, &quit)
+    screen.show(state, &updates, &sorter, &quit)
 }
 
 /// Asks at every interval, and at once when the order changes.
-fn fetch(mut client: Client, mut sort: Sort, sorts: &Receiver<Sort>, interval: Duration, news: &Sender<Result<News>>) {
-    while news.send(client.ask(&Request::Top { sort }).map(News::Sample)).is_ok() {
+fn fetch(mut client: Client, mut sort: Sort, sorts: &Receiver<Sort>, interval: Duration, out: &Sender<Result<Update>>) {
+    while out.send(client.ask(&Request::Top { sort }).map(Update::Sample)).is_ok() {
         match sorts.recv_timeout(interval) {
             Ok(chosen) => sort = sorts.try_iter().last().unwrap_or(chosen),
             Err(RecvTimeoutError::Timeout) => {}
@@ -95,17 +87,17 @@ impl Screen {
     fn show(
         &mut self,
         mut state: State,
-        news: &Receiver<Result<News>>,
+        updates: &Receiver<Result<Update>>,
         sorter: &Sender<Sort>,
         quit: &AtomicBool,
     ) -> Result<()> {
         while !quit.load(Ordering::Relaxed) {
             self.0.draw(|frame| view::draw(frame, &state)).context("the terminal is gone")?;
-            match news.recv_timeout(ROUND).ok().transpose()? {
-                Some(News::Sample(sample)) => state.take(*sample),
-                Some(News::Input(Event::Key(key))) if is_quit(key) => break,
-                Some(News::Input(Event::Key(KeyEvent { code: KeyCode::Char(' '), .. }))) => state.is_paused ^= true,
-                Some(News::Input(Event::Key(KeyEvent { code: KeyCode::Char(letter), .. }))) => {
+            match updates.recv_timeout(SIGNAL_POLL).ok().transpose()? {
+                Some(Update::Sample(sample)) => state.take(*sample),
+                Some(Update::Input(Event::Key(key))) if is_quit(key) => break,
+                Some(Update::Input(Event::Key(KeyEvent { code: KeyCode::Char(' '), .. }))) => state.is_paused ^= true,
+                Some(Update::Input(Event::Key(KeyEvent { code: KeyCode::Char(letter), .. }))) => {
                     if let Some(&(_, sort)) = SORTS.iter().find(|(name, _)| name.starts_with(letter)) {
                         (state.sort, state.is_paused) = (sort, false);
                         let _ = sorter.send(sort);

@@ -11,6 +11,14 @@ use crate::runtime::control::request::Sort;
 const HISTORY: usize = 512;
 /// An answer that is this much overdue is worth a notice.
 const LATE: Duration = Duration::from_secs(2);
+/// Each is chosen by the first letter of its name.
+pub const SORTS: [(&str, Sort); 5] = [
+    ("rate", Sort::Rate),
+    ("bytes", Sort::Bytes),
+    ("packets", Sort::Packets),
+    ("drops", Sort::Drops),
+    ("age", Sort::Age),
+];
 
 pub struct State {
     pub socket: String,

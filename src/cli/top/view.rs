@@ -8,9 +8,8 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
-use super::SORTS;
 use super::format::{bar, count, file_name, fitted, scaled};
-use super::state::State;
+use super::state::{SORTS, State};
 use crate::cli::ctl::age;
 use crate::runtime::control::reply::{FlowRow, Sample};
 use crate::runtime::control::request::Sort;

@@ -1,26 +1,27 @@
-//! The configuration file. Flags override it, and its paths are relative to its own folder.
+//! The keys of the configuration, their defaults and their limits.
 
-mod mistakes;
-
+use std::io::Read;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Error, Result, anyhow, ensure};
-use serde::Deserialize;
-
-pub use self::mistakes::all_of;
+use anyhow::{Context, Error, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_conntrack::Timeouts;
 use flowcache_engine::FLOWS;
 use flowcache_io::dpdk::kind::bare_interface;
+use flowcache_io::dpdk::{self, MTUS};
 use flowcache_io::sides::{Side, Sides};
 use flowcache_packet::{Decap, Keying};
+use serde::Deserialize;
 
+use super::errors::{self, all_of};
 use super::monitoring::Monitoring;
+use super::output::OutputSettings;
 use crate::runtime::SnapshotSettings;
 
-const MAX_WORKERS: usize = 128;
-const FRAGMENT_MEMORY: std::ops::RangeInclusive<u64> = 1 << 18..=1 << 30;
+const MAX_WORKERS: u64 = 128;
+const FRAGMENT_MEMORY: RangeInclusive<u64> = 1 << 18..=1 << 30;
 const MAX_FILE: u64 = 1 << 20;
 
 #[derive(Clone, Default, Deserialize)]
@@ -35,12 +36,12 @@ pub struct Config {
     pub replay: Replay,
     pub live: Live,
     pub firewall: Firewall,
-    pub control: super::control::Section,
+    pub control: Control,
     pub table: Table,
     pub cache: flowcache_cache::Settings,
     pub classifier: flowcache_classify::Settings,
     pub timeouts: Timeouts,
-    pub output: super::exports::Settings,
+    pub output: OutputSettings,
     pub monitoring: Monitoring,
     pub snapshot: SnapshotSettings,
     /// The file that it came from.
@@ -57,13 +58,11 @@ pub struct Replay {
     pub dedup: Option<Span>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Nic {
-    /// The virtual NIC
     #[default]
     Builtin,
-    /// Real mbufs, through a DPDK ring port
     Dpdk,
 }
 
@@ -113,11 +112,18 @@ impl Default for Firewall {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum NonIp {
     Accept,
     Drop,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Control {
+    pub socket: Option<PathBuf>,
+    pub enabled: Option<bool>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -135,17 +141,19 @@ impl Default for Table {
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self> {
-        let (config, errors) = Self::load_sound_part(path)?;
+    /// With no file, the defaults.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(Self::default()) };
+        let (config, errors) = Self::load_valid_part(path)?;
         all_of(errors).map(|()| config)
     }
 
     /// The configuration without the keys that cannot be read, and all its errors. Bad syntax leaves no configuration.
-    pub fn load_sound_part(path: &Path) -> Result<(Self, Vec<Error>)> {
+    pub fn load_valid_part(path: &Path) -> Result<(Self, Vec<Error>)> {
         let text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let (mut config, mut errors) = mistakes::read(path, text.strip_prefix('\u{feff}').unwrap_or(&text))?;
-        errors.extend(config.faults().map(|error| error.context(path.display().to_string())));
-        config.anchor(path.parent().unwrap_or(Path::new("")));
+        let (mut config, mut errors) = errors::read::<Self>(path, text.strip_prefix('\u{feff}').unwrap_or(&text))?;
+        errors.extend(config.errors().map(|error| error.context(path.display().to_string())));
+        config.resolve_paths(path.parent().unwrap_or(Path::new("")));
         config.path = Some(path.into());
         Ok((config, errors))
     }
@@ -179,6 +187,41 @@ impl Config {
         Ok(names)
     }
 
+    /// What the ports are opened with, all but the seed and the fragment queue.
+    pub fn port_options(&self) -> Result<dpdk::Options> {
+        let (live, (least, most)) = (&self.live, MTUS.into_inner());
+        ensure!(live.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu must be from {least} to {most}");
+        Ok(dpdk::Options {
+            ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
+            names: self.port_names()?,
+            workers: self.workers(),
+            mbufs: live.mbufs.map(|count| u32::try_from(count.0)).transpose().context("--mbufs is too large")?,
+            eal: shlex::split(live.eal.as_deref().unwrap_or("")).context("--eal has a quote that is never closed")?,
+            passive: live.passive,
+            trust_queues: live.trust_queues,
+            seed: 0,
+            fragments: None,
+            keying: self.keying(true),
+            mtu: live.mtu,
+            promiscuous: live.promiscuous.unwrap_or(true),
+            passes_link: live.pass_link.unwrap_or(true),
+        })
+    }
+
+    /// What the rules may name, and which of their chains apply.
+    pub fn rules_context(&self, is_live: bool, labels: Vec<String>) -> Result<flowcache_rules::Context> {
+        Ok(flowcache_rules::Context {
+            entry_only: if is_live { None } else { self.sides()?.entry_only() },
+            ports: if is_live { self.port_names()? } else { self.sides()?.names().to_vec() },
+            labels,
+            host: self.firewall.host.clone(),
+            replay: !is_live,
+            any_interface: false,
+            is_wire: is_live && self.is_wire(),
+            memory: self.firewall.rule_memory.map(|bytes| bytes.0 as usize),
+        })
+    }
+
     /// Whether a live run would forward between its ports.
     pub fn is_wire(&self) -> bool {
         self.live.ports.len() == 2 && !self.live.passive
@@ -189,26 +232,15 @@ impl Config {
     }
 
     pub fn validate(&self) -> Result<()> {
-        all_of(self.faults())
+        all_of(self.errors())
     }
 
     /// The first error of each part.
-    fn faults(&self) -> impl Iterator<Item = Error> {
-        let (workers, flows, memory) = (self.workers(), self.table.max_flows.0, self.firewall.fragment_memory.0);
-        let require = |holds: bool, message: String| if holds { Ok(()) } else { Err(anyhow!(message)) };
+    fn errors(&self) -> impl Iterator<Item = Error> {
         let checks = [
-            require(
-                (1..=MAX_WORKERS).contains(&workers),
-                format!("workers is {workers}, but must be from 1 to {MAX_WORKERS}"),
-            ),
-            require(
-                FLOWS.contains(&flows),
-                format!("max_flows is {flows}, but must be from {} to {}", FLOWS.start(), FLOWS.end()),
-            ),
-            require(
-                FRAGMENT_MEMORY.contains(&memory),
-                format!("fragment_memory is {memory}, but must be from 256Ki to 1Gi"),
-            ),
+            within("workers", self.workers() as u64, 1..=MAX_WORKERS, None),
+            within("max_flows", self.table.max_flows.0, FLOWS, None),
+            within("fragment_memory", self.firewall.fragment_memory.0, FRAGMENT_MEMORY, Some("256Ki to 1Gi")),
             self.sides().map(drop),
             self.port_names().map(drop),
             self.output.validate(),
@@ -237,7 +269,7 @@ impl Config {
         Ok(())
     }
 
-    fn anchor(&mut self, folder: &Path) {
+    fn resolve_paths(&mut self, folder: &Path) {
         let optional =
             [&mut self.model, &mut self.firewall.rules, &mut self.classifier.chatcache.index].into_iter().flatten();
         let outputs = self.output.paths_mut().chain(self.monitoring.paths_mut()).chain(&mut self.control.socket);
@@ -248,8 +280,14 @@ impl Config {
     }
 }
 
+fn within(key: &str, value: u64, range: RangeInclusive<u64>, in_words: Option<&str>) -> Result<()> {
+    let plain = format!("{} to {}", range.start(), range.end());
+    ensure!(range.contains(&value), "{key} is {value}, but must be from {}", in_words.unwrap_or(&plain));
+    Ok(())
+}
+
 /// A port's name, if it has one, and its device.
-pub fn split_port(port: &str) -> (Option<&str>, &str) {
+fn split_port(port: &str) -> (Option<&str>, &str) {
     let is_name =
         |name: &str| !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter));
     match port.split_once('=') {
@@ -260,7 +298,7 @@ pub fn split_port(port: &str) -> (Option<&str>, &str) {
 
 fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    std::io::Read::read_to_end(&mut std::io::Read::take(std::fs::File::open(path)?, MAX_FILE + 1), &mut bytes)?;
+    std::fs::File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE, "it is over 1 MiB, so it is not a configuration");
     ensure!(!bytes.contains(&0), "it is not UTF-8 text");
     // An accent in a comment, saved in some other encoding, is no reason to refuse the file.

@@ -1,6 +1,5 @@
 //! `flowcache sim classify`: tries class caches on labelled flows.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -9,7 +8,6 @@ use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::SimilarFlows;
 use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
 use flowcache_export::output::Output;
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::classify::compare;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::simulate::{self, Run};
@@ -17,8 +15,7 @@ use flowcache_lab::classify::workload::Workload;
 use flowcache_lab::plan::refresh::{self, Replacement};
 use log::warn;
 
-use super::print;
-use super::sim_cache::{bad_usage, reserve, save};
+use crate::cli::output::{bad_usage, print_result, reserve, save};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -110,23 +107,23 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     let settings = args.settings().map_err(bad_usage)?;
-    print(if args.compare { compare_all(&args, &settings)? } else { simulate_one(&args, &settings)? } + "\n")
+    if args.compare { compare_all(&args, &settings) } else { simulate_one(&args, &settings) }
 }
 
-fn compare_all(args: &Args, settings: &Settings) -> Result<String> {
-    let plot = reserve(args.plot.as_ref(), &args.file)?;
+fn compare_all(args: &Args, settings: &Settings) -> Result<()> {
+    let plot = reserve(&args.plot, &args.file)?;
     let workload = Workload::read(&args.file)?;
     let candidates = compare::candidates(&workload, settings);
     let bar = indicatif::ProgressBar::new(candidates.len() as u64);
     let rows = bar.wrap_iter(candidates.into_iter()).map(|candidate| candidate.run(&workload, args.seed));
     let rows = rows.collect::<Result<Vec<_>>>()?;
     bar.finish_and_clear();
-    save(plot, &compare::chart(&rows).to_svg())?;
-    Ok(if args.json { printable_json(&rows)? } else { compare::table(&rows) })
+    save(plot, compare::chart(&rows).to_svg())?;
+    print_result(args.json, &rows, compare::table(&rows) + "\n")
 }
 
-fn simulate_one(args: &Args, settings: &Settings) -> Result<String> {
-    let (answers, index) = (reserve(args.answers.as_ref(), &args.file)?, reserve(args.index.as_ref(), &args.file)?);
+fn simulate_one(args: &Args, settings: &Settings) -> Result<()> {
+    let (answers, index) = (reserve(&args.answers, &args.file)?, reserve(&args.index, &args.file)?);
     let mut workload = Workload::read(&args.file)?;
     let run = match (&mut workload, args.index.as_deref().zip(index)) {
         (Workload::Flows(dataset), Some((path, output))) => with_index(dataset, settings, path, output, args.seed)?,
@@ -145,10 +142,10 @@ fn simulate_one(args: &Args, settings: &Settings) -> Result<String> {
     if let Some(output) = answers {
         write_answers(&run, workload.class_names(), output)?;
     }
-    Ok(if args.json { printable_json(&run)? } else { describe(&run) })
+    print_result(args.json, &run, describe(&run) + "\n")
 }
 
-fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut output: Output, seed: u64) -> Result<Run> {
+fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, output: Output, seed: u64) -> Result<Run> {
     let mut cache = SimilarFlows::new(settings, seed);
     if path.exists() {
         let bytes = std::fs::read(path).map_err(anyhow::Error::from);
@@ -157,21 +154,20 @@ fn with_index(dataset: &mut Dataset, settings: &Settings, path: &Path, mut outpu
     }
     let run = simulate::through_similar(dataset, settings, &mut cache);
     match cache.save(&dataset.classes.list, None) {
-        Some(bytes) => output.write_all(&bytes).map_err(Into::into).and_then(|()| output.commit())?,
+        Some(bytes) => save(output, bytes)?,
         None => warn!("the flows ended before the warm-up did, so there is no index to save"),
     }
     Ok(run)
 }
 
-fn write_answers(run: &Run, class_names: &[String], mut output: Output) -> Result<()> {
+fn write_answers(run: &Run, class_names: &[String], output: Output) -> Result<()> {
     let mut rows = csv::Writer::from_writer(Vec::new());
     rows.write_record(["answer", "inferred"])?;
     for label in &run.answers {
         let inferred = if label.source == Source::Model { "1" } else { "0" };
         rows.write_record([&class_names[usize::from(label.class)], inferred])?;
     }
-    output.write_all(&rows.into_inner()?)?;
-    output.commit()
+    save(output, rows.into_inner()?)
 }
 
 fn describe(run: &Run) -> String {

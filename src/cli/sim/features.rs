@@ -6,14 +6,12 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use flowcache_cache::policy::paper::Feature;
 use flowcache_cache::{Shape, WAYS};
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::cache::trace::Trace;
 use flowcache_lab::features::Study;
 use indicatif::ProgressBar;
 use log::info;
 
-use super::print;
-use super::sim_cache::{bad_usage, reserve, save};
+use crate::cli::output::{bad_usage, print_result, reserve, save};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -48,7 +46,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let shape = Shape::new(args.entries, WAYS).map_err(bad_usage)?;
     ensure!(args.out.is_none() || args.out != args.svg, "--out and --svg name the same file");
-    let (out, svg) = (reserve(args.out.as_ref(), &args.trace)?, reserve(args.svg.as_ref(), &args.trace)?);
+    let (out, svg) = (reserve(&args.out, &args.trace)?, reserve(&args.svg, &args.trace)?);
     let (trace, mut accesses) = (Trace { path: args.trace }, Vec::new());
     let derived = trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
     ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
@@ -64,11 +62,8 @@ pub fn run(args: Args) -> Result<()> {
     findings.derived = derived;
     bar.finish_and_clear();
 
-    save(out, &findings.configuration())?;
-    save(
-        svg,
-        &findings.chart(format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries)).to_svg(),
-    )?;
-    let text = if args.json { printable_json(&findings)? + "\n" } else { findings.to_string() };
-    print(text)
+    save(out, findings.configuration())?;
+    let title = format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries);
+    save(svg, findings.chart(title).to_svg())?;
+    print_result(args.json, &findings, &findings)
 }

@@ -1,20 +1,20 @@
 //! `flowcache sim cache`: runs policies at several sizes over a trace.
 
-use std::io::Write;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use flowcache_base::units::Span;
 use flowcache_cache::Shape;
 use flowcache_cache::policy::paper::Feature;
+use flowcache_cache::policy::popularity::Settings;
 use flowcache_cache::policy::{self, POLICIES, Registration};
-use flowcache_export::output::Output;
-use flowcache_export::terminal::printable_json;
 use flowcache_lab::cache::trace::Trace;
 use flowcache_lab::cache::{Experiment, report};
 
-use super::print;
-use super::sim_popularity;
+use crate::cli::output::{bad_usage, print_result, reserve, save};
+
+const POPULARITY: &str = "Policies fnn, lr and avg";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,8 +51,16 @@ pub struct Args {
     /// Print the results as CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
-    #[command(flatten)]
-    popularity: sim_popularity::Flags,
+    /// The length of an epoch, such as 200s [default: 16 requests for each entry]
+    #[arg(long, value_name = "TIME", help_heading = POPULARITY)]
+    epoch: Option<Span>,
+    /// Cached flows that are scored afresh at each request
+    #[arg(long, value_name = "N", default_value_t = Settings::DEFAULT.rescore as u8, help_heading = POPULARITY)]
+    rescore: u8,
+    /// Earlier epochs that are trained on again, each at half the weight of the next
+    #[arg(long, value_name = "N", default_value_t = Settings::DEFAULT.old_epochs as u8)]
+    #[arg(value_parser = clap::value_parser!(u8).range(..=32), help_heading = POPULARITY)]
+    old_epochs: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -102,40 +110,19 @@ pub fn run(args: Args) -> Result<()> {
     let features = args.features.as_deref().unwrap_or(&Feature::PAPER);
     Feature::check_set(features).map_err(bad_usage)?;
     if args.runs > 1 && args.trace.as_os_str() == "-" {
-        return Err(super::usage_error("--runs reads the trace again, so it needs a file"));
+        return Err(bad_usage("--runs reads the trace again, so it needs a file"));
     }
     let seeds = (0..args.runs).map(|run| args.seed.wrapping_add(run.into())).collect();
-    let popularity = args.popularity.settings();
+    let epoch = args.epoch.map(|Span(nanos)| nanos);
+    let popularity = Settings { epoch, rescore: args.rescore.into(), old_epochs: args.old_epochs.into() };
     let experiment =
         Experiment { cases: args.cases().map_err(bad_usage)?, features, popularity, seeds, warmup: args.warmup };
-    let svg = reserve(args.svg.as_ref(), &args.trace)?;
+    let svg = reserve(&args.svg, &args.trace)?;
     let trace = Trace { path: args.trace };
     let rows = experiment.run(&trace)?;
     let is_counted = args.warmup == 0 || rows.iter().any(|row| row.requests > 0);
     ensure!(is_counted, "{} has no requests after a warm-up of {}", trace.path.display(), args.warmup);
     let title = format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)));
-    save(svg, &report::chart(&rows, title).to_svg())?;
-    let text = match (args.json, args.csv) {
-        (true, _) => printable_json(&rows)? + "\n",
-        (_, true) => report::csv(&rows)?,
-        _ => report::table(&rows),
-    };
-    print(text)
-}
-
-pub fn bad_usage(error: anyhow::Error) -> anyhow::Error {
-    super::usage_error(error.to_string())
-}
-
-/// Fails before the work is done if the file cannot be written.
-pub fn reserve(path: Option<&PathBuf>, trace: &PathBuf) -> Result<Option<Output>> {
-    let Some(path) = path else { return Ok(None) };
-    ensure!(path.as_os_str() != "-", "standard output carries the results: name a file instead of `-`");
-    Output::create(path, std::slice::from_ref(trace)).map(Some)
-}
-
-pub fn save(output: Option<Output>, text: &str) -> Result<()> {
-    let Some(mut output) = output else { return Ok(()) };
-    output.write_all(text.as_bytes())?;
-    output.commit()
+    save(svg, report::chart(&rows, title).to_svg())?;
+    print_result(args.json, &rows, if args.csv { report::csv(&rows)? } else { report::table(&rows) })
 }
