@@ -1,8 +1,7 @@
 //! Which thread runs on which core.
 
 use anyhow::{Result, bail, ensure};
-
-use super::os;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 
 pub struct Placement {
     /// Each worker's core.
@@ -15,7 +14,7 @@ impl Placement {
     /// Without `wanted`, a live run takes the highest cores. A replay starts from the core that
     /// the scheduler chose for it, so that replays running side by side do not all share one.
     pub fn new(workers: usize, wanted: &[usize], is_live: bool) -> Result<Self> {
-        let mut allowed = os::allowed_cores();
+        let mut allowed = allowed_cores();
         if let Some(core) = wanted.iter().find(|core| !allowed.contains(core)) {
             bail!("core {core} is not available: this process may use cores {allowed:?}");
         }
@@ -26,7 +25,7 @@ impl Placement {
         );
         allowed.reverse();
         if !is_live {
-            let current = allowed.iter().position(|&core| Some(core) == os::current_core());
+            let current = allowed.iter().position(|&core| core == sched_getcpu());
             allowed.rotate_left(current.unwrap_or(0));
         }
         let chosen = if wanted.is_empty() { &allowed } else { wanted };
@@ -35,21 +34,48 @@ impl Placement {
         Ok(Self { workers, spare: allowed })
     }
 
-    /// Pinning only helps speed, so a system that refuses it is no reason to stop.
     pub fn pin_worker(&self, worker: usize) {
         if let Some(&core) = self.workers.get(worker) {
-            let _ = os::pin(&[core]);
+            pin(&[core]);
         }
     }
 
     /// Gives the calling thread all its cores back, for a later run.
     pub fn unpin(&self) {
-        let _ = os::pin(&[&self.workers[..], &self.spare].concat());
+        pin(&[&self.workers[..], &self.spare].concat());
     }
 
     pub fn pin_helper(&self) {
         if !self.spare.is_empty() {
-            let _ = os::pin(&self.spare);
+            pin(&self.spare);
         }
+    }
+}
+
+/// The cores that the calling thread may run on, lowest first.
+fn allowed_cores() -> Vec<usize> {
+    let allowed = sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
+}
+
+/// Pinning only helps speed, so a system that refuses it is no reason to stop.
+fn pin(cores: &[usize]) {
+    let mut set = CpuSet::new();
+    cores.iter().for_each(|&core| set.set(core));
+    let _ = sched_setaffinity(None, &set);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pinned_thread_runs_on_its_core() {
+        let last = *allowed_cores().last().unwrap();
+        let pinned = std::thread::spawn(move || {
+            pin(&[last]);
+            (allowed_cores(), sched_getcpu())
+        });
+        assert_eq!(pinned.join().unwrap(), (vec![last], last));
     }
 }

@@ -1,4 +1,4 @@
-//! What only the C library offers: pinning threads, locking memory, looking up users, and signalling a thread.
+//! The calls that need `unsafe`: locking memory, looking up users, and signalling a thread.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
@@ -7,34 +7,6 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_no_new_privs};
-
-/// The cores that this process may run on, lowest first.
-pub fn allowed_cores() -> Vec<usize> {
-    // SAFETY: all zeros is an empty set, the call gets the set's true size, and every index that
-    // is tested lies inside it.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&set), &mut set);
-        (0..libc::CPU_SETSIZE as usize).filter(|&core| libc::CPU_ISSET(core, &set)).collect()
-    }
-}
-
-pub fn current_core() -> Option<usize> {
-    // SAFETY: it takes no arguments and touches no memory of ours.
-    usize::try_from(unsafe { libc::sched_getcpu() }).ok()
-}
-
-/// Keeps the calling thread on `cores`, which come from [`allowed_cores`].
-pub fn pin(cores: &[usize]) -> io::Result<()> {
-    // SAFETY: all zeros is an empty set, `CPU_SET` checks its index, and the call gets the set's
-    // true size.
-    let status = unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        cores.iter().for_each(|&core| libc::CPU_SET(core, &mut set));
-        libc::sched_setaffinity(0, size_of_val(&set), &set)
-    };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
 
 /// Loads the pages at these addresses, and keeps them in memory.
 pub fn lock_memory(addresses: Range<usize>) -> io::Result<()> {
@@ -96,13 +68,6 @@ fn confine(kept: CapabilitySet) -> rustix::io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_pinned_thread_runs_on_its_core() {
-        let last = *allowed_cores().last().unwrap();
-        let pinned = std::thread::spawn(move || (pin(&[last]).is_ok(), allowed_cores(), current_core()));
-        assert_eq!(pinned.join().unwrap(), (true, vec![last], Some(last)));
-    }
 
     #[test]
     fn users_are_found_by_name() {
