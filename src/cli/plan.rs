@@ -8,12 +8,12 @@ use flowcache_base::units::Count;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::Points;
 use flowcache_classify::{DEFAULT_MAX_ERROR, Request};
+use flowcache_lab::analytic::lru::Gaps;
 use flowcache_lab::classify::capture;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;
 use flowcache_lab::classify::workload::Workload;
-use flowcache_lab::plan::advice::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
-use flowcache_lab::plan::lru::Gaps;
+use flowcache_lab::plan::recommend::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
 use flowcache_lab::plan::similarity::{Catalogue, Estimates, Simulator};
 use serde::Serialize;
 
@@ -100,7 +100,7 @@ impl Plan {
         let (mut model, mut gaps) = (read_model(args.model.as_deref())?, Gaps::default());
         let flows = capture::flows(file, |flow| gaps.add(flow))?;
         ensure!(gaps.requests() > 0, "{} has no IP packets", file.display());
-        let plan = self.flow_cache.insert(advice::flow_cache(&gaps, args.sizes(), args.hits));
+        let plan = self.flow_cache.insert(recommend::flow_cache(&gaps, args.sizes(), args.hits));
         self.configuration += &format!("[cache]\nentries = {}\n\n", plan.entries.next_power_of_two().max(8));
 
         let requests: Vec<_> =
@@ -117,7 +117,7 @@ impl Plan {
         let requests = match workload {
             Workload::Flows(dataset) if dataset.flows.is_empty() => return Ok(()),
             Workload::Flows(dataset) if args.distance.is_none() => {
-                let plan = advice::class_cache(&dataset, args.sizes(), args.max_error, args.seed)?;
+                let plan = recommend::class_cache(&dataset, args.sizes(), args.max_error, args.seed)?;
                 self.configuration += &format!("[classifier]\n{}\n", plan.best().configuration);
                 self.class_cache = Some(plan);
                 return Ok(());
@@ -142,7 +142,7 @@ impl Plan {
             ..catalogue.estimates(entries)
         };
         let curve: Vec<_> =
-            args.sizes().unwrap_or(&advice::sizes_for(catalogue.items(), 64)).iter().map(estimate).collect();
+            args.sizes().unwrap_or(&recommend::sizes_for(catalogue.items(), 64)).iter().map(estimate).collect();
         if let Some(Estimates { entries, .. }) = curve.iter().find(|point| point.sim_lru >= args.hits).or(curve.last())
         {
             self.configuration +=

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
 use flowcache_classify::MAX_SIZES;
-use flowcache_classify::train::Recipe;
+use flowcache_classify::train::Hyperparameters;
 use flowcache_export::output::Output;
 use flowcache_lab::classify::capture::{self, Log};
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;
-use flowcache_lab::classify::training::{Product, Training};
+use flowcache_lab::classify::training::{ScoredModel, Training};
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{info, warn};
 
@@ -60,7 +60,7 @@ pub fn run(args: Args) -> Result<()> {
     let output = Output::create(&args.out, &inputs)?;
     let csv = args.csv.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
     let dataset = read(&args)?;
-    let Product { onnx, score } = train(&args, &dataset)?;
+    let ScoredModel { onnx, score } = train(&args, &dataset)?;
     if let Some(csv) = csv {
         save(csv, dataset.to_csv()?)?;
     }
@@ -88,11 +88,11 @@ fn read(args: &Args) -> Result<Dataset> {
     Ok(dataset)
 }
 
-fn train(args: &Args, dataset: &Dataset) -> Result<Product> {
-    let mut recipe = Recipe::for_flows(dataset.flows.len(), args.sizes, args.seed);
-    recipe.epochs = args.epochs.unwrap_or(recipe.epochs);
-    let training =
-        Training::new(dataset, recipe).with_context(|| format!("cannot train on {}", args.files[0].display()))?;
+fn train(args: &Args, dataset: &Dataset) -> Result<ScoredModel> {
+    let mut hyperparameters = Hyperparameters::for_flows(dataset.flows.len(), args.sizes, args.seed);
+    hyperparameters.epochs = args.epochs.unwrap_or(hyperparameters.epochs);
+    let training = Training::new(dataset, hyperparameters)
+        .with_context(|| format!("cannot train on {}", args.files[0].display()))?;
 
     info!("Training on {} flows of {} classes", dataset.flows.len(), dataset.classes.list.len());
     let style = ProgressStyle::with_template("{bar:40} epoch {pos} of {len}, {eta} left, {msg}")?;
@@ -100,7 +100,7 @@ fn train(args: &Args, dataset: &Dataset) -> Result<Product> {
     let product = training.run(args.precision, |loss| {
         bar.set_message(format!("loss {loss:.3}"));
         bar.inc(1);
-        if bar.is_hidden() && bar.position().is_multiple_of(recipe.epochs as u64) {
+        if bar.is_hidden() && bar.position().is_multiple_of(hyperparameters.epochs as u64) {
             info!("Epoch {} of {}: loss {loss:.3}", bar.position(), training.epochs());
         }
     })?;

@@ -1,4 +1,4 @@
-//! What the cache is told about a packet.
+//! What the cache is told about a packet, and what it counts.
 
 use flowcache_packet::Nanos;
 
@@ -49,4 +49,21 @@ pub enum Detail {
     /// Hash, slot, length, gaps, TCP flags and state.
     Brief,
     Full,
+}
+
+/// What became of the packets that visited the cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub hits: u64,
+    pub misses: u64,
+    /// Those of the hits and misses for which the predictor did not run.
+    pub stood_down: u64,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.stood_down += other.stood_down;
+    }
 }

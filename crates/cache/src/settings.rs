@@ -3,9 +3,8 @@
 use anyhow::ensure;
 use serde::Deserialize;
 
-use super::policy::paper::Feature;
-use super::policy::{self, Scope};
-use super::{Shape, WAYS, policy_names};
+use crate::policy::{self, Feature};
+use crate::{Shape, WAYS};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,11 +27,7 @@ impl Settings {
     /// Checks that the dataplane can run these settings.
     pub fn validate(&self) -> anyhow::Result<()> {
         let name = &self.policy;
-        ensure!(
-            policy::find(name)?.scope == Scope::Dataplane,
-            "the cache policy `{name}` runs only in `sim cache`: choose from {}",
-            policy_names().join(", ")
-        );
+        policy::find(name)?;
         Shape::new(self.entries, WAYS)?;
         // Other policies pass, so that `--policy lru` can be compared under a tuned configuration.
         let has_own_features = matches!(name.as_str(), "perceptron" | "perceptron-max");

@@ -3,6 +3,10 @@
 //! A [`Labeler`] on each poll loop answers what it can from its class cache, and turns the rest into
 //! [`Request`]s for the [`Model`], which runs on another thread. A size is the payload length of a
 //! non-empty packet, positive from the client and negative from the server.
+//!
+//! A labeler owns a class cache (`strategy`) and a queue of the flows that wait for the model, both in arrays whose
+//! size is fixed when it is made. A full cache evicts a key. When the queue is full, the flow stays unlabelled and is
+//! counted as shed; no packet waits. The caches of `similar` allocate as they fill, so they run beside the model.
 
 mod classes;
 pub mod key;
@@ -10,67 +14,20 @@ mod labeler;
 pub mod lru;
 mod model;
 mod payload;
+mod request;
 mod settings;
 pub mod similar;
 pub mod strategy;
+#[cfg(test)]
+mod tests;
 pub mod train;
 mod waiting;
-
-use serde::{Deserialize, Serialize};
 
 pub use classes::Classes;
 pub use labeler::{Asked, Counts, Labeler, SavedLabel};
 pub use model::{Model, Outline, Pulse};
 pub use payload::{AppProto, recognise};
+pub use request::{Answer, Label, MAX_SIZES, Request, Source, UNKNOWN};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
 pub use similar::Classifier;
 pub use strategy::control::{Audit, ErrorEstimate, ErrorRate};
-
-/// The most sizes that a model may take.
-pub const MAX_SIZES: usize = 32;
-
-/// The class of a flow that the model is not sure about.
-pub const UNKNOWN: &str = "unknown";
-
-/// A flow's application, and where the answer came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label {
-    /// An index into the run's [`Classes`], which include "unknown".
-    pub class: u16,
-    pub source: Source,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    Model,
-    Cache,
-}
-
-/// A flow's first sizes, on their way to the model.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Request {
-    /// No size is zero, so zeros mark the end.
-    padded: [i16; MAX_SIZES],
-}
-
-impl Request {
-    /// Keeps the first [`MAX_SIZES`] of `sizes`.
-    pub fn new(sizes: &[i16]) -> Self {
-        let mut padded = [0; MAX_SIZES];
-        let kept = sizes.len().min(MAX_SIZES);
-        padded[..kept].copy_from_slice(&sizes[..kept]);
-        Self { padded }
-    }
-
-    pub fn sizes(&self) -> &[i16] {
-        &self.padded[..self.padded.iter().position(|&size| size == 0).unwrap_or(MAX_SIZES)]
-    }
-}
-
-/// The model's reply to one [`Request`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Answer {
-    pub class: u16,
-    /// The model, or a cache that stands in front of it.
-    pub source: Source,
-}

@@ -144,24 +144,31 @@ impl<V> Lru<V> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::*;
 
-    #[test]
-    fn agrees_with_a_plain_list_even_when_every_key_collides() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        for (capacity, shift) in [(1, 0), (2, 32), (7, 0), (7, 32)] {
+    proptest! {
+        #![proptest_config(crate::tests::config(200))]
+
+        #[test]
+        fn agrees_with_a_plain_list_even_when_every_key_collides(
+            capacity in 1..8_usize,
+            shift in prop_oneof![Just(0), Just(32)],
+            keys in vec(0..12_u64, 0..100),
+        ) {
             let (mut lru, mut list) = (Lru::new(capacity), Vec::new());
-            for _ in 0..2000 {
-                let key = rng.u64(..12) << shift;
+            for key in keys.into_iter().map(|key| key << shift) {
                 let held = list.contains(&key);
-                assert_eq!(lru.touch(key).copied(), held.then_some(key));
+                prop_assert_eq!(lru.touch(key).copied(), held.then_some(key));
                 if !held {
                     lru.insert(key, key);
                 }
                 list.retain(|&other| other != key);
                 list.insert(0, key);
                 list.truncate(capacity);
-                assert!(lru.slots().map(|slot| lru.at(slot)).eq(list.iter().rev()));
+                prop_assert!(lru.slots().map(|slot| lru.at(slot)).eq(list.iter().rev()));
             }
         }
     }

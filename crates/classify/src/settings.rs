@@ -8,7 +8,6 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::key::Approximation;
-use super::strategy::control::Limit;
 
 const MAX_ENTRIES: usize = 1 << 24;
 pub const DEFAULT_MAX_ERROR: f64 = 0.02;
@@ -177,6 +176,15 @@ impl fmt::Display for Strategy {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.pad(clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?.get_name())
     }
+}
+
+/// What error control holds a cache to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Limit {
+    /// Wrong labels from the cache, as a share of all flows.
+    Error(f64),
+    /// Inferences a second, on average.
+    Rate(f64),
 }
 
 /// How fast auto-refresh backs off.

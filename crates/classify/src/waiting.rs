@@ -11,9 +11,9 @@ const NONE: u32 = u32::MAX;
 /// Inferences are numbered in the order in which they are asked for, which is the order of their answers.
 pub type Serial = u64;
 
-struct Inference<Note> {
+struct Inference<Context> {
     request: Request,
-    note: Note,
+    context: Context,
     token: u32,
     /// The head of a list, through `followers`, of flows that share this answer.
     first_follower: u32,
@@ -26,9 +26,9 @@ struct Follower {
 }
 
 /// A flow takes up room from when it starts to wait until its label is collected. Each inference
-/// carries a `Note` of what to do with the answer.
-pub struct Waiting<Note> {
-    inferences: VecDeque<Inference<Note>>,
+/// carries a `Context` of what to do with the answer.
+pub struct Waiting<Context> {
+    inferences: VecDeque<Inference<Context>>,
     answered: Serial,
     sent: Serial,
     followers: Box<[Follower]>,
@@ -38,7 +38,7 @@ pub struct Waiting<Note> {
     room: usize,
 }
 
-impl<Note> Waiting<Note> {
+impl<Context> Waiting<Context> {
     pub fn new(capacity: usize) -> Self {
         Self {
             inferences: touched(capacity).into(),
@@ -61,9 +61,9 @@ impl<Note> Waiting<Note> {
     }
 
     /// Queues an inference for the flow. There must be room.
-    pub fn lead(&mut self, token: u32, request: Request, note: Note) {
+    pub fn lead(&mut self, token: u32, request: Request, context: Context) {
         self.room -= 1;
-        self.inferences.push_back(Inference { request, note, token, first_follower: NONE });
+        self.inferences.push_back(Inference { request, context, token, first_follower: NONE });
     }
 
     /// Has the flow share the answer of an inference in flight. There must be room.
@@ -87,14 +87,14 @@ impl<Note> Waiting<Note> {
     }
 
     /// Ends the wait of the flows of the oldest inference that was sent, and returns that inference.
-    pub fn answer(&mut self, label: Option<Label>) -> Option<(Serial, Request, Note)> {
+    pub fn answer(&mut self, label: Option<Label>) -> Option<(Serial, Request, Context)> {
         if self.answered == self.sent {
             return None;
         }
-        let Inference { request, note, token, first_follower } = self.inferences.pop_front()?;
+        let Inference { request, context, token, first_follower } = self.inferences.pop_front()?;
         self.ready.push_back((Follower { token, next: first_follower }, label));
         self.answered += 1;
-        Some((self.answered - 1, request, note))
+        Some((self.answered - 1, request, context))
     }
 
     pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {

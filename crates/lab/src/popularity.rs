@@ -4,13 +4,13 @@ use std::fmt::{self, Display, Formatter};
 
 use anyhow::Result;
 use fastrand::Rng;
-use flowcache_cache::policy::popularity::{Average, Epoch, Forecaster, Linear, Network, Predictor, Settings};
-use flowcache_cache::policy::{self, Setup};
+use flowcache_cache::policy::Setup;
 use flowcache_cache::{Access, Shape};
 use flowcache_packet::KeyHasher;
 use serde::Serialize;
 
 use super::cache::Simulation;
+use super::cache::offline::popularity::{Average, Epoch, Forecaster, Linear, Network, Predictor, Settings};
 use super::cache::report::{percent, share};
 use super::generate::popularity::{Catalogue, EPOCH, Request, Requests};
 
@@ -83,9 +83,9 @@ impl Study {
         let mut cases = Vec::new();
         for (&entries, policy) in self.entries.iter().flat_map(|entries| POLICIES.map(|policy| (entries, policy))) {
             let shape = Shape::new(entries, entries.max(1))?;
-            let setup = Setup { shape, seed: self.seed, features: &[], popularity: SETTINGS };
+            let setup = Setup { shape, seed: self.seed, features: &[] };
             let rate = HitRate { policy, entries, hits: 0, hit_rate: 0.0 };
-            cases.push((Simulation::new(policy::find(policy)?, &setup), rate));
+            cases.push((Simulation::new(policy, &setup, SETTINGS)?, rate));
         }
         let mut accesses = self.accesses();
         for _ in 0..self.requests.div_ceil(BATCH) {

@@ -6,9 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use flowcache_base::units::Span;
 use flowcache_cache::Shape;
-use flowcache_cache::policy::paper::Feature;
-use flowcache_cache::policy::popularity::Settings;
-use flowcache_cache::policy::{self, POLICIES, Registration};
+use flowcache_cache::policy::Feature;
+use flowcache_lab::cache::offline::{self, popularity::Settings};
 use flowcache_lab::cache::trace::Trace;
 use flowcache_lab::cache::{Experiment, report};
 
@@ -21,9 +20,9 @@ pub struct Args {
     /// A capture, or a .csv file with the columns time and key
     trace: PathBuf,
     /// Policies, or `all`
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = policies)]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = offline::select)]
     #[arg(default_value = "lru,perceptron-paper,perceptron,perceptron-max,min")]
-    policy: Vec<&'static [Registration]>,
+    policy: Vec<&'static [&'static str]>,
     /// Cache sizes
     #[arg(long, value_name = "N,M", value_delimiter = ',', default_value = "64,128,256,512,1024,2048,4096")]
     entries: Vec<usize>,
@@ -69,10 +68,6 @@ enum Ways {
     Some(NonZeroUsize),
 }
 
-fn policies(name: &str) -> Result<&'static [Registration]> {
-    if name == "all" { Ok(POLICIES) } else { policy::find(name.trim()).map(std::slice::from_ref) }
-}
-
 fn ways(text: &str) -> Result<Ways, &'static str> {
     if text == "full" {
         Ok(Ways::Full)
@@ -87,9 +82,9 @@ fn feature(text: &str) -> Result<Feature> {
 
 impl Args {
     /// Every combination, once.
-    fn cases(&self) -> Result<Vec<(&'static Registration, Shape)>> {
-        let mut cases: Vec<(&Registration, Shape)> = Vec::new();
-        for policy in self.policy.iter().copied().flatten() {
+    fn cases(&self) -> Result<Vec<(&'static str, Shape)>> {
+        let mut cases = Vec::new();
+        for &policy in self.policy.iter().copied().flatten() {
             for (ways, &entries) in self.ways.iter().flat_map(|ways| self.entries.iter().map(move |size| (ways, size)))
             {
                 let ways = match ways {
@@ -97,7 +92,7 @@ impl Args {
                     Ways::Some(ways) => ways.get(),
                 };
                 let shape = Shape::new(entries, ways)?;
-                if !cases.iter().any(|case| (case.0.name, case.1) == (policy.name, shape)) {
+                if !cases.contains(&(policy, shape)) {
                     cases.push((policy, shape));
                 }
             }

@@ -8,11 +8,11 @@ use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::SimilarFlows;
 use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
 use flowcache_export::output::Output;
+use flowcache_lab::analytic::refresh::{self, Replacement};
 use flowcache_lab::classify::compare;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::simulate::{self, Run};
 use flowcache_lab::classify::workload::Workload;
-use flowcache_lab::plan::refresh::{self, Replacement};
 use log::warn;
 
 use crate::cli::output::{bad_usage, print_result, reserve, save};
@@ -132,7 +132,7 @@ fn simulate_one(args: &Args, settings: &Settings) -> Result<()> {
             if settings.strategy() == Strategy::AutoRefresh && settings.limit().is_none() =>
         {
             let replacement = if args.ideal { Replacement::Ideal } else { Replacement::Lru };
-            let keys = refresh::census(&dataset.flows, &settings.key());
+            let keys = refresh::count_keys(&dataset.flows, &settings.key());
             let predicted = Some(refresh::predict(&keys, settings.entries, replacement, settings.beta()));
             Run { predicted, ..simulate::through_labeler(dataset, settings, replacement, args.seed)? }
         }

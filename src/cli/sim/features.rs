@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use flowcache_cache::policy::paper::Feature;
+use flowcache_cache::policy::Feature;
 use flowcache_cache::{Shape, WAYS};
 use flowcache_lab::cache::trace::Trace;
 use flowcache_lab::features::Study;

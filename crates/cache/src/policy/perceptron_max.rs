@@ -9,8 +9,8 @@
 
 use std::array::from_fn;
 
-use super::history::{History, Was};
-use super::trust::Trust;
+use super::history::{History, Reuse};
+use super::set_dueling::SetDueling;
 use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry, row_of};
 
 const SPANS: usize = 16;
@@ -40,7 +40,7 @@ struct Entry {
 
 /// What the history keeps of a flow's last packet.
 #[derive(Clone, Copy, Default)]
-struct Note {
+struct Sample {
     made: u64,
     rows: [u16; FEATURES],
     flags: u8,
@@ -49,8 +49,8 @@ struct Note {
 
 pub struct PerceptronMax {
     entries: Box<[Entry]>,
-    history: History<Note, HISTORY>,
-    trust: Trust,
+    history: History<Sample, HISTORY>,
+    dueling: SetDueling,
     model: Model,
     clock: Clock,
     /// The first span's length is a packet for every eight entries.
@@ -58,19 +58,19 @@ pub struct PerceptronMax {
 }
 
 impl PerceptronMax {
-    /// Learns from the note that this packet displaces, then predicts.
+    /// Learns from the sample that this packet displaces, then predicts.
     fn predict(&mut self, at: Place, access: &Access, is_hit: bool) -> Entry {
         let now = self.clock.tick();
-        let (was, note) = self.history.visit(at, access.hash);
-        if at.set < self.trust.sampled_sets {
-            self.trust.note(at, was, is_hit);
+        let (reuse, sample) = self.history.visit(at, access.hash);
+        if at.set < self.dueling.sampled_sets {
+            self.dueling.count(at, reuse, is_hit);
         }
-        let has_returned = matches!(was, Was::Returned { .. });
-        if was != Was::Blank {
-            self.model.train(note.rows, span_of((now - note.made) as f32 * self.spans_per_packet), has_returned);
+        let is_reused = matches!(reuse, Reuse::After { .. });
+        if reuse != Reuse::Unknown {
+            self.model.train(sample.rows, span_of((now - sample.made) as f32 * self.spans_per_packet), is_reused);
         }
-        let rows = rows(access, if has_returned { *note } else { Note::default() });
-        *note = Note { made: now, rows, flags: access.tcp_flags, is_reply: access.is_reply };
+        let rows = rows(access, if is_reused { *sample } else { Sample::default() });
+        *sample = Sample { made: now, rows, flags: access.tcp_flags, is_reply: access.is_reply };
         Entry { used: now, chances: self.model.chances(rows) }
     }
 }
@@ -80,7 +80,7 @@ impl Policy for PerceptronMax {
         Self {
             entries: per_entry(setup),
             history: History::new(setup.shape.entries()),
-            trust: Trust::new(setup),
+            dueling: SetDueling::new(setup),
             model: Model(vec![Row::default(); FEATURES << ROW_BITS].into()),
             clock: Clock::default(),
             spans_per_packet: 8.0 / setup.shape.entries() as f32,
@@ -95,7 +95,7 @@ impl Policy for PerceptronMax {
         let newcomer = self.predict(at, access, false);
         let worth = |entry: &Entry| worth(&entry.chances, (newcomer.used - entry.used) as f32 * self.spans_per_packet);
         let set = at.of(&mut self.entries);
-        let way = if at.set < self.trust.sampled_sets || self.trust.is_earned() {
+        let way = if at.set < self.dueling.sampled_sets || self.dueling.predictor_wins() {
             let (way, least) = set.iter().map(worth).enumerate().min_by(|one, other| one.1.total_cmp(&other.1))?;
             (worth(&newcomer) >= least).then_some(way)?
         } else {
@@ -106,7 +106,7 @@ impl Policy for PerceptronMax {
     }
 }
 
-fn rows(access: &Access, last: Note) -> [u16; FEATURES] {
+fn rows(access: &Access, last: Sample) -> [u16; FEATURES] {
     let [source, destination] = access.addresses.map(u64::from);
     let (service, length, flags) = (u64::from(access.service()), u64::from(access.length), u64::from(access.tcp_flags));
     let gap = u64::from(access.gap);
@@ -131,10 +131,10 @@ impl Model {
     }
 
     /// The flow was silent in every span before `reached`.
-    fn train(&mut self, rows: [u16; FEATURES], reached: usize, has_returned: bool) {
+    fn train(&mut self, rows: [u16; FEATURES], reached: usize, is_reused: bool) {
         let chances = self.chances(rows);
         let mut errors: PerSpan = from_fn(|span| if span < reached { -chances[span] } else { 0.0 });
-        if has_returned && reached < SPANS {
+        if is_reused && reached < SPANS {
             errors[reached] = 1.0 - chances[reached];
         }
         for row in rows {

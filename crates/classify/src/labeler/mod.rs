@@ -12,7 +12,7 @@ pub use saved::SavedLabel;
 use flowcache_packet::Nanos;
 
 use super::strategy::control::{Audit, Control};
-use super::strategy::{Advice, Cache, Start};
+use super::strategy::{Cache, Decision, FlowStart};
 use super::waiting::{Serial, Waiting};
 use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Outline, Request, Settings, Source};
 
@@ -44,7 +44,7 @@ impl AddAssign for Counts {
 }
 
 /// What an inference needs remembered until its answer comes.
-struct Note {
+struct Pending {
     tick: u32,
     audit: Audit,
 }
@@ -58,7 +58,7 @@ pub struct Labeler {
     model: Outline,
     has_failed: bool,
     identity: u64,
-    waiting: Waiting<Note>,
+    waiting: Waiting<Pending>,
     /// Earlier inferences were asked for under another model, which may have read fewer sizes.
     first_serial: Serial,
     counts: Counts,
@@ -95,7 +95,7 @@ impl Labeler {
         self.waiting.resend();
         (self.counts, self.first_serial) = (next.counts, self.waiting.next_serial());
         if let (Some(control), Some(earlier)) = (&mut self.control, &next.control) {
-            control.carry_on(earlier);
+            control.take_over(earlier);
         }
     }
 
@@ -117,12 +117,12 @@ impl Labeler {
             return Asked::Shed;
         }
         let sizes = &sizes[..sizes.len().min(self.model.inputs)];
-        let start = Start { sizes, whole: ended || sizes.len() == self.model.inputs };
-        let advice = self.advise(start, audit);
-        let asked = match advice {
-            Advice::Wait(count) => return Asked::More(count.min(self.model.inputs)),
-            Advice::Infer if !start.whole => return Asked::More(self.model.inputs),
-            Advice::Serve { class, .. } => {
+        let start = FlowStart { sizes, whole: ended || sizes.len() == self.model.inputs };
+        let decision = self.decide(start, audit);
+        let asked = match decision {
+            Decision::Wait(count) => return Asked::More(count.min(self.model.inputs)),
+            Decision::Infer if !start.whole => return Asked::More(self.model.inputs),
+            Decision::Serve { class, .. } => {
                 self.cache.served(start);
                 Asked::Known(self.label(class, Source::Cache))
             }
@@ -131,37 +131,37 @@ impl Labeler {
                 self.abandon(audit);
                 Asked::Shed
             }
-            Advice::Follow(serial) => {
+            Decision::Follow(serial) => {
                 self.cache.served(start);
                 self.waiting.follow(token, serial);
                 Asked::Later
             }
-            Advice::Infer => {
+            Decision::Infer => {
                 self.counts.inferences += u64::from(!self.cached_beyond);
                 self.cache.asked(sizes, self.waiting.next_serial());
-                self.waiting.lead(token, Request::new(sizes), Note { tick: self.tick(), audit: mem::take(audit) });
+                self.waiting.lead(token, Request::new(sizes), Pending { tick: self.tick(), audit: mem::take(audit) });
                 Asked::Later
             }
         };
         self.counts.flows += 1;
         if let Some(control) = &mut self.control {
-            control.count(advice == Advice::Infer, now);
+            control.count(decision == Decision::Infer, now);
         }
         asked
     }
 
-    /// The cache's advice, unless the flow is drawn for an audit, now or at an earlier ask.
+    /// The cache's decision, unless the flow is drawn for an audit, now or at an earlier ask.
     #[inline(always)]
-    fn advise(&mut self, start: Start, audit: &mut Audit) -> Advice {
+    fn decide(&mut self, start: FlowStart, audit: &mut Audit) -> Decision {
         let tick = self.tick();
-        let Some(control) = &mut self.control else { return self.cache.advise(start, None, tick) };
+        let Some(control) = &mut self.control else { return self.cache.decide(start, None, tick) };
         if !control.owns(*audit) {
-            let advice = self.cache.advise(start, Some(control.tolerance()), tick);
-            let Advice::Serve { class, risk } = advice else { return advice };
-            let Some(drawn) = control.draw(class, risk) else { return advice };
+            let decision = self.cache.decide(start, Some(control.tolerance()), tick);
+            let Decision::Serve { class, risk } = decision else { return decision };
+            let Some(drawn) = control.draw(class, risk) else { return decision };
             *audit = drawn;
         }
-        Advice::Infer
+        Decision::Infer
     }
 
     /// Ends the audit, if it is one, of a flow that will never reach the model.
@@ -199,13 +199,13 @@ impl Labeler {
     /// Takes the answer to the oldest unanswered request.
     pub fn answer(&mut self, answer: Answer) {
         let label = self.label(answer.class, answer.source);
-        let Some((serial, request, note)) = self.waiting.answer(Some(label)) else { return };
+        let Some((serial, request, pending)) = self.waiting.answer(Some(label)) else { return };
         self.counts.inferences += u64::from(self.cached_beyond && answer.source == Source::Model);
         if serial < self.first_serial {
             return;
         }
-        self.cache.learn(request.sizes(), serial, note.tick, answer.class);
-        self.settle(note.audit, Some(answer.class));
+        self.cache.learn(request.sizes(), serial, pending.tick, answer.class);
+        self.settle(pending.audit, Some(answer.class));
     }
 
     /// Gives up the oldest unanswered request, as the model has failed. With no model to check it, the cache

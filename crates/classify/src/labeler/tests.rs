@@ -1,5 +1,9 @@
 use std::collections::{HashMap, VecDeque};
 
+use proptest::bool::weighted;
+use proptest::collection::vec;
+use proptest::prelude::*;
+
 use super::*;
 use crate::ErrorRate;
 use crate::strategy::adaptive::MOST_SERVED;
@@ -83,7 +87,12 @@ fn an_answer_from_a_cache_beside_the_model_is_no_inference() {
 
 #[test]
 fn every_flow_has_one_outcome_however_packets_and_answers_interleave() {
-    let mut rng = fastrand::Rng::with_seed(2);
+    let step = (0..20_u32, 1..3_i16, weighted(0.125), weighted(0.125));
+    proptest!(crate::tests::config(20), |(steps in vec(step, 0..5000))| check_interleaving(&steps));
+}
+
+/// Each step is a flow's token, its next size, whether it ends, and whether the model answers a request.
+fn check_interleaving(steps: &[(u32, i16, bool, bool)]) {
     let class_of = |sizes: &[i16]| sizes.iter().take(2).sum::<i16>() as u16;
     for settings in
         ["", "entries = 1", "beta = 1.5\nentries = 3", "key = 'suffix:2'\nmax_error = 0.3", "strategy = 'none'"]
@@ -92,11 +101,9 @@ fn every_flow_has_one_outcome_however_packets_and_answers_interleave() {
         let mut flows: HashMap<u32, (Vec<i16>, Option<usize>)> = HashMap::new();
         let (mut at_model, mut expected) = (VecDeque::new(), Counts::default());
         let mut audits = [Audit::default(); 20];
-        for now in 0..50_000 {
-            let token = rng.u32(..20);
+        for (now, &(token, size, ended, answers)) in (0..).zip(steps) {
             if let (sizes, Some(wanted)) = flows.entry(token).or_insert((Vec::new(), Some(labeler.first_ask()))) {
-                sizes.push(rng.i16(1..3));
-                let ended = rng.u8(..8) == 0;
+                sizes.push(size);
                 match (ended || sizes.len() == *wanted)
                     .then(|| labeler.ask(token, sizes, &mut audits[token as usize], ended, now))
                 {
@@ -113,7 +120,7 @@ fn every_flow_has_one_outcome_however_packets_and_answers_interleave() {
                 }
             }
             at_model.extend(labeler.next_request());
-            if let Some(request) = at_model.pop_front_if(|_| rng.u8(..8) == 0) {
+            if let Some(request) = at_model.pop_front_if(|_| answers) {
                 expected.inferences += 1;
                 labeler.answer(from_model(class_of(request.sizes())));
             }
@@ -311,13 +318,13 @@ fn a_saved_cache_serves_at_once_under_another_seed() {
         };
         served(&mut old, 5000);
         let mut new = Labeler::new(&toml::from_str(settings).unwrap(), 3, 1, 99);
-        let (mut pieces, mut next) = (Vec::with_capacity(64), Some(0));
+        let (mut entries, mut next) = (Vec::with_capacity(64), Some(0));
         while let Some(from) = next {
-            let allocations = allocation_counter::measure(|| next = old.saved_labels(from, &mut pieces));
+            let allocations = allocation_counter::measure(|| next = old.saved_labels(from, &mut entries));
             assert_eq!(allocations.count_total, 0);
-            let read: Vec<SavedLabel> = postcard::from_bytes(&postcard::to_stdvec(&pieces).unwrap()).unwrap();
-            read.iter().for_each(|piece| new.restore_label(piece));
-            pieces.clear();
+            let read: Vec<SavedLabel> = postcard::from_bytes(&postcard::to_stdvec(&entries).unwrap()).unwrap();
+            read.iter().for_each(|saved| new.restore_label(saved));
+            entries.clear();
         }
         assert!(served(&mut new, 100) > 80, "{settings}");
         assert_eq!(old.identity(), new.identity());

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::{Points, Shortlist, distance};
+use super::points::{NearestList, Points, distance};
 
 const LEAF: usize = 16;
 const REBUILD_AFTER: usize = 256;
@@ -26,7 +26,7 @@ pub struct BallTree {
 
 impl BallTree {
     pub fn new(points: &Points) -> Self {
-        let (centres, order) = (Points::new(points.dimensions), (0..points.count()).collect());
+        let (centres, order) = (Points::new(points.dimensions()), (0..points.count()).collect());
         let mut tree = Self { balls: Vec::new(), centres, order, changed: Vec::new() };
         tree.build(points, 0..tree.order.len());
         tree
@@ -42,7 +42,7 @@ impl BallTree {
 
     fn build(&mut self, points: &Points, members: Range<usize>) -> u32 {
         let slots = &mut self.order[members.clone()];
-        let mut extents = vec![(f32::MAX, f32::MIN); points.dimensions];
+        let mut extents = vec![(f32::MAX, f32::MIN); points.dimensions()];
         for &slot in &*slots {
             for ((low, high), &value) in extents.iter_mut().zip(points.get(slot)) {
                 (*low, *high) = (low.min(value), high.max(value));
@@ -67,14 +67,14 @@ impl BallTree {
         ball
     }
 
-    pub fn search(&self, points: &Points, query: &[f32], list: &mut Shortlist) {
+    pub fn search(&self, points: &Points, query: &[f32], list: &mut NearestList) {
         self.descend(0, points, query, list);
         for &slot in &self.changed {
             list.offer(points.neighbour(slot, query));
         }
     }
 
-    fn descend(&self, ball: u32, points: &Points, query: &[f32], list: &mut Shortlist) {
+    fn descend(&self, ball: u32, points: &Points, query: &[f32], list: &mut NearestList) {
         let Ball { members, halves, .. } = &self.balls[ball as usize];
         let Some(halves) = halves else {
             // A changed slot may be met here too. Its distance is the current one, so that is harmless.

@@ -121,7 +121,9 @@ fn mean_distance(voters: &[(u16, f32)]) -> f32 {
 /// the weights' Euclidean norm, which is a cosine, reaches `dominance`.
 pub(super) fn dominant_class(mut voters: Vec<(u16, f32)>, dominance: f32) -> Option<u16> {
     voters.sort_by_key(|&(class, _)| class);
-    let weigh = |party: &[(u16, f32)]| (party[0].0, party.len() as f32 / mean_distance(party).ln_1p().max(1e-9));
+    let weigh = |class_voters: &[(u16, f32)]| {
+        (class_voters[0].0, class_voters.len() as f32 / mean_distance(class_voters).ln_1p().max(1e-9))
+    };
     let weights: Vec<(u16, f32)> = voters.chunk_by(|a, b| a.0 == b.0).map(weigh).collect();
     let &(class, heaviest) = weights.iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
     let norm = weights.iter().map(|(_, weight)| (weight / heaviest).powi(2)).sum::<f32>().sqrt();

@@ -1,34 +1,35 @@
 //! ChatCache's embedding: the hidden layer of a small network that is taught to imitate the model.
 
 use crate::Request;
-use crate::train::{self, Example, Recipe, Trained};
+use crate::train::{self, Example, Hyperparameters, Trained};
 
 pub const DIMENSIONS: usize = 16;
 
 pub struct Embedder {
-    pub recipe: Recipe,
+    pub hyperparameters: Hyperparameters,
     pub student: Option<Trained>,
     /// The model's answers so far, until there are `warm_up` of them.
-    lessons: Vec<Example>,
+    examples: Vec<Example>,
     warm_up: usize,
 }
 
 impl Embedder {
     pub fn new(inputs: usize, warm_up: usize, seed: u64) -> Self {
-        let recipe = Recipe { inputs, width: DIMENSIONS, hashed_rows: 0, epochs: 20, blurred: 0.0, seed };
-        Self { recipe, student: None, lessons: Vec::new(), warm_up }
+        let hyperparameters =
+            Hyperparameters { inputs, width: DIMENSIONS, hashed_rows: 0, epochs: 20, blurred: 0.0, seed };
+        Self { hyperparameters, student: None, examples: Vec::new(), warm_up }
     }
 
     /// Takes one of the model's answers. The last that is needed trains the student, and all come back embedded.
     pub fn teach(&mut self, request: Request, class: u16) -> Vec<(Vec<f32>, u16)> {
-        self.lessons.push(Example { request, class, group: self.lessons.len() as u32 });
-        if self.lessons.len() < self.warm_up {
+        self.examples.push(Example { request, class, group: self.examples.len() as u32 });
+        if self.examples.len() < self.warm_up {
             return Vec::new();
         }
-        let lessons = std::mem::take(&mut self.lessons);
-        let classes = lessons.iter().map(|lesson| usize::from(lesson.class) + 1).fold(2, usize::max);
-        self.student = Some(train::fit(&lessons, classes, self.recipe, |_| {}));
-        lessons.iter().filter_map(|lesson| Some((self.embed(&lesson.request)?, lesson.class))).collect()
+        let examples = std::mem::take(&mut self.examples);
+        let classes = examples.iter().map(|example| usize::from(example.class) + 1).fold(2, usize::max);
+        self.student = Some(train::fit(&examples, classes, self.hyperparameters, |_| {}));
+        examples.iter().filter_map(|example| Some((self.embed(&example.request)?, example.class))).collect()
     }
 
     /// A vector of length 1, so that one distance suits any traffic. `None` until the student is trained.

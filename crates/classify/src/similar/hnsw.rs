@@ -4,7 +4,7 @@
 //! it takes a new vector, its old neighbours are linked to each other in its place. Links to it from
 //! elsewhere may remain, and merely become long ones.
 
-use super::{Neighbour, Points, Shortlist, distance};
+use super::points::{NearestList, Neighbour, Points, distance};
 
 /// Links per node on the upper layers. The bottom layer has twice as many.
 const LINKS: usize = 8;
@@ -52,7 +52,7 @@ impl Hnsw {
     fn search_layer(&mut self, query: &[f32], from: u32, layer: usize, breadth: usize) -> Vec<Neighbour> {
         self.searches += 2;
         let (seen, expanded) = (self.searches, self.searches + 1);
-        let mut list = Shortlist::new(breadth, f32::INFINITY);
+        let mut list = NearestList::new(breadth, f32::INFINITY);
         list.offer(self.points.neighbour(from, query));
         while let Some(&Neighbour { slot, .. }) = list.found.iter().find(|n| self.visited[n.slot as usize] != expanded)
         {

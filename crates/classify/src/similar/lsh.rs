@@ -5,7 +5,7 @@
 
 use ahash::HashMap;
 
-use super::{Points, Shortlist};
+use super::{NearestList, Points};
 use crate::key;
 
 const TABLES: usize = 6;
@@ -56,7 +56,7 @@ impl Lsh {
         }
     }
 
-    pub fn search(&self, points: &Points, query: &[f32], list: &mut Shortlist) {
+    pub fn search(&self, points: &Points, query: &[f32], list: &mut NearestList) {
         for &slot in self.cells_of(query).iter().filter_map(|cell| self.cells.get(cell)).flatten() {
             list.offer(points.neighbour(slot, query));
         }

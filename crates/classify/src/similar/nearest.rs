@@ -5,7 +5,7 @@
 
 use super::ball_tree::BallTree;
 use super::lsh::Lsh;
-use super::{Neighbour, Points, Shortlist, fingerprint};
+use super::{NearestList, Neighbour, Points, fingerprint};
 use crate::lru::Lru;
 use crate::{Distance, Settings, Strategy};
 
@@ -43,7 +43,7 @@ impl NearestCache {
     }
 
     pub fn lookup(&mut self, vector: &[f32]) -> Option<u16> {
-        let mut list = Shortlist::new(self.voters, self.reach);
+        let mut list = NearestList::new(self.voters, self.reach);
         match &self.index {
             Index::Tree(tree) => tree.search(&self.points, vector, &mut list),
             Index::Hashed(lsh) => lsh.search(&self.points, vector, &mut list),

@@ -51,7 +51,7 @@ impl SimilarFlows {
         ensure!(version == VERSION, "the index is of version {version}, but this flowcache reads version {VERSION}");
         let saved: Saved = serde_json::from_slice(bytes).context("the index is damaged")?;
         ensure!(saved.key == self.key.to_string(), "the index was made with the key {}, not {}", saved.key, self.key);
-        let student = Trained::from_network(saved.embedding, embedder.recipe);
+        let student = Trained::from_network(saved.embedding, embedder.hyperparameters);
         embedder.student = Some(student.context("the index is damaged: its embedding has the wrong size")?);
         for (label, vector) in saved.items {
             self.vectors.learn(&vector, class_of(&label)?);

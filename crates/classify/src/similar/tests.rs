@@ -2,7 +2,7 @@ use super::ball_tree::BallTree;
 use super::hnsw::Hnsw;
 use super::lsh::Lsh;
 use super::*;
-use crate::{Model, Source};
+use crate::{Model, Request, Settings, Source};
 
 fn settings(text: &str) -> Settings {
     toml::from_str(text).unwrap()
@@ -24,7 +24,7 @@ fn indexes_find_what_a_scan_finds_while_their_slots_are_reused() {
     let (mut wanted, mut by_lsh, mut by_hnsw) = (0, 0, 0);
     for step in 0..5 * SLOTS {
         let vector: [f32; 5] = std::array::from_fn(|_| rng.f32());
-        let [mut scanned, mut exact, mut hashed] = [(); 3].map(|()| Shortlist::new(3, 0.3));
+        let [mut scanned, mut exact, mut hashed] = [(); 3].map(|()| NearestList::new(3, 0.3));
         (0..points.count()).for_each(|slot| _ = scanned.offer(points.neighbour(slot, &vector)));
         tree.search(&points, &vector, &mut exact);
         assert_eq!(exact.found, scanned.found);

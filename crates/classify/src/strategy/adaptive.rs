@@ -11,7 +11,7 @@ use std::array;
 use super::control::Tolerance;
 use super::risk::{self, Evidence, Fit, Record, Risk};
 use super::table::{LONGEST_KEY, Node, Table};
-use super::{Advice, Piece, Start};
+use super::{Decision, FlowStart, SavedEntry};
 use crate::key;
 use crate::waiting::Serial;
 
@@ -19,7 +19,7 @@ use crate::waiting::Serial;
 /// planted by flows shaped to begin like others.
 pub const MOST_SERVED: u16 = 256;
 
-/// How many flows pass a key unweighed, for each unit beyond the first by which its log odds were too high.
+/// How many flows pass a key unchecked, for each unit beyond the first by which its log odds were too high.
 const PASSES: f32 = 8.0;
 
 const IN_FLIGHT_SLOTS: usize = 1024;
@@ -34,7 +34,7 @@ struct Keys {
 
 impl Keys {
     #[inline(always)]
-    fn new(seed: u64, Start { sizes, whole }: Start) -> Self {
+    fn new(seed: u64, FlowStart { sizes, whole }: FlowStart) -> Self {
         let (mut hashes, mut hash) = ([0; LONGEST_KEY], seed);
         for (prefix, &size) in hashes.iter_mut().zip(sizes) {
             hash = key::extend_hash(hash, size);
@@ -58,15 +58,15 @@ impl Keys {
 }
 
 /// The lengths of the key that is one size shorter, and of the key of the first size alone. Zero for none.
-fn elders(length: usize) -> [usize; 2] {
+fn ancestors(length: usize) -> [usize; 2] {
     [length - 1, 1.min(length - 1)]
 }
 
 pub struct Adaptive {
     table: Table,
     risk: Risk,
-    /// The slot of the key behind the latest advice.
-    adviser: Option<usize>,
+    /// The slot of the key behind the latest decision.
+    deciding_key: Option<usize>,
     /// Recent requests by the hash of all their sizes. An identical flow can share the answer at no risk.
     in_flight: [Option<(u64, Serial)>; IN_FLIGHT_SLOTS],
     seed: u64,
@@ -74,12 +74,18 @@ pub struct Adaptive {
 
 impl Adaptive {
     pub fn new(entries: usize, seed: u64) -> Self {
-        Self { table: Table::new(entries), risk: Risk::new(), adviser: None, in_flight: [None; IN_FLIGHT_SLOTS], seed }
+        Self {
+            table: Table::new(entries),
+            risk: Risk::new(),
+            deciding_key: None,
+            in_flight: [None; IN_FLIGHT_SLOTS],
+            seed,
+        }
     }
 
     /// Most asks meet a key that has split, and need no more than a lookup.
     #[inline(always)]
-    pub fn advise(&mut self, start: Start, tolerance: &Tolerance, tick: u32) -> Advice {
+    pub fn decide(&mut self, start: FlowStart, tolerance: &Tolerance, tick: u32) -> Decision {
         if !start.whole
             && start.sizes.len() < LONGEST_KEY
             && let Some(slot) = self.table.find(key::hash(self.seed, start.sizes))
@@ -87,39 +93,39 @@ impl Adaptive {
         {
             node.passes -= 1;
             node.touch(tick);
-            return Advice::Wait(start.sizes.len() + 1);
+            return Decision::Wait(start.sizes.len() + 1);
         }
-        self.weigh(start, tolerance, tick)
+        self.decide_by_risk(start, tolerance, tick)
     }
 
     #[inline(never)]
-    fn weigh(&mut self, start: Start, tolerance: &Tolerance, tick: u32) -> Advice {
+    fn decide_by_risk(&mut self, start: FlowStart, tolerance: &Tolerance, tick: u32) -> Decision {
         let keys = Keys::new(self.seed, start);
         let longest = (1..keys.count + 1).rev().find_map(|length| Some((length, self.slot(&keys, length)?)));
-        self.adviser = longest.map(|(_, slot)| slot);
+        self.deciding_key = longest.map(|(_, slot)| slot);
         if let Some((length, slot)) = longest {
             self.table[slot].touch(tick);
-            let (record, fit, [parent, root]) = (&self.table[slot].record, keys.fit_at(length), elders(length));
-            let elders = [self.record(self.slot(&keys, parent)), self.record(self.slot(&keys, root))];
-            let odds = self.risk.log_odds(&Evidence::new(record, elders, length, fit, tick));
+            let (record, fit, [parent, root]) = (&self.table[slot].record, keys.fit_at(length), ancestors(length));
+            let ancestors = [self.record(self.slot(&keys, parent)), self.record(self.slot(&keys, root))];
+            let odds = self.risk.log_odds(&Evidence::new(record, ancestors, length, fit, tick));
             let excess = odds - if fit == Fit::SoFar { tolerance.early_log_odds } else { tolerance.log_odds };
             if excess < 0.0 && (record.served < MOST_SERVED || fit == Fit::Exact) {
-                return Advice::Serve { class: record.class, risk: Some(risk::chance(odds)) };
+                return Decision::Serve { class: record.class, risk: Some(risk::chance(odds)) };
             } else if fit == Fit::SoFar {
                 self.table[slot].passes = ((excess - 1.0) * PASSES) as u8;
-                return Advice::Wait(length + 1);
+                return Decision::Wait(length + 1);
             }
         }
-        let twin = start
+        let identical = start
             .whole
             .then(|| self.in_flight_slot(start.sizes))
             .and_then(|(slot, hash)| self.in_flight[slot].filter(|&(other, _)| other == hash));
-        twin.map_or(Advice::Infer, |(_, serial)| Advice::Follow(serial))
+        identical.map_or(Decision::Infer, |(_, serial)| Decision::Follow(serial))
     }
 
-    /// Counts the flow that was last advised.
+    /// Counts the flow that was last decided.
     pub fn served(&mut self) {
-        if let Some(slot) = self.adviser {
+        if let Some(slot) = self.deciding_key {
             let record = &mut self.table[slot].record;
             record.served = record.served.saturating_add(1);
         }
@@ -134,37 +140,47 @@ impl Adaptive {
         let (slot, _) = self.in_flight_slot(sizes);
         self.in_flight[slot].take_if(|(_, latest)| *latest == serial);
 
-        let keys = Keys::new(self.seed, Start { sizes, whole: true });
+        let keys = Keys::new(self.seed, FlowStart { sizes, whole: true });
         let slots: [_; LONGEST_KEY + 1] =
             array::from_fn(|length| if length <= keys.count { self.slot(&keys, length) } else { None });
         let longest = slots.iter().rposition(Option::is_some).unwrap_or(0);
         for length in (1..longest + 1).rev() {
             let Some(slot) = slots[length] else { continue };
-            let ([parent, root], table) = (elders(length), &self.table);
-            let elders = [slots[parent].map(|slot| &table[slot].record), slots[root].map(|slot| &table[slot].record)];
+            let ([parent, root], table) = (ancestors(length), &self.table);
+            let ancestors =
+                [slots[parent].map(|slot| &table[slot].record), slots[root].map(|slot| &table[slot].record)];
             let record = &self.table[slot].record;
             let fits = [(length < keys.count).then_some(Fit::SoFar), (length == longest).then(|| keys.fit_at(length))];
             for fit in fits.into_iter().flatten() {
-                self.risk.learn(&Evidence::new(record, elders, length, fit, tick), record.class != class);
+                self.risk.learn(&Evidence::new(record, ancestors, length, fit, tick), record.class != class);
             }
             self.table[slot].record.add(class, tick, length == longest);
             self.table[slot].passes /= 4;
         }
         let absent = (1..keys.count + 1).find(|&length| slots[length].is_none());
         if let Some(length) = absent.filter(|length| self.record(slots[length - 1]).is_none_or(Record::has_conflicts)) {
-            let spelling: [_; LONGEST_KEY] = array::from_fn(|index| sizes.get(index).copied().unwrap_or(0));
-            self.table.insert(keys.hashes[length - 1], &spelling[..length], Record::new(class, tick), tick);
+            let prefix: [_; LONGEST_KEY] = array::from_fn(|index| sizes.get(index).copied().unwrap_or(0));
+            self.table.insert(keys.hashes[length - 1], &prefix[..length], Record::new(class, tick), tick);
         }
     }
 
-    pub fn piece(&self, number: usize, tick: u32) -> Option<Piece> {
-        let Some(slot) = number.checked_sub(risk::BLOCKS) else { return Some(self.risk.piece(number)) };
-        let ((sizes, length), record) = (self.table.spelling(slot)?, self.table[slot].record);
-        Some(Piece::Prefix { sizes, length, record: record.shifted(tick.wrapping_neg()) })
+    pub fn saved_entry(&self, number: usize, tick: u32) -> Option<SavedEntry> {
+        let Some(slot) = number.checked_sub(risk::BLOCKS) else {
+            return Some(SavedEntry::Weights {
+                design: risk::DESIGN,
+                block: number as u16,
+                weights: self.risk.block(number),
+            });
+        };
+        let ((sizes, length), record) = (self.table.prefix(slot)?, self.table[slot].record);
+        Some(SavedEntry::Prefix { sizes, length, record: record.shifted(tick.wrapping_neg()) })
     }
 
-    pub fn restore(&mut self, piece: &Piece, tick: u32) {
-        let &Piece::Prefix { sizes, length, record } = piece else { return self.risk.restore(piece) };
+    pub fn restore(&mut self, saved: &SavedEntry, tick: u32) {
+        if let &SavedEntry::Weights { design: risk::DESIGN, block, weights } = saved {
+            self.risk.restore(block, weights);
+        }
+        let &SavedEntry::Prefix { sizes, length, record } = saved else { return };
         let Some(sizes) = sizes.get(..length.into()).filter(|sizes| !sizes.is_empty()) else { return };
         let hash = key::hash(self.seed, sizes);
         if self.table.find(hash).is_none() {

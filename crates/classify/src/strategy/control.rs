@@ -14,6 +14,8 @@ use bytemuck::{Pod, Zeroable};
 use flowcache_packet::Nanos;
 use serde::Serialize;
 
+use crate::settings::Limit;
+
 /// The loop aims this far below a limit on errors, as it knows them only from a sample.
 const AIM: f64 = 0.85;
 
@@ -31,14 +33,6 @@ const MOST_AUDITED: f32 = 0.18;
 const LEAST_AUDITED: f32 = 0.01;
 const BLINDLY_AUDITED: f32 = 0.08;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Limit {
-    /// Wrong labels from the cache, as a share of all flows.
-    Error(f64),
-    /// Inferences a second, on average.
-    Rate(f64),
-}
-
 /// What the cache would have said about a flow that was drawn. The flow keeps it until it has shown all its
 /// sizes, which may take until it expires. All zeros stand for none.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -50,7 +44,7 @@ pub struct Audit {
     /// Of being drawn, in 256ths.
     chance: u8,
     /// Tells it from the audits of caches that earlier models had.
-    era: u8,
+    generation: u8,
 }
 
 impl Audit {
@@ -90,7 +84,7 @@ pub struct Control {
     /// How many served flows the audits in progress stand for.
     unverified: f64,
     last_flow: Option<Nanos>,
-    era: u8,
+    generation: u8,
     rng: fastrand::Rng,
     estimate: ErrorEstimate,
 }
@@ -110,7 +104,7 @@ impl Control {
             excess: 0.0,
             unverified: 0.0,
             last_flow: None,
-            era: 0,
+            generation: 0,
             rng: fastrand::Rng::with_seed(seed),
             estimate: ErrorEstimate::default(),
         }
@@ -125,13 +119,13 @@ impl Control {
     }
 
     /// Follows the control of an earlier model's cache.
-    pub fn carry_on(&mut self, earlier: &Self) {
-        (self.estimate, self.era) = (earlier.estimate, earlier.era.wrapping_add(1));
+    pub fn take_over(&mut self, earlier: &Self) {
+        (self.estimate, self.generation) = (earlier.estimate, earlier.generation.wrapping_add(1));
     }
 
     /// Whether a flow's audit is one, and one of this cache.
     pub fn owns(&self, audit: Audit) -> bool {
-        audit.chance != 0 && audit.era == self.era
+        audit.chance != 0 && audit.generation == self.generation
     }
 
     /// Draws lots for a flow that the cache would serve. Riskier flows tell more, and are drawn more often.
@@ -139,7 +133,7 @@ impl Control {
     pub fn draw(&mut self, class: u16, risk: Option<f32>) -> Option<Audit> {
         let by_risk = |risk: f32| (MOST_AUDITED * (risk / self.tolerance.risk).sqrt()).max(LEAST_AUDITED);
         let chance = (risk.map_or(BLINDLY_AUDITED, by_risk) * 256.0) as u8 + 1;
-        let audit = Audit { class, risk: (risk.unwrap_or(0.0) * 65_536.0) as u16, chance, era: self.era };
+        let audit = Audit { class, risk: (risk.unwrap_or(0.0) * 65_536.0) as u16, chance, generation: self.generation };
         self.estimate.heaviest = self.estimate.heaviest.max(audit.weight());
         if self.rng.u64(..) as u8 >= chance {
             // Audits may take as long as their flows, so the risk is charged now and they correct it later.
@@ -151,7 +145,7 @@ impl Control {
         Some(audit)
     }
 
-    /// Counts a flow whose fate is settled.
+    /// Counts a flow that is decided.
     #[inline]
     pub fn count(&mut self, inferred: bool, now: Nanos) {
         self.estimate.flows += 1;

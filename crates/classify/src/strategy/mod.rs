@@ -1,78 +1,24 @@
 //! The class caches that are fast enough for a poll loop. Each decides which flows may skip the model.
 //!
-//! A flow may ask several times as its packets come, so `advise` counts nothing. The flow is counted
-//! once its fate is settled.
+//! A flow may ask several times as its packets come, so `decide` counts nothing. The flow is counted
+//! once it is served or sent to the model.
 
 pub mod adaptive;
 pub mod control;
+mod decision;
 pub mod refresh;
 mod risk;
+mod saved;
 mod table;
 
-use serde::{Deserialize, Serialize};
+pub use decision::{Decision, FlowStart};
+pub use saved::SavedEntry;
 
 use super::waiting::Serial;
-use super::{Request, Settings, Strategy};
+use super::{Settings, Strategy};
 use adaptive::Adaptive;
 use control::Tolerance;
 use refresh::AutoRefresh;
-use risk::Record;
-
-/// What a flow has shown so far.
-#[derive(Clone, Copy, Debug)]
-pub struct Start<'a> {
-    pub sizes: &'a [i16],
-    /// The model would see exactly these sizes, as the flow has ended or the model reads no more.
-    pub whole: bool,
-}
-
-/// What a cache would do with a flow.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Advice {
-    Serve {
-        class: u16,
-        /// The chance that the class is wrong, if the cache can tell.
-        risk: Option<f32>,
-    },
-    /// Share the answer of an inference in flight.
-    Follow(Serial),
-    /// It takes this many sizes to say.
-    Wait(usize),
-    Infer,
-}
-
-/// A part of a cache, as it is stored. Snapshots hold these, so variants may be added at the end but not changed.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Piece {
-    Refreshed {
-        sizes: Request,
-        class: Option<u16>,
-        flows: u64,
-        inferences: u32,
-    },
-    /// The record's tick counts from the time of saving. A key of no sizes stands for a free slot.
-    Prefix {
-        sizes: [i16; 10],
-        length: u8,
-        record: Record,
-    },
-    /// For one `design` of the risk's features: weights, each with its squared gradient.
-    Weights {
-        design: u8,
-        block: u16,
-        weights: [(f32, f32); 8],
-    },
-}
-
-impl Piece {
-    pub fn class(&self) -> Option<u16> {
-        match *self {
-            Self::Refreshed { class, .. } => class,
-            Self::Prefix { record, .. } => Some(record.class),
-            Self::Weights { .. } => None,
-        }
-    }
-}
 
 pub enum Cache {
     None,
@@ -100,19 +46,19 @@ impl Cache {
 
     /// `tolerance` is the highest risk to take, where a limit sets one. `tick` counts flows.
     #[inline(always)]
-    pub fn advise(&mut self, start: Start, tolerance: Option<&Tolerance>, tick: u32) -> Advice {
+    pub fn decide(&mut self, start: FlowStart, tolerance: Option<&Tolerance>, tick: u32) -> Decision {
         match self {
-            Self::None => Advice::Infer,
-            Self::AutoRefresh(cache) => cache.advise(start, tolerance.map(|tolerance| tolerance.risk)),
+            Self::None => Decision::Infer,
+            Self::AutoRefresh(cache) => cache.decide(start, tolerance.map(|tolerance| tolerance.risk)),
             Self::Adaptive(cache) => match tolerance {
-                Some(tolerance) => cache.advise(start, tolerance, tick),
-                None => Advice::Infer,
+                Some(tolerance) => cache.decide(start, tolerance, tick),
+                None => Decision::Infer,
             },
         }
     }
 
-    /// Counts the flow that was last advised, as it skipped the model.
-    pub fn served(&mut self, start: Start) {
+    /// Counts the flow that was last decided, as it skipped the model.
+    pub fn served(&mut self, start: FlowStart) {
         match self {
             Self::None => {}
             Self::AutoRefresh(cache) => cache.served(start.sizes),
@@ -130,19 +76,19 @@ impl Cache {
     }
 
     /// `None` past the last.
-    pub fn piece(&self, number: usize, tick: u32) -> Option<Piece> {
+    pub fn saved_entry(&self, number: usize, tick: u32) -> Option<SavedEntry> {
         match self {
             Self::None => None,
-            Self::AutoRefresh(cache) => cache.piece(number),
-            Self::Adaptive(cache) => cache.piece(number, tick),
+            Self::AutoRefresh(cache) => cache.saved_entry(number),
+            Self::Adaptive(cache) => cache.saved_entry(number, tick),
         }
     }
 
-    pub fn restore(&mut self, piece: &Piece, tick: u32) {
+    pub fn restore(&mut self, saved: &SavedEntry, tick: u32) {
         match self {
             Self::None => {}
-            Self::AutoRefresh(cache) => cache.restore(piece),
-            Self::Adaptive(cache) => cache.restore(piece, tick),
+            Self::AutoRefresh(cache) => cache.restore(saved),
+            Self::Adaptive(cache) => cache.restore(saved, tick),
         }
     }
 

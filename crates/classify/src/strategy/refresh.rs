@@ -3,7 +3,7 @@
 //! A *run* is the flows of one key since its label last changed. The n-th inference of a run falls on
 //! its flow number max(n, floor(β^(n-1))); the flows between are served from the cache.
 
-use super::{Advice, Piece, Start};
+use super::{Decision, FlowStart, SavedEntry};
 use crate::key::{self, Approximation};
 use crate::lru::Lru;
 use crate::waiting::Serial;
@@ -48,20 +48,20 @@ impl AutoRefresh {
         key::hash(self.seed, &self.key.apply(sizes))
     }
 
-    pub fn advise(&self, start: Start, tolerance: Option<f32>) -> Advice {
+    pub fn decide(&self, start: FlowStart, tolerance: Option<f32>) -> Decision {
         if !start.whole && start.sizes.len() < self.sizes_needed() {
-            return Advice::Wait(self.sizes_needed());
+            return Decision::Wait(self.sizes_needed());
         }
-        let Some(entry) = self.entries.peek(self.key_of(start.sizes)) else { return Advice::Infer };
+        let Some(entry) = self.entries.peek(self.key_of(start.sizes)) else { return Decision::Infer };
         // A key whose refreshes die out is wrong at most 1 - 1/β of the time.
         let beta = tolerance.map_or(self.beta, |tolerance| Beta::Of(1.0 / (1.0 - f64::from(tolerance))));
         if entry.flows + 1 >= inference_falls_on(entry.inferences.saturating_add(1), beta) {
-            return Advice::Infer;
+            return Decision::Infer;
         }
-        let serve = entry.class.map(|class| Advice::Serve { class, risk: None });
-        let follow = entry.in_flight.map(Advice::Follow);
+        let serve = entry.class.map(|class| Decision::Serve { class, risk: None });
+        let follow = entry.in_flight.map(Decision::Follow);
         // Only a label that is known now can be audited, and a limit relies on audits.
-        if tolerance.is_some() { serve.or(follow) } else { follow.or(serve) }.unwrap_or(Advice::Infer)
+        if tolerance.is_some() { serve.or(follow) } else { follow.or(serve) }.unwrap_or(Decision::Infer)
     }
 
     pub fn served(&mut self, sizes: &[i16]) {
@@ -81,13 +81,13 @@ impl AutoRefresh {
         }
     }
 
-    pub fn piece(&self, number: usize) -> Option<Piece> {
+    pub fn saved_entry(&self, number: usize) -> Option<SavedEntry> {
         let &Entry { sizes, class, flows, inferences, .. } = self.entries.get(number)?;
-        Some(Piece::Refreshed { sizes, class, flows, inferences })
+        Some(SavedEntry::Refreshed { sizes, class, flows, inferences })
     }
 
-    pub fn restore(&mut self, piece: &Piece) {
-        let &Piece::Refreshed { sizes, class: class @ Some(_), flows, inferences } = piece else { return };
+    pub fn restore(&mut self, saved: &SavedEntry) {
+        let &SavedEntry::Refreshed { sizes, class: class @ Some(_), flows, inferences } = saved else { return };
         let key = self.key_of(sizes.sizes());
         if self.entries.peek(key).is_none() {
             self.entries

@@ -1,14 +1,12 @@
 //! Learns how likely a cached label is to be wrong, from the record of its key.
 //!
 //! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
-//! rare ones. Every inference is a lesson for each key that the flow matches.
+//! rare ones. Every inference is a training example for each key that the flow matches.
 
 use serde::{Deserialize, Serialize};
 
-use super::Piece;
-
 /// Changes with the meaning of the weights, so that those of a snapshot are not misread.
-const DESIGN: u8 = 1;
+pub const DESIGN: u8 = 1;
 const BLOCK: usize = 8;
 pub const BLOCKS: usize = FEATURES * VALUES / BLOCK;
 
@@ -125,11 +123,11 @@ impl Evidence {
         let age = bits(record.age(tick)).min(19);
         let conflicts = usize::from(CONFLICTS[usize::from(record.conflicts)]);
         let (unanimous, fit) = (usize::from(record.changes == 0), fit as usize);
-        let standing = unanimous << usize::from(run > 1);
-        let agrees = |elder: &Record| usize::from(elder.class == record.class);
-        let [backing, ancestry] = parent.map_or([0, 0], |parent| {
+        let stability = unanimous << usize::from(run > 1);
+        let agrees = |ancestor: &Record| usize::from(ancestor.class == record.class);
+        let [parent_run, parent_history] = parent.map_or([0, 0], |parent| {
             let history = (parent.purity().min(5) * 2 + agrees(parent)) * 6 + bits(parent.answers).min(11) / 2;
-            [1 + agrees(parent) * bits(parent.run).min(5), 1 + history * 3 + standing]
+            [1 + agrees(parent) * bits(parent.run).min(5), 1 + history * 3 + stability]
         });
         let trend =
             root.map_or(0, |root| (agrees(root) * 4 + bits(root.run).min(4)) * 7 + bits(root.age(tick)).min(13) / 2);
@@ -140,13 +138,13 @@ impl Evidence {
             age * 4 + conflicts,
             bits(record.served) * 2 + unanimous,
             (length * 2 + unanimous) * 3 + run.min(3),
-            backing * 2 + unanimous,
+            parent_run * 2 + unanimous,
             trend * 2 + unanimous,
             usize::from(record.strays) * 3 + fit,
             (record.purity().min(9) * 3 + fit) * 6 + bits(record.changes).min(5),
-            ancestry,
+            parent_history,
             // Past 85 classes, some share a weight.
-            usize::from(record.class) * 3 + standing,
+            usize::from(record.class) * 3 + stability,
         ];
         Self(std::array::from_fn(|feature| values[feature] as u8))
     }
@@ -170,13 +168,13 @@ impl Risk {
         Self { weights, squared_gradients: [0.0; FEATURES * VALUES] }
     }
 
-    pub fn piece(&self, block: usize) -> Piece {
+    /// Some weights, each with its squared gradient.
+    pub fn block(&self, block: usize) -> [(f32, f32); BLOCK] {
         let weight = |index| (self.weights[block * BLOCK + index], self.squared_gradients[block * BLOCK + index]);
-        Piece::Weights { design: DESIGN, block: block as u16, weights: std::array::from_fn(weight) }
+        std::array::from_fn(weight)
     }
 
-    pub fn restore(&mut self, piece: &Piece) {
-        let &Piece::Weights { design: DESIGN, block, weights } = piece else { return };
+    pub fn restore(&mut self, block: u16, weights: [(f32, f32); BLOCK]) {
         for (index, (weight, squared)) in (usize::from(block) * BLOCK..FEATURES * VALUES).zip(weights) {
             if weight.abs() < 100.0 && (0.0..1e6).contains(&squared) {
                 (self.weights[index], self.squared_gradients[index]) = (weight, squared);

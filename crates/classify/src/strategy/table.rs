@@ -13,7 +13,7 @@ const MOST_USES: u8 = 64;
 pub const LONGEST_KEY: usize = 10;
 
 /// A key's sizes, and how many there are.
-pub type Spelling = ([i16; LONGEST_KEY], u8);
+pub type Prefix = ([i16; LONGEST_KEY], u8);
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
@@ -42,7 +42,7 @@ pub struct Table {
     tags: Box<[[u16; WAYS]]>,
     nodes: Box<[Node]>,
     /// Read only to save the cache.
-    spellings: Box<[Spelling]>,
+    prefixes: Box<[Prefix]>,
 }
 
 fn tag(hash: u64) -> u16 {
@@ -60,7 +60,7 @@ impl Table {
         Self {
             tags: vec![[0; WAYS]; sets].into(),
             nodes: vec![Node::default(); sets * WAYS].into(),
-            spellings: vec![Spelling::default(); sets * WAYS].into(),
+            prefixes: vec![Prefix::default(); sets * WAYS].into(),
         }
     }
 
@@ -82,8 +82,8 @@ impl Table {
         let way = self.tags[set].iter().position(|&tag| tag == 0).unwrap_or_else(|| self.victim(set, tick));
         self.tags[set][way] = tag(hash);
         self.nodes[set * WAYS + way] = Node { record, used: tick, check: check(hash), ..Node::default() };
-        let (spelling, length) = &mut self.spellings[set * WAYS + way];
-        spelling[..sizes.len()].copy_from_slice(sizes);
+        let (prefix, length) = &mut self.prefixes[set * WAYS + way];
+        prefix[..sizes.len()].copy_from_slice(sizes);
         *length = sizes.len() as u8;
     }
 
@@ -100,8 +100,8 @@ impl Table {
     }
 
     /// `None` past the last slot. A free one has no sizes.
-    pub fn spelling(&self, slot: usize) -> Option<Spelling> {
-        self.spellings.get(slot).copied()
+    pub fn prefix(&self, slot: usize) -> Option<Prefix> {
+        self.prefixes.get(slot).copied()
     }
 }
 

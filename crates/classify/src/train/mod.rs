@@ -23,7 +23,7 @@ pub struct Example {
 
 /// How large a network to train, and for how long.
 #[derive(Clone, Copy, Debug)]
-pub struct Recipe {
+pub struct Hyperparameters {
     pub inputs: usize,
     /// Hidden units, a multiple of eight.
     pub width: usize,
@@ -34,7 +34,7 @@ pub struct Recipe {
     pub seed: u64,
 }
 
-impl Recipe {
+impl Hyperparameters {
     /// Few flows cannot fill a large network, want more passes, and are too few to show how sizes vary.
     pub fn for_flows(flows: usize, inputs: usize, seed: u64) -> Self {
         let (width, hashed_rows, epochs, blurred) = match flows {
@@ -51,19 +51,25 @@ pub struct Trained {
     network: Network,
 }
 
-/// Calls `progress` with the mean loss after each epoch. The same recipe and examples give the same model.
-pub fn fit(examples: &[Example], classes: usize, recipe: Recipe, mut progress: impl FnMut(f32)) -> Trained {
-    let mut rng = fastrand::Rng::with_seed(recipe.seed);
-    let features = Features::new(recipe.inputs, recipe.hashed_rows, &mut rng);
-    let mut network = Network::new(features.rows, recipe.width, classes, &mut rng);
+/// Calls `progress` with the mean loss after each epoch. The same hyperparameters and examples give the same model.
+pub fn fit(
+    examples: &[Example],
+    classes: usize,
+    hyperparameters: Hyperparameters,
+    mut progress: impl FnMut(f32),
+) -> Trained {
+    let mut rng = fastrand::Rng::with_seed(hyperparameters.seed);
+    let features = Features::new(hyperparameters.inputs, hyperparameters.hashed_rows, &mut rng);
+    let mut network = Network::new(features.rows, hyperparameters.width, classes, &mut rng);
     let mut weighted: Vec<(&Example, f32)> = examples.iter().zip(weights(examples)).collect();
-    let steps = recipe.epochs * examples.len();
-    for epoch in 0..recipe.epochs {
+    let steps = hyperparameters.epochs * examples.len();
+    for epoch in 0..hyperparameters.epochs {
         rng.shuffle(&mut weighted);
         let mut loss = 0.0;
         for (step, (example, weight)) in (epoch * examples.len()..).zip(&weighted) {
             let rate = LEARNING_RATE * weight * (1.0 - step as f32 / steps as f32);
-            let request = if rng.f32() < recipe.blurred { blur(example.request, &mut rng) } else { example.request };
+            let request =
+                if rng.f32() < hyperparameters.blurred { blur(example.request, &mut rng) } else { example.request };
             loss += network.learn(&features.rows_of(&request), example.class.into(), rate, &mut rng);
         }
         progress(loss / examples.len() as f32);
@@ -91,10 +97,14 @@ fn weights(examples: &[Example]) -> Vec<f32> {
 }
 
 impl Trained {
-    /// Puts together again what `fit` made from this recipe. `None` if the network is of another size.
-    pub fn from_network(network: Network, recipe: Recipe) -> Option<Self> {
-        let features = Features::new(recipe.inputs, recipe.hashed_rows, &mut fastrand::Rng::with_seed(recipe.seed));
-        network.has_shape(features.rows, recipe.width).then_some(Self { features, network })
+    /// Puts together again what `fit` made from these hyperparameters. `None` if the network is of another size.
+    pub fn from_network(network: Network, hyperparameters: Hyperparameters) -> Option<Self> {
+        let features = Features::new(
+            hyperparameters.inputs,
+            hyperparameters.hashed_rows,
+            &mut fastrand::Rng::with_seed(hyperparameters.seed),
+        );
+        network.has_shape(features.rows, hyperparameters.width).then_some(Self { features, network })
     }
 
     pub fn network(&self) -> &Network {

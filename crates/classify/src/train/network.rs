@@ -10,7 +10,7 @@ use super::onnx::{Graph, Type};
 const DROPOUT: f32 = 0.4;
 
 /// A row of the table is used far less often than a dense weight, so it takes larger steps.
-const EMBEDDING_PACE: f32 = 3.0;
+const EMBEDDING_RATE_FACTOR: f32 = 3.0;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Network {
@@ -82,7 +82,7 @@ impl Network {
             add_scaled(
                 &mut self.embeddings[row as usize * self.width..][..self.width],
                 &gradient,
-                -rate * EMBEDDING_PACE,
+                -rate * EMBEDDING_RATE_FACTOR,
             );
         }
         loss

@@ -1,7 +1,7 @@
 //! Runs flow-cache policies over a trace: the dataplane's own code, at any size and associativity.
 
 mod any_sets;
-mod recorder;
+pub mod offline;
 pub mod report;
 #[cfg(test)]
 mod tests;
@@ -9,16 +9,16 @@ pub mod trace;
 
 pub use any_sets::AnySets;
 use anyhow::Result;
-use flowcache_cache::policy::paper::Feature;
-use flowcache_cache::policy::{Driver, Registration, Setup, popularity};
+use flowcache_cache::policy::{DynPolicy, Feature, Setup};
 use flowcache_cache::{Access, Counts, Sets, Shape, WAYS};
 
+use offline::popularity;
 use report::Row;
 use trace::Trace;
 
 /// One policy at one shape.
 pub struct Simulation {
-    policy: Box<dyn Driver>,
+    policy: Box<dyn DynPolicy>,
     storage: Storage,
 }
 
@@ -28,25 +28,25 @@ enum Storage {
 }
 
 impl Simulation {
-    pub fn new(policy: &Registration, setup: &Setup) -> Self {
+    pub fn new(policy: &str, setup: &Setup, popularity: popularity::Settings) -> Result<Self> {
         let storage = match setup.shape {
             Shape { sets, ways: WAYS } => Storage::Dataplane(Sets::new(sets)),
             shape => Storage::Any(AnySets::new(shape)),
         };
-        Self { policy: (policy.build)(setup), storage }
+        Ok(Self { policy: offline::build(policy, setup, popularity)?, storage })
     }
 
     pub fn run(&mut self, accesses: &[Access]) -> Counts {
         match &mut self.storage {
-            Storage::Dataplane(sets) => self.policy.drive(sets, accesses),
-            Storage::Any(sets) => self.policy.drive_any(sets, accesses),
+            Storage::Dataplane(sets) => self.policy.run_on_sets(sets, accesses),
+            Storage::Any(sets) => self.policy.run_on_directory(sets, accesses),
         }
     }
 }
 
 /// Several policies and shapes, side by side on one trace.
 pub struct Experiment<'a> {
-    pub cases: Vec<(&'static Registration, Shape)>,
+    pub cases: Vec<(&'static str, Shape)>,
     pub features: &'a [Feature],
     pub popularity: popularity::Settings,
     /// Each seed is a run of its own, and their counts add up.
@@ -63,9 +63,8 @@ impl Experiment<'_> {
             derived |= self.run_once(trace, seed, &mut totals, &mut compulsory)?;
         }
         let rows = self.cases.iter().zip(totals);
-        let mut rows: Vec<_> = rows
-            .map(|((policy, shape), all)| Row { derived, ..Row::new(policy.name, *shape, all, compulsory) })
-            .collect();
+        let mut rows: Vec<_> =
+            rows.map(|((policy, shape), all)| Row { derived, ..Row::new(policy, *shape, all, compulsory) }).collect();
         report::add_gaps(&mut rows);
         Ok(rows)
     }
@@ -73,8 +72,8 @@ impl Experiment<'_> {
     /// Streams the trace, so that memory follows its flows and not its packets. Returns whether it is derived.
     fn run_once(&self, trace: &Trace, seed: u64, totals: &mut [Counts], compulsory: &mut u64) -> Result<bool> {
         let Self { features, popularity, .. } = *self;
-        let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features, popularity });
-        let mut simulations: Vec<_> = self.cases.iter().map(start).collect();
+        let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features }, popularity);
+        let mut simulations = self.cases.iter().map(start).collect::<Result<Vec<_>>>()?;
         let (mut seen, mut warmup) = (ahash::AHashSet::new(), self.warmup);
         trace.read(seed, u64::MAX, |accesses| {
             let (warming, counted) = accesses.split_at(warmup.min(accesses.len() as u64) as usize);

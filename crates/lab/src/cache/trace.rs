@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use ahash::{AHashMap, RandomState};
 use anyhow::{Context, Result, ensure};
 use flowcache_cache::Access;
+use flowcache_conntrack::{Timeouts, Tracker};
+use flowcache_engine::{Budget, Engine, Settings};
 use flowcache_io::virtual_nic::{self, Options};
 use flowcache_io::{Poll, Port};
-use flowcache_packet::{Burst, Nanos, SECOND};
+use flowcache_packet::{Burst, Keying, Nanos, SECOND};
 use log::warn;
 
-use super::recorder::Recorder;
 use crate::classify::table::{self, Table};
 
 /// A replay's default.
@@ -27,7 +28,7 @@ impl Trace {
     pub fn read(&self, seed: u64, limit: u64, visit: impl FnMut(&[Access])) -> Result<bool> {
         let mut batches = Batches { batch: Vec::with_capacity(BATCH), left: limit, visit };
         let is_derived = if self.is_csv() {
-            read_csv(&self.path, seed, &mut batches).with_context(|| format!("cannot read {}", self.path.display()))?;
+            Table::read(&self.path, |table| read_csv(table, seed, &mut batches))?;
             false
         } else {
             read_capture(&self.path, seed, &mut batches)?
@@ -75,8 +76,25 @@ impl<V: FnMut(&[Access])> Batches<V> {
     }
 }
 
+/// A monitor that keeps its cache accesses: the very ones that a replay with the same seed makes.
+fn recording_engine(seed: u64) -> Result<Engine> {
+    let settings = Settings {
+        max_flows: MAX_FLOWS,
+        keying: Keying::default(),
+        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: false },
+        cache: flowcache_cache::Settings { policy: "none".into(), ..Default::default() },
+        firewall: Default::default(),
+        seed,
+        wants_records: false,
+        is_lossless: true,
+    };
+    let mut engine = Engine::new(&settings, None, None)?;
+    engine.record_accesses();
+    Ok(engine)
+}
+
 fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<bool> {
-    let mut recorder = Recorder::new(seed, MAX_FLOWS)?;
+    let mut engine = recording_engine(seed)?;
     let options = Options { files: vec![path.into()], seed, ..Options::default() };
     let (ports, feed) = virtual_nic::open(&options)?;
     for mut port in ports {
@@ -88,7 +106,9 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
             }
             let mut burst = Burst::new();
             port.frames(&mut burst);
-            recorder.record(&burst).iter().for_each(|access| batches.push(*access));
+            engine.process(&burst);
+            engine.housekeeping(burst.last().map_or(0, |frame| frame.time), Budget::Ample);
+            engine.accesses().iter().for_each(|access| batches.push(*access));
             drop(burst);
             port.send(0);
             if batches.left == 0 {
@@ -103,8 +123,7 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
 }
 
 /// Each key is a flow with no headers, so a policy can learn only from its counts and gaps.
-fn read_csv(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<()> {
-    let table = Table::new(&table::read_text(path)?)?;
+fn read_csv(table: &Table, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<()> {
     let (time_column, key_column) = (table.column("time")?, table.column("key")?);
     let hasher = RandomState::with_seeds(seed, !seed, seed.rotate_left(32), 1);
     let (mut flows, mut start, mut now) = (AHashMap::<u64, Access>::new(), None, 0);

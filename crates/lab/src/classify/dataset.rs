@@ -44,8 +44,7 @@ pub struct Dataset {
 
 impl Dataset {
     pub fn read(path: &Path) -> Result<Self> {
-        let dataset = table::read_text(path).and_then(|text| Self::parse(&Table::new(&text)?));
-        dataset.with_context(|| format!("cannot read {}", path.display()))
+        Table::read(path, Self::parse)
     }
 
     pub fn parse(table: &Table) -> Result<Self> {

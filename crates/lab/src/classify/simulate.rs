@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::dataset::Dataset;
 use super::workload::{Vectors, Workload};
-use crate::plan::refresh::{self, Prediction, Replacement};
+use crate::analytic::refresh::{self, Prediction, Replacement};
 
 #[derive(Debug, Serialize)]
 pub struct Run {
@@ -84,7 +84,7 @@ pub fn through_labeler(dataset: &Dataset, settings: &Settings, replacement: Repl
     ensure!(has_times || settings.max_inferences_per_second.is_none(), "a limit per second needs a `time` column");
     let key = settings.key();
     let popular = (replacement == Replacement::Ideal).then(|| {
-        let keys = refresh::census(&dataset.flows, &key).into_iter().take(settings.entries);
+        let keys = refresh::count_keys(&dataset.flows, &key).into_iter().take(settings.entries);
         keys.map(|counts| counts.key).collect::<HashSet<_>>()
     });
     let mut labeler = Labeler::new(settings, MAX_SIZES, 1, seed);

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use csv::StringRecord;
 
 /// CSV is held in memory. This much is about ten million flows.
@@ -24,13 +24,9 @@ pub fn unpacked(path: &Path) -> Result<Box<dyn BufRead>> {
 }
 
 /// A file's text, after undoing gzip or zstd, a byte-order mark and UTF-16.
-pub fn read_text(path: &Path) -> Result<String> {
+fn read_text(path: &Path) -> Result<String> {
     ensure!(path.metadata()?.len() <= MOST_BYTES, TOO_LARGE);
-    decoded(unpacked(path)?)
-}
-
-/// The same for bytes that are already unpacked.
-pub fn decoded(mut input: impl BufRead) -> Result<String> {
+    let mut input = unpacked(path)?;
     // In pieces, because one growing vector would take several times the limit before it is reached.
     let mut pieces = Vec::new();
     while !input.fill_buf().context(DAMAGED)?.is_empty() {
@@ -40,20 +36,10 @@ pub fn decoded(mut input: impl BufRead) -> Result<String> {
         pieces.push(piece);
     }
     let bytes = { pieces }.concat();
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).context("damaged UTF-16")
-    };
-    match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => match str::from_utf8(rest) {
-            Ok(text) => Ok(text.into()),
-            Err(error) => {
-                let line = 1 + rest[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-                bail!("line {line} is not UTF-8 text")
-            }
-        },
-    }
+    let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
+    let line = || 1 + text.chars().take_while(|&c| c != char::REPLACEMENT_CHARACTER).filter(|&c| c == '\n').count();
+    ensure!(!is_damaged, "line {} is not {} text", line(), encoding.name());
+    Ok(text.into())
 }
 
 /// How many lines of titles or notes may stand above a header that has a `label` column.
@@ -69,6 +55,12 @@ pub struct Table {
 }
 
 impl Table {
+    /// Hands the file's table to `parse`. An error is given the file's name.
+    pub fn read<T>(path: &Path, parse: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        let table = read_text(path).and_then(|text| Self::new(&text));
+        table.and_then(|table| parse(&table)).with_context(|| format!("cannot read {}", path.display()))
+    }
+
     pub fn new(text: &str) -> Result<Self> {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         // Excel may put a line such as `sep=;` first.

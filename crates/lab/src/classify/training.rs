@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use flowcache_classify::Model;
-use flowcache_classify::train::{self, Example, Recipe};
+use flowcache_classify::train::{self, Example, Hyperparameters};
 
 use super::dataset::Dataset;
 use super::score::{self, Score};
@@ -14,35 +14,35 @@ const ENOUGH_HELD_OUT: usize = 10_000;
 
 pub struct Training<'a> {
     dataset: &'a Dataset,
-    recipe: Recipe,
+    hyperparameters: Hyperparameters,
     fold_of_group: Vec<usize>,
     folds_scored: usize,
 }
 
-pub struct Product {
+pub struct ScoredModel {
     pub onnx: Vec<u8>,
     /// Of models that were trained like this one, each without the groups that it was scored on.
     pub score: Score,
 }
 
 impl<'a> Training<'a> {
-    pub fn new(dataset: &'a Dataset, recipe: Recipe) -> Result<Self> {
+    pub fn new(dataset: &'a Dataset, hyperparameters: Hyperparameters) -> Result<Self> {
         ensure!(dataset.classes.list.len() > 1, "all flows have the same label, so there is nothing to learn");
-        let (fold_of_group, fold_sizes) = deal_groups(&dataset.flows, recipe.seed);
+        let (fold_of_group, fold_sizes) = deal_groups(&dataset.flows, hyperparameters.seed);
         ensure!(fold_sizes[1] > 0, "all flows are of one group, so none can be held out to score the model on");
         let wanted = |&fold: &usize| fold_sizes[fold] > 0 && fold_sizes[..fold].iter().sum::<usize>() < ENOUGH_HELD_OUT;
-        Ok(Self { dataset, recipe, fold_of_group, folds_scored: (0..FOLDS).take_while(wanted).count() })
+        Ok(Self { dataset, hyperparameters, fold_of_group, folds_scored: (0..FOLDS).take_while(wanted).count() })
     }
 
     /// How many times `run` reports progress.
     pub fn epochs(&self) -> usize {
-        (self.folds_scored + 1) * self.recipe.epochs
+        (self.folds_scored + 1) * self.hyperparameters.epochs
     }
 
     /// Cross-validates, sets the threshold for `precision`, and then trains on every flow.
-    pub fn run(&self, precision: f64, mut progress: impl FnMut(f32)) -> Result<Product> {
+    pub fn run(&self, precision: f64, mut progress: impl FnMut(f32)) -> Result<ScoredModel> {
         let Dataset { flows, classes, .. } = self.dataset;
-        let mut fit = |flows: &[Example]| train::fit(flows, classes.list.len(), self.recipe, &mut progress);
+        let mut fit = |flows: &[Example]| train::fit(flows, classes.list.len(), self.hyperparameters, &mut progress);
         let mut outcomes = Vec::new();
         for fold in 0..self.folds_scored {
             let (held_out, rest): (Vec<_>, Vec<_>) =
@@ -52,7 +52,7 @@ impl<'a> Training<'a> {
         }
         let threshold = score::threshold_for(&outcomes, precision).unwrap_or(1.0);
         let onnx = fit(flows).to_onnx(&classes.list, threshold);
-        Ok(Product { onnx, score: Score::new(&outcomes, &classes.list, threshold) })
+        Ok(ScoredModel { onnx, score: Score::new(&outcomes, &classes.list, threshold) })
     }
 }
 

@@ -22,16 +22,10 @@ pub struct Vectors {
 impl Workload {
     /// A file with a `sizes` column holds flows.
     pub fn read(path: &Path) -> Result<Self> {
-        let read = |text: String| {
-            let table = Table::new(&text)?;
-            match table.find("sizes")? {
-                Some(_) => Dataset::parse(&table).map(Self::Flows),
-                None => {
-                    Vectors::parse(&table).context("read as vectors, for want of a `sizes` column").map(Self::Vectors)
-                }
-            }
-        };
-        table::read_text(path).and_then(read).with_context(|| format!("cannot read {}", path.display()))
+        Table::read(path, |table| match table.find("sizes")? {
+            Some(_) => Dataset::parse(table).map(Self::Flows),
+            None => Vectors::parse(table).context("read as vectors, for want of a `sizes` column").map(Self::Vectors),
+        })
     }
 
     pub fn class_names(&self) -> &[String] {

@@ -11,21 +11,21 @@ use crate::cache::AnySets;
 pub struct Lifetimes {
     pub evictions: usize,
     /// From insertion to the last hit.
-    pub lifetime_seconds: Spread,
+    pub lifetime_seconds: Distribution,
     /// From the last hit to eviction.
-    pub dead_seconds: Spread,
-    /// An entry's lifetime as a share of its whole stay.
-    pub efficiency: Spread,
+    pub dead_seconds: Distribution,
+    /// An entry's lifetime as a share of its time in the cache.
+    pub efficiency: Distribution,
 }
 
 #[derive(Debug, PartialEq, Serialize)]
-pub struct Spread {
+pub struct Distribution {
     pub mean: f64,
     pub p50: f64,
     pub p90: f64,
 }
 
-impl Spread {
+impl Distribution {
     fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<_> = values.collect();
         values.sort_by(f64::total_cmp);
@@ -35,7 +35,7 @@ impl Spread {
 }
 
 #[derive(Clone, Copy)]
-struct Stay {
+struct Entry {
     inserted: Nanos,
     used: Nanos,
 }
@@ -43,14 +43,14 @@ struct Stay {
 /// A directory that times its entries.
 pub struct TimedSets {
     sets: AnySets,
-    stays: Box<[Option<Stay>]>,
+    entries: Box<[Option<Entry>]>,
     /// Each evicted entry's lifetime and dead time.
     ended: Vec<[Nanos; 2]>,
 }
 
 impl TimedSets {
     pub fn new(shape: Shape) -> Self {
-        Self { sets: AnySets::new(shape), stays: vec![None; shape.entries()].into(), ended: Vec::new() }
+        Self { sets: AnySets::new(shape), entries: vec![None; shape.entries()].into(), ended: Vec::new() }
     }
 
     /// `None` if nothing was evicted.
@@ -58,14 +58,16 @@ impl TimedSets {
         let spans = || self.ended.iter().map(|spans| spans.map(|span| span as f64 / SECOND as f64));
         Some(Lifetimes {
             evictions: self.ended.len(),
-            lifetime_seconds: Spread::of(spans().map(|[life, _]| life))?,
-            dead_seconds: Spread::of(spans().map(|[_, dead]| dead))?,
-            efficiency: Spread::of(spans().map(|[life, dead]| if life > 0.0 { life / (life + dead) } else { 0.0 }))?,
+            lifetime_seconds: Distribution::of(spans().map(|[life, _]| life))?,
+            dead_seconds: Distribution::of(spans().map(|[_, dead]| dead))?,
+            efficiency: Distribution::of(
+                spans().map(|[life, dead]| if life > 0.0 { life / (life + dead) } else { 0.0 }),
+            )?,
         })
     }
 
-    fn stay(&mut self, set: usize, way: usize) -> &mut Option<Stay> {
-        &mut self.stays[set * self.sets.shape().ways + way]
+    fn entry(&mut self, set: usize, way: usize) -> &mut Option<Entry> {
+        &mut self.entries[set * self.sets.shape().ways + way]
     }
 }
 
@@ -79,15 +81,15 @@ impl Directory for TimedSets {
     }
 
     fn refresh(&mut self, set: usize, way: usize, access: &Access) {
-        if let Some(stay) = self.stay(set, way) {
-            stay.used = access.time;
+        if let Some(entry) = self.entry(set, way) {
+            entry.used = access.time;
         }
     }
 
     fn fill(&mut self, set: usize, way: usize, access: &Access) {
         self.sets.fill(set, way, access);
-        if let Some(stay) = self.stay(set, way).replace(Stay { inserted: access.time, used: access.time }) {
-            self.ended.push([stay.used.saturating_sub(stay.inserted), access.time.saturating_sub(stay.used)]);
+        if let Some(entry) = self.entry(set, way).replace(Entry { inserted: access.time, used: access.time }) {
+            self.ended.push([entry.used.saturating_sub(entry.inserted), access.time.saturating_sub(entry.used)]);
         }
     }
 }
@@ -97,7 +99,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_stay_splits_at_its_last_hit() {
+    fn an_entry_is_dead_from_its_last_hit() {
         let at = |seconds| Access { hash: seconds, time: seconds * SECOND, ..Access::default() };
         let mut sets = TimedSets::new(Shape { sets: 1, ways: 1 });
         sets.fill(0, 0, &at(10));

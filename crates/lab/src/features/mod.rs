@@ -9,11 +9,12 @@ mod report;
 mod votes;
 
 use anyhow::Result;
-use flowcache_cache::policy::paper::{Feature, Paper};
-use flowcache_cache::policy::{self, Setup, WholePolicy, popularity};
+use flowcache_cache::policy::paper::Paper;
+use flowcache_cache::policy::{BurstPolicy, Feature, Setup};
 use flowcache_cache::{Access, Shape};
 use serde::Serialize;
 
+use crate::cache::offline::{self, popularity};
 use crate::cache::report::{gap_closed, share};
 use crate::cache::{AnySets, Simulation};
 use lifetimes::Lifetimes;
@@ -114,11 +115,12 @@ impl Study<'_> {
     }
 
     fn setup<'a>(&self, features: &'a [Feature]) -> Setup<'a> {
-        Setup { shape: self.shape, seed: self.seed, features, popularity: popularity::Settings::DEFAULT }
+        Setup { shape: self.shape, seed: self.seed, features }
     }
 
     fn training_hit_rate(&self, policy: &str, features: &[Feature]) -> Result<f64> {
-        let counts = Simulation::new(policy::find(policy)?, &self.setup(features)).run(self.halves().0);
+        let counts =
+            Simulation::new(policy, &self.setup(features), popularity::Settings::DEFAULT)?.run(self.halves().0);
         Ok(share(counts.hits, counts.hits + counts.misses))
     }
 
@@ -159,9 +161,9 @@ impl Study<'_> {
     fn compare(&self, chosen: &[Feature]) -> Result<Vec<Outcome>> {
         let (first, rest) = self.halves();
         let run = |name, policy, features| -> Result<_> {
-            let mut policy = (policy::find(policy)?.build)(&self.setup(features));
+            let mut policy = offline::build(policy, &self.setup(features), popularity::Settings::DEFAULT)?;
             let mut sets = lifetimes::TimedSets::new(self.shape);
-            let hits = [first, rest].map(|half| policy.drive_any(&mut sets, half).hits);
+            let hits = [first, rest].map(|half| policy.run_on_directory(&mut sets, half).hits);
             Ok((name, hits, sets.finish()))
         };
         let (lru, min) = (run("lru", "lru", &[])?, run("min", "min", &[])?);

@@ -1,7 +1,7 @@
 //! How each feature voted, against what happened: the confusion matrix, MCC, influence and bias.
 
-use flowcache_cache::policy::Setup;
-use flowcache_cache::policy::paper::{Feature, Observer};
+use flowcache_cache::policy::paper::Observer;
+use flowcache_cache::policy::{Feature, Setup};
 use serde::Serialize;
 
 /// Indexed by what was predicted, then by what happened: 0 for dormant and 1 for active.
@@ -67,13 +67,13 @@ impl Tally {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Ballot {
+struct Prediction {
     is_hit: bool,
     weights: [i8; Feature::COUNT],
 }
 
 pub struct Votes {
-    open: Box<[Ballot]>,
+    open: Box<[Prediction]>,
     /// For the whole predictor, then for each feature: in all predictions, on misses and on hits.
     tallies: Box<[[Tally; 3]]>,
 }
@@ -93,23 +93,23 @@ impl Votes {
 impl Observer for Votes {
     fn new(setup: &Setup) -> Self {
         Self {
-            open: vec![Ballot::default(); 2 * setup.shape.entries()].into(),
+            open: vec![Prediction::default(); 2 * setup.shape.entries()].into(),
             tallies: vec![Default::default(); 1 + setup.features.len()].into(),
         }
     }
 
     fn predicted(&mut self, record: usize, is_hit: bool, weights: impl Iterator<Item = i8>) {
-        let ballot = &mut self.open[record];
-        ballot.is_hit = is_hit;
-        ballot.weights.iter_mut().zip(weights).for_each(|(kept, weight)| *kept = weight);
+        let prediction = &mut self.open[record];
+        prediction.is_hit = is_hit;
+        prediction.weights.iter_mut().zip(weights).for_each(|(kept, weight)| *kept = weight);
     }
 
     fn settled(&mut self, record: usize, was_active: bool) {
-        let ballot = self.open[record];
-        let weights = ballot.weights.map(i64::from);
+        let prediction = self.open[record];
+        let weights = prediction.weights.map(i64::from);
         let sum = weights.iter().sum();
         for (tallies, weight) in self.tallies.iter_mut().zip(std::iter::once(sum).chain(weights)) {
-            for role in [0, 1 + usize::from(ballot.is_hit)] {
+            for role in [0, 1 + usize::from(prediction.is_hit)] {
                 tallies[role].add(weight, sum >= 0, was_active);
             }
         }

@@ -30,8 +30,8 @@ pub struct Conversation {
     step: Step,
     is_tcp: bool,
     is_ipv6: bool,
-    server_spoke_last: bool,
-    /// Packets of data in a row from that side.
+    server_sent_last: bool,
+    /// Packets of data in a row from that end.
     run: u8,
 }
 
@@ -39,7 +39,7 @@ impl Conversation {
     pub fn new(number: u64, blend: &Blend, random: &mut Rng) -> Self {
         let (is_tcp, is_ipv6) = (random.f64() < blend.tcp, random.f64() < blend.ipv6);
         let sequences = [random.u32(..), random.u32(..)];
-        Self { number, sequences, step: Step::Request, is_tcp, is_ipv6, server_spoke_last: false, run: 0 }
+        Self { number, sequences, step: Step::Request, is_tcp, is_ipv6, server_sent_last: false, run: 0 }
     }
 
     pub fn is_open(&self) -> bool {
@@ -50,7 +50,7 @@ impl Conversation {
         self.step == Step::Over
     }
 
-    /// Whether one side is waiting for the other, in the opening or the closing.
+    /// Whether one end is waiting for the other, in the opening or the closing.
     pub fn owes_answer(&self) -> bool {
         matches!(self.step, Step::Answer | Step::Confirm | Step::CloseToo | Step::ConfirmClose)
     }
@@ -65,7 +65,7 @@ impl Conversation {
             Step::Request => (false, SYN, Step::Answer),
             Step::Answer => (true, SYN | ACK, if self.is_tcp { Step::Confirm } else { Step::Data }),
             Step::Confirm => (false, ACK, Step::Data),
-            Step::Data => self.take_turn(random),
+            Step::Data => self.next_data(random),
             Step::Close => (false, FIN | ACK, Step::CloseToo),
             Step::CloseToo => (true, FIN | ACK, Step::ConfirmClose),
             Step::ConfirmClose | Step::Over => (false, ACK, Step::Over),
@@ -80,13 +80,13 @@ impl Conversation {
         segment
     }
 
-    /// Either side speaks. Half of the answers to data are bare acknowledgements.
-    fn take_turn(&mut self, random: &mut Rng) -> (bool, u8, Step) {
+    /// Either end sends. Half of the answers to data are bare acknowledgements.
+    fn next_data(&mut self, random: &mut Rng) -> (bool, u8, Step) {
         let is_answer = self.run == LONGEST_RUN || random.bool();
-        self.server_spoke_last ^= is_answer;
+        self.server_sent_last ^= is_answer;
         let is_bare = is_answer && self.run > 0 && random.bool();
         self.run = if is_answer { u8::from(!is_bare) } else { self.run + 1 };
-        (self.server_spoke_last, if is_bare { ACK } else { ACK | PSH }, Step::Data)
+        (self.server_sent_last, if is_bare { ACK } else { ACK | PSH }, Step::Data)
     }
 
     fn header(&self, from_server: bool, flags: u8) -> Segment {

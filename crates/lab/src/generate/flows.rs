@@ -81,7 +81,7 @@ impl Flows {
         (!flow.is_over()).then_some(rank)
     }
 
-    fn speak(&mut self, rank: usize) -> Segment {
+    fn send_from(&mut self, rank: usize) -> Segment {
         let flow = &mut self.by_rank[rank];
         if flow.is_over() {
             *flow = Conversation::new(self.created, &self.blend, &mut self.random);
@@ -95,11 +95,11 @@ impl Flows {
 impl Pattern for Flows {
     fn next_segment(&mut self) -> Segment {
         if let Some(rank) = self.next_to_open() {
-            return self.speak(rank);
+            return self.send_from(rank);
         }
         let rank = self.next_to_answer().or_else(|| self.next_to_close());
         let rank = rank.unwrap_or_else(|| self.zipf.draw(&mut self.random));
-        let segment = self.speak(rank);
+        let segment = self.send_from(rank);
         if self.by_rank[rank].owes_answer() {
             self.answers.push_back((self.sent + ROUND_TRIP, rank));
         }

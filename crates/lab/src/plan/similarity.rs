@@ -5,11 +5,11 @@ use std::collections::BinaryHeap;
 
 use ahash::HashMap;
 use flowcache_classify::similar::ball_tree::BallTree;
-use flowcache_classify::similar::{Neighbour, Points, Shortlist, chance_of_serving, fingerprint};
+use flowcache_classify::similar::{NearestList, Neighbour, Points, chance_of_serving, fingerprint};
 use flowcache_classify::{Distance, Settings, Strategy};
 use serde::Serialize;
 
-use super::{lru, solve};
+use crate::analytic::lru::{self, solve};
 use crate::classify::dataset::Names;
 use crate::classify::simulate;
 use crate::classify::workload::Vectors;
@@ -53,7 +53,7 @@ impl Catalogue {
     fn new(items: &Points, rates: Vec<f64>, reach: f32) -> Self {
         let tree = BallTree::new(items);
         let near = |item: u32| {
-            let mut list = Shortlist::new(MOST_NEIGHBOURS, reach);
+            let mut list = NearestList::new(MOST_NEIGHBOURS, reach);
             tree.search(items, items.get(item), &mut list);
             list.found.retain(|other| other.slot != item);
             std::iter::once(Neighbour { distance: 0.0, slot: item }).chain(list.found).collect()

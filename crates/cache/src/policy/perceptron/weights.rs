@@ -1,16 +1,13 @@
 //! The perceptron itself: three tables of weights, and the rule that trains them.
 
 use crate::Access;
+use crate::policy::WeightTables;
 
 const STEP: i8 = 6;
 const THRESHOLDS: std::ops::RangeInclusive<i32> = 24..=96;
 
 /// A packet's row in each table.
 pub type Rows = [u16; 3];
-
-/// As long as any row number, so that a lookup needs no check. Traffic touches a few kilobytes of them. Snapshots name
-/// a feature by its table's place, so one that changes its meaning needs a new number there.
-pub type WeightTables = [[i8; 1 << 16]; 3];
 
 /// The flow's rhythm, where it is in its life, and the packet's size. Each is one load, and needs no hashing.
 #[inline(always)]
@@ -39,8 +36,8 @@ impl Weights {
     }
 
     #[inline(always)]
-    pub fn train(&mut self, rows: Rows, came_back: bool) {
-        let sign: i8 = if came_back { 1 } else { -1 };
+    pub fn train(&mut self, rows: Rows, is_reused: bool) {
+        let sign: i8 = if is_reused { 1 } else { -1 };
         let margin = self.score(rows) * i32::from(sign);
         if margin > self.threshold {
             return;

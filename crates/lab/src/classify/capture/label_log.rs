@@ -1,12 +1,13 @@
 //! Labels from another tool's log: Suricata's EVE, or Zeek's conn.log as text or JSON.
 
-use std::io::{BufRead, Read};
+use std::io::{BufRead, BufReader, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
 use chrono::DateTime;
+use encoding_rs_io::DecodeReaderBytes;
 use flowcache_packet::SECOND;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
 use log::warn;
@@ -59,15 +60,13 @@ pub struct Log(HashMap<Conversation, Vec<(f64, String)>>);
 impl Log {
     /// `field` replaces `app_proto` or `service` as the label. Dots lead into objects, as in `tls.sni`.
     pub fn read(path: &Path, field: Option<&str>) -> Result<Self> {
-        let log = table::unpacked(path).and_then(|mut input| match input.fill_buf()? {
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => Self::parse(table::decoded(input)?.as_bytes(), field),
-            _ => Self::parse(input, field),
-        });
+        let log = table::unpacked(path).and_then(|input| Self::parse(input, field));
         log.with_context(|| format!("cannot read {}", path.display()))
     }
 
     /// Reads line by line, as a day's log may be larger than memory.
-    fn parse(mut input: impl BufRead, field: Option<&str>) -> Result<Self> {
+    fn parse(input: impl Read, field: Option<&str>) -> Result<Self> {
+        let mut input = BufReader::new(DecodeReaderBytes::new(input));
         let (mut log, mut columns, mut bytes) = (Self::default(), Vec::new(), Vec::new());
         for number in 1_u64.. {
             bytes.clear();
@@ -108,8 +107,8 @@ impl Log {
         let protocol = get(record, "proto").map_or("tcp".into(), |name| name.to_lowercase());
         let protocol = [("tcp", TCP), ("udp", UDP), ("sctp", SCTP)].into_iter().find(|&(name, _)| name == protocol);
         let (Some(label), Some((_, protocol))) = (label, protocol) else { return Ok(()) };
-        let end = |side: usize| -> Result<SocketAddr> {
-            Ok((parsed::<IpAddr>(record, dialect.addresses[side])?, parsed(record, dialect.ports[side])?).into())
+        let end = |index: usize| -> Result<SocketAddr> {
+            Ok((parsed::<IpAddr>(record, dialect.addresses[index])?, parsed(record, dialect.ports[index])?).into())
         };
         let time = dialect.times.iter().find_map(|name| get(record, name));
         let time = time.map(|text| seconds(&text).with_context(|| format!("`{text}` is not a time"))).transpose()?;

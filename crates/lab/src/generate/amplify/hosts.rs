@@ -12,14 +12,14 @@ const MAX_HOSTS: usize = 1 << 25;
 
 /// The addresses of a trace.
 #[derive(Default)]
-pub struct Census(AHashSet<IpAddr>);
+pub struct Addresses(AHashSet<IpAddr>);
 
-impl Census {
-    pub fn note(&mut self, address: IpAddr) {
+impl Addresses {
+    pub fn add(&mut self, address: IpAddr) {
         self.0.insert(address);
     }
 
-    pub fn multiply(self, copies: usize, seed: u64) -> Result<Hosts> {
+    pub fn map_to_copies(self, copies: usize, seed: u64) -> Result<Hosts> {
         let count = self.0.len();
         ensure!(
             count.saturating_mul(copies) <= MAX_HOSTS,

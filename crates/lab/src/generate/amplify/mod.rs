@@ -19,7 +19,7 @@ use fastrand::Rng;
 use flowcache_packet::{Frame, Keying, Link, Nanos, Packet};
 
 use super::{Source, portion, snapped};
-use hosts::{Census, Hosts};
+use hosts::{Addresses, Hosts};
 use streams::Streams;
 
 /// The most of a trace that is held.
@@ -27,7 +27,7 @@ const MEMORY_CAP: usize = 4 << 30;
 
 /// One copy of the trace, in memory.
 #[derive(Default)]
-struct Tape {
+struct Trace {
     bytes: Vec<u8>,
     frames: Vec<Stored>,
 }
@@ -39,7 +39,7 @@ struct Stored {
     link: Link,
 }
 
-impl Tape {
+impl Trace {
     fn push(&mut self, frame: &Frame) -> Result<()> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + frame.bytes.len());
         ensure!(
@@ -66,16 +66,16 @@ impl Tape {
     }
 }
 
-/// Where one copy is in the tape.
+/// Where one copy is in the trace.
 struct Cursor {
     /// How far into the trace the copy starts.
     shift: Nanos,
-    /// Counts on past the end of the tape.
+    /// Counts on past the end of the trace.
     frames: Range<usize>,
 }
 
 pub struct Overlay {
-    tape: Tape,
+    trace: Trace,
     period: Nanos,
     hosts: Hosts,
     streams: Streams,
@@ -87,17 +87,17 @@ pub struct Overlay {
 
 impl Overlay {
     /// Reads the whole trace, keeping `snap` bytes of each frame.
-    pub fn new(trace: &mut dyn Source, copies: usize, snap: usize, mut random: Rng) -> Result<Self> {
-        let (mut tape, mut census, mut streams) = (Tape::default(), Census::default(), Streams::default());
-        while let Some(frame) = trace.next_frame()? {
+    pub fn new(source: &mut dyn Source, copies: usize, snap: usize, mut random: Rng) -> Result<Self> {
+        let (mut trace, mut addresses, mut streams) = (Trace::default(), Addresses::default(), Streams::default());
+        while let Some(frame) = source.next_frame()? {
             let packet = Packet::of(&frame, Keying::default());
-            rewrite::addresses(&packet, frame.bytes).for_each(|address| census.note(address));
-            streams.note(&packet, frame.bytes);
-            tape.push(&snapped(&frame, snap))?;
+            rewrite::addresses(&packet, frame.bytes).for_each(|address| addresses.add(address));
+            streams.add(&packet, frame.bytes);
+            trace.push(&snapped(&frame, snap))?;
         }
-        let (period, hosts) = (tape.period(), census.multiply(copies, random.u64(..))?);
+        let (period, hosts) = (trace.period(), addresses.map_to_copies(copies, random.u64(..))?);
         let (cursors, turns, rewritten) = Default::default();
-        let mut overlay = Self { tape, period, hosts, streams, cursors, turns, rewritten };
+        let mut overlay = Self { trace, period, hosts, streams, cursors, turns, rewritten };
         for copy in 0..copies as u64 {
             // Evenly spread but not in step, or a trace's own timers would make the copies burst together.
             let jitter = if copy == 0 { 0 } else { random.u64(..=period / copies as u64 / 2) };
@@ -107,10 +107,10 @@ impl Overlay {
     }
 
     fn add_copy(&mut self, shift: Nanos) {
-        let frames = &self.tape.frames;
+        let frames = &self.trace.frames;
         let first = frames.partition_point(|frame| frame.time - frames[0].time < shift);
         let cursor = Cursor { shift, frames: first..first + frames.len() };
-        self.turns.extend(cursor.next_time(&self.tape, self.period).map(|time| Reverse((time, self.cursors.len()))));
+        self.turns.extend(cursor.next_time(&self.trace, self.period).map(|time| Reverse((time, self.cursors.len()))));
         self.cursors.push(cursor);
     }
 
@@ -120,7 +120,7 @@ impl Overlay {
         let Reverse((time, copy)) = *turn;
         let cursor = &mut self.cursors[copy];
         let place = cursor.frames.next()?;
-        match cursor.next_time(&self.tape, self.period) {
+        match cursor.next_time(&self.trace, self.period) {
             Some(next) => *turn = Reverse((next, copy)),
             None => drop(PeekMut::pop(turn)),
         }
@@ -129,11 +129,11 @@ impl Overlay {
 }
 
 impl Cursor {
-    fn next_time(&self, tape: &Tape, period: Nanos) -> Option<Nanos> {
+    fn next_time(&self, trace: &Trace, period: Nanos) -> Option<Nanos> {
         let place = self.frames.clone().next()?;
-        Some(match place.checked_sub(tape.frames.len()) {
-            None => tape.frames[place].time - self.shift,
-            Some(index) => tape.frames[index].time + (period - self.shift),
+        Some(match place.checked_sub(trace.frames.len()) {
+            None => trace.frames[place].time - self.shift,
+            Some(index) => trace.frames[index].time + (period - self.shift),
         })
     }
 }
@@ -141,13 +141,13 @@ impl Cursor {
 impl Source for Overlay {
     fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
         let Some((time, copy, place)) = self.advance() else { return Ok(None) };
-        let second_lap = place.checked_sub(self.tape.frames.len());
-        let frame = self.tape.frame(second_lap.unwrap_or(place));
+        let second_lap = place.checked_sub(self.trace.frames.len());
+        let frame = self.trace.frame(second_lap.unwrap_or(place));
         let packet = Packet::of(&frame, Keying::default());
         frame.bytes.clone_into(&mut self.rewritten);
         rewrite::readdress(&packet, &mut self.rewritten, &|address| self.hosts.image(address, copy));
         if second_lap.is_some() {
-            self.streams.carry_on(&packet, &mut self.rewritten);
+            self.streams.renumber(&packet, &mut self.rewritten);
         }
         Ok(Some(Frame { bytes: &self.rewritten, time, ..frame }))
     }

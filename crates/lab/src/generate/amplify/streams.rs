@@ -26,7 +26,7 @@ struct Extent {
 pub struct Streams(AHashMap<[u64; 6], [Option<Extent>; 2]>);
 
 impl Streams {
-    pub fn note(&mut self, packet: &Packet, frame: &[u8]) {
+    pub fn add(&mut self, packet: &Packet, frame: &[u8]) {
         let Some(header) = tcp_header(packet, frame) else { return };
         let extents = self.0.entry(identity(packet)).or_default();
         let mut extend = |is_second: bool, first: u32, length: u32| {
@@ -43,7 +43,7 @@ impl Streams {
     }
 
     /// Renumbers a packet of the second lap.
-    pub fn carry_on(&self, packet: &Packet, frame: &mut [u8]) {
+    pub fn renumber(&self, packet: &Packet, frame: &mut [u8]) {
         let Some(extents) = tcp_header(packet, frame).and_then(|_| self.0.get(&identity(packet))) else { return };
         let [sent, received] = [packet.flipped, !packet.flipped]
             .map(|is_second| extents[usize::from(is_second)].map_or(0, |seen| seen.last.wrapping_sub(seen.first)));

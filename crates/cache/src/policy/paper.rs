@@ -4,15 +4,11 @@
 //! on a hit. The prediction then waits in one of its set's two history queues. The flow's next packet shows that it was
 //! active; reaching the end of the queue shows that it was dormant.
 
-mod feature;
-
-pub use feature::Feature;
-
 use flowcache_base::cpu;
 
+use super::feature::{Feature, Usage};
 use super::history::tag_of;
 use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry};
-use feature::Usage;
 
 const LIGHTEST: i8 = -16;
 const HEAVIEST: i8 = 15;

@@ -4,8 +4,8 @@
 //! packet, for the flow could have waited there. Taking the way that came free last leaves the most room for others.
 
 use ahash::AHashMap;
-
-use super::{Access, Clock, Counts, Directory, Place, Setup, WholePolicy, per_entry};
+use flowcache_cache::policy::{BurstPolicy, Clock, Place, Setup, per_entry};
+use flowcache_cache::{Access, Counts, Directory};
 
 pub struct Min {
     /// When each way came free, in rising order within a set.
@@ -26,7 +26,7 @@ impl Min {
     }
 }
 
-impl WholePolicy for Min {
+impl BurstPolicy for Min {
     fn build(setup: &Setup) -> Self {
         Self { free_since: per_entry(setup), last_seen: AHashMap::new(), clock: Clock::default() }
     }

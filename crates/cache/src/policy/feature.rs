@@ -4,7 +4,6 @@ use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::Access;
-use crate::policy::row_of;
 
 /// What the cache knows of a cached flow. All 0 on a miss.
 #[derive(Clone, Copy, Default)]
@@ -143,4 +142,10 @@ impl TryFrom<i64> for Feature {
         let known = u8::try_from(number).ok().filter(|number| usize::from(*number) < Self::COUNT);
         known.map(Self).ok_or_else(|| format!("there is no feature {number}: they run from 0 to {}", Self::COUNT - 1))
     }
+}
+
+/// Hashes a feature's value to one of `1 << bits` rows.
+#[inline(always)]
+pub fn row_of(value: u64, bits: u32) -> usize {
+    (value.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
 }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::forecaster::{INPUTS, Lesson, Predictor};
+use super::forecaster::{Example, INPUTS, Predictor};
 use super::history::Features;
 
 /// The inputs and a constant.
@@ -28,13 +28,13 @@ impl Predictor for Linear {
         terms(features).iter().zip(self.weights).map(|(term, weight)| term * weight).sum::<f64>() as f32
     }
 
-    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Lesson], f32)>) {
+    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Example], f32)>) {
         let mut equations = [[0.0; TERMS + 1]; TERMS];
         (0..TERMS).for_each(|term| equations[term][term] = RIDGE);
-        for (lesson, weight) in epochs.flat_map(|(lessons, weight)| lessons.iter().zip(std::iter::repeat(weight))) {
-            let terms = terms(&lesson.features);
+        for (example, weight) in epochs.flat_map(|(examples, weight)| examples.iter().zip(std::iter::repeat(weight))) {
+            let terms = terms(&example.features);
             for (equation, term) in equations.iter_mut().zip(terms) {
-                let row = terms.into_iter().chain([lesson.rarity.into()]);
+                let row = terms.into_iter().chain([example.rarity.into()]);
                 equation.iter_mut().zip(row).for_each(|(sum, other)| *sum += f64::from(weight) * term * other);
             }
         }

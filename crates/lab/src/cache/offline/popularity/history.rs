@@ -71,7 +71,7 @@ impl History {
             shift(counts, by);
             *counts != [0; EPOCHS]
         });
-        // One busy epoch must not make every later sweep slow.
+        // One busy epoch must not make every later one slow to age.
         let flows = self.counts.len();
         self.counts.shrink_to(4 * flows);
     }

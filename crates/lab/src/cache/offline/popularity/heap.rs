@@ -1,7 +1,7 @@
 //! A min-heap of each set's ways, in which any way's score can change.
 
-use crate::Shape;
-use crate::policy::Place;
+use flowcache_cache::Shape;
+use flowcache_cache::policy::Place;
 
 #[derive(Clone, Copy)]
 struct Node {

@@ -12,9 +12,10 @@ mod network;
 mod tests;
 
 use fastrand::Rng;
+use flowcache_cache::Access;
+use flowcache_cache::policy::{Place, Policy, Setup, per_entry, per_set};
 use flowcache_packet::Nanos;
 
-use super::{Access, Place, Policy, Setup, per_entry, per_set};
 pub use forecaster::{Average, Forecaster, Predictor};
 use heap::Heaps;
 pub use history::Epoch;
@@ -49,6 +50,18 @@ pub struct Popularity<P> {
 }
 
 impl<P: Predictor> Popularity<P> {
+    pub fn with_settings(setup: &Setup, Settings { epoch, rescore, old_epochs }: Settings) -> Self {
+        let epoch = epoch.map_or(Epoch::Requests(REQUESTS_PER_ENTRY * setup.shape.entries() as u64), Epoch::Time);
+        Self {
+            forecaster: Forecaster::new(epoch, old_epochs, setup.seed),
+            heaps: Heaps::new(setup.shape),
+            hashes: per_entry(setup),
+            filled: per_set(setup),
+            rescore,
+            random: Rng::with_seed(!setup.seed),
+        }
+    }
+
     /// Counts the request, and returns its flow's score.
     fn request(&mut self, at: Place, access: &Access) -> f32 {
         self.forecaster.observe(access.hash, access.time);
@@ -64,16 +77,7 @@ impl<P: Predictor> Popularity<P> {
 
 impl<P: Predictor> Policy for Popularity<P> {
     fn new(setup: &Setup) -> Self {
-        let Settings { epoch, rescore, old_epochs } = setup.popularity;
-        let epoch = epoch.map_or(Epoch::Requests(REQUESTS_PER_ENTRY * setup.shape.entries() as u64), Epoch::Time);
-        Self {
-            forecaster: Forecaster::new(epoch, old_epochs, setup.seed),
-            heaps: Heaps::new(setup.shape),
-            hashes: per_entry(setup),
-            filled: per_set(setup),
-            rescore,
-            random: Rng::with_seed(!setup.seed),
-        }
+        Self::with_settings(setup, Settings::DEFAULT)
     }
 
     fn hit(&mut self, at: Place, way: usize, access: &Access) {

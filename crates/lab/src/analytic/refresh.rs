@@ -29,7 +29,7 @@ pub struct KeyCounts {
 }
 
 /// The keys of these flows, the most popular first.
-pub fn census(flows: &[Example], approximation: &Approximation) -> Vec<KeyCounts> {
+pub fn count_keys(flows: &[Example], approximation: &Approximation) -> Vec<KeyCounts> {
     let mut counts: BTreeMap<Sizes, BTreeMap<u16, f64>> = BTreeMap::new();
     for flow in flows {
         *counts.entry(approximation.apply(flow.request.sizes())).or_default().entry(flow.class).or_default() += 1.0;
@@ -142,7 +142,7 @@ mod tests {
         }
         let settings = Settings { entries, beta: Some(beta), ..Settings::default() };
         let run = simulate::through_labeler(&dataset, &settings, replacement, 1).unwrap();
-        let model = predict(&census(&dataset.flows, &settings.key()), entries, replacement, beta);
+        let model = predict(&count_keys(&dataset.flows, &settings.key()), entries, replacement, beta);
         [[run.inference_rate, model.inference_rate], [run.error_rate, model.error_rate]]
     }
 

@@ -1,4 +1,4 @@
-//! Tells when the cache is of no use: nothing hits, or a few packets do by mere chance.
+//! Tells when the cache thrashes: nothing hits, or a few packets do by mere chance.
 
 use crate::Access;
 
@@ -10,23 +10,23 @@ const FEW: usize = 16;
 /// share of the cache's hits. Bursts, as of real traffic under a flood, show in it almost fully.
 const SMALLER: usize = 16;
 
-pub struct Futility {
+pub struct ThrashDetector {
     hits: usize,
     /// Whether the last period had few hits. Only then is the small table kept.
-    is_doubtful: bool,
+    had_few_hits: bool,
     small: Box<[u32]>,
     small_hits: usize,
 }
 
-impl Futility {
+impl ThrashDetector {
     pub fn new(entries: usize) -> Self {
-        Self { hits: 0, is_doubtful: false, small: vec![0; entries.div_ceil(SMALLER)].into(), small_hits: 0 }
+        Self { hits: 0, had_few_hits: false, small: vec![0; entries.div_ceil(SMALLER)].into(), small_hits: 0 }
     }
 
     #[inline(always)]
-    pub fn note(&mut self, accesses: &[Access], hits: u64) {
+    pub fn count(&mut self, accesses: &[Access], hits: u64) {
         self.hits += hits as usize;
-        if self.is_doubtful {
+        if self.had_few_hits {
             for access in accesses {
                 let held = &mut self.small[(((access.hash >> 32) * self.small.len() as u64) >> 32) as usize];
                 self.small_hits += usize::from(std::mem::replace(held, access.hash as u32) == access.hash as u32);
@@ -34,11 +34,11 @@ impl Futility {
         }
     }
 
-    /// Ends a period of this many packets, and says whether it was futile.
-    pub fn judge(&mut self, packets: usize) -> bool {
+    /// Ends a period of this many packets, and says whether the cache thrashed.
+    pub fn end_period(&mut self, packets: usize) -> bool {
         let (hits, small_hits) = (std::mem::take(&mut self.hits), std::mem::take(&mut self.small_hits));
         let has_few = hits * FEW < packets;
-        let is_chance = std::mem::replace(&mut self.is_doubtful, has_few) && small_hits * 4 < hits;
+        let is_chance = std::mem::replace(&mut self.had_few_hits, has_few) && small_hits * 4 < hits;
         hits * NONE < packets || (has_few && is_chance)
     }
 }

@@ -9,17 +9,17 @@ use super::history::{EPOCHS, Epoch, Features, History, rarity};
 
 /// The paper's γ: how much less an epoch counts in training than the one after it.
 const DISCOUNT: f32 = 0.5;
-/// One request in so many may become a lesson, which keeps training about as cheap as predicting.
+/// One request in so many may become a training example, which keeps training about as cheap as predicting.
 const SAMPLING: u32 = 8;
 /// For each epoch. The paper's network stops improving after 3,200.
-const MAX_LESSONS: usize = 8192;
+const MAX_EXAMPLES: usize = 8192;
 
 /// The epoch's progress, then a rarity for each epoch.
 pub const INPUTS: usize = 1 + EPOCHS;
 
 /// What was known at a request, and the rarity that its flow had when the epoch was over.
 #[derive(Clone, Copy)]
-pub struct Lesson {
+pub struct Example {
     pub features: Features,
     pub rarity: f32,
 }
@@ -30,8 +30,8 @@ pub trait Predictor {
     /// The flow's [`rarity`] over the whole of the current epoch.
     fn predict(&self, features: &Features) -> f32;
 
-    /// Takes each epoch's lessons with their weight, oldest first.
-    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Lesson], f32)>);
+    /// Takes each epoch's examples with their weight, oldest first.
+    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Example], f32)>);
 }
 
 /// The mean of the popularities. It learns nothing.
@@ -46,7 +46,7 @@ impl Predictor for Average {
         rarity(features.popularities.iter().sum::<f32>() / EPOCHS as f32)
     }
 
-    fn train<'a>(&mut self, _: impl Iterator<Item = (&'a [Lesson], f32)>) {}
+    fn train<'a>(&mut self, _: impl Iterator<Item = (&'a [Example], f32)>) {}
 }
 
 impl Features {
@@ -80,8 +80,8 @@ impl Mean {
     }
 }
 
-fn squared_error(predictor: &impl Predictor, lesson: &Lesson) -> f64 {
-    f64::from(predictor.predict(&lesson.features) - lesson.rarity).powi(2)
+fn squared_error(predictor: &impl Predictor, example: &Example) -> f64 {
+    f64::from(predictor.predict(&example.features) - example.rarity).powi(2)
 }
 
 pub struct Forecaster<P> {
@@ -91,10 +91,10 @@ pub struct Forecaster<P> {
     sample: Vec<(u64, Features)>,
     offered: usize,
     /// Newest first.
-    lessons: VecDeque<Vec<Lesson>>,
+    examples: VecDeque<Vec<Example>>,
     old_epochs: usize,
     epochs_ended: usize,
-    /// Whether the predictor has ever fitted its lessons better than the average does.
+    /// Whether the predictor has ever fitted its examples better than the average does.
     is_ready: bool,
     errors: Errors,
     random: Rng,
@@ -109,7 +109,7 @@ impl<P: Predictor> Forecaster<P> {
             predictor: P::new(&mut random.fork()),
             sample: Vec::new(),
             offered: 0,
-            lessons: VecDeque::new(),
+            examples: VecDeque::new(),
             old_epochs,
             epochs_ended: 0,
             is_ready: false,
@@ -145,7 +145,7 @@ impl<P: Predictor> Forecaster<P> {
     fn offer(&mut self, hash: u64) {
         let request = (hash, self.history.features(hash));
         self.offered += 1;
-        if self.sample.len() < MAX_LESSONS {
+        if self.sample.len() < MAX_EXAMPLES {
             self.sample.push(request);
         } else if let Some(place) = self.sample.get_mut(self.random.usize(..self.offered)) {
             *place = request;
@@ -154,35 +154,35 @@ impl<P: Predictor> Forecaster<P> {
 
     fn end_epoch(&mut self) {
         let outcome = |hash| rarity(self.history.features(hash).popularities[0]);
-        let mut lessons: Vec<_> =
-            self.sample.drain(..).map(|(hash, features)| Lesson { features, rarity: outcome(hash) }).collect();
+        let mut examples: Vec<_> =
+            self.sample.drain(..).map(|(hash, features)| Example { features, rarity: outcome(hash) }).collect();
         self.offered = 0;
         self.epochs_ended += 1;
         if self.epochs_ended > EPOCHS {
-            self.mark(&lessons);
+            self.test(&examples);
         }
-        if !lessons.is_empty() {
-            self.random.shuffle(&mut lessons);
-            self.learn(lessons);
+        if !examples.is_empty() {
+            self.random.shuffle(&mut examples);
+            self.learn(examples);
         }
     }
 
-    fn mark(&mut self, lessons: &[Lesson]) {
-        for lesson in lessons {
-            let error = squared_error(&self.predictor, lesson);
+    fn test(&mut self, examples: &[Example]) {
+        for example in examples {
+            let error = squared_error(&self.predictor, example);
             self.errors.all.add(error);
-            if lesson.features.progress >= 0.01 {
+            if example.features.progress >= 0.01 {
                 self.errors.settled.add(error);
             }
         }
     }
 
-    fn learn(&mut self, lessons: Vec<Lesson>) {
-        self.lessons.truncate(self.old_epochs);
-        self.lessons.push_front(lessons);
-        let epochs = self.lessons.iter().enumerate().rev();
-        self.predictor.train(epochs.map(|(age, lessons)| (&lessons[..], DISCOUNT.powi(age as i32))));
-        let lead = |lesson| squared_error(&Average, lesson) - squared_error(&self.predictor, lesson);
-        self.is_ready = self.is_ready || self.lessons[0].iter().map(lead).sum::<f64>() > 0.0;
+    fn learn(&mut self, examples: Vec<Example>) {
+        self.examples.truncate(self.old_epochs);
+        self.examples.push_front(examples);
+        let epochs = self.examples.iter().enumerate().rev();
+        self.predictor.train(epochs.map(|(age, examples)| (&examples[..], DISCOUNT.powi(age as i32))));
+        let lead = |example| squared_error(&Average, example) - squared_error(&self.predictor, example);
+        self.is_ready = self.is_ready || self.examples[0].iter().map(lead).sum::<f64>() > 0.0;
     }
 }

@@ -3,7 +3,18 @@
 
 use ahash::HashMap;
 
-use super::solve;
+/// The point at which an increasing function of positive numbers reaches `target`. Infinite if it never does.
+pub fn solve(target: f64, rising: impl Fn(f64) -> f64) -> f64 {
+    let (mut low, mut high): (f64, f64) = (1e-3, 1e18);
+    if rising(high) <= target {
+        return f64::INFINITY;
+    }
+    for _ in 0..32 {
+        let middle = (low * high).sqrt();
+        *if rising(middle) < target { &mut low } else { &mut high } = middle;
+    }
+    high
+}
 
 /// The chance that an item of this request rate is cached, for independent requests.
 pub fn occupancy(rate: f64, time: f64) -> f64 {

@@ -5,15 +5,15 @@ use flowcache_classify::key::{self, Approximation};
 use flowcache_classify::{Beta, Settings};
 use serde::Serialize;
 
-use super::lru::{self, Gaps};
-use super::refresh::{self, Prediction, Replacement};
+use crate::analytic::lru::{self, Gaps};
+use crate::analytic::refresh::{self, Prediction, Replacement};
 use crate::classify::dataset::Dataset;
 use crate::classify::simulate;
 
 /// Refresh is never turned off, as nothing would then notice a change in the traffic.
 const BETAS: [f64; 6] = [4.0, 2.0, 1.5, 1.3, 1.2, 1.1];
 
-/// A larger class cache is advised only if it spares more than this share of the flows an inference.
+/// A larger class cache is recommended only if it spares more than this share of the flows an inference.
 const WORTH_GROWING: f64 = 0.01;
 
 #[derive(Debug, Serialize)]
@@ -128,7 +128,8 @@ fn fixed_key(
         let settings = Settings { entries, key: Some(key.clone()), beta: Some(beta), ..Settings::default() };
         let trial = trial(dataset, &settings, format!("key = \"{key}\"\nbeta = {beta}"), seed)?;
         if trial.error_rate <= max_error {
-            let predicted = refresh::predict(&refresh::census(&dataset.flows, key), entries, Replacement::Lru, beta);
+            let predicted =
+                refresh::predict(&refresh::count_keys(&dataset.flows, key), entries, Replacement::Lru, beta);
             return Ok(Some(FixedKey { key: key.to_string(), beta: beta.to_string(), curve, predicted, trial }));
         }
     }

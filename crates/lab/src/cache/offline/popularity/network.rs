@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::forecaster::{INPUTS, Lesson, Predictor};
+use super::forecaster::{Example, INPUTS, Predictor};
 use super::history::Features;
 
 const WIDTH: usize = 128;
@@ -48,10 +48,10 @@ impl Network {
         Pass { inputs, first, second, output: USUAL_RARITY + RARITY_SPREAD * output }
     }
 
-    /// Adds the gradient of one lesson's squared error, up to a constant factor.
-    fn backward(&self, lesson: &Lesson, gradient: &mut [Row]) {
-        let Pass { inputs, first, second, output } = self.forward(&lesson.features);
-        let error = output - lesson.rarity;
+    /// Adds the gradient of one example's squared error, up to a constant factor.
+    fn backward(&self, example: &Example, gradient: &mut [Row]) {
+        let Pass { inputs, first, second, output } = self.forward(&example.features);
+        let error = output - example.rarity;
         let slope = |unit: f32| if unit > 0.0 { 1.0 } else { LEAK };
         let at_second: Row = std::array::from_fn(|unit| error * self.parameters[LAST][unit] * slope(second[unit]));
         let at_first: Row =
@@ -78,12 +78,12 @@ impl Predictor for Network {
         self.forward(features).output
     }
 
-    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Lesson], f32)>) {
+    fn train<'a>(&mut self, epochs: impl Iterator<Item = (&'a [Example], f32)>) {
         let mut gradient = vec![[0.0; WIDTH]; ROWS];
-        for (lessons, weight) in epochs {
-            for batch in lessons.chunks(BATCH) {
+        for (examples, weight) in epochs {
+            for batch in examples.chunks(BATCH) {
                 gradient.as_flattened_mut().fill(0.0);
-                batch.iter().for_each(|lesson| self.backward(lesson, &mut gradient));
+                batch.iter().for_each(|example| self.backward(example, &mut gradient));
                 self.optimiser.step(&mut self.parameters, &gradient, weight * LEARNING_RATE);
             }
         }
@@ -157,14 +157,15 @@ mod tests {
     #[test]
     fn the_gradient_is_the_slope_of_the_error() {
         let mut network = Network::new(&mut Rng::with_seed(1));
-        let lesson = Lesson { features: Features { popularities: [0.1, 1e-3, 0.0, 1e-5], progress: 0.3 }, rarity: 3.0 };
+        let example =
+            Example { features: Features { popularities: [0.1, 1e-3, 0.0, 1e-5], progress: 0.3 }, rarity: 3.0 };
         let mut gradient = vec![[0.0; WIDTH]; ROWS];
-        network.backward(&lesson, &mut gradient);
+        network.backward(&example, &mut gradient);
         for row in [FIRST, FIRST + 3, SECOND - 1, SECOND + 5, LAST - 1, LAST, LAST + 1] {
             let unit = (0..WIDTH).max_by(|&a, &b| gradient[row][a].abs().total_cmp(&gradient[row][b].abs())).unwrap();
             let mut error_after = |nudge| {
                 network.parameters[row][unit] += nudge;
-                (network.predict(&lesson.features) - lesson.rarity).powi(2)
+                (network.predict(&example.features) - example.rarity).powi(2)
             };
             let [high, low, _] = [1e-3, -2e-3, 1e-3].map(&mut error_after);
             let (slope, expected) = ((high - low) / 2e-3, 2.0 * RARITY_SPREAD * gradient[row][unit]);
