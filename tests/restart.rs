@@ -9,24 +9,14 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
 use common::process::Background;
-use common::scratch::{SAMPLE, Scratch, sample_bytes};
+use common::scratch::{SAMPLE, Scratch, split_sample};
 use common::{count, failed, json, json_lines, succeeded};
 use serde_json::Value;
 
-const VERSION_1: &[u8] = include_bytes!("snapshots/version-1.snapshot");
+const VERSION_1: &[u8] = include_bytes!("fixtures/version-1/two-workers.snapshot");
 const OFFICE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/office.nft");
 const FIREWALL: [&str; 8] =
     ["--rules", OFFICE, "--side", "lan=192.0.2.0/27,2001:db8::/123", "--side", "wan=rest", "--pickup", "off"];
-
-/// A folder with the sample in two parts, `early.pcap` and `late.pcap`.
-fn split_sample(early_frames: usize) -> Scratch {
-    let (scratch, bytes) = (Scratch::new(), sample_bytes());
-    let after = |at: usize| at + 16 + u32::from_le_bytes(*bytes[at + 8..].first_chunk().unwrap()) as usize;
-    let cut = (0..early_frames).fold(24, |at, _| after(at));
-    scratch.write("early.pcap", &bytes[..cut]);
-    scratch.write("late.pcap", [&bytes[..24], &bytes[cut..]].concat());
-    scratch
-}
 
 fn filter(scratch: &Scratch, arguments: &str) -> Value {
     scratch.replay(&[&FIREWALL[..], &["--max-flows=4k"], &arguments.split(' ').collect::<Vec<_>>()].concat())

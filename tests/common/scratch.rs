@@ -8,10 +8,21 @@ use tempfile::TempDir;
 use super::{FLOWCACHE, json};
 
 pub const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/sample.pcap.zst");
+pub const VERSION_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1");
 
 /// The sample as plain pcap.
 pub fn sample_bytes() -> Vec<u8> {
     zstd::decode_all(std::fs::File::open(SAMPLE).unwrap()).unwrap()
+}
+
+/// A folder with the sample in two parts, `early.pcap` and `late.pcap`.
+pub fn split_sample(early_frames: usize) -> Scratch {
+    let (scratch, bytes) = (Scratch::new(), sample_bytes());
+    let after = |at: usize| at + 16 + u32::from_le_bytes(*bytes[at + 8..].first_chunk().unwrap()) as usize;
+    let cut = (0..early_frames).fold(24, |at, _| after(at));
+    scratch.write("early.pcap", &bytes[..cut]);
+    scratch.write("late.pcap", [&bytes[..24], &bytes[cut..]].concat());
+    scratch
 }
 
 pub struct Scratch(TempDir);
@@ -33,6 +44,14 @@ impl Scratch {
     pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
         self.write(name, contents);
         self.path(name)
+    }
+
+    /// Copies a folder's files, but not its folders, into `inner`.
+    pub fn copy_files_of(&self, folder: &str, inner: &str) {
+        std::fs::create_dir_all(self.path(inner)).unwrap();
+        for file in std::fs::read_dir(folder).unwrap().map(Result::unwrap).filter(|entry| entry.path().is_file()) {
+            std::fs::copy(file.path(), self.0.path().join(inner).join(file.file_name())).unwrap();
+        }
     }
 
     pub fn read(&self, name: &str) -> String {

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::common::pipe::{full_pipe, unread_pipe};
 use crate::common::process::Background;
-use crate::common::scratch::Scratch;
+use crate::common::scratch::{Scratch, VERSION_1};
 use crate::common::wire::{BOTH_PORTS, Wire};
 use crate::common::{FLOWCACHE, failed, has_programs, has_root, json, json_lines, succeeded, wait_until};
 use crate::files::csv_rows;
@@ -317,4 +317,17 @@ fn the_spool_is_bounded_and_outlasts_the_server_and_the_process() {
     run.await_message(".unreadable: it is damaged", 1);
     assert_eq!(books(&json(&stop(run)), "clickhouse"), [spooled + 1, 500, 0, 0]);
     assert_eq!(server.totals("flows"), [spooled - 500 + 1; 2]);
+}
+
+#[test]
+fn a_spool_of_version_1_reaches_the_server() {
+    let Some([server]) = cluster::start() else { return };
+    let scratch = with_flows(1, &format!("[output.clickhouse]\nurl = '{}'\nspool = 'spool'", server.url()));
+    scratch.copy_files_of(&format!("{VERSION_1}/spool"), "spool");
+    let run = start(&scratch);
+    let is_batch = |file: std::io::Result<fs::DirEntry>| file.unwrap().path().extension() == Some("batch".as_ref());
+    wait_until("the spool is sent", || !fs::read_dir(scratch.path("spool")).unwrap().any(is_batch));
+    json(&stop(run));
+    let rows = "SELECT count(), uniqExact(src_ip), sum(pkts_toserver) FROM flowcache.flows WHERE sensor = 'version-1'";
+    assert_eq!(server.query(rows), "20\t20\t20\n");
 }

@@ -3,7 +3,7 @@ use super::framing::*;
 use super::*;
 
 /// Made by two workers with configs/office.nft, from the first 1,500 frames of the sample capture. Never remake it.
-const VERSION_1: &[u8] = include_bytes!("../../../tests/snapshots/version-1.snapshot");
+const VERSION_1: &[u8] = include_bytes!("../../../tests/fixtures/version-1/two-workers.snapshot");
 
 fn refusal(bytes: &[u8]) -> String {
     format!("{:#}", read(bytes, |_, _| {}).unwrap_err())
