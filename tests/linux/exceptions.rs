@@ -1,5 +1,5 @@
 //! The packets that neither firewall is given, because flowcache is meant to differ: see
-//! docs/linux.md, which also lists what `captures`, `compare` and `rules/router.nft` even out.
+//! docs/reference/linux.md, which also lists what `captures`, `compare` and `rules/router.nft` even out.
 
 use std::ops::Range;
 

@@ -1,5 +1,5 @@
 //! The same packets and rules go through Linux and through flowcache, and the same packets must
-//! come out. docs/linux.md describes the method and the differences that are meant.
+//! come out. docs/reference/linux.md describes the method and the differences that are meant.
 #![cfg(target_os = "linux")]
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
