@@ -57,7 +57,7 @@ struct Numbering {
     /// Of the rules that are not retired.
     numbers: HashMap<Arc<RuleName>, u32>,
     next: u32,
-    /// What `enter` has returned. A ruleset that can still evaluator, or come back, holds its list.
+    /// What `enter` has returned. A ruleset that is still in use, or may come back, holds its list.
     rulesets: Vec<Weak<[u32]>>,
 }
 

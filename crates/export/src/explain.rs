@@ -26,24 +26,13 @@ impl Explainer {
         if !self.filter.matches(trace) {
             return Ok(());
         }
-        let flags: String = "FSRP.UEW"
-            .chars()
-            .enumerate()
-            .filter(|(bit, _)| trace.tcp_flags >> bit & 1 == 1)
-            .map(|(_, flag)| flag)
-            .collect();
+        let is_set = |(bit, flag): (usize, char)| (trace.tcp_flags >> bit & 1 == 1).then_some(flag);
+        let flags: String = "FSRP.UEW".chars().enumerate().filter_map(is_set).collect();
         let flags = if flags.is_empty() { flags } else { format!(" [{flags}]") };
-        let side = self
-            .sides
-            .get(usize::from(trace.in_port))
-            .map_or(String::new(), |side| format!(", in {}", printable(side)));
-        writeln!(
-            self.output,
-            "frame {}: {}{flags}, {} bytes{side}",
-            trace.number,
-            describe(trace.flow),
-            trace.wire_len
-        )?;
+        let port = self.sides.get(usize::from(trace.in_port));
+        let port = port.map_or(String::new(), |name| format!(", in {}", printable(name)));
+        let Trace { number, flow, wire_len, .. } = *trace;
+        writeln!(self.output, "frame {number}: {}{flags}, {wire_len} bytes{port}", describe(flow))?;
         let state = trace.explanation.state.map_or(String::new(), |state| format!("{} -> ", state_name(state)));
         writeln!(self.output, "  {state}{}", Reason::of(trace, &self.catalog))
     }
@@ -111,9 +100,9 @@ impl std::fmt::Display for Reason {
 
 /// The verdicts of a replay, flow by flow. Its memory grows with the number of flows.
 #[derive(Default)]
-pub struct Verdicts(HashMap<Option<Key>, Tally>);
+pub struct Verdicts(HashMap<Option<Key>, FlowVerdicts>);
 
-struct Tally {
+struct FlowVerdicts {
     first: Trace,
     /// The earliest frame among those accepted and among those dropped.
     earliest: [Option<Trace>; 2],
@@ -127,12 +116,12 @@ struct Tally {
 pub struct Change {
     pub flow: String,
     pub first_frame: u64,
-    pub old: Treatment,
-    pub new: Treatment,
+    pub old: FlowOutcome,
+    pub new: FlowOutcome,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Treatment {
+pub struct FlowOutcome {
     accepted: u64,
     dropped: u64,
     /// For its first dropped packet, or else its first.
@@ -140,7 +129,7 @@ pub struct Treatment {
     reason: Reason,
 }
 
-impl std::fmt::Display for Treatment {
+impl std::fmt::Display for FlowOutcome {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         match (self.accepted, self.dropped) {
             (0, _) | (_, 0) => self.reason.fmt(out),
@@ -151,26 +140,26 @@ impl std::fmt::Display for Treatment {
 
 impl Verdicts {
     pub fn add(&mut self, trace: &Trace) {
-        let new = || Tally { first: *trace, earliest: [None; 2], counts: [0; 2], digest: 0 };
-        let tally = self.0.entry(trace.flow.map(|(key, _)| key)).or_insert_with(new);
+        let new = || FlowVerdicts { first: *trace, earliest: [None; 2], counts: [0; 2], digest: 0 };
+        let flow = self.0.entry(trace.flow.map(|(key, _)| key)).or_insert_with(new);
         let dropped = usize::from(trace.outcome.drop_cause().is_some());
-        tally.counts[dropped] += 1;
-        if tally.earliest[dropped].is_none_or(|earliest| trace.number < earliest.number) {
-            tally.earliest[dropped] = Some(*trace);
+        flow.counts[dropped] += 1;
+        if flow.earliest[dropped].is_none_or(|earliest| trace.number < earliest.number) {
+            flow.earliest[dropped] = Some(*trace);
         }
         if let Some(cause) = trace.outcome.drop_cause() {
-            tally.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
+            flow.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
         }
     }
 
     /// In the order of the flows' first frames.
     pub fn changes(old: &Self, new: &Self, catalog: &Catalog) -> Vec<Change> {
         let pairs = new.0.iter().filter_map(|(key, after)| Some((old.0.get(key)?, after)));
-        let change = |(before, after): (&Tally, &Tally)| Change {
+        let change = |(before, after): (&FlowVerdicts, &FlowVerdicts)| Change {
             flow: describe(after.first.flow),
             first_frame: after.first.number,
-            old: before.treatment(catalog),
-            new: after.treatment(catalog),
+            old: before.outcome(catalog),
+            new: after.outcome(catalog),
         };
         let mut changes: Vec<_> = pairs.filter(|(before, after)| before.digest != after.digest).map(change).collect();
         changes.sort_by_key(|change| change.first_frame);
@@ -178,9 +167,9 @@ impl Verdicts {
     }
 }
 
-impl Tally {
-    fn treatment(&self, catalog: &Catalog) -> Treatment {
+impl FlowVerdicts {
+    fn outcome(&self, catalog: &Catalog) -> FlowOutcome {
         let trace = self.earliest[1].or(self.earliest[0]).unwrap_or(self.first);
-        Treatment { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(&trace, catalog) }
+        FlowOutcome { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(&trace, catalog) }
     }
 }

@@ -6,16 +6,21 @@ use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 
 /// Rows for each halving of the distance to 100%, as in HdrHistogram's own output.
-pub const TICKS_PER_HALF: u32 = 5;
+const TICKS_PER_HALF: u32 = 5;
+
+/// Each row's value, its quantile, and the count up to it.
+pub(crate) fn rows(histogram: &Histogram<u64>) -> impl Iterator<Item = (u64, f64, u64)> {
+    histogram.iter_quantiles(TICKS_PER_HALF).scan(0u64, |count, row| {
+        *count = count.saturating_add(row.count_since_last_iteration());
+        Some((row.value_iterated_to(), row.quantile_iterated_to(), *count))
+    })
+}
 
 /// Values are written in the unit that they were recorded in.
 pub fn write(histogram: &Histogram<u64>, mut output: impl Write) -> io::Result<()> {
     writeln!(output, "{:>12} {:>14} {:>10} {:>14}\n", "Value", "Percentile", "TotalCount", "1/(1-Percentile)")?;
-    let mut count = 0;
-    for row in histogram.iter_quantiles(TICKS_PER_HALF) {
-        count += row.count_since_last_iteration();
-        let quantile = row.quantile_iterated_to();
-        write!(output, "{:12.3} {quantile:2.12} {count:10}", row.value_iterated_to() as f64)?;
+    for (value, quantile, count) in rows(histogram) {
+        write!(output, "{:12.3} {quantile:2.12} {count:10}", value as f64)?;
         if quantile < 1.0 {
             write!(output, " {:14.2}", 1.0 / (1.0 - quantile))?;
         }

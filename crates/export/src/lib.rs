@@ -1,7 +1,7 @@
 //! What leaves the process as files and text: flow records, figures, reports and messages.
 
 pub mod catalog;
-pub mod community_id;
+pub mod chart;
 pub mod eve;
 pub mod explain;
 pub mod filter;

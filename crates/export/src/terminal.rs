@@ -65,12 +65,8 @@ impl Text<'_> {
         row_if_any(out, "Unrecorded", table.packets_without_flow, "packets found no room for their flow")?;
         for export in &self.summary.exports {
             let target = printable(&export.target);
-            row_if_any(
-                out,
-                if export.kind == "log" { "Logged" } else { "Exported" },
-                export.written,
-                &format!("to {target}"),
-            )?;
+            let name = if export.kind == "log" { "Logged" } else { "Exported" };
+            row_if_any(out, name, export.written, &format!("to {target}"))?;
             row_if_any(out, "Spooled", export.spooled, &format!("on disk, until {target} takes them"))?;
             row_if_any(out, "Records lost", export.lost, &format!("{target} failed or could not keep up"))?;
         }
@@ -93,12 +89,8 @@ impl Text<'_> {
         }
         if let Some(error) = classifier.estimated_error {
             let [rate, low, high] = [error.rate, error.low, error.high].map(|share| format!("{:.1}%", 100.0 * share));
-            row(
-                out,
-                "Cache errors",
-                rate,
-                &format!("labels that the model would not give; {low} to {high} by sampling"),
-            )?;
+            let what = format!("labels that the model would not give; {low} to {high} by sampling");
+            row(out, "Cache errors", rate, &what)?;
         }
         row_if_any(out, "Unlabelled", classifier.shed, "flows that could not wait for the model")
     }
@@ -109,12 +101,8 @@ impl Text<'_> {
         writeln!(out, "\n{:<20} {:>11} {:>11}", "Top applications", "flows", "bytes")?;
         for app in apps.iter().take(TOP_APPS) {
             let (flows, bytes) = (HumanCount(app.flows).to_string(), DecimalBytes(app.bytes).to_string());
-            writeln!(
-                out,
-                "  {:<18.18} {flows:>11} {bytes:>11}  {}",
-                printable(&app.label),
-                bar(app.flows, most.flows)
-            )?;
+            let label = printable(&app.label);
+            writeln!(out, "  {label:<18.18} {flows:>11} {bytes:>11}  {}", bar(app.flows, most.flows))?;
         }
         if apps.len() > TOP_APPS {
             writeln!(out, "  and {} more", apps.len() - TOP_APPS)?;
@@ -230,13 +218,7 @@ pub fn span(nanos: u64) -> String {
     let units = [(1e9, "s"), (1e6, "ms"), (1e3, "µs")];
     let (size, unit) = units.into_iter().find(|&(size, _)| nanos as f64 >= size * 0.9995).unwrap_or((1.0, "ns"));
     let value = nanos as f64 / size;
-    let scale = if value < 10.0 {
-        100.0
-    } else if value < 100.0 {
-        10.0
-    } else {
-        1.0
-    };
+    let scale = 10f64.powi(i32::from(value < 100.0) + i32::from(value < 10.0));
     format!("{} {unit}", (value * scale).round() / scale)
 }
 

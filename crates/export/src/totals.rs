@@ -20,7 +20,7 @@ pub struct Totals {
 /// In nanoseconds.
 #[derive(Clone)]
 pub struct Latencies {
-    /// From a packet's arrival to its verdict, by [`Path`].
+    /// From a packet's arrival to its verdict, by [`Lookup`].
     pub paths: [Histogram<u64>; Lookup::ALL.len()],
     /// From a flow's first packet to its label, on the packets' clock.
     pub label: Histogram<u64>,

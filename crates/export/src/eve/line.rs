@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use chrono::Local;
 use flowcache_packet::Nanos;
 
-use super::Times;
+use crate::records::times::Times;
 
 /// Keys and `text` values are written as they are, so they must need no escaping.
 pub struct Line<'a> {

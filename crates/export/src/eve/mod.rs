@@ -3,7 +3,6 @@
 mod line;
 #[cfg(test)]
 mod tests;
-mod times;
 
 use flowcache_classify::{Label, Source};
 use flowcache_conntrack::Reason;
@@ -12,12 +11,11 @@ use flowcache_engine::Record;
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
 use flowcache_packet::{SECOND, Tunnel, Verdict, icmp};
 
-use super::community_id;
-use super::records::Names;
 use super::records::lines::Format;
+use super::records::times::Times;
+use super::records::{Names, community_id};
 use super::terminal::printable_json;
 use line::Line;
-pub use times::Times;
 
 /// From the lowest bit up.
 const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ecn", "cwr"];

@@ -1,10 +1,12 @@
 use chrono::DateTime;
 use flowcache_classify::Classes;
 use flowcache_packet::{Nanos, build};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::records::samples::record;
+use crate::records::tests::record;
 
 fn written(records: &[Record]) -> Vec<Value> {
     let classes = Classes::new(&["dns".into(), "a \"quoted\"\nnäme".into()]);
@@ -84,14 +86,21 @@ fn flows_without_ports_show_none() {
     assert_eq!(pick(record(&later_fragment), &["proto", "dest_port"]), json!(["UDP", null]));
 }
 
-#[test]
-fn times_are_right_in_any_order() {
-    let mut random = fastrand::Rng::with_seed(1);
-    let base = record(&build::udp("10.0.0.1:1", "10.0.0.2:2", 0));
-    let mut times: Vec<Nanos> = (0..500).map(|_| base.reported + random.u64(..7200 * SECOND)).collect();
-    times.extend([0, Nanos::MAX]);
-    let records: Vec<_> = times.iter().map(|&reported| Record { reported, ..base }).collect();
-    for (object, time) in written(&records).iter().zip(times) {
-        assert_eq!(instant(&object["timestamp"]), time / 1000 * 1000);
+/// Mostly from a span whose minutes share the slots of `Times`.
+fn time() -> impl Strategy<Value = Nanos> {
+    let start = 1_704_164_645 * SECOND;
+    prop_oneof![20 => start..start + 7200 * SECOND, 1 => any::<Nanos>(), 1 => Just(0), 1 => Just(Nanos::MAX)]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 16, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn times_are_right_in_any_order(times in prop::collection::vec(time(), 1..100)) {
+        let base = record(&build::udp("10.0.0.1:1", "10.0.0.2:2", 0));
+        let records: Vec<_> = times.iter().map(|&reported| Record { reported, ..base }).collect();
+        for (object, time) in written(&records).iter().zip(times) {
+            prop_assert_eq!(instant(&object["timestamp"]), time / 1000 * 1000);
+        }
     }
 }

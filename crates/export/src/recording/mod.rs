@@ -1,5 +1,6 @@
 //! A recorded run: one JSON value of bounded size, which `flowcache report` draws.
 
+mod distribution;
 pub mod talkers;
 pub mod timeline;
 
@@ -9,9 +10,8 @@ use flowcache_engine::Lookup;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::hgrm;
-use super::summary::Latency;
 use super::totals::{Latencies, Totals};
+pub use distribution::{Distribution, gain};
 
 pub const FORMAT: &str = "flowcache-run";
 /// Fields may be added within a version.
@@ -42,38 +42,6 @@ pub struct Recording {
     pub talkers: talkers::Top,
 }
 
-/// A histogram in nanoseconds, with rows that grow finer towards its tail.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Distribution {
-    #[serde(flatten)]
-    pub percentiles: Latency,
-    /// A value, and the count up to it.
-    pub rows: Vec<(u64, u64)>,
-}
-
-impl Distribution {
-    pub fn of(histogram: &Histogram<u64>) -> Self {
-        let mut count = 0u64;
-        let mut rows: Vec<_> = (histogram.iter_quantiles(hgrm::TICKS_PER_HALF))
-            .map(|row| {
-                count = count.saturating_add(row.count_since_last_iteration());
-                (row.value_iterated_to(), count)
-            })
-            .collect();
-        rows.dedup();
-        Self { percentiles: Latency::of(histogram), rows }
-    }
-
-    /// A percentile between two rows takes the higher one's value.
-    pub fn from_rows(rows: Vec<(u64, u64)>) -> Self {
-        let count = rows.last().map_or(0, |row| row.1);
-        let value_at =
-            |quantile| rows.iter().find(|row| row.1 as f64 >= quantile * count as f64).map_or(0, |row| row.0);
-        Self { percentiles: Latency::by(count, value_at), rows }
-    }
-}
-
 /// Every histogram of a run, under the name that its file, its tag and its key have:
 /// `all`, `new_flow`, `worker-0`, `worker-0-new_flow` and so on.
 pub fn histograms(workers: &[Totals]) -> impl Iterator<Item = (String, Histogram<u64>)> {
@@ -88,13 +56,4 @@ fn named(latencies: Latencies, all: String, prefix: String) -> impl Iterator<Ite
     let parts =
         Lookup::ALL.map(Lookup::name).into_iter().zip(latencies.paths).chain([(TIME_TO_LABEL, latencies.label)]);
     std::iter::once((all, packets)).chain(parts.map(move |(name, histogram)| (format!("{prefix}{name}"), histogram)))
-}
-
-/// What a histogram has gained since it was `earlier`.
-pub fn gain(histogram: &Histogram<u64>, earlier: &Histogram<u64>) -> Histogram<u64> {
-    let mut gain = histogram.clone();
-    if gain.subtract(earlier).is_err() {
-        gain.reset();
-    }
-    gain
 }

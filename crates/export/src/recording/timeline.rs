@@ -7,7 +7,7 @@ use flowcache_packet::SECOND;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::gain;
+use super::distribution::gain;
 use crate::summary::Latency;
 use crate::totals::Totals;
 

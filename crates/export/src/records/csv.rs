@@ -6,7 +6,7 @@ use flowcache_engine::Record;
 use super::Names;
 use super::lines::Format;
 use super::row::{COLUMNS, Dialect, Row};
-use crate::eve::Times;
+use super::times::Times;
 use crate::terminal::printable;
 
 pub struct Csv {
@@ -67,7 +67,7 @@ mod tests {
     use flowcache_packet::build;
 
     use super::*;
-    use crate::records::samples::record;
+    use crate::records::tests::record;
 
     #[test]
     fn a_row_has_a_cell_for_each_column() {

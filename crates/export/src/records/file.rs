@@ -97,10 +97,10 @@ impl LiveFile {
     /// Says what the lines will look like, and gets an earlier run's file ready for more.
     pub fn begin(&mut self, header: String, is_torn: fn(&[u8]) -> bool) -> Result<()> {
         (self.header, self.is_torn) = (header, is_torn);
-        self.mend().with_context(|| format!("cannot write {}", self.name))
+        self.repair_tail().with_context(|| format!("cannot write {}", self.name))
     }
 
-    /// Writes the first of the lines that end at `ends`, and says how many. With none it only tends the file.
+    /// Writes the first of the lines that end at `ends`, and says how many. With none it only reopens and rotates.
     pub fn write_some(&mut self, text: &[u8], ends: &[usize]) -> Result<usize> {
         let written = self.prepare(ends).and_then(|count| Ok(self.write_lines(text, &ends[..count])?));
         self.is_failing = written.is_err();
@@ -141,12 +141,12 @@ impl LiveFile {
     /// An error leaves the reopening still to be done.
     fn reopen(&mut self, path: &Path) -> Result<()> {
         let opened = OpenOptions::new().append(true).create(true).open(path);
-        let mended = opened.map_err(Into::into).and_then(|file| {
+        let repaired = opened.map_err(Into::into).and_then(|file| {
             self.file = file;
             file_lock::hold_open(&self.file)?;
-            self.mend()
+            self.repair_tail()
         });
-        mended.inspect_err(|_| self.must_reopen.store(true, Ordering::Relaxed))
+        repaired.inspect_err(|_| self.must_reopen.store(true, Ordering::Relaxed))
     }
 
     fn rotate(&mut self, path: &Path) -> Result<()> {
@@ -190,7 +190,7 @@ impl LiveFile {
     }
 
     /// Drops the line that a killed run left unfinished. Anyone else's last line is given its newline.
-    fn mend(&mut self) -> Result<()> {
+    fn repair_tail(&mut self) -> Result<()> {
         let held = self.file.metadata()?;
         self.period = self.rotation.period_of(held.modified()?);
         let len = held.len();

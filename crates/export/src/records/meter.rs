@@ -29,10 +29,10 @@ pub struct Meter {
     pub target: String,
     /// Apart from the rest, because poll loops add to it.
     turned_away: AtomicU64,
-    books: Mutex<Books>,
+    state: Mutex<State>,
 }
 
-struct Books {
+struct State {
     figures: Figures,
     progress: u64,
     /// A thread that was left behind changes nothing any more.
@@ -42,18 +42,18 @@ struct Books {
 impl Meter {
     pub fn new(kind: &'static str, target: String) -> Arc<Self> {
         let figures = Figures { kind, target: target.clone(), ..Figures::default() };
-        let books = Mutex::new(Books { figures, progress: 0, is_final: false });
-        Arc::new(Self { kind, target, turned_away: 0.into(), books })
+        let state = Mutex::new(State { figures, progress: 0, is_final: false });
+        Arc::new(Self { kind, target, turned_away: 0.into(), state })
     }
 
     pub fn figures(&self) -> Figures {
-        let figures = self.books().figures.clone();
+        let figures = self.state().figures.clone();
         Figures { lost: figures.lost + self.turned_away.load(Ordering::Relaxed), ..figures }
     }
 
     /// Grows whenever it delivers or spools anything.
     pub fn progress(&self) -> u64 {
-        self.books().progress
+        self.state().progress
     }
 
     /// These found no room. It takes no lock.
@@ -62,7 +62,7 @@ impl Meter {
     }
 
     pub fn take_in(&self, count: u64) {
-        self.books().figures.waiting += count;
+        self.state().figures.waiting += count;
     }
 
     pub fn wrote(&self, count: u64) {
@@ -85,29 +85,29 @@ impl Meter {
     }
 
     pub fn set_error(&self, error: Option<String>) {
-        let mut books = self.books();
-        if !books.is_final {
-            books.figures.error = error;
+        let mut state = self.state();
+        if !state.is_final {
+            state.figures.error = error;
         }
     }
 
     /// At the end, whatever still waits is lost.
     pub fn write_off(&self) {
-        let mut books = self.books();
-        books.figures.lost += std::mem::take(&mut books.figures.waiting);
-        books.is_final = true;
+        let mut state = self.state();
+        state.figures.lost += std::mem::take(&mut state.figures.waiting);
+        state.is_final = true;
     }
 
     /// Moves records from one count to another.
     fn advance(&self, change: impl FnOnce(&mut Figures)) {
-        let mut books = self.books();
-        if !books.is_final {
-            change(&mut books.figures);
-            books.progress += 1;
+        let mut state = self.state();
+        if !state.is_final {
+            change(&mut state.figures);
+            state.progress += 1;
         }
     }
 
-    fn books(&self) -> MutexGuard<'_, Books> {
-        lock(&self.books)
+    fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
     }
 }

@@ -8,9 +8,9 @@ use flowcache_engine::Record;
 use flowcache_packet::Verdict;
 use flowcache_packet::protocol::TCP;
 
-use super::Names;
+use super::{Names, community_id};
 use crate::catalog::RuleName;
-use crate::{community_id, eve};
+use crate::eve;
 
 pub const COLUMNS: &str = "flow_id,vlan,inner_vlan,tunnel,tunnel_id,ip_v,proto,src_ip,src_port,dest_ip,dest_port,\
     icmp_type,icmp_code,pkts_toserver,pkts_toclient,bytes_toserver,bytes_toclient,state,reason,tcp_flags_ts,tcp_flags_tc,\

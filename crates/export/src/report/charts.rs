@@ -3,10 +3,10 @@
 
 use flowcache_engine::Lookup;
 
-use super::chart::{Line, draw};
+use super::chart::draw;
 use super::html::card;
-use super::unit::Unit;
-use super::{Run, SIDES, ratio};
+use super::run::{BADGES, Run, ratio};
+use crate::chart::{Series, Unit};
 use crate::recording::timeline::Interval;
 use crate::recording::{ALL, Distribution, TIME_TO_LABEL};
 
@@ -19,16 +19,19 @@ type Points = Vec<(f64, Option<f64>)>;
 type Measure = (&'static str, fn(&Interval) -> Option<f64>);
 
 /// A line for each of `names` in each run.
-fn lines(runs: &[Run], names: &[&str], points: impl Fn(&Run, usize) -> Points) -> Vec<Line> {
+fn lines(runs: &[Run], names: &[impl AsRef<str>], points: impl Fn(&Run, usize) -> Points) -> Vec<Series> {
     let line = |run, (letter, colour): (&str, &str), index: usize| {
-        let (name, class) = match (runs.len(), names.len()) {
-            (1, _) => (names[index].into(), COLOURS[index % COLOURS.len()].into()),
+        let (name, class): (_, String) = match (runs.len(), names.len()) {
+            (1, _) => (names[index].as_ref().into(), COLOURS[index % COLOURS.len()].into()),
             (_, 1) => (letter.into(), colour.into()),
-            _ => (format!("{letter} {}", names[index]), format!("{colour} {}", DASHES[index % DASHES.len()])),
+            _ => (format!("{letter} {}", names[index].as_ref()), format!("{colour} {}", DASHES[index % DASHES.len()])),
         };
-        Line { name, class, points: points(run, index) }
+        Series { name, style: format!("class=\"{class}\""), points: points(run, index) }
     };
-    runs.iter().zip(SIDES).flat_map(|(run, side)| (0..names.len()).map(move |index| line(run, side, index))).collect()
+    runs.iter()
+        .zip(BADGES)
+        .flat_map(|(run, badge)| (0..names.len()).map(move |index| line(run, badge, index)))
+        .collect()
 }
 
 /// A histogram's name as people read it.
@@ -55,7 +58,6 @@ fn curve(distribution: &Distribution) -> Points {
 
 fn curves(runs: &[Run], names: &[&str]) -> String {
     let titles: Vec<_> = names.iter().map(|name| title(name)).collect();
-    let titles: Vec<_> = titles.iter().map(String::as_str).collect();
     let points = |run: &Run, index: usize| run.recording.histograms.get(names[index]).map(curve).unwrap_or_default();
     draw(Unit::Nines, Unit::Nanos, lines(runs, &titles, points))
 }

@@ -1,12 +1,6 @@
 //! Pieces of a page. Text becomes markup only through [`escape`].
 
-use crate::terminal::printable;
-
-/// Safe between tags and in a quoted attribute.
-pub fn escape(text: &str) -> String {
-    let references = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")];
-    references.iter().fold(printable(text), |text, (letter, reference)| text.replace(letter, reference))
-}
+use crate::chart::escape;
 
 /// `content` is markup.
 pub fn element(tag: &str, class: &str, content: &str) -> String {

@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::run::Kind;
 use crate::recording::timeline::{Sample, Timeline};
 use crate::recording::{ALL, Distribution, FORMAT, Recording, TIME_TO_LABEL, VERSION};
 use crate::summary::Latency;
@@ -16,14 +17,6 @@ pub const ADVICE: &str = "make a recording with `flowcache replay CAPTURE --reco
 /// More than 128 workers have.
 const MOST_TAGS: usize = 1000;
 const LONGEST_TIME: u64 = 1 << 47;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Recording,
-    Summary,
-    Histogram,
-    HistogramLog,
-}
 
 pub fn load(text: &str) -> Result<(Kind, Recording)> {
     let text = &text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");

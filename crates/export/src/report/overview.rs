@@ -3,10 +3,9 @@
 use chrono::DateTime;
 use serde_json::Value;
 
-use super::html::{element, escape, text};
-use super::load::Kind;
-use super::unit::{Unit, decimals};
-use super::{Run, badge, ratio};
+use super::html::{element, text};
+use super::run::{Kind, Run, badge, ratio};
+use crate::chart::{Unit, decimals, escape};
 use crate::recording::ALL;
 use crate::summary::Latency;
 
@@ -16,19 +15,16 @@ const INPUTS_SHOWN: usize = 3;
 
 pub fn header(runs: &[Run]) -> String {
     let settings: Vec<_> = runs.iter().map(settings).collect();
-    let about = runs.iter().enumerate().map(|(side, run)| {
-        let other = &settings[runs.len() - 1 - side];
+    let about = runs.iter().enumerate().map(|(index, run)| {
+        let other = &settings[runs.len() - 1 - index];
         let setting = |setting: &(&str, String)| {
             let is_choice = !["started", "took"].contains(&setting.0);
             let differs = is_choice && other.iter().any(|other| other.0 == setting.0 && other.1 != setting.1);
-            element(
-                "li",
-                if differs { "differs" } else { "" },
-                &(text("span", "", setting.0) + " " + &escape(&setting.1)),
-            )
+            let content = text("span", "", setting.0) + " " + &escape(&setting.1);
+            element("li", if differs { "differs" } else { "" }, &content)
         };
-        let name = if runs.len() > 1 { badge(side) } else { String::new() } + &escape(&run.name);
-        let list: String = settings[side].iter().map(setting).collect();
+        let name = badge(runs, index) + &escape(&run.name);
+        let list: String = settings[index].iter().map(setting).collect();
         let notices: String = notices(run).map(|notice| text("p", "notice", notice)).collect();
         element("div", "run", &(element("h2", "", &name) + &element("ul", "settings", &list) + &notices))
     });
@@ -126,12 +122,8 @@ pub fn figures(runs: &[Run]) -> String {
             [Some(value)] => element("p", "value", &write(Some(value))),
             [a, b] if a.or(b).is_some() => {
                 let change = a.zip(b).map(|(a, b)| change(a, b, unit, better)).unwrap_or_default();
-                [a, b]
-                    .iter()
-                    .enumerate()
-                    .map(|(side, &value)| element("p", "pair", &(badge(side) + &write(value))))
-                    .collect::<String>()
-                    + &change
+                let pair = |index| element("p", "pair", &(badge(runs, index) + &write(values[index])));
+                pair(0) + &pair(1) + &change
             }
             _ => return None,
         };
@@ -171,7 +163,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_change_is_judged_by_its_direction_and_size() {
+    fn a_change_is_rated_by_its_direction_and_size() {
         for (a, b, unit, better, expected) in [
             (100.0, 80.0, Unit::Nanos, Better::Lower, "better\">−20%, B is better"),
             (100.0, 350.0, Unit::Nanos, Better::Lower, "worse\">× 3.5, B is worse"),

@@ -6,9 +6,9 @@ use flowcache_engine::Lookup;
 use serde_json::Value;
 
 use super::charts::{title, workers};
-use super::html::{bar, card, element, escape, table, text};
-use super::unit::Unit;
-use super::{Run, SIDES, badge};
+use super::html::{bar, card, element, table, text};
+use super::run::{BADGES, Run, badge};
+use crate::chart::{Unit, escape};
 use crate::recording::talkers::{Talker, Top};
 use crate::recording::{ALL, TIME_TO_LABEL};
 use crate::summary::Latency;
@@ -27,13 +27,13 @@ pub fn latency(runs: &[Run]) -> String {
         }
     }
     names.push(TIME_TO_LABEL.into());
-    let row = |name: &String, side: usize| {
-        let Latency { count, p50, p99, p999, p9999, max } = runs[side].recording.histograms.get(name)?.percentiles;
-        let name = if runs.len() > 1 { badge(side) } else { String::new() } + &escape(&title(name));
+    let row = |name: &String, index: usize| {
+        let Latency { count, p50, p99, p999, p9999, max } = runs[index].recording.histograms.get(name)?.percentiles;
+        let name = badge(runs, index) + &escape(&title(name));
         let times = [p50, p99, p999, p9999, max].map(|nanos| Unit::Nanos.write(nanos as f64));
         Some([name, Unit::Count.write(count as f64)].into_iter().chain(times).collect())
     };
-    let rows = names.iter().flat_map(|name| (0..runs.len()).filter_map(move |side| row(name, side)));
+    let rows = names.iter().flat_map(|name| (0..runs.len()).filter_map(move |index| row(name, index)));
     let headings = ["", "count", "median", "p99", "p99.9", "p99.99", "maximum"].map(String::from);
     let note = "The packets of one burst share their time, whichever path each took.";
     card("wide figures", "In figures", note, &table(&headings, rows))
@@ -55,10 +55,10 @@ impl Entry {
 
 /// The greatest entries of any run, with a column for each run.
 fn ranking(runs: &[Run], heading: &str, unit: Unit, limit: usize, entries: impl Fn(&Run) -> Vec<Entry>) -> String {
-    let mut rows: HashMap<String, [Option<(f64, bool)>; SIDES.len()]> = HashMap::new();
-    for (side, run) in runs.iter().enumerate() {
+    let mut rows: HashMap<String, [Option<(f64, bool)>; BADGES.len()]> = HashMap::new();
+    for (index, run) in runs.iter().enumerate() {
         for Entry { name, value, is_exact } in entries(run) {
-            rows.entry(name).or_default()[side].get_or_insert((0.0, is_exact)).0 += value;
+            rows.entry(name).or_default()[index].get_or_insert((0.0, is_exact)).0 += value;
         }
     }
     let greatest = |cells: &[Option<(f64, bool)>]| cells.iter().flatten().map(|cell| cell.0).fold(0.0, f64::max);
@@ -71,9 +71,9 @@ fn ranking(runs: &[Run], heading: &str, unit: Unit, limit: usize, entries: impl 
         }
         None => "–".into(),
     };
-    let headings = (0..runs.len()).map(|side| if runs.len() > 1 { badge(side) } else { String::new() } + heading);
+    let headings = (0..runs.len()).map(|index| badge(runs, index) + heading);
     let rows = rows.into_iter().take(limit).map(|(name, cells)| {
-        std::iter::once(name).chain(cells.into_iter().zip(SIDES).take(runs.len()).map(cell)).collect()
+        std::iter::once(name).chain(cells.into_iter().zip(BADGES).take(runs.len()).map(cell)).collect()
     });
     table(&std::iter::once(String::new()).chain(headings).collect::<Vec<_>>(), rows)
 }

@@ -29,7 +29,7 @@ impl Dialect for Tabs {
 
 /// What is needed to insert a batch, and to find its rows again.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Docket {
+pub struct Header {
     /// Random. Each row carries it, and its own number from 0, as `batch` and `batch_row`.
     pub id: u64,
     pub rows: u64,
@@ -39,7 +39,7 @@ pub struct Docket {
 }
 
 pub struct Batch {
-    pub docket: Docket,
+    pub header: Header,
     /// The rows, in gzip.
     pub body: Vec<u8>,
 }
@@ -47,7 +47,7 @@ pub struct Batch {
 impl Batch {
     /// The body, with only the rows whose numbers are wanted. Fails if it is damaged.
     pub fn select(&self, is_wanted: impl Fn(u64) -> bool) -> Result<Vec<u8>> {
-        let (mut kept, mut rows) = (packer(), 0);
+        let (mut kept, mut rows) = (gzip(), 0);
         for line in BufReader::new(GzDecoder::new(&self.body[..])).split(b'\n') {
             let line = line?;
             if is_wanted(rows) {
@@ -55,32 +55,32 @@ impl Batch {
             }
             rows += 1;
         }
-        ensure!(rows == self.docket.rows, "it has {rows} rows, and should have {}", self.docket.rows);
+        ensure!(rows == self.header.rows, "it has {rows} rows, and should have {}", self.header.rows);
         Ok(kept.finish()?)
     }
 }
 
-fn packer() -> GzEncoder<Vec<u8>> {
+fn gzip() -> GzEncoder<Vec<u8>> {
     GzEncoder::new(Vec::new(), Compression::fast())
 }
 
 /// A batch that is being filled.
-pub struct Draft {
-    pub docket: Docket,
+pub struct OpenBatch {
+    pub header: Header,
     sensor: String,
     text: Vec<u8>,
 }
 
-impl Draft {
+impl OpenBatch {
     pub fn new(sensor: &str) -> Self {
         let columns = format!("time,start_us,end_us,sensor,batch,batch_row,{COLUMNS}");
         // From the system's randomness, so that no two machines of a fleet agree.
         let id = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-        Self { docket: Docket { id, rows: 0, times: 0..=0, columns }, sensor: Tabs::quote(sensor), text: Vec::new() }
+        Self { header: Header { id, rows: 0, times: 0..=0, columns }, sensor: Tabs::quote(sensor), text: Vec::new() }
     }
 
     pub fn add(&mut self, record: &Record, names: &mut Names) {
-        let Docket { id, rows, times, .. } = &mut self.docket;
+        let Header { id, rows, times, .. } = &mut self.header;
         let time = u32::try_from(record.end / SECOND).unwrap_or(u32::MAX);
         *times = if *rows == 0 { time..=time } else { time.min(*times.start())..=time.max(*times.end()) };
         let mut row = Row::<Tabs>::new(&mut self.text);
@@ -96,8 +96,8 @@ impl Draft {
     }
 
     pub fn seal(self) -> Result<Batch> {
-        let mut body = packer();
+        let mut body = gzip();
         body.write_all(&self.text)?;
-        Ok(Batch { docket: self.docket, body: body.finish()? })
+        Ok(Batch { header: self.header, body: body.finish()? })
     }
 }

@@ -8,36 +8,21 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use ureq::Agent;
-use ureq::http::Uri;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
-use super::Settings;
-use super::batch::{Batch, Docket};
+use super::batch::{Batch, Header};
+use super::settings::{PASSWORD_VARIABLE, Settings, USER_VARIABLE};
 use crate::terminal::printable;
 
-const USER_VARIABLE: &str = "FLOWCACHE_CLICKHOUSE_USER";
-const PASSWORD_VARIABLE: &str = "FLOWCACHE_CLICKHOUSE_PASSWORD";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
-const LONGEST_COMPLAINT: usize = 300;
-
-/// Its errors never repeat the URL, in case that holds a password.
-pub fn check_url(url: &str) -> Result<()> {
-    ensure!(
-        !url.contains(['@', '?', '#']),
-        "the URL may hold no credentials or parameters: put the password in {PASSWORD_VARIABLE}, or name a password_file"
-    );
-    let has_port = |uri: &Uri| uri.port_u16().is_some() || uri.authority().map(|all| all.as_str()) == uri.host();
-    let is_sound = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && has_port(&uri);
-    ensure!(url.parse().is_ok_and(is_sound), "the URL must be http://HOST:PORT or https://HOST:PORT");
-    Ok(())
-}
+const LONGEST_ERROR: usize = 300;
 
 /// A failure that waiting will not cure, such as a wrong password or a missing table.
 #[derive(Debug)]
-pub struct Refusal(String);
+pub struct PermanentError(String);
 
-impl fmt::Display for Refusal {
+impl fmt::Display for PermanentError {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str(&self.0)
     }
@@ -72,29 +57,24 @@ impl Server {
             .user_agent(concat!("flowcache/", env!("CARGO_PKG_VERSION")))
             .tls_config(TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(ciphers).build());
         let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
-        let (url, table) = (url.into(), settings.table.clone());
-        Ok(Self {
-            agent: config.build().new_agent(),
-            url,
-            table,
-            password,
-            authorization: format!("Basic {credentials}"),
-        })
+        let authorization = format!("Basic {credentials}");
+        let agent = config.build().new_agent();
+        Ok(Self { agent, url: url.into(), table: settings.table.clone(), password, authorization })
     }
 
     /// Shows that the table is there, has these columns and may be read.
-    pub fn probe(&self, docket: &Docket) -> Result<()> {
-        self.post(docket, &format!("SELECT {} FROM {} WHERE 0 FORMAT TabSeparated", docket.columns, self.table), None)
+    pub fn probe(&self, header: &Header) -> Result<()> {
+        self.post(header, &format!("SELECT {} FROM {} WHERE 0 FORMAT TabSeparated", header.columns, self.table), None)
             .map(drop)
     }
 
     pub fn insert(&self, batch: &Batch) -> Result<()> {
-        self.insert_rows(&batch.docket, &batch.body)
+        self.insert_rows(&batch.header, &batch.body)
     }
 
     /// For a batch that may have arrived before, whole or in part: inserts only the rows that are missing.
     pub fn complete(&self, batch: &Batch) -> Result<()> {
-        let Docket { id, rows, times, .. } = &batch.docket;
+        let Header { id, rows, times, .. } = &batch.header;
         let query = format!(
             "SELECT DISTINCT batch_row FROM {} WHERE time >= toDateTime({}) AND time <= toDateTime({}) AND batch = {id} \
              FORMAT TabSeparated",
@@ -102,32 +82,30 @@ impl Server {
             times.start(),
             times.end(),
         );
-        let answer = self.post(&batch.docket, &query, None)?;
+        let answer = self.post(&batch.header, &query, None)?;
         // An error that comes up midway is added to an answer that began well.
         let present: Result<HashSet<u64>, _> = answer.lines().map(str::parse).collect();
-        match present
-            .ok()
-            .with_context(|| self.complaint(answer.trim_start_matches(|c: char| c.is_ascii_digit() || c == '\n')))?
-        {
+        let error = || self.error_text(answer.trim_start_matches(|c: char| c.is_ascii_digit() || c == '\n'));
+        match present.ok().with_context(error)? {
             present if present.is_empty() => self.insert(batch),
             present if present.len() as u64 >= *rows => Ok(()),
-            present => self.insert_rows(&batch.docket, &batch.select(|row| !present.contains(&row))?),
+            present => self.insert_rows(&batch.header, &batch.select(|row| !present.contains(&row))?),
         }
     }
 
-    fn insert_rows(&self, docket: &Docket, body: &[u8]) -> Result<()> {
-        let query = format!("INSERT INTO {} ({}) FORMAT TabSeparated", self.table, docket.columns);
-        let answer = self.post(docket, &query, Some(body))?;
+    fn insert_rows(&self, header: &Header, body: &[u8]) -> Result<()> {
+        let query = format!("INSERT INTO {} ({}) FORMAT TabSeparated", self.table, header.columns);
+        let answer = self.post(header, &query, Some(body))?;
         // ClickHouse says nothing when all is well, unlike whatever else may be at that address.
-        ensure!(answer.trim().is_empty(), "{}", self.complaint(&answer));
+        ensure!(answer.trim().is_empty(), "{}", self.error_text(&answer));
         Ok(())
     }
 
     /// All of a batch's queries have one id, so the server refuses each while an earlier one still runs.
-    fn post(&self, docket: &Docket, query: &str, body: Option<&[u8]>) -> Result<String> {
+    fn post(&self, header: &Header, query: &str, body: Option<&[u8]>) -> Result<String> {
         let request = (self.agent.post(&self.url))
             .header("Authorization", &self.authorization)
-            .query("query_id", format!("flowcache-{:016x}", docket.id))
+            .query("query_id", format!("flowcache-{:016x}", header.id))
             // A Distributed table must answer for its shards, and not merely promise.
             .query("insert_distributed_sync", "1")
             .query("skip_unavailable_shards", "0");
@@ -135,32 +113,32 @@ impl Server {
             Some(body) => request.query("query", query).header("Content-Encoding", "gzip").send(body),
             None => request.send(query),
         }
-        .map_err(explain)?;
+        .map_err(transport_error)?;
         let answer = response.body_mut().with_config().limit(16 << 20).lossy_utf8(true).read_to_string();
-        let (status, answer) = (response.status(), answer.map_err(explain)?);
+        let (status, answer) = (response.status(), answer.map_err(transport_error)?);
         match status.as_u16() {
             200 => Ok(answer),
-            408 | 429 | 500.. => bail!("{status}: {}", self.complaint(&answer)),
+            408 | 429 | 500.. => bail!("{status}: {}", self.error_text(&answer)),
             // The one code that stands for a query of the same id, which has yet to end.
-            _ if answer.starts_with("Code: 216") => bail!("{status}: {}", self.complaint(&answer)),
-            _ => Err(anyhow::Error::msg(Refusal(format!("{status}: {}", self.complaint(&answer))))),
+            _ if answer.starts_with("Code: 216") => bail!("{status}: {}", self.error_text(&answer)),
+            _ => Err(anyhow::Error::msg(PermanentError(format!("{status}: {}", self.error_text(&answer))))),
         }
     }
 
     /// The start of the server's words, fit to be logged.
-    fn complaint(&self, answer: &str) -> String {
+    fn error_text(&self, answer: &str) -> String {
         let secrets = [&self.authorization, &self.password].into_iter().filter(|secret| !secret.is_empty());
         let answer = secrets.fold(answer.into(), |answer: String, secret| answer.replace(secret, "***"));
         let line = answer.trim().lines().next().unwrap_or_default();
-        printable(&line[..line.floor_char_boundary(LONGEST_COMPLAINT)])
+        printable(&line[..line.floor_char_boundary(LONGEST_ERROR)])
     }
 }
 
-fn explain(error: ureq::Error) -> anyhow::Error {
+fn transport_error(error: ureq::Error) -> anyhow::Error {
     match error.into_io() {
-        error if error.to_string().contains("invalid peer certificate") => {
-            anyhow::Error::msg(Refusal(format!("{error}; if it comes from your own authority, name that in ca_file")))
-        }
+        error if error.to_string().contains("invalid peer certificate") => anyhow::Error::msg(PermanentError(format!(
+            "{error}; if it comes from your own authority, name that in ca_file"
+        ))),
         error => error.into(),
     }
 }
@@ -186,10 +164,7 @@ fn read_small(path: &Path) -> Result<Vec<u8>> {
     const MOST: u64 = 4 << 20;
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(MOST + 1).read_to_end(&mut bytes));
-    ensure!(
-        read.with_context(|| format!("cannot read {}", path.display()))? as u64 <= MOST,
-        "{} is over 4 MiB",
-        path.display()
-    );
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= MOST, "{} is over 4 MiB", path.display());
     Ok(bytes)
 }

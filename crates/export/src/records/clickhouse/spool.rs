@@ -1,6 +1,6 @@
 //! A folder of batches that the server does not have yet.
 //!
-//! A file is named `TIME-ID-ROWS.batch`. It holds the line `flowcache spool 1`, the batch's docket as a
+//! A file is named `TIME-ID-ROWS.batch`. It holds the line `flowcache spool 1`, the batch's header as a
 //! line of JSON, its body, and a CRC-32 of all that. It gets its name only once it is whole and on disk.
 
 use std::fs::{self, DirBuilder};
@@ -11,7 +11,8 @@ use anyhow::{Context, Result, ensure};
 use flowcache_io::durable::{self, Draft};
 use flowcache_io::file_lock;
 
-use super::batch::Batch;
+use super::batch::{Batch, Header};
+use super::settings::is_identifier;
 use crate::since_epoch;
 
 const MAGIC: &[u8] = b"flowcache spool 1\n";
@@ -25,7 +26,7 @@ pub struct Spool {
 
 /// A batch on disk.
 #[derive(Clone)]
-pub struct Stored {
+pub struct SpoolFile {
     path: PathBuf,
     pub rows: u64,
     pub bytes: u64,
@@ -33,30 +34,30 @@ pub struct Stored {
 
 impl Spool {
     /// Also gives the batches that earlier runs left, oldest first.
-    pub fn open(folder: &Path, size: u64) -> Result<(Self, Vec<Stored>)> {
+    pub fn open(folder: &Path, size: u64) -> Result<(Self, Vec<SpoolFile>)> {
         DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
         file_lock::hold(&folder.join(UNFINISHED))?;
         // This shows that the folder can be written, and clears what a killed run left.
         draft(folder, PathBuf::new())?;
         let paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
-        let mut left: Vec<_> = paths.into_iter().filter_map(Stored::at).collect();
+        let mut left: Vec<_> = paths.into_iter().filter_map(SpoolFile::at).collect();
         left.sort_by(|one, other| one.path.cmp(&other.path));
         Ok((Self { folder: folder.into(), size }, left))
     }
 
     /// `used` is how many bytes it holds already.
-    pub fn store(&self, batch: &Batch, used: u64) -> Result<Stored> {
+    pub fn store(&self, batch: &Batch, used: u64) -> Result<SpoolFile> {
         let name = self.folder.display();
-        let mut contents = [MAGIC, &serde_json::to_vec(&batch.docket)?, b"\n", &batch.body].concat();
+        let mut contents = [MAGIC, &serde_json::to_vec(&batch.header)?, b"\n", &batch.body].concat();
         contents.extend(crc32fast::hash(&contents).to_le_bytes());
-        let (rows, bytes) = (batch.docket.rows, contents.len() as u64);
+        let (rows, bytes) = (batch.header.rows, contents.len() as u64);
         ensure!(used + bytes <= self.size, "the spool {name} is full");
         let time = since_epoch().as_micros();
-        let path = self.folder.join(format!("{time:017}-{:016x}-{rows}.batch", batch.docket.id));
+        let path = self.folder.join(format!("{time:017}-{:016x}-{rows}.batch", batch.header.id));
         draft(&self.folder, path.clone())
             .and_then(|draft| draft.commit_with(&contents))
             .with_context(|| format!("cannot write to the spool {name}"))?;
-        Ok(Stored { path, rows, bytes })
+        Ok(SpoolFile { path, rows, bytes })
     }
 }
 
@@ -64,7 +65,7 @@ fn draft(folder: &Path, target: PathBuf) -> std::io::Result<Draft> {
     Draft::named(folder.join(UNFINISHED), target, 0o666)
 }
 
-impl Stored {
+impl SpoolFile {
     fn at(path: PathBuf) -> Option<Self> {
         let (_, rows) = path.file_name()?.to_str()?.strip_suffix(".batch")?.rsplit_once('-')?;
         let rows = rows.parse::<u32>().ok()?.into();
@@ -78,11 +79,11 @@ impl Stored {
             .filter(|(checked, sum)| crc32fast::hash(checked).to_le_bytes() == **sum)
             .context("it is damaged")?;
         let mut parts = checked.splitn(3, |&byte| byte == b'\n').skip(1);
-        let docket: super::batch::Docket = serde_json::from_slice(parts.next().unwrap_or_default())?;
+        let header: Header = serde_json::from_slice(parts.next().unwrap_or_default())?;
         // They go into a statement.
-        let are_names = docket.columns.split(',').all(super::is_identifier);
-        ensure!(are_names && docket.rows == self.rows, "it is damaged");
-        Ok(Batch { docket, body: parts.next().unwrap_or_default().into() })
+        let are_names = header.columns.split(',').all(is_identifier);
+        ensure!(are_names && header.rows == self.rows, "it is damaged");
+        Ok(Batch { header, body: parts.next().unwrap_or_default().into() })
     }
 
     /// If that fails, the next run will find that the server has its rows.

@@ -10,7 +10,7 @@ use crate::eve::Icmp;
 pub const TEMPLATE_SET: u16 = 2;
 /// For IPv4 and for IPv6.
 const TEMPLATES: [u16; 2] = [256, 257];
-/// The enterprise number that marks the server's side of a two-way flow (RFC 5103).
+/// The enterprise number that marks the reverse direction of a two-way flow (RFC 5103).
 const REVERSE: u32 = 29305;
 const APPLICATION_NAME: u16 = 96;
 const VARIABLE_LENGTH: u16 = 0xffff;
@@ -104,15 +104,15 @@ struct Flow<'a>(&'a Record, bool);
 
 impl Flow<'_> {
     /// A flow's entry has room only for wire bytes, so the usual framing of such a key is taken off.
-    fn octets(&self, side: usize) -> u64 {
+    fn octets(&self, direction: usize) -> u64 {
         let Record { key, packets, bytes, .. } = self.0;
         let framing = ETHERNET + 4 * key.vlans().count() as u64 + key.tunnel().map_or(0, tunnel_overhead);
-        let headers = packets[side] * if key.is_ipv6() { 40 } else { 20 };
-        bytes[side].saturating_sub(packets[side] * framing).max(headers.min(bytes[side]))
+        let headers = packets[direction] * if key.is_ipv6() { 40 } else { 20 };
+        bytes[direction].saturating_sub(packets[direction] * framing).max(headers.min(bytes[direction]))
     }
 
-    fn tcp_flags(&self, side: usize) -> u8 {
-        if self.0.key.protocol() == TCP { self.0.tcp_flags[side] } else { 0 }
+    fn tcp_flags(&self, direction: usize) -> u8 {
+        if self.0.key.protocol() == TCP { self.0.tcp_flags[direction] } else { 0 }
     }
 
     fn address(&self, of_server: bool) -> u128 {

@@ -1,7 +1,7 @@
 //! Flow records as two-way IPFIX (RFC 7011 and 5103), over UDP or TCP.
 
 mod fields;
-mod link;
+mod transport;
 
 use std::collections::VecDeque;
 use std::io;
@@ -11,14 +11,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 
-pub use link::Collector;
+pub use transport::Collector;
 
 use flowcache_base::units::{Count, Span};
 use flowcache_engine::Record;
 
 use super::{Export, Meter, Names, Turn};
 use crate::since_epoch;
-use link::Link;
+use transport::Transport;
 
 const VERSION: u16 = 10;
 const HEADER: usize = 16;
@@ -108,7 +108,7 @@ pub struct Ipfix {
     templates: Message,
     /// The last may still be filling.
     messages: VecDeque<Message>,
-    link: Option<Link>,
+    transport: Option<Transport>,
     failure: Option<(Instant, String)>,
     /// How many records have gone before.
     sequence: u32,
@@ -133,7 +133,7 @@ impl Ipfix {
             collector,
             templates,
             messages: VecDeque::new(),
-            link: None,
+            transport: None,
             failure: None,
             sequence: 0,
             templates_sent: Instant::now(),
@@ -141,40 +141,40 @@ impl Ipfix {
         }
     }
 
-    /// The link is put back only if all went well.
+    /// The transport is put back only if all went well.
     fn send(&mut self, turn: Turn) -> io::Result<()> {
-        let mut link = self.take_link()?;
+        let mut transport = self.take_transport()?;
         if self.template_interval.is_some_and(|interval| self.templates_sent.elapsed() >= interval) {
-            link.send(self.templates.stamped(self.sequence, self.domain))?;
+            transport.send(self.templates.stamped(self.sequence, self.domain))?;
             self.templates_sent = Instant::now();
         }
         let is_filling = turn != Turn::Last && self.messages.back().is_some_and(|last| last.opened.elapsed() < LINGER);
         while self.messages.len() > usize::from(is_filling) {
             let records = self.messages[0].records;
             self.pace(records);
-            link.send(self.messages[0].stamped(self.sequence, self.domain))?;
+            transport.send(self.messages[0].stamped(self.sequence, self.domain))?;
             self.messages.pop_front();
             self.sequence = self.sequence.wrapping_add(records);
             self.meter.wrote(records.into());
         }
         if turn == Turn::Last {
-            return link.close();
+            return transport.close();
         }
-        self.link = Some(link);
+        self.transport = Some(transport);
         Ok(())
     }
 
-    fn take_link(&mut self) -> io::Result<Link> {
-        if let Some(link) = self.link.take()
-            && !link.is_hung_up()?
+    fn take_transport(&mut self) -> io::Result<Transport> {
+        if let Some(transport) = self.transport.take()
+            && !transport.is_hung_up()?
         {
-            return Ok(link);
+            return Ok(transport);
         }
         if self.collector.is_tcp {
             self.sequence = 0;
         }
         self.templates_sent = Instant::now();
-        Link::open(&self.collector, self.templates.stamped(self.sequence, self.domain))
+        Transport::open(&self.collector, self.templates.stamped(self.sequence, self.domain))
     }
 
     fn pace(&mut self, records: u32) {

@@ -1,4 +1,4 @@
-//! The way to a collector.
+//! A collector's address, and the UDP or TCP socket that leads to it.
 
 use std::fmt;
 use std::io::{self, ErrorKind, Read, Write};
@@ -15,9 +15,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A TCP collector that takes nothing for this long has stalled.
 const STALL: Duration = Duration::from_secs(30);
 /// How long a collector gets to read the rest and hang up.
-const FAREWELL: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a refusal of the first datagram may take to come back.
-const ECHO: Duration = Duration::from_millis(50);
+const REFUSAL_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// As in `udp://HOST:PORT`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -60,40 +60,40 @@ impl fmt::Display for Collector {
     }
 }
 
-pub enum Link {
+pub enum Transport {
     Udp(UdpSocket),
     Tcp(TcpStream),
 }
 
-impl Link {
-    /// Looks the name up afresh, and takes the first address that does not refuse the `greeting`.
-    pub fn open(collector: &Collector, greeting: &[u8]) -> io::Result<Self> {
+impl Transport {
+    /// Looks the name up afresh, and takes the first address that does not refuse the `templates`.
+    pub fn open(collector: &Collector, templates: &[u8]) -> io::Result<Self> {
         let mut outcome = Err(io::Error::other("its name has no address"));
         for address in collector.host.to_socket_addrs()? {
             outcome = outcome.or_else(|_| match collector.is_tcp {
-                true => Self::tcp(address, greeting),
-                false => Self::udp(address, greeting),
+                true => Self::tcp(address, templates),
+                false => Self::udp(address, templates),
             });
         }
         outcome
     }
 
-    fn udp(address: SocketAddr, greeting: &[u8]) -> io::Result<Self> {
+    fn udp(address: SocketAddr, templates: &[u8]) -> io::Result<Self> {
         let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let socket = UdpSocket::bind(SocketAddr::new(any, 0))?;
         socket.connect(address)?;
-        socket.send(greeting)?;
-        std::thread::sleep(ECHO);
+        socket.send(templates)?;
+        std::thread::sleep(REFUSAL_TIMEOUT);
         socket.take_error()?.map_or(Ok(Self::Udp(socket)), Err)
     }
 
-    fn tcp(address: SocketAddr, greeting: &[u8]) -> io::Result<Self> {
+    fn tcp(address: SocketAddr, templates: &[u8]) -> io::Result<Self> {
         let mut stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
         stream.set_write_timeout(Some(STALL))?;
-        stream.set_read_timeout(Some(FAREWELL))?;
+        stream.set_read_timeout(Some(CLOSE_TIMEOUT))?;
         // Or a collector that has vanished would swallow records for a quarter of an hour.
         sockopt::set_tcp_user_timeout(&stream, 2 * STALL.as_millis() as u32)?;
-        stream.write_all(greeting)?;
+        stream.write_all(templates)?;
         Ok(Self::Tcp(stream))
     }
 
@@ -123,8 +123,8 @@ impl Link {
         let Self::Tcp(mut stream) = self else { return Ok(()) };
         // With the least buffer, a socket is writable only once nearly all has been acknowledged.
         sockopt::set_socket_send_buffer_size(&stream, 1)?;
-        let patience = Timespec { tv_sec: STALL.as_secs() as _, tv_nsec: 0 };
-        if rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&patience)))? == 0 {
+        let timeout = Timespec { tv_sec: STALL.as_secs() as _, tv_nsec: 0 };
+        if rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&timeout)))? == 0 {
             return Err(stalled());
         }
         stream.take_error()?.map_or_else(|| stream.shutdown(Shutdown::Write), Err)?;

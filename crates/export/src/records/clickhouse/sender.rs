@@ -1,4 +1,4 @@
-//! The batches that wait for the server, and the thread that takes them there, oldest first.
+//! The batches that wait for the server, and the thread that sends them, oldest first.
 //!
 //! It is a thread of its own so that batches go on reaching the spool while a request hangs.
 
@@ -10,82 +10,82 @@ use anyhow::Result;
 use flowcache_base::locks::lock;
 use log::warn;
 
-use super::batch::{Batch, Draft};
-use super::server::{Refusal, Server};
-use super::spool::Stored;
+use super::batch::{Batch, OpenBatch};
+use super::server::{PermanentError, Server};
+use super::spool::SpoolFile;
 use crate::records::Meter;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
-pub enum Parcel {
+pub enum Queued {
     InMemory(Arc<Batch>),
-    Spooled(Stored),
+    Spooled(SpoolFile),
 }
 
 #[derive(Clone)]
 pub struct Failure {
     pub cause: String,
-    pub is_refusal: bool,
+    pub is_permanent: bool,
     /// When the attempt began.
     pub tried: Instant,
 }
 
 #[derive(Default)]
 pub struct Backlog {
-    parcels: VecDeque<Parcel>,
-    /// How many of the first parcels may have reached the server before.
+    batches: VecDeque<Queued>,
+    /// How many of the first batches may have reached the server before.
     in_doubt: usize,
     pub in_memory: usize,
     pub spooled_bytes: u64,
     /// Of the latest attempt.
     pub failure: Option<Failure>,
     /// Cuts the next wait between attempts short.
-    is_hurried: bool,
-    is_dismissed: bool,
+    must_retry_now: bool,
+    is_stopped: bool,
 }
 
 impl Backlog {
     pub fn is_empty(&self) -> bool {
-        self.parcels.is_empty()
+        self.batches.is_empty()
     }
 
-    fn push(&mut self, parcel: Parcel, meter: &Meter) {
-        match &parcel {
-            Parcel::InMemory(_) => self.in_memory += 1,
-            Parcel::Spooled(stored) => {
+    fn push(&mut self, queued: Queued, meter: &Meter) {
+        match &queued {
+            Queued::InMemory(_) => self.in_memory += 1,
+            Queued::Spooled(stored) => {
                 self.spooled_bytes += stored.bytes;
                 meter.spooled(stored.rows);
             }
         }
-        self.parcels.push_back(parcel);
+        self.batches.push_back(queued);
     }
 
     fn pop(&mut self) {
-        match self.parcels.pop_front() {
-            Some(Parcel::InMemory(_)) => self.in_memory -= 1,
-            Some(Parcel::Spooled(stored)) => self.spooled_bytes -= stored.bytes,
+        match self.batches.pop_front() {
+            Some(Queued::InMemory(_)) => self.in_memory -= 1,
+            Some(Queued::Spooled(stored)) => self.spooled_bytes -= stored.bytes,
             None => {}
         }
         self.in_doubt = self.in_doubt.saturating_sub(1);
     }
 }
 
-pub struct Courier {
+pub struct Sender {
     server: Server,
     meter: Arc<Meter>,
     backlog: Mutex<Backlog>,
     changed: Condvar,
 }
 
-impl Courier {
+impl Sender {
     /// `left` is what earlier runs left in the spool.
-    pub fn new(server: Server, meter: Arc<Meter>, left: Vec<Stored>) -> Self {
+    pub fn new(server: Server, meter: Arc<Meter>, left: Vec<SpoolFile>) -> Self {
         let mut backlog = Backlog { in_doubt: left.len(), ..Backlog::default() };
         for stored in left {
             meter.take_in(stored.rows);
-            backlog.push(Parcel::Spooled(stored), &meter);
+            backlog.push(Queued::Spooled(stored), &meter);
         }
         Self { server, meter, backlog: Mutex::new(backlog), changed: Condvar::new() }
     }
@@ -94,16 +94,16 @@ impl Courier {
         lock(&self.backlog)
     }
 
-    pub fn push(&self, parcel: Parcel) {
-        self.change(|backlog| backlog.push(parcel, &self.meter));
+    pub fn push(&self, queued: Queued) {
+        self.change(|backlog| backlog.push(queued, &self.meter));
     }
 
-    pub fn hurry(&self) {
-        self.change(|backlog| backlog.is_hurried = true);
+    pub fn retry_now(&self) {
+        self.change(|backlog| backlog.must_retry_now = true);
     }
 
-    pub fn dismiss(&self) {
-        self.change(|backlog| backlog.is_dismissed = true);
+    pub fn stop(&self) {
+        self.change(|backlog| backlog.is_stopped = true);
     }
 
     /// Waits until the backlog is as `wanted`, or for `most`.
@@ -119,48 +119,48 @@ impl Courier {
 
     /// Its thread's whole life. With nothing to send it probes until that works, so that a mistake shows early.
     pub fn run(&self) {
-        let (mut pause, mut is_proven) = (FIRST_RETRY, false);
+        let (mut pause, mut has_succeeded) = (FIRST_RETRY, false);
         loop {
-            let has_work = |backlog: &Backlog| !is_proven || !backlog.is_empty() || backlog.is_dismissed;
+            let has_work = |backlog: &Backlog| !has_succeeded || !backlog.is_empty() || backlog.is_stopped;
             let backlog = self.wait(Duration::MAX, has_work);
-            if backlog.is_dismissed {
+            if backlog.is_stopped {
                 return;
             }
-            let (parcel, is_in_doubt, tried) = (backlog.parcels.front().cloned(), backlog.in_doubt > 0, Instant::now());
+            let (queued, is_in_doubt, tried) = (backlog.batches.front().cloned(), backlog.in_doubt > 0, Instant::now());
             drop(backlog);
-            let outcome = match &parcel {
-                Some(parcel) => self.carry(parcel, is_in_doubt),
-                None => self.server.probe(&Draft::new("").docket),
+            let outcome = match &queued {
+                Some(queued) => self.send(queued, is_in_doubt),
+                None => self.server.probe(&OpenBatch::new("").header),
             };
-            is_proven = outcome.is_ok();
+            has_succeeded = outcome.is_ok();
             self.change(|backlog| {
                 let failure = |error: anyhow::Error| Failure {
                     cause: format!("{error:#}"),
-                    is_refusal: error.is::<Refusal>(),
+                    is_permanent: error.is::<PermanentError>(),
                     tried,
                 };
                 backlog.failure = outcome.err().map(failure);
-                match parcel {
-                    Some(_) if is_proven => backlog.pop(),
+                match queued {
+                    Some(_) if has_succeeded => backlog.pop(),
                     Some(_) => backlog.in_doubt = backlog.in_doubt.max(1),
                     None => {}
                 }
             });
-            pause = if is_proven { FIRST_RETRY } else { self.back_off(pause) };
+            pause = if has_succeeded { FIRST_RETRY } else { self.back_off(pause) };
         }
     }
 
     /// Gives the next pause.
     fn back_off(&self, pause: Duration) -> Duration {
-        self.wait(pause, |backlog| backlog.is_hurried || backlog.is_dismissed).is_hurried = false;
+        self.wait(pause, |backlog| backlog.must_retry_now || backlog.is_stopped).must_retry_now = false;
         (2 * pause).min(LONGEST_RETRY)
     }
 
-    fn carry(&self, parcel: &Parcel, is_in_doubt: bool) -> Result<()> {
+    fn send(&self, queued: &Queued, is_in_doubt: bool) -> Result<()> {
         let send = |batch| if is_in_doubt { self.server.complete(batch) } else { self.server.insert(batch) };
-        match parcel {
-            Parcel::InMemory(batch) => send(batch).map(|()| self.meter.wrote(batch.docket.rows)),
-            Parcel::Spooled(stored) => match &stored.load() {
+        match queued {
+            Queued::InMemory(batch) => send(batch).map(|()| self.meter.wrote(batch.header.rows)),
+            Queued::Spooled(stored) => match &stored.load() {
                 Ok(batch) => send(batch).map(|()| {
                     stored.remove();
                     self.meter.unspooled(stored.rows, true);

@@ -4,7 +4,7 @@ use indicatif::{DecimalBytes, HumanCount};
 
 use crate::terminal::span;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     /// In full.
     Count,
@@ -18,6 +18,10 @@ pub enum Unit {
     Seconds,
     /// A percentile, as the number of its nines: 2 is 99%.
     Nines,
+    /// A bare number, on an axis that need not start at zero.
+    Linear,
+    /// A bare number, on an axis with ticks at the powers of this base.
+    Log(u8),
 }
 
 impl Unit {
@@ -37,24 +41,34 @@ impl Unit {
                 _ => span((value * 1e9).round() as u64),
             },
             Self::Nines => decimals(100.0 * (1.0 - 0.1f64.powf(value)), (value as usize).min(12)) + "%",
+            Self::Linear | Self::Log(_) => decimals(value, 6),
         }
     }
 
     /// A value's place along an axis, in which ticks are evenly spaced.
-    pub fn warp(self, value: f64) -> f64 {
-        if self == Self::Nanos { value.max(1.0).log10() } else { value }
+    pub(super) fn scale(self, value: f64) -> f64 {
+        match self {
+            Self::Nanos => value.max(1.0).log10(),
+            Self::Log(base) => value.log(base.into()),
+            _ => value,
+        }
     }
 
     /// Rising round values, of which the first and last enclose `low` and `high`.
-    pub fn ticks(self, low: f64, high: f64) -> Vec<f64> {
-        let high = if high > 0.0 { high } else { 1.0 };
+    pub(super) fn ticks(self, low: f64, high: f64) -> Vec<f64> {
+        let top = if high > 0.0 { high } else { 1.0 };
         let step = match self {
+            Self::Linear => return enclosing_ticks(low, high, round_step).collect(),
+            Self::Log(base) => {
+                let powers = enclosing_ticks(self.scale(low), self.scale(high), f64::ceil);
+                return powers.map(|power| f64::from(base).powf(power)).collect();
+            }
             Self::Nanos => return logarithmic_ticks(low.max(1.0), high.max(1.0)),
-            Self::Nines => (high / 5.0).ceil(),
-            Self::Seconds => round_step(high / clock_unit(high).0 / 5.0) * clock_unit(high).0,
-            _ => round_step(high / 5.0),
+            Self::Nines => (top / 5.0).ceil(),
+            Self::Seconds => round_step(top / clock_unit(top).0 / 5.0) * clock_unit(top).0,
+            _ => round_step(top / 5.0),
         };
-        (0..=(high / step - 1e-9).ceil().clamp(1.0, 10.0) as u32).map(|tick| f64::from(tick) * step).collect()
+        (0..=(top / step - 1e-9).ceil().clamp(1.0, 10.0) as u32).map(|tick| f64::from(tick) * step).collect()
     }
 }
 
@@ -67,6 +81,14 @@ fn clock_unit(seconds: f64) -> (f64, &'static str) {
 fn round_step(rough: f64) -> f64 {
     let power = 10f64.powf(rough.log10().floor());
     [1.0, 2.0, 5.0].into_iter().map(|digit| digit * power).find(|step| *step >= rough).unwrap_or(10.0 * power)
+}
+
+/// About eight steps, of the size that `round` makes of an eighth of the range.
+fn enclosing_ticks(low: f64, high: f64, round: fn(f64) -> f64) -> impl Iterator<Item = f64> {
+    let (low, high) = if high - low < 1e-9 { (low - 1.0, high + 1.0) } else { (low, high) };
+    let step = round((high - low) / 8.0);
+    let (first, last) = ((low / step + 1e-6).floor() as i64, (high / step - 1e-6).ceil() as i64);
+    (first..=last.max(first.saturating_add(1))).map(move |tick| tick as f64 * step)
 }
 
 fn logarithmic_ticks(low: f64, high: f64) -> Vec<f64> {

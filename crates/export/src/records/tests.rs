@@ -1,0 +1,30 @@
+//! What the tests of several formats share.
+
+use flowcache_conntrack::Reason;
+use flowcache_conntrack::tcp::State;
+use flowcache_engine::Record;
+use flowcache_packet::{SECOND, build};
+
+/// The record of a flow that began with `frame`.
+pub fn record(frame: &[u8]) -> Record {
+    let packet = build::parse(frame);
+    Record {
+        key: packet.key,
+        client_is_second: packet.flipped,
+        id: (1 << 51) - 1,
+        start: 10 * SECOND - 1,
+        end: 12 * SECOND,
+        reported: 1_704_164_645 * SECOND + 6999,
+        packets: [3, 2],
+        bytes: [u64::MAX, 200],
+        tcp_flags: [0; 2],
+        tcp_state: State::None,
+        answered: false,
+        reason: Reason::Shutdown,
+        app: None,
+        app_proto: None,
+        verdict: None,
+        rule: None,
+        dropped: 0,
+    }
+}
