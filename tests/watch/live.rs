@@ -78,6 +78,7 @@ fn prometheus_answers_every_query_of_the_dashboard_and_agrees_with_the_summary()
             });
         }
     }
+    assert!(dashboard["panels"].as_array().unwrap().iter().any(|panel| panel["title"] == "Packets on the fast path"));
     assert_eq!(dashboard["templating"]["list"][1]["query"], "label_values(flowcache_info, instance)");
     assert_eq!(prometheus.values("count(count by (instance) (flowcache_info))"), [2.0]);
     let rule = &prometheus.query("flowcache_rule_packets_total{line='4'}")[0]["metric"];
@@ -92,6 +93,7 @@ fn prometheus_answers_every_query_of_the_dashboard_and_agrees_with_the_summary()
         ("bytes_total", "/bytes"),
         ("accepted_packets_total", "/accepted"),
         ("dropped_packets_total", "/drops/rule"),
+        ("fast_path_packets_total", "/fast_path"),
         ("cache_hits_total", "/cache/hits"),
         ("latency_seconds_count", "/latency_ns/count"),
         ("rule_statement_packets_total", "/firewall/counters/0/packets"),

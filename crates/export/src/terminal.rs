@@ -76,7 +76,14 @@ impl Text<'_> {
     }
 
     fn caches(&self, out: &mut Formatter) -> fmt::Result {
-        let Summary { cache, classifier, .. } = self.summary;
+        let Summary { cache, classifier, fast_path, slow_path, .. } = self.summary;
+        let slow: u64 = slow_path.values().sum();
+        if fast_path + slow > 0 {
+            let commonest = slow_path.iter().filter(|_| slow > 0).max_by_key(|&(_, count)| count);
+            let reason = commonest.map(|(reason, _)| format!("; top slow-path reason: {}", reason.replace('_', " ")));
+            let what = format!("of packets{}", reason.unwrap_or_default());
+            row(out, "Fast path", share(*fast_path, fast_path + slow), &what)?;
+        }
         if cache.hits + cache.misses > 0 {
             let what = format!("hit rate; {}, {} entries", cache.policy, HumanCount(cache.entries as u64));
             row(out, "Flow cache", share(cache.probe_hits, cache.hits + cache.misses), &what)?;
@@ -264,5 +271,19 @@ mod tests {
         let mut latency = Histogram::new(3).unwrap();
         [150, 200, 900, 901].into_iter().for_each(|nanos| latency.record(nanos).unwrap());
         assert_eq!(bins(&latency), [(200, 2), (500, 0), (1000, 2)]);
+    }
+
+    #[test]
+    fn the_fast_path_has_its_share_and_the_commonest_reason_of_the_rest() {
+        let line = |fast_path, [lookup_miss, timer, unusual]: [u64; 3]| {
+            let slow_path = [("lookup_miss", lookup_miss), ("timer", timer), ("unusual", unusual)].into();
+            let summary = Summary { fast_path, slow_path, ..Summary::default() };
+            let text = Text { summary: &summary, latency: &Histogram::new(3).unwrap() }.to_string();
+            text.lines().find_map(|line| Some(line.strip_prefix("Fast path")?.trim().to_owned()))
+        };
+        assert_eq!(line(30, [2, 7, 1]).unwrap(), "75.0%  of packets; top slow-path reason: timer");
+        assert_eq!(line(0, [5, 0, 1]).unwrap(), "0.0%  of packets; top slow-path reason: lookup miss");
+        assert_eq!(line(9, [0; 3]).unwrap(), "100.0%  of packets");
+        assert_eq!(line(0, [0; 3]), None);
     }
 }
