@@ -14,7 +14,7 @@ use std::sync::LazyLock;
 type Target = fn(&[u8]);
 
 static TARGET: LazyLock<Target> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
-    Ok("rules") => rules::compile_and_judge,
+    Ok("rules") => rules::compile_and_evaluate,
     Ok("captures") => captures::read,
     Ok("packets") => packets::plain,
     Ok("tunnels") => packets::tunnels,

@@ -82,16 +82,10 @@ fn frames(input: &[u8], mut time: Nanos) -> Vec<Frame<'_>> {
     let (link, mut frames) = (Link::from_type(u16::from_le_bytes([header[20], header[21]]).into()), Vec::new());
     while let Some((record, after)) = rest.split_first_chunk::<16>().filter(|_| frames.len() < BURST) {
         let captured = usize::from(u16::from_le_bytes([record[8], record[9]])).min(after.len());
-        let (wire_len, side) = (u32::from_le_bytes([record[12], record[13], record[14], record[15]]), record[3] >> 7);
+        let (wire_len, in_port) =
+            (u32::from_le_bytes([record[12], record[13], record[14], record[15]]), record[3] >> 7);
         time += u64::from(record[10]) * SECOND;
-        frames.push(Frame {
-            bytes: &after[..captured],
-            time,
-            number: frames.len() as u64,
-            wire_len,
-            link,
-            in_port: side,
-        });
+        frames.push(Frame { bytes: &after[..captured], time, number: frames.len() as u64, wire_len, link, in_port });
         rest = &after[captured..];
     }
     frames

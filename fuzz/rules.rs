@@ -1,4 +1,4 @@
-//! Any bytes as a ruleset, which then judges a few packets.
+//! Any bytes as a ruleset, which is then evaluated on a few packets.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -47,7 +47,7 @@ fn probes() -> [Vec<u8>; 3] {
     ]
 }
 
-pub fn compile_and_judge(input: &[u8]) {
+pub fn compile_and_evaluate(input: &[u8]) {
     let ruleset = match compile(input) {
         Ok(ruleset) => Arc::new(ruleset),
         Err(error) => return assert!(!error.to_string().is_empty()),

@@ -102,7 +102,7 @@ impl Engine {
         Ok(Self { core, ports: options.ports.clone(), now: 0 })
     }
 
-    /// Judges Ethernet frames that came in on one port, and calls `send` with each frame to transmit
+    /// Filters Ethernet frames that came in on one port, and calls `send` with each frame to transmit
     /// and its way out: those accepted, fragments whose datagram is now whole, and the replies of
     /// `reject`. It is fastest with 64 frames or more at a time.
     pub fn process(
@@ -113,17 +113,16 @@ impl Engine {
         mut send: impl FnMut(Port, &[u8]),
     ) {
         self.set_time(now);
-        let (time, side) = (self.now, port as u8);
-        let port_of = |side: u8| if side == 0 { Port::First } else { Port::Second };
+        let (time, in_port) = (self.now, port as u8);
+        let port_of = |index: u8| if index == 0 { Port::First } else { Port::Second };
         for frames in frames.chunks(BURST) {
-            let burst: Burst = (frames.iter().map(AsRef::as_ref))
-                .map(|bytes| Frame { in_port: side, ..Frame::new(bytes, time) })
-                .collect();
+            let burst: Burst =
+                (frames.iter().map(AsRef::as_ref)).map(|bytes| Frame { in_port, ..Frame::new(bytes, time) }).collect();
             for index in flowcache_base::cpu::bits(self.core.process(&burst)) {
                 let mut bytes = Cow::from(burst[index].bytes);
                 let rewrite = self.core.rewrites().iter().find(|&&(place, _)| place == index);
                 rewrite.into_iter().for_each(|(_, rewrite)| rewrite.apply(bytes.to_mut()));
-                send(port_of(side ^ 1), &bytes);
+                send(port_of(in_port ^ 1), &bytes);
             }
             if let Some(firewall) = self.core.firewall() {
                 firewall.take_frames(|emitted| send(port_of(emitted.out_port), emitted.frame.bytes));
@@ -139,7 +138,7 @@ impl Engine {
         self.core.catch_up(self.now);
     }
 
-    /// Judges every later packet by these rules, those of open flows too. After an error the old
+    /// Filters every later packet by these rules, those of open flows too. After an error the old
     /// rules stay. An engine that was built without rules cannot take any.
     pub fn reload(&mut self, rules: &str) -> Result<(), Error> {
         let firewall =
