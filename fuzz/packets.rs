@@ -85,7 +85,8 @@ fn frames(input: &[u8], mut time: Nanos) -> Vec<Frame<'_>> {
         let (wire_len, in_port) =
             (u32::from_le_bytes([record[12], record[13], record[14], record[15]]), record[3] >> 7);
         time += u64::from(record[10]) * SECOND;
-        frames.push(Frame { bytes: &after[..captured], time, number: frames.len() as u64, wire_len, link, in_port });
+        let number = frames.len() as u64;
+        frames.push(Frame { number, wire_len, link, in_port, ..Frame::new(&after[..captured], time) });
         rest = &after[captured..];
     }
     frames

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use flowcache_packet::{CtState, Frame, Keying, Link, Packet, VerdictId};
+use flowcache_packet::{CtInfo, CtState, Direction, Frame, Keying, Packet, VerdictId};
 use flowcache_rules::{Context, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset};
 
 /// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
@@ -55,13 +55,13 @@ pub fn compile_and_evaluate(input: &[u8]) {
     ruleset.warnings().iter().for_each(|warning| assert!(!warning.to_string().is_empty()));
     let mut evaluator = Evaluator::new(Generation::new(ruleset.clone(), None), 1);
     for bytes in probes() {
-        let wire_len = bytes.len() as u32;
-        let frame = &Frame { number: 1, wire_len, ..Frame::new(&bytes, 1) };
+        let frame = &Frame { number: 1, ..Frame::new(&bytes, 1) };
         let packet = &Packet::of(frame, Keying::default());
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
-            let subject = PacketInfo { frame, packet, state, is_reply: false, out_port: 1, label: Some(0) };
-            evaluator.before_tracking(&subject);
-            let decision = evaluator.decide(&subject, &mut VerdictId::default());
+            let ct = CtInfo::new(state, Direction::Original);
+            let info = PacketInfo { frame, packet, ct, out_port: 1, label: Some(0) };
+            evaluator.run_raw_chains(&info);
+            let decision = evaluator.decide(&info, &mut VerdictId::default());
             assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));
         }
     }
