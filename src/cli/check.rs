@@ -61,8 +61,11 @@ fn check(file: &Path, args: &Args) -> Result<()> {
 fn errors_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
     let mode =
         if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
-    let checks =
-        [config.validate_pairs(), check_apart(&output_paths(config, mode), false), config.port_options().map(drop)];
+    let checks = [
+        config.validate_pairs(),
+        check_apart(&output_paths(config, mode.policy()), false),
+        config.port_options().map(drop),
+    ];
     checks.into_iter().filter_map(Result::err)
 }
 

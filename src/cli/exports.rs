@@ -20,21 +20,21 @@ use flowcache_io::capture;
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use crate::config::OutputSettings;
-use crate::runtime::{Lane, Outputs};
+use crate::runtime::{ExportQueue, Outputs, Policy};
 
 pub struct Exports<'a> {
     pub settings: &'a OutputSettings,
-    pub is_live: bool,
+    pub policy: Policy,
     pub inputs: &'a [PathBuf],
 }
 
 impl Exports<'_> {
     pub fn open(&self, names: &Names, has_rules: bool) -> Result<Outputs> {
-        let Self { settings, is_live, inputs } = *self;
+        let Self { settings, policy, inputs } = *self;
         // Handled, a limit on file sizes is a failed write. Unhandled, it ends the process.
         flag_of(SIGXFSZ)?;
         let mut outputs = Outputs::default();
-        let mut add = |export| outputs.exports.push(Lane::new(export, settings.queue(), is_live));
+        let mut add = |export| outputs.exports.push(ExportQueue::new(export, settings.queue(), policy.is_lossless));
         if let Some(path) = &settings.flows {
             add(self.record_file(Eve::new(names.clone()), path)?);
         }
@@ -42,18 +42,18 @@ impl Exports<'_> {
             add(self.record_file(Csv::new(names.clone()), path)?);
         }
         for collector in &settings.ipfix.collectors {
-            add(Box::new(Ipfix::new(collector.clone(), &settings.ipfix, names.clone(), is_live)));
+            add(Box::new(Ipfix::new(collector.clone(), &settings.ipfix, names.clone(), policy.reads_ports)));
         }
         if let Some(url) = &settings.clickhouse.url {
-            add(Box::new(ClickHouse::open(url, &settings.clickhouse, names.clone(), is_live)?));
+            add(Box::new(ClickHouse::open(url, &settings.clickhouse, names.clone(), policy.is_daemon)?));
         }
-        if let Some(path) = settings.write.as_ref().filter(|_| !is_live) {
+        if let Some(path) = settings.write.as_ref().filter(|_| !policy.reads_ports) {
             let file = Output::create(path, inputs)?;
             outputs.packets = Some(capture::Writer::with_format(file, capture::Format::for_path(path)));
             outputs.with_replies = settings.with_replies;
         }
         // On a terminal, a replay's log would bury its result.
-        let is_preview = settings.log.is_none() && !is_live && io::stderr().is_terminal();
+        let is_preview = settings.log.is_none() && !policy.is_daemon && io::stderr().is_terminal();
         let stderr =
             if is_preview { format!("standard error, at most the first {PREVIEW}") } else { "standard error".into() };
         let log = match &settings.log {
@@ -62,20 +62,20 @@ impl Exports<'_> {
             None => None,
         };
         let log = log.map(|file| Lines::open(Log::new(is_preview), Place::Live(file))).transpose()?;
-        outputs.log = log.map(|log| Lane::new(Box::new(log), settings.queue(), is_live));
+        outputs.log = log.map(|log| ExportQueue::new(Box::new(log), settings.queue(), policy.is_lossless));
         Ok(outputs)
     }
 
     fn record_file<F: Format>(&self, format: F, path: &Path) -> Result<Box<dyn Export<F::Item>>> {
-        let place = match self.is_live {
-            true => Place::Live(self.live_file(path)?),
-            false => Place::Whole(Output::create(path, self.inputs)?),
+        let place = match self.policy.is_all_or_nothing {
+            false => Place::Live(self.live_file(path)?),
+            true => Place::Whole(Output::create(path, self.inputs)?),
         };
         Ok(Box::new(Lines::open(format, place)?))
     }
 
     fn live_file(&self, path: &Path) -> Result<LiveFile> {
-        match self.is_live {
+        match self.policy.is_daemon {
             true => LiveFile::open(path, self.inputs, self.settings.rotate, flag_of(SIGHUP)?),
             false => LiveFile::open(path, self.inputs, Rotation::default(), Arc::default()),
         }
@@ -90,8 +90,8 @@ fn flag_of(signal: i32) -> Result<Arc<AtomicBool>> {
 
 /// Puts each export's figures into every summary.
 pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
-    let meters: Vec<_> = outputs.exports.iter().map(Lane::meter).collect();
-    let log = outputs.log.as_ref().map(Lane::meter);
+    let meters: Vec<_> = outputs.exports.iter().map(ExportQueue::meter).collect();
+    let log = outputs.log.as_ref().map(ExportQueue::meter);
     summariser.add(move |summary| {
         // What a worker could not hand over is missing from all of them.
         let missed = summary.records_lost;

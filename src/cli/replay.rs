@@ -149,7 +149,7 @@ pub fn run(args: Args) -> Result<()> {
         old_rules: args.compare.clone(),
         ..Extras::default()
     };
-    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?), extras)?;
+    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?).policy(), extras)?;
     plan.warm_up = args.warm_up.0;
     let mut player = Player { loops: args.loops, preload: args.preload, ..Player::default() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
@@ -185,7 +185,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     config.control = Default::default();
     config.snapshot.is_read_only = true;
     let extras = Extras { verdicts: true, catalog: session.catalog.clone(), ..Extras::default() };
-    let (session, mut plan) = Session::open(config, Mode::Replay(None), extras)?;
+    let (session, mut plan) = Session::open(config, Mode::Replay(None).policy(), extras)?;
     plan.outputs.log = None;
     let verdicts = player.play(&session, plan)?.outputs.verdicts.unwrap_or_default();
     ensure!(!player.is_stopped(), "stopped by a signal before the comparison was done");
@@ -214,7 +214,7 @@ impl Player {
         self.is_derived = feed.is_derived;
         plan.outputs.packets.iter_mut().filter(|_| feed.is_derived).for_each(Writer::mark_derived);
         self.stop = Some(self.stop.take().map_or_else(signals::stop_flag, Ok)?);
-        if matches!(plan.mode, Mode::Replay(Some(_))) {
+        if plan.policy.is_real_time {
             runtime::lock_code();
         }
         let output_failed = plan.outputs.has_failed.clone();

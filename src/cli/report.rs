@@ -12,7 +12,7 @@ use flowcache_export::report::{Run, page};
 use log::{info, warn};
 
 use super::output::bad_usage;
-use crate::runtime::watch::partial;
+use crate::runtime::monitoring::partial;
 
 /// Four times the size at which a live run's interval log rotates.
 const LARGEST_INPUT: u64 = 256 << 20;

@@ -99,7 +99,8 @@ pub fn run(args: Args) -> Result<()> {
         let _ = privileges.open_devices(Socket::make_folder_for_changed_user);
     }
     messages::stop_waiting();
-    let (session, mut plan) = Session::open(config, mode, Extras { json: args.flags.json, ..Extras::default() })?;
+    let (session, mut plan) =
+        Session::open(config, mode.policy(), Extras { json: args.flags.json, ..Extras::default() })?;
     let fragments = plan.fragment_queue(options.forwards());
     let options = dpdk::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;

@@ -24,7 +24,7 @@ use super::exports::{self, Exports};
 use super::output::{bad_usage, print, save};
 use super::services;
 use crate::config::{Config, NonIp};
-use crate::runtime::{Finished, Mode, Outputs, Plan, Rulebook, SetJournal, read_model, rule_files};
+use crate::runtime::{Finished, Outputs, Plan, Policy, RulesetManager, SetJournal, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub struct Session {
     pub seed: u64,
     pub catalog: Catalog,
     json: bool,
-    is_live: bool,
+    policy: Policy,
     is_stdout_taken: bool,
     pub classes: Classes,
     histogram: Option<Output>,
@@ -51,8 +51,8 @@ pub struct Session {
 
 impl Session {
     /// Loads the model and rules and opens the outputs, so that a mistake shows before any packet moves.
-    pub fn open(config: Config, mode: Mode, extras: Extras) -> Result<(Self, Plan)> {
-        let written = output_paths(&config, mode);
+    pub fn open(config: Config, policy: Policy, extras: Extras) -> Result<(Self, Plan)> {
+        let written = output_paths(&config, policy);
         check_apart(&written, extras.json)?;
         written.iter().try_for_each(|path| output::lock(path))?;
         let model = config.labels.unwrap_or(true).then(|| read_model(config.model.as_deref())).transpose()?;
@@ -61,30 +61,31 @@ impl Session {
             seed: config.seed.unwrap_or_else(|| ahash::RandomState::new().hash_one(0) >> 11),
             catalog: extras.catalog.clone(),
             json: extras.json,
-            is_live: mode.is_live(),
+            policy,
             is_stdout_taken: written.iter().any(|path| spot::is_stdout(path)),
             classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
             config,
         };
-        let rulebook = session.config.firewall.rules.as_ref().map(|path| session.rulebook(path)).transpose()?;
-        let inputs = session.inputs(rulebook.as_ref(), &extras)?;
-        sent_captures(&session.config, mode).try_for_each(|path| protect_inputs(&path, &inputs))?;
+        let rules = session.config.firewall.rules.as_ref().map(|path| session.rules(path)).transpose()?;
+        let inputs = session.inputs(rules.as_ref(), &extras)?;
+        sent_captures(&session.config, policy).try_for_each(|path| protect_inputs(&path, &inputs))?;
         let outputs = session.outputs(extras, &inputs)?;
         session.histogram =
             session.config.output.histogram.as_ref().map(|path| Output::create(path, &inputs)).transpose()?;
         let Config { classifier, cores, .. } = session.config.clone();
         let model = model.map(|model| session.classifier(model)).transpose()?;
         let mut plan = Plan {
-            mode,
+            policy,
             engine: session.engine(&outputs)?,
             classifier,
             model,
-            rulebook,
-            keeper: services::open_snapshot(&session.config, mode, &session.classes)?,
+            rules,
+            snapshots: services::open_snapshot(&session.config, policy, &session.classes)?,
             cores,
             outputs,
-            services: services::open_control(&session.config.control, mode)?.into_iter().collect(),
+            control: services::open_control(&session.config.control, policy)?,
+            services: Vec::new(),
             summariser: session.summariser(),
             warm_up: 0,
         };
@@ -106,19 +107,25 @@ impl Session {
         }
     }
 
-    fn rulebook(&self, path: &Path) -> Result<Rulebook> {
-        Rulebook::open(path, self.config.rules_context(self.is_live, self.classes.names())?, self.catalog.clone())
+    fn rules(&self, path: &Path) -> Result<RulesetManager> {
+        RulesetManager::open(
+            path,
+            self.config.rules_context(self.policy.reads_ports, self.classes.names())?,
+            self.catalog.clone(),
+            self.classes.clone(),
+        )
     }
 
-    fn inputs(&self, rulebook: Option<&Rulebook>, extras: &Extras) -> Result<Vec<PathBuf>> {
+    fn inputs(&self, rules: Option<&RulesetManager>, extras: &Extras) -> Result<Vec<PathBuf>> {
         let Config { replay, model, path, .. } = &self.config;
-        let rules = rulebook.into_iter().flat_map(|book| book.ruleset().files());
+        let ruleset = rules.map(RulesetManager::ruleset);
+        let rules = ruleset.iter().flat_map(|ruleset| ruleset.files());
         let mut inputs: Vec<_> =
             [model, path].into_iter().flatten().chain(&replay.files).chain(rules).cloned().collect();
         inputs.extend(self.config.output.inputs().cloned());
         inputs.extend(capture_files(&self.config.live.ports, "rx_pcap"));
         if let Some(old) = &extras.old_rules {
-            inputs.extend(rule_files(old, &self.config.rules_context(self.is_live, self.classes.names())?)?);
+            inputs.extend(rule_files(old, &self.config.rules_context(self.policy.reads_ports, self.classes.names())?)?);
         }
         Ok(inputs)
     }
@@ -126,7 +133,7 @@ impl Session {
     fn outputs(&self, extras: Extras, inputs: &[PathBuf]) -> Result<Outputs> {
         let firewall = &self.config.firewall;
         let names = Names::new(self.classes.clone(), self.catalog.clone(), firewall.dry_run);
-        let exports = Exports { settings: &self.config.output, is_live: self.is_live, inputs };
+        let exports = Exports { settings: &self.config.output, policy: self.policy, inputs };
         let mut outputs = exports.open(&names, firewall.rules.is_some())?;
         if let Some(filter) = extras.explain {
             let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken {
@@ -143,14 +150,14 @@ impl Session {
     fn engine(&self, outputs: &Outputs) -> Result<flowcache_engine::Settings> {
         let Config { table, timeouts, firewall, cache, .. } = &self.config;
         let sides = self.config.sides()?;
-        let needs_router = !self.is_live && sides.names().len() > 1;
+        let needs_router = !self.policy.reads_ports && sides.names().len() > 1;
         Ok(flowcache_engine::Settings {
             max_flows: table.max_flows.0 as u32,
-            keying: self.config.keying(self.is_live),
+            keying: self.config.keying(self.policy.reads_ports),
             tracker: Tracker {
                 timeouts: timeouts.clone(),
                 pickup: firewall.pickup,
-                checksums: firewall.checksums.unwrap_or(self.is_live),
+                checksums: firewall.checksums.unwrap_or(self.policy.reads_ports),
             },
             firewall: FirewallSettings {
                 dry_run: firewall.dry_run,
@@ -162,7 +169,7 @@ impl Session {
             cache: cache.clone(),
             seed: self.seed,
             wants_records: outputs.wants_records(),
-            is_lossless: !self.is_live,
+            is_lossless: self.policy.is_lossless,
         })
     }
 
@@ -182,10 +189,11 @@ impl Session {
     /// failure. A live run cannot be repeated, so it saves whatever it can.
     pub fn report(mut self, finished: &mut Finished) -> Result<()> {
         let written = self.write_files(finished);
-        let done = match self.is_live {
-            true => written.and(self.print_summary(finished)),
-            false => Ok(written.and_then(|()| self.print_summary(finished))?),
+        let done = match self.policy.is_all_or_nothing {
+            false => written.and(self.print_summary(finished)),
+            true => Ok(written.and_then(|()| self.print_summary(finished))?),
         };
+        let done = done.and(finished.snapshots.commit());
         let Finished { services, summary, workers, .. } = finished;
         services.drain(..).map(|service| service.finish(summary, workers)).fold(done, Result::and)
     }
@@ -215,19 +223,19 @@ impl Session {
 }
 
 /// Every file that the run may write.
-pub fn output_paths(config: &Config, mode: Mode) -> Vec<PathBuf> {
+pub fn output_paths(config: &Config, policy: Policy) -> Vec<PathBuf> {
     let kept = [&config.snapshot.file, &config.classifier.chatcache.index].into_iter().flatten();
     let mut paths: Vec<_> = config.output.files().chain(kept).cloned().collect();
     paths.extend(config.snapshot.file.as_deref().map(SetJournal::path_beside));
     paths.extend(config.output.old_files());
-    paths.extend(services::monitoring_files(config, mode.is_live()));
-    paths.extend(sent_captures(config, mode));
+    paths.extend(services::monitoring_files(config, policy));
+    paths.extend(sent_captures(config, policy));
     paths
 }
 
 /// The files that DPDK's pcap driver writes.
-fn sent_captures(config: &Config, mode: Mode) -> impl Iterator<Item = PathBuf> {
-    capture_files(&config.live.ports, "tx_pcap").filter(move |_| mode.is_live())
+fn sent_captures(config: &Config, policy: Policy) -> impl Iterator<Item = PathBuf> {
+    capture_files(&config.live.ports, "tx_pcap").filter(move |_| policy.reads_ports)
 }
 
 /// `--json` takes standard output.

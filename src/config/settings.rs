@@ -166,13 +166,13 @@ impl Config {
         Ok(Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)?.inside(self.decap))
     }
 
-    pub fn keying(&self, is_live: bool) -> Keying {
+    pub fn keying(&self, reads_ports: bool) -> Keying {
         Keying {
             vlan: self.table.vlan_in_key,
-            offloaded_lengths: !is_live,
+            offloaded_lengths: !reads_ports,
             decap: self.decap,
             tunnel_id: self.table.tunnel_id_in_key,
-            tunnel_checksums: self.firewall.rules.is_some() && self.firewall.checksums.unwrap_or(is_live),
+            tunnel_checksums: self.firewall.rules.is_some() && self.firewall.checksums.unwrap_or(reads_ports),
         }
     }
 
@@ -209,15 +209,15 @@ impl Config {
     }
 
     /// What the rules may name, and which of their chains apply.
-    pub fn rules_context(&self, is_live: bool, labels: Vec<String>) -> Result<flowcache_rules::Context> {
+    pub fn rules_context(&self, reads_ports: bool, labels: Vec<String>) -> Result<flowcache_rules::Context> {
         Ok(flowcache_rules::Context {
-            entry_only: if is_live { None } else { self.sides()?.entry_only() },
-            ports: if is_live { self.port_names()? } else { self.sides()?.names().to_vec() },
+            entry_only: if reads_ports { None } else { self.sides()?.entry_only() },
+            ports: if reads_ports { self.port_names()? } else { self.sides()?.names().to_vec() },
             labels,
             host: self.firewall.host.clone(),
-            replay: !is_live,
+            replay: !reads_ports,
             any_interface: false,
-            is_wire: is_live && self.is_wire(),
+            is_wire: reads_ports && self.is_wire(),
             memory: self.firewall.rule_memory.map(|bytes| bytes.0 as usize),
         })
     }

@@ -11,9 +11,9 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Without `wanted`, a live run takes the highest cores. A replay starts from the core that
+    /// Without `wanted`, a daemon takes the highest cores. A replay starts from the core that
     /// the scheduler chose for it, so that replays running side by side do not all share one.
-    pub fn new(workers: usize, wanted: &[usize], is_live: bool) -> Result<Self> {
+    pub fn new(workers: usize, wanted: &[usize], is_daemon: bool) -> Result<Self> {
         let mut allowed = allowed_cores();
         if let Some(core) = wanted.iter().find(|core| !allowed.contains(core)) {
             bail!("core {core} is not available: this process may use cores {allowed:?}");
@@ -24,7 +24,7 @@ impl Placement {
             wanted.len()
         );
         allowed.reverse();
-        if !is_live {
+        if !is_daemon {
             let current = allowed.iter().position(|&core| core == sched_getcpu());
             allowed.rotate_left(current.unwrap_or(0));
         }

@@ -60,7 +60,12 @@ pub struct ModelThread {
 
 impl ModelThread {
     /// A labeler never has more than `capacity` requests open, so no queue can fill.
-    pub fn start(model: Classifier, workers: usize, capacity: usize, delay: Option<u64>) -> Result<(Self, Vec<Link>)> {
+    pub fn start(
+        model: Classifier,
+        workers: usize,
+        capacity: usize,
+        delay: Option<u64>,
+    ) -> Result<(Self, Vec<ModelQueue>)> {
         let (failure, pulse) = (Failure::default(), model.model().pulse.clone());
         let queues = |_| {
             let (requests, answers) = (ArrayQueue::new(capacity), ArrayQueue::new(capacity));
@@ -75,14 +80,18 @@ impl ModelThread {
         };
         let thread =
             thread::Builder::new().name("model".into()).spawn(work).context("cannot start the model thread")?;
-        let link =
-            |queues| Link { queues, model_thread: thread.thread().clone(), asked_at: touched(capacity).into(), delay };
-        let links = queues.into_iter().map(link).collect();
-        Ok((Self { thread, failure, pulse, seen: (None, 0) }, links))
+        let end = |queues| ModelQueue {
+            queues,
+            model_thread: thread.thread().clone(),
+            asked_at: touched(capacity).into(),
+            delay,
+        };
+        let ends = queues.into_iter().map(end).collect();
+        Ok((Self { thread, failure, pulse, seen: (None, 0) }, ends))
     }
 
     /// One of the supervisor's rounds.
-    pub fn watch(&mut self) {
+    pub fn check_heartbeat(&mut self) {
         let (batch, (last, rounds)) = (self.pulse.batch(), self.seen);
         self.seen = (batch, if batch.is_some() && batch == last { rounds.saturating_add(1) } else { 0 });
         if self.seen.1 == STUCK {
@@ -90,7 +99,7 @@ impl ModelThread {
         }
     }
 
-    /// Gives the model back, once every link has had its answers and been dropped.
+    /// Gives the model back, once every queue has had its answers and been dropped.
     pub fn finish(self) -> Result<Classifier> {
         if let Some(cause) = self.failure.cause() {
             bail!("flows were left without labels: {cause}");
@@ -100,7 +109,7 @@ impl ModelThread {
     }
 }
 
-/// Answers until every worker has dropped its link.
+/// Answers until every worker has dropped its queue.
 fn serve(mut model: Classifier, workers: &[Arc<Queues>]) -> Result<Classifier> {
     let (mut requests, mut answers, mut nap) = (Vec::with_capacity(BATCH), Vec::with_capacity(BATCH), SHORTEST_NAP);
     while workers.iter().any(|queues| Arc::strong_count(queues) > 1) {
@@ -129,7 +138,7 @@ fn serve(mut model: Classifier, workers: &[Arc<Queues>]) -> Result<Classifier> {
 }
 
 /// A worker's end of its queues.
-pub struct Link {
+pub struct ModelQueue {
     queues: Arc<Queues>,
     model_thread: thread::Thread,
     /// For each unanswered request, the worker's packet count when it was made.
@@ -138,7 +147,7 @@ pub struct Link {
     delay: Option<u64>,
 }
 
-impl Link {
+impl ModelQueue {
     pub fn capacity(&self) -> usize {
         self.queues.requests.capacity()
     }
@@ -160,7 +169,7 @@ impl Link {
     }
 
     /// Waits for every answer.
-    pub fn settle(&mut self, engine: &mut Engine) {
+    pub fn await_all(&mut self, engine: &mut Engine) {
         self.send(engine, 0);
         self.take_until(engine, Some(u64::MAX));
     }

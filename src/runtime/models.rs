@@ -14,17 +14,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use flowcache_base::locks::lock;
 use flowcache_classify::{Classes, Classifier, Labeler, Model};
 use flowcache_engine::{MOST_ASKS, ModelChange};
-use flowcache_io::Port;
 
-use super::errand::Errand;
-use super::floor::Floor;
-use super::inference::{Link, ModelThread};
-use super::worker::Worker;
-use super::{Mode, Plan};
+use super::inference::{ModelQueue, ModelThread};
+use super::worker::{Command, Datapath, Workers};
 
-/// In a replay, a label takes effect this many of its worker's packets after it was asked for.
-/// That is long enough for the model to work while the packets flow.
-const LABEL_DELAY: u64 = 1 << 16;
 /// The most flows of one worker that wait for the model.
 const MOST_WAITING: usize = 1 << 14;
 const MOST_MEBIBYTES: u64 = 256;
@@ -33,7 +26,8 @@ const LONGEST_LOAD: Duration = Duration::from_secs(10);
 /// The model in the file, or else the starter model.
 pub fn read_model(path: Option<&Path>) -> Result<Model> {
     let Some(path) = path else { return Model::starter() };
-    let mut model = read_bytes(path).and_then(try_out).with_context(|| format!("cannot load {}", path.display()))?;
+    let mut model =
+        read_bytes(path).and_then(load_isolated).with_context(|| format!("cannot load {}", path.display()))?;
     model.path = Some(path.into());
     Ok(model)
 }
@@ -46,7 +40,7 @@ fn read_bytes(path: &Path) -> Result<Vec<u8>> {
 }
 
 /// A user's model is code that we did not write, so it gets a thread on which to crash or hang.
-fn try_out(bytes: Vec<u8>) -> Result<Model> {
+fn load_isolated(bytes: Vec<u8>) -> Result<Model> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().name("model-trial".into()).spawn(move || sender.send(Model::from_bytes(bytes)).is_ok())?;
     receiver.recv_timeout(LONGEST_LOAD).map_err(|error| match error {
@@ -55,7 +49,7 @@ fn try_out(bytes: Vec<u8>) -> Result<Model> {
     })?
 }
 
-pub struct Models {
+pub struct ModelManager {
     settings: flowcache_classify::Settings,
     engine: flowcache_engine::Settings,
     classes: Classes,
@@ -78,103 +72,107 @@ struct Current {
 }
 
 /// What a worker needs to use one model.
-pub struct ModelKit {
-    link: Link,
+pub struct WorkerModel {
+    queue: ModelQueue,
     settings: flowcache_classify::Settings,
     outline: flowcache_classify::Outline,
     classes: usize,
     seed: u64,
 }
 
-impl ModelKit {
+impl WorkerModel {
     /// Makes the class cache, in memory near the calling thread.
-    pub fn open(self) -> (flowcache_engine::Classifier, Link) {
-        let labeler = Labeler::for_model(&self.settings, self.outline, self.link.capacity(), self.seed);
-        (flowcache_engine::Classifier { labeler, classes: self.classes }, self.link)
+    pub fn open(self) -> (flowcache_engine::Classifier, ModelQueue) {
+        let labeler = Labeler::for_model(&self.settings, self.outline, self.queue.capacity(), self.seed);
+        (flowcache_engine::Classifier { labeler, classes: self.classes }, self.queue)
     }
 }
 
-impl Models {
-    /// Starts the plan's model, if it has one, on the calling thread's cores. There is a kit for each worker.
-    pub(super) fn start(plan: &mut Plan, workers: usize, awaits_labels: bool) -> Result<(Option<Self>, Vec<ModelKit>)> {
-        let Some(classifier) = plan.model.take() else { return Ok((None, Vec::new())) };
+impl ModelManager {
+    /// Starts the first model, on the calling thread's cores.
+    pub fn start(
+        classifier: Classifier,
+        settings: flowcache_classify::Settings,
+        engine: &flowcache_engine::Settings,
+        classes: &Classes,
+        workers: &Workers,
+        delay: Option<u64>,
+    ) -> Result<(Self, Vec<WorkerModel>)> {
         let path = classifier.model().path.clone();
         let models = Self {
-            settings: plan.classifier.clone(),
-            engine: plan.engine.clone(),
-            classes: plan.summariser.classes.clone(),
-            workers,
-            delay: matches!(plan.mode, Mode::Replay(None)).then_some(if awaits_labels { 0 } else { LABEL_DELAY }),
+            settings,
+            engine: engine.clone(),
+            classes: classes.clone(),
+            workers: workers.len(),
+            delay,
             first_inputs: classifier.model().inputs(),
             first_path: path.clone(),
             current: Mutex::new(Current { path, is_widened: false }),
             threads: Mutex::default(),
         };
-        let (thread, kits) = models.launch(classifier)?;
+        let (thread, worker_models) = models.launch(classifier)?;
         lock(&models.threads).push(thread);
-        Ok((Some(models), kits))
+        Ok((models, worker_models))
     }
 
-    /// The thread ends when its kits, and the links in them, have been dropped.
-    fn launch(&self, classifier: Classifier) -> Result<(ModelThread, Vec<ModelKit>)> {
+    /// The thread ends when all that it returns for the workers has been dropped.
+    fn launch(&self, classifier: Classifier) -> Result<(ModelThread, Vec<WorkerModel>)> {
         let outline = classifier.model().outline(&self.classes)?;
         // Waiting flows keep their slots, so they get only a part of the table.
         let capacity = (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS;
-        let (thread, links) = ModelThread::start(classifier, self.workers, capacity, self.delay)?;
+        let (thread, queues) = ModelThread::start(classifier, self.workers, capacity, self.delay)?;
         let (classes, seed) = (self.classes.names().len(), self.engine.seed);
-        let kit = |link| ModelKit { link, settings: self.settings.clone(), outline: outline.clone(), classes, seed };
-        Ok((thread, links.into_iter().map(kit).collect()))
+        let worker_model =
+            |queue| WorkerModel { queue, settings: self.settings.clone(), outline: outline.clone(), classes, seed };
+        Ok((thread, queues.into_iter().map(worker_model).collect()))
     }
 
     /// One of the supervisor's rounds.
-    pub(super) fn watch(&self) {
-        lock(&self.threads).iter_mut().for_each(ModelThread::watch);
+    pub fn check_heartbeats(&self) {
+        lock(&self.threads).iter_mut().for_each(ModelThread::check_heartbeat);
     }
 
     /// Once the workers have ended: the last model, if it came from the file that the next run will load.
-    pub(super) fn finish(&self) -> Result<Option<Classifier>> {
+    pub fn finish(self) -> Result<Option<Classifier>> {
         let classifier = lock(&self.threads).pop().map(ModelThread::finish).transpose()?;
         Ok(classifier.filter(|classifier| classifier.model().path == self.first_path))
     }
-}
 
-impl Floor {
     /// Has every worker label flows with the model in `path`, or with a fresh reading of the current one's
     /// file. The class caches start empty. After an error the old model goes on.
-    pub fn load_model(&self, path: Option<&Path>) -> Result<()> {
-        let models = self.models.as_ref().context("this run labels no flows, so it cannot take a model")?;
-        let mut current = lock(&models.current);
+    pub fn load(&self, workers: &Workers, path: Option<&Path>) -> Result<()> {
+        let mut current = lock(&self.current);
         let model = read_model(path.or(current.path.as_deref()))?;
-        let (path, widens) = (model.path.clone(), !current.is_widened && model.inputs() > models.first_inputs);
-        let (thread, kits) = models.launch(Classifier::new(model, &models.settings, None, models.engine.seed)?)?;
+        let (path, widens) = (model.path.clone(), !current.is_widened && model.inputs() > self.first_inputs);
+        let (thread, worker_models) = self.launch(Classifier::new(model, &self.settings, None, self.engine.seed)?)?;
         // All are built first, so that the workers change over together or not at all.
-        let switch = |kit: ModelKit| {
-            let (classifier, link) = kit.open();
-            let change = ModelChange::new(classifier, &models.engine, widens.then_some(models.first_inputs));
-            Ok(Switch { change: change.context("there is no memory for the sizes that the model reads")?, link })
+        let swap = |worker_model: WorkerModel| {
+            let (classifier, queue) = worker_model.open();
+            let change = ModelChange::new(classifier, &self.engine, widens.then_some(self.first_inputs));
+            Ok(SwapModel { change: change.context("there is no memory for the sizes that the model reads")?, queue })
         };
-        let switches = kits.into_iter().map(switch).collect::<Result<Vec<_>>>()?;
-        lock(&models.threads).push(thread);
-        for (worker, switch) in switches.into_iter().enumerate() {
-            self.send(worker, switch)?;
+        let swaps = worker_models.into_iter().map(swap).collect::<Result<Vec<_>>>()?;
+        lock(&self.threads).push(thread);
+        for (worker, swap) in swaps.into_iter().enumerate() {
+            workers.send(worker, swap)?;
         }
-        lock(&models.threads).remove(0);
+        lock(&self.threads).remove(0);
         *current = Current { path, is_widened: current.is_widened || widens };
         Ok(())
     }
 }
 
 /// Carries a new model to a worker, and the remains of the old one back.
-struct Switch {
+struct SwapModel {
     change: ModelChange,
-    link: Link,
+    queue: ModelQueue,
 }
 
-impl Errand for Switch {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        if let Some(link) = &mut worker.model {
-            worker.engine.change_model(&mut self.change);
-            mem::swap(link, &mut self.link);
+impl Command for SwapModel {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        if let Some(queue) = &mut datapath.model {
+            datapath.engine.change_model(&mut self.change);
+            mem::swap(queue, &mut self.queue);
         }
         true
     }

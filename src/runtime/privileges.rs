@@ -13,7 +13,7 @@ use super::os;
 /// What lets root use files that are not its own.
 const ANY_FILE: CapabilitySet =
     CapabilitySet::DAC_OVERRIDE.union(CapabilitySet::DAC_READ_SEARCH).union(CapabilitySet::FOWNER);
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Privileges {
     has_changed_user: bool,
@@ -59,7 +59,7 @@ impl Privileges {
         let mut kept = if self.has_changed_user { CapabilitySet::empty() } else { ANY_FILE };
         kept.set(CapabilitySet::NET_ADMIN, needs.network);
         kept.set(CapabilitySet::IPC_LOCK, needs.locked_memory);
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let threads = unconfined_threads(kept).context("cannot list the threads in /proc")?;
             let Some(first) = threads.first() else { return Ok(()) };

@@ -1,8 +1,11 @@
 //! Starting and ending the threads of a run.
 
 use std::io;
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
 
+use flowcache_base::locks::lock;
 use flowcache_export::messages;
 use log::error;
 
@@ -39,6 +42,26 @@ pub fn exit(cause: &str) -> ! {
     error!("{cause}");
     messages::finish();
     std::process::exit(1)
+}
+
+/// A flag that is set once, and that threads can wait for.
+#[derive(Default)]
+pub struct Latch(Mutex<bool>, Condvar);
+
+impl Latch {
+    pub fn set(&self) {
+        *lock(&self.0) = true;
+        self.1.notify_all();
+    }
+
+    pub fn is_set(&self) -> bool {
+        *lock(&self.0)
+    }
+
+    /// False if it is still not set after `time`.
+    pub fn wait(&self, time: Duration) -> bool {
+        *self.1.wait_timeout_while(lock(&self.0), time, |is_set| !*is_set).unwrap_or_else(PoisonError::into_inner).0
+    }
 }
 
 struct ExitOnPanic;

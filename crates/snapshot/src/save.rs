@@ -1,9 +1,7 @@
-//! Puts what an engine knows into a snapshot's sections, a few microseconds at a time.
+//! Puts an engine's weights and class cache into a snapshot's sections, a few microseconds at a time.
 
 use flowcache_classify::SavedLabel;
-use flowcache_conntrack::Slot;
-use flowcache_engine::{Engine, FlowEvent};
-use flowcache_packet::Nanos;
+use flowcache_engine::Engine;
 
 use crate::entries::{Cached, Weight};
 use crate::writer::Section;
@@ -15,18 +13,15 @@ const WEIGHTS_PER_STEP: usize = 4096;
 
 #[derive(Clone, Copy)]
 enum Part {
-    Flows,
     Weights,
     ClassCache,
     Done,
 }
 
-/// How far a snapshot has got through one engine. Packets may pass between its steps: entries never
-/// move, so a flow that is open throughout is saved once.
+/// How far a snapshot has got through what one engine has learnt. Packets may pass between its steps.
 pub struct Saving {
     /// To be written out whenever a step says so.
     pub section: Section,
-    pub flows: u64,
     part: Part,
     next: usize,
     labels: Vec<SavedLabel>,
@@ -34,17 +29,16 @@ pub struct Saving {
 
 impl Saving {
     pub fn new() -> Self {
-        Self { section: Section::new(), flows: 0, part: Part::Flows, next: 0, labels: Vec::with_capacity(STEP) }
+        Self { section: Section::new(), part: Part::Weights, next: 0, labels: Vec::with_capacity(STEP) }
     }
 
     pub fn is_done(&self) -> bool {
         matches!(self.part, Part::Done)
     }
 
-    /// True if the section must be written before the next step. The engine must have no records waiting.
-    pub fn step(&mut self, engine: &mut Engine, now: Nanos) -> bool {
+    /// True if the section must be written before the next step.
+    pub fn step(&mut self, engine: &mut Engine) -> bool {
         let (next, following) = match self.part {
-            Part::Flows => (self.add_flows(engine, now), Part::Weights),
             Part::Weights => (self.add_weights(engine), Part::ClassCache),
             Part::ClassCache => (self.add_class_cache(engine), Part::Done),
             Part::Done => (None, Part::Done),
@@ -53,18 +47,7 @@ impl Saving {
         next.is_none() || self.section.room() < STEP
     }
 
-    /// Like the other two, it returns where to go on, or `None` after the last.
-    fn add_flows(&mut self, engine: &mut Engine, now: Nanos) -> Option<usize> {
-        let next = engine.dump_some(self.next as Slot, now);
-        for event in engine.events() {
-            if let FlowEvent::State(state) = event {
-                self.section.push_flow(&state);
-                self.flows += 1;
-            }
-        }
-        next.map(|slot| slot as usize)
-    }
-
+    /// Like the next, it returns where to go on, or `None` after the last.
     fn add_weights(&mut self, engine: &mut Engine) -> Option<usize> {
         let weights = engine.cache().weights()?.as_flattened();
         let (mut end, mut added) = (self.next, 0);

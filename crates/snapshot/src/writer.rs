@@ -68,6 +68,15 @@ impl<W: Write> Writer<W> {
         Ok(())
     }
 
+    /// Adds a flow to a worker's section, which is written first if it is full.
+    pub fn write_flow(&mut self, worker: u16, section: &mut Section, state: &FlowState) -> io::Result<()> {
+        if section.room() == 0 {
+            self.write(worker, section)?;
+        }
+        section.push_flow(state);
+        Ok(())
+    }
+
     /// `labels` names the classes that the entries have used.
     pub fn finish(mut self, labels: &[String], run: Run) -> io::Result<W> {
         let mut section = Section::new();

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::places::{self, SERVICE_SOCKET};
+use super::paths::{self, SERVICE_SOCKET};
 use super::reply::Reply;
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::connect;
@@ -24,14 +24,14 @@ const READ_BUFFER: usize = 64 << 10;
 const FROZEN: &str = "it is frozen, or still starting";
 
 pub struct Client {
-    link: BufReader<Link>,
+    reader: BufReader<TimedStream>,
 }
 
 /// A stream whose reads and writes share one deadline.
-struct Link {
+struct TimedStream {
     stream: UnixStream,
     path: PathBuf,
-    /// The user's own, which replaces both of ours.
+    /// The user's own, which repaths both of ours.
     timeout: Option<Duration>,
     asked: Instant,
     /// The parser reads on after an error, and must not wait again each time.
@@ -57,7 +57,7 @@ fn find() -> Result<PathBuf> {
         return Ok(SERVICE_SOCKET.into());
     }
     let mut runs: Vec<_> =
-        places::runs().into_iter().filter_map(|path| can_open(&path).map(|can| (path, can))).collect();
+        paths::runs().into_iter().filter_map(|path| can_open(&path).map(|can| (path, can))).collect();
     // Those that we may not open count only if there is no other, since they may well be stale.
     if runs.iter().any(|&(_, can_open)| can_open) {
         runs.retain(|&(_, can_open)| can_open);
@@ -93,15 +93,15 @@ impl Client {
         let round = Some(timeout.map_or(ROUND, |timeout| timeout.min(ROUND)));
         stream.set_read_timeout(round).and(stream.set_write_timeout(round))?;
         Ok(Self {
-            link: BufReader::with_capacity(
+            reader: BufReader::with_capacity(
                 READ_BUFFER,
-                Link { stream, path, timeout, asked: Instant::now(), is_given_up: false },
+                TimedStream { stream, path, timeout, asked: Instant::now(), is_given_up: false },
             ),
         })
     }
 
     pub fn path(&self) -> &Path {
-        &self.link.get_ref().path
+        &self.reader.get_ref().path
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
@@ -121,21 +121,21 @@ impl Client {
     }
 
     fn exchange<T: DeserializeOwned>(&mut self, request: &[u8]) -> io::Result<Reply<T>> {
-        self.link.get_mut().asked = Instant::now();
+        self.reader.get_mut().asked = Instant::now();
         // A server that has hung up may have left its reason.
-        if let Err(error) = self.link.get_mut().write_all(request)
+        if let Err(error) = self.reader.get_mut().write_all(request)
             && error.kind() == ErrorKind::TimedOut
         {
             return Err(error);
         }
         // It is parsed as it comes, so that a long listing is not held twice.
-        let reply = Reply::deserialize(&mut serde_json::Deserializer::from_reader(&mut self.link))?;
-        self.link.skip_until(b'\n')?;
+        let reply = Reply::deserialize(&mut serde_json::Deserializer::from_reader(&mut self.reader))?;
+        self.reader.skip_until(b'\n')?;
         Ok(reply)
     }
 }
 
-impl Link {
+impl TimedStream {
     fn wait_for(&mut self, mut attempt: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
         let timed_out = |why: String| Err(io::Error::new(ErrorKind::TimedOut, why));
         while !self.is_given_up {
@@ -162,13 +162,13 @@ impl Link {
     }
 }
 
-impl Read for Link {
+impl Read for TimedStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.wait_for(|mut stream| stream.read(buffer))
     }
 }
 
-impl Write for Link {
+impl Write for TimedStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.wait_for(|mut stream| stream.write(bytes))
     }

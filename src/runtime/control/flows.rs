@@ -1,7 +1,7 @@
 //! Lists and ends open flows.
 //!
 //! A worker goes through its table a few slots at a time, between bursts. It only copies out the
-//! flows that could still make the list; the client's thread ranks them, and raises the bar.
+//! flows that could still make the list; the client's thread ranks them, and raises the threshold.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -12,36 +12,35 @@ use flowcache_conntrack::{Reason, Slot, Status, Table};
 use flowcache_engine::{Record, Volume};
 use flowcache_export::eve::protocol_name;
 use flowcache_export::filter::Filter;
-use flowcache_io::Port;
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::{Nanos, SECOND};
 use serde::{Serialize, Serializer};
 
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
-use crate::runtime::errand::Errand;
-use crate::runtime::floor::Floor;
-use crate::runtime::worker::Worker;
+use crate::runtime::monitoring::Stats;
+use crate::runtime::rules::RulesetManager;
+use crate::runtime::worker::{Command, Datapath, Workers};
 
 /// One step looks at this many slots, or at fewer under a long filter.
 const SLOTS_PER_STEP: usize = 64;
 const TESTS_PER_STEP: usize = 256;
 const KILLS_PER_STEP: u64 = 16;
 /// How many flows a worker copies out before they are ranked.
-const HAUL: usize = 2048;
+const BATCH: usize = 2048;
 /// A flow that has been silent for this long has no rate.
 const SILENCE: Nanos = 2 * SECOND;
 pub const WHOLE_TABLE: Range<Slot> = 0..Slot::MAX;
 
 /// An open flow, as the record that it would have at that moment.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct OpenFlow {
     pub slot: Slot,
     pub record: Record,
     pub bits_per_second: f64,
 }
 
-impl Sighting {
+impl OpenFlow {
     /// It has no identifier until it is [completed](Self::complete).
     #[inline]
     fn of(table: &Table, slot: Slot, now: Nanos) -> Option<Self> {
@@ -80,9 +79,9 @@ pub fn rate(bytes: u64, time: Nanos) -> f64 {
 }
 
 /// Keeps the first `limit`, in order.
-pub fn rank(sightings: &mut Vec<Sighting>, sort: Sort, limit: usize) {
-    sightings.sort_by_cached_key(|sighting| Reverse(sighting.score(sort)));
-    sightings.truncate(limit);
+pub fn rank(flows: &mut Vec<OpenFlow>, sort: Sort, limit: usize) {
+    flows.sort_by_cached_key(|flow| Reverse(flow.score(sort)));
+    flows.truncate(limit);
 }
 
 /// How many flows may gather before they are ranked, and all but `limit` dropped.
@@ -110,8 +109,8 @@ impl Cursor {
 
     /// The flow in the next slot, if the filter chooses it.
     #[inline]
-    fn advance(&mut self, table: &Table, now: Nanos) -> Option<Sighting> {
-        Sighting::of(table, self.slots.next()?, now).filter(|sighting| self.filter.chooses_flow(&sighting.record))
+    fn advance(&mut self, table: &Table, now: Nanos) -> Option<OpenFlow> {
+        OpenFlow::of(table, self.slots.next()?, now).filter(|flow| self.filter.chooses_flow(&flow.record))
     }
 }
 
@@ -120,8 +119,8 @@ pub struct Search {
     cursor: Cursor,
     sort: Sort,
     /// The least score that is worth copying out.
-    bar: u64,
-    haul: Vec<Sighting>,
+    threshold: u64,
+    batch: Vec<OpenFlow>,
     pub matched: u64,
     /// By class, for as many classes as it was given.
     pub apps: Vec<Volume>,
@@ -130,68 +129,68 @@ pub struct Search {
 
 impl Search {
     pub fn new(slots: Range<Slot>, filter: &Filter, sort: Sort) -> Self {
-        let (cursor, haul) = (Cursor::new(slots, filter), Vec::with_capacity(HAUL + SLOTS_PER_STEP));
-        Self { cursor, sort, bar: 0, haul, matched: 0, apps: Vec::new(), has_reached_end: false }
+        let (cursor, batch) = (Cursor::new(slots, filter), Vec::with_capacity(BATCH + SLOTS_PER_STEP));
+        Self { cursor, sort, threshold: 0, batch, matched: 0, apps: Vec::new(), has_reached_end: false }
     }
 
-    /// Leaves in `leaders` the first `limit` of them and of what it finds.
-    pub fn run(mut self, floor: &Floor, worker: usize, leaders: &mut Vec<Sighting>, limit: usize) -> Result<Self> {
+    /// Leaves in `top` the first `limit` of them and of what it finds.
+    pub fn run(mut self, workers: &Workers, worker: usize, top: &mut Vec<OpenFlow>, limit: usize) -> Result<Self> {
         while !self.cursor.slots.is_empty() {
-            self = floor.send(worker, self)?;
-            leaders.append(&mut self.haul);
-            if leaders.len() > most_unranked(limit) {
-                rank(leaders, self.sort, limit);
-                self.bar = leaders.last().map_or(u64::MAX, |last| last.score(self.sort).saturating_add(1));
+            self = workers.send(worker, self)?;
+            top.append(&mut self.batch);
+            if top.len() > most_unranked(limit) {
+                rank(top, self.sort, limit);
+                self.threshold = top.last().map_or(u64::MAX, |last| last.score(self.sort).saturating_add(1));
             }
         }
-        rank(leaders, self.sort, limit);
+        rank(top, self.sort, limit);
         Ok(self)
     }
 
     #[inline]
-    fn note(&mut self, sighting: Sighting, table: &Table) {
+    fn note(&mut self, flow: OpenFlow, table: &Table) {
         self.matched += 1;
-        if let Some(app) = sighting.record.app.and_then(|label| self.apps.get_mut(usize::from(label.class))) {
+        if let Some(app) = flow.record.app.and_then(|label| self.apps.get_mut(usize::from(label.class))) {
             app.flows += 1;
-            app.bytes += sighting.bytes();
+            app.bytes += flow.bytes();
         }
-        if sighting.score(self.sort) >= self.bar {
-            self.haul.push(sighting.complete(table));
+        if flow.score(self.sort) >= self.threshold {
+            self.batch.push(flow.complete(table));
         }
     }
 }
 
-impl Errand for Search {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        let table = worker.engine.table();
+impl Command for Search {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        let table = datapath.engine.table();
         self.has_reached_end |= self.cursor.slots.end >= table.used().end;
         self.cursor.keep_within(table);
         for _ in 0..self.cursor.stride {
-            if let Some(sighting) = self.cursor.advance(table, worker.now) {
-                self.note(sighting, table);
+            if let Some(flow) = self.cursor.advance(table, datapath.now) {
+                self.note(flow, table);
             }
         }
-        self.cursor.slots.is_empty() || self.haul.len() >= HAUL
+        self.cursor.slots.is_empty() || self.batch.len() >= BATCH
     }
 }
 
 /// Looks again at the slots of flows that were seen before.
-struct Revisit {
+struct Refresh {
     slots: Vec<Slot>,
-    found: Vec<Sighting>,
+    found: Vec<OpenFlow>,
 }
 
-impl Errand for Revisit {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        let table = worker.engine.table();
+impl Command for Refresh {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        let table = datapath.engine.table();
         let slots = self.slots.drain(self.slots.len().saturating_sub(SLOTS_PER_STEP / 4)..);
-        self.found.extend(slots.filter_map(|slot| Some(Sighting::of(table, slot, worker.now)?.complete(table))));
+        self.found.extend(slots.filter_map(|slot| Some(OpenFlow::of(table, slot, datapath.now)?.complete(table))));
         self.slots.is_empty()
     }
 }
 
-pub fn revisit(floor: &Floor, worker: usize, slots: Vec<Slot>) -> Result<Vec<Sighting>> {
-    Ok(floor.send(worker, Revisit { found: Vec::with_capacity(slots.len()), slots })?.found)
+pub fn refresh(workers: &Workers, worker: usize, slots: Vec<Slot>) -> Result<Vec<OpenFlow>> {
+    Ok(workers.send(worker, Refresh { found: Vec::with_capacity(slots.len()), slots })?.found)
 }
 
 struct Kill {
@@ -199,19 +198,19 @@ struct Kill {
     killed: u64,
 }
 
-impl Errand for Kill {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
+impl Command for Kill {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
         // Flows must not end faster than their records are taken.
-        if !worker.outlet.has_room() {
+        if !datapath.ring.has_room() {
             return false;
         }
-        self.cursor.keep_within(worker.engine.table());
+        self.cursor.keep_within(datapath.engine.table());
         let most = self.killed + KILLS_PER_STEP;
         for _ in 0..self.cursor.stride {
             if self.killed < most
-                && let Some(sighting) = self.cursor.advance(worker.engine.table(), worker.now)
+                && let Some(flow) = self.cursor.advance(datapath.engine.table(), datapath.now)
             {
-                worker.engine.kill(sighting.slot, worker.now);
+                datapath.engine.kill(flow.slot, datapath.now);
                 self.killed += 1;
             }
         }
@@ -220,38 +219,39 @@ impl Errand for Kill {
 }
 
 /// Says how many flows it ended.
-pub fn kill(floor: &Floor, filter: &Filter) -> Result<u64> {
-    let errand = || Kill { cursor: Cursor::new(WHOLE_TABLE, filter), killed: 0 };
-    (0..floor.workers()).map(|worker| Ok(floor.send(worker, errand())?.killed)).sum()
+pub fn kill(workers: &Workers, filter: &Filter) -> Result<u64> {
+    let command = || Kill { cursor: Cursor::new(WHOLE_TABLE, filter), killed: 0 };
+    (0..workers.len()).map(|worker| Ok(workers.send(worker, command())?.killed)).sum()
 }
 
-pub fn list<'a>(floor: &'a Floor, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows<Rows<'a>>> {
-    let (mut leaders, mut matched) = (Vec::with_capacity(most_unranked(limit) + HAUL + SLOTS_PER_STEP), 0);
-    for worker in 0..floor.workers() {
-        matched += Search::new(WHOLE_TABLE, filter, sort).run(floor, worker, &mut leaders, limit)?.matched;
+pub fn list<'a>(stats: Stats<'a>, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows<Rows<'a>>> {
+    let (mut top, mut matched) = (Vec::with_capacity(most_unranked(limit) + BATCH + SLOTS_PER_STEP), 0);
+    for worker in 0..stats.workers.len() {
+        matched += Search::new(WHOLE_TABLE, filter, sort).run(stats.workers, worker, &mut top, limit)?.matched;
     }
-    Ok(Flows { matched, flows: Rows { floor, sightings: leaders } })
+    Ok(Flows { matched, flows: Rows { stats, flows: top } })
 }
 
-/// Each row is made only as it is written, since it takes several times the memory of its sighting.
+/// Each row is made only as it is written, since it takes several times the memory of its flow.
 pub struct Rows<'a> {
-    floor: &'a Floor,
-    sightings: Vec<Sighting>,
+    stats: Stats<'a>,
+    flows: Vec<OpenFlow>,
 }
 
 impl Serialize for Rows<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.sightings.iter().map(row_maker(self.floor)))
+        serializer.collect_seq(self.flows.iter().map(row_maker(self.stats)))
     }
 }
 
-pub fn rows(floor: &Floor, sightings: &[Sighting]) -> Vec<FlowRow> {
-    sightings.iter().map(row_maker(floor)).collect()
+pub fn rows(stats: Stats, flows: &[OpenFlow]) -> Vec<FlowRow> {
+    flows.iter().map(row_maker(stats)).collect()
 }
 
-fn row_maker(floor: &Floor) -> impl Fn(&Sighting) -> FlowRow {
-    let (classes, catalog) = (floor.summariser.classes.names(), floor.catalog());
-    move |&Sighting { ref record, bits_per_second, .. }: &Sighting| {
+fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
+    let (classes, catalog) =
+        (stats.summariser.classes.names(), stats.rules.map(RulesetManager::catalog).unwrap_or_default());
+    move |&OpenFlow { ref record, bits_per_second, .. }: &OpenFlow| {
         let (key, action) = (&record.key, record.verdict);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;

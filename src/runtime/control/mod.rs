@@ -1,9 +1,9 @@
 //! The control socket, through which `flowcache ctl` and `flowcache top` read and steer a run.
 
 mod client;
-mod commands;
 mod flows;
-mod places;
+mod handler;
+mod paths;
 pub mod reply;
 pub mod request;
 mod sampler;
@@ -11,4 +11,5 @@ mod server;
 mod socket;
 
 pub use client::Client;
+pub use handler::Targets;
 pub use socket::Socket;

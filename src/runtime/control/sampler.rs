@@ -16,10 +16,11 @@ use flowcache_export::summary::{Latency, Summary};
 use flowcache_export::totals::{Latencies, Totals};
 use hdrhistogram::Histogram;
 
-use super::flows::{self, Search, Sighting};
+use super::flows::{self, OpenFlow, Search};
 use super::reply::{AppRow, LatencyRow, Sample};
 use super::request::Sort;
-use crate::runtime::floor::Floor;
+use crate::runtime::monitoring::Stats;
+use crate::runtime::worker::Workers;
 
 const SLOTS_PER_SECOND: f64 = 500_000.0;
 /// How many flows of each worker are followed from one sample to the next.
@@ -30,41 +31,41 @@ const SHOWN: usize = 100;
 pub struct Sampler {
     last: Option<Instant>,
     latencies: Latencies,
-    surveys: Vec<Survey>,
+    scans: Vec<Scan>,
 }
 
 /// What is known of one worker's table.
 #[derive(Default)]
-struct Survey {
+struct Scan {
     next: Slot,
-    leaders: Vec<Sighting>,
+    top: Vec<OpenFlow>,
     /// Open flows by class, in the round under way and in the last whole one.
     counting: Vec<Volume>,
     counted: Option<Vec<Volume>>,
 }
 
 impl Sampler {
-    pub fn sample(&mut self, floor: &Floor, sort: Sort) -> Result<Sample> {
+    pub fn sample(&mut self, stats: Stats, sort: Sort) -> Result<Sample> {
         let seconds = self.last.replace(Instant::now()).map_or(1.0, |last| last.elapsed().as_secs_f64().min(2.0));
-        let classes = floor.summariser.classes.names();
-        self.surveys.resize_with(floor.workers(), Survey::default);
-        for (worker, survey) in self.surveys.iter_mut().enumerate() {
-            survey.counting.resize(classes.len(), Volume::default());
-            survey.refresh(floor, worker, sort, (seconds * SLOTS_PER_SECOND) as Slot)?;
+        let classes = stats.summariser.classes.names();
+        self.scans.resize_with(stats.workers.len(), Scan::default);
+        for (worker, scan) in self.scans.iter_mut().enumerate() {
+            scan.counting.resize(classes.len(), Volume::default());
+            scan.refresh(stats.workers, worker, sort, (seconds * SLOTS_PER_SECOND) as Slot)?;
         }
-        let mut leaders: Vec<_> = self.surveys.iter().flat_map(|survey| &survey.leaders).copied().collect();
-        flows::rank(&mut leaders, sort, SHOWN);
-        let totals = Totals::sum(&floor.totals());
-        let (rules, rollback_in_seconds) = floor.rules_status();
-        let summary = floor.summariser.summarise(&totals, rules.as_ref().map(|_| Default::default()));
+        let mut top: Vec<_> = self.scans.iter().flat_map(|scan| &scan.top).copied().collect();
+        flows::rank(&mut top, sort, SHOWN);
+        let totals = Totals::sum(&stats.workers.totals());
+        let (rules, rollback_in_seconds) = stats.rules_status();
+        let summary = stats.summariser.summarise(&totals, rules.as_ref().map(|_| Default::default()));
         Ok(Sample {
             rules,
             rollback_in_seconds,
-            is_dry_run: floor.summariser.is_dry_run,
+            is_dry_run: stats.summariser.is_dry_run,
             open_flows: totals.open_flows,
             apps: self.apps(&classes, &totals.counts.apps),
             latencies: self.latencies_since_last(totals.latencies),
-            flows: flows::rows(floor, &leaders),
+            flows: flows::rows(stats, &top),
             ..counts(summary)
         })
     }
@@ -72,8 +73,7 @@ impl Sampler {
     /// Most bytes first, in ended and open flows together.
     fn apps(&self, classes: &[String], ended: &[Volume]) -> Vec<AppRow> {
         let row = |(class, label): (usize, &String)| {
-            let open =
-                self.surveys.iter().filter_map(|survey| survey.counted.as_ref().unwrap_or(&survey.counting).get(class));
+            let open = self.scans.iter().filter_map(|scan| scan.counted.as_ref().unwrap_or(&scan.counting).get(class));
             AppRow {
                 label: label.clone(),
                 open_flows: open.clone().map(|volume| volume.flows).sum(),
@@ -120,34 +120,33 @@ fn counts(summary: Summary) -> Sample {
     }
 }
 
-impl Survey {
-    fn refresh(&mut self, floor: &Floor, worker: usize, sort: Sort, stretch: Slot) -> Result<()> {
+impl Scan {
+    fn refresh(&mut self, workers: &Workers, worker: usize, sort: Sort, stretch: Slot) -> Result<()> {
         let slots = self.next..self.next.saturating_add(stretch);
         let (mut search, mut found) = (Search::new(slots.clone(), &Filter::All(Vec::new()), sort), Vec::new());
         search.apps = mem::take(&mut self.counting);
-        let search = search.run(floor, worker, &mut found, FOLLOWED)?;
+        let search = search.run(workers, worker, &mut found, FOLLOWED)?;
         (self.next, self.counting) = (slots.end, search.apps);
         if search.has_reached_end {
             (self.next, self.counted) = (0, Some(mem::take(&mut self.counting)));
         }
-        let before: HashMap<_, _> = self.leaders.iter().map(|sighting| (sighting.slot, *sighting)).collect();
-        found.retain(|sighting| !before.contains_key(&sighting.slot));
-        for mut sighting in flows::revisit(floor, worker, before.keys().copied().collect())? {
-            let earlier = &before[&sighting.slot];
-            measure_rate(&mut sighting, earlier);
-            found.push(sighting);
+        let before: HashMap<_, _> = self.top.iter().map(|flow| (flow.slot, *flow)).collect();
+        found.retain(|flow| !before.contains_key(&flow.slot));
+        for mut flow in flows::refresh(workers, worker, before.keys().copied().collect())? {
+            let earlier = &before[&flow.slot];
+            measure_rate(&mut flow, earlier);
+            found.push(flow);
         }
         flows::rank(&mut found, sort, FOLLOWED);
-        self.leaders = found;
+        self.top = found;
         Ok(())
     }
 }
 
 /// A flow that is seen twice has a better rate than its average.
-fn measure_rate(sighting: &mut Sighting, earlier: &Sighting) {
-    let (now, then) = (&sighting.record, &earlier.record);
+fn measure_rate(flow: &mut OpenFlow, earlier: &OpenFlow) {
+    let (now, then) = (&flow.record, &earlier.record);
     if (now.id, now.start) == (then.id, then.start) && now.reported > then.reported {
-        sighting.bits_per_second =
-            flows::rate(sighting.bytes().saturating_sub(earlier.bytes()), now.reported - then.reported);
+        flow.bits_per_second = flows::rate(flow.bytes().saturating_sub(earlier.bytes()), now.reported - then.reported);
     }
 }

@@ -12,11 +12,11 @@ use anyhow::{Result, anyhow};
 use flowcache_base::locks::lock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::commands::{Commands, LongListings, refusal};
+use super::handler::{Handler, LongListings, Targets, refusal};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
-use crate::runtime::floor::{Floor, Service};
 use crate::runtime::threads::try_spawn;
+use crate::runtime::worker::Workers;
 
 const MAX_CLIENTS: usize = 32;
 /// A client that stalls for this long, in the middle of a request or a reply, is dropped.
@@ -35,17 +35,15 @@ struct Connection {
     waited_since: Mutex<Option<Instant>>,
 }
 
-impl Service for Socket {
-    fn name(&self) -> &'static str {
-        "control"
-    }
-
-    fn serve(&mut self, floor: &Floor) -> Result<()> {
+impl Socket {
+    /// Returns when the run ends.
+    pub fn serve(&self, targets: Targets) {
+        let workers = targets.stats.workers;
         let (mut connections, room_taken) = (Vec::<Weak<Connection>>::new(), &AtomicUsize::new(0));
         let listings = &LongListings::new();
         thread::scope(|scope| {
-            while floor.pause(Duration::ZERO) {
-                let Some(stream) = self.accept(floor) else { continue };
+            while !workers.ended.is_set() {
+                let Some(stream) = self.accept(workers) else { continue };
                 if !make_room(&mut connections) {
                     let _ = (&stream).write_all(&refusal(&anyhow!("flowcache is busy with {MAX_CLIENTS} clients")));
                     continue;
@@ -55,25 +53,22 @@ impl Service for Socket {
                 let served = connection.clone();
                 // A client that goes away is no error of ours.
                 if let Err(error) =
-                    try_spawn(scope, "client", move || _ = served.converse(Commands::new(floor, listings), room_taken))
+                    try_spawn(scope, "client", move || _ = served.serve(Handler::new(targets, listings), room_taken))
                 {
                     let _ =
                         (&connection.stream).write_all(&refusal(&anyhow!("flowcache cannot start a thread: {error}")));
                 }
             }
-            connections.iter().filter_map(Weak::upgrade).for_each(|connection| connection.hang_up());
+            connections.iter().filter_map(Weak::upgrade).for_each(|connection| connection.close());
         });
-        Ok(())
     }
-}
 
-impl Socket {
-    fn accept(&self, floor: &Floor) -> Option<UnixStream> {
+    fn accept(&self, workers: &Workers) -> Option<UnixStream> {
         poll(&mut [PollFd::new(&self.listener, PollFlags::IN)], Some(&ROUND)).ok()?;
         let accepted = self.listener.accept();
         // Such as a lack of descriptors, which will pass.
         if accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
-            floor.pause(BACK_OFF);
+            workers.sleep(BACK_OFF);
         }
         let (stream, _) = accepted.ok()?;
         stream.set_read_timeout(Some(STALL)).and(stream.set_write_timeout(Some(STALL))).ok().map(|()| stream)
@@ -89,16 +84,16 @@ fn make_room(connections: &mut Vec<Weak<Connection>>) -> bool {
     let waits = connections.iter().enumerate();
     let longest = waits.filter_map(|(index, weak)| Some(((*lock(&weak.upgrade()?.waited_since))?, index))).min();
     let Some((_, index)) = longest else { return false };
-    connections.swap_remove(index).upgrade().inspect(|connection| connection.hang_up());
+    connections.swap_remove(index).upgrade().inspect(|connection| connection.close());
     true
 }
 
 impl Connection {
-    fn hang_up(&self) {
+    fn close(&self) {
         let _ = self.stream.shutdown(Shutdown::Both);
     }
 
-    fn converse(&self, mut commands: Commands, room_taken: &AtomicUsize) -> io::Result<()> {
+    fn serve(&self, mut handler: Handler, room_taken: &AtomicUsize) -> io::Result<()> {
         let mut reader = BufReader::new(&self.stream);
         loop {
             let mut line = Line { bytes: Vec::new(), room_taken };
@@ -109,12 +104,12 @@ impl Connection {
                 read => read?,
             }
             *lock(&self.waited_since) = None;
-            let answer = commands.answer(Request::parse(&line.bytes));
+            let answer = handler.answer(Request::parse(&line.bytes));
             drop(line);
             *lock(&self.waited_since) = Some(Instant::now());
             let mut writer = BufWriter::with_capacity(WRITE_BUFFER, &self.stream);
             // Else dropping the writer would wait for a stalled client once more.
-            answer(&mut writer).and_then(|()| writer.flush()).inspect_err(|_| self.hang_up())?;
+            answer(&mut writer).and_then(|()| writer.flush()).inspect_err(|_| self.close())?;
         }
     }
 }

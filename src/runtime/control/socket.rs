@@ -81,11 +81,11 @@ pub(super) fn remove_if_stale(path: &Path) -> Result<()> {
     }
 }
 
-/// No wait on the stream lasts longer than `patience`, nor does the wait to connect.
-pub(super) fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {
+/// No wait on the stream lasts longer than `timeout`, nor does the wait to connect.
+pub(super) fn connect(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let socket = new_socket()?;
-    set_socket_timeout(&socket, Timeout::Send, Some(patience))?;
-    set_socket_timeout(&socket, Timeout::Recv, Some(patience))?;
+    set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
+    set_socket_timeout(&socket, Timeout::Recv, Some(timeout))?;
     net::connect(&socket, &SocketAddrUnix::new(path)?)?;
     Ok(socket.into())
 }

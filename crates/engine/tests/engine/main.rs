@@ -23,7 +23,7 @@ use flowcache_packet::build::{self, icmp, tcp, udp};
 use flowcache_packet::transport::{ACK, FIN, RST, SYN};
 use flowcache_packet::{BURST, DropCause, Frame, Keying, Nanos, SECOND};
 use flowcache_rules::{Context, Evaluator, Generation};
-use flowcache_snapshot::{Destination, Restored, Run, Saving, Writer};
+use flowcache_snapshot::{Destination, Restored, Run, Saving, Section, Writer};
 
 const CLIENT: &str = "10.0.0.2:4000";
 const SERVER: &str = "10.0.0.1:80";
@@ -55,13 +55,26 @@ fn label_names() -> Vec<String> {
     vec!["web".into(), "dns".into()]
 }
 
+fn write_states(engine: &mut Engine, writer: &mut Writer<Vec<u8>>, worker: u16, section: &mut Section) {
+    for event in engine.events() {
+        if let flowcache_engine::FlowEvent::State(state) = event {
+            writer.write_flow(worker, section, &state).unwrap();
+        }
+    }
+}
+
 /// A snapshot of these workers.
 fn save(rigs: &mut [Rig], now: Nanos, is_sealed: bool) -> Vec<u8> {
     let mut writer = Writer::new(Vec::new(), is_sealed).unwrap();
     for (worker, rig) in (0..).zip(&mut *rigs) {
-        let mut saving = Saving::new();
+        let (mut saving, mut next) = (Saving::new(), Some(0));
+        while let Some(slot) = next {
+            next = rig.engine.dump_some(slot, now);
+            write_states(&mut rig.engine, &mut writer, worker, &mut saving.section);
+        }
+        writer.write(worker, &mut saving.section).unwrap();
         while !saving.is_done() {
-            while !saving.step(&mut rig.engine, now) {}
+            while !saving.step(&mut rig.engine) {}
             writer.write(worker, &mut saving.section).unwrap();
         }
     }

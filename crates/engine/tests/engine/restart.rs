@@ -140,14 +140,21 @@ fn saving_allocates_nothing_and_misses_no_flow_while_others_come_and_go() {
     for number in 0..4000 {
         assert!(rig.handshake(&lasting(number)) && rig.send(&udp(&lasting(number), SERVER, 1)));
     }
-    let (mut saving, mut writer) = (Saving::new(), Writer::new(Vec::new(), false).unwrap());
+    let (mut saving, mut writer, mut next) = (Saving::new(), Writer::new(Vec::new(), false).unwrap(), Some(0));
+    let mut flows = Section::new();
     for port in 5000..60_000 {
         let mut is_full = false;
-        assert_eq!(allocation_counter::measure(|| is_full = saving.step(&mut rig.engine, rig.now)).count_total, 0);
+        let step = || {
+            next = next.and_then(|slot| rig.engine.dump_some(slot, rig.now));
+            is_full = saving.step(&mut rig.engine);
+        };
+        assert_eq!(allocation_counter::measure(step).count_total, 0);
+        write_states(&mut rig.engine, &mut writer, 0, &mut flows);
         if is_full {
             writer.write(0, &mut saving.section).unwrap();
         }
-        if saving.is_done() {
+        if next.is_none() && saving.is_done() {
+            writer.write(0, &mut flows).unwrap();
             break;
         }
         rig.now += SECOND / 2;

@@ -1,19 +1,8 @@
-//! The services through which people watch a run: latency files, the recording and the metrics.
-
-mod http;
-mod latency_files;
-mod metrics;
-mod opening;
-mod recorder;
+//! Where the files of the services go.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-
-pub use latency_files::{HistogramFolder, HistogramLog};
-pub use metrics::MetricsServer;
-pub use recorder::Recorder;
-
 use flowcache_export::output::Output;
 use flowcache_io::durable;
 
@@ -23,11 +12,11 @@ pub fn partial(path: &Path) -> PathBuf {
 }
 
 /// Where a live run moves the file that it finds, which may tell why the last run ended.
-fn previous(path: &Path) -> PathBuf {
+pub fn previous(path: &Path) -> PathBuf {
     path.with_added_extension("1")
 }
 
-fn move_aside(path: &Path) -> Result<()> {
+pub fn move_aside(path: &Path) -> Result<()> {
     match durable::shift(&[path, &previous(path)]) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         moved => moved.with_context(|| format!("cannot move {} to {}", path.display(), previous(path).display())),
@@ -35,11 +24,11 @@ fn move_aside(path: &Path) -> Result<()> {
 }
 
 /// Whether `path` can be renamed, replaced and opened again, unlike a pipe, a device or a link.
-fn is_plain(path: &Path) -> bool {
+pub fn is_plain(path: &Path) -> bool {
     path != Path::new("-") && path.symlink_metadata().ok().is_none_or(|metadata| metadata.is_file())
 }
 
 /// Fails now if writing would fail later, and leaves nothing behind.
-fn check_writable(path: &Path, inputs: &[PathBuf]) -> Result<()> {
+pub fn check_writable(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     Output::create(path, inputs).map(drop)
 }

@@ -1,38 +1,32 @@
 //! The rules in force, and what they have counted.
 //!
-//! Each worker swaps in its new judge between two bursts, and gives the old one back to be counted
+//! Each worker swaps in its new evaluator between two bursts, and gives the old one back to be counted
 //! and freed. So no packet waits, and none sees a mixture of two rulesets.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Instant;
 
 use ahash::HashSet;
 use anyhow::Result;
-use flowcache_base::locks::lock;
 use flowcache_engine::Rules;
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
-use flowcache_io::Port;
-use flowcache_rules::{Context, Evaluator, Generation, Hits, Ruleset};
+use flowcache_rules::{Evaluator, Generation, Hits, Ruleset};
 
-use super::editor::Editor;
-use super::errand::Errand;
-use super::floor::Floor;
-use super::rule_files::{check_filters, load_rules};
-use super::worker::Worker;
+use crate::runtime::worker::{Command, Datapath, Workers};
 
 /// A compiled ruleset, and the file that it came from.
 #[derive(Clone)]
-pub(super) struct Edition {
+pub struct CompiledRules {
     pub path: PathBuf,
     pub ruleset: Arc<Ruleset>,
     /// Its rules' numbers in the catalog.
     pub numbers: Arc<[u32]>,
 }
 
-impl Edition {
+impl CompiledRules {
     pub fn new(path: PathBuf, ruleset: Ruleset, catalog: &Catalog) -> Self {
         Self { path, numbers: catalog.enter(&ruleset), ruleset: Arc::new(ruleset) }
     }
@@ -42,30 +36,27 @@ impl Edition {
     }
 }
 
-pub struct Rulebook {
-    /// Has a lock of its own, so that compiling holds up nobody who only reads figures.
-    pub(super) editor: Arc<Mutex<Editor>>,
-    pub(super) edition: Edition,
-    pub(super) rollback_at: Option<Instant>,
-    pub(super) reloads: u64,
-    pub(super) reloads_failed: u64,
-    catalog: Catalog,
+pub struct ActiveRules {
+    pub compiled: CompiledRules,
+    pub rollback_at: Option<Instant>,
+    pub reloads: u64,
+    pub reloads_failed: u64,
     /// That of the workers' newest evaluators.
     generation: Generation,
-    /// Each of those judges' counts, as last read. They stand in once a worker has stopped, so that no count ever falls.
-    workers: Vec<Tallies>,
-    retired: Tallies,
+    /// Each of those evaluators' counts, as last read. They stand in once a worker has stopped, so that no count ever falls.
+    workers: Vec<Counts>,
+    retired: Counts,
 }
 
 /// By catalog number.
 #[derive(Default)]
-struct Tallies {
+struct Counts {
     hits: HashMap<u32, Hits>,
     counters: HashMap<(Option<String>, u32), Hits>,
     logs_suppressed: u64,
 }
 
-impl Tallies {
+impl Counts {
     fn add(&mut self, ruleset: &Ruleset, numbers: &[u32], hits: &[Hits], counters: &[Hits]) {
         for (&number, hits) in numbers.iter().zip(hits).filter(|(_, hits)| hits.packets > 0) {
             self.hits.entry(number).or_default().add(hits.packets, hits.bytes);
@@ -77,66 +68,50 @@ impl Tallies {
     }
 }
 
-impl Rulebook {
-    pub fn open(path: &Path, context: Context, catalog: Catalog) -> Result<Self> {
-        let ruleset = load_rules(path, &context)?;
-        if !context.replay {
-            check_filters(&ruleset, path)?;
-        }
-        let edition = Edition::new(path.into(), ruleset, &catalog);
-        Ok(Self {
-            editor: Arc::new(Editor::new(context).into()),
-            generation: Generation::new(edition.ruleset.clone(), None),
-            edition,
+impl ActiveRules {
+    pub fn new(compiled: CompiledRules) -> Self {
+        let (generation, workers) = (Generation::new(compiled.ruleset.clone(), None), Vec::new());
+        Self {
+            compiled,
             rollback_at: None,
             reloads: 0,
             reloads_failed: 0,
-            catalog,
-            workers: Vec::new(),
-            retired: Tallies::default(),
-        })
-    }
-
-    pub fn ruleset(&self) -> &Ruleset {
-        &self.edition.ruleset
-    }
-
-    /// Replaces the rules by a changed copy, before any worker has them.
-    pub(super) fn start_with(&mut self, ruleset: Ruleset) {
-        self.edition.ruleset = Arc::new(ruleset);
-        self.generation = Generation::new(self.edition.ruleset.clone(), None);
+            generation,
+            workers,
+            retired: Counts::default(),
+        }
     }
 
     /// The first rules of the next of `workers`.
-    pub(super) fn enrol(&mut self, workers: usize) -> Box<Rules> {
-        self.workers.push(Tallies::default());
-        self.edition.copy(&self.generation, workers)
+    pub fn add_worker(&mut self, workers: usize) -> Box<Rules> {
+        self.workers.push(Counts::default());
+        self.compiled.copy(&self.generation, workers)
     }
 
-    /// Returns once every worker judges by `edition`.
-    pub(super) fn install(&mut self, floor: &Floor, edition: Edition) -> Result<()> {
-        self.generation = Generation::new(edition.ruleset.clone(), Some(&self.generation));
+    /// Returns once every worker filters by `compiled`.
+    pub fn install(&mut self, workers: &Workers, compiled: CompiledRules) -> Result<()> {
+        self.generation = Generation::new(compiled.ruleset.clone(), Some(&self.generation));
         // All are built first, so that the workers change over together.
         let swaps: Vec<_> =
-            self.workers.iter().map(|_| Swap(edition.copy(&self.generation, floor.workers()))).collect();
-        let has_new_rules = !Arc::ptr_eq(&edition.numbers, &self.edition.numbers);
-        self.edition = edition;
-        let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| floor.send(worker, swap)).collect();
-        let settle = |(worker, old): (usize, Result<Swap>)| {
+            self.workers.iter().map(|_| SwapRules(compiled.copy(&self.generation, workers.len()))).collect();
+        let has_new_rules = !Arc::ptr_eq(&compiled.numbers, &self.compiled.numbers);
+        self.compiled = compiled;
+        let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| workers.send(worker, swap)).collect();
+        let retire = |(worker, old): (usize, Result<SwapRules>)| {
             self.retire(&old?.0);
-            self.workers[worker] = Tallies::default();
+            self.workers[worker] = Counts::default();
             Ok(())
         };
-        let settled = swapped.into_iter().enumerate().map(settle).fold(Ok(()), Result::and);
+        let retired = swapped.into_iter().enumerate().map(retire).fold(Ok(()), Result::and);
         if has_new_rules {
             self.forget_renamed_counters();
         }
-        settled
+        retired
     }
 
     /// A variable can change the counter of a rule that keeps its text, and so its number.
     fn forget_renamed_counters(&mut self) {
-        let Edition { ruleset, numbers, .. } = &self.edition;
+        let CompiledRules { ruleset, numbers, .. } = &self.compiled;
         let named = ruleset.counters().iter().filter(|counter| counter.name.is_some());
         let named: HashSet<_> = named.map(|counter| (&counter.name, numbers[counter.rule.0 as usize])).collect();
         let in_force: HashSet<_> = numbers.iter().collect();
@@ -147,37 +122,38 @@ impl Rulebook {
     }
 
     /// Drops the counts of rules that the catalog has retired.
-    pub(super) fn forget_hits(&mut self, retired: &HashSet<u32>) {
+    pub fn forget_hits(&mut self, retired: &HashSet<u32>) {
         self.retired.hits.retain(|number, _| !retired.contains(number));
         self.retired.counters.retain(|(_, number), _| !retired.contains(number));
     }
 
-    /// Adds up what a judge has counted.
-    pub(super) fn retire(&mut self, Rules { evaluator, numbers }: &Rules) {
+    /// Adds up what an evaluator has counted.
+    fn retire(&mut self, Rules { evaluator, numbers }: &Rules) {
         self.retired.add(evaluator.ruleset(), numbers, &evaluator.hits(), &evaluator.counters());
         self.retired.logs_suppressed += evaluator.logs_suppressed();
     }
 
     /// The rules now in force, with their hits so far.
-    pub(super) fn live_report(&mut self, floor: &Floor) -> Firewall {
-        let Edition { ruleset, numbers, .. } = &self.edition;
-        for (worker, tallies) in self.workers.iter_mut().enumerate() {
-            let reading = Reading { totals: vec![Hits::default(); ruleset.tallies()], steps: 0, logs_suppressed: 0 };
-            if let Ok(Reading { totals, logs_suppressed, .. }) = floor.send(worker, reading) {
-                *tallies = Tallies { logs_suppressed, ..Tallies::default() };
-                tallies.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
+    pub fn live_report(&mut self, workers: &Workers) -> Firewall {
+        let CompiledRules { ruleset, numbers, .. } = &self.compiled;
+        for (worker, counts) in self.workers.iter_mut().enumerate() {
+            let reading = ReadHits { totals: vec![Hits::default(); ruleset.tallies()], steps: 0, logs_suppressed: 0 };
+            if let Ok(ReadHits { totals, logs_suppressed, .. }) = workers.send(worker, reading) {
+                *counts = Counts { logs_suppressed, ..Counts::default() };
+                counts.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
             }
         }
         self.report(&self.workers.iter().chain([&self.retired]).collect::<Vec<_>>())
     }
 
-    /// The same, once the last judges have retired.
-    pub(super) fn final_report(&self) -> Firewall {
+    /// The same, from the `last` rules of workers that have ended.
+    pub fn final_report(&mut self, last: impl Iterator<Item = Box<Rules>>) -> Firewall {
+        last.for_each(|rules| self.retire(&rules));
         self.report(&[&self.retired])
     }
 
-    fn report(&self, parts: &[&Tallies]) -> Firewall {
-        let Edition { ruleset, numbers, .. } = &self.edition;
+    fn report(&self, parts: &[&Counts]) -> Firewall {
+        let CompiledRules { ruleset, numbers, .. } = &self.compiled;
         let rules = ruleset.rules();
         let rule_hits = |(rule, number): (&flowcache_rules::RuleInfo, _)| {
             let Hits { packets, bytes } = sum(parts.iter().filter_map(|part| part.hits.get(number)));
@@ -206,40 +182,26 @@ fn sum<'a>(parts: impl Iterator<Item = &'a Hits>) -> Hits {
     sum
 }
 
-impl Floor {
-    /// Empty for a monitor.
-    pub(super) fn catalog(&self) -> Catalog {
-        self.rulebook.as_ref().map(|rulebook| lock(rulebook).catalog.clone()).unwrap_or_default()
-    }
-
-    /// The file of the rules in force, and the seconds until they are rolled back.
-    pub(super) fn rules_status(&self) -> (Option<String>, Option<f64>) {
-        let Some(rulebook) = self.rulebook.as_ref().map(lock) else { return (None, None) };
-        let left = rulebook.rollback_at.map(|due| due.saturating_duration_since(Instant::now()).as_secs_f64());
-        (Some(rulebook.edition.path.display().to_string()), left)
-    }
-}
-
 /// Takes new rules to a worker, and brings its old ones back.
-struct Swap(Box<Rules>);
+struct SwapRules(Box<Rules>);
 
-impl Errand for Swap {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        worker.engine.swap_rules(&mut self.0);
+impl Command for SwapRules {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        datapath.engine.swap_rules(&mut self.0);
         true
     }
 }
 
-/// Sent under the rulebook's lock, so the judge stays the same from step to step.
-struct Reading {
+/// Sent under the lock on the active rules, so the evaluator stays the same from step to step.
+struct ReadHits {
     totals: Vec<Hits>,
     steps: usize,
     logs_suppressed: u64,
 }
 
-impl Errand for Reading {
-    fn step(&mut self, worker: &mut Worker, _: &dyn Port) -> bool {
-        let Some(firewall) = worker.engine.firewall() else { return true };
+impl Command for ReadHits {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        let Some(firewall) = datapath.engine.firewall() else { return true };
         self.steps += 1;
         self.logs_suppressed = firewall.rules.evaluator.logs_suppressed();
         firewall.rules.evaluator.add_tallies(self.steps - 1, &mut self.totals)

@@ -13,8 +13,9 @@ use flowcache_export::totals::Totals;
 use flowcache_export::{hgrm, hlog, since_epoch};
 use log::warn;
 
-use super::{check_writable, is_plain, move_aside, previous};
-use crate::runtime::{Floor, Service};
+use super::files::{check_writable, is_plain, move_aside, previous};
+use super::service::{Service, Stats};
+use crate::runtime::mode::Policy;
 
 /// A live run's log starts afresh at this size.
 const ROTATE_AT: usize = 64 << 20;
@@ -41,10 +42,6 @@ impl HistogramFolder {
 impl Service for HistogramFolder {
     fn name(&self) -> &'static str {
         "histograms"
-    }
-
-    fn serve(&mut self, _: &Floor) -> Result<()> {
-        Ok(())
     }
 
     fn finish(self: Box<Self>, _: &Summary, workers: &[Totals]) -> Result<()> {
@@ -81,13 +78,15 @@ enum Destination {
 }
 
 impl HistogramLog {
-    pub fn open(path: &Path, interval: Duration, is_live: bool, inputs: &[PathBuf]) -> Result<Self> {
-        let destination = match Self::side_file(path, is_live) {
+    pub fn open(path: &Path, interval: Duration, policy: Policy, inputs: &[PathBuf]) -> Result<Self> {
+        let destination = match Self::side_file(path, policy) {
             Some(previous) => {
                 check_writable(path, inputs).and(check_writable(&previous, inputs))?;
                 Destination::Rotating { file: None, limit: ROTATE_AT }
             }
-            None if is_live => Destination::Stream(Relay::new(Output::append(path, inputs)?.into_file())),
+            None if !policy.is_all_or_nothing => {
+                Destination::Stream(Relay::new(Output::append(path, inputs)?.into_file()))
+            }
             None => Destination::Replay(Output::create(path, inputs)?),
         };
         Ok(Self {
@@ -102,8 +101,8 @@ impl HistogramLog {
     }
 
     /// The other file that it writes.
-    pub fn side_file(path: &Path, is_live: bool) -> Option<PathBuf> {
-        (is_live && is_plain(path)).then(|| previous(path))
+    pub fn side_file(path: &Path, policy: Policy) -> Option<PathBuf> {
+        (!policy.is_all_or_nothing && is_plain(path)).then(|| previous(path))
     }
 
     fn log(&mut self, workers: &[Totals]) -> Result<()> {
@@ -156,10 +155,10 @@ impl Service for HistogramLog {
         "histogram-log"
     }
 
-    fn serve(&mut self, floor: &Floor) -> Result<()> {
+    fn serve(&mut self, Stats { workers, .. }: Stats) -> Result<()> {
         self.started = since_epoch().as_secs_f64();
-        while floor.pause(self.interval) {
-            self.log(&floor.totals()).inspect_err(|error| {
+        while workers.sleep(self.interval) {
+            self.log(&workers.totals()).inspect_err(|error| {
                 self.has_failed = true;
                 warn!("{error:#}; the log stops here");
             })?;
@@ -189,7 +188,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("latency.hlog");
         std::fs::write(&path, "the last run").unwrap();
-        let mut log = HistogramLog::open(&path, Duration::ZERO, true, &[]).unwrap();
+        let mut log = HistogramLog::open(&path, Duration::ZERO, Policy::default(), &[]).unwrap();
         log.destination = Destination::Rotating { file: None, limit: 1 };
         let mut totals = [Totals::default()];
         let counts = |path: &Path| -> Vec<_> {

@@ -5,41 +5,44 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
-use flowcache_engine::{Record, Trace};
+use flowcache_engine::{FlowEvent, Record, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
 use flowcache_export::output::Output;
 use flowcache_export::sink::Sink;
 use flowcache_io::capture;
 use flowcache_packet::Frame;
+use flowcache_rules::{LogEvent, Ruleset};
 
-use super::lane::{Lane, NAP, Parcel};
-use super::outlet::Logged;
+use super::queue::{Chunk, ExportQueue, NAP};
 
-/// Records go to the exports in parcels of about this many, or fewer when there is a lull.
-const PARCEL: usize = 2048;
+/// Records go to the exports in chunks of about this many, or fewer when there is a lull.
+const CHUNK: usize = 2048;
+
+/// With the ruleset that can put it into words.
+pub type Logged = (LogEvent, Arc<Ruleset>);
 
 #[derive(Default)]
 pub struct Outputs {
-    pub exports: Vec<Lane<Record>>,
+    pub exports: Vec<ExportQueue<Record>>,
     /// These run on the export thread itself, so they must never wait.
     pub sinks: Vec<Box<dyn Sink>>,
     pub packets: Option<capture::Writer<Output>>,
     /// Whether `packets` takes the replies of `reject` too.
     pub with_replies: bool,
     /// Where `log` statements go.
-    pub log: Option<Lane<Logged>>,
+    pub log: Option<ExportQueue<Logged>>,
     pub explainer: Option<Explainer>,
     pub verdicts: Option<Verdicts>,
     /// Set at the first failure that cannot pass, so that a replay can stop early.
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
-    pub(super) catalog: Catalog,
-    parcel: Vec<Record>,
+    pub catalog: Catalog,
+    chunk: Vec<Record>,
     /// The rules that its records name.
     rules: ahash::HashMap<u32, Option<Arc<RuleName>>>,
-    /// Whether a live worker has stopped polling.
-    is_closing: bool,
+    /// Once a worker is ending its flows, even a lossy export is waited for while its queue is full.
+    pub(super) is_closing: bool,
 }
 
 impl Outputs {
@@ -61,33 +64,33 @@ impl Outputs {
 
     /// Starts the exports' threads, which take the calling thread's cores and privileges.
     pub(super) fn start(&mut self) {
-        self.exports.iter_mut().for_each(|lane| lane.start(&self.has_failed));
-        self.log.iter_mut().for_each(|lane| lane.start(&self.has_failed));
+        self.exports.iter_mut().for_each(|queue| queue.start(&self.has_failed));
+        self.log.iter_mut().for_each(|queue| queue.start(&self.has_failed));
     }
 
-    pub(super) fn write(&mut self, records: &[Record], logs: &[Logged]) {
-        self.sinks.iter_mut().for_each(|sink| records.iter().for_each(|record| sink.write(record)));
-        if !self.exports.is_empty() {
-            self.parcel.extend_from_slice(records);
-            for number in records.iter().filter_map(|record| record.rule) {
-                self.rules.entry(number).or_insert_with(|| self.catalog.name(number));
+    pub(super) fn write(&mut self, events: &[FlowEvent], logs: &[Logged]) {
+        for record in events.iter().filter_map(|event| event.into_record()) {
+            self.sinks.iter_mut().for_each(|sink| sink.write(&record));
+            if !self.exports.is_empty() {
+                self.chunk.push(record);
+                record.rule.map(|number| self.rules.entry(number).or_insert_with(|| self.catalog.name(number)));
             }
         }
-        if self.parcel.len() >= PARCEL {
-            self.pass_on();
+        if self.chunk.len() >= CHUNK {
+            self.flush();
         }
         if let Some(log) = self.log.as_mut().filter(|_| !logs.is_empty()) {
-            log.offer(Arc::new(Parcel { items: logs.into(), _rules: Vec::new() }), self.is_closing);
+            log.offer(Arc::new(Chunk { items: logs.into(), _rules: Vec::new() }), self.is_closing);
         }
     }
 
     /// Gives the records gathered so far to every export.
-    pub(super) fn pass_on(&mut self) {
-        if !self.parcel.is_empty() {
+    pub(super) fn flush(&mut self) {
+        if !self.chunk.is_empty() {
             let _rules = self.rules.drain().filter_map(|(_, name)| name).collect();
-            let parcel = Arc::new(Parcel { items: self.parcel[..].into(), _rules });
-            self.exports.iter_mut().for_each(|lane| lane.offer(parcel.clone(), self.is_closing));
-            self.parcel.clear();
+            let chunk = Arc::new(Chunk { items: self.chunk[..].into(), _rules });
+            self.exports.iter_mut().for_each(|queue| queue.offer(chunk.clone(), self.is_closing));
+            self.chunk.clear();
         }
     }
 
@@ -101,23 +104,18 @@ impl Outputs {
         self.note(written);
     }
 
-    /// From now on even a live run waits for an export whose queue is full.
-    pub(super) fn begin_closing(&mut self) {
-        self.is_closing = true;
-    }
-
     /// Lets the exports finish side by side, and waits for them.
     pub(super) fn finish(&mut self) {
-        self.begin_closing();
-        self.pass_on();
-        self.exports.iter_mut().for_each(Lane::close);
-        self.log.iter_mut().for_each(Lane::close);
+        self.is_closing = true;
+        self.flush();
+        self.exports.iter_mut().for_each(ExportQueue::close);
+        self.log.iter_mut().for_each(ExportQueue::close);
         // Every one is asked each time, so that their waits run together.
         while count_awaited(&mut self.exports) + count_awaited(self.log.as_mut_slice()) > 0 {
             std::thread::sleep(NAP);
         }
-        self.exports.iter_mut().for_each(Lane::end);
-        self.log.iter_mut().for_each(Lane::end);
+        self.exports.iter_mut().for_each(ExportQueue::end);
+        self.log.iter_mut().for_each(ExportQueue::end);
         self.explain(|explainer| explainer.output.flush());
     }
 
@@ -139,14 +137,14 @@ impl Outputs {
     /// Puts the files in their places, unless an output failed.
     pub fn commit(self) -> Result<()> {
         self.failure.map_or(Ok(()), Err)?;
-        self.exports.iter().try_for_each(Lane::outcome)?;
-        self.log.iter().try_for_each(Lane::outcome)?;
+        self.exports.iter().try_for_each(ExportQueue::outcome)?;
+        self.log.iter().try_for_each(ExportQueue::outcome)?;
         let packets = self.packets.map(capture::Writer::finish).transpose()?;
-        self.exports.into_iter().try_for_each(Lane::commit)?;
+        self.exports.into_iter().try_for_each(ExportQueue::commit)?;
         packets.map_or(Ok(()), Output::commit)
     }
 }
 
-fn count_awaited<Item: Send + Sync + 'static>(lanes: &mut [Lane<Item>]) -> usize {
-    lanes.iter_mut().map(|lane| usize::from(lane.is_worth_waiting_for())).sum()
+fn count_awaited<Item: Send + Sync + 'static>(queues: &mut [ExportQueue<Item>]) -> usize {
+    queues.iter_mut().map(|queue| usize::from(queue.is_worth_waiting_for())).sum()
 }

@@ -11,12 +11,12 @@ use flowcache_io::durable::Draft;
 use flowcache_snapshot::{Entry, Outline, SEAL_AT, UNSEALED};
 
 /// A sound snapshot, held open so that every worker reads the same one.
-pub struct Found {
+pub struct Source {
     file: File,
     pub outline: Outline,
 }
 
-impl Found {
+impl Source {
     /// Checks the whole file. `None` if there is none.
     pub fn open(path: &Path, may_unseal: bool) -> Result<Option<Self>> {
         ensure!(path.metadata().map_or(true, |metadata| metadata.is_file()), "it is not a regular file");
@@ -52,22 +52,22 @@ impl Read for Cursor<'_> {
 }
 
 /// The right to replace one file. Its draft has a fixed name, so crashes leave no pile of them.
-pub struct Place {
-    pub target: PathBuf,
+pub struct Target {
+    pub path: PathBuf,
 }
 
-impl Place {
-    /// The lock must last as long as the place is used.
+impl Target {
+    /// The lock must last as long as the target is used.
     pub fn claim(path: &Path, lock: impl FnOnce(&Path) -> io::Result<()>) -> Result<Self> {
-        let place = Self { target: resolve(path)? };
-        lock(&place.target)?;
+        let target = Self { path: resolve(path)? };
+        lock(&target.path)?;
         // This clears away a crash's draft, and shows now whether the folder can be written.
-        place.draft()?;
-        Ok(place)
+        target.draft()?;
+        Ok(target)
     }
 
     pub fn draft(&self) -> io::Result<Draft> {
-        Draft::named(beside(&self.target, "part"), self.target.clone(), 0o600)
+        Draft::named(beside(&self.path, "part"), self.path.clone(), 0o600)
     }
 }
 

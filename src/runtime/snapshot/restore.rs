@@ -1,21 +1,22 @@
 //! The start of a run: each worker takes its share of the last snapshot, before any packet.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow};
 use flowcache_base::locks::lock;
+use flowcache_engine::Engine;
 use flowcache_io::Port;
-use flowcache_snapshot::{Destination, Outline, Restored};
+use flowcache_packet::Nanos;
+use flowcache_snapshot::{Destination, Restored, Run};
 use indicatif::HumanCount;
 use log::{info, warn};
 
-use super::Keeper;
-use super::place::Found;
-use crate::runtime::worker::Worker;
+use super::file::Source;
 
 /// `None` if there is no such file yet. An error says what the operator can do.
-pub(super) fn find(path: &Path, may_unseal: bool) -> Result<Option<Found>> {
-    Found::open(path, may_unseal).map_err(|cause| {
+pub(super) fn find(path: &Path, may_unseal: bool) -> Result<Option<Source>> {
+    Source::open(path, may_unseal).map_err(|cause| {
         anyhow!(
             "cannot load the snapshot {}: {cause:#}. The file stays as it is, and no snapshot is saved there until you \
              move it away or delete it",
@@ -24,45 +25,55 @@ pub(super) fn find(path: &Path, may_unseal: bool) -> Result<Option<Found>> {
     })
 }
 
-impl Keeper {
-    pub(in crate::runtime) fn restore<'a>(
+pub struct Restore {
+    pub source: Source,
+    pub path: PathBuf,
+    pub run: Run,
+    pub is_bypassed: bool,
+    pub unseals: bool,
+    /// What the workers have restored, and how many are done.
+    pub progress: Mutex<(Restored, u16)>,
+}
+
+impl Restore {
+    /// `labels` names this run's classes.
+    pub fn fill(
         &self,
-        mut worker: Worker<'a>,
-        index: usize,
+        engine: &mut Engine,
+        worker: usize,
+        labels: &[String],
+        now: Nanos,
         port: &dyn Port,
-    ) -> Result<Worker<'a>> {
-        let (Some(found), Some(path)) = (&self.found, &self.settings.file) else { return Ok(worker) };
-        let Found { outline, .. } = found;
-        let names = self.classes.names();
-        let numbers: ahash::HashMap<_, _> = names.iter().zip(0..=u16::MAX).rev().collect();
+    ) -> Result<()> {
+        let outline = &self.source.outline;
+        let numbers: ahash::HashMap<_, _> = labels.iter().zip(0..=u16::MAX).rev().collect();
         let classes: Vec<_> = outline.labels.iter().map(|name| numbers.get(name).copied()).collect();
         let destination = Destination {
             outline,
             classes: &classes,
-            is_stale: !outline.is_sealed || self.settings.bypassed,
-            // A replay's time is not known until its first packet, which finds out what has expired.
-            now: if self.is_live { worker.clock.now() } else { outline.run.time },
-            worker: index,
+            is_stale: !outline.is_sealed || self.is_bypassed,
+            now,
+            worker,
             workers: self.run.workers.into(),
             steer: &|addresses| port.worker_of(addresses),
         };
-        let about = || format!("cannot load the snapshot {}", path.display());
-        let restored = flowcache_snapshot::restore(&mut worker.engine, &destination, |visit| found.read(visit))
-            .with_context(about)?;
-        worker.now = destination.now;
-        let mut book = lock(&self.book);
-        book.report.restored += restored;
-        book.workers_restored += 1;
-        if book.workers_restored == self.run.workers {
-            if self.is_live && outline.is_sealed {
-                found.unseal().with_context(about)?;
+        let about = || format!("cannot load the snapshot {}", self.path.display());
+        let restored =
+            flowcache_snapshot::restore(engine, &destination, |visit| self.source.read(visit)).with_context(about)?;
+        let (total, workers_done) = &mut *lock(&self.progress);
+        *total += restored;
+        *workers_done += 1;
+        if *workers_done == self.run.workers {
+            if self.unseals && outline.is_sealed {
+                self.source.unseal().with_context(about)?;
             }
-            self.announce(path, outline, book.report.restored);
+            self.announce(*total);
         }
-        Ok(worker)
+        Ok(())
     }
 
-    fn announce(&self, path: &Path, outline: &Outline, restored: Restored) {
+    fn announce(&self, restored: Restored) {
+        let (path, outline) = (&self.path, &self.source.outline);
         let Restored { flows_restored, flows_expired, flows_without_room, .. } = restored;
         let expired =
             if flows_expired > 0 { format!("; {} had expired", HumanCount(flows_expired)) } else { "".into() };

@@ -19,7 +19,7 @@ use flowcache_export::stall::Wait;
 use indicatif::HumanCount;
 use log::{info, warn};
 
-use super::threads::exit;
+use crate::runtime::threads::exit;
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);
@@ -32,33 +32,33 @@ const LONGEST_WAIT: Duration = Duration::from_secs(30);
 const WARNING_GAP: Duration = Duration::from_secs(10);
 
 /// Items that go to the exports together.
-pub(super) struct Parcel<Item> {
+pub(super) struct Chunk<Item> {
     pub items: Box<[Item]>,
     /// The rules that they name, which stay in the catalog while they are held here.
     pub _rules: Vec<Arc<RuleName>>,
 }
 
-pub struct Lane<Item> {
+pub struct ExportQueue<Item> {
     /// Here before its thread starts, and again once that has ended well.
     export: Option<Box<dyn Export<Item>>>,
     thread: Option<JoinHandle<Option<Box<dyn Export<Item>>>>>,
-    sender: Option<Sender<Arc<Parcel<Item>>>>,
+    sender: Option<Sender<Arc<Chunk<Item>>>>,
     queued: Arc<AtomicUsize>,
     room: usize,
     meter: Arc<Meter>,
-    is_live: bool,
-    waited: Waited,
+    is_lossless: bool,
+    waited: ShutdownWait,
     /// When its queue last overflowed.
     overflowed: Option<Instant>,
 }
 
-impl<Item: Send + Sync + 'static> Lane<Item> {
+impl<Item: Send + Sync + 'static> ExportQueue<Item> {
     /// The queue has `room` for that many items.
-    pub fn new(export: Box<dyn Export<Item>>, room: usize, is_live: bool) -> Self {
+    pub fn new(export: Box<dyn Export<Item>>, room: usize, is_lossless: bool) -> Self {
         let (meter, queued) = (export.meter().clone(), Arc::default());
         let export = Some(export);
         let (thread, sender, waited, overflowed) = Default::default();
-        Self { export, thread, sender, queued, room, meter, is_live, waited, overflowed }
+        Self { export, thread, sender, queued, room, meter, is_lossless, waited, overflowed }
     }
 
     pub fn meter(&self) -> Arc<Meter> {
@@ -68,24 +68,25 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
     pub(super) fn start(&mut self, has_failed: &Arc<AtomicBool>) {
         let Some(export) = self.export.take() else { return };
         let (sender, receiver) = channel::unbounded();
-        let driver = Driver { export, receiver, queued: self.queued.clone(), is_live: self.is_live, warned: None };
-        let (has_failed, is_live) = (has_failed.clone(), self.is_live);
+        let export =
+            ExportThread { export, receiver, queued: self.queued.clone(), is_lossless: self.is_lossless, warned: None };
+        let (has_failed, is_lossless) = (has_failed.clone(), self.is_lossless);
         let name = format!("export-{}", self.meter.kind);
         let thread = thread::Builder::new().name(name.clone()).spawn(move || {
-            let export = driver.run();
-            has_failed.fetch_or(export.is_none() && !is_live, Ordering::Relaxed);
+            let export = export.run();
+            has_failed.fetch_or(export.is_none() && is_lossless, Ordering::Relaxed);
             export
         });
         self.thread = Some(thread.unwrap_or_else(|error| exit(&format!("cannot start the {name} thread: {error}"))));
         self.sender = Some(sender);
     }
 
-    /// Queues the items. A replay waits for room, and so does a live run once it is closing.
-    pub(super) fn offer(&mut self, parcel: Arc<Parcel<Item>>, is_closing: bool) {
-        while self.is_full() && (is_closing || !self.is_live) && self.is_worth_waiting_for() {
+    /// Queues the items. A lossless queue waits for room, and so does any once the run is closing.
+    pub(super) fn offer(&mut self, chunk: Arc<Chunk<Item>>, is_closing: bool) {
+        while self.is_full() && (is_closing || self.is_lossless) && self.is_worth_waiting_for() {
             thread::sleep(NAP);
         }
-        let count = parcel.items.len();
+        let count = chunk.items.len();
         if self.is_full() {
             self.meter.turn_away(count as u64);
             self.note_overflow();
@@ -93,7 +94,7 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
             self.meter.take_in(count as u64);
             self.queued.fetch_add(count, Ordering::Relaxed);
             // What a thread that has ended does not take is counted at the end.
-            let _ = self.sender.as_ref().map(|sender| sender.send(parcel));
+            let _ = self.sender.as_ref().map(|sender| sender.send(chunk));
         }
     }
 
@@ -101,15 +102,15 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         self.queued.load(Ordering::Relaxed) >= self.room
     }
 
-    /// Asked between naps, which count against a live export.
+    /// Asked between naps, which count against a lossy export.
     pub(super) fn is_worth_waiting_for(&mut self) -> bool {
         let is_running = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
-        is_running && (!self.is_live || self.waited.allows_more(self.meter.progress()))
+        is_running && (self.is_lossless || self.waited.allows_more(self.meter.progress()))
     }
 
     fn note_overflow(&mut self) {
         let is_news = self.overflowed.replace(Instant::now()).is_none_or(|before| before.elapsed() > WARNING_GAP);
-        if is_news && self.is_live {
+        if is_news && !self.is_lossless {
             warn!("the queue for {} is full, so records are being lost", self.meter.target);
         }
     }
@@ -119,7 +120,7 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         self.sender = None;
     }
 
-    /// Settles its books, once it is no longer worth waiting for.
+    /// Counts what it has not delivered, once it is no longer worth waiting for.
     pub(super) fn end(&mut self) {
         match self.thread.take().filter(JoinHandle::is_finished).map(JoinHandle::join) {
             Some(Ok(export)) => self.export = export,
@@ -131,10 +132,10 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
         self.meter.write_off();
     }
 
-    /// A failure if it was failing at the end, unless a live run has lost nothing by that.
+    /// A failure if it was failing at the end, unless it may lose records and has lost nothing by that.
     pub(super) fn outcome(&self) -> Result<()> {
         match self.meter.figures() {
-            Figures { error: Some(error), .. } if !self.is_live => Err(anyhow!(error)),
+            Figures { error: Some(error), .. } if self.is_lossless => Err(anyhow!(error)),
             Figures { error: Some(error), lost: lost @ 1.., .. } => {
                 bail!("{error}; records lost: {}", HumanCount(lost))
             }
@@ -150,36 +151,36 @@ impl<Item: Send + Sync + 'static> Lane<Item> {
 /// How long a shutdown has waited for one export. Time spent on the others does not count, so
 /// that a stalled one costs them nothing.
 #[derive(Default)]
-struct Waited {
-    in_all: Duration,
-    in_vain: Duration,
+struct ShutdownWait {
+    total: Duration,
+    stalled: Duration,
     progress: u64,
     asked: Option<Instant>,
 }
 
-impl Waited {
+impl ShutdownWait {
     fn allows_more(&mut self, progress: u64) -> bool {
         let nap = self.asked.replace(Instant::now()).map(|asked| asked.elapsed());
         // A longer gap was not spent waiting.
         let nap = nap.filter(|nap| *nap < 20 * NAP).unwrap_or(NAP);
         let has_moved = std::mem::replace(&mut self.progress, progress) != progress;
-        self.in_all += nap;
-        self.in_vain = if has_moved { Duration::ZERO } else { self.in_vain + nap };
-        self.in_vain < STALL && self.in_all < LONGEST_WAIT
+        self.total += nap;
+        self.stalled = if has_moved { Duration::ZERO } else { self.stalled + nap };
+        self.stalled < STALL && self.total < LONGEST_WAIT
     }
 }
 
-/// A lane's thread.
-struct Driver<Item> {
+/// An export's thread.
+struct ExportThread<Item> {
     export: Box<dyn Export<Item>>,
-    receiver: Receiver<Arc<Parcel<Item>>>,
+    receiver: Receiver<Arc<Chunk<Item>>>,
     queued: Arc<AtomicUsize>,
-    is_live: bool,
+    is_lossless: bool,
     /// When it last warned, and whether that warning still stands.
     warned: Option<(Instant, bool)>,
 }
 
-impl<Item> Driver<Item> {
+impl<Item> ExportThread<Item> {
     /// Gives the export back if it delivered everything.
     fn run(mut self) -> Option<Box<dyn Export<Item>>> {
         let (mut failing_since, mut is_last, mut wait) = (None, false, None);
@@ -187,15 +188,15 @@ impl<Item> Driver<Item> {
             if is_last || failing_since.is_some() && !self.export.has_room() {
                 thread::sleep(TICK);
             } else {
-                is_last = !self.take_parcel();
+                is_last = !self.take_chunk();
             }
             let turn = match self.receiver.is_empty() {
                 true if is_last => Turn::Last,
                 true => Turn::Idle,
                 false => Turn::Busy,
             };
-            // A live run has limits of its own. The wait goes on while the export fails.
-            wait = wait.or_else(|| (!self.is_live).then(|| Wait::begin(&self.export.meter().target)));
+            // A lossy queue has limits of its own. The wait goes on while the export fails.
+            wait = wait.or_else(|| self.is_lossless.then(|| Wait::begin(&self.export.meter().target)));
             match self.export.deliver(turn) {
                 Ok(()) => {
                     wait = None;
@@ -209,7 +210,7 @@ impl<Item> Driver<Item> {
                 Err(error) => {
                     self.export.meter().set_error(Some(format!("{error:#}")));
                     let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
-                    let gives_up = if self.is_live { is_last } else { failing_for >= self.export.patience() };
+                    let gives_up = if self.is_lossless { failing_for >= self.export.patience() } else { is_last };
                     if gives_up {
                         return None;
                     }
@@ -220,11 +221,11 @@ impl<Item> Driver<Item> {
     }
 
     /// False once there will be no more.
-    fn take_parcel(&mut self) -> bool {
+    fn take_chunk(&mut self) -> bool {
         match self.receiver.recv_timeout(TICK) {
-            Ok(parcel) => {
-                self.export.take(&parcel.items);
-                self.queued.fetch_sub(parcel.items.len(), Ordering::Relaxed);
+            Ok(chunk) => {
+                self.export.take(&chunk.items);
+                self.queued.fetch_sub(chunk.items.len(), Ordering::Relaxed);
                 true
             }
             Err(error) => error == RecvTimeoutError::Timeout,

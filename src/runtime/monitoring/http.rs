@@ -16,7 +16,7 @@ const MOST_HEADERS: usize = 64;
 /// What is read and thrown away after the answer, because closing on unread bytes would reset it.
 const MOST_DISCARDED: usize = 1 << 20;
 /// The time to send a request, to be given an answer, and to take it.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 const BUSY_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 2_000_000 };
 
@@ -77,7 +77,7 @@ impl Server {
             self.clients.remove(idler.unwrap_or(0));
         }
         if stream.set_nonblocking(true).and(stream.set_nodelay(true)).is_ok() {
-            self.clients.push(Client { stream, stage: Stage::Asking(Vec::new()), since: Instant::now() });
+            self.clients.push(Client { stream, stage: Stage::Reading(Vec::new()), since: Instant::now() });
         }
     }
 }
@@ -90,43 +90,43 @@ struct Client {
 }
 
 enum Stage {
-    Asking(Vec<u8>),
+    Reading(Vec<u8>),
     Waiting { path: String, wants_body: bool },
-    Taking { head: String, body: Arc<str>, sent: usize },
-    Leaving { discarded: usize },
+    Writing { head: String, body: Arc<str>, sent: usize },
+    Closing { discarded: usize },
 }
 
 impl Client {
     fn interest(&self) -> Option<PollFlags> {
         match self.stage {
-            Stage::Asking(_) | Stage::Leaving { .. } => Some(PollFlags::IN),
+            Stage::Reading(_) | Stage::Closing { .. } => Some(PollFlags::IN),
             Stage::Waiting { .. } => None,
-            Stage::Taking { .. } => Some(PollFlags::OUT),
+            Stage::Writing { .. } => Some(PollFlags::OUT),
         }
     }
 
     /// `None` when the connection is to be closed.
     fn advance(&mut self, answer: &mut impl FnMut(&str) -> Option<Response>) -> Option<()> {
-        let (is_late, mut buffer) = (self.since.elapsed() > PATIENCE, [0; LONGEST_REQUEST]);
+        let (is_late, mut buffer) = (self.since.elapsed() > TIMEOUT, [0; LONGEST_REQUEST]);
         let next = match &mut self.stage {
-            Stage::Asking(_) if is_late => Some(refuse("408 Request Timeout")),
-            Stage::Asking(request) => {
+            Stage::Reading(_) if is_late => Some(refuse("408 Request Timeout")),
+            Stage::Reading(request) => {
                 let len = progress(self.stream.read(&mut buffer[request.len()..]))?;
                 request.extend(&buffer[request.len()..][..len]);
-                understand(request)
+                parse(request)
             }
             Stage::Waiting { .. } if is_late => Some(refuse(Response::UNAVAILABLE)),
             Stage::Waiting { path, wants_body } => answer(path).map(|response| reply(response, *wants_body)),
             _ if is_late => return None,
-            Stage::Taking { head, body, sent } => {
+            Stage::Writing { head, body, sent } => {
                 let rest = head.as_bytes().get(*sent..).filter(|rest| !rest.is_empty());
                 *sent += progress(self.stream.write(rest.unwrap_or_else(|| &body.as_bytes()[*sent - head.len()..])))?;
                 (*sent == head.len() + body.len()).then(|| {
                     let _ = self.stream.shutdown(Shutdown::Write);
-                    Stage::Leaving { discarded: 0 }
+                    Stage::Closing { discarded: 0 }
                 })
             }
-            Stage::Leaving { discarded } => {
+            Stage::Closing { discarded } => {
                 *discarded += progress(self.stream.read(&mut buffer))?;
                 return (*discarded <= MOST_DISCARDED).then_some(());
             }
@@ -146,7 +146,7 @@ fn progress(moved: std::io::Result<usize>) -> Option<usize> {
 }
 
 /// What follows from a request, or `None` if more of it must come.
-fn understand(bytes: &[u8]) -> Option<Stage> {
+fn parse(bytes: &[u8]) -> Option<Stage> {
     let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     Some(match request.parse(bytes) {
@@ -173,5 +173,5 @@ fn reply(Response { status, content_type, body }: Response, wants_body: bool) ->
          X-Content-Type-Options: nosniff\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    Stage::Taking { head, body: if wants_body { body } else { "".into() }, sent: 0 }
+    Stage::Writing { head, body: if wants_body { body } else { "".into() }, sent: 0 }
 }

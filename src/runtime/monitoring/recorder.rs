@@ -19,20 +19,22 @@ use flowcache_export::terminal::printable_json;
 use flowcache_export::totals::Totals;
 use log::warn;
 
-use super::opening::Opening;
-use super::{check_writable, is_plain, move_aside, partial, previous};
-use crate::runtime::{Floor, Mode, Service};
+use super::early_samples::EarlySamples;
+use super::files::{check_writable, is_plain, move_aside, partial, previous};
+use super::service::{Service, Stats};
+use crate::runtime::mode::Policy;
+use crate::runtime::worker::Workers;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long the workers of a replay at full speed sample themselves.
-const OPENING: Duration = Duration::from_millis(250);
+const SELF_SAMPLING: Duration = Duration::from_millis(250);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct Recorder {
     /// What is known from the start.
     heading: Recording,
     destination: Destination,
-    opening: Option<Opening>,
+    early: Option<EarlySamples>,
     /// Of each worker.
     latest: Vec<Sample>,
     timeline: Timeline,
@@ -51,15 +53,15 @@ enum Destination {
 }
 
 impl Destination {
-    fn open(path: &Path, is_live: bool, inputs: &[PathBuf]) -> Result<Self> {
+    fn open(path: &Path, policy: Policy, inputs: &[PathBuf]) -> Result<Self> {
         if !is_plain(path) {
             return Output::create(path, inputs).map(Self::Once);
         }
         check_writable(path, inputs)?;
-        match is_live {
-            true => check_writable(&previous(path), inputs)
+        match policy.is_all_or_nothing {
+            false => check_writable(&previous(path), inputs)
                 .map(|()| Self::Live { path: path.into(), has_moved_earlier: false }),
-            false => check_writable(&partial(path), inputs).map(|()| Self::Replay(path.into())),
+            true => check_writable(&partial(path), inputs).map(|()| Self::Replay(path.into())),
         }
     }
 
@@ -96,11 +98,11 @@ fn write(recording: &Recording, mut file: Output) -> Result<()> {
 
 impl Recorder {
     /// `heading` names the run's inputs and rules.
-    pub fn open(path: &Path, heading: Recording, mode: Mode, inputs: &[PathBuf]) -> Result<Self> {
+    pub fn open(path: &Path, heading: Recording, policy: Policy, inputs: &[PathBuf]) -> Result<Self> {
         Ok(Self {
             heading: Recording { format: recording::FORMAT.into(), version: recording::VERSION, ..heading },
-            destination: Destination::open(path, mode.is_live(), inputs)?,
-            opening: matches!(mode, Mode::Replay(None)).then(Opening::default),
+            destination: Destination::open(path, policy, inputs)?,
+            early: (!policy.is_real_time).then(EarlySamples::default),
             latest: Vec::new(),
             timeline: Timeline::default(),
             talkers: Arc::default(),
@@ -108,8 +110,8 @@ impl Recorder {
     }
 
     /// The other file that it writes.
-    pub fn side_file(path: &Path, is_live: bool) -> Option<PathBuf> {
-        is_plain(path).then(|| if is_live { previous(path) } else { partial(path) })
+    pub fn side_file(path: &Path, policy: Policy) -> Option<PathBuf> {
+        is_plain(path).then(|| if policy.is_all_or_nothing { partial(path) } else { previous(path) })
     }
 
     /// What finds the top talkers.
@@ -119,8 +121,8 @@ impl Recorder {
 
     fn sample(&mut self, workers: &[Totals]) {
         self.latest.resize_with(workers.len(), Sample::default);
-        if let Some(opening) = &self.opening {
-            opening.drain_into(&mut self.timeline, &mut self.latest);
+        if let Some(early) = &self.early {
+            early.drain_into(&mut self.timeline, &mut self.latest);
         }
         for (latest, sample) in self.latest.iter_mut().zip(workers.iter().map(Sample::of)) {
             // A worker that is shutting down gives an old reading, which its own samples may have passed.
@@ -154,23 +156,23 @@ impl Service for Recorder {
         "recorder"
     }
 
-    fn prepare(&mut self, floor: &Floor) {
-        self.opening.iter().for_each(|opening| opening.start(floor));
+    fn prepare(&mut self, workers: &Workers) {
+        self.early.iter().for_each(|early| early.start(workers));
     }
 
     /// Both sampling and saving grow rarer as the run grows older.
-    fn serve(&mut self, floor: &Floor) -> Result<()> {
+    fn serve(&mut self, stats: Stats) -> Result<()> {
         self.heading.started = Some(since_epoch().as_secs_f64());
         let (started, mut save_at, mut has_warned) = (Instant::now(), SECOND, false);
-        let mut wait = if self.opening.is_some() { OPENING } else { SHORTEST_INTERVAL };
-        while floor.pause(wait) {
-            let (age, workers) = (started.elapsed(), floor.totals());
+        let mut wait = if self.early.is_some() { SELF_SAMPLING } else { SHORTEST_INTERVAL };
+        while stats.workers.sleep(wait) {
+            let (age, workers) = (started.elapsed(), stats.workers.totals());
             self.sample(&workers);
             // Many workers take long to read, and that must not fill a core.
             wait = (age / 64).max(8 * (started.elapsed() - age)).clamp(SHORTEST_INTERVAL, SECOND);
             if age >= save_at {
                 save_at = age + (age / 8).clamp(SECOND, 10 * SECOND);
-                let recording = self.recording(&floor.summary(&workers), &workers, true)?;
+                let recording = self.recording(&stats.summary(&workers), &workers, true)?;
                 // A later save has everything, so only the last one's failure is the run's.
                 if let Err(error) = self.destination.save_progress(&recording)
                     && !std::mem::replace(&mut has_warned, true)

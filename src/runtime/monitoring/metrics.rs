@@ -12,8 +12,9 @@ use crossbeam::channel::{self, Receiver, Sender};
 use flowcache_export::metrics::{CONTENT_TYPE, Exposition};
 
 use super::http::{Response, Server};
+use super::service::{Service, Stats};
 use crate::runtime::threads::spawn;
-use crate::runtime::{Floor, Service};
+use crate::runtime::worker::Workers;
 
 /// A page serves every request for this long, which bounds what scrapers can cost the workers.
 const FRESH_FOR: Duration = Duration::from_millis(100);
@@ -37,32 +38,32 @@ impl Service for MetricsServer {
         "metrics"
     }
 
-    fn serve(&mut self, floor: &Floor) -> Result<()> {
-        let ((orders, ordered), (deliver, deliveries)) = (channel::unbounded(), channel::unbounded());
+    fn serve(&mut self, stats: Stats) -> Result<()> {
+        let ((requests, requested), (reply, replies)) = (channel::unbounded(), channel::unbounded());
         std::thread::scope(|scope| {
             spawn(scope, "metrics-reader", move || {
                 let mut exposition = Exposition::default();
-                for () in ordered {
-                    let workers = floor.totals();
-                    let _ = deliver.send(exposition.page(&floor.summary(&workers), &workers).into());
+                for () in requested {
+                    let workers = stats.workers.totals();
+                    let _ = reply.send(exposition.page(&stats.summary(&workers), &workers).into());
                 }
             });
-            let mut pages = Pages { orders, deliveries, is_ordered: false, latest: None };
-            while floor.pause(Duration::ZERO) {
-                pages.take_delivery();
-                self.0.turn(|path| answer(path, floor, &mut pages));
+            let mut pages = Pages { requests, replies, is_requested: false, latest: None };
+            while !stats.workers.ended.is_set() {
+                pages.receive();
+                self.0.turn(|path| answer(path, stats.workers, &mut pages));
             }
         });
         Ok(())
     }
 }
 
-fn answer(path: &str, floor: &Floor, pages: &mut Pages) -> Option<Response> {
-    let stuck: Vec<_> = floor.stuck_workers().iter().map(|worker| format!("worker-{worker} is stuck")).collect();
+fn answer(path: &str, workers: &Workers, pages: &mut Pages) -> Option<Response> {
+    let stuck: Vec<_> = workers.stuck().map(|worker| format!("worker-{worker} is stuck")).collect();
     Some(match path {
         "/health" | "/metrics" if !stuck.is_empty() => Response::text(Response::UNAVAILABLE, &stuck.join("\n")),
         // The exports may take many seconds more, while no packet passes.
-        "/health" if floor.is_stopping() => Response::text(Response::UNAVAILABLE, "shutting down"),
+        "/health" if workers.stopping.is_set() => Response::text(Response::UNAVAILABLE, "shutting down"),
         "/health" => Response::text(Response::OK, "ok"),
         "/metrics" => Response { status: Response::OK, content_type: CONTENT_TYPE, body: pages.fresh()? },
         "/" => Response::text(Response::OK, "flowcache serves /metrics and /health"),
@@ -72,24 +73,24 @@ fn answer(path: &str, floor: &Floor, pages: &mut Pages) -> Option<Response> {
 
 /// The server's end of the way to the reading thread.
 struct Pages {
-    orders: Sender<()>,
-    deliveries: Receiver<Arc<str>>,
-    is_ordered: bool,
+    requests: Sender<()>,
+    replies: Receiver<Arc<str>>,
+    is_requested: bool,
     latest: Option<(Instant, Arc<str>)>,
 }
 
 impl Pages {
-    fn take_delivery(&mut self) {
-        if let Ok(page) = self.deliveries.try_recv() {
-            (self.latest, self.is_ordered) = (Some((Instant::now(), page)), false);
+    fn receive(&mut self) {
+        if let Ok(page) = self.replies.try_recv() {
+            (self.latest, self.is_requested) = (Some((Instant::now(), page)), false);
         }
     }
 
     /// `None` while one is being made.
     fn fresh(&mut self) -> Option<Arc<str>> {
         let page = self.latest.as_ref().filter(|(made, _)| made.elapsed() < FRESH_FOR).map(|(_, page)| page.clone());
-        if page.is_none() && !self.is_ordered {
-            self.is_ordered = self.orders.send(()).is_ok();
+        if page.is_none() && !self.is_requested {
+            self.is_requested = self.requests.send(()).is_ok();
         }
         page
     }

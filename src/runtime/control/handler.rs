@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Error, Result, anyhow, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use crossbeam::channel::{self, Receiver, Sender};
 use flowcache_export::filter::Filter;
 use flowcache_export::summary::Summary;
@@ -18,8 +18,10 @@ use super::flows;
 use super::reply::{ChangedSet, Killed, Listing, Reloaded, Reply, Saved, SetRow};
 use super::request::{DEFAULT_FLOWS, Elements, Request, VERSION};
 use super::sampler::Sampler;
-use crate::runtime::editor::{Reload, SetChanged};
-use crate::runtime::floor::Floor;
+use crate::runtime::models::ModelManager;
+use crate::runtime::monitoring::Stats;
+use crate::runtime::rules::{Reload, RulesetManager, SetChanged};
+use crate::runtime::snapshot::SnapshotWriter;
 
 const LONGEST_TRIAL: Duration = Duration::from_secs(24 * 3600);
 /// A listing of more flows or elements than this is a long one.
@@ -27,14 +29,22 @@ const SHORT_LISTING: usize = 1000;
 const MAX_LONG_LISTINGS: usize = 2;
 const WAIT_FOR_LISTING: Duration = Duration::from_secs(5);
 
-pub struct Commands<'a> {
-    floor: &'a Floor,
+/// What a client can read and change.
+#[derive(Clone, Copy)]
+pub struct Targets<'a> {
+    pub stats: Stats<'a>,
+    pub models: Option<&'a ModelManager>,
+    pub snapshots: &'a SnapshotWriter,
+}
+
+pub struct Handler<'a> {
+    targets: Targets<'a>,
     listings: &'a LongListings,
     sampler: Option<Sampler>,
 }
 
 #[derive(Serialize)]
-struct Stats {
+struct StatsReply {
     #[serde(flatten)]
     summary: Summary,
     open_flows: u64,
@@ -90,54 +100,62 @@ impl Drop for Permit<'_> {
     }
 }
 
-impl<'a> Commands<'a> {
-    pub fn new(floor: &'a Floor, listings: &'a LongListings) -> Self {
-        Self { floor, listings, sampler: None }
+impl<'a> Handler<'a> {
+    pub fn new(targets: Targets<'a>, listings: &'a LongListings) -> Self {
+        Self { targets, listings, sampler: None }
     }
 
     pub fn answer(&mut self, request: Result<Request, String>) -> Answer<'a> {
-        let answer = request.map_err(Error::msg).and_then(|request| self.carry_out(request));
+        let answer = request.map_err(Error::msg).and_then(|request| self.execute(request));
         answer.unwrap_or_else(|error| Box::new(move |out| out.write_all(&refusal(&error))))
     }
 
-    fn carry_out(&mut self, request: Request) -> Result<Answer<'a>> {
-        let floor = self.floor;
+    fn execute(&mut self, request: Request) -> Result<Answer<'a>> {
+        let Targets { stats: stats @ Stats { workers, .. }, models, snapshots } = self.targets;
         match request {
             Request::Stats { text } => self.stats(text),
             Request::Flows { filter, sort, limit } => {
                 let filter = flow_filter(filter.as_deref().unwrap_or("all"))?;
                 let limit = limit.unwrap_or(DEFAULT_FLOWS);
-                self.listings.admit(limit, || success(flows::list(floor, &filter, sort, limit)?))
+                self.listings.admit(limit, || success(flows::list(stats, &filter, sort, limit)?))
             }
-            Request::Kill { filter } => success(Killed { killed: flows::kill(floor, &flow_filter(&filter)?)? }),
+            Request::Kill { filter } => success(Killed { killed: flows::kill(workers, &flow_filter(&filter)?)? }),
             Request::Reload { file, rollback_after_ms, reset_sets } => {
                 self.reload(Reload { file, trial: rollback_after_ms.map(Duration::from_millis), reset_sets })
             }
-            Request::Confirm {} => floor.confirm_rules().and(success(Map::new())),
-            Request::Model { file } => floor.load_model(regular(file.as_deref())?).and(success(Map::new())),
-            Request::Snapshot { file } => {
-                success(Saved { file: floor.save_snapshot(regular(file.as_deref())?)?.display().to_string() })
+            Request::Confirm {} => self.rules()?.confirm(workers).and(success(Map::new())),
+            Request::Model { file } => {
+                let file = regular(file.as_deref())?;
+                let models = models.context("this run labels no flows, so it cannot take a model")?;
+                models.load(workers, file).and(success(Map::new()))
             }
-            Request::Sets {} => success(floor.ruleset()?.sets().iter().map(describe).collect::<Vec<_>>()),
+            Request::Snapshot { file } => {
+                success(Saved { file: snapshots.save(workers, regular(file.as_deref())?)?.display().to_string() })
+            }
+            Request::Sets {} => success(self.rules()?.ruleset().sets().iter().map(describe).collect::<Vec<_>>()),
             Request::ListSet { set } => {
-                let ruleset = floor.ruleset()?;
+                let ruleset = self.rules()?.ruleset();
                 self.listings.admit(ruleset.set(&set)?.len(), || {
-                    success(Listing { elements: ruleset.list_set(&set, &floor.summariser.classes.names())? })
+                    success(Listing { elements: ruleset.list_set(&set, &stats.summariser.classes.names())? })
                 })
             }
             Request::AddElements(elements) => self.change_elements(elements, Change::Add),
             Request::DeleteElements(elements) => self.change_elements(elements, Change::Delete),
             Request::FlushSet { set } => self.change_set(&set, Change::Flush),
-            Request::Top { sort } => success(self.sampler.get_or_insert_default().sample(floor, sort)?),
+            Request::Top { sort } => success(self.sampler.get_or_insert_default().sample(stats, sort)?),
         }
     }
 
+    fn rules(&self) -> Result<&'a RulesetManager> {
+        self.targets.stats.rules.context("this flowcache has no rules: it was started as a monitor, without --rules")
+    }
+
     fn stats(&self, as_text: bool) -> Result<Answer<'a>> {
-        let workers = self.floor.totals();
-        let (summary, sum) = (self.floor.summary(&workers), Totals::sum(&workers));
-        let (rules_file, rollback_in_seconds) = self.floor.rules_status();
+        let workers = self.targets.stats.workers.totals();
+        let (summary, sum) = (self.targets.stats.summary(&workers), Totals::sum(&workers));
+        let (rules_file, rollback_in_seconds) = self.targets.stats.rules_status();
         if !as_text {
-            return success(Stats { summary, open_flows: sum.open_flows, rules_file, rollback_in_seconds });
+            return success(StatsReply { summary, open_flows: sum.open_flows, rules_file, rollback_in_seconds });
         }
         let mut text = format!("{:<12} {:>13}\n", "Open flows", indicatif::HumanCount(sum.open_flows).to_string());
         text += &Text { summary: &summary, latency: &sum.latencies.packets() }.to_string();
@@ -148,9 +166,9 @@ impl<'a> Commands<'a> {
 
     fn reload(&self, reload: Reload) -> Result<Answer<'a>> {
         ensure!(reload.trial.is_none_or(|trial| trial <= LONGEST_TRIAL), "a rollback can wait at most a day");
-        let warnings = self.floor.reload_rules(reload)?;
-        let (file, rollback_in_seconds) = self.floor.rules_status();
-        success(Reloaded { file: file.unwrap_or_default(), warnings, rollback_in_seconds })
+        let warnings = self.rules()?.reload(self.targets.stats.workers, reload)?;
+        let (file, rollback_in_seconds) = self.rules()?.status();
+        success(Reloaded { file, warnings, rollback_in_seconds })
     }
 
     fn change_elements(&self, elements: Elements, change: fn(Written) -> Change) -> Result<Answer<'a>> {
@@ -159,7 +177,8 @@ impl<'a> Commands<'a> {
     }
 
     fn change_set(&self, name: &str, change: Change) -> Result<Answer<'a>> {
-        let SetChanged { ruleset, forgotten, unsaved } = self.floor.change_set(name, change)?;
+        let SetChanged { ruleset, forgotten, unsaved } =
+            self.rules()?.change_set(self.targets.stats.workers, name, change)?;
         let row = match forgotten {
             None => describe(ruleset.set(name)?),
             Some(change) => {

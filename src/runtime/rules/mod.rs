@@ -1,0 +1,12 @@
+//! The rules in force, and their changes while packets flow.
+
+mod active;
+mod catalog_gc;
+mod files;
+mod manager;
+mod set_journal;
+
+pub use catalog_gc::collect_garbage;
+pub use files::{load_rules, rule_files};
+pub use manager::{Reload, RulesetManager, SetChanged};
+pub use set_journal::SetJournal;

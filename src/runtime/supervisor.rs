@@ -1,0 +1,151 @@
+//! Starts the threads of a run, watches them, and collects their results.
+
+use std::sync::{Barrier, OnceLock};
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
+
+use anyhow::Result;
+use flowcache_base::locks::lock;
+use flowcache_engine::Engine;
+use flowcache_export::totals::Totals;
+use flowcache_io::Port;
+use flowcache_packet::{BURST, Nanos};
+
+use super::clock::Clock;
+use super::control::Targets;
+use super::cores::Placement;
+use super::export;
+use super::models::{ModelManager, WorkerModel};
+use super::monitoring::Stats;
+use super::pace::Schedule;
+use super::plan::{Finished, Plan};
+use super::rules::{self, RulesetManager};
+use super::signals::reload_flag;
+use super::threads::{guarded, join, spawn};
+use super::worker::{self, Datapath, PollStats, Worker, Workers};
+
+const ROUND: Duration = Duration::from_millis(5);
+/// A label that is to repeat exactly takes effect this many of its worker's packets after it was asked for.
+/// That is long enough for the model to work while the packets flow.
+const LABEL_DELAY: u64 = 1 << 16;
+
+/// Runs until the ports end or `go_on` says no. That is asked many times a second, once the
+/// workers are polling, with the packets so far. A replay must also stop its own reader.
+pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -> Result<(Vec<P>, Finished)> {
+    let Plan { policy, engine, rules, snapshots, mut outputs, control, mut services, summariser, .. } = plan;
+    let (workers, rules, clock) = (&Workers::new(ports.len()), rules.as_ref(), Clock::new());
+    let placement = &Placement::new(workers.len(), &plan.cores, policy.is_daemon)?;
+    placement.pin_helper();
+
+    // If rules test labels, a run that can wait takes each label before the next packet.
+    let awaits_labels = !policy.is_real_time && rules.is_some_and(|rules| rules.ruleset().tests_labels());
+    let delay = (!policy.is_real_time).then_some(if awaits_labels { 0 } else { LABEL_DELAY });
+    let start = |model| ModelManager::start(model, plan.classifier, &engine, &summariser.classes, workers, delay);
+    let (models, mut worker_models) = plan.model.map(start).transpose()?.unzip();
+    let burst = if awaits_labels { 1 } else { BURST };
+    let settings = worker::Settings { policy, clock, schedule: policy.pace.map(Schedule::new), burst };
+
+    let (stats, reload_asked) =
+        (Stats { workers, rules, summariser: &summariser }, rules.map(|_| reload_flag()).transpose()?);
+    services.iter_mut().for_each(|service| service.prepare(workers));
+    outputs.catalog = rules.map(RulesetManager::catalog).unwrap_or_default();
+    // A comparison of verdicts names its rules only at the end of the replay.
+    let collects_rules = !outputs.wants_traces();
+    let (producers, consumer) = export::rings(workers.len(), policy.is_lossless, &outputs);
+    // `ready` is passed when every worker has its memory, or has failed to get it.
+    let (ready, failure) = (Barrier::new(workers.len() + 1), OnceLock::new());
+
+    let work = |index, mut port: P, ring, rules, model: Option<WorkerModel>| {
+        // Memory is first touched after pinning, which puts it on the worker's NUMA node.
+        placement.pin_worker(index);
+        let (classifier, model) = model.map(WorkerModel::open).unzip();
+        let datapath = Engine::new(&engine, classifier, rules).and_then(|mut engine| {
+            let now = snapshots.restore(&mut engine, index, clock, &port)?;
+            Ok(Datapath { engine, model, ring, stats: PollStats::new(clock, plan.warm_up), now })
+        });
+        let datapath = datapath.map_err(|error| failure.set(error));
+        ready.wait();
+        let datapath = datapath.ok().filter(|_| failure.get().is_none())?;
+        let rules = Worker::new(datapath, &settings, workers, index).run(&mut port);
+        Some((port, rules))
+    };
+    let (ended, served) = thread::scope(|scope| {
+        let exporter = spawn_helper(scope, placement, "export", || consumer.drain_into(&mut outputs));
+        let start = |(index, (port, ring))| {
+            let (rules, model) = (
+                rules.map(|rules| lock(&rules.active).add_worker(workers.len())),
+                worker_models.as_mut().and_then(Vec::pop),
+            );
+            spawn(scope, &format!("worker-{index}"), move || work(index, port, ring, rules, model))
+        };
+        let threads: Vec<_> = ports.into_iter().zip(producers).enumerate().map(start).collect();
+        ready.wait();
+        let mut serving = Vec::new();
+        if failure.get().is_none() {
+            spawn_helper(scope, placement, "snapshot", || snapshots.serve(workers));
+            if let Some((rules, asked)) = rules.zip(reload_asked) {
+                spawn_helper(scope, placement, "rules", move || rules.serve(workers, &asked));
+            }
+            if let Some(rules) = rules.filter(|_| collects_rules) {
+                spawn_helper(scope, placement, "catalog", || rules::collect_garbage(rules, workers));
+            }
+            if let Some(socket) = &control {
+                let targets = Targets { stats, models: models.as_ref(), snapshots: &snapshots };
+                spawn_helper(scope, placement, "control", move || socket.serve(targets));
+            }
+            let serve = services
+                .iter_mut()
+                .map(|service| spawn_helper(scope, placement, service.name(), move || service.serve(stats)));
+            serving.extend(serve);
+            guarded(|| supervise(&threads, workers, models.as_ref(), &settings, go_on));
+        }
+        placement.unpin();
+        let ended: Vec<_> = threads.into_iter().map(join).collect();
+        join(exporter);
+        workers.ended.set();
+        (ended, serving.into_iter().map(join).fold(Ok(()), Result::and))
+    });
+    failure.into_inner().map_or(Ok(()), Err)?;
+
+    let (ports, last_rules): (Vec<_>, Vec<_>) = ended.into_iter().flatten().unzip();
+    let (workers, firewall) =
+        (workers.totals(), rules.map(|rules| lock(&rules.active).final_report(last_rules.into_iter().flatten())));
+    let summary = summariser.summarise(&Totals::sum(&workers), firewall);
+    let model = models.map_or(Ok(None), ModelManager::finish);
+    let (model, failure) = model.map_or_else(|error| (None, Some(error)), |model| (model, served.err()));
+    Ok((ports, Finished { summary, workers, services, model, snapshots, outputs, failure }))
+}
+
+/// Starts a thread that keeps off the workers' cores.
+fn spawn_helper<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    placement: &'scope Placement,
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> ScopedJoinHandle<'scope, T> {
+    spawn(scope, name, || {
+        placement.pin_helper();
+        work()
+    })
+}
+
+/// Returns once every worker's thread has ended.
+fn supervise<T>(
+    threads: &[ScopedJoinHandle<T>],
+    workers: &Workers,
+    models: Option<&ModelManager>,
+    worker::Settings { policy, clock, .. }: &worker::Settings,
+    mut go_on: impl FnMut(u64) -> bool,
+) {
+    let deadline = policy.duration.map_or(Nanos::MAX, |duration| clock.now() + duration);
+    while !threads.iter().all(ScopedJoinHandle::is_finished) {
+        if !go_on(workers.packets()) || clock.now() >= deadline {
+            workers.stop();
+        }
+        if policy.is_daemon {
+            workers.check_heartbeats();
+        }
+        models.into_iter().for_each(ModelManager::check_heartbeats);
+        thread::sleep(ROUND);
+    }
+}
