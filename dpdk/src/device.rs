@@ -5,11 +5,10 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::error::{EINVAL, Error, Result, c_string, check};
-use crate::queue::Queue;
-use crate::{Counters, Eal, Memory, Pool, RxQueue, TxQueue};
+use libc::{EINVAL, ENOTSUP};
 
-const ENOTSUP: i32 = 95;
+use crate::error::{Error, Result, c_string, check};
+use crate::{Counters, Eal, Memory, Pool};
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
 const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
@@ -64,7 +63,7 @@ impl Setup {
 #[derive(Debug)]
 pub struct Device {
     eal: Eal,
-    port: u16,
+    pub(crate) port: u16,
     started: bool,
     /// Drivers keep the key's address.
     rss_key: Option<Vec<u8>>,
@@ -132,8 +131,7 @@ impl Device {
         })
     }
 
-    /// Starts the device, and gives out its queues.
-    pub fn start(mut self, setup: Setup) -> Result<(Running, Vec<RxQueue>, Vec<TxQueue>)> {
+    pub(crate) fn run(mut self, setup: Setup) -> Result<Running> {
         let driver = self.info()?.driver;
         if setup.pool.memory == Memory::Plain && !Self::copies_frames(&driver) {
             return Err(Error::new(EINVAL, "this driver needs a pool in the EAL's memory"));
@@ -155,12 +153,7 @@ impl Device {
             chains: setup.chains,
         };
         self.configure_and_start(&raw, setup.promiscuous)?;
-        let port = self.port;
-        let running = Running(Arc::new(self));
-        let queue = |index| Queue { port, index, device: running.clone() };
-        let rx = (0..setup.rx_queues).map(queue).map(RxQueue).collect();
-        let tx = (0..setup.tx_queues).map(queue).map(TxQueue).collect();
-        Ok((running, rx, tx))
+        Ok(Running(Arc::new(self)))
     }
 
     /// Such a copy would overrun an mbuf before any queue could look at it.

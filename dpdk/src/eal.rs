@@ -1,8 +1,13 @@
 //! DPDK's environment abstraction layer, which a process starts once.
 
 use std::ffi::{CString, c_char, c_int};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::error::{Result, c_string, check};
 
@@ -27,15 +32,19 @@ impl Eal {
             words.map(c_string).collect::<Result<Vec<_>>>()?.into_iter().map(CString::into_raw).collect();
         let list = || words.iter().map(|&word| word.into()).chain([AtomicPtr::default()]).collect();
         let [_, argv] = ARGUMENTS.get_or_init(|| [list(), list()]);
+        let allowed = sched_getaffinity(None).map_err(io::Error::from)?;
         // SAFETY: `argv` holds that many writable strings, which are never freed. An `AtomicPtr` is
         // laid out as a pointer, and may be written through a shared reference.
-        check(unsafe { dpdk_sys::fc_eal_init(words.len() as c_int, argv.as_ptr().cast_mut().cast(), quiet) })?;
+        let init = || unsafe { dpdk_sys::fc_eal_init(words.len() as c_int, argv.as_ptr().cast_mut().cast(), quiet) };
+        check(without_standard_output(quiet, init)?)?;
+        // The EAL pins its caller, and new threads would inherit that.
+        sched_setaffinity(None, &allowed).map_err(io::Error::from)?;
         Ok(Self(()))
     }
 
     /// The lowest CPU that this thread may run on: a home for the EAL's main lcore.
     pub fn first_cpu() -> usize {
-        dpdk_sys::fc_first_cpu() as usize
+        sched_getaffinity(None).ok().and_then(|cpus| (0..CpuSet::MAX_CPU).find(|&cpu| cpus.is_set(cpu))).unwrap_or(0)
     }
 
     /// Gives the calling thread its own cache in every pool, until it ends. A thread without one
@@ -50,6 +59,21 @@ impl Eal {
         static CONTROL: Mutex<()> = Mutex::new(());
         CONTROL.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// A bad flag makes the EAL print its usage, past its log, and standard output is for results. So meanwhile the
+/// descriptor leads to standard error, or nowhere if `quiet`, and our own threads wait to print.
+fn without_standard_output<T>(quiet: bool, call: impl FnOnce() -> T) -> io::Result<T> {
+    // SAFETY: both descriptors are open, and standard output stays so.
+    let point_at = |target: BorrowedFd| match unsafe { libc::dup2(target.as_raw_fd(), libc::STDOUT_FILENO) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    };
+    let (output, errors, null) = (io::stdout().lock(), io::stderr(), File::options().write(true).open("/dev/null")?);
+    let original = output.as_fd().try_clone_to_owned()?;
+    point_at(if quiet { null.as_fd() } else { errors.as_fd() })?;
+    let result = call();
+    point_at(original.as_fd()).map(|()| result)
 }
 
 struct Registration;

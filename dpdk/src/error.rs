@@ -3,6 +3,8 @@
 use std::ffi::{CString, c_int};
 use std::{fmt, io};
 
+use libc::EINVAL;
+
 /// The lines of DPDK's log that an error shows. The first ones name the cause.
 const LOG_LINES: usize = 6;
 
@@ -26,7 +28,7 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        // Drivers return -1 for any failure, so the log is a better witness than the number.
+        // Drivers return -1 for any failure, so the log says more than the number.
         match self.log.is_empty() {
             true => io::Error::from_raw_os_error(self.errno).fmt(f),
             false => write!(f, "DPDK says:\n  {}", self.log.join("\n  ")),
@@ -36,7 +38,11 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-pub(crate) const EINVAL: i32 = 22;
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self { errno: error.raw_os_error().unwrap_or(EINVAL), log: Vec::new() }
+    }
+}
 
 /// Turns a negative errno into an error. Either way the log starts afresh.
 pub(crate) fn check(result: c_int) -> Result<u32> {
@@ -45,8 +51,8 @@ pub(crate) fn check(result: c_int) -> Result<u32> {
     let len = unsafe { dpdk_sys::fc_log_take(text.as_mut_ptr(), text.len()) };
     u32::try_from(result).map_err(|_| {
         let text = String::from_utf8_lossy(&text[..len]);
-        let lines = text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:"));
-        let mut log: Vec<_> = lines.filter(|line| !line.is_empty()).take(LOG_LINES).map(str::to_owned).collect();
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let mut log: Vec<_> = lines.take(LOG_LINES).map(str::to_owned).collect();
         log.dedup();
         Error { errno: -result, log }
     })

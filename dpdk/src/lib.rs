@@ -11,7 +11,6 @@
 mod device;
 mod eal;
 mod error;
-mod interface;
 mod mbuf;
 mod pool;
 mod queue;
@@ -20,7 +19,6 @@ pub use device::{Device, Info, Running, Setup};
 pub use dpdk_sys::Counters;
 pub use eal::Eal;
 pub use error::{Error, Result};
-pub use interface::{Arrival, Interface, InterfaceState, LONGEST_ARRIVAL, Missed, Receiver, Sender};
 pub use mbuf::{BATCH, Batch, Mbuf};
 pub use pool::{Memory, Pool};
 pub use queue::{RxQueue, TxQueue};

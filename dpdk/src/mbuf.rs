@@ -1,6 +1,5 @@
 //! Frames in DPDK's buffers, alone and in batches.
 
-use std::ops::Deref;
 use std::ptr::NonNull;
 
 use arrayvec::ArrayVec;
@@ -38,6 +37,25 @@ impl Mbuf {
         // SAFETY: `data_len` bytes from `data_off` lie inside the buffer, as in every `Mbuf`, and they change
         // only through `&mut self`.
         unsafe { std::slice::from_raw_parts(header.buf_addr.add(header.data_off.into()), header.data_len.into()) }
+    }
+
+    /// The first segment, for writing.
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        let header = self.header();
+        // SAFETY: the bytes lie inside the buffer, as in every `Mbuf`. We make no clones, so the mbuf's one owner has the
+        // only way to them, and `&mut self` makes this the only reference.
+        unsafe { std::slice::from_raw_parts_mut(header.buf_addr.add(header.data_off.into()), header.data_len.into()) }
+    }
+
+    /// Frees all but the first `len` of a batch, in one call.
+    #[inline]
+    pub fn truncate(batch: &mut Batch, len: usize) {
+        let Some(extra @ 1..) = batch.len().checked_sub(len) else { return };
+        // SAFETY: the `extra` mbufs from `len` are ours, and leave the batch as they are freed.
+        unsafe {
+            batch.set_len(len);
+            dpdk_sys::rte_pktmbuf_free_bulk(batch.as_mut_ptr().add(len).cast(), extra as u32);
+        }
     }
 
     /// The length of all segments together.
@@ -98,80 +116,4 @@ impl Drop for Mbuf {
 }
 
 /// Up to [`BATCH`] frames in order, laid out as DPDK's burst calls want them.
-#[derive(Debug, Default)]
-pub struct Batch(pub(crate) ArrayVec<Mbuf, BATCH>);
-
-impl Batch {
-    /// # Panics
-    /// If the batch is full.
-    #[inline]
-    pub fn push(&mut self, mbuf: Mbuf) {
-        self.0.push(mbuf);
-    }
-
-    /// Takes frames from `source` until it has no more or the batch is full.
-    #[inline]
-    pub fn fill(&mut self, source: impl FnMut() -> Option<Mbuf>) {
-        let room = self.0.remaining_capacity();
-        self.0.extend(std::iter::from_fn(source).take(room));
-    }
-
-    #[inline]
-    pub fn drain(&mut self) -> impl Iterator<Item = Mbuf> {
-        self.0.drain(..)
-    }
-
-    /// The first segment of one frame, for writing.
-    pub fn bytes_mut(&mut self, index: usize) -> Option<&mut [u8]> {
-        let header = self.0.get_mut(index)?.header();
-        // SAFETY: the bytes lie inside the buffer, as in every `Mbuf`. We make no clones, so the mbuf's one owner has the
-        // only way to them, and `&mut self` makes this the only reference.
-        Some(unsafe {
-            std::slice::from_raw_parts_mut(header.buf_addr.add(header.data_off.into()), header.data_len.into())
-        })
-    }
-
-    /// Frees every frame, in one call.
-    #[inline]
-    pub fn clear(&mut self) {
-        self.truncate(0);
-    }
-
-    /// Keeps frame `i` if bit `i` is set, in order, and frees the others in one call.
-    #[inline]
-    pub fn keep(&mut self, mask: u64) {
-        let leading = mask.trailing_ones() as usize;
-        let mut kept = leading;
-        for index in leading..self.len() {
-            self.0.swap(kept, index);
-            kept += (mask >> index & 1) as usize;
-        }
-        self.truncate(kept);
-    }
-
-    /// Frees the frames that fail `test`, and says how many.
-    pub(crate) fn discard_unless(&mut self, test: impl Fn(&Mbuf) -> bool) -> u64 {
-        let len = self.len();
-        self.0.retain(|mbuf| test(mbuf));
-        (len - self.len()) as u64
-    }
-
-    #[inline]
-    fn truncate(&mut self, len: usize) {
-        let Some(extra @ 1..) = self.len().checked_sub(len) else { return };
-        // SAFETY: the `extra` mbufs from `len` are ours, and leave the batch as they are freed.
-        unsafe {
-            self.0.set_len(len);
-            dpdk_sys::rte_pktmbuf_free_bulk(self.0.as_mut_ptr().add(len).cast(), extra as u32);
-        }
-    }
-}
-
-impl Deref for Batch {
-    type Target = [Mbuf];
-
-    #[inline(always)]
-    fn deref(&self) -> &[Mbuf] {
-        &self.0
-    }
-}
+pub type Batch = ArrayVec<Mbuf, BATCH>;

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use crate::error::{EINVAL, Error, Result, c_string, check};
+use libc::EINVAL;
+
+use crate::error::{Error, Result, c_string, check};
 use crate::{Eal, Mbuf};
 
 /// The most mbufs that one thread sets aside for itself. It may hold half as many again.
@@ -20,6 +22,7 @@ pub enum Memory {
 /// A fixed number of mbufs. It is never freed, so that its mbufs need no lifetime.
 #[derive(Clone, Copy, Debug)]
 pub struct Pool {
+    pub eal: Eal,
     pub(crate) raw: *mut dpdk_sys::Mempool,
     pub(crate) memory: Memory,
     pub(crate) room: u16,
@@ -50,7 +53,11 @@ impl Pool {
         let _control = eal.control();
         // SAFETY: the EAL is running, and both pointers are valid for the call.
         check(unsafe { dpdk_sys::fc_pool_create(name.as_ptr(), count, cache, room, socket, plain, &mut raw) })?;
-        Ok(Self { raw, memory, room })
+        Ok(Self { eal, raw, memory, room })
+    }
+
+    pub fn memory(self) -> Memory {
+        self.memory
     }
 
     /// Copies a frame into an mbuf, or a chain of them. `None` if too few are free.

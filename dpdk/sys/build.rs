@@ -18,7 +18,7 @@ fn main() {
         shim.flag(flag);
     }
     // DPDK's inline functions are the packet path, whatever the profile.
-    shim.files(["src/shim.c", "src/interface.c"]).opt_level(3).compile("flowcache_shim");
+    shim.file("src/shim.c").opt_level(3).compile("flowcache_shim");
 
     for flag in link.split_whitespace() {
         if let Some(directory) = flag.strip_prefix("-L") {

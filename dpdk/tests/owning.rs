@@ -21,27 +21,11 @@ fn setup(pool: Pool, queues: u16) -> Setup {
 }
 
 fn numbered(pool: Pool, len: usize) -> Batch {
-    let (mut batch, mut numbers) = (Batch::default(), 0..len as u8);
-    batch.fill(|| pool.copy(&[numbers.next()?]));
-    batch
+    (0..len as u8).map_while(|number| pool.copy(&[number])).collect()
 }
 
 fn numbers(batch: &Batch) -> Vec<u8> {
     batch.iter().map(|mbuf| mbuf.bytes()[0]).collect()
-}
-
-#[test]
-fn a_batch_keeps_what_its_mask_says_and_frees_the_rest() {
-    let (_, pool) = start();
-    for len in [0, 1, 7, BATCH] {
-        for mask in [0, 1, 2, 0b0111_0011, 1 << 63, u64::MAX >> 1, u64::MAX << 1, u64::MAX] {
-            let mut batch = numbered(pool, len);
-            batch.keep(mask);
-            assert_eq!(numbers(&batch), (0..len as u8).filter(|bit| mask >> bit & 1 == 1).collect::<Vec<_>>());
-            assert_eq!(pool.in_use() as usize, batch.len());
-        }
-    }
-    assert_eq!(pool.in_use(), 0);
 }
 
 #[test]
@@ -59,9 +43,9 @@ fn a_full_queue_leaves_the_rest_of_the_batch_in_order() {
     // Only the queues hold the device.
     let (_, _, mut tx) = Device::create(eal, "net_ring0").unwrap().start(setup(pool, 1)).unwrap();
     // The ring has room for 1,023 frames, so this leaves three places.
-    (0..17).for_each(|_| tx[0].transmit(&mut numbered(pool, 60)));
+    (0..17).for_each(|_| tx[0].offer(&mut numbered(pool, 60)));
     let mut batch = numbered(spare, 6);
-    tx[0].transmit(&mut batch);
+    tx[0].offer(&mut batch);
     assert_eq!(numbers(&batch), [3, 4, 5]);
 }
 
@@ -133,7 +117,7 @@ fn a_chain_is_received_only_if_its_lengths_agree() {
         }
         batch.push(pool.copy(&[number; 5000]).unwrap());
     }
-    tx[0].transmit(&mut batch);
+    tx[0].offer(&mut batch);
     rx[0].receive(&mut batch);
     assert_eq!((numbers(&batch), running.counters().receive_errors), ((0..7).collect(), 14));
     batch.clear();

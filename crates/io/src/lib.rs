@@ -1,72 +1,33 @@
-//! Where frames come from and go to: one burst interface over DPDK and the virtual NIC.
+//! Where frames come from and go to, and the files that must outlast a crash.
+//!
+//! A poll loop sees one [`Port`]: it receives a burst, reads the frames in place, and says which to forward. There are
+//! two of them. [`virtual_nic`] replays the files that [`capture`] reads, and [`live`] polls devices. A device is a Linux
+//! interface, reached through packet sockets, or with the `dpdk` feature one of DPDK's.
+//!
+//! # Memory
+//!
+//! A live run takes all its memory at the start: a pool of packet buffers, and bounded rings between the workers. The
+//! buffers are mbufs if any device is DPDK's, and otherwise ordinary memory, for which DPDK is never started. A buffer
+//! has one owner and goes back to its pool when dropped, so handing a frame to another worker copies nothing. A replay
+//! packs frames into chunks that fit a core's cache, which all workers read.
+//!
+//! # When it is full
+//!
+//! A live port never waits. While the pool is empty, frames stay in the device's queue, and the device counts those that
+//! overflow it. A frame that finds a ring or a transmit queue full is freed, and counted in [`Losses`]. A replay loses
+//! nothing: its reader waits for the slowest worker.
 
 pub mod capture;
+mod device;
 pub mod dpdk;
 pub mod durable;
 pub mod file_lock;
 pub mod fragment_queue;
+mod interface;
+pub mod live;
+mod port;
 pub mod sides;
+mod steering;
 pub mod virtual_nic;
 
-use flowcache_packet::{Burst, Nanos};
-
-/// What a poll of a port found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Poll {
-    /// A burst of at least one frame is ready, and must be sent before the next poll.
-    Burst,
-    /// A live port has nothing just now.
-    #[cfg_attr(not(feature = "dpdk"), expect(dead_code, reason = "only DPDK has live ports"))]
-    Idle,
-    /// A replay has given this worker all its frames up to this capture time. Every worker sees
-    /// the same checkpoints, at places that depend only on the input.
-    Checkpoint(Nanos),
-    /// A replay is over. A checkpoint came just before, unless it had no frames or was cut short.
-    Ended,
-}
-
-/// Frames that a port lost, by cause.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Losses {
-    /// Accepted by the engine, but the transmit queue stayed full.
-    pub transmit_full: u64,
-    /// Received, but never seen by an engine: the queue to their worker was full.
-    pub handover_full: u64,
-}
-
-impl std::ops::AddAssign for Losses {
-    fn add_assign(&mut self, other: Self) {
-        self.transmit_full += other.transmit_full;
-        self.handover_full += other.handover_full;
-    }
-}
-
-/// One worker's queues on every device of a run.
-pub trait Port: Send {
-    /// Fetches the next burst. A live port stamps it with `now` and never waits; a replay
-    /// ignores `now` and waits for its reader.
-    fn recv(&mut self, now: Nanos) -> Poll;
-
-    /// Appends the frames of the current burst, having started to prefetch their headers.
-    fn frames<'a>(&'a self, burst: &mut Burst<'a>);
-
-    /// The start of one of the current burst's frames, to be changed before it is sent. A port that transmits nothing has
-    /// none to give.
-    fn frame_mut(&mut self, _index: usize) -> Option<&mut [u8]> {
-        None
-    }
-
-    /// Ends the current burst: forwards frame `i` if bit `i` is set, and frees the others.
-    fn send(&mut self, accepted: u64);
-
-    /// Transmits a frame that the engine made or held back, out of port `side`.
-    /// False if there was no room for it.
-    fn inject(&mut self, side: u8, bytes: &[u8]) -> bool;
-
-    fn losses(&self) -> Losses;
-
-    /// The worker that gets the packets between two addresses, if software decides that.
-    fn worker_of(&self, _addresses: [u128; 2]) -> Option<usize> {
-        None
-    }
-}
+pub use port::{Closing, Losses, Poll, Port};

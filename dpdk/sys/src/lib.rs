@@ -1,4 +1,4 @@
-//! Raw bindings to DPDK. `rte_*` are DPDK's own functions, and `fc_*` are those of the C files here.
+//! Raw bindings to DPDK. `rte_*` are DPDK's own functions, and `fc_*` are those of shim.c.
 //! A `c_int` result is a negative errno on failure.
 #![allow(unsafe_code)]
 #![no_std]
@@ -81,37 +81,9 @@ pub struct Counters {
     pub no_mbufs: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct InterfaceState {
-    pub mtu: u32,
-    pub is_up: bool,
-    pub has_link: bool,
-    pub is_ethernet: bool,
-    pub is_loopback: bool,
-}
-
-/// How a frame from the kernel differs from what was on the wire. Each 0 means no difference.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct Arrival {
-    pub len: u32,
-    /// The tag that was taken out.
-    pub vlan_type: u16,
-    pub vlan_control: u16,
-    /// Where an unfinished checksum's bytes start, and how far from there its field is.
-    pub checksum_start: u16,
-    pub checksum_offset: u16,
-    /// The payload of each segment, if the frame stands for several.
-    pub segment_len: u16,
-    /// Whether those are UDP, and not TCP.
-    pub is_udp: bool,
-}
-
 unsafe extern "C" {
     pub fn fc_eal_init(argc: c_int, argv: *mut *mut c_char, quiet: bool) -> c_int;
     pub fn fc_log_take(out: *mut u8, room: usize) -> usize;
-    pub safe fn fc_first_cpu() -> c_int;
     pub fn rte_thread_register() -> c_int;
     pub fn rte_thread_unregister();
 
@@ -150,22 +122,4 @@ unsafe extern "C" {
     pub fn rte_eth_dev_close(port: u16) -> c_int;
     pub fn fc_rx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, room: u16) -> u16;
     pub fn fc_tx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
-
-    pub fn fc_interface_index(name: *const c_char) -> c_int;
-    pub safe fn fc_interface_state(index: c_int, out: &mut InterfaceState) -> c_int;
-    pub safe fn fc_interface_set_up(index: c_int, up: bool) -> c_int;
-    pub safe fn fc_interface_set_mtu(index: c_int, mtu: u32) -> c_int;
-    pub safe fn fc_socket_open() -> c_int;
-    pub fn fc_socket_make_sender(handle: c_int, index: c_int) -> c_int;
-    pub fn fc_socket_make_receivers(
-        handles: *const c_int,
-        count: usize,
-        index: c_int,
-        promiscuous: bool,
-        outgoing: bool,
-    ) -> c_int;
-    pub fn fc_socket_receive(handle: c_int, slots: *mut u8, slot_len: usize, out: *mut Arrival, count: c_uint)
-    -> c_int;
-    pub fn fc_socket_send(handle: c_int, mbufs: *const *mut Mbuf, count: c_uint) -> c_int;
-    pub fn fc_socket_take_missed(handle: c_int) -> u32;
 }

@@ -4,7 +4,6 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <pthread.h>
-#include <sched.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
@@ -65,37 +64,14 @@ size_t fc_log_take(char *out, size_t room)
 
 /* The environment. */
 
-int fc_first_cpu(void)
-{
-    cpu_set_t allowed;
-    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0)
-        for (int cpu = 0; cpu < CPU_SETSIZE; cpu++)
-            if (CPU_ISSET(cpu, &allowed))
-                return cpu;
-    return 0;
-}
-
 int fc_eal_init(int argc, char **argv, bool quiet)
 {
-    FILE *out = stdout, *err = stderr;
     FILE *log = quiet ? fopencookie(NULL, "w", (cookie_io_functions_t){.write = log_write}) : NULL;
-    if (log) {
+    if (log)
         setvbuf(log, NULL, _IONBF, 0);
-        stderr = log;
-    }
-    rte_openlog_stream(stderr);
-    /* A bad flag makes the EAL print its usage, and standard output is for results. */
-    stdout = stderr;
-
-    cpu_set_t allowed;
-    bool known = sched_getaffinity(0, sizeof allowed, &allowed) == 0;
+    rte_openlog_stream(log ? log : stderr);
     int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
-    /* The EAL pins its caller, and new threads would inherit that. */
-    if (known)
-        sched_setaffinity(0, sizeof allowed, &allowed);
-
-    stdout = out;
-    stderr = err;
+    fflush(stdout);
     return result;
 }
 

@@ -1,79 +1,24 @@
-//! The entry points of a build without DPDK. They fail, so their types have no values.
+//! What stands for the replay through DPDK in a build without it.
 
-use std::convert::Infallible;
-use std::marker::PhantomData;
+use anyhow::{Error, Result, anyhow};
 
-use anyhow::{Result, bail};
-use flowcache_packet::{Burst, Nanos};
+use crate::port::Closing;
 
-use super::{Closing, Needs, Options, PortReport};
-use crate::{Losses, Poll, Port};
+pub(crate) fn absent() -> Error {
+    anyhow!(
+        "this build of flowcache has no DPDK. Install it with `apt-get install libdpdk-dev pkg-config`, then build with \
+         `cargo build --release --features dpdk`"
+    )
+}
 
-const HOW_TO_GET_IT: &str = "this build of flowcache has no DPDK. Install it with `apt-get install libdpdk-dev \
-                             pkg-config`, then build with `cargo build --release --features dpdk`";
+pub enum Rings {}
 
-pub struct Absent<P>(Infallible, PhantomData<P>);
-
-impl<P> Absent<P> {
-    pub fn close(self, _ports: Vec<Self>) -> Result<Closing> {
-        match self.0 {}
+impl Rings {
+    pub fn close<P>(self, _ports: Vec<P>) -> Result<Closing> {
+        match self {}
     }
 }
 
-impl<P: Send> Port for Absent<P> {
-    fn recv(&mut self, _now: Nanos) -> Poll {
-        match self.0 {}
-    }
-
-    fn frames<'a>(&'a self, _burst: &mut Burst<'a>) {
-        match self.0 {}
-    }
-
-    fn send(&mut self, _accepted: u64) {
-        match self.0 {}
-    }
-
-    fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
-        match self.0 {}
-    }
-
-    fn losses(&self) -> Losses {
-        match self.0 {}
-    }
-}
-
-pub mod live {
-    use super::*;
-
-    pub type LivePort = Absent<()>;
-    pub type Nic = Absent<()>;
-
-    impl Nic {
-        pub fn reporter(&self) -> fn() -> Vec<PortReport> {
-            match self.0 {}
-        }
-
-        pub fn needs(&self) -> Needs {
-            match self.0 {}
-        }
-
-        pub fn tend(&mut self, _now: std::time::Instant, _tell: impl FnMut(String)) -> Result<()> {
-            match self.0 {}
-        }
-    }
-
-    pub fn open(_options: &Options) -> Result<(Vec<LivePort>, Nic)> {
-        bail!(HOW_TO_GET_IT)
-    }
-}
-
-pub mod replay {
-    use super::*;
-
-    pub type RingPort<P> = Absent<P>;
-    pub type Rings<P> = Absent<P>;
-
-    pub fn wrap<P: Port>(_inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings<P>)> {
-        bail!(HOW_TO_GET_IT)
-    }
+pub fn wrap<P>(_inner: Vec<P>) -> Result<(Vec<P>, Rings)> {
+    Err(absent())
 }

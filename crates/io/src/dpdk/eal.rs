@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 use dpdk::Eal;
 
-use super::devargs::Devargs;
-use super::sizing::{Demand, MEBIBYTE};
+use crate::device::kind::{Devargs, needs_huge_pages};
+use crate::device::sizing::{Demand, MEBIBYTE};
 
 /// Flags of the user's that only make sense with huge pages.
 const HUGE_PAGE_FLAGS: [&str; 5] =
@@ -39,7 +39,8 @@ pub fn flags(ports: &[Devargs], demand: Demand, user: &[String]) -> Vec<String> 
     add("--log-level warning", &["--log-level"]);
     add("--no-telemetry", &["--telemetry", "--no-telemetry"]);
 
-    let wants_huge_pages = ports.iter().any(Devargs::needs_huge_pages) || has_any(user, &HUGE_PAGE_FLAGS);
+    let wants_huge_pages = ports.iter().any(|port| !port.is_interface() && needs_huge_pages(&port.text))
+        || has_any(user, &HUGE_PAGE_FLAGS);
     if wants_huge_pages && !has_any(user, &["--no-huge"]) {
         add("--in-memory", &["--in-memory", "--file-prefix", "--huge-dir", "--huge-unlink", "--legacy-mem"]);
     } else {
@@ -52,7 +53,7 @@ pub fn flags(ports: &[Devargs], demand: Demand, user: &[String]) -> Vec<String> 
     if hardware.peek().is_none() {
         add("--no-pci", &["--no-pci", "-a", "--allow", "-b", "--block"]);
     }
-    hardware.for_each(|port| add(&format!("-a {port}"), &["-b", "--block"]));
+    hardware.for_each(|port| add(&format!("-a {}", port.text), &["-b", "--block"]));
     flags.extend_from_slice(user);
     flags
 }

@@ -2,21 +2,21 @@
 //! accepted ones leave by a null port.
 //!
 //! Bursts stay exactly as the virtual NIC made them. A ring keeps order, so what an mbuf has no
-//! field for (time, number, wire length, link and side) waits beside it. A frame that outgrows an
+//! field for (time, number, wire length, link and port) waits beside it. A frame that outgrows an
 //! mbuf crosses as a chain, and is put together again for the engine.
 
-use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Error, Result, ensure};
-use dpdk::{Batch, Device, Eal, Mbuf, Memory, Pool, Running, RxQueue, Setup, TxQueue};
+use dpdk::{Device, Eal, Mbuf, Memory, Pool, Running, RxQueue, Setup, TxQueue};
 use flowcache_packet::{Burst, Frame, Nanos};
 
-use super::queues::Tx;
-use super::sizing::{Demand, STANDARD_ROOM};
-use super::{Closing, eal};
-use crate::{Losses, Poll, Port};
+use super::eal;
+use crate::device::buffer::Batch;
+use crate::device::driver::TxQueue as _;
+use crate::device::sizing::{Demand, STANDARD_ROOM};
+use crate::port::{Closing, Losses, Poll, Port};
 
 /// The queues of one ring device.
 const RING_QUEUES: usize = 16;
@@ -26,25 +26,22 @@ const FIRST_POOL: u32 = 511;
 const MOST_MBUFS: u32 = 1 << 22;
 
 /// The devices of a replay.
-pub struct Rings<P> {
-    devices: Vec<Running>,
-    ports: PhantomData<P>,
-}
+pub struct Rings(Vec<Running>);
 
 pub struct RingPort<P> {
     inner: P,
-    wire: Wire,
+    loopback: Loopback,
     /// Why a burst could not cross. From then on frames go around DPDK, and closing reports it.
     failure: Option<Error>,
 }
 
 /// One worker's way through DPDK.
-struct Wire {
+struct Loopback {
     buffers: Buffers,
-    into_ring: Tx,
+    into_ring: TxQueue,
     from_ring: RxQueue,
-    sink: Tx,
-    batch: Batch,
+    sink: TxQueue,
+    batch: Batch<Mbuf>,
     /// For each mbuf, its frame without the bytes, and their place in `gathered` if it is chained.
     details: Vec<(Frame<'static>, Option<Range<usize>>)>,
     gathered: Vec<u8>,
@@ -60,7 +57,7 @@ struct Buffers {
 }
 
 /// Puts DPDK between each worker and its port.
-pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings<P>)> {
+pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings)> {
     let eal = eal::start(&[], Demand { mbufs: MOST_MBUFS, room: STANDARD_ROOM }, &[])?;
     let buffers = inner.iter().map(|_| Buffers::new(eal)).collect::<Result<Vec<_>>>()?;
     let (mut devices, mut queues) = (Vec::new(), Vec::new());
@@ -70,13 +67,12 @@ pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings<P>)> {
         devices.extend([ring, null]);
         queues.extend(into_ring.into_iter().zip(from_ring).zip(sinks));
     }
-    let wires = buffers.into_iter().zip(queues).map(|(buffers, ((into_ring, from_ring), sink))| {
-        let (batch, details, gathered) = Default::default();
-        let (into_ring, sink) = (Tx::Device(into_ring), Tx::Device(sink));
-        Wire { buffers, into_ring, from_ring, sink, batch, details, gathered, refused: 0 }
+    let loopbacks = buffers.into_iter().zip(queues).map(|(buffers, ((into_ring, from_ring), sink))| {
+        let (batch, details, gathered) = (Batch::new(), Vec::new(), Vec::new());
+        Loopback { buffers, into_ring, from_ring, sink, batch, details, gathered, refused: 0 }
     });
-    let ports = inner.into_iter().zip(wires).map(|(inner, wire)| RingPort { inner, wire, failure: None });
-    Ok((ports.collect(), Rings { devices, ports: PhantomData }))
+    let ports = inner.into_iter().zip(loopbacks).map(|(inner, loopback)| RingPort { inner, loopback, failure: None });
+    Ok((ports.collect(), Rings(devices)))
 }
 
 /// Starts a device with a pair of queues for each of a group of workers.
@@ -89,16 +85,16 @@ fn start(eal: Eal, driver: &str, group: &[Buffers]) -> Result<(Running, Vec<RxQu
         .with_context(|| format!("cannot start DPDK's {driver} driver, which `apt-get install libdpdk-dev` brings"))
 }
 
-impl<P> Rings<P> {
+impl Rings {
     /// Stops the devices, and counts the mbufs that did not come back.
-    pub fn close(self, mut ports: Vec<RingPort<P>>) -> Result<Closing> {
+    pub fn close<P>(self, mut ports: Vec<RingPort<P>>) -> Result<Closing> {
         if let Some(failure) = ports.iter_mut().find_map(|port| port.failure.take()) {
             return Err(failure);
         }
-        let counters = self.devices.iter().map(Running::counters);
+        let counters = self.0.iter().map(Running::counters);
         let nic_dropped = counters.map(|device| device.missed + device.receive_errors + device.transmit_errors).sum();
-        let pools: Vec<_> = ports.iter().flat_map(|port| port.wire.buffers.pools()).collect();
-        drop((ports, self.devices));
+        let pools: Vec<_> = ports.iter().flat_map(|port| port.loopback.buffers.pools()).collect();
+        drop((ports, self.0));
         Ok(Closing { mbufs_missing: pools.iter().map(|pool| u64::from(pool.in_use())).sum(), nic_dropped })
     }
 }
@@ -109,7 +105,7 @@ impl<P: Port> Port for RingPort<P> {
         if poll == Poll::Burst && self.failure.is_none() {
             let mut burst = Burst::new();
             self.inner.frames(&mut burst);
-            self.failure = self.wire.carry(&burst).err();
+            self.failure = self.loopback.carry(&burst).err();
         }
         poll
     }
@@ -118,7 +114,7 @@ impl<P: Port> Port for RingPort<P> {
         if self.failure.is_some() {
             return self.inner.frames(burst);
         }
-        let Wire { batch, details, gathered, .. } = &self.wire;
+        let Loopback { batch, details, gathered, .. } = &self.loopback;
         burst.extend(batch.iter().zip(details).map(|(mbuf, (frame, place))| Frame {
             bytes: place.clone().map_or(mbuf.bytes(), |place| &gathered[place]),
             ..*frame
@@ -126,22 +122,22 @@ impl<P: Port> Port for RingPort<P> {
     }
 
     fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
-        self.wire.batch.bytes_mut(index)
+        self.loopback.batch.get_mut(index).map(Mbuf::bytes_mut)
     }
 
     fn send(&mut self, accepted: u64) {
-        self.wire.batch.keep(accepted);
-        self.wire.refused += self.wire.sink.transmit(&mut self.wire.batch);
+        self.loopback.batch.keep(accepted);
+        self.loopback.refused += self.loopback.sink.transmit(&mut self.loopback.batch);
         self.inner.send(accepted);
     }
 
-    fn inject(&mut self, side: u8, bytes: &[u8]) -> bool {
-        let mut batch = Batch::default();
-        match self.wire.buffers.copy(bytes) {
+    fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
+        let mut batch = Batch::new();
+        match self.loopback.buffers.copy(bytes) {
             Ok(mbuf) => batch.push(mbuf),
             Err(error) => self.failure = Some(error),
         }
-        self.wire.sink.transmit(&mut batch) == 0 && self.inner.inject(side, bytes)
+        self.loopback.sink.transmit(&mut batch) == 0 && self.inner.inject(out_port, bytes)
     }
 
     fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
@@ -150,11 +146,11 @@ impl<P: Port> Port for RingPort<P> {
 
     fn losses(&self) -> Losses {
         let inner = self.inner.losses();
-        Losses { transmit_full: inner.transmit_full + self.wire.refused, ..inner }
+        Losses { transmit_full: inner.transmit_full + self.loopback.refused, ..inner }
     }
 }
 
-impl Wire {
+impl Loopback {
     /// Sends a burst into the ring, and receives it into `batch`.
     fn carry(&mut self, burst: &[Frame]) -> Result<()> {
         self.buffers.eal.register_thread();

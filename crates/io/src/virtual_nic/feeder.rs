@@ -14,6 +14,7 @@ use super::dedup::Dedup;
 use super::{Options, Outcome};
 use crate::capture::{LATEST, Reader, Watch};
 use crate::fragment_queue::FragmentQueue;
+use crate::steering::keyed_worker;
 
 /// From the last frame of one pass to the first of the next.
 pub const PASS_GAP: Nanos = 1000;
@@ -275,10 +276,5 @@ impl Decoder {
 /// The worker for a frame. The first takes all that are not IP.
 #[inline]
 fn steer(pair: Option<AddressPair>, hasher: &KeyHasher, workers: usize) -> usize {
-    pair.map_or(0, |pair| worker_of(pair.addresses, hasher, workers))
-}
-
-#[inline]
-pub(super) fn worker_of([one, other]: [u128; 2], hasher: &KeyHasher, workers: usize) -> usize {
-    (((hasher.hash_pair(one, other) >> 32) * workers as u64) >> 32) as usize
+    pair.map_or(0, |pair| keyed_worker(pair.addresses, hasher, workers))
 }

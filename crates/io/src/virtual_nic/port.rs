@@ -10,8 +10,8 @@ use flowcache_packet::{BURST, Burst, KeyHasher, Nanos};
 
 use super::Options;
 use super::chunk::{Lot, Play, Slot};
-use super::feeder::worker_of;
-use crate::{Losses, Poll, Port};
+use crate::port::{Losses, Poll, Port};
+use crate::steering::keyed_worker;
 
 pub struct VirtualPort {
     worker: usize,
@@ -97,12 +97,12 @@ impl Port for VirtualPort {
     #[inline]
     fn send(&mut self, _accepted: u64) {}
 
-    fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
+    fn inject(&mut self, _out_port: u8, _bytes: &[u8]) -> bool {
         true
     }
 
     fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
-        Some(worker_of(addresses, &self.hasher, self.workers))
+        Some(keyed_worker(addresses, &self.hasher, self.workers))
     }
 
     fn losses(&self) -> Losses {

@@ -1,21 +1,16 @@
 //! Full queues and empty pools: nothing leaks, and every frame is counted once.
 
-use std::io::{BufRead, BufReader, Write};
-use std::os::fd::AsFd;
-use std::process::{Command, Stdio};
+use dpdk::{Batch, Mbuf, Memory, Pool};
 
-use dpdk::{Batch, Interface, Memory, Pool};
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-
-use super::super::interface::{self, Usage};
 use super::*;
+use crate::interface::tests::{check_keep, check_order_while_the_pool_is_empty, with_veth};
 
 #[test]
 fn every_frame_of_an_overload_is_counted() {
     let _turn = take_turn();
     let directory = tempfile::tempdir().unwrap();
     let (mut ports, nic) = open(&[&endless_port("flood", directory.path()), "net_ring_full"], 2, None).unwrap();
-    // The second worker never polls, so its inbox fills, and so does the ring that it should read.
+    // The second worker never polls, so its handoff ring fills, and so does the ring that it should read.
     let mut seen = 0;
     for _ in 0..500 {
         turn(&mut ports[0], |_| {
@@ -59,7 +54,7 @@ fn an_empty_pool_stops_the_intake_until_mbufs_come_back() {
     let mut bench = Bench::new("dry", 2, &[&[&frames], &[&[]]]);
     bench.options.mbufs = Some(2000);
     let (mut ports, nic) = live::open(&bench.options).unwrap();
-    // The second worker's inbox can take more than the whole pool.
+    // The second worker's handoff ring can take more than the whole pool.
     let before = exhaust(&mut ports[0]);
     assert!(!ports[0].inject(0, &frames[0]));
     let waiting = exhaust(&mut ports[1]);
@@ -76,67 +71,21 @@ fn an_empty_pool_stops_the_intake_until_mbufs_come_back() {
     assert_eq!(seen + input.no_mbufs, frames.len() as u64);
 }
 
-/// Runs `test` on a thread that sees only the two ends, `near` and `far`, of a veth pair.
-fn with_veth(test: impl FnOnce() + Send) {
-    let script = "sysctl -qe net.ipv6.conf.default.disable_ipv6=1 && ip link add near mtu 9000 up type veth peer far mtu 9000 \
-                  && ip link set far up && until ip link show far | grep -q 'state UP'; do sleep 0.1; done && echo && cat";
-    let mut command = Command::new("unshare");
-    command.args(["--net", "sh", "-c", script]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let mut holder = command.spawn().ok();
-    let is_ready =
-        holder.as_mut().is_some_and(|holder| BufReader::new(holder.stdout.take().unwrap()).lines().next().is_some());
-    let namespace =
-        holder.as_ref().filter(|_| is_ready).map(|holder| std::fs::File::open(format!("/proc/{}/ns/net", holder.id())));
-    // That closes its input, which ends it.
-    holder.iter_mut().for_each(|holder| drop(holder.wait()));
-    let Some(namespace) = namespace else {
-        assert!(
-            std::env::var("CI").as_deref() != Ok("true"),
-            "under CI this test must run, but it needs root and iproute2"
-        );
-        // Written directly, because the harness hides what a passing test prints.
-        return std::io::stderr().write_all(b"skipped: a veth pair needs root and iproute2\n").unwrap();
-    };
-    let inside = || {
-        move_into_link_name_space(namespace.unwrap().as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-        test()
-    };
-    std::thread::scope(|scope| scope.spawn(inside).join().unwrap());
+fn plain_pool(count: u32) -> Pool {
+    let eal = eal::start(&[], Demand { mbufs: 1 << 22, room: 2048 }, &[]).unwrap();
+    Pool::new(eal, count, 2048, Memory::Plain).unwrap()
 }
 
 #[test]
 fn an_interface_keeps_frames_in_order_while_the_pool_is_empty() {
     let _turn = take_turn();
-    with_veth(|| {
-        let eal = eal::start(&[], Demand { mbufs: 1 << 22, room: 2048 }, &[]).unwrap();
-        let [pool, source] = [10, 400].map(|count| Pool::new(eal, count, 2048, Memory::Plain).unwrap());
-        let usage = Usage { pool, queues: 1, mtu: None, promiscuous: true, forwards: true, longest: 8000 };
-        let (attached, mut inflows, _) = interface::attach("near", usage).unwrap();
-        // Chains both ways, a frame too long for the port, and one too long for the link.
-        let lens = [100, 5000, 8500, 9500].into_iter().cycle().take(BURST);
-        let frames: Vec<_> = (0..)
-            .zip(lens)
-            .map(|(vlan, len)| build::tagged(&build::udp("10.0.0.1:1", "10.0.0.2:2", len), vlan))
-            .collect();
-        let mut batch = Batch::default();
-        frames.iter().for_each(|frame| batch.push(source.copy(frame).unwrap()));
-        assert_eq!(Interface::find("far").unwrap().sender().unwrap().transmit(&mut batch), (48, 16));
+    check_order_while_the_pool_is_empty::<Mbuf>(plain_pool(10), plain_pool(400));
+}
 
-        let mut seen = Vec::new();
-        for _ in 0..3000 {
-            inflows[0].receive(&mut batch);
-            batch.iter().for_each(|mbuf| mbuf.gather(&mut seen));
-            if attached.counters().receive_errors == 16 {
-                break;
-            }
-            std::thread::sleep(std::time::Duration::from_millis(10));
-        }
-        batch.clear();
-        assert!(seen == frames.into_iter().filter(|frame| frame.len() < 8000).flatten().collect::<Vec<_>>());
-        let counters = attached.counters();
-        assert_eq!([counters.received, counters.missed, (pool.in_use() + source.in_use()).into()], [32, 0, 0]);
-        assert!(counters.no_mbufs > 0);
-    });
+#[test]
+fn a_batch_keeps_what_its_mask_says_and_frees_the_rest() {
+    let _turn = take_turn();
+    check_keep::<Mbuf>(plain_pool(1023));
 }
 
 #[test]
@@ -152,7 +101,7 @@ fn a_chain_is_kept_from_a_device_that_was_not_set_up_for_one() {
         for len in [100, 300, 100] {
             batch.push(short.copy(&build::udp("10.0.0.1:1", "10.0.0.2:2", len)).unwrap());
         }
-        queues[0].transmit(&mut batch);
+        queues[0].offer(&mut batch);
         let counters = running.counters();
         assert_eq!((counters.sent, counters.transmit_errors, short.in_use()), (2, 1, 0));
     });

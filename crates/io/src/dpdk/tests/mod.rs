@@ -7,12 +7,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use flowcache_packet::{BURST, Burst, Frame, Link, Nanos, build};
 
-use super::devargs::Devargs;
-use super::live::{self, LivePort};
-use super::sizing::Demand;
-use super::{Closing, Options, eal, replay};
+use super::{eal, replay};
 use crate::capture::{Format, Reader, Writer};
-use crate::{Losses, Poll, Port};
+use crate::device::kind::Devargs;
+use crate::device::sizing::Demand;
+use crate::live::{self, LivePort, Options};
+use crate::port::{Closing, Losses, Poll, Port};
 
 /// A process has one EAL, with one log and room for 32 devices.
 fn take_turn() -> MutexGuard<'static, ()> {
@@ -38,14 +38,14 @@ struct Bench {
 }
 
 impl Bench {
-    /// `sides` holds the frames of each queue of each device.
-    fn new(name: &str, workers: usize, sides: &[&[&[Vec<u8>]]]) -> Self {
+    /// `devices` holds the frames of each queue of each device.
+    fn new(name: &str, workers: usize, devices: &[&[&[Vec<u8>]]]) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let mut ports = Vec::new();
-        for (side, queues) in sides.iter().enumerate() {
-            let mut port = format!("net_pcap_{name}{side},tx_pcap={}/out{side}", directory.path().display());
+        for (number, queues) in devices.iter().enumerate() {
+            let mut port = format!("net_pcap_{name}{number},tx_pcap={}/out{number}", directory.path().display());
             for (queue, frames) in queues.iter().enumerate() {
-                let path = directory.path().join(format!("in{side}-{queue}"));
+                let path = directory.path().join(format!("in{number}-{queue}"));
                 write_capture(&path, frames);
                 port += &format!(",rx_pcap={}", path.display());
             }
@@ -54,11 +54,11 @@ impl Bench {
         Self { directory, options: Options { ports, workers, seed: 7, ..Options::default() } }
     }
 
-    fn sent(&self, side: usize) -> Vec<Vec<u8>> {
-        read_capture(&self.directory.path().join(format!("out{side}")))
+    fn sent(&self, number: usize) -> Vec<Vec<u8>> {
+        read_capture(&self.directory.path().join(format!("out{number}")))
     }
 
-    /// Runs until the files are used up. Returns the side and bytes of each worker's frames.
+    /// Runs until the files are used up. Returns the port and bytes of each worker's frames.
     fn run(&self, accept: impl Fn(&Frame) -> bool) -> Vec<Vec<(u8, Vec<u8>)>> {
         let (mut ports, nic) = live::open(&self.options).unwrap();
         let mut seen = vec![Vec::new(); ports.len()];
@@ -107,10 +107,10 @@ fn two_ports_forward_what_is_accepted_in_order() {
     let bench = Bench::new("wire", 1, &[&[&asks], &[&answers]]);
     let passes = |bytes: &[u8]| bytes.len() < 150 || !bytes.len().is_multiple_of(3);
     let seen = bench.run(|frame| passes(frame.bytes));
-    for (side, frames) in [asks, answers].into_iter().enumerate() {
-        let on_side = seen[0].iter().filter(|(on, _)| usize::from(*on) == side).map(|(_, bytes)| bytes);
-        assert!(on_side.eq(&frames));
-        assert_eq!(bench.sent(1 - side), frames.into_iter().filter(|bytes| passes(bytes)).collect::<Vec<_>>());
+    for (number, frames) in [asks, answers].into_iter().enumerate() {
+        let on_port = seen[0].iter().filter(|(on, _)| usize::from(*on) == number).map(|(_, bytes)| bytes);
+        assert!(on_port.eq(&frames));
+        assert_eq!(bench.sent(1 - number), frames.into_iter().filter(|bytes| passes(bytes)).collect::<Vec<_>>());
     }
 }
 
@@ -130,21 +130,21 @@ fn a_flow_and_its_errors_meet_one_worker_and_share_one_transmit_queue() {
     let (asks, mut answers) = (traffic(60, false), traffic(60, true));
     let client_of_error = |ask: &Vec<u8>| build::parse(ask).source().address.to_string();
     answers.extend(asks[..60].iter().map(|ask| build::icmp("10.9.9.9", &client_of_error(ask), 3, 0, &ask[14..42])));
-    let client = |side: u8, bytes: &[u8]| bytes[if side == 0 { 29 } else { 33 }];
+    let client = |number: u8, bytes: &[u8]| bytes[if number == 0 { 29 } else { 33 }];
 
     let bench = Bench::new("steer", 3, &[&[&asks], &[&answers]]);
     let mut owners = [None; 60];
     for (worker, frames) in bench.run(|_| true).iter().enumerate() {
         assert!(!frames.is_empty());
-        for (side, bytes) in frames {
-            assert_eq!(*owners[usize::from(client(*side, bytes))].get_or_insert(worker), worker);
+        for (number, bytes) in frames {
+            assert_eq!(*owners[usize::from(client(*number, bytes))].get_or_insert(worker), worker);
         }
     }
-    for (side, mut frames) in [(0, asks), (1, answers)] {
+    for (number, mut frames) in [(0, asks), (1, answers)] {
         // A stable sort keeps each client's frames in their order.
-        let mut sent = bench.sent(usize::from(1 - side));
-        sent.sort_by_key(|bytes| client(side, bytes));
-        frames.sort_by_key(|bytes| client(side, bytes));
+        let mut sent = bench.sent(usize::from(1 - number));
+        sent.sort_by_key(|bytes| client(number, bytes));
+        frames.sort_by_key(|bytes| client(number, bytes));
         assert_eq!(sent, frames);
     }
 }
@@ -172,7 +172,7 @@ fn chained_frames_are_seen_whole_and_leave_whole_among_others() {
 }
 
 #[test]
-fn injected_frames_leave_by_their_side_from_any_worker() {
+fn injected_frames_leave_by_their_port_from_any_worker() {
     let _turn = take_turn();
     let bench = Bench::new("inject", 2, &[&[&[]], &[&[]]]);
     let (mut ports, nic) = live::open(&bench.options).unwrap();
@@ -250,7 +250,7 @@ impl Port for Script<'_> {
         *self.accepted = accepted;
     }
 
-    fn inject(&mut self, _side: u8, _bytes: &[u8]) -> bool {
+    fn inject(&mut self, _out_port: u8, _bytes: &[u8]) -> bool {
         true
     }
 

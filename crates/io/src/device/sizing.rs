@@ -1,16 +1,17 @@
 //! How much memory the ports of a run need.
 
+use anyhow::{Context, Result, ensure};
 use flowcache_packet::BURST;
 
-use super::Options;
+use super::options::Options;
 
 pub const MEBIBYTE: u64 = 1 << 20;
 /// Holds a standard frame with any usual stack of tags and labels.
 pub const STANDARD_ROOM: u16 = 2048;
 /// The length that we ask for each of a device's queues.
 pub const DESCRIPTORS: u16 = 1024;
-/// The frames that may wait in one inbox or relay.
-pub const HANDOVER_LEN: usize = 4096;
+/// The frames that may wait in one ring between workers.
+pub const RING_LEN: usize = 4096;
 /// The most mbufs that can lie unused in one thread's cache.
 pub const HELD_PER_THREAD: u32 = 512;
 
@@ -22,6 +23,24 @@ pub struct Demand {
 }
 
 impl Demand {
+    /// `preloaded` are those that drivers keep for themselves.
+    pub(crate) fn new(options: &Options, room: u16, preloaded: u64) -> Result<Self> {
+        let (least, ample) = (preloaded + least_mbufs(options), preloaded + ample_mbufs(options));
+        let mbufs = options.mbufs.map_or(ample, u64::from);
+        ensure!(
+            mbufs >= least,
+            "--mbufs {mbufs} is too few: these ports and workers need {least}, and {ample} is ample"
+        );
+        let too_many = || format!("these ports need {mbufs} mbufs, more than a pool holds");
+        Ok(Self { mbufs: mbufs.try_into().with_context(too_many)?, room })
+    }
+
+    /// What to say when the pool cannot be made.
+    pub(crate) fn refusal(self, advice: Option<String>) -> String {
+        let advice = advice.unwrap_or_else(|| format!("They need {} MiB", self.mebibytes()));
+        format!("there is no memory for {} mbufs. {advice}, or ask for fewer with --mbufs", self.mbufs)
+    }
+
     pub fn mebibytes(self) -> u64 {
         // An mbuf's header, headroom and padding.
         const OVERHEAD: u64 = 512;
@@ -42,13 +61,13 @@ pub fn room(mtu: u16) -> u16 {
 }
 
 /// What the threads' caches and bursts can tie up.
-pub fn least_mbufs(options: &Options) -> u64 {
+fn least_mbufs(options: &Options) -> u64 {
     let workers = options.workers as u64;
     (workers + 1) * u64::from(HELD_PER_THREAD) + workers * 2 * BURST as u64
 }
 
 /// Enough for every queue to be full at once.
 pub fn ample_mbufs(options: &Options) -> u64 {
-    let handovers = if options.workers > 1 && !options.trust_queues { 2 * HANDOVER_LEN as u64 } else { 0 };
-    least_mbufs(options) + (options.workers * options.ports.len()) as u64 * (2 * u64::from(DESCRIPTORS) + handovers)
+    let rings = if options.workers > 1 && !options.trust_queues { 2 * RING_LEN as u64 } else { 0 };
+    least_mbufs(options) + (options.workers * options.ports.len()) as u64 * (2 * u64::from(DESCRIPTORS) + rings)
 }

@@ -14,22 +14,22 @@ pub enum Step {
     Release(usize),
 }
 
-pub struct Passer {
+pub struct LinkPropagation {
     held: Option<usize>,
-    /// For a link that we have started or released and not yet seen up, when patience ends.
+    /// For a link that we have started or released and not yet seen up, its deadline.
     negotiating: [Option<Instant>; 2],
 }
 
-impl Passer {
+impl LinkPropagation {
     pub fn new(now: Instant) -> Self {
         Self { held: None, negotiating: [Some(now + NEGOTIATION); 2] }
     }
 
     /// What to do, given which links are up.
     pub fn step(&mut self, links: [bool; 2], now: Instant) -> Option<Step> {
-        if let Some(side) = self.held.take_if(|side| links[*side ^ 1]) {
-            self.negotiating[side] = Some(now + NEGOTIATION);
-            return Some(Step::Release(side));
+        if let Some(port) = self.held.take_if(|port| links[*port ^ 1]) {
+            self.negotiating[port] = Some(now + NEGOTIATION);
+            return Some(Step::Release(port));
         }
         if self.held.is_some() {
             return None;
@@ -37,7 +37,7 @@ impl Passer {
         for (deadline, is_up) in self.negotiating.iter_mut().zip(links) {
             deadline.take_if(|deadline| is_up || now >= *deadline);
         }
-        let lost = (0..2).find(|&side| !links[side] && self.negotiating[side].is_none())?;
+        let lost = (0..2).find(|&port| !links[port] && self.negotiating[port].is_none())?;
         self.held = Some(lost ^ 1);
         self.held.map(Step::Hold)
     }
@@ -49,7 +49,7 @@ mod tests {
 
     /// A box whose links come up some seconds after their cables and we allow it.
     struct Bench {
-        passer: Passer,
+        propagation: LinkPropagation,
         now: Instant,
         is_held: [bool; 2],
         allowed_for: [u32; 2],
@@ -61,10 +61,10 @@ mod tests {
             for _ in 0..seconds {
                 self.now += Duration::from_secs(1);
                 self.allowed_for =
-                    [0, 1].map(|side| if cables[side] && !self.is_held[side] { self.allowed_for[side] + 1 } else { 0 });
-                match self.passer.step(self.links(), self.now) {
-                    Some(Step::Hold(side)) => self.is_held[side] = true,
-                    Some(Step::Release(side)) => self.is_held[side] = false,
+                    [0, 1].map(|port| if cables[port] && !self.is_held[port] { self.allowed_for[port] + 1 } else { 0 });
+                match self.propagation.step(self.links(), self.now) {
+                    Some(Step::Hold(port)) => self.is_held[port] = true,
+                    Some(Step::Release(port)) => self.is_held[port] = false,
                     None => {}
                 }
             }
@@ -81,7 +81,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for delay in [0, 3, 12] {
             let now = Instant::now();
-            let mut bench = Bench { passer: Passer::new(now), now, is_held: [false; 2], allowed_for: [0; 2], delay };
+            let mut bench =
+                Bench { propagation: LinkPropagation::new(now), now, is_held: [false; 2], allowed_for: [0; 2], delay };
             for _ in 0..500 {
                 (0..random.u32(..6)).for_each(|_| _ = bench.run([random.bool(), random.bool()], random.u32(1..20)));
                 let cables = [random.bool(), random.bool()];

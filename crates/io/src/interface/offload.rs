@@ -4,7 +4,6 @@
 //! long frame (GRO, TSO). Undoing all that here lets an interface keep its settings, and gives the
 //! engine the packets and sizes that a NIC would.
 
-use dpdk::Arrival;
 use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{GRE, SCTP, TCP, UDP};
 use flowcache_packet::{Frame, Keying, Packet, Part};
@@ -16,23 +15,53 @@ const FIN_AND_PUSH: u8 = 0x09;
 const CONGESTION_WINDOW_REDUCED: u8 = 0x80;
 const GRE_HAS_CHECKSUM: u8 = 0x80;
 
-pub fn is_as_on_the_wire(arrival: Arrival) -> bool {
-    arrival.vlan_type == 0 && arrival.checksum_start == 0 && arrival.segment_len == 0
+/// The length of the `virtio_net_hdr` that the kernel puts before each frame.
+pub const VNET_HEADER: usize = 10;
+
+/// How a frame from the kernel differs from what was on the wire. Each 0 means no difference.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Offloads {
+    /// The type and the control field of the tag that was taken out.
+    vlan: [u16; 2],
+    /// Where an unfinished checksum's bytes start, and how far from there its field is.
+    checksum_start: u16,
+    checksum_offset: u16,
+    /// The payload of each segment, if the frame stands for several.
+    segment_len: u16,
+    /// Whether those are UDP, and not TCP.
+    is_udp: bool,
 }
 
-/// Puts frame number `index` of an arrival in `out`, and says whether it is the last.
-pub fn restore(arrival: Arrival, bytes: &[u8], index: usize, out: &mut Vec<u8>) -> bool {
+impl Offloads {
+    pub fn read(header: &[u8; VNET_HEADER], vlan: [u16; 2]) -> Self {
+        const NEEDS_CHECKSUM: u8 = 1;
+        const GSO_UDP_L4: u8 = 5;
+        let (is_unfinished, gso_type) = (header[0] & NEEDS_CHECKSUM != 0, header[1]);
+        let field = |at: usize, is_set| if is_set { u16::from_ne_bytes([header[at], header[at + 1]]) } else { 0 };
+        let (checksum_start, checksum_offset) = (field(6, is_unfinished), field(8, is_unfinished));
+        Self {
+            vlan,
+            checksum_start,
+            checksum_offset,
+            segment_len: field(4, gso_type != 0),
+            is_udp: gso_type == GSO_UDP_L4,
+        }
+    }
+}
+
+/// Puts frame number `index` of what the kernel gave in `out`, and says whether it is the last.
+pub fn restore(offloads: Offloads, bytes: &[u8], index: usize, out: &mut Vec<u8>) -> bool {
     out.clear();
-    let is_last = match Run::of(arrival, bytes) {
-        Some(run) => run.segment(index, out),
+    let is_last = match GsoFrame::of(offloads, bytes) {
+        Some(gso) => gso.segment(index, out),
         None => {
             out.extend_from_slice(bytes);
-            finish_checksum(arrival, out);
+            finish_checksum(offloads, out);
             true
         }
     };
-    if arrival.vlan_type != 0 && out.len() >= MAC_ADDRESSES {
-        out.extend([arrival.vlan_type, arrival.vlan_control].map(u16::to_be_bytes).as_flattened());
+    if offloads.vlan[0] != 0 && out.len() >= MAC_ADDRESSES {
+        out.extend(offloads.vlan.map(u16::to_be_bytes).as_flattened());
         out[MAC_ADDRESSES..].rotate_right(4);
     }
     is_last
@@ -44,8 +73,8 @@ fn parse(bytes: &[u8]) -> Packet {
 }
 
 /// The field already holds the sum of the pseudo-header. SCTP's is a CRC, and stays empty.
-fn finish_checksum(arrival: Arrival, frame: &mut [u8]) {
-    let (start, field) = (usize::from(arrival.checksum_start), usize::from(arrival.checksum_offset));
+fn finish_checksum(offloads: Offloads, frame: &mut [u8]) {
+    let (start, field) = (usize::from(offloads.checksum_start), usize::from(offloads.checksum_offset));
     if start != 0 && start + field + 2 <= frame.len() && parse(frame).key.protocol() != SCTP {
         let pseudo_header = Sum::default().with(&frame[start + field..][..2]);
         seal(&mut frame[start..], field, pseudo_header);
@@ -69,9 +98,9 @@ fn put(bytes: &mut [u8], at: usize, value: usize) {
 }
 
 /// TCP segments or UDP datagrams under one set of headers.
-struct Run<'a> {
+struct GsoFrame<'a> {
     bytes: &'a [u8],
-    arrival: Arrival,
+    offloads: Offloads,
     outer: Packet,
     /// In a tunnel, where the inner IP header starts.
     inner: Option<usize>,
@@ -79,33 +108,33 @@ struct Run<'a> {
     payload: usize,
 }
 
-impl<'a> Run<'a> {
+impl<'a> GsoFrame<'a> {
     /// `None` for a single frame, or one whose headers cannot be followed.
-    fn of(arrival: Arrival, bytes: &'a [u8]) -> Option<Self> {
-        let outer = (arrival.segment_len != 0).then(|| parse(bytes))?;
+    fn of(offloads: Offloads, bytes: &'a [u8]) -> Option<Self> {
+        let outer = (offloads.segment_len != 0).then(|| parse(bytes))?;
         let after_ip = (outer.part == Part::Whole && outer.fault.is_none()).then_some(outer.transport as usize)?;
-        let transport = after_ip.max(arrival.checksum_start.into());
+        let transport = after_ip.max(offloads.checksum_start.into());
         let header = bytes.get(transport..)?;
-        let (protocol, least) = if arrival.is_udp { (UDP, 8) } else { (TCP, 20) };
-        let header_len = if arrival.is_udp { least } else { usize::from(header.get(12)? >> 4) * 4 };
+        let (protocol, least) = if offloads.is_udp { (UDP, 8) } else { (TCP, 20) };
+        let header_len = if offloads.is_udp { least } else { usize::from(header.get(12)? >> 4) * 4 };
         let inner = match transport == after_ip {
             true => (outer.key.protocol() == protocol).then_some(None)?,
             false => Some(inner_ip(bytes, after_ip, transport)?),
         };
         let is_sound = (least..header.len()).contains(&header_len);
-        is_sound.then_some(Self { bytes, arrival, outer, inner, transport, payload: transport + header_len })
+        is_sound.then_some(Self { bytes, offloads, outer, inner, transport, payload: transport + header_len })
     }
 
     fn segment(&self, index: usize, out: &mut Vec<u8>) -> bool {
-        let skipped = index * usize::from(self.arrival.segment_len);
+        let skipped = index * usize::from(self.offloads.segment_len);
         let rest = &self.bytes[self.payload + skipped..];
-        let len = rest.len().min(self.arrival.segment_len.into());
+        let len = rest.len().min(self.offloads.segment_len.into());
         out.extend_from_slice(&self.bytes[..self.payload]);
         out.extend_from_slice(&rest[..len]);
 
         let segment = &mut out[self.transport..];
-        let field = if self.arrival.is_udp { UDP_CHECKSUM } else { TCP_CHECKSUM };
-        if self.arrival.is_udp {
+        let field = if self.offloads.is_udp { UDP_CHECKSUM } else { TCP_CHECKSUM };
+        if self.offloads.is_udp {
             put(segment, 4, segment.len());
         } else {
             let sequence = ((get(segment, 4) << 16 | get(segment, 6)) as u32).wrapping_add(skipped as u32);
@@ -123,10 +152,10 @@ impl<'a> Run<'a> {
     }
 
     fn pseudo_header(&self, field: usize, len: usize) -> Sum {
-        if self.arrival.checksum_start == 0 {
+        if self.offloads.checksum_start == 0 {
             return Sum::pseudo_header(&self.outer.key, self.outer.key.protocol(), len);
         }
-        // The kernel left the sum for the whole run there, so only the length changes.
+        // The kernel left the sum for the whole frame there, so only the length changes.
         let whole = &self.bytes[self.transport..];
         let lengths = [!(whole.len() as u32), len as u32].map(u32::to_be_bytes);
         Sum::default().with(&whole[field..][..2]).with(lengths.as_flattened())
@@ -174,9 +203,9 @@ mod tests {
 
     use super::*;
 
-    fn restored(arrival: Arrival, bytes: &[u8]) -> Vec<Vec<u8>> {
+    fn restored(offloads: Offloads, bytes: &[u8]) -> Vec<Vec<u8>> {
         let (mut frames, mut frame) = (Vec::new(), Vec::new());
-        while !restore(arrival, bytes, frames.len(), &mut frame) {
+        while !restore(offloads, bytes, frames.len(), &mut frame) {
             frames.push(frame.clone());
         }
         frames.push(frame);
@@ -184,10 +213,10 @@ mod tests {
     }
 
     #[test]
-    fn a_run_becomes_sound_segments_with_the_flags_in_their_places() {
+    fn a_gso_frame_becomes_sound_segments_with_the_flags_in_their_places() {
         for (from, to) in [("10.0.0.1:1", "10.0.0.2:2"), ("[2001:db8::1]:1", "[2001:db8::2]:2")] {
-            let arrival = Arrival { segment_len: 1001, vlan_type: 0x88a8, vlan_control: 7, ..Arrival::default() };
-            let frames = restored(arrival, &build::tcp(from, to, 0x99, u32::MAX - 1000, 5, 2500));
+            let offloads = Offloads { segment_len: 1001, vlan: [0x88a8, 7], ..Offloads::default() };
+            let frames = restored(offloads, &build::tcp(from, to, 0x99, u32::MAX - 1000, 5, 2500));
             let describe = |frame: &Vec<u8>| {
                 let packet = parse(frame);
                 assert_eq!((packet.fault, &frame[12..16]), (None, &[0x88, 0xa8, 0, 7][..]));
@@ -216,14 +245,14 @@ mod tests {
             let mut bytes = random.choice(&seeds).unwrap().clone();
             (0..random.usize(..3)).for_each(|_| bytes[random.usize(..80)] = random.u8(..));
             bytes.truncate(random.usize(..1000));
-            let arrival = Arrival {
+            let offloads = Offloads {
                 checksum_start: [0, 34, 54, 62, random.u16(..300)][random.usize(..5)],
                 checksum_offset: random.u16(..20),
                 segment_len: random.u16(..3) * 77,
                 is_udp: random.bool(),
-                ..Arrival::default()
+                ..Offloads::default()
             };
-            assert!(restored(arrival, &bytes).concat().len() >= bytes.len());
+            assert!(restored(offloads, &bytes).concat().len() >= bytes.len());
         }
     }
 }

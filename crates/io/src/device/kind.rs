@@ -39,8 +39,7 @@ impl Kind {
         } else if starts(&["auxiliary:", "vmbus:"]) {
             Some(Self::Bus)
         } else if starts(&["net_af_packet"]) {
-            let interface = port.rsplit(',').find_map(|argument| argument.trim().strip_prefix("iface="));
-            interface.and_then(Self::interface)
+            values(port, "iface").last().and_then(Self::interface)
         } else if starts(&["net_", "virtio_user"]) {
             Some(Self::Virtual)
         } else {
@@ -53,6 +52,40 @@ impl Kind {
         let is_name =
             (1..=INTERFACE_NAME).contains(&name.len()) && !name.contains(is_odd) && !matches!(name, "." | "..");
         is_name.then(|| Self::Interface(name.into()))
+    }
+}
+
+/// A port as the user names it: a device, then its driver's `key=value` arguments.
+pub(crate) struct Devargs {
+    pub name: String,
+    pub kind: Kind,
+    /// The whole, as DPDK wants it.
+    #[cfg(feature = "dpdk")]
+    pub text: String,
+}
+
+impl Devargs {
+    pub fn parse(text: &str) -> Result<Self> {
+        let kind = Kind::read(text).with_context(|| format!("port {text}"))?;
+        let name = match &kind {
+            Kind::Interface(name) | Kind::Pci(name) => name,
+            Kind::Bus | Kind::Virtual => device_name(text),
+        };
+        Ok(Self {
+            #[cfg(feature = "dpdk")]
+            text: [name].into_iter().chain(arguments(text)).collect::<Vec<_>>().join(","),
+            name: name.to_owned(),
+            kind,
+        })
+    }
+
+    pub fn is_interface(&self) -> bool {
+        matches!(self.kind, Kind::Interface(_))
+    }
+
+    /// How an error about it starts.
+    pub fn context(&self) -> String {
+        format!("port {}", self.name)
     }
 }
 
@@ -93,8 +126,12 @@ pub fn interfaces(port: &str) -> Vec<String> {
     }
 }
 
-fn values<'a>(port: &'a str, key: &str) -> impl Iterator<Item = &'a str> {
-    port.split(',').skip(1).filter_map(move |argument| argument.trim().strip_prefix(key)?.strip_prefix('='))
+fn arguments(port: &str) -> impl Iterator<Item = &str> {
+    port.split(',').skip(1).map(str::trim).filter(|argument| !argument.is_empty())
+}
+
+pub(crate) fn values<'a>(port: &'a str, key: &str) -> impl Iterator<Item = &'a str> {
+    arguments(port).filter_map(move |argument| argument.strip_prefix(key)?.strip_prefix('='))
 }
 
 /// A PCI address as DPDK and Linux spell it.

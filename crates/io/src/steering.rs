@@ -2,7 +2,7 @@
 //!
 //! Under RSS, software repeats the NIC's calculation on every frame. The NIC's choice is then only
 //! a shortcut: an ICMP error, a framing that it cannot parse or a driver that ignores our key
-//! costs a handover, and never splits a flow.
+//! costs a handoff, and never splits a flow.
 
 use flowcache_packet::KeyHasher;
 
@@ -19,12 +19,15 @@ impl Steering {
     #[inline]
     pub fn worker_of(&self, [one, other]: [u128; 2]) -> usize {
         match self {
-            Self::Keyed { hasher, workers } => {
-                (((hasher.hash_pair(one, other) >> 32) * *workers as u64) >> 32) as usize
-            }
+            Self::Keyed { hasher, workers } => keyed_worker([one, other], hasher, *workers),
             Self::Rss(rss) => rss.queue(rss.hash(one, other)).into(),
         }
     }
+}
+
+#[inline]
+pub fn keyed_worker([one, other]: [u128; 2], hasher: &KeyHasher, workers: usize) -> usize {
+    (((hasher.hash_pair(one, other) >> 32) * workers as u64) >> 32) as usize
 }
 
 /// Symmetric RSS on addresses, as we set it up in the NICs.
@@ -36,6 +39,7 @@ pub struct Rss {
     queues: Vec<u16>,
 }
 
+#[cfg_attr(not(feature = "dpdk"), allow(dead_code, reason = "only DPDK's devices have RSS"))]
 impl Rss {
     /// `table_len` is that of the smallest table among the devices, a power of two.
     pub fn new(table_len: u16, workers: u16) -> Self {

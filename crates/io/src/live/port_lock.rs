@@ -11,8 +11,8 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use anyhow::{Context, Result, bail};
 use rustix::net::netdevice::name_to_index;
 
-use super::Options;
-use super::kind::{Kind, interfaces};
+use crate::device::kind::{Kind, interfaces};
+use crate::device::options::Options;
 
 /// The locks last until this is dropped.
 #[derive(Default)]

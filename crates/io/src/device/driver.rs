@@ -1,0 +1,103 @@
+//! What a driver gives the live port: a device to watch, and queues to poll.
+
+use anyhow::Result;
+
+use super::buffer::{Batch, Buffer};
+
+/// How often a burst is offered to a full transmit queue.
+const TRANSMIT_TRIES: usize = 16;
+
+/// A device that has started, with its queues and the pool that they fill from.
+pub struct Started<B: Buffer> {
+    pub device: Box<dyn Device>,
+    pub rx: Vec<Box<dyn RxQueue<B>>>,
+    pub tx: Vec<Box<dyn TxQueue<B>>>,
+    pub pool: B::Pool,
+}
+
+/// A running device, as seen from outside the poll loops.
+pub trait Device: Send {
+    /// `None` once it has been removed.
+    fn link(&self) -> Option<bool>;
+
+    fn set_link(&mut self, up: bool) -> Result<()>;
+
+    /// Brings the report's counts of frames up to date.
+    fn count(&self, report: &mut PortReport);
+
+    /// What it needs in order to go on working and to close.
+    fn needs(&self, passes_link: bool) -> Needs;
+}
+
+pub trait RxQueue<B: Buffer>: Send {
+    /// Replaces the batch with the frames that are waiting.
+    fn receive(&mut self, batch: &mut Batch<B>);
+}
+
+pub trait TxQueue<B: Buffer>: Send {
+    /// Offers the batch once. What there is no room for stays, in order.
+    fn offer(&mut self, batch: &mut Batch<B>);
+
+    /// Empties the batch. Returns how many frames the queue would not take.
+    #[inline]
+    fn transmit(&mut self, batch: &mut Batch<B>) -> u64 {
+        for _ in 0..TRANSMIT_TRIES {
+            if batch.is_empty() {
+                return 0;
+            }
+            self.offer(batch);
+        }
+        let refused = batch.len() as u64;
+        batch.clear();
+        refused
+    }
+}
+
+/// The privileges that running ports still call for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    /// To change a link or an interface.
+    pub network: bool,
+    /// To map more memory for a device.
+    pub locked_memory: bool,
+}
+
+/// A live port's state, and its device's own counters since the start.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct PortReport {
+    /// What the rules call it.
+    pub name: String,
+    pub device: String,
+    pub link_up: bool,
+    /// Whether we keep its link down, because the other port has none.
+    pub link_held: bool,
+    pub link_losses: u64,
+    pub received: u64,
+    pub sent: u64,
+    /// Frames that found the receive queue full.
+    pub missed: u64,
+    /// Frames that arrived damaged.
+    pub receive_errors: u64,
+    /// Frames that the device took and could not send.
+    pub transmit_errors: u64,
+    /// How often the device found the pool empty.
+    pub no_mbufs: u64,
+}
+
+impl PortReport {
+    /// The frames that the device lost.
+    pub fn dropped(&self) -> u64 {
+        self.missed + self.receive_errors + self.transmit_errors
+    }
+
+    /// The counters that should stay 0, by their names in JSON.
+    pub fn faults(&self) -> [(&'static str, u64); 5] {
+        [
+            ("missed", self.missed),
+            ("receive_errors", self.receive_errors),
+            ("transmit_errors", self.transmit_errors),
+            ("no_mbufs", self.no_mbufs),
+            ("link_losses", self.link_losses),
+        ]
+    }
+}

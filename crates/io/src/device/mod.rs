@@ -1,0 +1,8 @@
+//! What every kind of live device has in common: how it is named, its buffers and its queues.
+
+pub mod buffer;
+pub mod driver;
+pub mod heap;
+pub mod kind;
+pub mod options;
+pub mod sizing;

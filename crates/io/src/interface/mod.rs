@@ -1,0 +1,14 @@
+//! Linux interfaces as devices, through packet sockets that never wait.
+//!
+//! DPDK has a driver for this, af_packet. It can block on a full ring, cuts long frames short
+//! unseen, loses fragmented datagrams, and counts none of it.
+
+mod attach;
+mod offload;
+mod queues;
+mod socket;
+mod sys;
+#[cfg(test)]
+pub mod tests;
+
+pub use attach::{attach, mtu_of};

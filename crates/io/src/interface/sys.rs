@@ -1,0 +1,118 @@
+//! The system calls for interfaces and packet sockets that rustix lacks.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::zeroed;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixDatagram;
+
+use arrayvec::ArrayVec;
+use flowcache_packet::BURST;
+use libc::c_int;
+use rustix::net::netdevice::index_to_name;
+
+fn check(result: c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+/// The requests that read or write one number of an interface.
+#[derive(Clone, Copy)]
+pub enum Request {
+    Flags = libc::SIOCGIFFLAGS as isize,
+    SetFlags = libc::SIOCSIFFLAGS as isize,
+    Mtu = libc::SIOCGIFMTU as isize,
+    SetMtu = libc::SIOCSIFMTU as isize,
+    HardwareType = libc::SIOCGIFHWADDR as isize,
+}
+
+/// Interfaces go by index, which outlasts a change of name. A request that reads ignores `value`.
+pub fn ioctl(index: u32, request: Request, value: c_int) -> io::Result<c_int> {
+    let socket = UnixDatagram::unbound()?;
+    let name = index_to_name(&socket, index)?;
+    let is_int = matches!(request, Request::Mtu | Request::SetMtu);
+    // SAFETY: zeros are a valid `ifreq`, and so are any numbers. These requests touch nothing beyond it.
+    unsafe {
+        let mut data: libc::ifreq = zeroed();
+        data.ifr_name.iter_mut().zip(name.bytes()).for_each(|(place, byte)| *place = byte as _);
+        if is_int {
+            data.ifr_ifru.ifru_mtu = value
+        } else {
+            data.ifr_ifru.ifru_flags = value as _
+        }
+        check(libc::ioctl(socket.as_raw_fd(), request as _, &raw mut data))?;
+        // A hardware address starts with its type, which lies where the flags would.
+        Ok(if is_int { data.ifr_ifru.ifru_mtu } else { (data.ifr_ifru.ifru_flags as u16).into() })
+    }
+}
+
+pub fn set_option<T>(socket: &OwnedFd, level: c_int, name: c_int, value: T) -> io::Result<()> {
+    let (address, len) = ((&raw const value).cast(), size_of::<T>() as _);
+    // SAFETY: the kernel only reads, and `value` has that many bytes.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, address, len) }).map(drop)
+}
+
+/// Reads an option of one or two words.
+pub fn packet_option(socket: &OwnedFd, name: c_int) -> io::Result<[u32; 2]> {
+    let (mut words, mut len) = ([0; 2], 8);
+    // SAFETY: the kernel writes at most `len` bytes, which `words` has.
+    check(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, words.as_mut_ptr().cast(), &mut len)
+    })?;
+    Ok(words)
+}
+
+/// With protocol 0, the socket receives nothing.
+pub fn bind(socket: &OwnedFd, index: u32, protocol: u16) -> io::Result<()> {
+    let (sll_family, sll_protocol, sll_ifindex) = (libc::AF_PACKET as _, protocol.to_be(), index as _);
+    // SAFETY: zeros are a valid address, and the kernel reads only its bytes.
+    unsafe {
+        let address = libc::sockaddr_ll { sll_family, sll_protocol, sll_ifindex, ..zeroed() };
+        check(libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _)).map(drop)
+    }
+}
+
+fn message(part: &mut libc::iovec) -> libc::mmsghdr {
+    // SAFETY: zeros are a valid message with no parts.
+    let mut message: libc::mmsghdr = unsafe { zeroed() };
+    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+    message
+}
+
+/// Reads a message into each slot, as far as there are any. `each` gets a message's true length, even if its slot cut it
+/// short, and its `PACKET_AUXDATA`, which is the one kind of control message that the socket may have asked for.
+pub fn receive<'a>(
+    socket: &OwnedFd,
+    slots: impl Iterator<Item = &'a mut [u8]>,
+    mut each: impl FnMut(usize, &libc::tpacket_auxdata),
+) -> io::Result<()> {
+    #[repr(C)]
+    struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+
+    let part = |slot: &mut [u8]| libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() };
+    // SAFETY: a `Control` holds only numbers.
+    let mut buffers: ArrayVec<_, BURST> = slots.map(|slot| (part(slot), unsafe { zeroed::<Control>() })).collect();
+    let with_control = |(part, control): &mut (_, Control)| {
+        let mut message = message(part);
+        message.msg_hdr.msg_control = std::ptr::from_mut(control).cast();
+        message.msg_hdr.msg_controllen = size_of::<Control>() as _;
+        message
+    };
+    let mut messages: ArrayVec<_, BURST> = buffers.iter_mut().map(with_control).collect();
+    let (len, no_timeout) = (messages.len() as _, std::ptr::null_mut());
+    // SAFETY: each message points at a slot and a `Control` of the stated sizes, which are ours until this returns.
+    let count =
+        unsafe { libc::recvmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), len, libc::MSG_TRUNC as _, no_timeout) };
+    for (message, (_, control)) in messages.iter().zip(&buffers).take(check(count)?) {
+        each(message.msg_len as usize, &control.1);
+    }
+    Ok(())
+}
+
+/// Sends up to a burst of frames, and says how many. An error is about the first.
+pub fn send<'a>(socket: &OwnedFd, frames: impl Iterator<Item = &'a [u8]>) -> io::Result<usize> {
+    let part = |frame: &[u8]| libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
+    let mut parts: ArrayVec<_, BURST> = frames.map(part).collect();
+    let mut messages: ArrayVec<_, BURST> = parts.iter_mut().map(message).collect();
+    // SAFETY: each message points at a frame that outlives the call, and the kernel only reads those.
+    check(unsafe { libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), messages.len() as _, 0) })
+}

@@ -1,0 +1,160 @@
+//! How one worker passes on the frames that are not its own.
+//!
+//! A datagram's fragments may come on any queue, so they first go to the worker for their own addresses. That one holds
+//! those that may be an ICMP error's until the datagram is whole, and then passes an error on by what it quotes.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use crossbeam::queue::ArrayQueue;
+use flowcache_base::cpu::prefetch_address;
+use flowcache_base::memory::touched;
+use flowcache_packet::{AddressPair, BURST, Frame, Nanos, Steerer};
+
+use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
+use crate::device::options::Options;
+use crate::device::sizing::RING_LEN;
+use crate::fragment_queue::FragmentQueue;
+use crate::steering::Steering;
+
+/// Frames on their way from any worker to one, each with whether it is for that one's fragment queue.
+pub type HandoffRing<B> = Arc<ArrayQueue<(B, bool)>>;
+
+pub struct Distributor<B: Buffer> {
+    steerer: Steerer,
+    fragments: Option<FragmentQueue>,
+    /// A chained fragment, in one piece.
+    gathered: Vec<u8>,
+    handoff: Handoff<B>,
+}
+
+/// Where frames go from here.
+struct Handoff<B: Buffer> {
+    steering: Steering,
+    worker: usize,
+    /// By port, then worker.
+    rings: Vec<Vec<HandoffRing<B>>>,
+    /// By port.
+    pools: Vec<B::Pool>,
+    /// Fragments that left the queue for our own engine, with their ports and times.
+    released: VecDeque<(B, u8, Nanos)>,
+    /// Frames that found no room.
+    lost: u64,
+}
+
+impl<B: Buffer> Distributor<B> {
+    pub fn new(
+        worker: usize,
+        steering: Steering,
+        rings: Vec<Vec<HandoffRing<B>>>,
+        pools: Vec<B::Pool>,
+        options: &Options,
+    ) -> Self {
+        Self {
+            steerer: Steerer::new(options.keying, options.seed),
+            fragments: options.fragments.as_ref().map(FragmentQueue::new),
+            gathered: touched(LONGEST_FRAME),
+            handoff: Handoff { steering, worker, rings, pools, released: touched(RING_LEN).into(), lost: 0 },
+        }
+    }
+
+    pub fn worker_of(&self, addresses: [u128; 2]) -> usize {
+        self.handoff.steering.worker_of(addresses)
+    }
+
+    /// How many frames have found no room.
+    pub fn lost(&self) -> u64 {
+        self.handoff.lost
+    }
+
+    /// Moves each frame to `ours`, to our fragment queue or to its worker's ring.
+    pub fn distribute(&mut self, arrived: &mut Batch<B>, time: Nanos, in_port: u8, ours: &mut Batch<B>) {
+        for buffer in arrived.drain(..) {
+            let frame = buffer.frame(time, in_port);
+            let packet = self.steerer.parse(&frame);
+            let must_wait = self.fragments.is_some() && FragmentQueue::wants(&packet);
+            match self.handoff.other_worker(self.steerer.addresses_of(&packet, &frame)) {
+                Some(worker) => self.handoff.push(buffer, must_wait, in_port, worker),
+                None if must_wait => self.hold(&buffer, time, in_port),
+                None => ours.push(buffer),
+            }
+        }
+    }
+
+    /// Moves up to a burst from one of our rings to `ours` or to our fragment queue.
+    #[inline]
+    pub fn receive(&mut self, ring: &HandoffRing<B>, time: Nanos, in_port: u8, ours: &mut Batch<B>) {
+        for (buffer, must_wait) in std::iter::from_fn(|| ring.pop()).take(BURST) {
+            prefetch_address(buffer.first_line());
+            if must_wait { self.hold(&buffer, time, in_port) } else { ours.push(buffer) }
+        }
+    }
+
+    #[inline(never)]
+    fn hold(&mut self, buffer: &B, time: Nanos, in_port: u8) {
+        let mut frame = buffer.frame(time, in_port);
+        if buffer.needs_gathering() {
+            self.gathered.clear();
+            buffer.gather(&mut self.gathered);
+            frame.bytes = &self.gathered;
+        }
+        if let Some(fragments) = &mut self.fragments {
+            fragments.add(&frame, |piece, pair| self.handoff.release(piece, pair));
+        }
+    }
+
+    /// Fills an empty batch with released fragments of one port, and returns that port.
+    #[inline]
+    pub fn take_released(
+        &mut self,
+        now: Nanos,
+        batch: &mut Batch<B>,
+        times: &mut ArrayVec<Nanos, BURST>,
+    ) -> Option<u8> {
+        let fragments = self.fragments.as_mut()?;
+        for _ in 0..BURST {
+            if !self.handoff.released.is_empty() || !fragments.expire(now, |piece, _| self.handoff.release(piece, None))
+            {
+                break;
+            }
+        }
+        let in_port = self.handoff.released.front()?.1;
+        batch.fill(|| {
+            let (buffer, _, time) = self.handoff.released.pop_front_if(|(_, next, _)| *next == in_port)?;
+            times.push(time);
+            Some(buffer)
+        });
+        Some(in_port)
+    }
+
+    /// Frees the fragments that no engine has seen, because the run is over, and counts them.
+    pub fn discard_held(&mut self) -> u64 {
+        let mut count = self.handoff.released.drain(..).count() as u64;
+        while self.fragments.as_mut().is_some_and(|fragments| fragments.expire(Nanos::MAX, |_, _| count += 1)) {}
+        count
+    }
+}
+
+impl<B: Buffer> Handoff<B> {
+    /// Any worker may take a frame that has no addresses to go by.
+    #[inline]
+    fn other_worker(&self, pair: Option<AddressPair>) -> Option<usize> {
+        pair.map(|pair| self.steering.worker_of(pair.addresses)).filter(|&worker| worker != self.worker)
+    }
+
+    #[inline]
+    fn push(&mut self, buffer: B, must_wait: bool, in_port: u8, worker: usize) {
+        self.lost += u64::from(self.rings[usize::from(in_port)][worker].push((buffer, must_wait)).is_err());
+    }
+
+    fn release(&mut self, piece: &Frame, pair: Option<AddressPair>) {
+        match (B::copy(self.pools[usize::from(piece.in_port)], piece.bytes), self.other_worker(pair)) {
+            (Some(buffer), Some(worker)) => self.push(buffer, false, piece.in_port, worker),
+            (Some(buffer), None) if self.released.len() < RING_LEN => {
+                self.released.push_back((buffer, piece.in_port, piece.time));
+            }
+            _ => self.lost += 1,
+        }
+    }
+}

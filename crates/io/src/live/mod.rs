@@ -1,0 +1,18 @@
+//! The live port: [`open`] starts the devices, and gives a [`LivePort`] to each worker and a [`Nic`] to watch them by.
+
+mod distributor;
+mod link;
+mod nic;
+mod open;
+mod port;
+mod port_lock;
+mod queues;
+
+pub use nic::Nic;
+pub use open::open;
+pub use port::LivePort;
+pub use port_lock::PortLocks;
+
+pub use crate::device::driver::{Needs, PortReport};
+pub use crate::device::options::{MTUS, Options};
+pub use crate::device::{kind, sizing};

@@ -1,0 +1,66 @@
+//! The one type that a poll loop sees, whichever kind of buffer the run has. The kind is looked at once for each burst.
+
+use flowcache_packet::{Burst, Nanos};
+
+use super::queues::Queues;
+use crate::device::heap::HeapBuffer;
+use crate::port::{Losses, Poll, Port};
+
+pub enum LivePort {
+    Heap(Queues<HeapBuffer>),
+    #[cfg(feature = "dpdk")]
+    Dpdk(Queues<dpdk::Mbuf>),
+}
+
+macro_rules! delegate {
+    ($port:ident.$($call:tt)*) => {
+        match $port {
+            Self::Heap(queues) => queues.$($call)*,
+            #[cfg(feature = "dpdk")]
+            Self::Dpdk(queues) => queues.$($call)*,
+        }
+    };
+}
+
+impl LivePort {
+    pub(super) fn flush(&mut self) -> u64 {
+        delegate!(self.flush())
+    }
+
+    pub(super) fn discard_arrivals(&mut self) {
+        delegate!(self.discard_arrivals())
+    }
+}
+
+impl Port for LivePort {
+    #[inline]
+    fn recv(&mut self, now: Nanos) -> Poll {
+        delegate!(self.recv(now))
+    }
+
+    #[inline]
+    fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        delegate!(self.frames(burst))
+    }
+
+    fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        delegate!(self.frame_mut(index))
+    }
+
+    #[inline]
+    fn send(&mut self, accepted: u64) {
+        delegate!(self.send(accepted))
+    }
+
+    fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
+        delegate!(self.inject(out_port, bytes))
+    }
+
+    fn losses(&self) -> Losses {
+        delegate!(self.losses())
+    }
+
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        delegate!(self.worker_of(addresses))
+    }
+}

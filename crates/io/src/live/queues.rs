@@ -1,0 +1,256 @@
+//! One worker's share of the devices: the poll loop's in_port of a live run.
+//!
+//! A device's queue has one owner. Frames reach another worker through its handoff ring, and a worker
+//! with no transmit queue on a device sends through the transmit ring of one that has. Both are bounded
+//! and keep order, and what does not fit is freed and counted.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use crossbeam::queue::ArrayQueue;
+use flowcache_base::cpu::prefetch_address;
+use flowcache_base::memory::touched;
+use flowcache_packet::{BURST, Burst, Frame, Nanos};
+
+use super::distributor::{Distributor, HandoffRing};
+use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
+use crate::device::driver::{RxQueue, TxQueue};
+use crate::device::sizing::DESCRIPTORS;
+use crate::port::{Losses, Poll, Port};
+
+/// Frames on their way from any worker to the one that transmits them.
+pub type TxRing<B> = Arc<ArrayQueue<B>>;
+
+pub enum Input<B> {
+    Device(Box<dyn RxQueue<B>>),
+    Ring(HandoffRing<B>),
+}
+
+pub enum Output<B> {
+    /// Our own queue, and the ring through which other workers share it.
+    Device(Box<dyn TxQueue<B>>, Option<TxRing<B>>),
+    Ring(TxRing<B>),
+}
+
+/// Aligned so that two workers' never share a cache line.
+#[repr(align(128))]
+pub struct Queues<B: Buffer> {
+    /// Each with its port.
+    pub(super) inputs: Vec<(u8, Input<B>)>,
+    /// By port, each with the pool for frames that we make. A monitor has none.
+    pub(super) outputs: Vec<(Output<B>, B::Pool)>,
+    pub(super) distributor: Option<Distributor<B>>,
+    /// Taken by the first poll, which is the first call on the worker's own thread.
+    unregistered: Option<B::Pool>,
+    next_input: usize,
+    batch: Batch<B>,
+    /// For frames that pass by while `batch` is in use.
+    spare: Batch<B>,
+    /// The batch's chained frames, each in one piece. Empty if it has none.
+    gathered: Vec<u8>,
+    /// When each of the batch's frames came, if they were held back. Otherwise empty.
+    times: ArrayVec<Nanos, BURST>,
+    in_port: u8,
+    time: Nanos,
+    losses: Losses,
+}
+
+impl<B: Buffer> Queues<B> {
+    pub(super) fn new(pool: B::Pool) -> Self {
+        Self {
+            inputs: Vec::new(),
+            outputs: Vec::new(),
+            distributor: None,
+            unregistered: Some(pool),
+            next_input: 0,
+            batch: Batch::new(),
+            spare: Batch::new(),
+            gathered: touched(BURST * LONGEST_FRAME),
+            times: ArrayVec::new(),
+            in_port: 0,
+            time: 0,
+            losses: Losses::default(),
+        }
+    }
+
+    /// Fills the batch from the input whose turn it is.
+    #[inline]
+    fn poll_next_input(&mut self) {
+        let index = self.next_input;
+        self.next_input = if index + 1 == self.inputs.len() { 0 } else { index + 1 };
+        let (in_port, input) = &mut self.inputs[index];
+        self.in_port = *in_port;
+        let has_chains = match (input, &mut self.distributor) {
+            (Input::Device(queue), None) => {
+                queue.receive(&mut self.batch);
+                prefetch_frames(&self.batch)
+            }
+            (Input::Device(queue), Some(distributor)) => {
+                queue.receive(&mut self.spare);
+                let has_chains = prefetch_frames(&self.spare);
+                distributor.distribute(&mut self.spare, self.time, *in_port, &mut self.batch);
+                has_chains
+            }
+            (Input::Ring(ring), Some(distributor)) => {
+                distributor.receive(ring, self.time, *in_port, &mut self.batch);
+                prefetch_frames(&self.batch)
+            }
+            (Input::Ring(_), None) => false,
+        };
+        self.gathered.clear();
+        if has_chains {
+            self.gather();
+        }
+    }
+
+    /// Fills the batch with fragments that the distributor has let go of. False if there are none.
+    #[inline]
+    fn poll_released(&mut self) -> bool {
+        let Some(distributor) = &mut self.distributor else { return false };
+        let Some(in_port) = distributor.take_released(self.time, &mut self.batch, &mut self.times) else {
+            return false;
+        };
+        self.in_port = in_port;
+        self.gathered.clear();
+        self.gather();
+        true
+    }
+
+    /// The engine checks sums over whole frames, and sends on its own copies of fragments.
+    #[cold]
+    fn gather(&mut self) {
+        self.batch
+            .iter()
+            .filter(|buffer| buffer.needs_gathering())
+            .for_each(|buffer| buffer.gather(&mut self.gathered));
+    }
+
+    #[cold]
+    fn unusual_frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        let mut rest = &self.gathered[..];
+        burst.extend(self.batch.iter().enumerate().map(|(index, buffer)| {
+            let time = self.times.get(index).copied().unwrap_or(self.time);
+            let whole = buffer.needs_gathering().then(|| rest.split_off(..buffer.frame_len() as usize)).flatten();
+            Frame { bytes: whole.unwrap_or(buffer.bytes()), ..buffer.frame(time, self.in_port) }
+        }));
+    }
+
+    /// Sends what waits in our transmit rings. Returns the frames that we took from a device and now lose.
+    pub(super) fn flush(&mut self) -> u64 {
+        let refused_before = self.losses.transmit_full;
+        while self.serve_tx_rings() {}
+        let held = self.distributor.as_mut().map_or(0, Distributor::discard_held);
+        let waiting = self.inputs.iter().map(|(_, input)| if let Input::Ring(ring) = input { ring.len() } else { 0 });
+        self.losses.transmit_full - refused_before + held + waiting.sum::<usize>() as u64
+    }
+
+    /// A ring device would keep its buffers, and a busy one never runs dry.
+    pub(super) fn discard_arrivals(&mut self) {
+        for (_, input) in &mut self.inputs {
+            if let Input::Device(queue) = input {
+                (0..=usize::from(DESCRIPTORS) / BURST).for_each(|_| queue.receive(&mut self.spare));
+            }
+        }
+    }
+
+    /// Transmits a burst from each transmit ring that we serve. False if all were empty.
+    #[inline]
+    fn serve_tx_rings(&mut self) -> bool {
+        let mut served = false;
+        for (output, _) in &mut self.outputs {
+            if let Output::Device(queue, Some(ring)) = output {
+                self.spare.fill(|| ring.pop());
+                served |= !self.spare.is_empty();
+                self.losses.transmit_full += queue.transmit(&mut self.spare);
+            }
+        }
+        served
+    }
+}
+
+impl<B: Buffer> Port for Queues<B> {
+    #[inline]
+    fn recv(&mut self, now: Nanos) -> Poll {
+        if let Some(pool) = self.unregistered.take() {
+            B::register_thread(pool);
+        }
+        self.serve_tx_rings();
+        self.batch.clear();
+        self.time = self.time.max(now);
+        self.times.clear();
+        if self.poll_released() {
+            return Poll::Burst;
+        }
+        for _ in 0..self.inputs.len() {
+            self.poll_next_input();
+            if !self.batch.is_empty() || self.poll_released() {
+                return Poll::Burst;
+            }
+        }
+        Poll::Idle
+    }
+
+    #[inline]
+    fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
+        if !self.gathered.is_empty() || !self.times.is_empty() {
+            return self.unusual_frames(burst);
+        }
+        let (time, in_port) = (self.time, self.in_port);
+        match self.batch.first_chunk::<BURST>() {
+            // A busy port's bursts are full, and a known length spares every frame a check for room.
+            Some(full) if burst.is_empty() => burst.extend((0..BURST).map(|index| full[index].frame(time, in_port))),
+            _ => burst.extend(self.batch.iter().map(|buffer| buffer.frame(time, in_port))),
+        }
+    }
+
+    fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
+        self.batch.get_mut(index).map(B::bytes_mut)
+    }
+
+    #[inline]
+    fn send(&mut self, accepted: u64) {
+        let Some((output, _)) = self.outputs.get_mut(usize::from(self.in_port ^ 1)) else {
+            return self.batch.clear();
+        };
+        self.batch.keep(accepted);
+        self.losses.transmit_full += output.send(&mut self.batch);
+    }
+
+    fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
+        // A monitor discards this frame as it does all others.
+        let Some((output, pool)) = self.outputs.get_mut(usize::from(out_port)) else { return true };
+        self.spare.fill({
+            let mut copy = B::copy(*pool, bytes);
+            move || copy.take()
+        });
+        !self.spare.is_empty() && output.send(&mut self.spare) == 0
+    }
+
+    fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        self.distributor.as_ref().map(|distributor| distributor.worker_of(addresses))
+    }
+
+    fn losses(&self) -> Losses {
+        Losses { handover_full: self.distributor.as_ref().map_or(0, Distributor::lost), ..self.losses }
+    }
+}
+
+impl<B: Buffer> Output<B> {
+    /// Empties the batch. Returns how many frames found no room.
+    #[inline]
+    fn send(&mut self, batch: &mut Batch<B>) -> u64 {
+        match self {
+            Self::Device(queue, _) => queue.transmit(batch),
+            Self::Ring(ring) => batch.drain(..).map(|buffer| u64::from(ring.push(buffer).is_err())).sum(),
+        }
+    }
+}
+
+/// True if any is chained.
+#[inline(always)]
+fn prefetch_frames<B: Buffer>(batch: &Batch<B>) -> bool {
+    batch.iter().fold(false, |has_chains, buffer| {
+        prefetch_address(buffer.bytes().as_ptr());
+        has_chains | buffer.is_chained()
+    })
+}

@@ -1,0 +1,72 @@
+//! The burst interface between a poll loop and its frames.
+
+use flowcache_packet::{Burst, Nanos};
+
+/// What a poll of a port found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Poll {
+    /// A burst of at least one frame is ready, and must be sent before the next poll.
+    Burst,
+    /// A live port has nothing just now.
+    Idle,
+    /// A replay has given this worker all its frames up to this capture time. Every worker sees
+    /// the same checkpoints, at places that depend only on the input.
+    Checkpoint(Nanos),
+    /// A replay is over. A checkpoint came just before, unless it had no frames or was cut short.
+    Ended,
+}
+
+/// Frames that a port lost, by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Losses {
+    /// Accepted by the engine, but the transmit queue stayed full.
+    pub transmit_full: u64,
+    /// Received, but never seen by an engine: the queue to their worker was full.
+    pub handover_full: u64,
+}
+
+impl std::ops::AddAssign for Losses {
+    fn add_assign(&mut self, other: Self) {
+        self.transmit_full += other.transmit_full;
+        self.handover_full += other.handover_full;
+    }
+}
+
+/// What was left when the devices had closed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Closing {
+    /// Mbufs that never came back to their pool. Anything but 0 is a bug.
+    pub mbufs_missing: u64,
+    /// Frames that the devices lost, or that were still on their way between workers.
+    pub nic_dropped: u64,
+}
+
+/// One worker's queues on every device of a run.
+pub trait Port: Send {
+    /// Fetches the next burst. A live port stamps it with `now` and never waits; a replay
+    /// ignores `now` and waits for its reader.
+    fn recv(&mut self, now: Nanos) -> Poll;
+
+    /// Appends the frames of the current burst, having started to prefetch their headers.
+    fn frames<'a>(&'a self, burst: &mut Burst<'a>);
+
+    /// The start of one of the current burst's frames, to be changed before it is sent. A port that transmits nothing has
+    /// none to give.
+    fn frame_mut(&mut self, _index: usize) -> Option<&mut [u8]> {
+        None
+    }
+
+    /// Ends the current burst: forwards frame `i` if bit `i` is set, and frees the others.
+    fn send(&mut self, accepted: u64);
+
+    /// Transmits a frame that the engine made or held back, out of `out_port`.
+    /// False if there was no room for it.
+    fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool;
+
+    fn losses(&self) -> Losses;
+
+    /// The worker that gets the packets between two addresses, if software decides that.
+    fn worker_of(&self, _addresses: [u128; 2]) -> Option<usize> {
+        None
+    }
+}
