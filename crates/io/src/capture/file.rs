@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
-use super::layout::{Held, NotACapture, Step, unsupported};
+use super::layout::{FrameRecord, NotACapture, Step, unsupported};
 use super::pcap::Pcap;
 use super::pcapng::Pcapng;
-use super::source::{self, Bytes, Watch};
+use super::source::{self, Bytes, Progress};
 use super::window::Window;
 
 /// Zeros read as frames of no length, and a crash can leave gigabytes of them.
@@ -28,20 +28,20 @@ pub struct CaptureFile {
     empties: u32,
     cut: bool,
     /// The frame that the last successful [`advance`](Self::advance) found.
-    pub held: Held,
+    pub current: FrameRecord,
 }
 
 impl CaptureFile {
-    pub fn open(path: &Path, watch: &Arc<Watch>) -> Result<Self> {
+    pub fn open(path: &Path, progress: &Arc<Progress>) -> Result<Self> {
         let name = if source::is_stdin(path) { "standard input".into() } else { path.display().to_string() };
-        let bytes = source::open(path, watch).with_context(|| format!("cannot read {name}"))?;
+        let bytes = source::open(path, progress).with_context(|| format!("cannot read {name}"))?;
         Self::new(name, bytes)
     }
 
     pub fn new(name: String, bytes: Bytes) -> Result<Self> {
         let mut window = Window::new(bytes);
         let decoder = recognise(&mut window).with_context(|| name.clone())?;
-        Ok(Self { name, window, decoder, frames: 0, empties: 0, cut: false, held: Held::default() })
+        Ok(Self { name, window, decoder, frames: 0, empties: 0, cut: false, current: FrameRecord::default() })
     }
 
     /// Moves to the next frame. False at the end of the file.
@@ -55,12 +55,12 @@ impl CaptureFile {
             };
             let place = || format!("{}: frame {}, at byte {offset}", self.name, self.frames + 1);
             match step.with_context(place)? {
-                Step::Frame(held) => {
-                    self.empties = if held.wire_len == 0 && held.place.is_empty() { self.empties + 1 } else { 0 };
+                Step::Frame(current) => {
+                    self.empties = if current.wire_len == 0 && current.place.is_empty() { self.empties + 1 } else { 0 };
                     if self.empties > MAX_EMPTIES {
                         bail!("{}: the file is damaged: over {MAX_EMPTIES} frames in a row have no length", place());
                     }
-                    self.held = held;
+                    self.current = current;
                     self.frames += 1;
                     return Ok(true);
                 }
@@ -72,8 +72,8 @@ impl CaptureFile {
     }
 
     #[inline]
-    pub fn held_bytes(&self) -> &[u8] {
-        self.window.taken(self.held.place.clone())
+    pub fn current_bytes(&self) -> &[u8] {
+        self.window.taken(self.current.place.clone())
     }
 
     /// Whether it has given frames, but has so far described no interface that can be read.

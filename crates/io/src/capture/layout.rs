@@ -13,7 +13,7 @@ pub const USUAL_SNAP_LENGTH: u32 = 262_144;
 
 /// A frame that sits in its file's window.
 #[derive(Clone, Debug, Default)]
-pub struct Held {
+pub struct FrameRecord {
     pub place: Range<usize>,
     pub time: Nanos,
     pub wire_len: u32,
@@ -22,7 +22,7 @@ pub struct Held {
 
 /// What came of reading a record.
 pub enum Step {
-    Frame(Held),
+    Frame(FrameRecord),
     /// A record that holds no frame.
     Other,
     End,

@@ -17,7 +17,7 @@ mod writer;
 
 pub use layout::is_unwritten;
 pub use reader::Reader;
-pub use source::Watch;
+pub use source::Progress;
 pub use writer::{Format, Writer};
 
 use flowcache_packet::Nanos;

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use flowcache_packet::{Link, Nanos, SECOND};
 
-use super::layout::{Held, NotACapture, Order, Step, check_frame_size, unsupported};
+use super::layout::{FrameRecord, NotACapture, Order, Step, check_frame_size, unsupported};
 use super::window::Window;
 
 pub const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
@@ -54,6 +54,11 @@ impl Pcap {
         }
         let start = window.take(size);
         let time = Nanos::from(seconds) * SECOND + Nanos::from(ticks) * self.tick;
-        Ok(Step::Frame(Held { place: start + self.record_header..start + size, time, wire_len, link: self.link }))
+        Ok(Step::Frame(FrameRecord {
+            place: start + self.record_header..start + size,
+            time,
+            wire_len,
+            link: self.link,
+        }))
     }
 }

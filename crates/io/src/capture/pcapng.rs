@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use flowcache_packet::{Link, Nanos, SECOND};
 
-use super::layout::{Held, NotACapture, Order, Step, check_frame_size};
+use super::layout::{FrameRecord, NotACapture, Order, Step, check_frame_size};
 use super::window::Window;
 use super::{LATEST, MAX_FRAME};
 
@@ -131,7 +131,7 @@ impl Pcapng {
         ensure!(end <= body.len(), "the file is damaged: a frame of {captured} bytes is larger than its block");
         self.last_time = interface.time(u64::from(high) << 32 | u64::from(low));
         let place = body_start + 20..body_start + end;
-        Ok(Step::Frame(Held { place, time: self.last_time, wire_len, link: interface.link }))
+        Ok(Step::Frame(FrameRecord { place, time: self.last_time, wire_len, link: interface.link }))
     }
 
     fn simple_packet(&mut self, body: &[u8], body_start: usize) -> Result<Step> {
@@ -139,7 +139,7 @@ impl Pcapng {
         let wire_len = self.order.u32(body, 0);
         let captured = wire_len.min(interface.snap_length).min(body.len() as u32 - 4);
         let place = body_start + 4..body_start + 4 + check_frame_size(captured, wire_len)?;
-        Ok(Step::Frame(Held { place, time: self.last_time, wire_len, link: interface.link }))
+        Ok(Step::Frame(FrameRecord { place, time: self.last_time, wire_len, link: interface.link }))
     }
 }
 

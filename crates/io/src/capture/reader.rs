@@ -14,7 +14,7 @@ use flowcache_packet::{Frame, Nanos};
 
 use super::file::CaptureFile;
 use super::layout::{NotACapture, is_unwritten};
-use super::source::{Watch, is_stdin};
+use super::source::{Progress, is_stdin};
 use super::timeline::Timeline;
 
 /// Well under the usual limit of 1,024 descriptors.
@@ -48,20 +48,20 @@ pub struct Reader {
     is_derived: bool,
     crowded: bool,
     warnings: Vec<String>,
-    watch: Arc<Watch>,
+    progress: Arc<Progress>,
 }
 
 impl Reader {
     /// Each path is a capture, a folder of them, or `-`. Checks every header. Among several, one that
     /// ends within its header is skipped with a warning.
     pub fn open(paths: &[PathBuf]) -> Result<Self> {
-        Self::watched(paths, Arc::default())
+        Self::with_progress(paths, Arc::default())
     }
 
-    pub fn watched(paths: &[PathBuf], watch: Arc<Watch>) -> Result<Self> {
+    pub fn with_progress(paths: &[PathBuf], progress: Arc<Progress>) -> Result<Self> {
         ensure!(paths.iter().filter(|path| is_stdin(path)).count() < 2, "standard input can be read only once");
         check_count(paths.len())?;
-        let mut reader = Self { watch, ..Self::default() };
+        let mut reader = Self { progress, ..Self::default() };
         let mut first_skipped = None;
         for path in paths {
             let added = if !is_stdin(path) && path.is_dir() { reader.add_folder(path) } else { reader.add(path) };
@@ -83,16 +83,18 @@ impl Reader {
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
         let goes_on = match &mut self.current {
-            Some((index, file)) => file.advance()?.then(|| self.rival.is_none_or(|at| (file.held.time, *index) < at)),
+            Some((index, file)) => {
+                file.advance()?.then(|| self.rival.is_none_or(|at| (file.current.time, *index) < at))
+            }
             None => None,
         };
         if goes_on != Some(true) {
             self.change_file(goes_on.is_some())?;
         }
         let Some((_, file)) = &self.current else { return Ok(None) };
-        self.time = self.time.max(file.held.time);
+        self.time = self.time.max(file.current.time);
         self.frames += 1;
-        let (bytes, wire_len, link) = (file.held_bytes(), file.held.wire_len, file.held.link);
+        let (bytes, wire_len, link) = (file.current_bytes(), file.current.wire_len, file.current.link);
         let skew = self.time as i64 - file.stamp as i64;
         Ok(Some(Frame { skew, number: self.frames, wire_len, link, ..Frame::new(bytes, self.time) }))
     }
@@ -142,8 +144,8 @@ impl Reader {
     fn add(&mut self, path: &Path) -> Result<()> {
         let index = self.inputs.len();
         let stored = fs::metadata(path).ok().filter(|metadata| metadata.is_file() && !is_stdin(path));
-        let watch = if stored.is_some() { Arc::default() } else { self.watch.clone() };
-        let mut file = Box::new(Timeline::new(CaptureFile::open(path, &watch)?));
+        let progress = if stored.is_some() { Arc::default() } else { self.progress.clone() };
+        let mut file = Box::new(Timeline::new(CaptureFile::open(path, &progress)?));
         self.inputs.push(Input { path: path.into(), file: None });
         self.has_pipe |= stored.is_none();
         let has_frame = file.advance()?;
@@ -152,7 +154,7 @@ impl Reader {
             self.close(&file);
         } else if let Some(metadata) = stored {
             self.file_bytes += metadata.len();
-            self.unopened.push(Reverse((file.held.time, index)));
+            self.unopened.push(Reverse((file.current.time, index)));
             // A later interface may be readable. If none is, the end of the file is an error.
             while file.file.is_unreadable_so_far() && file.advance()? {}
         } else {
@@ -185,14 +187,14 @@ impl Reader {
                 break;
             }
             self.unopened.pop();
-            let mut file = Box::new(Timeline::new(CaptureFile::open(&self.inputs[turn.1].path, &self.watch)?));
+            let mut file = Box::new(Timeline::new(CaptureFile::open(&self.inputs[turn.1].path, &self.progress)?));
             if file.advance()? { self.enqueue(turn.1, file) } else { self.close(&file) }
         }
         Ok(())
     }
 
     fn enqueue(&mut self, index: usize, file: Box<Timeline>) {
-        self.open.push(Reverse((file.held.time, index)));
+        self.open.push(Reverse((file.current.time, index)));
         self.inputs[index].file = Some(file);
     }
 
@@ -200,7 +202,7 @@ impl Reader {
         let file = &timeline.file;
         self.warnings.extend(timeline.warnings().chain(file.link_warning()));
         // Stopping cuts a pipe off on purpose.
-        self.warnings.extend(file.cut_warning().filter(|_| !self.watch.is_stopped()));
+        self.warnings.extend(file.cut_warning().filter(|_| !self.progress.is_stopped()));
     }
 }
 

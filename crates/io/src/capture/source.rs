@@ -19,12 +19,12 @@ const ALLOWANCE: u64 = 1 << 30;
 
 /// Lets another thread follow a reader, and end its input early.
 #[derive(Debug, Default)]
-pub struct Watch {
+pub struct Progress {
     bytes_read: AtomicU64,
     stopped: AtomicBool,
 }
 
-impl Watch {
+impl Progress {
     /// Counted before decompression.
     pub fn bytes_read(&self) -> u64 {
         self.bytes_read.load(Relaxed)
@@ -44,14 +44,14 @@ pub fn is_stdin(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-pub fn open(path: &Path, watch: &Arc<Watch>) -> io::Result<Bytes> {
+pub fn open(path: &Path, progress: &Arc<Progress>) -> io::Result<Bytes> {
     let raw: Bytes = if is_stdin(path) {
-        Box::new(Pipe::new(io::stdin(), watch)?)
+        Box::new(Pipe::new(io::stdin(), progress)?)
     } else {
         let file = File::open(path)?;
-        if file.metadata()?.is_file() { Box::new(file) } else { Box::new(Pipe::new(file, watch)?) }
+        if file.metadata()?.is_file() { Box::new(file) } else { Box::new(Pipe::new(file, progress)?) }
     };
-    decompress(Counted { raw, watch: watch.clone() })
+    decompress(Counted { raw, progress: progress.clone() })
 }
 
 pub fn decompress(mut raw: impl Read + Send + 'static) -> io::Result<Bytes> {
@@ -73,7 +73,7 @@ struct Zstd {
 
 impl Zstd {
     fn new(raw: Bytes) -> io::Result<Self> {
-        Ok(Self { decoder: zstd::Decoder::new(Counted { raw, watch: Arc::default() })?, produced: 0 })
+        Ok(Self { decoder: zstd::Decoder::new(Counted { raw, progress: Arc::default() })?, produced: 0 })
     }
 }
 
@@ -86,7 +86,7 @@ impl Read for Zstd {
         })?;
         self.produced += count as u64;
         let input = self.decoder.get_ref();
-        let consumed = input.get_ref().watch.bytes_read() - input.buffer().len() as u64;
+        let consumed = input.get_ref().progress.bytes_read() - input.buffer().len() as u64;
         if self.produced.saturating_sub(ALLOWANCE) / MAX_EXPANSION > consumed {
             return Err(refusal(format!("it expands over {MAX_EXPANSION} times, as a decompression bomb does")));
         }
@@ -96,13 +96,13 @@ impl Read for Zstd {
 
 struct Counted {
     raw: Bytes,
-    watch: Arc<Watch>,
+    progress: Arc<Progress>,
 }
 
 impl Read for Counted {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.raw.read(buffer)?;
-        self.watch.bytes_read.fetch_add(count as u64, Relaxed);
+        self.progress.bytes_read.fetch_add(count as u64, Relaxed);
         Ok(count)
     }
 }
@@ -111,17 +111,17 @@ impl Read for Counted {
 struct Pipe {
     pieces: Receiver<io::Result<Vec<u8>>>,
     piece: Cursor<Vec<u8>>,
-    watch: Arc<Watch>,
+    progress: Arc<Progress>,
 }
 
 impl Pipe {
     const PIECE: usize = 64 << 10;
-    const PATIENCE: Duration = Duration::from_millis(50);
+    const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 
-    fn new(raw: impl Read + Send + 'static, watch: &Arc<Watch>) -> io::Result<Self> {
+    fn new(raw: impl Read + Send + 'static, progress: &Arc<Progress>) -> io::Result<Self> {
         let (sender, pieces) = channel::bounded(8);
         thread::Builder::new().name("pipe".into()).spawn(move || Self::pump(raw, &sender))?;
-        Ok(Self { pieces, piece: Cursor::default(), watch: watch.clone() })
+        Ok(Self { pieces, piece: Cursor::default(), progress: progress.clone() })
     }
 
     fn pump(mut raw: impl Read, pieces: &Sender<io::Result<Vec<u8>>>) {
@@ -143,9 +143,9 @@ impl Pipe {
 impl Read for Pipe {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.piece.position() == self.piece.get_ref().len() as u64 {
-            match self.pieces.recv_timeout(Self::PATIENCE) {
+            match self.pieces.recv_timeout(Self::SEND_TIMEOUT) {
                 Ok(piece) => self.piece = Cursor::new(piece?),
-                Err(RecvTimeoutError::Timeout) if !self.watch.is_stopped() => {}
+                Err(RecvTimeoutError::Timeout) if !self.progress.is_stopped() => {}
                 Err(_) => return Ok(0),
             }
         }

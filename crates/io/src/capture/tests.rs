@@ -1,8 +1,12 @@
+use std::cell::Cell;
 use std::fs;
 use std::io::{Cursor, Write};
 use std::path::{Path, PathBuf};
 
 use flowcache_packet::{Frame, Link, SECOND, build};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use super::file::CaptureFile;
 use super::*;
@@ -28,7 +32,12 @@ fn read(bytes: &[u8]) -> Reading {
                 reading.warnings = file.cut_warning().into_iter().chain(file.link_warning()).collect();
                 return anyhow::Ok(());
             }
-            reading.frames.push((file.held.time, file.held.link, file.held.wire_len, file.held_bytes().to_vec()));
+            reading.frames.push((
+                file.current.time,
+                file.current.link,
+                file.current.wire_len,
+                file.current_bytes().to_vec(),
+            ));
         }
     };
     reading.error = attempt().err().map(|error| format!("{error:#}")).unwrap_or_default();
@@ -217,24 +226,41 @@ fn a_compressed_stream_cut_at_any_byte_is_noticed() {
     }
 }
 
+fn runner(cases: u32) -> TestRunner {
+    TestRunner::new(Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })
+}
+
 #[test]
 fn mutated_files_never_panic_or_take_much_memory() {
     let pcap = write(Format::Pcap, &some_frames()).unwrap();
-    let mut random = fastrand::Rng::with_seed(1);
     for original in [gzip(&pcap), zstd(&pcap), pcap, varied_pcapng()] {
-        let mut errors = 0;
-        for _ in 0..2000 {
+        let byte = prop_oneof![Just(0), Just(1), Just(0x7f), Just(0xff), any::<u8>()];
+        let errors = Cell::new(0);
+        let check = |changes: Vec<(usize, u8)>| {
             let mut file = original.clone();
-            for _ in 0..random.usize(1..5) {
-                file[random.usize(..original.len())] = [0, 1, 0x7f, 0xff, random.u8(..)][random.usize(..5)];
-            }
+            changes.into_iter().for_each(|(at, byte)| file[at] = byte);
             let reading = read(&file);
-            assert!(reading.error.is_empty() || reading.error.starts_with("test.cap: "), "{}", reading.error);
-            assert!(reading.frames.iter().all(|frame| frame.0 <= LATEST));
-            errors += usize::from(!reading.error.is_empty());
-        }
-        assert!((100..2000).contains(&errors), "{errors}");
+            prop_assert!(reading.error.is_empty() || reading.error.starts_with("test.cap: "), "{}", reading.error);
+            prop_assert!(reading.frames.iter().all(|frame| frame.0 <= LATEST));
+            errors.update(|count| count + usize::from(!reading.error.is_empty()));
+            Ok(())
+        };
+        runner(2000).run(&vec((0..original.len(), byte), 1..5), check).unwrap();
+        assert!((100..2000).contains(&errors.get()), "{errors:?}");
     }
+}
+
+#[test]
+fn any_frames_read_back_as_they_were_written() {
+    let frame = (0..u64::from(u32::MAX) * SECOND, 0..2000_u32, vec(any::<u8>(), 0..100));
+    let frame = frame.prop_map(|(time, cut, bytes)| (time, Link::Ethernet, bytes.len() as u32 + cut, bytes));
+    let check = |frames: Vec<Seen>| {
+        for format in [Format::Pcap, Format::Pcapng] {
+            prop_assert_eq!(&read_whole(&write(format, &frames).unwrap()), &frames);
+        }
+        Ok(())
+    };
+    runner(100).run(&vec(frame, 1..8), check).unwrap();
 }
 
 #[test]
@@ -349,7 +375,7 @@ fn a_leap_of_the_clock_is_believed_only_if_it_lasts() {
         assert_eq!(warnings.is_empty(), warning.is_empty());
     }
     let run = |length| [vec![5000], vec![9000; length], vec![5001]].concat();
-    assert_eq!(mended(&run(timeline::WITNESSES)).0.last(), Some(&5001));
+    assert_eq!(mended(&run(timeline::LOOKAHEAD)).0.last(), Some(&5001));
     let in_turn = [[1000; 20], [9000; 20]].as_flattened().repeat(3);
     assert_eq!(mended(&in_turn).0.last(), Some(&9000));
 }

@@ -11,24 +11,24 @@ use flowcache_packet::{Nanos, SECOND};
 
 use super::LATEST;
 use super::file::CaptureFile;
-use super::layout::Held;
+use super::layout::FrameRecord;
 
 /// A stamp that is this far ahead is checked.
 const LEAP: Nanos = 60 * SECOND;
 /// Queues and interfaces put frames out of order by less than this.
 const SET_BACK: Nanos = 600 * SECOND;
-/// The frames that are asked, and so the longest run of stray stamps that is put right.
-pub(super) const WITNESSES: usize = 8;
+/// The frames that are read ahead, and so the longest run of stray stamps that is put right.
+pub(super) const LOOKAHEAD: usize = 8;
 
 pub struct Timeline {
     pub file: CaptureFile,
     /// The frame that the last successful [`advance`](Self::advance) found.
-    pub held: Held,
+    pub current: FrameRecord,
     /// That frame's own stamp.
     pub stamp: Nanos,
     /// That frame's bytes, if the file has moved past them.
     copy: Option<Vec<u8>>,
-    ahead: VecDeque<(Held, Vec<u8>)>,
+    ahead: VecDeque<(FrameRecord, Vec<u8>)>,
     /// What came after the frames ahead, if not another frame.
     end: Option<Result<bool>>,
     /// The latest stamp that was believed, and what is added to stamps.
@@ -40,35 +40,35 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn new(file: CaptureFile) -> Self {
-        let (held, ahead) = Default::default();
-        Self { file, held, stamp: 0, copy: None, ahead, end: None, latest: None, shift: 0, strays: 0, set_backs: 0 }
+        let (current, ahead) = Default::default();
+        Self { file, current, stamp: 0, copy: None, ahead, end: None, latest: None, shift: 0, strays: 0, set_backs: 0 }
     }
 
     /// Moves to the next frame. False at the end of the file.
     #[inline]
     pub fn advance(&mut self) -> Result<bool> {
-        if let Some((held, bytes)) = self.ahead.pop_front() {
-            (self.held, self.copy) = (held, Some(bytes));
+        if let Some((current, bytes)) = self.ahead.pop_front() {
+            (self.current, self.copy) = (current, Some(bytes));
         } else if let Some(end) = self.end.take() {
             return end;
         } else if self.file.advance()? {
-            (self.held, self.copy) = (self.file.held.clone(), None);
+            (self.current, self.copy) = (self.file.current.clone(), None);
         } else {
             return Ok(false);
         }
-        let stamp = self.held.time;
+        let stamp = self.current.time;
         let latest = match self.latest {
             Some(latest) if stamp <= latest + LEAP && latest <= stamp + SET_BACK => latest.max(stamp),
             _ => self.after_leap(stamp),
         };
         (self.latest, self.stamp) = (Some(latest), stamp);
-        self.held.time = (latest + self.shift).min(LATEST);
+        self.current.time = (latest + self.shift).min(LATEST);
         Ok(true)
     }
 
     #[inline]
-    pub fn held_bytes(&self) -> &[u8] {
-        self.copy.as_deref().unwrap_or_else(|| self.file.held_bytes())
+    pub fn current_bytes(&self) -> &[u8] {
+        self.copy.as_deref().unwrap_or_else(|| self.file.current_bytes())
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
@@ -84,15 +84,15 @@ impl Timeline {
     #[cold]
     fn after_leap(&mut self, stamp: Nanos) -> Nanos {
         self.read_ahead();
-        let mut witnesses = self.ahead.iter().map(|(held, _)| held.time);
+        let mut next_stamps = self.ahead.iter().map(|(current, _)| current.time);
         let Some(latest) = self.latest else {
             // With nothing before it, a stamp is stray if most of the next lie well before it.
-            let earlier: Vec<_> = witnesses.filter(|&next| next + SET_BACK < stamp).collect();
+            let earlier: Vec<_> = next_stamps.filter(|&next| next + SET_BACK < stamp).collect();
             let is_stray = 2 * earlier.len() > self.ahead.len();
             self.strays += u64::from(is_stray);
             return if is_stray { earlier[0] } else { stamp };
         };
-        if witnesses.any(|next| latest <= next + LEAP && (stamp < latest || next + LEAP < stamp)) {
+        if next_stamps.any(|next| latest <= next + LEAP && (stamp < latest || next + LEAP < stamp)) {
             self.strays += 1;
             return latest;
         }
@@ -103,10 +103,10 @@ impl Timeline {
     }
 
     fn read_ahead(&mut self) {
-        self.copy.get_or_insert_with(|| self.file.held_bytes().to_vec());
-        while self.ahead.len() < WITNESSES && self.end.is_none() {
+        self.copy.get_or_insert_with(|| self.file.current_bytes().to_vec());
+        while self.ahead.len() < LOOKAHEAD && self.end.is_none() {
             match self.file.advance() {
-                Ok(true) => self.ahead.push_back((self.file.held.clone(), self.file.held_bytes().to_vec())),
+                Ok(true) => self.ahead.push_back((self.file.current.clone(), self.file.current_bytes().to_vec())),
                 end => self.end = Some(end),
             }
         }

@@ -142,12 +142,12 @@ impl Shift {
 
 /// A chunk as one pass plays it.
 #[derive(Clone)]
-pub struct Play {
+pub struct ShiftedChunk {
     pub chunk: Arc<Chunk>,
     pub shift: Shift,
 }
 
-impl Play {
+impl ShiftedChunk {
     pub fn last_time(&self) -> Nanos {
         self.shift.apply(self.chunk.last_time)
     }
@@ -177,4 +177,4 @@ impl Play {
 }
 
 /// What goes through a worker's queue.
-pub type Lot = Vec<Play>;
+pub type ChunkBatch = Vec<ShiftedChunk>;

@@ -7,8 +7,8 @@
 
 mod chunk;
 mod dedup;
-mod feeder;
 mod port;
+mod producer;
 #[cfg(test)]
 mod tests;
 
@@ -23,18 +23,18 @@ use flowcache_packet::{Frame, Keying, Nanos};
 
 use super::capture::Reader;
 use super::fragment_queue;
-use feeder::{Feeder, Shared};
 pub use port::VirtualPort;
+use producer::{Producer, Shared};
 
 /// The most decoded input that is held for looping.
 const MEMORY_CAP: usize = 2 << 30;
 /// The same for preloading, which the user has asked for.
 const PRELOAD_CAP: usize = 8 << 30;
-/// Lots that may wait for one worker.
+/// Batches that may wait for one worker.
 const QUEUE_DEPTH: usize = 8;
 
 /// Tells which port a frame came in on.
-pub type Sides = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
+pub type InPortOf = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Options {
@@ -46,7 +46,7 @@ pub struct Options {
     /// Keys the steering hash.
     pub seed: u64,
     /// Without it, every frame comes in on port 0.
-    pub sides: Option<Sides>,
+    pub sides: Option<InPortOf>,
     /// Decodes everything before [`open`] returns.
     pub preload: bool,
     /// As the engines have it, so that frames are steered by the flow that those will find.
@@ -81,7 +81,7 @@ pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
 fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, Feed)> {
     ensure!(options.workers > 0 && options.loops > 0, "a replay needs at least one worker and one pass");
     let shared = Arc::new(Shared::default());
-    let reader = Reader::watched(&options.files, shared.watch.clone())?;
+    let reader = Reader::with_progress(&options.files, shared.progress.clone())?;
     let total = reader.size().map(|size| size.saturating_mul(options.loops));
     let is_derived = reader.is_derived();
     let is_cut_short = Arc::new(AtomicBool::new(false));
@@ -91,11 +91,11 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
             (sender, VirtualPort::new(worker, options, receiver, is_cut_short.clone()))
         })
         .unzip();
-    let mut feeder = Feeder::new(options.clone(), reader, queues, shared.clone(), memory_cap);
+    let mut producer = Producer::new(options.clone(), reader, queues, shared.clone(), memory_cap);
     if options.preload {
-        feeder.preload()?;
+        producer.preload()?;
     }
-    let thread = thread::Builder::new().name("reader".into()).spawn(move || feeder.run());
+    let thread = thread::Builder::new().name("reader".into()).spawn(move || producer.run());
     Ok((
         ports,
         Feed { shared, is_cut_short, total, is_derived, thread: thread.context("cannot start the capture reader")? },
@@ -120,7 +120,7 @@ impl Feed {
 
     /// Ends every port at the same checkpoint, once it has had the frames already decoded.
     pub fn stop(&self) {
-        self.shared.watch.stop();
+        self.shared.progress.stop();
     }
 
     /// Ends each port at its next poll, wherever it has got to.

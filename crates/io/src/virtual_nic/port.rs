@@ -9,7 +9,7 @@ use flowcache_base::cpu::Streaming;
 use flowcache_packet::{BURST, Burst, KeyHasher, Nanos};
 
 use super::Options;
-use super::chunk::{Lot, Play, Slot};
+use super::chunk::{ChunkBatch, ShiftedChunk, Slot};
 use crate::port::{Losses, Poll, Port};
 use crate::steering::keyed_worker;
 
@@ -17,9 +17,9 @@ pub struct VirtualPort {
     worker: usize,
     workers: usize,
     hasher: KeyHasher,
-    plays: std::iter::Flatten<crossbeam::channel::IntoIter<Lot>>,
+    chunks: std::iter::Flatten<crossbeam::channel::IntoIter<ChunkBatch>>,
     /// `None` after a checkpoint.
-    play: Option<Play>,
+    shifted: Option<ShiftedChunk>,
     /// The current burst, among this worker's slots.
     burst: Range<usize>,
     streaming: Streaming,
@@ -27,14 +27,19 @@ pub struct VirtualPort {
 }
 
 impl VirtualPort {
-    pub(super) fn new(worker: usize, options: &Options, queue: Receiver<Lot>, is_cut_short: Arc<AtomicBool>) -> Self {
+    pub(super) fn new(
+        worker: usize,
+        options: &Options,
+        queue: Receiver<ChunkBatch>,
+        is_cut_short: Arc<AtomicBool>,
+    ) -> Self {
         let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
         Self {
             worker,
             workers,
             hasher,
-            plays: queue.into_iter().flatten(),
-            play: None,
+            chunks: queue.into_iter().flatten(),
+            shifted: None,
             burst: 0..0,
             streaming: Streaming::best(),
             is_cut_short,
@@ -43,9 +48,9 @@ impl VirtualPort {
 
     #[inline(never)]
     fn start_chunk(&mut self) {
-        self.play = self.plays.next();
+        self.shifted = self.chunks.next();
         self.burst = 0..0;
-        if let Some(Play { chunk, .. }) = &self.play {
+        if let Some(ShiftedChunk { chunk, .. }) = &self.shifted {
             chunk
                 .slots(self.worker)
                 .iter()
@@ -61,16 +66,16 @@ impl Port for VirtualPort {
         if self.is_cut_short.load(Relaxed) {
             return Poll::Ended;
         }
-        if self.play.is_none() {
+        if self.shifted.is_none() {
             self.start_chunk();
         }
-        let Some(play) = &self.play else { return Poll::Ended };
-        self.burst = self.burst.end..play.chunk.slots(self.worker).len().min(self.burst.end + BURST);
+        let Some(shifted) = &self.shifted else { return Poll::Ended };
+        self.burst = self.burst.end..shifted.chunk.slots(self.worker).len().min(self.burst.end + BURST);
         if !self.burst.is_empty() {
             return Poll::Burst;
         }
-        let time = play.last_time();
-        self.play = None;
+        let time = shifted.last_time();
+        self.shifted = None;
         Poll::Checkpoint(time)
     }
 
@@ -78,8 +83,8 @@ impl Port for VirtualPort {
     /// Inlined into a poll loop, it runs out of registers.
     #[inline(never)]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
-        let Some(play) = &self.play else { return };
-        let (bytes, slots, frame) = (play.chunk.bytes(), play.chunk.slots(self.worker), play.framer());
+        let Some(shifted) = &self.shifted else { return };
+        let (bytes, slots, frame) = (shifted.chunk.bytes(), shifted.chunk.slots(self.worker), shifted.framer());
         let (current, later, streaming) = (&slots[self.burst.clone()], &slots[self.burst.end..], self.streaming);
         match (current.first_chunk::<BURST>(), later.first_chunk::<BURST>()) {
             // The usual case has known lengths, which spares every frame a check for room.

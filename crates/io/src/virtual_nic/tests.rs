@@ -7,7 +7,7 @@ use flowcache_packet::{Burst, Nanos, build};
 use tempfile::NamedTempFile;
 
 use super::chunk::MAX_FRAMES;
-use super::feeder::PASS_GAP;
+use super::producer::PASS_GAP;
 use super::*;
 use crate::capture::{LATEST, Writer};
 use crate::{Poll, Port};

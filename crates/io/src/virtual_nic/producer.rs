@@ -9,23 +9,23 @@ use anyhow::{Result, ensure};
 use crossbeam::channel::{SendTimeoutError, Sender};
 use flowcache_packet::{AddressPair, KeyHasher, Nanos, Steerer};
 
-use super::chunk::{Chunk, Lot, Play, Shift};
+use super::chunk::{Chunk, ChunkBatch, Shift, ShiftedChunk};
 use super::dedup::Dedup;
 use super::{Options, Outcome};
-use crate::capture::{LATEST, Reader, Watch};
+use crate::capture::{LATEST, Progress, Reader};
 use crate::fragment_queue::FragmentQueue;
 use crate::steering::keyed_worker;
 
 /// From the last frame of one pass to the first of the next.
 pub const PASS_GAP: Nanos = 1000;
 /// Chunks from memory travel together, as waking this thread costs a worker microseconds.
-const CHUNKS_PER_LOT: usize = 16;
-const PATIENCE: Duration = Duration::from_millis(50);
+const CHUNKS_PER_BATCH: usize = 16;
+const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// What the feeder and its [`Feed`](super::Feed) both see.
+/// What the producer and its [`Feed`](super::Feed) both see.
 #[derive(Default)]
 pub struct Shared {
-    pub watch: Arc<Watch>,
+    pub progress: Arc<Progress>,
     played: AtomicU64,
     duplicates: AtomicU64,
     abandoned: AtomicBool,
@@ -38,15 +38,15 @@ impl Shared {
 
     /// Stops without waiting for room in the workers' queues.
     pub fn abandon(&self) {
-        self.watch.stop();
+        self.progress.stop();
         self.abandoned.store(true, Relaxed);
     }
 }
 
-pub struct Feeder {
+pub struct Producer {
     options: Options,
     decoder: Decoder,
-    queues: Vec<Sender<Lot>>,
+    queues: Vec<Sender<ChunkBatch>>,
     shared: Arc<Shared>,
     /// The whole input so far, while it is wanted again and fits.
     kept: Option<Vec<Arc<Chunk>>>,
@@ -56,10 +56,16 @@ pub struct Feeder {
     outcome: Outcome,
 }
 
-impl Feeder {
-    pub fn new(options: Options, reader: Reader, queues: Vec<Sender<Lot>>, shared: Arc<Shared>, cap: usize) -> Self {
+impl Producer {
+    pub fn new(
+        options: Options,
+        reader: Reader,
+        queues: Vec<Sender<ChunkBatch>>,
+        shared: Arc<Shared>,
+        cap: usize,
+    ) -> Self {
         Self {
-            decoder: Decoder::new(reader, &options, shared.watch.clone()),
+            decoder: Decoder::new(reader, &options, shared.progress.clone()),
             kept: (options.preload || options.loops > 1).then(Vec::new),
             kept_size: 0,
             memory_cap: cap,
@@ -94,7 +100,7 @@ impl Feeder {
         self.outcome.warnings = self.decoder.reader.warnings().to_vec();
         for _ in 1..self.options.loops {
             let Some(span) = self.decoder.span() else { break };
-            if self.shared.watch.is_stopped() || self.decoder.error.is_some() {
+            if self.shared.progress.is_stopped() || self.decoder.error.is_some() {
                 break;
             }
             self.shift.time = self.shift.time.saturating_add(span + PASS_GAP).min(LATEST);
@@ -115,8 +121,8 @@ impl Feeder {
     }
 
     fn play_from_memory(&self) {
-        let lots = self.kept.iter().flat_map(|kept| kept.chunks(CHUNKS_PER_LOT));
-        lots.take_while(|_| !self.shared.watch.is_stopped()).for_each(|chunks| self.deliver(chunks));
+        let batches = self.kept.iter().flat_map(|kept| kept.chunks(CHUNKS_PER_BATCH));
+        batches.take_while(|_| !self.shared.progress.is_stopped()).for_each(|chunks| self.deliver(chunks));
     }
 
     fn read_again(&mut self) -> Result<()> {
@@ -125,8 +131,12 @@ impl Feeder {
             "cannot loop over a pipe of more than {} MiB; save it to a file first",
             self.memory_cap >> 20
         );
-        let watch = &self.shared.watch;
-        self.decoder = Decoder::new(Reader::watched(&self.options.files, watch.clone())?, &self.options, watch.clone());
+        let progress = &self.shared.progress;
+        self.decoder = Decoder::new(
+            Reader::with_progress(&self.options.files, progress.clone())?,
+            &self.options,
+            progress.clone(),
+        );
         self.play_from_input(false);
         Ok(())
     }
@@ -143,21 +153,21 @@ impl Feeder {
     /// Gives the chunks to every worker, even after a stop, so that all end at one checkpoint.
     fn deliver(&self, chunks: &[Arc<Chunk>]) {
         for queue in &self.queues {
-            let lot = chunks.iter().map(|chunk| Play { chunk: chunk.clone(), shift: self.shift }).collect();
-            if !self.send(queue, lot) {
-                self.shared.watch.stop();
+            let batch = chunks.iter().map(|chunk| ShiftedChunk { chunk: chunk.clone(), shift: self.shift }).collect();
+            if !self.send(queue, batch) {
+                self.shared.progress.stop();
             }
         }
         self.shared.played.fetch_add(chunks.iter().map(|chunk| chunk.input_bytes).sum(), Relaxed);
         self.shared.duplicates.fetch_add(chunks.iter().map(|chunk| chunk.duplicates).sum(), Relaxed);
     }
 
-    /// False if nobody will take the lot.
-    fn send(&self, queue: &Sender<Lot>, mut lot: Lot) -> bool {
+    /// False if nobody will take the batch.
+    fn send(&self, queue: &Sender<ChunkBatch>, mut batch: ChunkBatch) -> bool {
         loop {
-            match queue.send_timeout(lot, PATIENCE) {
+            match queue.send_timeout(batch, SEND_TIMEOUT) {
                 Ok(()) => return true,
-                Err(SendTimeoutError::Timeout(unsent)) if !self.shared.abandoned.load(Relaxed) => lot = unsent,
+                Err(SendTimeoutError::Timeout(unsent)) if !self.shared.abandoned.load(Relaxed) => batch = unsent,
                 Err(_) => return false,
             }
         }
@@ -172,9 +182,9 @@ struct Decoder {
     steerer: Steerer,
     fragments: Option<FragmentQueue>,
     dedup: Option<Dedup>,
-    watch: Arc<Watch>,
+    progress: Arc<Progress>,
     /// Chunks that were handed out, oldest first. Each is used again once the workers let go.
-    lent: VecDeque<Arc<Chunk>>,
+    in_flight: VecDeque<Arc<Chunk>>,
     bytes_counted: u64,
     frames: u64,
     first_time: Option<Nanos>,
@@ -184,7 +194,7 @@ struct Decoder {
 }
 
 impl Decoder {
-    fn new(reader: Reader, options: &Options, watch: Arc<Watch>) -> Self {
+    fn new(reader: Reader, options: &Options, progress: Arc<Progress>) -> Self {
         Self {
             reader,
             options: options.clone(),
@@ -192,9 +202,9 @@ impl Decoder {
             steerer: Steerer::new(options.keying, options.seed),
             fragments: options.fragments.as_ref().filter(|_| options.workers > 1).map(FragmentQueue::new),
             dedup: options.dedup.map(|window| Dedup::new(window, options.keying, options.seed)),
-            bytes_counted: watch.bytes_read(),
-            watch,
-            lent: VecDeque::new(),
+            bytes_counted: progress.bytes_read(),
+            progress,
+            in_flight: VecDeque::new(),
             frames: 0,
             first_time: None,
             last_time: 0,
@@ -210,8 +220,8 @@ impl Decoder {
 
     fn next_chunk(&mut self) -> Option<Arc<Chunk>> {
         // After a stop, a pipe's frames that have already arrived still fill one last chunk.
-        let is_last = self.watch.is_stopped();
-        let mut shared = self.lent.pop_front_if(|oldest| Arc::strong_count(oldest) == 1).unwrap_or_default();
+        let is_last = self.progress.is_stopped();
+        let mut shared = self.in_flight.pop_front_if(|oldest| Arc::strong_count(oldest) == 1).unwrap_or_default();
         let chunk = Arc::make_mut(&mut shared);
         chunk.reset(self.options.workers, self.last_time);
         if !self.ended {
@@ -222,11 +232,11 @@ impl Decoder {
         if chunk.is_empty() {
             return None;
         }
-        let bytes_read = self.watch.bytes_read();
+        let bytes_read = self.progress.bytes_read();
         chunk.input_bytes = bytes_read - std::mem::replace(&mut self.bytes_counted, bytes_read);
         self.frames += chunk.frames as u64;
         self.last_time = chunk.last_time;
-        self.lent.push_back(shared.clone());
+        self.in_flight.push_back(shared.clone());
         Some(shared)
     }
 
