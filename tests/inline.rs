@@ -1,5 +1,4 @@
-//! The firewall inline on DPDK ports, with real programs on both sides.
-#![cfg(feature = "dpdk")]
+//! The firewall inline on live ports, with real programs on both sides.
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 mod common;

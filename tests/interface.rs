@@ -1,5 +1,4 @@
 //! Linux interfaces as ports: offloads, settings, links, overload and privileges.
-#![cfg(feature = "dpdk")]
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 mod common;
@@ -171,9 +170,13 @@ fn an_interface_is_set_up_for_the_run_and_left_as_it_was() {
     assert_eq!(settings(&wire), before);
 
     // The first port has been changed by the time that the second fails.
-    let message = failed(&wire.launch("--port right --port net_tap0 --mtu 16000").finish(), 1);
-    assert!(message.contains("port net_tap0: its MTU can be at most"), "{message}");
-    assert_eq!(settings(&wire), before);
+    wire.middle.run("ip link add narrow link left type macvlan");
+    let device = cfg!(feature = "dpdk").then_some(("net_tap0", "its MTU can be at most"));
+    for (second, cause) in [("narrow", "cannot set its MTU to 16000")].into_iter().chain(device) {
+        let message = failed(&wire.launch(&format!("--port right --port {second} --mtu 16000")).finish(), 1);
+        assert!(message.contains(&format!("port {second}: {cause}")), "{message}");
+        assert_eq!(settings(&wire), before);
+    }
 }
 
 #[test]
@@ -206,6 +209,7 @@ fn a_lost_link_is_passed_on_and_comes_back_from_either_side() {
 }
 
 #[test]
+#[cfg(feature = "dpdk")]
 fn a_dpdk_drivers_link_is_followed_and_led() {
     let Some(wire) = Wire::new() else { return };
     wire.middle.run("ip link set left arp off");
@@ -262,13 +266,14 @@ fn full_queues_on_both_sides_lose_only_what_is_counted() {
     wait_until("what was sent arrives", || frames(&wire.server, "rx") == sent);
 }
 
-/// Checks that every thread of the one process in the middle has this user and these capabilities.
-fn assert_confined(wire: &Wire, user: u32, capabilities: u64) {
+/// Checks that every thread of the one process in the middle has this user and these capabilities, and returns
+/// their statuses.
+fn assert_confined(wire: &Wire, user: u32, capabilities: u64) -> String {
     let namespace = wire.middle.run("ip netns identify");
     let process = wire.client.run(&format!("ip netns pids {namespace}"));
     let threads = std::fs::read_dir(format!("/proc/{}/task", process.trim())).unwrap();
     let statuses: Vec<_> = threads.flat_map(|thread| std::fs::read_to_string(thread?.path().join("status"))).collect();
-    assert!(["eal-intr", "worker-0"].iter().all(|name| statuses.concat().contains(name)));
+    assert!(statuses.concat().contains("worker-0"));
     let expected = [
         format!("Uid:\t{user}\t{user}\t{user}\t{user}\n"),
         format!("CapInh:\t{0:016x}\nCapPrm:\t{capabilities:016x}\nCapEff:\t{capabilities:016x}\n", 0),
@@ -277,14 +282,18 @@ fn assert_confined(wire: &Wire, user: u32, capabilities: u64) {
     for status in &statuses {
         assert!(expected.iter().all(|line| status.contains(line)), "{expected:?} is not in {status}");
     }
+    statuses.concat()
 }
 
 #[test]
 fn every_thread_keeps_only_what_is_still_needed() {
     let Some(wire) = Wire::new() else { return };
-    for (arguments, kept) in [("--port left --max-flows 1k", ANY_FILE), (INLINE, ANY_FILE | NET_ADMIN)] {
+    let device = cfg!(feature = "dpdk").then_some(("--port net_pcap0,iface=left --max-flows 1k", ANY_FILE));
+    let interfaces = [("--port left --max-flows 1k", ANY_FILE), (INLINE, ANY_FILE | NET_ADMIN)];
+    for (arguments, kept) in interfaces.into_iter().chain(device) {
         let firewall = launch(&wire, arguments);
-        assert_confined(&wire, 0, kept);
+        let has_eal = assert_confined(&wire, 0, kept).contains("eal-intr");
+        assert_eq!(has_eal, arguments.contains("net_pcap"), "only a DPDK device starts the EAL");
         stop(firewall, "INT");
     }
 }

@@ -1,5 +1,4 @@
-//! `flowcache run` on DPDK ports, with real traffic between network namespaces.
-#![cfg(feature = "dpdk")]
+//! `flowcache run` on live ports, with real traffic between network namespaces.
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 mod common;
@@ -27,6 +26,7 @@ fn one_worker_carries_a_transfer_intact() {
 }
 
 #[test]
+#[cfg(feature = "dpdk")]
 fn two_workers_share_one_queue_of_a_dpdk_driver_and_carry_a_transfer_intact() {
     carries_a_transfer("--port net_pcap0,iface=left --port net_pcap1,iface=right --workers 2");
 }
@@ -106,6 +106,7 @@ fn tagged_frames_cross_unchanged() {
 }
 
 #[test]
+#[cfg(feature = "dpdk")]
 fn service_tags_cross_pcap_ports_unchanged() {
     let ports = "--port net_pcap0,iface=left --port net_pcap1,iface=right";
     crosses_unchanged(ports, &[[0x88a8, 12], [0x8100, 34]], json!([12, 34]));
@@ -123,6 +124,18 @@ fn fragments_and_jumbo_frames_cross() {
         wire.client.run(&format!("ping -n -c 1 -w 30 -s 20000 {SERVER}"));
         stop(firewall, "INT");
     }
+}
+
+#[test]
+fn jumbo_frames_cross_once_the_mtu_is_raised_during_a_run() {
+    let Some(wire) = Wire::new() else { return };
+    let firewall = wire.start(&format!("{BOTH_PORTS} --workers 2"));
+    let links = [(&wire.client, "eth0"), (&wire.middle, "left"), (&wire.middle, "right"), (&wire.server, "eth0")];
+    for (namespace, interface) in links {
+        namespace.run(&format!("ip link set dev {interface} mtu 9000"));
+    }
+    wire.client.run(&format!("ping -n -c 1 -w 30 -M do -s 8972 {SERVER}"));
+    assert_eq!(stop(firewall, "INT")["nic_dropped"], 0);
 }
 
 #[test]
@@ -165,6 +178,7 @@ fn an_ip_length_of_zero_is_malformed_on_a_wire() {
 }
 
 #[test]
+#[cfg(feature = "dpdk")]
 fn virtual_devices_run_quietly_and_return_every_mbuf() {
     for workers in ["1", "2"] {
         let ports = ["--port", "net_null0", "--port", "net_null1,no-rx=1"];
@@ -175,18 +189,31 @@ fn virtual_devices_run_quietly_and_return_every_mbuf() {
     }
 }
 
-#[test]
-fn a_bad_port_or_flag_is_explained() {
-    for (arguments, expected) in [
-        (&["--port", "wire"][..], "port wire: there is no interface wire"),
-        (&["--port", "net_null0", "--user", "no-such-user"], "there is no user no-such-user"),
-        (&["--port", "net_absent0"], "port net_absent0: cannot open it"),
-        (&["--port", "net_af_packet0,iface=absent0"], "there is no interface absent0"),
-        (&["--port", "net_pcap0,rx_pcap=Cargo.toml"], "unknown file format"),
-        (&["--port", "net_null0", "--mbufs", "10"], "--mbufs 10 is too few"),
-        (&["--port", "net_null0", "--eal=--absent"], "unrecognized option '--absent'"),
-    ] {
-        let message = failed(&flowcache(&[&["run", "--json", "--duration", "1"], arguments].concat()), 1);
-        assert!(message.contains(expected), "{message}");
+fn assert_explained(cases: &[(&str, &str)]) {
+    for (arguments, expected) in cases {
+        let line = format!("run --json --duration 1 {arguments}");
+        let output = flowcache(&line.split(' ').collect::<Vec<_>>());
+        let message = failed(&output, 1);
+        assert!(message.contains(expected) && output.stdout.is_empty(), "{message}");
     }
+}
+
+#[test]
+fn a_bad_interface_or_user_is_explained() {
+    assert_explained(&[
+        ("--port wire", "port wire: there is no interface wire"),
+        ("--port net_null0 --user no-such-user", "there is no user no-such-user"),
+        ("--port net_af_packet0,iface=absent0", "there is no interface absent0"),
+    ]);
+}
+
+#[test]
+#[cfg(feature = "dpdk")]
+fn a_bad_device_or_flag_is_explained() {
+    assert_explained(&[
+        ("--port net_absent0", "port net_absent0: cannot open it"),
+        ("--port net_pcap0,rx_pcap=Cargo.toml", "unknown file format"),
+        ("--port net_null0 --mbufs 10", "--mbufs 10 is too few"),
+        ("--port net_null0 --eal=--absent", "unrecognized option '--absent'"),
+    ]);
 }

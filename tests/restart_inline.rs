@@ -1,5 +1,4 @@
 //! A real TCP connection through a firewall that is restarted under it.
-#![cfg(feature = "dpdk")]
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 mod common;
