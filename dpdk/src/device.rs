@@ -1,14 +1,12 @@
 //! Ethernet devices: found, then started, then closed when the last handle goes.
 
-use std::ffi::CStr;
-use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use libc::{EINVAL, ENOTSUP};
 
 use crate::error::{Error, Result, c_string, check};
-use crate::{Counters, Eal, Memory, Pool};
+use crate::{Counters, Eal, Info, Memory, Pool};
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
 const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
@@ -18,22 +16,6 @@ const CHAINING_DRIVERS: [&str; 2] = ["net_memif", "net_vhost"];
 
 /// The ports that have a [`Device`].
 static CLAIMED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
-
-/// What a device says that it can do.
-#[derive(Clone, Debug, Default)]
-pub struct Info {
-    pub driver: String,
-    pub numa_node: Option<u32>,
-    pub max_rx_queues: u16,
-    pub max_tx_queues: u16,
-    pub max_mtu: u16,
-    /// Whether it can receive and transmit chained frames.
-    pub chains: bool,
-    /// Whether it offers RSS on IP addresses.
-    pub hashes_addresses: bool,
-    pub rss_key_len: u8,
-    pub rss_table_len: u16,
-}
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -110,37 +92,22 @@ impl Device {
     }
 
     pub fn info(&self) -> Result<Info> {
-        let mut info = MaybeUninit::uninit();
-        let _control = self.eal.control();
-        // SAFETY: on success the shim has filled `info`, and `driver` is a static string.
-        let (driver, info) = unsafe {
-            check(dpdk_sys::fc_port_info(self.port, info.as_mut_ptr()))?;
-            let info = info.assume_init();
-            (CStr::from_ptr(info.driver).to_string_lossy().into_owned(), info)
-        };
-        Ok(Info {
-            driver,
-            numa_node: info.socket.try_into().ok(),
-            max_rx_queues: info.max_rx_queues,
-            max_tx_queues: info.max_tx_queues,
-            max_mtu: info.max_mtu,
-            chains: info.chains,
-            hashes_addresses: info.hashes_addresses,
-            rss_key_len: info.rss_key_len,
-            rss_table_len: info.rss_table_len,
-        })
+        let (mut info, _control) = (Info::default(), self.eal.control());
+        // SAFETY: the port is ours, and the shim writes only an `Info`.
+        check(unsafe { dpdk_sys::fc_port_info(self.port, &mut info) }).map(|_| info)
     }
 
     pub(crate) fn run(mut self, setup: Setup) -> Result<Running> {
-        let driver = self.info()?.driver;
-        if setup.pool.memory == Memory::Plain && !Self::copies_frames(&driver) {
+        let info = self.info()?;
+        let driver = info.driver();
+        if setup.pool.memory == Memory::Plain && !Self::copies_frames(driver) {
             return Err(Error::new(EINVAL, "this driver needs a pool in the EAL's memory"));
         }
         let (len, room) = (self.unchecked_copy_len(), setup.pool.room);
         if len > room.into() {
             return Err(Error::new(EINVAL, &format!("its frames of {len} bytes do not fit an mbuf of {room}")));
         }
-        self.sends_chains = setup.chains || Self::copies_frames(&driver) || CHAINING_DRIVERS.contains(&&driver[..]);
+        self.sends_chains = setup.chains || Self::copies_frames(driver) || CHAINING_DRIVERS.contains(&driver);
         self.rss_key = setup.rss_key;
         let raw = dpdk_sys::PortSetup {
             pool: setup.pool.raw,

@@ -15,8 +15,8 @@ mod mbuf;
 mod pool;
 mod queue;
 
-pub use device::{Device, Info, Running, Setup};
-pub use dpdk_sys::Counters;
+pub use device::{Device, Running, Setup};
+pub use dpdk_sys::{Counters, Info};
 pub use eal::Eal;
 pub use error::{Error, Result};
 pub use mbuf::{BATCH, Batch, Mbuf};

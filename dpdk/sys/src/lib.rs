@@ -42,17 +42,29 @@ pub struct Mempool {
     _opaque: [u8; 0],
 }
 
+/// What a device says that it can do.
+#[derive(Clone, Debug, Default)]
 #[repr(C)]
-pub struct PortInfo {
-    pub driver: *const c_char,
-    pub socket: i32,
+pub struct Info {
+    /// Padded with zeros.
+    pub driver: [u8; 32],
+    /// Negative if it is not known.
+    pub numa_node: i32,
     pub max_rx_queues: u16,
     pub max_tx_queues: u16,
     pub max_mtu: u16,
     pub rss_table_len: u16,
     pub rss_key_len: u8,
+    /// Whether it offers RSS on IP addresses.
     pub hashes_addresses: bool,
+    /// Whether it can receive and transmit chained frames.
     pub chains: bool,
+}
+
+impl Info {
+    pub fn driver(&self) -> &str {
+        str::from_utf8(&self.driver).unwrap_or_default().trim_end_matches('\0')
+    }
 }
 
 #[repr(C)]
@@ -107,7 +119,7 @@ unsafe extern "C" {
     pub fn rte_dev_probe(devargs: *const c_char) -> c_int;
     pub fn rte_eth_dev_get_port_by_name(name: *const c_char, port: *mut u16) -> c_int;
     pub fn fc_port_find(name: *const c_char) -> c_int;
-    pub fn fc_port_info(port: u16, out: *mut PortInfo) -> c_int;
+    pub fn fc_port_info(port: u16, out: *mut Info) -> c_int;
     pub fn fc_port_unchecked_copy_len(port: u16) -> u32;
     pub fn fc_port_configure(port: u16, setup: *const PortSetup) -> c_int;
     pub fn fc_port_set_rss_table(port: u16, queues: *const u16, len: u16) -> c_int;

@@ -3,7 +3,6 @@
 
 #define _GNU_SOURCE
 #include <errno.h>
-#include <pthread.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
@@ -37,28 +36,18 @@ _Static_assert(RTE_MBUF_F_RX_VLAN_STRIPPED == 1 << 6, "lib.rs has another value 
 
 /* The log: what DPDK said since it was last taken, cut off when the buffer is full. */
 
-static pthread_mutex_t log_lock = PTHREAD_MUTEX_INITIALIZER;
+static FILE *log_stream;
 static char log_text[4096];
-static size_t log_len;
-
-static ssize_t log_write(void *cookie, const char *text, size_t len)
-{
-    (void)cookie;
-    pthread_mutex_lock(&log_lock);
-    size_t kept = RTE_MIN(len, sizeof log_text - log_len);
-    memcpy(log_text + log_len, text, kept);
-    log_len += kept;
-    pthread_mutex_unlock(&log_lock);
-    return len;
-}
 
 size_t fc_log_take(char *out, size_t room)
 {
-    pthread_mutex_lock(&log_lock);
-    size_t len = RTE_MIN(log_len, room);
+    if (!log_stream)
+        return 0;
+    flockfile(log_stream);
+    size_t len = RTE_MIN((size_t)ftell(log_stream), RTE_MIN(room, sizeof log_text));
     memcpy(out, log_text, len);
-    log_len = 0;
-    pthread_mutex_unlock(&log_lock);
+    rewind(log_stream);
+    funlockfile(log_stream);
     return len;
 }
 
@@ -66,10 +55,10 @@ size_t fc_log_take(char *out, size_t room)
 
 int fc_eal_init(int argc, char **argv, bool quiet)
 {
-    FILE *log = quiet ? fopencookie(NULL, "w", (cookie_io_functions_t){.write = log_write}) : NULL;
-    if (log)
-        setvbuf(log, NULL, _IONBF, 0);
-    rte_openlog_stream(log ? log : stderr);
+    log_stream = quiet ? fmemopen(log_text, sizeof log_text, "w") : NULL;
+    if (log_stream)
+        setvbuf(log_stream, NULL, _IONBF, 0);
+    rte_openlog_stream(log_stream ? log_stream : stderr);
     int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
     fflush(stdout);
     return result;
@@ -170,8 +159,8 @@ int fc_mbuf_restore_vlan(struct rte_mbuf **mbuf)
 /* Ports. */
 
 struct fc_port_info {
-    const char *driver;
-    int32_t socket;
+    char driver[32];
+    int32_t numa_node;
     uint16_t max_rx_queues, max_tx_queues, max_mtu, rss_table_len;
     uint8_t rss_key_len;
     bool hashes_addresses, chains;
@@ -210,8 +199,7 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
     if (result < 0)
         return result;
     *out = (struct fc_port_info){
-        .driver = info.driver_name ? info.driver_name : "",
-        .socket = rte_eth_dev_socket_id(port),
+        .numa_node = rte_eth_dev_socket_id(port),
         .max_rx_queues = info.max_rx_queues,
         .max_tx_queues = info.max_tx_queues,
         .max_mtu = RTE_MIN((uint32_t)info.max_mtu, info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN),
@@ -221,6 +209,7 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
         .chains = (info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER) &&
                   (info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS),
     };
+    snprintf(out->driver, sizeof out->driver, "%s", info.driver_name ? info.driver_name : "");
     return 0;
 }
 

@@ -21,7 +21,7 @@ enum Decoder {
 
 pub struct CaptureFile {
     pub name: String,
-    window: Window,
+    pub(super) window: Window,
     decoder: Decoder,
     frames: u64,
     /// The frames of no length that have just come in a row.
@@ -130,11 +130,4 @@ fn recognise(window: &mut Window) -> Result<Decoder> {
         b"PK\x03\x04" => "it is a zip archive; unpack it first",
         _ => "expected pcap or pcapng, plain or compressed with gzip or zstd",
     }))
-}
-
-#[cfg(test)]
-impl CaptureFile {
-    pub fn window_size(&self) -> usize {
-        self.window.size()
-    }
 }

@@ -1,14 +1,14 @@
 //! A capture's bytes, from a file or a pipe, decompressed if their content calls for it.
 
 use std::fs::File;
-use std::io::{self, Cursor, ErrorKind, Read};
+use std::io::{self, Cursor, Read};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::thread;
-use std::time::Duration;
 
-use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
 
 pub type Bytes = Box<dyn Read + Send>;
 
@@ -45,12 +45,9 @@ pub fn is_stdin(path: &Path) -> bool {
 }
 
 pub fn open(path: &Path, progress: &Arc<Progress>) -> io::Result<Bytes> {
-    let raw: Bytes = if is_stdin(path) {
-        Box::new(Pipe::new(io::stdin(), progress)?)
-    } else {
-        let file = File::open(path)?;
-        if file.metadata()?.is_file() { Box::new(file) } else { Box::new(Pipe::new(file, progress)?) }
-    };
+    let file = if is_stdin(path) { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
+    let raw: Bytes =
+        if file.metadata()?.is_file() { Box::new(file) } else { Box::new(Pipe { file, progress: progress.clone() }) };
     decompress(Counted { raw, progress: progress.clone() })
 }
 
@@ -107,48 +104,20 @@ impl Read for Counted {
     }
 }
 
-/// A read from a pipe may block for ever, so it is left to a thread that nobody waits for.
+/// A read from a pipe may block for ever, so this waits in steps, and looks for a stop between them.
 struct Pipe {
-    pieces: Receiver<io::Result<Vec<u8>>>,
-    piece: Cursor<Vec<u8>>,
+    file: File,
     progress: Arc<Progress>,
-}
-
-impl Pipe {
-    const PIECE: usize = 64 << 10;
-    const SEND_TIMEOUT: Duration = Duration::from_millis(50);
-
-    fn new(raw: impl Read + Send + 'static, progress: &Arc<Progress>) -> io::Result<Self> {
-        let (sender, pieces) = channel::bounded(8);
-        thread::Builder::new().name("pipe".into()).spawn(move || Self::pump(raw, &sender))?;
-        Ok(Self { pieces, piece: Cursor::default(), progress: progress.clone() })
-    }
-
-    fn pump(mut raw: impl Read, pieces: &Sender<io::Result<Vec<u8>>>) {
-        let mut buffer = vec![0; Self::PIECE];
-        loop {
-            let piece = match raw.read(&mut buffer) {
-                Ok(0) => return,
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                result => result.map(|count| buffer[..count].to_vec()),
-            };
-            let failed = piece.is_err();
-            if pieces.send(piece).is_err() || failed {
-                return;
-            }
-        }
-    }
 }
 
 impl Read for Pipe {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.piece.position() == self.piece.get_ref().len() as u64 {
-            match self.pieces.recv_timeout(Self::SEND_TIMEOUT) {
-                Ok(piece) => self.piece = Cursor::new(piece?),
-                Err(RecvTimeoutError::Timeout) if !self.progress.is_stopped() => {}
-                Err(_) => return Ok(0),
+        const STEP: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+        while retry_on_intr(|| poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&STEP)))? == 0 {
+            if self.progress.is_stopped() {
+                return Ok(0);
             }
         }
-        self.piece.read(buffer)
+        self.file.read(buffer)
     }
 }

@@ -27,7 +27,7 @@ fn read(bytes: &[u8]) -> Reading {
         let mut file = CaptureFile::new("test.cap".into(), source::decompress(Cursor::new(bytes.to_vec()))?)?;
         loop {
             let more = file.advance();
-            assert!(file.window_size() <= 2 * MAX_FRAME);
+            assert!(file.window.buffer.len() <= 2 * MAX_FRAME);
             if !more? {
                 reading.warnings = file.cut_warning().into_iter().chain(file.link_warning()).collect();
                 return anyhow::Ok(());

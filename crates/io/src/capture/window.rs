@@ -9,7 +9,7 @@ const USUAL_SIZE: usize = 128 << 10;
 
 pub struct Window {
     source: Bytes,
-    buffer: Vec<u8>,
+    pub(super) buffer: Vec<u8>,
     unread: Range<usize>,
     offset: u64,
     ended: bool,
@@ -81,12 +81,5 @@ impl Window {
             }
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-impl Window {
-    pub fn size(&self) -> usize {
-        self.buffer.len()
     }
 }

@@ -1,12 +1,13 @@
 //! Packet buffers of any kind, alone and in batches.
 
-use std::ops::{Deref, DerefMut};
-
 use arrayvec::ArrayVec;
 use flowcache_packet::{BURST, Frame, Nanos};
 
 /// The longest frame that is read whole: an IP packet of any length, with its link headers and a restored VLAN tag.
 pub const LONGEST_FRAME: usize = (1 << 16) + 196;
+
+/// Up to a burst of frames, in order.
+pub type Batch<B> = ArrayVec<B, BURST>;
 
 /// One frame, which goes back to its pool when dropped. The defaults suit a kind that is never chained.
 pub trait Buffer: Send + Sized + 'static {
@@ -51,62 +52,25 @@ pub trait Buffer: Send + Sized + 'static {
         out.extend_from_slice(self.bytes());
     }
 
-    /// Frees all but the first `len`.
-    fn truncate(buffers: &mut ArrayVec<Self, BURST>, len: usize) {
-        buffers.truncate(len);
+    /// Frees all but the first `len`, in bulk if this kind can.
+    fn truncate(batch: &mut Batch<Self>, len: usize) {
+        batch.truncate(len);
+    }
+
+    /// Keeps frame `i` if bit `i` is set, in order, and frees the others.
+    #[inline]
+    fn keep(batch: &mut Batch<Self>, mask: u64) {
+        let leading = mask.trailing_ones() as usize;
+        let mut kept = leading;
+        for index in leading..batch.len() {
+            batch.swap(kept, index);
+            kept += (mask >> index & 1) as usize;
+        }
+        Self::truncate(batch, kept);
     }
 
     #[inline(always)]
     fn frame(&self, time: Nanos, in_port: u8) -> Frame<'_> {
         Frame { wire_len: self.frame_len(), in_port, ..Frame::new(self.bytes(), time) }
-    }
-}
-
-/// Up to a burst of frames in order, which are freed in bulk.
-pub struct Batch<B>(ArrayVec<B, BURST>);
-
-impl<B: Buffer> Batch<B> {
-    pub fn new() -> Self {
-        Self(ArrayVec::new())
-    }
-
-    /// Takes frames from `source` until it has no more or the batch is full.
-    #[inline]
-    pub fn fill(&mut self, source: impl FnMut() -> Option<B>) {
-        let room = self.0.remaining_capacity();
-        self.0.extend(std::iter::from_fn(source).take(room));
-    }
-
-    #[inline]
-    pub fn clear(&mut self) {
-        B::truncate(&mut self.0, 0);
-    }
-
-    /// Keeps frame `i` if bit `i` is set, in order, and frees the others.
-    #[inline]
-    pub fn keep(&mut self, mask: u64) {
-        let leading = mask.trailing_ones() as usize;
-        let mut kept = leading;
-        for index in leading..self.len() {
-            self.0.swap(kept, index);
-            kept += (mask >> index & 1) as usize;
-        }
-        B::truncate(&mut self.0, kept);
-    }
-}
-
-impl<B> Deref for Batch<B> {
-    type Target = ArrayVec<B, BURST>;
-
-    #[inline(always)]
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<B> DerefMut for Batch<B> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
     }
 }

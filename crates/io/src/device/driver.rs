@@ -48,7 +48,7 @@ pub trait TxQueue<B: Buffer>: Send {
             self.offer(batch);
         }
         let refused = batch.len() as u64;
-        batch.clear();
+        B::truncate(batch, 0);
         refused
     }
 }

@@ -47,7 +47,7 @@ pub fn start(named: &[Devargs], room: u16, options: &Options) -> Result<Devices>
 
     let (mut started, mut pools) = (Vec::new(), Vec::new());
     for (found, port) in found.into_iter().zip(named) {
-        let node = found.as_ref().and_then(|found| found.info.numa_node);
+        let node = found.as_ref().and_then(|found| found.info.numa_node.try_into().ok());
         let pool = share_pool(&mut pools, eal, if plain { Memory::Plain } else { Memory::Eal(node) }, demand)?;
         let setup = Setup { mtu, chains, promiscuous: options.promiscuous, ..Setup::new(pool, workers, DESCRIPTORS) };
         let device = match found {

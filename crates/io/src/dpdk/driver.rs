@@ -49,7 +49,7 @@ impl Buffer for Mbuf {
     }
 
     #[inline]
-    fn truncate(mbufs: &mut dpdk::Batch, len: usize) {
+    fn truncate(mbufs: &mut Batch<Self>, len: usize) {
         Self::truncate(mbufs, len);
     }
 }

@@ -21,7 +21,7 @@ pub struct Layout {
 
 impl Layout {
     pub fn new(info: &Info, workers: u16, trust_queues: bool) -> Result<Self> {
-        let is = |drivers: &[&str]| drivers.contains(&info.driver.as_str());
+        let is = |drivers: &[&str]| drivers.contains(&info.driver());
         let enough_queues = info.max_rx_queues >= workers;
         ensure!(
             enough_queues || !trust_queues,
@@ -48,7 +48,7 @@ mod tests {
 
     fn layout(driver: &str, queues: u16, workers: u16, trust_queues: bool) -> Option<(u16, u16, bool)> {
         let info = Info {
-            driver: driver.to_owned(),
+            driver: std::array::from_fn(|at| driver.as_bytes().get(at).copied().unwrap_or(0)),
             max_rx_queues: queues,
             max_tx_queues: queues,
             hashes_addresses: true,

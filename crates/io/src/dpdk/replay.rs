@@ -13,7 +13,7 @@ use dpdk::{Device, Eal, Mbuf, Memory, Pool, Running, RxQueue, Setup, TxQueue};
 use flowcache_packet::{Burst, Frame, Nanos};
 
 use super::eal;
-use crate::device::buffer::Batch;
+use crate::device::buffer::{Batch, Buffer};
 use crate::device::driver::TxQueue as _;
 use crate::device::sizing::{Demand, STANDARD_ROOM};
 use crate::port::{Closing, Losses, Poll, Port};
@@ -126,7 +126,7 @@ impl<P: Port> Port for RingPort<P> {
     }
 
     fn send(&mut self, accepted: u64) {
-        self.loopback.batch.keep(accepted);
+        Mbuf::keep(&mut self.loopback.batch, accepted);
         self.loopback.refused += self.loopback.sink.transmit(&mut self.loopback.batch);
         self.inner.send(accepted);
     }

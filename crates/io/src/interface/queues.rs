@@ -80,7 +80,7 @@ impl<B: Buffer> SocketRx<B> {
 impl<B: Buffer> RxQueue<B> for SocketRx<B> {
     /// While the pool is empty, the frames wait on.
     fn receive(&mut self, batch: &mut Batch<B>) {
-        batch.clear();
+        B::truncate(batch, 0);
         if self.next == self.messages.len() {
             self.refill();
         }
@@ -142,7 +142,7 @@ impl<B: Buffer> TxQueue<B> for SocketTx {
                 _ => failed += 1,
             }
         }
-        batch.keep(u64::MAX.unbounded_shl((sent + failed) as u32));
+        B::keep(batch, u64::MAX.unbounded_shl((sent + failed) as u32));
         self.pair.sent.fetch_add(sent as u64, Relaxed);
         self.pair.transmit_errors.fetch_add(failed as u64, Relaxed);
     }

@@ -83,9 +83,8 @@ pub fn check_order_while_the_pool_is_empty<B: Buffer>(pool: B::Pool, source: B::
 pub fn check_keep<B: Buffer>(pool: B::Pool) {
     for len in [0, 1, 7, BURST as u8] {
         for mask in [0, 1, 2, 0b0111_0011, 1 << 63, u64::MAX >> 1, u64::MAX << 1, u64::MAX] {
-            let (mut batch, mut numbers) = (Batch::new(), 0..len);
-            batch.fill(|| B::copy(pool, &[numbers.next()?]));
-            batch.keep(mask);
+            let mut batch: Batch<B> = (0..len).map_while(|number| B::copy(pool, &[number])).collect();
+            B::keep(&mut batch, mask);
             assert!(batch.iter().map(|buffer| buffer.bytes()[0]).eq((0..len).filter(|bit| mask >> bit & 1 == 1)));
             assert_eq!(B::in_use(pool), batch.len() as u64);
         }

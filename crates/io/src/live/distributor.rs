@@ -120,11 +120,12 @@ impl<B: Buffer> Distributor<B> {
             }
         }
         let in_port = self.handoff.released.front()?.1;
-        batch.fill(|| {
-            let (buffer, _, time) = self.handoff.released.pop_front_if(|(_, next, _)| *next == in_port)?;
+        while !batch.is_full()
+            && let Some((buffer, _, time)) = self.handoff.released.pop_front_if(|(_, next, _)| *next == in_port)
+        {
+            batch.push(buffer);
             times.push(time);
-            Some(buffer)
-        });
+        }
         Some(in_port)
     }
 

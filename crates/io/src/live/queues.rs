@@ -44,7 +44,7 @@ pub struct Queues<B: Buffer> {
     unregistered: Option<B::Pool>,
     next_input: usize,
     batch: Batch<B>,
-    /// For frames that pass by while `batch` is in use.
+    /// For frames that pass by while `batch` is in use. It is empty between calls.
     spare: Batch<B>,
     /// The batch's chained frames, each in one piece. Empty if it has none.
     gathered: Vec<u8>,
@@ -151,6 +151,7 @@ impl<B: Buffer> Queues<B> {
                 (0..=usize::from(DESCRIPTORS) / BURST).for_each(|_| queue.receive(&mut self.spare));
             }
         }
+        self.spare.clear();
     }
 
     /// Transmits a burst from each transmit ring that we serve. False if all were empty.
@@ -159,7 +160,7 @@ impl<B: Buffer> Queues<B> {
         let mut served = false;
         for (output, _) in &mut self.outputs {
             if let Output::Device(queue, Some(ring)) = output {
-                self.spare.fill(|| ring.pop());
+                self.spare.extend(std::iter::from_fn(|| ring.pop()).take(BURST));
                 served |= !self.spare.is_empty();
                 self.losses.transmit_full += queue.transmit(&mut self.spare);
             }
@@ -175,7 +176,7 @@ impl<B: Buffer> Port for Queues<B> {
             B::register_thread(pool);
         }
         self.serve_tx_rings();
-        self.batch.clear();
+        B::truncate(&mut self.batch, 0);
         self.time = self.time.max(now);
         self.times.clear();
         if self.poll_released() {
@@ -210,19 +211,16 @@ impl<B: Buffer> Port for Queues<B> {
     #[inline]
     fn send(&mut self, accepted: u64) {
         let Some((output, _)) = self.outputs.get_mut(usize::from(self.in_port ^ 1)) else {
-            return self.batch.clear();
+            return B::truncate(&mut self.batch, 0);
         };
-        self.batch.keep(accepted);
+        B::keep(&mut self.batch, accepted);
         self.losses.transmit_full += output.send(&mut self.batch);
     }
 
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
         // A monitor discards this frame as it does all others.
         let Some((output, pool)) = self.outputs.get_mut(usize::from(out_port)) else { return true };
-        self.spare.fill({
-            let mut copy = B::copy(*pool, bytes);
-            move || copy.take()
-        });
+        self.spare.extend(B::copy(*pool, bytes));
         !self.spare.is_empty() && output.send(&mut self.spare) == 0
     }
 

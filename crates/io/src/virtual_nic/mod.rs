@@ -7,23 +7,23 @@
 
 mod chunk;
 mod dedup;
+mod options;
 mod port;
 mod producer;
 #[cfg(test)]
 mod tests;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel;
-use flowcache_packet::{Frame, Keying, Nanos};
 
-use super::capture::Reader;
-use super::fragment_queue;
+use crate::capture::Reader;
+pub use options::{InPortOf, Options};
 pub use port::VirtualPort;
+pub use producer::Outcome;
 use producer::{Producer, Shared};
 
 /// The most decoded input that is held for looping.
@@ -32,46 +32,6 @@ const MEMORY_CAP: usize = 2 << 30;
 const PRELOAD_CAP: usize = 8 << 30;
 /// Batches that may wait for one worker.
 const QUEUE_DEPTH: usize = 8;
-
-/// Tells which port a frame came in on.
-pub type InPortOf = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
-
-#[derive(Clone)]
-pub struct Options {
-    /// Captures, folders of them, or `-`.
-    pub files: Vec<PathBuf>,
-    /// How many times to play the input. Each pass starts just after the last one ended.
-    pub loops: u64,
-    pub workers: usize,
-    /// Keys the steering hash.
-    pub seed: u64,
-    /// Without it, every frame comes in on port 0.
-    pub sides: Option<InPortOf>,
-    /// Decodes everything before [`open`] returns.
-    pub preload: bool,
-    /// As the engines have it, so that frames are steered by the flow that those will find.
-    pub keying: Keying,
-    /// Leaves out a frame that repeats one at most this much earlier.
-    pub dedup: Option<Nanos>,
-    /// For a firewall, whose fragmented ICMP errors are steered whole.
-    pub fragments: Option<fragment_queue::Settings>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let (files, keying) = Default::default();
-        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None, fragments: None }
-    }
-}
-
-/// How the input turned out. Every frame before an error was delivered.
-#[derive(Debug, Default)]
-pub struct Outcome {
-    pub warnings: Vec<String>,
-    /// The frames that were left out as copies.
-    pub duplicates: u64,
-    pub error: Option<anyhow::Error>,
-}
 
 /// Starts a replay, with a port for each worker. On a pipe, this waits for the first frame.
 pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
@@ -115,7 +75,7 @@ pub struct Feed {
 impl Feed {
     /// Input bytes played so far and in all, over every pass. A pipe has no total.
     pub fn progress(&self) -> (u64, Option<u64>) {
-        (self.shared.played().min(self.total.unwrap_or(u64::MAX)), self.total)
+        (self.shared.played.load(Relaxed).min(self.total.unwrap_or(u64::MAX)), self.total)
     }
 
     /// Ends every port at the same checkpoint, once it has had the frames already decoded.

@@ -8,8 +8,8 @@ use crossbeam::channel::Receiver;
 use flowcache_base::cpu::Streaming;
 use flowcache_packet::{BURST, Burst, KeyHasher, Nanos};
 
-use super::Options;
 use super::chunk::{ChunkBatch, ShiftedChunk, Slot};
+use super::options::Options;
 use crate::port::{Losses, Poll, Port};
 use crate::steering::keyed_worker;
 

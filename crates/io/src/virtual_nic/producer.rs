@@ -11,7 +11,7 @@ use flowcache_packet::{AddressPair, KeyHasher, Nanos, Steerer};
 
 use super::chunk::{Chunk, ChunkBatch, Shift, ShiftedChunk};
 use super::dedup::Dedup;
-use super::{Options, Outcome};
+use super::options::Options;
 use crate::capture::{LATEST, Progress, Reader};
 use crate::fragment_queue::FragmentQueue;
 use crate::steering::keyed_worker;
@@ -22,20 +22,25 @@ pub const PASS_GAP: Nanos = 1000;
 const CHUNKS_PER_BATCH: usize = 16;
 const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// What the producer and its [`Feed`](super::Feed) both see.
+/// How the input turned out. Every frame before an error was delivered.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub warnings: Vec<String>,
+    /// The frames that were left out as copies.
+    pub duplicates: u64,
+    pub error: Option<anyhow::Error>,
+}
+
+/// What the producer and its `Feed` both see.
 #[derive(Default)]
 pub struct Shared {
     pub progress: Arc<Progress>,
-    played: AtomicU64,
+    pub played: AtomicU64,
     duplicates: AtomicU64,
     abandoned: AtomicBool,
 }
 
 impl Shared {
-    pub fn played(&self) -> u64 {
-        self.played.load(Relaxed)
-    }
-
     /// Stops without waiting for room in the workers' queues.
     pub fn abandon(&self) {
         self.progress.stop();

@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 use std::io::{self, PipeWriter, Write};
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use flowcache_packet::{Burst, Nanos, build};
 use tempfile::NamedTempFile;
@@ -103,7 +103,7 @@ fn with_pipe(bytes: &[u8], test: impl FnOnce(PathBuf, PipeWriter)) {
 fn workers_share_the_frames_by_address_pair_and_see_the_same_checkpoints() {
     let file = saved(&capture(FRAMES));
     for workers in [1, 3] {
-        let sides: Sides = Arc::new(|frame| (frame.number % 2) as u8);
+        let sides: InPortOf = Arc::new(|frame| (frame.number % 2) as u8);
         let (seen, outcome) = replay(&Options { workers, sides: Some(sides), ..options(&file) }, MEMORY_CAP);
         assert!(outcome.error.is_none() && outcome.warnings.is_empty());
         let mut owners = HashMap::new();
