@@ -23,6 +23,15 @@ fn two_workers_carry_traffic_between_interfaces() {
 }
 
 #[test]
+fn the_doctor_asks_for_dpdk_only_where_a_port_needs_it() {
+    for (port, expected) in [("lo", "ok"), ("net_null0", "problem")] {
+        let output = flowcache(&["doctor", "--json", "--port", port]);
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!([&report["findings"][0]["check"], &report["findings"][0]["status"]], ["build", expected]);
+    }
+}
+
+#[test]
 fn what_needs_dpdk_says_how_to_get_it() {
     let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/sample.pcap.zst");
     for (arguments, subject) in [

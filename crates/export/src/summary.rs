@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use flowcache_classify::{Classes, ErrorRate};
 use flowcache_engine::{Counts, Lookup, SlowReason};
-use flowcache_io::dpdk::{Closing, PortReport};
+use flowcache_io::Closing;
+use flowcache_io::live::PortReport;
 use flowcache_packet::{DropCause, Fault};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};

@@ -1,7 +1,7 @@
 //! The run that the checks prepare for, and what each of them finds.
 
-use flowcache_io::dpdk::Options;
-use flowcache_io::dpdk::kind::Kind;
+use flowcache_io::live::Options;
+use flowcache_io::live::kind::Kind;
 use serde::Serialize;
 
 use crate::config::Config;

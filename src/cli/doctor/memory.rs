@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use flowcache_io::dpdk::Options;
-use flowcache_io::dpdk::kind::needs_huge_pages;
-use flowcache_io::dpdk::sizing::{self, Demand, MEBIBYTE};
+use flowcache_io::live::Options;
+use flowcache_io::live::kind::needs_huge_pages;
+use flowcache_io::live::sizing::{self, Demand, MEBIBYTE};
 
 use super::finding::Status::Problem;
 use super::finding::{Finding, Run};

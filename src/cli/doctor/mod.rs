@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use flowcache_export::terminal::printable;
-use flowcache_io::dpdk::kind::Kind;
+use flowcache_io::live::kind::Kind;
 use serde_json::json;
 
 use super::flags::{set, set_list};
@@ -63,9 +63,13 @@ pub fn run(args: Args) -> Result<()> {
 
 fn build(_: &Machine, run: &Run) -> Vec<Finding> {
     let fix = "sudo apt-get install libdpdk-dev pkg-config && cargo install --path . --features dpdk";
+    let needs_dpdk = run.is_survey() || run.kinds.iter().any(|kind| !matches!(kind, Kind::Interface(_)));
     vec![match cfg!(feature = "dpdk") {
         true => Finding::ok("build", "this flowcache has DPDK"),
-        false => run.severity().found("build", "this flowcache has no DPDK, so it only replays captures", fix),
+        false if !needs_dpdk => Finding::ok("build", "these ports need no DPDK"),
+        false => {
+            run.severity().found("build", "this flowcache has no DPDK, so its ports must be Linux interfaces", fix)
+        }
     }]
 }
 

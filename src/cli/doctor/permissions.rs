@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use flowcache_io::dpdk::kind::Kind;
+use flowcache_io::live::kind::Kind;
 use rustix::thread::CapabilitySet;
 
 use super::finding::Status::Warning;

@@ -1,6 +1,6 @@
 //! Interfaces, NICs, their drivers and the IOMMU.
 
-use flowcache_io::dpdk::kind::{Kind, device_name};
+use flowcache_io::live::kind::{Kind, device_name};
 
 use super::finding::Status::{Problem, Warning};
 use super::finding::{Finding, Run, quoted};
