@@ -30,7 +30,7 @@ impl AppProto {
     }
 }
 
-/// Reads the captured start of a flow's first payload, from either side. Only DNS depends on a port, as its
+/// Reads the captured start of a flow's first payload, from either end. Only DNS depends on a port, as its
 /// header alone could be anything.
 pub fn recognise(protocol: u8, ports: [u16; 2], first_payload: &[u8]) -> Option<AppProto> {
     let on_dns_port = ports.contains(&53);

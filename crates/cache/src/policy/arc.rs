@@ -1,7 +1,8 @@
 //! The adaptive replacement cache (Megiddo and Modha, 2003): one list for flows seen once, one for flows seen again,
 //! and ghosts of both that move the border between them.
 
-use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry, per_set};
+use super::common::{ListEntry, length, oldest};
+use super::{Access, Clock, Place, Policy, Setup, per_entry, per_set};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum List {
@@ -11,12 +12,7 @@ enum List {
     Frequent,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    hash: u64,
-    used: u64,
-    list: List,
-}
+type Entry = ListEntry<List>;
 
 pub struct Arc {
     entries: Box<[Entry]>,
@@ -77,13 +73,4 @@ impl Policy for Arc {
         self.entries[at.index(way)] = Entry { hash: access.hash, used: self.clock.tick(), list };
         Some(way)
     }
-}
-
-fn length(entries: &[Entry], list: List) -> usize {
-    entries.iter().filter(|entry| entry.list == list).count()
-}
-
-/// The least recent of a list, or of all if that list is empty.
-fn oldest(entries: &[Entry], list: List) -> usize {
-    lowest(entries, |entry| (entry.list != list, entry.used))
 }

@@ -29,3 +29,20 @@ impl Clock {
         self.0
     }
 }
+
+/// A way that is in one of its set's LRU lists.
+#[derive(Clone, Copy, Default)]
+pub struct ListEntry<List> {
+    pub hash: u64,
+    pub used: u64,
+    pub list: List,
+}
+
+pub fn length<List: PartialEq>(set: &[ListEntry<List>], list: List) -> usize {
+    set.iter().filter(|entry| entry.list == list).count()
+}
+
+/// The least recent of a list, or of all if that list is empty.
+pub fn oldest<List: PartialEq>(set: &[ListEntry<List>], list: List) -> usize {
+    lowest(set, |entry| (entry.list != list, entry.used))
+}

@@ -1,7 +1,8 @@
 //! W-TinyLFU (Einziger, Friedman and Manes, 2017): new flows pass through a small LRU window, then enter a segmented
 //! LRU only if a sketch has counted them more often than the entry that they would replace.
 
-use super::{Access, Clock, Place, Policy, Setup, lowest, per_entry, row_of};
+use super::common::{ListEntry, length, oldest};
+use super::{Access, Clock, Place, Policy, Setup, per_entry, row_of};
 
 const MAX_COUNT: u8 = 15;
 /// The counts are halved after this many packets for each entry.
@@ -16,12 +17,7 @@ enum Segment {
     Protected,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    hash: u64,
-    used: u64,
-    segment: Segment,
-}
+type Entry = ListEntry<Segment>;
 
 pub struct WTinyLfu {
     entries: Box<[Entry]>,
@@ -33,14 +29,14 @@ impl WTinyLfu {
     /// Moves the window's oldest flow to the main cache if it earns a place there, and returns the way that is freed.
     fn make_room(&mut self, at: Place) -> usize {
         let set = at.of(&mut self.entries);
-        let empty = set.iter().position(|entry| entry.segment == Segment::None);
+        let empty = set.iter().position(|entry| entry.list == Segment::None);
         if let Some(empty) = empty.filter(|_| length(set, Segment::Window) < window(at)) {
             return empty;
         }
         let (candidate, victim) = (oldest(set, Segment::Window), oldest(set, Segment::Probation));
         let is_admitted = self.sketch.count(set[candidate].hash) > self.sketch.count(set[victim].hash);
         let Some(freed) = empty.or(is_admitted.then_some(victim)) else { return candidate };
-        set[candidate] = Entry { used: self.clock.tick(), segment: Segment::Probation, ..set[candidate] };
+        set[candidate] = Entry { used: self.clock.tick(), list: Segment::Probation, ..set[candidate] };
         freed
     }
 }
@@ -54,11 +50,11 @@ impl Policy for WTinyLfu {
         self.sketch.add(access.hash);
         let set = at.of(&mut self.entries);
         set[way].used = self.clock.tick();
-        if set[way].segment == Segment::Probation {
-            set[way].segment = Segment::Protected;
+        if set[way].list == Segment::Probation {
+            set[way].list = Segment::Protected;
             if length(set, Segment::Protected) > (at.ways - window(at)) * 4 / 5 {
                 let demoted = &mut set[oldest(set, Segment::Protected)];
-                (demoted.segment, demoted.used) = (Segment::Probation, self.clock.tick());
+                (demoted.list, demoted.used) = (Segment::Probation, self.clock.tick());
             }
         }
     }
@@ -66,21 +62,13 @@ impl Policy for WTinyLfu {
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
         self.sketch.add(access.hash);
         let way = self.make_room(at);
-        self.entries[at.index(way)] = Entry { hash: access.hash, used: self.clock.tick(), segment: Segment::Window };
+        self.entries[at.index(way)] = Entry { hash: access.hash, used: self.clock.tick(), list: Segment::Window };
         Some(way)
     }
 }
 
 fn window(at: Place) -> usize {
     at.ways.div_ceil(100)
-}
-
-fn length(set: &[Entry], segment: Segment) -> usize {
-    set.iter().filter(|entry| entry.segment == segment).count()
-}
-
-fn oldest(set: &[Entry], segment: Segment) -> usize {
-    lowest(set, |entry| (entry.segment != segment, entry.used))
 }
 
 /// A count-min sketch that forgets.

@@ -1,4 +1,4 @@
-//! One worker's side of classification: the class cache, and the flows that wait for the model.
+//! One worker's part of classification: the class cache, and the flows that wait for the model.
 
 mod saved;
 #[cfg(test)]

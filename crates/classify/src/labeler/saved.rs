@@ -1,4 +1,4 @@
-//! A class cache in entries, for a restart.
+//! A class cache entry by entry, for a restart.
 
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ impl Labeler {
         Some(end)
     }
 
-    /// Takes a saved that was saved under this labeler's identity. One that makes no sense is passed over.
+    /// Takes an entry that was saved under this labeler's identity. One that makes no sense is passed over.
     pub fn restore_label(&mut self, saved: &SavedLabel) {
         if saved.0.class().is_none_or(|class| usize::from(class) < self.model.numbers.len()) {
             self.cache.restore(&saved.0, self.tick());

@@ -123,7 +123,7 @@ impl Adaptive {
         identical.map_or(Decision::Infer, |(_, serial)| Decision::Follow(serial))
     }
 
-    /// Counts the flow that was last decided.
+    /// Counts the flow of the latest decision.
     pub fn served(&mut self) {
         if let Some(slot) = self.deciding_key {
             let record = &mut self.table[slot].record;

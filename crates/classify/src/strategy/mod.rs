@@ -57,7 +57,7 @@ impl Cache {
         }
     }
 
-    /// Counts the flow that was last decided, as it skipped the model.
+    /// Counts the flow of the latest decision, which skipped the model.
     pub fn served(&mut self, start: FlowStart) {
         match self {
             Self::None => {}

@@ -122,3 +122,26 @@ fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
 pub fn number(text: &str) -> Option<f64> {
     text.replace(',', ".").parse().ok().filter(|number: &f64| number.is_finite())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Result<String> {
+        let file = tempfile::NamedTempFile::new()?;
+        std::fs::write(&file, bytes)?;
+        read_text(file.path())
+    }
+
+    #[test]
+    fn every_encoding_gives_the_same_text_and_damage_is_named_by_its_line() {
+        let (text, marked) = ("label\ncafé\n", "\u{feff}label\ncafé\n");
+        let [little, big] =
+            [u16::to_le_bytes, u16::to_be_bytes].map(|unit| marked.encode_utf16().flat_map(unit).collect::<Vec<_>>());
+        for bytes in [text.as_bytes(), marked.as_bytes(), &little, &big] {
+            assert_eq!(read(bytes).unwrap(), text);
+        }
+        assert_eq!(read(b"label\ncaf\xe9\n").unwrap_err().to_string(), "line 2 is not UTF-8 text");
+        assert_eq!(read(&[&big[..], &[0xdc, 0]].concat()).unwrap_err().to_string(), "line 3 is not UTF-16BE text");
+    }
+}

@@ -24,7 +24,7 @@ pub struct DutyCycle {
     period: usize,
     left: usize,
     thrashing: ThrashDetector,
-    /// Periods in a row that have ended with the predictor behind LRU.
+    /// Periods in a row that have ended with the predictor not ahead of LRU.
     tried: u32,
     /// Periods of plain LRU to come.
     lru_periods: u32,

@@ -177,6 +177,8 @@ mod tests {
             assert_eq!(Log::parse(text.as_bytes(), None).unwrap(), only("http"));
         }
         assert_eq!(Log::parse(EVE.as_bytes(), Some("http.hostname")).unwrap(), only("a"));
+        let utf16: Vec<u8> = format!("\u{feff}{ZEEK}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(Log::parse(&utf16[..], None).unwrap(), only("http"));
         for (text, label) in [
             (format!("\u{feff}{EVE}\n{{\"timestamp\":\"19"), "http"),
             (ZEEK.replace("http", "ssl,quic"), "quic,ssl"),

@@ -3,7 +3,6 @@
 mod label_log;
 mod server_name;
 
-use std::fs::File;
 use std::io::Read;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -18,6 +17,7 @@ use flowcache_packet::{Frame, KeyHasher, Keying, Nanos, Packet, Part, SECOND};
 use log::warn;
 
 use super::dataset::Dataset;
+use super::table;
 pub use label_log::Log;
 use server_name::Hello;
 
@@ -85,14 +85,9 @@ fn is_syn(packet: &Packet) -> bool {
 
 /// Whether this is a folder, or a file that starts as pcap or pcapng does, compressed or not.
 pub fn is_capture(path: &Path) -> bool {
-    let starts_as_one = || -> std::io::Result<bool> {
+    let starts_as_one = || -> Result<bool> {
         let mut magic = [0; 4];
-        File::open(path)?.read_exact(&mut magic)?;
-        match magic {
-            [0x1f, 0x8b, ..] => flate2::read::GzDecoder::new(File::open(path)?).read_exact(&mut magic)?,
-            [0x28, 0xb5, 0x2f, 0xfd] => zstd::Decoder::new(File::open(path)?)?.read_exact(&mut magic)?,
-            _ => {}
-        }
+        table::unpacked(path)?.read_exact(&mut magic)?;
         Ok(matches!(magic, [0xa1, 0xb2, ..] | [.., 0xb2, 0xa1] | [0x0a, 0x0d, 0x0d, 0x0a]))
     };
     path.is_dir() || path == Path::new("-") || (path.is_file() && starts_as_one().unwrap_or(false))
