@@ -5,8 +5,6 @@
 
 use std::cell::Cell;
 
-use super::diagnostic::{Result, Span};
-
 pub const DEFAULT_MEMORY: usize = 2 << 30;
 
 /// Bytes for each byte of text: as read, and as it is cleaned up.
@@ -17,24 +15,14 @@ pub const ITEM: usize = 768;
 /// A value or statement.
 pub const VALUE: usize = 224;
 
-#[derive(Clone, Copy)]
-pub struct Usage {
-    pub limit: usize,
-    pub used: usize,
-}
-
 pub struct Budget {
-    limit: usize,
-    used: Cell<usize>,
+    pub limit: usize,
+    pub used: Cell<usize>,
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
         Self { limit, used: Cell::new(0) }
-    }
-
-    pub fn usage(&self) -> Usage {
-        Usage { limit: self.limit, used: self.used.get() }
     }
 
     /// `None` once too much has been asked for.
@@ -45,11 +33,6 @@ impl Budget {
 
     pub fn is_spent(&self) -> bool {
         self.used.get() > self.limit
-    }
-
-    /// The same, with an error that points at `span`.
-    pub fn charge(&self, bytes: usize, span: Span) -> Result<()> {
-        self.take(bytes).ok_or_else(|| span.error(self.refusal()))
     }
 
     pub fn refusal(&self) -> String {

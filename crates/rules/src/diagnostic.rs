@@ -4,8 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::RuleInfo;
-use super::budget::{self, Budget};
+use crate::budget::{self, Budget};
 
 const MAX_FILES: usize = 4096;
 pub const MAX_TEXT: usize = 256 << 20;
@@ -67,7 +66,7 @@ pub struct Errors {
     /// Shown only if there is nothing else, so that no error can pass unseen.
     consequence: Option<Problem>,
     /// Consequences and repeats count too.
-    met: usize,
+    pub met: usize,
 }
 
 impl Errors {
@@ -83,10 +82,6 @@ impl Errors {
     /// Takes the error, if there is one.
     pub fn note<T>(&mut self, result: Result<T>) -> Option<T> {
         result.map_err(|problem| self.add(problem)).ok()
-    }
-
-    pub fn met(&self) -> usize {
-        self.met
     }
 
     pub fn is_full(&self) -> bool {
@@ -155,6 +150,11 @@ impl Sources {
         Ok(slot.get_or_init(|| Box::new(Source { id: id as u32, path: path.into(), text, line_starts })))
     }
 
+    /// Takes from the budget, with an error that points at `span`.
+    pub fn charge(&self, bytes: usize, span: Span) -> Result<()> {
+        self.budget.take(bytes).ok_or_else(|| span.error(self.budget.refusal()))
+    }
+
     pub fn find(&self, path: &Path) -> Option<&Source> {
         self.files.iter().filter_map(OnceCell::get).map(Box::as_ref).find(|source| source.path == path)
     }
@@ -200,14 +200,10 @@ pub struct Diagnostic {
 }
 
 impl Diagnostic {
-    pub(super) fn of_file(path: &Path, message: String) -> Self {
-        Self { place: path.display().to_string(), message, sequel: String::new() }
-    }
-
-    /// It shows lines to add, in place of the source.
-    pub(super) fn with_lines(rule: &RuleInfo, message: String, lines: &[&str]) -> Self {
+    /// It shows `lines` in place of the source.
+    pub(crate) fn new(place: impl ToString, message: String, lines: &[&str]) -> Self {
         let sequel = lines.iter().flat_map(|line| ["\n    ", line]).collect();
-        Self { place: format!("{}:{}", rule.file, rule.line), message, sequel }
+        Self { place: place.to_string(), message, sequel }
     }
 }
 
@@ -218,3 +214,17 @@ impl fmt::Display for Diagnostic {
 }
 
 impl std::error::Error for Diagnostic {}
+
+/// A user's word, fit to stand in a message.
+pub fn quote(text: &str) -> String {
+    let shown: String = text.chars().take(64).flat_map(char::escape_debug).collect();
+    format!("`{shown}`")
+}
+
+/// The end of a message about an unknown name.
+pub fn suggestion<'n>(name: &str, known: impl IntoIterator<Item = &'n str>) -> String {
+    let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
+    let scored = known.into_iter().map(|known| (strsim::damerau_levenshtein(&name, &known.to_lowercase()), known));
+    let nearest = scored.min().filter(|&(distance, _)| distance <= 2 && 2 * distance < name.len());
+    nearest.map_or(String::new(), |(_, known)| format!("; did you mean `{known}`?"))
+}

@@ -8,22 +8,23 @@ use flowcache_packet::{CtState, Frame, Packet, Part, Rewrite, Verdict, VerdictId
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
-use super::log::{LogEvent, Outbox};
+use super::log::{LogEvent, LogQueue};
 use super::successors::StaleVerdict;
 use super::verdict_cache::{CachedAccepts, VerdictCache};
 use super::walk::{Purpose, Walk};
 use super::wildcards::Wildcards;
-use crate::{Decision, Hits, PacketInfo, RuleId, Ruleset};
+use crate::rule::PacketInfo;
+use crate::ruleset::{Decision, Hits, RuleId, Ruleset};
 
 pub struct Evaluator {
     generation: Generation,
     cache: VerdictCache,
     wildcards: Wildcards,
-    outbox: Outbox,
+    logs: LogQueue,
     has_raw_chains: bool,
     tests_labels: bool,
     /// The lowest segment size that rules have set for the packet in hand.
-    most_mss: Option<u16>,
+    mss_clamp: Option<u16>,
 }
 
 impl Evaluator {
@@ -33,24 +34,24 @@ impl Evaluator {
         Self {
             cache: VerdictCache::new(&generation),
             wildcards: Wildcards::new(),
-            outbox: Outbox::new(workers),
-            has_raw_chains: ruleset.program.ways.as_flattened().iter().any(|way| !way.early.is_empty()),
-            tests_labels: ruleset.tests_labels(),
-            most_mss: None,
+            logs: LogQueue::new(workers),
+            has_raw_chains: ruleset.pipelines.as_flattened().iter().any(|pipeline| !pipeline.raw.is_empty()),
+            tests_labels: ruleset.tests_labels,
+            mss_clamp: None,
             generation,
         }
     }
 
     #[inline]
     pub fn ids(&self) -> VerdictIds {
-        self.cache.ids()
+        self.cache.ids
     }
 
     pub fn generation(&self) -> &Generation {
         &self.generation
     }
 
-    /// Call it when this judge takes the place of `previous`, before its first packet.
+    /// Call it when this evaluator takes the place of `previous`, before its first packet.
     pub fn take_over(&mut self, previous: &mut Self) {
         self.cache.successors.take_over(&mut previous.cache.successors);
     }
@@ -69,39 +70,38 @@ impl Evaluator {
         self.tests_labels
     }
 
-    /// Runs the chains that come before connection tracking, and so reads no state. The state that it gives is untracked
-    /// after a `notrack`.
-    pub fn run_raw_chains(&mut self, subject: &PacketInfo) -> (Decision, CtState) {
-        let mut walk =
-            Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.outbox, subject, CtState::Invalid);
-        let decision = walk.through(&self.generation.ruleset.program.way(subject).early);
-        let state = walk.facts.state;
-        self.most_mss = walk.most_mss;
-        self.cache.settle(subject.frame.wire_len);
+    /// Runs the chains that come before connection tracking, which see every packet as invalid. The state that it gives
+    /// is untracked after a `notrack`.
+    pub fn run_raw_chains(&mut self, info: &PacketInfo) -> (Decision, CtState) {
+        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.logs, info, CtState::Invalid);
+        let decision = walk.through(&self.generation.ruleset.pipeline(info).raw);
+        let state = walk.reader.state;
+        self.mss_clamp = walk.mss_clamp;
+        self.cache.count_uncached(info.frame.wire_len);
         (decision, state)
     }
 
-    /// Runs the other chains, unless `memo` still holds. That belongs to the packet's flow and direction.
+    /// Runs the other chains, unless the verdict that is `cached` for the packet's flow and direction still holds.
     #[inline(always)]
-    pub fn decide(&mut self, subject: &PacketInfo, memo: &mut VerdictId) -> Decision {
-        if is_sound(subject) {
-            let (key, bytes) = (key(subject), subject.frame.wire_len);
-            if let Some(decision) = self.cache.recall(*memo, key, bytes) {
+    pub fn decide(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
+        if is_sound(info) {
+            let (key, bytes) = (key(info), info.frame.wire_len);
+            if let Some(decision) = self.cache.lookup(*cached, key, bytes) {
                 return decision;
             }
-            let wildcard = self.wildcard(subject);
-            if let Some(decision) = self.cache.recall(wildcard, key, bytes) {
-                *memo = wildcard;
+            let wildcard = self.wildcard(info);
+            if let Some(decision) = self.cache.lookup(wildcard, key, bytes) {
+                *cached = wildcard;
                 return decision;
             }
         }
-        self.evaluate(subject, memo)
+        self.evaluate(info, cached)
     }
 
     /// The change that the rules have asked for in the packet that they just met. Call it once for each packet.
     #[inline(always)]
     pub fn take_rewrite(&mut self, packet: &Packet, frame: &Frame) -> Option<Rewrite> {
-        Rewrite::clamp_mss(packet, frame.bytes, self.most_mss.take()?)
+        Rewrite::clamp_mss(packet, frame.bytes, self.mss_clamp.take()?)
     }
 
     #[inline(always)]
@@ -109,15 +109,15 @@ impl Evaluator {
         self.cache.cached_accepts()
     }
 
-    /// The memo that judging would leave in place of the stale's, for a sound packet of TCP or UDP that is new or
-    /// established. Nothing is counted, logged or spent from a limit.
+    /// Finds the cached verdict that replaces a stale one, for a sound packet of TCP or UDP that is new or established.
+    /// Nothing is counted, logged or spent from a limit.
     #[inline]
-    pub fn revalidate(&mut self, stale: StaleVerdict, subject: &PacketInfo) -> VerdictId {
-        let wildcard = self.wildcard(subject);
-        let memo =
-            if wildcard == VerdictId::default() { self.walk_for(Purpose::Revalidation, subject) } else { wildcard };
-        self.cache.successors.name(stale, memo);
-        memo
+    pub fn revalidate(&mut self, stale: StaleVerdict, info: &PacketInfo) -> VerdictId {
+        let wildcard = self.wildcard(info);
+        let id =
+            if wildcard == VerdictId::default() { self.walk_uncounted(Purpose::Revalidation, info) } else { wildcard };
+        self.cache.successors.record(stale, id);
+        id
     }
 
     /// The same, if earlier revalidations tell.
@@ -129,65 +129,60 @@ impl Evaluator {
         }
     }
 
-    /// The memo that the rules give every flow in this sound packet's key. It may be empty.
+    /// The wildcard verdict for this sound packet's key. It is empty if the rules tell such flows apart.
     #[inline]
-    fn wildcard(&mut self, subject: &PacketInfo) -> VerdictId {
-        let (key, is_ipv6) = (key(subject), subject.packet.key.is_ipv6());
+    fn wildcard(&mut self, info: &PacketInfo) -> VerdictId {
+        let (key, is_ipv6) = (key(info), info.packet.key.is_ipv6());
         self.wildcards.get(key, is_ipv6).unwrap_or_else(|| {
             // With a host, addresses choose the chains.
-            let may_hold = self.generation.ruleset.program.host.is_empty();
-            let memo = if may_hold { self.walk_for(Purpose::Wildcard, subject) } else { VerdictId::default() };
-            self.wildcards.set(key, is_ipv6, memo);
-            memo
+            let may_hold = self.generation.ruleset.host.is_empty();
+            let id = if may_hold { self.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() };
+            self.wildcards.set(key, is_ipv6, id);
+            id
         })
     }
 
     #[inline(never)]
-    fn walk_for(&mut self, purpose: Purpose, subject: &PacketInfo) -> VerdictId {
-        let (decision, is_lasting) = self.walk_late(purpose, subject);
-        self.cache.foresee(is_lasting.then_some(decision), key(subject))
+    fn walk_uncounted(&mut self, purpose: Purpose, info: &PacketInfo) -> VerdictId {
+        let (decision, is_cacheable) = self.walk_filter_chains(purpose, info);
+        self.cache.insert_uncounted(is_cacheable.then_some(decision), key(info))
     }
 
     #[inline(never)]
-    fn evaluate(&mut self, subject: &PacketInfo, memo: &mut VerdictId) -> Decision {
-        let (decision, is_lasting) = self.walk_late(Purpose::Verdict, subject);
-        if is_lasting && is_sound(subject) {
-            *memo = self.cache.remember(decision, key(subject), subject.frame.wire_len);
+    fn evaluate(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
+        let (decision, is_cacheable) = self.walk_filter_chains(Purpose::Verdict, info);
+        if is_cacheable && is_sound(info) {
+            *cached = self.cache.insert(decision, key(info), info.frame.wire_len);
         } else {
-            self.cache.settle(subject.frame.wire_len);
+            self.cache.count_uncached(info.frame.wire_len);
         }
         decision
     }
 
-    /// Also says whether the decision holds for the flow's next packet in the same key.
+    /// Also says whether the verdict can be cached: whether it holds for the flow's next packet with the same key.
     #[inline(always)]
-    fn walk_late(&mut self, purpose: Purpose, subject: &PacketInfo) -> (Decision, bool) {
-        let mut walk =
-            Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.outbox, subject, subject.ct.state);
+    fn walk_filter_chains(&mut self, purpose: Purpose, info: &PacketInfo) -> (Decision, bool) {
+        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.logs, info, info.ct.state);
         walk.purpose = purpose;
-        let decision = walk.through(&self.generation.ruleset.program.way(subject).late);
+        let decision = walk.through(&self.generation.ruleset.pipeline(info).filter);
         if purpose == Purpose::Verdict {
-            self.most_mss = self.most_mss.into_iter().chain(walk.most_mss).min();
+            self.mss_clamp = self.mss_clamp.into_iter().chain(walk.mss_clamp).min();
         }
-        (decision, !walk.facts.is_per_packet && !self.generation.ruleset.program.routes_by_frame(subject.packet))
+        (decision, !walk.reader.is_per_packet && !self.generation.ruleset.routes_by_frame(info.packet))
     }
 
-    /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. The subject has the
-    /// state that tracking would give it.
-    pub(crate) fn refusing_chain(
-        &mut self,
-        subject: &PacketInfo,
-        is_spared: impl Fn(RuleId) -> bool,
-    ) -> Option<RuleId> {
+    /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. `info` has the state
+    /// that tracking would give the packet.
+    pub(crate) fn refusing_chain(&mut self, info: &PacketInfo, is_spared: impl Fn(RuleId) -> bool) -> Option<RuleId> {
         let (ruleset, mut state) = (&self.generation.ruleset, CtState::Invalid);
-        let way = ruleset.program.way(subject);
-        [&way.early, &way.late].into_iter().find_map(|stages| {
-            let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.outbox, subject, state);
-            let mut met = stages.iter().filter(|stage| !is_spared(stage.policy_rule));
-            let refusing = met.find(|&&stage| walk.through(&[stage]).verdict != Verdict::Accept);
-            state = if walk.facts.state == CtState::Untracked { CtState::Untracked } else { subject.ct.state };
-            self.cache.settle(subject.frame.wire_len);
-            refusing.map(|stage| stage.policy_rule)
+        let pipeline = ruleset.pipeline(info);
+        [&pipeline.raw, &pipeline.filter].into_iter().find_map(|bases| {
+            let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.logs, info, state);
+            let mut met = bases.iter().filter(|base| !is_spared(base.policy_rule));
+            let refusing = met.find(|&&base| walk.through(&[base]).verdict != Verdict::Accept);
+            state = if walk.reader.state == CtState::Untracked { CtState::Untracked } else { info.ct.state };
+            self.cache.count_uncached(info.frame.wire_len);
+            refusing.map(|base| base.policy_rule)
         })
     }
 
@@ -203,19 +198,20 @@ impl Evaluator {
         self.generation.ruleset.counters_in(&self.cache.totals())
     }
 
-    /// Adds part number `step` of its counts to [`Ruleset::tallies`] totals. True if that was the last.
+    /// Adds part number `step` of its counts to `totals`, which has one entry for each of the ruleset's stats. True
+    /// if that was the last.
     pub fn add_tallies(&self, step: usize, totals: &mut [Hits]) -> bool {
         self.cache.add_part(step, totals)
     }
 
     #[inline]
     pub fn next_log(&mut self) -> Option<LogEvent> {
-        self.outbox.pop()
+        self.logs.events.pop_front()
     }
 
-    /// Log events lost to the rate limit or a full outbox.
+    /// Log events lost to the rate limit or a full queue.
     pub fn logs_suppressed(&self) -> u64 {
-        self.outbox.suppressed
+        self.logs.suppressed
     }
 }
 
@@ -226,6 +222,6 @@ fn key(&PacketInfo { frame, ct, out_port, .. }: &PacketInfo) -> VerdictKey {
 
 /// A fragment or damaged packet may lack fields that the rest of its flow has.
 #[inline(always)]
-fn is_sound(subject: &PacketInfo) -> bool {
-    subject.packet.part == Part::Whole && subject.packet.fault.is_none()
+fn is_sound(info: &PacketInfo) -> bool {
+    info.packet.part == Part::Whole && info.packet.fault.is_none()
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::diff::affected_area;
 use super::ids::VerdictIds;
 use crate::index::Area;
-use crate::{Ruleset, amendment};
+use crate::ruleset::Ruleset;
 
 /// A flow that has been silent for more reloads than this meets the rules afresh.
 const MOST_ANCESTORS: usize = 64;
@@ -42,7 +43,7 @@ impl Generation {
     }
 
     fn ancestors_of(&self, next: &Ruleset) -> Arc<[Ancestor]> {
-        let Some(area) = amendment::affected_area(&self.ruleset.program, &next.program) else { return Arc::default() };
+        let Some(area) = affected_area(&self.ruleset, next) else { return Arc::default() };
         let parent = Ancestor { ids: self.ids, affected: Area::default() };
         let widen = |mut ancestor: Ancestor| ancestor.affected.add(&area).map(|()| ancestor);
         std::iter::once(parent).chain(self.ancestors.iter().cloned()).map_while(widen).take(MOST_ANCESTORS).collect()

@@ -91,23 +91,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_memo_has_lapsed_before_its_number_comes_round() {
+    fn every_cached_verdict_is_invalidated_before_its_id_comes_round() {
         let (mut random, mut generation) = (fastrand::Rng::with_seed(1), VerdictIds::after(None, 1 << 12));
-        let (mut memos, mut hand, mut rounds) = (vec![VerdictId::default(); 50_000], 0, 0);
+        let (mut cached, mut hand, mut rounds) = (vec![VerdictId::default(); 50_000], 0, 0);
         while rounds < 3 {
-            let flow = random.usize(..memos.len());
-            memos[flow] = generation.id(random.usize(..1 << 12), true);
-            assert!(!generation.is_stale(memos[flow]));
+            let flow = random.usize(..cached.len());
+            cached[flow] = generation.id(random.usize(..1 << 12), true);
+            assert!(!generation.is_stale(cached[flow]));
             let previous = generation;
             generation = VerdictIds::after(Some(previous), 1 << 18);
-            assert!(generation.is_stale(memos[flow]));
-            for _ in 0..generation.share_to_invalidate(memos.len()) {
-                hand = (hand + 1) % memos.len();
-                memos[hand].invalidate();
+            assert!(generation.is_stale(cached[flow]));
+            for _ in 0..generation.share_to_invalidate(cached.len()) {
+                hand = (hand + 1) % cached.len();
+                cached[hand].invalidate();
             }
             rounds += usize::from(generation.first < previous.first);
             if random.u8(..) == 0 {
-                assert!(memos.iter().all(|memo| generation.slot(*memo) >= 1 << 18));
+                assert!(cached.iter().all(|id| generation.slot(*id) >= 1 << 18));
             }
         }
     }

@@ -7,8 +7,8 @@ use flowcache_base::memory::touched;
 use flowcache_packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use flowcache_packet::{Key, Nanos, Part, SECOND};
 
-use crate::limit::{Limit, Rate};
-use crate::{PacketInfo, RuleId, Ruleset};
+use crate::rule::{Limit, PacketInfo, Rate};
+use crate::ruleset::{RuleId, Ruleset};
 
 const CAPACITY: usize = 1024;
 /// For the whole firewall. A second's worth may come at once.
@@ -29,21 +29,21 @@ pub struct LogEvent {
     prefix: u32,
 }
 
-pub struct Outbox {
-    events: VecDeque<LogEvent>,
+pub struct LogQueue {
+    pub events: VecDeque<LogEvent>,
     limit: Limit,
     pub suppressed: u64,
 }
 
-impl Outbox {
+impl LogQueue {
     pub fn new(workers: usize) -> Self {
         let amount = EVENTS_PER_SECOND.div_ceil(workers.max(1) as u64);
         let limit = Limit::new(Rate { amount, period: SECOND, burst: amount, counts_bytes: false, is_over: false });
         Self { events: touched(CAPACITY).into(), limit, suppressed: 0 }
     }
 
-    pub fn push(&mut self, subject: &PacketInfo, rule: RuleId, prefix: u32) {
-        let PacketInfo { frame, packet, .. } = *subject;
+    pub fn push(&mut self, info: &PacketInfo, rule: RuleId, prefix: u32) {
+        let PacketInfo { frame, packet, .. } = *info;
         if self.events.len() == CAPACITY || !self.limit.matches(frame.time, 0) {
             self.suppressed += 1;
             return;
@@ -60,15 +60,10 @@ impl Outbox {
             prefix,
         });
     }
-
-    #[inline]
-    pub fn pop(&mut self) -> Option<LogEvent> {
-        self.events.pop_front()
-    }
 }
 
 impl Ruleset {
-    /// One line, with no time, for an event from a judge of this ruleset.
+    /// One line, with no time, for an event from an evaluator of this ruleset.
     pub fn format_log(&self, event: &LogEvent) -> String {
         let mut words = Vec::new();
         words.extend(self.log_prefixes.get(event.prefix as usize).map(|prefix| prefix.trim_end().to_owned()));

@@ -4,22 +4,22 @@ use std::net::IpAddr;
 
 use flowcache_packet::{Frame, Link, Packet, Part};
 
-use crate::PacketInfo;
-use crate::program::{Program, Route, Traffic, Way};
+use crate::rule::PacketInfo;
+use crate::ruleset::{Pipeline, Route, Ruleset, Traffic};
 
-impl Program {
+impl Ruleset {
     #[inline]
-    pub(super) fn way(&self, &PacketInfo { packet, frame, .. }: &PacketInfo) -> &Way {
+    pub(super) fn pipeline(&self, &PacketInfo { packet, frame, .. }: &PacketInfo) -> &Pipeline {
         let traffic = Traffic::of(packet);
         let route = if self.host.is_empty() || traffic == Traffic::Other {
             Route::Forwarded
         } else {
             self.route(packet, frame)
         };
-        &self.ways[route as usize][traffic as usize]
+        &self.pipelines[route as usize][traffic as usize]
     }
 
-    /// Whether the way depends on the frame's link header, which a flow's packets need not share.
+    /// Whether the pipeline depends on the frame's link header, which a flow's packets need not share.
     #[inline]
     pub(super) fn routes_by_frame(&self, packet: &Packet) -> bool {
         !self.host.is_empty() && !self.is_host(packet.source().address) && !self.is_host(packet.destination().address)

@@ -1,7 +1,7 @@
 //! Spares a reload the walk for every flow that it cannot affect.
 //!
 //! Such flows, if they shared a cached verdict, share its *successor* too. The first of them to come is revalidated, and so
-//! names the successor. The others only check that they lie outside the area that the reload affects.
+//! finds the successor. The others only check that they lie outside the area that the reload affects.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ const ENTRIES: usize = 1 << 14;
 struct Entry {
     id: VerdictId,
     key: VerdictKey,
-    /// Void unless the present generation named it.
+    /// Void unless the present generation recorded it.
     successor: VerdictId,
     /// Where the id's generation stands among the present one's ancestors.
     ancestor: u32,
@@ -71,9 +71,9 @@ impl Successors {
         stale.is_unaffected_since(self.ancestors.get(entry.ancestor as usize)?).then_some(entry.successor)
     }
 
-    /// Takes note of the id that revalidation gave in place of a stale one.
+    /// Records the id that revalidation gave in place of a stale one.
     #[inline]
-    pub fn name(&mut self, stale: StaleVerdict, successor: VerdictId) {
+    pub fn record(&mut self, stale: StaleVerdict, successor: VerdictId) {
         if self.entry(stale).is_some_and(|entry| !self.ids.has_issued(entry.successor))
             && let Some(ancestor) = self.ancestors.iter().position(|older| older.ids.has_issued(stale.id))
             && stale.is_unaffected_since(&self.ancestors[ancestor])

@@ -3,31 +3,30 @@
 use arrayvec::ArrayVec;
 use flowcache_packet::{CtState, Part, Verdict};
 
-use super::log::Outbox;
+use super::log::LogQueue;
 use super::verdict_cache::VerdictCache;
-use crate::field::{Facts, Field, LOOPBACK, NO_INTERFACE, Selector};
 use crate::index::Candidate;
-use crate::program::{Action, Chain, Stage, Step, Test};
+use crate::rule::{Action, FieldReader, LOOPBACK, NO_INTERFACE, PacketInfo, Scope, Selector, Step, Test};
+use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
 use crate::set::MAX_KEY;
-use crate::{Decision, PacketInfo, RuleId, Ruleset};
 
 pub struct Walk<'a> {
     ruleset: &'a Ruleset,
     cache: &'a mut VerdictCache,
-    outbox: &'a mut Outbox,
-    pub facts: Facts<'a>,
+    logs: &'a mut LogQueue,
+    pub reader: FieldReader<'a>,
     pub purpose: Purpose,
     /// The lowest segment size that a rule has set.
-    pub most_mss: Option<u16>,
+    pub mss_clamp: Option<u16>,
     decision: Decision,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Verdict,
-    /// It leaves no trace, and is void if it meets anything that would.
+    /// It counts, logs and spends nothing. If it meets a step that would, its verdict is not cached.
     Revalidation,
-    /// A revalidation that is also void if it reads anything that tells flows apart.
+    /// The same, and it gives up at any field that tells flows apart.
     Wildcard,
 }
 
@@ -47,49 +46,48 @@ impl<'a> Walk<'a> {
     pub fn new(
         ruleset: &'a Ruleset,
         cache: &'a mut VerdictCache,
-        outbox: &'a mut Outbox,
-        subject: &'a PacketInfo<'a>,
+        logs: &'a mut LogQueue,
+        info: &'a PacketInfo<'a>,
         state: CtState,
     ) -> Self {
-        let facts = Facts { subject, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
+        let reader = FieldReader { info, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
         Self {
             ruleset,
             cache,
-            outbox,
-            facts,
+            logs,
+            reader,
             purpose: Purpose::Verdict,
-            most_mss: None,
+            mss_clamp: None,
             decision: Decision { verdict: Verdict::Drop, rule: None, reply: None },
         }
     }
 
     /// An accepted packet is credited to the last rule that accepted it, or else to the last policy.
     #[inline]
-    pub fn through(&mut self, stages: &[Stage]) -> Decision {
+    pub fn through(&mut self, bases: &[BaseChain]) -> Decision {
         let (mut by_rule, mut by_policy) = (None, None);
-        let subject = self.facts.subject;
-        for stage in stages {
-            let seen = |is_seen: bool, side: u8| match is_seen {
-                true if stage.is_loopback => LOOPBACK,
-                true => side.into(),
+        let info = self.reader.info;
+        for base in bases {
+            let seen = |is_seen: bool, port: u8| match is_seen {
+                true if base.is_loopback => LOOPBACK,
+                true => port.into(),
                 false => NO_INTERFACE,
             };
-            self.facts.interfaces =
-                [seen(stage.sees_in, subject.frame.in_port), seen(stage.sees_out, subject.out_port)];
-            let decision = match self.chain(stage.chain) {
+            self.reader.interfaces = [seen(base.sees_in, info.frame.in_port), seen(base.sees_out, info.out_port)];
+            let decision = match self.chain(base.chain) {
                 Exit::Decided => {
                     by_rule = self.decision.rule;
                     self.decision
                 }
                 _ => {
-                    self.mark(stage.policy_rule.0);
-                    by_policy = Some(stage.policy_rule);
-                    Decision { verdict: stage.policy, rule: by_policy, reply: None }
+                    self.note_hit(base.policy_rule.0);
+                    by_policy = Some(base.policy_rule);
+                    Decision { verdict: base.policy, rule: by_policy, reply: None }
                 }
             };
             if decision.verdict != Verdict::Accept {
                 // Only IP can be answered.
-                let is_ip = subject.packet.part != Part::None;
+                let is_ip = info.packet.part != Part::None;
                 return if is_ip { decision } else { Decision { verdict: Verdict::Drop, reply: None, ..decision } };
             }
         }
@@ -98,13 +96,13 @@ impl<'a> Walk<'a> {
 
     #[inline(always)]
     fn chain(&mut self, chain: u32) -> Exit {
-        let chain = &self.ruleset.program.chains[chain as usize];
+        let chain = &self.ruleset.chains[chain as usize];
         // An index reads fields before a rule asks for them.
         let Some(index) = chain.index.as_ref().filter(|_| self.purpose != Purpose::Wildcard) else {
             return self.rule_by_rule(chain);
         };
-        let mut cursor = index.cursor();
-        while let Some(Candidate { rule, action }) = index.next(&mut self.facts, &mut cursor) {
+        let mut cursor = Default::default();
+        while let Some(Candidate { rule, action }) = index.next(&mut self.reader, &mut cursor) {
             let id = RuleId(chain.first_rule + rule as u32);
             let Some(action) = action.or_else(|| self.rule(&chain.rules[rule], id)) else { continue };
             if let exit @ (Exit::Returned | Exit::Decided) = self.act(action, id) {
@@ -134,7 +132,7 @@ impl<'a> Walk<'a> {
     /// Carries out a rule that has matched.
     #[inline(always)]
     fn act(&mut self, action: Action, rule: RuleId) -> Exit {
-        self.mark(rule.0);
+        self.note_hit(rule.0);
         match action {
             Action::Decide(verdict) => {
                 self.decision = Decision { verdict, rule: Some(rule), reply: None };
@@ -156,27 +154,28 @@ impl<'a> Walk<'a> {
     fn rule(&mut self, steps: &[Step], rule: RuleId) -> Option<Action> {
         for step in steps {
             if self.purpose == Purpose::Wildcard && step.selectors().iter().any(tells_flows_apart) {
-                self.facts.is_per_packet = true;
+                self.reader.is_per_packet = true;
                 return Some(Action::Decide(Verdict::Drop));
             }
             match *step {
                 Step::Test(ref test) => self.passes(test)?.then_some(())?,
-                Step::Limit(_) | Step::Log(_) if self.purpose != Purpose::Verdict => self.facts.is_per_packet = true,
+                Step::Limit(_) | Step::Log(_) if self.purpose != Purpose::Verdict => self.reader.is_per_packet = true,
                 Step::Limit(limit) => {
-                    self.facts.is_per_packet = true;
-                    let limit = &self.ruleset.program.limits[limit as usize];
-                    limit.matches(self.facts.subject.frame.time, self.facts.length()).then_some(())?;
+                    self.reader.is_per_packet = true;
+                    let limit = &self.ruleset.limits[limit as usize];
+                    limit.matches(self.reader.info.frame.time, self.reader.length()).then_some(())?;
                 }
-                Step::Count(counter) => self.count(counter),
+                // Counters' stats come after the rules'.
+                Step::Count(counter) => self.note_hit(self.ruleset.rules.len() as u32 + counter),
                 Step::Log(prefix) => {
-                    self.facts.is_per_packet = true;
-                    self.outbox.push(self.facts.subject, rule, prefix);
+                    self.reader.is_per_packet = true;
+                    self.logs.push(self.reader.info, rule, prefix);
                 }
-                Step::NoTrack if self.facts.state == CtState::Invalid => self.facts.state = CtState::Untracked,
+                Step::NoTrack if self.reader.state == CtState::Invalid => self.reader.state = CtState::Untracked,
                 Step::NoTrack => {}
                 Step::ClampMss(size) => {
-                    self.facts.is_per_packet = true;
-                    self.most_mss = Some(self.most_mss.map_or(size, |lowest| lowest.min(size)));
+                    self.reader.is_per_packet = true;
+                    self.mss_clamp = Some(self.mss_clamp.map_or(size, |lowest| lowest.min(size)));
                 }
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {
                     Action::Continue => {}
@@ -194,7 +193,7 @@ impl<'a> Walk<'a> {
     fn passes(&mut self, test: &Test) -> Option<bool> {
         Some(match test {
             Test::Range { selector, low, high, is_negated } => {
-                (*low..=*high).contains(&self.facts.read(selector)?) != *is_negated
+                (*low..=*high).contains(&self.reader.read(selector)?) != *is_negated
             }
             Test::Member { key, set, is_negated } => self.look_up(key, *set)?.is_some() != *is_negated,
         })
@@ -203,31 +202,22 @@ impl<'a> Walk<'a> {
     fn look_up(&mut self, key: &[Selector], set: u32) -> Option<Option<Action>> {
         let mut values = ArrayVec::<u128, MAX_KEY>::new();
         for selector in key {
-            values.push(self.facts.read(selector)?);
+            values.push(self.reader.read(selector)?);
         }
-        Some(self.ruleset.program.sets[set as usize].get(&values))
-    }
-
-    /// Counters' tallies come after the rules'.
-    #[inline]
-    fn count(&mut self, counter: u32) {
-        self.mark(self.ruleset.rules.len() as u32 + counter);
+        Some(self.ruleset.sets[set as usize].get(&values))
     }
 
     #[inline]
-    fn mark(&mut self, tally: u32) {
-        if !self.cache.mark(tally) {
-            self.facts.is_per_packet = true;
+    fn note_hit(&mut self, stat: u32) {
+        if !self.cache.note_hit(stat) {
+            self.reader.is_per_packet = true;
             if self.purpose == Purpose::Verdict {
-                self.cache.count(tally, self.facts.subject.frame.wire_len);
+                self.cache.count(stat, self.reader.info.frame.wire_len);
             }
         }
     }
 }
 
 fn tells_flows_apart(selector: &Selector) -> bool {
-    !matches!(
-        selector.field,
-        Field::Family | Field::RoutedType | Field::State | Field::Direction | Field::Interface { .. }
-    )
+    selector.field.scope() != Scope::Wildcard
 }

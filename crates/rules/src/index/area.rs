@@ -9,13 +9,13 @@ use flowcache_packet::{CtState, Key};
 
 use super::region::{self, Axis, Builder, Entry, Point};
 use crate::budget::Budget;
-use crate::program::Step;
+use crate::rule::Step;
 use crate::set::Set;
 
-/// A map has a bit for each plot. In IPv4 that is a /18. In IPv6 it is every /32 whose last 18 bits are the same.
-const PLOT_BITS: u32 = 18;
-const PLOTS: usize = 1 << PLOT_BITS;
-/// A region over more plots than this stays a region.
+/// A map has a bit for each block of addresses. In IPv4 that is a /18. In IPv6 it is every /32 whose last 18 bits are the same.
+const BLOCK_BITS: u32 = 18;
+const BLOCKS: usize = 1 << BLOCK_BITS;
+/// A region over more blocks than this stays a region.
 const WIDEST_MARK: u32 = 1024;
 const ENDS: [Axis; 2] = [Axis::Source, Axis::Destination];
 
@@ -68,10 +68,10 @@ impl<const N: usize> Family<N> {
         self.regions.extend(regions);
         if self.regions.len() > Area::MOST_REGIONS {
             self.regions.retain(|region| {
-                let ends = self.maps.iter_mut().zip(ENDS.map(|end| Self::plots(region, end)));
-                let narrow = ends.filter(|(_, plots)| plots.end() - plots.start() < WIDEST_MARK);
-                let narrowest = narrow.min_by_key(|(_, plots)| plots.end() - plots.start());
-                narrowest.map(|(map, plots)| map.mark(plots)).is_none()
+                let ends = self.maps.iter_mut().zip(ENDS.map(|end| Self::blocks(region, end)));
+                let narrow = ends.filter(|(_, blocks)| blocks.end() - blocks.start() < WIDEST_MARK);
+                let narrowest = narrow.min_by_key(|(_, blocks)| blocks.end() - blocks.start());
+                narrowest.map(|(map, blocks)| map.mark(blocks)).is_none()
             });
         }
         (self.regions.len() <= Area::MOST_REGIONS).then_some(())
@@ -79,31 +79,31 @@ impl<const N: usize> Family<N> {
 
     #[inline(always)]
     fn holds(&self, point: &Point<N>) -> bool {
-        let is_marked = |end: usize| self.maps[end].has(Self::plot(point, ENDS[end]));
+        let is_marked = |end: usize| self.maps[end].has(Self::block(point, ENDS[end]));
         is_marked(0) || is_marked(1) || self.regions.iter().any(|region| region.holds(point))
     }
 
     /// It rises with the address. The map wraps it round.
     #[inline(always)]
-    fn plot(point: &Point<N>, end: Axis) -> u32 {
+    fn block(point: &Point<N>, end: Axis) -> u32 {
         let lanes = end.lanes::<N>();
         let from_top = |place: usize| u32::from(point.as_flattened()[lanes[lanes.len() - 1 - place]]);
-        (from_top(0) << 16 | from_top(1)) >> if N == 1 { 32 - PLOT_BITS } else { 0 }
+        (from_top(0) << 16 | from_top(1)) >> if N == 1 { 32 - BLOCK_BITS } else { 0 }
     }
 
-    fn plots(region: &Entry<N>, end: Axis) -> RangeInclusive<u32> {
-        Self::plot(&region.low, end)..=Self::plot(&region.high(), end)
+    fn blocks(region: &Entry<N>, end: Axis) -> RangeInclusive<u32> {
+        Self::block(&region.low, end)..=Self::block(&region.high(), end)
     }
 }
 
-/// A bit for each plot, or nothing while none is marked.
+/// A bit for each block, or nothing while none is marked.
 #[derive(Clone, Default)]
 struct Map(Vec<u64>);
 
 impl Map {
-    fn mark(&mut self, plots: RangeInclusive<u32>) {
-        self.0.resize(PLOTS / 64, 0);
-        plots.for_each(|plot| self.0[plot as usize % PLOTS / 64] |= 1 << (plot % 64));
+    fn mark(&mut self, blocks: RangeInclusive<u32>) {
+        self.0.resize(BLOCKS / 64, 0);
+        blocks.for_each(|block| self.0[block as usize % BLOCKS / 64] |= 1 << (block % 64));
     }
 
     fn add(&mut self, other: &Self) {
@@ -112,7 +112,7 @@ impl Map {
     }
 
     #[inline(always)]
-    fn has(&self, plot: u32) -> bool {
-        self.0.get(plot as usize % PLOTS / 64).is_some_and(|word| word >> (plot % 64) & 1 == 1)
+    fn has(&self, block: u32) -> bool {
+        self.0.get(block as usize % BLOCKS / 64).is_some_and(|word| word >> (block % 64) & 1 == 1)
     }
 }

@@ -10,10 +10,8 @@ use std::array;
 
 use flowcache_packet::{CtState, Key};
 
-use super::Tag;
 use crate::budget::Budget;
-use crate::field::{self, Field, all_ones, ether_type};
-use crate::program::{Action, Step, Test};
+use crate::rule::{Action, Field, HAS_PORTS, IPV4, IPV6, Step, Test, all_ones, ether_type};
 use crate::set::{Bounds, Set};
 
 /// A rule that would need more regions gets fewer and looser ones.
@@ -80,6 +78,28 @@ pub fn wide_point(head: Lanes, key: &Key, flipped: bool) -> Point<3> {
     [head, high_lanes(key.address_bits(flipped)), high_lanes(key.address_bits(!flipped))]
 }
 
+/// A rule's place in its chain, above the number of its action, or 0 if its steps must be run. An earlier rule's is smaller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tag(pub u32);
+
+impl Tag {
+    pub const NONE: Self = Self(u32::MAX);
+    /// The last is left out so that no tag is `NONE`.
+    pub const ACTIONS: usize = 255;
+
+    pub fn new(rule: usize, action_number: usize) -> Self {
+        Self((rule << 8 | action_number) as u32)
+    }
+
+    pub fn rule(self) -> usize {
+        (self.0 >> 8) as usize
+    }
+
+    pub fn action_number(self) -> usize {
+        (self.0 & 0xff) as usize
+    }
+}
+
 /// A region, and the rule that it belongs to.
 #[derive(Clone, Copy)]
 pub struct Entry<const N: usize> {
@@ -127,7 +147,7 @@ impl<const N: usize> Entry<N> {
 }
 
 /// The packets that a rule's first tests let through, or more than those if it is not exact.
-struct Shape {
+struct Match {
     /// By axis: ranges in rising order.
     ranges: [Vec<Bounds>; 6],
     is_exact: bool,
@@ -135,24 +155,24 @@ struct Shape {
 
 pub struct Builder<'a> {
     sets: &'a [Set],
-    pub endings: Vec<Option<Action>>,
+    pub actions: Vec<Option<Action>>,
     pub reads_any_ports: bool,
     pub is_selective: bool,
 }
 
 impl<'a> Builder<'a> {
     pub fn new(sets: &'a [Set]) -> Self {
-        Self { sets, endings: vec![None], reads_any_ports: false, is_selective: false }
+        Self { sets, actions: vec![None], reads_any_ports: false, is_selective: false }
     }
 
     /// In rule order. `N` is 1 for IPv4 and 3 for IPv6.
     pub fn entries<const N: usize>(&mut self, rules: &[Box<[Step]>], budget: &Budget) -> Option<Vec<Entry<N>>> {
         let mut entries = Vec::new();
         for (rule, steps) in rules.iter().enumerate() {
-            let (shape, rest) = self.shape::<N>(steps);
-            let mut pieces = Axis::ALL.map(|axis| pieces(&shape.ranges[axis as usize], axis.lanes::<N>().len()));
-            let is_exact = loosen(&mut pieces) && shape.is_exact;
-            let tag = Tag::new(rule, if is_exact { self.ending(rest) } else { 0 });
+            let (matched, rest) = self.leading_match::<N>(steps);
+            let mut pieces = Axis::ALL.map(|axis| pieces(&matched.ranges[axis as usize], axis.lanes::<N>().len()));
+            let is_exact = loosen(&mut pieces) && matched.is_exact;
+            let tag = Tag::new(rule, if is_exact { self.action_number(rest) } else { 0 });
             let before = entries.len();
             entries.extend(combine(&pieces, tag));
             budget.take((entries.len() - before) * COPIES * size_of::<Entry<N>>())?;
@@ -160,36 +180,36 @@ impl<'a> Builder<'a> {
         Some(entries)
     }
 
-    fn ending(&mut self, rest: &[Step]) -> usize {
+    fn action_number(&mut self, rest: &[Step]) -> usize {
         let action = match *rest {
             [] => Some(Action::Continue),
             [Step::Act(action)] => Some(action),
             _ => None,
         };
-        if self.endings.len() < Tag::ENDINGS && !self.endings.contains(&action) {
-            self.endings.push(action);
+        if self.actions.len() < Tag::ACTIONS && !self.actions.contains(&action) {
+            self.actions.push(action);
         }
-        self.endings.iter().position(|&ending| ending == action).unwrap_or(0)
+        self.actions.iter().position(|&known| known == action).unwrap_or(0)
     }
 
-    /// A rule's shape, and the steps after its first tests.
-    fn shape<'s, const N: usize>(&mut self, mut steps: &'s [Step]) -> (Shape, &'s [Step]) {
-        let mut shape = Shape { ranges: Axis::ALL.map(|axis| vec![(0, axis.largest::<N>())]), is_exact: true };
+    /// A rule's match, and the steps after its first tests.
+    fn leading_match<'s, const N: usize>(&mut self, mut steps: &'s [Step]) -> (Match, &'s [Step]) {
+        let mut matched = Match { ranges: Axis::ALL.map(|axis| vec![(0, axis.largest::<N>())]), is_exact: true };
         let mut tests_ports = false;
         while let [Step::Test(test), rest @ ..] = steps {
             steps = rest;
             let Some((axis, ranges, is_exact)) = self.constraint::<N>(test) else {
-                shape.is_exact = false;
+                matched.is_exact = false;
                 continue;
             };
-            shape.ranges[axis as usize] = intersection(&shape.ranges[axis as usize], &ranges);
-            shape.is_exact &= is_exact;
+            matched.ranges[axis as usize] = intersection(&matched.ranges[axis as usize], &ranges);
+            matched.is_exact &= is_exact;
             self.is_selective = true;
             tests_ports |= matches!(axis, Axis::SourcePort | Axis::DestinationPort);
         }
-        let has_ports = |&(low, high): &Bounds| low == high && field::HAS_PORTS.get(low as usize) == Some(&true);
-        self.reads_any_ports |= tests_ports && !shape.ranges[Axis::Protocol as usize].iter().all(has_ports);
-        (shape, steps)
+        let has_ports = |&(low, high): &Bounds| low == high && HAS_PORTS.get(low as usize) == Some(&true);
+        self.reads_any_ports |= tests_ports && !matched.ranges[Axis::Protocol as usize].iter().all(has_ports);
+        (matched, steps)
     }
 
     /// The values that a test allows on one axis, and whether it passes for all of them.
@@ -198,7 +218,7 @@ impl<'a> Builder<'a> {
         let passes = |value: u128| self.passes(test, value & selector.mask);
         let all_or_none = |passes: bool| Some((Axis::State, Vec::from_iter(passes.then_some((0, 0xffff))), true));
         let axis = match selector.field {
-            Field::Family => return all_or_none(passes(if N == 1 { field::IPV4 } else { field::IPV6 })),
+            Field::Family => return all_or_none(passes(if N == 1 { IPV4 } else { IPV6 })),
             Field::RoutedType => return all_or_none(passes(if N == 1 { ether_type::IP } else { ether_type::IP6 })),
             Field::Address { is_ipv6, .. } if is_ipv6 == (N == 1) => return all_or_none(false),
             Field::State => return Some(states(passes)),

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::Bounds;
+use super::elements::Bounds;
 
 const LEAF: usize = 4;
 /// So few boxes share one tree, whatever their shapes.

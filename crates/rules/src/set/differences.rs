@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Bounds, Keys, Set};
-use crate::program::Action;
+use super::elements::Bounds;
+use super::lookup::{Keys, Set};
+use crate::rule::Action;
 
 impl Set {
     /// The ranges of all the elements that only one of them has, with actions compared by `is_same`. `None` if there

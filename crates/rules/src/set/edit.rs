@@ -1,12 +1,13 @@
 //! Lists a set's elements, and makes sets that differ from it by some.
 
-use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Bounds, Elements, Keys, Set, find};
+use super::deletions::Deletions;
+use super::elements::{Bounds, Elements};
+use super::lookup::{Keys, Set, find};
+use super::overlay::Overlay;
 use crate::diagnostic::{Problem, Result, Span};
-use crate::program::Action;
 
 impl Set {
     /// How many elements a listing has.
@@ -46,8 +47,8 @@ impl Set {
     }
 
     /// Each must be an element, or in a set that `merges` a part of one.
-    pub fn without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
-        self.edit_around(doomed, |part| part.rebuilt_without(doomed, merges))
+    pub fn without(&self, deleted: &Elements, merges: bool) -> Result<Self> {
+        self.edit_around(deleted, |part| part.rebuilt_without(deleted, merges))
     }
 
     /// Rebuilds only the ranges from the first that `change` touches to the last, and copies the rest.
@@ -70,15 +71,6 @@ impl Set {
             false => splice(&every_action(self), &window, &every_action(&part)),
         };
         Ok(Self { keys, actions, catch_all: part.catch_all })
-    }
-
-    /// None, if its key has several fields.
-    fn ranges(&self) -> Cow<'_, [Bounds]> {
-        match &self.keys {
-            Keys::Narrow(ranges) => ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect(),
-            Keys::Wide(ranges) => Cow::Borrowed(ranges),
-            Keys::Boxes(_) => Cow::default(),
-        }
     }
 
     fn rebuilt_with(&self, added: &Elements, merges: bool) -> Result<Self> {
@@ -136,48 +128,31 @@ impl Set {
         common
     }
 
-    fn rebuilt_without(&self, doomed: &Elements, merges: bool) -> Result<Self> {
-        let old = self.elements(merges);
-        if let Some((_, span)) = doomed.catch_all.filter(|_| old.catch_all.is_none()) {
+    fn rebuilt_without(&self, deleted: &Elements, merges: bool) -> Result<Self> {
+        let mut kept = self.elements(merges);
+        if let Some((_, span)) = deleted.catch_all.filter(|_| kept.catch_all.is_none()) {
             return Err(absent(span));
         }
-        let catch_all = old.catch_all.filter(|_| doomed.catch_all.is_none());
-        let kept = match doomed.bounds.len().checked_div(doomed.entries.len()) {
-            None => old,
-            Some(1) if merges => cut_out(&old.bounds, doomed)?,
-            Some(width) => old.without(doomed, width)?,
-        };
-        // Whatever overlaps is left from before.
-        Self::new(&Elements { catch_all, ..kept }, true)
-    }
-}
-
-impl Elements {
-    /// Each key and its action, without `*`.
-    pub fn iter(&self) -> impl Iterator<Item = (&[Bounds], Action)> {
-        let width = self.bounds.len().checked_div(self.entries.len()).unwrap_or(1);
-        self.bounds.chunks(width).zip(self.entries.iter().map(|&(action, _)| action))
-    }
-
-    pub fn push(&mut self, key: &[Bounds], action: Action) {
-        self.bounds.extend_from_slice(key);
-        self.entries.push((action, Span::default()));
-    }
-
-    /// Keys have `width` fields, and must be written exactly as they were.
-    fn without(&self, doomed: &Self, width: usize) -> Result<Self> {
-        let mut found: ahash::HashMap<_, _> = doomed.bounds.chunks(width).map(|key| (key, false)).collect();
-        let mut kept = Self { catch_all: self.catch_all.filter(|_| doomed.catch_all.is_none()), ..Self::default() };
-        for (key, entry) in self.bounds.chunks(width).zip(&self.entries) {
-            if let Some(is_found) = found.get_mut(key) {
-                *is_found = true;
-            } else {
-                kept.bounds.extend_from_slice(key);
-                kept.entries.push(*entry);
+        let catch_all = kept.catch_all.filter(|_| deleted.catch_all.is_none());
+        match deleted.bounds.len().checked_div(deleted.entries.len()) {
+            None => {}
+            Some(1) if merges => {
+                for (&(low, high), &(_, span)) in deleted.bounds.iter().zip(&deleted.entries) {
+                    find(&kept.bounds, low).filter(|&at| high <= kept.bounds[at].1).ok_or_else(|| absent(span))?;
+                }
+                let mut rest = Overlay::default();
+                rest.add(&kept);
+                rest.remove(deleted);
+                kept = rest.elements(false);
+            }
+            Some(width) => {
+                let mut deletions = Deletions::default();
+                deletions.add(&mut kept, deleted, width, false)?;
+                deletions.apply(&mut kept, width);
             }
         }
-        let missing = doomed.bounds.chunks(width).zip(&doomed.entries).find(|(key, _)| !found[key]);
-        missing.map_or(Ok(kept), |(_, &(_, span))| Err(absent(span)))
+        // Whatever overlaps is left from before.
+        Self::new(&Elements { catch_all, ..kept }, true)
     }
 }
 
@@ -198,23 +173,4 @@ fn splice<T: Copy>(all: &[T], window: &Range<usize>, part: &[T]) -> Arc<[T]> {
 
 fn absent(element: Span) -> Problem {
     element.error("the set has no such element")
-}
-
-/// What is left of sorted `ranges` without the `doomed` parts of them.
-fn cut_out(ranges: &[Bounds], doomed: &Elements) -> Result<Elements> {
-    for (&(low, high), &(_, span)) in doomed.bounds.iter().zip(&doomed.entries) {
-        find(ranges, low).filter(|&at| high <= ranges[at].1).ok_or_else(|| absent(span))?;
-    }
-    let mut holes = doomed.bounds.clone();
-    holes.sort_unstable();
-    let (mut holes, mut bounds) = (holes.into_iter().peekable(), Vec::new());
-    for &(low, high) in ranges {
-        let mut rest = Some(low);
-        while let Some(hole) = holes.next_if(|hole| hole.0 <= high) {
-            bounds.extend(rest.filter(|&from| from < hole.0).map(|from| (from, hole.0 - 1)));
-            rest = rest.zip(hole.1.checked_add(1)).map(|(from, after)| from.max(after));
-        }
-        bounds.extend(rest.filter(|&from| from <= high).map(|from| (from, high)));
-    }
-    Ok(Elements { entries: vec![(Action::Continue, Span::default()); bounds.len()], bounds, catch_all: None })
 }

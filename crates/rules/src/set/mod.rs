@@ -1,148 +1,16 @@
-//! Sets and verdict maps.
-//!
-//! A key of one field is found by bisecting sorted ranges. A concatenation's elements are `boxes`.
-//! A set never changes, and its copies share their memory.
+//! Sets and verdict maps. A set never changes, and its copies share their memory.
 
 mod boxes;
+mod deletions;
 mod differences;
 mod edit;
+mod elements;
+mod lookup;
+mod named;
+mod overlay;
 
-use std::sync::Arc;
-
-use self::boxes::Boxes;
-use super::diagnostic::{Result, Span};
-use super::program::Action;
-
-/// The most fields in a concatenation.
-pub const MAX_KEY: usize = 8;
-
-/// The lowest and highest value, both included.
-pub type Bounds = (u128, u128);
-
-/// A set's elements as written. In a set that is no map, every action is `Continue`.
-#[derive(Default)]
-pub struct Elements {
-    /// One for each field of each element.
-    pub bounds: Vec<Bounds>,
-    pub entries: Vec<(Action, Span)>,
-    /// The element `*`.
-    pub catch_all: Option<(Action, Span)>,
-}
-
-#[derive(Clone, Default, PartialEq)]
-pub struct Set {
-    keys: Keys,
-    /// By element; empty unless some action is more than `Continue`.
-    actions: Arc<[Action]>,
-    catch_all: Option<Action>,
-}
-
-#[derive(Clone, PartialEq)]
-enum Keys {
-    Narrow(Arc<[(u32, u32)]>),
-    Wide(Arc<[Bounds]>),
-    Boxes(Arc<Boxes>),
-}
-
-impl Default for Keys {
-    fn default() -> Self {
-        Self::Narrow(Arc::default())
-    }
-}
-
-impl Set {
-    /// Overlapping elements are an error unless the set `merges` them, which a map cannot.
-    pub fn new(elements: &Elements, merges: bool) -> Result<Self> {
-        let (keys, mut actions) = match elements.bounds.len() > elements.entries.len() {
-            true => boxes(elements, merges)?,
-            false => ranges(elements, merges)?,
-        };
-        if actions.iter().all(|&action| action == Action::Continue) {
-            actions = Vec::new();
-        }
-        Ok(Self { keys, actions: actions.into(), catch_all: elements.catch_all.map(|(action, _)| action) })
-    }
-
-    /// The number of different elements.
-    pub fn len(&self) -> usize {
-        match &self.keys {
-            Keys::Narrow(ranges) => ranges.len(),
-            Keys::Wide(ranges) => ranges.len(),
-            Keys::Boxes(boxes) => boxes.order.len(),
-        }
-    }
-
-    /// All that it holds, in rising order, if that is at most `most` ranges of one field.
-    pub fn few_ranges(&self, most: usize) -> Option<Vec<Bounds>> {
-        match &self.keys {
-            _ if self.len() > most || self.catch_all.is_some() => None,
-            Keys::Narrow(ranges) => Some(ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect()),
-            Keys::Wide(ranges) => Some(ranges.to_vec()),
-            Keys::Boxes(_) => None,
-        }
-    }
-
-    #[inline]
-    pub fn get(&self, key: &[u128]) -> Option<Action> {
-        let found = match &self.keys {
-            Keys::Narrow(ranges) => key[0].try_into().ok().and_then(|value| find(ranges, value)),
-            Keys::Wide(ranges) => find(ranges, key[0]),
-            Keys::Boxes(boxes) => boxes.first_holding(key, usize::MAX),
-        };
-        found.map(|element| self.action(element)).or(self.catch_all)
-    }
-
-    #[inline]
-    fn action(&self, element: usize) -> Action {
-        self.actions.get(element).copied().unwrap_or(Action::Continue)
-    }
-}
-
-fn find<T: Copy + Ord>(ranges: &[(T, T)], value: T) -> Option<usize> {
-    ranges.partition_point(|&(low, _)| low <= value).checked_sub(1).filter(|&at| value <= ranges[at].1)
-}
-
-fn conflict(elements: &Elements, one: usize, other: usize) -> super::diagnostic::Problem {
-    let (action, span) = elements.entries[one.max(other)];
-    span.error(match action == elements.entries[one.min(other)].0 && action == Action::Continue {
-        true => "this element overlaps an earlier one (`auto-merge` lets a set of one field join them)",
-        false => "this element overlaps an earlier one of the map",
-    })
-}
-
-fn ranges(elements: &Elements, merges: bool) -> Result<(Keys, Vec<Action>)> {
-    let mut sorted: Vec<(Bounds, usize)> = elements.bounds.iter().copied().zip(0..).collect();
-    // This sort is linear on a sorted set with a few more at its end.
-    sorted.sort();
-    let (mut ranges, mut actions, mut previous) = (Vec::<Bounds>::new(), Vec::new(), 0);
-    for (bounds, element) in sorted {
-        let action = elements.entries[element].0;
-        match ranges.last_mut().filter(|last| bounds.0 <= last.1) {
-            Some(last) if merges => last.1 = last.1.max(bounds.1),
-            Some(last) if *last == bounds && actions.last() == Some(&action) => {}
-            Some(_) => return Err(conflict(elements, previous, element)),
-            None => {
-                ranges.push(bounds);
-                actions.push(action);
-            }
-        }
-        previous = element;
-    }
-    let narrow = ranges.iter().map(|&(low, high)| Some((low.try_into().ok()?, high.try_into().ok()?))).collect();
-    Ok((if let Some(narrow) = narrow { Keys::Narrow(narrow) } else { Keys::Wide(ranges.into()) }, actions))
-}
-
-/// Linux refuses a box that has its first or last corner in an earlier one, and no other overlap.
-fn boxes(elements: &Elements, merges: bool) -> Result<(Keys, Vec<Action>)> {
-    let boxes = Boxes::new(elements.bounds.clone(), elements.bounds.len() / elements.entries.len());
-    for element in (0..elements.entries.len()).filter(|_| !merges) {
-        let (lows, highs): (Vec<_>, Vec<_>) = boxes.element(element).iter().copied().unzip();
-        for earlier in [lows, highs].iter().filter_map(|corner| boxes.first_holding(corner, element)) {
-            let is_same = boxes.element(earlier) == boxes.element(element);
-            if !is_same || elements.entries[earlier].0 != elements.entries[element].0 {
-                return Err(conflict(elements, earlier, element));
-            }
-        }
-    }
-    Ok((Keys::Boxes(boxes.into()), elements.entries.iter().map(|&(action, _)| action).collect()))
-}
+pub use deletions::Deletions;
+pub use elements::{Bounds, Elements, MAX_KEY};
+pub use lookup::Set;
+pub use named::NamedSet;
+pub use overlay::{Overlay, overlaid};

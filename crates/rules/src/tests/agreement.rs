@@ -1,14 +1,13 @@
 //! The compiled matcher, with memos, against a plain reading of the rules.
 
-use super::dice::Dice;
+use super::generator::Generator;
 use super::*;
-use crate::field::Field;
-use crate::program::{Step, Test};
+use crate::rule::{Field, Step, Test};
 
 /// It has no index, and a per-packet test in each chain makes it count every packet on its own.
-pub fn plain_judge(mut ruleset: Ruleset) -> Evaluator {
+pub fn plain_evaluator(mut ruleset: Ruleset) -> Evaluator {
     let any_length = Test::Range { selector: Field::Length.into(), low: 0, high: u128::MAX, is_negated: false };
-    for chain in &mut ruleset.program.chains {
+    for chain in &mut ruleset.chains {
         chain.index = None;
         if let Some(first) = Arc::make_mut(&mut chain.rules).first_mut() {
             *first = [&[Step::Test(any_length.clone())], &first[..]].concat().into();
@@ -17,31 +16,35 @@ pub fn plain_judge(mut ruleset: Ruleset) -> Evaluator {
     Evaluator::new(Generation::new(Arc::new(ruleset), None), 1)
 }
 
-fn judge_fully(evaluator: &mut Evaluator, case: &Case, memo: &mut VerdictId) -> Decision {
-    match case.with(|subject| evaluator.run_raw_chains(subject)) {
+fn run_all_chains(evaluator: &mut Evaluator, case: &Case, cached: &mut VerdictId) -> Decision {
+    match case.with(|info| evaluator.run_raw_chains(info)) {
         (decision, _) if decision.verdict != Verdict::Accept => decision,
-        (_, CtState::Untracked) => Case { state: CtState::Untracked, ..case.clone() }.decide(evaluator, memo),
-        _ => case.decide(evaluator, memo),
+        (_, CtState::Untracked) => Case { state: CtState::Untracked, ..case.clone() }.decide(evaluator, cached),
+        _ => case.decide(evaluator, cached),
     }
 }
 
 /// The flows keep their memos from one ruleset to the next, as they do over a reload.
 /// Returns how many rules were hit.
 fn compare(seed: u64, rules: usize, variety: usize, flows: usize) -> usize {
-    let mut dice = Dice::new(seed, variety);
-    let mut flows: Vec<_> = (0..flows).map(|_| dice.flow()).collect();
+    let mut generator = Generator::new(seed, variety);
+    let mut flows: Vec<_> = (0..flows).map(|_| generator.flow()).collect();
     let (mut generation, mut rules_hit) = (None, 0);
     for _ in 0..2 {
-        let text = dice.ruleset(rules);
+        let text = generator.ruleset(rules);
         let (mut plain, mut compiled) = (
-            plain_judge(load(&text).unwrap()),
-            Evaluator::new(Generation::new(judge(&text).ruleset().clone(), generation.as_ref()), 1),
+            plain_evaluator(load(&text).unwrap()),
+            Evaluator::new(Generation::new(evaluator_for(&text).ruleset().clone(), generation.as_ref()), 1),
         );
         for step in 0..8 * flows.len() {
-            let flow = dice.random.usize(..flows.len());
-            let case = dice.packet(&flows[flow], step as Nanos * 1_000_000);
-            let expected = judge_fully(&mut plain, &case, &mut VerdictId::default());
-            assert_eq!(judge_fully(&mut compiled, &case, &mut flows[flow].memo), expected, "seed {seed}: {case:?}");
+            let flow = generator.random.usize(..flows.len());
+            let case = generator.packet(&flows[flow], step as Nanos * 1_000_000);
+            let expected = run_all_chains(&mut plain, &case, &mut VerdictId::default());
+            assert_eq!(
+                run_all_chains(&mut compiled, &case, &mut flows[flow].cached),
+                expected,
+                "seed {seed}: {case:?}"
+            );
         }
         assert_eq!(compiled.hits(), plain.hits(), "seed {seed}");
         rules_hit += plain.hits().iter().filter(|hits| hits.packets > 0).count();

@@ -1,13 +1,13 @@
-//! How the work of loading and of judging grows with a ruleset, counted in comparisons.
+//! How the work of loading and of evaluation grows with a ruleset, counted in comparisons.
 
 use std::cell::Cell;
 
 use fastrand::Rng;
 
-use super::agreement::plain_judge;
+use super::agreement::plain_evaluator;
 use super::*;
 use crate::diagnostic::Span;
-use crate::program::Action;
+use crate::rule::Action;
 use crate::set::{Bounds, Elements, Set};
 
 thread_local!(static COMPARISONS: Cell<usize> = const { Cell::new(0) });
@@ -44,7 +44,7 @@ fn a_rule_that_matches_and_goes_on_costs_a_few_comparisons() {
         let rules: String = (0..RULES).map(|n| format!("{} {}\n", test(n), statements[n % 5])).collect();
         let text = forward("inet", &rules).replacen("chain c", "chain other { return; }; chain c", 1);
         let ruleset = load(&text).unwrap();
-        let mut plain = plain_judge(ruleset.clone());
+        let mut plain = plain_evaluator(ruleset.clone());
         let mut indexed = Evaluator::new(Generation::new(ruleset.into(), None), 1);
         for case in cases.map(|(from, to)| Case::of(build::udp(from, to, 0))) {
             let (comparisons, verdict) = comparisons_in(|| case.verdict(&mut indexed));

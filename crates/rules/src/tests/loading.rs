@@ -189,5 +189,5 @@ fn a_nat_chain_that_does_nothing_gets_a_warning() {
 fn the_samples_of_a_wire_leave_the_rate_limits_full() {
     let context = Context { is_wire: true, ..Context::default() };
     let text = forward("inet", "limit rate 1/week burst 1 packets accept");
-    assert!(load_files(&[("main.nft", &text)], &context).unwrap().program.limits[0].matches(0, 0));
+    assert!(load_files(&[("main.nft", &text)], &context).unwrap().limits[0].matches(0, 0));
 }

@@ -1,8 +1,8 @@
 //! Helpers for the tests of rules.
 
 mod agreement;
-mod dice;
 mod errors;
+mod generator;
 mod growth;
 mod loading;
 mod revalidation;
@@ -49,7 +49,7 @@ pub fn load(text: &str) -> Result<Ruleset, Diagnostic> {
     load_files(&[("/r/main.nft", text)], &context())
 }
 
-fn judge(text: &str) -> Evaluator {
+fn evaluator_for(text: &str) -> Evaluator {
     Evaluator::new(Generation::new(Arc::new(load(text).unwrap_or_else(|error| panic!("{error}"))), None), 1)
 }
 
@@ -64,30 +64,30 @@ struct Case {
     bytes: Vec<u8>,
     state: CtState,
     is_reply: bool,
-    sides: (u8, u8),
+    ports: (u8, u8),
     label: Option<u16>,
     time: Nanos,
 }
 
 impl Case {
     fn of(bytes: Vec<u8>) -> Self {
-        Self { bytes, state: CtState::New, is_reply: false, sides: (0, 1), label: None, time: 0 }
+        Self { bytes, state: CtState::New, is_reply: false, ports: (0, 1), label: None, time: 0 }
     }
 
     fn with<T>(&self, run: impl FnOnce(&PacketInfo) -> T) -> T {
-        let frame = Frame { in_port: self.sides.0, ..build::frame(&self.bytes, self.time) };
+        let frame = Frame { in_port: self.ports.0, ..build::frame(&self.bytes, self.time) };
         let Self { state, is_reply, label, .. } = *self;
         run(&PacketInfo {
             frame: &frame,
             packet: &build::parse(&self.bytes),
             ct: CtInfo::new(state, Direction::reply_if(is_reply)),
-            out_port: self.sides.1,
+            out_port: self.ports.1,
             label,
         })
     }
 
-    fn decide(&self, evaluator: &mut Evaluator, memo: &mut VerdictId) -> Decision {
-        self.with(|subject| evaluator.decide(subject, memo))
+    fn decide(&self, evaluator: &mut Evaluator, cached: &mut VerdictId) -> Decision {
+        self.with(|info| evaluator.decide(info, cached))
     }
 
     fn verdict(&self, evaluator: &mut Evaluator) -> Verdict {

@@ -1,12 +1,12 @@
-//! Memos that pass from one ruleset to the next, against a plain reading of the new rules.
+//! Cached verdicts that pass from one ruleset to the next, against a plain reading of the new rules.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use flowcache_packet::Part;
 use flowcache_packet::protocol::{TCP, UDP};
 
-use super::agreement::plain_judge;
-use super::dice::{Dice, INNER_CHAINS};
+use super::agreement::plain_evaluator;
+use super::generator::{Generator, INNER_CHAINS};
 use super::*;
 use crate::{StaleVerdict, VerdictKey};
 
@@ -16,30 +16,31 @@ fn reload(evaluator: &mut Evaluator, ruleset: Ruleset) {
     *evaluator = next;
 }
 
-/// Renews an outdated memo as an engine does, and says whether that was done without a walk.
-fn renew(evaluator: &mut Evaluator, case: &Case, memo: &mut VerdictId) -> bool {
-    case.with(|subject @ &PacketInfo { packet, ct, .. }| {
+/// Revalidates a stale verdict as an engine does, and says whether that was done without a walk.
+fn revalidate(evaluator: &mut Evaluator, case: &Case, cached: &mut VerdictId) -> bool {
+    case.with(|info @ &PacketInfo { packet, ct, .. }| {
         let is_plain =
             packet.part == Part::Whole && packet.fault.is_none() && matches!(packet.key.protocol(), TCP | UDP);
-        if !is_plain || !matches!(ct.state, CtState::New | CtState::Established) || !evaluator.ids().is_stale(*memo) {
+        if !is_plain || !matches!(ct.state, CtState::New | CtState::Established) || !evaluator.ids().is_stale(*cached) {
             return false;
         }
-        let key = VerdictKey::new(ct, case.sides.0, case.sides.1);
-        let stale = StaleVerdict { id: *memo, key, flow: &packet.key, flipped: packet.flipped };
+        let key = VerdictKey::new(ct, case.ports.0, case.ports.1);
+        let stale = StaleVerdict { id: *cached, key, flow: &packet.key, flipped: packet.flipped };
         let known = evaluator.known_successor(stale);
-        *memo = known.unwrap_or_else(|| evaluator.revalidate(stale, subject));
+        *cached = known.unwrap_or_else(|| evaluator.revalidate(stale, info));
         known.is_some()
     })
 }
 
 /// A rule comes, goes or moves, or one word of the text changes.
-fn amend(dice: &mut Dice, text: &str) -> String {
+fn edit(generator: &mut Generator, text: &str) -> String {
     let mut lines: Vec<_> = text.lines().map(|line| format!("{line}\n")).collect();
     let is_rule = |line: &str| !["table", "counter shared", "chain", "}"].iter().any(|word| line.starts_with(word));
     let rules: Vec<_> = (0..lines.len()).filter(|&at| is_rule(&lines[at])).collect();
-    let (at, other) = (dice.pick(&rules), dice.pick(&rules));
-    let (address, port) = (format!("addr {{ {}, ", dice.address(false)), format!("port {{ {}, ", dice.port()));
-    let wide_address = format!("addr {{ {}, ", dice.address(true));
+    let (at, other) = (generator.pick(&rules), generator.pick(&rules));
+    let (address, port) =
+        (format!("addr {{ {}, ", generator.address(false)), format!("port {{ {}, ", generator.port()));
+    let wide_address = format!("addr {{ {}, ", generator.address(true));
     let words = [
         ("addr { ", &address[..]),
         ("addr { ", &wide_address),
@@ -55,17 +56,17 @@ fn amend(dice: &mut Dice, text: &str) -> String {
         ("* : return", "* : drop"),
         (", * : return", ""),
     ];
-    match dice.random.u8(..8) {
+    match generator.random.u8(..8) {
         0 | 1 => {
-            let (first_target, is_narrow) = (dice.random.usize(..=INNER_CHAINS), dice.random.bool());
-            lines.insert(at, dice.rule(first_target, is_narrow, true));
+            let (first_target, is_narrow) = (generator.random.usize(..=INNER_CHAINS), generator.random.bool());
+            lines.insert(at, generator.rule(first_target, is_narrow, true));
         }
         2 if rules.len() > 2 => drop(lines.remove(at)),
         3 => lines.swap(at, other),
         _ => {
-            let (old, new) = dice.pick(&words);
+            let (old, new) = generator.pick(&words);
             let places: Vec<_> = text.match_indices(old).map(|(at, _)| at).collect();
-            let Some(&at) = dice.random.choice(&places) else { return amend(dice, text) };
+            let Some(&at) = generator.random.choice(&places) else { return edit(generator, text) };
             return [&text[..at], new, &text[at + old.len()..]].concat();
         }
     }
@@ -73,12 +74,12 @@ fn amend(dice: &mut Dice, text: &str) -> String {
 }
 
 /// Every packet has an address looked up first, so no verdict holds for all flows and only successors can spare a walk.
-fn address_maps(dice: &mut Dice) -> String {
+fn address_maps(generator: &mut Generator) -> String {
     let table = |(family, is_ipv6)| {
-        let mut addresses: Vec<_> = (0..3).map(|_| dice.address(is_ipv6)).collect();
+        let mut addresses: Vec<_> = (0..3).map(|_| generator.address(is_ipv6)).collect();
         addresses.sort();
         addresses.dedup();
-        let element = |address| format!("{address} : {}, ", dice.pick(&["jump c1", "jump c2", "accept", "drop"]));
+        let element = |address| format!("{address} : {}, ", generator.pick(&["jump c1", "jump c2", "accept", "drop"]));
         let elements: String = addresses.into_iter().map(element).collect();
         format!(
             "table {family} maps {{\ncounter shared {{ }}\n\
@@ -90,55 +91,64 @@ fn address_maps(dice: &mut Dice) -> String {
     [("ip", false), ("ip6", true)].map(table).concat()
 }
 
-/// Returns how many memos were renewed without a walk.
+/// Returns how many verdicts were revalidated without a walk.
 fn compare(seed: u64, rules: usize) -> usize {
-    let mut dice = Dice::new(seed, 6);
-    let mut flows: Vec<_> = (0..60).map(|_| dice.flow()).collect();
-    let host = (0..dice.pick(&[0, 0, 0, 4])).map(|number| dice.address(number % 2 == 0)).collect();
+    let mut generator = Generator::new(seed, 6);
+    let mut flows: Vec<_> = (0..60).map(|_| generator.flow()).collect();
+    let host = (0..generator.pick(&[0, 0, 0, 4])).map(|number| generator.address(number % 2 == 0)).collect();
     let context = Context { host, ..context() };
     let load = |text: &str| load_files(&[("main.nft", text)], &context);
-    let mut text = dice.ruleset(rules) + &address_maps(&mut dice);
+    let mut text = generator.ruleset(rules) + &address_maps(&mut generator);
     let (mut compiled, mut spared) = (Evaluator::new(Generation::new(load(&text).unwrap().into(), None), 1), 0);
-    for edition in 0..12 {
-        let mut plain = plain_judge(load(&text).unwrap());
-        // Some flows sit out a few editions.
-        for step in 0..dice.pick(&[10, 120, 120]) {
-            let flow = dice.random.usize(..flows.len());
-            let (case, memo) = (dice.packet(&flows[flow], step * 1_000_000), &mut flows[flow].memo);
-            spared += usize::from(renew(&mut compiled, &case, memo));
+    for generation in 0..12 {
+        let mut plain = plain_evaluator(load(&text).unwrap());
+        // Some flows sit out a few generations.
+        for step in 0..generator.pick(&[10, 120, 120]) {
+            let flow = generator.random.usize(..flows.len());
+            let (case, cached) = (generator.packet(&flows[flow], step * 1_000_000), &mut flows[flow].cached);
+            spared += usize::from(revalidate(&mut compiled, &case, cached));
             let expected = case.decide(&mut plain, &mut VerdictId::default());
-            assert_eq!(case.decide(&mut compiled, memo), expected, "seed {seed}, edition {edition}: {case:?}\n{text}");
+            assert_eq!(
+                case.decide(&mut compiled, cached),
+                expected,
+                "seed {seed}, generation {generation}: {case:?}\n{text}"
+            );
         }
         assert_eq!((compiled.hits(), compiled.counters()), (plain.hits(), plain.counters()), "seed {seed}\n{text}");
-        text = std::iter::repeat_with(|| amend(&mut dice, &text)).take(100).find(|text| load(text).is_ok()).unwrap();
+        text =
+            std::iter::repeat_with(|| edit(&mut generator, &text)).take(100).find(|text| load(text).is_ok()).unwrap();
         reload(&mut compiled, load(&text).unwrap());
     }
     spared
 }
 
 #[test]
-fn renewed_memos_agree_with_the_new_rules_after_random_small_changes() {
+fn revalidated_verdicts_agree_with_the_new_rules_after_random_small_changes() {
     let spared: usize = (0..200).map(|seed| compare(seed, 3 + seed as usize % 20)).sum();
-    assert!(spared > 5000, "only {spared} renewals were spared their walk");
+    assert!(spared > 5000, "only {spared} revalidations were spared their walk");
 }
 
 fn from_host(host: u8, state: CtState) -> Case {
     Case { state, ..Case::of(build::udp(&format!("10.0.0.{host}:1"), "10.0.1.1:2", 0)) }
 }
 
-/// Four flows are judged as established by the first ruleset. After the others, each sends one packet in `state`.
+/// Four flows are established under the first ruleset. After the others, each sends one packet in `state`.
 /// Gives the hosts whose packets needed no walk.
-fn spared_hosts(editions: &[String], state: CtState) -> Vec<u8> {
-    let (mut compiled, mut memos) = (judge(&editions[0]), [VerdictId::default(); 4]);
+fn spared_hosts(generations: &[String], state: CtState) -> Vec<u8> {
+    let (mut compiled, mut ids) = (evaluator_for(&generations[0]), [VerdictId::default(); 4]);
     (1..)
-        .zip(&mut memos)
-        .for_each(|(host, memo)| _ = from_host(host, CtState::Established).decide(&mut compiled, memo));
-    editions[1..].iter().for_each(|text| reload(&mut compiled, load(text).unwrap()));
-    let (mut plain, mut spared) = (plain_judge(load(&editions[editions.len() - 1]).unwrap()), Vec::new());
-    for (host, memo) in (1..).zip(&mut memos) {
+        .zip(&mut ids)
+        .for_each(|(host, cached)| _ = from_host(host, CtState::Established).decide(&mut compiled, cached));
+    generations[1..].iter().for_each(|text| reload(&mut compiled, load(text).unwrap()));
+    let (mut plain, mut spared) = (plain_evaluator(load(&generations[generations.len() - 1]).unwrap()), Vec::new());
+    for (host, cached) in (1..).zip(&mut ids) {
         let case = from_host(host, state);
-        spared.extend(renew(&mut compiled, &case, memo).then_some(host));
-        assert_eq!(case.decide(&mut compiled, memo), case.decide(&mut plain, &mut VerdictId::default()), "host {host}");
+        spared.extend(revalidate(&mut compiled, &case, cached).then_some(host));
+        assert_eq!(
+            case.decide(&mut compiled, cached),
+            case.decide(&mut plain, &mut VerdictId::default()),
+            "host {host}"
+        );
     }
     assert_eq!((compiled.hits(), compiled.counters()), (plain.hits(), plain.counters()));
     spared
@@ -149,7 +159,7 @@ fn only_one_flow_and_those_that_a_change_names_meet_the_rules_again() {
     let list: String = (0..500).map(|number| format!("172.16.{}.{}, ", number / 100, number % 100 * 2)).collect();
     let blocking = |more: &str| format!("ip saddr {{ {list}{more} }} drop\naccept");
     let before = blocking("172.17.0.1");
-    for (editions, spared) in [
+    for (generations, spared) in [
         (vec![before.clone()], &[2, 3, 4][..]),
         (vec![blocking("10.0.0.3")], &[2, 4]),
         (vec![blocking("10.0.0.1")], &[3, 4]),
@@ -166,8 +176,8 @@ fn only_one_flow_and_those_that_a_change_names_meet_the_rules_again() {
         (vec![format!("ip saddr {{ 192.0.2.1, 192.0.2.9 }} drop\n{before}")], &[2, 3, 4]),
         (vec![format!("{}{before}", "tcp dport 7 counter\n".repeat(40))], &[]),
     ] {
-        let texts: Vec<_> = [&before].into_iter().chain(&editions).map(|rules| forward("inet", rules)).collect();
-        assert_eq!(spared_hosts(&texts, CtState::Established), spared, "{}", editions[0].replace(&list, ""));
+        let texts: Vec<_> = [&before].into_iter().chain(&generations).map(|rules| forward("inet", rules)).collect();
+        assert_eq!(spared_hosts(&texts, CtState::Established), spared, "{}", generations[0].replace(&list, ""));
     }
 }
 
@@ -191,8 +201,8 @@ fn a_whole_new_block_list_meets_the_flows_that_it_names_and_few_others() {
         let (mut random, is_ipv6, end) = (fastrand::Rng::with_seed(seed), seed % 2 == 0, seed / 2 % 2);
         let field = format!("{} {}", if is_ipv6 { "ip6" } else { "ip" }, ["saddr", "daddr"][end as usize]);
         let lists: Vec<_> = (0..4).map(|_| scattered(&mut random, is_ipv6)).collect();
-        let text = |edition: usize| {
-            let elements = lists[edition].iter().map(|(element, _)| element.as_str());
+        let text = |generation: usize| {
+            let elements = lists[generation].iter().map(|(element, _)| element.as_str());
             // One set, or a rule for each element.
             let rules = match seed < 8 {
                 true => format!("{field} {{ {} }} drop\n", elements.collect::<Vec<_>>().join(", ")),
@@ -206,16 +216,17 @@ fn a_whole_new_block_list_meets_the_flows_that_it_names_and_few_others() {
             ends.rotate_left(end as usize);
             (Case { state: CtState::Established, ..Case::of(build::udp(&ends[0], &ends[1], 0)) }, VerdictId::default())
         };
-        // The last list is never loaded. The flows sit out one edition, whose changes must not be forgotten.
-        let (mut flows, mut compiled) = (lists.iter().flatten().rev().map(flow).collect::<Vec<_>>(), judge(&text(0)));
-        flows.iter_mut().for_each(|(case, memo)| _ = case.decide(&mut compiled, memo));
+        // The last list is never loaded. The flows sit out one generation, whose changes must not be forgotten.
+        let (mut flows, mut compiled) =
+            (lists.iter().flatten().rev().map(flow).collect::<Vec<_>>(), evaluator_for(&text(0)));
+        flows.iter_mut().for_each(|(case, cached)| _ = case.decide(&mut compiled, cached));
         let last = text(1 + seed as usize / 4 % 2);
         [text(1), last.clone()].iter().for_each(|text| reload(&mut compiled, load(text).unwrap()));
-        let (mut plain, mut spared) = (plain_judge(load(&last).unwrap()), 0);
-        for (case, memo) in &mut flows {
-            spared += usize::from(renew(&mut compiled, case, memo));
+        let (mut plain, mut spared) = (plain_evaluator(load(&last).unwrap()), 0);
+        for (case, cached) in &mut flows {
+            spared += usize::from(revalidate(&mut compiled, case, cached));
             assert_eq!(
-                case.decide(&mut compiled, memo),
+                case.decide(&mut compiled, cached),
                 case.decide(&mut plain, &mut VerdictId::default()),
                 "{case:?}"
             );
@@ -234,8 +245,8 @@ fn a_comparison_gives_up_before_it_reads_one_chain_again_and_again() {
             let elements: String = (0..40).map(|host| format!("172.17.0.{host} : jump {}, ", target(host))).collect();
             objects.clone() + &forward("inet", &format!("ip saddr vmap {{ {elements} }}\naccept"))
         };
-        let editions = [text(&|host| format!("c{}", host % old_chains)), text(&|_| "shared".into())];
-        spared_hosts(&editions, CtState::Established)
+        let generations = [text(&|host| format!("c{}", host % old_chains)), text(&|_| "shared".into())];
+        spared_hosts(&generations, CtState::Established)
     };
     assert_eq!((spared(2), spared(40)), (vec![2, 3, 4], vec![]));
 }

@@ -24,7 +24,11 @@ fn arp() -> Case {
 fn check(family: &str, case: &Case, hold: &str, fail: &str) {
     for (matches, expected) in [(hold, Verdict::Accept), (fail, Verdict::Drop)] {
         for text in matches.split(';') {
-            assert_eq!(case.verdict(&mut judge(&forward(family, &format!("{text} accept")))), expected, "{text}");
+            assert_eq!(
+                case.verdict(&mut evaluator_for(&forward(family, &format!("{text} accept")))),
+                expected,
+                "{text}"
+            );
         }
     }
 }
@@ -82,7 +86,7 @@ fn interfaces_and_labels() {
 
 #[test]
 fn only_bridge_tables_see_frames_that_are_not_ip() {
-    let decision = arp().decide(&mut judge(&forward("inet", "")), &mut VerdictId::default());
+    let decision = arp().decide(&mut evaluator_for(&forward("inet", "")), &mut VerdictId::default());
     assert_eq!(decision, Decision { verdict: Verdict::Accept, rule: None, reply: None });
     check(
         "bridge",
@@ -117,7 +121,7 @@ fn deciding_line(evaluator: &mut Evaluator, case: &Case) -> (Verdict, u32) {
 
 #[test]
 fn jump_comes_back_and_goto_does_not() {
-    let mut evaluator = judge(
+    let mut evaluator = evaluator_for(
         "table ip t {
             chain c { type filter hook forward priority 0; policy drop
                 jump inner
@@ -135,7 +139,7 @@ fn jump_comes_back_and_goto_does_not() {
 
 #[test]
 fn chains_run_by_hook_then_priority_and_accept_ends_only_one() {
-    let mut evaluator = judge(
+    let mut evaluator = evaluator_for(
         "table inet t {
             chain late { type filter hook postrouting priority -500; tcp flags fin drop; iif lan tcp flags ack drop; }
             chain b { type filter hook forward priority filter + 1; tcp flags fin reject with icmpx admin-prohibited; }
@@ -151,18 +155,18 @@ fn chains_run_by_hook_then_priority_and_accept_ends_only_one() {
 }
 
 #[test]
-fn early_chains_see_no_state() {
-    let mut evaluator = judge(
+fn raw_chains_see_no_state() {
+    let mut evaluator = evaluator_for(
         "table inet t { chain raw { type filter hook prerouting priority raw
             udp dport 53 notrack
             ct state invalid tcp flags fin drop
         }; }",
     );
     assert!(evaluator.has_raw_chains());
-    let mut early = |case: Case| case.with(|subject| evaluator.run_raw_chains(subject));
-    assert!(matches!(early(udp6()), (Decision { verdict: Verdict::Accept, .. }, CtState::Untracked)));
-    assert!(matches!(early(tcp(SYN)), (Decision { verdict: Verdict::Accept, .. }, CtState::Invalid)));
-    assert_eq!(early(tcp(FIN)).0, Decision { verdict: Verdict::Drop, rule: Some(RuleId(1)), reply: None });
+    let mut raw = |case: Case| case.with(|info| evaluator.run_raw_chains(info));
+    assert!(matches!(raw(udp6()), (Decision { verdict: Verdict::Accept, .. }, CtState::Untracked)));
+    assert!(matches!(raw(tcp(SYN)), (Decision { verdict: Verdict::Accept, .. }, CtState::Invalid)));
+    assert_eq!(raw(tcp(FIN)).0, Decision { verdict: Verdict::Drop, rule: Some(RuleId(1)), reply: None });
 }
 
 #[test]
@@ -180,7 +184,7 @@ fn a_host_has_input_and_output_chains() {
     }
 }
 
-fn host_judge(text: &str) -> Evaluator {
+fn host_evaluator(text: &str) -> Evaluator {
     let context = Context { host: vec!["192.0.2.7".parse().unwrap()], ..context() };
     Evaluator::new(Generation::new(Arc::new(load_files(&[("r", text)], &context).unwrap()), None), 1)
 }
@@ -188,12 +192,12 @@ fn host_judge(text: &str) -> Evaluator {
 #[test]
 fn what_a_host_sends_itself_goes_by_lo() {
     for name in ["lo", "\"l*\""] {
-        let mut evaluator = host_judge(&format!(
+        let mut evaluator = host_evaluator(&format!(
             "table inet t {{ chain o {{ type filter hook output priority 0; policy drop; oif lo accept; }}
             chain i {{ type filter hook input priority 0; policy drop; iifname {name} accept; }}\n}}"
         ));
         let mut verdict =
-            |from, to| Case { sides: (1, 0), ..Case::of(build::udp(from, to, 0)) }.verdict(&mut evaluator);
+            |from, to| Case { ports: (1, 0), ..Case::of(build::udp(from, to, 0)) }.verdict(&mut evaluator);
         for (from, to) in [("192.0.2.7:1", "192.0.2.7:2"), ("127.0.0.1:1", "127.0.0.53:2"), ("[::1]:1", "[::1]:2")] {
             assert_eq!(verdict(from, to), Verdict::Accept, "{from}");
         }
@@ -206,19 +210,19 @@ fn what_a_host_sends_itself_goes_by_lo() {
 
 #[test]
 fn a_subnet_broadcast_meets_the_input_chain() {
-    let mut evaluator = host_judge("table inet t { chain i { type filter hook input priority 0; policy drop; }; }");
+    let mut evaluator = host_evaluator("table inet t { chain i { type filter hook input priority 0; policy drop; }; }");
     let unicast = Case::of(build::udp("192.0.2.1:137", "192.0.2.255:137", 0));
     let broadcast = Case::of([&[0xff; 6], &unicast.bytes[6..]].concat());
-    let mut memo = VerdictId::default();
-    let verdicts = [&unicast, &broadcast, &unicast].map(|case| case.decide(&mut evaluator, &mut memo).verdict);
+    let mut cached = VerdictId::default();
+    let verdicts = [&unicast, &broadcast, &unicast].map(|case| case.decide(&mut evaluator, &mut cached).verdict);
     assert_eq!(verdicts, [Verdict::Accept, Verdict::Drop, Verdict::Accept]);
 }
 
 #[test]
 fn tracking_comes_first_at_its_own_priority() {
-    for (family, priority, is_early) in [("bridge", "filter", false), ("ip", "-200", false), ("ip", "-201", true)] {
+    for (family, priority, is_raw) in [("bridge", "filter", false), ("ip", "-200", false), ("ip", "-201", true)] {
         let text = format!("table {family} t {{ chain c {{ type filter hook prerouting priority {priority}; }}; }}");
-        assert_eq!(judge(&text).has_raw_chains(), is_early, "{text}");
+        assert_eq!(evaluator_for(&text).has_raw_chains(), is_raw, "{text}");
     }
 }
 
@@ -234,42 +238,43 @@ fn brackets_and_tracing_change_nothing() {
 
 #[test]
 fn workers_share_a_limit() {
-    let mut one = judge(&forward("ip", "limit rate 2/second burst 3 packets accept"));
+    let mut one = evaluator_for(&forward("ip", "limit rate 2/second burst 3 packets accept"));
     let mut other = Evaluator::new(Generation::new(one.ruleset().clone(), None), 2);
     let passed = |evaluator: &mut Evaluator, time| {
         (0..10).filter(|_| Case { time, ..tcp(ACK) }.verdict(evaluator) == Verdict::Accept).count()
     };
     assert_eq!([passed(&mut one, 0), passed(&mut other, 0), passed(&mut other, SECOND)], [3, 0, 2]);
     assert_eq!(passed(&mut one, 100 * SECOND), 3);
-    let mut bytes = judge(&forward("ip", "limit rate over 100 bytes/second burst 20 bytes accept"));
+    let mut bytes = evaluator_for(&forward("ip", "limit rate over 100 bytes/second burst 20 bytes accept"));
     assert_eq!(passed(&mut bytes, 0), 7);
 }
 
 #[test]
-fn a_memo_counts_every_rule_on_its_way_and_serves_only_its_own_situation() {
-    let mut evaluator = judge(&forward(
+fn a_cached_verdict_counts_every_rule_that_it_met_and_serves_only_its_own_key() {
+    let mut evaluator = evaluator_for(&forward(
         "ip",
         "udp dport 53 limit rate 1/second drop\ncounter tcp dport 80 drop\ntcp dport 22 counter\nct state new accept",
     ));
-    let mut memo = VerdictId::default();
-    (0..3).for_each(|_| assert_eq!(tcp(SYN).decide(&mut evaluator, &mut memo).verdict, Verdict::Accept));
+    let mut cached = VerdictId::default();
+    (0..3).for_each(|_| assert_eq!(tcp(SYN).decide(&mut evaluator, &mut cached).verdict, Verdict::Accept));
     let [new, established] = [CtState::New, CtState::Established].map(|state| CtInfo::new(state, Direction::Original));
-    evaluator.cached_accepts().find(memo, new, 0, 1).unwrap().add(1, 54);
+    evaluator.cached_accepts().find(cached, new, 0, 1).unwrap().add(1, 54);
     let (none, four) = (Hits::default(), Hits { packets: 4, bytes: 216 });
     assert_eq!(evaluator.hits(), [none, none, four, four, none]);
     assert_eq!(evaluator.counters(), [four, four]);
-    assert_eq!(evaluator.cached_accepts().find(memo, established, 0, 1), None);
-    assert_eq!(evaluator.cached_accepts().find(memo, new, 0, 2), None);
+    assert_eq!(evaluator.cached_accepts().find(cached, established, 0, 1), None);
+    assert_eq!(evaluator.cached_accepts().find(cached, new, 0, 2), None);
     let mut next = Evaluator::new(Generation::new(evaluator.ruleset().clone(), Some(evaluator.generation())), 1);
     tcp(SYN).verdict(&mut next);
-    assert_eq!(next.cached_accepts().find(memo, new, 0, 1), None);
+    assert_eq!(next.cached_accepts().find(cached, new, 0, 1), None);
 }
 
 #[test]
 fn logs_are_bounded() {
-    let mut evaluator = judge(&format!("define who = ssh\n{}", forward("ip", r#"log prefix "$who: " level info"#)));
-    let mut memo = VerdictId::default();
-    (0..1500).for_each(|_| _ = tcp(SYN).decide(&mut evaluator, &mut memo));
+    let mut evaluator =
+        evaluator_for(&format!("define who = ssh\n{}", forward("ip", r#"log prefix "$who: " level info"#)));
+    let mut cached = VerdictId::default();
+    (0..1500).for_each(|_| _ = tcp(SYN).decide(&mut evaluator, &mut cached));
     let events: Vec<_> = std::iter::from_fn(|| evaluator.next_log()).collect();
     assert_eq!((events.len(), evaluator.logs_suppressed()), (1000, 500));
     let line = "ssh: in=lan tcp 10.0.0.1:40000 > 192.0.2.7:22 flags=S length=54 rule=/r/main.nft:3";
@@ -278,7 +283,7 @@ fn logs_are_bounded() {
 
 #[test]
 fn commands_edit_the_ruleset_in_order() {
-    let mut evaluator = judge(
+    let mut evaluator = evaluator_for(
         "table ip old { chain c { type filter hook forward priority 0; drop; }; }
         flush ruleset
         table ip asleep { flags dormant; chain c { type filter hook forward priority 0; drop; }; }
@@ -296,7 +301,7 @@ fn commands_edit_the_ruleset_in_order() {
 
 #[test]
 fn the_log_tells_icmpv6_from_icmp() {
-    let mut evaluator = judge(&forward("inet", "log"));
+    let mut evaluator = evaluator_for(&forward("inet", "log"));
     for (name, from, to, echo) in [("icmp", "192.0.2.1", "192.0.2.2", 8), ("icmpv6", "fd00::1", "fd00::2", 128)] {
         Case::of(build::icmp(from, to, echo, 1, &[])).verdict(&mut evaluator);
         let event = evaluator.next_log().unwrap();

@@ -1,7 +1,7 @@
 //! Warns of rules that cut the hosts on one side of a wire off from their router on the other.
 //!
 //! A router takes ARP, DHCP and neighbour discovery on its input hook, so rules written for one seldom forward them.
-//! Sample packets are judged by the compiled rules. Nothing tells which port the router is behind, so a protocol
+//! Sample packets are run through the compiled rules. Nothing tells which port the router is behind, so a protocol
 //! passes if it does with the router behind either.
 
 mod samples;
@@ -12,10 +12,10 @@ use std::net::Ipv4Addr;
 use flowcache_packet::{CtInfo, Direction, Frame, Keying, Nanos, Packet, SECOND};
 
 use self::samples::{ESSENTIAL, Line, MLD, Message, Network, Protocol, Sender};
-use super::field::{Field, Layer};
-use super::limit::Limit;
-use super::program::{Step, Test};
-use super::{Diagnostic, Evaluator, Generation, PacketInfo, RuleId, Ruleset};
+use crate::diagnostic::Diagnostic;
+use crate::evaluator::{Evaluator, Generation};
+use crate::rule::{Field, Layer, Limit, PacketInfo, Step, Test};
+use crate::ruleset::{RuleId, Ruleset};
 
 /// Of the interfaces that rules name, so many are tried in pairs.
 const MAX_INTERFACES: usize = 8;
@@ -69,7 +69,7 @@ pub fn warnings(ruleset: &Ruleset) -> Vec<Diagnostic> {
             policy.table,
             names.join(", ")
         );
-        Diagnostic::with_lines(policy, message, &lines)
+        Diagnostic::new(format!("{}:{}", policy.file, policy.line), message, &lines)
     };
     chains.into_iter().map(warning).collect()
 }
@@ -86,7 +86,7 @@ impl Prober {
     fn new(ruleset: &Ruleset) -> Self {
         let mut copy = ruleset.clone();
         // Samples must not spend the real buckets.
-        copy.program.limits = copy.program.limits.iter().map(Limit::refilled).collect();
+        copy.limits = copy.limits.iter().map(|limit| Limit::new(limit.rate)).collect();
         let ports = ruleset.ports.len().clamp(2, MAX_INTERFACES) as u8;
         let pairs = (0..ports).flat_map(|one| (one + 1..ports).map(move |other| (one, other))).collect();
 
@@ -110,8 +110,9 @@ impl Prober {
     fn blocked(&mut self, protocol: &'static Protocol) -> Option<(&'static Protocol, Ports)> {
         let (pairs, networks, nothing) = (self.pairs.clone(), self.networks.clone(), Additions::new());
         let is_blocked = |&(one, other): &Ports| {
-            let mut ways = networks.iter().flat_map(|&network| [(network, (one, other)), (network, (other, one))]);
-            ways.all(|(network, ports)| {
+            let mut directions =
+                networks.iter().flat_map(|&network| [(network, (one, other)), (network, (other, one))]);
+            directions.all(|(network, ports)| {
                 protocol.lines.iter().any(|line| self.refusal(line, network, ports, &nothing).is_some())
             })
         };
@@ -127,11 +128,12 @@ impl Prober {
 
     /// What lets the protocol pass between any two ports, either way round.
     fn additions(&mut self, protocol: &Protocol, network: Network) -> Additions {
-        let ways: Vec<_> = self.pairs.iter().flat_map(|&(one, other)| [(one, other), (other, one)]).collect();
+        let directions: Vec<_> = self.pairs.iter().flat_map(|&(one, other)| [(one, other), (other, one)]).collect();
         let mut additions = Additions::new();
         for line in protocol.lines {
             // A new line can hide a `notrack` from packets that passed before, so all are tried again.
-            while let Some(chain) = ways.iter().find_map(|&ports| self.refusal(line, network, ports, &additions)) {
+            while let Some(chain) = directions.iter().find_map(|&ports| self.refusal(line, network, ports, &additions))
+            {
                 additions.insert((chain, line.0));
             }
         }
@@ -153,20 +155,19 @@ impl Prober {
             let frame = &Frame { in_port, ..Frame::new(bytes, self.now) };
             let packet = &Packet::of(frame, Keying::default());
             let ct = CtInfo::new(message.state(), Direction::Original);
-            let subject = PacketInfo { frame, packet, ct, out_port, label: None };
-            self.evaluator.refusing_chain(&subject, |chain| added.contains(&(chain, line)))
+            let info = PacketInfo { frame, packet, ct, out_port, label: None };
+            self.evaluator.refusing_chain(&info, |chain| added.contains(&(chain, line)))
         })
     }
 }
 
 /// The first few values that the chosen rules compare a field with.
 fn named_values(ruleset: &Ruleset, field: Field, is_chosen: fn(&[Step]) -> bool) -> impl Iterator<Item = u128> {
-    let program = &ruleset.program;
-    let rules = program.chains.iter().flat_map(|chain| chain.rules.iter()).filter(move |steps| is_chosen(steps));
+    let rules = ruleset.chains.iter().flat_map(|chain| chain.rules.iter()).filter(move |steps| is_chosen(steps));
     let steps = rules.flatten().filter(move |step| matches!(step.selectors(), [only] if only.field == field));
     let ranges = steps.flat_map(|step| match (step, step.set()) {
         (&Step::Test(Test::Range { low, high, .. }), _) => vec![(low, high)],
-        (_, set) => set.and_then(|set| program.sets[set as usize].few_ranges(256)).unwrap_or_default(),
+        (_, set) => set.and_then(|set| ruleset.sets[set as usize].few_ranges(256)).unwrap_or_default(),
     });
     let mut seen = BTreeSet::new();
     // A prefix's first address is no host's.

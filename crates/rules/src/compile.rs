@@ -1,0 +1,83 @@
+//! Takes a ruleset's text through the stages: parse, link, and warn of what a wire needs.
+
+use std::cell::RefCell;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::context::{Context, Environment, Files};
+use crate::diagnostic::{Diagnostic, Errors, Sources};
+use crate::ruleset::Ruleset;
+use crate::{link, parse, wire};
+
+/// Notes which files are read.
+struct Watched<'a> {
+    files: &'a dyn Files,
+    read: RefCell<Vec<PathBuf>>,
+    /// Texts to take in place of the files, since a pipe cannot be read twice.
+    earlier: Option<&'a Sources>,
+}
+
+impl Files for Watched<'_> {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        match self.earlier.and_then(|sources| sources.find(path)) {
+            Some(source) => Ok(source.text.clone().into()),
+            None => self.files.read(path).inspect(|_| self.read.borrow_mut().push(path.into())),
+        }
+    }
+
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+        self.files.list(directory)
+    }
+}
+
+/// Reads the ruleset at `path`, with all that it includes. A refusal lists up to [`crate::MAX_ERRORS`] errors.
+pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
+    let (mut ruleset, sources) = build(path, Environment { context, files }, None)?;
+    if context.is_wire {
+        // Packets can only be tried on interfaces that are ports.
+        let with_ports = (!ruleset.absent_interfaces.is_empty()).then(|| {
+            let context = Context { ports: wire::ports_for(&ruleset), ..context.clone() };
+            build(path, Environment { context: &context, files }, Some(&sources)).ok()
+        });
+        let warnings = wire::warnings(with_ports.flatten().as_ref().map_or(&ruleset, |(ruleset, _)| ruleset));
+        ruleset.warnings.extend(warnings.into_iter().take(link::MAX_WARNINGS));
+    }
+    Ok(ruleset)
+}
+
+fn build(path: &Path, environment: Environment, earlier: Option<&Sources>) -> Result<(Ruleset, Sources), Diagnostic> {
+    let (context, sources) = (environment.context, Sources::new(environment.context.budget()));
+    let files = Watched { files: environment.files, read: RefCell::default(), earlier };
+    let unreadable = |message| Diagnostic::new(path.display(), message, &[]);
+    let bytes = files.read(path).map_err(|error| unreadable(format!("cannot read it: {error}")))?;
+    let file = sources.add(path, bytes).map_err(unreadable)?;
+    let mut errors = Errors::default();
+    let ruleset = parse::parse(file, &sources, Environment { context, files: &files }, &mut errors)
+        .and_then(|parsed| link::link(parsed, &sources, context, &mut errors));
+    match errors.diagnose(&sources) {
+        Some(refusal) => Err(refusal),
+        None => Ok((Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }, sources)),
+    }
+}
+
+/// The same for a ruleset that is in no file, and so can include none.
+pub fn compile_text(text: &str, context: &Context) -> Result<Ruleset, Diagnostic> {
+    compile(Path::new(Text::NAME), context, &Text(text))
+}
+
+/// A file system that holds only the rules.
+struct Text<'a>(&'a str);
+
+impl Text<'_> {
+    const NAME: &'static str = "rules";
+}
+
+impl Files for Text<'_> {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        if path == Path::new(Self::NAME) { Ok(self.0.into()) } else { self.list(path).map(|_| Vec::new()) }
+    }
+
+    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
+        Err(io::Error::other("an embedded engine reads no files"))
+    }
+}

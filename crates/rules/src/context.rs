@@ -1,0 +1,48 @@
+//! What a ruleset refers to outside itself.
+
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use crate::budget::{Budget, DEFAULT_MEMORY};
+
+/// What a ruleset's names refer to.
+#[derive(Clone, Debug, Default)]
+pub struct Context {
+    /// Interface names, by port.
+    pub ports: Vec<String>,
+    /// The model's class names, for `ct label`.
+    pub labels: Vec<String>,
+    /// The addresses of the host whose input and output chains are to run. Often none.
+    pub host: Vec<IpAddr>,
+    /// Accept interface names that no port has.
+    pub any_interface: bool,
+    /// An interface that packets come in by, but of which nothing tells when they leave by it.
+    pub entry_only: Option<String>,
+    /// Whether interfaces are named by `--side` rather than `--port`.
+    pub replay: bool,
+    /// Whether to warn of rules that drop what hosts and their router must exchange across a wire.
+    pub is_wire: bool,
+    /// The most bytes that compiling may take, if not [`DEFAULT_MEMORY`].
+    pub memory: Option<usize>,
+}
+
+/// The file system, as far as a ruleset needs it.
+pub trait Files {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
+    /// The paths of the files in a directory, in any order.
+    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
+}
+
+/// All that parsing reads besides its text.
+#[derive(Clone, Copy)]
+pub struct Environment<'a> {
+    pub context: &'a Context,
+    pub files: &'a dyn Files,
+}
+
+impl Context {
+    pub(crate) fn budget(&self) -> Budget {
+        Budget::new(self.memory.unwrap_or(DEFAULT_MEMORY))
+    }
+}

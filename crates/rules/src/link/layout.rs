@@ -1,0 +1,297 @@
+//! Runs the checks, then numbers the rules and lays out the chains that packets can meet.
+
+use std::sync::Arc;
+
+use flowcache_packet::Verdict;
+
+use super::graph::{Graph, Use};
+use crate::context::Context;
+use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
+use crate::index::Index;
+use crate::parse::parsed::{self, Base, Family, Hook, Object, Parsed, TRACKING_PRIORITY, push};
+use crate::parse::without_comments;
+use crate::rule::{Field, Limit, Scope, Step};
+use crate::ruleset::{BaseChain, Chain, CounterInfo, Pipeline, Route, RuleId, RuleInfo, Ruleset, Traffic};
+use crate::set::{NamedSet, Set};
+
+const MAX_RULE_TEXT: usize = 240;
+pub const MAX_WARNINGS: usize = 100;
+
+/// `None` if there are `errors`, the parser's included.
+pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
+    let is_whole = errors.met == 0;
+    let sets: Vec<_> = parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
+    let mut warnings = std::mem::take(&mut parsed.warnings);
+    let mut graph = Graph::new(&parsed, errors);
+    let bases = graph.running_bases(context, &mut warnings, errors);
+    if parsed.hooked.is_empty() {
+        warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
+    }
+    check_rules(&parsed, &graph.uses, &mut warnings, errors);
+    // A rule that was skipped may be the one that needs tracking.
+    if is_whole {
+        graph.check_fragment_tests(&bases, &sets, &mut warnings, errors);
+    }
+    errors.note(check_oif_tests(&parsed, &graph.uses, context));
+    if errors.met > 0 {
+        return None;
+    }
+    let named_sets = named_sets(&parsed, &sets, &graph.map_targets);
+    let uses = graph.uses;
+
+    let mut layout = Layout::new(&parsed, sources);
+    let chains = (0..parsed.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets));
+    let chains = errors.note(chains.collect())?;
+    let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
+    let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
+    let pipelines = routes.map(|route| traffic.map(|traffic| layout.pipeline(&bases, route, traffic)));
+    let may_be_tested =
+        parsed.absent_interfaces.iter().filter(|(_, chain)| chain.is_none_or(|id| uses[id as usize] == Use::Running));
+    let mut absent_interfaces: Vec<_> = may_be_tested.map(|(name, _)| name.to_string()).collect();
+    absent_interfaces.dedup();
+    warnings.sort_by_key(|warning| warning.span);
+    Some(Ruleset {
+        chains,
+        sets,
+        limits: layout.limits.into(),
+        pipelines,
+        host: context.host.clone(),
+        named_sets,
+        rules: layout.rules,
+        counters: layout.counters,
+        tests_labels: layout.tests_labels,
+        warnings: warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
+        files: Vec::new(),
+        log_prefixes: parsed.log_prefixes.clone(),
+        ports: context.ports.clone(),
+        absent_interfaces,
+        memory_limit: sources.budget.limit,
+        memory_used: sources.budget.used.get(),
+    })
+}
+
+fn build_set(parsed: &Parsed, set: &parsed::Set) -> Result<Set> {
+    if set.is_deleted || set.table.is_some_and(|table| parsed.tables[table].is_deleted) {
+        return Ok(Set::default());
+    }
+    let built = Set::new(&set.elements, set.merges)?;
+    match (set.size, set.elements.entries.last()) {
+        (Some(size), Some((_, span))) if built.len() as u64 > size => {
+            Err(span.error(format!("the set has more elements than its size of {size}")))
+        }
+        _ => Ok(built),
+    }
+}
+
+/// By name. `targets` has, for each set, the chains that it leads to.
+fn named_sets(parsed: &Parsed, sets: &[Set], targets: &[Vec<u32>]) -> Vec<NamedSet> {
+    let mut all = Vec::new();
+    for table in parsed.tables.iter().filter(|table| !table.is_deleted) {
+        for ((_, name), found) in table.names.iter().filter(|((object, _), _)| *object == Object::Set) {
+            let id = found.id as usize;
+            let set @ &parsed::Set { ref key, is_map, has_intervals, merges, size, .. } = &parsed.sets[id];
+            let target = |&chain: &u32| (parsed.chains[chain as usize].name.into(), chain);
+            all.push(NamedSet {
+                name: format!("{} {} {name}", table.family.name(), table.name),
+                id,
+                key: key.clone(),
+                is_map,
+                has_intervals,
+                merges,
+                size,
+                targets: targets[id].iter().map(target).collect(),
+                why_read_only: why_read_only(set),
+                written: sets[id].clone(),
+                changed: None,
+            });
+        }
+    }
+    all.sort_by(|one, other| one.name.cmp(&other.name));
+    all
+}
+
+fn why_read_only(set: &parsed::Set) -> Option<String> {
+    match &set.problem {
+        Some(problem) => Some(problem.message.clone()),
+        None if set.is_constant => Some("it has `flags constant`".into()),
+        None => set.expiry.map(|_| "a set whose elements expire is not supported".into()),
+    }
+}
+
+/// What we cannot run is an error where a packet could meet it. An ignored chain has had its warning.
+fn check_rules(parsed: &Parsed, uses: &[Use], warnings: &mut Vec<Problem>, errors: &mut Errors) {
+    for (chain, usage) in parsed.chains.iter().zip(uses) {
+        let mut problems = chain.rules.iter().filter_map(|rule| {
+            let mut sets = rule.steps.iter().filter_map(Step::set);
+            rule.problem.as_ref().or_else(|| sets.find_map(|set| parsed.sets[set as usize].problem.as_ref()))
+        });
+        match usage {
+            Use::Running => problems.for_each(|problem| errors.add(problem.clone())),
+            Use::Orphan => warnings.extend(problems.next().map(|Problem { span, message, .. }| {
+                span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name))
+            })),
+            Use::Deleted | Use::Ignored => {}
+        }
+    }
+}
+
+/// Packets for an interface that cannot be told would seem to leave by another, so no test of `oif` is safe.
+fn check_oif_tests(parsed: &Parsed, uses: &[Use], context: &Context) -> Result<()> {
+    let Some(port) = &context.entry_only else { return Ok(()) };
+    let running = parsed.chains.iter().zip(uses).filter(|(_, usage)| **usage == Use::Running);
+    let tests_oif = |rule: &&parsed::Rule| {
+        rule.steps.iter().flat_map(Step::selectors).any(|selector| selector.field == Field::Interface { is_out: true })
+    };
+    running.flat_map(|(chain, _)| &chain.rules).find(tests_oif).map_or(Ok(()), |rule| {
+        Err(rule.span.error(format!(
+            "this tests the way out, but a VLAN does not say which packets leave by `{port}`: \
+             add a prefix or MAC address to that side, as in --side {port}=10.0.0.0/8"
+        )))
+    })
+}
+
+/// Numbers the rules, and the counters and limits that they use.
+struct Layout<'a> {
+    parsed: &'a Parsed<'a>,
+    sources: &'a Sources,
+    rules: Vec<RuleInfo>,
+    counters: Vec<CounterInfo>,
+    limits: Vec<Limit>,
+    /// These three are indexed by the parser's ids.
+    counter_ids: Vec<Option<u32>>,
+    limit_ids: Vec<Option<u32>>,
+    policy_rules: Vec<RuleId>,
+    tests_labels: bool,
+}
+
+impl<'a> Layout<'a> {
+    fn new(parsed: &'a Parsed, sources: &'a Sources) -> Self {
+        Self {
+            parsed,
+            sources,
+            rules: Vec::new(),
+            counters: Vec::new(),
+            limits: Vec::new(),
+            counter_ids: vec![None; parsed.counters.len()],
+            limit_ids: vec![None; parsed.limits.len()],
+            policy_rules: vec![RuleId(0); parsed.chains.len()],
+            tests_labels: false,
+        }
+    }
+
+    /// An orphan's rules get ids, so that they show among those never hit.
+    fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Result<Chain> {
+        let chain = &self.parsed.chains[id];
+        let (first_rule, mut rules) = (self.rules.len() as u32, Vec::new());
+        if matches!(usage, Use::Deleted | Use::Ignored) {
+            return Ok(Chain { first_rule, ..Chain::default() });
+        }
+        for rule in &chain.rules {
+            let id = self.describe(chain, Some(rule), rule.span, one_line(self.sources.text(rule.span)));
+            if usage == Use::Running {
+                rules.push(self.steps(rule, id));
+            }
+        }
+        if let Some(base) = chain.base {
+            let (policy, span) = chain.policy.unwrap_or((Verdict::Accept, base.span));
+            let text = if policy == Verdict::Drop { "policy drop" } else { "policy accept" };
+            self.policy_rules[id] = self.describe(chain, None, span, text.into());
+        }
+        let index = Index::new(&rules, sets, &self.sources.budget).map(Arc::new);
+        self.sources.charge(0, chain.rules.front().map_or(Span::default(), |rule| rule.span))?;
+        Ok(Chain { first_rule, index, rules: rules.into() })
+    }
+
+    /// With no `rule`, it describes the policy.
+    fn describe(&mut self, chain: &parsed::Chain, rule: Option<&parsed::Rule>, span: Span, text: String) -> RuleId {
+        let (comment, is_policy) = (rule.and_then(|rule| rule.comment).map(String::from), rule.is_none());
+        let table = &self.parsed.tables[chain.table];
+        let (file, line) = (self.sources.of(span).path.display().to_string(), self.sources.line(span));
+        let (table, chain) = (format!("{} {}", table.family.name(), table.name), chain.name.into());
+        RuleId(push(&mut self.rules, RuleInfo { file, line, table, chain, text, comment, is_policy }))
+    }
+
+    fn steps(&mut self, rule: &parsed::Rule, id: RuleId) -> Box<[Step]> {
+        let mut steps = rule.steps.clone();
+        for step in &mut steps {
+            self.tests_labels |= step.selectors().iter().any(|selector| selector.field == Field::Label);
+            match step {
+                Step::Count(counter) => {
+                    let name = self.parsed.counters[*counter as usize].map(String::from);
+                    let info = CounterInfo { name, rule: id, counts_hits: false };
+                    *counter =
+                        *self.counter_ids[*counter as usize].get_or_insert_with(|| push(&mut self.counters, info));
+                }
+                Step::Limit(limit) => {
+                    let rate = self.parsed.limits[*limit as usize].expect("the parser checks that limits are declared");
+                    let add = || push(&mut self.limits, Limit::new(rate));
+                    *limit = *self.limit_ids[*limit as usize].get_or_insert_with(add);
+                }
+                _ => {}
+            }
+        }
+        self.drop_last_counter(&mut steps);
+        // Per-flow tests go first, so that a rule which fails one does not stop the verdict being cached.
+        for tests in steps.chunk_by_mut(|a, b| matches!((a, b), (Step::Test(_), Step::Test(_)))) {
+            tests.sort_by_key(|test| {
+                let fields = || test.selectors().iter().map(|selector| selector.field);
+                (
+                    fields().any(|field| field.scope() == Scope::Packet),
+                    fields().any(|field| matches!(field, Field::Port { .. })),
+                )
+            });
+        }
+        steps.into()
+    }
+
+    /// A plain `counter` after all of a rule's matches counts the rule's hits, so it needs no step.
+    fn drop_last_counter(&mut self, steps: &mut Vec<Step>) {
+        let last = steps.iter().rposition(|step| step.can_fail() || matches!(step, Step::Count(_)));
+        if let Some(last) = last
+            && let Step::Count(counter) = steps[last]
+            && self.counters[counter as usize].name.is_none()
+            && !steps.iter().any(|step| matches!(step, Step::Map { .. }))
+        {
+            self.counters[counter as usize].counts_hits = true;
+            steps.remove(last);
+        }
+    }
+
+    fn pipeline(&self, bases: &[(u32, Base)], route: Route, traffic: Traffic) -> Pipeline {
+        let hooks: &[Hook] = match route {
+            Route::Forwarded => &[Hook::Prerouting, Hook::Forward, Hook::Postrouting],
+            Route::ToHost => &[Hook::Prerouting, Hook::Input],
+            Route::FromHost => &[Hook::Output, Hook::Postrouting],
+            Route::WithinHost => &[Hook::Output, Hook::Postrouting, Hook::Prerouting, Hook::Input],
+        };
+        let family = |chain: u32| self.parsed.tables[self.parsed.chains[chain as usize].table].family;
+        let mut pipeline = Pipeline::default();
+        for &hook in hooks {
+            // Of two chains with one priority, Linux runs the newer first.
+            let mut met: Vec<_> =
+                bases.iter().rev().filter(|(id, base)| base.hook == hook && family(*id).sees(traffic)).collect();
+            met.sort_by_key(|(id, base)| (family(*id) != Family::Bridge, base.priority));
+            for &(chain, base) in met {
+                let is_routed = route == Route::Forwarded && family(chain) != Family::Bridge;
+                let base_chain = BaseChain {
+                    chain,
+                    policy: self.parsed.chains[chain as usize].policy.map_or(Verdict::Accept, |(policy, _)| policy),
+                    policy_rule: self.policy_rules[chain as usize],
+                    sees_in: hook != Hook::Output && (hook != Hook::Postrouting || is_routed),
+                    sees_out: !matches!(hook, Hook::Prerouting | Hook::Input),
+                    is_loopback: route == Route::WithinHost,
+                };
+                let is_raw = hook == hooks[0] && base.priority < TRACKING_PRIORITY;
+                if is_raw { &mut pipeline.raw } else { &mut pipeline.filter }.push(base_chain);
+            }
+        }
+        pipeline
+    }
+}
+
+fn one_line(text: &str) -> String {
+    let words = without_comments(text).flat_map(str::split_whitespace).filter(|&word| word != "\\");
+    let mut letters = words.flat_map(|word| std::iter::once(' ').chain(word.chars())).skip(1);
+    let line: String = letters.by_ref().take(MAX_RULE_TEXT).collect();
+    if letters.next().is_some() { line + "..." } else { line }
+}

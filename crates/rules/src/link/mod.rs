@@ -1,0 +1,8 @@
+//! Checks a parsed ruleset as a whole, and builds what the evaluator runs.
+
+mod fragments;
+mod graph;
+mod layout;
+
+pub use fragments::tests_fragment_header;
+pub use layout::{MAX_WARNINGS, link};

@@ -1,0 +1,173 @@
+//! The grammar of values, and of the definitions of variables.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use super::lexer::Class;
+use super::parser::{MAX_NESTING, Parser};
+use super::term::{Form, Term, Variable};
+use crate::diagnostic::{Result, quote, suggestion};
+
+/// A variable's value is read again at each use.
+const MAX_VALUE_TEXT: usize = 255;
+
+impl<'a> Parser<'a> {
+    pub(super) fn definition(&mut self) -> Result<()> {
+        let (verb, name) = (self.advance().text, self.word("a variable's name")?);
+        if verb == "undefine" {
+            let removed = self.variables.scopes.iter_mut().rev().find_map(|scope| scope.remove(name.text));
+            return removed
+                .map(drop)
+                .ok_or_else(|| self.undeclared(name.text, || name.span.error("this variable is not defined")));
+        }
+        if verb == "define" && self.variables.find(name.text).is_some() {
+            return Err(name.span.error("this variable is defined already; `redefine` changes it"));
+        }
+        self.expect("=")?;
+        let before = self.variables.values;
+        self.variables.deepest = self.nesting;
+        let term = self.joined(&[","], Self::term, Form::Flags)?;
+        let (size, depth) = (self.variables.values - before, self.variables.deepest - self.nesting + 1);
+        if let Some(scope) = self.variables.scopes.last_mut() {
+            scope.insert(name.text, Variable { term, size, depth });
+        }
+        Ok(())
+    }
+
+    pub(super) fn variable(&mut self) -> Result<Term<'a>> {
+        let start = self.advance().span;
+        let name = self.word("a variable's name")?;
+        let span = start.to(name.span);
+        let Some(Variable { term, size, depth }) = self.variables.find(name.text) else {
+            return Err(self.undeclared(name.text, || {
+                let hint = suggestion(name.text, self.variables.scopes.iter().flat_map(HashMap::keys).copied());
+                span.error(format!("variable {} is not defined{hint}", quote(name.text)))
+            }));
+        };
+        let (term, size, depth) = (term.clone(), *size, self.nesting + depth);
+        if depth > MAX_NESTING {
+            return Err(span.error(format!("this is nested more than {MAX_NESTING} deep")));
+        }
+        self.variables.note_depth(depth);
+        self.variables.count(size, span)?;
+        Ok(term)
+    }
+
+    pub(super) fn term(&mut self) -> Result<Term<'a>> {
+        self.joined(&["."], Self::interval, Form::Concatenation)
+    }
+
+    /// Flags joined by commas or bars.
+    pub(super) fn flags(&mut self) -> Result<Term<'a>> {
+        self.joined(&[",", "|", "or"], Self::primary, Form::Flags)
+    }
+
+    fn joined(
+        &mut self,
+        joints: &[&str],
+        part: fn(&mut Self) -> Result<Term<'a>>,
+        form: fn(Rc<[Term<'a>]>) -> Form<'a>,
+    ) -> Result<Term<'a>> {
+        let start = self.token.span;
+        let first = part(self)?;
+        if !joints.contains(&self.next()) {
+            return Ok(first);
+        }
+        let mut parts = vec![first];
+        while joints.contains(&self.next()) {
+            self.advance();
+            parts.push(part(self)?);
+        }
+        Ok(Term { form: form(parts.into()), span: start.to(self.previous) })
+    }
+
+    fn interval(&mut self) -> Result<Term<'a>> {
+        let start = self.token.span;
+        let first = self.joined(&["|", "or"], Self::primary, Form::Flags)?;
+        let form = match self.next() {
+            "/" => Form::Prefix,
+            "-" => Form::Range,
+            _ => return Ok(first),
+        };
+        self.advance();
+        let form = form(Rc::new([first, self.primary()?]));
+        Ok(Term { form, span: start.to(self.previous) })
+    }
+
+    pub(super) fn primary(&mut self) -> Result<Term<'a>> {
+        let start = self.token.span;
+        let form = match self.next() {
+            "$" => return self.variable(),
+            "(" => {
+                self.advance();
+                let term = self.nested(Self::term)?;
+                return self.expect(")").map(|()| term);
+            }
+            "{" => Form::Set(Rc::new(self.nested(Self::elements)?)),
+            _ if self.eat("[") => Form::Text(self.bracketed_address()?),
+            _ if self.eat("*") => Form::Any,
+            _ if self.eat("@") => Form::Named(self.word("a set's name")?.text),
+            _ if self.eat("-") => {
+                Form::Negative(self.word("a number").map(|word| self.sources.text(start.to(word.span)))?)
+            }
+            _ if matches!(self.token.class, Class::Word | Class::Quoted) => Form::Text(self.advance().text),
+            _ => return Err(self.expected("a value")),
+        };
+        if matches!(form, Form::Text(text) | Form::Negative(text) | Form::Named(text) if text.len() > MAX_VALUE_TEXT) {
+            return Err(start.error(format!("a value may have at most {MAX_VALUE_TEXT} bytes")));
+        }
+        self.variables.count(1, start)?;
+        Ok(Term { form, span: start.to(self.previous) })
+    }
+
+    fn bracketed_address(&mut self) -> Result<&'a str> {
+        if self.next().parse::<std::net::Ipv6Addr>().is_err() {
+            return Err(self.expected("an IPv6 address"));
+        }
+        let address = self.advance().text;
+        self.expect("]").map(|()| address)
+    }
+
+    fn elements(&mut self) -> Result<Vec<Term<'a>>> {
+        self.advance();
+        let mut elements = Vec::new();
+        loop {
+            self.skip_newlines();
+            if self.eat("}") {
+                return Ok(elements);
+            }
+            elements.push(self.element()?);
+            self.skip_newlines();
+            if !self.eat(",") && self.next() != "}" {
+                return Err(self.expected("`,` or `}`"));
+            }
+        }
+    }
+
+    pub(super) fn element(&mut self) -> Result<Term<'a>> {
+        let start = self.token.span;
+        let key = self.term()?;
+        self.element_options()?;
+        if !self.eat(":") {
+            return Ok(key);
+        }
+        if !matches!(self.next(), "accept" | "drop" | "continue" | "return" | "jump" | "goto") {
+            return Err(self.expected("a verdict (accept, drop, continue, return, jump or goto)"));
+        }
+        let verdict = self.advance();
+        let chain = matches!(verdict.text, "jump" | "goto").then(|| self.name("a chain's name")).transpose()?;
+        Ok(Term { form: Form::Mapping(Rc::new((key, verdict, chain))), span: start.to(self.previous) })
+    }
+
+    fn element_options(&mut self) -> Result<()> {
+        loop {
+            match self.next() {
+                "timeout" | "expires" => return Err(self.token.span.unsupported("an element that expires")),
+                "limit" | "quota" | "ct" => return Err(self.token.span.unsupported("a limit on an element")),
+                _ if self.eat("comment") => drop(self.comment()?),
+                _ if self.eat("counter") => self.saved_counts()?,
+                _ => return Ok(()),
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Gives written values their types.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::Path;
+
+use super::lexer;
+use super::term::{Form, Term};
+use crate::context::{Context, Environment, Files};
+use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
+use crate::rule::{LOOPBACK, Type, all_ones};
+use crate::set::Bounds;
+
+const MAX_INTERFACE_NAME: usize = 15;
+
+/// Decimal, hexadecimal after `0x`, or octal after `0`, as nft reads them.
+pub fn number(text: &str) -> Option<u128> {
+    let (digits, radix) = match text.as_bytes() {
+        [b'0', b'x' | b'X', ..] => (&text[2..], 16),
+        [b'0', _, ..] => (text, 8),
+        _ => (text, 10),
+    };
+    u128::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'))
+}
+
+pub struct Values<'a> {
+    context: &'a Context,
+    files: &'a dyn Files,
+    services: OnceCell<HashMap<String, u16>>,
+    /// Interface names that are accepted though no port has them, with numbers that no port has.
+    absent: HashMap<&'a str, u128>,
+    /// Those that have been met since the parser last took them.
+    pub absent_met: Vec<&'a str>,
+}
+
+impl<'a> Values<'a> {
+    pub fn new(Environment { context, files }: Environment<'a>) -> Self {
+        Self { context, files, services: OnceCell::new(), absent: HashMap::new(), absent_met: Vec::new() }
+    }
+
+    /// Adds the values that `term` stands for: one range, or several for interfaces and labels.
+    pub fn ranges(&mut self, term: &Term<'a>, of: Type, ranges: &mut Vec<Bounds>) -> Result<()> {
+        match &term.form {
+            Form::Text(name) if of.is_interface() => self.interfaces(name, of, term.span, ranges)?,
+            Form::Flags(labels) if of == Type::Label => {
+                labels.iter().try_for_each(|label| self.ranges(label, of, ranges))?
+            }
+            Form::Prefix(parts) if of.is_numeric() => {
+                let length = number(parts[1].text("a prefix length")?).filter(|&length| length <= of.bits().into());
+                let length = length
+                    .ok_or_else(|| parts[1].span.error(format!("expected a prefix length up to {}", of.bits())))?;
+                let (value, rest) = (self.single(&parts[0], of)?, all_ones(of.bits()).unbounded_shr(length as u32));
+                ranges.push((value & !rest, value | rest));
+            }
+            Form::Range(ends) if of.is_numeric() => match (self.single(&ends[0], of)?, self.single(&ends[1], of)?) {
+                (low, high) if low > high => return Err(term.span.error("this range ends before it starts")),
+                range => ranges.push(range),
+            },
+            _ => ranges.push(self.single(term, of).map(|value| (value, value))?),
+        }
+        Ok(())
+    }
+
+    pub fn single(&self, term: &Term, of: Type) -> Result<u128> {
+        match &term.form {
+            Form::Text(name) if of == Type::Label => self.label(name, term.span),
+            Form::Flags(flags) if of.is_numeric() => {
+                flags.iter().try_fold(0, |all, flag| Ok(all | self.single(flag, of)?))
+            }
+            Form::Text(text) if of.is_numeric() => match self.read(text, of) {
+                Some(value) if value <= all_ones(of.bits()) => Ok(value),
+                Some(_) => Err(term.span.error(format!(
+                    "{} is above {}, the most that fits",
+                    quote(text),
+                    all_ones(of.bits())
+                ))),
+                None => Err(unreadable(text, of, term.span)),
+            },
+            _ => Err(term.span.error(format!("expected a single value of type {}", of.name()))),
+        }
+    }
+
+    fn read(&self, text: &str, of: Type) -> Option<u128> {
+        let named = || of.constants().iter().find(|(name, _)| *name == text).map(|&(_, value)| value.into());
+        match of {
+            Type::Ipv4 => text.parse::<Ipv4Addr>().ok().map(|address| address.to_bits().into()),
+            Type::Ipv6 => text.parse().ok().map(Ipv6Addr::to_bits),
+            Type::Mac => lexer::mac_address(text),
+            Type::Service => number(text).or_else(named).or_else(|| self.system_service(text)),
+            _ => named().or_else(|| number(text)),
+        }
+    }
+
+    fn system_service(&self, name: &str) -> Option<u128> {
+        let services = self.services.get_or_init(|| {
+            let bytes = self.files.read(Path::new("/etc/services")).unwrap_or_default();
+            let mut services = HashMap::new();
+            for line in lexer::without_comments(&String::from_utf8_lossy(&bytes)) {
+                let mut words: Vec<_> = line.split_whitespace().collect();
+                let Some(port) = words.get(1).and_then(|word| word.split_once('/')?.0.parse().ok()) else { continue };
+                words.remove(1);
+                for name in words {
+                    services.entry(name.to_owned()).or_insert(port);
+                }
+            }
+            services
+        });
+        services.get(name).map(|&port| port.into())
+    }
+
+    fn label(&self, name: &str, span: Span) -> Result<u128> {
+        let labels = &self.context.labels;
+        labels.iter().position(|label| label == name).map(|index| index as u128).ok_or_else(|| {
+            let hint = suggestion(name, labels.iter().map(String::as_str));
+            span.cannot_run(match labels.is_empty() {
+                true => "`ct label` needs a model to give labels, and none is loaded".into(),
+                false => format!("the model has no label {}{hint}", quote(name)),
+            })
+        })
+    }
+
+    fn interfaces(&mut self, name: &'a str, of: Type, span: Span, ranges: &mut Vec<Bounds>) -> Result<()> {
+        let stem = name.strip_suffix('*').filter(|_| of == Type::InterfaceName);
+        if stem.unwrap_or(name).is_empty() || stem.unwrap_or(name).len() > MAX_INTERFACE_NAME {
+            return Err(span.error(format!("an interface name has from 1 to {MAX_INTERFACE_NAME} bytes")));
+        }
+        let fits = |port: &str| stem.map_or(port == name, |stem| port.starts_with(stem));
+        let before = ranges.len();
+        ranges.extend((0..).zip(&self.context.ports).filter(|(_, port)| fits(port)).map(|(port, _)| (port, port)));
+        ranges.extend(fits("lo").then_some((LOOPBACK.into(), LOOPBACK.into())));
+        if ranges.len() > before {
+            return Ok(());
+        }
+        if !self.context.any_interface {
+            let example = stem.map_or(name.into(), |stem| format!("{stem}0"));
+            let flag = match self.context.replay {
+                true => format!("say which packets come in on it, as in --side {example}=10.0.0.0/8"),
+                false => format!("give a port that name with --port {example}=DEVARGS"),
+            };
+            return Err(span.cannot_run(format!("there is no interface {}: {flag}", quote(name))));
+        }
+        let unused = u128::from(LOOPBACK) + 1 + self.absent.len() as u128;
+        let number = *self.absent.entry(name).or_insert(unused);
+        self.absent_met.push(name);
+        ranges.push((number, number));
+        Ok(())
+    }
+}
+
+fn unreadable(text: &str, of: Type, span: Span) -> Problem {
+    let is_host_name =
+        text.starts_with(|letter: char| letter.is_ascii_alphabetic()) && text.contains('.') || text == "localhost";
+    let what = match of {
+        Type::Ipv4 | Type::Ipv6 if is_host_name => {
+            return span.cannot_run("host names are not resolved; write the address");
+        }
+        Type::Ipv4 => "an IPv4 address".into(),
+        Type::Ipv6 => "an IPv6 address".into(),
+        Type::Mac => "a MAC address".into(),
+        Type::Service => "a port number or a known service".into(),
+        Type::Integer(_) => "a number".into(),
+        _ => format!("a value of type {}", of.name()),
+    };
+    let hint = suggestion(text, of.constants().iter().map(|(name, _)| *name));
+    span.error(format!("{} is not {what}{hint}", quote(text)))
+}

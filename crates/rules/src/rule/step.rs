@@ -1,0 +1,91 @@
+//! A rule is a list of steps: its matches, then its statements.
+
+use flowcache_packet::Verdict;
+
+use super::field::Selector;
+
+/// Linux's bound on nested chains, the base chain included.
+pub const MAX_CHAIN_DEPTH: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Action {
+    Continue,
+    Return,
+    Jump(u32),
+    Goto(u32),
+    /// Accept or drop.
+    Decide(Verdict),
+    Reject(Reject),
+}
+
+/// The answer to a rejected packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reject {
+    TcpReset,
+    /// Destination unreachable, with the code for the packet's family.
+    Icmp {
+        v4_code: u8,
+        v6_code: u8,
+    },
+}
+
+/// The fields of a set's key. There are several in a concatenation.
+pub type SetKey = Box<[Selector]>;
+
+/// A match with no side effect.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Test {
+    Range { selector: Selector, low: u128, high: u128, is_negated: bool },
+    Member { key: SetKey, set: u32, is_negated: bool },
+}
+
+impl Test {
+    pub fn selectors(&self) -> &[Selector] {
+        match self {
+            Self::Range { selector, .. } => std::slice::from_ref(selector),
+            Self::Member { key, .. } => key,
+        }
+    }
+}
+
+/// The numbers index the ruleset's lists.
+#[derive(Clone, Debug)]
+pub enum Step {
+    Test(Test),
+    Limit(u32),
+    Count(u32),
+    Log(u32),
+    NoTrack,
+    /// Lowers TCP's maximum segment size to this.
+    ClampMss(u16),
+    /// A verdict map. A miss ends the rule.
+    Map {
+        key: SetKey,
+        set: u32,
+    },
+    Act(Action),
+}
+
+impl Step {
+    /// Whether a packet can fail it, and so leave the rule unmatched.
+    pub fn can_fail(&self) -> bool {
+        matches!(self, Self::Test(_) | Self::Limit(_) | Self::Map { .. })
+    }
+
+    /// The set that it looks in, if any.
+    pub fn set(&self) -> Option<u32> {
+        match *self {
+            Self::Test(Test::Member { set, .. }) | Self::Map { set, .. } => Some(set),
+            _ => None,
+        }
+    }
+
+    pub fn selectors(&self) -> &[Selector] {
+        match self {
+            Self::Test(test) => test.selectors(),
+            Self::Map { key, .. } => key,
+            _ => &[],
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Lists and changes one set, as `ctl set` does.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+
+use super::set_change::SetChange;
+use crate::budget::{self, Budget};
+use crate::context::{Context, Environment, Files};
+use crate::diagnostic::{self, Sources};
+use crate::index::Index;
+use crate::link::tests_fragment_header;
+use crate::parse::parse_elements;
+use crate::rule::Step;
+use crate::ruleset::Ruleset;
+use crate::set::{Elements, NamedSet, Set};
+
+pub enum Change {
+    Add(Written),
+    Delete(Written),
+    Flush,
+}
+
+/// Elements as nftables writes them.
+pub struct Written {
+    /// What errors call the text.
+    pub source: String,
+    pub text: String,
+}
+
+impl NamedSet {
+    pub(super) fn no_change(&self) -> SetChange {
+        SetChange { set: self.name.clone(), kind: self.kind(), ..SetChange::default() }
+    }
+
+    /// The elements, and the source that their places and problems refer to.
+    pub(super) fn read(
+        &self,
+        written: Written,
+        are_keys: bool,
+        environment: Environment,
+    ) -> Result<(Sources, diagnostic::Result<Elements>)> {
+        let sources = Sources::new(environment.context.budget());
+        let file = sources.add(Path::new(&written.source), written.text.into_bytes());
+        let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
+        let elements = parse_elements(self, are_keys, file, &sources, environment);
+        Ok((sources, elements))
+    }
+
+    /// The new contents, and the elements that make the difference.
+    fn edited(&self, written: Written, is_deletion: bool, environment: Environment) -> Result<(Set, Elements)> {
+        let (sources, elements) = self.read(written, is_deletion, environment)?;
+        let edit = if is_deletion { Set::without } else { Set::with };
+        let edited = elements.and_then(|elements| Ok((edit(self.contents(), &elements, self.merges)?, elements)));
+        let (set, elements) = edited.map_err(|problem| sources.diagnose(&problem))?;
+        if let Some(size) = self.size {
+            // A reload can leave it over its size, and it may shrink from there.
+            let most = size.max(self.len() as u64);
+            ensure!(set.count(self.merges) as u64 <= most, "the set would outgrow its size of {size}");
+        }
+        Ok((set, elements))
+    }
+}
+
+/// Whether `name` is all of a set's full name, or its last words.
+fn is_called(full_name: &str, name: &str) -> bool {
+    let mut words = full_name.split_whitespace().rev();
+    let mut wanted = name.trim_start_matches('@').split_whitespace().rev().peekable();
+    wanted.peek().is_some() && wanted.all(|word| words.next() == Some(word))
+}
+
+impl Ruleset {
+    pub fn sets(&self) -> &[NamedSet] {
+        &self.named_sets
+    }
+
+    /// The set's own name will do if no other table has one like it.
+    pub fn set(&self, name: &str) -> Result<&NamedSet> {
+        Ok(&self.named_sets[self.find_set(name)?])
+    }
+
+    /// What forgets the `changes` to a set that these rules no longer have, or no longer let change.
+    pub fn reset_of_absent(&self, name: &str, changes: &[SetChange]) -> Option<SetChange> {
+        let can_change = self.named_sets.iter().any(|set| is_called(&set.name, name) && set.why_read_only.is_none());
+        let SetChange { set, kind, .. } =
+            (!can_change).then(|| changes.iter().find(|it| is_called(&it.set, name)))??;
+        Some(SetChange { set: set.clone(), kind: kind.clone(), reset: true, ..SetChange::default() })
+    }
+
+    fn find_set(&self, name: &str) -> Result<usize> {
+        let is_meant = |&index: &usize| is_called(&self.named_sets[index].name, name);
+        let names = |indexes: &[usize]| {
+            indexes.iter().take(20).map(|&index| format!("'{}'", self.named_sets[index].name)).collect::<Vec<_>>()
+        };
+        let all: Vec<_> = (0..self.named_sets.len()).collect();
+        match &all.iter().copied().filter(is_meant).collect::<Vec<_>>()[..] {
+            [only] => Ok(*only),
+            [] if all.is_empty() => bail!("the rules have no named set"),
+            [] => bail!("there is no set `{name:.64}`; the rules have {}", names(&all).join(", ")),
+            several => bail!("several sets are named `{name}`; write {}", names(several).join(" or ")),
+        }
+    }
+
+    /// Each element, in a form that can be read back.
+    pub fn list_set(&self, name: &str, labels: &[String]) -> Result<Vec<String>> {
+        let set = self.set(name)?;
+        Ok(set.write_elements(&set.contents().elements(set.merges), &self.ports, labels))
+    }
+
+    /// Makes all of the change or, with an error, none of it. Returns it too, for [`Self::apply_changes`].
+    pub fn with_change(
+        &self,
+        name: &str,
+        change: Change,
+        context: &Context,
+        files: &dyn Files,
+    ) -> Result<(Self, SetChange)> {
+        let index = self.find_set(name)?;
+        let named = &self.named_sets[index];
+        if let Some(why_read_only) = &named.why_read_only {
+            bail!("set '{}' cannot be changed: {why_read_only}", named.name);
+        }
+        let keys = |elements: &Elements| named.write_keys(elements, &self.ports, &context.labels);
+        let (set, record) = match change {
+            Change::Add(written) => {
+                let (set, elements) = named.edited(written, false, Environment { context, files })?;
+                let added = named.write_elements(&elements, &self.ports, &context.labels);
+                (set, SetChange { added, ..named.no_change() })
+            }
+            Change::Delete(written) => {
+                let (set, elements) = named.edited(written, true, Environment { context, files })?;
+                let (deleted, excluded) = (keys(&elements), keys(&named.written.common(&elements)));
+                (set, SetChange { deleted, excluded, ..named.no_change() })
+            }
+            Change::Flush => {
+                let excluded = keys(&named.written.elements(false));
+                (Set::default(), SetChange { reset: true, excluded, ..named.no_change() })
+            }
+        };
+        let mut changed = self.clone();
+        changed.replace_set(index, Some(set));
+        let budget = Budget::new(self.memory_limit);
+        let [before, grown] =
+            [self, &changed].map(|rules| rules.named_sets.iter().map(NamedSet::growth).sum::<usize>());
+        ensure!(grown <= before || budget.take(self.memory_used + grown * budget::VALUE).is_some(), budget.refusal());
+        ensure!(
+            changed.fragment_tests(named.id) <= self.fragment_tests(named.id),
+            "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
+        );
+        Ok((changed, record))
+    }
+
+    /// `None` brings back the file's. An index holds copies of small sets, so those that look in this one are built again.
+    pub(super) fn replace_set(&mut self, index: usize, set: Option<Set>) {
+        let named = &mut self.named_sets[index];
+        named.changed = set;
+        self.sets[named.id] = named.contents().clone();
+        for chain in self.chains.iter_mut().filter(|chain| chain.rules.iter().any(|rule| uses(rule, named.id))) {
+            chain.index = Index::new(&chain.rules, &self.sets, &Budget::new(self.memory_limit)).map(Arc::new);
+        }
+    }
+
+    /// How many of the rules that use a set look for fragments.
+    fn fragment_tests(&self, set: usize) -> usize {
+        let rules = self.chains.iter().flat_map(|chain| chain.rules.iter()).filter(|rule| uses(rule, set));
+        rules.filter(|rule| tests_fragment_header(rule, &self.sets)).count()
+    }
+}
+
+fn uses(rule: &[Step], set: usize) -> bool {
+    rule.iter().any(|step| step.set() == Some(set as u32))
+}
