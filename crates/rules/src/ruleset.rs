@@ -29,7 +29,6 @@ pub struct Ruleset {
     pub(crate) ports: Vec<String>,
     /// The interfaces that its running chains may test, and that no port has.
     pub(crate) absent_interfaces: Vec<String>,
-    /// Whether any verdict may depend on `ct label`.
     pub(crate) tests_labels: bool,
     /// The bytes that compiling was allowed, and those that it took.
     pub(crate) memory_limit: usize,
@@ -59,6 +58,11 @@ impl Ruleset {
     /// The `counter` statements and the named counters in use, in the order of [`crate::Evaluator::counters`].
     pub fn counters(&self) -> &[CounterInfo] {
         &self.counters
+    }
+
+    /// Whether any verdict may depend on `ct label`.
+    pub fn tests_labels(&self) -> bool {
+        self.tests_labels
     }
 
     /// How many stats an evaluator keeps: one [`Hits`] for each rule, then one for each counter.

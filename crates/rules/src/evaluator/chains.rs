@@ -53,7 +53,7 @@ impl Evaluator {
 
     /// Call it when this evaluator takes the place of `previous`, before its first packet.
     pub fn take_over(&mut self, previous: &mut Self) {
-        self.cache.successors.take_over(&mut previous.cache.successors);
+        std::mem::swap(&mut self.cache.successors.entries, &mut previous.cache.successors.entries);
     }
 
     pub fn ruleset(&self) -> &Arc<Ruleset> {

@@ -15,7 +15,7 @@ const ENTRIES: usize = 1 << 14;
 
 /// An id that some generation handed out. The flows that hold it do not know which key it was for.
 #[derive(Clone, Copy)]
-struct Entry {
+pub struct Entry {
     id: VerdictId,
     key: VerdictKey,
     /// Void unless the present generation recorded it.
@@ -44,7 +44,7 @@ pub struct Successors {
     ids: VerdictIds,
     ancestors: Arc<[Ancestor]>,
     /// A worker has one table, which each of its evaluators hands to the next. A collision only costs walks.
-    entries: Box<[Entry]>,
+    pub entries: Box<[Entry]>,
 }
 
 impl Successors {
@@ -52,10 +52,6 @@ impl Successors {
         let blank =
             Entry { id: VerdictId::default(), key: VerdictKey::FREE, successor: VerdictId::default(), ancestor: 0 };
         Self { ids, ancestors: ancestors.clone(), entries: filled(blank, if is_first { ENTRIES } else { 0 }) }
-    }
-
-    pub fn take_over(&mut self, previous: &mut Self) {
-        std::mem::swap(&mut self.entries, &mut previous.entries);
     }
 
     /// Call it for every new id, as an earlier generation may have used the same number.

@@ -48,7 +48,7 @@ impl<'a> Parser<'a> {
         if depth > MAX_NESTING {
             return Err(span.error(format!("this is nested more than {MAX_NESTING} deep")));
         }
-        self.variables.note_depth(depth);
+        self.variables.deepest = self.variables.deepest.max(depth);
         self.variables.count(size, span)?;
         Ok(term)
     }

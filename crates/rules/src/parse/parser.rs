@@ -280,7 +280,7 @@ impl<'a> Parser<'a> {
             return Err(self.previous.error(format!("this is nested more than {MAX_NESTING} deep")));
         }
         self.nesting += 1;
-        self.variables.note_depth(self.nesting);
+        self.variables.deepest = self.variables.deepest.max(self.nesting);
         let result = parse(self);
         self.nesting -= 1;
         result

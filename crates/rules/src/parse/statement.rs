@@ -6,7 +6,7 @@ use flowcache_packet::{Nanos, SECOND};
 use super::matches::RuleBuilder;
 use super::parsed::{Chain, Family, Object, Rule, push};
 use super::parser::Parser;
-use crate::diagnostic::{Result, quote};
+use crate::diagnostic::{Result, Span, quote};
 use crate::rule::{Action, Rate, Reject, Step, Type, ether_type};
 
 const MAX_STEPS: usize = 128;
@@ -102,8 +102,13 @@ impl<'a> Parser<'a> {
         if self.next() == "rt" {
             return Err(span.unsupported("a segment size from the route"));
         }
-        rule.need_protocol(TCP, span)?;
+        self.need_tcp(rule, span)?;
         Ok(self.value(Type::Integer(16))? as u16)
+    }
+
+    fn need_tcp(&mut self, rule: &mut RuleBuilder, span: Span) -> Result<()> {
+        self.need_transport(rule, span);
+        rule.need_protocol(TCP, span)
     }
 
     fn verdict(&mut self, chain: u32) -> Result<Action> {
@@ -130,7 +135,7 @@ impl<'a> Parser<'a> {
         let with = self.one_of(&["tcp", "icmp", "icmpv6", "icmpx"])?;
         if with == "tcp" {
             self.expect("reset")?;
-            return rule.need_protocol(TCP, start.to(self.previous)).map(|()| Reject::TcpReset);
+            return self.need_tcp(rule, start.to(self.previous)).map(|()| Reject::TcpReset);
         }
         self.eat("type");
         let span = start.to(self.token.span);

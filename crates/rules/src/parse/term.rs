@@ -63,10 +63,6 @@ impl<'a> Variables<'a> {
         Self { scopes: vec![HashMap::new()], values: 0, deepest: 0, sources }
     }
 
-    pub fn note_depth(&mut self, depth: usize) {
-        self.deepest = self.deepest.max(depth);
-    }
-
     pub fn find(&self, name: &str) -> Option<&Variable<'a>> {
         self.scopes.iter().rev().find_map(|scope| scope.get(name))
     }

@@ -5,8 +5,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use flowcache_packet::{CtInfo, CtState, Direction, Verdict, VerdictId, build};
+use proptest::bool;
+use proptest::prelude::any;
+use proptest::sample::{Index, select};
 
 use super::*;
+use crate::tests::{about, for_all};
 use crate::{Context, Evaluator, Files, Generation, PacketInfo, Ruleset, compile};
 
 struct Text(String);
@@ -84,34 +88,41 @@ fn verdicts_follow_a_plain_model_through_random_changes() {
         ("type inet_service; flags interval", "udp dport != @s accept\ndrop", ""),
         ("type ipv4_addr . inet_service; flags interval", "ip saddr . udp dport @s drop", "10.0.0.1 . "),
     ] {
-        let (mut ruleset, merges) = (load(&format!("set s {{ {declaration}; }}"), rule), declaration.contains("merge"));
-        let (mut random, mut ports, mut elements) = (fastrand::Rng::with_seed(7), BTreeSet::new(), BTreeSet::new());
-        let mut most = 0;
-        for round in 0..500 {
-            let low = random.u16(..PORTS - 1);
-            let (range, adds) = ((low, low + random.u16(..2)), random.u8(..10) < if round < 200 { 7 } else { 1 });
-            let range = elements.range(range..).next().copied().filter(|_| !adds && random.bool()).unwrap_or(range);
-            let held = (range.0..=range.1).filter(|port| ports.contains(port)).count() as u16;
-            let is_allowed = match (adds, merges) {
-                (true, _) => merges || held == 0 || elements.contains(&range),
-                (false, true) => held == range.1 - range.0 + 1,
-                (false, false) => elements.contains(&range),
-            };
-            let text = format!("{prefix}{}-{}", range.0, range.1);
-            let changed = change(&ruleset, if adds { Change::Add } else { Change::Delete }, &text);
-            assert_eq!(changed.is_ok(), is_allowed, "{declaration}: {text}, adding {adds}, in {}", listing(&ruleset));
-            let Ok(changed) = changed else { continue };
-            if adds {
-                elements.insert(range);
-                ports.extend(range.0..=range.1);
-            } else {
-                elements.remove(&range);
-                ports.retain(|port| !(range.0..=range.1).contains(port));
+        let (empty, merges) = (load(&format!("set s {{ {declaration}; }}"), rule), declaration.contains("merge"));
+        let changes = |count, adds| about(count, (0..PORTS - 1, 0..2u16, bool::weighted(adds), bool::ANY));
+        let most = for_all(1, (changes(200, 0.7), changes(300, 0.1)), |(growing, shrinking)| {
+            let (mut ruleset, mut ports, mut elements, mut most) = (empty.clone(), BTreeSet::new(), BTreeSet::new(), 0);
+            for (low, more, adds, takes_element) in growing.into_iter().chain(shrinking) {
+                let range = (low, low + more);
+                let range = elements.range(range..).next().copied().filter(|_| !adds && takes_element).unwrap_or(range);
+                let held = (range.0..=range.1).filter(|port| ports.contains(port)).count() as u16;
+                let is_allowed = match (adds, merges) {
+                    (true, _) => merges || held == 0 || elements.contains(&range),
+                    (false, true) => held == range.1 - range.0 + 1,
+                    (false, false) => elements.contains(&range),
+                };
+                let text = format!("{prefix}{}-{}", range.0, range.1);
+                let changed = change(&ruleset, if adds { Change::Add } else { Change::Delete }, &text);
+                assert_eq!(
+                    changed.is_ok(),
+                    is_allowed,
+                    "{declaration}: {text}, adding {adds}, in {}",
+                    listing(&ruleset)
+                );
+                let Ok(changed) = changed else { continue };
+                if adds {
+                    elements.insert(range);
+                    ports.extend(range.0..=range.1);
+                } else {
+                    elements.remove(&range);
+                    ports.retain(|port| !(range.0..=range.1).contains(port));
+                }
+                ruleset = changed;
+                assert_eq!(dropped(&ruleset, 0..PORTS), ports, "{declaration}: {}", listing(&ruleset));
+                most = most.max(ruleset.sets()[0].len());
             }
-            ruleset = changed;
-            assert_eq!(dropped(&ruleset, 0..PORTS), ports, "{declaration}: {}", listing(&ruleset));
-            most = most.max(ruleset.sets()[0].len());
-        }
+            most
+        });
         assert!(most > 20, "{declaration}: {most}");
     }
 }
@@ -195,30 +206,33 @@ fn recorded_changes_give_the_same_set_however_often_they_are_compacted() {
     ] {
         let own = ["3-6", "7", "20-29"].map(|range| format!("{prefix}{range}{}", verdicts[0])).join(", ");
         let fresh = load(&format!("{declaration}; elements = {{ {own} }} }}"), "");
-        let (mut random, mut live, mut changes) = (fastrand::Rng::with_seed(3), fresh.clone(), Vec::new());
-        let mut made = 0;
-        for _ in 0..600 {
-            let low = random.u16(..40);
-            let range = format!("{prefix}{low}-{}", low + random.u16(..4));
-            let held = random.choice(live.list_set("s", &[]).unwrap()).unwrap_or(range.clone());
-            let changed = match random.u8(..100) {
-                ..50 => recorded(&live, Change::Add, &(range + random.choice(verdicts).unwrap())),
-                50..60 => recorded(&live, Change::Add, &held),
-                60..80 => recorded(&live, Change::Delete, &held),
-                80..99 => recorded(&live, Change::Delete, &range),
-                _ => recorded(&live, |_| Change::Flush, ""),
-            };
-            let Ok((changed, record)) = changed else { continue };
-            (live, made) = (changed, made + 1);
-            changes.push(record);
-            let mut restored = fresh.clone();
-            let applied = apply(&mut restored, &changes);
-            assert!(applied.warnings.is_empty() && applied.compacted.len() <= 1);
-            assert_eq!(listing(&restored), listing(&live), "{declaration}: {changes:?}");
-            if random.u8(..8) == 0 {
-                changes = applied.compacted;
+        let commands =
+            about(200, (0..100u8, 0..40u16, 0..4u16, any::<Index>(), select(verdicts), bool::weighted(0.125)));
+        let made = for_all(3, commands, |commands| {
+            let (mut live, mut changes, mut made) = (fresh.clone(), Vec::new(), 0);
+            for (command, low, more, element, verdict, compacts) in commands {
+                let (range, listed) = (format!("{prefix}{low}-{}", low + more), live.list_set("s", &[]).unwrap());
+                let held = if listed.is_empty() { range.clone() } else { element.get(&listed).clone() };
+                let changed = match command {
+                    ..50 => recorded(&live, Change::Add, &(range + verdict)),
+                    50..60 => recorded(&live, Change::Add, &held),
+                    60..80 => recorded(&live, Change::Delete, &held),
+                    80..99 => recorded(&live, Change::Delete, &range),
+                    _ => recorded(&live, |_| Change::Flush, ""),
+                };
+                let Ok((changed, record)) = changed else { continue };
+                (live, made) = (changed, made + 1);
+                changes.push(record);
+                let mut restored = fresh.clone();
+                let applied = apply(&mut restored, &changes);
+                assert!(applied.warnings.is_empty() && applied.compacted.len() <= 1);
+                assert_eq!(listing(&restored), listing(&live), "{declaration}: {changes:?}");
+                if compacts {
+                    changes = applied.compacted;
+                }
             }
-        }
+            made
+        });
         assert!(made > 200, "{declaration}: {made}");
     }
 }

@@ -1,6 +1,8 @@
-//! The compiled matcher, with memos, against a plain reading of the rules.
+//! The index and the verdict cache, against a plain reading of the rules.
 
-use super::generator::Generator;
+use proptest::collection::vec;
+
+use super::generator::Values;
 use super::*;
 use crate::rule::{Field, Step, Test};
 
@@ -16,59 +18,43 @@ pub fn plain_evaluator(mut ruleset: Ruleset) -> Evaluator {
     Evaluator::new(Generation::new(Arc::new(ruleset), None), 1)
 }
 
-fn run_all_chains(evaluator: &mut Evaluator, case: &Case, cached: &mut VerdictId) -> Decision {
-    match case.with(|info| evaluator.run_raw_chains(info)) {
-        (decision, _) if decision.verdict != Verdict::Accept => decision,
-        (_, CtState::Untracked) => Case { state: CtState::Untracked, ..case.clone() }.decide(evaluator, cached),
-        _ => case.decide(evaluator, cached),
-    }
-}
-
-/// The flows keep their memos from one ruleset to the next, as they do over a reload.
+/// The flows keep their cached verdicts from one ruleset to the next, as they do over a reload.
 /// Returns how many rules were hit.
-fn compare(seed: u64, rules: usize, variety: usize, flows: usize) -> usize {
-    let mut generator = Generator::new(seed, variety);
-    let mut flows: Vec<_> = (0..flows).map(|_| generator.flow()).collect();
-    let (mut generation, mut rules_hit) = (None, 0);
-    for _ in 0..2 {
-        let text = generator.ruleset(rules);
-        let (mut plain, mut compiled) = (
-            plain_evaluator(load(&text).unwrap()),
-            Evaluator::new(Generation::new(evaluator_for(&text).ruleset().clone(), generation.as_ref()), 1),
-        );
-        for step in 0..8 * flows.len() {
-            let flow = generator.random.usize(..flows.len());
-            let case = generator.packet(&flows[flow], step as Nanos * 1_000_000);
-            let expected = run_all_chains(&mut plain, &case, &mut VerdictId::default());
-            assert_eq!(
-                run_all_chains(&mut compiled, &case, &mut flows[flow].cached),
-                expected,
-                "seed {seed}: {case:?}"
-            );
+fn compare(cases: u32, rules: usize, values: Values, flows: usize) -> usize {
+    let rounds = vec((values.ruleset(rules), about(8 * flows, values.packet())), 2);
+    for_all(cases, (rounds, vec(values.flow(), flows)), |(rounds, mut flows)| {
+        let (mut generation, mut rules_hit) = (None, 0);
+        for (text, packets) in rounds {
+            let mut plain = plain_evaluator(load(&text).unwrap());
+            let mut compiled = Evaluator::new(Generation::new(load(&text).unwrap().into(), generation.as_ref()), 1);
+            for (step, packet) in (0..).zip(packets) {
+                let (case, cached) = packet.of(&mut flows, step * 1_000_000);
+                let expected = case.filter(&mut plain, &mut VerdictId::default());
+                assert_eq!(case.filter(&mut compiled, cached), expected, "{case:?}");
+            }
+            assert_eq!((compiled.hits(), compiled.counters()), (plain.hits(), plain.counters()));
+            rules_hit += plain.hits().iter().filter(|hits| hits.packets > 0).count();
+            let logged = |evaluator: &mut Evaluator| {
+                std::iter::from_fn(|| evaluator.next_log()).map(|event| (event.rule, event.time)).collect::<Vec<_>>()
+            };
+            assert_eq!(logged(&mut compiled), logged(&mut plain));
+            generation = Some(compiled.generation().clone());
         }
-        assert_eq!(compiled.hits(), plain.hits(), "seed {seed}");
-        rules_hit += plain.hits().iter().filter(|hits| hits.packets > 0).count();
-        assert_eq!(compiled.counters(), plain.counters(), "seed {seed}");
-        let logged = |evaluator: &mut Evaluator| {
-            std::iter::from_fn(|| evaluator.next_log()).map(|event| (event.rule, event.time)).collect::<Vec<_>>()
-        };
-        assert_eq!(logged(&mut compiled), logged(&mut plain), "seed {seed}");
-        generation = Some(compiled.generation().clone());
-    }
-    rules_hit
+        rules_hit
+    })
 }
 
 #[test]
 fn short_chains_agree() {
-    assert!((0..300).map(|seed| compare(seed, 1 + seed as usize % 12, 4, 40)).sum::<usize>() > 1500);
+    assert!((1..=12).map(|rules| compare(25, rules, Values::new(rules as u64, 4), 40)).sum::<usize>() > 1500);
 }
 
 #[test]
-fn sieved_chains_agree() {
-    assert!((0..15).map(|seed| compare(seed, 150, 30, 150)).sum::<usize>() > 1000);
+fn chains_with_bit_vectors_agree() {
+    assert!((0..5).map(|seed| compare(3, 150, Values::new(seed, 30), 150)).sum::<usize>() > 1000);
 }
 
 #[test]
-fn hashed_chains_agree() {
-    assert!((0..2).map(|seed| compare(seed, 2500, 25, 400)).sum::<usize>() > 1000);
+fn chains_with_subtables_agree() {
+    assert!((0..2).map(|seed| compare(1, 2500, Values::new(seed, 25), 400)).sum::<usize>() > 1000);
 }

@@ -110,16 +110,17 @@ fn concatenations_of_any_shape_are_loaded_and_searched_in_few_comparisons() {
 
 #[test]
 fn a_box_is_refused_if_and_only_if_a_corner_lies_in_an_earlier_one() {
-    let (random, mut refused) = (&mut Rng::with_seed(1), 0);
-    for _ in 0..100 {
-        let mut range = |most: u128| Some(random.u128(..3000)).map(|low| (low, low + random.u128(..most))).unwrap();
-        let boxes: Vec<_> = (0..150).map(|n| vec![range([600, 2][n % 2]), range([2, 600][n % 2])]).collect();
+    let range = |most: u128| (0..3000u128, 0..most);
+    let pairs = about(75, [range(600), range(2), range(2), range(600)]);
+    let refused = for_all(100, pairs, |pairs| {
+        let ranges: Vec<_> = pairs.concat().into_iter().map(|(low, more)| (low, low + more)).collect();
+        let boxes: Vec<_> = ranges.chunks(2).map(Vec::from).collect();
         let overlaps = (0..boxes.len()).any(|n| {
             let (lows, highs): (Vec<_>, Vec<_>) = boxes[n].iter().copied().unzip();
             first_holding(&boxes[..n], &lows).or(first_holding(&boxes[..n], &highs)).is_some()
         });
         assert_eq!(Set::new(&elements(&boxes), false).is_err(), overlaps);
-        refused += usize::from(overlaps);
-    }
+        usize::from(overlaps)
+    });
     assert!((10..90).contains(&refused), "{refused}");
 }

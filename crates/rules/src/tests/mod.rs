@@ -12,8 +12,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(super) use self::generator::{about, for_all};
 pub(super) use self::growth::note_comparison;
-use flowcache_packet::{CtInfo, CtState, Direction, Frame, Nanos, Verdict, VerdictId, build};
+use flowcache_packet::{CtInfo, CtState, Direction, Frame, Nanos, Rewrite, Verdict, VerdictId, build};
 
 use super::{Context, Decision, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset, compile};
 
@@ -88,6 +89,16 @@ impl Case {
 
     fn decide(&self, evaluator: &mut Evaluator, cached: &mut VerdictId) -> Decision {
         self.with(|info| evaluator.decide(info, cached))
+    }
+
+    /// Also gives the change that the rules ask for in the packet.
+    fn filter(&self, evaluator: &mut Evaluator, cached: &mut VerdictId) -> (Decision, Option<Rewrite>) {
+        let decision = match self.with(|info| evaluator.run_raw_chains(info)) {
+            (decision, _) if decision.verdict != Verdict::Accept => decision,
+            (_, CtState::Untracked) => Case { state: CtState::Untracked, ..self.clone() }.decide(evaluator, cached),
+            _ => self.decide(evaluator, cached),
+        };
+        (decision, self.with(|info| evaluator.take_rewrite(info.packet, info.frame)))
     }
 
     fn verdict(&self, evaluator: &mut Evaluator) -> Verdict {

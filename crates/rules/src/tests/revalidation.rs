@@ -4,9 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use flowcache_packet::Part;
 use flowcache_packet::protocol::{TCP, UDP};
+use proptest::collection::{btree_map, vec};
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::strategy::Union;
 
 use super::agreement::plain_evaluator;
-use super::generator::{Generator, INNER_CHAINS};
+use super::generator::{INNER_CHAINS, Values};
 use super::*;
 use crate::{StaleVerdict, VerdictKey};
 
@@ -32,19 +37,36 @@ fn revalidate(evaluator: &mut Evaluator, case: &Case, cached: &mut VerdictId) ->
     })
 }
 
-/// A rule comes, goes or moves, or one word of the text changes.
-fn edit(generator: &mut Generator, text: &str) -> String {
-    let mut lines: Vec<_> = text.lines().map(|line| format!("{line}\n")).collect();
-    let is_rule = |line: &str| !["table", "counter shared", "chain", "}"].iter().any(|word| line.starts_with(word));
-    let rules: Vec<_> = (0..lines.len()).filter(|&at| is_rule(&lines[at])).collect();
-    let (at, other) = (generator.pick(&rules), generator.pick(&rules));
-    let (address, port) =
-        (format!("addr {{ {}, ", generator.address(false)), format!("port {{ {}, ", generator.port()));
-    let wide_address = format!("addr {{ {}, ", generator.address(true));
-    let words = [
-        ("addr { ", &address[..]),
-        ("addr { ", &wide_address),
-        ("port { ", &port),
+#[derive(Clone, Debug)]
+enum Edit {
+    Insert(String),
+    Remove,
+    Swap(Index),
+    Replace(&'static str, String),
+}
+
+impl Edit {
+    /// `None` if the text has no place for it.
+    fn apply(&self, place: Index, text: &str) -> Option<String> {
+        let mut lines: Vec<_> = text.split_inclusive('\n').collect();
+        let is_rule = |line: &str| !["table", "counter shared", "chain", "}"].iter().any(|word| line.starts_with(word));
+        let rules: Vec<_> = (0..lines.len()).filter(|&at| is_rule(lines[at])).collect();
+        let pick = |index: Index, places: &[usize]| (!places.is_empty()).then(|| *index.get(places));
+        match self {
+            Self::Insert(rule) => lines.insert(pick(place, &rules)?, rule),
+            Self::Remove => _ = lines.remove(pick(place, &rules)?),
+            Self::Swap(other) => lines.swap(pick(place, &rules)?, pick(*other, &rules)?),
+            Self::Replace(old, new) => {
+                let at = pick(place, &text.match_indices(old).map(|(at, _)| at).collect::<Vec<_>>())?;
+                return Some([&text[..at], new, &text[at + old.len()..]].concat());
+            }
+        }
+        Some(lines.concat())
+    }
+}
+
+fn edit(values: &Values) -> impl Strategy<Value = Edit> + use<> {
+    const WORDS: &[(&str, &str)] = &[
         ("accept", "drop"),
         ("drop", "accept"),
         ("!= ", ""),
@@ -55,76 +77,66 @@ fn edit(generator: &mut Generator, text: &str) -> String {
         ("0-300", "0-200"),
         ("* : return", "* : drop"),
         (", * : return", ""),
+        ("size set ", "size set 1"),
     ];
-    match generator.random.u8(..8) {
-        0 | 1 => {
-            let (first_target, is_narrow) = (generator.random.usize(..=INNER_CHAINS), generator.random.bool());
-            lines.insert(at, generator.rule(first_target, is_narrow, true));
-        }
-        2 if rules.len() > 2 => drop(lines.remove(at)),
-        3 => lines.swap(at, other),
-        _ => {
-            let (old, new) = generator.pick(&words);
-            let places: Vec<_> = text.match_indices(old).map(|(at, _)| at).collect();
-            let Some(&at) = generator.random.choice(&places) else { return edit(generator, text) };
-            return [&text[..at], new, &text[at + old.len()..]].concat();
-        }
-    }
-    lines.concat()
+    let rules = (0..=INNER_CHAINS).flat_map(|target| [false, true].map(|is_narrow| values.rule(target, is_narrow, 1)));
+    let address = prop_oneof![values.address(false), values.address(true)];
+    prop_oneof![
+        6 => Union::new(rules).prop_map(Edit::Insert),
+        3 => Just(Edit::Remove),
+        3 => any::<Index>().prop_map(Edit::Swap),
+        9 => select(WORDS).prop_map(|(old, new)| Edit::Replace(old, new.into())),
+        2 => address.prop_map(|address| Edit::Replace("addr { ", format!("addr {{ {address}, "))),
+        1 => values.port().prop_map(|port| Edit::Replace("port { ", format!("port {{ {port}, "))),
+    ]
 }
 
 /// Every packet has an address looked up first, so no verdict holds for all flows and only successors can spare a walk.
-fn address_maps(generator: &mut Generator) -> String {
-    let table = |(family, is_ipv6)| {
-        let mut addresses: Vec<_> = (0..3).map(|_| generator.address(is_ipv6)).collect();
-        addresses.sort();
-        addresses.dedup();
-        let element = |address| format!("{address} : {}, ", generator.pick(&["jump c1", "jump c2", "accept", "drop"]));
-        let elements: String = addresses.into_iter().map(element).collect();
+fn address_map(values: &Values, family: &'static str) -> impl Strategy<Value = String> + use<> {
+    let verdict = select(&["jump c1", "jump c2", "accept", "drop"][..]);
+    btree_map(values.address(family == "ip6"), verdict, 1..4).prop_map(move |map| {
+        let elements: String = map.iter().map(|(address, verdict)| format!("{address} : {verdict}, ")).collect();
         format!(
             "table {family} maps {{\ncounter shared {{ }}\n\
              chain main {{ type filter hook prerouting priority -1\n{family} saddr vmap {{ {elements}* : return }}\n}}\n\
              chain host {{ type filter hook input priority 0\ncounter name shared\n}}\n\
              chain c0 {{\n}}\nchain c1 {{\ncounter\n}}\nchain c2 {{\nudp dport 0 drop\n}}\n}}\n"
         )
-    };
-    [("ip", false), ("ip6", true)].map(table).concat()
+    })
 }
 
 /// Returns how many verdicts were revalidated without a walk.
-fn compare(seed: u64, rules: usize) -> usize {
-    let mut generator = Generator::new(seed, 6);
-    let mut flows: Vec<_> = (0..60).map(|_| generator.flow()).collect();
-    let host = (0..generator.pick(&[0, 0, 0, 4])).map(|number| generator.address(number % 2 == 0)).collect();
-    let context = Context { host, ..context() };
-    let load = |text: &str| load_files(&[("main.nft", text)], &context);
-    let mut text = generator.ruleset(rules) + &address_maps(&mut generator);
-    let (mut compiled, mut spared) = (Evaluator::new(Generation::new(load(&text).unwrap().into(), None), 1), 0);
-    for generation in 0..12 {
-        let mut plain = plain_evaluator(load(&text).unwrap());
-        // Some flows sit out a few generations.
-        for step in 0..generator.pick(&[10, 120, 120]) {
-            let flow = generator.random.usize(..flows.len());
-            let (case, cached) = (generator.packet(&flows[flow], step * 1_000_000), &mut flows[flow].cached);
-            spared += usize::from(revalidate(&mut compiled, &case, cached));
-            let expected = case.decide(&mut plain, &mut VerdictId::default());
-            assert_eq!(
-                case.decide(&mut compiled, cached),
-                expected,
-                "seed {seed}, generation {generation}: {case:?}\n{text}"
-            );
+fn compare(cases: u32, rules: usize, values: Values) -> usize {
+    let tables = (values.ruleset(rules), address_map(&values, "ip"), address_map(&values, "ip6"));
+    let host = option::weighted(0.25, [false, true, false, true].map(|is_ipv6| values.address(is_ipv6)));
+    // With few packets, some flows sit out a generation. Of its edits, the first that loads is made.
+    let packets = prop_oneof![1 => about(10, values.packet()), 2 => about(120, values.packet())];
+    let generations = about(12, (packets, vec((edit(&values), any::<Index>()), 3)));
+    for_all(cases, (tables, host, generations, vec(values.flow(), 60)), |(tables, host, generations, mut flows)| {
+        let context = Context { host: host.into_iter().flatten().collect(), ..context() };
+        let load = |text: &str| load_files(&[("main.nft", text)], &context);
+        let mut text = tables.0 + &tables.1 + &tables.2;
+        let (mut compiled, mut spared) = (Evaluator::new(Generation::new(load(&text).unwrap().into(), None), 1), 0);
+        for (packets, edits) in generations {
+            let mut plain = plain_evaluator(load(&text).unwrap());
+            for (step, packet) in (0..).zip(packets) {
+                let (case, cached) = packet.of(&mut flows, step * 1_000_000);
+                spared += usize::from(revalidate(&mut compiled, &case, cached));
+                let expected = case.filter(&mut plain, &mut VerdictId::default());
+                assert_eq!(case.filter(&mut compiled, cached), expected, "{case:?}\n{text}");
+            }
+            assert_eq!((compiled.hits(), compiled.counters()), (plain.hits(), plain.counters()), "{text}");
+            let mut edited = edits.iter().filter_map(|(edit, place)| edit.apply(*place, &text));
+            text = edited.find(|text| load(text).is_ok()).unwrap_or(text.clone());
+            reload(&mut compiled, load(&text).unwrap());
         }
-        assert_eq!((compiled.hits(), compiled.counters()), (plain.hits(), plain.counters()), "seed {seed}\n{text}");
-        text =
-            std::iter::repeat_with(|| edit(&mut generator, &text)).take(100).find(|text| load(text).is_ok()).unwrap();
-        reload(&mut compiled, load(&text).unwrap());
-    }
-    spared
+        spared
+    })
 }
 
 #[test]
 fn revalidated_verdicts_agree_with_the_new_rules_after_random_small_changes() {
-    let spared: usize = (0..200).map(|seed| compare(seed, 3 + seed as usize % 20)).sum();
+    let spared: usize = (3..23).map(|rules| compare(10, rules, Values::new(rules as u64, 6))).sum();
     assert!(spared > 5000, "only {spared} revalidations were spared their walk");
 }
 

@@ -309,3 +309,50 @@ fn the_log_tells_icmpv6_from_icmp() {
         assert!(line.starts_with(&format!("in=lan {name} {from} > {to} type={echo} code=0 ")), "{line}");
     }
 }
+
+/// A SYN that offers a segment size of 1460.
+fn syn() -> Case {
+    let header = [0x9c, 0x40, 0, 22, 0, 0, 0, 0, 0, 0, 0, 0, 0x60, SYN, 0, 0, 0, 0, 0, 0, 2, 4, 5, 180];
+    Case::of(build::ip([10, 0, 0, 1].into(), [192, 0, 2, 7].into(), flowcache_packet::protocol::TCP, &header))
+}
+
+fn segment_size(evaluator: &mut Evaluator, mut case: Case, cached: &mut VerdictId) -> u16 {
+    if let Some(rewrite) = case.filter(evaluator, cached).1 {
+        rewrite.apply(&mut case.bytes);
+    }
+    u16::from_be_bytes(*case.bytes.last_chunk().unwrap())
+}
+
+#[test]
+fn each_packet_gets_the_lowest_of_its_own_clamps() {
+    let clamp = "tcp option maxseg size set";
+    let raw =
+        format!("table ip r {{ chain c {{ type filter hook prerouting priority raw; iif wan0 {clamp} 900; }}; }}");
+    let rules = format!("ct state new ip protocol tcp counter {clamp} 1000\nct state new {clamp} 1200\naccept");
+    let (mut evaluator, mut cached) = (evaluator_for(&(forward("ip", &rules) + &raw)), VerdictId::default());
+    for (state, in_port, size) in [
+        (CtState::New, 0, 1000),
+        (CtState::Established, 0, 1460),
+        (CtState::New, 1, 900),
+        (CtState::Established, 1, 900),
+    ] {
+        for _ in 0..2 {
+            let case = Case { state, ports: (in_port, 2), ..syn() };
+            assert_eq!(segment_size(&mut evaluator, case, &mut cached), size, "{state:?} from port {in_port}");
+        }
+    }
+    assert_eq!(evaluator.counters()[0].packets, 4);
+}
+
+#[test]
+fn a_bridge_finds_no_tcp_to_clamp_or_reset_under_a_second_tag() {
+    let once = Case::of(build::tagged(&syn().bytes, 5));
+    let twice = Case::of(build::tagged(&once.bytes, 9));
+    for (statement, verdict) in
+        [("tcp option maxseg size set 1000 drop", Verdict::Drop), ("reject with tcp reset", Verdict::Reject)]
+    {
+        let text = format!("table bridge t {{ chain c {{ type filter hook prerouting priority 0; {statement}; }}; }}");
+        let verdicts = [&once, &twice].map(|case| case.verdict(&mut evaluator_for(&text)));
+        assert_eq!(verdicts, [verdict, Verdict::Accept], "{statement}");
+    }
+}
