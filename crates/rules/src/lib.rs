@@ -2,27 +2,28 @@
 //!
 //! # From text to verdict
 //!
-//! 1. `parse` reads the text in one pass, and carries out its commands. Each rule becomes a list of steps (`rule`): tests of a
-//!    packet's fields, then statements. What we cannot run is an error only where a packet could meet it.
-//! 2. `link` checks the ruleset as a whole, builds its sets (`set`), and orders the base chains by hook and priority. Each chain
-//!    gets a classifier (`index`), which finds the next rule that a packet may match. [`compile()`] runs both stages, and
-//!    gives a [`Ruleset`], which all workers share.
-//! 3. Each worker runs that with an [`Evaluator`] of its own. A packet's walk through the chains gives a [`Decision`]. If the
-//!    walk read only what the flow's packets share, the flow keeps the id of a cached verdict, and its next packet needs no walk.
-//! 4. A reload or a change to a named set (`set_changes`) makes a new ruleset and a new [`Generation`], to which the old ids
-//!    are stale. Revalidation gives them successors, mostly without a walk.
+//! 1. `parse` reads the text in one pass, and carries out its commands. Each rule becomes a list of steps (`rule`):
+//!    tests of a packet's fields, then statements. What we cannot run is an error only where a packet could meet it.
+//! 2. `link` checks the ruleset as a whole, builds its sets (`set`), and orders the base chains by hook and priority.
+//!    Each chain gets a classifier (`index`), which finds the next rule that a packet may match. [`compile()`] runs
+//!    both stages, and gives a [`Ruleset`], which all workers share.
+//! 3. Each worker runs that with an [`Evaluator`] of its own. A packet's walk through the chains gives a [`Decision`].
+//!    If the walk read only what the flow's packets share, the flow keeps the id of a cached verdict, and its next
+//!    packet needs no walk.
+//! 4. A reload or a change to a named set (`set_changes`) makes a new ruleset and a new [`Generation`], to which the
+//!    old ids are stale. Revalidation gives them successors, mostly without a walk.
 //!
 //! # Memory
 //!
-//! Compiling is charged to a `budget`, and a ruleset that would exceed it is refused. An evaluator allocates everything when
-//! it is built. When its verdict cache is full, flows without an entry walk the chains for every packet, and counts stay
-//! exact. When its log queue is full, events are counted and left out.
+//! Compiling is charged to a `budget`, and a ruleset that would exceed it is refused. An evaluator allocates everything
+//! when it is built. When its verdict cache is full, flows without an entry walk the chains for every packet, and
+//! counts stay exact. When its log queue is full, events are counted and left out.
 //!
 //! # Adding a match
 //!
 //! - A field at a fixed place in a header, such as `ip frag-off`, is one entry in `parse/keywords.rs`.
-//! - Any other, such as `meta pkttype`, also needs a `Field` in `rule/field.rs`. The compiler then asks for its scope, which
-//!   keeps cached verdicts right, and for how to read it. The index and revalidation need no change.
+//! - Any other, such as `meta pkttype`, also needs a `Field` in `rule/field.rs`. The compiler then asks for its scope,
+//!   which keeps cached verdicts right, and for how to read it. The index and revalidation need no change.
 //! - If its values have names, their type is a variant and a row in `rule/datatype.rs`.
 //!
 //! A statement is a `Step` in `rule/step.rs`, which `parse/statement.rs` reads and `evaluator/walk.rs` carries out.

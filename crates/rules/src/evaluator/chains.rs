@@ -171,8 +171,8 @@ impl Evaluator {
         (decision, !walk.reader.is_per_packet && !self.generation.ruleset.routes_by_frame(info.packet))
     }
 
-    /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. `info` has the state
-    /// that tracking would give the packet.
+    /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. `info` has the
+    /// state that tracking would give the packet.
     pub(crate) fn refusing_chain(&mut self, info: &PacketInfo, is_spared: impl Fn(RuleId) -> bool) -> Option<RuleId> {
         let (ruleset, mut state) = (&self.generation.ruleset, CtState::Invalid);
         let pipeline = ruleset.pipeline(info);

@@ -2,7 +2,8 @@
 //!
 //! The rules that stay are paired off in order, and so are the chains that they lead to and the counters that they
 //! add to. A packet outside the resulting area matches no rule that came or went, and no set element that did. So its
-//! walk through the new rules is its old walk under new numbers, and two such packets that shared a cached verdict still do.
+//! walk through the new rules is its old walk under new numbers, and two such packets that shared a cached verdict
+//! still do.
 
 use std::collections::HashMap;
 use std::mem::discriminant;

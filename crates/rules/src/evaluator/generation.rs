@@ -31,7 +31,8 @@ pub(super) struct Ancestor {
 }
 
 impl Generation {
-    /// Its evaluators will honour no cached verdict of `previous`, which must be that of the evaluators that they replace.
+    /// Its evaluators will honour no cached verdict of `previous`, which must be that of the evaluators that they
+    /// replace.
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<&Self>) -> Self {
         let count = (8 * ruleset.tallies()).next_power_of_two().clamp(FEWEST_IDS, MOST_IDS);
         Self {

@@ -48,14 +48,15 @@ impl VerdictIds {
         (id.number() != 0) & !self.has_issued(id)
     }
 
-    /// Ids come round again, so each new generation must [invalidate](VerdictId::invalidate) the cached verdicts of this
-    /// many of the `flows`, in turn. That gets through them all in half a round.
+    /// Ids come round again, so each new generation must [invalidate](VerdictId::invalidate) the cached verdicts of
+    /// this many of the `flows`, in turn. That gets through them all in half a round.
     pub fn share_to_invalidate(self, flows: usize) -> usize {
         (flows * self.len()).div_ceil(VerdictId::ACCEPTS as usize / 2)
     }
 }
 
-/// What a cached verdict depends on besides its flow's key and label: a packet's state, direction and ports, in one word.
+/// What a cached verdict depends on besides its flow's key and label: a packet's state, direction and ports, in one
+/// word.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct VerdictKey(u32);
 

@@ -1,7 +1,7 @@
 //! One worker's view of a ruleset: it gives verdicts, caches them and keeps the counts.
 //!
-//! Start at `chains`, which tries the `verdict_cache` and the `wildcards` before it takes a `walk`. After a reload, `diff`
-//! tells which flows may be affected, and `successors` spares the others their walk.
+//! Start at `chains`, which tries the `verdict_cache` and the `wildcards` before it takes a `walk`. After a reload,
+//! `diff` tells which flows may be affected, and `successors` spares the others their walk.
 
 mod chains;
 mod diff;

@@ -1,7 +1,7 @@
 //! Spares a reload the walk for every flow that it cannot affect.
 //!
-//! Such flows, if they shared a cached verdict, share its *successor* too. The first of them to come is revalidated, and so
-//! finds the successor. The others only check that they lie outside the area that the reload affects.
+//! Such flows, if they shared a cached verdict, share its *successor* too. The first of them to come is revalidated,
+//! and so finds the successor. The others only check that they lie outside the area that the reload affects.
 
 use std::sync::Arc;
 

@@ -1,9 +1,9 @@
 //! Cached verdicts, and exact counts.
 //!
-//! Each rule and counter has a *stat*: its packets and bytes. A walk leaves a *hit list*, of the stats that its packet adds to.
-//! An entry of the cache is a decision with its hit list, and counts the packets that took it. So a flow that holds the
-//! entry's id pays for one addition, however long the list. The cache never evicts. When it has no room, packets add to
-//! their stats one by one.
+//! Each rule and counter has a *stat*: its packets and bytes. A walk leaves a *hit list*, of the stats that its packet
+//! adds to. An entry of the cache is a decision with its hit list, and counts the packets that took it. So a flow that
+//! holds the entry's id pays for one addition, however long the list. The cache never evicts. When it has no room,
+//! packets add to their stats one by one.
 
 use arrayvec::ArrayVec;
 use flowcache_base::memory::{filled, touched};

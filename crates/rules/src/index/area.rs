@@ -12,7 +12,8 @@ use crate::budget::Budget;
 use crate::rule::Step;
 use crate::set::Set;
 
-/// A map has a bit for each block of addresses. In IPv4 that is a /18. In IPv6 it is every /32 whose last 18 bits are the same.
+/// A map has a bit for each block of addresses. In IPv4 that is a /18. In IPv6 it is every /32 whose last 18 bits are
+/// the same.
 const BLOCK_BITS: u32 = 18;
 const BLOCKS: usize = 1 << BLOCK_BITS;
 /// A region over more blocks than this stays a region.

@@ -78,7 +78,8 @@ pub fn wide_point(head: Lanes, key: &Key, flipped: bool) -> Point<3> {
     [head, high_lanes(key.address_bits(flipped)), high_lanes(key.address_bits(!flipped))]
 }
 
-/// A rule's place in its chain, above the number of its action, or 0 if its steps must be run. An earlier rule's is smaller.
+/// A rule's place in its chain, above the number of its action, or 0 if its steps must be run. An earlier rule's is
+/// smaller.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tag(pub u32);
 

@@ -1,7 +1,7 @@
 //! Reads nftables text, in one pass.
 //!
-//! `parser` has the state. The grammar adds its methods to that, from `command` at the top, through `chain`, `statement` and
-//! `matches`, down to `expression`.
+//! `parser` has the state. The grammar adds its methods to that, from `command` at the top, through `chain`,
+//! `statement` and `matches`, down to `expression`.
 
 mod chain;
 mod command;

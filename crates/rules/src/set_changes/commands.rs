@@ -151,7 +151,8 @@ impl Ruleset {
         Ok((changed, record))
     }
 
-    /// `None` brings back the file's. An index holds copies of small sets, so those that look in this one are built again.
+    /// `None` brings back the file's. An index holds copies of small sets, so those that look in this one are built
+    /// again.
     pub(super) fn replace_set(&mut self, index: usize, set: Option<Set>) {
         let named = &mut self.named_sets[index];
         named.changed = set;

@@ -127,7 +127,8 @@ impl Values {
         both.prop_map(move |values| ["saddr", "daddr"].into_iter().zip(values).filter_map(write).collect()).boxed()
     }
 
-    /// It jumps only to the inner chains from `first_target` on, so there are no loops. One rule in `end_odds` may end the chain.
+    /// It jumps only to the inner chains from `first_target` on, so there are no loops. One rule in `end_odds` may end
+    /// the chain.
     pub fn rule(&self, first_target: usize, is_narrow: bool, end_odds: usize) -> Text {
         let addresses =
             prop_oneof![2 => self.address_matches(false, is_narrow), 1 => self.address_matches(true, is_narrow)];
