@@ -174,11 +174,8 @@ impl<'a> Parser<'a> {
                     _ => self.object_item(object, id)?,
                 }
                 let lacks_rate = object == Object::Limit && self.parsed.limits[id as usize].is_none();
-                if lacks_rate && self.errors.met == errors {
-                    Err(name.span.error("this limit needs a `rate`"))
-                } else {
-                    Ok(())
-                }
+                let is_only_error = lacks_rate && self.errors.met == errors;
+                if is_only_error { Err(name.span.error("this limit needs a `rate`")) } else { Ok(()) }
             }
         }
     }

@@ -163,13 +163,10 @@ impl<'a> Parser<'a> {
     pub(super) fn match_statement(&mut self, rule: &mut RuleBuilder) -> Result<()> {
         let start = self.token.span;
         let (key, types) = self.key(rule)?;
-        if matches!(self.next(), "set" | "map") {
-            let what = if self.next() == "set" {
-                "changing a packet or its connection"
-            } else {
-                "a map to anything but verdicts"
-            };
-            return Err(start.to(self.token.span).unsupported(what));
+        match self.next() {
+            "set" => return Err(start.to(self.token.span).unsupported("changing a packet or its connection")),
+            "map" => return Err(start.to(self.token.span).unsupported("a map to anything but verdicts")),
+            _ => {}
         }
         if self.eat("vmap") {
             let term = self.primary()?;
