@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use flowcache_base::units::{Count, Span};
 use flowcache_export::filter::Filter;
-use flowcache_io::sides::Side;
+use flowcache_io::port_map::PortSpec;
 use flowcache_packet::Decap;
 use flowcache_rules::{Change, Ruleset, Written};
 
@@ -52,6 +52,6 @@ fn edit(Elements { set, elements, source }: Elements, change: fn(Written) -> Cha
 
 pub fn flag(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
-    let _ = (text.parse::<Count>(), text.parse::<Span>(), text.parse::<Side>(), text.parse::<Decap>());
+    let _ = (text.parse::<Count>(), text.parse::<Span>(), text.parse::<PortSpec>(), text.parse::<Decap>());
     let _ = text.parse::<Filter>();
 }

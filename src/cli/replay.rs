@@ -13,8 +13,8 @@ use flowcache_export::filter::Filter;
 use flowcache_export::terminal::span;
 use flowcache_io::capture::Writer;
 use flowcache_io::dpdk;
-use flowcache_io::sides::Side;
-use flowcache_io::virtual_nic::{self, Feed};
+use flowcache_io::port_map::PortSpec;
+use flowcache_io::virtual_nic::{self, ReaderHandle};
 use flowcache_packet::{Decap, Frame};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use log::warn;
@@ -64,7 +64,7 @@ pub struct Args {
     /// Name a port, and say which packets come in there: by source prefix (lan=10.0.0.0/8),
     /// source MAC, VLAN (dmz=vlan:20) or all the rest (wan=rest)
     #[arg(long = "side", value_name = "NAME=MATCH", help_heading = "Firewall")]
-    sides: Vec<Side>,
+    sides: Vec<PortSpec>,
     /// Show the state, deciding rule and verdict of the packets that FILTER chooses, such as
     /// 'host 10.0.0.5 and port 443', 'frame 12' or 'dropped'
     #[arg(long, value_name = "FILTER", help_heading = "Firewall")]
@@ -258,8 +258,8 @@ impl Player {
     fn options(&self, session: &Session, plan: &Plan, unclaimed: Arc<AtomicU64>) -> Result<virtual_nic::Options> {
         let sides = session.config.sides()?;
         let has_sides = !sides.names().is_empty();
-        let way_in = move |frame: &Frame| {
-            let side = sides.way_in(frame);
+        let in_port = move |frame: &Frame| {
+            let side = sides.in_port(frame);
             // With one side named, the other is plainly the rest.
             if side == sides.unnamed() && side > 1 {
                 unclaimed.fetch_add(1, Ordering::Relaxed);
@@ -271,7 +271,7 @@ impl Player {
             loops: self.loops,
             workers: session.config.workers(),
             seed: session.seed,
-            sides: has_sides.then(|| Arc::new(way_in) as _),
+            sides: has_sides.then(|| Arc::new(in_port) as _),
             preload: self.preload,
             keying: session.config.keying(false),
             fragments: plan.fragment_queue(plan.outputs.wants_frames()),
@@ -286,7 +286,7 @@ struct Progress {
 }
 
 impl Progress {
-    fn show(&mut self, feed: &Feed, packets: u64) {
+    fn show(&mut self, feed: &ReaderHandle, packets: u64) {
         if self.started.elapsed() < BAR_AFTER {
             return;
         }

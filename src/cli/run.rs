@@ -1,4 +1,4 @@
-//! `flowcache run`: the dataplane on DPDK ports.
+//! `flowcache run`: the dataplane on live ports.
 
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -8,8 +8,7 @@ use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
 use flowcache_export::messages;
 use flowcache_export::summary::Summary;
-use flowcache_io::dpdk::port_lock::PortLocks;
-use flowcache_io::dpdk::{self, MTUS, PortReport};
+use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
 use log::{info, warn};
 
 use super::flags::{Flags, set, set_list};
@@ -102,9 +101,9 @@ pub fn run(args: Args) -> Result<()> {
     let (session, mut plan) =
         Session::open(config, mode.policy(), Extras { json: args.flags.json, ..Extras::default() })?;
     let fragments = plan.fragment_queue(options.forwards());
-    let options = dpdk::Options { seed: session.seed, fragments, ..options };
+    let options = live::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;
-    let (ports, mut nic) = privileges.open_devices(|| dpdk::live::open(&options))?;
+    let (ports, mut nic) = privileges.open_devices(|| live::open(&options))?;
     // A driver such as tap has only now made its interface.
     port_locks.take(&options)?;
     // The drivers are loaded by now, and the privilege that lifts the limit has not yet gone.
@@ -120,7 +119,7 @@ pub fn run(args: Args) -> Result<()> {
         if !std::mem::replace(&mut is_announced, true) {
             announce(&live.ports, options.forwards(), &nic.reporter()());
         }
-        port_failure = port_failure.take().or_else(|| nic.tend(Instant::now(), |event| info!("{event}")).err());
+        port_failure = port_failure.take().or_else(|| nic.poll_links(Instant::now(), |event| info!("{event}")).err());
         port_failure.is_none() && !stop.load(Ordering::Relaxed)
     })?;
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);

@@ -17,7 +17,7 @@ use flowcache_export::summary::Summariser;
 use flowcache_export::terminal::{Text, printable_json};
 use flowcache_export::totals::Totals;
 use flowcache_export::{hgrm, spot, stall};
-use flowcache_io::dpdk::kind::capture_files;
+use flowcache_io::live::kind::capture_files;
 use log::info;
 
 use super::exports::{self, Exports};
@@ -164,7 +164,7 @@ impl Session {
                 drops_non_ip: firewall.non_ip == NonIp::Drop,
                 fragment_memory: firewall.fragment_memory.0 as usize,
                 wants_traces: outputs.wants_traces(),
-                router: needs_router.then(|| -> Router { Arc::new(move |frame| sides.way_out(frame)) }),
+                router: needs_router.then(|| -> Router { Arc::new(move |frame| sides.out_port(frame)) }),
             },
             cache: cache.clone(),
             seed: self.seed,

@@ -9,9 +9,9 @@ use anyhow::{Context, Error, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_conntrack::Timeouts;
 use flowcache_engine::FLOWS;
-use flowcache_io::dpdk::kind::bare_interface;
-use flowcache_io::dpdk::{self, MTUS};
-use flowcache_io::sides::{Side, Sides};
+use flowcache_io::live::kind::bare_interface;
+use flowcache_io::live::{self, MTUS};
+use flowcache_io::port_map::{PortMap, PortSpec};
 use flowcache_packet::{Decap, Keying};
 use serde::Deserialize;
 
@@ -54,7 +54,7 @@ pub struct Config {
 pub struct Replay {
     pub files: Vec<PathBuf>,
     pub nic: Nic,
-    pub sides: Vec<Side>,
+    pub sides: Vec<PortSpec>,
     pub dedup: Option<Span>,
 }
 
@@ -162,8 +162,8 @@ impl Config {
         path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
     }
 
-    pub fn sides(&self) -> Result<Sides> {
-        Ok(Sides::new(&self.replay.sides).map_err(anyhow::Error::msg)?.inside(self.decap))
+    pub fn sides(&self) -> Result<PortMap> {
+        Ok(PortMap::new(&self.replay.sides).map_err(anyhow::Error::msg)?.inside(self.decap))
     }
 
     pub fn keying(&self, reads_ports: bool) -> Keying {
@@ -188,10 +188,10 @@ impl Config {
     }
 
     /// What the ports are opened with, all but the seed and the fragment queue.
-    pub fn port_options(&self) -> Result<dpdk::Options> {
+    pub fn port_options(&self) -> Result<live::Options> {
         let (live, (least, most)) = (&self.live, MTUS.into_inner());
         ensure!(live.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu must be from {least} to {most}");
-        Ok(dpdk::Options {
+        Ok(live::Options {
             ports: live.ports.iter().map(|port| split_port(port).1.into()).collect(),
             names: self.port_names()?,
             workers: self.workers(),

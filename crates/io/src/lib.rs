@@ -26,7 +26,7 @@ pub mod fragment_queue;
 mod interface;
 pub mod live;
 mod port;
-pub mod sides;
+pub mod port_map;
 mod steering;
 pub mod virtual_nic;
 

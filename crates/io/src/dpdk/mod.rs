@@ -12,11 +12,8 @@ mod eal;
 mod layout;
 #[cfg_attr(not(feature = "dpdk"), path = "absent.rs")]
 pub mod replay;
-#[cfg(all(test, feature = "dpdk"))]
+#[cfg(test)]
+#[cfg(feature = "dpdk")]
 mod tests;
 
-pub use crate::live::{self, MTUS, Needs, Options, PortReport, kind, sizing};
-pub use crate::port::Closing;
-pub mod port_lock {
-    pub use crate::live::PortLocks;
-}
+pub use crate::device::driver::Needs;

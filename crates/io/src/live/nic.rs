@@ -50,7 +50,7 @@ impl Nic {
 
     /// Reads the links and counters when that is due, and passes on a change of link. `tell` gets
     /// a line for each event. An error means that a port is gone for good.
-    pub fn tend(&mut self, now: Instant, mut tell: impl FnMut(String)) -> Result<()> {
+    pub fn poll_links(&mut self, now: Instant, mut tell: impl FnMut(String)) -> Result<()> {
         if now < self.next_reading {
             return Ok(());
         }

@@ -6,6 +6,7 @@ use super::queues::Queues;
 use crate::device::heap::HeapBuffer;
 use crate::port::{Losses, Poll, Port};
 
+#[allow(clippy::large_enum_variant, reason = "a worker has one, and reads it for every burst")]
 pub enum LivePort {
     Heap(Queues<HeapBuffer>),
     #[cfg(feature = "dpdk")]

@@ -34,11 +34,11 @@ const PRELOAD_CAP: usize = 8 << 30;
 const QUEUE_DEPTH: usize = 8;
 
 /// Starts a replay, with a port for each worker. On a pipe, this waits for the first frame.
-pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, Feed)> {
+pub fn open(options: &Options) -> Result<(Vec<VirtualPort>, ReaderHandle)> {
     open_with_cap(options, if options.preload { PRELOAD_CAP } else { MEMORY_CAP })
 }
 
-fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, Feed)> {
+fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPort>, ReaderHandle)> {
     ensure!(options.workers > 0 && options.loops > 0, "a replay needs at least one worker and one pass");
     let shared = Arc::new(Shared::default());
     let reader = Reader::with_progress(&options.files, shared.progress.clone())?;
@@ -58,12 +58,18 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
     let thread = thread::Builder::new().name("reader".into()).spawn(move || producer.run());
     Ok((
         ports,
-        Feed { shared, is_cut_short, total, is_derived, thread: thread.context("cannot start the capture reader")? },
+        ReaderHandle {
+            shared,
+            is_cut_short,
+            total,
+            is_derived,
+            thread: thread.context("cannot start the capture reader")?,
+        },
     ))
 }
 
 /// The reading end of a replay.
-pub struct Feed {
+pub struct ReaderHandle {
     shared: Arc<Shared>,
     is_cut_short: Arc<AtomicBool>,
     total: Option<u64>,
@@ -72,7 +78,7 @@ pub struct Feed {
     thread: JoinHandle<Outcome>,
 }
 
-impl Feed {
+impl ReaderHandle {
     /// Input bytes played so far and in all, over every pass. A pipe has no total.
     pub fn progress(&self) -> (u64, Option<u64>) {
         (self.shared.played.load(Relaxed).min(self.total.unwrap_or(u64::MAX)), self.total)

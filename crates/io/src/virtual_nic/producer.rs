@@ -31,7 +31,7 @@ pub struct Outcome {
     pub error: Option<anyhow::Error>,
 }
 
-/// What the producer and its `Feed` both see.
+/// What the producer and its `ReaderHandle` both see.
 #[derive(Default)]
 pub struct Shared {
     pub progress: Arc<Progress>,

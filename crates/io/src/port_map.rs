@@ -9,7 +9,7 @@ use ipnet::IpNet;
 /// One `NAME=MATCH,…` of the command line or configuration.
 #[derive(Clone, Debug, serde::Deserialize)]
 #[serde(try_from = "String")]
-pub struct Side {
+pub struct PortSpec {
     name: String,
     matches: Vec<Match>,
 }
@@ -57,7 +57,7 @@ impl FromStr for Match {
     }
 }
 
-impl FromStr for Side {
+impl FromStr for PortSpec {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -71,7 +71,7 @@ impl FromStr for Side {
     }
 }
 
-impl TryFrom<String> for Side {
+impl TryFrom<String> for PortSpec {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -79,36 +79,36 @@ impl TryFrom<String> for Side {
     }
 }
 
-/// A frame that no side claims comes in on one more, which has no name.
+/// A frame that no port claims comes in on one more, which has no name.
 #[derive(Clone, Debug, Default)]
-pub struct Sides {
+pub struct PortMap {
     names: Vec<String>,
     /// Most specific first.
     matches: Vec<(Match, u8)>,
     decap: Decap,
 }
 
-impl Sides {
+impl PortMap {
     const MOST: usize = 15;
 
-    pub fn new(sides: &[Side]) -> Result<Self, String> {
+    pub fn new(ports: &[PortSpec]) -> Result<Self, String> {
         let (mut names, mut matches) = (Vec::new(), Vec::<(Match, u8)>::new());
-        for side in sides {
-            if !names.contains(&side.name) {
-                names.push(side.name.clone());
+        for port in ports {
+            if !names.contains(&port.name) {
+                names.push(port.name.clone());
             }
-            let index = names.iter().take_while(|name| **name != side.name).count();
+            let index = names.iter().take_while(|name| **name != port.name).count();
             if index == Self::MOST {
                 return Err(format!("a replay has at most {} sides", Self::MOST));
             }
-            for &claim in &side.matches {
+            for &claim in &port.matches {
                 if let Some((_, other)) =
                     matches.iter().find(|(taken, by)| *taken == claim && usize::from(*by) != index)
                 {
                     return Err(format!(
                         "the sides {} and {} claim the same packets",
                         names[usize::from(*other)],
-                        side.name
+                        port.name
                     ));
                 }
                 matches.push((claim, index as u8));
@@ -131,19 +131,19 @@ impl Sides {
         self.names.len() as u8
     }
 
-    /// A side that [`way_out`](Self::way_out) can never give, because only VLANs define it.
+    /// A port that [`out_port`](Self::out_port) can never give, because only VLANs define it.
     pub fn entry_only(&self) -> Option<String> {
-        let has_exit = |side| self.matches.iter().any(|&(claim, by)| by == side && !matches!(claim, Match::Vlan(_)));
-        let side = (0..self.unnamed()).find(|&side| self.names.len() > 2 && !has_exit(side))?;
-        Some(self.names[usize::from(side)].clone())
+        let has_exit = |port| self.matches.iter().any(|&(claim, by)| by == port && !matches!(claim, Match::Vlan(_)));
+        let port = (0..self.unnamed()).find(|&port| self.names.len() > 2 && !has_exit(port))?;
+        Some(self.names[usize::from(port)].clone())
     }
 
-    pub fn way_in(&self, frame: &Frame) -> u8 {
+    pub fn in_port(&self, frame: &Frame) -> u8 {
         self.claim(frame, true)
     }
 
-    /// Two sides are the ends of a wire. Among more, a frame leaves by its destination's.
-    pub fn way_out(&self, frame: &Frame) -> u8 {
+    /// Two ports are the ends of a wire. Among more, a frame leaves by its destination's.
+    pub fn out_port(&self, frame: &Frame) -> u8 {
         if self.names.len() <= 2 && frame.in_port < 2 { frame.in_port ^ 1 } else { self.claim(frame, false) }
     }
 
@@ -168,7 +168,7 @@ impl Sides {
             Match::Vlan(id) => by_source && vlan == Some(*id),
             Match::Mac(wanted) => mac == Some(wanted),
         };
-        self.matches.iter().find(|(claim, _)| holds(claim)).map_or(self.unnamed(), |&(_, side)| side)
+        self.matches.iter().find(|(claim, _)| holds(claim)).map_or(self.unnamed(), |&(_, port)| port)
     }
 }
 
@@ -184,37 +184,37 @@ mod tests {
 
     use super::*;
 
-    fn sides(texts: &[&str]) -> Result<Sides, String> {
-        Sides::new(&texts.iter().map(|text| text.parse()).collect::<Result<Vec<_>, _>>()?)
+    fn ports(texts: &[&str]) -> Result<PortMap, String> {
+        PortMap::new(&texts.iter().map(|text| text.parse()).collect::<Result<Vec<_>, _>>()?)
     }
 
-    fn ways(sides: &Sides, bytes: &[u8]) -> (u8, u8) {
+    fn ways(ports: &PortMap, bytes: &[u8]) -> (u8, u8) {
         let frame = build::frame(bytes, 0);
-        let side = sides.way_in(&frame);
-        (side, sides.way_out(&Frame { in_port: side, ..frame }))
+        let port = ports.in_port(&frame);
+        (port, ports.out_port(&Frame { in_port: port, ..frame }))
     }
 
     #[test]
     fn the_most_specific_match_wins_in_any_order() {
-        let three = sides(&["wan=rest", "lan=10.0.0.0/8,fd00::/8", "dmz=10.9.0.0/16", "dmz=vlan:7"]).unwrap();
+        let three = ports(&["wan=rest", "lan=10.0.0.0/8,fd00::/8", "dmz=10.9.0.0/16", "dmz=vlan:7"]).unwrap();
         assert_eq!(ways(&three, &build::udp("10.1.0.1:1", "10.9.0.1:2", 0)), (1, 2));
         assert_eq!(ways(&three, &build::udp("[2001:db8::1]:1", "[fd00::1]:2", 0)), (0, 1));
         assert_eq!(ways(&three, &build::tagged(&build::udp("10.1.0.1:1", "192.0.2.1:2", 0), 7)), (2, 0));
     }
 
     #[test]
-    fn two_sides_are_a_wire_and_strangers_have_no_name() {
-        let two = sides(&["lan=10.0.0.0/8", "wan=192.0.2.0/24"]).unwrap();
+    fn two_ports_are_a_wire_and_strangers_have_no_name() {
+        let two = ports(&["lan=10.0.0.0/8", "wan=192.0.2.0/24"]).unwrap();
         assert_eq!(ways(&two, &build::udp("10.0.0.1:1", "10.0.0.2:2", 0)), (0, 1));
         assert_eq!(ways(&two, &build::udp("198.51.100.1:1", "10.0.0.2:2", 0)), (2, 0));
-        let by_mac = sides(&["lan=10.0.0.0/8", "wan=02:00:00:00:00:01"]).unwrap();
+        let by_mac = ports(&["lan=10.0.0.0/8", "wan=02:00:00:00:00:01"]).unwrap();
         assert_eq!(ways(&by_mac, &build::udp("10.0.0.1:1", "10.0.0.2:2", 0)), (1, 0));
     }
 
     #[test]
     fn mistakes_are_refused() {
         for texts in [&["lan"][..], &["=10.0.0.0/8"], &["lan=10.0.0/8"], &["lan=vlan:5000"], &["a=rest", "b=rest"]] {
-            assert!(sides(texts).is_err(), "{texts:?}");
+            assert!(ports(texts).is_err(), "{texts:?}");
         }
     }
 }
