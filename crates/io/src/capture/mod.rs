@@ -17,7 +17,7 @@ mod writer;
 
 pub use layout::is_unwritten;
 pub use reader::Reader;
-pub use source::Progress;
+pub use source::{Progress, decompress};
 pub use writer::{Format, Writer};
 
 use flowcache_packet::Nanos;

@@ -14,13 +14,8 @@ const TOO_LARGE: &str = "a text file may have at most 1 GiB, once unpacked";
 const DAMAGED: &str = "its data is damaged or unreadable";
 
 /// A file's bytes, after undoing gzip or zstd.
-pub fn unpacked(path: &Path) -> Result<Box<dyn BufRead>> {
-    let mut file = BufReader::new(File::open(path)?);
-    Ok(match file.fill_buf()? {
-        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file))),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(BufReader::new(zstd::Decoder::with_buffer(file)?)),
-        _ => Box::new(file),
-    })
+pub fn unpacked(path: &Path) -> Result<impl BufRead> {
+    Ok(BufReader::new(flowcache_io::capture::decompress(File::open(path)?)?))
 }
 
 /// A file's text, after undoing gzip or zstd, a byte-order mark and UTF-16.
