@@ -16,7 +16,7 @@ use flowcache_classify::{Classes, Classifier, Labeler, Model};
 use flowcache_engine::{MOST_ASKS, ModelChange};
 
 use super::inference::{ModelQueue, ModelThread};
-use super::worker::{Command, Datapath, Workers};
+use super::worker::Workers;
 
 /// The most flows of one worker that wait for the model.
 const MOST_WAITING: usize = 1 << 14;
@@ -149,31 +149,20 @@ impl ModelManager {
         let swap = |worker_model: WorkerModel| {
             let (classifier, queue) = worker_model.open();
             let change = ModelChange::new(classifier, &self.engine, widens.then_some(self.first_inputs));
-            Ok(SwapModel { change: change.context("there is no memory for the sizes that the model reads")?, queue })
+            Ok((change.context("there is no memory for the sizes that the model reads")?, queue))
         };
         let swaps = worker_models.into_iter().map(swap).collect::<Result<Vec<_>>>()?;
         lock(&self.threads).push(thread);
         for (worker, swap) in swaps.into_iter().enumerate() {
-            workers.send(worker, swap)?;
+            // What remains of the old model comes back, to be freed here.
+            workers.send(worker, swap, |(change, queue), datapath| {
+                datapath.engine.change_model(change);
+                datapath.model.iter_mut().for_each(|old| mem::swap(old, queue));
+                true
+            })?;
         }
         lock(&self.threads).remove(0);
         *current = Current { path, is_widened: current.is_widened || widens };
         Ok(())
-    }
-}
-
-/// Carries a new model to a worker, and the remains of the old one back.
-struct SwapModel {
-    change: ModelChange,
-    queue: ModelQueue,
-}
-
-impl Command for SwapModel {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        if let Some(queue) = &mut datapath.model {
-            datapath.engine.change_model(&mut self.change);
-            mem::swap(queue, &mut self.queue);
-        }
-        true
     }
 }

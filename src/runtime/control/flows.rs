@@ -20,7 +20,7 @@ use super::reply::{FlowRow, Flows};
 use super::request::Sort;
 use crate::runtime::monitoring::Stats;
 use crate::runtime::rules::RulesetManager;
-use crate::runtime::worker::{Command, Datapath, Workers};
+use crate::runtime::worker::{Datapath, Workers};
 
 /// One step looks at this many slots, or at fewer under a long filter.
 const SLOTS_PER_STEP: usize = 64;
@@ -136,7 +136,7 @@ impl Search {
     /// Leaves in `top` the first `limit` of them and of what it finds.
     pub fn run(mut self, workers: &Workers, worker: usize, top: &mut Vec<OpenFlow>, limit: usize) -> Result<Self> {
         while !self.cursor.slots.is_empty() {
-            self = workers.send(worker, self)?;
+            self = workers.send(worker, self, Self::step)?;
             top.append(&mut self.batch);
             if top.len() > most_unranked(limit) {
                 rank(top, self.sort, limit);
@@ -158,9 +158,7 @@ impl Search {
             self.batch.push(flow.complete(table));
         }
     }
-}
 
-impl Command for Search {
     fn step(&mut self, datapath: &mut Datapath) -> bool {
         let table = datapath.engine.table();
         self.has_reached_end |= self.cursor.slots.end >= table.used().end;
@@ -175,53 +173,37 @@ impl Command for Search {
 }
 
 /// Looks again at the slots of flows that were seen before.
-struct Refresh {
-    slots: Vec<Slot>,
-    found: Vec<OpenFlow>,
-}
-
-impl Command for Refresh {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        let table = datapath.engine.table();
-        let slots = self.slots.drain(self.slots.len().saturating_sub(SLOTS_PER_STEP / 4)..);
-        self.found.extend(slots.filter_map(|slot| Some(OpenFlow::of(table, slot, datapath.now)?.complete(table))));
-        self.slots.is_empty()
-    }
-}
-
 pub fn refresh(workers: &Workers, worker: usize, slots: Vec<Slot>) -> Result<Vec<OpenFlow>> {
-    Ok(workers.send(worker, Refresh { found: Vec::with_capacity(slots.len()), slots })?.found)
+    let (found, _) = workers.send(worker, (Vec::with_capacity(slots.len()), slots), |(found, slots), datapath| {
+        let table = datapath.engine.table();
+        let some = slots.drain(slots.len().saturating_sub(SLOTS_PER_STEP / 4)..);
+        found.extend(some.filter_map(|slot| Some(OpenFlow::of(table, slot, datapath.now)?.complete(table))));
+        slots.is_empty()
+    })?;
+    Ok(found)
 }
 
-struct Kill {
-    cursor: Cursor,
-    killed: u64,
-}
-
-impl Command for Kill {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        // Flows must not end faster than their records are taken.
-        if !datapath.ring.has_room() {
-            return false;
-        }
-        self.cursor.keep_within(datapath.engine.table());
-        let most = self.killed + KILLS_PER_STEP;
-        for _ in 0..self.cursor.stride {
-            if self.killed < most
-                && let Some(flow) = self.cursor.advance(datapath.engine.table(), datapath.now)
-            {
-                datapath.engine.kill(flow.slot, datapath.now);
-                self.killed += 1;
-            }
-        }
-        self.cursor.slots.is_empty()
+fn kill_some((cursor, killed): &mut (Cursor, u64), Datapath { engine, ring, now, .. }: &mut Datapath) -> bool {
+    // Flows must not end faster than their records are taken.
+    if !ring.has_room() {
+        return false;
     }
+    cursor.keep_within(engine.table());
+    let most = *killed + KILLS_PER_STEP;
+    for _ in 0..cursor.stride {
+        if *killed < most
+            && let Some(flow) = cursor.advance(engine.table(), *now)
+        {
+            engine.kill(flow.slot, *now);
+            *killed += 1;
+        }
+    }
+    cursor.slots.is_empty()
 }
 
 /// Says how many flows it ended.
 pub fn kill(workers: &Workers, filter: &Filter) -> Result<u64> {
-    let command = || Kill { cursor: Cursor::new(WHOLE_TABLE, filter), killed: 0 };
-    (0..workers.len()).map(|worker| Ok(workers.send(worker, command())?.killed)).sum()
+    (0..workers.len()).map(|worker| Ok(workers.send(worker, (Cursor::new(WHOLE_TABLE, filter), 0), kill_some)?.1)).sum()
 }
 
 pub fn list<'a>(stats: Stats<'a>, filter: &Filter, sort: Sort, limit: usize) -> Result<Flows<Rows<'a>>> {

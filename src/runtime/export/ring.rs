@@ -352,3 +352,57 @@ impl Consumer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::thread;
+
+    use flowcache_engine::Record;
+    use flowcache_export::sink::Sink;
+
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_secs(60);
+
+    struct Discard;
+
+    impl Sink for Discard {
+        fn write(&mut self, _: &Record) {}
+    }
+
+    fn two_rings(is_lossless: bool) -> (Vec<Producer>, impl FnOnce() + Send) {
+        let mut outputs = Outputs::default();
+        outputs.sinks.push(Box::new(Discard));
+        let (producers, consumer) = rings(2, is_lossless, &outputs);
+        (producers, move || consumer.drain_into(&mut outputs))
+    }
+
+    #[test]
+    fn a_dump_passes_batches_that_wait_for_another_workers_turn() {
+        let ((mut producers, drain), (snapshot, batches)) = (two_rings(true), mpsc::channel());
+        thread::spawn(drain);
+        producers[0].flush();
+        producers[0].send_dump(producers[0].reserve().unwrap(), &snapshot);
+        assert!(batches.recv_timeout(TIMEOUT).is_ok());
+        assert!(!producers[0].pending().1.is_passed());
+    }
+
+    #[test]
+    fn a_worker_that_has_stopped_holds_up_no_others_checkpoints() {
+        let ((mut producers, drain), (done, is_done)) = (two_rings(true), mpsc::channel());
+        thread::spawn(drain);
+        producers[0].stop_polling();
+        thread::spawn(move || {
+            (0..2 * BATCHES).for_each(|_| producers[1].flush());
+            done.send(())
+        });
+        assert!(is_done.recv_timeout(TIMEOUT).is_ok());
+    }
+
+    #[test]
+    fn a_dump_leaves_half_of_a_lossy_ring_to_records() {
+        let (producers, _drain) = two_rings(false);
+        assert_eq!(iter::from_fn(|| producers[0].reserve()).count(), BATCHES / 2);
+    }
+}

@@ -8,7 +8,7 @@ use flowcache_export::recording::timeline::{Sample, Timeline};
 use flowcache_export::totals::Totals;
 use flowcache_packet::{BURST, SECOND};
 
-use crate::runtime::worker::{Command, Datapath, Workers};
+use crate::runtime::worker::{Datapath, Workers};
 
 /// A worker takes a sample whenever its packets have grown by this part.
 const GROWTH: u64 = 24;
@@ -20,7 +20,9 @@ pub struct EarlySamples(Arc<Mutex<Vec<(usize, Sample)>>>);
 impl EarlySamples {
     pub fn start(&self, workers: &Workers) {
         for (worker, handle) in workers.handles.iter().enumerate() {
-            handle.mailbox.post(Sampler { worker, samples: self.clone(), due: 1, totals: Totals::default() });
+            handle
+                .mailbox
+                .post(Sampler { worker, samples: self.clone(), due: 1, totals: Totals::default() }, Sampler::step);
         }
     }
 
@@ -46,7 +48,7 @@ struct Sampler {
     totals: Totals,
 }
 
-impl Command for Sampler {
+impl Sampler {
     fn step(&mut self, Datapath { engine, stats, .. }: &mut Datapath) -> bool {
         let timed: u64 = stats.latencies.paths.iter().map(|path| path.len()).sum();
         // After a reading or a warm-up, its histograms no longer count from the start.

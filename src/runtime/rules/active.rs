@@ -15,7 +15,7 @@ use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
 use flowcache_rules::{Evaluator, Generation, Hits, Ruleset};
 
-use crate::runtime::worker::{Command, Datapath, Workers};
+use crate::runtime::worker::{Datapath, Workers};
 
 /// A compiled ruleset, and the file that it came from.
 #[derive(Clone)]
@@ -92,17 +92,21 @@ impl ActiveRules {
     pub fn install(&mut self, workers: &Workers, compiled: CompiledRules) -> Result<()> {
         self.generation = Generation::new(compiled.ruleset.clone(), Some(&self.generation));
         // All are built first, so that the workers change over together.
-        let swaps: Vec<_> =
-            self.workers.iter().map(|_| SwapRules(compiled.copy(&self.generation, workers.len()))).collect();
+        let copies: Vec<_> = self.workers.iter().map(|_| compiled.copy(&self.generation, workers.len())).collect();
         let has_new_rules = !Arc::ptr_eq(&compiled.numbers, &self.compiled.numbers);
         self.compiled = compiled;
-        let swapped: Vec<_> = swaps.into_iter().enumerate().map(|(worker, swap)| workers.send(worker, swap)).collect();
-        let retire = |(worker, old): (usize, Result<SwapRules>)| {
-            self.retire(&old?.0);
+        let swap = |rules: &mut Box<Rules>, datapath: &mut Datapath| {
+            datapath.engine.swap_rules(rules);
+            true
+        };
+        let old: Vec<_> =
+            copies.into_iter().enumerate().map(|(worker, rules)| workers.send(worker, rules, swap)).collect();
+        let retire = |(worker, old): (usize, Result<Box<Rules>>)| {
+            self.retire(&*old?);
             self.workers[worker] = Counts::default();
             Ok(())
         };
-        let retired = swapped.into_iter().enumerate().map(retire).fold(Ok(()), Result::and);
+        let retired = old.into_iter().enumerate().map(retire).fold(Ok(()), Result::and);
         if has_new_rules {
             self.forget_renamed_counters();
         }
@@ -137,8 +141,14 @@ impl ActiveRules {
     pub fn live_report(&mut self, workers: &Workers) -> Firewall {
         let CompiledRules { ruleset, numbers, .. } = &self.compiled;
         for (worker, counts) in self.workers.iter_mut().enumerate() {
-            let reading = ReadHits { totals: vec![Hits::default(); ruleset.tallies()], steps: 0, logs_suppressed: 0 };
-            if let Ok(ReadHits { totals, logs_suppressed, .. }) = workers.send(worker, reading) {
+            // The rules cannot change between the steps, since `self` is borrowed.
+            let reading = (vec![Hits::default(); ruleset.tallies()], 0, 0);
+            let read = workers.send(worker, reading, |(totals, steps, logs_suppressed), datapath| {
+                let Some(firewall) = datapath.engine.firewall() else { return true };
+                (*steps, *logs_suppressed) = (*steps + 1, firewall.rules.evaluator.logs_suppressed());
+                firewall.rules.evaluator.add_tallies(*steps - 1, totals)
+            });
+            if let Ok((totals, _, logs_suppressed)) = read {
                 *counts = Counts { logs_suppressed, ..Counts::default() };
                 counts.add(ruleset, numbers, &totals, &ruleset.counters_in(&totals));
             }
@@ -180,30 +190,4 @@ fn sum<'a>(parts: impl Iterator<Item = &'a Hits>) -> Hits {
     let mut sum = Hits::default();
     parts.for_each(|hits| sum.add(hits.packets, hits.bytes));
     sum
-}
-
-/// Takes new rules to a worker, and brings its old ones back.
-struct SwapRules(Box<Rules>);
-
-impl Command for SwapRules {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        datapath.engine.swap_rules(&mut self.0);
-        true
-    }
-}
-
-/// Sent under the lock on the active rules, so the evaluator stays the same from step to step.
-struct ReadHits {
-    totals: Vec<Hits>,
-    steps: usize,
-    logs_suppressed: u64,
-}
-
-impl Command for ReadHits {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        let Some(firewall) = datapath.engine.firewall() else { return true };
-        self.steps += 1;
-        self.logs_suppressed = firewall.rules.evaluator.logs_suppressed();
-        firewall.rules.evaluator.add_tallies(self.steps - 1, &mut self.totals)
-    }
 }

@@ -13,7 +13,7 @@ use flowcache_engine::Record;
 
 use super::manager::RulesetManager;
 use crate::runtime::export::Fence;
-use crate::runtime::worker::{Command, Datapath, Workers};
+use crate::runtime::worker::{Datapath, Workers};
 
 const ROUND: Duration = Duration::from_millis(50);
 const SLOTS_PER_STEP: Slot = 64;
@@ -31,7 +31,7 @@ fn collect(rules: &RulesetManager, workers: &Workers) -> Option<()> {
     let mut unused = catalog.retire()?;
     lock(&rules.active).forget_hits(&unused);
     for worker in 0..workers.len() {
-        let mark = workers.send(worker, Mark { unused, next: 0, fence: None }).ok()?;
+        let mark = workers.send(worker, Mark { unused, next: 0, fence: None }, Mark::step).ok()?;
         while !mark.fence.as_ref()?.is_passed() {
             workers.sleep(ROUND).then_some(())?;
         }
@@ -52,9 +52,7 @@ impl Mark {
     fn mark(&mut self, record: &Record) {
         record.rule.inspect(|rule| _ = self.unused.remove(rule));
     }
-}
 
-impl Command for Mark {
     fn step(&mut self, datapath: &mut Datapath) -> bool {
         let table = datapath.engine.table();
         let start = self.next.max(table.used().start);

@@ -11,7 +11,7 @@ use flowcache_packet::Nanos;
 use flowcache_snapshot::{Saving, Section, Writer};
 
 use crate::runtime::export::Batch;
-use crate::runtime::worker::{Command, Datapath, Mailbox};
+use crate::runtime::worker::{Datapath, Mailbox};
 
 /// This bounds the flows that wait for the disk.
 const BATCHES_PER_COMMAND: usize = 64;
@@ -23,7 +23,9 @@ pub fn write_worker(writer: &mut Writer<File>, worker: u16, mailbox: &Mailbox) -
     let (mut section, mut flows, mut next) = (Section::new(), 0, Some(0));
     while next.is_some() {
         let (snapshot, batches) = mpsc::channel();
-        next = mailbox.send(DumpFlows { next, batch: None, batches_left: BATCHES_PER_COMMAND, snapshot })?.next;
+        next = mailbox
+            .send(DumpFlows { next, batch: None, batches_left: BATCHES_PER_COMMAND, snapshot }, DumpFlows::step)?
+            .next;
         // This ends when the export thread has passed on the command's last batch.
         for event in batches.into_iter().flatten() {
             if let FlowEvent::State(state) = event {
@@ -33,12 +35,15 @@ pub fn write_worker(writer: &mut Writer<File>, worker: u16, mailbox: &Mailbox) -
         }
     }
     writer.write(worker, &mut section)?;
-    let mut caches = DumpCaches { saving: Saving::new(), now: 0 };
-    while !caches.saving.is_done() {
-        caches = mailbox.send(caches)?;
-        writer.write(worker, &mut caches.saving.section)?;
+    let (mut saving, mut now) = (Saving::new(), 0);
+    while !saving.is_done() {
+        (saving, now) = mailbox.send((saving, now), |(saving, now), datapath| {
+            *now = datapath.now;
+            saving.step(&mut datapath.engine)
+        })?;
+        writer.write(worker, &mut saving.section)?;
     }
-    Ok((flows, caches.now))
+    Ok((flows, now))
 }
 
 /// Advances only while the ring has room, so no state is lost.
@@ -49,7 +54,7 @@ struct DumpFlows {
     snapshot: Sender<Vec<FlowEvent>>,
 }
 
-impl Command for DumpFlows {
+impl DumpFlows {
     fn step(&mut self, datapath: &mut Datapath) -> bool {
         // Records that wait in the engine belong to the exports.
         datapath.export();
@@ -66,28 +71,5 @@ impl Command for DumpFlows {
         ring.send_dump(batch, &self.snapshot);
         self.batches_left -= 1;
         self.next.is_none() || self.batches_left == 0
-    }
-}
-
-/// Fills one section.
-struct DumpCaches {
-    saving: Saving,
-    now: Nanos,
-}
-
-impl Command for DumpCaches {
-    fn step(&mut self, datapath: &mut Datapath) -> bool {
-        self.now = datapath.now;
-        self.saving.step(&mut datapath.engine)
-    }
-}
-
-/// Lets the last snapshot have the labels that the model still owes.
-pub struct AwaitLabels;
-
-impl Command for AwaitLabels {
-    fn step(&mut self, Datapath { engine, model, .. }: &mut Datapath) -> bool {
-        model.iter_mut().for_each(|model| model.await_all(engine));
-        true
     }
 }

@@ -17,7 +17,7 @@ use flowcache_snapshot::{Report, Run, Writer};
 use log::{error, info, warn};
 use serde::Deserialize;
 
-use super::dump::{AwaitLabels, write_worker};
+use super::dump::write_worker;
 use super::file::{Source, Target, resolve};
 use super::restore::{Restore, find};
 use crate::runtime::clock::Clock;
@@ -159,7 +159,13 @@ impl SnapshotWriter {
 
     /// Returns the draft if it must wait for the run to succeed.
     fn save_last(&self, workers: &Workers, target: &Target) -> Result<(Option<Draft>, u64)> {
-        workers.handles.iter().try_for_each(|handle| handle.final_mailbox.send(AwaitLabels).map(drop))?;
+        // It gets the labels that the model still owes.
+        for handle in &workers.handles {
+            handle.final_mailbox.send((), |(), datapath| {
+                datapath.model.iter_mut().for_each(|model| model.await_all(&mut datapath.engine));
+                true
+            })?;
+        }
         let (draft, flows, time) = self.write(workers, target, true)?;
         if !self.policy.uses_wall_clock
             && self.restore.as_ref().is_some_and(|from| time <= from.source.outline.run.time)

@@ -20,9 +20,17 @@ use super::datapath::Datapath;
 const AT_ONCE: usize = 8;
 const NAP: Duration = Duration::from_micros(100);
 
-pub trait Command: Any + Send {
-    /// Does a few microseconds of the work, while packets wait. True when all is done.
+/// Does a few microseconds of a command's work on its state, while packets wait. True when all is done.
+pub type Step<T> = fn(&mut T, &mut Datapath) -> bool;
+
+trait Command: Any + Send {
     fn step(&mut self, datapath: &mut Datapath) -> bool;
+}
+
+impl<T: Send + 'static> Command for (T, Step<T>) {
+    fn step(&mut self, datapath: &mut Datapath) -> bool {
+        self.1(&mut self.0, datapath)
+    }
 }
 
 struct Job {
@@ -44,16 +52,16 @@ impl Default for Mailbox {
 
 impl Mailbox {
     /// Waits until the worker has done the command. Fails if the mailbox is closed first.
-    pub fn send<C: Command>(&self, command: C) -> Result<C> {
+    pub fn send<T: Send + 'static>(&self, state: T, step: Step<T>) -> Result<T> {
         let done = Arc::new(ArrayQueue::new(1));
-        let mut unsent = Some(Job { command: Box::new(command), done: done.clone() });
+        let mut unsent = Some(Job { command: Box::new((state, step)), done: done.clone() });
         loop {
             let was_closed = self.is_closed();
             // Until the worker has let go of the queue, returning could leave it the freeing.
             if Arc::strong_count(&done) == 1
                 && let Some(command) = done.pop()
             {
-                return Ok(*(command as Box<dyn Any>).downcast().expect("a job keeps its command"));
+                return Ok((command as Box<dyn Any>).downcast::<(T, Step<T>)>().expect("a job keeps its command").0);
             }
             if was_closed {
                 // A command may hold what another thread waits for, such as the way to a new model.
@@ -66,8 +74,8 @@ impl Mailbox {
     }
 
     /// Leaves a command for a replay's worker that has yet to start. The worker frees it.
-    pub fn post(&self, command: impl Command) {
-        let _ = self.jobs.push(Job { command: Box::new(command), done: Arc::new(ArrayQueue::new(1)) });
+    pub fn post<T: Send + 'static>(&self, state: T, step: Step<T>) {
+        let _ = self.jobs.push(Job { command: Box::new((state, step)), done: Arc::new(ArrayQueue::new(1)) });
     }
 
     pub fn is_closed(&self) -> bool {
@@ -130,17 +138,11 @@ impl<'a> Executor<'a> {
 mod tests {
     use super::*;
 
-    impl Command for Arc<()> {
-        fn step(&mut self, _: &mut Datapath) -> bool {
-            true
-        }
-    }
-
     #[test]
     fn a_command_that_its_worker_never_took_is_dropped() {
         let (mailbox, held) = (Mailbox::default(), Arc::new(()));
         thread::scope(|scope| {
-            let sender = scope.spawn(|| mailbox.send(held.clone()));
+            let sender = scope.spawn(|| mailbox.send(held.clone(), |_, _| true));
             while mailbox.jobs.is_empty() {
                 thread::yield_now();
             }

@@ -1,6 +1,5 @@
 //! The workers as other threads see them.
 
-use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -12,7 +11,7 @@ use flowcache_base::locks::lock;
 use flowcache_export::totals::Totals;
 use flowcache_io::Port;
 
-use super::command::{Command, Executor, Mailbox};
+use super::command::{Executor, Mailbox, Step};
 use super::datapath::Datapath;
 use crate::runtime::threads::{Latch, exit};
 
@@ -56,9 +55,9 @@ impl Workers {
         self.handles.len()
     }
 
-    /// Waits until a worker has done the command, and returns it.
-    pub fn send<C: Command>(&self, worker: usize, command: C) -> Result<C> {
-        self.handles[worker].mailbox.send(command)
+    /// Waits until a worker has done a command, and returns its state.
+    pub fn send<T: Send + 'static>(&self, worker: usize, state: T, step: Step<T>) -> Result<T> {
+        self.handles[worker].mailbox.send(state, step)
     }
 
     /// Each worker's figures since the start. It waits for each to take a turn.
@@ -117,41 +116,36 @@ impl Handle {
         datapath.ring.stop_polling();
         Executor::new(&self.final_mailbox).run_until_closed(datapath, port);
         datapath.shut_down();
-        let mut reading = ReadTotals::new();
-        reading.step(datapath);
-        reading.update(&mut lock(&self.totals));
+        let mut reading = empty_totals();
+        read(&mut reading, datapath);
+        update(&mut lock(&self.totals), reading);
     }
 
     fn totals(&self) -> Totals {
         let mut totals = lock(&self.totals);
-        if let Ok(reading) = self.mailbox.send(ReadTotals::new()) {
-            reading.update(&mut totals);
+        if let Ok(reading) = self.mailbox.send(empty_totals(), read) {
+            update(&mut totals, reading);
         }
         totals.clone()
     }
 }
 
-/// A worker's counts, and the latencies since its last reading.
-struct ReadTotals(Totals);
-
-impl ReadTotals {
-    fn new() -> Self {
-        let mut totals = Totals::default();
-        totals.counts.apps.reserve(usize::from(u16::MAX) + 1);
-        Self(totals)
-    }
-
-    fn update(mut self, totals: &mut Totals) {
-        self.0.counts.apps.shrink_to_fit();
-        let earlier = mem::replace(totals, self.0);
-        totals.latencies += &earlier.latencies;
-    }
+/// With room for every class, so that a worker can fill it without allocating.
+fn empty_totals() -> Totals {
+    let mut totals = Totals::default();
+    totals.counts.apps.reserve(usize::from(u16::MAX) + 1);
+    totals
 }
 
-impl Command for ReadTotals {
-    fn step(&mut self, Datapath { engine, ring, stats, .. }: &mut Datapath) -> bool {
-        stats.read_into(&mut self.0, engine);
-        self.0.counts.records_lost += ring.lost;
-        true
-    }
+/// Reads a worker's counts, and the latencies since its last reading.
+fn read(reading: &mut Totals, Datapath { engine, ring, stats, .. }: &mut Datapath) -> bool {
+    stats.read_into(reading, engine);
+    reading.counts.records_lost += ring.lost;
+    true
+}
+
+fn update(totals: &mut Totals, mut reading: Totals) {
+    reading.counts.apps.shrink_to_fit();
+    reading.latencies += &totals.latencies;
+    *totals = reading;
 }

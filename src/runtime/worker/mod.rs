@@ -6,7 +6,7 @@ mod handle;
 mod poll_loop;
 mod stats;
 
-pub use command::{Command, Mailbox};
+pub use command::Mailbox;
 pub use datapath::Datapath;
 pub use handle::Workers;
 pub use poll_loop::{Settings, Worker};
