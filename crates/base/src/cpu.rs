@@ -230,27 +230,30 @@ fn match_portably<T: PartialEq>(tags: &[T; 8], tag: T) -> u32 {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
-    #[test]
-    fn vector_and_portable_matches_agree() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut pick = || [0, 1, 0x80, 0x8000, 0xffff][random.usize(..5)];
-        for _ in 0..1000 {
-            let (tags, tag) = (std::array::from_fn(|_| pick()), pick());
-            assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
+    fn tag() -> impl Strategy<Value = u16> {
+        prop::sample::select(&[0, 1, 0x80, 0x8000, 0xffff])
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn vector_and_portable_matches_agree(tags in prop::array::uniform8(tag()), tag in tag()) {
+            prop_assert_eq!(match_short_tags(&tags, tag), match_portably(&tags, tag));
             let widen = |tag: u16| u32::from(tag).rotate_right(8);
             let wide = |_: &mut (), vectors: Vectors| vectors.match_tags(&tags.map(widen), widen(tag));
             at_each_level(|| assert_eq!(Vectors::with_best(&mut (), wide), match_portably(&tags, tag)));
         }
-    }
 
-    #[test]
-    fn vector_and_portable_searches_agree() {
-        let mut random = fastrand::Rng::with_seed(2);
-        for length in 0..1000 {
-            let values: Vec<u32> = (0..length % 150).map(|_| random.u32(..100)).collect();
-            assert_eq!(position(&values, 7), values.iter().position(|value| *value == 7));
+        #[test]
+        fn vector_and_portable_searches_agree(values in vec(0..100_u32, 0..150)) {
+            prop_assert_eq!(position(&values, 7), values.iter().position(|value| *value == 7));
         }
     }
 }

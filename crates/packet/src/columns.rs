@@ -209,59 +209,67 @@ impl Words {
 #[cfg(test)]
 mod tests {
     use flowcache_base::cpu::{Vectors, at_each_level};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::checksum::{ip_header_is_sound, simple_is_sound, transport_is_sound};
     use crate::{build, transport};
 
-    /// TCP and UDP, tagged or not, most with a byte changed or cut short.
-    fn frame(random: &mut fastrand::Rng) -> Vec<u8> {
-        let mut end = || format!("10.0.0.{}:{}", random.u8(..3), random.u16(..3) << 7);
-        let (from, to, size) = (end(), end(), random.usize(8..40));
-        let mut bytes = build::summed(if random.bool() {
-            build::udp(&from, &to, size)
-        } else {
-            build::tcp(&from, &to, transport::ACK, 1, 2, size)
-        });
-        (0..random.usize(..5) / 2).for_each(|_| bytes = build::tagged(&bytes, random.u16(..)));
-        let place = random.usize(12..50);
-        match random.u8(..5) {
-            0 => bytes[place] = random.u8(..),
-            1 => bytes[place] ^= 1 << random.u8(..8),
-            2 => bytes.truncate(place + 10),
-            _ => {}
+    prop_compose! {
+        /// TCP and UDP, tagged or not, and whether it must be read as simple. Most have a byte changed or are cut short.
+        fn frame()(
+            ends in prop::array::uniform2((0..3_u8, 0..3_u16)),
+            (is_udp, size, tags) in (any::<bool>(), 8..40_usize, vec(any::<u16>(), 0..3)),
+            (harm, place, byte) in (0..5, 12..50_usize, any::<u8>()),
+        ) -> (Vec<u8>, bool) {
+            let [from, to] = ends.map(|(host, port)| format!("10.0.0.{host}:{}", port << 7));
+            let bytes = match is_udp {
+                true => build::udp(&from, &to, size),
+                false => build::tcp(&from, &to, transport::ACK, 1, 2, size),
+            };
+            let mut bytes = tags.iter().fold(build::summed(bytes), |bytes, &tag| build::tagged(&bytes, tag));
+            match harm {
+                0 => bytes[place] = byte,
+                1 => bytes[place] ^= 1 << (byte % 8),
+                2 => bytes.truncate(place + 10),
+                _ => {}
+            }
+            (bytes, harm > 2 && tags.is_empty() && ends.iter().all(|(_, port)| *port != 0))
         }
-        bytes
     }
 
-    #[test]
-    fn every_level_of_vector_instructions_reads_what_the_parser_does() {
-        let (mut random, mut columns, mut simple) = (fastrand::Rng::with_seed(1), Columns::zeroed(), 0);
-        at_each_level(|| {
-            for round in 0..600 {
-                let bytes: Vec<_> = (0..round % (BURST + 1)).map(|_| frame(&mut random)).collect();
-                let frames: Vec<_> = bytes.iter().map(|bytes| build::frame(bytes, 0)).collect();
-                let (keying, hasher) =
-                    (Keying { vlan: random.bool(), ..Keying::default() }, KeyHasher::new(random.u64(..)));
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 600, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn every_level_of_vector_instructions_reads_what_the_parser_does(
+            burst in vec(frame(), 0..=BURST),
+            (vlan, seed) in any::<(bool, u64)>(),
+        ) {
+            let frames: Vec<_> = burst.iter().map(|(bytes, _)| build::frame(bytes, 0)).collect();
+            let (keying, hasher) = (Keying { vlan, ..Keying::default() }, KeyHasher::new(seed));
+            at_each_level(|| {
+                let mut columns = Columns::zeroed();
                 let kinds = Vectors::with_best(
                     &mut columns,
                     #[inline(always)]
                     |columns, _| columns.read(&frames, keying, hasher),
                 );
                 assert_eq!(kinds.simple.unbounded_shr(frames.len() as u32), 0);
+                assert!((0..burst.len()).all(|index| kinds.simple >> index & 1 == 1 || !burst[index].1));
                 for index in flowcache_base::cpu::bits(kinds.simple) {
-                    let mut packet = Packet::default();
+                    let (mut packet, bytes) = (Packet::default(), frames[index].bytes);
                     assert!(packet.read(&frames[index], keying));
                     assert_eq!(format!("{:?}", columns.outline(index)), format!("{packet:?}"));
                     assert_eq!(columns.hashes[index], hasher.hash(&packet.key));
                     assert_eq!(kinds.tcp >> index & 1 == 1, packet.key.protocol() == TCP);
-                    assert_eq!(kinds.wrong_ip_checksum >> index & 1 == 0, ip_header_is_sound(&packet, &bytes[index]));
-                    let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, &bytes[index]);
-                    assert_eq!(is_sound, transport_is_sound(&packet, &bytes[index]));
-                    simple += 1;
+                    assert_eq!(kinds.wrong_ip_checksum >> index & 1 == 0, ip_header_is_sound(&packet, bytes));
+                    let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, bytes);
+                    assert_eq!(is_sound, transport_is_sound(&packet, bytes));
                 }
-            }
-        });
-        assert!(simple > 20_000, "{simple}");
+            });
+        }
     }
 }

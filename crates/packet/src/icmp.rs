@@ -1,8 +1,9 @@
 //! ICMP and ICMPv6: queries pair with their answers, and errors quote another packet.
 
-use super::key::Ports;
+use super::key::{IpHeader, Ports};
 use super::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
-use super::{Fault, IpHeader, Key, KeyHasher, Packet, Part, View, be16, ipv4, ipv6, tracked, transport};
+use super::view::View;
+use super::{Fault, Key, KeyHasher, Packet, Part, be16, ipv4, ipv6, transport};
 
 /// Each query type, its answer, and whether they carry an identifier.
 const QUERIES: [(u8, u8, bool); 5] = [(8, 0, true), (13, 14, true), (15, 16, true), (17, 18, true), (10, 9, false)];
@@ -89,7 +90,7 @@ pub fn quoted_key(packet: &Packet, frame: &[u8]) -> Option<(Key, bool)> {
     // A quote may end inside an IPv6 extension header, but not among IPv4's options.
     let rest = view.bytes.get(inner.transport as usize..).or(ip.is_ipv6.then_some(&[]));
     let rest = rest.filter(|_| inner.part != Part::LaterFragment)?;
-    let call = if ip.protocol == GRE { tracked::call(ip, rest)? } else { 0 };
+    let call = if ip.protocol == GRE { transport::pptp_call(ip, rest)? } else { 0 };
     let ports = match ip.protocol {
         TCP | UDP | SCTP => match transport::ports(view, inner.transport) {
             Ports::None => return None,

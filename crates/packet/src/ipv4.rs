@@ -1,6 +1,8 @@
 //! The IPv4 header.
 
-use super::{Fault, Fragment, IpHeader, Packet, Part, View, be16, be32};
+use super::key::IpHeader;
+use super::view::View;
+use super::{Fault, Fragment, Packet, Part, be16, be32};
 
 /// Fills in the packet's part, offsets and fragment from the header at `packet.network`.
 pub(super) fn read(packet: &mut Packet, view: View) -> Result<IpHeader, Fault> {

@@ -1,7 +1,9 @@
 //! The IPv6 header and its chain of extension headers.
 
+use super::key::IpHeader;
 use super::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, NO_NEXT_HEADER, ROUTING};
-use super::{Fault, Fragment, IpHeader, Packet, Part, View, be16, be32};
+use super::view::View;
+use super::{Fault, Fragment, Packet, Part, be16, be32};
 
 const FRAGMENT: u8 = 44;
 

@@ -16,7 +16,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::IpHeader;
 use super::protocol::{SCTP, TCP, UDP};
 use super::scope::{Scope, TUNNEL_DIGEST, Tunnel, TunnelKind};
 
@@ -64,6 +63,15 @@ pub(super) enum Ports {
     Pair(u16, u16),
     /// ICMP, whose endpoints are ordered by role: two hosts may ping each other with one id.
     Query { id: u16, type_and_code: u16, is_answer: bool },
+}
+
+/// What an IP header of either version passes up. IPv4 addresses sit in the low bits.
+#[derive(Clone, Copy)]
+pub(crate) struct IpHeader {
+    pub source: u128,
+    pub destination: u128,
+    pub protocol: u8,
+    pub is_ipv6: bool,
 }
 
 impl Key {

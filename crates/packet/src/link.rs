@@ -1,7 +1,8 @@
 //! Link layers: from the start of a frame to its IP header.
 
 use super::scope::Scope;
-use super::{Fault, View, be16};
+use super::view::View;
+use super::{Fault, Link, be16};
 
 /// More stacked headers than any real network uses.
 const MAX_LAYERS: usize = 32;
@@ -12,49 +13,6 @@ pub(super) const IPV4: u16 = 0x0800;
 pub(super) const VLAN: u16 = 0x8100;
 pub(super) const IPV6: u16 = 0x86dd;
 pub(super) const BRIDGED_ETHERNET: u16 = 0x6558;
-
-/// The framing that a frame starts with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Link {
-    #[default]
-    Ethernet,
-    /// IPv4 or IPv6 with nothing before it, but for what some old drivers leave there.
-    Raw,
-    /// BSD loopback: a 4-byte address family in either byte order.
-    Loopback,
-    /// PPP with or without its address bytes, or Cisco HDLC under PPP's name.
-    Ppp,
-    /// The same after a byte that gives the direction.
-    DirectedPpp,
-    /// PPPoE with no Ethernet header.
-    Pppoe,
-    CiscoHdlc,
-    LinuxCooked,
-    LinuxCooked2,
-    /// Netfilter's log format.
-    Nflog,
-    /// An interface of a capture whose framing we cannot read. Its frames count as not IP.
-    Unsupported,
-}
-
-impl Link {
-    /// From a capture file's link type.
-    pub fn from_type(link_type: u32) -> Self {
-        match link_type {
-            1 => Self::Ethernet,
-            12 | 14 | 101 | 228 | 229 => Self::Raw,
-            0 | 108 => Self::Loopback,
-            9 | 50 => Self::Ppp,
-            204 => Self::DirectedPpp,
-            51 => Self::Pppoe,
-            104 | 112 => Self::CiscoHdlc,
-            113 => Self::LinuxCooked,
-            276 => Self::LinuxCooked2,
-            239 => Self::Nflog,
-            _ => Self::Unsupported,
-        }
-    }
-}
 
 /// Where the IP header is, and what lay before it.
 pub(super) struct Network {

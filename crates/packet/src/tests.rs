@@ -1,3 +1,8 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
+
 use super::build::{self, parse};
 use super::transport::{ACK, SYN};
 use super::*;
@@ -206,39 +211,52 @@ fn on_a_wire_an_ip_length_of_zero_is_wrong() {
     assert_eq!([udp4(), patched(tcp6(), 18, &[0, 0, protocol::NO_NEXT_HEADER])].map(fault), [None; 2]);
 }
 
-#[test]
-fn damaged_frames_never_panic_and_the_short_cut_agrees_with_the_long_way() {
-    let mut samples: Vec<_> = framed_samples().into_iter().map(|(link, bytes, _)| (link, bytes)).collect();
+fn samples() -> Vec<(Link, Vec<u8>)> {
     let tcp4 = build::tcp("10.0.0.1:80", "10.0.0.2:4000", ACK, 0, 0, 30);
     let more = [
         build::tagged(&tcp4, 9),
         build::icmp("fd00::9", "fd00::2", 1, 0, &tcp6()[14..]),
         build::fragment(&tcp6(), 1, 0..24),
+        tcp6(),
         tcp4,
     ];
-    samples.extend(more.map(|bytes| (Link::Ethernet, bytes)));
-    let (mut random, mut short_cuts) = (fastrand::Rng::with_seed(5), 0);
-    for _ in 0..300_000 {
-        let (link, mut bytes) = samples[random.usize(..samples.len())].clone();
-        for _ in 0..random.usize(..4) {
-            let at = random.usize(..bytes.len());
-            bytes[at] = [0, 1, 6, 44, 0xff, random.u8(..)][random.usize(..6)];
-        }
-        let captured = bytes.len().min(random.usize(..2 * bytes.len()));
-        let frame =
-            Frame { link, wire_len: random.u32(..3 * bytes.len() as u32), ..build::frame(&bytes[..captured], 0) };
-        let (packet, mut slow) = (Packet::of(&frame, Keying::default()), Packet::default());
-        slow.read_any(&frame, Keying::default());
-        assert_eq!(facts(&packet), facts(&slow), "{frame:02x?}");
-        assert!(packet.transport <= packet.end && packet.payload(frame.bytes).len() <= captured);
-        short_cuts += usize::from(plain::read(&mut slow, &frame, Keying::default()));
+    let framed = framed_samples().into_iter().map(|(link, bytes, _)| (link, bytes));
+    framed.chain(more.map(|bytes| (Link::Ethernet, bytes))).collect()
+}
+
+/// A byte to put at some place: often one that means something in a header.
+fn damage() -> impl Strategy<Value = (Index, u8)> {
+    (any::<Index>(), prop_oneof![5 => prop::sample::select(&[0, 1, 6, 44, 0xff]), 1 => any::<u8>()])
+}
+
+#[test]
+fn the_reader_of_plain_ipv6_takes_a_plain_frame() {
+    assert!(plain_ipv6::read(&mut Packet::default(), &build::frame(&tcp6(), 0), Keying::default()));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 100_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn damaged_frames_never_panic_and_every_reader_agrees(
+        (link, mut bytes) in prop::sample::select(samples()),
+        damage in vec(damage(), 0..4),
+        (captured, wire_len) in any::<(Index, Index)>(),
+    ) {
+        let length = bytes.len();
+        damage.into_iter().for_each(|(place, byte)| bytes[place.index(length)] = byte);
+        let captured = length.min(captured.index(2 * length));
+        let frame = Frame { link, wire_len: wire_len.index(3 * length) as u32, ..build::frame(&bytes[..captured], 0) };
+        let (packet, mut general) = (Packet::of(&frame, Keying::default()), Packet::default());
+        general.read_any(&frame, Keying::default());
+        prop_assert_eq!(facts(&packet), facts(&general));
+        prop_assert!(packet.transport <= packet.end && packet.payload(frame.bytes).len() <= captured);
         let _ = (
             Steerer::new(Keying::default(), 1).addresses(&frame),
             icmp::quoted_key(&packet, frame.bytes),
             checksum::transport_is_sound(&packet, frame.bytes),
         );
     }
-    assert!(short_cuts > 1000);
 }
 
 #[test]

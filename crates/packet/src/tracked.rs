@@ -1,8 +1,9 @@
 //! The few packets that Linux tracks under another key than their headers first suggest.
 
-use super::key::Ports;
+use super::key::{IpHeader, Ports};
 use super::protocol::{AUTHENTICATION, GRE};
-use super::{Fault, Frame, IpHeader, Key, Packet, Part, View, ipv6, transport};
+use super::view::View;
+use super::{Fault, Frame, Key, Packet, Part, ipv6, transport};
 
 impl Packet {
     /// False for nearly every packet, and then [`Self::as_tracked`] has nothing to give.
@@ -29,26 +30,13 @@ impl Packet {
             if let Err(fault) = ipv6::skip_authentication(&mut inner, view, &mut ip.protocol) {
                 inner.note(fault);
             }
-            transport::read(&mut inner, view, ip, scope);
+            inner.read_transport(view, ip, scope);
         }
-        match (ip.protocol == GRE).then(|| call(ip, inner.transport_bytes(frame.bytes))) {
+        match (ip.protocol == GRE).then(|| transport::pptp_call(ip, inner.transport_bytes(frame.bytes))) {
             None | Some(Some(0)) => return is_authenticated.then_some(inner),
             Some(Some(call)) => inner.key = Key::new(ip, Ports::None, scope, call).0,
             Some(None) => inner.note(Fault::TransportHeader),
         }
         Some(inner)
-    }
-}
-
-/// What sets a PPTP call's packets apart from other GRE, for which it is 0. Each direction has its
-/// own call number, and only the control connection could pair them. `None` for a bad header.
-pub(super) fn call(ip: IpHeader, gre: &[u8]) -> Option<u32> {
-    match *gre {
-        [_, version, ..] if version & 7 != 1 => Some(0),
-        [_, _, 0x88, 0x0b, _, _, 0, 0, ..] => Some(0),
-        [_, _, 0x88, 0x0b, _, _, high, low, ..] => {
-            Some(u32::from_be_bytes([0, (ip.source > ip.destination).into(), high, low]))
-        }
-        _ => (gre.len() < 8).then_some(0),
     }
 }

@@ -1,9 +1,9 @@
-//! TCP, UDP and SCTP headers.
+//! TCP, UDP, SCTP and GRE headers.
 
-use super::key::Ports;
-use super::protocol::{SCTP, TCP, UDP};
-use super::scope::Scope;
-use super::{Fault, IpHeader, Key, Packet, Part, View, be16, icmp};
+use super::key::{IpHeader, Ports};
+use super::protocol::{TCP, UDP};
+use super::view::View;
+use super::{Fault, Packet, Part, be16};
 
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
@@ -14,22 +14,6 @@ pub const URG: u8 = 0x20;
 pub const ECE: u8 = 0x40;
 pub const CWR: u8 = 0x80;
 
-/// Gives the packet its key, flags and payload length.
-pub(super) fn read(packet: &mut Packet, view: View, ip: IpHeader, scope: Scope) {
-    let (ports, digest) = match ip.protocol {
-        _ if packet.part == Part::LaterFragment => (Ports::None, 0),
-        TCP | UDP | SCTP => {
-            if let Err(fault) = read_lengths(packet, view, ip.protocol) {
-                packet.note(fault);
-            }
-            (ports(view, packet.transport), 0)
-        }
-        protocol if icmp::is_icmp(protocol, ip.is_ipv6) => icmp::read(packet, view, ip.is_ipv6),
-        _ => (Ports::None, 0),
-    };
-    (packet.key, packet.flipped) = Key::new(ip, ports, scope, digest);
-}
-
 pub(super) fn ports(view: View, at: u32) -> Ports {
     match view.header::<4>(at as usize, Fault::TransportHeader) {
         Ok(header) => Ports::Pair(be16(header, 0), be16(header, 2)),
@@ -37,7 +21,7 @@ pub(super) fn ports(view: View, at: u32) -> Ports {
     }
 }
 
-fn read_lengths(packet: &mut Packet, view: View, protocol: u8) -> Result<(), Fault> {
+pub(super) fn read_lengths(packet: &mut Packet, view: View, protocol: u8) -> Result<(), Fault> {
     let (at, length) = (packet.transport as usize, packet.end - packet.transport);
     let shortest = match protocol {
         TCP => 20,
@@ -83,4 +67,17 @@ pub fn options(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
         bytes = &bytes[length..];
         Some((kind, body))
     })
+}
+
+/// What sets a PPTP call's packets apart from other GRE, for which it is 0. Each direction has its
+/// own call number, and only the control connection could pair them. `None` for a bad header.
+pub(super) fn pptp_call(ip: IpHeader, gre: &[u8]) -> Option<u32> {
+    match *gre {
+        [_, version, ..] if version & 7 != 1 => Some(0),
+        [_, _, 0x88, 0x0b, _, _, 0, 0, ..] => Some(0),
+        [_, _, 0x88, 0x0b, _, _, high, low, ..] => {
+            Some(u32::from_be_bytes([0, (ip.source > ip.destination).into(), high, low]))
+        }
+        _ => (gre.len() < 8).then_some(0),
+    }
 }

@@ -2,7 +2,8 @@
 
 use crate::link::{BRIDGED_ETHERNET, IPV4, IPV6};
 use crate::protocol::{GRE, IP_IN_IP, IPV6_IN_IP, UDP};
-use crate::{Decap, Fault, Packet, Tunnel, TunnelKind, View, be16, be32};
+use crate::view::View;
+use crate::{Decap, Fault, Packet, Tunnel, TunnelKind, be16, be32};
 
 const GENEVE_PORT: u16 = 6081;
 const GTP_PORT: u16 = 2152;

@@ -11,7 +11,8 @@ mod tests;
 use super::checksum::{self, Sum};
 use super::link::{self, BRIDGED_ETHERNET};
 use super::protocol::GRE;
-use super::{Fault, Frame, Keying, Link, Packet, Part, Tunnel, View};
+use super::view::View;
+use super::{Fault, Frame, Keying, Link, Packet, Part, Tunnel};
 
 /// Tunnels within one another. A mirror of a mobile core on an overlay has three.
 const MAX_DEPTH: usize = 4;
@@ -93,7 +94,7 @@ impl Packet {
 
     /// A datagram that was put together from `pieces`, which are in the order they came.
     ///
-    /// `None` if it is a tunnel's and cannot be judged: the packet in it is damaged, or its first
+    /// `None` if it is a tunnel's and cannot be filtered: the packet in it is damaged, or its first
     /// piece did not come first and show that packet's flow, so that it was not steered by the flow.
     pub fn of_reassembled<'a>(whole: &Frame, pieces: impl Iterator<Item = Frame<'a>>, keying: Keying) -> Option<Self> {
         let mut packet = Self::default();
@@ -134,7 +135,7 @@ impl Packet {
     }
 }
 
-/// The one for which a firewall drops a packet unjudged, or else the inner.
+/// The one for which a firewall drops a packet before the rules see it, or else the inner.
 fn graver(outer: Option<Fault>, inner: Option<Fault>) -> Option<Fault> {
     outer.filter(|fault| !fault.is_above_ip()).or(inner).or(outer)
 }
