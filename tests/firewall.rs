@@ -54,7 +54,7 @@ fn hits_records_and_written_packets_agree() {
     assert_eq!([&to_port(443)["firewall"]["rule"]["line"], &to_port(22)["firewall"]["rule"]["line"]], [3, 1]);
 }
 
-/// Explaining sends every packet the general way, so this also holds the express lane to it.
+/// Explaining sends every packet by the slow path, so this also holds the fast path to it.
 #[test]
 fn explaining_changes_no_record_of_real_traffic() {
     let Some(trace) = common::shared("data/traces/uni1.pcap.zst") else { return };

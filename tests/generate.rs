@@ -1,4 +1,4 @@
-//! `flowcache gen`, judged by `replay`, by `sim` and by tshark.
+//! `flowcache gen`, checked by `replay`, by `sim` and by tshark.
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
 mod common;

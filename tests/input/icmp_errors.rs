@@ -116,7 +116,7 @@ fn a_flood_of_fragments_that_never_complete_is_counted_whole() {
     assert_eq!((&counts[0], dropped), (&json!(10_000), 10_000));
 }
 
-/// The summary of a live run that has judged all the frames of its port's two queues.
+/// The summary of a live run that has filtered all the frames of its port's two queues.
 #[cfg(feature = "dpdk")]
 fn live(queues: [Vec<Timed>; 2], config: &str) -> Value {
     use crate::common::{count, process::Background, wait_until, wire::stop};
@@ -127,10 +127,10 @@ fn live(queues: [Vec<Timed>; 2], config: &str) -> Value {
     let port = "net_pcap0,rx_pcap=queue0,rx_pcap=queue1";
     let line = format!("run --port {port} --workers 3 --config config.toml --control socket --duration 120 {COMMON}");
     let firewall = Background::start(&mut scratch.command(&line.split(' ').collect::<Vec<_>>()));
-    wait_until("all frames are judged", || {
+    wait_until("all frames are filtered", || {
         let stats = scratch.run(&["ctl", "stats", "--json", "--control", "socket"]).stdout;
-        let judged = |stats: Value| (count(&stats["accepted"]) + count(&stats["dropped"])) as usize;
-        serde_json::from_slice(&stats).is_ok_and(|stats| judged(stats) == queues[0].len() + queues[1].len())
+        let filtered = |stats: Value| (count(&stats["accepted"]) + count(&stats["dropped"])) as usize;
+        serde_json::from_slice(&stats).is_ok_and(|stats| filtered(stats) == queues[0].len() + queues[1].len())
     });
     stop(firewall, "INT")
 }

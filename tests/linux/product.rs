@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::common::{flowcache, json};
+use crate::ip::Layout;
 use crate::trial::{Outcome, SHORT, TIMEOUTS, Trial};
 use crate::{ip, pcap};
 
@@ -42,7 +43,7 @@ pub fn run(trial: &Trial) -> Outcome {
     let mut outcome = Outcome::default();
     for record in pcap::read(&output).unwrap() {
         let (index, datagram) = (times.binary_search(&record.time).unwrap(), record.frame[14..].to_vec());
-        if datagram == trial.datagrams[index] {
+        if Layout::of(&datagram).unwrap().ends == Layout::of(&trial.datagrams[index]).unwrap().ends {
             outcome.forwarded.push((index, datagram));
         } else {
             outcome.replies.insert(index, datagram);

@@ -87,21 +87,30 @@ impl SlotSet {
 mod tests {
     use std::collections::BTreeSet;
 
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
-    #[test]
-    fn agrees_with_an_ordered_set() {
-        let mut random = fastrand::Rng::with_seed(1);
-        for size in [1, 64, 65, 4096, 300_000] {
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 30, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        /// A step either removes the slot whose turn it is, or sets another.
+        #[test]
+        fn agrees_with_an_ordered_set(
+            size in prop::sample::select(&[1_u32, 64, 65, 4096, 300_000]),
+            steps in vec((any::<bool>(), any::<u32>(), prop::bool::weighted(0.875)), 0..2000),
+        ) {
             let (mut slots, mut model, mut hand) = (SlotSet::new(size as usize), BTreeSet::new(), 0);
-            for _ in 0..5000 {
+            for (removes, other, is_member) in steps {
                 let expected = model.range(hand..).next().or(model.first()).copied();
-                assert_eq!((slots.turn(), slots.len()), (expected, model.len()));
+                prop_assert_eq!((slots.turn(), slots.len()), (expected, model.len()));
                 hand = expected.map_or(hand, |slot| slot + 1);
-                assert!(slots.upcoming().into_iter().flatten().all(|slot| slot >= hand && model.contains(&slot)));
+                prop_assert!(slots.upcoming().into_iter().flatten().all(|slot| slot >= hand && model.contains(&slot)));
                 let (slot, is_member) = match expected {
-                    Some(slot) if random.bool() => (slot, false),
-                    _ => (random.u32(..size), random.u8(..8) > 0),
+                    Some(slot) if removes => (slot, false),
+                    _ => (other % size, is_member),
                 };
                 slots.set(slot, is_member);
                 _ = if is_member { model.insert(slot) } else { model.remove(&slot) };

@@ -182,7 +182,7 @@ impl Table {
         self.set_skew(slot, frame.skew);
     }
 
-    /// Widens the record's span of time to hold a packet. Only a skewed one leaves [`Self::first_seen`] as it was.
+    /// Widens the record's span of time to hold a packet. If it or the record is skewed, [`Self::first_seen`] stays.
     #[inline(always)]
     pub fn cover(&mut self, slot: Slot, timestamp: Nanos, is_skewed: bool) {
         let flow = &mut self[slot];
@@ -192,7 +192,7 @@ impl Table {
             std::hint::cold_path();
             let first_seen = self.first_seen(slot);
             self[slot].start = timestamp;
-            if is_skewed {
+            if is_skewed || self.skew(slot) != 0 {
                 self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
             }
         }
@@ -404,6 +404,9 @@ mod tests {
     use std::collections::HashMap;
 
     use flowcache_packet::{SECOND, build};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 
@@ -425,23 +428,26 @@ mod tests {
         table.find(&key, false, table.hash(&key)).map(|found| found.slot)
     }
 
-    #[test]
-    fn agrees_with_a_map_even_when_every_key_collides() {
-        for (hasher, room) in [(KeyHasher::new(1), 100), (KeyHasher::colliding(), index::MOST_TWINS)] {
-            let (mut table, mut model) = (Table::new(100, hasher).unwrap(), HashMap::new());
-            let mut random = fastrand::Rng::with_seed(2);
-            for _ in 0..20_000 {
-                let number = random.u32(..220);
-                assert_eq!(find(&table, key(number)), model.get(&number).copied());
-                if let Some(slot) = model.remove(&number) {
-                    table.close(slot, 0);
-                    table.release(slot);
-                } else {
-                    let slot = open(&mut table, key(number));
-                    assert_eq!(slot.is_none(), model.len() == room);
-                    model.extend(slot.map(|slot| (number, slot)));
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 20, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        /// Each number opens its flow, or closes it if it is open.
+        #[test]
+        fn agrees_with_a_map_even_when_every_key_collides(numbers in vec(0..220_u32, 0..2000)) {
+            for (hasher, room) in [(KeyHasher::new(1), 100), (KeyHasher::colliding(), index::MOST_TWINS)] {
+                let (mut table, mut model) = (Table::new(100, hasher).unwrap(), HashMap::new());
+                for &number in &numbers {
+                    prop_assert_eq!(find(&table, key(number)), model.get(&number).copied());
+                    if let Some(slot) = model.remove(&number) {
+                        table.close(slot, 0);
+                        table.release(slot);
+                    } else {
+                        let slot = open(&mut table, key(number));
+                        prop_assert_eq!(slot.is_none(), model.len() == room);
+                        model.extend(slot.map(|slot| (number, slot)));
+                    }
+                    prop_assert_eq!(table.len(), model.len());
                 }
-                assert_eq!(table.len(), model.len());
             }
         }
     }

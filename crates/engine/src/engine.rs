@@ -288,9 +288,9 @@ impl Engine {
             .for_each(|labels| labels.change_model(change, &mut self.flows.reporter.counts.apps));
     }
 
-    /// The records of a flow that wait for its label.
-    pub fn held_records(&self, slot: Slot) -> impl Iterator<Item = &Record> {
-        self.flows.reporter.held.of(slot)
+    /// The records that wait for a label.
+    pub fn held_records(&self) -> impl Iterator<Item = &Record> {
+        self.flows.labels.iter().flat_map(|labels| labels.held.values())
     }
 
     /// Adds what it has counted to `counts`, which grows only if it lacks room for the classes.

@@ -6,8 +6,8 @@ use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
 use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
 use flowcache_rules::{Decision, Evaluator, PacketInfo};
 
-use crate::labels::label_of;
 use crate::outbox::{Emitted, Outbox};
+use crate::record::label_of;
 use crate::reject::Rejecter;
 use crate::settings::{FirewallSettings, Settings};
 use crate::trace::{Explanation, Trace};

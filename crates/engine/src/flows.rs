@@ -16,7 +16,7 @@ use flowcache_packet::{Direction, Frame, KeyHasher, Nanos, Packet, Verdict};
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::events::{FlowEvent, FlowState};
-use crate::labels::{self, Classifier, Labels};
+use crate::labels::{self, Classifier, Labelled, Labels};
 use crate::record::Record;
 use crate::reporter::Reporter;
 use crate::settings::Settings;
@@ -85,8 +85,8 @@ impl Flows {
     fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
         let (now, direction) = (frame.time, Direction::Original);
         self.early_drop.prepare(&self.table);
-        let free = self.table.open(&packet.key, packet.flipped, hash, now);
-        let Some(slot) = free.or_else(|| self.open_by_early_drop(packet, hash, now)) else {
+        let free = self.table.open(&packet.key, packet.flipped, hash, frame.timestamp());
+        let Some(slot) = free.or_else(|| self.open_by_early_drop(packet, hash, frame)) else {
             return FlowRef { slot: self.table.open_scratch(now), direction };
         };
         self.opened += 1;
@@ -103,7 +103,8 @@ impl Flows {
     }
 
     #[inline(never)]
-    fn open_by_early_drop(&mut self, packet: &Packet, hash: u64, now: Nanos) -> Option<Slot> {
+    fn open_by_early_drop(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> Option<Slot> {
+        let now = frame.time;
         let victim = self.early_drop.choose(&self.table, hash, now)?;
         // Its slot is needed now, so it cannot wait for the model.
         let flow = &mut self.table[victim];
@@ -113,7 +114,7 @@ impl Flows {
             self.evicted += 1;
             self.end(victim, Reason::Forced, now);
         }
-        self.table.open(&packet.key, packet.flipped, hash, now)
+        self.table.open(&packet.key, packet.flipped, hash, frame.timestamp())
     }
 
     #[inline]
@@ -150,14 +151,13 @@ impl Flows {
         }
     }
 
-    /// Gives a flow the label that has come for it. False if none has.
+    /// Gives out a label that has come, and reports whatever waited for it. False if none has come.
     pub fn take_label(&mut self, now: Nanos) -> bool {
-        let Some((slot, label)) = self.labels.as_mut().and_then(|labels| labels.give_next(&mut self.table, now)) else {
-            return false;
-        };
-        self.reporter.release(slot, label);
-        if !self.table[slot].status.has(Status::OPEN) {
-            self.free(slot);
+        match self.labels.as_mut().and_then(|labels| labels.give_next(&mut self.table, now)) {
+            Some(Labelled::Flow(slot)) if !self.table[slot].status.has(Status::OPEN) => self.free(slot),
+            Some(Labelled::Flow(_)) => {}
+            Some(Labelled::Record(record)) => self.reporter.report(record),
+            None => return false,
         }
         true
     }
@@ -177,10 +177,7 @@ impl Flows {
             _ => self.table.first_seen(slot).saturating_add(self.active_timeout),
         };
         if report_at <= now && report_at < flow.expires() {
-            if !(self.awaits_label(slot, now) && self.reporter.try_hold(&self.table, slot, report_at)) {
-                self.reporter.report(&self.table, slot, Reason::Active, report_at);
-            }
-            self.table[slot].mark_reported();
+            self.report_so_far(slot, report_at, now);
             report_at = Nanos::MAX;
         }
         if now >= self.table[slot].expires() {
@@ -190,6 +187,17 @@ impl Flows {
         let next = Tracker::run_timer(&mut self.table[slot], now);
         self.table.set_timer(slot, next.min(report_at));
         true
+    }
+
+    /// Ends the record of a flow that goes on.
+    fn report_so_far(&mut self, slot: Slot, due: Nanos, now: Nanos) {
+        let record = Record::of(&self.table, slot, Reason::Active, due);
+        let ready = match &mut self.labels {
+            Some(labels) => labels.label_record(record, &self.table[slot], slot, self.reporter.is_lossless, now),
+            None => Some(record),
+        };
+        ready.into_iter().for_each(|record| self.reporter.report(record));
+        self.table[slot].mark_reported();
     }
 
     /// Ends an open flow at an operator's word.
@@ -213,19 +221,14 @@ impl Flows {
             return self.table.release(slot);
         }
         self.table[slot].reason = reason;
-        if !self.awaits_label(slot, now) {
+        self.labels.iter_mut().for_each(|labels| labels.finish(&mut self.table, slot, now));
+        if self.table[slot].label_state != LabelState::Waiting {
             self.free(slot);
         }
     }
 
-    /// Asks for the flow's label with the sizes that it has, and says whether the answer is still to come.
-    fn awaits_label(&mut self, slot: Slot, now: Nanos) -> bool {
-        self.labels.iter_mut().for_each(|labels| labels.finish(&mut self.table, slot, now));
-        self.table[slot].label_state == LabelState::Waiting
-    }
-
     fn free(&mut self, slot: Slot) {
-        self.reporter.report(&self.table, slot, self.table[slot].reason, self.table[slot].expires());
+        self.reporter.report_end(&self.table, slot);
         self.table.release(slot);
     }
 
@@ -276,6 +279,7 @@ impl Flows {
         counts.unrecorded += self.unrecorded;
         if let Some(labels) = &self.labels {
             counts.classifier += labels.labeler.counts();
+            counts.classifier.flows -= labels.records_asked;
             counts.label_errors += labels.labeler.error_estimate();
         }
     }

@@ -2,6 +2,7 @@
 
 use std::{io, mem};
 
+use ahash::{HashMap, HashMapExt};
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
 use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES, Request, Source};
@@ -13,10 +14,15 @@ use hdrhistogram::Histogram;
 
 use crate::counts::Volume;
 use crate::events::LabelProgress;
+use crate::record::{Record, label_of};
 use crate::settings::Settings;
 
 /// More than a question and its answer.
 const SIZES_WHEN_FULL: usize = 3;
+/// Marks the tokens under which records ask for labels. Flows ask under their slots, which are all lower.
+const RECORD: u32 = 1 << 31;
+/// How many records of a live run may wait for their labels.
+const MOST_HELD: usize = 4096;
 const AUDIT_WORDS: usize = size_of::<Audit>() / size_of::<i16>();
 
 /// A worker's class cache, and how many classes its model has.
@@ -34,21 +40,21 @@ pub struct Labels {
     further: Option<Mapped<i16>>,
     /// From each flow's first packet to its label.
     pub times: Histogram<u64>,
+    /// By token, the records of open flows that wait for a label.
+    pub held: HashMap<u32, Record>,
+    /// How many records have asked.
+    pub records_asked: u64,
+}
+
+/// Whom a label has come for.
+pub enum Labelled {
+    Flow(Slot),
+    Record(Record),
 }
 
 /// Nanoseconds up to a day, to two digits.
 pub fn label_histogram() -> Histogram<u64> {
     Histogram::new_with_max(86_400 * SECOND, 2).expect("the bounds are valid")
-}
-
-#[inline]
-pub fn label_of(flow: &Flow) -> Option<Label> {
-    let source = match flow.label_state {
-        LabelState::FromModel => Source::Model,
-        LabelState::FromCache => Source::Cache,
-        LabelState::None | LabelState::Waiting => return None,
-    };
-    Some(Label { class: flow.class, source })
 }
 
 fn set_label(flow: &mut Flow, Label { class, source }: Label) {
@@ -126,6 +132,9 @@ impl Labels {
             kept,
             further: None,
             times: label_histogram(),
+            // A map that is never over half full clears its deleted entries in place, and so never allocates.
+            held: HashMap::with_capacity(2 * MOST_HELD + 2),
+            records_asked: 0,
         })
     }
 
@@ -167,17 +176,49 @@ impl Labels {
         }
     }
 
-    /// Asks about a flow that must be reported before it has all the sizes wanted.
+    /// Asks about a flow that ended before it had all the sizes wanted.
     pub fn finish(&mut self, table: &mut Table, slot: Slot, now: Nanos) {
         if table[slot].sizes_wanted != 0 && table[slot].sizes_seen != 0 {
             self.ask(table, slot, true, now);
         }
     }
 
-    /// Gives a waiting flow the answer that has come for it, if any has.
+    /// Labels the record of a flow that has no label yet, on its sizes so far. The flow itself goes on collecting, so
+    /// that rules never see so early a guess. `None` if the record has to wait for the model.
+    pub fn label_record(
+        &mut self,
+        record: Record,
+        flow: &Flow,
+        slot: Slot,
+        may_allocate: bool,
+        now: Nanos,
+    ) -> Option<Record> {
+        let is_pending = flow.sizes_wanted != 0 || flow.label_state == LabelState::Waiting;
+        if !is_pending || flow.sizes_seen == 0 || (self.held.len() >= MOST_HELD && !may_allocate) {
+            return Some(record);
+        }
+        let (token, sizes) = (RECORD | self.records_asked as u32, self.all_sizes(slot as usize));
+        let app = match self.labeler.ask(token, &sizes[..flow.sizes_seen.into()], &mut Audit::default(), true, now) {
+            Asked::Known(label) => Some(label),
+            Asked::Later => None,
+            Asked::More(_) | Asked::Shed => return Some(record),
+        };
+        self.records_asked += 1;
+        if app.is_none() {
+            self.held.insert(token, record);
+        }
+        app.map(|_| Record { app, ..record })
+    }
+
+    /// Gives a waiting flow or record the answer that has come for it, if any has.
     #[inline]
-    pub fn give_next(&mut self, table: &mut Table, now: Nanos) -> Option<(Slot, Option<Label>)> {
-        self.labeler.next_ready().inspect(|&(slot, label)| self.give(table, slot, label, now))
+    pub fn give_next(&mut self, table: &mut Table, now: Nanos) -> Option<Labelled> {
+        let (token, app) = self.labeler.next_ready()?;
+        if token & RECORD != 0 {
+            return self.held.remove(&token).map(|record| Labelled::Record(Record { app, ..record }));
+        }
+        self.give(table, token, app, now);
+        Some(Labelled::Flow(token))
     }
 
     /// Swaps its model, and the sums by class, with those of `change`.

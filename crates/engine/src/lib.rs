@@ -19,7 +19,6 @@ mod events;
 mod fast_path;
 mod firewall;
 mod flows;
-mod held_records;
 mod labels;
 mod lookup;
 mod outbox;

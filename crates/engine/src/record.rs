@@ -1,12 +1,10 @@
 //! What is reported about a flow when it ends, or when it has run for the active timeout.
 
-use flowcache_classify::{AppProto, Label};
+use flowcache_classify::{AppProto, Label, Source};
 use flowcache_conntrack::fragments::FragmentCounts;
 use flowcache_conntrack::tcp::State;
-use flowcache_conntrack::{Flow, Reason, Slot, Table};
+use flowcache_conntrack::{Flow, LabelState, Reason, Slot, Table};
 use flowcache_packet::{Key, Nanos, Verdict};
-
-use crate::labels::label_of;
 
 /// Arrays of two hold the client's side first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,4 +95,14 @@ impl Record {
             dropped: verdict.map_or(0, |_| counts.packets.into()),
         }
     }
+}
+
+#[inline]
+pub fn label_of(flow: &Flow) -> Option<Label> {
+    let source = match flow.label_state {
+        LabelState::FromModel => Source::Model,
+        LabelState::FromCache => Source::Cache,
+        LabelState::None | LabelState::Waiting => return None,
+    };
+    Some(Label { class: flow.class, source })
 }

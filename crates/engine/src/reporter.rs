@@ -2,14 +2,11 @@
 
 use flowcache_base::memory::touched;
 use flowcache_classify::Label;
-use flowcache_conntrack::{Reason, Slot, Table};
-use flowcache_packet::Nanos;
+use flowcache_conntrack::{Slot, Table};
 
 use crate::counts::{Counts, Volume};
 use crate::events::FlowEvent;
-use crate::held_records::HeldRecords;
-use crate::labels::label_of;
-use crate::record::Record;
+use crate::record::{Record, label_of};
 use crate::settings::Settings;
 use crate::vlan_sample::VlanSample;
 
@@ -21,46 +18,34 @@ const EVENT_ROOM: usize = RECORD_ROOM + 64;
 pub struct Reporter {
     /// Until the runtime takes them.
     pub events: Vec<FlowEvent>,
-    pub held: HeldRecords,
     /// Those that come of flows' records.
     pub counts: Counts,
     vlan_sample: VlanSample,
     wants_records: bool,
-    is_lossless: bool,
+    pub is_lossless: bool,
 }
 
 impl Reporter {
     pub fn new(&Settings { wants_records, is_lossless, .. }: &Settings, classes: usize) -> Self {
         let counts = Counts { apps: vec![Volume::default(); classes], ..Counts::default() };
-        let (held, vlan_sample) = (HeldRecords::new(), VlanSample::new());
-        Self { events: touched(EVENT_ROOM), held, counts, vlan_sample, wants_records, is_lossless }
+        Self { events: touched(EVENT_ROOM), counts, vlan_sample: VlanSample::new(), wants_records, is_lossless }
     }
 
-    /// Reports what a flow has counted since its last record. For any reason but `Active`, the flow has ended.
-    pub fn report(&mut self, table: &Table, slot: Slot, reason: Reason, due: Nanos) {
-        let (flow, has_ended) = (&table[slot], reason != Reason::Active);
-        if has_ended {
-            self.vlan_sample.add(flow, table, &mut self.counts);
-        }
-        self.count(label_of(flow), has_ended.into(), flow.packets(), flow.bytes());
+    /// Reports what a flow that has ended had counted since its last record.
+    pub fn report_end(&mut self, table: &Table, slot: Slot) {
+        let flow = &table[slot];
+        self.vlan_sample.add(flow, table, &mut self.counts);
+        self.count(label_of(flow), 1, flow.packets(), flow.bytes());
         // Collectors would count a record of no packets as a flow.
         if self.wants_records && flow.has_unreported_packets() {
-            self.emit(Record::of(table, slot, reason, due));
+            self.emit(Record::of(table, slot, flow.reason, flow.expires()));
         }
     }
 
-    /// Keeps the record of a flow that goes on until its label has come. False if there is no room.
-    pub fn try_hold(&mut self, table: &Table, slot: Slot, due: Nanos) -> bool {
-        self.held.try_add(slot, Record::of(table, slot, Reason::Active, due), self.is_lossless)
-    }
-
-    /// Reports the records that waited for this label.
-    #[inline]
-    pub fn release(&mut self, slot: Slot, app: Option<Label>) {
-        for record in self.held.take(slot) {
-            self.count(app, 0, record.packets, record.bytes);
-            self.emit(Record { app, ..record });
-        }
+    /// Reports a part of a flow that goes on.
+    pub fn report(&mut self, record: Record) {
+        self.count(record.app, 0, record.packets, record.bytes);
+        self.emit(record);
     }
 
     #[inline]

@@ -60,12 +60,12 @@ impl Mark {
         // A flow that has ended may still wait in its slot for a label.
         for slot in start..self.next {
             self.mark(&Record::without_id(&table[slot], Reason::Active, datapath.now));
-            datapath.engine.held_records(slot).for_each(|record| self.mark(record));
         }
         if self.next < table.used().end {
             return false;
         }
         datapath.export();
+        datapath.engine.held_records().for_each(|record| self.mark(record));
         let (events, fence) = datapath.ring.pending();
         events.iter().filter_map(|event| event.into_record()).for_each(|record| self.mark(&record));
         self.fence = Some(fence);

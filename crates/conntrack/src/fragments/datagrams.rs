@@ -121,26 +121,34 @@ impl<V: Copy + Default> Datagrams<V> {
 mod tests {
     use std::collections::VecDeque;
 
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
-    #[test]
-    fn agrees_with_a_list_when_hashes_collide() {
-        let (mut datagrams, mut model, mut random) = (Datagrams::new(16), VecDeque::new(), fastrand::Rng::with_seed(1));
-        for step in 0..20_000 {
-            let number = random.u64(..30);
-            let id = DatagramId { hash: number % 3, words: [number; 7] };
-            let expected = model.iter_mut().find(|(held, _)| *held == Some(number));
-            assert_eq!(datagrams.find(&id).map(|entry| entry.value), expected.as_ref().map(|(_, value)| *value));
-            if let Some((held, _)) = expected {
-                (*held, datagrams.find(&id).unwrap().is_live) = (None, false);
-                continue;
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 50, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn agrees_with_a_list_when_hashes_collide(steps in vec((0..30_u64, prop::bool::weighted(0.25)), 0..800)) {
+            let (mut datagrams, mut model) = (Datagrams::new(16), VecDeque::new());
+            for (step, (number, drops_oldest)) in steps.into_iter().enumerate() {
+                let id = DatagramId { hash: number % 3, words: [number; 7] };
+                let expected = model.iter_mut().find(|(held, _)| *held == Some(number));
+                prop_assert_eq!(datagrams.find(&id).map(|entry| entry.value), expected.as_ref().map(|(_, value)| *value));
+                if let Some((held, _)) = expected {
+                    (*held, datagrams.find(&id).unwrap().is_live) = (None, false);
+                    continue;
+                }
+                if datagrams.is_full() || drops_oldest {
+                    let oldest = model.pop_front().map(|(_, value)| value);
+                    prop_assert_eq!(datagrams.oldest().map(|entry| entry.value), oldest);
+                    datagrams.drop_oldest();
+                }
+                datagrams.push(id, step);
+                model.push_back((Some(number), step));
             }
-            if datagrams.is_full() || random.u8(..4) == 0 {
-                assert_eq!(datagrams.oldest().map(|entry| entry.value), model.pop_front().map(|(_, value)| value));
-                datagrams.drop_oldest();
-            }
-            datagrams.push(id, step);
-            model.push_back((Some(number), step));
         }
     }
 }

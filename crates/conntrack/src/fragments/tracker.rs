@@ -26,8 +26,10 @@ impl Default for Known {
 struct Note {
     known: Known,
     expires: Nanos,
-    /// The first two blocks of eight bytes. Scanners cut TCP's header between them to hide its flags.
+    /// The first two blocks of eight bytes of TCP's header. Scanners cut it between them to hide its flags.
     blocks: [Option<[u8; 8]>; 2],
+    /// How many blocks of IPv6's extension headers come before them.
+    blocks_before: u32,
 }
 
 /// Where a fragment belongs.
@@ -44,11 +46,14 @@ pub struct Destination {
 impl Note {
     /// Keeps the fragment's part of a TCP header, and gives the header once it is known.
     fn piece_together(&mut self, packet: &Packet, frame: &Frame) -> Option<[u8; 16]> {
-        let is_tcp = packet.key.protocol() == TCP && packet.transport == packet.fragment.start;
-        let first_block = usize::from(packet.fragment.offset / 8);
-        (is_tcp && first_block < 2 && self.blocks.contains(&None)).then_some(())?;
+        let protocol = if let Known::Flow(key, _) = self.known { key.protocol() } else { packet.key.protocol() };
+        (protocol == TCP && self.blocks.contains(&None)).then_some(())?;
+        if packet.fragment.offset == 0 {
+            self.blocks_before = (packet.transport - packet.fragment.start) / 8;
+        }
+        let first = u32::from(packet.fragment.offset / 8).saturating_sub(self.blocks_before);
         let given = packet.transport_bytes(frame.bytes).as_chunks().0;
-        self.blocks[first_block..].iter_mut().zip(given).for_each(|(block, given)| *block = Some(*given));
+        self.blocks.iter_mut().skip(first as usize).zip(given).for_each(|(block, given)| *block = Some(*given));
         Some(bytemuck::cast([self.blocks[0]?, self.blocks[1]?]))
     }
 }
@@ -70,7 +75,7 @@ impl FragmentTracker {
     ) -> Destination {
         let (id, mut early) = (self.0.id(packet, 0), None);
         let known = Known::Flow(packet.key, packet.flipped);
-        let mut note = Note { known, expires: frame.time.saturating_add(timeout), blocks: [None; 2] };
+        let mut note = Note { known, expires: frame.time.saturating_add(timeout), ..Note::default() };
         if let Some(entry) = self.0.find(&id) {
             entry.is_live = false;
             match entry.value.known {
@@ -123,7 +128,7 @@ impl FragmentTracker {
             entry.value.known.lose(&mut give_up);
         }
         let known = Known::Early(FragmentCounts::new(packet, frame));
-        let mut note = Note { known, expires: frame.time.saturating_add(timeout), blocks: [None; 2] };
+        let mut note = Note { known, expires: frame.time.saturating_add(timeout), ..Note::default() };
         note.piece_together(packet, frame);
         self.insert(id, note, give_up);
         None

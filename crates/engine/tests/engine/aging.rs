@@ -1,10 +1,10 @@
-//! The sweep gives way to packets, but not for ever.
+//! Aging yields to packets, but not for ever.
 
 use super::*;
 
 const FLOWS: usize = 1000;
 
-/// Flows that have all just run out, in a table whose sweep was up to date until then.
+/// Flows that have all just run out, in a table whose aging was up to date until then.
 fn expired(max_flows: u32, budget: Budget) -> Rig {
     let mut settings = Settings { max_flows, ..settings() };
     settings.tracker.timeouts.udp = Span(SECOND / 2);

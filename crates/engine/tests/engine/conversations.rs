@@ -188,7 +188,7 @@ fn every_record_of_a_long_flow_has_packets_and_its_label_however_late_that_comes
     for is_lossless in [true, false] {
         let mut settings = Settings { is_lossless, ..settings() };
         settings.tracker.timeouts.active = Span(10 * SECOND);
-        let (mut rig, parts) = (Rig::new(&settings, None), if is_lossless { 3 } else { 1 });
+        let (mut rig, parts) = (Rig::new(&settings, None), 3);
         for part in 0..parts {
             // The model has no turn between these.
             rig.now = part * 20 * SECOND;
@@ -215,4 +215,40 @@ fn a_record_starts_with_its_first_fragment() {
         rig.finish();
         assert_eq!([rig.records[0].start, rig.records[0].end], [rig.now - SECOND, rig.now]);
     }
+}
+
+#[test]
+fn a_records_early_label_is_not_the_flows() {
+    let mut settings = settings();
+    settings.tracker.timeouts.active = Span(10 * SECOND);
+    let mut rig = Rig::on_both_paths(&settings, Some("ct label dns drop\naccept"));
+    assert!(rig.send(&udp(CLIENT, SERVER, 20)));
+    rig.idle(15);
+    assert_eq!(rig.records[0].app.map(|app| app.class), Some(1));
+    // The model reads three sizes.
+    assert_eq!([(); 3].map(|()| rig.send(&udp(CLIENT, SERVER, 20))), [true, true, false]);
+    assert_eq!(rig.finish().classifier.flows, 1);
+}
+
+#[test]
+fn connections_have_their_own_ids_while_the_clock_stands_still() {
+    let mut rig = Rig::on_both_paths(&settings(), None);
+    for (skew, segment) in [(20, SYN_1), (10, SYN_2)] {
+        rig.burst(&[Frame { skew, ..Frame::new(&bytes(PEERS, segment), SECOND) }]);
+    }
+    rig.finish();
+    assert_ne!(rig.records[0].id, rig.records[1].id);
+}
+
+#[test]
+fn flags_are_found_behind_a_fragmented_extension_header() {
+    let segment = &bytes(["[fd00::2]:4000", "[fd00::1]:5000"], SYN_1)[54..];
+    let [from, to] = ["fd00::2", "fd00::1"].map(|address| address.parse().unwrap());
+    let data = [&[6, 0, 1, 4, 0, 0, 0, 0], segment].concat();
+    let mut rig = Rig::on_both_paths(&settings(), None);
+    for (place, part) in [(1, &data[..16]), (16, &data[16..])] {
+        rig.send(&build::ip(from, to, 44, &[&[60, 0, 0, place, 0, 0, 0, 7], part].concat()));
+    }
+    rig.finish();
+    assert_eq!((rig.records[0].packets, rig.records[0].tcp_flags), ([2, 0], [SYN, 0]));
 }

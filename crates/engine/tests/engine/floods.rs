@@ -26,7 +26,7 @@ enum Flood {
     /// One host tries ports that the rules close.
     Scan,
     /// A host with an established flow tries a port that they open, on many servers.
-    Sweep,
+    HostScan,
 }
 
 impl Flood {
@@ -38,7 +38,7 @@ impl Flood {
         Self::Ack,
         Self::AnsweredAck,
         Self::Scan,
-        Self::Sweep,
+        Self::HostScan,
     ];
 
     /// A packet, and any answer to it.
@@ -53,7 +53,7 @@ impl Flood {
             Self::Ack => vec![tcp(from, SERVER, ACK, 1, 7, 0)],
             Self::AnsweredAck => vec![tcp(from, SERVER, ACK, 1, 7, 0), tcp(SERVER, from, RST, 7, 0, 0)],
             Self::Scan => vec![tcp("100.64.0.1:9", &format!("10.0.0.1:{}", 100 + number), SYN, 0, 0, 0)],
-            Self::Sweep => vec![tcp(&client(0, 9), &format!("{host}:80"), SYN, 0, 0, 0)],
+            Self::HostScan => vec![tcp(&client(0, 9), &format!("{host}:80"), SYN, 0, 0, 0)],
         }
     }
 }
@@ -175,10 +175,10 @@ fn no_flood_costs_an_established_flow_or_a_new_client_anything() {
 
 #[test]
 fn known_clients_get_through_a_flood_that_turns_the_table_over_within_a_round_trip() {
-    for flood in [Flood::Syn, Flood::AnsweredSyn, Flood::AnsweredUdp, Flood::Sweep] {
+    for flood in [Flood::Syn, Flood::AnsweredSyn, Flood::AnsweredUdp, Flood::HostScan] {
         let play = |first_client| flooded(flood, FLOWS * 9 / 10, ROUND_TRIP / 1000, first_client).play(Some(RULES));
         let (known, strangers) = (play(1200).evicted, play(FLOWS).evicted);
-        // One may suffer before the sweeping host has lost its favour.
+        // One may suffer before the scanning host has lost its favour.
         assert!(known <= 1 && strangers >= 30, "{flood:?}: {known}, {strangers}");
     }
 }

@@ -8,8 +8,8 @@ mod floods;
 mod fragments;
 mod invariants;
 mod monitor;
+mod paths;
 mod restart;
-mod shortcuts;
 mod simulation;
 
 use std::collections::HashSet;

@@ -96,7 +96,7 @@ fn counters_carry_past_their_first_line() {
 }
 
 #[test]
-fn fragments_join_their_flow_in_any_order_and_strays_get_a_record() {
+fn fragments_join_their_flow_in_any_order_and_orphans_get_a_record() {
     for whole in [udp(CLIENT, SERVER, 40), udp("[fd00::2]:4000", "[fd00::1]:80", 40)] {
         for order in [[0, 1, 2], [2, 1, 0], [1, 0, 2]] {
             let mut rig = monitor();

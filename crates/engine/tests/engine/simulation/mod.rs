@@ -18,7 +18,7 @@ use flowcache_packet::{BURST, Frame, Key, Nanos, SECOND, build};
 use flowcache_snapshot::Destination;
 
 use super::{Rig, destination, save, settings};
-use model::{Memory, Model, Report, Tally};
+use model::{Model, Report, Snapshot, Tally};
 use traffic::{Sent, Talk};
 
 const RUNS: usize = 12;
@@ -37,7 +37,7 @@ enum Planted {
 /// The snapshot on the disk, and what it should hold.
 struct Disk {
     bytes: Vec<u8>,
-    memory: Memory,
+    snapshot: Snapshot,
     is_stale: bool,
 }
 
@@ -92,7 +92,7 @@ impl Simulation {
                 0 => self.reload(),
                 1 => self.now += self.span(),
                 2 => self.save(false),
-                3 => self.sweep(),
+                3 => self.age(),
                 _ => self.send()?,
             }
         }
@@ -147,7 +147,7 @@ impl Simulation {
             rig.restore(&disk.bytes, &destination).flows_restored
         };
         let restored: u64 = self.workers.iter_mut().enumerate().map(restore).sum();
-        let expected = self.model.recall(&disk.memory, disk.is_stale, self.now) as u64;
+        let expected = self.model.restore(&disk.snapshot, disk.is_stale, self.now) as u64;
         ensure!(restored == expected, "{restored} flows were restored, and not {expected}");
         disk.is_stale = true;
         Ok(())
@@ -155,7 +155,7 @@ impl Simulation {
 
     fn save(&mut self, is_sealed: bool) {
         let bytes = save(&mut self.workers, self.now, is_sealed);
-        self.disk = Some(Disk { bytes, memory: self.model.remember(self.now), is_stale: !is_sealed });
+        self.disk = Some(Disk { bytes, snapshot: self.model.snapshot(self.now), is_stale: !is_sealed });
     }
 
     fn reload(&mut self) {
@@ -166,7 +166,7 @@ impl Simulation {
         }
     }
 
-    fn sweep(&mut self) {
+    fn age(&mut self) {
         for rig in &mut self.workers {
             rig.now = self.now;
             rig.idle(0);
@@ -180,7 +180,7 @@ impl Simulation {
             self.now += self.random.u64(..=longest_gap);
             let talk = self.random.usize(..TALKS).min(self.random.usize(..TALKS));
             let sent = traffic::send(&mut self.talks, talk, &self.model, self.now, &mut self.random);
-            let is_accepted = self.model.judge(&sent);
+            let is_accepted = self.model.process(&sent);
             self.packets = [self.packets[0] + 1, self.packets[1] + u64::from(is_accepted)];
             let key = build::parse(&sent.bytes).key;
             self.talk_of.insert(key, talk);

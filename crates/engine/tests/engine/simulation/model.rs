@@ -1,11 +1,11 @@
-//! What a firewall or monitor should do, written plainly: one map, no cache, no sweep and no bytes.
+//! What a firewall or monitor should do, written plainly: one map, no cache, no aging and no bytes.
 
 use std::collections::BTreeMap;
 
 use flowcache_conntrack::Reason;
 use flowcache_packet::{Nanos, SECOND};
 
-use super::rules::{Rule, Standing};
+use super::rules::{Rule, State};
 use super::traffic::{Kind, Protocol, Sent};
 
 pub const ACTIVE: Nanos = 200 * SECOND;
@@ -75,7 +75,7 @@ pub struct Report {
 
 /// All that a snapshot should preserve.
 #[derive(Clone, Default)]
-pub struct Memory {
+pub struct Snapshot {
     flows: BTreeMap<usize, Flow>,
     time: Nanos,
     is_firewall: bool,
@@ -99,7 +99,7 @@ impl Model {
     }
 
     /// Whether the packet is accepted.
-    pub fn judge(&mut self, sent: &Sent) -> bool {
+    pub fn process(&mut self, sent: &Sent) -> bool {
         let mut flow = self.flow_of(sent);
         let was_connected = flow.connection.is_some();
         let is_accepted = match &self.rules {
@@ -108,8 +108,8 @@ impl Model {
                 true
             }
             Some(rules) => {
-                let (standing, is_reply) = self.track(&mut flow, sent);
-                rules.iter().find(|rule| rule.matches(sent, standing, is_reply)).is_some_and(|rule| rule.accepts)
+                let (state, is_reply) = self.track(&mut flow, sent);
+                rules.iter().find(|rule| rule.matches(sent, state, is_reply)).is_some_and(|rule| rule.accepts)
             }
         };
         if !is_accepted && !was_connected {
@@ -165,11 +165,11 @@ impl Model {
     }
 
     /// What the packet is to its connection, and whether it is a reply.
-    fn track(&self, flow: &mut Flow, sent: &Sent) -> (Standing, bool) {
+    fn track(&self, flow: &mut Flow, sent: &Sent) -> (State, bool) {
         if let Protocol::Error { about } = sent.protocol {
             return self
                 .connection(about, sent.time)
-                .map_or((Standing::Invalid, false), |quoted| (Standing::Related, quoted.opener == 0));
+                .map_or((State::Invalid, false), |quoted| (State::Related, quoted.opener == 0));
         }
         let may_open = match sent.protocol {
             Protocol::Tcp => sent.kind == Kind::Syn || (sent.kind == Kind::Data && self.pickup),
@@ -183,10 +183,10 @@ impl Model {
         let Some(connection) =
             flow.connection.as_mut().filter(|open| !(open.checks_windows && sent.kind == Kind::Wild))
         else {
-            return (Standing::Invalid, false);
+            return (State::Invalid, false);
         };
         let (is_reply, before) = (sent.from != connection.opener, connection.phase);
-        let standing = if is_reply || connection.is_replied { Standing::Established } else { Standing::New };
+        let state = if is_reply || connection.is_replied { State::Established } else { State::New };
         let was_replied = connection.is_replied;
         let mut timeout = connection.step(sent);
         if !was_replied || connection.is_unacknowledged.contains(&true) {
@@ -197,13 +197,13 @@ impl Model {
             (Phase::SynSent, Kind::Syn) => {}
             _ => flow.expires = sent.time + timeout,
         }
-        (standing, is_reply)
+        (state, is_reply)
     }
 
-    pub fn remember(&self, now: Nanos) -> Memory {
+    pub fn snapshot(&self, now: Nanos) -> Snapshot {
         let mut flows = self.flows.clone();
         flows.retain(|_, flow| now < flow.expires);
-        Memory { flows, time: now, is_firewall: self.rules.is_some() }
+        Snapshot { flows, time: now, is_firewall: self.rules.is_some() }
     }
 
     pub fn shut_down(&mut self, now: Nanos) {
@@ -212,16 +212,16 @@ impl Model {
         }
     }
 
-    /// Says how many flows are left of the memory.
-    pub fn recall(&mut self, memory: &Memory, is_stale: bool, now: Nanos) -> usize {
-        self.flows = memory.flows.clone();
+    /// Says how many flows are left of the snapshot.
+    pub fn restore(&mut self, snapshot: &Snapshot, is_stale: bool, now: Nanos) -> usize {
+        self.flows = snapshot.flows.clone();
         for flow in self.flows.values_mut() {
-            flow.move_back(memory.time.saturating_sub(now));
+            flow.move_back(snapshot.time.saturating_sub(now));
             flow.tally = Tally::default();
             match (&self.rules, &mut flow.connection) {
                 (None, connection) => _ = connection.get_or_insert(Connection::new(flow.client, flow.last)),
                 (_, None) => {}
-                (_, Some(open)) if !memory.is_firewall || (is_stale && open.phase == Phase::SynSent) => {
+                (_, Some(open)) if !snapshot.is_firewall || (is_stale && open.phase == Phase::SynSent) => {
                     (flow.connection, flow.expires) = (None, flow.expires.min(now + UNTRACKED));
                 }
                 (_, Some(open)) if is_stale => {

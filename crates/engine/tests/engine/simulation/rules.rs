@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::traffic::{PORTS, Protocol, Sent};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum State {
     New,
     Established,
     Related,
@@ -14,7 +14,7 @@ pub enum Standing {
 
 #[derive(Clone, Copy)]
 enum Test {
-    State(Standing),
+    State(State),
     IsReply,
     FromLan,
     TcpTo(u16),
@@ -31,9 +31,9 @@ pub struct Rule {
 pub fn ruleset(random: &mut Rng) -> Vec<Rule> {
     let accept = |tests: &[Test]| Rule { tests: tests.into(), accepts: true };
     let mut rules = vec![
-        accept(&[Test::State(Standing::Established)]),
-        accept(&[Test::State(Standing::Related)]),
-        accept(&[Test::State(Standing::New), Test::FromLan]),
+        accept(&[Test::State(State::Established)]),
+        accept(&[Test::State(State::Related)]),
+        accept(&[Test::State(State::New), Test::FromLan]),
     ];
     rules.retain(|_| random.u8(..10) > 0);
     for _ in 0..random.usize(..4) {
@@ -52,9 +52,9 @@ pub fn text(rules: &[Rule]) -> String {
 }
 
 impl Rule {
-    pub fn matches(&self, sent: &Sent, standing: Standing, is_reply: bool) -> bool {
+    pub fn matches(&self, sent: &Sent, state: State, is_reply: bool) -> bool {
         self.tests.iter().all(|&test| match test {
-            Test::State(wanted) => standing == wanted,
+            Test::State(wanted) => state == wanted,
             Test::IsReply => is_reply,
             Test::FromLan => sent.from == 0,
             Test::TcpTo(port) => sent.protocol == Protocol::Tcp && sent.to_port == port,
@@ -66,7 +66,7 @@ impl Rule {
 
 impl Test {
     fn of_flow(random: &mut Rng) -> Self {
-        let states = [Standing::New, Standing::Established, Standing::Related, Standing::Invalid];
+        let states = [State::New, State::Established, State::Related, State::Invalid];
         states.get(random.usize(..=states.len())).map_or(Self::IsReply, |&state| Self::State(state))
     }
 

@@ -1,4 +1,4 @@
-//! Memos, wildcards and the express lane give what judging every packet in full does.
+//! Cached verdicts, wildcards and the fast path give what evaluating the rules for every packet does.
 
 use flowcache_conntrack::Status;
 use flowcache_packet::build::{in_udp, in_vxlan, summed, tagged};
@@ -16,7 +16,7 @@ const RULESETS: [&str; 6] = [
 ];
 
 /// Each ruleset in turn, with some small changes before the next, which leave most flows their memos' successors.
-fn editions() -> impl Iterator<Item = String> {
+fn rulesets() -> impl Iterator<Item = String> {
     let block = |host: u8| format!("ip saddr {{ 10.0.0.{host}, 10.0.1.{host} }} drop\nip6 daddr fd00::{host} drop");
     let amended = move |rules: &'static &str| [4, 4, 8, 12].map(|host| format!("{}\n{rules}", block(host)));
     RULESETS.iter().cycle().flat_map(amended)
@@ -41,10 +41,10 @@ fn wrapped(bytes: Vec<u8>, random: &mut fastrand::Rng) -> Vec<u8> {
 }
 
 /// Everything that a run shows, when every so often it changes its rules and kills some flows.
-fn outcome(frames: &[Frame], settings: &Settings, takes_shortcuts: bool) -> impl PartialEq + use<> {
-    // Neither rule matches, but reading the length leaves no memo, and so no way into the express lane.
-    let preamble = if takes_shortcuts { "ct state untracked drop" } else { "meta length 1 drop" };
-    let mut texts = editions().map(|rules| format!("{preamble}\n{rules}"));
+fn outcome(frames: &[Frame], settings: &Settings, is_cached: bool) -> impl PartialEq + use<> {
+    // Neither rule matches, but reading the length caches no verdict, and so keeps packets off the fast path.
+    let preamble = if is_cached { "ct state untracked drop" } else { "meta length 1 drop" };
+    let mut texts = rulesets().map(|rules| format!("{preamble}\n{rules}"));
     let (mut rig, mut seen, mut logged) = (Rig::new(settings, texts.next().as_deref()), Vec::new(), 0);
     for (frames, text) in frames.chunks(400).zip(texts) {
         let verdicts: Vec<_> = frames.chunks(BURST).map(|frames| rig.burst(frames)).collect();
@@ -59,20 +59,20 @@ fn outcome(frames: &[Frame], settings: &Settings, takes_shortcuts: bool) -> impl
     }
     let counts = rig.finish();
     assert!(logged > 0 && counts.accepted > counts.packets / 4 && counts.replies > 0);
-    // The express lane shows its packets to the classifier a little later.
+    // The fast path shows its packets to the classifier a little later.
     let records: Vec<_> = rig.records.iter().map(|record| Record { app: None, ..*record }).collect();
     (seen, counts.drops, counts.faults, rig.emitted, records)
 }
 
 #[test]
-fn shortcuts_change_nothing_across_reloads_and_kills_whatever_carries_the_packets() {
+fn cached_verdicts_change_nothing_across_reloads_and_kills_whatever_carries_the_packets() {
     let (mut traffic, mut random, mut settings) = (traffic(4), fastrand::Rng::with_seed(1), settings());
     traffic.iter_mut().for_each(|(bytes, ..)| *bytes = wrapped(std::mem::take(bytes), &mut random));
     for (decap, checksums, is_keyed) in [("none", true, true), ("all", true, true), ("all", false, false)] {
         let (decap, tunnel_checksums) = (decap.parse().unwrap(), checksums);
         settings.keying = Keying { decap, tunnel_checksums, vlan: is_keyed, tunnel_id: is_keyed, ..Keying::default() };
         settings.tracker.checksums = checksums;
-        let [full, short] = [false, true].map(|takes_shortcuts| outcome(&frames(&traffic), &settings, takes_shortcuts));
-        assert!(full == short, "{:?}", settings.keying);
+        let [evaluated, cached] = [false, true].map(|is_cached| outcome(&frames(&traffic), &settings, is_cached));
+        assert!(evaluated == cached, "{:?}", settings.keying);
     }
 }
