@@ -15,6 +15,8 @@ const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
 pub struct Bench {
     folder: TempDir,
     pub shared: PathBuf,
+    /// `$BASELINE`: another build of flowcache, which takes turns with this one.
+    pub baseline: Option<PathBuf>,
 }
 
 /// The summary of one run.
@@ -48,7 +50,8 @@ impl Bench {
         for (place, name) in [("data/rules", "bench.nft"), ("data/traces", "uni1.pcap.zst")] {
             std::os::unix::fs::symlink(shared.join(place).join(name), folder.path().join(name))?;
         }
-        Ok(Self { folder, shared })
+        let baseline = env::var_os("BASELINE").map(fs::canonicalize).transpose().context("$BASELINE is missing")?;
+        Ok(Self { folder, shared, baseline })
     }
 
     /// `arguments` are split at spaces.
@@ -80,7 +83,13 @@ impl Bench {
         summary(self.command(FLOWCACHE, arguments).arg("--json").output()?)
     }
 
-    /// The same, with `turn` called ten times a second once the worker has started. If it says so, SIGHUP follows.
+    /// The baseline's packets a second.
+    pub fn baseline_rate(&self, arguments: &str) -> Result<f64> {
+        let program = self.baseline.as_ref().context("there is no baseline")?;
+        summary(self.command(program, arguments).arg("--json").output()?)?.count("/mpps")
+    }
+
+    /// Runs flowcache, with `turn` called ten times a second once the worker has started. If it says so, SIGHUP follows.
     pub fn beside(&self, arguments: &str, mut turn: impl FnMut(u32) -> Result<bool>) -> Result<Run> {
         let all_cores = sched_getaffinity(None)?;
         let core = (0..CpuSet::MAX_CPU).rfind(|&core| all_cores.is_set(core)).context("there is no core")?;

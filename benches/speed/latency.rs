@@ -46,7 +46,7 @@ fn block_list(first: u32) -> String {
 /// A tenth of the packets open flows that are never answered. In a disturbed run those expire a second's worth at a
 /// time, and the rules change ten times a second.
 pub fn run(bench: &Bench) -> Result<()> {
-    // The timed part outlasts the sweep's patience, so no expiry can be put off until after it.
+    // The timed part outlasts the time for which aging may yield, so no expiry can be put off until after it.
     let recipe = "--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 40M";
     bench.generate(recipe, "traffic.pcap")?;
     bench.write("expiring.toml", "[timeouts]\nudp = 1")?;

@@ -2,7 +2,8 @@
 //!
 //! The parts are `peers`, `workers`, `traffic`, `scale` and `latency`. Contestants take turns, so
 //! that a slow spell of the machine falls on all of them, and each figure is the median of its
-//! runs with their range. `docs/performance.md` describes the traffic.
+//! runs with their range. `docs/performance.md` describes the traffic. With `BASELINE=PROGRAM`, each rate is
+//! also compared with that build's.
 
 mod bench;
 mod latency;
@@ -45,13 +46,30 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Loops `capture` on each of `queues` queues, into a null port.
-fn on_dpdk(bench: &Bench, capture: &str, queues: usize, flags: &str) -> Result<Run> {
-    let files = format!("rx_pcap={capture},").repeat(queues);
+/// Loops `udp.pcap` on each of `queues` queues, into a null port.
+fn on_dpdk(queues: usize, flags: &str) -> String {
+    let files = "rx_pcap=udp.pcap,".repeat(queues);
     let ports = format!("--port net_pcap0,{files}infinite_rx=1 --port net_null0,no-rx=1");
-    let run = bench.flowcache(&format!("run {ports} --rules bench.nft --mbufs 262143 --duration 4 {flags}"))?;
+    format!("run {ports} --rules bench.nft --mbufs 262143 --duration 4 {flags}")
+}
+
+fn forward_all(bench: &Bench, arguments: &str) -> Result<Run> {
+    let run = bench.flowcache(arguments)?;
     ensure!(run.count("/dropped")? == 0.0, "the firewall dropped benchmark traffic");
     Ok(run)
+}
+
+/// Compares the default settings with the baseline's, if there is one. Each round's ratio is of two runs in a row.
+fn against_baseline(bench: &Bench, arguments: &str) -> Result<()> {
+    if bench.baseline.is_some() {
+        let rates = in_turns(2, |contestant| match contestant {
+            0 => bench.flowcache(arguments)?.count("/mpps"),
+            _ => bench.baseline_rate(arguments),
+        })?;
+        let percent = Samples(rates[0].0.iter().zip(&rates[1].0).map(|(ours, its)| 100.0 * ours / its).collect());
+        println!("  against the baseline   {} {} {percent} %", rates[0], rates[1]);
+    }
+    Ok(())
 }
 
 fn peers(bench: &Bench) -> Result<()> {
@@ -62,7 +80,7 @@ fn peers(bench: &Bench) -> Result<()> {
         let mut stood_down = 0.0;
         let rates = in_turns(5 + usize::from(has_ovs), |contestant| match contestant {
             0..3 => {
-                let run = on_dpdk(bench, "udp.pcap", 1, &format!("--policy {}", POLICIES[contestant]))?;
+                let run = forward_all(bench, &on_dpdk(1, &format!("--policy {}", POLICIES[contestant])))?;
                 stood_down = run.share("/cache/stood_down")?;
                 run.count("/mpps")
             }
@@ -78,17 +96,18 @@ fn peers(bench: &Bench) -> Result<()> {
             Some(ovs) => println!("  perceptron / OVS-DPDK        {:.2}", rates[2].median() / ovs.median()),
             None => println!("  OVS-DPDK was left out: it needs root and the package openvswitch-switch-dpdk"),
         }
+        against_baseline(bench, &on_dpdk(1, ""))?;
     }
     Ok(())
 }
 
 fn workers(bench: &Bench) -> Result<()> {
     bench.udp_flows(1000, 20_000, "udp.pcap")?;
-    let run = |workers| on_dpdk(bench, "udp.pcap", workers, &format!("--workers {workers} --trust-queues"));
-    let rates = in_turns(2, |contestant| run(contestant + 1)?.count("/mpps"))?;
+    let arguments = |workers| on_dpdk(workers, &format!("--workers {workers} --trust-queues"));
+    let rates = in_turns(2, |contestant| forward_all(bench, &arguments(contestant + 1))?.count("/mpps"))?;
     println!("\nDPDK, 1,000 flows, a queue for each worker (Mpps)");
     println!("  one {}  two {}  ratio {:.2}", rates[0], rates[1], rates[1].median() / rates[0].median());
-    Ok(())
+    against_baseline(bench, &arguments(2))
 }
 
 fn policy_heading(title: &str) {
@@ -110,6 +129,7 @@ fn policy_row(bench: &Bench, name: &str, arguments: &str) -> Result<f64> {
     let (columns, ratio) =
         (rates.iter().map(Samples::to_string).collect::<Vec<_>>().join(" "), rates[2].median() / rates[0].median());
     println!("{name:<22} {columns} {ratio:>6.2} {lru_hits:>8.2}% {hits:>8.2}% {stood_down:>10.1}%");
+    against_baseline(bench, &format!("replay {arguments} --preload"))?;
     Ok(rates[2].median())
 }
 
