@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use flowcache_base::units::{Count, Span};
-use flowcache_export::filter::Filter;
+use flowcache_export::explain::Filter;
 use flowcache_io::port_map::PortSpec;
 use flowcache_packet::Decap;
 use flowcache_rules::{Change, Ruleset, Written};

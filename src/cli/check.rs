@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result, anyhow};
+use flowcache_base::text::printable;
 use flowcache_base::units::Count;
-use flowcache_export::terminal::printable;
 use flowcache_rules::Context;
 
 use super::flags::{set, set_list};

@@ -3,8 +3,8 @@
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use flowcache_export::messages;
-use flowcache_export::terminal::printable;
+use flowcache_base::text::printable;
+use flowcache_io::output::messages;
 use log::error;
 
 use super::output::Usage;

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::text::{printable, printable_json};
 use flowcache_base::units::{Count, Span};
-use flowcache_export::filter::Filter;
-use flowcache_export::terminal::{printable, printable_json};
+use flowcache_export::explain::Filter;
 use indicatif::{DecimalBytes, HumanCount};
 use log::warn;
 use serde::Deserialize;

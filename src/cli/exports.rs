@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result};
-use flowcache_export::eve::Eve;
-use flowcache_export::output::{Output, duplicate};
 use flowcache_export::records::clickhouse::ClickHouse;
 use flowcache_export::records::csv::Csv;
+use flowcache_export::records::eve::Eve;
 use flowcache_export::records::file::{LiveFile, Rotation};
 use flowcache_export::records::ipfix::Ipfix;
 use flowcache_export::records::lines::{Format, Lines, Place};
 use flowcache_export::records::log::{Log, PREVIEW};
-use flowcache_export::records::{Export, Figures, Names};
+use flowcache_export::records::{Export, ExportStats, Names};
 use flowcache_export::summary::Summariser;
 use flowcache_io::capture;
+use flowcache_io::output::{Output, duplicate};
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use crate::config::OutputSettings;
@@ -95,10 +95,10 @@ pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
     summariser.add(move |summary| {
         // What a worker could not hand over is missing from all of them.
         let missed = summary.records_lost;
-        for figures in meters.iter().map(|meter| meter.figures()) {
+        for figures in meters.iter().map(|meter| meter.stats()) {
             summary.records_lost += figures.lost;
-            summary.exports.push(Figures { lost: figures.lost + missed, ..figures });
+            summary.exports.push(ExportStats { lost: figures.lost + missed, ..figures });
         }
-        summary.exports.extend(log.as_ref().map(|meter| meter.figures()));
+        summary.exports.extend(log.as_ref().map(|meter| meter.stats()));
     });
 }

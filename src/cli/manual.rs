@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
-use flowcache_export::output::Output;
+use flowcache_io::output::Output;
 
 use super::output::{print_verbatim, save};
 

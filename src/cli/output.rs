@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Error, Result, ensure};
-use flowcache_export::output::Output;
-use flowcache_export::stall::Wait;
-use flowcache_export::terminal::{printable_json, printable_lines};
+use flowcache_base::text::{printable_json, printable_lines};
+use flowcache_io::output::Output;
+use flowcache_io::output::stall::Wait;
 
 /// The value as JSON, or else the text.
 pub fn print_result(is_json: bool, value: &impl serde::Serialize, text: impl Display) -> Result<()> {

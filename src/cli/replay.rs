@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use flowcache_base::text::span;
 use flowcache_base::units::{Count, Span};
-use flowcache_export::explain::Verdicts;
-use flowcache_export::filter::Filter;
-use flowcache_export::terminal::span;
+use flowcache_export::explain::{Filter, Verdicts};
 use flowcache_io::capture::Writer;
 use flowcache_io::dpdk;
 use flowcache_io::port_map::PortSpec;

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use flowcache_export::output::Output;
 use flowcache_export::report::load::{ADVICE, load};
 use flowcache_export::report::{Run, page};
+use flowcache_io::output::Output;
 use log::{info, warn};
 
 use super::output::bad_usage;

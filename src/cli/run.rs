@@ -6,9 +6,9 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
-use flowcache_export::messages;
 use flowcache_export::summary::Summary;
 use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
+use flowcache_io::output::messages;
 use log::{info, warn};
 
 use super::flags::{Flags, set, set_list};

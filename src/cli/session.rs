@@ -5,19 +5,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use flowcache_base::text::printable_json;
 use flowcache_classify::{Classes, Classifier, Model};
 use flowcache_conntrack::Tracker;
 use flowcache_engine::{FirewallSettings, Router};
 use flowcache_export::catalog::Catalog;
-use flowcache_export::explain::{Explainer, Verdicts};
-use flowcache_export::filter::Filter;
-use flowcache_export::output::{self, Output, name_of, protect_inputs};
+use flowcache_export::explain::{Explainer, Filter, Verdicts};
+use flowcache_export::histograms::hgrm;
 use flowcache_export::records::Names;
-use flowcache_export::summary::Summariser;
-use flowcache_export::terminal::{Text, printable_json};
-use flowcache_export::totals::Totals;
-use flowcache_export::{hgrm, spot, stall};
+use flowcache_export::summary::{Summariser, Text, Totals};
 use flowcache_io::live::kind::capture_files;
+use flowcache_io::output;
+use flowcache_io::output::{Output, destination, name_of, protect_inputs, stall};
 use log::info;
 
 use super::exports::{self, Exports};
@@ -62,7 +61,7 @@ impl Session {
             catalog: extras.catalog.clone(),
             json: extras.json,
             policy,
-            is_stdout_taken: written.iter().any(|path| spot::is_stdout(path)),
+            is_stdout_taken: written.iter().any(|path| destination::is_stdout(path)),
             classes: Classes::new(model.as_ref().map_or(&[], Model::class_names)),
             histogram: None,
             config,
@@ -140,8 +139,8 @@ impl Session {
                 true => Box::new(BufWriter::new(stall::stderr())),
                 false => Box::new(Output::create(Path::new("-"), inputs)?),
             };
-            let sides = self.config.sides()?.names().to_vec();
-            outputs.explainer = Some(Explainer { filter, catalog: self.catalog.clone(), sides, output });
+            let ports = self.config.sides()?.names().to_vec();
+            outputs.explainer = Some(Explainer { filter, catalog: self.catalog.clone(), ports, output });
         }
         outputs.verdicts = extras.verdicts.then(Verdicts::default);
         Ok(outputs)
@@ -241,6 +240,6 @@ fn sent_captures(config: &Config, policy: Policy) -> impl Iterator<Item = PathBu
 /// `--json` takes standard output.
 pub fn check_apart(written: &[PathBuf], json: bool) -> Result<()> {
     let paths: Vec<_> = json.then(|| "-".into()).into_iter().chain(written.iter().cloned()).collect();
-    let shared = spot::first_shared(&paths);
+    let shared = destination::first_shared(&paths);
     shared.map_or(Ok(()), |path| Err(bad_usage(format!("two outputs would both go to {}", name_of(path)))))
 }

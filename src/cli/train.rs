@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::builder::RangedU64ValueParser;
 use flowcache_classify::MAX_SIZES;
 use flowcache_classify::train::Hyperparameters;
-use flowcache_export::output::Output;
+use flowcache_io::output::Output;
 use flowcache_lab::classify::capture::{self, Log};
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::percent;

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use flowcache_export::since_epoch;
+use flowcache_base::time::since_epoch;
 use flowcache_packet::Nanos;
 
 #[derive(Clone, Copy)]

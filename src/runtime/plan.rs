@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use flowcache_classify::Classifier;
-use flowcache_export::summary::{Summariser, Summary};
-use flowcache_export::totals::Totals;
+use flowcache_export::summary::{Summariser, Summary, Totals};
 use flowcache_io::fragment_queue;
 
 use super::control::Socket;

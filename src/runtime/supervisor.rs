@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use flowcache_base::locks::lock;
 use flowcache_engine::Engine;
-use flowcache_export::totals::Totals;
+use flowcache_export::summary::Totals;
 use flowcache_io::Port;
 use flowcache_packet::{BURST, Nanos};
 

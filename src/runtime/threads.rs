@@ -6,7 +6,7 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Duration;
 
 use flowcache_base::locks::lock;
-use flowcache_export::messages;
+use flowcache_io::output::messages;
 use log::error;
 
 /// Threads that are already running would wait for a missing or dead one for ever, and a dead

@@ -7,4 +7,6 @@
 pub mod cpu;
 pub mod locks;
 pub mod memory;
+pub mod text;
+pub mod time;
 pub mod units;

@@ -9,10 +9,9 @@ use std::sync::{Arc, Mutex, Weak};
 
 use ahash::HashSet;
 use flowcache_base::locks::lock;
+use flowcache_base::text::printable;
 use flowcache_rules::{RuleInfo, Ruleset};
 use serde::Serialize;
-
-use super::terminal::printable;
 
 /// So many rules that are gone are kept anyway, besides as many as are in force.
 const SPARE: usize = 4096;

@@ -1,27 +1,22 @@
-//! What leaves the process as files and text: flow records, figures, reports and messages.
+//! What flowcache tells the outside about its traffic. Nothing here is encoded or written on a poll loop.
+//!
+//! Two things come in. Flow records go to the exports in [`records`], which name rules through the [`catalog`]. Each
+//! worker's counters and latency histograms become the [`summary`], which [`metrics`] serves to Prometheus and
+//! [`recording`] follows over time. [`report`] draws a recording with [`chart`], [`histograms`] has HdrHistogram's file
+//! formats, and [`explain`] puts traced packets into words.
+//!
+//! An export holds only what it has encoded and not yet delivered. When it can hold no more it stops taking records,
+//! and its queue fills: a replay then waits, and a live run counts the overflow as lost. Every record is counted as
+//! exactly one of written, waiting, spooled and lost. What lasts for a whole run is bounded by losing detail: metrics
+//! sum their excess series into one, a recording joins its intervals, and the top talkers forget the lighter half. Only
+//! the comparison of two rulesets grows with the number of flows.
 
 pub mod catalog;
 pub mod chart;
-pub mod eve;
 pub mod explain;
-pub mod filter;
-pub mod hgrm;
-pub mod hlog;
-pub mod messages;
+pub mod histograms;
 pub mod metrics;
-pub mod output;
 pub mod recording;
 pub mod records;
-pub mod relay;
 pub mod report;
-pub mod sink;
-pub mod spot;
-pub mod stall;
 pub mod summary;
-pub mod terminal;
-pub mod totals;
-
-/// The time of day. A clock that is set before 1970 reads zero.
-pub fn since_epoch() -> std::time::Duration {
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default()
-}

@@ -25,6 +25,7 @@ pub mod file_lock;
 pub mod fragment_queue;
 mod interface;
 pub mod live;
+pub mod output;
 mod port;
 pub mod port_map;
 mod steering;

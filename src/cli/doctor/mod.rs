@@ -10,7 +10,7 @@ mod ports;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use flowcache_export::terminal::printable;
+use flowcache_base::text::printable;
 use flowcache_io::live::kind::Kind;
 use serde_json::json;
 

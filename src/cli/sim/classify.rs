@@ -7,7 +7,7 @@ use flowcache_base::units::Count;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::SimilarFlows;
 use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
-use flowcache_export::output::Output;
+use flowcache_io::output::Output;
 use flowcache_lab::analytic::refresh::{self, Replacement};
 use flowcache_lab::classify::compare;
 use flowcache_lab::classify::dataset::Dataset;

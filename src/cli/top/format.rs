@@ -1,6 +1,6 @@
 //! Figures and names, cut to fit narrow columns.
 
-use flowcache_export::terminal::printable;
+use flowcache_base::text::printable;
 
 /// Three digits and a prefix, such as `12.3 k`, to which the caller adds the unit.
 pub fn scaled(value: f64) -> String {

@@ -1,6 +1,6 @@
 //! Draws the screen. Every name from the server goes through `printable` or `fitted`.
 
-use flowcache_export::terminal::{printable, span};
+use flowcache_base::text::{printable, span};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};

@@ -6,10 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use crossbeam::channel::{self, Receiver, Sender};
-use flowcache_export::filter::Filter;
-use flowcache_export::summary::Summary;
-use flowcache_export::terminal::Text;
-use flowcache_export::totals::Totals;
+use flowcache_export::explain::Filter;
+use flowcache_export::summary::{Summary, Text, Totals};
 use flowcache_rules::{Change, NamedSet, Written};
 use serde::Serialize;
 use serde_json::Map;

@@ -11,9 +11,8 @@ use std::time::Instant;
 use anyhow::Result;
 use flowcache_conntrack::Slot;
 use flowcache_engine::{Lookup, Volume};
-use flowcache_export::filter::Filter;
-use flowcache_export::summary::{Latency, Summary};
-use flowcache_export::totals::{Latencies, Totals};
+use flowcache_export::explain::Filter;
+use flowcache_export::summary::{Latencies, Latency, Summary, Totals};
 use hdrhistogram::Histogram;
 
 use super::flows::{self, OpenFlow, Search};

@@ -8,9 +8,9 @@ use anyhow::Result;
 use flowcache_engine::{FlowEvent, Record, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
-use flowcache_export::output::Output;
-use flowcache_export::sink::Sink;
+use flowcache_export::records::Sink;
 use flowcache_io::capture;
+use flowcache_io::output::Output;
 use flowcache_packet::Frame;
 use flowcache_rules::{LogEvent, Ruleset};
 

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use flowcache_export::catalog::RuleName;
-use flowcache_export::records::{Export, Figures, Meter, Turn};
-use flowcache_export::stall::Wait;
+use flowcache_export::records::{Export, ExportCounters, ExportStats, QueueState};
+use flowcache_io::output::stall::Wait;
 use indicatif::HumanCount;
 use log::{info, warn};
 
@@ -45,7 +45,7 @@ pub struct ExportQueue<Item> {
     sender: Option<Sender<Arc<Chunk<Item>>>>,
     queued: Arc<AtomicUsize>,
     room: usize,
-    meter: Arc<Meter>,
+    meter: Arc<ExportCounters>,
     is_lossless: bool,
     waited: ShutdownWait,
     /// When its queue last overflowed.
@@ -55,13 +55,13 @@ pub struct ExportQueue<Item> {
 impl<Item: Send + Sync + 'static> ExportQueue<Item> {
     /// The queue has `room` for that many items.
     pub fn new(export: Box<dyn Export<Item>>, room: usize, is_lossless: bool) -> Self {
-        let (meter, queued) = (export.meter().clone(), Arc::default());
+        let (meter, queued) = (export.counters().clone(), Arc::default());
         let export = Some(export);
         let (thread, sender, waited, overflowed) = Default::default();
         Self { export, thread, sender, queued, room, meter, is_lossless, waited, overflowed }
     }
 
-    pub fn meter(&self) -> Arc<Meter> {
+    pub fn meter(&self) -> Arc<ExportCounters> {
         self.meter.clone()
     }
 
@@ -88,10 +88,10 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
         }
         let count = chunk.items.len();
         if self.is_full() {
-            self.meter.turn_away(count as u64);
+            self.meter.count_overflow(count as u64);
             self.note_overflow();
         } else {
-            self.meter.take_in(count as u64);
+            self.meter.count_queued(count as u64);
             self.queued.fetch_add(count, Ordering::Relaxed);
             // What a thread that has ended does not take is counted at the end.
             let _ = self.sender.as_ref().map(|sender| sender.send(chunk));
@@ -125,18 +125,18 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
         match self.thread.take().filter(JoinHandle::is_finished).map(JoinHandle::join) {
             Some(Ok(export)) => self.export = export,
             Some(Err(_)) => self.meter.set_error(Some(format!("the thread that writes {} died", self.meter.target))),
-            None => self.meter.set_error(Some(self.meter.figures().error.unwrap_or_else(|| {
+            None => self.meter.set_error(Some(self.meter.stats().error.unwrap_or_else(|| {
                 format!("cannot write {}: it had stalled, or was too slow, at shutdown", self.meter.target)
             }))),
         }
-        self.meter.write_off();
+        self.meter.finalize();
     }
 
     /// A failure if it was failing at the end, unless it may lose records and has lost nothing by that.
     pub(super) fn outcome(&self) -> Result<()> {
-        match self.meter.figures() {
-            Figures { error: Some(error), .. } if self.is_lossless => Err(anyhow!(error)),
-            Figures { error: Some(error), lost: lost @ 1.., .. } => {
+        match self.meter.stats() {
+            ExportStats { error: Some(error), .. } if self.is_lossless => Err(anyhow!(error)),
+            ExportStats { error: Some(error), lost: lost @ 1.., .. } => {
                 bail!("{error}; records lost: {}", HumanCount(lost))
             }
             _ => Ok(()),
@@ -191,12 +191,12 @@ impl<Item> ExportThread<Item> {
                 is_last = !self.take_chunk();
             }
             let turn = match self.receiver.is_empty() {
-                true if is_last => Turn::Last,
-                true => Turn::Idle,
-                false => Turn::Busy,
+                true if is_last => QueueState::Last,
+                true => QueueState::Idle,
+                false => QueueState::Busy,
             };
             // A lossy queue has limits of its own. The wait goes on while the export fails.
-            wait = wait.or_else(|| self.is_lossless.then(|| Wait::begin(&self.export.meter().target)));
+            wait = wait.or_else(|| self.is_lossless.then(|| Wait::begin(&self.export.counters().target)));
             match self.export.deliver(turn) {
                 Ok(()) => {
                     wait = None;
@@ -208,7 +208,7 @@ impl<Item> ExportThread<Item> {
                     }
                 }
                 Err(error) => {
-                    self.export.meter().set_error(Some(format!("{error:#}")));
+                    self.export.counters().set_error(Some(format!("{error:#}")));
                     let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
                     let gives_up = if self.is_lossless { failing_for >= self.export.patience() } else { is_last };
                     if gives_up {
@@ -240,10 +240,10 @@ impl<Item> ExportThread<Item> {
     }
 
     fn note_recovery(&mut self) {
-        self.export.meter().set_error(None);
+        self.export.counters().set_error(None);
         if let Some((_, stands @ true)) = &mut self.warned {
             *stands = false;
-            info!("note: {} takes records again", self.export.meter().target);
+            info!("note: {} takes records again", self.export.counters().target);
         }
     }
 }

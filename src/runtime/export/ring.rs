@@ -20,7 +20,7 @@ use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::bits;
 use flowcache_base::memory::touched;
 use flowcache_engine::{FlowEvent, Trace};
-use flowcache_export::records::Meter;
+use flowcache_export::records::ExportCounters;
 use flowcache_packet::{Frame, Nanos, Rewrite, SECOND};
 use flowcache_rules::{LogEvent, Ruleset};
 
@@ -139,7 +139,7 @@ pub struct Producer {
     /// How many records have found no room.
     pub lost: u64,
     sent: u64,
-    log_meter: Option<Arc<Meter>>,
+    log_meter: Option<Arc<ExportCounters>>,
 }
 
 /// The export thread's end of every ring.
@@ -197,7 +197,7 @@ impl Producer {
         if self.batch.logs.len() < LOGS_IN_BATCH || self.make_room() {
             self.batch.logs.push((event, ruleset.clone()));
         } else if let Some(meter) = &self.log_meter {
-            meter.turn_away(1);
+            meter.count_overflow(1);
         }
     }
 
@@ -359,7 +359,7 @@ mod tests {
     use std::thread;
 
     use flowcache_engine::Record;
-    use flowcache_export::sink::Sink;
+    use flowcache_export::records::Sink;
 
     use super::*;
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use flowcache_base::locks::lock;
 use flowcache_export::recording::timeline::{Sample, Timeline};
-use flowcache_export::totals::Totals;
+use flowcache_export::summary::Totals;
 use flowcache_packet::{BURST, SECOND};
 
 use crate::runtime::worker::{Datapath, Workers};

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use flowcache_export::output::Output;
 use flowcache_io::durable;
+use flowcache_io::output::Output;
 
 /// Where a replay's recording is until the replay ends.
 pub fn partial(path: &Path) -> PathBuf {

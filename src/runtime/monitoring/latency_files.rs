@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flowcache_export::output::{Output, name_of};
-use flowcache_export::recording::{self, gain};
-use flowcache_export::relay::Relay;
-use flowcache_export::summary::Summary;
-use flowcache_export::totals::Totals;
-use flowcache_export::{hgrm, hlog, since_epoch};
+use flowcache_base::time::since_epoch;
+use flowcache_export::histograms::{gain, hgrm, hlog};
+use flowcache_export::recording;
+use flowcache_export::summary::{Summary, Totals};
+use flowcache_io::output::{BackgroundWriter, Output, name_of};
 use log::warn;
 
 use super::files::{check_writable, is_plain, move_aside, previous};
@@ -74,7 +73,7 @@ enum Destination {
         limit: usize,
     },
     /// A live run's pipe, device or link.
-    Stream(Relay),
+    Stream(BackgroundWriter),
 }
 
 impl HistogramLog {
@@ -85,7 +84,7 @@ impl HistogramLog {
                 Destination::Rotating { file: None, limit: ROTATE_AT }
             }
             None if !policy.is_all_or_nothing => {
-                Destination::Stream(Relay::new(Output::append(path, inputs)?.into_file()))
+                Destination::Stream(BackgroundWriter::new(Output::append(path, inputs)?.into_file()))
             }
             None => Destination::Replay(Output::create(path, inputs)?),
         };

@@ -7,16 +7,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
+use flowcache_base::text::printable_json;
+use flowcache_base::time::since_epoch;
 use flowcache_engine::Record;
-use flowcache_export::output::Output;
+use flowcache_export::histograms::Distribution;
+use flowcache_export::recording;
+use flowcache_export::recording::Recording;
 use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::recording::timeline::{Sample, Timeline};
-use flowcache_export::recording::{self, Distribution, Recording};
-use flowcache_export::since_epoch;
-use flowcache_export::sink::Sink;
-use flowcache_export::summary::Summary;
-use flowcache_export::terminal::printable_json;
-use flowcache_export::totals::Totals;
+use flowcache_export::records::Sink;
+use flowcache_export::summary::{Summary, Totals};
+use flowcache_io::output::Output;
 use log::warn;
 
 use super::early_samples::EarlySamples;

@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
-use flowcache_export::summary::{Summariser, Summary};
-use flowcache_export::totals::Totals;
+use flowcache_export::summary::{Summariser, Summary, Totals};
 
 use crate::runtime::rules::RulesetManager;
 use crate::runtime::worker::Workers;

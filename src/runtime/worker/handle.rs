@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use crossbeam::utils::CachePadded;
 use flowcache_base::locks::lock;
-use flowcache_export::totals::Totals;
+use flowcache_export::summary::Totals;
 use flowcache_io::Port;
 
 use super::command::{Executor, Mailbox, Step};

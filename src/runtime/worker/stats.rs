@@ -4,7 +4,7 @@ use std::mem::swap;
 
 use flowcache_base::cpu::bits;
 use flowcache_engine::Engine;
-use flowcache_export::totals::{Latencies, Totals};
+use flowcache_export::summary::{Latencies, Totals};
 use flowcache_io::Losses;
 use flowcache_packet::{Frame, Nanos, SECOND};
 

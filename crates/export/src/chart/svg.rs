@@ -3,8 +3,9 @@
 //! It fills whatever `<svg>` element it is put in, without a script. Only the lines are stretched: labels and dots are
 //! placed by percentages, so they keep their size. The labels lie outside, and need a margin there.
 
+use flowcache_base::text::printable;
+
 use super::unit::Unit;
-use crate::terminal::printable;
 
 const GRID: &str = r#"stroke="gray" stroke-opacity=".25""#;
 const STROKE: &str =

@@ -1,8 +1,7 @@
 //! How figures are written, and where an axis has its ticks.
 
+use flowcache_base::text::span;
 use indicatif::{DecimalBytes, HumanCount};
-
-use crate::terminal::span;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {

@@ -4,13 +4,12 @@ mod families;
 
 use std::collections::{BTreeMap, HashMap};
 
+use flowcache_base::text::printable;
 use flowcache_engine::Lookup;
 use hdrhistogram::Histogram;
 use serde_json::Value;
 
-use super::summary::Summary;
-use super::terminal::printable;
-use super::totals::Totals;
+use crate::summary::{Summary, Totals};
 use families::{FAMILIES, LEFT_OUT};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

@@ -1,6 +1,5 @@
 //! A recorded run: one JSON value of bounded size, which `flowcache report` draws.
 
-mod distribution;
 pub mod talkers;
 pub mod timeline;
 
@@ -10,8 +9,8 @@ use flowcache_engine::Lookup;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::totals::{Latencies, Totals};
-pub use distribution::{Distribution, gain};
+use crate::histograms::Distribution;
+use crate::summary::{Latencies, Totals};
 
 pub const FORMAT: &str = "flowcache-run";
 /// Fields may be added within a version.

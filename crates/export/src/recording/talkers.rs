@@ -10,7 +10,7 @@ use ahash::AHashMap;
 use flowcache_engine::Record;
 use serde::{Deserialize, Serialize};
 
-use crate::eve::protocol_name;
+use crate::records::protocol_name;
 
 /// Up to this many keys, every figure is exact.
 const TRACKED: usize = 1 << 14;

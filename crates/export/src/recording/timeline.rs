@@ -7,9 +7,8 @@ use flowcache_packet::SECOND;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::distribution::gain;
-use crate::summary::Latency;
-use crate::totals::Totals;
+use crate::histograms::gain;
+use crate::summary::{Latency, Totals};
 
 const MOST_INTERVALS: usize = 300;
 

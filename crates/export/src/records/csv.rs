@@ -1,13 +1,13 @@
 //! Flow records as CSV, one to a line. `docs/flow-records.md` lists the columns.
 
 use chrono::Utc;
+use flowcache_base::text::printable;
 use flowcache_engine::Record;
 
 use super::Names;
 use super::lines::Format;
 use super::row::{COLUMNS, Dialect, Row};
 use super::times::Times;
-use crate::terminal::printable;
 
 pub struct Csv {
     names: Names,

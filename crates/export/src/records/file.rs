@@ -12,9 +12,8 @@ use anyhow::{Context, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_io::durable::{self, replaceable};
 use flowcache_io::file_lock;
+use flowcache_io::output::{Output, protect_inputs};
 use serde::Deserialize;
-
-use crate::output::{Output, protect_inputs};
 
 const MOST_KEPT: u32 = 10_000;
 /// No line that is cut short is looked for further back than this.

@@ -4,10 +4,10 @@ use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::Result;
+use flowcache_io::output::Output;
 
 use super::file::LiveFile;
-use super::{Export, Meter, Turn};
-use crate::output::Output;
+use super::{Export, ExportCounters, QueueState};
 
 /// While more items wait, writes are at least this large.
 const WRITE_SIZE: usize = 256 << 10;
@@ -39,7 +39,7 @@ pub enum Place {
 pub struct Lines<F> {
     format: F,
     place: Place,
-    meter: Arc<Meter>,
+    counters: Arc<ExportCounters>,
     text: Vec<u8>,
     /// Where each line of `text` ends.
     ends: Vec<usize>,
@@ -57,7 +57,7 @@ impl<F: Format> Lines<F> {
                 file.name().into()
             }
         };
-        Ok(Self { format, place, meter: Meter::new(F::KIND, target), text: Vec::new(), ends: Vec::new() })
+        Ok(Self { format, place, counters: ExportCounters::new(F::KIND, target), text: Vec::new(), ends: Vec::new() })
     }
 
     /// Lets go of the first `count` lines, which have been written.
@@ -65,13 +65,13 @@ impl<F: Format> Lines<F> {
         let len = self.ends.drain(..count).next_back().unwrap_or(0);
         self.text.drain(..len);
         self.ends.iter_mut().for_each(|end| *end -= len);
-        self.meter.wrote(count as u64);
+        self.counters.wrote(count as u64);
     }
 }
 
 impl<F: Format> Export<F::Item> for Lines<F> {
-    fn meter(&self) -> &Arc<Meter> {
-        &self.meter
+    fn counters(&self) -> &Arc<ExportCounters> {
+        &self.counters
     }
 
     fn take(&mut self, items: &[F::Item]) {
@@ -81,9 +81,9 @@ impl<F: Format> Export<F::Item> for Lines<F> {
         }
     }
 
-    fn deliver(&mut self, turn: Turn) -> Result<()> {
+    fn deliver(&mut self, queue: QueueState) -> Result<()> {
         let is_failing = matches!(&self.place, Place::Live(file) if file.is_failing());
-        if turn == Turn::Busy && self.text.len() < WRITE_SIZE && !is_failing {
+        if queue == QueueState::Busy && self.text.len() < WRITE_SIZE && !is_failing {
             return Ok(());
         }
         loop {

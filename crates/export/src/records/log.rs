@@ -4,10 +4,10 @@ use std::io::Write;
 use std::sync::Arc;
 
 use chrono::{Local, TimeZone};
+use flowcache_base::text::printable;
 use flowcache_rules::{LogEvent, Ruleset};
 
 use super::lines::Format;
-use crate::terminal::printable;
 
 /// How many lines a replay shows on a terminal, unless the log was asked for.
 pub const PREVIEW: u64 = 10;

@@ -8,9 +8,8 @@ use flowcache_engine::Record;
 use flowcache_packet::Verdict;
 use flowcache_packet::protocol::TCP;
 
-use super::{Names, community_id};
+use super::{Names, community_id, fields};
 use crate::catalog::RuleName;
-use crate::eve;
 
 pub const COLUMNS: &str = "flow_id,vlan,inner_vlan,tunnel,tunnel_id,ip_v,proto,src_ip,src_port,dest_ip,dest_port,\
     icmp_type,icmp_code,pkts_toserver,pkts_toclient,bytes_toserver,bytes_toclient,state,reason,tcp_flags_ts,tcp_flags_tc,\
@@ -57,7 +56,7 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.states(record);
         self.plain(record.app_proto.map_or("", |app_proto| app_proto.name()));
         self.plain(record.app.map_or("", |label| names.label(label.class, D::quote)));
-        self.plain(record.app.map_or("", |label| eve::source_name(label.source)));
+        self.plain(record.app.map_or("", |label| fields::source_name(label.source)));
         self.verdict(record, names);
         self.text.extend_from_slice(&community_id::of(&record.key));
         self.text.push(b'\n');
@@ -71,25 +70,25 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.plain(key.tunnel().map_or("", |tunnel| tunnel.kind.name()));
         self.optional(key.tunnel().and_then(|tunnel| tunnel.id));
         self.plain(if key.is_ipv6() { "6" } else { "4" });
-        match eve::protocol_name(key.protocol()) {
+        match fields::protocol_name(key.protocol()) {
             Some(name) => self.plain(name),
-            None => self.plain(eve::protocol_digits(key.protocol())),
+            None => self.plain(fields::protocol_digits(key.protocol())),
         }
         for end in [key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second)] {
             self.address(end.address);
             self.optional(key.has_transport_ports().then_some(end.port));
         }
-        let icmp = eve::Icmp::of(record);
+        let icmp = fields::Icmp::of(record);
         self.optional(icmp.map(|icmp| icmp.first));
         self.optional(icmp.map(|icmp| icmp.code));
     }
 
     fn states(&mut self, record: &Record) {
         let is_tcp = record.key.protocol() == TCP;
-        self.plain(eve::flow_state(record));
-        self.plain(if record.reason == Reason::Active { "active" } else { eve::reason_name(record.reason) });
+        self.plain(fields::flow_state(record));
+        self.plain(if record.reason == Reason::Active { "active" } else { fields::reason_name(record.reason) });
         record.tcp_flags.into_iter().for_each(|flags| self.optional(is_tcp.then_some(flags)));
-        self.plain(if is_tcp { eve::tcp_state_name(record.tcp_state) } else { "" });
+        self.plain(if is_tcp { fields::tcp_state_name(record.tcp_state) } else { "" });
     }
 
     fn verdict(&mut self, record: &Record, names: &mut Names) {

@@ -7,8 +7,9 @@ use super::chart::draw;
 use super::html::card;
 use super::run::{BADGES, Run, ratio};
 use crate::chart::{Series, Unit};
+use crate::histograms::Distribution;
 use crate::recording::timeline::Interval;
-use crate::recording::{ALL, Distribution, TIME_TO_LABEL};
+use crate::recording::{ALL, TIME_TO_LABEL};
 
 const COLOURS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 const DASHES: [&str; 3] = ["solid", "dashed", "dotted"];

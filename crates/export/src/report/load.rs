@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::run::Kind;
+use crate::histograms::{Distribution, hgrm, hlog};
 use crate::recording::timeline::{Sample, Timeline};
-use crate::recording::{ALL, Distribution, FORMAT, Recording, TIME_TO_LABEL, VERSION};
+use crate::recording::{ALL, FORMAT, Recording, TIME_TO_LABEL, VERSION};
 use crate::summary::Latency;
-use crate::{hgrm, hlog};
 
 pub const ADVICE: &str = "make a recording with `flowcache replay CAPTURE --record run.json`, and report on that";
 /// More than 128 workers have.

@@ -1,7 +1,7 @@
 //! An experiment's results: a table, CSV, JSON or curves.
 
 use flowcache_cache::{Counts, Shape};
-use flowcache_export::terminal::derived_notice;
+use flowcache_export::summary::derived_notice;
 use serde::Serialize;
 
 use crate::plot::{Axis, Chart, Line};

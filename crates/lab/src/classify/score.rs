@@ -3,9 +3,9 @@
 use std::fmt;
 
 use anyhow::Result;
+use flowcache_base::text::printable;
 use flowcache_classify::train::Example;
 use flowcache_classify::{Model, UNKNOWN};
-use flowcache_export::terminal::printable;
 use serde::Serialize;
 
 /// One flow's result. Classes are those of the data.

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use flowcache_export::terminal::derived_notice;
+use flowcache_export::summary::derived_notice;
 
 use super::votes::{Score, Scores};
 use super::{Findings, Step};

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use flowcache_engine::Record;
 
-use super::{Export, Meter, Names, Turn};
+use super::{Export, ExportCounters, Names, QueueState};
 use batch::{Batch, OpenBatch};
 use sender::{Backlog, Queued, Sender};
 use server::Server;
@@ -34,7 +34,7 @@ pub struct ClickHouse {
     settings: Settings,
     sensor: String,
     names: Names,
-    meter: Arc<Meter>,
+    counters: Arc<ExportCounters>,
     spool: Option<Spool>,
     sender: Arc<Sender>,
     is_sender_started: bool,
@@ -54,13 +54,13 @@ impl ClickHouse {
         };
         let (spool, left) = settings.spool.as_ref().filter(|_| is_live).map(open).transpose()?.unzip();
         let host_name = || std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().into();
-        let meter = Meter::new("clickhouse", url.into());
+        let counters = ExportCounters::new("clickhouse", url.into());
         Ok(Self {
             settings: settings.clone(),
             sensor: settings.sensor.clone().unwrap_or_else(host_name),
             names,
-            sender: Arc::new(Sender::new(server, meter.clone(), left.unwrap_or_default())),
-            meter,
+            sender: Arc::new(Sender::new(server, counters.clone(), left.unwrap_or_default())),
+            counters,
             spool,
             is_sender_started: false,
             open_batches: Default::default(),
@@ -79,8 +79,8 @@ impl ClickHouse {
     }
 
     /// Hands the batches that are due to the sender, and waits for room unless the server is failing.
-    fn dispatch(&mut self, turn: Turn, has_failed: impl Fn(&Backlog) -> bool) -> Result<()> {
-        while let Some(batch) = self.next_batch(turn)? {
+    fn dispatch(&mut self, queue: QueueState, has_failed: impl Fn(&Backlog) -> bool) -> Result<()> {
+        while let Some(batch) = self.next_batch(queue)? {
             let used = self.sender.backlog().spooled_bytes;
             let stored = self.spool.as_ref().map(|spool| spool.store(&batch, used));
             if let Some(Ok(stored)) = stored {
@@ -97,7 +97,7 @@ impl ClickHouse {
         Ok(())
     }
 
-    fn next_batch(&mut self, turn: Turn) -> Result<Option<Batch>> {
+    fn next_batch(&mut self, queue: QueueState) -> Result<Option<Batch>> {
         if let Some((batch, _)) = self.held.take() {
             return Ok(Some(batch));
         }
@@ -106,15 +106,15 @@ impl ClickHouse {
         let may_be_small = self.spool.is_some() || self.sender.backlog().in_memory < IN_MEMORY;
         let due = self.open_batches.pop_front_if(|(open, opened)| {
             let is_old = may_be_small && opened.elapsed() >= Duration::from_nanos(interval.0);
-            turn == Turn::Last || open.header.rows >= batch.0 || is_old
+            queue == QueueState::Last || open.header.rows >= batch.0 || is_old
         });
         due.map(|(open, _)| open.seal()).transpose()
     }
 }
 
 impl Export for ClickHouse {
-    fn meter(&self) -> &Arc<Meter> {
-        &self.meter
+    fn counters(&self) -> &Arc<ExportCounters> {
+        &self.counters
     }
 
     fn take(&mut self, records: &[Record]) {
@@ -128,23 +128,23 @@ impl Export for ClickHouse {
         }
     }
 
-    fn deliver(&mut self, turn: Turn) -> Result<()> {
+    fn deliver(&mut self, queue: QueueState) -> Result<()> {
         self.start_sender()?;
         let began = Instant::now();
-        if turn == Turn::Last {
+        if queue == QueueState::Last {
             // Only an attempt that begins now decides whether the server is there at the end.
             let has_failed = |backlog: &Backlog| backlog.failure.as_ref().is_some_and(|failure| failure.tried >= began);
             self.sender.retry_now();
-            self.dispatch(turn, has_failed)?;
+            self.dispatch(queue, has_failed)?;
             drop(self.sender.wait(Duration::MAX, |backlog| backlog.in_memory == 0 || has_failed(backlog)));
             drop(self.sender.wait(DRAIN_TIMEOUT, |backlog| backlog.is_empty() || has_failed(backlog)));
         } else {
-            self.dispatch(turn, |backlog| backlog.failure.is_some())?;
+            self.dispatch(queue, |backlog| backlog.failure.is_some())?;
         }
         let Some(failure) = self.sender.backlog().failure.clone() else { return Ok(()) };
         let spool = self.held.as_ref().and_then(|(_, error)| error.as_ref());
         let also = spool.map_or(String::new(), |error| format!("; {error:#}"));
-        Err(anyhow!("cannot insert into {} at {}: {}{also}", self.settings.table, self.meter.target, failure.cause))
+        Err(anyhow!("cannot insert into {} at {}: {}{also}", self.settings.table, self.counters.target, failure.cause))
     }
 
     fn has_room(&self) -> bool {

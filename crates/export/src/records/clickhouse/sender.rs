@@ -13,7 +13,7 @@ use log::warn;
 use super::batch::{Batch, OpenBatch};
 use super::server::{PermanentError, Server};
 use super::spool::SpoolFile;
-use crate::records::Meter;
+use crate::records::ExportCounters;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
@@ -51,12 +51,12 @@ impl Backlog {
         self.batches.is_empty()
     }
 
-    fn push(&mut self, queued: Queued, meter: &Meter) {
+    fn push(&mut self, queued: Queued, counters: &ExportCounters) {
         match &queued {
             Queued::InMemory(_) => self.in_memory += 1,
             Queued::Spooled(stored) => {
                 self.spooled_bytes += stored.bytes;
-                meter.spooled(stored.rows);
+                counters.spooled(stored.rows);
             }
         }
         self.batches.push_back(queued);
@@ -74,20 +74,20 @@ impl Backlog {
 
 pub struct Sender {
     server: Server,
-    meter: Arc<Meter>,
+    counters: Arc<ExportCounters>,
     backlog: Mutex<Backlog>,
     changed: Condvar,
 }
 
 impl Sender {
     /// `left` is what earlier runs left in the spool.
-    pub fn new(server: Server, meter: Arc<Meter>, left: Vec<SpoolFile>) -> Self {
+    pub fn new(server: Server, counters: Arc<ExportCounters>, left: Vec<SpoolFile>) -> Self {
         let mut backlog = Backlog { in_doubt: left.len(), ..Backlog::default() };
         for stored in left {
-            meter.take_in(stored.rows);
-            backlog.push(Queued::Spooled(stored), &meter);
+            counters.count_queued(stored.rows);
+            backlog.push(Queued::Spooled(stored), &counters);
         }
-        Self { server, meter, backlog: Mutex::new(backlog), changed: Condvar::new() }
+        Self { server, counters, backlog: Mutex::new(backlog), changed: Condvar::new() }
     }
 
     pub fn backlog(&self) -> MutexGuard<'_, Backlog> {
@@ -95,7 +95,7 @@ impl Sender {
     }
 
     pub fn push(&self, queued: Queued) {
-        self.change(|backlog| backlog.push(queued, &self.meter));
+        self.change(|backlog| backlog.push(queued, &self.counters));
     }
 
     pub fn retry_now(&self) {
@@ -159,15 +159,15 @@ impl Sender {
     fn send(&self, queued: &Queued, is_in_doubt: bool) -> Result<()> {
         let send = |batch| if is_in_doubt { self.server.complete(batch) } else { self.server.insert(batch) };
         match queued {
-            Queued::InMemory(batch) => send(batch).map(|()| self.meter.wrote(batch.header.rows)),
+            Queued::InMemory(batch) => send(batch).map(|()| self.counters.wrote(batch.header.rows)),
             Queued::Spooled(stored) => match &stored.load() {
                 Ok(batch) => send(batch).map(|()| {
                     stored.remove();
-                    self.meter.unspooled(stored.rows, true);
+                    self.counters.unspooled(stored.rows, true);
                 }),
                 Err(error) => {
                     warn!("cannot send {}: {error:#}", stored.set_aside().display());
-                    self.meter.unspooled(stored.rows, false);
+                    self.counters.unspooled(stored.rows, false);
                     Ok(())
                 }
             },

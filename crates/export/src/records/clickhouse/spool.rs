@@ -8,12 +8,12 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use flowcache_base::time::since_epoch;
 use flowcache_io::durable::{self, Draft};
 use flowcache_io::file_lock;
 
 use super::batch::{Batch, Header};
 use super::settings::is_identifier;
-use crate::since_epoch;
 
 const MAGIC: &[u8] = b"flowcache spool 1\n";
 const UNFINISHED: &str = "unfinished-batch";

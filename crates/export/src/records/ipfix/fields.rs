@@ -5,7 +5,7 @@ use flowcache_engine::Record;
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::{Tunnel, TunnelKind, Verdict};
 
-use crate::eve::Icmp;
+use crate::records::fields::{Icmp, flow_state};
 
 pub const TEMPLATE_SET: u16 = 2;
 /// For IPv4 and for IPv6.
@@ -136,7 +136,7 @@ impl Flow<'_> {
     fn end_reason(&self) -> u8 {
         let (idle, active, ended, forced, no_resources) = (1, 2, 3, 4, 5);
         match self.0.reason {
-            Reason::Timeout if crate::eve::flow_state(self.0) == "closed" => ended,
+            Reason::Timeout if flow_state(self.0) == "closed" => ended,
             Reason::Timeout => idle,
             Reason::Active => active,
             Reason::TcpReuse => ended,

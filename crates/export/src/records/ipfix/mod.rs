@@ -13,11 +13,11 @@ use serde::Deserialize;
 
 pub use transport::Collector;
 
+use flowcache_base::time::since_epoch;
 use flowcache_base::units::{Count, Span};
 use flowcache_engine::Record;
 
-use super::{Export, Meter, Names, Turn};
-use crate::since_epoch;
+use super::{Export, ExportCounters, Names, QueueState};
 use transport::Transport;
 
 const VERSION: u16 = 10;
@@ -104,7 +104,7 @@ pub struct Ipfix {
     /// The time that a record takes up. UDP has nothing else to keep a collector's buffer from overflowing.
     record_time: Duration,
     names: Names,
-    meter: Arc<Meter>,
+    counters: Arc<ExportCounters>,
     templates: Message,
     /// The last may still be filling.
     messages: VecDeque<Message>,
@@ -129,7 +129,7 @@ impl Ipfix {
             template_interval: is_udp.then_some(Duration::from_nanos(settings.template_interval.0)),
             record_time: Duration::from_nanos(if is_udp { 1_000_000_000 / rate } else { 0 }),
             names,
-            meter: Meter::new("ipfix", collector.to_string()),
+            counters: ExportCounters::new("ipfix", collector.to_string()),
             collector,
             templates,
             messages: VecDeque::new(),
@@ -142,22 +142,23 @@ impl Ipfix {
     }
 
     /// The transport is put back only if all went well.
-    fn send(&mut self, turn: Turn) -> io::Result<()> {
+    fn send(&mut self, queue: QueueState) -> io::Result<()> {
         let mut transport = self.take_transport()?;
         if self.template_interval.is_some_and(|interval| self.templates_sent.elapsed() >= interval) {
             transport.send(self.templates.stamped(self.sequence, self.domain))?;
             self.templates_sent = Instant::now();
         }
-        let is_filling = turn != Turn::Last && self.messages.back().is_some_and(|last| last.opened.elapsed() < LINGER);
+        let is_filling =
+            queue != QueueState::Last && self.messages.back().is_some_and(|last| last.opened.elapsed() < LINGER);
         while self.messages.len() > usize::from(is_filling) {
             let records = self.messages[0].records;
             self.pace(records);
             transport.send(self.messages[0].stamped(self.sequence, self.domain))?;
             self.messages.pop_front();
             self.sequence = self.sequence.wrapping_add(records);
-            self.meter.wrote(records.into());
+            self.counters.wrote(records.into());
         }
-        if turn == Turn::Last {
+        if queue == QueueState::Last {
             return transport.close();
         }
         self.transport = Some(transport);
@@ -185,8 +186,8 @@ impl Ipfix {
 }
 
 impl Export for Ipfix {
-    fn meter(&self) -> &Arc<Meter> {
-        &self.meter
+    fn counters(&self) -> &Arc<ExportCounters> {
+        &self.counters
     }
 
     fn take(&mut self, records: &[Record]) {
@@ -208,9 +209,9 @@ impl Export for Ipfix {
         }
     }
 
-    fn deliver(&mut self, turn: Turn) -> Result<()> {
-        if turn == Turn::Last || self.failure.as_ref().is_none_or(|(at, _)| at.elapsed() >= RECONNECT_GAP) {
-            self.failure = self.send(turn).err().map(|error| (Instant::now(), error.to_string()));
+    fn deliver(&mut self, queue: QueueState) -> Result<()> {
+        if queue == QueueState::Last || self.failure.as_ref().is_none_or(|(at, _)| at.elapsed() >= RECONNECT_GAP) {
+            self.failure = self.send(queue).err().map(|error| (Instant::now(), error.to_string()));
         }
         self.failure.as_ref().map_or(Ok(()), |(_, cause)| bail!("cannot send to {}: {cause}", self.collector))
     }

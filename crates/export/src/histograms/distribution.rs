@@ -3,7 +3,7 @@
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use crate::hgrm;
+use super::hgrm;
 use crate::summary::Latency;
 
 /// A histogram in nanoseconds, with rows that grow finer towards its tail.

@@ -1,23 +1,22 @@
-//! Why packets got their verdicts, and which flows two rulesets treat differently.
+//! Why packets got their verdicts.
 
-use std::collections::HashMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 
+use flowcache_base::text::printable;
 use flowcache_engine::Trace;
 use flowcache_packet::{CtState, DropCause, Key, icmp};
 use serde::Serialize;
 
-use super::catalog::{Catalog, RuleName};
-use super::eve::protocol_name;
 use super::filter::Filter;
-use super::terminal::printable;
+use crate::catalog::{Catalog, RuleName};
+use crate::records::protocol_name;
 
 /// Writes two lines for each packet that its filter chooses.
 pub struct Explainer {
     pub filter: Filter,
     pub catalog: Catalog,
-    pub sides: Vec<String>,
+    pub ports: Vec<String>,
     pub output: Box<dyn Write + Send>,
 }
 
@@ -29,7 +28,7 @@ impl Explainer {
         let is_set = |(bit, flag): (usize, char)| (trace.tcp_flags >> bit & 1 == 1).then_some(flag);
         let flags: String = "FSRP.UEW".chars().enumerate().filter_map(is_set).collect();
         let flags = if flags.is_empty() { flags } else { format!(" [{flags}]") };
-        let port = self.sides.get(usize::from(trace.in_port));
+        let port = self.ports.get(usize::from(trace.in_port));
         let port = port.map_or(String::new(), |name| format!(", in {}", printable(name)));
         let Trace { number, flow, wire_len, .. } = *trace;
         writeln!(self.output, "frame {number}: {}{flags}, {wire_len} bytes{port}", describe(flow))?;
@@ -49,7 +48,7 @@ fn state_name(state: CtState) -> &'static str {
 }
 
 /// Protocol, sender and receiver.
-fn describe(flow: Option<(Key, bool)>) -> String {
+pub fn describe(flow: Option<(Key, bool)>) -> String {
     let Some((key, flipped)) = flow else { return "not IP".into() };
     let end = |second| match key.endpoint(second) {
         end if key.has_transport_ports() => SocketAddr::new(end.address, end.port).to_string(),
@@ -77,7 +76,7 @@ pub struct Reason {
 }
 
 impl Reason {
-    fn of(trace: &Trace, catalog: &Catalog) -> Self {
+    pub fn of(trace: &Trace, catalog: &Catalog) -> Self {
         let (verdict, cause) = match trace.outcome.drop_cause() {
             None => ("accept", None),
             Some(DropCause::Rule) => ("drop", None),
@@ -95,81 +94,5 @@ impl std::fmt::Display for Reason {
             (None, Some(cause)) => write!(out, "{} before the rules: {}", self.verdict, cause.replace('_', " ")),
             (None, None) => write!(out, "{}: no chain applies", self.verdict),
         }
-    }
-}
-
-/// The verdicts of a replay, flow by flow. Its memory grows with the number of flows.
-#[derive(Default)]
-pub struct Verdicts(HashMap<Option<Key>, FlowVerdicts>);
-
-struct FlowVerdicts {
-    first: Trace,
-    /// The earliest frame among those accepted and among those dropped.
-    earliest: [Option<Trace>; 2],
-    counts: [u64; 2],
-    /// Stands for which frames were dropped, and which of those rejected.
-    digest: u64,
-}
-
-/// A flow whose packets two rulesets treat differently.
-#[derive(Debug, Serialize)]
-pub struct Change {
-    pub flow: String,
-    pub first_frame: u64,
-    pub old: FlowOutcome,
-    pub new: FlowOutcome,
-}
-
-#[derive(Debug, Serialize)]
-pub struct FlowOutcome {
-    accepted: u64,
-    dropped: u64,
-    /// For its first dropped packet, or else its first.
-    #[serde(flatten)]
-    reason: Reason,
-}
-
-impl std::fmt::Display for FlowOutcome {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match (self.accepted, self.dropped) {
-            (0, _) | (_, 0) => self.reason.fmt(out),
-            (accepted, dropped) => write!(out, "for {dropped} of {} packets, {}", accepted + dropped, self.reason),
-        }
-    }
-}
-
-impl Verdicts {
-    pub fn add(&mut self, trace: &Trace) {
-        let new = || FlowVerdicts { first: *trace, earliest: [None; 2], counts: [0; 2], digest: 0 };
-        let flow = self.0.entry(trace.flow.map(|(key, _)| key)).or_insert_with(new);
-        let dropped = usize::from(trace.outcome.drop_cause().is_some());
-        flow.counts[dropped] += 1;
-        if flow.earliest[dropped].is_none_or(|earliest| trace.number < earliest.number) {
-            flow.earliest[dropped] = Some(*trace);
-        }
-        if let Some(cause) = trace.outcome.drop_cause() {
-            flow.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
-        }
-    }
-
-    /// In the order of the flows' first frames.
-    pub fn changes(old: &Self, new: &Self, catalog: &Catalog) -> Vec<Change> {
-        let pairs = new.0.iter().filter_map(|(key, after)| Some((old.0.get(key)?, after)));
-        let change = |(before, after): (&FlowVerdicts, &FlowVerdicts)| Change {
-            flow: describe(after.first.flow),
-            first_frame: after.first.number,
-            old: before.outcome(catalog),
-            new: after.outcome(catalog),
-        };
-        let mut changes: Vec<_> = pairs.filter(|(before, after)| before.digest != after.digest).map(change).collect();
-        changes.sort_by_key(|change| change.first_frame);
-        changes
-    }
-}
-
-impl FlowVerdicts {
-    fn outcome(&self, catalog: &Catalog) -> FlowOutcome {
-        let trace = self.earliest[1].or(self.earliest[0]).unwrap_or(self.first);
-        FlowOutcome { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(&trace, catalog) }
     }
 }

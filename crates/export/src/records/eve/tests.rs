@@ -1,5 +1,6 @@
 use chrono::DateTime;
-use flowcache_classify::Classes;
+use flowcache_classify::{Classes, Source};
+use flowcache_conntrack::tcp::State;
 use flowcache_packet::{Nanos, build};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

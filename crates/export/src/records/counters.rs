@@ -8,7 +8,7 @@ use serde::Serialize;
 
 /// An export's part of the summary. Each record is under exactly one of the four counts.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Figures {
+pub struct ExportStats {
     /// `eve`, `csv`, `ipfix`, `clickhouse` or `log`.
     pub kind: &'static str,
     /// A path or URL.
@@ -24,31 +24,31 @@ pub struct Figures {
     pub error: Option<String>,
 }
 
-pub struct Meter {
+pub struct ExportCounters {
     pub kind: &'static str,
     pub target: String,
     /// Apart from the rest, because poll loops add to it.
-    turned_away: AtomicU64,
+    overflow: AtomicU64,
     state: Mutex<State>,
 }
 
 struct State {
-    figures: Figures,
+    stats: ExportStats,
     progress: u64,
     /// A thread that was left behind changes nothing any more.
     is_final: bool,
 }
 
-impl Meter {
+impl ExportCounters {
     pub fn new(kind: &'static str, target: String) -> Arc<Self> {
-        let figures = Figures { kind, target: target.clone(), ..Figures::default() };
-        let state = Mutex::new(State { figures, progress: 0, is_final: false });
-        Arc::new(Self { kind, target, turned_away: 0.into(), state })
+        let stats = ExportStats { kind, target: target.clone(), ..ExportStats::default() };
+        let state = Mutex::new(State { stats, progress: 0, is_final: false });
+        Arc::new(Self { kind, target, overflow: 0.into(), state })
     }
 
-    pub fn figures(&self) -> Figures {
-        let figures = self.state().figures.clone();
-        Figures { lost: figures.lost + self.turned_away.load(Ordering::Relaxed), ..figures }
+    pub fn stats(&self) -> ExportStats {
+        let stats = self.state().stats.clone();
+        ExportStats { lost: stats.lost + self.overflow.load(Ordering::Relaxed), ..stats }
     }
 
     /// Grows whenever it delivers or spools anything.
@@ -57,52 +57,50 @@ impl Meter {
     }
 
     /// These found no room. It takes no lock.
-    pub fn turn_away(&self, count: u64) {
-        self.turned_away.fetch_add(count, Ordering::Relaxed);
+    pub fn count_overflow(&self, count: u64) {
+        self.overflow.fetch_add(count, Ordering::Relaxed);
     }
 
-    pub fn take_in(&self, count: u64) {
-        self.state().figures.waiting += count;
+    pub fn count_queued(&self, count: u64) {
+        self.state().stats.waiting += count;
     }
 
     pub fn wrote(&self, count: u64) {
         if count > 0 {
-            self.advance(|figures| {
-                (figures.waiting, figures.written) = (figures.waiting - count, figures.written + count)
-            });
+            self.advance(|stats| (stats.waiting, stats.written) = (stats.waiting - count, stats.written + count));
         }
     }
 
     pub fn spooled(&self, count: u64) {
-        self.advance(|figures| (figures.waiting, figures.spooled) = (figures.waiting - count, figures.spooled + count));
+        self.advance(|stats| (stats.waiting, stats.spooled) = (stats.waiting - count, stats.spooled + count));
     }
 
     pub fn unspooled(&self, count: u64, is_written: bool) {
-        self.advance(|figures| {
-            figures.spooled -= count;
-            *(if is_written { &mut figures.written } else { &mut figures.lost }) += count;
+        self.advance(|stats| {
+            stats.spooled -= count;
+            *(if is_written { &mut stats.written } else { &mut stats.lost }) += count;
         });
     }
 
     pub fn set_error(&self, error: Option<String>) {
         let mut state = self.state();
         if !state.is_final {
-            state.figures.error = error;
+            state.stats.error = error;
         }
     }
 
     /// At the end, whatever still waits is lost.
-    pub fn write_off(&self) {
+    pub fn finalize(&self) {
         let mut state = self.state();
-        state.figures.lost += std::mem::take(&mut state.figures.waiting);
+        state.stats.lost += std::mem::take(&mut state.stats.waiting);
         state.is_final = true;
     }
 
     /// Moves records from one count to another.
-    fn advance(&self, change: impl FnOnce(&mut Figures)) {
+    fn advance(&self, change: impl FnOnce(&mut ExportStats)) {
         let mut state = self.state();
         if !state.is_final {
-            change(&mut state.figures);
+            change(&mut state.stats);
             state.progress += 1;
         }
     }

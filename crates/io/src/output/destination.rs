@@ -5,14 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use flowcache_io::durable::replaceable;
-
-use super::output::duplicate;
+use super::file::duplicate;
+use crate::durable::replaceable;
 
 const STDOUT_NAMES: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
 
 #[derive(PartialEq, Eq, Hash)]
-enum Spot {
+enum Destination {
     Stdout,
     /// A regular file that exists, by its device and inode.
     File(u64, u64),
@@ -20,7 +19,7 @@ enum Spot {
     Path(PathBuf),
 }
 
-impl Spot {
+impl Destination {
     /// `None` if nothing can be kept there.
     fn of(path: &Path) -> Option<Self> {
         if STDOUT_NAMES.iter().any(|name| path == Path::new(name)) {
@@ -30,10 +29,10 @@ impl Spot {
             metadata.ok().filter(fs::Metadata::is_file).map(|file| Self::File(file.dev(), file.ino()))
         };
         match file(fs::metadata(path)) {
-            Some(spot) if file(duplicate(io::stdout()).and_then(|out| out.metadata())).as_ref() == Some(&spot) => {
+            Some(found) if file(duplicate(io::stdout()).and_then(|out| out.metadata())).as_ref() == Some(&found) => {
                 Some(Self::Stdout)
             }
-            Some(spot) => Some(spot),
+            Some(found) => Some(found),
             None => resolve(path).filter(|path| path != Path::new("/dev/null")).map(Self::Path),
         }
     }
@@ -49,11 +48,11 @@ fn resolve(path: &Path) -> Option<PathBuf> {
 }
 
 pub fn is_stdout(path: &Path) -> bool {
-    Spot::of(path) == Some(Spot::Stdout)
+    Destination::of(path) == Some(Destination::Stdout)
 }
 
 /// The first output that leads where an earlier one does. The two would garble or replace each other.
 pub fn first_shared(outputs: &[PathBuf]) -> Option<&PathBuf> {
     let mut taken = HashSet::new();
-    outputs.iter().find(|path| Spot::of(path).is_some_and(|spot| !taken.insert(spot)))
+    outputs.iter().find(|path| Destination::of(path).is_some_and(|found| !taken.insert(found)))
 }

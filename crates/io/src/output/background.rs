@@ -15,7 +15,7 @@ const BACKLOG: usize = 1 << 20;
 /// A write that takes this long has stalled.
 const STALL: Duration = Duration::from_secs(5);
 
-pub struct Relay(Arc<Shared>);
+pub struct BackgroundWriter(Arc<Shared>);
 
 struct Shared {
     stream: Mutex<Box<dyn Write + Send>>,
@@ -31,7 +31,7 @@ struct State {
     failure: Option<io::Error>,
 }
 
-impl Relay {
+impl BackgroundWriter {
     pub fn new(stream: impl Write + Send + 'static) -> Self {
         let stream = Mutex::new(Box::new(stream) as _);
         Self(Arc::new(Shared { stream, state: Mutex::default(), written: Condvar::new() }))
@@ -48,17 +48,17 @@ impl Relay {
             state.busy_since = Some(Instant::now());
             drop(state);
             let shared = self.0.clone();
-            if std::thread::Builder::new().name("relay".into()).spawn(move || shared.carry()).is_err() {
-                self.0.carry();
+            if std::thread::Builder::new().name("writer".into()).spawn(move || shared.drain()).is_err() {
+                self.0.drain();
             }
         }
         Ok(())
     }
 
-    /// Waits until all is written, but not for a write that has already taken `patience`. False if some is left.
-    pub fn wait(&self, patience: Duration) -> bool {
+    /// Waits until all is written, but not for a write that has already taken `timeout`. False if some is left.
+    pub fn wait(&self, timeout: Duration) -> bool {
         let mut state = lock(&self.0.state);
-        while let Some(left) = state.busy_since.and_then(|since| patience.checked_sub(since.elapsed())) {
+        while let Some(left) = state.busy_since.and_then(|since| timeout.checked_sub(since.elapsed())) {
             state = self.0.written.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0;
         }
         state.busy_since.is_none()
@@ -76,7 +76,7 @@ impl Relay {
 }
 
 impl Shared {
-    fn carry(&self) {
+    fn drain(&self) {
         let mut state = lock(&self.state);
         while !state.waiting.is_empty() {
             let bytes = mem::take(&mut state.waiting);
@@ -103,20 +103,20 @@ mod tests {
 
     #[test]
     fn a_stalled_reader_holds_up_nobody_and_later_gets_what_was_taken_in_order() {
-        let (mut reader, writer) = io::pipe().unwrap();
-        let relay = Relay::new(writer);
+        let (mut reader, pipe) = io::pipe().unwrap();
+        let writer = BackgroundWriter::new(pipe);
         let pieces = (0..=u8::MAX).map(|number| vec![number; BACKLOG / 16]);
-        let taken: Vec<_> = pieces.take_while(|piece| relay.send(piece).is_ok()).flatten().collect();
-        assert!((BACKLOG..=3 * BACKLOG).contains(&taken.len()) && !relay.wait(Duration::ZERO));
+        let taken: Vec<_> = pieces.take_while(|piece| writer.send(piece).is_ok()).flatten().collect();
+        assert!((BACKLOG..=3 * BACKLOG).contains(&taken.len()) && !writer.wait(Duration::ZERO));
         let mut read = vec![0; taken.len()];
         reader.read_exact(&mut read).unwrap();
-        assert!(read == taken && relay.wait(Duration::from_secs(60)) && relay.check().is_ok());
+        assert!(read == taken && writer.wait(Duration::from_secs(60)) && writer.check().is_ok());
     }
 
     #[test]
     fn a_failed_write_is_reported() {
-        let relay = Relay::new(std::fs::File::options().write(true).open("/dev/full").unwrap());
-        assert!(relay.send(b"x").is_ok() && relay.wait(Duration::from_secs(60)));
-        assert_eq!(relay.finish().unwrap_err().kind(), io::ErrorKind::StorageFull);
+        let writer = BackgroundWriter::new(std::fs::File::options().write(true).open("/dev/full").unwrap());
+        assert!(writer.send(b"x").is_ok() && writer.wait(Duration::from_secs(60)));
+        assert_eq!(writer.finish().unwrap_err().kind(), io::ErrorKind::StorageFull);
     }
 }

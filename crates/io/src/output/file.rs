@@ -7,10 +7,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use flowcache_io::durable::{Draft, replaceable};
-use flowcache_io::file_lock;
 
 use super::stall::Watched;
+use crate::durable::{Draft, replaceable};
+use crate::file_lock;
 
 const BUFFER: usize = 256 << 10;
 

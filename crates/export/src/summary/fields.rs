@@ -11,9 +11,10 @@ use flowcache_packet::{DropCause, Fault};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::RuleName;
-use super::explain::Change;
 use super::totals::Totals;
+use crate::catalog::RuleName;
+use crate::explain::Change;
+use crate::records::ExportStats;
 
 type Counters = BTreeMap<&'static str, u64>;
 
@@ -69,7 +70,7 @@ pub struct Summary {
     /// From a flow's first packet to its label, on the packets' clock.
     pub time_to_label_ns: Latency,
     pub records_lost: u64,
-    pub exports: Vec<super::records::Figures>,
+    pub exports: Vec<ExportStats>,
     /// The frames that `--dedup` left out, which count nowhere else.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub duplicates: Option<u64>,

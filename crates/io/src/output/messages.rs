@@ -5,15 +5,16 @@ use std::io::{self, Write};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use super::output::duplicate;
-use super::relay::Relay;
+use flowcache_base::text::printable_lines;
+
+use super::background::BackgroundWriter;
+use super::file::duplicate;
 use super::stall;
-use super::terminal::printable_lines;
 
 /// Long enough for a message to come out before whatever its thread does next, if all is well.
 const MOMENT: Duration = Duration::from_millis(100);
 
-static RELAY: OnceLock<Relay> = OnceLock::new();
+static BACKGROUND: OnceLock<BackgroundWriter> = OnceLock::new();
 
 /// Has the `log` macros write to standard error. Other crates' messages are left out.
 pub fn start() {
@@ -46,8 +47,8 @@ impl log::Log for Messages {
 fn write(text: &str) {
     let text = printable_lines(text) + "\n";
     // There is nowhere left to report a failure.
-    let _ = match RELAY.get() {
-        Some(relay) => relay.send(text.as_bytes()).map(|()| _ = relay.wait(MOMENT)),
+    let _ = match BACKGROUND.get() {
+        Some(writer) => writer.send(text.as_bytes()).map(|()| _ = writer.wait(MOMENT)),
         None => stall::stderr().write_all(text.as_bytes()),
     };
 }
@@ -56,11 +57,11 @@ fn write(text: &str) {
 /// memory, and those that find no room are lost.
 pub fn stop_waiting() {
     if let Ok(stream) = duplicate(io::stderr()) {
-        RELAY.get_or_init(|| Relay::new(stream));
+        BACKGROUND.get_or_init(|| BackgroundWriter::new(stream));
     }
 }
 
 /// Gives the last messages a few seconds. Call it before the process ends.
 pub fn finish() {
-    let _ = RELAY.get().map(Relay::finish);
+    let _ = BACKGROUND.get().map(BackgroundWriter::finish);
 }
