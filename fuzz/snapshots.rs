@@ -10,12 +10,12 @@ const SECTION_HEAD: usize = 10;
 pub fn restore(input: &[u8]) {
     let _ = flowcache_snapshot::read(input, |_, _| {});
     let file = mended(input);
-    let Ok(outline) = flowcache_snapshot::read(&file[..], |_, _| {}) else { return };
-    let now = outline.run.time.min(1 << 62);
+    let Ok(contents) = flowcache_snapshot::read(&file[..], |_, _| {}) else { return };
+    let now = contents.run.time.min(1 << 62);
     let destination = Destination {
-        outline: &outline,
-        classes: &vec![None; outline.labels.len()],
-        is_stale: !outline.is_sealed,
+        contents: &contents,
+        classes: &vec![None; contents.labels.len()],
+        is_stale: !contents.is_sealed,
         now,
         worker: 0,
         workers: 2,

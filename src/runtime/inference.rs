@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::memory::touched;
-use flowcache_classify::{Answer, Classifier, Pulse, Request};
+use flowcache_classify::{Answer, Classifier, Heartbeat, Request};
 use flowcache_engine::{Budget, Engine, MOST_ASKS};
 use log::error;
 
@@ -53,7 +53,7 @@ impl Failure {
 pub struct ModelThread {
     thread: JoinHandle<Option<Classifier>>,
     failure: Failure,
-    pulse: Pulse,
+    heartbeat: Heartbeat,
     /// The batch that the supervisor last saw, and for how many rounds.
     seen: (Option<u64>, u32),
 }
@@ -66,7 +66,7 @@ impl ModelThread {
         capacity: usize,
         delay: Option<u64>,
     ) -> Result<(Self, Vec<ModelQueue>)> {
-        let (failure, pulse) = (Failure::default(), model.model().pulse.clone());
+        let (failure, heartbeat) = (Failure::default(), model.model().heartbeat.clone());
         let queues = |_| {
             let (requests, answers) = (ArrayQueue::new(capacity), ArrayQueue::new(capacity));
             Arc::new(Queues { requests, answers, is_awaited: false.into(), failure: failure.clone() })
@@ -87,12 +87,12 @@ impl ModelThread {
             delay,
         };
         let ends = queues.into_iter().map(end).collect();
-        Ok((Self { thread, failure, pulse, seen: (None, 0) }, ends))
+        Ok((Self { thread, failure, heartbeat, seen: (None, 0) }, ends))
     }
 
     /// One of the supervisor's rounds.
     pub fn check_heartbeat(&mut self) {
-        let (batch, (last, rounds)) = (self.pulse.batch(), self.seen);
+        let (batch, (last, rounds)) = (self.heartbeat.batch(), self.seen);
         self.seen = (batch, if batch.is_some() && batch == last { rounds.saturating_add(1) } else { 0 });
         if self.seen.1 == STUCK {
             self.failure.set("the model is stuck: it has worked on one batch for ten seconds".into());

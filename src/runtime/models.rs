@@ -75,7 +75,7 @@ struct Current {
 pub struct WorkerModel {
     queue: ModelQueue,
     settings: flowcache_classify::Settings,
-    outline: flowcache_classify::Outline,
+    info: flowcache_classify::ModelInfo,
     classes: usize,
     seed: u64,
 }
@@ -83,7 +83,7 @@ pub struct WorkerModel {
 impl WorkerModel {
     /// Makes the class cache, in memory near the calling thread.
     pub fn open(self) -> (flowcache_engine::Classifier, ModelQueue) {
-        let labeler = Labeler::for_model(&self.settings, self.outline, self.queue.capacity(), self.seed);
+        let labeler = Labeler::for_model(&self.settings, self.info, self.queue.capacity(), self.seed);
         (flowcache_engine::Classifier { labeler, classes: self.classes }, self.queue)
     }
 }
@@ -117,13 +117,13 @@ impl ModelManager {
 
     /// The thread ends when all that it returns for the workers has been dropped.
     fn launch(&self, classifier: Classifier) -> Result<(ModelThread, Vec<WorkerModel>)> {
-        let outline = classifier.model().outline(&self.classes)?;
+        let info = classifier.model().info(&self.classes)?;
         // Waiting flows keep their slots, so they get only a part of the table.
         let capacity = (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS;
         let (thread, queues) = ModelThread::start(classifier, self.workers, capacity, self.delay)?;
         let (classes, seed) = (self.classes.names().len(), self.engine.seed);
         let worker_model =
-            |queue| WorkerModel { queue, settings: self.settings.clone(), outline: outline.clone(), classes, seed };
+            |queue| WorkerModel { queue, settings: self.settings.clone(), info: info.clone(), classes, seed };
         Ok((thread, queues.into_iter().map(worker_model).collect()))
     }
 

@@ -25,7 +25,7 @@ mod waiting;
 
 pub use classes::Classes;
 pub use labeler::{Asked, Counts, Labeler, SavedLabel};
-pub use model::{Model, Outline, Pulse};
+pub use model::{Heartbeat, Model, ModelInfo};
 pub use payload::{AppProto, recognise};
 pub use request::{Answer, Label, MAX_SIZES, Request, Source, UNKNOWN};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};

@@ -26,7 +26,7 @@ pub struct Guess {
 
 /// What a labeler knows of its model.
 #[derive(Clone)]
-pub struct Outline {
+pub struct ModelInfo {
     pub inputs: usize,
     /// The run's number for each of the model's classes.
     pub numbers: Box<[u16]>,
@@ -35,9 +35,9 @@ pub struct Outline {
 
 /// Lets another thread see that a model hangs.
 #[derive(Clone, Default)]
-pub struct Pulse(Arc<AtomicU64>);
+pub struct Heartbeat(Arc<AtomicU64>);
 
-impl Pulse {
+impl Heartbeat {
     /// A number for the batch that the model is working on, if any.
     pub fn batch(&self) -> Option<u64> {
         Some(self.0.load(Ordering::Relaxed)).filter(|beats| beats % 2 == 1)
@@ -51,7 +51,7 @@ impl Pulse {
 pub struct Model {
     /// The file that it came from, unless it is the starter.
     pub path: Option<PathBuf>,
-    pub pulse: Pulse,
+    pub heartbeat: Heartbeat,
     /// Of the file's bytes.
     pub checksum: u32,
     graph: rten::Model,
@@ -82,9 +82,9 @@ impl Model {
         let unknown = class_names.iter().position(|name| name == UNKNOWN).unwrap_or(outputs) as u16;
         class_names.resize(outputs.max(usize::from(unknown) + 1), UNKNOWN.into());
         let unknown_below = threshold(&graph)?;
-        let (path, pulse) = (None, Pulse::default());
+        let (path, heartbeat) = (None, Heartbeat::default());
         let mut model =
-            Self { path, pulse, checksum, graph, inputs, outputs, class_names, unknown, unknown_below, pool: None };
+            Self { path, heartbeat, checksum, graph, inputs, outputs, class_names, unknown, unknown_below, pool: None };
         model.guess(&[Request::new(&[517, -1448, 93]), Request::new(&[48]), Request::default()], |_| {})?;
         Ok(Self { pool: None, ..model })
     }
@@ -99,8 +99,8 @@ impl Model {
     }
 
     /// Enters its labels in the run's.
-    pub fn outline(&self, classes: &Classes) -> Result<Outline> {
-        Ok(Outline { inputs: self.inputs, numbers: classes.enter(&self.class_names)?, checksum: self.checksum })
+    pub fn info(&self, classes: &Classes) -> Result<ModelInfo> {
+        Ok(ModelInfo { inputs: self.inputs, numbers: classes.enter(&self.class_names)?, checksum: self.checksum })
     }
 
     /// The probability under which the answer is "unknown".
@@ -130,9 +130,9 @@ impl Model {
         let input = Value::from_shape([batch.len(), self.inputs], sizes.map(|&size| f32::from(size)).collect())?;
         let pool = self.pool.get_or_insert_with(|| Arc::new(ThreadPool::with_num_threads(1)));
         let options = RunOptions::default().with_thread_pool(Some(pool.clone()));
-        self.pulse.beat();
+        self.heartbeat.beat();
         let output = self.graph.run_one(input.into(), Some(options));
-        self.pulse.beat();
+        self.heartbeat.beat();
         let output = output.map_err(|error| anyhow!("the model fails on a batch of {}: {error}", batch.len()))?;
         let ([rows, columns], scores) = output
             .into_shape_vec::<f32, 2>()

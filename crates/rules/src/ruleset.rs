@@ -66,7 +66,7 @@ impl Ruleset {
     }
 
     /// How many stats an evaluator keeps: one [`Hits`] for each rule, then one for each counter.
-    pub fn tallies(&self) -> usize {
+    pub fn stat_count(&self) -> usize {
         self.rules.len() + self.counters.len()
     }
 

@@ -19,7 +19,7 @@ mod writer;
 
 pub use entries::{Entry, Run};
 pub use framing::{SEAL_AT, UNSEALED};
-pub use reader::{Outline, read};
+pub use reader::{Contents, read};
 pub use report::{Report, Restored};
 pub use restore::{Destination, restore};
 pub use save::Saving;

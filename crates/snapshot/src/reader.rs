@@ -15,7 +15,7 @@ const MAX_LABELS: usize = 1 << 16;
 
 /// What a whole, sound snapshot says of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Outline {
+pub struct Contents {
     pub run: Run,
     /// No packet has passed since it was taken.
     pub is_sealed: bool,
@@ -25,24 +25,24 @@ pub struct Outline {
 
 /// Shows `visit` each entry, with the worker that saved it. An error gives the place and the cause,
 /// and may come after some entries, so read once to check a file before acting on it.
-pub fn read(input: impl Read, mut visit: impl FnMut(u16, Entry)) -> Result<Outline> {
+pub fn read(input: impl Read, mut visit: impl FnMut(u16, Entry)) -> Result<Contents> {
     let mut source = Source { input, place: 0, checksum: Hasher::new(), bytes: Vec::new() };
-    let mut outline = Outline { is_sealed: source.header()?, ..Outline::default() };
+    let mut contents = Contents { is_sealed: source.header()?, ..Contents::default() };
     let mut body = Vec::new();
     loop {
         let start = source.place;
         let (tag, worker) = source.section(&mut body)?;
-        take_section(tag, &body, &mut outline, |entry| visit(worker, entry))
+        take_section(tag, &body, &mut contents, |entry| visit(worker, entry))
             .with_context(|| format!("at byte {start}, in section {}", tag.escape_ascii()))?;
         if tag == END {
             let end = source.place;
             ensure!(source.take_up_to(1)?.is_empty(), "at byte {end}: something follows the end of the snapshot");
-            return Ok(outline);
+            return Ok(contents);
         }
     }
 }
 
-fn take_section(tag: Tag, mut body: &[u8], outline: &mut Outline, mut visit: impl FnMut(Entry)) -> Result<()> {
+fn take_section(tag: Tag, mut body: &[u8], contents: &mut Contents, mut visit: impl FnMut(Entry)) -> Result<()> {
     if ![FLOWS, WEIGHTS, CLASS_CACHE, LABELS, END].contains(&tag) {
         ensure!(tag[0].is_ascii_lowercase(), "only a newer flowcache can read this section");
         return Ok(());
@@ -52,7 +52,7 @@ fn take_section(tag: Tag, mut body: &[u8], outline: &mut Outline, mut visit: imp
         match tag {
             FLOWS => {
                 visit(Entry::Flow(&decode(entry)?));
-                outline.flows += 1;
+                contents.flows += 1;
             }
             WEIGHTS => visit(Entry::Weight(decode(entry)?)),
             // A later version may have more kinds of these, and a cache can do without any.
@@ -60,13 +60,13 @@ fn take_section(tag: Tag, mut body: &[u8], outline: &mut Outline, mut visit: imp
             LABELS => {
                 let LabelName(name) = decode(entry)?;
                 ensure!(name.len() <= MAX_ENTRY, "a label's name is over {MAX_ENTRY} bytes");
-                ensure!(outline.labels.len() < MAX_LABELS, "there are over {MAX_LABELS} labels");
-                outline.labels.push(name.into());
+                ensure!(contents.labels.len() < MAX_LABELS, "there are over {MAX_LABELS} labels");
+                contents.labels.push(name.into());
             }
-            _ => outline.run = decode(entry)?,
+            _ => contents.run = decode(entry)?,
         }
     }
-    ensure!(tag != END || outline.run.workers > 0, "it names no worker");
+    ensure!(tag != END || contents.run.workers > 0, "it names no worker");
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use flowcache_packet::{Key, Nanos, SECOND};
 
 use crate::entries::{self, Entry, Protocol, SegmentKind, TcpState};
 use crate::flow;
-use crate::reader::Outline;
+use crate::reader::Contents;
 use crate::report::Restored;
 
 /// How long a flow waits for its packets at a worker that may not be its own.
@@ -15,7 +15,7 @@ const TRIAL: Nanos = 300 * SECOND;
 
 /// The run and the worker that a snapshot comes to.
 pub struct Destination<'a> {
-    pub outline: &'a Outline,
+    pub contents: &'a Contents,
     /// This run's number for each of the snapshot's labels, if it has such a label.
     pub classes: &'a [Option<u16>],
     /// Whether packets may have passed since the snapshot was taken.
@@ -40,7 +40,7 @@ enum Ownership {
 impl Destination<'_> {
     fn ownership(&self, key: &Key, saved_by: u16) -> Ownership {
         let steered = (self.steer)([key.address_bits(false), key.address_bits(true)]);
-        let has_same_queues = self.outline.run.trusts_queues && usize::from(self.outline.run.workers) == self.workers;
+        let has_same_queues = self.contents.run.trusts_queues && usize::from(self.contents.run.workers) == self.workers;
         match steered.or((self.workers == 1).then_some(0)) {
             Some(worker) if worker == self.worker => Ownership::Certain,
             Some(_) => Ownership::Foreign,
@@ -52,12 +52,12 @@ impl Destination<'_> {
 
     /// Workers see like traffic, so any one's learning serves.
     fn learns_from(&self, saved_by: u16) -> bool {
-        self.worker % usize::from(self.outline.run.workers) == usize::from(saved_by)
+        self.worker % usize::from(self.contents.run.workers) == usize::from(saved_by)
     }
 
     /// If the clock has gone back, the snapshot goes back with it, so that no flow lives longer.
     fn time(&self, saved: Nanos) -> Nanos {
-        saved.saturating_sub(self.outline.run.time.saturating_sub(self.now))
+        saved.saturating_sub(self.contents.run.time.saturating_sub(self.now))
     }
 }
 
@@ -149,7 +149,7 @@ impl Restorer<'_> {
             *becomes_stream = destination.time(*becomes_stream);
         }
         // No rule has let a monitor's connections in, so their next packets must ask as new ones.
-        if self.is_firewall && !destination.outline.run.is_firewall {
+        if self.is_firewall && !destination.contents.run.is_firewall {
             saved.connection = None;
         }
         if self.is_firewall && destination.is_stale {

@@ -18,7 +18,7 @@ fn with_section(tag: Tag, body: &[u8]) -> Vec<u8> {
 #[test]
 fn version_1_is_written_today_as_it_was_then() {
     let (mut writer, mut section, mut current) = (Writer::new(Vec::new(), true).unwrap(), Section::new(), None);
-    let outline = read(VERSION_1, |worker, entry| {
+    let contents = read(VERSION_1, |worker, entry| {
         let place = (worker, matches!(entry, Entry::Weight(_)), matches!(entry, Entry::Flow(_)));
         if let Some((worker, ..)) = current.replace(place).filter(|&earlier| earlier != place) {
             writer.write(worker, &mut section).unwrap();
@@ -29,9 +29,9 @@ fn version_1_is_written_today_as_it_was_then() {
             Entry::Cached(cached) => section.push(&cached),
         }
     });
-    let outline = outline.unwrap();
+    let contents = contents.unwrap();
     writer.write(current.unwrap().0, &mut section).unwrap();
-    assert!(writer.finish(&outline.labels, outline.run).unwrap() == VERSION_1);
+    assert!(writer.finish(&contents.labels, contents.run).unwrap() == VERSION_1);
 }
 
 #[test]

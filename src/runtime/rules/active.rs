@@ -142,11 +142,11 @@ impl ActiveRules {
         let CompiledRules { ruleset, numbers, .. } = &self.compiled;
         for (worker, counts) in self.workers.iter_mut().enumerate() {
             // The rules cannot change between the steps, since `self` is borrowed.
-            let reading = (vec![Hits::default(); ruleset.tallies()], 0, 0);
+            let reading = (vec![Hits::default(); ruleset.stat_count()], 0, 0);
             let read = workers.send(worker, reading, |(totals, steps, logs_suppressed), datapath| {
                 let Some(firewall) = datapath.engine.firewall() else { return true };
                 (*steps, *logs_suppressed) = (*steps + 1, firewall.rules.evaluator.logs_suppressed());
-                firewall.rules.evaluator.add_tallies(*steps - 1, totals)
+                firewall.rules.evaluator.add_stats(*steps - 1, totals)
             });
             if let Ok((totals, _, logs_suppressed)) = read {
                 *counts = Counts { logs_suppressed, ..Counts::default() };

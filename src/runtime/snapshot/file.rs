@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use flowcache_io::durable::Draft;
-use flowcache_snapshot::{Entry, Outline, SEAL_AT, UNSEALED};
+use flowcache_snapshot::{Contents, Entry, SEAL_AT, UNSEALED};
 
 /// A sound snapshot, held open so that every worker reads the same one.
 pub struct Source {
     file: File,
-    pub outline: Outline,
+    pub contents: Contents,
 }
 
 impl Source {
@@ -24,8 +24,8 @@ impl Source {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened?,
         };
-        let outline = flowcache_snapshot::read(&file, |_, _| {})?;
-        Ok(Some(Self { file, outline }))
+        let contents = flowcache_snapshot::read(&file, |_, _| {})?;
+        Ok(Some(Self { file, contents }))
     }
 
     pub fn read(&self, visit: impl FnMut(u16, Entry)) -> Result<()> {

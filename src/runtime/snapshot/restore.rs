@@ -45,13 +45,13 @@ impl Restore {
         now: Nanos,
         port: &dyn Port,
     ) -> Result<()> {
-        let outline = &self.source.outline;
+        let contents = &self.source.contents;
         let numbers: ahash::HashMap<_, _> = labels.iter().zip(0..=u16::MAX).rev().collect();
-        let classes: Vec<_> = outline.labels.iter().map(|name| numbers.get(name).copied()).collect();
+        let classes: Vec<_> = contents.labels.iter().map(|name| numbers.get(name).copied()).collect();
         let destination = Destination {
-            outline,
+            contents,
             classes: &classes,
-            is_stale: !outline.is_sealed || self.is_bypassed,
+            is_stale: !contents.is_sealed || self.is_bypassed,
             now,
             worker,
             workers: self.run.workers.into(),
@@ -64,7 +64,7 @@ impl Restore {
         *total += restored;
         *workers_done += 1;
         if *workers_done == self.run.workers {
-            if self.unseals && outline.is_sealed {
+            if self.unseals && contents.is_sealed {
                 self.source.unseal().with_context(about)?;
             }
             self.announce(*total);
@@ -73,23 +73,23 @@ impl Restore {
     }
 
     fn announce(&self, restored: Restored) {
-        let (path, outline) = (&self.path, &self.source.outline);
+        let (path, contents) = (&self.path, &self.source.contents);
         let Restored { flows_restored, flows_expired, flows_without_room, .. } = restored;
         let expired =
             if flows_expired > 0 { format!("; {} had expired", HumanCount(flows_expired)) } else { "".into() };
         info!(
             "restored {} of {} flows from {}{expired}",
             HumanCount(flows_restored),
-            HumanCount(outline.flows),
+            HumanCount(contents.flows),
             path.display()
         );
         if flows_without_room > 0 {
             let count = HumanCount(flows_without_room);
             warn!("{count} flows did not fit, with established ones kept first; raise --max-flows");
         }
-        if self.run.is_firewall && !outline.run.is_firewall {
+        if self.run.is_firewall && !contents.run.is_firewall {
             warn!("a monitor took this snapshot, so each of its connections must pass the rules as new");
-        } else if self.run.is_firewall && !outline.is_sealed {
+        } else if self.run.is_firewall && !contents.is_sealed {
             warn!("packets passed after this snapshot was taken, so its TCP windows will not be checked");
         }
     }

@@ -86,7 +86,7 @@ impl SnapshotWriter {
     pub fn restore(&self, engine: &mut Engine, worker: usize, clock: Clock, port: &dyn Port) -> Result<Nanos> {
         let Some(restore) = &self.restore else { return Ok(0) };
         // A capture's time is not known until its first packet, which finds out what has expired.
-        let now = if self.policy.uses_wall_clock { clock.now() } else { restore.source.outline.run.time };
+        let now = if self.policy.uses_wall_clock { clock.now() } else { restore.source.contents.run.time };
         restore.fill(engine, worker, &self.classes.names(), now, port).map(|()| now)
     }
 
@@ -168,7 +168,7 @@ impl SnapshotWriter {
         }
         let (draft, flows, time) = self.write(workers, target, true)?;
         if !self.policy.uses_wall_clock
-            && self.restore.as_ref().is_some_and(|from| time <= from.source.outline.run.time)
+            && self.restore.as_ref().is_some_and(|from| time <= from.source.contents.run.time)
         {
             warn!("no packet was later than the snapshot, so its flows did not lead up to this capture");
         }

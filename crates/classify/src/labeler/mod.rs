@@ -14,7 +14,7 @@ use flowcache_packet::Nanos;
 use super::strategy::control::{Audit, Control};
 use super::strategy::{Cache, Decision, FlowStart};
 use super::waiting::{Serial, Waiting};
-use super::{Answer, ErrorEstimate, Label, MAX_SIZES, Outline, Request, Settings, Source};
+use super::{Answer, ErrorEstimate, Label, MAX_SIZES, ModelInfo, Request, Settings, Source};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Asked {
@@ -55,7 +55,7 @@ pub struct Labeler {
     control: Option<Control>,
     /// Another cache stands in front of the model, so only an answer tells whether it took an inference.
     cached_beyond: bool,
-    model: Outline,
+    model: ModelInfo,
     has_failed: bool,
     identity: u64,
     waiting: Waiting<Pending>,
@@ -67,19 +67,19 @@ pub struct Labeler {
 impl Labeler {
     /// `capacity` flows may wait at once.
     pub fn new(settings: &Settings, model_inputs: usize, capacity: usize, seed: u64) -> Self {
-        let model = Outline { inputs: model_inputs, numbers: (0..u16::MAX).collect(), checksum: 0 };
+        let model = ModelInfo { inputs: model_inputs, numbers: (0..u16::MAX).collect(), checksum: 0 };
         Self::for_model(settings, model, capacity, seed)
     }
 
     /// The cache holds the model's own classes, and labels go out under the run's numbers for them.
-    pub fn for_model(settings: &Settings, model: Outline, capacity: usize, seed: u64) -> Self {
+    pub fn for_model(settings: &Settings, model: ModelInfo, capacity: usize, seed: u64) -> Self {
         let strategy = crc32fast::hash(format!("{} {}", settings.strategy(), settings.key()).as_bytes());
         Self {
             identity: u64::from(model.checksum) << 32 | u64::from(strategy),
             cache: Cache::new(settings, seed),
             control: settings.limit().map(|limit| Control::new(limit, seed)),
             cached_beyond: settings.strategy().compares_vectors(),
-            model: Outline { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
+            model: ModelInfo { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
             has_failed: false,
             first_serial: 0,
             waiting: Waiting::new(capacity),

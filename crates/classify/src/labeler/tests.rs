@@ -281,7 +281,7 @@ fn a_new_model_gets_the_open_requests_and_an_empty_cache() {
         assert_eq!(labeler.ask(7, &[8, 9], &mut Audit::default(), false, 0), Asked::Later);
         assert!(labeler.next_request().is_some());
 
-        let model = Outline { inputs: 3, numbers: [40, 41].into(), checksum: 1 };
+        let model = ModelInfo { inputs: 3, numbers: [40, 41].into(), checksum: 1 };
         labeler.change_model(&mut Labeler::for_model(&toml::from_str(settings).unwrap(), model, 4, 1));
         assert_eq!(labeler.next_request(), Some(Request::new(&[8, 9])));
         labeler.answer(from_model(1));

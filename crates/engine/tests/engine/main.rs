@@ -85,9 +85,9 @@ fn save(rigs: &mut [Rig], now: Nanos, is_sealed: bool) -> Vec<u8> {
 }
 
 /// A lone worker's, with the same labels.
-fn destination(outline: &flowcache_snapshot::Outline, now: Nanos) -> Destination<'_> {
-    let is_stale = !outline.is_sealed;
-    Destination { outline, classes: &[Some(0), Some(1)], is_stale, now, worker: 0, workers: 1, steer: &|_| None }
+fn destination(contents: &flowcache_snapshot::Contents, now: Nanos) -> Destination<'_> {
+    let is_stale = !contents.is_sealed;
+    Destination { contents, classes: &[Some(0), Some(1)], is_stale, now, worker: 0, workers: 1, steer: &|_| None }
 }
 
 /// An engine with a model that answers at once: class 1 for a flow whose first size is small.

@@ -10,7 +10,7 @@ fn strict() -> Settings {
     settings
 }
 
-fn outline(saved: &[u8]) -> flowcache_snapshot::Outline {
+fn contents(saved: &[u8]) -> flowcache_snapshot::Contents {
     flowcache_snapshot::read(saved, |_, _| {}).unwrap()
 }
 
@@ -21,7 +21,7 @@ fn save_one(rig: &mut Rig) -> Vec<u8> {
 
 fn restart(rig: &mut Rig, settings: &Settings, rules: Option<&str>) -> (Rig, Restored) {
     let (saved, mut next) = (save_one(rig), Rig::new(settings, rules));
-    let restored = next.restore(&saved, &destination(&outline(&saved), rig.now + SECOND));
+    let restored = next.restore(&saved, &destination(&contents(&saved), rig.now + SECOND));
     (next, restored)
 }
 
@@ -55,12 +55,12 @@ fn with_unknown_queues_every_worker_has_the_flow_for_a_while() {
     let mut rig = Rig::new(&strict(), Some(STATEFUL));
     assert!(rig.handshake(CLIENT) && rig.handshake(&client(1)));
     let saved = save_one(&mut rig);
-    let mut outline = outline(&saved);
+    let mut contents = contents(&saved);
     for has_same_queues in [false, true] {
-        outline.run = Run { trusts_queues: has_same_queues, workers: 2, ..outline.run };
+        contents.run = Run { trusts_queues: has_same_queues, workers: 2, ..contents.run };
         for worker in 0..2 {
             let mut next = Rig::new(&strict(), Some(STATEFUL));
-            let restored = next.restore(&saved, &Destination { worker, workers: 2, ..destination(&outline, rig.now) });
+            let restored = next.restore(&saved, &Destination { worker, workers: 2, ..destination(&contents, rig.now) });
             assert_eq!(restored.flows_restored, [2, 0][worker]);
             assert!(next.send(&answer(CLIENT)));
             next.idle(301);
@@ -77,7 +77,7 @@ fn of_two_copies_of_a_flow_the_later_counts() {
     assert!(rigs[0].send(&tcp(CLIENT, SERVER, RST, 101, 0, 0)));
     for _ in 0..2 {
         let (saved, mut next) = (save(&mut rigs, 1001 * SECOND, true), Rig::new(&strict(), Some(STATEFUL)));
-        assert_eq!(next.restore(&saved, &destination(&outline(&saved), 1001 * SECOND)).flows_restored, 1);
+        assert_eq!(next.restore(&saved, &destination(&contents(&saved), 1001 * SECOND)).flows_restored, 1);
         next.idle(11);
         assert!(!next.send(&answer(CLIENT)));
         rigs.reverse();
@@ -91,7 +91,7 @@ fn labels_go_by_name_and_unfinished_ones_go_on() {
     let saved = save_one(&mut rig);
     for (classes, expected) in [([Some(1), Some(0)], Some(0)), ([Some(0), None], None)] {
         let mut next = Rig::new(&settings(), None);
-        next.restore(&saved, &Destination { classes: &classes, ..destination(&outline(&saved), rig.now) });
+        next.restore(&saved, &Destination { classes: &classes, ..destination(&contents(&saved), rig.now) });
         assert!([1, 2, 2].iter().all(|&number| next.send(&udp(&client(number), SERVER, 500))));
         next.shut_down();
         let labels: Vec<_> = next.records.iter().map(|record| record.app.map(|label| label.class)).collect();

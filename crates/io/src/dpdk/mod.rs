@@ -15,5 +15,3 @@ pub mod replay;
 #[cfg(test)]
 #[cfg(feature = "dpdk")]
 mod tests;
-
-pub use crate::device::driver::Needs;

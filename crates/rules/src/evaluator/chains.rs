@@ -200,7 +200,7 @@ impl Evaluator {
 
     /// Adds part number `step` of its counts to `totals`, which has one entry for each of the ruleset's stats. True
     /// if that was the last.
-    pub fn add_tallies(&self, step: usize, totals: &mut [Hits]) -> bool {
+    pub fn add_stats(&self, step: usize, totals: &mut [Hits]) -> bool {
         self.cache.add_part(step, totals)
     }
 

@@ -34,7 +34,7 @@ impl Generation {
     /// Its evaluators will honour no cached verdict of `previous`, which must be that of the evaluators that they
     /// replace.
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<&Self>) -> Self {
-        let count = (8 * ruleset.tallies()).next_power_of_two().clamp(FEWEST_IDS, MOST_IDS);
+        let count = (8 * ruleset.stat_count()).next_power_of_two().clamp(FEWEST_IDS, MOST_IDS);
         Self {
             ids: VerdictIds::after(previous.map(|previous| previous.ids), count),
             ancestors: previous.map(|previous| previous.ancestors_of(&ruleset)).unwrap_or_default(),

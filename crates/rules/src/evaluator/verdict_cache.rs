@@ -71,7 +71,7 @@ pub struct VerdictCache {
 
 impl VerdictCache {
     pub fn new(generation: &Generation) -> Self {
-        let (ids, stats, count) = (generation.ids, generation.ruleset.tallies(), generation.ids.len());
+        let (ids, stats, count) = (generation.ids, generation.ruleset.stat_count(), generation.ids.len());
         let decision = Decision { verdict: Verdict::Drop, rule: None, reply: None };
         Self {
             ids,

@@ -132,8 +132,8 @@ impl Simulation {
 
     fn restore(&mut self) -> Result<()> {
         let Some(disk) = &mut self.disk else { return Ok(()) };
-        let (mut outline, workers) = (flowcache_snapshot::read(&disk.bytes[..], |_, _| {})?, self.workers.len());
-        outline.run.is_firewall |= self.planted == Some(Planted::TrustsMonitor);
+        let (mut contents, workers) = (flowcache_snapshot::read(&disk.bytes[..], |_, _| {})?, self.workers.len());
+        contents.run.is_firewall |= self.planted == Some(Planted::TrustsMonitor);
         let is_stale = match self.planted {
             Some(Planted::IgnoresCrash) => false,
             Some(Planted::NeverChecksWindows) => true,
@@ -143,7 +143,7 @@ impl Simulation {
         let steer = |addresses| Some((steer(addresses, workers) + offset) % workers);
         let restore = |(worker, rig): (usize, &mut Rig)| {
             let destination =
-                Destination { worker, workers, is_stale, steer: &steer, ..destination(&outline, self.now) };
+                Destination { worker, workers, is_stale, steer: &steer, ..destination(&contents, self.now) };
             rig.restore(&disk.bytes, &destination).flows_restored
         };
         let restored: u64 = self.workers.iter_mut().enumerate().map(restore).sum();
