@@ -23,7 +23,7 @@ fn pages_in(folder: &Path) -> Vec<PathBuf> {
 fn pages() -> Vec<PathBuf> {
     let mut pages = pages_in(&root().join("docs"));
     assert!(pages.contains(&root().join("docs/guide/install.md")), "{pages:?}");
-    pages.push(root().join("README.md"));
+    pages.extend(["README.md", "CONTRIBUTING.md"].map(|page| root().join(page)));
     pages
 }
 
