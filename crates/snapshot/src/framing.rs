@@ -1,7 +1,5 @@
 //! How a snapshot is cut into sections.
 
-use crate::entries::{Cached, Flow, LabelName, Run, Weight};
-
 pub const MAGIC: [u8; 8] = *b"FLOWSNAP";
 pub const VERSION: u32 = 1;
 
@@ -24,28 +22,3 @@ pub const WEIGHTS: Tag = *b"pred";
 pub const CLASS_CACHE: Tag = *b"clas";
 pub const LABELS: Tag = *b"labl";
 pub const END: Tag = *b"ENDS";
-
-/// What a section holds.
-pub trait Item: serde::Serialize {
-    const TAG: Tag;
-}
-
-impl Item for Flow<'_> {
-    const TAG: Tag = FLOWS;
-}
-
-impl Item for Weight {
-    const TAG: Tag = WEIGHTS;
-}
-
-impl Item for Cached {
-    const TAG: Tag = CLASS_CACHE;
-}
-
-impl Item for LabelName<'_> {
-    const TAG: Tag = LABELS;
-}
-
-impl Item for Run {
-    const TAG: Tag = END;
-}

@@ -4,6 +4,7 @@ use flowcache_classify::SavedLabel;
 use flowcache_engine::Engine;
 
 use crate::entries::{Cached, Weight};
+use crate::framing::{CLASS_CACHE, WEIGHTS};
 use crate::writer::Section;
 
 /// The most entries that one step adds.
@@ -53,7 +54,7 @@ impl Saving {
         let (mut end, mut added) = (self.next, 0);
         for &weight in weights.get(self.next..)?.iter().take(WEIGHTS_PER_STEP) {
             if weight != 0 {
-                self.section.push(&Weight { feature: (end >> 16) as u8, value: end as u16, weight });
+                self.section.push(WEIGHTS, &Weight { feature: (end >> 16) as u8, value: end as u16, weight });
                 added += 1;
             }
             end += 1;
@@ -67,7 +68,8 @@ impl Saving {
     fn add_class_cache(&mut self, engine: &mut Engine) -> Option<usize> {
         let labeler = engine.labeler()?;
         let next = labeler.saved_labels(self.next, &mut self.labels);
-        self.labels.drain(..).for_each(|label| self.section.push(&Cached { identity: labeler.identity(), label }));
+        let identity = labeler.identity();
+        self.labels.drain(..).for_each(|label| self.section.push(CLASS_CACHE, &Cached { identity, label }));
         next
     }
 }

@@ -24,9 +24,9 @@ fn version_1_is_written_today_as_it_was_then() {
             writer.write(worker, &mut section).unwrap();
         }
         match entry {
-            Entry::Flow(flow) => section.push(flow),
-            Entry::Weight(weight) => section.push(&weight),
-            Entry::Cached(cached) => section.push(&cached),
+            Entry::Flow(flow) => section.push(FLOWS, flow),
+            Entry::Weight(weight) => section.push(WEIGHTS, &weight),
+            Entry::Cached(cached) => section.push(CLASS_CACHE, &cached),
         }
     });
     let contents = contents.unwrap();

@@ -8,7 +8,7 @@ use flowcache_engine::FlowState;
 
 use crate::entries::{LabelName, Run};
 use crate::flow;
-use crate::framing::{Item, MAGIC, MAX_ENTRY, SEALED, Tag, UNSEALED, VERSION};
+use crate::framing::{END, FLOWS, LABELS, MAGIC, MAX_ENTRY, SEALED, Tag, UNSEALED, VERSION};
 
 const SECTION_ROOM: usize = 256 << 10;
 /// A longer name is cut, and its flows then lose their label.
@@ -30,15 +30,11 @@ impl Section {
         (SECTION_ROOM - self.body.len()) / (2 + MAX_ENTRY)
     }
 
-    pub fn push_flow(&mut self, state: &FlowState) {
-        self.push(&flow::save(state));
-    }
-
-    pub(crate) fn push<T: Item>(&mut self, item: &T) {
-        debug_assert!(self.room() > 0 && (self.body.is_empty() || self.tag == T::TAG));
+    pub(crate) fn push(&mut self, tag: Tag, item: &impl serde::Serialize) {
+        debug_assert!(self.room() > 0 && (self.body.is_empty() || self.tag == tag));
         let mut buffer = [0; MAX_ENTRY];
         let entry = postcard::to_slice(item, &mut buffer).expect("every entry is shorter than MAX_ENTRY");
-        self.tag = T::TAG;
+        self.tag = tag;
         self.body.extend_from_slice(&(entry.len() as u16).to_le_bytes());
         self.body.extend_from_slice(entry);
     }
@@ -68,12 +64,16 @@ impl<W: Write> Writer<W> {
         Ok(())
     }
 
-    /// Adds a flow to a worker's section, which is written first if it is full.
     pub fn write_flow(&mut self, worker: u16, section: &mut Section, state: &FlowState) -> io::Result<()> {
+        self.add(worker, section, FLOWS, &flow::save(state))
+    }
+
+    /// Adds an entry to a worker's section, which is written first if it is full.
+    fn add(&mut self, worker: u16, section: &mut Section, tag: Tag, item: &impl serde::Serialize) -> io::Result<()> {
         if section.room() == 0 {
             self.write(worker, section)?;
         }
-        section.push_flow(state);
+        section.push(tag, item);
         Ok(())
     }
 
@@ -81,13 +81,10 @@ impl<W: Write> Writer<W> {
     pub fn finish(mut self, labels: &[String], run: Run) -> io::Result<W> {
         let mut section = Section::new();
         for name in labels {
-            if section.room() == 0 {
-                self.write(0, &mut section)?;
-            }
-            section.push(&LabelName(&name[..name.floor_char_boundary(MAX_NAME)]));
+            self.add(0, &mut section, LABELS, &LabelName(&name[..name.floor_char_boundary(MAX_NAME)]))?;
         }
         self.write(0, &mut section)?;
-        section.push(&run);
+        section.push(END, &run);
         self.write(0, &mut section)?;
         Ok(self.output)
     }
