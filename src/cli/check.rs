@@ -12,7 +12,7 @@ use super::flags::{set, set_list};
 use super::output::print;
 use super::session::{check_apart, output_paths};
 use crate::config::{Config, all_of};
-use crate::runtime::{Mode, load_rules, read_model};
+use crate::runtime::{Policy, load_rules, read_model};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,13 +59,9 @@ fn check(file: &Path, args: &Args) -> Result<()> {
 
 /// What `run --config` would refuse on any machine, if no flag completed it.
 fn errors_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
-    let mode =
-        if config.live.ports.is_empty() { Mode::Replay(None) } else { Mode::Live { spins: false, duration: None } };
-    let checks = [
-        config.validate_pairs(),
-        check_apart(&output_paths(config, mode.policy()), false),
-        config.port_options().map(drop),
-    ];
+    let policy = if config.live.ports.is_empty() { Policy::replay(None) } else { Policy::live() };
+    let checks =
+        [config.validate_pairs(), check_apart(&output_paths(config, policy), false), config.port_options().map(drop)];
     checks.into_iter().filter_map(Result::err)
 }
 

@@ -3,9 +3,8 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use flowcache_export::records::clickhouse::ClickHouse;
 use flowcache_export::records::csv::Csv;
 use flowcache_export::records::eve::Eve;
@@ -20,6 +19,7 @@ use flowcache_io::output::{Output, duplicate};
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use crate::config::OutputSettings;
+use crate::runtime::signals::flag_of;
 use crate::runtime::{ExportQueue, Outputs, Policy};
 
 pub struct Exports<'a> {
@@ -32,7 +32,7 @@ impl Exports<'_> {
     pub fn open(&self, names: &Names, has_rules: bool) -> Result<Outputs> {
         let Self { settings, policy, inputs } = *self;
         // Handled, a limit on file sizes is a failed write. Unhandled, it ends the process.
-        flag_of(SIGXFSZ)?;
+        flag_of(&[SIGXFSZ])?;
         let mut outputs = Outputs::default();
         let mut add = |export| outputs.exports.push(ExportQueue::new(export, settings.queue(), policy.is_lossless));
         if let Some(path) = &settings.flows {
@@ -76,16 +76,10 @@ impl Exports<'_> {
 
     fn live_file(&self, path: &Path) -> Result<LiveFile> {
         match self.policy.is_daemon {
-            true => LiveFile::open(path, self.inputs, self.settings.rotate, flag_of(SIGHUP)?),
+            true => LiveFile::open(path, self.inputs, self.settings.rotate, flag_of(&[SIGHUP])?),
             false => LiveFile::open(path, self.inputs, Rotation::default(), Arc::default()),
         }
     }
-}
-
-fn flag_of(signal: i32) -> Result<Arc<AtomicBool>> {
-    let flag = Arc::new(AtomicBool::new(false));
-    signal_hook::flag::register(signal, flag.clone()).context("cannot handle signals")?;
-    Ok(flag)
 }
 
 /// Puts each export's figures into every summary.

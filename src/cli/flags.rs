@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
 use flowcache_export::records::ipfix::Collector;
 use flowcache_packet::Decap;
@@ -38,7 +38,7 @@ pub struct Flags {
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true, help_heading = "Firewall")]
     checksums: Option<bool>,
     /// What to do with ARP and other frames that are not IP [default: accept, unless a bridge rule drops them]
-    #[arg(long, value_name = "VERDICT", value_parser = non_ip(), help_heading = "Firewall")]
+    #[arg(long, value_name = "VERDICT", help_heading = "Firewall")]
     non_ip: Option<NonIp>,
     /// Refuse rules that need more memory than this [default: 2Gi]
     #[arg(long, value_name = "BYTES", help_heading = "Firewall")]
@@ -121,10 +121,6 @@ pub struct Flags {
     /// Key the hashes with this, so that a replay repeats exactly [default: random]
     #[arg(long, value_name = "N", help_heading = "Tuning")]
     seed: Option<u64>,
-}
-
-fn non_ip() -> impl TypedValueParser<Value = NonIp> {
-    PossibleValuesParser::new(["accept", "drop"]).map(|name| if name == "drop" { NonIp::Drop } else { NonIp::Accept })
 }
 
 /// Parses a number in this range.

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use flowcache_base::text::span;
 use flowcache_base::units::{Count, Span};
 use flowcache_export::explain::{Filter, Verdicts};
@@ -22,7 +21,7 @@ use super::flags::{Flags, set, set_list};
 use super::output::bad_usage;
 use super::session::{Extras, Session};
 use crate::config::{Config, Nic};
-use crate::runtime::{self, Finished, Mode, Pace, Plan, signals};
+use crate::runtime::{self, Finished, Pace, Plan, Policy, signals};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
@@ -35,7 +34,7 @@ pub struct Args {
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     /// What carries the packets [default: builtin]
-    #[arg(long, value_parser = nic())]
+    #[arg(long)]
     nic: Option<Nic>,
     /// Play the input this many times, each pass after the last
     #[arg(long = "loop", value_name = "N", default_value_t = 1, value_parser = flowcache_base::units::at_least::<1, u64>)]
@@ -77,12 +76,6 @@ pub struct Args {
     /// Write the replies of `reject` among them
     #[arg(long, requires = "write", help_heading = "Output")]
     with_replies: bool,
-}
-
-fn nic() -> impl TypedValueParser<Value = Nic> {
-    let names = [("builtin", "The virtual NIC"), ("dpdk", "Real mbufs, through a DPDK ring port")];
-    PossibleValuesParser::new(names.map(|(name, help)| PossibleValue::new(name).help(help)))
-        .map(|name| if name == "dpdk" { Nic::Dpdk } else { Nic::Builtin })
 }
 
 /// A bare number would be seconds, and so a check that never fails.
@@ -148,7 +141,7 @@ pub fn run(args: Args) -> Result<()> {
         old_rules: args.compare.clone(),
         ..Extras::default()
     };
-    let (session, mut plan) = Session::open(args.config()?, Mode::Replay(args.pace()?).policy(), extras)?;
+    let (session, mut plan) = Session::open(args.config()?, Policy::replay(args.pace()?), extras)?;
     plan.warm_up = args.warm_up.0;
     let mut player = Player { loops: args.loops, preload: args.preload, ..Player::default() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
@@ -184,7 +177,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
     config.control = Default::default();
     config.snapshot.is_read_only = true;
     let extras = Extras { verdicts: true, catalog: session.catalog.clone(), ..Extras::default() };
-    let (session, mut plan) = Session::open(config, Mode::Replay(None).policy(), extras)?;
+    let (session, mut plan) = Session::open(config, Policy::replay(None), extras)?;
     plan.outputs.log = None;
     let verdicts = player.play(&session, plan)?.outputs.verdicts.unwrap_or_default();
     ensure!(!player.is_stopped(), "stopped by a signal before the comparison was done");

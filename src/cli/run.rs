@@ -17,7 +17,7 @@ use super::session::{Extras, Session};
 use crate::config::Config;
 use crate::runtime::control::Socket;
 use crate::runtime::privileges::Privileges;
-use crate::runtime::{self, Mode, notify, signals};
+use crate::runtime::{self, Policy, notify, signals};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -89,7 +89,7 @@ pub fn run(args: Args) -> Result<()> {
     signals::reload_flag()?;
     let config = args.config()?;
     let (live, options) = (config.live.clone(), config.port_options()?);
-    let mode = Mode::Live { spins: live.spin, duration: live.duration.map(|span| span.0) };
+    let policy = Policy { spins: live.spin, duration: live.duration.map(|span| span.0), ..Policy::live() };
     let mut port_locks = PortLocks::default();
     port_locks.take(&options)?;
     let privileges = Privileges::become_user(live.user.as_deref())?;
@@ -98,8 +98,7 @@ pub fn run(args: Args) -> Result<()> {
         let _ = privileges.open_devices(Socket::make_folder_for_changed_user);
     }
     messages::stop_waiting();
-    let (session, mut plan) =
-        Session::open(config, mode.policy(), Extras { json: args.flags.json, ..Extras::default() })?;
+    let (session, mut plan) = Session::open(config, policy, Extras { json: args.flags.json, ..Extras::default() })?;
     let fragments = plan.fragment_queue(options.forwards());
     let options = live::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;

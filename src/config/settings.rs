@@ -58,11 +58,13 @@ pub struct Replay {
     pub dedup: Option<Span>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Nic {
+    /// The virtual NIC
     #[default]
     Builtin,
+    /// Real mbufs, through a DPDK ring port
     Dpdk,
 }
 
@@ -112,7 +114,7 @@ impl Default for Firewall {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum NonIp {
     Accept,

@@ -27,7 +27,7 @@ mod worker;
 
 pub use export::{ExportQueue, Outputs};
 pub use mlock::lock_code;
-pub use mode::{Mode, Policy};
+pub use mode::Policy;
 pub use models::read_model;
 pub use pace::Pace;
 pub use plan::{Finished, Plan};

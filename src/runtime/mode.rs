@@ -4,13 +4,7 @@ use flowcache_packet::Nanos;
 
 use super::pace::Pace;
 
-#[derive(Clone, Copy, Debug)]
-pub enum Mode {
-    Live { spins: bool, duration: Option<Nanos> },
-    Replay(Option<Pace>),
-}
-
-/// All other code asks this, and never the mode.
+/// All other code asks this, and never which of the two it is in.
 #[derive(Clone, Copy, Default)]
 pub struct Policy {
     /// Frames come from ports, with their true lengths and checksums, and not from captures.
@@ -32,22 +26,12 @@ pub struct Policy {
     pub pace: Option<Pace>,
 }
 
-impl Mode {
-    pub fn policy(self) -> Policy {
-        let none = Policy::default();
-        match self {
-            Self::Live { spins, duration } => Policy {
-                reads_ports: true,
-                uses_wall_clock: true,
-                is_real_time: true,
-                is_daemon: true,
-                spins,
-                duration,
-                ..none
-            },
-            Self::Replay(pace) => {
-                Policy { is_real_time: pace.is_some(), is_lossless: true, is_all_or_nothing: true, pace, ..none }
-            }
-        }
+impl Policy {
+    pub fn live() -> Self {
+        Self { reads_ports: true, uses_wall_clock: true, is_real_time: true, is_daemon: true, ..Self::default() }
+    }
+
+    pub fn replay(pace: Option<Pace>) -> Self {
+        Self { is_real_time: pace.is_some(), is_lossless: true, is_all_or_nothing: true, pace, ..Self::default() }
     }
 }

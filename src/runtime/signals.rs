@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use flowcache_io::output::{messages, stall};
 use log::error;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::low_level::pipe;
 
@@ -53,13 +53,13 @@ fn exit_at_stall() {
     }
 }
 
-/// For a program that has a terminal to put back before it ends.
-pub fn quit_flag() -> Result<Arc<AtomicBool>> {
-    let quit = Arc::new(AtomicBool::new(false));
-    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
-        flag::register(signal, quit.clone()).context("cannot handle signals")?;
+/// A flag that each of these signals sets.
+pub fn flag_of(signals: &[i32]) -> Result<Arc<AtomicBool>> {
+    let is_set = Arc::new(AtomicBool::new(false));
+    for &signal in signals {
+        flag::register(signal, is_set.clone()).context("cannot handle signals")?;
     }
-    Ok(quit)
+    Ok(is_set)
 }
 
 /// A run calls this before anything else. From then on SIGHUP cannot kill it, and one that comes while the rules

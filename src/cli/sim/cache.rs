@@ -62,18 +62,11 @@ pub struct Args {
     old_epochs: u8,
 }
 
-#[derive(Clone, Copy)]
-enum Ways {
-    Full,
-    Some(NonZeroUsize),
-}
+/// `None` is fully associative.
+type Ways = Option<NonZeroUsize>;
 
 fn ways(text: &str) -> Result<Ways, &'static str> {
-    if text == "full" {
-        Ok(Ways::Full)
-    } else {
-        text.parse().map(Ways::Some).or(Err("give a number from 1, or `full`"))
-    }
+    if text == "full" { Ok(None) } else { text.parse().map(Some).or(Err("give a number from 1, or `full`")) }
 }
 
 fn feature(text: &str) -> Result<Feature> {
@@ -87,11 +80,7 @@ impl Args {
         for &policy in self.policy.iter().copied().flatten() {
             for (ways, &entries) in self.ways.iter().flat_map(|ways| self.entries.iter().map(move |size| (ways, size)))
             {
-                let ways = match ways {
-                    Ways::Full => entries.max(1),
-                    Ways::Some(ways) => ways.get(),
-                };
-                let shape = Shape::new(entries, ways)?;
+                let shape = Shape::new(entries, ways.map_or(entries.max(1), NonZeroUsize::get))?;
                 if !cases.contains(&(policy, shape)) {
                     cases.push((policy, shape));
                 }

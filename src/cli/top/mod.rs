@@ -17,6 +17,7 @@ use anyhow::{Context, Result, ensure};
 use flowcache_base::units::Span;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use crate::runtime::control::Client;
 use crate::runtime::control::reply::Sample;
@@ -55,7 +56,8 @@ pub fn run(args: Args) -> Result<()> {
     let interval = Duration::from_nanos(args.interval.0).max(SHORTEST_INTERVAL);
     let state = State::new(client.path(), args.sort, interval);
     let ((reporter, updates), (sorter, sorts)) = (mpsc::channel(), mpsc::channel());
-    let quit = signals::quit_flag()?;
+    // The terminal must be put back before the program ends.
+    let quit = signals::flag_of(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM])?;
     let mut screen = Screen::open().context("cannot set up the terminal")?;
     let keyboard = reporter.clone();
     let read = || event::read().map(Update::Input).context("the terminal is gone");

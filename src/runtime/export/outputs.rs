@@ -8,7 +8,6 @@ use anyhow::Result;
 use flowcache_engine::{FlowEvent, Record, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
-use flowcache_export::records::Sink;
 use flowcache_io::capture;
 use flowcache_io::output::Output;
 use flowcache_packet::Frame;
@@ -22,11 +21,13 @@ const CHUNK: usize = 2048;
 /// With the ruleset that can put it into words.
 pub type Logged = (LogEvent, Arc<Ruleset>);
 
+/// Takes every flow record of a run, on the export thread. It must never wait, or it would hold up the exports.
+pub type Sink = Box<dyn FnMut(&Record) + Send>;
+
 #[derive(Default)]
 pub struct Outputs {
     pub exports: Vec<ExportQueue<Record>>,
-    /// These run on the export thread itself, so they must never wait.
-    pub sinks: Vec<Box<dyn Sink>>,
+    pub sinks: Vec<Sink>,
     pub packets: Option<capture::Writer<Output>>,
     /// Whether `packets` takes the replies of `reject` too.
     pub with_replies: bool,
@@ -70,7 +71,7 @@ impl Outputs {
 
     pub(super) fn write(&mut self, events: &[FlowEvent], logs: &[Logged]) {
         for record in events.iter().filter_map(|event| event.into_record()) {
-            self.sinks.iter_mut().for_each(|sink| sink.write(&record));
+            self.sinks.iter_mut().for_each(|sink| sink(&record));
             if !self.exports.is_empty() {
                 self.chunk.push(record);
                 record.rule.map(|number| self.rules.entry(number).or_insert_with(|| self.catalog.name(number)));

@@ -358,22 +358,13 @@ mod tests {
     use std::sync::mpsc;
     use std::thread;
 
-    use flowcache_engine::Record;
-    use flowcache_export::records::Sink;
-
     use super::*;
 
     const TIMEOUT: Duration = Duration::from_secs(60);
 
-    struct Discard;
-
-    impl Sink for Discard {
-        fn write(&mut self, _: &Record) {}
-    }
-
     fn two_rings(is_lossless: bool) -> (Vec<Producer>, impl FnOnce() + Send) {
         let mut outputs = Outputs::default();
-        outputs.sinks.push(Box::new(Discard));
+        outputs.sinks.push(Box::new(|_| {}));
         let (producers, consumer) = rings(2, is_lossless, &outputs);
         (producers, move || consumer.drain_into(&mut outputs))
     }

@@ -9,13 +9,10 @@ use anyhow::Result;
 use flowcache_base::locks::lock;
 use flowcache_base::text::printable_json;
 use flowcache_base::time::since_epoch;
-use flowcache_engine::Record;
 use flowcache_export::histograms::Distribution;
-use flowcache_export::recording;
-use flowcache_export::recording::Recording;
 use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::recording::timeline::{Sample, Timeline};
-use flowcache_export::records::Sink;
+use flowcache_export::recording::{self, Recording};
 use flowcache_export::summary::{Summary, Totals};
 use flowcache_io::output::Output;
 use log::warn;
@@ -23,6 +20,7 @@ use log::warn;
 use super::early_samples::EarlySamples;
 use super::files::{check_writable, is_plain, move_aside, partial, previous};
 use super::service::{Service, Stats};
+use crate::runtime::export::Sink;
 use crate::runtime::mode::Policy;
 use crate::runtime::worker::Workers;
 
@@ -55,15 +53,13 @@ enum Destination {
 
 impl Destination {
     fn open(path: &Path, policy: Policy, inputs: &[PathBuf]) -> Result<Self> {
-        if !is_plain(path) {
+        let Some(side_file) = Recorder::side_file(path, policy) else {
             return Output::create(path, inputs).map(Self::Once);
-        }
+        };
         check_writable(path, inputs)?;
-        match policy.is_all_or_nothing {
-            false => check_writable(&previous(path), inputs)
-                .map(|()| Self::Live { path: path.into(), has_moved_earlier: false }),
-            true => check_writable(&partial(path), inputs).map(|()| Self::Replay(path.into())),
-        }
+        check_writable(&side_file, inputs)?;
+        let path = path.into();
+        Ok(if policy.is_all_or_nothing { Self::Replay(path) } else { Self::Live { path, has_moved_earlier: false } })
     }
 
     fn save_progress(&mut self, recording: &Recording) -> Result<()> {
@@ -116,8 +112,9 @@ impl Recorder {
     }
 
     /// What finds the top talkers.
-    pub fn sink(&self) -> Box<dyn Sink> {
-        Box::new(TalkerSink(self.talkers.clone()))
+    pub fn sink(&self) -> Sink {
+        let talkers = self.talkers.clone();
+        Box::new(move |record| lock(&talkers).add(record))
     }
 
     fn sample(&mut self, workers: &[Totals]) {
@@ -189,13 +186,5 @@ impl Service for Recorder {
         self.sample(workers);
         let recording = self.recording(summary, workers, false)?;
         self.destination.finish(&recording)
-    }
-}
-
-struct TalkerSink(Arc<Mutex<Talkers>>);
-
-impl Sink for TalkerSink {
-    fn write(&mut self, record: &Record) {
-        lock(&self.0).add(record);
     }
 }

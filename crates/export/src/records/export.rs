@@ -45,8 +45,3 @@ pub enum QueueState {
     /// No more will come.
     Last,
 }
-
-/// Takes every flow record of a run, on the export thread. It must never wait, or it would hold up the exports.
-pub trait Sink: Send {
-    fn write(&mut self, record: &Record);
-}

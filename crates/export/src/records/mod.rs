@@ -21,6 +21,6 @@ mod tests;
 mod times;
 
 pub use counters::{ExportCounters, ExportStats};
-pub use export::{Export, QueueState, Sink};
+pub use export::{Export, QueueState};
 pub use fields::protocol_name;
 pub use names::Names;
