@@ -1,6 +1,6 @@
 //! What a command hands back: text, files and usage errors.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -42,16 +42,11 @@ pub fn save(output: impl Into<Option<Output>>, content: impl AsRef<[u8]>) -> Res
 }
 
 /// A mistake in the command line that only shows once the flags are put together.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct Usage(String);
-
-impl Display for Usage {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(&self.0)
-    }
-}
 
 /// From a message, or from an error with its causes.
 pub fn bad_usage(message: impl Display) -> Error {
-    Error::msg(Usage(format!("{message:#}")))
+    Usage(format!("{message:#}")).into()
 }

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 
 use flowcache_base::text::printable;
 use flowcache_engine::Trace;
-use flowcache_packet::{CtState, DropCause, Key, icmp};
+use flowcache_packet::{CtState, DropCause, Key};
 use serde::Serialize;
 
 use super::filter::Filter;
 use crate::catalog::{Catalog, RuleName};
-use crate::records::protocol_name;
+use crate::records::{Icmp, protocol_name};
 
 /// Writes two lines for each packet that its filter chooses.
 pub struct Explainer {
@@ -56,11 +56,7 @@ pub fn describe(flow: Option<(Key, bool)>) -> String {
     };
     let protocol = protocol_name(key.protocol()).map_or_else(|| format!("protocol {}", key.protocol()), String::from);
     let mut text = format!("{protocol} {} > {}", end(flipped), end(!flipped));
-    if key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6()) {
-        let [query, code] = key.port(true).to_be_bytes();
-        let icmp_type = icmp::counterpart(query, key.is_ipv6()).filter(|_| flipped).unwrap_or(query);
-        text += &format!(" type {icmp_type} code {code}");
-    }
+    text.extend(Icmp::of(&key, flipped).map(|icmp| format!(" type {} code {}", icmp.first, icmp.code)));
     let text = key.vlans().fold(text, |text, id| format!("{text} vlan {id}"));
     key.tunnel().into_iter().fold(text, |text, tunnel| format!("{text} in {tunnel}"))
 }

@@ -120,7 +120,7 @@ impl Sample {
 
 #[derive(Default)]
 pub struct Timeline {
-    /// In order of time. Only the last may be closer than [`Self::spacing`] to the one before.
+    /// In order of time. Only the last may be so close to the one before that more than [`MOST_INTERVALS`] would fit.
     samples: Vec<Sample>,
 }
 
@@ -130,17 +130,13 @@ impl Timeline {
         if sample.traffic.packets > 0 && sample.latency.is_empty() {
             return;
         }
-        let (spacing, mut kept) = (Self::spacing(sample.seconds), 0.0);
+        let (spacing, mut kept) = (sample.seconds / MOST_INTERVALS as f64, 0.0);
         self.samples.retain(|earlier| {
             let stays = earlier.seconds - kept >= spacing && earlier.seconds < sample.seconds;
             kept = if stays { earlier.seconds } else { kept };
             stays
         });
         self.samples.push(sample);
-    }
-
-    fn spacing(length: f64) -> f64 {
-        length / MOST_INTERVALS as f64
     }
 
     pub fn intervals(&self) -> Vec<Interval> {

@@ -1,4 +1,4 @@
-//! Flow records as CSV, one to a line. `docs/flow-records.md` lists the columns.
+//! Flow records as CSV, one to a line. `docs/reference/exports.md` lists the columns.
 
 use chrono::Utc;
 use flowcache_base::text::printable;

@@ -4,8 +4,8 @@ use flowcache_classify::Source;
 use flowcache_conntrack::Reason;
 use flowcache_conntrack::tcp::State;
 use flowcache_engine::Record;
-use flowcache_packet::icmp;
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
+use flowcache_packet::{Key, icmp};
 
 /// The types of an ICMP flow's messages.
 #[derive(Clone, Copy)]
@@ -17,12 +17,11 @@ pub struct Icmp {
 
 impl Icmp {
     /// The key holds the query's type, even for a flow that began with the answer.
-    pub fn of(record: &Record) -> Option<Self> {
-        let key = &record.key;
+    pub fn of(key: &Key, client_is_second: bool) -> Option<Self> {
         (key.has_ports() && icmp::is_icmp(key.protocol(), key.is_ipv6())).then(|| {
             let [query, code] = key.port(true).to_be_bytes();
             let answer = icmp::counterpart(query, key.is_ipv6()).unwrap_or(query);
-            let (first, response) = if record.client_is_second { (answer, query) } else { (query, answer) };
+            let (first, response) = if client_is_second { (answer, query) } else { (query, answer) };
             Self { first, response, code }
         })
     }

@@ -56,7 +56,7 @@ impl Rotation {
 }
 
 pub struct LiveFile {
-    name: String,
+    pub(super) name: String,
     file: File,
     /// Only a regular file has one. Anything else is a stream.
     path: Option<PathBuf>,
@@ -68,7 +68,7 @@ pub struct LiveFile {
     /// A stream gets it once.
     header: String,
     is_torn: fn(&[u8]) -> bool,
-    is_failing: bool,
+    pub(super) is_failing: bool,
 }
 
 impl LiveFile {
@@ -83,14 +83,6 @@ impl LiveFile {
     pub fn stream(name: String, file: File) -> Self {
         let (rotation, period, must_reopen, header) = Default::default();
         Self { name, file, path: None, rotation, period, must_reopen, header, is_torn: |_| false, is_failing: false }
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    pub fn is_failing(&self) -> bool {
-        self.is_failing
     }
 
     /// Says what the lines will look like, and gets an earlier run's file ready for more.

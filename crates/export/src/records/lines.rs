@@ -54,7 +54,7 @@ impl<F: Format> Lines<F> {
             }
             Place::Live(file) => {
                 file.begin(format.header(), F::is_torn)?;
-                file.name().into()
+                file.name.clone()
             }
         };
         Ok(Self { format, place, counters: ExportCounters::new(F::KIND, target), text: Vec::new(), ends: Vec::new() })
@@ -82,7 +82,7 @@ impl<F: Format> Export<F::Item> for Lines<F> {
     }
 
     fn deliver(&mut self, queue: QueueState) -> Result<()> {
-        let is_failing = matches!(&self.place, Place::Live(file) if file.is_failing());
+        let is_failing = matches!(&self.place, Place::Live(file) if file.is_failing);
         if queue == QueueState::Busy && self.text.len() < WRITE_SIZE && !is_failing {
             return Ok(());
         }

@@ -22,5 +22,5 @@ mod times;
 
 pub use counters::{ExportCounters, ExportStats};
 pub use export::{Export, QueueState};
-pub use fields::protocol_name;
+pub use fields::{Icmp, protocol_name};
 pub use names::Names;

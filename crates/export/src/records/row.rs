@@ -78,7 +78,7 @@ impl<'a, D: Dialect> Row<'a, D> {
             self.address(end.address);
             self.optional(key.has_transport_ports().then_some(end.port));
         }
-        let icmp = fields::Icmp::of(record);
+        let icmp = fields::Icmp::of(key, record.client_is_second);
         self.optional(icmp.map(|icmp| icmp.first));
         self.optional(icmp.map(|icmp| icmp.code));
     }

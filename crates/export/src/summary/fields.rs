@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use flowcache_classify::{Classes, ErrorRate};
-use flowcache_engine::{Counts, Lookup, SlowReason};
+use flowcache_engine::{Counts, Lookup, SlowReason, Volume};
 use flowcache_io::Closing;
 use flowcache_io::live::PortReport;
 use flowcache_packet::{DropCause, Fault};
@@ -35,7 +35,7 @@ impl Summariser {
     }
 
     pub fn summarise(&self, totals: &Totals, firewall: Option<Firewall>) -> Summary {
-        let mut summary = Summary::new(totals, firewall, self.is_dry_run, &self.classes.names());
+        let mut summary = Summary::new(totals, firewall, self.is_dry_run, self.classes.names());
         self.describers.iter().for_each(|describe| describe(&mut summary));
         summary
     }
@@ -205,14 +205,14 @@ impl Summary {
         (self.mbufs_missing, self.nic_dropped) = (Some(closing.mbufs_missing), Some(closing.nic_dropped));
     }
 
-    fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: &[String]) -> Self {
+    fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: Vec<String>) -> Self {
         let &Totals { ref counts, losses, ref latencies, seconds, open_flows } = totals;
         let mut drops: Counters = DropCause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
         let would_drop = is_dry_run.then(|| drops.clone());
         let spared = if is_dry_run { drops.values_mut().map(std::mem::take).sum() } else { 0 };
         drops.extend([("transmit_full", losses.transmit_full), ("handover_full", losses.handover_full)]);
         let packets = counts.packets + losses.handover_full;
-        let latency = latencies.packets();
+        let (latency, paths) = (latencies.packets(), Lookup::ALL.iter().zip(&latencies.paths));
         let (cache, classifier) = (counts.cache, counts.classifier);
         Self {
             packets,
@@ -251,11 +251,7 @@ impl Summary {
             },
             apps: apps(counts, classes),
             latency_ns: Latency::of(&latency),
-            latency_by_path_ns: Lookup::ALL
-                .map(Lookup::name)
-                .into_iter()
-                .zip(latencies.paths.iter().map(Latency::of))
-                .collect(),
+            latency_by_path_ns: paths.map(|(path, histogram)| (path.name(), Latency::of(histogram))).collect(),
             time_to_label_ns: Latency::of(&latencies.label),
             records_lost: counts.records_lost,
             firewall: firewall.map(|firewall| Firewall { replies: counts.replies, would_drop, ..firewall }),
@@ -265,16 +261,10 @@ impl Summary {
 }
 
 /// Most flows first.
-fn apps(counts: &Counts, classes: &[String]) -> Vec<App> {
-    let seen = classes.iter().zip(&counts.apps).filter(|(_, volume)| volume.flows > 0);
-    let mut apps: Vec<_> = seen
-        .map(|(label, volume)| App {
-            label: label.clone(),
-            flows: volume.flows,
-            packets: volume.packets,
-            bytes: volume.bytes,
-        })
-        .collect();
+fn apps(counts: &Counts, classes: Vec<String>) -> Vec<App> {
+    let seen = classes.into_iter().zip(&counts.apps).filter(|(_, volume)| volume.flows > 0);
+    let app = |(label, &Volume { flows, packets, bytes }): (String, _)| App { label, flows, packets, bytes };
+    let mut apps: Vec<_> = seen.map(app).collect();
     apps.sort_by_key(|app| std::cmp::Reverse((app.flows, app.bytes)));
     apps
 }

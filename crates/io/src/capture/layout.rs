@@ -1,6 +1,5 @@
 //! What the two file formats have in common.
 
-use std::fmt;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
@@ -91,7 +90,8 @@ pub fn unsupported(link_type: u16) -> String {
 }
 
 /// The error for a file that does not start as a capture does.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a capture: {0}")]
 pub struct NotACapture(pub &'static str);
 
 impl NotACapture {
@@ -103,11 +103,3 @@ impl NotACapture {
 pub fn is_unwritten(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(|why| [NotACapture::EMPTY, NotACapture::SHORT].contains(why))
 }
-
-impl fmt::Display for NotACapture {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "not a capture: {}", self.0)
-    }
-}
-
-impl std::error::Error for NotACapture {}

@@ -1,7 +1,6 @@
 //! ClickHouse's HTTP interface.
 
 use std::collections::HashSet;
-use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -19,14 +18,9 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_ERROR: usize = 300;
 
 /// A failure that waiting will not cure, such as a wrong password or a missing table.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct PermanentError(String);
-
-impl fmt::Display for PermanentError {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(&self.0)
-    }
-}
 
 pub struct Server {
     agent: Agent,
@@ -121,7 +115,7 @@ impl Server {
             408 | 429 | 500.. => bail!("{status}: {}", self.error_text(&answer)),
             // The one code that stands for a query of the same id, which has yet to end.
             _ if answer.starts_with("Code: 216") => bail!("{status}: {}", self.error_text(&answer)),
-            _ => Err(anyhow::Error::msg(PermanentError(format!("{status}: {}", self.error_text(&answer))))),
+            _ => bail!(PermanentError(format!("{status}: {}", self.error_text(&answer)))),
         }
     }
 
@@ -136,9 +130,9 @@ impl Server {
 
 fn transport_error(error: ureq::Error) -> anyhow::Error {
     match error.into_io() {
-        error if error.to_string().contains("invalid peer certificate") => anyhow::Error::msg(PermanentError(format!(
-            "{error}; if it comes from your own authority, name that in ca_file"
-        ))),
+        error if error.to_string().contains("invalid peer certificate") => {
+            PermanentError(format!("{error}; if it comes from your own authority, name that in ca_file")).into()
+        }
         error => error.into(),
     }
 }

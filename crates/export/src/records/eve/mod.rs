@@ -1,4 +1,4 @@
-//! Flow records as Suricata's EVE JSON, one to a line. `docs/flow-records.md` lists the fields.
+//! Flow records as Suricata's EVE JSON, one to a line. `docs/reference/exports.md` lists the fields.
 
 mod line;
 #[cfg(test)]
@@ -89,7 +89,7 @@ fn endpoints(line: &mut Line, record: &Record) {
         Some(name) => line.text("proto", name),
         None => line.text("proto", protocol_digits(key.protocol())),
     }
-    let Some(Icmp { first, response, code }) = Icmp::of(record) else { return };
+    let Some(Icmp { first, response, code }) = Icmp::of(key, record.client_is_second) else { return };
     line.number("icmp_type", first);
     line.number("icmp_code", code);
     if record.answered {

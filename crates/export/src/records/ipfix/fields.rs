@@ -124,7 +124,7 @@ impl Flow<'_> {
     }
 
     fn icmp(&self) -> u16 {
-        Icmp::of(self.0).map_or(0, |icmp| u16::from_be_bytes([icmp.first, icmp.code]))
+        Icmp::of(&self.0.key, self.0.client_is_second).map_or(0, |icmp| u16::from_be_bytes([icmp.first, icmp.code]))
     }
 
     /// The top byte is the kind, where only VXLAN of ours has a number.
