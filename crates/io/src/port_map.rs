@@ -102,14 +102,9 @@ impl PortMap {
                 return Err(format!("a replay has at most {} sides", Self::MOST));
             }
             for &claim in &port.matches {
-                if let Some((_, other)) =
-                    matches.iter().find(|(taken, by)| *taken == claim && usize::from(*by) != index)
-                {
-                    return Err(format!(
-                        "the sides {} and {} claim the same packets",
-                        names[usize::from(*other)],
-                        port.name
-                    ));
+                let rival = matches.iter().find(|(taken, by)| *taken == claim && usize::from(*by) != index);
+                if let Some(other) = rival.map(|&(_, by)| &names[usize::from(by)]) {
+                    return Err(format!("the sides {other} and {} claim the same packets", port.name));
                 }
                 matches.push((claim, index as u8));
             }

@@ -1,7 +1,7 @@
 //! Capture files: pcap and pcapng, plain or compressed, read as a stream and written.
 //!
 //! Memory does not depend on a file's size: each open file has one window, which grows only to
-//! hold the largest record, and copies of a few frames. `docs/captures.md` lists the formats and limits.
+//! hold the largest record, and copies of a few frames. `docs/reference/captures.md` has the formats and limits.
 
 mod file;
 mod layout;

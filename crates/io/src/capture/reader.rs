@@ -45,10 +45,11 @@ pub struct Reader {
     frames: u64,
     file_bytes: u64,
     has_pipe: bool,
-    is_derived: bool,
+    /// Whether any of the files is marked as the work of `flowcache gen`.
+    pub is_derived: bool,
     crowded: bool,
     warnings: Vec<String>,
-    progress: Arc<Progress>,
+    pub(crate) progress: Arc<Progress>,
 }
 
 impl Reader {
@@ -102,11 +103,6 @@ impl Reader {
     /// The size of all the files as stored. `None` if one is a pipe, which cannot be read again.
     pub fn size(&self) -> Option<u64> {
         (!self.has_pipe).then_some(self.file_bytes)
-    }
-
-    /// Whether any of the files is marked as the work of `flowcache gen`.
-    pub fn is_derived(&self) -> bool {
-        self.is_derived
     }
 
     /// What the user should hear about the files that have been read to their end.

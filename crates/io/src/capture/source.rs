@@ -58,7 +58,10 @@ pub fn decompress(mut raw: impl Read + Send + 'static) -> io::Result<Bytes> {
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
         // The second form is a skippable frame, which pzstd writes first.
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(Zstd::new(Box::new(whole))?),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            let counted = Counted { raw: Box::new(whole), progress: Arc::default() };
+            Box::new(Zstd { decoder: zstd::Decoder::new(counted)?, produced: 0 })
+        }
         _ => Box::new(whole),
     })
 }
@@ -66,12 +69,6 @@ pub fn decompress(mut raw: impl Read + Send + 'static) -> io::Result<Bytes> {
 struct Zstd {
     decoder: zstd::Decoder<'static, io::BufReader<Counted>>,
     produced: u64,
-}
-
-impl Zstd {
-    fn new(raw: Bytes) -> io::Result<Self> {
-        Ok(Self { decoder: zstd::Decoder::new(Counted { raw, progress: Arc::default() })?, produced: 0 })
-    }
 }
 
 impl Read for Zstd {

@@ -24,7 +24,7 @@ use crate::capture::Reader;
 pub use options::{InPortOf, Options};
 pub use port::VirtualPort;
 pub use producer::Outcome;
-use producer::{Producer, Shared};
+use producer::{Decoder, Producer, Shared};
 
 /// The most decoded input that is held for looping.
 const MEMORY_CAP: usize = 2 << 30;
@@ -43,7 +43,7 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
     let shared = Arc::new(Shared::default());
     let reader = Reader::with_progress(&options.files, shared.progress.clone())?;
     let total = reader.size().map(|size| size.saturating_mul(options.loops));
-    let is_derived = reader.is_derived();
+    let is_derived = reader.is_derived;
     let is_cut_short = Arc::new(AtomicBool::new(false));
     let (queues, ports) = (0..options.workers)
         .map(|worker| {
@@ -51,21 +51,13 @@ fn open_with_cap(options: &Options, memory_cap: usize) -> Result<(Vec<VirtualPor
             (sender, VirtualPort::new(worker, options, receiver, is_cut_short.clone()))
         })
         .unzip();
-    let mut producer = Producer::new(options.clone(), reader, queues, shared.clone(), memory_cap);
+    let mut producer = Producer::new(Decoder::new(reader, options), queues, shared.clone(), memory_cap);
     if options.preload {
         producer.preload()?;
     }
     let thread = thread::Builder::new().name("reader".into()).spawn(move || producer.run());
-    Ok((
-        ports,
-        ReaderHandle {
-            shared,
-            is_cut_short,
-            total,
-            is_derived,
-            thread: thread.context("cannot start the capture reader")?,
-        },
-    ))
+    let thread = thread.context("cannot start the capture reader")?;
+    Ok((ports, ReaderHandle { shared, is_cut_short, total, is_derived, thread }))
 }
 
 /// The reading end of a replay.

@@ -51,11 +51,8 @@ impl VirtualPort {
         self.shifted = self.chunks.next();
         self.burst = 0..0;
         if let Some(ShiftedChunk { chunk, .. }) = &self.shifted {
-            chunk
-                .slots(self.worker)
-                .iter()
-                .take(BURST)
-                .for_each(|slot| prefetch_frame(self.streaming, chunk.bytes(), slot));
+            let first_burst = chunk.slots(self.worker).iter().take(BURST);
+            first_burst.for_each(|slot| prefetch_frame(self.streaming, chunk.bytes(), slot));
         }
     }
 }

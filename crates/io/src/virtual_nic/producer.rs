@@ -49,7 +49,6 @@ impl Shared {
 }
 
 pub struct Producer {
-    options: Options,
     decoder: Decoder,
     queues: Vec<Sender<ChunkBatch>>,
     shared: Arc<Shared>,
@@ -62,21 +61,14 @@ pub struct Producer {
 }
 
 impl Producer {
-    pub fn new(
-        options: Options,
-        reader: Reader,
-        queues: Vec<Sender<ChunkBatch>>,
-        shared: Arc<Shared>,
-        cap: usize,
-    ) -> Self {
+    pub fn new(decoder: Decoder, queues: Vec<Sender<ChunkBatch>>, shared: Arc<Shared>, memory_cap: usize) -> Self {
         Self {
-            decoder: Decoder::new(reader, &options, shared.progress.clone()),
-            kept: (options.preload || options.loops > 1).then(Vec::new),
+            kept: (decoder.options.preload || decoder.options.loops > 1).then(Vec::new),
             kept_size: 0,
-            memory_cap: cap,
+            memory_cap,
             shift: Shift::default(),
             outcome: Outcome::default(),
-            options,
+            decoder,
             queues,
             shared,
         }
@@ -97,13 +89,13 @@ impl Producer {
     }
 
     fn play(&mut self) -> Result<()> {
-        if self.options.preload {
+        if self.decoder.options.preload {
             self.play_from_memory()
         } else {
             self.play_from_input(true)
         }
         self.outcome.warnings = self.decoder.reader.warnings().to_vec();
-        for _ in 1..self.options.loops {
+        for _ in 1..self.decoder.options.loops {
             let Some(span) = self.decoder.span() else { break };
             if self.shared.progress.is_stopped() || self.decoder.error.is_some() {
                 break;
@@ -136,12 +128,8 @@ impl Producer {
             "cannot loop over a pipe of more than {} MiB; save it to a file first",
             self.memory_cap >> 20
         );
-        let progress = &self.shared.progress;
-        self.decoder = Decoder::new(
-            Reader::with_progress(&self.options.files, progress.clone())?,
-            &self.options,
-            progress.clone(),
-        );
+        let options = &self.decoder.options;
+        self.decoder = Decoder::new(Reader::with_progress(&options.files, self.shared.progress.clone())?, options);
         self.play_from_input(false);
         Ok(())
     }
@@ -180,14 +168,13 @@ impl Producer {
 }
 
 /// One pass over the input, as chunks.
-struct Decoder {
+pub struct Decoder {
     reader: Reader,
     options: Options,
     hasher: KeyHasher,
     steerer: Steerer,
     fragments: Option<FragmentQueue>,
     dedup: Option<Dedup>,
-    progress: Arc<Progress>,
     /// Chunks that were handed out, oldest first. Each is used again once the workers let go.
     in_flight: VecDeque<Arc<Chunk>>,
     bytes_counted: u64,
@@ -199,16 +186,15 @@ struct Decoder {
 }
 
 impl Decoder {
-    fn new(reader: Reader, options: &Options, progress: Arc<Progress>) -> Self {
+    pub fn new(reader: Reader, options: &Options) -> Self {
         Self {
-            reader,
             options: options.clone(),
             hasher: KeyHasher::new(options.seed),
             steerer: Steerer::new(options.keying, options.seed),
             fragments: options.fragments.as_ref().filter(|_| options.workers > 1).map(FragmentQueue::new),
             dedup: options.dedup.map(|window| Dedup::new(window, options.keying, options.seed)),
-            bytes_counted: progress.bytes_read(),
-            progress,
+            bytes_counted: reader.progress.bytes_read(),
+            reader,
             in_flight: VecDeque::new(),
             frames: 0,
             first_time: None,
@@ -225,7 +211,7 @@ impl Decoder {
 
     fn next_chunk(&mut self) -> Option<Arc<Chunk>> {
         // After a stop, a pipe's frames that have already arrived still fill one last chunk.
-        let is_last = self.progress.is_stopped();
+        let is_last = self.reader.progress.is_stopped();
         let mut shared = self.in_flight.pop_front_if(|oldest| Arc::strong_count(oldest) == 1).unwrap_or_default();
         let chunk = Arc::make_mut(&mut shared);
         chunk.reset(self.options.workers, self.last_time);
@@ -237,7 +223,7 @@ impl Decoder {
         if chunk.is_empty() {
             return None;
         }
-        let bytes_read = self.progress.bytes_read();
+        let bytes_read = self.reader.progress.bytes_read();
         chunk.input_bytes = bytes_read - std::mem::replace(&mut self.bytes_counted, bytes_read);
         self.frames += chunk.frames as u64;
         self.last_time = chunk.last_time;
