@@ -84,15 +84,15 @@ impl Exports<'_> {
 
 /// Puts each export's figures into every summary.
 pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
-    let meters: Vec<_> = outputs.exports.iter().map(ExportQueue::meter).collect();
-    let log = outputs.log.as_ref().map(ExportQueue::meter);
+    let exports: Vec<_> = outputs.exports.iter().map(|queue| queue.counters.clone()).collect();
+    let log = outputs.log.as_ref().map(|queue| queue.counters.clone());
     summariser.add(move |summary| {
         // What a worker could not hand over is missing from all of them.
         let missed = summary.records_lost;
-        for figures in meters.iter().map(|meter| meter.stats()) {
+        for figures in exports.iter().map(|counters| counters.stats()) {
             summary.records_lost += figures.lost;
             summary.exports.push(ExportStats { lost: figures.lost + missed, ..figures });
         }
-        summary.exports.extend(log.as_ref().map(|meter| meter.stats()));
+        summary.exports.extend(log.as_ref().map(|counters| counters.stats()));
     });
 }

@@ -93,7 +93,7 @@ pub fn run(args: Args) -> Result<()> {
     let mut port_locks = PortLocks::default();
     port_locks.take(&options)?;
     let privileges = Privileges::become_user(live.user.as_deref())?;
-    if privileges.has_changed_user() && config.control.socket.is_none() && config.control.enabled != Some(false) {
+    if privileges.has_changed_user && config.control.socket.is_none() && config.control.enabled != Some(false) {
         // Only root can make the default socket's folder. If this fails, so does binding the socket, which warns.
         let _ = privileges.open_devices(Socket::make_folder_for_changed_user);
     }

@@ -15,8 +15,7 @@ use flowcache_export::histograms::hgrm;
 use flowcache_export::records::Names;
 use flowcache_export::summary::{Summariser, Text, Totals};
 use flowcache_io::live::kind::capture_files;
-use flowcache_io::output;
-use flowcache_io::output::{Output, destination, name_of, protect_inputs, stall};
+use flowcache_io::output::{self, Output, destination, name_of, protect_inputs, stall};
 use log::info;
 
 use super::exports::{self, Exports};
@@ -44,7 +43,7 @@ pub struct Session {
     json: bool,
     policy: Policy,
     is_stdout_taken: bool,
-    pub classes: Classes,
+    classes: Classes,
     histogram: Option<Output>,
 }
 
@@ -107,12 +106,8 @@ impl Session {
     }
 
     fn rules(&self, path: &Path) -> Result<RulesetManager> {
-        RulesetManager::open(
-            path,
-            self.config.rules_context(self.policy.reads_ports, self.classes.names())?,
-            self.catalog.clone(),
-            self.classes.clone(),
-        )
+        let context = self.config.rules_context(self.policy.reads_ports, self.classes.names())?;
+        RulesetManager::open(path, context, self.catalog.clone(), self.classes.clone())
     }
 
     fn inputs(&self, rules: Option<&RulesetManager>, extras: &Extras) -> Result<Vec<PathBuf>> {

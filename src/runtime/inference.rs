@@ -34,18 +34,11 @@ struct Queues {
 }
 
 /// Why a model gives no more answers.
-#[derive(Clone, Default)]
-struct Failure(Arc<OnceLock<String>>);
+type Failure = Arc<OnceLock<String>>;
 
-impl Failure {
-    fn set(&self, cause: String) {
-        if self.0.set(cause.clone()).is_ok() {
-            error!("{cause}\nflows get no labels until a model is loaded");
-        }
-    }
-
-    fn cause(&self) -> Option<&String> {
-        self.0.get()
+fn fail(failure: &Failure, cause: String) {
+    if failure.set(cause.clone()).is_ok() {
+        error!("{cause}\nflows get no labels until a model is loaded");
     }
 }
 
@@ -76,7 +69,7 @@ impl ModelThread {
         let work = move || {
             let outcome = panic::catch_unwind(AssertUnwindSafe(|| serve(model, &served)));
             let outcome = outcome.unwrap_or_else(|_| Err(anyhow!("the model crashed")));
-            outcome.map_err(|error| reported.set(format!("{error:#}"))).ok()
+            outcome.map_err(|error| fail(&reported, format!("{error:#}"))).ok()
         };
         let thread =
             thread::Builder::new().name("model".into()).spawn(work).context("cannot start the model thread")?;
@@ -95,13 +88,13 @@ impl ModelThread {
         let (batch, (last, rounds)) = (self.heartbeat.batch(), self.seen);
         self.seen = (batch, if batch.is_some() && batch == last { rounds.saturating_add(1) } else { 0 });
         if self.seen.1 == STUCK {
-            self.failure.set("the model is stuck: it has worked on one batch for ten seconds".into());
+            fail(&self.failure, "the model is stuck: it has worked on one batch for ten seconds".into());
         }
     }
 
     /// Gives the model back, once every queue has had its answers and been dropped.
     pub fn finish(self) -> Result<Classifier> {
-        if let Some(cause) = self.failure.cause() {
+        if let Some(cause) = self.failure.get() {
             bail!("flows were left without labels: {cause}");
         }
         self.thread.thread().unpark();
@@ -211,7 +204,7 @@ impl ModelQueue {
     /// still answer stays unread, as it would be taken for the answer to a later request.
     #[inline]
     fn reply(&self) -> Option<Option<Answer>> {
-        if self.queues.failure.cause().is_some() { Some(None) } else { self.queues.answers.pop().map(Some) }
+        if self.queues.failure.get().is_some() { Some(None) } else { self.queues.answers.pop().map(Some) }
     }
 
     fn give(&mut self, engine: &mut Engine, answer: Option<Answer>) {

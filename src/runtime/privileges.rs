@@ -16,7 +16,7 @@ const ANY_FILE: CapabilitySet =
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Privileges {
-    has_changed_user: bool,
+    pub has_changed_user: bool,
 }
 
 impl Privileges {
@@ -36,10 +36,6 @@ impl Privileges {
             .and_then(|()| use_all_but(ANY_FILE))
             .with_context(|| format!("cannot become the user {name}, which takes root"))?;
         Ok(Self { has_changed_user: true })
-    }
-
-    pub fn has_changed_user(&self) -> bool {
-        self.has_changed_user
     }
 
     /// Runs `open` with everything that the process started with, as device files and /run belong to root.

@@ -31,7 +31,7 @@ pub struct Client {
 struct TimedStream {
     stream: UnixStream,
     path: PathBuf,
-    /// The user's own, which repaths both of ours.
+    /// The user's own, which replaces both of ours.
     timeout: Option<Duration>,
     asked: Instant,
     /// The parser reads on after an error, and must not wait again each time.
@@ -92,12 +92,8 @@ impl Client {
         })?;
         let round = Some(timeout.map_or(ROUND, |timeout| timeout.min(ROUND)));
         stream.set_read_timeout(round).and(stream.set_write_timeout(round))?;
-        Ok(Self {
-            reader: BufReader::with_capacity(
-                READ_BUFFER,
-                TimedStream { stream, path, timeout, asked: Instant::now(), is_given_up: false },
-            ),
-        })
+        let stream = TimedStream { stream, path, timeout, asked: Instant::now(), is_given_up: false };
+        Ok(Self { reader: BufReader::with_capacity(READ_BUFFER, stream) })
     }
 
     pub fn path(&self) -> &Path {

@@ -24,12 +24,8 @@ fn changed_user_folder() -> PathBuf {
 
 fn changed_user_folders() -> impl Iterator<Item = PathBuf> {
     let is_one = |path: &Path| path.to_str()?.strip_prefix(CHANGED_USER_FOLDER)?.parse::<u32>().ok();
-    fs::read_dir("/run")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(move |path| is_one(path).is_some())
+    let paths = fs::read_dir("/run").into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter(move |path| is_one(path).is_some())
 }
 
 fn make(folder: &Path) -> Result<()> {

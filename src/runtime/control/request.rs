@@ -1,4 +1,4 @@
-//! What a client may ask: one JSON object to a line. `docs/control.md` describes the protocol.
+//! What a client may ask: one JSON object to a line. `docs/reference/control.md` describes the protocol.
 
 use std::path::PathBuf;
 

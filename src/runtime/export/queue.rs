@@ -45,7 +45,7 @@ pub struct ExportQueue<Item> {
     sender: Option<Sender<Arc<Chunk<Item>>>>,
     queued: Arc<AtomicUsize>,
     room: usize,
-    meter: Arc<ExportCounters>,
+    pub counters: Arc<ExportCounters>,
     is_lossless: bool,
     waited: ShutdownWait,
     /// When its queue last overflowed.
@@ -55,14 +55,10 @@ pub struct ExportQueue<Item> {
 impl<Item: Send + Sync + 'static> ExportQueue<Item> {
     /// The queue has `room` for that many items.
     pub fn new(export: Box<dyn Export<Item>>, room: usize, is_lossless: bool) -> Self {
-        let (meter, queued) = (export.counters().clone(), Arc::default());
+        let (counters, queued) = (export.counters().clone(), Arc::default());
         let export = Some(export);
         let (thread, sender, waited, overflowed) = Default::default();
-        Self { export, thread, sender, queued, room, meter, is_lossless, waited, overflowed }
-    }
-
-    pub fn meter(&self) -> Arc<ExportCounters> {
-        self.meter.clone()
+        Self { export, thread, sender, queued, room, counters, is_lossless, waited, overflowed }
     }
 
     pub(super) fn start(&mut self, has_failed: &Arc<AtomicBool>) {
@@ -71,7 +67,7 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
         let export =
             ExportThread { export, receiver, queued: self.queued.clone(), is_lossless: self.is_lossless, warned: None };
         let (has_failed, is_lossless) = (has_failed.clone(), self.is_lossless);
-        let name = format!("export-{}", self.meter.kind);
+        let name = format!("export-{}", self.counters.kind);
         let thread = thread::Builder::new().name(name.clone()).spawn(move || {
             let export = export.run();
             has_failed.fetch_or(export.is_none() && is_lossless, Ordering::Relaxed);
@@ -88,10 +84,10 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
         }
         let count = chunk.items.len();
         if self.is_full() {
-            self.meter.count_overflow(count as u64);
+            self.counters.count_overflow(count as u64);
             self.note_overflow();
         } else {
-            self.meter.count_queued(count as u64);
+            self.counters.count_queued(count as u64);
             self.queued.fetch_add(count, Ordering::Relaxed);
             // What a thread that has ended does not take is counted at the end.
             let _ = self.sender.as_ref().map(|sender| sender.send(chunk));
@@ -105,13 +101,13 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
     /// Asked between naps, which count against a lossy export.
     pub(super) fn is_worth_waiting_for(&mut self) -> bool {
         let is_running = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
-        is_running && (self.is_lossless || self.waited.allows_more(self.meter.progress()))
+        is_running && (self.is_lossless || self.waited.allows_more(self.counters.progress()))
     }
 
     fn note_overflow(&mut self) {
         let is_news = self.overflowed.replace(Instant::now()).is_none_or(|before| before.elapsed() > WARNING_GAP);
         if is_news && !self.is_lossless {
-            warn!("the queue for {} is full, so records are being lost", self.meter.target);
+            warn!("the queue for {} is full, so records are being lost", self.counters.target);
         }
     }
 
@@ -124,17 +120,19 @@ impl<Item: Send + Sync + 'static> ExportQueue<Item> {
     pub(super) fn end(&mut self) {
         match self.thread.take().filter(JoinHandle::is_finished).map(JoinHandle::join) {
             Some(Ok(export)) => self.export = export,
-            Some(Err(_)) => self.meter.set_error(Some(format!("the thread that writes {} died", self.meter.target))),
-            None => self.meter.set_error(Some(self.meter.stats().error.unwrap_or_else(|| {
-                format!("cannot write {}: it had stalled, or was too slow, at shutdown", self.meter.target)
+            Some(Err(_)) => {
+                self.counters.set_error(Some(format!("the thread that writes {} died", self.counters.target)))
+            }
+            None => self.counters.set_error(Some(self.counters.stats().error.unwrap_or_else(|| {
+                format!("cannot write {}: it had stalled, or was too slow, at shutdown", self.counters.target)
             }))),
         }
-        self.meter.finalize();
+        self.counters.finalize();
     }
 
     /// A failure if it was failing at the end, unless it may lose records and has lost nothing by that.
     pub(super) fn outcome(&self) -> Result<()> {
-        match self.meter.stats() {
+        match self.counters.stats() {
             ExportStats { error: Some(error), .. } if self.is_lossless => Err(anyhow!(error)),
             ExportStats { error: Some(error), lost: lost @ 1.., .. } => {
                 bail!("{error}; records lost: {}", HumanCount(lost))

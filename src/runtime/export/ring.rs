@@ -139,7 +139,7 @@ pub struct Producer {
     /// How many records have found no room.
     pub lost: u64,
     sent: u64,
-    log_meter: Option<Arc<ExportCounters>>,
+    log_counters: Option<Arc<ExportCounters>>,
 }
 
 /// The export thread's end of every ring.
@@ -175,7 +175,7 @@ pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Produ
             keeps_replies: outputs.with_replies,
             lost: 0,
             sent: 0,
-            log_meter: outputs.log.as_ref().map(|log| log.meter()),
+            log_counters: outputs.log.as_ref().map(|log| log.counters.clone()),
         }
     };
     let producers: Vec<_> = (0..workers).map(producer).collect();
@@ -196,8 +196,8 @@ impl Producer {
     pub fn push_log(&mut self, event: LogEvent, ruleset: &Arc<Ruleset>) {
         if self.batch.logs.len() < LOGS_IN_BATCH || self.make_room() {
             self.batch.logs.push((event, ruleset.clone()));
-        } else if let Some(meter) = &self.log_meter {
-            meter.count_overflow(1);
+        } else if let Some(counters) = &self.log_counters {
+            counters.count_overflow(1);
         }
     }
 

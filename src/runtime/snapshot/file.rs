@@ -67,7 +67,8 @@ impl Target {
     }
 
     pub fn draft(&self) -> io::Result<Draft> {
-        Draft::named(beside(&self.path, "part"), self.path.clone(), 0o600)
+        let name = OsString::from_iter([".".as_ref(), self.path.file_name().unwrap_or_default(), ".part".as_ref()]);
+        Draft::named(self.path.with_file_name(name), self.path.clone(), 0o600)
     }
 }
 
@@ -84,9 +85,4 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     let is_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
     let (folder, name) = path.parent().zip(path.file_name()).filter(|_| !is_folder).context("it names no file")?;
     Ok(folder.canonicalize().with_context(|| format!("the folder {}", folder.display()))?.join(name))
-}
-
-fn beside(target: &Path, suffix: &str) -> PathBuf {
-    let name = [".".as_ref(), target.file_name().unwrap_or_default(), ".".as_ref(), suffix.as_ref()];
-    target.with_file_name(OsString::from_iter(name))
 }
