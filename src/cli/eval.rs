@@ -30,6 +30,6 @@ pub fn run(args: Args) -> Result<()> {
         let (count, all) = (foreign.count(), classes.list.len());
         warn!("the model lacks {count} of the file's {all} labels, such as `{first}`");
     }
-    let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below());
+    let score = Score::new(&score::outcomes(&mut model, &flows, &classes.list)?, &classes.list, model.unknown_below);
     print_result(args.json, &score, format_args!("{score}\n"))
 }

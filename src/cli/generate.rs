@@ -223,7 +223,7 @@ impl Args {
     fn made_up(&self, random: Rng) -> Box<dyn Source> {
         match self.traffic.and_then(|kind| self.pattern(kind, random.clone())) {
             Some(pattern) => Box::new(Paced::new(pattern, self.rate.unwrap_or(10_000_000))),
-            None => Box::new(self.requests(random).into_source()),
+            None => Box::new(self.requests(random)),
         }
     }
 

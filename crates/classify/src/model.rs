@@ -1,4 +1,4 @@
-//! A classifier in an ONNX file. `docs/classification.md` has the contract that the file must meet.
+//! A classifier in an ONNX file. `docs/reference/labels.md` has the contract that the file must meet.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -60,7 +60,8 @@ pub struct Model {
     /// A name for each output, then "unknown" unless an output has that name.
     class_names: Vec<String>,
     unknown: u16,
-    unknown_below: f32,
+    /// The probability under which the answer is "unknown".
+    pub unknown_below: f32,
     /// rten computes only inside a pool. This one has one thread, which works while the caller waits. It
     /// starts on first use, so that it inherits the CPU affinity of the thread that uses the model.
     pool: Option<Arc<ThreadPool>>,
@@ -101,11 +102,6 @@ impl Model {
     /// Enters its labels in the run's.
     pub fn info(&self, classes: &Classes) -> Result<ModelInfo> {
         Ok(ModelInfo { inputs: self.inputs, numbers: classes.enter(&self.class_names)?, checksum: self.checksum })
-    }
-
-    /// The probability under which the answer is "unknown".
-    pub fn unknown_below(&self) -> f32 {
-        self.unknown_below
     }
 
     /// Appends an answer for each request, in order.

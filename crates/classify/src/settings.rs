@@ -21,10 +21,12 @@ pub struct Settings {
     pub entries: usize,
     pub strategy: Option<Strategy>,
     pub key: Option<Approximation>,
+    #[serde(deserialize_with = "number_or_word")]
     pub beta: Option<Beta>,
     pub max_error: Option<f64>,
     /// For each worker.
     pub max_inferences_per_second: Option<f64>,
+    #[serde(deserialize_with = "number_or_word")]
     pub distance: Option<Distance>,
     pub neighbours: Option<usize>,
     pub chatcache: ChatSettings,
@@ -232,9 +234,8 @@ impl FromStr for Distance {
             return Ok(Self::Dynamic);
         }
         let distance = text.parse().ok().filter(|distance: &f32| distance.is_finite() && *distance >= 0.0);
-        distance
-            .map(Self::Within)
-            .with_context(|| format!("distance is `{text}`, but must be 0 or more, or \"dynamic\""))
+        let complaint = || format!("distance is `{text}`, but must be 0 or more, or \"dynamic\"");
+        distance.map(Self::Within).with_context(complaint)
     }
 }
 
@@ -247,24 +248,12 @@ impl fmt::Display for Distance {
     }
 }
 
-impl<'de> Deserialize<'de> for Beta {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        number_or_word(input)
-    }
-}
-
-impl<'de> Deserialize<'de> for Distance {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        number_or_word(input)
-    }
-}
-
-fn number_or_word<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(input: D) -> Result<T, D::Error> {
-    match toml::Value::deserialize(input)? {
-        toml::Value::String(text) => text.parse(),
-        other => other.to_string().parse(),
-    }
-    .map_err(de::Error::custom)
+fn number_or_word<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(input: D) -> Result<Option<T>, D::Error> {
+    let text = match toml::Value::deserialize(input)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    text.parse().map(Some).map_err(de::Error::custom)
 }
 
 #[cfg(test)]

@@ -16,27 +16,15 @@ const MAX_DOTS: usize = 40;
 
 pub struct Chart {
     pub title: String,
-    pub x: Axis,
-    pub y: Axis,
+    /// Each axis's label and scale. A logarithmic one leaves out points at 0 or below.
+    pub x: (&'static str, Unit),
+    pub y: (&'static str, Unit),
     pub lines: Vec<Line>,
 }
 
 pub struct Line {
     pub name: String,
     pub points: Vec<(f64, f64)>,
-}
-
-pub struct Axis(&'static str, Unit);
-
-impl Axis {
-    pub fn linear(label: &'static str) -> Self {
-        Self(label, Unit::Linear)
-    }
-
-    /// With ticks at powers of `base`. Points at 0 or below are left out.
-    pub fn log(label: &'static str, base: u8) -> Self {
-        Self(label, Unit::Log(base))
-    }
 }
 
 impl Chart {
@@ -82,7 +70,7 @@ mod tests {
 
     fn svg(points: &[(f64, f64)]) -> String {
         let lines = vec![Line { name: "a<b".into(), points: points.into() }];
-        Chart { title: "R&D".into(), x: Axis::log("x", 2), y: Axis::linear("y"), lines }.to_svg()
+        Chart { title: "R&D".into(), x: ("x", Unit::Log(2)), y: ("y", Unit::Linear), lines }.to_svg()
     }
 
     #[test]

@@ -75,7 +75,7 @@ impl Study {
     fn error<P: Predictor>(&self, predictor: &'static str, paper_mse: f64) -> Error {
         let mut forecaster = Forecaster::<P>::new(Epoch::Time(EPOCH), SETTINGS.old_epochs, self.seed);
         self.accesses().for_each(|access| forecaster.observe(access.hash, access.time));
-        let errors = forecaster.errors();
+        let errors = forecaster.errors;
         Error { predictor, mse: errors.all.get(), settled_mse: errors.settled.get(), paper_mse }
     }
 
@@ -110,7 +110,7 @@ impl Display for Findings {
         }
         writeln!(out, "\nHit rates\n{:<10}{}", "entries", POLICIES.map(|policy| format!("{policy:>9}")).concat())?;
         for rates in self.hit_rates.chunks(POLICIES.len()) {
-            let cells: String = rates.iter().map(|rate| format!("{:>9}", percent(Some(rate.hit_rate), 2))).collect();
+            let cells: String = rates.iter().map(|rate| format!("{:>9}", percent(rate.hit_rate, 2))).collect();
             writeln!(out, "{:<10}{cells}", rates[0].entries)?;
         }
         Ok(())

@@ -26,7 +26,7 @@ pub struct BallTree {
 
 impl BallTree {
     pub fn new(points: &Points) -> Self {
-        let (centres, order) = (Points::new(points.dimensions()), (0..points.count()).collect());
+        let (centres, order) = (Points::new(points.dimensions), (0..points.count()).collect());
         let mut tree = Self { balls: Vec::new(), centres, order, changed: Vec::new() };
         tree.build(points, 0..tree.order.len());
         tree
@@ -42,7 +42,7 @@ impl BallTree {
 
     fn build(&mut self, points: &Points, members: Range<usize>) -> u32 {
         let slots = &mut self.order[members.clone()];
-        let mut extents = vec![(f32::MAX, f32::MIN); points.dimensions()];
+        let mut extents = vec![(f32::MAX, f32::MIN); points.dimensions];
         for &slot in &*slots {
             for ((low, high), &value) in extents.iter_mut().zip(points.get(slot)) {
                 (*low, *high) = (low.min(value), high.max(value));

@@ -4,17 +4,13 @@ use crate::key;
 
 /// Vectors of one length, numbered by slot.
 pub struct Points {
-    dimensions: usize,
+    pub dimensions: usize,
     values: Vec<f32>,
 }
 
 impl Points {
     pub fn new(dimensions: usize) -> Self {
         Self { dimensions, values: Vec::new() }
-    }
-
-    pub fn dimensions(&self) -> usize {
-        self.dimensions
     }
 
     pub fn count(&self) -> u32 {
@@ -70,15 +66,13 @@ impl NearestList {
         Self { found: Vec::with_capacity(most + 1), most, reach }
     }
 
-    /// Returns whether the neighbour got on the list.
-    pub(super) fn offer(&mut self, neighbour: Neighbour) -> bool {
+    pub(super) fn offer(&mut self, neighbour: Neighbour) {
         if neighbour.distance > self.reach || self.found.contains(&neighbour) {
-            return false;
+            return;
         }
         let place = self.found.partition_point(|other| other.distance <= neighbour.distance);
         self.found.insert(place, neighbour);
         self.found.truncate(self.most);
         self.reach = self.found.get(self.most - 1).map_or(self.reach, |last| last.distance);
-        place < self.most
     }
 }

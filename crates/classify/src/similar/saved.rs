@@ -37,7 +37,7 @@ impl SimilarFlows {
     /// `None` unless this is ChatCache and its warm-up is over.
     pub fn save(&self, class_names: &[String], model: Option<u32>) -> Option<Vec<u8>> {
         let VectorCache::Chat(cache) = &self.vectors else { return None };
-        let embedding = self.embedder.as_ref()?.student.as_ref()?.network().clone();
+        let embedding = self.embedder.as_ref()?.student.as_ref()?.network.clone();
         let item =
             |(vector, class): (&[f32], u16)| Some((class_names[usize::from(class)].clone(), vector.try_into().ok()?));
         let items = cache.contents().filter_map(item).collect();

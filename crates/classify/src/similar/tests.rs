@@ -25,7 +25,7 @@ fn indexes_find_what_a_scan_finds_while_their_slots_are_reused() {
     for step in 0..5 * SLOTS {
         let vector: [f32; 5] = std::array::from_fn(|_| rng.f32());
         let [mut scanned, mut exact, mut hashed] = [(); 3].map(|()| NearestList::new(3, 0.3));
-        (0..points.count()).for_each(|slot| _ = scanned.offer(points.neighbour(slot, &vector)));
+        (0..points.count()).for_each(|slot| scanned.offer(points.neighbour(slot, &vector)));
         tree.search(&points, &vector, &mut exact);
         assert_eq!(exact.found, scanned.found);
         lsh.search(&points, &vector, &mut hashed);

@@ -42,12 +42,8 @@ impl Family {
     /// Two rough sizes in a row, which shows who answers whom.
     fn exchange() -> Self {
         let Self { rows: buckets, own, .. } = Self::rough(1, 1.0);
-        Self {
-            rows: buckets * buckets,
-            own: own.iter().map(|bucket| bucket * buckets).collect(),
-            next: Some(own),
-            ..Self::default()
-        }
+        let scaled = own.iter().map(|bucket| bucket * buckets).collect();
+        Self { rows: buckets * buckets, own: scaled, next: Some(own), ..Self::default() }
     }
 
     /// How much the next size differs, as a reply often repeats its request and adds a fixed part.

@@ -48,28 +48,23 @@ impl Hyperparameters {
 
 pub struct Trained {
     features: Features,
-    network: Network,
+    pub(crate) network: Network,
 }
 
 /// Calls `progress` with the mean loss after each epoch. The same hyperparameters and examples give the same model.
-pub fn fit(
-    examples: &[Example],
-    classes: usize,
-    hyperparameters: Hyperparameters,
-    mut progress: impl FnMut(f32),
-) -> Trained {
-    let mut rng = fastrand::Rng::with_seed(hyperparameters.seed);
-    let features = Features::new(hyperparameters.inputs, hyperparameters.hashed_rows, &mut rng);
-    let mut network = Network::new(features.rows, hyperparameters.width, classes, &mut rng);
+pub fn fit(examples: &[Example], classes: usize, settings: Hyperparameters, mut progress: impl FnMut(f32)) -> Trained {
+    let Hyperparameters { inputs, width, hashed_rows, epochs, blurred, seed } = settings;
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let features = Features::new(inputs, hashed_rows, &mut rng);
+    let mut network = Network::new(features.rows, width, classes, &mut rng);
     let mut weighted: Vec<(&Example, f32)> = examples.iter().zip(weights(examples)).collect();
-    let steps = hyperparameters.epochs * examples.len();
-    for epoch in 0..hyperparameters.epochs {
+    let steps = epochs * examples.len();
+    for epoch in 0..epochs {
         rng.shuffle(&mut weighted);
         let mut loss = 0.0;
         for (step, (example, weight)) in (epoch * examples.len()..).zip(&weighted) {
             let rate = LEARNING_RATE * weight * (1.0 - step as f32 / steps as f32);
-            let request =
-                if rng.f32() < hyperparameters.blurred { blur(example.request, &mut rng) } else { example.request };
+            let request = if rng.f32() < blurred { blur(example.request, &mut rng) } else { example.request };
             loss += network.learn(&features.rows_of(&request), example.class.into(), rate, &mut rng);
         }
         progress(loss / examples.len() as f32);
@@ -90,25 +85,16 @@ fn weights(examples: &[Example]) -> Vec<f32> {
     for example in examples {
         *alike.entry((example.group, example.class)).or_insert(0.0) += 1.0;
     }
-    examples
-        .iter()
-        .map(|example| (FULL_WEIGHT_UP_TO / alike[&(example.group, example.class)]).sqrt().min(1.0))
-        .collect()
+    let weight = |example: &Example| (FULL_WEIGHT_UP_TO / alike[&(example.group, example.class)]).sqrt().min(1.0);
+    examples.iter().map(weight).collect()
 }
 
 impl Trained {
     /// Puts together again what `fit` made from these hyperparameters. `None` if the network is of another size.
     pub fn from_network(network: Network, hyperparameters: Hyperparameters) -> Option<Self> {
-        let features = Features::new(
-            hyperparameters.inputs,
-            hyperparameters.hashed_rows,
-            &mut fastrand::Rng::with_seed(hyperparameters.seed),
-        );
-        network.has_shape(features.rows, hyperparameters.width).then_some(Self { features, network })
-    }
-
-    pub fn network(&self) -> &Network {
-        &self.network
+        let Hyperparameters { inputs, hashed_rows, width, seed, .. } = hyperparameters;
+        let features = Features::new(inputs, hashed_rows, &mut fastrand::Rng::with_seed(seed));
+        network.has_shape(features.rows, width).then_some(Self { features, network })
     }
 
     pub fn hidden_layer(&self, request: &Request) -> Vec<f32> {

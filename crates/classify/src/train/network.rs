@@ -79,11 +79,8 @@ impl Network {
         gradient.iter_mut().zip(&hidden).for_each(|(slope, &unit)| *slope = if unit > 0.0 { *slope } else { 0.0 });
         add_scaled(&mut self.hidden_bias, &gradient, -rate);
         for row in rows {
-            add_scaled(
-                &mut self.embeddings[row as usize * self.width..][..self.width],
-                &gradient,
-                -rate * EMBEDDING_RATE_FACTOR,
-            );
+            let embedding = &mut self.embeddings[row as usize * self.width..][..self.width];
+            add_scaled(embedding, &gradient, -rate * EMBEDDING_RATE_FACTOR);
         }
         loss
     }

@@ -36,11 +36,8 @@ pub fn count_keys(flows: &[Example], approximation: &Approximation) -> Vec<KeyCo
     }
     let shares = |(key, classes): (Sizes, BTreeMap<u16, f64>)| {
         let total: f64 = classes.values().sum();
-        KeyCounts {
-            key,
-            rate: total / flows.len() as f64,
-            classes: classes.values().map(|count| count / total).collect(),
-        }
+        let classes = classes.values().map(|count| count / total).collect();
+        KeyCounts { key, rate: total / flows.len() as f64, classes }
     };
     let mut keys: Vec<KeyCounts> = counts.into_iter().map(shares).collect();
     keys.sort_by(|a, b| b.rate.total_cmp(&a.rate));

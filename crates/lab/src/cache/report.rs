@@ -1,10 +1,11 @@
 //! An experiment's results: a table, CSV, JSON or curves.
 
 use flowcache_cache::{Counts, Shape};
+use flowcache_export::chart::Unit;
 use flowcache_export::summary::derived_notice;
 use serde::Serialize;
 
-use crate::plot::{Axis, Chart, Line};
+use crate::plot::{Chart, Line};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Row {
@@ -63,8 +64,8 @@ pub fn add_gaps(rows: &mut [Row]) {
     }
 }
 
-pub fn percent(fraction: Option<f64>, decimals: usize) -> String {
-    fraction.map_or("-".into(), |fraction| format!("{:.decimals$}%", 100.0 * fraction))
+pub fn percent(fraction: impl Into<Option<f64>>, decimals: usize) -> String {
+    fraction.into().map_or("-".into(), |fraction| format!("{:.decimals$}%", 100.0 * fraction))
 }
 
 pub fn table(rows: &[Row]) -> String {
@@ -72,26 +73,22 @@ pub fn table(rows: &[Row]) -> String {
         format!("{policy:<17}{entries:>8}{ways:>8}{rate:>10}{compulsory:>12}{other:>14}{gap:>12}{down:>12}\n")
     };
     let titles = ["policy", "entries", "ways", "hit rate", "compulsory", "other misses", "gap closed", "stood down"];
-    let body = rows.iter().map(|row| {
-        line([
+    let cells = |row: &Row| {
+        [
             row.policy.into(),
             row.entries.to_string(),
             row.ways.to_string(),
-            percent(Some(row.hit_rate), 2),
+            percent(row.hit_rate, 2),
             row.compulsory_misses.to_string(),
             row.other_misses.to_string(),
             percent(row.gap_closed, 1),
             percent((row.stood_down > 0).then(|| share(row.stood_down, row.requests)), 1),
-        ])
-    });
+        ]
+    };
     let requests = rows.first().map_or(0, |row| row.requests);
     let notice = derived_notice(rows.iter().any(|row| row.derived));
-    format!(
-        "{notice}{requests} requests\n\n{}{}{}",
-        line(titles.map(Into::into)),
-        body.collect::<String>(),
-        mean_gaps(rows)
-    )
+    let body: String = rows.iter().map(cells).map(line).collect();
+    format!("{notice}{requests} requests\n\n{}{body}{}", line(titles.map(Into::into)), mean_gaps(rows))
 }
 
 fn mean_gaps(rows: &[Row]) -> String {
@@ -99,7 +96,7 @@ fn mean_gaps(rows: &[Row]) -> String {
     for (name, rows) in curves(rows) {
         let gaps: Vec<f64> = rows.iter().filter_map(|row| row.gap_closed).collect();
         if gaps.len() > 1 && !matches!(rows[0].policy, "lru" | "min") {
-            text += &format!("{name:<28}{:>9}\n", percent(Some(gaps.iter().sum::<f64>() / gaps.len() as f64), 1));
+            text += &format!("{name:<28}{:>9}\n", percent(gaps.iter().sum::<f64>() / gaps.len() as f64, 1));
         }
     }
     if text.is_empty() { text } else { format!("\nMean gap closed between lru and min\n{text}") }
@@ -117,7 +114,7 @@ pub fn chart(rows: &[Row], title: String) -> Chart {
         points: rows.iter().map(|row| (row.entries as f64, 100.0 * row.hit_rate)).collect(),
     };
     let lines = curves(rows).into_iter().map(line).collect();
-    Chart { title, x: Axis::log("Entries", 2), y: Axis::linear("Hit rate (%)"), lines }
+    Chart { title, x: ("Entries", Unit::Log(2)), y: ("Hit rate (%)", Unit::Linear), lines }
 }
 
 /// Each policy and associativity, with its rows in order of size.

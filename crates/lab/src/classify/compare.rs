@@ -5,11 +5,12 @@ use std::fmt::Write;
 use anyhow::Result;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::{Beta, Distance, Settings, Strategy};
+use flowcache_export::chart::Unit;
 use serde::Serialize;
 
 use super::simulate::{self, Run};
 use super::workload::Workload;
-use crate::plot::{Axis, Chart, Line};
+use crate::plot::{Chart, Line};
 
 /// Rates of error beyond this are of no use, and would squeeze the rest of the chart.
 const WORST_PLOTTED: f64 = 0.2;
@@ -39,12 +40,8 @@ pub fn candidates(workload: &Workload, base: &Settings) -> Vec<Candidate> {
     let has_flows = matches!(workload, Workload::Flows(_));
     if has_flows {
         for limit in [0.005, 0.01, 0.02, 0.05, 0.1] {
-            add(
-                Strategy::Adaptive,
-                "",
-                format!("max_error {limit}"),
-                Settings { max_error: Some(limit), ..Settings::default() },
-            );
+            let settings = Settings { max_error: Some(limit), ..Settings::default() };
+            add(Strategy::Adaptive, "", format!("max_error {limit}"), settings);
         }
         for key in [5, 6, 7].map(Approximation::prefix) {
             for beta in [Beta::Of(1.3), Beta::Of(1.5), Beta::Of(2.0), Beta::Off] {
@@ -59,12 +56,8 @@ pub fn candidates(workload: &Workload, base: &Settings) -> Vec<Candidate> {
         let distances =
             if has_flows && base.distance.is_none() { sweep.map(Distance::Within).into() } else { vec![usual] };
         for distance in distances.into_iter().chain((strategy == Strategy::Chatcache).then_some(Distance::Dynamic)) {
-            add(
-                strategy,
-                "",
-                format!("distance {distance}"),
-                Settings { distance: Some(distance), ..Settings::default() },
-            );
+            let settings = Settings { distance: Some(distance), ..Settings::default() };
+            add(strategy, "", format!("distance {distance}"), settings);
         }
     }
     all
@@ -95,8 +88,8 @@ pub fn chart(rows: &[Row]) -> Chart {
     };
     Chart {
         title: "Class caches: lower and further left is better".into(),
-        x: Axis::linear("Wrong labels, %"),
-        y: Axis::linear("Inferences, %"),
+        x: ("Wrong labels, %", Unit::Linear),
+        y: ("Inferences, %", Unit::Linear),
         lines: rows.chunk_by(|a, b| a.series == b.series).map(line).collect(),
     }
 }

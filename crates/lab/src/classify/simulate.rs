@@ -130,7 +130,7 @@ pub fn through_similar(dataset: &Dataset, settings: &Settings, cache: &mut Simil
 }
 
 pub fn through_vectors(Vectors { points, labels, .. }: &Vectors, settings: &Settings, seed: u64) -> Run {
-    let (mut cache, started) = (VectorCache::new(settings, points.dimensions(), seed), Instant::now());
+    let (mut cache, started) = (VectorCache::new(settings, points.dimensions, seed), Instant::now());
     let answers = (0..).zip(labels).map(|(slot, &class)| {
         let vector = points.get(slot);
         served_or_inferred(cache.lookup(vector), class, || cache.learn(vector, class))

@@ -48,7 +48,7 @@ impl Vectors {
             let vector = words.map(coordinate).collect::<Result<Vec<f32>>>()?;
             ensure!(!vector.is_empty(), "the row has no numbers");
             let points = points.get_or_insert_with(|| Points::new(vector.len()));
-            let (length, expected) = (vector.len(), points.dimensions());
+            let (length, expected) = (vector.len(), points.dimensions);
             ensure!(length == expected, "the row has {length} numbers, but the first has {expected}");
             points.set(points.count(), &vector);
             labels.push(classes.class(&row[label])?);

@@ -56,13 +56,12 @@ impl TimedSets {
     /// `None` if nothing was evicted.
     pub fn finish(self) -> Option<Lifetimes> {
         let spans = || self.ended.iter().map(|spans| spans.map(|span| span as f64 / SECOND as f64));
+        let efficiency = |[life, dead]: [f64; 2]| if life > 0.0 { life / (life + dead) } else { 0.0 };
         Some(Lifetimes {
             evictions: self.ended.len(),
             lifetime_seconds: Distribution::of(spans().map(|[life, _]| life))?,
             dead_seconds: Distribution::of(spans().map(|[_, dead]| dead))?,
-            efficiency: Distribution::of(
-                spans().map(|[life, dead]| if life > 0.0 { life / (life + dead) } else { 0.0 }),
-            )?,
+            efficiency: Distribution::of(spans().map(efficiency))?,
         })
     }
 

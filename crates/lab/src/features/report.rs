@@ -2,12 +2,13 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use flowcache_export::chart::Unit;
 use flowcache_export::summary::derived_notice;
 
 use super::votes::{Score, Scores};
-use super::{Findings, Step};
+use super::{FeatureScores, Findings, Step};
 use crate::cache::report::percent;
-use crate::plot::{Axis, Chart, Line};
+use crate::plot::{Chart, Line};
 
 /// How many steps of each sweep the text shows.
 const SHOWN_STEPS: usize = 8;
@@ -27,14 +28,12 @@ impl Findings {
         let mut lines: Vec<_> = self.sweeps.iter().enumerate().map(line).collect();
         let longest = self.sweeps.first().map_or(1, Vec::len) as f64;
         lines.push(Line { name: "lru".into(), points: [1.0, longest].map(|x| (x, 100.0 * self.lru_hit_rate)).into() });
-        Chart { title, x: Axis::linear("Features"), y: Axis::linear("Hit rate (%)"), lines }
+        Chart { title, x: ("Features", Unit::Linear), y: ("Hit rate (%)", Unit::Linear), lines }
     }
 
     fn write_confusion(&self, out: &mut Formatter) -> fmt::Result {
-        writeln!(
-            out,
-            "\nPredictions with every feature   right active  wrong active  right dormant  wrong dormant    MCC"
-        )?;
+        let columns = "right active  wrong active  right dormant  wrong dormant    MCC";
+        writeln!(out, "\nPredictions with every feature   {columns}")?;
         for (role, score) in [("on a miss (bypass)", &self.system.bypass), ("on a hit (reuse)", &self.system.reuse)] {
             let Score { true_positives, false_positives, true_negatives, false_negatives, mcc, .. } = score;
             write!(out, "{role:<31}{true_positives:>14}{false_positives:>14}")?;
@@ -45,17 +44,8 @@ impl Findings {
 
     fn write_features(&self, out: &mut Formatter) -> fmt::Result {
         writeln!(out, "\n{:<31}    MCC  bypass   reuse   influence: right   wrong    bias", "Feature")?;
-        for row in &self.features {
-            let Scores { all, bypass, reuse } = &row.scores;
-            write!(
-                out,
-                "{:>2} {:<28}{:>7.2}{:>8.2}{:>8.2}",
-                row.feature.number(),
-                row.name,
-                all.mcc,
-                bypass.mcc,
-                reuse.mcc
-            )?;
+        for FeatureScores { feature, name, scores: Scores { all, bypass, reuse } } in &self.features {
+            write!(out, "{:>2} {name:<28}{:>7.2}{:>8.2}{:>8.2}", feature.number(), all.mcc, bypass.mcc, reuse.mcc)?;
             writeln!(out, "{:>19.1}{:>8.1}{:>8.1}", all.correct_influence, all.incorrect_influence, all.bias)?;
         }
         Ok(())
@@ -65,12 +55,8 @@ impl Findings {
         writeln!(out, "\nSweeps: each feature added, and the points of hit rate that it gains, starting from LRU's")?;
         for (round, steps) in self.sweeps.iter().enumerate() {
             let step = |step: &Step| format!("{:>4} {:+.2}", step.feature.number(), 100.0 * step.gain);
-            writeln!(
-                out,
-                "{:<12}{}",
-                ranking_name(round),
-                steps.iter().take(SHOWN_STEPS).map(step).collect::<String>()
-            )?;
+            let shown: String = steps.iter().take(SHOWN_STEPS).map(step).collect();
+            writeln!(out, "{:<12}{shown}", ranking_name(round))?;
         }
         Ok(())
     }
@@ -78,11 +64,11 @@ impl Findings {
     fn write_results(&self, out: &mut Formatter) -> fmt::Result {
         writeln!(out, "\nHit rate  first half  second half  gap closed   means: lifetime   dead time  efficiency")?;
         for result in &self.results {
-            let [first, second] = [result.training_hit_rate, result.hit_rate].map(|rate| percent(Some(rate), 2));
+            let [first, second] = [result.training_hit_rate, result.hit_rate].map(|rate| percent(rate, 2));
             write!(out, "{:<8}{first:>12}{second:>13}{:>12}", result.name, percent(result.gap_closed, 1))?;
             if let Some(entries) = &result.entries {
                 let (life, dead) = (entries.lifetime_seconds.mean, entries.dead_seconds.mean);
-                write!(out, "{life:>16.4} s{dead:>10.4} s{:>12}", percent(Some(entries.efficiency.mean), 1))?;
+                write!(out, "{life:>16.4} s{dead:>10.4} s{:>12}", percent(entries.efficiency.mean, 1))?;
             }
             writeln!(out)?;
         }

@@ -81,10 +81,9 @@ pub struct Votes {
 impl Votes {
     /// The whole predictor's scores, and each feature's.
     pub fn scores(&self) -> (Scores, Vec<Scores>) {
-        let scores = |[all, bypass, reuse]: &[Tally; 3]| Scores {
-            all: all.score(),
-            bypass: bypass.score(),
-            reuse: reuse.score(),
+        let scores = |tallies: &[Tally; 3]| {
+            let [all, bypass, reuse] = tallies.map(|tally| tally.score());
+            Scores { all, bypass, reuse }
         };
         (scores(&self.tallies[0]), self.tallies[1..].iter().map(scores).collect())
     }

@@ -43,6 +43,7 @@ pub struct Requests {
     mean_gap: f64,
     time: Nanos,
     next_shuffle: Nanos,
+    framer: Framer,
     random: Rng,
 }
 
@@ -55,6 +56,7 @@ impl Requests {
             mean_gap: SECOND as f64 / catalogue.requests_per_second as f64,
             time: 0,
             next_shuffle: 0,
+            framer: Framer::default(),
             random,
         }
     }
@@ -82,21 +84,12 @@ impl Requests {
         }
         Ok(())
     }
-
-    /// Each content is a UDP flow, and each request a packet from its client.
-    pub fn into_source(self) -> impl Source {
-        Framed { requests: self, framer: Framer::default() }
-    }
 }
 
-struct Framed {
-    requests: Requests,
-    framer: Framer,
-}
-
-impl Source for Framed {
+/// Each content is a UDP flow, and each request a packet from its client.
+impl Source for Requests {
     fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
-        let Request { time, content } = self.requests.draw();
+        let Request { time, content } = self.draw();
         let (from, to) = (End::client(content.into()), End::server(SERVER_SUBNET, content.into()));
         let segment = Segment { from, to, is_ipv6: false, tcp: None, payload_len: 18 };
         Ok(Some(self.framer.frame(&segment, START + time)))

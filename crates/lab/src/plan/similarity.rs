@@ -63,7 +63,7 @@ impl Catalogue {
 
     /// With rates as they were observed.
     pub fn of_requests(requests: &Points, reach: f32) -> Self {
-        let (mut items, mut rates, mut numbers) = (Points::new(requests.dimensions()), Vec::new(), HashMap::default());
+        let (mut items, mut rates, mut numbers) = (Points::new(requests.dimensions), Vec::new(), HashMap::default());
         for vector in (0..requests.count()).map(|request| requests.get(request)) {
             let item = *numbers.entry(fingerprint(0, vector)).or_insert(items.count());
             items.set(item, vector);

@@ -88,11 +88,8 @@ impl Log {
                 }
             }
         }
-        ensure!(
-            !log.0.is_empty(),
-            "no record of a flow has a value for `{}`",
-            field.unwrap_or("app_proto` or `service")
-        );
+        let wanted = field.unwrap_or("app_proto` or `service");
+        ensure!(!log.0.is_empty(), "no record of a flow has a value for `{wanted}`");
         Ok(log)
     }
 

@@ -55,7 +55,7 @@ impl Flow {
             last: now,
             client_is_second,
             is_open: false,
-            hello: Hello::default(),
+            hello: Hello::Partial(Vec::new()),
         }
     }
 

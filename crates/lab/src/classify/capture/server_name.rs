@@ -9,12 +9,6 @@ pub enum Hello {
     Nameless,
 }
 
-impl Default for Hello {
-    fn default() -> Self {
-        Self::Partial(Vec::new())
-    }
-}
-
 impl Hello {
     pub fn add(&mut self, payload: &[u8]) {
         let Self::Partial(bytes) = self else { return };
@@ -95,7 +89,7 @@ mod tests {
         ] {
             let bytes = client_hello(name);
             for cut in 1..bytes.len() {
-                let mut hello = Hello::default();
+                let mut hello = Hello::Partial(Vec::new());
                 hello.add(&bytes[..cut]);
                 hello.add(&bytes[..cut]);
                 assert_eq!(hello.domain(), None);

@@ -10,36 +10,6 @@ use flowcache_packet::KeyHasher;
 /// Over all copies. Even the IPv4 multicast range stays seven-eighths free.
 const MAX_HOSTS: usize = 1 << 25;
 
-/// The addresses of a trace.
-#[derive(Default)]
-pub struct Addresses(AHashSet<IpAddr>);
-
-impl Addresses {
-    pub fn add(&mut self, address: IpAddr) {
-        self.0.insert(address);
-    }
-
-    pub fn map_to_copies(self, copies: usize, seed: u64) -> Result<Hosts> {
-        let count = self.0.len();
-        ensure!(
-            count.saturating_mul(copies) <= MAX_HOSTS,
-            "the trace has {count} addresses, so it can be amplified at most {} times",
-            MAX_HOSTS / count
-        );
-        // In order, so that the result depends on the seed alone.
-        let originals: BTreeSet<IpAddr> = self.0.iter().copied().collect();
-        let (mut taken, hasher) = (self.0, KeyHasher::new(seed));
-        let mut masks = vec![0; count];
-        for copy in 1..copies as u128 {
-            masks.extend(originals.iter().filter_map(|&address| {
-                let draw = |attempt: u128| hasher.hash_pair(network(address), 1 << 127 | copy << 64 | attempt) as u32;
-                (0..u128::MAX).map(draw).find(|&mask| is_like(address, mask) && taken.insert(masked(address, mask)))
-            }));
-        }
-        Ok(Hosts { places: originals.into_iter().zip(0..).collect(), masks })
-    }
-}
-
 pub struct Hosts {
     places: AHashMap<IpAddr, usize>,
     /// For each copy, for each address.
@@ -47,6 +17,26 @@ pub struct Hosts {
 }
 
 impl Hosts {
+    pub fn new(addresses: AHashSet<IpAddr>, copies: usize, seed: u64) -> Result<Self> {
+        let count = addresses.len();
+        ensure!(
+            count.saturating_mul(copies) <= MAX_HOSTS,
+            "the trace has {count} addresses, so it can be amplified at most {} times",
+            MAX_HOSTS / count
+        );
+        // In order, so that the result depends on the seed alone.
+        let originals: BTreeSet<IpAddr> = addresses.iter().copied().collect();
+        let (mut taken, hasher) = (addresses, KeyHasher::new(seed));
+        let mut masks = vec![0; count];
+        for copy in 1..copies as u128 {
+            masks.extend(originals.iter().filter_map(|&address| {
+                let draw = |attempt: u128| hasher.hash_pair(network(address), 1 << 127 | copy << 64 | attempt) as u32;
+                (0..u128::MAX).map(draw).find(|&mask| is_like(address, mask) && taken.insert(masked(address, mask)))
+            }));
+        }
+        Ok(Self { places: originals.into_iter().zip(0..).collect(), masks })
+    }
+
     pub fn image(&self, address: IpAddr, copy: usize) -> IpAddr {
         self.places.get(&address).map_or(address, |place| masked(address, self.masks[copy * self.places.len() + place]))
     }

@@ -14,12 +14,13 @@ use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
 
+use ahash::AHashSet;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use flowcache_packet::{Frame, Keying, Link, Nanos, Packet};
 
 use super::{Source, portion, snapped};
-use hosts::{Addresses, Hosts};
+use hosts::Hosts;
 use streams::Streams;
 
 /// The most of a trace that is held.
@@ -88,14 +89,14 @@ pub struct Overlay {
 impl Overlay {
     /// Reads the whole trace, keeping `snap` bytes of each frame.
     pub fn new(source: &mut dyn Source, copies: usize, snap: usize, mut random: Rng) -> Result<Self> {
-        let (mut trace, mut addresses, mut streams) = (Trace::default(), Addresses::default(), Streams::default());
+        let (mut trace, mut addresses, mut streams) = (Trace::default(), AHashSet::new(), Streams::default());
         while let Some(frame) = source.next_frame()? {
             let packet = Packet::of(&frame, Keying::default());
-            rewrite::addresses(&packet, frame.bytes).for_each(|address| addresses.add(address));
+            addresses.extend(rewrite::addresses(&packet, frame.bytes));
             streams.add(&packet, frame.bytes);
             trace.push(&snapped(&frame, snap))?;
         }
-        let (period, hosts) = (trace.period(), addresses.map_to_copies(copies, random.u64(..))?);
+        let (period, hosts) = (trace.period(), Hosts::new(addresses, copies, random.u64(..))?);
         let (cursors, turns, rewritten) = Default::default();
         let mut overlay = Self { trace, period, hosts, streams, cursors, turns, rewritten };
         for copy in 0..copies as u64 {

@@ -96,7 +96,8 @@ pub struct Forecaster<P> {
     epochs_ended: usize,
     /// Whether the predictor has ever fitted its examples better than the average does.
     is_ready: bool,
-    errors: Errors,
+    /// Epochs count once a whole history has been trained on.
+    pub errors: Errors,
     random: Rng,
 }
 
@@ -134,11 +135,6 @@ impl<P: Predictor> Forecaster<P> {
     pub fn score(&self, hash: u64) -> f32 {
         let features = self.history.features(hash);
         -if self.is_ready { self.predictor.predict(&features) } else { Average.predict(&features) }
-    }
-
-    /// Epochs count once a whole history has been trained on.
-    pub fn errors(&self) -> Errors {
-        self.errors
     }
 
     /// Reservoir sampling.

@@ -71,7 +71,8 @@ impl Predictor for Network {
             let fan_in = if index < SECOND { INPUTS } else { WIDTH };
             std::array::from_fn(|_| (2.0 * random.f32() - 1.0) / (fan_in as f32).sqrt())
         };
-        Self { parameters: (0..ROWS).map(row).collect(), optimiser: Adam::new() }
+        let optimiser = Adam { means: vec![0.0; ROWS * WIDTH], squares: vec![0.0; ROWS * WIDTH], steps: 0 };
+        Self { parameters: (0..ROWS).map(row).collect(), optimiser }
     }
 
     fn predict(&self, features: &Features) -> f32 {
@@ -130,10 +131,6 @@ impl Adam {
     const SQUARE_DECAY: f32 = 0.999;
     /// Added to every gradient, so that no average decays into the slow denormal numbers.
     const TINY: f32 = 1e-12;
-
-    fn new() -> Self {
-        Self { means: vec![0.0; ROWS * WIDTH], squares: vec![0.0; ROWS * WIDTH], steps: 0 }
-    }
 
     fn step(&mut self, parameters: &mut [Row], gradient: &[Row], rate: f32) {
         self.steps = self.steps.saturating_add(1);
