@@ -32,21 +32,21 @@ use feature::row_of;
 
 /// Every policy that the dataplane can run, in the order of the lab's tables.
 static POLICIES: &[Registration] = &[
-    register::<none::NoCache>("none").reading(Detail::None),
-    register::<lru::Lru>("lru").reading(Detail::Brief),
-    register::<fifo::Fifo>("fifo"),
-    register::<random::Random>("random"),
-    register::<lfu::Lfu>("lfu"),
-    register::<ovs::Ovs>("ovs"),
-    register::<arc::Arc>("arc"),
-    register::<srrip::Srrip>("srrip"),
-    register::<ship::Ship>("ship"),
-    register::<s3_fifo::S3Fifo>("s3-fifo"),
-    register::<sieve::Sieve>("sieve"),
-    register::<w_tinylfu::WTinyLfu>("w-tinylfu"),
-    register::<paper::Paper>("perceptron-paper"),
-    register::<perceptron::Perceptron>("perceptron").reading(Detail::Brief),
-    register::<perceptron_max::PerceptronMax>("perceptron-max"),
+    register::<none::NoCache>("none", Detail::None),
+    register::<lru::Lru>("lru", Detail::Brief),
+    register::<fifo::Fifo>("fifo", Detail::Full),
+    register::<random::Random>("random", Detail::Full),
+    register::<lfu::Lfu>("lfu", Detail::Full),
+    register::<ovs::Ovs>("ovs", Detail::Full),
+    register::<arc::Arc>("arc", Detail::Full),
+    register::<srrip::Srrip>("srrip", Detail::Full),
+    register::<ship::Ship>("ship", Detail::Full),
+    register::<s3_fifo::S3Fifo>("s3-fifo", Detail::Full),
+    register::<sieve::Sieve>("sieve", Detail::Full),
+    register::<w_tinylfu::WTinyLfu>("w-tinylfu", Detail::Full),
+    register::<paper::Paper>("perceptron-paper", Detail::Full),
+    register::<perceptron::Perceptron>("perceptron", Detail::Brief),
+    register::<perceptron_max::PerceptronMax>("perceptron-max", Detail::Full),
 ];
 
 /// The names of the lab's own policies, which need to know later packets or take memory for every flow.
@@ -58,14 +58,8 @@ pub struct Registration {
     pub build: fn(&Setup) -> Box<dyn DynPolicy>,
 }
 
-const fn register<P: BurstPolicy + Send + 'static>(name: &'static str) -> Registration {
-    Registration { name, detail: Detail::Full, build: |setup| Box::new(P::build(setup)) }
-}
-
-impl Registration {
-    const fn reading(self, detail: Detail) -> Self {
-        Self { detail, ..self }
-    }
+const fn register<P: BurstPolicy + Send + 'static>(name: &'static str, detail: Detail) -> Registration {
+    Registration { name, detail, build: |setup| Box::new(P::build(setup)) }
 }
 
 pub fn names() -> Vec<&'static str> {
