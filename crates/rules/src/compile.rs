@@ -46,7 +46,7 @@ pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Rule
 }
 
 fn build(path: &Path, environment: Environment, earlier: Option<&Sources>) -> Result<(Ruleset, Sources), Diagnostic> {
-    let (context, sources) = (environment.context, Sources::new(environment.context.budget()));
+    let (context, sources) = (environment.context, Sources::new(environment.context.memory));
     let files = Watched { files: environment.files, read: RefCell::default(), earlier };
     let unreadable = |message| Diagnostic::new(path.display(), message, &[]);
     let bytes = files.read(path).map_err(|error| unreadable(format!("cannot read it: {error}")))?;
@@ -62,19 +62,17 @@ fn build(path: &Path, environment: Environment, earlier: Option<&Sources>) -> Re
 
 /// The same for a ruleset that is in no file, and so can include none.
 pub fn compile_text(text: &str, context: &Context) -> Result<Ruleset, Diagnostic> {
-    compile(Path::new(Text::NAME), context, &Text(text))
+    compile(Path::new(TEXT_NAME), context, &Text(text))
 }
 
 /// A file system that holds only the rules.
 struct Text<'a>(&'a str);
 
-impl Text<'_> {
-    const NAME: &'static str = "rules";
-}
+const TEXT_NAME: &str = "rules";
 
 impl Files for Text<'_> {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        if path == Path::new(Self::NAME) { Ok(self.0.into()) } else { self.list(path).map(|_| Vec::new()) }
+        if path == Path::new(TEXT_NAME) { Ok(self.0.into()) } else { self.list(path).map(|_| Vec::new()) }
     }
 
     fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {

@@ -4,8 +4,6 @@ use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use crate::budget::{Budget, DEFAULT_MEMORY};
-
 /// What a ruleset's names refer to.
 #[derive(Clone, Debug, Default)]
 pub struct Context {
@@ -23,7 +21,7 @@ pub struct Context {
     pub replay: bool,
     /// Whether to warn of rules that drop what hosts and their router must exchange across a wire.
     pub is_wire: bool,
-    /// The most bytes that compiling may take, if not [`DEFAULT_MEMORY`].
+    /// The most bytes that compiling may take, if not [`crate::DEFAULT_MEMORY`].
     pub memory: Option<usize>,
 }
 
@@ -39,10 +37,4 @@ pub trait Files {
 pub struct Environment<'a> {
     pub context: &'a Context,
     pub files: &'a dyn Files,
-}
-
-impl Context {
-    pub(crate) fn budget(&self) -> Budget {
-        Budget::new(self.memory.unwrap_or(DEFAULT_MEMORY))
-    }
 }

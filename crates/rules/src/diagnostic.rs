@@ -59,7 +59,7 @@ impl Problem {
     }
 }
 
-/// The errors of a ruleset, one for each place.
+/// The errors of a ruleset, one for each place, and its warnings.
 #[derive(Default)]
 pub struct Errors {
     shown: Vec<Problem>,
@@ -67,6 +67,7 @@ pub struct Errors {
     consequence: Option<Problem>,
     /// Consequences and repeats count too.
     pub met: usize,
+    pub warnings: Vec<Problem>,
 }
 
 impl Errors {
@@ -122,7 +123,8 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(memory: Option<usize>) -> Self {
+        let budget = Budget::new(memory.unwrap_or(budget::DEFAULT_MEMORY));
         let files = (0..MAX_FILES).map(|_| OnceCell::new()).collect();
         Self { files, count: Cell::new(0), bytes: Cell::new(0), budget }
     }

@@ -53,11 +53,8 @@ struct Comparison<'a> {
 impl Comparison<'_> {
     fn pairs_bases(&mut self, old: &[BaseChain], new: &[BaseChain]) -> bool {
         let setting = |base: &BaseChain| (base.policy, base.sees_in, base.sees_out, base.is_loopback);
-        old.len() == new.len()
-            && old
-                .iter()
-                .zip(new)
-                .all(|(old, new)| setting(old) == setting(new) && self.pairs_chains(old.chain, new.chain))
+        let mut pairs = old.iter().zip(new);
+        old.len() == new.len() && pairs.all(|(a, b)| setting(a) == setting(b) && self.pairs_chains(a.chain, b.chain))
     }
 
     fn pairs_chains(&mut self, old: u32, new: u32) -> bool {

@@ -14,10 +14,8 @@ pub struct VerdictIds {
 
 impl VerdictIds {
     pub(super) fn after(previous: Option<Self>, count: usize) -> Self {
-        let first = previous
-            .map(|previous| previous.end)
-            .filter(|&next| next + count as u32 <= VerdictId::ACCEPTS)
-            .unwrap_or(1);
+        let next = previous.map(|previous| previous.end);
+        let first = next.filter(|&next| next + count as u32 <= VerdictId::ACCEPTS).unwrap_or(1);
         Self { first, end: first + count as u32 }
     }
 

@@ -147,13 +147,6 @@ impl<const N: usize> Entry<N> {
     }
 }
 
-/// The packets that a rule's first tests let through, or more than those if it is not exact.
-struct Match {
-    /// By axis: ranges in rising order.
-    ranges: [Vec<Bounds>; 6],
-    is_exact: bool,
-}
-
 pub struct Builder<'a> {
     sets: &'a [Set],
     pub actions: Vec<Option<Action>>,
@@ -170,9 +163,9 @@ impl<'a> Builder<'a> {
     pub fn entries<const N: usize>(&mut self, rules: &[Box<[Step]>], budget: &Budget) -> Option<Vec<Entry<N>>> {
         let mut entries = Vec::new();
         for (rule, steps) in rules.iter().enumerate() {
-            let (matched, rest) = self.leading_match::<N>(steps);
-            let mut pieces = Axis::ALL.map(|axis| pieces(&matched.ranges[axis as usize], axis.lanes::<N>().len()));
-            let is_exact = loosen(&mut pieces) && matched.is_exact;
+            let (ranges, is_exact, rest) = self.leading_match::<N>(steps);
+            let mut pieces = Axis::ALL.map(|axis| pieces(&ranges[axis as usize], axis.lanes::<N>().len()));
+            let is_exact = loosen(&mut pieces) && is_exact;
             let tag = Tag::new(rule, if is_exact { self.action_number(rest) } else { 0 });
             let before = entries.len();
             entries.extend(combine(&pieces, tag));
@@ -193,24 +186,25 @@ impl<'a> Builder<'a> {
         self.actions.iter().position(|&known| known == action).unwrap_or(0)
     }
 
-    /// A rule's match, and the steps after its first tests.
-    fn leading_match<'s, const N: usize>(&mut self, mut steps: &'s [Step]) -> (Match, &'s [Step]) {
-        let mut matched = Match { ranges: Axis::ALL.map(|axis| vec![(0, axis.largest::<N>())]), is_exact: true };
-        let mut tests_ports = false;
+    /// By axis, the ranges that a rule's first tests let through, in rising order. Also whether those are exact and not
+    /// too wide, and the steps after the tests.
+    fn leading_match<'s, const N: usize>(&mut self, mut steps: &'s [Step]) -> ([Vec<Bounds>; 6], bool, &'s [Step]) {
+        let mut allowed = Axis::ALL.map(|axis| vec![(0, axis.largest::<N>())]);
+        let (mut are_exact, mut tests_ports) = (true, false);
         while let [Step::Test(test), rest @ ..] = steps {
             steps = rest;
             let Some((axis, ranges, is_exact)) = self.constraint::<N>(test) else {
-                matched.is_exact = false;
+                are_exact = false;
                 continue;
             };
-            matched.ranges[axis as usize] = intersection(&matched.ranges[axis as usize], &ranges);
-            matched.is_exact &= is_exact;
+            allowed[axis as usize] = intersection(&allowed[axis as usize], &ranges);
+            are_exact &= is_exact;
             self.is_selective = true;
             tests_ports |= matches!(axis, Axis::SourcePort | Axis::DestinationPort);
         }
         let has_ports = |&(low, high): &Bounds| low == high && HAS_PORTS.get(low as usize) == Some(&true);
-        self.reads_any_ports |= tests_ports && !matched.ranges[Axis::Protocol as usize].iter().all(has_ports);
-        (matched, steps)
+        self.reads_any_ports |= tests_ports && !allowed[Axis::Protocol as usize].iter().all(has_ports);
+        (allowed, are_exact, steps)
     }
 
     /// The values that a test allows on one axis, and whether it passes for all of them.

@@ -113,10 +113,8 @@ impl<const N: usize> Family<N> {
         let (scanned, sought): (Vec<_>, Vec<_>) = (part(true), part(false));
         let first_sought = sought.first().map_or(Tag::NONE, |entry| entry.tag);
         let (tables, left) = Subtables::new(sought, bit_vectors::CAPACITY);
-        let groups = left
-            .chunks(bit_vectors::CAPACITY)
-            .map(BitVectors::new)
-            .map(|group| budget.take(group.bytes()).map(|()| group));
+        let groups = left.chunks(bit_vectors::CAPACITY).map(BitVectors::new);
+        let groups = groups.map(|group| budget.take(group.bytes()).map(|()| group));
         Some(Self { scanned, tables, groups: groups.collect::<Option<_>>()?, first_sought })
     }
 

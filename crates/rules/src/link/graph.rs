@@ -8,7 +8,7 @@ use flowcache_packet::Verdict;
 
 use super::fragments;
 use crate::context::Context;
-use crate::diagnostic::{Errors, Problem, Result, Span};
+use crate::diagnostic::{Errors, Result, Span};
 use crate::parse::parsed::{self, Base, Family, Hook, Parsed};
 use crate::rule::{Action, MAX_CHAIN_DEPTH, Step};
 use crate::set::Set;
@@ -74,13 +74,8 @@ impl<'a> Graph<'a> {
         });
         let is_gone = |chain: &parsed::Chain| chain.is_deleted || parsed.tables[chain.table].is_deleted;
         let uses = parsed.chains.iter().map(|chain| if is_gone(chain) { Use::Deleted } else { Use::Orphan }).collect();
-        let graph = Self {
-            parsed,
-            map_targets: map_targets.collect(),
-            reaches: vec![None; parsed.chains.len()],
-            map_reaches: HashMap::new(),
-            uses,
-        };
+        let (map_targets, reaches) = (map_targets.collect(), vec![None; parsed.chains.len()]);
+        let graph = Self { parsed, map_targets, reaches, map_reaches: HashMap::new(), uses };
         let rules = parsed.chains.iter().filter(|chain| !is_gone(chain)).flat_map(|chain| &chain.rules);
         let mut maps = HashSet::new();
         rules.for_each(|rule| _ = errors.note(graph.check_references(rule, &mut maps)));
@@ -111,12 +106,7 @@ impl<'a> Graph<'a> {
     }
 
     /// Checks every base chain, and returns those that run, in the order in which they were hooked.
-    pub fn running_bases(
-        &mut self,
-        context: &Context,
-        warnings: &mut Vec<Problem>,
-        errors: &mut Errors,
-    ) -> Vec<(u32, Base)> {
+    pub fn running_bases(&mut self, context: &Context, errors: &mut Errors) -> Vec<(u32, Base)> {
         let (mut bases, mut visits) = (Vec::new(), 0);
         let (mut running, mut ignored) = (Seen::default(), Seen::default());
         for &id in &self.parsed.hooked {
@@ -148,7 +138,7 @@ impl<'a> Graph<'a> {
                 }
             };
             self.rules_from(id, &mut ignored);
-            warnings.push(base.span.error(format!("chain `{}` is ignored: {ignored_because}", chain.name)));
+            errors.warnings.push(base.span.error(format!("chain `{}` is ignored: {ignored_because}", chain.name)));
         }
         for (seen, usage) in [(ignored, Use::Ignored), (running, Use::Running)] {
             seen.chains.into_iter().for_each(|chain| self.uses[chain as usize] = usage);
@@ -208,13 +198,7 @@ impl<'a> Graph<'a> {
     }
 
     /// A test for fragments finds none here. That is an error where it would find them in Linux.
-    pub fn check_fragment_tests(
-        &self,
-        bases: &[(u32, Base)],
-        sets: &[Set],
-        warnings: &mut Vec<Problem>,
-        errors: &mut Errors,
-    ) {
+    pub fn check_fragment_tests(&self, bases: &[(u32, Base)], sets: &[Set], errors: &mut Errors) {
         const WHOLE: &str = "flowcache reassembles datagrams before any rule, so this test never sees a fragment";
         let (mut tests, mut seen, mut reasons) = (BTreeSet::new(), HashMap::new(), HashMap::new());
         for &(id, base) in bases {
@@ -228,7 +212,7 @@ impl<'a> Graph<'a> {
                 tests.insert(rule.span);
             }
         }
-        warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
+        errors.warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
     }
 
     /// The rules of a base chain, and of all that it leads to which has not been seen.

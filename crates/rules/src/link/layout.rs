@@ -18,19 +18,18 @@ const MAX_RULE_TEXT: usize = 240;
 pub const MAX_WARNINGS: usize = 100;
 
 /// `None` if there are `errors`, the parser's included.
-pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
+pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
     let is_whole = errors.met == 0;
     let sets: Vec<_> = parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
-    let mut warnings = std::mem::take(&mut parsed.warnings);
     let mut graph = Graph::new(&parsed, errors);
-    let bases = graph.running_bases(context, &mut warnings, errors);
+    let bases = graph.running_bases(context, errors);
     if parsed.hooked.is_empty() {
-        warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
+        errors.warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
     }
-    check_rules(&parsed, &graph.uses, &mut warnings, errors);
+    check_rules(&parsed, &graph.uses, errors);
     // A rule that was skipped may be the one that needs tracking.
     if is_whole {
-        graph.check_fragment_tests(&bases, &sets, &mut warnings, errors);
+        graph.check_fragment_tests(&bases, &sets, errors);
     }
     errors.note(check_oif_tests(&parsed, &graph.uses, context));
     if errors.met > 0 {
@@ -49,7 +48,7 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
         parsed.absent_interfaces.iter().filter(|(_, chain)| chain.is_none_or(|id| uses[id as usize] == Use::Running));
     let mut absent_interfaces: Vec<_> = may_be_tested.map(|(name, _)| name.to_string()).collect();
     absent_interfaces.dedup();
-    warnings.sort_by_key(|warning| warning.span);
+    errors.warnings.sort_by_key(|warning| warning.span);
     Some(Ruleset {
         chains,
         sets,
@@ -60,7 +59,7 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
         rules: layout.rules,
         counters: layout.counters,
         tests_labels: layout.tests_labels,
-        warnings: warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
+        warnings: errors.warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
         files: Vec::new(),
         log_prefixes: parsed.log_prefixes.clone(),
         ports: context.ports.clone(),
@@ -119,7 +118,7 @@ fn why_read_only(set: &parsed::Set) -> Option<String> {
 }
 
 /// What we cannot run is an error where a packet could meet it. An ignored chain has had its warning.
-fn check_rules(parsed: &Parsed, uses: &[Use], warnings: &mut Vec<Problem>, errors: &mut Errors) {
+fn check_rules(parsed: &Parsed, uses: &[Use], errors: &mut Errors) {
     for (chain, usage) in parsed.chains.iter().zip(uses) {
         let mut problems = chain.rules.iter().filter_map(|rule| {
             let mut sets = rule.steps.iter().filter_map(Step::set);
@@ -127,7 +126,7 @@ fn check_rules(parsed: &Parsed, uses: &[Use], warnings: &mut Vec<Problem>, error
         });
         match usage {
             Use::Running => problems.for_each(|problem| errors.add(problem.clone())),
-            Use::Orphan => warnings.extend(problems.next().map(|Problem { span, message, .. }| {
+            Use::Orphan => errors.warnings.extend(problems.next().map(|Problem { span, message, .. }| {
                 span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name))
             })),
             Use::Deleted | Use::Ignored => {}
@@ -235,10 +234,8 @@ impl<'a> Layout<'a> {
         for tests in steps.chunk_by_mut(|a, b| matches!((a, b), (Step::Test(_), Step::Test(_)))) {
             tests.sort_by_key(|test| {
                 let fields = || test.selectors().iter().map(|selector| selector.field);
-                (
-                    fields().any(|field| field.scope() == Scope::Packet),
-                    fields().any(|field| matches!(field, Field::Port { .. })),
-                )
+                let is_per_packet = fields().any(|field| field.scope() == Scope::Packet);
+                (is_per_packet, fields().any(|field| matches!(field, Field::Port { .. })))
             });
         }
         steps.into()

@@ -93,9 +93,8 @@ impl Parser<'_> {
         let named = if name.is_empty() { Some(0) } else { named_priority(name, family, hook) };
         let offset = offset.replace(' ', "");
         let size = if offset.is_empty() { Some(0) } else { value::number(offset.trim_start_matches(['+', '-'])) };
-        let offset = size
-            .and_then(|size| i64::try_from(size).ok())
-            .map(|size| if offset.starts_with('-') { -size } else { size });
+        let size = size.and_then(|size| i64::try_from(size).ok());
+        let offset = size.map(|size| if offset.starts_with('-') { -size } else { size });
         let priority = named.zip(offset).and_then(|(named, offset)| named.checked_add(offset)?.try_into().ok());
         priority.ok_or_else(|| {
             start.to(self.previous).error(format!("{} is no priority for this family and hook", quote(&text)))

@@ -16,9 +16,8 @@ impl<'a> Parser<'a> {
         let (verb, name) = (self.advance().text, self.word("a variable's name")?);
         if verb == "undefine" {
             let removed = self.variables.scopes.iter_mut().rev().find_map(|scope| scope.remove(name.text));
-            return removed
-                .map(drop)
-                .ok_or_else(|| self.undeclared(name.text, || name.span.error("this variable is not defined")));
+            let undefined = || name.span.error("this variable is not defined");
+            return removed.map(drop).ok_or_else(|| self.undeclared(name.text, undefined));
         }
         if verb == "define" && self.variables.find(name.text).is_some() {
             return Err(name.span.error("this variable is defined already; `redefine` changes it"));

@@ -29,7 +29,7 @@ impl<'a> Parser<'a> {
         }
         let paths = self.expand(path, span)?;
         if paths.is_empty() {
-            self.parsed.warnings.push(span.error("no file matches this pattern"));
+            self.errors.warnings.push(span.error("no file matches this pattern"));
         }
         for path in paths {
             self.enter(&path, self.files.read(&path).map_err(|error| unreadable(&path, error))?, span, item)?;
@@ -117,9 +117,7 @@ fn match_one(pattern: &[char], letter: char) -> Option<&[char]> {
         class => (false, class),
     };
     let in_range = class.windows(3).any(|range| range[1] == '-' && (range[0]..=range[2]).contains(&letter));
-    let is_listed = class
-        .iter()
-        .enumerate()
-        .any(|(at, &listed)| listed == letter && (listed != '-' || at == 0 || at + 1 == class.len()));
+    let is_literal = |at: usize| class[at] != '-' || at == 0 || at + 1 == class.len();
+    let is_listed = (0..class.len()).any(|at| class[at] == letter && is_literal(at));
     ((in_range || is_listed) != is_negated).then_some(&rest[close + 1..])
 }

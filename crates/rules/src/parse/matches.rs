@@ -303,11 +303,7 @@ impl<'a> Parser<'a> {
         } else {
             self.field(rule).map(|(field, of)| (field.into(), of))?
         };
-        let is_transport = matches!(
-            selector.field,
-            Field::Protocol | Field::Port { .. } | Field::Header { layer: Layer::Transport, .. }
-        );
-        if is_transport {
+        if let Field::Protocol | Field::Port { .. } | Field::Header { layer: Layer::Transport, .. } = selector.field {
             self.need_transport(rule, start);
         }
         while self.eat("&") || self.eat("and") {

@@ -146,7 +146,6 @@ pub struct Parsed<'a> {
     pub hooked: Vec<u32>,
     /// Names that no port has, each with the chain that uses it, or `None` for a named set.
     pub absent_interfaces: BTreeSet<(&'a str, Option<u32>)>,
-    pub warnings: Vec<Problem>,
 }
 
 impl<'a> Parsed<'a> {

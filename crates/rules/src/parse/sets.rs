@@ -17,10 +17,6 @@ const MAX_EXPANSION: usize = 4096;
 const OTHER_TYPES: [&str; 9] =
     ["mark", "pkt_type", "uid", "gid", "ct_status", "devgroup", "iface_type", "time", "classid"];
 
-fn describe(key: &[Type]) -> String {
-    key.iter().map(|part| part.name()).collect::<Vec<_>>().join(" . ")
-}
-
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {
         let mut set = Set { table: Some(table), is_map, ..Set::default() };
@@ -209,7 +205,7 @@ impl<'a> Parser<'a> {
             _ => std::slice::from_ref(key),
         };
         if parts.len() != set.key.len() {
-            return Err(key.span.error(format!("expected an element of type {}", describe(&set.key))));
+            return Err(key.span.error(format!("expected an element of type {}", Type::describe(&set.key))));
         }
         let is_interval = |(part, of): &(&Term, &Type)| match part.form {
             Form::Text(text) => of.is_interface() && text.ends_with('*'),
@@ -260,7 +256,9 @@ impl<'a> Parser<'a> {
         let message = match () {
             _ if set.problem.is_some() => return Ok(()),
             _ if is_map && !set.is_map => "is a set, and `vmap` needs a verdict map".into(),
-            _ if set.key != key => format!("holds {}, but the rule looks up {}", describe(&set.key), describe(key)),
+            _ if set.key != key => {
+                format!("holds {}, but the rule looks up {}", Type::describe(&set.key), Type::describe(key))
+            }
             _ => return Ok(()),
         };
         Err(name.span.error(format!("{} {message}", quote(name.text))))

@@ -159,9 +159,7 @@ impl<'a> Parser<'a> {
 
     /// What follows `name`: a counter or limit that the table declares.
     fn named(&mut self, table: usize, object: Object) -> Result<u32> {
-        if self.token.class == super::lexer::Class::Word
-            && matches!(self.next(), "ip" | "ip6" | "tcp" | "udp" | "th" | "meta" | "ct" | "iifname" | "oifname")
-        {
+        if matches!(self.next(), "ip" | "ip6" | "tcp" | "udp" | "th" | "meta" | "ct" | "iifname" | "oifname") {
             return Err(self.token.span.unsupported(format!("choosing a {} through a map", object.name())));
         }
         let name = self.name("a name")?;

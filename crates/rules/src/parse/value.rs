@@ -68,14 +68,10 @@ impl<'a> Values<'a> {
             Form::Flags(flags) if of.is_numeric() => {
                 flags.iter().try_fold(0, |all, flag| Ok(all | self.single(flag, of)?))
             }
-            Form::Text(text) if of.is_numeric() => match self.read(text, of) {
-                Some(value) if value <= all_ones(of.bits()) => Ok(value),
-                Some(_) => Err(term.span.error(format!(
-                    "{} is above {}, the most that fits",
-                    quote(text),
-                    all_ones(of.bits())
-                ))),
-                None => Err(unreadable(text, of, term.span)),
+            Form::Text(text) if of.is_numeric() => match (self.read(text, of), all_ones(of.bits())) {
+                (Some(value), most) if value <= most => Ok(value),
+                (Some(_), most) => Err(term.span.error(format!("{} is above {most}, the most that fits", quote(text)))),
+                (None, _) => Err(unreadable(text, of, term.span)),
             },
             _ => Err(term.span.error(format!("expected a single value of type {}", of.name()))),
         }

@@ -39,6 +39,11 @@ impl Type {
         self.row().0
     }
 
+    /// The name of a key of these types.
+    pub fn describe(key: &[Self]) -> String {
+        key.iter().map(|part| part.name()).collect::<Vec<_>>().join(" . ")
+    }
+
     pub fn bits(self) -> u8 {
         self.row().2
     }

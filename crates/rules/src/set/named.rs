@@ -25,8 +25,7 @@ pub struct NamedSet {
 impl NamedSet {
     /// As in its `type`.
     pub fn kind(&self) -> String {
-        let key: Vec<_> = self.key.iter().map(|part| part.name()).collect();
-        key.join(" . ") + if self.is_map { " : verdict" } else { "" }
+        Type::describe(&self.key) + if self.is_map { " : verdict" } else { "" }
     }
 
     pub fn len(&self) -> usize {

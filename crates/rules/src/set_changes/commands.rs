@@ -29,19 +29,16 @@ pub struct Written {
     pub text: String,
 }
 
+/// Elements, and the source that their places and problems refer to.
+type Reading = (Sources, diagnostic::Result<Elements>);
+
 impl NamedSet {
     pub(super) fn no_change(&self) -> SetChange {
         SetChange { set: self.name.clone(), kind: self.kind(), ..SetChange::default() }
     }
 
-    /// The elements, and the source that their places and problems refer to.
-    pub(super) fn read(
-        &self,
-        written: Written,
-        are_keys: bool,
-        environment: Environment,
-    ) -> Result<(Sources, diagnostic::Result<Elements>)> {
-        let sources = Sources::new(environment.context.budget());
+    pub(super) fn read(&self, written: Written, are_keys: bool, environment: Environment) -> Result<Reading> {
+        let sources = Sources::new(environment.context.memory);
         let file = sources.add(Path::new(&written.source), written.text.into_bytes());
         let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
         let elements = parse_elements(self, are_keys, file, &sources, environment);

@@ -45,12 +45,10 @@ impl Ruleset {
                 by_kind.entry(&change.kind).or_default().push(change);
             }
         }
-        let mut applied = Applied::default();
+        let (mut applied, environment) = (Applied::default(), Environment { context, files });
         for (name, by_kind) in by_name {
             for (kind, changes) in by_kind {
-                if let Err(why) =
-                    self.apply_to_set((name, kind), &changes, prunes, Environment { context, files }, &mut applied)
-                {
+                if let Err(why) = self.apply_to_set((name, kind), &changes, prunes, environment, &mut applied) {
                     applied.compacted.extend(changes.into_iter().map(|it| SetChange { reset: false, ..it.clone() }));
                     applied.warnings.push(format!(
                         "the changes that `ctl set` made to set '{name}' are not in force, because {why}. They are \

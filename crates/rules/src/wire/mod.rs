@@ -141,13 +141,8 @@ impl Prober {
     }
 
     /// A base chain that refuses one of the line's messages.
-    fn refusal(
-        &mut self,
-        &(line, messages): &Line,
-        network: Network,
-        ports: Ports,
-        added: &Additions,
-    ) -> Option<RuleId> {
+    fn refusal(&mut self, line: &Line, network: Network, ports: Ports, added: &Additions) -> Option<RuleId> {
+        let &(line, messages) = line;
         messages.iter().find_map(|&(sender, message): &(Sender, Message)| {
             let (in_port, out_port) = if sender == Sender::Host { ports } else { (ports.1, ports.0) };
             let bytes = &message.frame(sender, network);
