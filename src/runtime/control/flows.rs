@@ -226,11 +226,7 @@ impl Serialize for Rows<'_> {
     }
 }
 
-pub fn rows(stats: Stats, flows: &[OpenFlow]) -> Vec<FlowRow> {
-    flows.iter().map(row_maker(stats)).collect()
-}
-
-fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
+pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
     let (classes, catalog) =
         (stats.summariser.classes.names(), stats.rules.map(RulesetManager::catalog).unwrap_or_default());
     move |&OpenFlow { ref record, bits_per_second, .. }: &OpenFlow| {

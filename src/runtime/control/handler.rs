@@ -1,5 +1,6 @@
 //! Carries out one client's requests.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
@@ -62,9 +63,9 @@ fn success<'a>(result: impl Serialize + 'a) -> Result<Answer<'a>> {
     }))
 }
 
-pub fn refusal(error: &Error) -> Vec<u8> {
+pub fn refuse(mut out: impl Write, error: impl Display) -> io::Result<()> {
     let reply = Reply { version: VERSION, result: None::<()>, error: Some(format!("{error:#}")) };
-    (serde_json::to_string(&reply).expect("a string is valid JSON") + "\n").into_bytes()
+    out.write_all((serde_json::to_string(&reply)? + "\n").as_bytes())
 }
 
 /// Bounds the memory of listings. The queue has an item for each long one that is being made or sent.
@@ -105,7 +106,7 @@ impl<'a> Handler<'a> {
 
     pub fn answer(&mut self, request: Result<Request, String>) -> Answer<'a> {
         let answer = request.map_err(Error::msg).and_then(|request| self.execute(request));
-        answer.unwrap_or_else(|error| Box::new(move |out| out.write_all(&refusal(&error))))
+        answer.unwrap_or_else(|error| Box::new(move |out| refuse(out, error)))
     }
 
     fn execute(&mut self, request: Request) -> Result<Answer<'a>> {

@@ -64,7 +64,7 @@ impl Sampler {
             open_flows: totals.open_flows,
             apps: self.apps(&classes, &totals.counts.apps),
             latencies: self.latencies_since_last(totals.latencies),
-            flows: flows::rows(stats, &top),
+            flows: top.iter().map(flows::row_maker(stats)).collect(),
             ..counts(summary)
         })
     }

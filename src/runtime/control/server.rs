@@ -8,11 +8,10 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
 use flowcache_base::locks::lock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::handler::{Handler, LongListings, Targets, refusal};
+use super::handler::{Handler, LongListings, Targets, refuse};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
 use crate::runtime::threads::try_spawn;
@@ -45,18 +44,16 @@ impl Socket {
             while !workers.ended.is_set() {
                 let Some(stream) = self.accept(workers) else { continue };
                 if !make_room(&mut connections) {
-                    let _ = (&stream).write_all(&refusal(&anyhow!("flowcache is busy with {MAX_CLIENTS} clients")));
+                    let _ = refuse(&stream, format!("flowcache is busy with {MAX_CLIENTS} clients"));
                     continue;
                 }
                 let connection = Arc::new(Connection { stream, waited_since: Some(Instant::now()).into() });
                 connections.push(Arc::downgrade(&connection));
                 let served = connection.clone();
                 // A client that goes away is no error of ours.
-                if let Err(error) =
-                    try_spawn(scope, "client", move || _ = served.serve(Handler::new(targets, listings), room_taken))
-                {
-                    let _ =
-                        (&connection.stream).write_all(&refusal(&anyhow!("flowcache cannot start a thread: {error}")));
+                let serve = move || _ = served.serve(Handler::new(targets, listings), room_taken);
+                if let Err(error) = try_spawn(scope, "client", serve) {
+                    let _ = refuse(&connection.stream, format!("flowcache cannot start a thread: {error}"));
                 }
             }
             connections.iter().filter_map(Weak::upgrade).for_each(|connection| connection.close());
@@ -98,9 +95,7 @@ impl Connection {
         loop {
             let mut line = Line { bytes: Vec::new(), room_taken };
             match line.read(&mut reader) {
-                Err(error) if error.kind() == ErrorKind::QuotaExceeded => {
-                    return (&self.stream).write_all(&refusal(&error.into()));
-                }
+                Err(error) if error.kind() == ErrorKind::QuotaExceeded => return refuse(&self.stream, error),
                 read => read?,
             }
             *lock(&self.waited_since) = None;

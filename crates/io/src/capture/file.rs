@@ -10,6 +10,7 @@ use super::pcap::Pcap;
 use super::pcapng::Pcapng;
 use super::source::{self, Bytes, Progress};
 use super::window::Window;
+use crate::output::is_dash;
 
 /// Zeros read as frames of no length, and a crash can leave gigabytes of them.
 const MAX_EMPTIES: u32 = 1000;
@@ -33,7 +34,7 @@ pub struct CaptureFile {
 
 impl CaptureFile {
     pub fn open(path: &Path, progress: &Arc<Progress>) -> Result<Self> {
-        let name = if source::is_stdin(path) { "standard input".into() } else { path.display().to_string() };
+        let name = if is_dash(path) { "standard input".into() } else { path.display().to_string() };
         let bytes = source::open(path, progress).with_context(|| format!("cannot read {name}"))?;
         Self::new(name, bytes)
     }

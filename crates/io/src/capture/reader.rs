@@ -14,8 +14,9 @@ use flowcache_packet::{Frame, Nanos};
 
 use super::file::CaptureFile;
 use super::layout::{NotACapture, is_unwritten};
-use super::source::{Progress, is_stdin};
+use super::source::Progress;
 use super::timeline::Timeline;
+use crate::output::is_dash;
 
 /// Well under the usual limit of 1,024 descriptors.
 pub(super) const MAX_OPEN: usize = 256;
@@ -60,12 +61,12 @@ impl Reader {
     }
 
     pub fn with_progress(paths: &[PathBuf], progress: Arc<Progress>) -> Result<Self> {
-        ensure!(paths.iter().filter(|path| is_stdin(path)).count() < 2, "standard input can be read only once");
+        ensure!(paths.iter().filter(|path| is_dash(path)).count() < 2, "standard input can be read only once");
         check_count(paths.len())?;
         let mut reader = Self { progress, ..Self::default() };
         let mut first_skipped = None;
         for path in paths {
-            let added = if !is_stdin(path) && path.is_dir() { reader.add_folder(path) } else { reader.add(path) };
+            let added = if !is_dash(path) && path.is_dir() { reader.add_folder(path) } else { reader.add(path) };
             match added {
                 Err(error) if paths.len() > 1 && is_unwritten(&error) => {
                     reader.warnings.push(format!("skipped {error:#}"));
@@ -139,7 +140,7 @@ impl Reader {
 
     fn add(&mut self, path: &Path) -> Result<()> {
         let index = self.inputs.len();
-        let stored = fs::metadata(path).ok().filter(|metadata| metadata.is_file() && !is_stdin(path));
+        let stored = fs::metadata(path).ok().filter(|metadata| metadata.is_file() && !is_dash(path));
         let progress = if stored.is_some() { Arc::default() } else { self.progress.clone() };
         let mut file = Box::new(Timeline::new(CaptureFile::open(path, &progress)?));
         self.inputs.push(Input { path: path.into(), file: None });

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Cursor, Read};
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
+
+use crate::output::{duplicate, is_dash};
 
 pub type Bytes = Box<dyn Read + Send>;
 
@@ -40,12 +41,8 @@ impl Progress {
     }
 }
 
-pub fn is_stdin(path: &Path) -> bool {
-    path == Path::new("-")
-}
-
 pub fn open(path: &Path, progress: &Arc<Progress>) -> io::Result<Bytes> {
-    let file = if is_stdin(path) { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
+    let file = if is_dash(path) { duplicate(io::stdin())? } else { File::open(path)? };
     let raw: Bytes =
         if file.metadata()?.is_file() { Box::new(file) } else { Box::new(Pipe { file, progress: progress.clone() }) };
     decompress(Counted { raw, progress: progress.clone() })

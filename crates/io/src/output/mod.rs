@@ -7,4 +7,4 @@ pub mod messages;
 pub mod stall;
 
 pub use background::BackgroundWriter;
-pub use file::{Output, duplicate, lock, name_of, protect_inputs};
+pub use file::{Output, duplicate, is_dash, lock, name_of, protect_inputs};
