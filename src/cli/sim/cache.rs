@@ -8,7 +8,7 @@ use flowcache_base::units::Span;
 use flowcache_cache::Shape;
 use flowcache_cache::policy::Feature;
 use flowcache_lab::cache::offline::{self, popularity::Settings};
-use flowcache_lab::cache::trace::Trace;
+use flowcache_lab::cache::trace;
 use flowcache_lab::cache::{Experiment, report};
 
 use crate::cli::output::{bad_usage, print_result, reserve, save};
@@ -102,11 +102,10 @@ pub fn run(args: Args) -> Result<()> {
     let experiment =
         Experiment { cases: args.cases().map_err(bad_usage)?, features, popularity, seeds, warmup: args.warmup };
     let svg = reserve(&args.svg, &args.trace)?;
-    let trace = Trace { path: args.trace };
-    let rows = experiment.run(&trace)?;
+    let rows = experiment.run(&args.trace)?;
     let is_counted = args.warmup == 0 || rows.iter().any(|row| row.requests > 0);
-    ensure!(is_counted, "{} has no requests after a warm-up of {}", trace.path.display(), args.warmup);
-    let title = format!("Hit rate on {}", trace.title(rows.iter().any(|row| row.derived)));
+    ensure!(is_counted, "{} has no requests after a warm-up of {}", args.trace.display(), args.warmup);
+    let title = format!("Hit rate on {}", trace::title(&args.trace, rows.iter().any(|row| row.derived)));
     save(svg, report::chart(&rows, title).to_svg())?;
     print_result(args.json, &rows, if args.csv { report::csv(&rows)? } else { report::table(&rows) })
 }

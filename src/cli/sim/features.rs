@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use flowcache_cache::policy::Feature;
 use flowcache_cache::{Shape, WAYS};
-use flowcache_lab::cache::trace::Trace;
+use flowcache_lab::cache::trace;
 use flowcache_lab::features::Study;
 use indicatif::ProgressBar;
 use log::info;
@@ -47,9 +47,9 @@ pub fn run(args: Args) -> Result<()> {
     let shape = Shape::new(args.entries, WAYS).map_err(bad_usage)?;
     ensure!(args.out.is_none() || args.out != args.svg, "--out and --svg name the same file");
     let (out, svg) = (reserve(&args.out, &args.trace)?, reserve(&args.svg, &args.trace)?);
-    let (trace, mut accesses) = (Trace { path: args.trace }, Vec::new());
-    let derived = trace.read(args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
-    ensure!(accesses.len() >= 2, "{} has too few requests to split in two", trace.path.display());
+    let mut accesses = Vec::new();
+    let derived = trace::read(&args.trace, args.seed, args.limit, |batch| accesses.extend_from_slice(batch))?;
+    ensure!(accesses.len() >= 2, "{} has too few requests to split in two", args.trace.display());
     if accesses.len() as u64 == args.limit {
         info!("note: using the first {} requests; --limit changes that", args.limit);
     }
@@ -63,7 +63,7 @@ pub fn run(args: Args) -> Result<()> {
     bar.finish_and_clear();
 
     save(out, findings.configuration())?;
-    let title = format!("Feature sweeps on {}, {} entries", trace.title(derived), args.entries);
+    let title = format!("Feature sweeps on {}, {} entries", trace::title(&args.trace, derived), args.entries);
     save(svg, findings.chart(title).to_svg())?;
     print_result(args.json, &findings, &findings)
 }

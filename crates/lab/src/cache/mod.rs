@@ -7,6 +7,8 @@ pub mod report;
 mod tests;
 pub mod trace;
 
+use std::path::Path;
+
 pub use any_sets::AnySets;
 use anyhow::Result;
 use flowcache_cache::policy::{DynPolicy, Feature, Setup};
@@ -14,7 +16,6 @@ use flowcache_cache::{Access, Counts, Sets, Shape, WAYS};
 
 use offline::popularity;
 use report::Row;
-use trace::Trace;
 
 /// One policy at one shape.
 pub struct Simulation {
@@ -56,11 +57,11 @@ pub struct Experiment<'a> {
 }
 
 impl Experiment<'_> {
-    pub fn run(&self, trace: &Trace) -> Result<Vec<Row>> {
+    pub fn run(&self, path: &Path) -> Result<Vec<Row>> {
         let mut totals = vec![Counts::default(); self.cases.len()];
         let (mut compulsory, mut derived) = (0, false);
         for &seed in &self.seeds {
-            derived |= self.run_once(trace, seed, &mut totals, &mut compulsory)?;
+            derived |= self.run_once(path, seed, &mut totals, &mut compulsory)?;
         }
         let rows = self.cases.iter().zip(totals);
         let mut rows: Vec<_> =
@@ -70,12 +71,12 @@ impl Experiment<'_> {
     }
 
     /// Streams the trace, so that memory follows its flows and not its packets. Returns whether it is derived.
-    fn run_once(&self, trace: &Trace, seed: u64, totals: &mut [Counts], compulsory: &mut u64) -> Result<bool> {
+    fn run_once(&self, path: &Path, seed: u64, totals: &mut [Counts], compulsory: &mut u64) -> Result<bool> {
         let Self { features, popularity, .. } = *self;
         let start = |&(policy, shape)| Simulation::new(policy, &Setup { shape, seed, features }, popularity);
         let mut simulations = self.cases.iter().map(start).collect::<Result<Vec<_>>>()?;
         let (mut seen, mut warmup) = (ahash::AHashSet::new(), self.warmup);
-        trace.read(seed, u64::MAX, |accesses| {
+        trace::read(path, seed, u64::MAX, |accesses| {
             let (warming, counted) = accesses.split_at(warmup.min(accesses.len() as u64) as usize);
             warmup -= warming.len() as u64;
             seen.extend(warming.iter().map(|access| access.hash));

@@ -1,6 +1,6 @@
 //! A trace as the cache sees it: a capture run through the real engine, or a CSV of time and key.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use ahash::{AHashMap, RandomState};
 use anyhow::{Context, Result, ensure};
@@ -19,61 +19,43 @@ const MAX_FLOWS: u32 = 1_000_000;
 /// Long enough for each simulation to warm the processor's caches before the next has its turn.
 const BATCH: usize = 1 << 16;
 
-pub struct Trace {
-    pub path: PathBuf,
-}
-
-impl Trace {
-    /// Hands over the first `limit` requests, in batches. Returns whether the trace is marked as derived.
-    pub fn read(&self, seed: u64, limit: u64, visit: impl FnMut(&[Access])) -> Result<bool> {
-        let mut batches = Batches { batch: Vec::with_capacity(BATCH), left: limit, visit };
-        let is_derived = if self.is_csv() {
-            Table::read(&self.path, |table| read_csv(table, seed, &mut batches))?;
-            false
-        } else {
-            read_capture(&self.path, seed, &mut batches)?
-        };
-        batches.flush();
-        Ok(is_derived)
-    }
-
-    /// For a chart's title.
-    pub fn title(&self, is_derived: bool) -> String {
-        self.name() + if is_derived { " (derived)" } else { "" }
-    }
-
-    fn name(&self) -> String {
-        self.path.file_name().unwrap_or(self.path.as_os_str()).to_string_lossy().into()
-    }
-
-    fn is_csv(&self) -> bool {
-        let name = self.name().to_lowercase();
-        let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
-        [".csv", ".tsv", ".txt"].iter().any(|extension| name.ends_with(extension))
-    }
-}
-
-struct Batches<V> {
-    batch: Vec<Access>,
-    left: u64,
-    visit: V,
-}
-
-impl<V: FnMut(&[Access])> Batches<V> {
-    fn push(&mut self, access: Access) {
-        if self.left > 0 {
-            self.left -= 1;
-            self.batch.push(access);
+/// Hands over the first `limit` requests, in batches. Returns whether the trace is marked as derived.
+pub fn read(path: &Path, seed: u64, mut limit: u64, mut visit: impl FnMut(&[Access])) -> Result<bool> {
+    let mut batch = Vec::with_capacity(BATCH);
+    let take = |accesses: &[Access]| {
+        for &access in accesses.iter().take(limit as usize) {
+            limit -= 1;
+            batch.push(access);
+            if batch.len() == BATCH {
+                visit(&batch);
+                batch.clear();
+            }
         }
-        if self.batch.len() == BATCH {
-            self.flush();
-        }
-    }
+        limit > 0
+    };
+    let is_derived = if is_csv(path) {
+        Table::read(path, |table| read_csv(table, seed, take))?;
+        false
+    } else {
+        read_capture(path, seed, take)?
+    };
+    visit(&batch);
+    Ok(is_derived)
+}
 
-    fn flush(&mut self) {
-        (self.visit)(&self.batch);
-        self.batch.clear();
-    }
+/// For a chart's title.
+pub fn title(path: &Path, is_derived: bool) -> String {
+    name(path) + if is_derived { " (derived)" } else { "" }
+}
+
+fn name(path: &Path) -> String {
+    path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().into()
+}
+
+fn is_csv(path: &Path) -> bool {
+    let name = name(path).to_lowercase();
+    let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+    [".csv", ".tsv", ".txt"].iter().any(|extension| name.ends_with(extension))
 }
 
 /// A monitor that keeps its cache accesses: the very ones that a replay with the same seed makes.
@@ -93,7 +75,8 @@ fn recording_engine(seed: u64) -> Result<Engine> {
     Ok(engine)
 }
 
-fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<bool> {
+/// `take` says whether it wants more.
+fn read_capture(path: &Path, seed: u64, mut take: impl FnMut(&[Access]) -> bool) -> Result<bool> {
     let mut engine = recording_engine(seed)?;
     let options = Options { files: vec![path.into()], seed, ..Options::default() };
     let (ports, feed) = virtual_nic::open(&options)?;
@@ -108,10 +91,10 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
             port.frames(&mut burst);
             engine.process(&burst);
             engine.housekeeping(burst.last().map_or(0, |frame| frame.time), Budget::Ample);
-            engine.accesses().iter().for_each(|access| batches.push(*access));
+            let wants_more = take(engine.accesses());
             drop(burst);
             port.send(0);
-            if batches.left == 0 {
+            if !wants_more {
                 feed.stop();
             }
         }
@@ -123,7 +106,7 @@ fn read_capture(path: &Path, seed: u64, batches: &mut Batches<impl FnMut(&[Acces
 }
 
 /// Each key is a flow with no headers, so a policy can learn only from its counts and gaps.
-fn read_csv(table: &Table, seed: u64, batches: &mut Batches<impl FnMut(&[Access])>) -> Result<()> {
+fn read_csv(table: &Table, seed: u64, mut take: impl FnMut(&[Access]) -> bool) -> Result<()> {
     let (time_column, key_column) = (table.column("time")?, table.column("key")?);
     let hasher = RandomState::with_seeds(seed, !seed, seed.rotate_left(32), 1);
     let (mut flows, mut start, mut now) = (AHashMap::<u64, Access>::new(), None, 0);
@@ -137,7 +120,7 @@ fn read_csv(table: &Table, seed: u64, batches: &mut Batches<impl FnMut(&[Access]
         let last = flows.entry(hash).or_insert(Access { hash, time: now, ..Access::default() });
         let gap = (Nanos::BITS - (now - last.time).leading_zeros()) as u8;
         *last = Access { time: now, packets: last.packets.saturating_add(1), gap, previous_gap: last.gap, ..*last };
-        batches.push(*last);
+        take(&[*last]);
         Ok(())
     })
 }
