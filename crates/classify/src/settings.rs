@@ -281,6 +281,7 @@ mod tests {
             ("max_error = 2", "max_error is 2"),
             ("max_error = nan", "max_error is NaN"),
             ("beta = 1", "beta is `1`"),
+            ("entries = 5\ndistance = -1", "line 2, column 12"),
             ("beta = 2\nmax_error = 0.1", "only one of"),
             ("strategy = 'adaptive'\nkey = 'prefix:3'", "key does not apply to the strategy `adaptive`"),
             ("strategy = 'lsh'\ndistance = 'dynamic'", "a dynamic distance does not apply"),
