@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::context::{Context, Environment, Files};
 use crate::diagnostic::{Diagnostic, Errors, Sources};
+use crate::parse::Parser;
 use crate::ruleset::Ruleset;
-use crate::{link, parse, wire};
+use crate::{link, wire};
 
 /// Notes which files are read.
 struct Watched<'a> {
@@ -52,8 +53,8 @@ fn build(path: &Path, environment: Environment, earlier: Option<&Sources>) -> Re
     let bytes = files.read(path).map_err(|error| unreadable(format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(unreadable)?;
     let mut errors = Errors::default();
-    let ruleset = parse::parse(file, &sources, Environment { context, files: &files }, &mut errors)
-        .and_then(|parsed| link::link(parsed, &sources, context, &mut errors));
+    let parsed = Parser::new(file, &sources, Environment { context, files: &files }).ruleset(&mut errors);
+    let ruleset = parsed.and_then(|parsed| link::link(parsed, &sources, context, &mut errors));
     match errors.diagnose(&sources) {
         Some(refusal) => Err(refusal),
         None => Ok((Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }, sources)),

@@ -24,7 +24,7 @@ impl<'a> Parser<'a> {
         let (path, span) = (Path::new(token.text), token.span);
         let unreadable = |path: &Path, error: io::Error| span.error(format!("cannot read {}: {error}", path.display()));
         if !token.text.contains(WILDCARDS) {
-            let (path, bytes) = self.search(path, |path| self.files.read(path));
+            let (path, bytes) = self.search(path, |path| self.values.files.read(path));
             return self.enter(&path, bytes.map_err(|error| unreadable(&path, error))?, span, item);
         }
         let paths = self.expand(path, span)?;
@@ -32,7 +32,7 @@ impl<'a> Parser<'a> {
             self.errors.warnings.push(span.error("no file matches this pattern"));
         }
         for path in paths {
-            self.enter(&path, self.files.read(&path).map_err(|error| unreadable(&path, error))?, span, item)?;
+            self.enter(&path, self.values.files.read(&path).map_err(|error| unreadable(&path, error))?, span, item)?;
         }
         Ok(())
     }
@@ -56,7 +56,7 @@ impl<'a> Parser<'a> {
         if directory.to_string_lossy().contains(WILDCARDS) {
             return Err(span.error("wildcards are supported in the file's name only, not in its directory"));
         }
-        let mut paths = match self.search(directory, |directory| self.files.list(directory)) {
+        let mut paths = match self.search(directory, |directory| self.values.files.list(directory)) {
             (_, Ok(paths)) => paths,
             (_, Err(error)) if error.kind() == ErrorKind::NotFound => Vec::new(),
             (directory, Err(error)) => return Err(span.error(format!("cannot list {}: {error}", directory.display()))),

@@ -19,5 +19,4 @@ mod term;
 mod value;
 
 pub use lexer::without_comments;
-pub use parser::parse;
-pub use sets::parse_elements;
+pub use parser::Parser;

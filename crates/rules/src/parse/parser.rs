@@ -8,7 +8,7 @@ use super::parsed::{Family, Object, Parsed};
 use super::term::Variables;
 use super::value::{self, Values};
 use crate::budget;
-use crate::context::{Environment, Files};
+use crate::context::Environment;
 use crate::diagnostic::{Errors, Problem, Result, Source, Sources, Span, quote, suggestion};
 use crate::rule::Type;
 use crate::set::Deletions;
@@ -17,28 +17,6 @@ use crate::set::Deletions;
 pub const MAX_NESTING: usize = 32;
 /// Commands, declarations and rules in a whole ruleset.
 pub const MAX_ITEMS: usize = 2_000_000;
-
-/// After errors the result has all that could be read. `None` if a limit ended the reading.
-pub fn parse<'a>(
-    file: &'a Source,
-    sources: &'a Sources,
-    environment: Environment<'a>,
-    errors: &mut Errors,
-) -> Option<Parsed<'a>> {
-    let mut parser = Parser::new(file, sources, environment);
-    let read = parser.file(&mut Parser::command);
-    parser.note_absent_interfaces(None);
-    *errors = parser.errors;
-    errors.note(read)?;
-    if parser.items_read == 0 && errors.met == 0 {
-        errors.add(Span::default().error("the file is empty: it has no tables or commands"));
-    }
-    for (id, deletions) in parser.deletions {
-        let set = &mut parser.parsed.sets[id as usize];
-        deletions.apply(&mut set.elements, set.key.len());
-    }
-    Some(parser.parsed)
-}
 
 pub struct Parser<'a> {
     pub lexer: Lexer<'a>,
@@ -50,7 +28,6 @@ pub struct Parser<'a> {
     pub nesting: usize,
     pub items_read: usize,
     pub sources: &'a Sources,
-    pub files: &'a dyn Files,
     pub including: Vec<&'a Path>,
     pub variables: Variables<'a>,
     pub values: Values<'a>,
@@ -102,7 +79,6 @@ impl<'a> Parser<'a> {
             nesting: 0,
             items_read: 0,
             sources,
-            files: environment.files,
             including: vec![&file.path],
             variables: Variables::new(sources),
             values: Values::new(environment),
@@ -114,6 +90,22 @@ impl<'a> Parser<'a> {
             errors: Errors::default(),
             recovery: Default::default(),
         }
+    }
+
+    /// After errors the result has all that could be read. `None` if a limit ended the reading.
+    pub fn ruleset(mut self, errors: &mut Errors) -> Option<Parsed<'a>> {
+        let read = self.file(&mut Parser::command);
+        self.note_absent_interfaces(None);
+        *errors = self.errors;
+        errors.note(read)?;
+        if self.items_read == 0 && errors.met == 0 {
+            errors.add(Span::default().error("the file is empty: it has no tables or commands"));
+        }
+        for (id, deletions) in self.deletions {
+            let set = &mut self.parsed.sets[id as usize];
+            deletions.apply(&mut set.elements, set.key.len());
+        }
+        Some(self.parsed)
     }
 
     pub fn advance(&mut self) -> Token<'a> {

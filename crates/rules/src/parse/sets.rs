@@ -7,8 +7,7 @@ use super::matches::RuleBuilder;
 use super::parsed::{Family, Name, Object, Set, Table, push};
 use super::parser::Parser;
 use super::term::{Form, Term};
-use crate::context::Environment;
-use crate::diagnostic::{Result, Source, Sources, Span, quote, suggestion};
+use crate::diagnostic::{Result, Span, quote, suggestion};
 use crate::rule::{Action, DATATYPES, Type};
 use crate::set::{Bounds, Elements, MAX_KEY, NamedSet};
 
@@ -263,40 +262,34 @@ impl<'a> Parser<'a> {
         };
         Err(name.span.error(format!("{} {message}", quote(name.text))))
     }
-}
 
-/// Reads the elements of a change to a set. Commas or line ends part them, and braces may surround them.
-pub fn parse_elements<'a>(
-    named: &'a NamedSet,
-    is_deletion: bool,
-    file: &'a Source,
-    sources: &'a Sources,
-    environment: Environment<'a>,
-) -> Result<Elements> {
-    let mut parser = Parser::new(file, sources, environment);
-    let target = |(name, id): &'a (String, u32)| ((Object::Chain, name.as_str()), Name { id: *id, is_declared: true });
-    let names = named.targets.iter().map(target).collect();
-    parser.parsed.tables.push(Table { family: Family::Inet, name: "", names, is_dormant: false, is_deleted: false });
-    let mut set = Set { key: named.key.clone(), has_intervals: named.has_intervals, ..Set::default() };
-    loop {
-        while parser.eat("\n") || parser.eat(",") {}
-        if parser.token.class == Class::End {
-            break;
+    /// Reads the elements of a change to a set. Commas or line ends part them, and braces may surround them.
+    pub fn changed_elements(mut self, named: &'a NamedSet, is_deletion: bool) -> Result<Elements> {
+        let target =
+            |(name, id): &'a (String, u32)| ((Object::Chain, name.as_str()), Name { id: *id, is_declared: true });
+        let names = named.targets.iter().map(target).collect();
+        self.parsed.tables.push(Table { family: Family::Inet, name: "", names, is_dormant: false, is_deleted: false });
+        let mut set = Set { key: named.key.clone(), has_intervals: named.has_intervals, ..Set::default() };
+        loop {
+            while self.eat("\n") || self.eat(",") {}
+            if self.token.class == Class::End {
+                break;
+            }
+            let element = self.element()?;
+            // A map's element is deleted by its key, but a listing with verdicts will do too.
+            set.is_map = named.is_map && (!is_deletion || matches!(element.form, Form::Mapping(_)));
+            self.add_to(0, &mut set, &element)?;
+            if self.token.class != Class::End && !matches!(self.next(), "\n" | ",") {
+                return Err(self.expected("`,` or the end of the line"));
+            }
         }
-        let element = parser.element()?;
-        // A map's element is deleted by its key, but a listing with verdicts will do too.
-        set.is_map = named.is_map && (!is_deletion || matches!(element.form, Form::Mapping(_)));
-        parser.add_to(0, &mut set, &element)?;
-        if parser.token.class != Class::End && !matches!(parser.next(), "\n" | ",") {
-            return Err(parser.expected("`,` or the end of the line"));
+        let is_target = |name: &str| named.targets.iter().any(|(target, _)| target == name);
+        match self.references.iter().map(|reference| reference.name).find(|name| !is_target(name.text)) {
+            None => Ok(set.elements),
+            Some(name) => Err(name.span.error(format!(
+                "the map did not lead to chain {} when it was loaded; add this element to its file, and reload",
+                quote(name.text)
+            ))),
         }
-    }
-    let is_target = |name: &str| named.targets.iter().any(|(target, _)| target == name);
-    match parser.references.iter().map(|reference| reference.name).find(|name| !is_target(name.text)) {
-        None => Ok(set.elements),
-        Some(name) => Err(name.span.error(format!(
-            "the map did not lead to chain {} when it was loaded; add this element to its file, and reload",
-            quote(name.text)
-        ))),
     }
 }

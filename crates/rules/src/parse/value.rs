@@ -26,7 +26,7 @@ pub fn number(text: &str) -> Option<u128> {
 
 pub struct Values<'a> {
     context: &'a Context,
-    files: &'a dyn Files,
+    pub files: &'a dyn Files,
     services: OnceCell<HashMap<String, u16>>,
     /// Interface names that are accepted though no port has them, with numbers that no port has.
     absent: HashMap<&'a str, u128>,

@@ -4,14 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use serde::{Deserialize, Serialize};
 
-use super::set_change::SetChange;
 use crate::budget::{self, Budget};
 use crate::context::{Context, Environment, Files};
 use crate::diagnostic::{self, Sources};
 use crate::index::Index;
 use crate::link::tests_fragment_header;
-use crate::parse::parse_elements;
+use crate::parse::Parser;
 use crate::rule::Step;
 use crate::ruleset::Ruleset;
 use crate::set::{Elements, NamedSet, Set};
@@ -29,6 +29,34 @@ pub struct Written {
     pub text: String,
 }
 
+/// What one command did to a set, or the sum of many: a line of the file beside the snapshot. Its fields take effect
+/// in their order.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SetChange {
+    /// Family, table and name.
+    pub set: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// Undoes all earlier changes to a set of this name.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reset: bool,
+    /// Keys that no longer count as added.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deleted: Vec<String>,
+    /// Keys of the rules' own that were deleted.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub excluded: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub added: Vec<String>,
+}
+
+impl SetChange {
+    pub fn is_empty(&self) -> bool {
+        self.deleted.is_empty() && self.excluded.is_empty() && self.added.is_empty()
+    }
+}
+
 /// Elements, and the source that their places and problems refer to.
 type Reading = (Sources, diagnostic::Result<Elements>);
 
@@ -41,7 +69,7 @@ impl NamedSet {
         let sources = Sources::new(environment.context.memory);
         let file = sources.add(Path::new(&written.source), written.text.into_bytes());
         let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
-        let elements = parse_elements(self, are_keys, file, &sources, environment);
+        let elements = Parser::new(file, &sources, environment).changed_elements(self, are_keys);
         Ok((sources, elements))
     }
 

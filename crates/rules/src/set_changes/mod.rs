@@ -6,9 +6,7 @@
 mod commands;
 mod listing;
 mod restore;
-mod set_change;
 #[cfg(test)]
 mod tests;
 
-pub use commands::{Change, Written};
-pub use set_change::SetChange;
+pub use commands::{Change, SetChange, Written};

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::commands::Written;
-use super::set_change::SetChange;
+use super::commands::{SetChange, Written};
 use crate::context::{Context, Environment, Files};
 use crate::ruleset::Ruleset;
 use crate::set::{Elements, NamedSet, Overlay, overlaid};
