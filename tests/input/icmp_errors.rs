@@ -8,7 +8,7 @@ use crate::outlines;
 
 const FLOWS: usize = 48;
 const RULES: &str = "table inet t {\nchain c {\ntype filter hook forward priority 0; policy drop
-    ct state related accept\nudp dport 53 accept\n}\n}\n";
+    ct state established,related accept\nudp dport 53 accept\n}\n}\n";
 
 /// A datagram, and the fragments of an error about it, in an order of their own. The first may be too short for the quote.
 fn exchange(index: usize, random: &mut fastrand::Rng) -> (Vec<u8>, Vec<Vec<u8>>) {
@@ -143,6 +143,20 @@ fn live_ports_find_them_related_whichever_queue_a_fragment_comes_on() {
     let (asks, errors) = frames.split_at(FLOWS);
     let queues = [0, 1].map(|queue| asks.iter().chain(errors.iter().skip(queue).step_by(2)).cloned().collect());
     assert_eq!(live(queues, "")["accepted"], FLOWS + frames.len());
+}
+
+#[test]
+#[cfg(feature = "dpdk")]
+fn no_reply_overtakes_the_fragments_of_its_request() {
+    let exchange = |index: usize| {
+        let [client, server] = [1, 2 + index].map(|host| format!("fd00::{host}"));
+        let mut frames = fragments(&udp([&client, &server], [4000, 53], &[0; 60]), 1, 24);
+        frames.rotate_left(index % 3);
+        frames.push(udp([&server, &client], [53, 4000], &[0; 8]));
+        frames
+    };
+    let frames = timed((0..FLOWS).flat_map(exchange));
+    assert_eq!(live([frames, Vec::new()], "")["accepted"], 4 * FLOWS);
 }
 
 #[test]

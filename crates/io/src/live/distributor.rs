@@ -37,7 +37,7 @@ struct Handoff<B: Buffer> {
     rings: Vec<Vec<HandoffRing<B>>>,
     /// By port.
     pools: Vec<B::Pool>,
-    /// Fragments that left the queue for our own engine, with their ports and times.
+    /// Fragments that left the queue for our own engine and the frames behind them, with their ports and times.
     released: VecDeque<(B, u8, Nanos)>,
     /// Frames that found no room.
     lost: u64,
@@ -77,7 +77,7 @@ impl<B: Buffer> Distributor<B> {
             match self.handoff.other_worker(self.steerer.addresses_of(&packet, &frame)) {
                 Some(worker) => self.handoff.push(buffer, must_wait, in_port, worker),
                 None if must_wait => self.hold(&buffer, time, in_port),
-                None => ours.push(buffer),
+                None => self.handoff.keep(buffer, time, in_port, ours),
             }
         }
     }
@@ -87,7 +87,7 @@ impl<B: Buffer> Distributor<B> {
     pub fn receive(&mut self, ring: &HandoffRing<B>, time: Nanos, in_port: u8, ours: &mut Batch<B>) {
         for (buffer, must_wait) in std::iter::from_fn(|| ring.pop()).take(BURST) {
             prefetch_address(buffer.first_line());
-            if must_wait { self.hold(&buffer, time, in_port) } else { ours.push(buffer) }
+            if must_wait { self.hold(&buffer, time, in_port) } else { self.handoff.keep(buffer, time, in_port, ours) }
         }
     }
 
@@ -104,7 +104,7 @@ impl<B: Buffer> Distributor<B> {
         }
     }
 
-    /// Fills an empty batch with released fragments of one port, and returns that port.
+    /// Fills an empty batch with released frames of one port, and returns that port.
     #[inline]
     pub fn take_released(
         &mut self,
@@ -129,7 +129,7 @@ impl<B: Buffer> Distributor<B> {
         Some(in_port)
     }
 
-    /// Frees the fragments that no engine has seen, because the run is over, and counts them.
+    /// Frees the frames that no engine has seen, because the run is over, and counts them.
     pub fn discard_held(&mut self) -> u64 {
         let mut count = self.handoff.released.drain(..).count() as u64;
         while self.fragments.as_mut().is_some_and(|fragments| fragments.expire(Nanos::MAX, |_, _| count += 1)) {}
@@ -149,13 +149,22 @@ impl<B: Buffer> Handoff<B> {
         self.lost += u64::from(self.rings[usize::from(in_port)][worker].push((buffer, must_wait)).is_err());
     }
 
+    /// A frame must not overtake a released datagram, which may open its flow.
+    #[inline]
+    fn keep(&mut self, buffer: B, time: Nanos, in_port: u8, ours: &mut Batch<B>) {
+        if self.released.is_empty() { ours.push(buffer) } else { self.enqueue(buffer, time, in_port) }
+    }
+
+    #[cold]
+    fn enqueue(&mut self, buffer: B, time: Nanos, in_port: u8) {
+        if self.released.len() < RING_LEN { self.released.push_back((buffer, in_port, time)) } else { self.lost += 1 }
+    }
+
     fn release(&mut self, piece: &Frame, pair: Option<AddressPair>) {
         match (B::copy(self.pools[usize::from(piece.in_port)], piece.bytes), self.other_worker(pair)) {
             (Some(buffer), Some(worker)) => self.push(buffer, false, piece.in_port, worker),
-            (Some(buffer), None) if self.released.len() < RING_LEN => {
-                self.released.push_back((buffer, piece.in_port, piece.time));
-            }
-            _ => self.lost += 1,
+            (Some(buffer), None) => self.enqueue(buffer, piece.time, piece.in_port),
+            (None, _) => self.lost += 1,
         }
     }
 }

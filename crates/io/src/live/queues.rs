@@ -103,7 +103,7 @@ impl<B: Buffer> Queues<B> {
         }
     }
 
-    /// Fills the batch with fragments that the distributor has let go of. False if there are none.
+    /// Fills the batch with frames that the distributor has let go of. False if there are none.
     #[inline]
     fn poll_released(&mut self) -> bool {
         let Some(distributor) = &mut self.distributor else { return false };
