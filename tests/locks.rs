@@ -132,10 +132,13 @@ fn an_interface_forwards_for_one_run_however_it_is_named() {
         ("ifc --port net_pcap0,rx_iface_in=ifa,tx_iface=ifd", "ifa"),
         ("ifc --port net_af_xdp0,iface=ifb", "ifb"),
         ("ifc --port net_tap0,remote=ifb", "ifb"),
+        ("ifc --port net_pcap0 --eal=--vdev=net_pcap0,iface=ifa", "ifa"),
+        ("ifc --port net_failsafe0,dev(net_pcap0,iface=ifa) --eal=--no-huge", "ifa"),
+        ("ifa --mtu 1000", "ifa"),
     ] {
         assert_refused(&second(&here, ports), name);
     }
-    for ports in ["ifa", "ifa --port ifb --passive", "ifc --port ifd"] {
+    for ports in ["ifa", "ifa --port ifb --passive", "ifc --port ifd", "ifc --mtu 1000"] {
         succeeded(&second(&here, ports));
     }
     succeeded(&second(&elsewhere, "ifa --port ifb"));

@@ -11,6 +11,8 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::error::{Result, c_string, check};
 
+static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
+
 /// Proof that the EAL is running.
 #[derive(Clone, Copy, Debug)]
 pub struct Eal(());
@@ -20,7 +22,6 @@ impl Eal {
     ///
     /// The caller keeps its CPU affinity. If `quiet`, DPDK's log shows only inside errors.
     pub fn start(flags: &[String], quiet: bool) -> Result<Self> {
-        static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
         STARTED.get_or_init(|| Self::start_once(flags, quiet)).clone()
     }
 
@@ -40,6 +41,14 @@ impl Eal {
         // The EAL pins its caller, and new threads would inherit that.
         sched_setaffinity(None, &allowed).map_err(io::Error::from)?;
         Ok(Self(()))
+    }
+
+    /// The indexes of the kernel's interfaces behind all ports, even those inside a bond. None before the EAL starts.
+    pub fn interfaces() -> Vec<u32> {
+        let Some(Ok(eal)) = STARTED.get() else { return Vec::new() };
+        let _control = eal.control();
+        // SAFETY: the EAL is running, and the shim takes any number.
+        (0..u16::MAX).map(|port| unsafe { dpdk_sys::fc_port_interface(port) }).filter(|&index| index != 0).collect()
     }
 
     /// The lowest CPU that this thread may run on: a home for the EAL's main lcore.

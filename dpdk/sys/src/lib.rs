@@ -118,6 +118,7 @@ unsafe extern "C" {
 
     pub fn rte_dev_probe(devargs: *const c_char) -> c_int;
     pub fn rte_eth_dev_get_port_by_name(name: *const c_char, port: *mut u16) -> c_int;
+    pub fn fc_port_interface(port: u16) -> u32;
     pub fn fc_port_find(name: *const c_char) -> c_int;
     pub fn fc_port_info(port: u16, out: *mut Info) -> c_int;
     pub fn fc_port_unchecked_copy_len(port: u16) -> u32;

@@ -213,6 +213,13 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
     return 0;
 }
 
+/* The index of the kernel's interface behind a port. 0 if the driver names none, or there is no such port. */
+unsigned fc_port_interface(uint16_t port)
+{
+    struct rte_eth_dev_info info;
+    return rte_eth_dev_is_valid_port(port) && rte_eth_dev_info_get(port, &info) == 0 ? info.if_index : 0;
+}
+
 static int keep_largest(const char *key, const char *value, void *largest)
 {
     (void)key;

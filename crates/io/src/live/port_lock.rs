@@ -1,4 +1,5 @@
 //! Keeps two runs from forwarding through one interface, where each would let pass what the other drops.
+//! A monitor that sets an MTU needs the lock too.
 //!
 //! A lock is a socket with an abstract name. Such a name belongs to one network namespace, as an interface does,
 //! and it ends with its process however that ends.
@@ -9,7 +10,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use anyhow::{Context, Result, bail};
-use rustix::net::netdevice::name_to_index;
+use rustix::net::netdevice;
 
 use crate::device::kind::{Kind, interfaces};
 use crate::device::options::Options;
@@ -21,15 +22,23 @@ pub struct PortLocks(HashMap<String, UnixDatagram>);
 impl PortLocks {
     /// Takes those that the run needs and does not have yet. An interface that does not exist has none.
     pub fn take(&mut self, options: &Options) -> Result<()> {
-        for port in options.ports.iter().filter(|_| options.forwards()) {
+        if !options.forwards() && options.mtu.is_none() {
+            return Ok(());
+        }
+        let socket = UnixDatagram::unbound()?;
+        let names = options.ports.iter().flat_map(|port| interfaces(port));
+        #[cfg(feature = "dpdk")]
+        let names =
+            names.chain(dpdk::Eal::interfaces().into_iter().flat_map(|index| netdevice::index_to_name(&socket, index)));
+        for name in names {
+            // An interface may have several names, but has one index.
+            if let Ok(index) = netdevice::name_to_index(&socket, &name) {
+                self.bind(format!("flowcache/interface/{index}"), &name)?;
+            }
+        }
+        for port in &options.ports {
             if let Ok(Kind::Pci(address)) = Kind::read(port) {
                 self.bind(format!("flowcache/pci/{address}"), &address)?;
-            }
-            for name in interfaces(port) {
-                // An interface may have several names, but has one index.
-                if let Ok(index) = name_to_index(UnixDatagram::unbound()?, &name) {
-                    self.bind(format!("flowcache/interface/{index}"), &name)?;
-                }
             }
         }
         Ok(())
@@ -41,8 +50,8 @@ impl PortLocks {
         }
         let socket = match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&key)?) {
             Err(error) if error.kind() == ErrorKind::AddrInUse => bail!(
-                "cannot forward through {device}: another flowcache is using it. \
-                 Stop that one (`ss -xap | grep @{key}` finds it), or only watch with --passive"
+                "cannot take over {device}: another flowcache is using it. \
+                 Stop that one (`ss -xap | grep @{key}` finds it), or only watch, with --passive and without --mtu"
             ),
             bound => bound.with_context(|| format!("cannot lock {device}"))?,
         };
