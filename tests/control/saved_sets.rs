@@ -1,9 +1,10 @@
 //! Changes to sets that outlast the process.
 
+use crate::common::process::Background;
 use crate::common::scratch::Scratch;
-use crate::common::{failed, succeeded};
+use crate::common::{failed, succeeded, wait_until};
 use crate::sets::blocking;
-use crate::{Server, ruleset};
+use crate::{Server, capture, flags_after, ruleset};
 
 const FLAGS: [&str; 4] = ["--snapshot", "state", "--rules", "rules.nft"];
 
@@ -39,6 +40,38 @@ fn every_kind_of_change_holds_from_the_first_packet_after_a_kill() {
     server.assert_drops_only(&[3]);
     server.ctl(&["reload", "--reset-sets"]);
     restart(server).assert_drops_only(&[1, 4]);
+}
+
+#[test]
+fn a_reset_on_trial_reaches_the_disk_only_when_it_is_confirmed() {
+    let mut server = start("");
+    server.ctl(&["set", "add", "blocked", "10.0.0.2"]);
+    for (is_confirmed, after_kill) in [(false, &[2, 3][..]), (true, &[3])] {
+        server.ctl(&["reload", "--reset-sets", "--rollback-after", "1h"]);
+        server.ctl(&["set", "add", "blocked", "10.0.0.3"]);
+        server.ctl(&["reload"]);
+        server.assert_drops_only(&[3]);
+        if is_confirmed {
+            server.ctl(&["confirm"]);
+        }
+        server = restart(server);
+        server.assert_drops_only(after_kill);
+    }
+}
+
+#[test]
+fn a_change_is_made_and_saved_after_one_worker_has_finished() {
+    let folder = Scratch::new();
+    folder.write("in.pcap", capture([(2, 5000, 1002, 10); 300]));
+    folder.write("rules.nft", blocking("", ""));
+    let replay = "replay in.pcap --rate 1 --max-flows 10k --workers 2 --json --control socket";
+    let server = Server { process: Background::start(&mut folder.command(&flags_after(replay, &FLAGS))), folder };
+    // The worker without a flow has nothing to wait for.
+    wait_until("a second of the replay has passed", || {
+        server.try_ctl(&["stats"]).status.success() && server.json(&["stats"])["packets"].as_u64() > Some(1)
+    });
+    assert_eq!(server.json(&["set", "add", "blocked", "10.0.0.2"])["saved"], true);
+    assert_eq!(kill(server).replay(&[&["in.pcap"], &FLAGS[..]].concat())["dropped"], 300);
 }
 
 #[test]

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use ahash::HashSet;
-use anyhow::Result;
 use flowcache_engine::Rules;
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
@@ -88,8 +87,8 @@ impl ActiveRules {
         self.compiled.copy(&self.generation, workers)
     }
 
-    /// Returns once every worker filters by `compiled`.
-    pub fn install(&mut self, workers: &Workers, compiled: CompiledRules) -> Result<()> {
+    /// Returns once every worker that has not stopped filters by `compiled`.
+    pub fn install(&mut self, workers: &Workers, compiled: CompiledRules) {
         self.generation = Generation::new(compiled.ruleset.clone(), Some(&self.generation));
         // All are built first, so that the workers change over together.
         let copies: Vec<_> = self.workers.iter().map(|_| compiled.copy(&self.generation, workers.len())).collect();
@@ -101,16 +100,14 @@ impl ActiveRules {
         };
         let old: Vec<_> =
             copies.into_iter().enumerate().map(|(worker, rules)| workers.send(worker, rules, swap)).collect();
-        let retire = |(worker, old): (usize, Result<Box<Rules>>)| {
-            self.retire(&*old?);
+        for (worker, old) in old.into_iter().enumerate() {
+            let Ok(old) = old else { continue };
+            self.retire(&old);
             self.workers[worker] = Counts::default();
-            Ok(())
-        };
-        let retired = old.into_iter().enumerate().map(retire).fold(Ok(()), Result::and);
+        }
         if has_new_rules {
             self.forget_renamed_counters();
         }
-        retired
     }
 
     /// A variable can change the counter of a rule that keeps its text, and so its number.

@@ -36,14 +36,8 @@ pub struct RulesetManager {
 struct Reloader {
     context: Context,
     /// The rules that come back unless those in force are confirmed.
-    fallback: Option<Fallback>,
+    fallback: Option<CompiledRules>,
     journal: SetJournal,
-}
-
-struct Fallback {
-    compiled: CompiledRules,
-    /// The changes to sets that a reload has dropped since.
-    dropped: Vec<SetChange>,
 }
 
 /// What a change to a set led to.
@@ -155,15 +149,15 @@ impl RulesetManager {
                 .extend(applied.compacted.iter().filter_map(|sum| exclusion_warning(sum, &current.ruleset, &ruleset)));
             let compiled = CompiledRules::new(path.clone(), ruleset, &self.catalog);
             let mut active = lock(&self.active);
-            active.install(workers, compiled)?;
+            active.install(workers, compiled);
             active.reloads += 1;
             if let Some(trial) = reload.trial {
-                reloader.fallback.get_or_insert(Fallback { compiled: current, dropped: Vec::new() });
+                reloader.fallback.get_or_insert(current);
                 active.rollback_at = Some(Instant::now() + trial);
             }
             drop(active);
-            if let Some(fallback) = reloader.fallback.as_mut().filter(|_| reload.reset_sets) {
-                fallback.dropped.extend_from_slice(reloader.journal.changes());
+            if is_on_trial && reload.reset_sets {
+                reloader.journal.suspend_all();
             }
             reloader.journal.replace(applied.compacted);
             warnings.extend(reloader.save());
@@ -178,6 +172,9 @@ impl RulesetManager {
         self.edit(workers, |reloader, current| {
             reloader.fallback.take().context("no reload is waiting to be confirmed; if one was, it has rolled back")?;
             lock(&self.active).rollback_at = None;
+            let kept = reloader.journal.changes().to_vec();
+            reloader.journal.resume_all();
+            reloader.journal.replace(kept);
             reloader.compact(&current.ruleset);
             reloader.save().inspect(|warning| warn!("{warning}"));
             info!("confirmed {}", current.path.display());
@@ -191,14 +188,14 @@ impl RulesetManager {
 
     fn roll_back_if_due(&self, workers: &Workers) -> Result<()> {
         self.edit(workers, |reloader, _| {
-            let due = reloader.fallback.take_if(|_| self.is_rollback_due());
-            let Some(Fallback { compiled: mut old, dropped: mut changes }) = due else { return Ok(()) };
-            changes.extend_from_slice(reloader.journal.changes());
-            let applied = Arc::make_mut(&mut old.ruleset).apply_changes(&changes, true, &reloader.context, &DISK);
+            let Some(mut old) = reloader.fallback.take_if(|_| self.is_rollback_due()) else { return Ok(()) };
+            reloader.journal.resume_all();
+            let changes = reloader.journal.changes();
+            let applied = Arc::make_mut(&mut old.ruleset).apply_changes(changes, true, &reloader.context, &DISK);
             let notice = format!("no confirmation came, so rolled back to the earlier rules of {}", old.path.display());
             let mut active = lock(&self.active);
             active.rollback_at = None;
-            active.install(workers, old)?;
+            active.install(workers, old);
             drop(active);
             reloader.journal.replace(applied.compacted);
             applied.warnings.into_iter().chain(reloader.save()).for_each(|warning| warn!("{warning}"));
@@ -218,7 +215,7 @@ impl RulesetManager {
                 None => {
                     let (ruleset, record) = current.ruleset.with_change(name, change, &reloader.context, &DISK)?;
                     let ruleset = Arc::new(ruleset);
-                    lock(&self.active).install(workers, CompiledRules { ruleset: ruleset.clone(), ..current })?;
+                    lock(&self.active).install(workers, CompiledRules { ruleset: ruleset.clone(), ..current });
                     (ruleset, record)
                 }
             };

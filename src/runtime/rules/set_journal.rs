@@ -24,6 +24,8 @@ const OWNER_ONLY: u32 = 0o600;
 pub struct SetJournal {
     path: Option<PathBuf>,
     changes: Vec<SetChange>,
+    /// How many of the first are not in force, but stay in the file until their reset is confirmed.
+    suspended: usize,
     /// The bytes of their lines, now and when they were last compacted.
     size: u64,
     compacted_size: u64,
@@ -83,7 +85,15 @@ impl SetJournal {
     }
 
     pub(super) fn changes(&self) -> &[SetChange] {
-        &self.changes
+        &self.changes[self.suspended..]
+    }
+
+    pub(super) fn suspend_all(&mut self) {
+        self.suspended = self.changes.len();
+    }
+
+    pub(super) fn resume_all(&mut self) {
+        self.suspended = 0;
     }
 
     pub(super) fn has_file(&self) -> bool {
@@ -113,11 +123,12 @@ impl SetJournal {
         file.sync_data()
     }
 
-    /// Takes a compacted list in place of its own, for [`save`](Self::save) to write.
+    /// Takes a compacted list in place of the changes in force, for [`save`](Self::save) to write.
     pub(super) fn replace(&mut self, changes: Vec<SetChange>) {
-        if changes != self.changes {
-            self.size = changes.iter().map(|change| encode(change).len() as u64).sum();
-            (self.changes, self.is_stale) = (changes, true);
+        if changes != self.changes() {
+            self.changes.splice(self.suspended.., changes);
+            self.size = self.changes.iter().map(|change| encode(change).len() as u64).sum();
+            self.is_stale = true;
         }
         self.compacted_size = self.size;
     }
