@@ -157,6 +157,12 @@ impl Reassembly {
         Ok((!entry.is_live).then_some(Datagram { ring: &self.ring, waiting: &entry.value }))
     }
 
+    /// The datagram that a fragment belongs to, if that is still waiting.
+    pub fn datagram_of(&mut self, packet: &Packet, frame: &Frame) -> Option<Datagram<'_>> {
+        let id = self.waiting.id(packet, frame.in_port);
+        self.waiting.find(&id).map(|entry| Datagram { ring: &self.ring, waiting: &entry.value })
+    }
+
     /// Keeps a fragment that [`Self::add`] has just refused among its datagram's frames, for a caller that passes them all
     /// on. False if no such datagram waits any longer.
     pub fn keep_refused(
@@ -366,6 +372,10 @@ impl Datagram<'_> {
     /// Its fragments, in the order they came.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
         self.ring.chain(self.waiting.oldest).map(|piece| self.ring.frame(piece))
+    }
+
+    pub fn has_first_fragment(&self) -> bool {
+        self.waiting.head.is_some()
     }
 
     /// Their counts, under the first fragment's key if that has come.
