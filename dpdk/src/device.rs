@@ -1,11 +1,12 @@
 //! Ethernet devices: found, then started, then closed when the last handle goes.
 
+use std::io::Result;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use libc::{EINVAL, ENOTSUP};
+use libc::ENOTSUP;
 
-use crate::error::{Error, Result, c_string, check};
+use crate::error::{c_string, check, invalid};
 use crate::{Counters, Eal, Info, Memory, Pool};
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
@@ -84,7 +85,7 @@ impl Device {
         let port = check(unsafe { dpdk_sys::fc_port_find(name.as_ptr()) })? as u16;
         let mut claimed = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
         if claimed.contains(&port) {
-            return Err(Error::new(EINVAL, "the device is already in use"));
+            return Err(invalid("the device is already in use"));
         }
         claimed.push(port);
         let (unsound_frames, unsent_chains) = Default::default();
@@ -101,11 +102,11 @@ impl Device {
         let info = self.info()?;
         let driver = info.driver();
         if setup.pool.memory == Memory::Plain && !Self::copies_frames(driver) {
-            return Err(Error::new(EINVAL, "this driver needs a pool in the EAL's memory"));
+            return Err(invalid("this driver needs a pool in the EAL's memory"));
         }
         let (len, room) = (self.unchecked_copy_len(), setup.pool.room);
         if len > room.into() {
-            return Err(Error::new(EINVAL, &format!("its frames of {len} bytes do not fit an mbuf of {room}")));
+            return Err(invalid(&format!("its frames of {len} bytes do not fit an mbuf of {room}")));
         }
         self.sends_chains = setup.chains || Self::copies_frames(driver) || CHAINING_DRIVERS.contains(&driver);
         self.rss_key = setup.rss_key;
@@ -168,7 +169,7 @@ pub struct Running(pub(crate) Arc<Device>);
 impl Running {
     /// Sets the queue for each value of the RSS hash's low bits.
     pub fn set_rss_table(&self, queues: &[u16]) -> Result<()> {
-        let len = u16::try_from(queues.len()).map_err(|_| Error::new(EINVAL, "the RSS table is too long"))?;
+        let len = u16::try_from(queues.len()).map_err(|_| invalid("the RSS table is too long"))?;
         let _control = self.0.eal.control();
         // SAFETY: the shim reads `len` entries, and DPDK checks each against the device's queues.
         check(unsafe { dpdk_sys::fc_port_set_rss_table(self.0.port, queues.as_ptr(), len) }).map(drop)

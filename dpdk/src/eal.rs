@@ -2,14 +2,14 @@
 
 use std::ffi::{CString, c_char, c_int};
 use std::fs::File;
-use std::io;
+use std::io::{self, Result};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::error::{Result, c_string, check};
+use crate::error::{c_string, check};
 
 static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
 
@@ -22,7 +22,8 @@ impl Eal {
     ///
     /// The caller keeps its CPU affinity. If `quiet`, DPDK's log shows only inside errors.
     pub fn start(flags: &[String], quiet: bool) -> Result<Self> {
-        STARTED.get_or_init(|| Self::start_once(flags, quiet)).clone()
+        let started = STARTED.get_or_init(|| Self::start_once(flags, quiet));
+        started.as_ref().copied().map_err(|error| io::Error::new(error.kind(), error.to_string()))
     }
 
     fn start_once(flags: &[String], quiet: bool) -> Result<Self> {
@@ -33,13 +34,13 @@ impl Eal {
             words.map(c_string).collect::<Result<Vec<_>>>()?.into_iter().map(CString::into_raw).collect();
         let list = || words.iter().map(|&word| word.into()).chain([AtomicPtr::default()]).collect();
         let [_, argv] = ARGUMENTS.get_or_init(|| [list(), list()]);
-        let allowed = sched_getaffinity(None).map_err(io::Error::from)?;
+        let allowed = sched_getaffinity(None)?;
         // SAFETY: `argv` holds that many writable strings, which are never freed. An `AtomicPtr` is
         // laid out as a pointer, and may be written through a shared reference.
         let init = || unsafe { dpdk_sys::fc_eal_init(words.len() as c_int, argv.as_ptr().cast_mut().cast(), quiet) };
         check(without_standard_output(quiet, init)?)?;
         // The EAL pins its caller, and new threads would inherit that.
-        sched_setaffinity(None, &allowed).map_err(io::Error::from)?;
+        sched_setaffinity(None, &allowed)?;
         Ok(Self(()))
     }
 
@@ -59,7 +60,11 @@ impl Eal {
     /// Gives the calling thread its own cache in every pool, until it ends. A thread without one
     /// still works, more slowly, and that is what happens when DPDK has no lcore number left.
     pub fn register_thread(self) {
-        thread_local!(static REGISTRATION: Registration = Registration::new());
+        thread_local!(static REGISTRATION: Registration = {
+            // SAFETY: the caller has an `Eal`.
+            unsafe { dpdk_sys::rte_thread_register() };
+            Registration
+        });
         REGISTRATION.with(|_| ());
     }
 
@@ -72,7 +77,7 @@ impl Eal {
 
 /// A bad flag makes the EAL print its usage, past its log, and standard output is for results. So meanwhile the
 /// descriptor leads to standard error, or nowhere if `quiet`, and our own threads wait to print.
-fn without_standard_output<T>(quiet: bool, call: impl FnOnce() -> T) -> io::Result<T> {
+fn without_standard_output<T>(quiet: bool, call: impl FnOnce() -> T) -> Result<T> {
     // SAFETY: both descriptors are open, and standard output stays so.
     let point_at = |target: BorrowedFd| match unsafe { libc::dup2(target.as_raw_fd(), libc::STDOUT_FILENO) } {
         -1 => Err(io::Error::last_os_error()),
@@ -86,14 +91,6 @@ fn without_standard_output<T>(quiet: bool, call: impl FnOnce() -> T) -> io::Resu
 }
 
 struct Registration;
-
-impl Registration {
-    fn new() -> Self {
-        // SAFETY: only `register_thread` comes here, and it has an `Eal`.
-        unsafe { dpdk_sys::rte_thread_register() };
-        Self
-    }
-}
 
 impl Drop for Registration {
     fn drop(&mut self) {

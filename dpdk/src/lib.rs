@@ -18,7 +18,6 @@ mod queue;
 pub use device::{Device, Running, Setup};
 pub use dpdk_sys::{Counters, Info};
 pub use eal::Eal;
-pub use error::{Error, Result};
 pub use mbuf::{BATCH, Batch, Mbuf};
 pub use pool::{Memory, Pool};
 pub use queue::{RxQueue, TxQueue};

@@ -1,10 +1,9 @@
 //! Pools of mbufs.
 
+use std::io::Result;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use libc::EINVAL;
-
-use crate::error::{Error, Result, c_string, check};
+use crate::error::{c_string, check, invalid};
 use crate::{Eal, Mbuf};
 
 /// The most mbufs that one thread sets aside for itself. It may hold half as many again.
@@ -41,7 +40,7 @@ impl Pool {
     pub fn new(eal: Eal, count: u32, room: u16, memory: Memory) -> Result<Self> {
         static POOLS: AtomicU32 = AtomicU32::new(0);
         if count == 0 || room == 0 {
-            return Err(Error::new(EINVAL, "a pool cannot be empty"));
+            return Err(invalid("a pool cannot be empty"));
         }
         let name = c_string(&format!("mbufs{}", POOLS.fetch_add(1, Ordering::Relaxed)))?;
         let socket = match memory {

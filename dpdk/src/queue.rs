@@ -1,8 +1,9 @@
 //! A running device's queues. Each exists once, so only one thread at a time can use it.
 
+use std::io::Result;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{BATCH, Batch, Device, Mbuf, Result, Running, Setup};
+use crate::{BATCH, Batch, Device, Mbuf, Running, Setup};
 
 impl Device {
     /// Starts the device, and gives out its queues.
