@@ -1,7 +1,7 @@
 //! The changes that `ctl set` has made, in memory and in a file beside the snapshot.
 //!
 //! A change is one more line. Once the lines have doubled, the file is replaced by their sum. The snapshot's lock
-//! keeps other processes out. `docs/restart.md` describes the format.
+//! keeps other processes out. `docs/reference/snapshots.md` describes the format.
 
 use std::ffi::OsString;
 use std::fs::{self, File, OpenOptions};
