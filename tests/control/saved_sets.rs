@@ -71,6 +71,7 @@ fn a_change_is_made_and_saved_after_one_worker_has_finished() {
         server.try_ctl(&["stats"]).status.success() && server.json(&["stats"])["packets"].as_u64() > Some(1)
     });
     assert_eq!(server.json(&["set", "add", "blocked", "10.0.0.2"])["saved"], true);
+    server.refuses(&["snapshot"], "shutting down");
     assert_eq!(kill(server).replay(&[&["in.pcap"], &FLAGS[..]].concat())["dropped"], 300);
 }
 

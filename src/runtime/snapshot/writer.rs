@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use flowcache_base::locks::lock;
 use flowcache_base::units::Span;
 use flowcache_classify::Classes;
@@ -129,8 +129,10 @@ impl SnapshotWriter {
     /// Saves to `path`, or else to the run's own file, while packets flow. Returns where it went.
     pub fn save(&self, workers: &Workers, path: Option<&Path>) -> Result<PathBuf> {
         let path = path.or(self.settings.file.as_deref()).context("name a file, as this run has no --snapshot")?;
-        let state = &mut *lock(&self.state);
-        ensure!(!workers.stopping.is_set(), "flowcache is shutting down");
+        // The last snapshot holds the lock from when the first worker stops until all have.
+        let is_running = || !workers.stopping.is_set();
+        let state = is_running().then(|| lock(&self.state)).filter(|_| is_running());
+        let state = &mut *state.context("flowcache is shutting down")?;
         let resolved = resolve(path).with_context(|| cannot_save(path))?;
         let Some(own) = self.target.as_ref().filter(|own| own.path == resolved) else {
             self.save_elsewhere(workers, &resolved).with_context(|| cannot_save(path))?;
