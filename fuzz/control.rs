@@ -7,9 +7,9 @@ use flowcache_export::explain::Filter;
 use flowcache_io::port_map::PortSpec;
 use flowcache_packet::Decap;
 use flowcache_rules::{Change, Ruleset, Written};
+use flowcache_runtime::control::request::{Elements, Request};
 
 use super::rules::{Numbered, compile, context};
-use crate::runtime::control::request::{Elements, Request};
 
 static RULESET: LazyLock<Ruleset> = LazyLock::new(|| {
     let text = "table inet t {

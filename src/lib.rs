@@ -16,7 +16,6 @@ mod embed;
 #[cfg(fuzzing)]
 #[path = "../fuzz/mod.rs"]
 mod fuzz;
-mod runtime;
 
 pub use cli::main;
 pub use embed::{Engine, Error, FlowRecord, Options, Port};

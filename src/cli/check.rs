@@ -7,12 +7,12 @@ use anyhow::{Error, Result, anyhow};
 use flowcache_base::text::printable;
 use flowcache_base::units::Count;
 use flowcache_rules::Context;
+use flowcache_runtime::{Policy, load_rules, read_model};
 
 use super::flags::{set, set_list};
 use super::output::print;
 use super::session::{check_apart, output_paths};
 use crate::config::{Config, all_of};
-use crate::runtime::{Policy, load_rules, read_model};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,6 +8,9 @@ use anyhow::{Context, Result, ensure};
 use flowcache_base::text::{printable, printable_json};
 use flowcache_base::units::{Count, Span};
 use flowcache_export::explain::Filter;
+use flowcache_runtime::control::Client;
+use flowcache_runtime::control::reply::{ChangedSet, FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
+use flowcache_runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
 use indicatif::{DecimalBytes, HumanCount};
 use log::warn;
 use serde::Deserialize;
@@ -15,9 +18,6 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::output::{bad_usage, print};
-use crate::runtime::control::Client;
-use crate::runtime::control::reply::{ChangedSet, FlowRow, Flows, Killed, Listing, Reloaded, Saved, SetRow};
-use crate::runtime::control::request::{DEFAULT_FLOWS, Elements, MAX_REQUEST, Request, Sort, too_long};
 
 #[derive(clap::Args)]
 pub struct Args {

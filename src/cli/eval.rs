@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::score::{self, Score};
+use flowcache_runtime::read_model;
 use log::warn;
 
 use super::output::print_result;
-use crate::runtime::read_model;
 
 #[derive(clap::Args)]
 pub struct Args {

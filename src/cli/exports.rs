@@ -16,11 +16,11 @@ use flowcache_export::records::{Export, ExportStats, Names};
 use flowcache_export::summary::Summariser;
 use flowcache_io::capture;
 use flowcache_io::output::{Output, duplicate};
+use flowcache_runtime::signals::flag_of;
+use flowcache_runtime::{ExportQueue, Outputs, Policy};
 use signal_hook::consts::{SIGHUP, SIGXFSZ};
 
 use crate::config::OutputSettings;
-use crate::runtime::signals::flag_of;
-use crate::runtime::{ExportQueue, Outputs, Policy};
 
 pub struct Exports<'a> {
     pub settings: &'a OutputSettings,

@@ -15,11 +15,11 @@ use flowcache_lab::classify::score::percent;
 use flowcache_lab::classify::workload::Workload;
 use flowcache_lab::plan::recommend::{self, ClassCachePlan, FlowCachePlan, Point, Trial};
 use flowcache_lab::plan::similarity::{Catalogue, Estimates, Simulator};
+use flowcache_runtime::read_model;
 use serde::Serialize;
 
 use super::flags::within;
 use super::output::print_result;
-use crate::runtime::read_model;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -14,6 +14,7 @@ use flowcache_io::dpdk;
 use flowcache_io::port_map::PortSpec;
 use flowcache_io::virtual_nic::{self, ReaderHandle};
 use flowcache_packet::{Decap, Frame};
+use flowcache_runtime::{Finished, Pace, Plan, Policy, signals};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use log::warn;
 
@@ -21,7 +22,6 @@ use super::flags::{Flags, set, set_list};
 use super::output::bad_usage;
 use super::session::{Extras, Session};
 use crate::config::{Config, Nic};
-use crate::runtime::{self, Finished, Pace, Plan, Policy, signals};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
@@ -207,7 +207,7 @@ impl Player {
         plan.outputs.packets.iter_mut().filter(|_| feed.is_derived).for_each(Writer::mark_derived);
         self.stop = Some(self.stop.take().map_or_else(signals::stop_flag, Ok)?);
         if plan.policy.is_real_time {
-            runtime::lock_code();
+            flowcache_runtime::lock_code();
         }
         let output_failed = plan.outputs.has_failed.clone();
         let mut progress = Progress { started: Instant::now(), bar: None };
@@ -224,11 +224,11 @@ impl Player {
             !must_stop
         };
         let mut played = match session.config.replay.nic {
-            Nic::Builtin => runtime::run(ports, plan, go_on)?.1,
+            Nic::Builtin => flowcache_runtime::run(ports, plan, go_on)?.1,
             Nic::Dpdk => {
                 let (ports, rings) = dpdk::replay::wrap(ports)?;
                 plan.summariser.add(|summary| summary.nic = "dpdk");
-                let (ports, mut finished) = runtime::run(ports, plan, go_on)?;
+                let (ports, mut finished) = flowcache_runtime::run(ports, plan, go_on)?;
                 finished.summary.close(rings.close(ports)?);
                 finished
             }

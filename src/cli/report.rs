@@ -9,10 +9,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use flowcache_export::report::load::{ADVICE, load};
 use flowcache_export::report::{Run, page};
 use flowcache_io::output::Output;
+use flowcache_runtime::monitoring::partial;
 use log::{info, warn};
 
 use super::output::bad_usage;
-use crate::runtime::monitoring::partial;
 
 /// Four times the size at which a live run's interval log rotates.
 const LARGEST_INPUT: u64 = 256 << 20;

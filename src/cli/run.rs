@@ -9,15 +9,15 @@ use flowcache_base::units::{Count, Span};
 use flowcache_export::summary::Summary;
 use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
 use flowcache_io::output::messages;
+use flowcache_runtime::control::Socket;
+use flowcache_runtime::privileges::Privileges;
+use flowcache_runtime::{Policy, notify, signals};
 use log::{info, warn};
 
 use super::flags::{Flags, set, set_list};
 use super::output::bad_usage;
 use super::session::{Extras, Session};
 use crate::config::Config;
-use crate::runtime::control::Socket;
-use crate::runtime::privileges::Privileges;
-use crate::runtime::{self, Policy, notify, signals};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -106,7 +106,7 @@ pub fn run(args: Args) -> Result<()> {
     // A driver such as tap has only now made its interface.
     port_locks.take(&options)?;
     // The drivers are loaded by now, and the privilege that lifts the limit has not yet gone.
-    runtime::lock_code();
+    flowcache_runtime::lock_code();
     if !live.keep_privileges {
         privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
     }
@@ -114,7 +114,7 @@ pub fn run(args: Args) -> Result<()> {
     plan.summariser.add(move |summary| describe_ports(summary, reports()));
 
     let (mut is_announced, mut port_failure) = (false, None);
-    let (ports, mut finished) = runtime::run(ports, plan, |_| {
+    let (ports, mut finished) = flowcache_runtime::run(ports, plan, |_| {
         if !std::mem::replace(&mut is_announced, true) {
             announce(&live.ports, options.forwards(), &nic.reporter()());
         }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use anyhow::Result;
 use flowcache_classify::Classes;
 use flowcache_export::recording::Recording;
+use flowcache_runtime::control::Socket;
+use flowcache_runtime::monitoring::{HistogramFolder, HistogramLog, MetricsServer, Recorder};
+use flowcache_runtime::{Pace, Plan, Policy, SetJournal, SnapshotWriter};
 use flowcache_snapshot::Run;
 use indicatif::HumanCount;
 use log::{info, warn};
 
 use crate::config::{Config, Control, Listen};
-use crate::runtime::control::Socket;
-use crate::runtime::monitoring::{HistogramFolder, HistogramLog, MetricsServer, Recorder};
-use crate::runtime::{Pace, Plan, Policy, SetJournal, SnapshotWriter};
 
 /// A recording names no more of its captures.
 const INPUTS_NAMED: usize = 100;

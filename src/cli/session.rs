@@ -16,13 +16,13 @@ use flowcache_export::records::Names;
 use flowcache_export::summary::{Summariser, Text, Totals};
 use flowcache_io::live::kind::capture_files;
 use flowcache_io::output::{self, Output, destination, name_of, protect_inputs, stall};
+use flowcache_runtime::{Finished, Outputs, Plan, Policy, RulesetManager, SetJournal, read_model, rule_files};
 use log::info;
 
 use super::exports::{self, Exports};
 use super::output::{bad_usage, print, save};
 use super::services;
 use crate::config::{Config, NonIp};
-use crate::runtime::{Finished, Outputs, Plan, Policy, RulesetManager, SetJournal, read_model, rule_files};
 
 /// What a command asks for beyond its configuration.
 #[derive(Default)]

@@ -13,12 +13,12 @@ use flowcache_io::live::kind::bare_interface;
 use flowcache_io::live::{self, MTUS};
 use flowcache_io::port_map::{PortMap, PortSpec};
 use flowcache_packet::{Decap, Keying};
+use flowcache_runtime::SnapshotSettings;
 use serde::Deserialize;
 
 use super::errors::{self, all_of};
 use super::monitoring::Monitoring;
 use super::output::OutputSettings;
-use crate::runtime::SnapshotSettings;
 
 const MAX_WORKERS: u64 = 128;
 const FRAGMENT_MEMORY: RangeInclusive<u64> = 1 << 18..=1 << 30;

@@ -4,8 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-
-use crate::runtime::privileges::status_field;
+use flowcache_runtime::privileges::status_field;
 
 pub const PCI_DEVICES: &str = "sys/bus/pci/devices";
 /// More than Linux supports, so that a damaged list cannot fill the memory.

@@ -15,14 +15,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use flowcache_base::units::Span;
+use flowcache_runtime::control::Client;
+use flowcache_runtime::control::reply::Sample;
+use flowcache_runtime::control::request::{Request, Sort};
+use flowcache_runtime::signals;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use crate::runtime::control::Client;
-use crate::runtime::control::reply::Sample;
-use crate::runtime::control::request::{Request, Sort};
-use crate::runtime::signals;
 use state::{SORTS, State};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::runtime::control::reply::Sample;
-use crate::runtime::control::request::Sort;
+use flowcache_runtime::control::reply::Sample;
+use flowcache_runtime::control::request::Sort;
 
 /// Enough for the widest chart.
 const HISTORY: usize = 512;

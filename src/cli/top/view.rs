@@ -1,6 +1,8 @@
 //! Draws the screen. Every name from the server goes through `printable` or `fitted`.
 
 use flowcache_base::text::{printable, span};
+use flowcache_runtime::control::reply::{FlowRow, Sample};
+use flowcache_runtime::control::request::Sort;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -11,8 +13,6 @@ use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparklin
 use super::format::{bar, count, file_name, fitted, scaled};
 use super::state::{SORTS, State};
 use crate::cli::ctl::age;
-use crate::runtime::control::reply::{FlowRow, Sample};
-use crate::runtime::control::request::Sort;
 
 const SMALLEST: (u16, u16) = (72, 18);
 const ACCENT: Color = Color::Cyan;

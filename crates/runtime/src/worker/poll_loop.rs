@@ -11,9 +11,9 @@ use flowcache_packet::{BURST, Burst, Frame, Nanos, Rewrite};
 use super::command::Executor;
 use super::datapath::Datapath;
 use super::handle::{Handle, Workers};
-use crate::runtime::clock::Clock;
-use crate::runtime::mode::Policy;
-use crate::runtime::pace::Schedule;
+use crate::clock::Clock;
+use crate::mode::Policy;
+use crate::pace::Schedule;
 
 /// A worker that has had nothing for this long starts to nap between polls.
 const IDLE_AFTER: Nanos = 1_000_000;

@@ -4,8 +4,8 @@ use anyhow::Result;
 use flowcache_base::locks::lock;
 use flowcache_export::summary::{Summariser, Summary, Totals};
 
-use crate::runtime::rules::RulesetManager;
-use crate::runtime::worker::Workers;
+use crate::rules::RulesetManager;
+use crate::worker::Workers;
 
 /// Reads a run's figures on a thread of its own.
 pub trait Service: Send {

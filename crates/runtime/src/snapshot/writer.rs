@@ -20,9 +20,9 @@ use serde::Deserialize;
 use super::dump::write_worker;
 use super::file::{Source, Target, resolve};
 use super::restore::{Restore, find};
-use crate::runtime::clock::Clock;
-use crate::runtime::mode::Policy;
-use crate::runtime::worker::Workers;
+use crate::clock::Clock;
+use crate::mode::Policy;
+use crate::worker::Workers;
 
 /// The `[snapshot]` table of the configuration.
 #[derive(Clone, Default, Deserialize)]

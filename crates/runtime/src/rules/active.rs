@@ -14,7 +14,7 @@ use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
 use flowcache_rules::{Evaluator, Generation, Hits, Ruleset};
 
-use crate::runtime::worker::{Datapath, Workers};
+use crate::worker::{Datapath, Workers};
 
 /// A compiled ruleset, and the file that it came from.
 #[derive(Clone)]

@@ -18,9 +18,9 @@ use serde::{Serialize, Serializer};
 
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
-use crate::runtime::monitoring::Stats;
-use crate::runtime::rules::RulesetManager;
-use crate::runtime::worker::{Datapath, Workers};
+use crate::monitoring::Stats;
+use crate::rules::RulesetManager;
+use crate::worker::{Datapath, Workers};
 
 /// One step looks at this many slots, or at fewer under a long filter.
 const SLOTS_PER_STEP: usize = 64;

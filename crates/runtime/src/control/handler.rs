@@ -17,10 +17,10 @@ use super::flows;
 use super::reply::{ChangedSet, Killed, Listing, Reloaded, Reply, Saved, SetRow};
 use super::request::{DEFAULT_FLOWS, Elements, Request, VERSION};
 use super::sampler::Sampler;
-use crate::runtime::models::ModelManager;
-use crate::runtime::monitoring::Stats;
-use crate::runtime::rules::{Reload, RulesetManager, SetChanged};
-use crate::runtime::snapshot::SnapshotWriter;
+use crate::models::ModelManager;
+use crate::monitoring::Stats;
+use crate::rules::{Reload, RulesetManager, SetChanged};
+use crate::snapshot::SnapshotWriter;
 
 const LONGEST_TRIAL: Duration = Duration::from_secs(24 * 3600);
 /// A listing of more flows or elements than this is a long one.

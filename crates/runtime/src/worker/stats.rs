@@ -8,8 +8,8 @@ use flowcache_export::summary::{Latencies, Totals};
 use flowcache_io::Losses;
 use flowcache_packet::{Frame, Nanos, SECOND};
 
-use crate::runtime::clock::Clock;
-use crate::runtime::pace::Schedule;
+use crate::clock::Clock;
+use crate::pace::Schedule;
 
 pub struct PollStats {
     pub clock: Clock,

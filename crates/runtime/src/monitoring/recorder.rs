@@ -20,9 +20,9 @@ use log::warn;
 use super::early_samples::EarlySamples;
 use super::files::{check_writable, is_plain, move_aside, partial, previous};
 use super::service::{Service, Stats};
-use crate::runtime::export::Sink;
-use crate::runtime::mode::Policy;
-use crate::runtime::worker::Workers;
+use crate::export::Sink;
+use crate::mode::Policy;
+use crate::worker::Workers;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long the workers of a replay at full speed sample themselves.

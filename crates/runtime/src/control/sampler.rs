@@ -18,8 +18,8 @@ use hdrhistogram::Histogram;
 use super::flows::{self, OpenFlow, Search};
 use super::reply::{AppRow, LatencyRow, Sample};
 use super::request::Sort;
-use crate::runtime::monitoring::Stats;
-use crate::runtime::worker::Workers;
+use crate::monitoring::Stats;
+use crate::worker::Workers;
 
 const SLOTS_PER_SECOND: f64 = 500_000.0;
 /// How many flows of each worker are followed from one sample to the next.

@@ -13,7 +13,7 @@ use flowcache_io::Port;
 
 use super::command::{Executor, Mailbox, Step};
 use super::datapath::Datapath;
-use crate::runtime::threads::{Latch, exit};
+use crate::threads::{Latch, exit};
 
 /// After this many of the supervisor's rounds without a heartbeat, a worker is unhealthy. Rounds are
 /// counted, and not time, so that a suspended process is not mistaken for a stuck one.

@@ -10,8 +10,8 @@ use flowcache_engine::FlowEvent;
 use flowcache_packet::Nanos;
 use flowcache_snapshot::{Saving, Section, Writer};
 
-use crate::runtime::export::Batch;
-use crate::runtime::worker::{Datapath, Mailbox};
+use crate::export::Batch;
+use crate::worker::{Datapath, Mailbox};
 
 /// This bounds the flows that wait for the disk.
 const BATCHES_PER_COMMAND: usize = 64;

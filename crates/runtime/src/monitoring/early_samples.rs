@@ -8,7 +8,7 @@ use flowcache_export::recording::timeline::{Sample, Timeline};
 use flowcache_export::summary::Totals;
 use flowcache_packet::{BURST, SECOND};
 
-use crate::runtime::worker::{Datapath, Workers};
+use crate::worker::{Datapath, Workers};
 
 /// A worker takes a sample whenever its packets have grown by this part.
 const GROWTH: u64 = 24;

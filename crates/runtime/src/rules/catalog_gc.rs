@@ -12,8 +12,8 @@ use flowcache_conntrack::{Reason, Slot};
 use flowcache_engine::Record;
 
 use super::manager::RulesetManager;
-use crate::runtime::export::Fence;
-use crate::runtime::worker::{Datapath, Workers};
+use crate::export::Fence;
+use crate::worker::{Datapath, Workers};
 
 const ROUND: Duration = Duration::from_millis(50);
 const SLOTS_PER_STEP: Slot = 64;

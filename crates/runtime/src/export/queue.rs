@@ -19,7 +19,7 @@ use flowcache_io::output::stall::Wait;
 use indicatif::HumanCount;
 use log::{info, warn};
 
-use crate::runtime::threads::exit;
+use crate::threads::exit;
 
 /// How often an export gets a turn while no records come, or while it fails.
 const TICK: Duration = Duration::from_millis(200);

@@ -14,7 +14,7 @@ use log::warn;
 
 use super::files::{check_writable, is_plain, move_aside, previous};
 use super::service::{Service, Stats};
-use crate::runtime::mode::Policy;
+use crate::mode::Policy;
 
 /// A live run's log starts afresh at this size.
 const ROTATE_AT: usize = 64 << 20;

@@ -14,8 +14,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::handler::{Handler, LongListings, Targets, refuse};
 use super::request::{MAX_REQUEST, Request, too_long};
 use super::socket::Socket;
-use crate::runtime::threads::try_spawn;
-use crate::runtime::worker::Workers;
+use crate::threads::try_spawn;
+use crate::worker::Workers;
 
 const MAX_CLIENTS: usize = 32;
 /// A client that stalls for this long, in the middle of a request or a reply, is dropped.

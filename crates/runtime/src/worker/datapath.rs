@@ -4,8 +4,8 @@ use flowcache_engine::{Budget, Engine};
 use flowcache_packet::Nanos;
 
 use super::stats::PollStats;
-use crate::runtime::export::Producer;
-use crate::runtime::inference::ModelQueue;
+use crate::export::Producer;
+use crate::inference::ModelQueue;
 
 pub struct Datapath {
     pub engine: Engine,

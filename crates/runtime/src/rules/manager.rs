@@ -17,7 +17,7 @@ use log::{error, info, warn};
 use super::active::{ActiveRules, CompiledRules};
 use super::files::{Disk, check_filters, load_rules};
 use super::set_journal::SetJournal;
-use crate::runtime::worker::Workers;
+use crate::worker::Workers;
 
 const ROUND: Duration = Duration::from_millis(20);
 const DISK: Disk = Disk { takes_pipes: false };

@@ -13,8 +13,8 @@ use flowcache_export::metrics::{CONTENT_TYPE, Exposition};
 
 use super::http::{Response, Server};
 use super::service::{Service, Stats};
-use crate::runtime::threads::spawn;
-use crate::runtime::worker::Workers;
+use crate::threads::spawn;
+use crate::worker::Workers;
 
 /// A page serves every request for this long, which bounds what scrapers can cost the workers.
 const FRESH_FOR: Duration = Duration::from_millis(100);
