@@ -2,14 +2,15 @@
 
 use std::ffi::{CString, c_char, c_int};
 use std::fs::File;
-use std::io::{self, Result};
+use std::io::{self, Result, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::error::{c_string, check};
+use crate::error::{c_string, check, check_after};
 
 static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
 
@@ -38,7 +39,7 @@ impl Eal {
         // SAFETY: `argv` holds that many writable strings, which are never freed. An `AtomicPtr` is
         // laid out as a pointer, and may be written through a shared reference.
         let init = || unsafe { dpdk_sys::fc_eal_init(words.len() as c_int, argv.as_ptr().cast_mut().cast(), quiet) };
-        check(without_standard_output(quiet, init)?)?;
+        with_output_diverted(quiet, init)?;
         // The EAL pins its caller, and new threads would inherit that.
         sched_setaffinity(None, &allowed)?;
         Ok(Self(()))
@@ -75,17 +76,28 @@ impl Eal {
     }
 }
 
-/// A bad flag makes the EAL print its usage, past its log, and standard output is for results. So meanwhile the
-/// descriptor leads to standard error, or nowhere if `quiet`, and our own threads wait to print.
-fn without_standard_output<T>(quiet: bool, call: impl FnOnce() -> T) -> Result<T> {
-    // SAFETY: both descriptors are open, and standard output stays so.
-    let point_at = |target: BorrowedFd| match unsafe { libc::dup2(target.as_raw_fd(), libc::STDOUT_FILENO) } {
+/// A bad flag makes the EAL print past its log: the cause on standard error, and its usage on standard output, which is
+/// for results. If `quiet`, the usage is discarded and the cause goes into the error. Our own threads wait to print.
+fn with_output_diverted(quiet: bool, init: impl FnOnce() -> c_int) -> Result<u32> {
+    let (output, errors) = (io::stdout().lock(), io::stderr().lock());
+    if !quiet {
+        return check(diverted(output.as_fd(), errors.as_fd(), init)?);
+    }
+    let null = File::options().write(true).open("/dev/null")?;
+    let mut printed = File::from(memfd_create("eal", MemfdFlags::CLOEXEC)?);
+    let result = diverted(output.as_fd(), null.as_fd(), || diverted(errors.as_fd(), printed.as_fd(), init))??;
+    printed.rewind()?;
+    check_after(&io::read_to_string(printed).unwrap_or_default(), result)
+}
+
+fn diverted<T>(stream: BorrowedFd, target: BorrowedFd, call: impl FnOnce() -> T) -> Result<T> {
+    // SAFETY: both descriptors are open, and the stream stays so.
+    let point_at = |target: BorrowedFd| match unsafe { libc::dup2(target.as_raw_fd(), stream.as_raw_fd()) } {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(()),
     };
-    let (output, errors, null) = (io::stdout().lock(), io::stderr(), File::options().write(true).open("/dev/null")?);
-    let original = output.as_fd().try_clone_to_owned()?;
-    point_at(if quiet { null.as_fd() } else { errors.as_fd() })?;
+    let original = stream.try_clone_to_owned()?;
+    point_at(target)?;
     let result = call();
     point_at(original.as_fd()).map(|()| result)
 }

@@ -17,12 +17,17 @@ fn logged(kind: ErrorKind, log: &[&str]) -> Error {
 
 /// Turns a negative errno into an error. Either way the log starts afresh.
 pub(crate) fn check(result: c_int) -> Result<u32> {
+    check_after("", result)
+}
+
+/// The same, for a call that has also `printed` something past the log.
+pub(crate) fn check_after(printed: &str, result: c_int) -> Result<u32> {
     let mut text = [0; 4096];
     // SAFETY: the shim writes at most `text.len()` bytes.
     let len = unsafe { dpdk_sys::fc_log_take(text.as_mut_ptr(), text.len()) };
     u32::try_from(result).map_err(|_| {
         let text = String::from_utf8_lossy(&text[..len]);
-        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let lines = printed.lines().chain(text.lines()).map(str::trim).filter(|line| !line.is_empty());
         let mut log: Vec<_> = lines.take(LOG_LINES).collect();
         log.dedup();
         let error = Error::from_raw_os_error(-result);
