@@ -42,6 +42,8 @@ inet ct state new ip frag-off & 0x1fff != 0
 inet ip6 saddr [fd00::1] ip6 daddr { [fd00::2], [fd01::]/64 } meta nftrace set 1
 inet @th,16,16 { 53, 80 }
 inet icmp id 5
+inet icmp type { echo-request, echo-reply } icmp sequence 5
+inet icmp type != echo-request icmp id 5
 inet limit rate 10/second limit rate over 1/minute burst 3 packets
 inet limit rate 10 kbytes/second burst 1 mbytes
 inet counter name total limit name "slow"
@@ -69,6 +71,9 @@ bridge meta protocol ip6 icmpv6 type echo-request
 
 const BAD_RULES: &str = r#"
 inet acept
+inet icmp type timestamp-request icmp id 5
+inet icmp type { 8, 13 } icmp id 5
+inet icmpv6 type 130 icmpv6 sequence 5
 inet accept counter
 inet jump other accept
 inet jump missing

@@ -1,5 +1,7 @@
 //! A burst on the way to its flows. Each step runs over the whole burst and prefetches for the next, so that the waits
 //! for memory overlap.
+//!
+//! A *plain* packet may take the fast path. A *simple* one is the commonest IPv4 kind, which [`Columns`] reads by itself.
 
 use bytemuck::Zeroable;
 use flowcache_base::cpu::{Vectors, bits};

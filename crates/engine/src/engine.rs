@@ -125,6 +125,7 @@ impl Engine {
             if index == frames.len() {
                 break;
             }
+            // After a reload, a verdict that can be revalidated puts its packet back on the fast path.
             if reason == SlowReason::NoCachedVerdict
                 && firewall
                     .as_mut()

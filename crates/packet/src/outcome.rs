@@ -4,7 +4,11 @@ use crate::rewrite::Rewrite;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    Forward { port: u8, rewrite: Option<Rewrite> },
+    /// On a wire the port is always the other one, which `Port::send` takes for granted.
+    Forward {
+        port: u8,
+        rewrite: Option<Rewrite>,
+    },
     Drop(DropCause),
 }
 

@@ -18,15 +18,6 @@
 //! Compiling is charged to a `budget`, and a ruleset that would exceed it is refused. An evaluator allocates everything
 //! when it is built. When its verdict cache is full, flows without an entry walk the chains for every packet, and
 //! counts stay exact. When its log queue is full, events are counted and left out.
-//!
-//! # Adding a match
-//!
-//! - A field at a fixed place in a header, such as `ip frag-off`, is one entry in `parse/keywords.rs`.
-//! - Any other, such as `meta pkttype`, also needs a `Field` in `rule/field.rs`. The compiler then asks for its scope,
-//!   which keeps cached verdicts right, and for how to read it. The index and revalidation need no change.
-//! - If its values have names, their type is a variant and a row in `rule/datatype.rs`.
-//!
-//! A statement is a `Step` in `rule/step.rs`, which `parse/statement.rs` reads and `evaluator/walk.rs` carries out.
 
 mod budget;
 mod compile;

@@ -1,4 +1,4 @@
-//! One worker's share of the devices: the poll loop's in_port of a live run.
+//! One worker's share of the devices: the `Port` of a live run.
 //!
 //! A device's queue has one owner. Frames reach another worker through its handoff ring, and a worker
 //! with no transmit queue on a device sends through the transmit ring of one that has. Both are bounded

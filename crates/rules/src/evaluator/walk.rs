@@ -6,7 +6,7 @@ use flowcache_packet::{CtState, Part, Verdict};
 use super::log::LogQueue;
 use super::verdict_cache::VerdictCache;
 use crate::index::Candidate;
-use crate::rule::{Action, FieldReader, LOOPBACK, NO_INTERFACE, PacketInfo, Scope, Selector, Step, Test};
+use crate::rule::{Action, CacheScope, FieldReader, LOOPBACK, NO_INTERFACE, PacketInfo, Selector, Step, Test};
 use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
 use crate::set::MAX_KEY;
 
@@ -219,5 +219,5 @@ impl<'a> Walk<'a> {
 }
 
 fn tells_flows_apart(selector: &Selector) -> bool {
-    selector.field.scope() != Scope::Wildcard
+    selector.field.scope() != CacheScope::Wildcard
 }

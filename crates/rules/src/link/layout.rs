@@ -10,7 +10,7 @@ use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
 use crate::index::Index;
 use crate::parse::parsed::{self, Base, Family, Hook, Object, Parsed, TRACKING_PRIORITY, push};
 use crate::parse::without_comments;
-use crate::rule::{Field, Limit, Scope, Step};
+use crate::rule::{CacheScope, Field, Limit, Step};
 use crate::ruleset::{BaseChain, Chain, CounterInfo, Pipeline, Route, RuleId, RuleInfo, Ruleset, Traffic};
 use crate::set::{NamedSet, Set};
 
@@ -234,7 +234,7 @@ impl<'a> Layout<'a> {
         for tests in steps.chunk_by_mut(|a, b| matches!((a, b), (Step::Test(_), Step::Test(_)))) {
             tests.sort_by_key(|test| {
                 let fields = || test.selectors().iter().map(|selector| selector.field);
-                let is_per_packet = fields().any(|field| field.scope() == Scope::Packet);
+                let is_per_packet = fields().any(|field| field.scope() == CacheScope::Packet);
                 (is_per_packet, fields().any(|field| matches!(field, Field::Port { .. })))
             });
         }

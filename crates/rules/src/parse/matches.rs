@@ -44,6 +44,7 @@ pub struct RuleBuilder {
     network: Option<u128>,
     /// The transport protocols that it may be. Empty if unknown.
     protocols: Vec<u128>,
+    icmp_types: Vec<u128>,
 }
 
 impl RuleBuilder {
@@ -133,6 +134,7 @@ impl RuleBuilder {
             (Type::Protocol, _) if !matches!(field, Field::Header { layer: Layer::Transport, .. }) => {
                 self.protocols = values.iter().copied().filter(has_header).collect();
             }
+            (Type::IcmpKind | Type::Icmpv6Kind, _) => self.icmp_types = values.into(),
             (Type::Family, [IPV4]) => self.network = Some(ether_type::IP),
             (Type::Family, [IPV6]) => self.network = Some(ether_type::IP6),
             (_, [ether_type::VLAN | ether_type::SERVICE_VLAN]) if field == self.inner_type() => {
@@ -392,10 +394,12 @@ impl<'a> Parser<'a> {
             _ => Field::Header { layer, offset: start + offset, bits: of.bits() },
         };
         if let ("icmp" | "icmpv6", "id" | "sequence") = (header.text, word.text) {
-            let icmp_type = Field::Header { layer, offset: 0, bits: 8 };
-            if !rule.steps.iter().flat_map(Step::selectors).any(|selector| selector.field == icmp_type) {
-                self.require_one_of(rule, icmp_type, if header.text == "icmp" { &[0, 8] } else { &[128, 129] }, span);
+            // As in nft, only echoes have these fields.
+            let echoes = if header.text == "icmp" { &[0, 8] } else { &[128, 129] };
+            if let Some(other) = rule.icmp_types.iter().find(|known| !echoes.contains(known)) {
+                return Err(span.error(format!("this needs an echo request or reply, but the rule has type {other}")));
             }
+            self.require_one_of(rule, Field::Header { layer, offset: 0, bits: 8 }, echoes, span);
         }
         Ok((field, of))
     }

@@ -69,7 +69,7 @@ pub enum Field {
 
 /// Which packets agree on a field, and so may share a verdict that has read it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
+pub enum CacheScope {
     /// All those of one IP version with one state, direction and pair of ports.
     Wildcard,
     /// Those among them that belong to one flow.
@@ -79,11 +79,13 @@ pub enum Scope {
 
 impl Field {
     /// VLANs are not of the flow: its key may leave them out, and does not tell 802.1Q from 802.1ad.
-    pub fn scope(self) -> Scope {
+    pub fn scope(self) -> CacheScope {
         match self {
-            Self::Family | Self::RoutedType | Self::State | Self::Direction | Self::Interface { .. } => Scope::Wildcard,
-            Self::Protocol | Self::Address { .. } | Self::Port { .. } | Self::Label => Scope::Flow,
-            Self::BridgedType | Self::Length | Self::Header { .. } => Scope::Packet,
+            Self::Family | Self::RoutedType | Self::State | Self::Direction | Self::Interface { .. } => {
+                CacheScope::Wildcard
+            }
+            Self::Protocol | Self::Address { .. } | Self::Port { .. } | Self::Label => CacheScope::Flow,
+            Self::BridgedType | Self::Length | Self::Header { .. } => CacheScope::Packet,
         }
     }
 }
@@ -125,8 +127,7 @@ pub struct FieldReader<'a> {
 }
 
 impl<'a> FieldReader<'a> {
-    /// `None` if the packet has no such field, which ends a rule even if its test is negated. Reading a field of
-    /// [`Scope::Packet`] must set `is_per_packet`.
+    /// `None` if the packet has no such field, which ends a rule even if its test is negated.
     #[inline]
     pub fn read(&mut self, selector: &Selector) -> Option<u128> {
         let (packet, key) = (self.info.packet, &self.info.packet.key);
@@ -148,13 +149,10 @@ impl<'a> FieldReader<'a> {
             Field::Label => is_tracked.then_some(self.info.label.map_or(NO_LABEL, u128::from)),
             Field::RoutedType => self.routed_type(),
             Field::BridgedType => self.bridged_type(),
-            Field::Length => {
-                self.is_per_packet = true;
-                Some(self.length().into())
-            }
+            Field::Length => Some(self.length().into()),
             Field::Header { layer, offset, bits } => self.header(layer, offset, bits),
         };
-        debug_assert!(self.is_per_packet || selector.field.scope() != Scope::Packet, "a verdict could be cached");
+        self.is_per_packet |= selector.field.scope() == CacheScope::Packet;
         Some(value? & selector.mask)
     }
 

@@ -59,6 +59,12 @@ fn addresses_ports_and_protocols() {
         "icmp type echo-request; icmp code 0; icmp id 7; th sport 0x0800",
         "icmpv6 type 8; icmp type 0",
     );
+    check(
+        "inet",
+        &Case::of(build::icmp("10.0.0.1", "10.0.0.2", 13, 7, &[])),
+        "icmp type timestamp-request; @th,32,16 7",
+        "icmp id 7; icmp type != echo-request icmp id 7; icmp type 0-14 icmp id 7; @th,0,8 13 icmp id 7",
+    );
 }
 
 #[test]
