@@ -226,7 +226,7 @@ impl Player {
         let mut played = match session.config.replay.nic {
             Nic::Builtin => flowcache_runtime::run(ports, plan, go_on)?.1,
             Nic::Dpdk => {
-                let (ports, rings) = dpdk::replay::wrap(ports)?;
+                let (ports, rings) = dpdk::wrap(ports)?;
                 plan.summariser.add(|summary| summary.nic = "dpdk");
                 let (ports, mut finished) = flowcache_runtime::run(ports, plan, go_on)?;
                 finished.summary.close(rings.close(ports)?);

@@ -2,8 +2,9 @@
 
 use flowcache_packet::protocol::{TCP, UDP};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[repr(u8)]
+#[strum(serialize_all = "snake_case")]
 pub enum AppProto {
     Tls = 1,
     Quic,
@@ -20,13 +21,7 @@ impl AppProto {
 
     /// As in Suricata's `app_proto`.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Tls => "tls",
-            Self::Quic => "quic",
-            Self::Http => "http",
-            Self::Ssh => "ssh",
-            Self::Dns => "dns",
-        }
+        self.into()
     }
 }
 

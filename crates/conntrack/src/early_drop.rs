@@ -141,7 +141,7 @@ impl EarlyDrop {
 
     /// A flow whose end makes room for one with this hash.
     pub fn choose(&mut self, table: &Table, hash: u64, now: Nanos) -> Option<Slot> {
-        if table.is_crowded(hash) {
+        if table.index.is_crowded(hash) {
             return self.among_colliding(table, hash);
         }
         self.among_finished(table)
@@ -155,7 +155,7 @@ impl EarlyDrop {
     #[cold]
     fn among_colliding(&self, table: &Table, hash: u64) -> Option<Slot> {
         let can_go = |&slot: &Slot| !is_held(&table[slot]) && self.grade(&table[slot]) != Grade::Established;
-        table.colliding(hash).filter(can_go).take(2).min_by_key(|&slot| table.last_seen(slot))
+        table.index.colliding(hash).filter(can_go).take(2).min_by_key(|&slot| table.last_seen(slot))
     }
 
     fn among_finished(&mut self, table: &Table) -> Option<Slot> {

@@ -75,9 +75,10 @@ pub enum LabelState {
     FromCache,
 }
 
-/// Why a record was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable)]
+/// Why a record was written. Exports show these names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Zeroable, strum::IntoStaticStr)]
 #[repr(u8)]
+#[strum(serialize_all = "snake_case")]
 pub enum Reason {
     /// The flow was idle for its state's timeout.
     Timeout = 0,

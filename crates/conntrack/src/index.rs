@@ -113,6 +113,7 @@ impl Index {
         true
     }
 
+    /// Whether keys that collide leave no place for this hash.
     #[inline]
     pub fn is_crowded(&self, hash: u64) -> bool {
         self.vacancy(hash).is_err()

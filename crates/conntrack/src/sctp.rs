@@ -7,6 +7,7 @@
 
 use bytemuck::{Pod, Zeroable};
 use flowcache_packet::{Nanos, be16, be32};
+use strum::VariantArray;
 
 use crate::timeouts::Timeouts;
 
@@ -25,7 +26,7 @@ const SHUTDOWN_COMPLETE: u8 = 14;
 
 const HEADER: usize = 12;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, VariantArray)]
 pub enum State {
     None,
     Closed,
@@ -39,21 +40,6 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 9] = {
-        use State::*;
-        [
-            None,
-            Closed,
-            CookieWait,
-            CookieEchoed,
-            Established,
-            ShutdownSent,
-            ShutdownReceived,
-            ShutdownAckSent,
-            HeartbeatSent,
-        ]
-    };
-
     /// `None` if the chunk cannot come now.
     fn step(self, kind: u8, is_reply: bool) -> Option<Self> {
         use State::*;
@@ -213,7 +199,7 @@ impl Sctp {
     }
 
     pub fn state(&self) -> State {
-        State::ALL[usize::from(self.state)]
+        State::VARIANTS[usize::from(self.state)]
     }
 
     /// The rules of RFC 9260, section 8.5.1. A heartbeat supplies a tag that is unknown.

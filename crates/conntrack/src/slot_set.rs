@@ -1,6 +1,6 @@
 //! A set of slots that finds its next member in a few steps, however sparse it is.
 
-use flowcache_base::memory::touched;
+use flowcache_base::memory::filled;
 
 use crate::index::Slot;
 
@@ -15,12 +15,7 @@ pub struct SlotSet {
 impl SlotSet {
     pub fn new(slots: usize) -> Self {
         let words = std::iter::successors(Some(slots.div_ceil(64)), |&words| (words > 1).then(|| words.div_ceil(64)));
-        let zeros = |words| {
-            let mut level = touched(words);
-            level.resize(words, 0);
-            level
-        };
-        Self { levels: words.map(zeros).collect(), len: 0, hand: 0 }
+        Self { levels: words.map(|words| filled(0, words).into()).collect(), len: 0, hand: 0 }
     }
 
     pub fn len(&self) -> usize {

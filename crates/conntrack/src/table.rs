@@ -34,7 +34,7 @@ fn tick(time: Nanos) -> u32 {
 
 pub struct Table {
     flows: Mapped<Flow>,
-    index: index::Index,
+    pub(crate) index: index::Index,
     hasher: KeyHasher,
     /// Slots from here on have never been used.
     unused: Slot,
@@ -150,17 +150,6 @@ impl Table {
         self[slot].begin(key, from_second, now);
         self.len += 1;
         Some(slot)
-    }
-
-    /// Whether keys that collide leave the index no place for this hash.
-    #[inline]
-    pub fn is_crowded(&self, hash: u64) -> bool {
-        self.index.is_crowded(hash)
-    }
-
-    /// The flows that crowd it out.
-    pub fn colliding(&self, hash: u64) -> impl Iterator<Item = Slot> {
-        self.index.colliding(hash)
     }
 
     /// The slot that the next new flow will take.

@@ -3,9 +3,11 @@
 use std::ops::AddAssign;
 
 use flowcache_packet::{DropCause, Fault};
+use strum::{VariantArray, VariantNames};
 
-/// Why a packet took the slow path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why a packet took the slow path. Each reason has a counter of its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantNames)]
+#[strum(serialize_all = "snake_case")]
 pub enum SlowReason {
     /// It is not plain TCP or UDP: another protocol, a fragment, one with IP options, or damaged.
     Unusual,
@@ -23,12 +25,6 @@ pub enum SlowReason {
     Traced,
 }
 
-impl SlowReason {
-    /// The names of their counters, in their order.
-    pub const NAMES: [&str; 7] =
-        ["unusual", "lookup_miss", "timer", "state_change", "no_cached_verdict", "raw_chains", "traced"];
-}
-
 /// The traffic of one application label.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Volume {
@@ -44,10 +40,10 @@ pub struct Counts {
     /// Frames whose IP addresses could not be read, if they have any.
     pub other_packets: u64,
     pub accepted: u64,
-    pub drops: [u64; DropCause::ALL.len()],
+    pub drops: [u64; DropCause::VARIANTS.len()],
     /// The packets that took the slow path, by reason. All others took the fast path.
-    pub slow_path: [u64; SlowReason::NAMES.len()],
-    pub faults: [u64; Fault::ALL.len()],
+    pub slow_path: [u64; SlowReason::VARIANTS.len()],
+    pub faults: [u64; Fault::VARIANTS.len()],
     /// Flows created.
     pub flows: u64,
     pub evicted: u64,

@@ -36,7 +36,7 @@ const DUMP_STEP: Slot = 32;
 pub struct Engine {
     burst: Box<ParsedBurst>,
     accesses: Box<Accesses>,
-    cache: Cache,
+    pub cache: Cache,
     flows: Flows,
     tracker: Tracker,
     defrag: Defrag,
@@ -235,10 +235,6 @@ impl Engine {
 
     pub fn tracker(&self) -> &Tracker {
         &self.tracker
-    }
-
-    pub fn cache(&mut self) -> &mut Cache {
-        &mut self.cache
     }
 
     /// From now on, [`Self::accesses`] has all that any policy reads.

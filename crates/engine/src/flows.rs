@@ -30,9 +30,6 @@ pub struct Flows {
     pub strictness: Strictness,
     active_timeout: Nanos,
     pub opened: u64,
-    evicted: u64,
-    /// Packets that found no room for their flow.
-    unrecorded: u64,
 }
 
 impl Flows {
@@ -46,8 +43,6 @@ impl Flows {
             strictness,
             active_timeout: settings.tracker.timeouts.active.0,
             opened: 0,
-            evicted: 0,
-            unrecorded: 0,
         })
     }
 
@@ -111,7 +106,7 @@ impl Flows {
         self.reporter.counts.classifier.shed += u64::from(flow.sizes_wanted != 0 && flow.sizes_seen != 0);
         flow.sizes_wanted = 0;
         if self.lasts(victim, now) {
-            self.evicted += 1;
+            self.reporter.counts.evicted += 1;
             self.end(victim, Reason::Forced, now);
         }
         self.table.open(&packet.key, packet.flipped, hash, frame.timestamp())
@@ -133,7 +128,7 @@ impl Flows {
         }
         self.table[slot].count(direction, arrival.packet, packets, bytes);
         if slot == SCRATCH {
-            self.unrecorded += u64::from(packets);
+            self.reporter.counts.unrecorded += u64::from(packets);
         }
         self.early_drop.note(&self.table, slot);
     }
@@ -275,8 +270,6 @@ impl Flows {
     pub fn add_counts(&self, counts: &mut Counts) {
         *counts += &self.reporter.counts;
         counts.flows += self.opened;
-        counts.evicted += self.evicted;
-        counts.unrecorded += self.unrecorded;
         if let Some(labels) = &self.labels {
             counts.classifier += labels.labeler.counts();
             counts.classifier.flows -= labels.records_asked;

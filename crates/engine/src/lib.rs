@@ -37,7 +37,7 @@ pub use engine::{Engine, MOST_ASKS};
 pub use events::{FlowEvent, FlowState, LabelProgress};
 pub use firewall::{Firewall, Rules};
 pub use labels::{Classifier, ModelChange, label_histogram};
-pub use lookup::{Lookup, Lookups};
+pub use lookup::{LOOKUPS, Lookups};
 pub use outbox::Emitted;
 pub use record::Record;
 pub use settings::{FLOWS, FRAGMENT_MEMORY, FirewallSettings, Router, Settings};

@@ -18,7 +18,7 @@ const EVENT_ROOM: usize = RECORD_ROOM + 64;
 pub struct Reporter {
     /// Until the runtime takes them.
     pub events: Vec<FlowEvent>,
-    /// Those that come of flows' records.
+    /// Those of flows and their records.
     pub counts: Counts,
     vlan_sample: VlanSample,
     wants_records: bool,

@@ -5,7 +5,7 @@
 //! process however that ends.
 #![allow(unsafe_code)]
 
-use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, c_int};
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -50,10 +50,7 @@ impl FileLocks {
         let Some(target) = replaceable(path).filter(|_| path != Path::new("-")) else { return Ok(()) };
         let (Some(name), Ok(folder)) = (target.file_name(), File::open(folder_of(&target))) else { return Ok(()) };
         let metadata = folder.metadata()?;
-        let (folder, held) = match self.folders.entry((metadata.dev(), metadata.ino())) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert((folder, BTreeSet::new())),
-        };
+        let (folder, held) = self.folders.entry((metadata.dev(), metadata.ino())).or_insert((folder, BTreeSet::new()));
         let byte = byte_of(name);
         if !held.contains(&byte) {
             lock_byte(folder, byte)?;

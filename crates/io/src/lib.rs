@@ -19,6 +19,7 @@
 
 pub mod capture;
 mod device;
+#[cfg_attr(not(feature = "dpdk"), path = "dpdk/absent.rs")]
 pub mod dpdk;
 pub mod durable;
 pub mod file_lock;

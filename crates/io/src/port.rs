@@ -25,13 +25,6 @@ pub struct Losses {
     pub handover_full: u64,
 }
 
-impl std::ops::AddAssign for Losses {
-    fn add_assign(&mut self, other: Self) {
-        self.transmit_full += other.transmit_full;
-        self.handover_full += other.handover_full;
-    }
-}
-
 /// What was left when the devices had closed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Closing {

@@ -21,8 +21,9 @@ impl CtInfo {
 }
 
 /// The values of `ct state`, each with its bit in nftables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[repr(u8)]
+#[strum(serialize_all = "snake_case")]
 pub enum CtState {
     Invalid = 1,
     Established = 2,

@@ -1,6 +1,8 @@
 //! The named ways in which a frame can be malformed.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Each has a counter of its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
 pub enum Fault {
     /// The frame ends inside a link header or tag.
     LinkHeader,
@@ -17,39 +19,13 @@ pub enum Fault {
     /// The UDP length is under 8 or longer than the datagram.
     UdpLength,
     /// The capture's snap length cut a header that was whole on the wire.
+    #[strum(serialize = "snapped_header")]
     Snapped,
     /// A checksum of the tunnel around the packet is wrong.
     TunnelChecksum,
 }
 
 impl Fault {
-    pub const ALL: [Self; 9] = [
-        Self::LinkHeader,
-        Self::TooDeep,
-        Self::IpHeader,
-        Self::IpLength,
-        Self::ExtensionHeader,
-        Self::TransportHeader,
-        Self::UdpLength,
-        Self::Snapped,
-        Self::TunnelChecksum,
-    ];
-
-    /// The name of its counter.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::LinkHeader => "link_header",
-            Self::TooDeep => "too_deep",
-            Self::IpHeader => "ip_header",
-            Self::IpLength => "ip_length",
-            Self::ExtensionHeader => "extension_header",
-            Self::TransportHeader => "transport_header",
-            Self::UdpLength => "udp_length",
-            Self::Snapped => "snapped_header",
-            Self::TunnelChecksum => "tunnel_checksum",
-        }
-    }
-
     /// Whether the damage lies above IP, so that a router would still forward the packet.
     pub fn is_above_ip(self) -> bool {
         matches!(self, Self::ExtensionHeader | Self::TransportHeader | Self::UdpLength | Self::Snapped)

@@ -1,11 +1,9 @@
 //! The IPv6 header and its chain of extension headers.
 
 use super::key::IpHeader;
-use super::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, NO_NEXT_HEADER, ROUTING};
+use super::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, NO_NEXT_HEADER, ROUTING};
 use super::view::View;
 use super::{Fault, Fragment, Packet, Part, be16, be32};
-
-const FRAGMENT: u8 = 44;
 
 /// Far above the six or so that the standard allows.
 const MAX_EXTENSIONS: usize = 255;

@@ -16,6 +16,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
+use super::decap::Decap;
 use super::protocol::{SCTP, TCP, UDP};
 use super::scope::{Scope, TUNNEL_DIGEST, Tunnel, TunnelKind};
 
@@ -242,5 +243,23 @@ impl Eq for Key {}
 impl std::hash::Hash for Key {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         (self.head, self.is_wide().then_some(self.tail)).hash(state);
+    }
+}
+
+/// How frames are read, and what goes into a key besides addresses, ports and protocol.
+#[derive(Clone, Copy, Debug)]
+pub struct Keying {
+    pub vlan: bool,
+    /// Whether an IP length of 0 was left for a NIC to fill in, as in captures, rather than wrong.
+    pub offloaded_lengths: bool,
+    pub decap: Decap,
+    pub tunnel_id: bool,
+    /// Whether to check the outer checksums, which no later stage sees.
+    pub tunnel_checksums: bool,
+}
+
+impl Default for Keying {
+    fn default() -> Self {
+        Self { vlan: true, offloaded_lengths: true, decap: Decap::default(), tunnel_id: true, tunnel_checksums: false }
     }
 }

@@ -22,7 +22,8 @@ impl Outcome {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub enum DropCause {
     /// A rule or a chain's policy dropped it.
     Rule,
@@ -48,34 +49,8 @@ pub enum DropCause {
 }
 
 impl DropCause {
-    pub const ALL: [Self; 11] = [
-        Self::Rule,
-        Self::Reject,
-        Self::Malformed,
-        Self::IpChecksum,
-        Self::NotIp,
-        Self::TableFull,
-        Self::FragmentDuplicate,
-        Self::FragmentOverlap,
-        Self::FragmentShort,
-        Self::FragmentTimeout,
-        Self::FragmentMemory,
-    ];
-
     /// The name of its counter.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Rule => "rule",
-            Self::Reject => "reject",
-            Self::Malformed => "malformed",
-            Self::IpChecksum => "ip_checksum",
-            Self::NotIp => "not_ip",
-            Self::TableFull => "table_full",
-            Self::FragmentDuplicate => "fragment_duplicate",
-            Self::FragmentOverlap => "fragment_overlap",
-            Self::FragmentShort => "fragment_short",
-            Self::FragmentTimeout => "fragment_timeout",
-            Self::FragmentMemory => "fragment_memory",
-        }
+        self.into()
     }
 }

@@ -5,8 +5,7 @@
 
 use crate::fault::Fault;
 use crate::frame::Frame;
-use crate::key::{IpHeader, Key, Ports};
-use crate::keying::Keying;
+use crate::key::{IpHeader, Key, Keying, Ports};
 use crate::packet::{Packet, Part};
 use crate::protocol::{self, SCTP, TCP, UDP};
 use crate::scope::Scope;

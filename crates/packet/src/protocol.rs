@@ -7,6 +7,7 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const IPV6_IN_IP: u8 = 41;
 pub const ROUTING: u8 = 43;
+pub const FRAGMENT: u8 = 44;
 pub const GRE: u8 = 47;
 pub const AUTHENTICATION: u8 = 51;
 pub const ICMPV6: u8 = 58;

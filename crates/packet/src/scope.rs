@@ -1,13 +1,15 @@
 //! What sets apart flows with the same addresses and ports: the VLANs and tunnels that carry them.
 
 /// The numbers stand in keys, and so in snapshots.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum TunnelKind {
     Vxlan = 1,
     Geneve = 2,
     Gre = 3,
     Erspan = 4,
     Gtp = 5,
+    #[strum(serialize = "ipip")]
     IpInIp = 6,
 }
 
@@ -16,14 +18,7 @@ impl TunnelKind {
 
     /// As `--decap` and flow records spell it.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Vxlan => "vxlan",
-            Self::Geneve => "geneve",
-            Self::Gre => "gre",
-            Self::Erspan => "erspan",
-            Self::Gtp => "gtp",
-            Self::IpInIp => "ipip",
-        }
+        self.into()
     }
 }
 

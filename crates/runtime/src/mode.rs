@@ -2,7 +2,7 @@
 
 use flowcache_packet::Nanos;
 
-use super::pace::Pace;
+use super::clock::Pace;
 
 /// All other code asks this, and never which of the two it is in.
 #[derive(Clone, Copy, Default)]

@@ -1,26 +1,27 @@
 //! Starts the threads of a run, watches them, and collects their results.
 
-use std::sync::{Barrier, OnceLock};
+use std::sync::{Arc, Barrier, OnceLock};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
+use flowcache_classify::Classifier;
 use flowcache_engine::Engine;
-use flowcache_export::summary::Totals;
-use flowcache_io::Port;
+use flowcache_export::summary::{Summariser, Summary, Totals};
+use flowcache_io::{Port, fragment_queue};
 use flowcache_packet::{BURST, Nanos};
 
-use super::clock::Clock;
-use super::control::Targets;
+use super::clock::{Clock, Schedule};
+use super::control::{Socket, Targets};
 use super::cores::Placement;
-use super::export;
+use super::export::{self, Outputs};
+use super::mode::Policy;
 use super::models::{ModelManager, WorkerModel};
-use super::monitoring::Stats;
-use super::pace::Schedule;
-use super::plan::{Finished, Plan};
+use super::monitoring::{Service, Stats};
 use super::rules::{self, RulesetManager};
 use super::signals::reload_flag;
+use super::snapshot::SnapshotWriter;
 use super::threads::{guarded, join, spawn};
 use super::worker::{self, Datapath, PollStats, Worker, Workers};
 
@@ -28,6 +29,53 @@ const ROUND: Duration = Duration::from_millis(5);
 /// A label that is to repeat exactly takes effect this many of its worker's packets after it was asked for.
 /// That is long enough for the model to work while the packets flow.
 const LABEL_DELAY: u64 = 1 << 16;
+
+/// What goes into a run.
+pub struct Plan {
+    pub policy: Policy,
+    pub engine: flowcache_engine::Settings,
+    pub classifier: flowcache_classify::Settings,
+    pub model: Option<Classifier>,
+    /// Without rules, the run is a monitor.
+    pub rules: Option<RulesetManager>,
+    /// A core for each worker, or none to have them chosen.
+    pub cores: Vec<usize>,
+    pub snapshots: Arc<SnapshotWriter>,
+    pub outputs: Outputs,
+    pub control: Option<Socket>,
+    pub services: Vec<Box<dyn Service>>,
+    pub summariser: Summariser,
+    /// How many frames of a replay pass before the timing starts.
+    pub warm_up: u64,
+}
+
+impl Plan {
+    /// How steering reassembles a firewall's fragments. A dry run passes every frame at once, so it holds none if they
+    /// `are_sent` anywhere.
+    pub fn fragment_queue(&self, are_sent: bool) -> Option<fragment_queue::Settings> {
+        let flowcache_engine::Settings { firewall, tracker, keying, .. } = &self.engine;
+        (self.rules.is_some() && !(firewall.dry_run && are_sent)).then(|| fragment_queue::Settings {
+            memory: firewall.fragment_memory,
+            keying: *keying,
+            timeouts: tracker.timeouts.clone(),
+            checksums: tracker.checksums,
+        })
+    }
+}
+
+/// What comes out of a run.
+pub struct Finished {
+    pub summary: Summary,
+    pub workers: Vec<Totals>,
+    /// Not yet finished.
+    pub services: Vec<Box<dyn Service>>,
+    pub model: Option<Classifier>,
+    /// These two are not yet committed.
+    pub snapshots: Arc<SnapshotWriter>,
+    pub outputs: Outputs,
+    /// What went wrong without stopping the packets.
+    pub failure: Option<anyhow::Error>,
+}
 
 /// Runs until the ports end or `go_on` says no. That is asked many times a second, once the
 /// workers are polling, with the packets so far. A replay must also stop its own reader.
@@ -48,7 +96,7 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -
     let (stats, reload_asked) =
         (Stats { workers, rules, summariser: &summariser }, rules.map(|_| reload_flag()).transpose()?);
     services.iter_mut().for_each(|service| service.prepare(workers));
-    outputs.catalog = rules.map(RulesetManager::catalog).unwrap_or_default();
+    outputs.catalog = rules.map(|rules| rules.catalog.clone()).unwrap_or_default();
     // A comparison of verdicts names its rules only at the end of the replay.
     let collects_rules = !outputs.wants_traces();
     let (producers, consumer) = export::rings(workers.len(), policy.is_lossless, &outputs);

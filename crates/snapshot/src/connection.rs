@@ -6,6 +6,7 @@ use flowcache_conntrack::tcp::connection::{
 };
 use flowcache_conntrack::tcp::{Kind, MAX_SCALE, State, Tcp};
 use flowcache_conntrack::{Connection, Protocol};
+use strum::VariantArray;
 
 use crate::entries::{self, SctpState, SegmentKind, TcpOffer, TcpSegment, TcpSide, TcpState};
 
@@ -30,21 +31,8 @@ const KINDS: [(Kind, SegmentKind); 5] = [
     (Kind::Rst, SegmentKind::Rst),
 ];
 
-/// In the order of [`sctp::State::ALL`].
-const SCTP_STATES: [SctpState; sctp::State::ALL.len()] = {
-    use SctpState::*;
-    [
-        None,
-        Closed,
-        CookieWait,
-        CookieEchoed,
-        Established,
-        ShutdownSent,
-        ShutdownReceived,
-        ShutdownAckSent,
-        HeartbeatSent,
-    ]
-};
+// The two lists of SCTP's states are in the same order.
+const _: () = assert!(SctpState::VARIANTS.len() == sctp::State::VARIANTS.len());
 
 pub fn save(&Connection { opener_is_second, is_replied, is_assured, protocol }: &Connection) -> entries::Connection {
     let protocol = match protocol {
@@ -71,7 +59,7 @@ pub fn restore(
 fn save_sctp(sctp: &Sctp) -> entries::Sctp {
     let sides = |bits: u8| [bits & 1 != 0, bits & 2 != 0];
     entries::Sctp {
-        state: SCTP_STATES[sctp.state() as usize],
+        state: SctpState::VARIANTS[sctp.state() as usize],
         tags: sctp.tags,
         has_sent_init: sides(sctp.inits),
         is_stranger: sides(sctp.stranger),
@@ -83,7 +71,7 @@ fn restore_sctp(saved: &entries::Sctp) -> Sctp {
     let bits = |[opener, other]: [bool; 2]| u8::from(opener) | u8::from(other) << 1;
     Sctp {
         tags: saved.tags,
-        state: SCTP_STATES.iter().position(|&state| state == saved.state).unwrap_or(0) as u8,
+        state: saved.state as u8,
         inits: bits(saved.has_sent_init),
         stranger: bits(saved.is_stranger),
         is_blind: saved.is_blind.into(),

@@ -182,7 +182,7 @@ pub struct Sctp {
     pub is_blind: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray)]
 pub enum SctpState {
     None,
     Closed,

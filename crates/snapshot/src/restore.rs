@@ -94,8 +94,7 @@ impl Restorer<'_> {
             Entry::Flow(saved) => self.take_flow(saved_by, saved),
             _ if !self.destination.learns_from(saved_by) => {}
             Entry::Weight(saved) => {
-                if let Some(table) =
-                    self.engine.cache().weights().and_then(|all| all.get_mut(usize::from(saved.feature)))
+                if let Some(table) = self.engine.cache.weights().and_then(|all| all.get_mut(usize::from(saved.feature)))
                 {
                     table[usize::from(saved.value)] = saved.weight;
                     self.restored.weights_restored += 1;

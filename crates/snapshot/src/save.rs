@@ -50,7 +50,7 @@ impl Saving {
 
     /// Like the next, it returns where to go on, or `None` after the last.
     fn add_weights(&mut self, engine: &mut Engine) -> Option<usize> {
-        let weights = engine.cache().weights()?.as_flattened();
+        let weights = engine.cache.weights()?.as_flattened();
         let (mut end, mut added) = (self.next, 0);
         for &weight in weights.get(self.next..)?.iter().take(WEIGHTS_PER_STEP) {
             if weight != 0 {

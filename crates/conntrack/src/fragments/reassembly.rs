@@ -7,10 +7,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use flowcache_base::memory::touched;
+use flowcache_base::memory::{filled, touched};
 use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{
-    AUTHENTICATION, DESTINATION_OPTIONS, HOP_BY_HOP, ICMPV6, NO_NEXT_HEADER, ROUTING, TCP, UDP,
+    AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ICMPV6, NO_NEXT_HEADER, ROUTING, TCP, UDP,
 };
 use flowcache_packet::{DropCause, Frame, Nanos, Packet, Part};
 
@@ -91,8 +91,7 @@ pub struct Reassembly {
 
 impl Reassembly {
     pub fn new(memory: usize) -> Self {
-        let (most_pieces, mut bytes) = (memory / BYTES_PER_PIECE, touched(memory));
-        bytes.resize(memory, 0);
+        let (most_pieces, bytes) = (memory / BYTES_PER_PIECE, filled(0, memory).into());
         Self {
             ring: Ring { bytes, pieces: touched(most_pieces).into(), most_pieces, front: 0, written: 0 },
             waiting: Datagrams::new(most_pieces),
@@ -432,7 +431,6 @@ fn unfragment_ipv4(headers: &mut [u8], ip: Range<usize>, length: usize) -> Optio
 
 /// The same for IPv6, whose headers end with the fragment header.
 fn unfragment_ipv6(headers: &mut Vec<u8>, network: usize, length: usize) -> Option<usize> {
-    const FRAGMENT: u8 = 44;
     let end = headers.len() - 8;
     let (mut link, mut at) = (network + 6, network + 40);
     while at < end {

@@ -1,5 +1,6 @@
 use flowcache_packet::{CtInfo, CtState, Direction, Outcome, Verdict, checksum};
 use flowcache_rules::{StaleVerdict, VerdictKey};
+use strum::{VariantArray, VariantNames};
 
 use super::*;
 
@@ -8,7 +9,7 @@ fn firewall(rules: &str) -> Rig {
 }
 
 fn drops(counts: &Counts) -> Vec<(DropCause, u64)> {
-    DropCause::ALL.into_iter().zip(counts.drops).filter(|&(_, count)| count > 0).collect()
+    DropCause::VARIANTS.iter().copied().zip(counts.drops).filter(|&(_, count)| count > 0).collect()
 }
 
 #[test]
@@ -241,7 +242,7 @@ fn each_packet_is_counted_under_its_path() {
         assert!(rig.handshake(CLIENT));
         (0..10).for_each(|_| _ = rig.send(&tcp(CLIENT, SERVER, ACK, 101, 501, 0)));
         rig.send(&icmp("10.0.0.2", "10.0.0.1", 8, 1, &[]));
-        let counted = SlowReason::NAMES.into_iter().zip(rig.finish().slow_path);
+        let counted = SlowReason::VARIANTS.iter().copied().zip(rig.finish().slow_path);
         counted.filter(|&(_, packets)| packets > 0).collect::<Vec<_>>()
     };
     assert_eq!(slow_path("", ""), [("unusual", 1), ("lookup_miss", 1), ("state_change", 2)]);

@@ -104,9 +104,9 @@ fn labels_go_by_name_and_unfinished_ones_go_on() {
 fn weights_come_back_as_they_were() {
     let mut rig = Rig::new(&settings(), None);
     let mut random = fastrand::Rng::with_seed(1);
-    rig.engine.cache().weights().unwrap().as_flattened_mut().fill_with(|| random.i8(..) * i8::from(random.bool()));
+    rig.engine.cache.weights().unwrap().as_flattened_mut().fill_with(|| random.i8(..) * i8::from(random.bool()));
     let (mut next, _) = restart(&mut rig, &Settings { seed: 2, ..settings() }, None);
-    assert!(next.engine.cache().weights() == rig.engine.cache().weights());
+    assert!(next.engine.cache.weights() == rig.engine.cache.weights());
 }
 
 #[test]

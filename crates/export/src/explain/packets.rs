@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use flowcache_base::text::printable;
 use flowcache_engine::Trace;
-use flowcache_packet::{CtState, DropCause, Key};
+use flowcache_packet::{DropCause, Key};
 use serde::Serialize;
 
 use super::filter::Filter;
@@ -32,18 +32,8 @@ impl Explainer {
         let port = port.map_or(String::new(), |name| format!(", in {}", printable(name)));
         let Trace { number, flow, wire_len, .. } = *trace;
         writeln!(self.output, "frame {number}: {}{flags}, {wire_len} bytes{port}", describe(flow))?;
-        let state = trace.explanation.state.map_or(String::new(), |state| format!("{} -> ", state_name(state)));
+        let state = trace.explanation.state.map_or(String::new(), |state| format!("{state} -> "));
         writeln!(self.output, "  {state}{}", Reason::of(trace, &self.catalog))
-    }
-}
-
-fn state_name(state: CtState) -> &'static str {
-    match state {
-        CtState::Invalid => "invalid",
-        CtState::Established => "established",
-        CtState::Related => "related",
-        CtState::New => "new",
-        CtState::Untracked => "untracked",
     }
 }
 

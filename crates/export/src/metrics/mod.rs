@@ -5,7 +5,7 @@ mod families;
 use std::collections::{BTreeMap, HashMap};
 
 use flowcache_base::text::printable;
-use flowcache_engine::Lookup;
+use flowcache_engine::LOOKUPS;
 use hdrhistogram::Histogram;
 use serde_json::Value;
 
@@ -166,8 +166,8 @@ impl Page {
 
         let (latencies, short, long) = (Totals::sum(workers).latencies, bounds(2..9), bounds(5..12));
         self.heading("latency_seconds", "histogram", "Time from receive to verdict, by the packet's path.");
-        for (path, histogram) in Lookup::ALL.iter().zip(&latencies.paths) {
-            self.histogram("latency_seconds", &label(("path", path.name())), histogram, &short);
+        for (path, histogram) in LOOKUPS.into_iter().zip(&latencies.paths) {
+            self.histogram("latency_seconds", &label(("path", path)), histogram, &short);
         }
         self.heading("worker_latency_seconds", "histogram", "Time from receive to verdict, by worker.");
         for (labels, worker) in each() {

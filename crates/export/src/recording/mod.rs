@@ -5,7 +5,7 @@ pub mod timeline;
 
 use std::collections::BTreeMap;
 
-use flowcache_engine::Lookup;
+use flowcache_engine::LOOKUPS;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
@@ -52,7 +52,6 @@ pub fn histograms(workers: &[Totals]) -> impl Iterator<Item = (String, Histogram
 
 fn named(latencies: Latencies, all: String, prefix: String) -> impl Iterator<Item = (String, Histogram<u64>)> {
     let packets = latencies.packets();
-    let parts =
-        Lookup::ALL.map(Lookup::name).into_iter().zip(latencies.paths).chain([(TIME_TO_LABEL, latencies.label)]);
+    let parts = LOOKUPS.into_iter().zip(latencies.paths).chain([(TIME_TO_LABEL, latencies.label)]);
     std::iter::once((all, packets)).chain(parts.map(move |(name, histogram)| (format!("{prefix}{name}"), histogram)))
 }

@@ -1,7 +1,5 @@
 //! The values of a record's fields that several formats share. The words are Suricata's.
 
-use flowcache_classify::Source;
-use flowcache_conntrack::Reason;
 use flowcache_conntrack::tcp::State;
 use flowcache_engine::Record;
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
@@ -27,29 +25,12 @@ impl Icmp {
     }
 }
 
-pub fn source_name(source: Source) -> &'static str {
-    match source {
-        Source::Model => "model",
-        Source::Cache => "cache",
-    }
-}
-
 pub fn flow_state(record: &Record) -> &'static str {
     match record.tcp_state {
         State::LastAck | State::TimeWait | State::Close => "closed",
         State::SynSent | State::SynReceived | State::SimultaneousOpen => "new",
         _ if record.answered => "established",
         _ => "new",
-    }
-}
-
-pub fn reason_name(reason: Reason) -> &'static str {
-    match reason {
-        Reason::Timeout | Reason::Active => "timeout",
-        Reason::Forced => "forced",
-        Reason::Shutdown => "shutdown",
-        Reason::TcpReuse => "tcp_reuse",
-        Reason::Killed => "killed",
     }
 }
 

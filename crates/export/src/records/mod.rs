@@ -5,7 +5,6 @@
 
 pub mod clickhouse;
 mod community_id;
-mod counters;
 pub mod csv;
 pub mod eve;
 mod export;
@@ -20,7 +19,6 @@ mod row;
 mod tests;
 mod times;
 
-pub use counters::{ExportCounters, ExportStats};
-pub use export::{Export, QueueState};
+pub use export::{Export, ExportCounters, ExportStats, QueueState};
 pub use fields::{Icmp, protocol_name};
 pub use names::Names;

@@ -3,7 +3,6 @@
 use std::io::Write;
 use std::net::IpAddr;
 
-use flowcache_conntrack::Reason;
 use flowcache_engine::Record;
 use flowcache_packet::Verdict;
 use flowcache_packet::protocol::TCP;
@@ -56,7 +55,7 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.states(record);
         self.plain(record.app_proto.map_or("", |app_proto| app_proto.name()));
         self.plain(record.app.map_or("", |label| names.label(label.class, D::quote)));
-        self.plain(record.app.map_or("", |label| fields::source_name(label.source)));
+        self.plain(record.app.map_or("", |label| label.source.into()));
         self.verdict(record, names);
         self.text.extend_from_slice(&community_id::of(&record.key));
         self.text.push(b'\n');
@@ -86,7 +85,7 @@ impl<'a, D: Dialect> Row<'a, D> {
     fn states(&mut self, record: &Record) {
         let is_tcp = record.key.protocol() == TCP;
         self.plain(fields::flow_state(record));
-        self.plain(if record.reason == Reason::Active { "active" } else { fields::reason_name(record.reason) });
+        self.plain(<&str>::from(record.reason));
         record.tcp_flags.into_iter().for_each(|flags| self.optional(is_tcp.then_some(flags)));
         self.plain(if is_tcp { fields::tcp_state_name(record.tcp_state) } else { "" });
     }

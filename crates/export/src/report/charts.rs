@@ -1,12 +1,11 @@
 //! The page's charts. One run's lines differ by colour. With two runs, colour tells the runs
 //! apart, and dashes their lines.
 
-use flowcache_engine::Lookup;
+use flowcache_engine::LOOKUPS;
 
-use super::chart::draw;
-use super::html::card;
+use super::html::{card, element};
 use super::run::{BADGES, Run, ratio};
-use crate::chart::{Series, Unit};
+use crate::chart::{Plot, Series, Unit, escape};
 use crate::histograms::Distribution;
 use crate::recording::timeline::Interval;
 use crate::recording::{ALL, TIME_TO_LABEL};
@@ -15,6 +14,8 @@ const COLOURS: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 const DASHES: [&str; 3] = ["solid", "dashed", "dotted"];
 /// A summary has only these points of its curve.
 const QUANTILES: [f64; 4] = [0.5, 0.99, 0.999, 0.9999];
+/// How many columns show their values under the pointer.
+const TOOLTIPS: usize = 30;
 
 type Points = Vec<(f64, Option<f64>)>;
 type Measure = (&'static str, fn(&Interval) -> Option<f64>);
@@ -64,7 +65,7 @@ fn curves(runs: &[Run], names: &[&str]) -> String {
 }
 
 pub fn percentiles(runs: &[Run]) -> String {
-    let paths = Lookup::ALL.map(Lookup::name).into_iter().filter(|_| runs.len() == 1);
+    let paths = LOOKUPS.into_iter().filter(|_| runs.len() == 1);
     let names: Vec<_> = std::iter::once(ALL).chain(paths).collect();
     card(
         "",
@@ -76,7 +77,7 @@ pub fn percentiles(runs: &[Run]) -> String {
 
 /// The curves that the first chart has no room for.
 pub fn parts(runs: &[Run]) -> Vec<String> {
-    let paths = Lookup::ALL.map(Lookup::name).into_iter().filter(|_| runs.len() > 1);
+    let paths = LOOKUPS.into_iter().filter(|_| runs.len() > 1);
     let mut cards: Vec<_> =
         paths.map(|path| card("", &title(path), "By percentile.", &curves(runs, &[path]))).collect();
     let workers = workers(runs);
@@ -175,4 +176,37 @@ pub fn drops(runs: &[Run]) -> String {
         true => along_traffic(runs, "Drop rate", "In each interval", Unit::Share, dropped),
         false => String::new(),
     }
+}
+
+/// A chart that fits any width, with a legend and tooltips. Empty if no line has a point.
+fn draw(x: Unit, y: Unit, mut lines: Vec<Series>) -> String {
+    let needs_legend = lines.len() > 1;
+    lines.retain(|line| line.values().next().is_some());
+    let Some(end) = lines.iter().flat_map(Series::values).map(|point| point.0).reduce(f64::max) else {
+        return String::new();
+    };
+    let mut plot = Plot::fit(x, y, &lines);
+    if end > 0.0 {
+        plot.x.high = end;
+    }
+    let tooltips: String = (0..TOOLTIPS).map(|column| tooltip(column, &lines, &plot)).collect();
+    let area = element("svg", "", &plot.draw((100.0, 100.0), 1)) + &element("div", "tooltips", &tooltips);
+    let entry = |line: &Series| format!("<li {}>{}</li>", line.style, escape(&line.name));
+    let legend: String = lines.iter().filter(|_| needs_legend).map(entry).collect();
+    element("ul", "legend", &legend) + &element("div", "plot", &area)
+}
+
+fn tooltip(column: usize, lines: &[Series], Plot { x, y, .. }: &Plot) -> String {
+    let width = (x.high - x.low) / TOOLTIPS as f64;
+    let at = x.low + (column as f64 + 0.5) * width;
+    let value = |line: &Series| Some(format!("{}: {}", line.name, y.unit.write(value_near(line, at, width)?)));
+    let rows = std::iter::once(x.unit.write(at)).chain(lines.iter().filter_map(value));
+    format!("<i data-tip=\"{}\"></i>", rows.map(|row| escape(&row)).collect::<Vec<_>>().join("&#10;"))
+}
+
+/// The value nearest to `at`, if the line comes within `reach` of it or passes it.
+fn value_near(line: &Series, at: f64, reach: f64) -> Option<f64> {
+    let is_there = line.values().any(|(x, _)| x <= at + reach) && line.values().any(|(x, _)| x >= at - reach);
+    let nearest = line.points.iter().min_by(|one, other| (one.0 - at).abs().total_cmp(&(other.0 - at).abs()));
+    nearest.filter(|_| is_there)?.1
 }

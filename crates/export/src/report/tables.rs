@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use flowcache_engine::Lookup;
+use flowcache_engine::LOOKUPS;
 use serde_json::Value;
 
 use super::charts::{title, workers};
@@ -18,7 +18,7 @@ const ROWS_SHOWN: usize = 40;
 const PORT_LOSSES: [&str; 4] = ["missed", "receive_errors", "transmit_errors", "no_mbufs"];
 
 pub fn latency(runs: &[Run]) -> String {
-    let mut names: Vec<String> = [ALL].into_iter().chain(Lookup::ALL.map(Lookup::name)).map(String::from).collect();
+    let mut names: Vec<String> = [ALL].into_iter().chain(LOOKUPS).map(String::from).collect();
     names.extend(workers(runs));
     // Another program's log has tags of its own.
     for name in runs.iter().flat_map(|run| run.recording.histograms.keys()) {

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use flowcache_classify::{Classes, ErrorRate};
-use flowcache_engine::{Counts, Lookup, SlowReason, Volume};
+use flowcache_engine::{Counts, LOOKUPS, SlowReason, Volume};
 use flowcache_io::Closing;
 use flowcache_io::live::PortReport;
 use flowcache_packet::{DropCause, Fault};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
+use strum::{VariantArray, VariantNames};
 
 use super::totals::Totals;
 use crate::catalog::RuleName;
@@ -207,12 +208,12 @@ impl Summary {
 
     fn new(totals: &Totals, firewall: Option<Firewall>, is_dry_run: bool, classes: Vec<String>) -> Self {
         let &Totals { ref counts, losses, ref latencies, seconds, open_flows } = totals;
-        let mut drops: Counters = DropCause::ALL.iter().map(|cause| cause.name()).zip(counts.drops).collect();
+        let mut drops: Counters = DropCause::VARIANTS.iter().map(|cause| cause.name()).zip(counts.drops).collect();
         let would_drop = is_dry_run.then(|| drops.clone());
         let spared = if is_dry_run { drops.values_mut().map(std::mem::take).sum() } else { 0 };
         drops.extend([("transmit_full", losses.transmit_full), ("handover_full", losses.handover_full)]);
         let packets = counts.packets + losses.handover_full;
-        let (latency, paths) = (latencies.packets(), Lookup::ALL.iter().zip(&latencies.paths));
+        let (latency, paths) = (latencies.packets(), LOOKUPS.into_iter().zip(&latencies.paths));
         let (cache, classifier) = (counts.cache, counts.classifier);
         Self {
             packets,
@@ -226,8 +227,8 @@ impl Summary {
             mpps: if seconds > 0.0 { latency.len() as f64 / seconds / 1e6 } else { 0.0 },
             drops,
             fast_path: counts.packets - counts.slow_path.iter().sum::<u64>(),
-            slow_path: SlowReason::NAMES.into_iter().zip(counts.slow_path).collect(),
-            malformed: Fault::ALL.iter().map(|fault| fault.name()).zip(counts.faults).collect(),
+            slow_path: SlowReason::VARIANTS.iter().copied().zip(counts.slow_path).collect(),
+            malformed: Fault::VARIANTS.iter().copied().zip(counts.faults).collect(),
             table: Table {
                 flows_at_end: open_flows,
                 evicted: counts.evicted,
@@ -251,7 +252,7 @@ impl Summary {
             },
             apps: apps(counts, classes),
             latency_ns: Latency::of(&latency),
-            latency_by_path_ns: paths.map(|(path, histogram)| (path.name(), Latency::of(histogram))).collect(),
+            latency_by_path_ns: paths.map(|(path, histogram)| (path, Latency::of(histogram))).collect(),
             time_to_label_ns: Latency::of(&latencies.label),
             records_lost: counts.records_lost,
             firewall: firewall.map(|firewall| Firewall { replies: counts.replies, would_drop, ..firewall }),

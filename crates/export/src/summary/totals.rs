@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use flowcache_engine::{Counts, Lookup, label_histogram};
+use flowcache_engine::{Counts, LOOKUPS, label_histogram};
 use flowcache_io::Losses;
 use flowcache_packet::SECOND;
 use hdrhistogram::Histogram;
@@ -20,8 +20,8 @@ pub struct Totals {
 /// In nanoseconds.
 #[derive(Clone)]
 pub struct Latencies {
-    /// From a packet's arrival to its verdict, by [`Lookup`].
-    pub paths: [Histogram<u64>; Lookup::ALL.len()],
+    /// From a packet's arrival to its verdict, by [`LOOKUPS`].
+    pub paths: [Histogram<u64>; LOOKUPS.len()],
     /// From a flow's first packet to its label, on the packets' clock.
     pub label: Histogram<u64>,
 }
@@ -29,7 +29,7 @@ pub struct Latencies {
 impl Default for Latencies {
     fn default() -> Self {
         let up_to_a_minute = Histogram::new_with_max(60 * SECOND, 3).expect("the bounds are valid");
-        Self { paths: Lookup::ALL.map(|_| up_to_a_minute.clone()), label: label_histogram() }
+        Self { paths: LOOKUPS.map(|_| up_to_a_minute.clone()), label: label_histogram() }
     }
 }
 
@@ -54,7 +54,8 @@ impl Totals {
         let mut sum = Self::default();
         for worker in workers {
             sum.counts += &worker.counts;
-            sum.losses += worker.losses;
+            sum.losses.transmit_full += worker.losses.transmit_full;
+            sum.losses.handover_full += worker.losses.handover_full;
             sum.latencies += &worker.latencies;
             sum.seconds = sum.seconds.max(worker.seconds);
             sum.open_flows += worker.open_flows;

@@ -49,7 +49,7 @@ impl CaptureFile {
     #[inline]
     pub fn advance(&mut self) -> Result<bool> {
         loop {
-            let offset = self.window.offset();
+            let offset = self.window.offset;
             let step = match &mut self.decoder {
                 Decoder::Pcap(pcap) => pcap.step(&mut self.window),
                 Decoder::Pcapng(pcapng) => pcapng.step(&mut self.window),

@@ -11,7 +11,8 @@ pub struct Window {
     source: Bytes,
     pub(super) buffer: Vec<u8>,
     unread: Range<usize>,
-    offset: u64,
+    /// How far into the decompressed stream the next byte is.
+    pub(super) offset: u64,
     ended: bool,
     /// Whether a compressed stream ended before its end mark.
     cut: bool,
@@ -52,11 +53,6 @@ impl Window {
             count -= step;
         }
         Ok(count == 0)
-    }
-
-    /// How far into the decompressed stream the next byte is.
-    pub fn offset(&self) -> u64 {
-        self.offset
     }
 
     /// After a failed peek: whether the stream ended in good order, with nothing left over.

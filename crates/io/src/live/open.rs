@@ -37,7 +37,7 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
             connect(&named, started, pools, rss, options, LivePort::Dpdk)
         }
         #[cfg(not(feature = "dpdk"))]
-        Some(port) => Err(crate::dpdk::replay::absent().context(port.context())),
+        Some(port) => Err(crate::dpdk::absent().context(port.context())),
     }
 }
 

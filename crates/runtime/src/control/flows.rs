@@ -19,7 +19,6 @@ use serde::{Serialize, Serializer};
 use super::reply::{FlowRow, Flows};
 use super::request::Sort;
 use crate::monitoring::Stats;
-use crate::rules::RulesetManager;
 use crate::worker::{Datapath, Workers};
 
 /// One step looks at this many slots, or at fewer under a long filter.
@@ -228,7 +227,7 @@ impl Serialize for Rows<'_> {
 
 pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
     let (classes, catalog) =
-        (stats.summariser.classes.names(), stats.rules.map(RulesetManager::catalog).unwrap_or_default());
+        (stats.summariser.classes.names(), stats.rules.map(|rules| rules.catalog.clone()).unwrap_or_default());
     move |&OpenFlow { ref record, bits_per_second, .. }: &OpenFlow| {
         let (key, action) = (&record.key, record.verdict);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use flowcache_conntrack::Slot;
-use flowcache_engine::{Lookup, Volume};
+use flowcache_engine::{LOOKUPS, Volume};
 use flowcache_export::explain::Filter;
 use flowcache_export::summary::{Latencies, Latency, Summary, Totals};
 use hdrhistogram::Histogram;
@@ -92,8 +92,8 @@ impl Sampler {
             let Latency { count, p50, p99, max, .. } = Latency::of(&all);
             LatencyRow { path: path.into(), count, p50, p99, max }
         };
-        let paths = Lookup::ALL.iter().zip(&self.latencies.paths).zip(&earlier.paths);
-        let paths = paths.map(|((path, all), earlier)| row(path.name(), all.clone(), earlier));
+        let paths = LOOKUPS.into_iter().zip(&self.latencies.paths).zip(&earlier.paths);
+        let paths = paths.map(|((path, all), earlier)| row(path, all.clone(), earlier));
         [row("all", self.latencies.packets(), &earlier.packets())].into_iter().chain(paths).collect()
     }
 }

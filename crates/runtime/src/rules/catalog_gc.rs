@@ -27,8 +27,7 @@ pub fn collect_garbage(rules: &RulesetManager, workers: &Workers) {
 
 /// `None` if too few rules are gone, or the run ends first.
 fn collect(rules: &RulesetManager, workers: &Workers) -> Option<()> {
-    let catalog = rules.catalog();
-    let mut unused = catalog.retire()?;
+    let mut unused = rules.catalog.retire()?;
     lock(&rules.active).forget_hits(&unused);
     for worker in 0..workers.len() {
         let mark = workers.send(worker, Mark { unused, next: 0, fence: None }, Mark::step).ok()?;
@@ -37,7 +36,7 @@ fn collect(rules: &RulesetManager, workers: &Workers) -> Option<()> {
         }
         unused = mark.unused;
     }
-    catalog.remove(&unused);
+    rules.catalog.remove(&unused);
     Some(())
 }
 

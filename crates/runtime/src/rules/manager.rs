@@ -28,7 +28,7 @@ pub struct RulesetManager {
     /// Has a lock of its own, so that compiling holds up nobody who only reads figures.
     reloader: Mutex<Reloader>,
     pub active: Mutex<ActiveRules>,
-    catalog: Catalog,
+    pub catalog: Catalog,
     classes: Classes,
 }
 
@@ -93,10 +93,6 @@ impl RulesetManager {
 
     pub fn ruleset(&self) -> Arc<Ruleset> {
         lock(&self.active).compiled.ruleset.clone()
-    }
-
-    pub fn catalog(&self) -> Catalog {
-        self.catalog.clone()
     }
 
     /// The file of the rules in force, and the seconds until they are rolled back.

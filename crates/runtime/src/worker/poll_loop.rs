@@ -11,9 +11,8 @@ use flowcache_packet::{BURST, Burst, Frame, Nanos, Rewrite};
 use super::command::Executor;
 use super::datapath::Datapath;
 use super::handle::{Handle, Workers};
-use crate::clock::Clock;
+use crate::clock::{Clock, Schedule};
 use crate::mode::Policy;
-use crate::pace::Schedule;
 
 /// A worker that has had nothing for this long starts to nap between polls.
 const IDLE_AFTER: Nanos = 1_000_000;

@@ -8,8 +8,7 @@ use flowcache_export::summary::{Latencies, Totals};
 use flowcache_io::Losses;
 use flowcache_packet::{Frame, Nanos, SECOND};
 
-use crate::clock::Clock;
-use crate::pace::Schedule;
+use crate::clock::{Clock, Schedule};
 
 pub struct PollStats {
     pub clock: Clock,

@@ -11,7 +11,7 @@ use flowcache_engine::Record;
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::{SECOND, Tunnel, Verdict};
 
-use super::fields::{Icmp, flow_state, protocol_digits, protocol_name, reason_name, source_name, tcp_state_name};
+use super::fields::{Icmp, flow_state, protocol_digits, protocol_name, tcp_state_name};
 use super::lines::Format;
 use super::times::Times;
 use super::{Names, community_id};
@@ -107,7 +107,7 @@ fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
     line.time("end", record.end);
     line.number("age", (record.end / SECOND).saturating_sub(record.start / SECOND));
     line.text("state", flow_state(record));
-    line.text("reason", reason_name(record.reason));
+    line.text("reason", if record.reason == Reason::Active { "timeout" } else { record.reason.into() });
     if record.reason == Reason::Active {
         line.json("continues", "true");
     }
@@ -146,5 +146,5 @@ fn tcp(line: &mut Line, record: &Record) {
 
 fn app(line: &mut Line, label: Label, names: &mut Names) {
     line.json("label", names.label(label.class, |name| printable_json(&name).unwrap_or_default()));
-    line.text("source", source_name(label.source));
+    line.text("source", <&str>::from(label.source));
 }

@@ -16,6 +16,7 @@ pub use transport::Collector;
 use flowcache_base::time::since_epoch;
 use flowcache_base::units::{Count, Span};
 use flowcache_engine::Record;
+use flowcache_packet::SECOND;
 
 use super::{Export, ExportCounters, Names, QueueState};
 use transport::Transport;
@@ -43,13 +44,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            collectors: Vec::new(),
-            domain: 1,
-            rate: None,
-            message_size: 1400,
-            template_interval: Span(10_000_000_000),
-        }
+        Self { collectors: Vec::new(), domain: 1, rate: None, message_size: 1400, template_interval: Span(10 * SECOND) }
     }
 }
 
@@ -127,7 +122,7 @@ impl Ipfix {
             domain: settings.domain,
             message_size: if is_udp { settings.message_size.into() } else { TCP_MESSAGE },
             template_interval: is_udp.then_some(Duration::from_nanos(settings.template_interval.0)),
-            record_time: Duration::from_nanos(if is_udp { 1_000_000_000 / rate } else { 0 }),
+            record_time: Duration::from_nanos(if is_udp { SECOND / rate } else { 0 }),
             names,
             counters: ExportCounters::new("ipfix", collector.to_string()),
             collector,
