@@ -146,8 +146,9 @@ impl Settings {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, clap::ValueEnum, strum::Display)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Strategy {
     /// Each key finds its own length
     Adaptive,
@@ -171,12 +172,6 @@ impl Strategy {
     /// These strategies are too slow for a poll loop, so they run beside the model and serve all workers.
     pub fn compares_vectors(self) -> bool {
         !matches!(self, Self::Adaptive | Self::AutoRefresh | Self::None)
-    }
-}
-
-impl fmt::Display for Strategy {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.pad(clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?.get_name())
     }
 }
 

@@ -26,6 +26,7 @@ const SHUTDOWN_COMPLETE: u8 = 14;
 
 const HEADER: usize = 12;
 
+/// The numbers stand in snapshots.
 #[derive(Clone, Copy, PartialEq, Eq, VariantArray)]
 pub enum State {
     None,

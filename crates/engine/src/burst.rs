@@ -212,3 +212,24 @@ impl ParsedBurst {
 pub fn all(len: usize) -> u64 {
     u64::MAX.unbounded_shr(u64::BITS - len as u32)
 }
+
+/// Where a packet may find its flow. The last is for one that is not IP, or too damaged to have a flow.
+/// Latencies are kept for each.
+pub const LOOKUPS: [&str; 4] = ["cache_hit", "table_hit", "new_flow", "no_flow"];
+
+/// A bit for each frame of a burst.
+#[derive(Clone, Copy)]
+pub struct Lookups {
+    pub(crate) flowless: u64,
+    pub(crate) openers: u64,
+    pub(crate) uncached: u64,
+}
+
+impl Lookups {
+    /// The frames of each of [`LOOKUPS`], in a burst of `len`.
+    #[inline]
+    pub fn masks(self, len: usize) -> [u64; LOOKUPS.len()] {
+        let known = all(len) & !self.flowless & !self.openers;
+        [known & !self.uncached, known & self.uncached, self.openers & !self.flowless, self.flowless]
+    }
+}

@@ -2,12 +2,13 @@
 
 use flowcache_base::memory::touched;
 use flowcache_conntrack::Strictness;
-use flowcache_conntrack::fragments::{Datagram, Destination, FragmentCounts, FragmentTracker, Reassembly};
+use flowcache_conntrack::fragments::{
+    Datagram, Destination, FragmentCounts, FragmentTracker, LONGEST_DATAGRAM, Reassembly,
+};
 use flowcache_packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use flowcache_packet::{DropCause, Frame, Key, Keying, Nanos, Outcome, Packet, Part, Verdict};
 
 use crate::arrival::Arrival;
-use crate::firewall::LONGEST_DATAGRAM;
 use crate::settings::Settings;
 use crate::slow_path::{SlowPath, forward_unfiltered};
 use crate::trace::Explanation;

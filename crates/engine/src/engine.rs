@@ -11,7 +11,7 @@ use hdrhistogram::Histogram;
 
 use crate::accesses::Accesses;
 use crate::aging::{Aging, Budget};
-use crate::burst::{ParsedBurst, all};
+use crate::burst::{Lookups, ParsedBurst, all};
 use crate::counts::{Counts, SlowReason};
 use crate::defrag::Defrag;
 use crate::events::{FlowEvent, FlowState};
@@ -19,7 +19,6 @@ use crate::fast_path;
 use crate::firewall::{Firewall, Rules};
 use crate::flows::Flows;
 use crate::labels::{Classifier, ModelChange};
-use crate::lookup::Lookups;
 use crate::record::Record;
 use crate::revalidation::revalidate;
 use crate::settings::Settings;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use flowcache_conntrack::fragments::LONGEST_DATAGRAM;
 use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
 use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
 use flowcache_rules::{Decision, Evaluator, PacketInfo};
@@ -11,9 +12,6 @@ use crate::record::label_of;
 use crate::reject::Rejecter;
 use crate::settings::{FirewallSettings, Settings};
 use crate::trace::{Explanation, Trace};
-
-/// Room for the headers of a reassembled datagram as well as its data.
-pub const LONGEST_DATAGRAM: usize = 1 << 17;
 
 /// One worker's copy of a ruleset.
 pub struct Rules {

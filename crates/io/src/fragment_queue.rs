@@ -7,12 +7,9 @@
 
 use flowcache_base::memory::touched;
 use flowcache_conntrack::Timeouts;
-use flowcache_conntrack::fragments::{Datagram, Reassembly};
+use flowcache_conntrack::fragments::{Datagram, LONGEST_DATAGRAM, Reassembly};
 use flowcache_packet::protocol::ICMP;
 use flowcache_packet::{AddressPair, Frame, Keying, Nanos, Packet, Part, checksum, icmp};
-
-/// Room for a reassembled datagram and its headers.
-const ASSEMBLY: usize = 1 << 17;
 
 /// As the engines have them.
 #[derive(Clone, Debug)]
@@ -31,7 +28,8 @@ pub struct FragmentQueue {
 
 impl FragmentQueue {
     pub fn new(settings: &Settings) -> Self {
-        Self { settings: settings.clone(), reassembly: Reassembly::new(settings.memory), assembly: touched(ASSEMBLY) }
+        let assembly = touched(LONGEST_DATAGRAM);
+        Self { settings: settings.clone(), reassembly: Reassembly::new(settings.memory), assembly }
     }
 
     /// In IPv6 only the first fragment says what the protocol is, so any may be an error's.

@@ -4,34 +4,13 @@ use flowcache_conntrack::sctp::{self, Sctp};
 use flowcache_conntrack::tcp::connection::{
     ACKED, CHALLENGE_DUE, CLOSED_FIRST, LIBERAL, Last, SCALING, SELECTIVE_ACKS, SIMULTANEOUS, Side, UNACKNOWLEDGED,
 };
-use flowcache_conntrack::tcp::{Kind, MAX_SCALE, State, Tcp};
+use flowcache_conntrack::tcp::{MAX_SCALE, Tcp};
 use flowcache_conntrack::{Connection, Protocol};
 use strum::VariantArray;
 
 use crate::entries::{self, SctpState, SegmentKind, TcpOffer, TcpSegment, TcpSide, TcpState};
 
-const STATES: [(State, TcpState); 10] = [
-    (State::None, TcpState::None),
-    (State::SynSent, TcpState::SynSent),
-    (State::SynReceived, TcpState::SynReceived),
-    (State::Established, TcpState::Established),
-    (State::FinWait, TcpState::FinWait),
-    (State::CloseWait, TcpState::CloseWait),
-    (State::LastAck, TcpState::LastAck),
-    (State::TimeWait, TcpState::TimeWait),
-    (State::Close, TcpState::Close),
-    (State::SimultaneousOpen, TcpState::SimultaneousOpen),
-];
-
-const KINDS: [(Kind, SegmentKind); 5] = [
-    (Kind::Syn, SegmentKind::Syn),
-    (Kind::SynAck, SegmentKind::SynAck),
-    (Kind::Fin, SegmentKind::Fin),
-    (Kind::Ack, SegmentKind::Ack),
-    (Kind::Rst, SegmentKind::Rst),
-];
-
-// The two lists of SCTP's states are in the same order.
+// The stored states and kinds of segment have the same numbers as the tracker's.
 const _: () = assert!(SctpState::VARIANTS.len() == sctp::State::VARIANTS.len());
 
 pub fn save(&Connection { opener_is_second, is_replied, is_assured, protocol }: &Connection) -> entries::Connection {
@@ -80,9 +59,9 @@ fn restore_sctp(saved: &entries::Sctp) -> Sctp {
 
 fn save_tcp(tcp: &Tcp) -> entries::Tcp {
     let Last { seq, ack, end, window, from, .. } = tcp.last;
-    let kind = KINDS.iter().find(|pair| tcp.last.kind == pair.0 as u8).map_or(SegmentKind::None, |pair| pair.1);
+    let kind = *SegmentKind::VARIANTS.get(usize::from(tcp.last.kind)).unwrap_or(&SegmentKind::None);
     entries::Tcp {
-        state: STATES.iter().find(|pair| pair.0 == tcp.state()).map_or(TcpState::None, |pair| pair.1),
+        state: *TcpState::VARIANTS.get(tcp.state() as usize).unwrap_or(&TcpState::None),
         sides: [0, 1].map(|side| save_side(tcp, side)),
         last: TcpSegment { kind, is_reply: from != 0, seq, ack, end, window },
         repeats: tcp.repeats,
@@ -107,7 +86,6 @@ fn save_side(tcp: &Tcp, side: usize) -> TcpSide {
 
 fn restore_tcp(saved: &entries::Tcp) -> Tcp {
     let TcpSegment { kind, is_reply, seq, ack, end, window } = saved.last;
-    let kind = KINDS.iter().find(|pair| pair.1 == kind).map_or(0, |pair| pair.0 as u8);
     Tcp {
         sides: saved.sides.map(|TcpSide { end, max_end, max_window, max_ack, .. }| Side {
             end,
@@ -115,7 +93,7 @@ fn restore_tcp(saved: &entries::Tcp) -> Tcp {
             max_window,
             max_ack: max_ack.unwrap_or(0),
         }),
-        last: Last { seq, ack, end, window, from: is_reply.into(), kind },
+        last: Last { seq, ack, end, window, from: is_reply.into(), kind: kind as u8 },
         flags: saved.sides.map(side_flags),
         scale: saved.sides.map(|side| side.offer.scale.min(MAX_SCALE)),
         last_flags: offer_flags(saved.stray_offer)
@@ -123,7 +101,7 @@ fn restore_tcp(saved: &entries::Tcp) -> Tcp {
             | flag(saved.is_simultaneous_open, SIMULTANEOUS),
         last_scale: saved.stray_offer.scale.min(MAX_SCALE),
         repeats: saved.repeats,
-        state: STATES.iter().find(|pair| pair.1 == saved.state).map_or(0, |pair| pair.0 as u8),
+        state: saved.state as u8,
     }
 }
 

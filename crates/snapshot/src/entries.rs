@@ -112,7 +112,7 @@ pub struct Tcp {
     pub is_simultaneous_open: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray)]
 pub enum TcpState {
     None,
     SynSent,
@@ -160,7 +160,7 @@ pub struct TcpSegment {
     pub window: u16,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray)]
 pub enum SegmentKind {
     None,
     Syn,

@@ -10,5 +10,5 @@ mod reassembly;
 mod tracker;
 
 pub use counts::FragmentCounts;
-pub use reassembly::{Datagram, Reassembly};
+pub use reassembly::{Datagram, LONGEST_DATAGRAM, Reassembly};
 pub use tracker::{Destination, FragmentTracker};

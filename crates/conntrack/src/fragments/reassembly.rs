@@ -18,6 +18,8 @@ use super::counts::FragmentCounts;
 use super::datagrams::{Datagrams, Entry};
 
 const MAX_DATAGRAM: u32 = 0xffff;
+/// Room for the headers of a reassembled datagram as well as its data.
+pub const LONGEST_DATAGRAM: usize = 1 << 17;
 /// The largest datagram needs 120 at the smallest MTU in use.
 const MAX_PIECES: u16 = 512;
 /// How many pieces may be looked at in all to place those of one datagram that come out of order, or again: enough for 32

@@ -2,6 +2,7 @@
 
 use flowcache_packet::transport::{ACK, CWR, ECE, FIN, PSH, RST, SYN, URG};
 
+/// The numbers stand in snapshots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
     #[default]
@@ -18,7 +19,7 @@ pub enum State {
     SimultaneousOpen,
 }
 
-/// What a segment is, by its weightiest flag.
+/// What a segment is, by its weightiest flag. The numbers stand in snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Syn = 1,

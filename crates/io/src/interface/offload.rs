@@ -6,13 +6,12 @@
 
 use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{GRE, SCTP, TCP, UDP};
+use flowcache_packet::transport::{CWR, FIN, PSH};
 use flowcache_packet::{Frame, Keying, Packet, Part};
 
 const MAC_ADDRESSES: usize = 12;
 const TCP_CHECKSUM: usize = 16;
 const UDP_CHECKSUM: usize = 6;
-const FIN_AND_PUSH: u8 = 0x09;
-const CONGESTION_WINDOW_REDUCED: u8 = 0x80;
 const GRE_HAS_CHECKSUM: u8 = 0x80;
 
 /// The length of the `virtio_net_hdr` that the kernel puts before each frame.
@@ -139,8 +138,8 @@ impl<'a> GsoFrame<'a> {
         } else {
             let sequence = ((get(segment, 4) << 16 | get(segment, 6)) as u32).wrapping_add(skipped as u32);
             segment[4..8].copy_from_slice(&sequence.to_be_bytes());
-            segment[13] &= if len == rest.len() { u8::MAX } else { !FIN_AND_PUSH };
-            segment[13] &= if index == 0 { u8::MAX } else { !CONGESTION_WINDOW_REDUCED };
+            segment[13] &= if len == rest.len() { u8::MAX } else { !(FIN | PSH) };
+            segment[13] &= if index == 0 { u8::MAX } else { !CWR };
         }
         seal(segment, field, self.pseudo_header(field, segment.len()));
         if let Some(inner) = self.inner {
