@@ -76,3 +76,31 @@ fn nonsense_under_a_right_checksum_is_refused() {
     assert!(refusal(&with_section(*b"more", &vec![0; MAX_SECTION + 1])).contains("length is damaged"));
     assert!(refusal(&with_section(LABELS, &[1, 0, 0].repeat(70_000))).contains("over 65536 labels"));
 }
+
+#[test]
+fn the_trackers_states_keep_the_numbers_that_snapshots_store() {
+    use flowcache_conntrack::sctp::State as Sctp;
+    use flowcache_conntrack::tcp::{Kind, State as Tcp};
+
+    let tcp = {
+        use Tcp::*;
+        [None, SynSent, SynReceived, Established, FinWait, CloseWait, LastAck, TimeWait, Close, SimultaneousOpen]
+    };
+    let sctp = {
+        use Sctp::*;
+        [
+            None,
+            Closed,
+            CookieWait,
+            CookieEchoed,
+            Established,
+            ShutdownSent,
+            ShutdownReceived,
+            ShutdownAckSent,
+            HeartbeatSent,
+        ]
+    };
+    assert_eq!(tcp.map(|state| state as u8), [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]);
+    assert_eq!(sctp.map(|state| state as u8), [0, 1, 2, 3, 4, 5, 6, 7, 8]);
+    assert_eq!([Kind::Syn, Kind::SynAck, Kind::Fin, Kind::Ack, Kind::Rst].map(|kind| kind as u8), [1, 2, 3, 4, 5]);
+}
