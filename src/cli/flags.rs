@@ -17,7 +17,7 @@ pub struct Flags {
     /// Read settings from a TOML file; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Count and judge the packets inside tunnels: all kinds, or some of vxlan, geneve, gre, erspan,
+    /// Count and filter the packets inside tunnels: all kinds, or some of vxlan, geneve, gre, erspan,
     /// gtp, ipip and vxlan:PORT
     #[arg(long, value_name = "KINDS", num_args = 0..=1, require_equals = true, default_missing_value = "all")]
     decap: Option<Decap>,

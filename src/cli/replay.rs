@@ -67,7 +67,7 @@ pub struct Args {
     /// 'host 10.0.0.5 and port 443', 'frame 12' or 'dropped'
     #[arg(long, value_name = "FILTER", help_heading = "Firewall")]
     explain: Option<Filter>,
-    /// List the flows that these older rules judge differently, and exit 1 if there are any
+    /// List the flows that these older rules treat differently, and exit 1 if there are any
     #[arg(long, value_name = "OLD.nft", help_heading = "Firewall")]
     compare: Option<PathBuf>,
     /// Write the accepted packets, as pcap or pcapng by the name

@@ -1,7 +1,7 @@
 //! Holds back the fragments that may be an ICMP error's, until it is known which worker needs them.
 //!
-//! A firewall must judge an error on the worker that has the flow which it quotes, and only the whole datagram is sure to
-//! show the quote. So steering reassembles by the engine's own rules, but judges nothing: every frame comes out again,
+//! A firewall must filter an error on the worker that has the flow which it quotes, and only the whole datagram is sure to
+//! show the quote. So steering reassembles by the engine's own rules, but filters nothing: every frame comes out again,
 //! in its datagram's order and with its own time, and the engine then does with it what a lone worker would.
 //! Once a first fragment shows another protocol, its datagram's frames leave as they come.
 

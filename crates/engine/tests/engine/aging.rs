@@ -16,7 +16,7 @@ fn expired(max_flows: u32, budget: Budget) -> Rig {
 }
 
 #[test]
-fn with_little_leeway_a_turn_ends_one_flow() {
+fn with_little_budget_a_turn_ends_one_flow() {
     let mut rig = expired(4096, Budget::Little);
     for _ in 0..2 * FLOWS {
         let open = rig.engine.table().len();
@@ -27,7 +27,7 @@ fn with_little_leeway_a_turn_ends_one_flow() {
 }
 
 #[test]
-fn with_no_leeway_flows_wait_for_a_few_seconds_at_most() {
+fn with_no_budget_flows_wait_for_a_few_seconds_at_most() {
     let mut rig = expired(4096, Budget::None);
     rig.idle(1);
     assert_eq!(rig.records.len(), 0);
