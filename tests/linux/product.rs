@@ -43,7 +43,9 @@ pub fn run(trial: &Trial) -> Outcome {
     let mut outcome = Outcome::default();
     for record in pcap::read(&output).unwrap() {
         let (index, datagram) = (times.binary_search(&record.time).unwrap(), record.frame[14..].to_vec());
-        if Layout::of(&datagram).unwrap().ends == Layout::of(&trial.datagrams[index]).unwrap().ends {
+        // A clamp changes nothing before TCP's checksum.
+        let unchanged = Layout::of(&datagram).unwrap().transport + 16;
+        if datagram.iter().take(unchanged).eq(trial.datagrams[index].iter().take(unchanged)) {
             outcome.forwarded.push((index, datagram));
         } else {
             outcome.replies.insert(index, datagram);

@@ -1,7 +1,7 @@
 //! One packet's walk through the chains.
 
 use arrayvec::ArrayVec;
-use flowcache_packet::{CtState, Part, Verdict};
+use flowcache_packet::{CtState, Fault, Part, Verdict};
 
 use super::log::LogQueue;
 use super::verdict_cache::VerdictCache;
@@ -175,6 +175,8 @@ impl<'a> Walk<'a> {
                 Step::NoTrack => {}
                 Step::ClampMss(size) => {
                     self.reader.is_per_packet = true;
+                    // As in Linux, a header that is longer than its segment ends the rule.
+                    (self.reader.info.packet.fault != Some(Fault::TransportHeader)).then_some(())?;
                     self.mss_clamp = Some(self.mss_clamp.map_or(size, |lowest| lowest.min(size)));
                 }
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {

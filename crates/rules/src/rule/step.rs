@@ -70,7 +70,7 @@ pub enum Step {
 impl Step {
     /// Whether a packet can fail it, and so leave the rule unmatched.
     pub fn can_fail(&self) -> bool {
-        matches!(self, Self::Test(_) | Self::Limit(_) | Self::Map { .. })
+        matches!(self, Self::Test(_) | Self::Limit(_) | Self::ClampMss(_) | Self::Map { .. })
     }
 
     /// The set that it looks in, if any.
