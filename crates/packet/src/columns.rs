@@ -262,6 +262,8 @@ mod tests {
                 for index in flowcache_base::cpu::bits(kinds.simple) {
                     let (mut packet, bytes) = (Packet::default(), frames[index].bytes);
                     assert!(packet.read(&frames[index], keying));
+                    // Nothing reads the fragment fields of a whole IPv4 packet.
+                    packet.fragment = Default::default();
                     assert_eq!(format!("{:?}", columns.outline(index)), format!("{packet:?}"));
                     assert_eq!(columns.hashes[index], hasher.hash(&packet.key));
                     assert_eq!(kinds.tcp >> index & 1 == 1, packet.key.protocol() == TCP);
