@@ -236,7 +236,8 @@ mod tests {
                 2 => bytes.truncate(place + 10),
                 _ => {}
             }
-            (bytes, harm > 2 && tags.is_empty() && ends.iter().all(|(_, port)| *port != 0))
+            let is_simple = harm > 2 && tags.len() < 2 && bytes.len() >= 60;
+            (bytes, is_simple)
         }
     }
 
