@@ -35,6 +35,9 @@ pub struct Closing {
 }
 
 /// One worker's queues on every device of a run.
+///
+/// A type that the poll loop gets must not be generic or have `#[inline]` methods. Those would be compiled with the
+/// command line, which is not optimised.
 pub trait Port: Send {
     /// Fetches the next burst. A live port stamps it with `now` and never waits; a replay
     /// ignores `now` and waits for its reader.

@@ -34,12 +34,10 @@ impl LivePort {
 }
 
 impl Port for LivePort {
-    #[inline]
     fn recv(&mut self, now: Nanos) -> Poll {
         delegate!(self.recv(now))
     }
 
-    #[inline]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
         delegate!(self.frames(burst))
     }
@@ -48,7 +46,6 @@ impl Port for LivePort {
         delegate!(self.frame_mut(index))
     }
 
-    #[inline]
     fn send(&mut self, accepted: u64) {
         delegate!(self.send(accepted))
     }

@@ -58,7 +58,6 @@ impl VirtualPort {
 }
 
 impl Port for VirtualPort {
-    #[inline]
     fn recv(&mut self, _now: Nanos) -> Poll {
         if self.is_cut_short.load(Relaxed) {
             return Poll::Ended;
@@ -96,7 +95,6 @@ impl Port for VirtualPort {
         }
     }
 
-    #[inline]
     fn send(&mut self, _accepted: u64) {}
 
     fn inject(&mut self, _out_port: u8, _bytes: &[u8]) -> bool {
