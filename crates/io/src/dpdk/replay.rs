@@ -28,8 +28,8 @@ const MOST_MBUFS: u32 = 1 << 22;
 /// The devices of a replay.
 pub struct Rings(Vec<Running>);
 
-pub struct RingPort<P> {
-    inner: P,
+pub struct RingPort<'a> {
+    inner: Box<dyn Port + 'a>,
     loopback: Loopback,
     /// Why a burst could not cross. From then on frames go around DPDK, and closing reports it.
     failure: Option<Error>,
@@ -57,7 +57,7 @@ struct Buffers {
 }
 
 /// Puts DPDK between each worker and its port.
-pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings)> {
+pub fn wrap<'a>(inner: Vec<impl Port + 'a>) -> Result<(Vec<RingPort<'a>>, Rings)> {
     let eal = eal::start(&[], Demand { mbufs: MOST_MBUFS, room: STANDARD_ROOM }, &[])?;
     let buffers = inner.iter().map(|_| Buffers::new(eal)).collect::<Result<Vec<_>>>()?;
     let (mut devices, mut queues) = (Vec::new(), Vec::new());
@@ -71,7 +71,11 @@ pub fn wrap<P: Port>(inner: Vec<P>) -> Result<(Vec<RingPort<P>>, Rings)> {
         let (batch, details, gathered) = (Batch::new(), Vec::new(), Vec::new());
         Loopback { buffers, into_ring, from_ring, sink, batch, details, gathered, refused: 0 }
     });
-    let ports = inner.into_iter().zip(loopbacks).map(|(inner, loopback)| RingPort { inner, loopback, failure: None });
+    let ports = inner.into_iter().zip(loopbacks).map(|(inner, loopback)| RingPort {
+        inner: Box::new(inner),
+        loopback,
+        failure: None,
+    });
     Ok((ports.collect(), Rings(devices)))
 }
 
@@ -87,7 +91,7 @@ fn start(eal: Eal, driver: &str, group: &[Buffers]) -> Result<(Running, Vec<RxQu
 
 impl Rings {
     /// Stops the devices, and counts the mbufs that did not come back.
-    pub fn close<P>(self, mut ports: Vec<RingPort<P>>) -> Result<Closing> {
+    pub fn close(self, mut ports: Vec<RingPort>) -> Result<Closing> {
         if let Some(failure) = ports.iter_mut().find_map(|port| port.failure.take()) {
             return Err(failure);
         }
@@ -99,7 +103,7 @@ impl Rings {
     }
 }
 
-impl<P: Port> Port for RingPort<P> {
+impl Port for RingPort<'_> {
     fn recv(&mut self, now: Nanos) -> Poll {
         let poll = self.inner.recv(now);
         if poll == Poll::Burst && self.failure.is_none() {
