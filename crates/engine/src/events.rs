@@ -2,7 +2,7 @@
 
 use flowcache_classify::{AppProto, Label, Request};
 use flowcache_conntrack::Connection;
-use flowcache_packet::{Key, Nanos};
+use flowcache_packet::{Key, Nanos, Translation};
 
 use crate::record::Record;
 
@@ -35,6 +35,9 @@ pub struct FlowState {
     pub connection: Option<Connection>,
     pub app_proto: Option<AppProto>,
     pub label: LabelProgress,
+    pub translation: Option<Translation>,
+    /// Its `ct mark`.
+    pub mark: u32,
 }
 
 #[derive(Clone, Copy)]

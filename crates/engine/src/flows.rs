@@ -248,6 +248,8 @@ impl Flows {
                 connection: flow.connection(),
                 app_proto: AppProto::from_number(flow.app_proto),
                 label: labels::progress(self.labels.as_ref(), flow, slot),
+                translation: None,
+                mark: 0,
             }));
         }
     }

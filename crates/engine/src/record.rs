@@ -4,7 +4,7 @@ use flowcache_classify::{AppProto, Label, Source};
 use flowcache_conntrack::fragments::FragmentCounts;
 use flowcache_conntrack::tcp::State;
 use flowcache_conntrack::{Flow, LabelState, Reason, Slot, Table};
-use flowcache_packet::{Key, Nanos, Verdict};
+use flowcache_packet::{Endpoint, Key, Nanos, Verdict};
 
 /// Arrays of two hold the client's side first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,8 @@ pub struct Record {
     pub rule: Option<u32>,
     /// How many of the record's packets were dropped.
     pub dropped: u32,
+    /// After NAT: the client as the server sees it, then the real server.
+    pub translated: Option<[Endpoint; 2]>,
 }
 
 impl Record {
@@ -70,6 +72,7 @@ impl Record {
             verdict,
             rule,
             dropped: flow.dropped,
+            translated: None,
         }
     }
 
@@ -93,6 +96,7 @@ impl Record {
             verdict,
             rule: None,
             dropped: verdict.map_or(0, |_| counts.packets.into()),
+            translated: None,
         }
     }
 }

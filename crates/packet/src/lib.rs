@@ -30,6 +30,7 @@ mod steer;
 #[cfg(test)]
 mod tests;
 mod tracked;
+mod translation;
 pub mod transport;
 mod tunnel;
 mod verdict;
@@ -47,5 +48,6 @@ pub use packet::{Fragment, Packet, Part};
 pub use rewrite::Rewrite;
 pub use scope::{Scope, Tunnel, TunnelKind};
 pub use steer::{AddressPair, Steerer};
+pub use translation::Translation;
 pub use verdict::{Verdict, VerdictId};
 pub use view::{be16, be32};

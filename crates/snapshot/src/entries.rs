@@ -47,6 +47,31 @@ pub struct Flow<'a> {
     pub app_proto: &'a str,
     #[serde(borrow)]
     pub label: Label<'a>,
+    /// An entry that has neither a mark nor a translation ends before this, as all did in the first release.
+    #[serde(skip_deserializing, skip_serializing_if = "Extension::is_empty")]
+    pub extension: Extension,
+}
+
+/// What rules have set on a flow's connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extension {
+    pub mark: u32,
+    pub translation: Option<Translation>,
+}
+
+impl Extension {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// The source and the destination of the opener's packets as they leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Translation {
+    pub addresses: [IpAddr; 2],
+    /// For ICMP, the first is the identifier.
+    pub ports: [u16; 2],
+    pub is_masqueraded: bool,
 }
 
 /// The first endpoint has the lower address, then port. For ICMP, it is the asker.

@@ -2,10 +2,10 @@
 
 use flowcache_classify::{AppProto, MAX_SIZES, Request, Source};
 use flowcache_engine::{FlowState, LabelProgress};
-use flowcache_packet::{Key, KeyParts, Tunnel, TunnelKind};
+use flowcache_packet::{Endpoint, Key, KeyParts, Translation, Tunnel, TunnelKind};
 
 use crate::connection;
-use crate::entries::{self, Flow, Label};
+use crate::entries::{self, Extension, Flow, Label};
 
 pub fn save(state: &FlowState) -> Flow<'_> {
     let KeyParts { addresses, ports, protocol, vlans, digest, tunnel } = state.key.parts();
@@ -27,6 +27,7 @@ pub fn save(state: &FlowState) -> Flow<'_> {
             LabelProgress::Done(label) if label.source == Source::Model => Label::FromModel(label.class),
             LabelProgress::Done(label) => Label::FromCache(label.class),
         },
+        extension: Extension { mark: state.mark, translation: state.translation.map(save_translation) },
     }
 }
 
@@ -67,5 +68,17 @@ pub fn restore(key: Key, saved: &Flow, classes: &[Option<u16>]) -> FlowState {
             Label::FromModel(class) => done(class, Source::Model),
             Label::FromCache(class) => done(class, Source::Cache),
         },
+        translation: saved.extension.translation.map(restore_translation),
+        mark: saved.extension.mark,
     }
+}
+
+fn save_translation(Translation { source, destination, is_masqueraded }: Translation) -> entries::Translation {
+    let ends = [source, destination];
+    entries::Translation { addresses: ends.map(|end| end.address), ports: ends.map(|end| end.port), is_masqueraded }
+}
+
+fn restore_translation(entries::Translation { addresses, ports, is_masqueraded }: entries::Translation) -> Translation {
+    let [source, destination] = [0, 1].map(|end| Endpoint { address: addresses[end], port: ports[end] });
+    Translation { source, destination, is_masqueraded }
 }

@@ -1,12 +1,13 @@
 //! Reads a snapshot, in the memory of one section.
 
 use std::io::Read;
+use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crc32fast::Hasher;
 use serde::Deserialize;
 
-use crate::entries::{Entry, LabelName, Run};
+use crate::entries::{Entry, Flow, LabelName, Run};
 use crate::framing::{
     CLASS_CACHE, END, FLOWS, LABELS, MAGIC, MAX_ENTRY, MAX_SECTION, SEALED, Tag, UNSEALED, VERSION, WEIGHTS,
 };
@@ -51,7 +52,7 @@ fn take_section(tag: Tag, mut body: &[u8], contents: &mut Contents, mut visit: i
         let entry = next_entry(&mut body).context("an entry runs past the section's end")?;
         match tag {
             FLOWS => {
-                visit(Entry::Flow(&decode(entry)?));
+                visit(Entry::Flow(&decode_flow(entry)?));
                 contents.flows += 1;
             }
             WEIGHTS => visit(Entry::Weight(decode(entry)?)),
@@ -79,7 +80,22 @@ fn next_entry<'a>(body: &mut &'a [u8]) -> Option<&'a [u8]> {
 
 /// Whatever follows the fields that we know is a later version's, and is passed over.
 fn decode<'a, T: Deserialize<'a>>(entry: &'a [u8]) -> Result<T> {
-    postcard::from_bytes(entry).map_err(|error| anyhow!("an entry is malformed ({error})"))
+    postcard::from_bytes(entry).map_err(malformed)
+}
+
+fn decode_flow(entry: &[u8]) -> Result<Flow<'_>> {
+    let (mut flow, rest): (Flow, _) = postcard::take_from_bytes(entry).map_err(malformed)?;
+    if !rest.is_empty() {
+        flow.extension = decode(rest)?;
+    }
+    let is_ipv6 = flow.key.addresses.iter().any(IpAddr::is_ipv6);
+    let mut translated = flow.extension.translation.into_iter().flat_map(|translation| translation.addresses);
+    ensure!(translated.all(|address| address.is_ipv6() == is_ipv6), "a flow is translated to another IP version");
+    Ok(flow)
+}
+
+fn malformed(error: postcard::Error) -> anyhow::Error {
+    anyhow!("an entry is malformed ({error})")
 }
 
 struct Source<R> {

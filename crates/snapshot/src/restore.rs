@@ -155,6 +155,7 @@ impl Restorer<'_> {
             loosen(&mut saved, timeouts.tcp_established.0);
         }
         if was_connected && saved.connection.is_none() {
+            saved.extension = entries::Extension::default();
             longest = longest.min(timeouts.untracked.0);
         }
         saved.expires = saved.expires.min(destination.now.saturating_add(longest));

@@ -78,6 +78,36 @@ fn nonsense_under_a_right_checksum_is_refused() {
 }
 
 #[test]
+fn translations_and_marks_come_back_as_they_were_saved() {
+    use flowcache_packet::{Endpoint, Translation};
+
+    let mut states = Vec::new();
+    let restored = |saved: &Flow| flow::restore(flow::restore_key(&saved.key).unwrap(), saved, &[]);
+    read(VERSION_1, |_, entry| {
+        states.extend(if let Entry::Flow(saved) = entry { Some(restored(saved)) } else { None })
+    })
+    .unwrap();
+    assert!(states.iter().all(|state| state.translation.is_none() && state.mark == 0));
+    let plain = *states.iter().find(|state| !state.key.is_ipv6()).unwrap();
+    let end = |address: &str, port| Endpoint { address: address.parse().unwrap(), port };
+    let to = |source, is_masqueraded| Translation { source, destination: end("10.0.0.2", 80), is_masqueraded };
+    let round_trip = |translation, mark| {
+        let (mut writer, mut section) = (Writer::new(Vec::new(), true).unwrap(), Section::new());
+        writer.write_flow(0, &mut section, &flowcache_engine::FlowState { translation, mark, ..plain }).unwrap();
+        writer.write(0, &mut section).unwrap();
+        let (file, mut found) = (writer.finish(&[], Run { workers: 1, ..Run::default() }).unwrap(), None);
+        read(&file[..], |_, entry| found = if let Entry::Flow(saved) = entry { Some(restored(saved)) } else { None })
+            .map(|_| found.map(|state| (state.translation, state.mark)).unwrap())
+    };
+    let public = end("203.0.113.1", 65535);
+    for saved in [(None, 0), (None, u32::MAX), (Some(to(public, true)), 0), (Some(to(public, false)), 7)] {
+        assert_eq!(round_trip(saved.0, saved.1).unwrap(), saved);
+    }
+    let refusal = round_trip(Some(to(end("2001:db8::1", 1), false)), 0).unwrap_err();
+    assert!(format!("{refusal:#}").ends_with("in section FLOW: a flow is translated to another IP version"));
+}
+
+#[test]
 fn the_trackers_states_keep_the_numbers_that_snapshots_store() {
     use flowcache_conntrack::sctp::State as Sctp;
     use flowcache_conntrack::tcp::{Kind, State as Tcp};

@@ -26,5 +26,6 @@ pub fn record(frame: &[u8]) -> Record {
         verdict: None,
         rule: None,
         dropped: 0,
+        translated: None,
     }
 }
