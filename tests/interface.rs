@@ -141,6 +141,24 @@ fn a_monitor_sees_both_halves_of_the_hosts_own_traffic_once() {
 }
 
 #[test]
+fn a_monitor_watches_32_ports_and_no_more() {
+    let Some(wire) = Wire::new() else { return };
+    let pairs: String = (0..15).map(|pair| format!("link add a{pair} type veth peer b{pair}\n")).collect();
+    std::fs::write(wire.path("pairs"), pairs).unwrap();
+    wire.middle.run(&format!("ip -batch {}", wire.path("pairs")));
+    let ports: String = (0..15).map(|pair| format!("--port a{pair} --port b{pair} ")).collect();
+    let ports = format!("{ports} --port right --port left --max-flows 1k");
+    for wrong in [ports.clone(), format!("{ports} --passive --port lo")] {
+        assert!(failed(&wire.launch(&wrong).finish(), 2).contains("up to 32 with --passive"));
+    }
+    let monitor = launch(&wire, &format!("{ports} --passive"));
+    flood(&wire, 5);
+    await_intake(&wire);
+    let summary = stop(monitor, "INT");
+    assert_eq!([&summary["packets"], &summary["ports"][31]["received"]], [5, 5], "{summary}");
+}
+
+#[test]
 fn nothing_that_leaves_by_an_inline_port_comes_back() {
     let Some(wire) = Wire::new() else { return };
     let firewall = launch(&wire, &format!("{INLINE} --workers 2"));

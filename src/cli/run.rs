@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
 use flowcache_export::summary::Summary;
+use flowcache_io::MAX_PORTS;
 use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
 use flowcache_io::output::messages;
 use flowcache_runtime::control::Socket;
@@ -25,7 +26,7 @@ pub struct Args {
     /// One port is monitored; two are joined as a bump in the wire
     #[arg(long = "port", value_name = "[NAME=]DEVICE")]
     ports: Vec<String>,
-    /// Only receive, even with two ports, as for the two halves of a tap
+    /// Only receive, on up to 32 ports, as for the two halves of a tap
     #[arg(long)]
     passive: bool,
     /// Give the ports this MTU for the run [default: an interface's own; 9000 for a NIC that can]
@@ -78,8 +79,9 @@ impl Args {
         live.passive |= self.passive;
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
-        if !(1..=2).contains(&live.ports.len()) {
-            return Err(bad_usage("give one or two ports, with --port or under [live] in --config"));
+        if !(1..=if live.passive { MAX_PORTS } else { 2 }).contains(&live.ports.len()) {
+            let limits = format!("give one or two ports, or up to {MAX_PORTS} with --passive");
+            return Err(bad_usage(format!("{limits}, with --port or under [live] in --config")));
         }
         Ok(config)
     }

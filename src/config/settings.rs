@@ -9,6 +9,7 @@ use anyhow::{Context, Error, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_conntrack::Timeouts;
 use flowcache_engine::FLOWS;
+use flowcache_io::MAX_PORTS;
 use flowcache_io::live::kind::bare_interface;
 use flowcache_io::live::{self, MTUS};
 use flowcache_io::port_map::{PortMap, PortSpec};
@@ -178,14 +179,21 @@ impl Config {
         }
     }
 
-    /// A port with no name of its own has its interface's, or is `port0` or `port1`.
+    /// A port with no name of its own has its interface's, or is `port0`, `port1` and so on.
     pub fn port_names(&self) -> Result<Vec<String>> {
         let name = |(index, port): (usize, &String)| {
             split_port(port).0.or(bare_interface(port)).map_or(format!("port{index}"), String::from)
         };
         let names: Vec<_> = self.live.ports.iter().enumerate().map(name).collect();
-        ensure!(names.len() <= 2, "there are {} ports, and flowcache takes one or two", names.len());
-        ensure!(names.len() < 2 || names[0] != names[1], "both ports are named {}", names[0]);
+        let count = names.len();
+        ensure!(count <= MAX_PORTS, "there are {count} ports, and flowcache takes at most {MAX_PORTS}");
+        ensure!(
+            count <= 2 || self.live.passive,
+            "there are {count} ports, and a wire joins two: --passive watches more"
+        );
+        for (index, name) in names.iter().enumerate() {
+            ensure!(!names[..index].contains(name), "two ports are named {name}");
+        }
         Ok(names)
     }
 

@@ -32,4 +32,4 @@ pub mod port_map;
 mod steering;
 pub mod virtual_nic;
 
-pub use port::{Closing, Losses, Poll, Port};
+pub use port::{Closing, Losses, MAX_PORTS, Poll, Port};

@@ -1,6 +1,9 @@
 //! The burst interface between a poll loop and its frames.
 
-use flowcache_packet::{Burst, Nanos};
+use flowcache_packet::{BURST, Burst, Nanos};
+
+/// The most ports of a run. They are numbered from 0, and a device that belongs to port `n` is `MAX_PORTS + n`.
+pub const MAX_PORTS: usize = 32;
 
 /// What a poll of a port found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,8 +55,14 @@ pub trait Port: Send {
         None
     }
 
-    /// Ends the current burst: forwards frame `i` if bit `i` is set, and frees the others.
+    /// Ends the current burst: forwards frame `i` across the wire if bit `i` is set, and frees the others.
     fn send(&mut self, accepted: u64);
+
+    /// The same, but frame `i` leaves by `out_ports[i]`. Each port's frames keep their order. The default suits a replay,
+    /// whose frames all end in one place.
+    fn send_to(&mut self, accepted: u64, _out_ports: &[u8; BURST]) {
+        self.send(accepted);
+    }
 
     /// Transmits a frame that the engine made or held back, out of `out_port`.
     /// False if there was no room for it.

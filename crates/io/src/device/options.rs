@@ -6,7 +6,7 @@ pub const MTUS: std::ops::RangeInclusive<u16> = 68..=16_320;
 /// What a live run asks of its devices.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// One or two devices, each an interface, a PCI address or a virtual device with its arguments.
+    /// Up to [`MAX_PORTS`](crate::MAX_PORTS) devices, each an interface, a PCI address or a virtual device with its arguments.
     pub ports: Vec<String>,
     /// What reports call them.
     pub names: Vec<String>,
@@ -15,7 +15,7 @@ pub struct Options {
     pub mbufs: Option<u32>,
     /// The user's EAL flags, which replace ours.
     pub eal: Vec<String>,
-    /// Never transmit, even with two ports.
+    /// Never transmit, even with several ports.
     pub passive: bool,
     /// Every flow arrives on one queue number only, so frames need no steering.
     pub trust_queues: bool,
@@ -33,6 +33,6 @@ pub struct Options {
 
 impl Options {
     pub fn forwards(&self) -> bool {
-        self.ports.len() == 2 && !self.passive
+        self.ports.len() > 1 && !self.passive
     }
 }

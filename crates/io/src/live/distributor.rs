@@ -33,7 +33,7 @@ pub struct Distributor<B: Buffer> {
 struct Handoff<B: Buffer> {
     steering: Steering,
     worker: usize,
-    /// By port, then worker.
+    /// By port, then worker. A number that no port has is empty here.
     rings: Vec<Vec<HandoffRing<B>>>,
     /// By port.
     pools: Vec<B::Pool>,

@@ -7,6 +7,8 @@ mod open;
 mod port;
 mod port_lock;
 mod queues;
+#[cfg(test)]
+mod tests;
 
 pub use nic::Nic;
 pub use open::open;

@@ -17,6 +17,7 @@ use crate::device::kind::Devargs;
 use crate::device::options::{MTUS, Options};
 use crate::device::sizing::{self, Demand, RING_LEN};
 use crate::interface;
+use crate::port::MAX_PORTS;
 use crate::steering::{Rss, Steering};
 
 /// Starts the devices, and returns a port for each worker.
@@ -34,7 +35,7 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
         #[cfg(feature = "dpdk")]
         Some(_) => {
             let (started, pools, rss) = crate::dpdk::devices::start(&named, room, options)?;
-            connect(&named, started, pools, rss, options, LivePort::Dpdk)
+            connect(numbered(&named, started, options), pools, rss, options, LivePort::Dpdk)
         }
         #[cfg(not(feature = "dpdk"))]
         Some(port) => Err(crate::dpdk::absent().context(port.context())),
@@ -46,14 +47,15 @@ fn open_interfaces(named: &[Devargs], demand: Demand, options: &Options) -> Resu
     let longest = if options.mtu.is_some() && options.forwards() { demand.room.into() } else { usize::MAX };
     let attach = |port: &Devargs| interface::attach(&port.name, pool, longest, options).with_context(|| port.context());
     let started = named.iter().map(attach).collect::<Result<_>>()?;
-    connect(named, started, vec![pool], None, options, LivePort::Heap)
+    connect(numbered(named, started, options), vec![pool], None, options, LivePort::Heap)
 }
 
 fn name_ports(texts: &[String]) -> Result<Vec<Devargs>> {
-    ensure!(matches!(texts.len(), 1 | 2), "a run takes one port or two, not {}", texts.len());
+    ensure!(matches!(texts.len(), 1..=MAX_PORTS), "a run takes 1 to {MAX_PORTS} ports, not {}", texts.len());
     let ports = texts.iter().map(|text| Devargs::parse(text)).collect::<Result<Vec<_>>>()?;
-    if let [first, second] = &ports[..] {
-        ensure!(first.name != second.name, "both ports are called {}: each needs its own name or address", first.name);
+    for (index, Devargs { name, .. }) in ports.iter().enumerate() {
+        let is_new = ports[..index].iter().all(|earlier| earlier.name != *name);
+        ensure!(is_new, "two ports are called {name}: each needs its own name or address");
     }
     Ok(ports)
 }
@@ -67,26 +69,35 @@ fn room(ports: &[Devargs], asked: Option<u16>) -> Result<u16> {
     Ok(sizing::room(asked.unwrap_or(longest.min(u32::from(*MTUS.end())) as u16)))
 }
 
+/// A device with the number that its frames go by, and a report that has only its names. Numbers may leave gaps.
+pub(super) type Numbered<B> = (u8, PortReport, Started<B>);
+
+fn numbered<B: Buffer>(named: &[Devargs], started: Vec<Started<B>>, options: &Options) -> Vec<Numbered<B>> {
+    let describe = |(number, (started, port)): (u8, (_, &Devargs))| {
+        let name = options.names.get(usize::from(number)).unwrap_or(&port.name).clone();
+        (number, PortReport { name, device: port.name.clone(), ..PortReport::default() }, started)
+    };
+    (0..).zip(started.into_iter().zip(named)).map(describe).collect()
+}
+
 /// Gives each worker its queues, and joins the workers by rings.
-fn connect<B: Buffer>(
-    named: &[Devargs],
-    started: Vec<Started<B>>,
+pub(super) fn connect<B: Buffer>(
+    started: Vec<Numbered<B>>,
     pools: Vec<B::Pool>,
     rss: Option<Rss>,
     options: &Options,
     wrap: fn(Queues<B>) -> LivePort,
 ) -> Result<(Vec<LivePort>, Nic)> {
     let mut workers: Vec<_> = (0..options.workers).map(|_| Queues::new(pools[0])).collect();
-    let port_pools: Vec<_> = started.iter().map(|started| started.pool).collect();
+    let port_pools: Vec<_> = started.iter().map(|(number, _, started)| (*number, started.pool)).collect();
     let mut devices = Vec::new();
-    for (number, (Started { device, rx, tx, pool }, port)) in (0..).zip(started.into_iter().zip(named)) {
-        let name = options.names.get(usize::from(number)).unwrap_or(&port.name).clone();
-        devices.push((device, PortReport { name, device: port.name.clone(), ..PortReport::default() }));
+    for (number, report, Started { device, rx, tx, pool }) in started {
         share_inputs(&mut workers, number, rx);
         if options.forwards() {
-            ensure!(!tx.is_empty(), "{}: it cannot transmit, so it needs --passive", port.context());
-            share_outputs(&mut workers, pool, tx);
+            ensure!(!tx.is_empty(), "port {}: it cannot transmit, so it needs --passive", report.device);
+            share_outputs(&mut workers, number, pool, tx);
         }
+        devices.push((device, report));
     }
     if options.workers > 1 && !options.trust_queues {
         let keyed = Steering::Keyed { hasher: KeyHasher::new(options.seed), workers: options.workers };
@@ -95,7 +106,8 @@ fn connect<B: Buffer>(
         add_handoff(&mut workers, &port_pools, &steering, options);
     }
     let in_use = Box::new(move || pools.iter().map(|&pool| B::in_use(pool)).sum());
-    Ok((workers.into_iter().map(wrap).collect(), Nic::new(devices, in_use, options.forwards() && options.passes_link)))
+    let passes_link = options.passes_link && options.forwards() && devices.len() == 2;
+    Ok((workers.into_iter().map(wrap).collect(), Nic::new(devices, in_use, passes_link)))
 }
 
 /// Queue `n` goes to worker `n`. With too few to go round, each device starts at another worker.
@@ -106,22 +118,26 @@ fn share_inputs<B: Buffer>(workers: &mut [Queues<B>], port: u8, queues: Vec<Box<
     }
 }
 
-fn share_outputs<B: Buffer>(workers: &mut [Queues<B>], pool: B::Pool, queues: Vec<Box<dyn TxQueue<B>>>) {
+fn share_outputs<B: Buffer>(workers: &mut [Queues<B>], port: u8, pool: B::Pool, queues: Vec<Box<dyn TxQueue<B>>>) {
     let owners = queues.len().min(workers.len());
     let rings: Vec<_> = (0..owners.min(workers.len() - owners)).map(|_| ring()).collect();
     let own = queues.into_iter().enumerate().map(|(index, queue)| Output::Device(queue, rings.get(index).cloned()));
     let borrowed = rings.iter().cycle().cloned().map(Output::Ring);
     for (worker, output) in workers.iter_mut().zip(own.chain(borrowed)) {
-        worker.outputs.push((output, pool));
+        worker.add_output(port, output, pool);
     }
 }
 
-/// `pools` has one for each port.
-fn add_handoff<B: Buffer>(workers: &mut [Queues<B>], pools: &[B::Pool], steering: &Steering, options: &Options) {
-    let rings: Vec<Vec<_>> = pools.iter().map(|_| workers.iter().map(|_| ring()).collect()).collect();
+/// `ports` has each port's number and pool.
+fn add_handoff<B: Buffer>(workers: &mut [Queues<B>], ports: &[(u8, B::Pool)], steering: &Steering, options: &Options) {
+    let (mut rings, mut pools) = (vec![Vec::new(); 2 * MAX_PORTS], vec![ports[0].1; 2 * MAX_PORTS]);
+    for &(port, pool) in ports {
+        (rings[usize::from(port)], pools[usize::from(port)]) = (workers.iter().map(|_| ring()).collect(), pool);
+    }
     for (index, worker) in workers.iter_mut().enumerate() {
-        worker.inputs.extend((0..).zip(&rings).map(|(port, rings)| (port, Input::Ring(rings[index].clone()))));
-        worker.distributor = Some(Distributor::new(index, steering.clone(), rings.clone(), pools.to_vec(), options));
+        let own = |&(port, _): &(u8, _)| (port, Input::Ring(rings[usize::from(port)][index].clone()));
+        worker.inputs.extend(ports.iter().map(own));
+        worker.distributor = Some(Distributor::new(index, steering.clone(), rings.clone(), pools.clone(), options));
     }
 }
 

@@ -1,6 +1,6 @@
 //! The one type that a poll loop sees, whichever kind of buffer the run has. The kind is looked at once for each burst.
 
-use flowcache_packet::{Burst, Nanos};
+use flowcache_packet::{BURST, Burst, Nanos};
 
 use super::queues::Queues;
 use crate::device::heap::HeapBuffer;
@@ -48,6 +48,10 @@ impl Port for LivePort {
 
     fn send(&mut self, accepted: u64) {
         delegate!(self.send(accepted))
+    }
+
+    fn send_to(&mut self, accepted: u64, out_ports: &[u8; BURST]) {
+        delegate!(self.send_to(accepted, out_ports))
     }
 
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {

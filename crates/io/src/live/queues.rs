@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
-use flowcache_base::cpu::prefetch_address;
+use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
 use flowcache_packet::{BURST, Burst, Frame, Nanos};
 
@@ -37,8 +37,10 @@ pub enum Output<B> {
 pub struct Queues<B: Buffer> {
     /// Each with its port.
     pub(super) inputs: Vec<(u8, Input<B>)>,
-    /// By port, each with the pool for frames that we make. A monitor has none.
-    pub(super) outputs: Vec<(Output<B>, B::Pool)>,
+    /// Each with the pool for frames that we make. A monitor has none.
+    outputs: Vec<(Output<B>, B::Pool)>,
+    /// Where each port's is among `outputs`. A port without one points past them.
+    output_of: [u8; 256],
     pub(super) distributor: Option<Distributor<B>>,
     /// Taken by the first poll, which is the first call on the worker's own thread.
     unregistered: Option<B::Pool>,
@@ -60,6 +62,7 @@ impl<B: Buffer> Queues<B> {
         Self {
             inputs: Vec::new(),
             outputs: Vec::new(),
+            output_of: [u8::MAX; 256],
             distributor: None,
             unregistered: Some(pool),
             next_input: 0,
@@ -70,6 +73,37 @@ impl<B: Buffer> Queues<B> {
             in_port: 0,
             time: 0,
             losses: Losses::default(),
+        }
+    }
+
+    pub(super) fn add_output(&mut self, port: u8, output: Output<B>, pool: B::Pool) {
+        self.output_of[usize::from(port)] = self.outputs.len() as u8;
+        self.outputs.push((output, pool));
+    }
+
+    #[inline(always)]
+    fn output_index(&self, port: u8) -> usize {
+        self.output_of[usize::from(port)].into()
+    }
+
+    /// Ends the burst, whose accepted frames all leave by one port.
+    #[inline]
+    fn send_all(&mut self, accepted: u64, out_port: u8) {
+        let index = self.output_index(out_port);
+        let Some((output, _)) = self.outputs.get_mut(index) else { return B::truncate(&mut self.batch, 0) };
+        B::keep(&mut self.batch, accepted);
+        self.losses.transmit_full += output.send(&mut self.batch);
+    }
+
+    /// Ends the burst with one batch for each port that it has frames for.
+    #[inline(never)]
+    fn send_each(&mut self, mut accepted: u64, out_ports: &[u8; BURST]) {
+        let mut buffers: ArrayVec<_, BURST> = self.batch.drain(..).map(Some).collect();
+        while let Some(first) = bits(accepted).next() {
+            let leaving = accepted & leaving_by(out_ports[first], out_ports);
+            self.batch.extend(bits(leaving).filter_map(|index| buffers[index].take()));
+            self.send_all(u64::MAX, out_ports[first]);
+            accepted &= !leaving;
         }
     }
 
@@ -210,16 +244,24 @@ impl<B: Buffer> Port for Queues<B> {
 
     #[inline]
     fn send(&mut self, accepted: u64) {
-        let Some((output, _)) = self.outputs.get_mut(usize::from(self.in_port ^ 1)) else {
-            return B::truncate(&mut self.batch, 0);
-        };
-        B::keep(&mut self.batch, accepted);
-        self.losses.transmit_full += output.send(&mut self.batch);
+        self.send_all(accepted, self.in_port ^ 1);
+    }
+
+    #[inline]
+    fn send_to(&mut self, accepted: u64, out_ports: &[u8; BURST]) {
+        let accepted = accepted & !u64::MAX.unbounded_shl(self.batch.len() as u32);
+        let first = out_ports[accepted.trailing_zeros() as usize % BURST];
+        if accepted & !leaving_by(first, out_ports) == 0 {
+            self.send_all(accepted, first);
+        } else {
+            self.send_each(accepted, out_ports);
+        }
     }
 
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
+        let index = self.output_index(out_port);
         // A monitor discards this frame as it does all others.
-        let Some((output, pool)) = self.outputs.get_mut(usize::from(out_port)) else { return true };
+        let Some((output, pool)) = self.outputs.get_mut(index) else { return true };
         self.spare.extend(B::copy(*pool, bytes));
         !self.spare.is_empty() && output.send(&mut self.spare) == 0
     }
@@ -242,6 +284,12 @@ impl<B: Buffer> Output<B> {
             Self::Ring(ring) => batch.drain(..).map(|buffer| u64::from(ring.push(buffer).is_err())).sum(),
         }
     }
+}
+
+/// A bit for each frame that leaves by `port`.
+#[inline(always)]
+fn leaving_by(port: u8, out_ports: &[u8; BURST]) -> u64 {
+    flowcache_base::cpu::bit_of_each(&out_ports.map(|out_port| u8::from(out_port == port)), 0)
 }
 
 /// True if any is chained.

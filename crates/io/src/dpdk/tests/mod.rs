@@ -206,8 +206,8 @@ fn bad_ports_are_explained() {
         (&["net_af_packet0,iface=absent0"], None, "there is no interface absent0"),
         (&["net_pcap0,rx_pcap=/absent.pcap"], None, "cannot read /absent.pcap"),
         (&["net_absent0"], None, "port net_absent0: cannot open it (check the driver's name"),
-        (&["net_null0", "net_null0"], None, "both ports are called net_null0"),
-        (&["net_null0", "net_null1", "net_null2"], None, "one port or two, not 3"),
+        (&["net_null0", "net_null0"], None, "two ports are called net_null0"),
+        (&["net_null0"; 33], None, "1 to 32 ports, not 33"),
         (&[&endless], Some(1500), "--mbufs 1500 is too few: these ports and workers need 1752"),
     ] {
         let message = format!("{:#}", open(ports, 1, mbufs).err().unwrap());
