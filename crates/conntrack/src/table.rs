@@ -13,6 +13,7 @@ use flowcache_base::memory::Mapped;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
 use flowcache_packet::{Direction, Frame, Key, KeyHasher, Nanos};
 
+use crate::binding::{Binding, Bindings, Ownership};
 use crate::flow::{Connection, Flow, Protocol};
 use crate::index::{self, SCRATCH, Slot};
 use crate::status::Status;
@@ -35,6 +36,8 @@ fn tick(time: Nanos) -> u32 {
 pub struct Table {
     flows: Mapped<Flow>,
     pub(crate) index: index::Index,
+    /// Only in a gateway.
+    pub(crate) bindings: Option<Bindings>,
     hasher: KeyHasher,
     /// Slots from here on have never been used.
     unused: Slot,
@@ -56,10 +59,16 @@ impl Table {
     pub const BYTES_PER_FLOW: usize = size_of::<Flow>() + index::BYTES_PER_FLOW;
 
     pub fn new(capacity: u32, hasher: KeyHasher) -> io::Result<Self> {
+        Self::with_bindings(capacity, hasher, None)
+    }
+
+    /// A gateway's has room in its index for two keys of each flow.
+    pub fn with_bindings(capacity: u32, hasher: KeyHasher, ownership: Option<Ownership>) -> io::Result<Self> {
         let slots = capacity as usize + 1;
         Ok(Self {
             flows: Mapped::zeroed(slots)?,
-            index: index::Index::new(slots)?,
+            index: index::Index::new(if ownership.is_some() { 2 * slots } else { slots })?,
+            bindings: ownership.map(|ownership| Bindings::new(slots, ownership)).transpose()?,
             hasher,
             unused: SCRATCH + 1,
             free: SCRATCH,
@@ -124,11 +133,15 @@ impl Table {
         [Flow::HOT_LINE, Flow::DETAIL_LINE, Flow::TAIL_LINE]
             .into_iter()
             .for_each(|line| self.prefetch_line(slot, line));
+        self.prefetch_binding(slot);
     }
 
     /// The flow of a packet from the key's first or second endpoint.
     #[inline]
     pub fn find(&self, key: &Key, from_second: bool, hash: u64) -> Option<FlowRef> {
+        if let Some(bindings) = &self.bindings {
+            return self.find_by_tuple(bindings, key, from_second, hash);
+        }
         let slot = self.index.find(hash, |slot| self[slot].has_key(key))?;
         Some(FlowRef { slot, direction: self[slot].direction_from(from_second) })
     }
@@ -148,6 +161,7 @@ impl Table {
             self.prefetch_whole(self.free);
         }
         self[slot].begin(key, from_second, now);
+        self.clear_binding(slot);
         self.len += 1;
         Some(slot)
     }
@@ -222,6 +236,7 @@ impl Table {
     /// [`Self::release`].
     #[inline]
     pub fn close(&mut self, slot: Slot, now: Nanos) {
+        self.unbind(slot);
         self.index.remove(self.hash(&self[slot].key()), slot);
         let flow = &mut self[slot];
         flow.status.set(Status::OPEN, false);
@@ -264,6 +279,13 @@ impl Table {
     #[inline(always)]
     pub fn split(&mut self) -> (&mut [Flow], Timers<'_>) {
         (&mut self.flows, Timers { due: &mut self.due })
+    }
+
+    /// The same with a gateway's bindings.
+    #[inline(always)]
+    pub fn split_with_bindings(&mut self) -> (&mut [Flow], Timers<'_>, &[Binding]) {
+        let bindings = self.bindings.as_ref().map_or(&[][..], |bindings| &bindings.entries);
+        (&mut self.flows, Timers { due: &mut self.due }, bindings)
     }
 
     #[inline(always)]

@@ -122,6 +122,7 @@ impl Tracker {
 
     /// Ends the flow's connection. The flow goes on counting.
     pub fn disconnect(&self, table: &mut Table, slot: Slot, now: Nanos) {
+        table.unbind(slot);
         table[slot].status.set(Status::CONNECTION, false);
         table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
     }
@@ -345,8 +346,9 @@ fn is_from_neighbour(packet: &Packet, frame: &Frame) -> bool {
 /// An error is related if it quotes a live connection and goes to the quoted packet's sender.
 fn related(table: &Table, packet: &Packet, frame: &Frame) -> Option<CtInfo> {
     let (quoted, from_second) = icmp::quoted_key(packet, frame.bytes)?;
-    let FlowRef { slot, direction } = table.find(&quoted, from_second, table.hash(&quoted))?;
+    // The quoted packet is as it left, so a reply to it bears one of the connection's tuples.
+    let FlowRef { slot, direction } = table.find(&quoted, !from_second, table.hash(&quoted))?;
     let is_live = table[slot].status.has(Status::CONNECTED) && frame.time < table[slot].expires();
     let goes_to_sender = quoted.address_bits(from_second) == packet.key.address_bits(!packet.flipped);
-    (is_live && goes_to_sender).then_some(CtInfo::new(CtState::Related, !direction))
+    (is_live && goes_to_sender).then_some(CtInfo::new(CtState::Related, direction))
 }

@@ -25,6 +25,10 @@ pub fn counterpart(icmp_type: u8, is_ipv6: bool) -> Option<u8> {
     pair(icmp_type, is_ipv6).map(|(query, answer, _)| if icmp_type == query { answer } else { query })
 }
 
+pub fn is_answer(icmp_type: u8, is_ipv6: bool) -> bool {
+    pair(icmp_type, is_ipv6).is_some_and(|(_, answer, _)| icmp_type == answer)
+}
+
 fn pair(icmp_type: u8, is_ipv6: bool) -> Option<(u8, u8, bool)> {
     let pairs: &[_] = if is_ipv6 { &QUERIES_V6 } else { &QUERIES };
     pairs.iter().copied().find(|&(query, answer, _)| icmp_type == query || icmp_type == answer)

@@ -128,11 +128,7 @@ impl Key {
 
     /// The inverse of [`Self::parts`]. Parts that no packet has give a key that no packet matches.
     pub fn from_parts(KeyParts { addresses, ports, protocol, vlans, digest, tunnel }: KeyParts) -> Self {
-        let bits = |address| match address {
-            IpAddr::V4(address) => address.to_bits().into(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
-        let ends = [0, 1].map(|end| (bits(addresses[end]), ports.map_or(0, |ports| ports[end])));
+        let ends = [0, 1].map(|end| (bits_of(addresses[end]), ports.map_or(0, |ports| ports[end])));
         let is_ipv6 = addresses.iter().any(IpAddr::is_ipv6);
         Self::pack(ends, protocol, is_ipv6, ports.is_some(), Scope { vlans, tunnel, digest }, 0)
     }
@@ -187,11 +183,7 @@ impl Key {
     }
 
     pub fn endpoint(&self, second: bool) -> Endpoint {
-        let address = match self.is_ipv6() {
-            true => Ipv6Addr::from(self.address_bits(second)).into(),
-            false => Ipv4Addr::from(self.low_address(second)).into(),
-        };
-        Endpoint { address, port: self.port(second) }
+        Endpoint { address: address_of(self.address_bits(second), self.is_ipv6()), port: self.port(second) }
     }
 
     /// Up to three VLANs, outermost first; two for a flow in a tunnel.
@@ -229,6 +221,20 @@ impl Key {
     fn rest(&self) -> u64 {
         if self.is_wide() { self.tail[3] } else { 0 }
     }
+}
+
+/// An address as a number; IPv4 sits in the low bits.
+#[inline]
+pub fn bits_of(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_bits().into(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+#[inline]
+pub fn address_of(bits: u128, is_ipv6: bool) -> IpAddr {
+    if is_ipv6 { Ipv6Addr::from(bits).into() } else { Ipv4Addr::from(bits as u32).into() }
 }
 
 impl PartialEq for Key {

@@ -1,7 +1,6 @@
 //! Changes fields of a frame, and its checksums by the difference, so a frame that was cut short stays right.
 
 use crate::Packet;
-use crate::checksum::Sum;
 use crate::transport::options;
 
 const TCP_CHECKSUM: usize = 16;
@@ -46,13 +45,40 @@ pub struct Change(u64);
 impl std::ops::Add for Change {
     type Output = Self;
 
+    #[inline(always)]
     fn add(self, other: Self) -> Self {
         Self(self.0 + other.0)
     }
 }
 
+impl std::ops::Neg for Change {
+    type Output = Self;
+
+    #[inline(always)]
+    fn neg(self) -> Self {
+        Self(0xffff - self.0 % 0xffff)
+    }
+}
+
 /// Overwrites as many of `new`'s bytes as the frame holds. They start on a word of their checksum.
+#[inline(always)]
 pub fn replace(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
+    let Some(old) = frame.get_mut(at..at + new.len()).filter(|_| new.len().is_multiple_of(2)) else {
+        return replace_bytes(frame, at, new);
+    };
+    let sum = |bytes: &[u8]| {
+        let (words, rest) = bytes.as_chunks::<4>();
+        let last = rest.first_chunk().map_or(0, |&half| u16::from_be_bytes(half));
+        words.iter().map(|&word| u64::from(u32::from_be_bytes(word))).sum::<u64>() + u64::from(last)
+    };
+    // A multiple of 0xffff keeps the difference above zero, and changes no checksum.
+    let change = sum(new) + new.len() as u64 * u64::from(u32::MAX) - sum(old);
+    old.copy_from_slice(new);
+    Change(change)
+}
+
+#[cold]
+fn replace_bytes(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
     let mut change = 0;
     for (index, (byte, &new)) in frame.iter_mut().skip(at).zip(new).enumerate() {
         let shift = if index % 2 == 0 { 8 } else { 0 };
@@ -63,9 +89,11 @@ pub fn replace(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
 }
 
 /// Corrects the checksum at `at`, and returns what that in turn changed.
+#[inline(always)]
 pub fn correct(frame: &mut [u8], at: usize, change: Change) -> Change {
     let Some(&[high, low]) = frame.get(at..at + 2).filter(|_| !change.0.is_multiple_of(0xffff)) else {
         return Change::default();
     };
-    replace(frame, at, &Sum::default().with(&change.0.to_be_bytes()).with(&[!high, !low]).field())
+    let sum = (change.0 + u64::from(!u16::from_be_bytes([high, low]))) % 0xffff;
+    replace(frame, at, &(if sum == 0 { 0 } else { !sum as u16 }).to_be_bytes())
 }
