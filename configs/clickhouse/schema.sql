@@ -44,7 +44,11 @@ CREATE TABLE IF NOT EXISTS flowcache.flows
     pkts_dropped UInt32,
     rule String,
     rule_comment String,
-    community_id String
+    community_id String,
+    nat_src_ip String,
+    nat_src_port UInt16,
+    nat_dest_ip String,
+    nat_dest_port UInt16
 )
 -- Keep batch and batch_row in the key: they tell a repeated row from another flow's.
 ENGINE = ReplacingMergeTree

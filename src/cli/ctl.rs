@@ -237,7 +237,7 @@ fn set_table(sets: &[SetRow]) -> String {
 
 impl From<FlowRow> for Row {
     fn from(flow: FlowRow) -> Self {
-        let [client, server] = flow.ends();
+        let ([client, server], [snat, dnat]) = (flow.ends(), flow.translated_ends());
         let rule = flow.rule.as_deref().and_then(|place| place.rsplit('/').next());
         let comment = flow.comment.as_ref().map(|comment| format!("\"{comment}\""));
         let verdict: Vec<_> = [flow.action.as_deref(), rule, comment.as_deref()].into_iter().flatten().collect();
@@ -245,6 +245,8 @@ impl From<FlowRow> for Row {
             flow.proto.clone(),
             client,
             server,
+            snat,
+            dnat,
             flow.vlan.iter().map(u16::to_string).collect::<Vec<_>>().join("."),
             flow.tunnel.clone().unwrap_or_default(),
             flow.state.clone(),
@@ -260,8 +262,8 @@ impl From<FlowRow> for Row {
 
 fn flow_table(Flows { matched, flows }: Flows<Vec<Row>>) -> impl Iterator<Item = String> {
     let headings = &[
-        "PROTO", "CLIENT", "SERVER", "VLAN", "TUNNEL", "STATE", ">PACKETS", ">BYTES", ">DROPS", ">AGE", "APP",
-        "VERDICT",
+        "PROTO", "CLIENT", "SERVER", "SNAT", "DNAT", "VLAN", "TUNNEL", "STATE", ">PACKETS", ">BYTES", ">DROPS", ">AGE",
+        "APP", "VERDICT",
     ];
     let listed = if flows.len() as u64 == matched { String::new() } else { format!("{} of ", flows.len()) };
     table(headings, flows).chain([format!("{listed}{}\n", counted(matched, "flow"))])

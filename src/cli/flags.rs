@@ -60,6 +60,9 @@ pub struct Flags {
     /// Send flow records to an IPFIX collector, over UDP or TCP; repeat it for more
     #[arg(long, value_name = "udp://HOST:PORT", help_heading = "Output")]
     ipfix: Vec<Collector>,
+    /// Send IPFIX as a record for each direction, which is what most collectors expect
+    #[arg(long, help_heading = "Output")]
+    ipfix_one_way: bool,
     /// Insert flow records into ClickHouse, as in http://HOST:8123. FLOWCACHE_CLICKHOUSE_USER and
     /// FLOWCACHE_CLICKHOUSE_PASSWORD give the credentials
     #[arg(long, value_name = "URL", help_heading = "Output")]
@@ -160,6 +163,7 @@ impl Flags {
         set(&mut output.flows, self.flows.clone());
         set(&mut output.csv, self.csv.clone());
         set_list(&mut output.ipfix.collectors, &self.ipfix);
+        output.ipfix.one_way |= self.ipfix_one_way;
         set(&mut output.clickhouse.url, self.clickhouse.clone());
         set(&mut output.histogram, self.histogram.clone());
         set(&mut output.log, self.log.clone());

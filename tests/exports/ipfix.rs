@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::common::process::Background;
-use crate::common::scratch::{SAMPLE, Scratch};
+use crate::common::scratch::{SAMPLE, Scratch, sample_bytes};
 use crate::common::{failed, has_programs, json, json_lines, succeeded, wait_until};
 use crate::{books, count, listen, write_flows};
 
@@ -105,6 +105,34 @@ fn nfcapd_gets_every_flow_the_right_way_round() {
         .collect();
     assert!(listed.len() > 100);
     assert_eq!(listed, expected);
+}
+
+#[test]
+fn one_way_records_give_nfdump_the_top_talkers_that_it_finds_itself() {
+    if !has_programs(&["nfcapd", "nfdump", "nfpcapd"]) {
+        return;
+    }
+    let (scratch, own, nfcapd) = (Scratch::new(), Scratch::new(), Nfcapd::start(free_udp_port()));
+    scratch.write("sample.pcap", sample_bytes());
+    let arguments = ["-r", &scratch.path("sample.pcap"), "-w", &own.path("")];
+    succeeded(&Command::new("nfpcapd").args(arguments).output().unwrap());
+    let summary = scratch.replay(&[SAMPLE, "--ipfix-one-way", "--ipfix", &format!("udp://127.0.0.1:{}", nfcapd.port)]);
+    let (ours, [_, packets]) = nfcapd.stop();
+    assert_eq!(packets, count(&summary, "ip_packets"));
+    assert_eq!(books(&summary, "ipfix"), [count(&summary, "flows"), 0, 0, 0]);
+    // nfpcapd counts a fragmented datagram as one packet, so only TCP's figures are compared.
+    for (field, filter) in
+        [("srcip", "any"), ("dstip", "any"), ("srcip", "proto tcp"), ("dstip", "proto tcp and src port 443")]
+    {
+        let talkers = |folder| {
+            let table = nfdump(folder, &["-q", "-s", &format!("{field}/bytes"), "-n", "5", "-o", "csv", filter]);
+            let rows = table.lines().map(|line| line.split(',').collect::<Vec<_>>()).filter(|cells| cells.len() > 9);
+            let figures = |cells: &[&str]| if filter == "any" { String::new() } else { [cells[7], cells[9]].join(" ") };
+            rows.map(|cells| format!("{} {}", cells[4], figures(&cells))).collect::<Vec<_>>()
+        };
+        assert!(talkers(&ours).len() > 2);
+        assert_eq!(talkers(&ours), talkers(&own), "{field} of {filter}");
+    }
 }
 
 #[test]

@@ -134,6 +134,26 @@ fn a_restart_drops_only_a_torn_record() {
 }
 
 #[test]
+fn a_csv_file_of_the_first_release_keeps_its_columns_until_it_is_replaced() {
+    let (scratch, brief) = with_lasting_flows("[output]\ncsv = 'csv'");
+    let schema = fs::read_to_string(format!("{VERSION_1}/schema.sql")).unwrap();
+    let names = schema.lines().filter_map(|line| line.strip_prefix("    ")?.split(' ').next());
+    let header = format!("start,end,{}\n", names.skip(6).collect::<Vec<_>>().join(","));
+    scratch.write("csv", &header);
+    let mut run = start(&scratch);
+    run.await_message("csv goes on without the columns nat_src_ip,", 1);
+    wait_until("the UDP flows are written", || lines(scratch.path("csv")) == 1 + brief);
+    fs::rename(scratch.path("csv"), scratch.path("old")).unwrap();
+    run.signal("HUP");
+    wait_until("a new file has its header", || lines(scratch.path("csv")) == 1);
+    json(&stop(run));
+    let [old, new] = ["old", "csv"].map(|name| csv_rows(&scratch.path(name)));
+    assert!(scratch.read("old").starts_with(&header) && old.iter().all(|row| row["community_id"].starts_with("1:")));
+    assert_eq!([old.len(), old[0].len(), new.len()], [brief, 33, 10_000 - brief]);
+    assert!(scratch.read("csv").starts_with(&header.replace('\n', ",nat_src_ip,")));
+}
+
+#[test]
 fn rotation_never_replaces_an_input() {
     let scratch = with_flows(1, "[firewall]\nrules = \"eve.2\"\n[output]\nflows = \"eve\"\nrotate = { size = \"1M\" }");
     scratch.write("eve.2", "table inet t { chain c { type filter hook forward priority 0; }; }");
@@ -330,4 +350,29 @@ fn a_spool_of_version_1_reaches_the_server() {
     json(&stop(run));
     let rows = "SELECT count(), uniqExact(src_ip), sum(pkts_toserver) FROM flowcache.flows WHERE sensor = 'version-1'";
     assert_eq!(server.query(rows), "20\t20\t20\n");
+}
+
+#[test]
+fn a_table_of_the_first_release_takes_rows_until_it_is_migrated_and_after() {
+    let Some([mut server]) = cluster::start() else { return };
+    let today = server.query("DESCRIBE TABLE flowcache.flows");
+    server.query("DROP TABLE flowcache.flows");
+    cluster::statements("../../tests/fixtures/version-1/schema.sql").iter().for_each(|sql| drop(server.query(sql)));
+    let settings = format!("url = '{}'\nspool = 'spool'\ninterval = '100ms'", server.url());
+    let (scratch, brief) = with_lasting_flows(&format!("[output.clickhouse]\n{settings}"));
+    scratch.copy_files_of(&format!("{VERSION_1}/spool"), "spool");
+    // Rows with today's columns wait in the spool, behind some without them.
+    server.stop();
+    let mut run = start(&scratch);
+    wait_until("a batch is spooled", || fs::read_dir(scratch.path("spool")).unwrap().count() > 1);
+    server.restart();
+    run.await_message("flowcache.flows goes on without the columns nat_src_ip,", 1);
+    wait_until("the UDP flows are inserted", || server.totals("flows")[0] == 20 + brief as u64);
+    cluster::statements("migrate.sql").iter().for_each(|sql| drop(server.query(sql)));
+    assert_eq!(server.query("DESCRIBE TABLE flowcache.flows"), today);
+    // Only a row that leaves the column out gets this.
+    server.query("ALTER TABLE flowcache.flows MODIFY COLUMN nat_dest_port UInt16 DEFAULT 7");
+    assert_eq!(books(&json(&stop(run)), "clickhouse"), [10_020, 0, 0, 0]);
+    let whole = server.query("SELECT count() FROM flowcache.flows WHERE proto = 'TCP' AND nat_dest_port = 0");
+    assert_eq!(whole, format!("{}\n", 10_000 - brief));
 }

@@ -186,6 +186,18 @@ fn columns(state: &State, width: u16) -> Vec<Column> {
         figures("DROPS", 6, Sort::Drops, |flow| count(flow.pkts_dropped as f64)),
         figures("AGE", 6, Sort::Age, |flow| age(flow.age)),
     ];
+    let translated = [
+        words("SNAT", 0, |flow| flow.translated_ends()[0].clone()),
+        words("DNAT", 0, |flow| flow.translated_ends()[1].clone()),
+    ];
+    // They go before the lesser figures, if any flow has them.
+    let place = columns.iter().position(|column| column.sort == Some(Sort::Packets)).unwrap_or(columns.len());
+    let used = translated.into_iter().filter_map(|column| {
+        let widest =
+            state.now.flows.iter().map(|flow| (column.text)(flow).len() as u16).max().filter(|&len| len > 0)?;
+        Some(Column { width: widest.clamp(column.name.len() as u16, (width / 5).max(WIDEST_IPV4)), ..column })
+    });
+    columns.splice(place..place, used);
     let needed = |columns: &[Column]| columns.iter().map(|column| column.width + 1).sum::<u16>() - 1;
     while needed(&columns) > width
         && let Some(last) = columns.iter().rposition(|column| column.sort != Some(state.sort))

@@ -4,10 +4,10 @@ use chrono::Utc;
 use flowcache_base::text::printable;
 use flowcache_engine::Record;
 
-use super::Names;
 use super::lines::Format;
-use super::row::{COLUMNS, Dialect, Row};
+use super::row::{Dialect, Row};
 use super::times::Times;
+use super::{Names, columns};
 
 pub struct Csv {
     names: Names,
@@ -42,7 +42,7 @@ impl Format for Csv {
     const KIND: &'static str = "csv";
 
     fn header(&self) -> String {
-        format!("start,end,{COLUMNS}\n")
+        columns::after("start,end") + "\n"
     }
 
     fn encode(&mut self, record: &Record, text: &mut Vec<u8>) {
@@ -67,7 +67,7 @@ mod tests {
     use flowcache_packet::build;
 
     use super::*;
-    use crate::records::tests::record;
+    use crate::records::tests::{record, translated};
 
     #[test]
     fn a_row_has_a_cell_for_each_column() {
@@ -77,14 +77,16 @@ mod tests {
         let tcp = record(&build::tagged(&build::tcp("5.6.7.8:3344", "1.2.3.4:1122", 2, 0, 0, 0), 20));
         csv.encode(&Record { app, tcp_flags: [2, 18], ..tcp }, &mut text);
         csv.encode(&record(&build::icmp("2001:db8::1", "2001:db8::2", 128, 7, &[])), &mut text);
+        csv.encode(&Record { translated: translated(["203.0.113.1:61000", "10.0.0.2:80"]), ..tcp }, &mut text);
         let rows: Vec<_> = ::csv::Reader::from_reader(&text[..]).into_records().map(Result::unwrap).collect();
         assert_eq!(
             rows[0].iter().collect::<Vec<_>>().join("|"),
             "1970-01-01T00:00:09.999999Z|1970-01-01T00:00:12.000000Z|2251799813685247|20||||4|TCP|5.6.7.8|3344|1.2.3.4|\
              1122|||3|2|18446744073709551615|200|new|shutdown|2|18|none||a,\"b\"\u{fffd}|model||||||\
-             1:wCb3OG7yAFWelaUydu0D+125CLM="
+             1:wCb3OG7yAFWelaUydu0D+125CLM=||||"
         );
         assert!(rows[1].iter().collect::<Vec<_>>().join("|").contains("|6|IPv6-ICMP|2001:db8::1||2001:db8::2||128|0|"));
+        assert!(rows[2].iter().collect::<Vec<_>>().join("|").contains("CLM=|203.0.113.1|61000|10.0.0.2|80"));
     }
 
     #[test]

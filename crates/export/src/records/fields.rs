@@ -3,7 +3,7 @@
 use flowcache_conntrack::tcp::State;
 use flowcache_engine::Record;
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
-use flowcache_packet::{Key, icmp};
+use flowcache_packet::{Endpoint, Key, icmp};
 
 /// The types of an ICMP flow's messages.
 #[derive(Clone, Copy)]
@@ -23,6 +23,12 @@ impl Icmp {
             Self { first, response, code }
         })
     }
+}
+
+/// The client and the server, before any translation.
+#[inline]
+pub fn ends(record: &Record) -> [Endpoint; 2] {
+    [record.client_is_second, !record.client_is_second].map(|end| record.key.endpoint(end))
 }
 
 pub fn flow_state(record: &Record) -> &'static str {

@@ -13,7 +13,10 @@ use flowcache_base::units::{Count, Span};
 use flowcache_io::durable::{self, replaceable};
 use flowcache_io::file_lock;
 use flowcache_io::output::{Output, protect_inputs};
+use log::info;
 use serde::Deserialize;
+
+use super::columns::Projection;
 
 const MOST_KEPT: u32 = 10_000;
 /// No line that is cut short is looked for further back than this.
@@ -67,6 +70,8 @@ pub struct LiveFile {
     must_reopen: Arc<AtomicBool>,
     /// A stream gets it once.
     header: String,
+    /// For a file that an earlier release began with fewer columns.
+    projection: Option<Projection>,
     is_torn: fn(&[u8]) -> bool,
     pub(super) is_failing: bool,
 }
@@ -81,8 +86,19 @@ impl LiveFile {
     }
 
     pub fn stream(name: String, file: File) -> Self {
-        let (rotation, period, must_reopen, header) = Default::default();
-        Self { name, file, path: None, rotation, period, must_reopen, header, is_torn: |_| false, is_failing: false }
+        let (path, rotation, period, must_reopen, header, projection) = Default::default();
+        Self {
+            name,
+            file,
+            path,
+            rotation,
+            period,
+            must_reopen,
+            header,
+            projection,
+            is_torn: |_| false,
+            is_failing: false,
+        }
     }
 
     /// Says what the lines will look like, and gets an earlier run's file ready for more.
@@ -93,7 +109,7 @@ impl LiveFile {
 
     /// Writes the first of the lines that end at `ends`, and says how many. With none it only reopens and rotates.
     pub fn write_some(&mut self, text: &[u8], ends: &[usize]) -> Result<usize> {
-        let written = self.prepare(ends).and_then(|count| Ok(self.write_lines(text, &ends[..count])?));
+        let written = self.prepare(ends).and_then(|count| Ok(self.write_fitted(text, &ends[..count])?));
         self.is_failing = written.is_err();
         written.with_context(|| format!("cannot write {}", self.name))
     }
@@ -112,11 +128,13 @@ impl LiveFile {
         let (held, most) = (self.file.metadata()?, self.rotation.size.map_or(u64::MAX, |size| size.0));
         let is_full = !ends.is_empty() && fitting(most.saturating_sub(held.len())) == 0;
         let period = self.rotation.period_of(SystemTime::now());
-        if held.len() > self.header.len() as u64 && (is_full || period > self.period) {
+        let header = self.projection.as_ref().map_or(self.header.len(), |projection| projection.kept.len() + 1);
+        if held.len() > header as u64 && (is_full || period > self.period) {
             self.rotate(&path)?;
         }
         self.period = period;
         if self.file.metadata()?.len() == 0 && !self.header.is_empty() {
+            self.projection = None;
             self.write_lines(self.header.as_bytes(), &[self.header.len()])?;
         }
         Ok(fitting(most.saturating_sub(self.file.metadata()?.len())).max(1).min(ends.len()))
@@ -148,6 +166,17 @@ impl LiveFile {
         durable::shift(&names[..=last]).with_context(|| format!("cannot rename it to {}", names[1].display()))?;
         self.reopen(path)?;
         Ok(self.file.set_permissions(permissions)?)
+    }
+
+    fn write_fitted(&self, text: &[u8], ends: &[usize]) -> io::Result<usize> {
+        let Some(projection) = &self.projection else { return self.write_lines(text, ends) };
+        let (mut fitted, mut start) = (Vec::new(), 0);
+        let fit = |&end: &usize| {
+            projection.apply(&text[std::mem::replace(&mut start, end)..end], b',', &mut fitted);
+            fitted.len()
+        };
+        let ends: Vec<_> = ends.iter().map(fit).collect();
+        self.write_lines(&fitted, &ends)
     }
 
     /// A line that went out only in part is taken back, or for a stream sent again whole.
@@ -184,6 +213,7 @@ impl LiveFile {
     fn repair_tail(&mut self) -> Result<()> {
         let held = self.file.metadata()?;
         self.period = self.rotation.period_of(held.modified()?);
+        self.projection = None;
         let len = held.len();
         // A file that may only be written cannot be looked at.
         let Some(reader) = self.path.as_ref().filter(|_| len > 0).and_then(|path| File::open(path).ok()) else {
@@ -193,8 +223,10 @@ impl LiveFile {
             let mut bytes = vec![0; most.min(len - start) as usize];
             reader.read_exact_at(&mut bytes, start).map(|()| bytes)
         };
-        let is_ours = self.header.as_bytes().starts_with(&read(0, self.header.len() as u64)?);
-        ensure!(is_ours, "it holds something other than these columns: move it away, or name another file");
+        let start = read(0, self.header.len() as u64)?;
+        if !self.header.as_bytes().starts_with(&start) {
+            self.projection = Some(self.projection_onto(&String::from_utf8_lossy(&start))?);
+        }
         let tail = read(len.saturating_sub(LONGEST_LINE), LONGEST_LINE)?;
         match tail.rsplit(|&byte| byte == b'\n').next().unwrap_or_default() {
             [] => {}
@@ -202,5 +234,15 @@ impl LiveFile {
             _ => self.file.write_all(b"\n")?,
         }
         Ok(())
+    }
+
+    /// For a file that starts with another header than ours.
+    fn projection_onto(&self, start: &str) -> Result<Projection> {
+        let theirs = start.split_once('\n').map_or("", |(header, _)| header);
+        let projection = Projection::new(self.header.trim_end(), &theirs.split(',').collect::<Vec<_>>());
+        let is_ours = projection.kept == theirs;
+        ensure!(is_ours, "it holds something other than these columns: move it away, or name another file");
+        info!("note: {} goes on without the columns {}; a new file will have them", self.name, projection.lacking);
+        Ok(projection)
     }
 }

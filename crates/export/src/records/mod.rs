@@ -4,6 +4,7 @@
 //! files and their rotation from [`lines::Lines`]. Any other implements [`Export`].
 
 pub mod clickhouse;
+mod columns;
 mod community_id;
 pub mod csv;
 pub mod eve;

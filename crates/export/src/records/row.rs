@@ -10,10 +10,6 @@ use flowcache_packet::protocol::TCP;
 use super::{Names, community_id, fields};
 use crate::catalog::RuleName;
 
-pub const COLUMNS: &str = "flow_id,vlan,inner_vlan,tunnel,tunnel_id,ip_v,proto,src_ip,src_port,dest_ip,dest_port,\
-    icmp_type,icmp_code,pkts_toserver,pkts_toclient,bytes_toserver,bytes_toclient,state,reason,tcp_flags_ts,tcp_flags_tc,\
-    tcp_state,app_proto,app,app_source,action,dry_run,pkts_dropped,rule,rule_comment,community_id";
-
 /// How a format writes cells.
 pub trait Dialect {
     const SEPARATOR: u8;
@@ -47,7 +43,7 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.plain(itoa::Buffer::new().format(number));
     }
 
-    /// Adds the [`COLUMNS`], and ends the line.
+    /// Adds the cells that `columns.rs` names, and ends the line.
     pub fn finish(mut self, record: &Record, names: &mut Names) {
         self.number(record.id);
         self.endpoints(record);
@@ -57,7 +53,9 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.plain(record.app.map_or("", |label| names.label(label.class, D::quote)));
         self.plain(record.app.map_or("", |label| label.source.into()));
         self.verdict(record, names);
-        self.text.extend_from_slice(&community_id::of(&record.key));
+        self.plain(community_id::of(&record.key));
+        self.translation(record);
+        self.text.pop();
         self.text.push(b'\n');
     }
 
@@ -73,13 +71,23 @@ impl<'a, D: Dialect> Row<'a, D> {
             Some(name) => self.plain(name),
             None => self.plain(fields::protocol_digits(key.protocol())),
         }
-        for end in [key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second)] {
+        for end in fields::ends(record) {
             self.address(end.address);
             self.optional(key.has_transport_ports().then_some(end.port));
         }
         let icmp = fields::Icmp::of(key, record.client_is_second);
         self.optional(icmp.map(|icmp| icmp.first));
         self.optional(icmp.map(|icmp| icmp.code));
+    }
+
+    fn translation(&mut self, record: &Record) {
+        for end in [0, 1].map(|end| record.translated.map(|ends| ends[end])) {
+            match end {
+                Some(end) => self.address(end.address),
+                None => self.plain(""),
+            }
+            self.optional(end.filter(|_| record.key.has_transport_ports()).map(|end| end.port));
+        }
     }
 
     fn states(&mut self, record: &Record) {

@@ -1,9 +1,11 @@
 //! What the tests of several formats share.
 
+use std::net::SocketAddr;
+
 use flowcache_conntrack::Reason;
 use flowcache_conntrack::tcp::State;
 use flowcache_engine::Record;
-use flowcache_packet::{SECOND, build};
+use flowcache_packet::{Endpoint, SECOND, build};
 
 /// The record of a flow that began with `frame`.
 pub fn record(frame: &[u8]) -> Record {
@@ -28,4 +30,9 @@ pub fn record(frame: &[u8]) -> Record {
         dropped: 0,
         translated: None,
     }
+}
+
+pub fn translated(ends: [&str; 2]) -> Option<[Endpoint; 2]> {
+    let ends = ends.map(|end| end.parse::<SocketAddr>().unwrap());
+    Some(ends.map(|end| Endpoint { address: end.ip(), port: end.port() }))
 }

@@ -13,10 +13,10 @@ use flowcache_engine::{Record, Volume};
 use flowcache_export::explain::Filter;
 use flowcache_export::records::protocol_name;
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::{Nanos, SECOND};
+use flowcache_packet::{Endpoint, Nanos, SECOND};
 use serde::{Serialize, Serializer};
 
-use super::reply::{FlowRow, Flows};
+use super::reply::{FlowRow, Flows, Translated};
 use super::request::Sort;
 use crate::monitoring::Stats;
 use crate::worker::{Datapath, Workers};
@@ -233,13 +233,14 @@ pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
         let rule = record.rule.and_then(|number| catalog.name(number));
+        let port = |end: Endpoint| key.has_transport_ports().then_some(end.port);
         FlowRow {
             flow_id: record.id,
             proto: protocol_name(key.protocol()).map_or_else(|| format!("{:03}", key.protocol()), String::from),
             src_ip: client.address,
-            src_port: key.has_transport_ports().then_some(client.port),
+            src_port: port(client),
             dest_ip: server.address,
-            dest_port: key.has_transport_ports().then_some(server.port),
+            dest_port: port(server),
             vlan: key.vlans().collect(),
             tunnel: key.tunnel().map(|tunnel| tunnel.to_string()),
             state: state_name(record).into(),
@@ -255,6 +256,12 @@ pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
             action: action.map(|verdict| verdict.name().into()),
             rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
             comment: rule.and_then(|rule| rule.comment.clone()),
+            nat: record.translated.map(|[client, server]| Translated {
+                src_ip: client.address,
+                src_port: port(client),
+                dest_ip: server.address,
+                dest_port: port(server),
+            }),
         }
     }
 }

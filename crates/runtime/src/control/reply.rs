@@ -47,6 +47,21 @@ pub struct FlowRow {
     /// File and line.
     pub rule: Option<String>,
     pub comment: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nat: Option<Translated>,
+}
+
+/// The client as the server sees it, and the real server.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Translated {
+    pub src_ip: IpAddr,
+    pub src_port: Option<u16>,
+    pub dest_ip: IpAddr,
+    pub dest_port: Option<u16>,
+}
+
+fn end_text((address, port): (IpAddr, Option<u16>)) -> String {
+    port.map_or(address.to_string(), |port| SocketAddr::new(address, port).to_string())
 }
 
 impl FlowRow {
@@ -60,8 +75,14 @@ impl FlowRow {
 
     /// The client and the server, as text.
     pub fn ends(&self) -> [String; 2] {
-        [(self.src_ip, self.src_port), (self.dest_ip, self.dest_port)]
-            .map(|(address, port)| port.map_or(address.to_string(), |port| SocketAddr::new(address, port).to_string()))
+        [(self.src_ip, self.src_port), (self.dest_ip, self.dest_port)].map(end_text)
+    }
+
+    /// The same after NAT. An end that NAT leaves as it is, is empty.
+    pub fn translated_ends(&self) -> [String; 2] {
+        let Some(nat) = &self.nat else { return Default::default() };
+        let (before, after) = (self.ends(), [(nat.src_ip, nat.src_port), (nat.dest_ip, nat.dest_port)].map(end_text));
+        [0, 1].map(|end| if before[end] == after[end] { String::new() } else { after[end].clone() })
     }
 }
 

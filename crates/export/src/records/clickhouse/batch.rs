@@ -12,7 +12,8 @@ use flowcache_packet::SECOND;
 use serde::{Deserialize, Serialize};
 
 use crate::records::Names;
-use crate::records::row::{COLUMNS, Dialect, Row};
+use crate::records::columns::{self, Projection};
+use crate::records::row::{Dialect, Row};
 
 /// ClickHouse's TabSeparated. Rows travel as data, and never inside a statement.
 struct Tabs;
@@ -45,23 +46,25 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// The body, with only the rows whose numbers are wanted. Fails if it is damaged.
-    pub fn select(&self, is_wanted: impl Fn(u64) -> bool) -> Result<Vec<u8>> {
-        let (mut kept, mut rows) = (gzip(), 0);
+    /// The body, with only the rows whose numbers are wanted and the columns that are kept. Fails if it is damaged.
+    pub fn select(&self, is_wanted: impl Fn(u64) -> bool, projection: &Projection) -> Result<Vec<u8>> {
+        let (mut kept, mut rows) = (Vec::new(), 0);
         for line in BufReader::new(GzDecoder::new(&self.body[..])).split(b'\n') {
             let line = line?;
             if is_wanted(rows) {
-                kept.write_all(&line).and_then(|()| kept.write_all(b"\n"))?;
+                projection.apply(&line, Tabs::SEPARATOR, &mut kept);
             }
             rows += 1;
         }
         ensure!(rows == self.header.rows, "it has {rows} rows, and should have {}", self.header.rows);
-        Ok(kept.finish()?)
+        gzip(&kept)
     }
 }
 
-fn gzip() -> GzEncoder<Vec<u8>> {
-    GzEncoder::new(Vec::new(), Compression::fast())
+fn gzip(text: &[u8]) -> Result<Vec<u8>> {
+    let mut body = GzEncoder::new(Vec::new(), Compression::fast());
+    body.write_all(text)?;
+    Ok(body.finish()?)
 }
 
 /// A batch that is being filled.
@@ -73,7 +76,7 @@ pub struct OpenBatch {
 
 impl OpenBatch {
     pub fn new(sensor: &str) -> Self {
-        let columns = format!("time,start_us,end_us,sensor,batch,batch_row,{COLUMNS}");
+        let columns = columns::after("time,start_us,end_us,sensor,batch,batch_row");
         // From the system's randomness, so that no two machines of a fleet agree.
         let id = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
         Self { header: Header { id, rows: 0, times: 0..=0, columns }, sensor: Tabs::quote(sensor), text: Vec::new() }
@@ -96,8 +99,6 @@ impl OpenBatch {
     }
 
     pub fn seal(self) -> Result<Batch> {
-        let mut body = gzip();
-        body.write_all(&self.text)?;
-        Ok(Batch { header: self.header, body: body.finish()? })
+        Ok(Batch { header: self.header, body: gzip(&self.text)? })
     }
 }

@@ -10,7 +10,7 @@ use anyhow::Result;
 use flowcache_base::locks::lock;
 use log::warn;
 
-use super::batch::{Batch, OpenBatch};
+use super::batch::Batch;
 use super::server::{PermanentError, Server};
 use super::spool::SpoolFile;
 use crate::records::ExportCounters;
@@ -130,7 +130,7 @@ impl Sender {
             drop(backlog);
             let outcome = match &queued {
                 Some(queued) => self.send(queued, is_in_doubt),
-                None => self.server.probe(&OpenBatch::new("").header),
+                None => self.server.probe(),
             };
             has_succeeded = outcome.is_ok();
             self.change(|backlog| {

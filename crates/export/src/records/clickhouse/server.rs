@@ -2,20 +2,26 @@
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use flowcache_base::text::printable;
+use log::info;
 use ureq::Agent;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
-use super::batch::{Batch, Header};
+use super::batch::{Batch, Header, OpenBatch};
 use super::settings::{PASSWORD_VARIABLE, Settings, USER_VARIABLE};
+use crate::records::columns::Projection;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_ERROR: usize = 300;
+/// Without it, a server whose profile buffers inserts may answer before it has stored them. Old servers refuse it.
+const WAIT_FOR_INSERT: &str = "wait_for_async_insert";
 
 /// A failure that waiting will not cure, such as a wrong password or a missing table.
 #[derive(Debug, thiserror::Error)]
@@ -28,6 +34,10 @@ pub struct Server {
     table: String,
     password: String,
     authorization: String,
+    /// Until the table is known to have every column, it is asked before each insert, so a migration needs no restart.
+    has_every_column: AtomicBool,
+    has_noted_columns: AtomicBool,
+    knows_async_inserts: OnceLock<bool>,
 }
 
 impl Server {
@@ -53,17 +63,47 @@ impl Server {
         let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
         let authorization = format!("Basic {credentials}");
         let agent = config.build().new_agent();
-        Ok(Self { agent, url: url.into(), table: settings.table.clone(), password, authorization })
+        let (has_every_column, has_noted_columns, knows_async_inserts) = Default::default();
+        let (url, table) = (url.into(), settings.table.clone());
+        Ok(Self {
+            agent,
+            url,
+            table,
+            password,
+            authorization,
+            has_every_column,
+            has_noted_columns,
+            knows_async_inserts,
+        })
     }
 
-    /// Shows that the table is there, has these columns and may be read.
-    pub fn probe(&self, header: &Header) -> Result<()> {
-        self.post(header, &format!("SELECT {} FROM {} WHERE 0 FORMAT TabSeparated", header.columns, self.table), None)
-            .map(drop)
+    /// Shows that the table is there, has the columns that it must have, and may be read.
+    pub fn probe(&self) -> Result<()> {
+        let header = &OpenBatch::new("").header;
+        let columns = self.projection(header)?.kept;
+        self.post(header, &format!("SELECT {columns} FROM {} WHERE 0 FORMAT TabSeparated", self.table), None).map(drop)
+    }
+
+    /// Which of a batch's columns the table takes.
+    fn projection(&self, header: &Header) -> Result<Projection> {
+        if self.has_every_column.load(Ordering::Relaxed) {
+            return Ok(Projection::new(&header.columns, &header.columns.split(',').collect::<Vec<_>>()));
+        }
+        let query = format!("SELECT * FROM {} WHERE 0 FORMAT TabSeparatedWithNames", self.table);
+        let answer = self.post(header, &query, None)?;
+        let theirs: Vec<_> = answer.trim_end().split('\t').collect();
+        // A spooled batch may have fewer columns than today's.
+        let today = Projection::new(&OpenBatch::new("").header.columns, &theirs);
+        self.has_every_column.store(today.keeps_all(), Ordering::Relaxed);
+        if !today.keeps_all() && theirs.contains(&"batch_row") && !self.has_noted_columns.swap(true, Ordering::Relaxed)
+        {
+            info!("note: {} goes on without the columns {}; migrate.sql adds them", self.table, today.lacking);
+        }
+        Ok(Projection::new(&header.columns, &theirs))
     }
 
     pub fn insert(&self, batch: &Batch) -> Result<()> {
-        self.insert_rows(&batch.header, &batch.body)
+        self.insert_rows(batch, &HashSet::new())
     }
 
     /// For a batch that may have arrived before, whole or in part: inserts only the rows that are missing.
@@ -81,15 +121,22 @@ impl Server {
         let present: Result<HashSet<u64>, _> = answer.lines().map(str::parse).collect();
         let error = || self.error_text(answer.trim_start_matches(|c: char| c.is_ascii_digit() || c == '\n'));
         match present.ok().with_context(error)? {
-            present if present.is_empty() => self.insert(batch),
             present if present.len() as u64 >= *rows => Ok(()),
-            present => self.insert_rows(&batch.header, &batch.select(|row| !present.contains(&row))?),
+            present => self.insert_rows(batch, &present),
         }
     }
 
-    fn insert_rows(&self, header: &Header, body: &[u8]) -> Result<()> {
-        let query = format!("INSERT INTO {} ({}) FORMAT TabSeparated", self.table, header.columns);
-        let answer = self.post(header, &query, Some(body))?;
+    fn insert_rows(&self, batch: &Batch, present: &HashSet<u64>) -> Result<()> {
+        let (header, projection) = (&batch.header, self.projection(&batch.header)?);
+        if self.knows_async_inserts.get().is_none() {
+            let query =
+                format!("SELECT name FROM system.settings WHERE name = '{WAIT_FOR_INSERT}' FORMAT TabSeparated");
+            let _ = self.knows_async_inserts.set(self.post(header, &query, None)?.trim() == WAIT_FOR_INSERT);
+        }
+        let is_whole = present.is_empty() && projection.keeps_all();
+        let part = (!is_whole).then(|| batch.select(|row| !present.contains(&row), &projection)).transpose()?;
+        let query = format!("INSERT INTO {} ({}) FORMAT TabSeparated", self.table, projection.kept);
+        let answer = self.post(header, &query, Some(part.as_ref().unwrap_or(&batch.body)))?;
         // ClickHouse says nothing when all is well, unlike whatever else may be at that address.
         ensure!(answer.trim().is_empty(), "{}", self.error_text(&answer));
         Ok(())
@@ -102,7 +149,8 @@ impl Server {
             .query("query_id", format!("flowcache-{:016x}", header.id))
             // A Distributed table must answer for its shards, and not merely promise.
             .query("insert_distributed_sync", "1")
-            .query("skip_unavailable_shards", "0");
+            .query("skip_unavailable_shards", "0")
+            .query_pairs((self.knows_async_inserts.get() == Some(&true)).then_some((WAIT_FOR_INSERT, "1")));
         let mut response = match body {
             Some(body) => request.query("query", query).header("Content-Encoding", "gzip").send(body),
             None => request.send(query),
@@ -110,6 +158,8 @@ impl Server {
         .map_err(transport_error)?;
         let answer = response.body_mut().with_config().limit(16 << 20).lossy_utf8(true).read_to_string();
         let (status, answer) = (response.status(), answer.map_err(transport_error)?);
+        // The table may have been replaced.
+        self.has_every_column.fetch_and(status.is_success(), Ordering::Relaxed);
         match status.as_u16() {
             200 => Ok(answer),
             408 | 429 | 500.. => bail!("{status}: {}", self.error_text(&answer)),

@@ -9,9 +9,9 @@ use flowcache_classify::Label;
 use flowcache_conntrack::Reason;
 use flowcache_engine::Record;
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::{SECOND, Tunnel, Verdict};
+use flowcache_packet::{Endpoint, SECOND, Tunnel, Verdict};
 
-use super::fields::{Icmp, flow_state, protocol_digits, protocol_name, tcp_state_name};
+use super::fields::{self, Icmp, flow_state, protocol_digits, protocol_name, tcp_state_name};
 use super::lines::Format;
 use super::times::Times;
 use super::{Names, community_id};
@@ -62,6 +62,9 @@ impl Format for Eve {
         if let Some(verdict) = record.verdict {
             line.object("firewall", |line| firewall(line, verdict, record, &mut self.names));
         }
+        if let Some(translated) = record.translated {
+            line.object("nat", |line| ends(line, translated, record.key.has_transport_ports()));
+        }
         line.finish();
     }
 
@@ -73,17 +76,10 @@ impl Format for Eve {
 
 fn endpoints(line: &mut Line, record: &Record) {
     let key = &record.key;
-    let (client, server) = (key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second));
-    let has_ports = key.has_transport_ports();
     if key.vlans().next().is_some() {
         line.numbers("vlan", key.vlans());
     }
-    for (address_key, port_key, end) in [("src_ip", "src_port", client), ("dest_ip", "dest_port", server)] {
-        line.address(address_key, end.address);
-        if has_ports {
-            line.number(port_key, end.port);
-        }
-    }
+    ends(line, fields::ends(record), key.has_transport_ports());
     line.json("ip_v", if key.is_ipv6() { "6" } else { "4" });
     match protocol_name(key.protocol()) {
         Some(name) => line.text("proto", name),
@@ -95,6 +91,16 @@ fn endpoints(line: &mut Line, record: &Record) {
     if record.answered {
         line.number("response_icmp_type", response);
         line.number("response_icmp_code", code);
+    }
+}
+
+#[inline]
+fn ends(line: &mut Line, [client, server]: [Endpoint; 2], has_ports: bool) {
+    for (address_key, port_key, end) in [("src_ip", "src_port", client), ("dest_ip", "dest_port", server)] {
+        line.address(address_key, end.address);
+        if has_ports {
+            line.number(port_key, end.port);
+        }
     }
 }
 

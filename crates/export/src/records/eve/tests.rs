@@ -7,7 +7,7 @@ use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::records::tests::record;
+use crate::records::tests::{record, translated};
 
 fn written(records: &[Record]) -> Vec<Value> {
     let classes = Classes::new(&["dns".into(), "a \"quoted\"\nnäme".into()]);
@@ -55,6 +55,20 @@ fn a_tcp_record_has_every_field() {
         "app": {"label": "a \"quoted\"\nnäme", "source": "cache"},
     });
     assert_eq!(object, expected);
+}
+
+#[test]
+fn a_translated_flow_has_its_ends_after_nat_too() {
+    let translated = translated(["203.0.113.1:61000", "10.0.0.2:80"]);
+    let nat = |frame: Vec<u8>| pick(Record { translated, ..record(&frame) }, &["src_ip", "nat"]);
+    assert_eq!(
+        nat(build::udp("10.0.0.9:5", "203.0.113.1:8080", 0)),
+        json!(["10.0.0.9", {"src_ip": "203.0.113.1", "src_port": 61000, "dest_ip": "10.0.0.2", "dest_port": 80}])
+    );
+    assert_eq!(
+        nat(build::icmp("10.0.0.9", "10.0.0.2", 8, 7, &[])),
+        json!(["10.0.0.9", {"src_ip": "203.0.113.1", "dest_ip": "10.0.0.2"}])
+    );
 }
 
 #[test]

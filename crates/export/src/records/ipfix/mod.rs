@@ -1,4 +1,4 @@
-//! Flow records as two-way IPFIX (RFC 7011 and 5103), over UDP or TCP.
+//! Flow records as IPFIX (RFC 7011), two-way (RFC 5103) or one-way, over UDP or TCP.
 
 mod fields;
 mod transport;
@@ -19,6 +19,7 @@ use flowcache_engine::Record;
 use flowcache_packet::SECOND;
 
 use super::{Export, ExportCounters, Names, QueueState};
+use fields::{Flow, Template};
 use transport::Transport;
 
 const VERSION: u16 = 10;
@@ -36,6 +37,8 @@ const CATCH_UP: Duration = Duration::from_millis(1);
 pub struct Settings {
     pub collectors: Vec<Collector>,
     domain: u32,
+    /// A record for each direction, in place of one for both.
+    pub one_way: bool,
     /// These three are for UDP. The rate is in records a second.
     rate: Option<Count>,
     message_size: u16,
@@ -44,7 +47,14 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { collectors: Vec::new(), domain: 1, rate: None, message_size: 1400, template_interval: Span(10 * SECOND) }
+        Self {
+            collectors: Vec::new(),
+            domain: 1,
+            one_way: false,
+            rate: None,
+            message_size: 1400,
+            template_interval: Span(10 * SECOND),
+        }
     }
 }
 
@@ -62,6 +72,8 @@ impl Settings {
 struct Message {
     bytes: Vec<u8>,
     records: u32,
+    /// How many flow records end in it. Each makes up to two data records.
+    flows: u32,
     /// The last set's number, and where it starts.
     set: Option<(u16, usize)>,
     opened: Instant,
@@ -69,7 +81,7 @@ struct Message {
 
 impl Message {
     fn new() -> Self {
-        Self { bytes: vec![0; HEADER], records: 0, set: None, opened: Instant::now() }
+        Self { bytes: vec![0; HEADER], records: 0, flows: 0, set: None, opened: Instant::now() }
     }
 
     fn add(&mut self, set: u16, contents: &[u8]) {
@@ -94,6 +106,7 @@ impl Message {
 pub struct Ipfix {
     collector: Collector,
     domain: u32,
+    is_one_way: bool,
     message_size: usize,
     template_interval: Option<Duration>,
     /// The time that a record takes up. UDP has nothing else to keep a collector's buffer from overflowing.
@@ -117,9 +130,10 @@ impl Ipfix {
         let rate = settings.rate.map_or(if is_live { 200_000 } else { 50_000 }, |rate| rate.0);
         let is_udp = !collector.is_tcp;
         let mut templates = Message::new();
-        templates.add(fields::TEMPLATE_SET, &fields::templates());
+        Template::all(settings.one_way).iter().for_each(|it| templates.add(fields::TEMPLATE_SET, &it.definition()));
         Self {
             domain: settings.domain,
+            is_one_way: settings.one_way,
             message_size: if is_udp { settings.message_size.into() } else { TCP_MESSAGE },
             template_interval: is_udp.then_some(Duration::from_nanos(settings.template_interval.0)),
             record_time: Duration::from_nanos(if is_udp { SECOND / rate } else { 0 }),
@@ -146,12 +160,12 @@ impl Ipfix {
         let is_filling =
             queue != QueueState::Last && self.messages.back().is_some_and(|last| last.opened.elapsed() < LINGER);
         while self.messages.len() > usize::from(is_filling) {
-            let records = self.messages[0].records;
+            let Message { records, flows, .. } = self.messages[0];
             self.pace(records);
             transport.send(self.messages[0].stamped(self.sequence, self.domain))?;
             self.messages.pop_front();
             self.sequence = self.sequence.wrapping_add(records);
-            self.counters.wrote(records.into());
+            self.counters.wrote(flows.into());
         }
         if queue == QueueState::Last {
             return transport.close();
@@ -192,14 +206,24 @@ impl Export for Ipfix {
                 Some(label) => self.names.label(label.class, str::to_owned),
                 None => record.app_proto.map_or("", |app_proto| app_proto.name()),
             };
-            bytes.clear();
-            fields::encode(record, application, is_dry_run, &mut bytes);
-            if self.messages.back().is_none_or(|last| last.bytes.len() + SET_HEADER + bytes.len() > self.message_size) {
-                self.messages.push_back(Message::new());
-            }
-            if let Some(message) = self.messages.back_mut() {
-                message.add(fields::template_of(record), &bytes);
-                message.records += 1;
+            let template = Template::of(record, self.is_one_way);
+            let directions = match record.packets {
+                [0, (1..)] if self.is_one_way => 1..2,
+                [_, (1..)] if self.is_one_way => 0..2,
+                _ => 0..1,
+            };
+            for direction in directions.clone() {
+                bytes.clear();
+                template.encode(Flow::new(record, direction, is_dry_run), application, &mut bytes);
+                let needed = SET_HEADER + bytes.len();
+                if self.messages.back().is_none_or(|last| last.bytes.len() + needed > self.message_size) {
+                    self.messages.push_back(Message::new());
+                }
+                if let Some(message) = self.messages.back_mut() {
+                    message.add(template.id(), &bytes);
+                    message.records += 1;
+                    message.flows += u32::from(direction + 1 == directions.end);
+                }
             }
         }
     }
