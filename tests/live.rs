@@ -215,5 +215,6 @@ fn a_bad_device_or_flag_is_explained() {
         ("--port net_pcap0,rx_pcap=Cargo.toml", "unknown file format"),
         ("--port net_null0 --mbufs 10", "--mbufs 10 is too few"),
         ("--port net_null0 --eal=--absent", "unrecognized option '--absent'"),
+        ("--port net_null0 --eal=--help", "DPDK ended the process as it started"),
     ]);
 }

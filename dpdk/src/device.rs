@@ -1,13 +1,12 @@
 //! Ethernet devices: found, then started, then closed when the last handle goes.
 
+use std::ffi::c_int;
 use std::io::Result;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use libc::ENOTSUP;
-
-use crate::error::{c_string, check, invalid};
-use crate::{Counters, Eal, Info, Memory, Pool};
+use crate::error::{c_string, check, check_after, invalid};
+use crate::{Counters, Eal, Failure, Info, Memory, Pool};
 
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
 const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
@@ -29,16 +28,23 @@ pub struct Setup {
     pub mtu: Option<u16>,
     /// Chains frames that outgrow an mbuf.
     pub chains: bool,
-    pub promiscuous: bool,
-    /// Spreads frames over the queues by their IP addresses.
-    pub rss_key: Option<Vec<u8>>,
+    pub rss: Option<Rss>,
+}
+
+/// How frames are spread over the receive queues.
+#[derive(Clone, Copy, Debug)]
+pub struct Rss {
+    /// Some of those that the device offers.
+    pub types: u64,
+    /// Repeated, to whatever length the driver reads. Not every driver says which that is.
+    pub key: [u8; 2],
 }
 
 impl Setup {
-    /// Pairs of queues for standard frames to any address, with no RSS.
+    /// Pairs of queues for standard frames, with no RSS.
     pub fn new(pool: Pool, queues: u16, descriptors: u16) -> Self {
         let (rx_queues, tx_queues) = (queues, queues);
-        Self { pool, rx_queues, tx_queues, descriptors, mtu: None, chains: false, promiscuous: true, rss_key: None }
+        Self { pool, rx_queues, tx_queues, descriptors, mtu: None, chains: false, rss: None }
     }
 }
 
@@ -82,7 +88,9 @@ impl Device {
         let name = c_string(name)?;
         let _control = eal.control();
         // SAFETY: the EAL is running, and the string outlives the call.
-        let port = check(unsafe { dpdk_sys::fc_port_find(name.as_ptr()) })? as u16;
+        let port = unsafe { dpdk_sys::fc_port_find(name.as_ptr()) };
+        // The EAL starts even if it cannot probe a device, and only logs why.
+        let port = check_after(&eal.start_log(), port)? as u16;
         let mut claimed = CLAIMED.lock().unwrap_or_else(PoisonError::into_inner);
         if claimed.contains(&port) {
             return Err(invalid("the device is already in use"));
@@ -109,18 +117,18 @@ impl Device {
             return Err(invalid(&format!("its frames of {len} bytes do not fit an mbuf of {room}")));
         }
         self.sends_chains = setup.chains || Self::copies_frames(driver) || CHAINING_DRIVERS.contains(&driver);
-        self.rss_key = setup.rss_key;
+        self.rss_key = setup.rss.map(|rss| rss.key.repeat(128));
         let raw = dpdk_sys::PortSetup {
             pool: setup.pool.raw,
             rss_key: self.rss_key.as_ref().map_or(std::ptr::null(), Vec::as_ptr),
-            rss_key_len: self.rss_key.as_ref().map_or(0, |key| key.len() as u8),
+            rss_types: setup.rss.map_or(0, |rss| rss.types),
             rx_queues: setup.rx_queues,
             tx_queues: setup.tx_queues,
             descriptors: setup.descriptors,
             mtu: setup.mtu.unwrap_or(0),
             chains: setup.chains,
         };
-        self.configure_and_start(&raw, setup.promiscuous)?;
+        self.configure_and_start(&raw)?;
         Ok(Running(Arc::new(self)))
     }
 
@@ -131,7 +139,7 @@ impl Device {
         unsafe { dpdk_sys::fc_port_unchecked_copy_len(self.port) }
     }
 
-    fn configure_and_start(&mut self, setup: &dpdk_sys::PortSetup, promiscuous: bool) -> Result<()> {
+    fn configure_and_start(&mut self, setup: &dpdk_sys::PortSetup) -> Result<()> {
         let _control = self.eal.control();
         // SAFETY: the port is ours and has no queues yet. The pool and the key outlive it.
         unsafe {
@@ -139,12 +147,7 @@ impl Device {
             check(dpdk_sys::rte_eth_dev_start(self.port))?;
         }
         self.started = true;
-        let set =
-            if promiscuous { dpdk_sys::rte_eth_promiscuous_enable } else { dpdk_sys::rte_eth_promiscuous_disable };
-        // SAFETY: the port is ours.
-        let result = unsafe { set(self.port) };
-        // A device with no such mode has no address filter either.
-        check(if result == -ENOTSUP { 0 } else { result }).map(drop)
+        Ok(())
     }
 }
 
@@ -175,13 +178,19 @@ impl Running {
         check(unsafe { dpdk_sys::fc_port_set_rss_table(self.0.port, queues.as_ptr(), len) }).map(drop)
     }
 
-    pub fn counters(&self) -> Counters {
-        let _control = self.0.eal.control();
+    pub fn counters(&self) -> Result<Counters> {
+        let (mut counters, _control) = (Counters::default(), self.0.eal.control());
         // SAFETY: the port is open, and its counters may be read while its queues run.
-        let mut counters = unsafe { dpdk_sys::fc_port_counters(self.0.port) };
+        check(unsafe { dpdk_sys::fc_port_counters(self.0.port, &mut counters) })?;
         counters.receive_errors += self.0.unsound_frames.load(Relaxed);
         counters.transmit_errors += self.0.unsent_chains.load(Relaxed);
-        counters
+        Ok(counters)
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        // SAFETY: the port's number is valid, and the shim reads an atomic.
+        let failure = unsafe { dpdk_sys::fc_port_failure(self.0.port) };
+        [Failure::Reset, Failure::Removed].into_iter().find(|&kind| kind as u8 == failure)
     }
 
     pub fn has_link(&self) -> bool {
@@ -191,9 +200,21 @@ impl Running {
     }
 
     pub fn set_link(&self, up: bool) -> Result<()> {
-        let set = if up { dpdk_sys::rte_eth_dev_set_link_up } else { dpdk_sys::rte_eth_dev_set_link_down };
+        self.set(if up { dpdk_sys::rte_eth_dev_set_link_up } else { dpdk_sys::rte_eth_dev_set_link_down })
+    }
+
+    pub fn set_promiscuous(&self, on: bool) -> Result<()> {
+        self.set(if on { dpdk_sys::rte_eth_promiscuous_enable } else { dpdk_sys::rte_eth_promiscuous_disable })
+    }
+
+    /// On many devices, promiscuous mode covers only unicast.
+    pub fn accept_all_multicast(&self) -> Result<()> {
+        self.set(dpdk_sys::rte_eth_allmulticast_enable)
+    }
+
+    fn set(&self, setter: unsafe extern "C" fn(u16) -> c_int) -> Result<()> {
         let _control = self.0.eal.control();
-        // SAFETY: the port is open, and its queues stay valid whatever its link does.
-        check(unsafe { set(self.0.port) }).map(drop)
+        // SAFETY: the port is open, and its queues stay valid whatever its link and its address filter do.
+        check(unsafe { setter(self.0.port) }).map(drop)
     }
 }

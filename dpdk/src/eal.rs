@@ -1,8 +1,8 @@
 //! DPDK's environment abstraction layer, which a process starts once.
 
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{CStr, CString, c_char, c_int};
 use std::fs::File;
-use std::io::{self, Result, Seek};
+use std::io::{self, Result, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -10,9 +10,13 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::error::{c_string, check, check_after};
+use crate::error::{c_string, check, check_after, take_log};
 
 static STARTED: OnceLock<Result<Eal>> = OnceLock::new();
+/// What the EAL said while it started.
+static START_LOG: OnceLock<String> = OnceLock::new();
+/// While the EAL starts quietly: the real standard error, and the file that stands for it.
+static DIVERSION: Mutex<Option<[File; 2]>> = Mutex::new(None);
 
 /// Proof that the EAL is running.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +47,24 @@ impl Eal {
         // The EAL pins its caller, and new threads would inherit that.
         sched_setaffinity(None, &allowed)?;
         Ok(Self(()))
+    }
+
+    /// Without its remarks on unused sizes of huge pages, which it makes on most machines.
+    pub(crate) fn start_log(self) -> String {
+        let log = START_LOG.get().map_or("", String::as_str);
+        log.split_inclusive('\n').filter(|line| !line.contains("hugepages")).collect()
+    }
+
+    /// The bytes that the EAL has taken so far, all of which it maps for its devices.
+    pub fn memory(self) -> u64 {
+        // SAFETY: the EAL is running.
+        unsafe { dpdk_sys::rte_eal_get_physmem_size() }
+    }
+
+    /// Where the EAL loads its drivers from.
+    pub fn driver_folder() -> &'static str {
+        // SAFETY: the shim returns a string literal.
+        unsafe { CStr::from_ptr(dpdk_sys::fc_driver_folder()) }.to_str().unwrap_or_default()
     }
 
     /// The indexes of the kernel's interfaces behind all ports, even those inside a bond. None before the EAL starts.
@@ -84,10 +106,30 @@ fn with_output_diverted(quiet: bool, init: impl FnOnce() -> c_int) -> Result<u32
         return check(diverted(output.as_fd(), errors.as_fd(), init)?);
     }
     let null = File::options().write(true).open("/dev/null")?;
-    let mut printed = File::from(memfd_create("eal", MemfdFlags::CLOEXEC)?);
-    let result = diverted(output.as_fd(), null.as_fd(), || diverted(errors.as_fd(), printed.as_fd(), init))??;
-    printed.rewind()?;
-    check_after(&io::read_to_string(printed).unwrap_or_default(), result)
+    let printed = File::from(memfd_create("eal", MemfdFlags::CLOEXEC)?);
+    *diversion() = Some([errors.as_fd().try_clone_to_owned()?.into(), printed.try_clone()?]);
+    // SAFETY: the handler takes no argument, and does not unwind.
+    unsafe { libc::atexit(explain_exit) };
+    let result = diverted(output.as_fd(), null.as_fd(), || diverted(errors.as_fd(), printed.as_fd(), init));
+    *diversion() = None;
+    check_after(START_LOG.get_or_init(|| read_whole(printed) + &take_log()), result??)
+}
+
+fn diversion() -> MutexGuard<'static, Option<[File; 2]>> {
+    DIVERSION.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn read_whole(mut file: File) -> String {
+    file.rewind().and_then(|()| io::read_to_string(file)).unwrap_or_default()
+}
+
+/// The EAL does not always return: it exits for `--help`, and since 25.11 for any flag that it does not know.
+extern "C" fn explain_exit() {
+    let Some([mut errors, printed]) = diversion().take() else { return };
+    let said: String = (read_whole(printed) + &take_log()).lines().map(|line| format!("\n  {line}")).collect();
+    let _ = writeln!(errors, "error: DPDK ended the process as it started: check the flags in --eal{said}");
+    // SAFETY: the process is ending anyway, and this only sets its status.
+    unsafe { libc::_exit(1) }
 }
 
 fn diverted<T>(stream: BorrowedFd, target: BorrowedFd, call: impl FnOnce() -> T) -> Result<T> {

@@ -20,13 +20,10 @@ pub(crate) fn check(result: c_int) -> Result<u32> {
     check_after("", result)
 }
 
-/// The same, for a call that has also `printed` something past the log.
+/// The same, for a call whose cause may be in what was `printed` before.
 pub(crate) fn check_after(printed: &str, result: c_int) -> Result<u32> {
-    let mut text = [0; 4096];
-    // SAFETY: the shim writes at most `text.len()` bytes.
-    let len = unsafe { dpdk_sys::fc_log_take(text.as_mut_ptr(), text.len()) };
+    let text = take_log();
     u32::try_from(result).map_err(|_| {
-        let text = String::from_utf8_lossy(&text[..len]);
         let lines = printed.lines().chain(text.lines()).map(str::trim).filter(|line| !line.is_empty());
         let mut log: Vec<_> = lines.take(LOG_LINES).collect();
         log.dedup();
@@ -34,6 +31,14 @@ pub(crate) fn check_after(printed: &str, result: c_int) -> Result<u32> {
         // Drivers return -1 for any failure, so the log says more than the number.
         if log.is_empty() { error } else { logged(error.kind(), &log) }
     })
+}
+
+/// What DPDK has logged since the last call.
+pub(crate) fn take_log() -> String {
+    let mut text = [0; 4096];
+    // SAFETY: the shim writes at most `text.len()` bytes.
+    let len = unsafe { dpdk_sys::fc_log_take(text.as_mut_ptr(), text.len()) };
+    String::from_utf8_lossy(&text[..len]).into_owned()
 }
 
 pub(crate) fn c_string(text: &str) -> Result<CString> {

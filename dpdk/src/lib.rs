@@ -15,8 +15,8 @@ mod mbuf;
 mod pool;
 mod queue;
 
-pub use device::{Device, Running, Setup};
-pub use dpdk_sys::{Counters, Info};
+pub use device::{Device, Rss, Running, Setup};
+pub use dpdk_sys::{Counters, Failure, Info, rss_types};
 pub use eal::Eal;
 pub use mbuf::{BATCH, Batch, Mbuf};
 pub use pool::{Memory, Pool};

@@ -1,6 +1,6 @@
 //! The wrapper against real DPDK, on virtual devices that need no root.
 
-use flowcache_dpdk::{BATCH, Batch, Device, Eal, Memory, Pool, Setup};
+use flowcache_dpdk::{BATCH, Batch, Device, Eal, Memory, Pool, Rss, Setup, rss_types};
 
 fn allowed_cpus() -> Option<String> {
     let status = std::fs::read_to_string("/proc/thread-self/status").ok()?;
@@ -55,8 +55,8 @@ fn rss_is_set_up_and_a_device_has_one_owner() {
     let device = Device::create(eal, "net_null0").unwrap();
     assert!(Device::find(eal, "net_null0").unwrap_err().to_string().contains("already in use"));
     let info = device.info().unwrap();
-    let rss_key = Some(vec![0x6d; info.rss_key_len.into()]);
-    let (running, ..) = device.start(Setup { rss_key, ..setup(pool, 2) }).unwrap();
+    let rss = Some(Rss { types: info.rss_types & rss_types::ADDRESSES, key: [0x6d, 0x5a] });
+    let (running, ..) = device.start(Setup { rss, ..setup(pool, 2) }).unwrap();
     assert!(running.set_rss_table(&vec![1; info.rss_table_len.into()]).is_ok());
     assert!(running.set_rss_table(&vec![2; info.rss_table_len.into()]).is_err());
 }
@@ -86,7 +86,7 @@ fn a_drivers_frame_that_outgrows_its_buffer_is_counted_or_refused() {
         let mut batch = Batch::default();
         rx[0].receive(&mut batch);
         let expected = if fits { (BATCH, 0) } else { (0, BATCH as u64) };
-        assert_eq!((batch.len(), running.counters().receive_errors), expected, "{size}");
+        assert_eq!((batch.len(), running.counters().unwrap().receive_errors), expected, "{size}");
         assert_eq!(pool.in_use() as usize, batch.len());
         let refusal = open(1).start(setup(pool, 1)).err().map(|error| error.to_string());
         assert_eq!(refusal.is_some_and(|text| text.contains(&format!("{size} bytes do not fit"))), !fits);
@@ -119,7 +119,7 @@ fn a_chain_is_received_only_if_its_lengths_agree() {
     }
     tx[0].offer(&mut batch);
     rx[0].receive(&mut batch);
-    assert_eq!((numbers(&batch), running.counters().receive_errors), ((0..7).collect(), 14));
+    assert_eq!((numbers(&batch), running.counters().unwrap().receive_errors), ((0..7).collect(), 14));
     batch.clear();
     assert_eq!(pool.in_use(), 0);
 }

@@ -1,12 +1,12 @@
 //! `flowcache run`: the dataplane on live ports.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
 use flowcache_base::units::{Count, Span};
-use flowcache_export::summary::Summary;
 use flowcache_io::MAX_PORTS;
 use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
 use flowcache_io::output::messages;
@@ -29,7 +29,7 @@ pub struct Args {
     /// Only receive, on up to 32 ports, as for the two halves of a tap
     #[arg(long)]
     passive: bool,
-    /// Give the ports this MTU for the run [default: an interface's own; 9000 for a NIC that can]
+    /// Give the ports this MTU for the run [default: their own, which for most NICs is 1500]
     #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(i64::from(*MTUS.start())..=i64::from(*MTUS.end())))]
     mtu: Option<u16>,
     /// Take frames for any MAC address [default: on]
@@ -112,8 +112,7 @@ pub fn run(args: Args) -> Result<()> {
     if !live.keep_privileges {
         privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
     }
-    let reports = nic.reporter();
-    plan.summariser.add(move |summary| describe_ports(summary, reports()));
+    plan.summariser.ports = Some(Arc::new(nic.reporter()));
 
     let (mut is_announced, mut port_failure) = (false, None);
     let (ports, mut finished) = flowcache_runtime::run(ports, plan, |_| {
@@ -124,18 +123,12 @@ pub fn run(args: Args) -> Result<()> {
         port_failure.is_none() && !stop.load(Ordering::Relaxed)
     })?;
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);
-    describe_ports(&mut finished.summary, reports());
+    finished.summary.set_ports(reports());
     finished.summary.close(closing);
     let reported = session.report(&mut finished);
     // Lost records matter most.
     finished.outputs.commit().and(reported)?;
     port_failure.or(finished.failure).map_or(Ok(()), Err)
-}
-
-fn describe_ports(summary: &mut Summary, ports: Vec<PortReport>) {
-    summary.nic = "dpdk";
-    summary.nic_dropped = Some(ports.iter().map(PortReport::dropped).sum());
-    summary.ports = ports;
 }
 
 fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {

@@ -170,7 +170,7 @@ impl Session {
     fn summariser(&self) -> Summariser {
         let (config, seed) = (self.config.clone(), self.seed);
         let mut summariser =
-            Summariser { classes: self.classes.clone(), is_dry_run: config.firewall.dry_run, describers: Vec::new() };
+            Summariser { classes: self.classes.clone(), is_dry_run: config.firewall.dry_run, ..Summariser::default() };
         summariser.add(move |summary| {
             (summary.nic, summary.workers, summary.seed) = ("builtin", config.workers(), seed);
             summary.table.max_flows = config.table.max_flows.0 as u32;

@@ -7,7 +7,7 @@
 use flowcache_packet::KeyHasher;
 
 /// Repeated, this makes a Toeplitz hash depend only on the XOR of its input's 16-bit words.
-const SYMMETRIC_PATTERN: [u8; 2] = [0x6d, 0x5a];
+pub const SYMMETRIC_PATTERN: [u8; 2] = [0x6d, 0x5a];
 
 #[derive(Clone)]
 pub enum Steering {
@@ -49,7 +49,7 @@ impl Rss {
         Self { byte_hashes: [first, second], queues: (0..table_len).map(|entry| entry % workers).collect() }
     }
 
-    pub fn key(len: u8) -> Vec<u8> {
+    fn key(len: u8) -> Vec<u8> {
         SYMMETRIC_PATTERN.into_iter().cycle().take(len.into()).collect()
     }
 

@@ -36,6 +36,26 @@ const _: () = {
 pub const RX_VLAN_STRIPPED: u64 = 1 << 6;
 pub const SOCKET_ID_ANY: c_int = -1;
 
+/// Sets of RSS types, each of which is a kind of packet that a device can hash.
+pub mod rss_types {
+    /// Any IPv4 packet and any IPv6 packet, by its addresses.
+    pub const ANY_IP: u64 = 0x104;
+    /// Every type that is hashed by addresses alone.
+    pub const ADDRESSES: u64 = 0xa38c;
+    /// TCP, UDP and SCTP, by addresses and ports.
+    pub const PORTS: u64 = 0x3_1c70;
+}
+
+/// Why a device passes no more frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Failure {
+    /// It lost its set-up, as a virtual function does when its physical function restarts.
+    Reset = 1,
+    /// It is gone, or the kernel wants it back.
+    Removed = 2,
+}
+
 /// `struct rte_mempool`, known only by its address.
 #[repr(C)]
 pub struct Mempool {
@@ -48,15 +68,17 @@ pub struct Mempool {
 pub struct Info {
     /// Padded with zeros.
     pub driver: [u8; 32],
+    /// The [`rss_types`] that it offers.
+    pub rss_types: u64,
     /// Negative if it is not known.
     pub numa_node: i32,
     pub max_rx_queues: u16,
     pub max_tx_queues: u16,
+    /// The one that it has now.
+    pub mtu: u16,
     pub max_mtu: u16,
+    /// 0 if it does not say.
     pub rss_table_len: u16,
-    pub rss_key_len: u8,
-    /// Whether it offers RSS on IP addresses.
-    pub hashes_addresses: bool,
     /// Whether it can receive and transmit chained frames.
     pub chains: bool,
 }
@@ -70,14 +92,14 @@ impl Info {
 #[repr(C)]
 pub struct PortSetup {
     pub pool: *mut Mempool,
-    /// Null for no RSS.
+    /// Null for no RSS. The driver reads as much as it needs, which is under 256 bytes.
     pub rss_key: *const u8,
+    pub rss_types: u64,
     pub rx_queues: u16,
     pub tx_queues: u16,
     pub descriptors: u16,
     /// 0 for the standard one.
     pub mtu: u16,
-    pub rss_key_len: u8,
     pub chains: bool,
 }
 
@@ -96,6 +118,8 @@ pub struct Counters {
 unsafe extern "C" {
     pub fn fc_eal_init(argc: c_int, argv: *mut *mut c_char, quiet: bool) -> c_int;
     pub fn fc_log_take(out: *mut u8, room: usize) -> usize;
+    pub fn fc_driver_folder() -> *const c_char;
+    pub fn rte_eal_get_physmem_size() -> u64;
     pub fn rte_thread_register() -> c_int;
     pub fn rte_thread_unregister();
 
@@ -124,10 +148,13 @@ unsafe extern "C" {
     pub fn fc_port_unchecked_copy_len(port: u16) -> u32;
     pub fn fc_port_configure(port: u16, setup: *const PortSetup) -> c_int;
     pub fn fc_port_set_rss_table(port: u16, queues: *const u16, len: u16) -> c_int;
-    pub fn fc_port_counters(port: u16) -> Counters;
+    pub fn fc_port_counters(port: u16, out: *mut Counters) -> c_int;
+    /// 0, or a [`Failure`].
+    pub fn fc_port_failure(port: u16) -> u8;
     pub fn fc_port_has_link(port: u16) -> bool;
     pub fn rte_eth_dev_set_link_up(port: u16) -> c_int;
     pub fn rte_eth_dev_set_link_down(port: u16) -> c_int;
+    pub fn rte_eth_allmulticast_enable(port: u16) -> c_int;
     pub fn rte_eth_promiscuous_disable(port: u16) -> c_int;
     pub fn rte_eth_promiscuous_enable(port: u16) -> c_int;
     pub fn rte_eth_dev_start(port: u16) -> c_int;

@@ -2,7 +2,10 @@
  * lib.rs declares everything here. An int result is a negative errno on failure. */
 
 #define _GNU_SOURCE
+/* For the request to let go of a VFIO device. */
+#define ALLOW_EXPERIMENTAL_API
 #include <errno.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdio.h>
@@ -33,6 +36,9 @@ FIELD(pkt_len, 36, 4);
 FIELD(data_len, 40, 2);
 FIELD(buf_len, 54, 2);
 _Static_assert(RTE_MBUF_F_RX_VLAN_STRIPPED == 1 << 6, "lib.rs has another value for this flag");
+_Static_assert((RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_IPV6) == 0x104 && RTE_ETH_RSS_IP == 0xa38c &&
+                   (RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_SCTP) == 0x31c70,
+               "lib.rs has other values for the RSS types");
 
 /* The log: what DPDK said since it was last taken, cut off when the buffer is full. */
 
@@ -62,6 +68,11 @@ int fc_eal_init(int argc, char **argv, bool quiet)
     int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
     fflush(stdout);
     return result;
+}
+
+const char *fc_driver_folder(void)
+{
+    return RTE_EAL_PMD_PATH;
 }
 
 /* Pools. */
@@ -160,17 +171,17 @@ int fc_mbuf_restore_vlan(struct rte_mbuf **mbuf)
 
 struct fc_port_info {
     char driver[32];
+    uint64_t rss_types;
     int32_t numa_node;
-    uint16_t max_rx_queues, max_tx_queues, max_mtu, rss_table_len;
-    uint8_t rss_key_len;
-    bool hashes_addresses, chains;
+    uint16_t max_rx_queues, max_tx_queues, mtu, max_mtu, rss_table_len;
+    bool chains;
 };
 
 struct fc_port_setup {
     struct rte_mempool *pool;
     const uint8_t *rss_key;
+    uint64_t rss_types;
     uint16_t rx_queues, tx_queues, descriptors, mtu;
-    uint8_t rss_key_len;
     bool chains;
 };
 
@@ -204,13 +215,12 @@ int fc_port_info(uint16_t port, struct fc_port_info *out)
         .max_tx_queues = info.max_tx_queues,
         .max_mtu = RTE_MIN((uint32_t)info.max_mtu, info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN),
         .rss_table_len = info.reta_size,
-        .rss_key_len = info.hash_key_size,
-        .hashes_addresses = info.flow_type_rss_offloads & RTE_ETH_RSS_IP,
+        .rss_types = info.flow_type_rss_offloads,
         .chains = (info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER) &&
                   (info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS),
     };
     snprintf(out->driver, sizeof out->driver, "%s", info.driver_name ? info.driver_name : "");
-    return 0;
+    return rte_eth_dev_get_mtu(port, &out->mtu);
 }
 
 /* The index of the kernel's interface behind a port. 0 if the driver names none, or there is no such port. */
@@ -245,6 +255,41 @@ uint32_t fc_port_unchecked_copy_len(uint16_t port)
     return copies ? RTE_MAX(size, (uint32_t)RTE_ETHER_MIN_LEN) : 0;
 }
 
+/* What has ended each port's service, as lib.rs's `Failure`. Drivers report it on the EAL's interrupt thread. */
+enum { FC_WORKING, FC_RESET, FC_REMOVED };
+static _Atomic uint8_t failures[RTE_MAX_ETHPORTS];
+
+static int note_port_event(uint16_t port, enum rte_eth_event_type event, void *ours, void *drivers)
+{
+    (void)ours, (void)drivers;
+    failures[port] = event == RTE_ETH_EVENT_INTR_RMV ? FC_REMOVED : FC_RESET;
+    return 0;
+}
+
+/* The kernel wants a VFIO device back, to unbind or unplug it, and waits until we close it. */
+static void note_device_event(const char *name, enum rte_dev_event_type event, void *port)
+{
+    (void)name;
+    if (event == RTE_DEV_EVENT_REMOVE)
+        failures[(uintptr_t)port] = FC_REMOVED;
+}
+
+static void watch_for_failure(uint16_t port, const struct rte_eth_dev_info *info)
+{
+    const enum rte_eth_event_type events[] = {RTE_ETH_EVENT_INTR_RESET, RTE_ETH_EVENT_INTR_RMV,
+                                              RTE_ETH_EVENT_RECOVERY_FAILED};
+    failures[port] = FC_WORKING;
+    for (size_t i = 0; i < RTE_DIM(events); i++)
+        rte_eth_dev_callback_register(port, events[i], note_port_event, NULL);
+    if (info->device)
+        rte_dev_event_callback_register(rte_dev_name(info->device), note_device_event, (void *)(uintptr_t)port);
+}
+
+uint8_t fc_port_failure(uint16_t port)
+{
+    return failures[port];
+}
+
 int fc_port_configure(uint16_t port, const struct fc_port_setup *setup)
 {
     struct rte_eth_dev_info info;
@@ -252,11 +297,13 @@ int fc_port_configure(uint16_t port, const struct fc_port_setup *setup)
     int result = rte_eth_dev_info_get(port, &info);
     if (result < 0)
         return result;
+    watch_for_failure(port, &info);
+    conf.intr_conf.rmv = (*info.dev_flags & RTE_ETH_DEV_INTR_RMV) != 0;
     if (setup->rss_key) {
         conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
         conf.rx_adv_conf.rss_conf.rss_key = (uint8_t *)setup->rss_key;
-        conf.rx_adv_conf.rss_conf.rss_key_len = setup->rss_key_len;
-        conf.rx_adv_conf.rss_conf.rss_hf = info.flow_type_rss_offloads & RTE_ETH_RSS_IP;
+        conf.rx_adv_conf.rss_conf.rss_key_len = info.hash_key_size;
+        conf.rx_adv_conf.rss_conf.rss_hf = setup->rss_types;
     }
     conf.rxmode.mtu = setup->mtu;
     if (setup->chains) {
@@ -285,13 +332,14 @@ int fc_port_set_rss_table(uint16_t port, const uint16_t *queues, uint16_t len)
     return rte_eth_dev_rss_reta_update(port, groups, len);
 }
 
-struct fc_port_counters fc_port_counters(uint16_t port)
+int fc_port_counters(uint16_t port, struct fc_port_counters *out)
 {
-    struct rte_eth_stats stats;
-    if (rte_eth_stats_get(port, &stats) != 0)
-        return (struct fc_port_counters){0};
-    return (struct fc_port_counters){stats.ipackets, stats.opackets, stats.imissed,
+    struct rte_eth_stats stats = {0};
+    int result = rte_eth_stats_get(port, &stats);
+    *out = (struct fc_port_counters){stats.ipackets, stats.opackets, stats.imissed,
                                      stats.ierrors,  stats.oerrors,  stats.rx_nombuf};
+    /* Some drivers' errors are positive. */
+    return -abs(result);
 }
 
 /* A device that cannot say is taken to have one. */

@@ -78,6 +78,7 @@ pub const FAMILIES: &[Family] = &[
     ("ports/[port=name]/link_up", "port_link_up", "Whether the port has a link."),
     ("ports/[port=name]/link_held", "port_link_held", "Whether the link is held down because the other port lost its own."),
     ("ports/[port=name]/link_losses", "port_link_losses_total", "Times that the link went down."),
+    ("ports/[port=name]/stalled", "port_stalled", "Whether the port has a link and frames to send, and sends none."),
     ("ports/[port=name]/received", "port_received_packets_total", "Packets received, by the NIC's count."),
     ("ports/[port=name]/sent", "port_sent_packets_total", "Packets sent, by the NIC's count."),
     ("ports/[port=name]/missed", "port_missed_packets_total", "Packets that found the receive queue full."),

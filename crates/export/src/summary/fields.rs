@@ -28,6 +28,8 @@ pub struct Summariser {
     pub classes: Classes,
     pub is_dry_run: bool,
     pub describers: Vec<Describer>,
+    /// Gives a live run's latest reading of its ports, and waits for no worker.
+    pub ports: Option<Arc<dyn Fn() -> Vec<PortReport> + Send + Sync>>,
 }
 
 impl Summariser {
@@ -37,6 +39,7 @@ impl Summariser {
 
     pub fn summarise(&self, totals: &Totals, firewall: Option<Firewall>) -> Summary {
         let mut summary = Summary::new(totals, firewall, self.is_dry_run, self.classes.names());
+        self.ports.iter().for_each(|ports| summary.set_ports(ports()));
         self.describers.iter().for_each(|describe| describe(&mut summary));
         summary
     }
@@ -201,6 +204,12 @@ impl Latency {
 }
 
 impl Summary {
+    pub fn set_ports(&mut self, ports: Vec<PortReport>) {
+        self.nic = "dpdk";
+        self.nic_dropped = Some(ports.iter().map(PortReport::dropped).sum());
+        self.ports = ports;
+    }
+
     /// Adds what DPDK's ports reported on closing.
     pub fn close(&mut self, closing: Closing) {
         (self.mbufs_missing, self.nic_dropped) = (Some(closing.mbufs_missing), Some(closing.nic_dropped));

@@ -55,7 +55,11 @@ impl Text<'_> {
         row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "the ports' own losses")?;
         for port in &self.summary.ports {
             let faults = causes(&port.faults().into());
-            let link = if port.link_up { "up" } else { "down" };
+            let link = match (port.link_up, port.stalled) {
+                (true, true) => "up but stalled",
+                (true, false) => "up",
+                (false, _) => "down",
+            };
             let what = format!("received, {} sent, link {link}; {faults}", HumanCount(port.sent));
             row(out, &printable(&port.name), HumanCount(port.received), what.trim_end_matches("; "))?;
         }

@@ -20,6 +20,11 @@ pub trait Device: Send {
     /// `None` once it has been removed.
     fn link(&self) -> Option<bool>;
 
+    /// What has ended its service, if it is still there.
+    fn failure(&self) -> Option<&'static str> {
+        None
+    }
+
     fn set_link(&mut self, up: bool) -> Result<()>;
 
     /// Brings the report's counts of frames up to date.
@@ -72,6 +77,8 @@ pub struct PortReport {
     /// Whether we keep its link down, because the other port has none.
     pub link_held: bool,
     pub link_losses: u64,
+    /// Whether it has a link and frames to send, and sends none.
+    pub stalled: bool,
     pub received: u64,
     pub sent: u64,
     /// Frames that found the receive queue full.

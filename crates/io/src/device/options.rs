@@ -24,7 +24,7 @@ pub struct Options {
     pub keying: flowcache_packet::Keying,
     /// For a firewall, whose fragmented ICMP errors are steered whole.
     pub fragments: Option<crate::fragment_queue::Settings>,
-    /// `None` leaves an interface's alone, and gives a NIC jumbo frames if it can chain mbufs.
+    /// `None` leaves each device its own.
     pub mtu: Option<u16>,
     pub promiscuous: bool,
     /// Inline, takes one port's link down while the other has none.

@@ -69,5 +69,7 @@ fn least_mbufs(options: &Options) -> u64 {
 /// Enough for every queue to be full at once.
 pub fn ample_mbufs(options: &Options) -> u64 {
     let rings = if options.workers > 1 && !options.trust_queues { 2 * RING_LEN as u64 } else { 0 };
-    least_mbufs(options) + (options.workers * options.ports.len()) as u64 * (2 * u64::from(DESCRIPTORS) + rings)
+    // A NIC's queues are a power of two.
+    let queues = options.workers.next_power_of_two() as u64 * 2 * u64::from(DESCRIPTORS);
+    least_mbufs(options) + options.ports.len() as u64 * (queues + options.workers as u64 * rings)
 }

@@ -1,5 +1,7 @@
 //! What stands for the replay through DPDK in a build without it.
 
+use std::path::Path;
+
 use anyhow::{Error, Result, anyhow};
 
 use crate::port::Closing;
@@ -9,6 +11,10 @@ pub(crate) fn absent() -> Error {
         "this build of flowcache has no DPDK. Install it with `apt-get install libdpdk-dev pkg-config`, then build with \
          `cargo build --release --features dpdk`"
     )
+}
+
+pub fn installed_drivers(_root: &Path) -> Option<Vec<String>> {
+    None
 }
 
 pub enum Rings {}

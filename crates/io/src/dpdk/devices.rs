@@ -1,19 +1,20 @@
 //! Starts the EAL and the devices of a run that has one of DPDK's.
 
-use anyhow::{Context, Result, ensure};
-use dpdk::{Device, Eal, Info, Mbuf, Memory, Pool, Setup};
+use std::io::ErrorKind;
+
+use anyhow::{Context, Error, Result};
+use dpdk::{Device, Eal, Info, Mbuf, Memory, Pool, Running, Setup};
+use log::warn;
 
 use super::driver::DpdkDevice;
-use super::eal;
-use super::layout::Layout;
+use super::layout::{Layout, Wanted};
+use super::{eal, memory};
 use crate::device::driver::Started;
 use crate::device::kind::Devargs;
 use crate::device::options::Options;
-use crate::device::sizing::{DESCRIPTORS, Demand};
+use crate::device::sizing::{DESCRIPTORS, Demand, MEBIBYTE};
 use crate::interface;
-use crate::steering::Rss;
-
-const JUMBO_MTU: u16 = 9000;
+use crate::steering::{Rss, SYMMETRIC_PATTERN};
 
 /// One of DPDK's devices with its plan, before it starts.
 struct Found {
@@ -22,7 +23,7 @@ struct Found {
     layout: Layout,
 }
 
-/// The devices, their distinct pools, and the RSS that any of them was given.
+/// The devices, their distinct pools, and the RSS that software can repeat.
 type Devices = (Vec<Started<Mbuf>>, Vec<Pool>, Option<Rss>);
 
 /// An interface among the ports copies its frames to mbufs.
@@ -31,59 +32,112 @@ pub fn start(named: &[Devargs], room: u16, options: &Options) -> Result<Devices>
     let preloaded =
         |port: &Devargs| port.check().and_then(|()| port.preloaded_frames()).with_context(|| port.context());
     let demand = Demand::new(options, room, named.iter().map(preloaded).sum::<Result<_>>()?)?;
+    let has_hardware = named.iter().any(Devargs::is_hardware);
+    if has_hardware {
+        memory::check_lock_limit(demand.mebibytes() * MEBIBYTE, demand)?;
+    }
     let eal = eal::start(named, demand, &options.eal)?;
-    let find = |port: &Devargs| find(eal, port, workers, options.trust_queues).with_context(|| port.context());
+    let wanted = Wanted { workers, trust_queues: options.trust_queues, mtu: options.mtu, room };
+    let find = |port: &Devargs| find(eal, port, wanted).with_context(|| port.context());
     let found = named.iter().map(|port| (!port.is_interface()).then(|| find(port)).transpose());
     let found = found.collect::<Result<Vec<_>>>()?;
 
     let devices = || found.iter().flatten();
-    let shortest_table = devices().filter(|found| found.layout.rss).map(|found| found.info.rss_table_len).min();
-    let rss = shortest_table.map(|len| Rss::new(len, workers));
-    // What comes in by one port must fit through the other.
-    let chains = options.mtu.is_none() && devices().all(|found| found.info.chains);
-    let mtu = options.mtu.or(devices().map(|found| found.info.max_mtu.min(JUMBO_MTU)).min().filter(|_| chains));
-    let longest = if chains || !options.forwards() { usize::MAX } else { demand.room.into() };
+    let hashes = || devices().filter_map(|found| found.layout.rss);
+    let rss = hashes().map(|hash| hash.table_len).min().map(|len| Rss::new(len, workers));
+    let is_repeatable = hashes().any(|hash| hash.is_by_addresses());
+    // What comes in by one port must fit through the others.
+    let chains = devices().any(|found| found.layout.chains);
+    let all_send_chains = chains && devices().all(|found| found.info.chains);
+    let longest = if all_send_chains || !options.forwards() { usize::MAX } else { demand.room.into() };
     let plain = !named.iter().any(Devargs::needs_eal_memory);
 
     let (mut started, mut pools) = (Vec::new(), Vec::new());
     for (found, port) in found.into_iter().zip(named) {
         let node = found.as_ref().and_then(|found| found.info.numa_node.try_into().ok());
         let pool = share_pool(&mut pools, eal, if plain { Memory::Plain } else { Memory::Eal(node) }, demand)?;
-        let setup = Setup { mtu, chains, promiscuous: options.promiscuous, ..Setup::new(pool, workers, DESCRIPTORS) };
         let device = match found {
-            Some(found) => found.start(port, setup, rss.as_ref()),
+            Some(found) => found.start(port, pool, chains, rss.as_ref(), options),
             None => interface::attach(&port.name, pool, longest, options),
         };
         started.push(device.with_context(|| port.context())?);
     }
-    Ok((started, pools, rss))
+    if has_hardware {
+        memory::check_lock_limit(eal.memory(), demand)?;
+    }
+    Ok((started, pools, rss.filter(|_| is_repeatable)))
 }
 
-fn find(eal: Eal, port: &Devargs, workers: u16, trust_queues: bool) -> Result<Found> {
+fn find(eal: Eal, port: &Devargs, wanted: Wanted) -> Result<Found> {
     let device = if port.is_hardware() { Device::find(eal, &port.name) } else { Device::create(eal, &port.text) };
+    let device = device.map_err(|error| match error.raw_os_error() {
+        // DPDK passes over such a device without a word.
+        Some(libc::ENODEV) if port.is_hardware() => {
+            Error::msg("no driver of DPDK's took it: it is absent or not bound, or its librte-net-* package is missing")
+        }
+        _ => error.into(),
+    });
     let device = device.with_context(|| format!("cannot open it ({})", port.advice()))?;
     let info = device.info()?;
-    Ok(Found { layout: Layout::new(&info, workers, trust_queues)?, device, info })
+    Ok(Found { layout: Layout::new(&info, wanted)?, device, info })
 }
 
 impl Found {
-    fn start(self, port: &Devargs, setup: Setup, rss: Option<&Rss>) -> Result<Started<Mbuf>> {
-        let (Layout { rx_queues, tx_queues, .. }, most) = (self.layout, self.info.max_mtu);
-        ensure!(setup.mtu.is_none_or(|mtu| mtu <= most), "its MTU can be at most {most}");
-        let (pool, rss) = (setup.pool, rss.filter(|_| self.layout.rss));
-        let setup = Setup { rx_queues, tx_queues, rss_key: rss.map(|_| Rss::key(self.info.rss_key_len)), ..setup };
+    fn start(
+        self,
+        port: &Devargs,
+        pool: Pool,
+        chains: bool,
+        rss: Option<&Rss>,
+        options: &Options,
+    ) -> Result<Started<Mbuf>> {
+        let Layout { rx_queues, tx_queues, mtu, rss: hash, .. } = self.layout;
+        let setup = Setup {
+            pool,
+            rx_queues,
+            tx_queues,
+            descriptors: DESCRIPTORS,
+            mtu: Some(mtu),
+            chains: chains && self.info.chains,
+            rss: hash.map(|hash| dpdk::Rss { types: hash.types, key: SYMMETRIC_PATTERN }),
+        };
         let (running, rx, tx) = self.device.start(setup).map_err(|error| {
-            let advice = if error.kind() == std::io::ErrorKind::OutOfMemory { " (try more --mbufs)" } else { "" };
-            anyhow::Error::new(error).context(format!("cannot start it{advice}"))
+            let advice = if error.kind() == ErrorKind::OutOfMemory { " (try more --mbufs)" } else { "" };
+            Error::new(error).context(format!("cannot start it{advice}"))
         })?;
-        if let Some(rss) = rss {
+        if let Some((rss, hash)) = rss.zip(hash) {
+            let table: Vec<_> = rss.table(hash.table_len).iter().map(|worker| worker % rx_queues).collect();
             // Some virtual functions may not change their table. That costs only handoffs.
-            let _ = running.set_rss_table(&rss.table(self.info.rss_table_len));
+            let _ = running.set_rss_table(&table);
         }
+        set_address_filter(&running, port, options)?;
         let rx = rx.into_iter().map(|queue| Box::new(queue) as _).collect();
         let tx = tx.into_iter().map(|queue| Box::new(queue) as _).collect();
         Ok(Started { device: Box::new(DpdkDevice(running, port.needs())), rx, tx, pool })
     }
+}
+
+/// The widest mode is set last, since on a virtual function each replaces the one before.
+fn set_address_filter(running: &Running, port: &Devargs, options: &Options) -> Result<()> {
+    // A virtual device with no such mode has no address filter either.
+    let refusal = |result: std::io::Result<()>| {
+        result.err().filter(|error| port.is_hardware() || error.raw_os_error() != Some(libc::ENOTSUP))
+    };
+    if !options.promiscuous {
+        refusal(running.set_promiscuous(false)).map_or(Ok(()), Err).context("cannot end promiscuous mode")?;
+    }
+    let multicast = refusal(running.accept_all_multicast());
+    if let Some(error) = options.promiscuous.then(|| refusal(running.set_promiscuous(true))).flatten() {
+        let refused = "it refuses promiscuous mode, and would miss frames for other addresses. A virtual function must \
+                       be trusted (`ip link set dev PF vf N trust on`); `--promiscuous off` does without the mode";
+        if options.forwards() {
+            return Err(Error::new(error).context(refused));
+        }
+        warn!("{}: {refused}: {error}", port.context());
+    } else if let Some(error) = multicast {
+        warn!("{}: it refuses all-multicast mode, and may miss IPv6's neighbour discovery: {error}", port.context());
+    }
+    Ok(())
 }
 
 /// Devices on one NUMA node share a pool.
@@ -92,7 +146,7 @@ fn share_pool(pools: &mut Vec<Pool>, eal: Eal, memory: Memory, demand: Demand) -
         return Ok(pool);
     }
     let pool = Pool::new(eal, demand.mbufs, demand.room, memory)
-        .with_context(|| demand.refusal((memory != Memory::Plain).then(|| eal::huge_page_advice(demand))))?;
+        .with_context(|| demand.refusal((memory != Memory::Plain).then(|| memory::huge_page_advice(demand))))?;
     pools.push(pool);
     Ok(pool)
 }

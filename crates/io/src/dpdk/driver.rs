@@ -1,7 +1,7 @@
 //! DPDK's mbufs, queues and devices, as the live port sees them.
 
 use anyhow::Result;
-use dpdk::{Counters, Mbuf, Pool, Running};
+use dpdk::{Counters, Failure, Mbuf, Pool, Running};
 
 use crate::device::buffer::{Batch, Buffer};
 use crate::device::driver::{Device, Needs, PortReport, RxQueue, TxQueue};
@@ -78,10 +78,19 @@ impl Device for DpdkDevice {
         Ok(self.0.set_link(up)?)
     }
 
+    fn failure(&self) -> Option<&'static str> {
+        self.0.failure().map(|failure| match failure {
+            Failure::Reset => "the device was reset, and must be set up anew",
+            Failure::Removed => "the device is being removed",
+        })
+    }
+
     fn count(&self, report: &mut PortReport) {
-        let Counters { received, sent, missed, receive_errors, transmit_errors, no_mbufs } = self.0.counters();
-        *report =
-            PortReport { received, sent, missed, receive_errors, transmit_errors, no_mbufs, ..std::mem::take(report) };
+        // A reading that fails leaves the last one, since a count that fell would be taken for a new start.
+        if let Ok(Counters { received, sent, missed, receive_errors, transmit_errors, no_mbufs }) = self.0.counters() {
+            let rest = std::mem::take(report);
+            *report = PortReport { received, sent, missed, receive_errors, transmit_errors, no_mbufs, ..rest };
+        }
     }
 
     fn needs(&self, _passes_link: bool) -> Needs {

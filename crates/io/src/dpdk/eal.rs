@@ -1,8 +1,11 @@
 //! Works out the EAL's flags from the ports, and starts it.
 
-use anyhow::{Context, Result};
+use std::io::ErrorKind;
+
+use anyhow::{Error, Result};
 use dpdk::Eal;
 
+use super::memory::huge_page_advice;
 use crate::device::kind::{Devargs, needs_huge_pages};
 use crate::device::sizing::{Demand, MEBIBYTE};
 
@@ -12,18 +15,15 @@ const HUGE_PAGE_FLAGS: [&str; 5] =
 
 pub fn start(ports: &[Devargs], demand: Demand, user: &[String]) -> Result<Eal> {
     let flags = flags(ports, demand, user);
-    Eal::start(&flags, !has_any(user, &["--log-level"])).with_context(|| {
-        let advice = match has_any(&flags, &["--no-huge"]) {
-            true => String::new(),
-            false => format!(". {}", huge_page_advice(demand)),
+    Eal::start(&flags, !has_any(user, &["--log-level"])).map_err(|error| {
+        // The EAL reports a lack of huge pages as one of these.
+        let lacks_memory = matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::OutOfMemory);
+        let advice = match lacks_memory && !has_any(&flags, &["--no-huge"]) {
+            true => format!(". {}", huge_page_advice(demand)),
+            false => String::new(),
         };
-        format!("cannot start DPDK with `{}`{advice}", flags.join(" "))
+        Error::new(error).context(format!("cannot start DPDK with `{}`{advice}", flags.join(" ")))
     })
-}
-
-pub fn huge_page_advice(demand: Demand) -> String {
-    let size = demand.huge_mebibytes();
-    format!("These ports need {size} MiB of huge pages on their NUMA node: `dpdk-hugepages.py --setup {size}M`")
 }
 
 /// Ours, less those that the user's replace, then the user's.

@@ -4,9 +4,12 @@ mod devargs;
 pub(crate) mod devices;
 mod driver;
 mod eal;
+mod installed;
 mod layout;
+mod memory;
 mod replay;
 #[cfg(test)]
 mod tests;
 
+pub use installed::installed_drivers;
 pub use replay::wrap;

@@ -95,7 +95,7 @@ impl Rings {
         if let Some(failure) = ports.iter_mut().find_map(|port| port.failure.take()) {
             return Err(failure);
         }
-        let counters = self.0.iter().map(Running::counters);
+        let counters = self.0.iter().flat_map(Running::counters);
         let nic_dropped = counters.map(|device| device.missed + device.receive_errors + device.transmit_errors).sum();
         let pools: Vec<_> = ports.iter().flat_map(|port| port.loopback.buffers.pools()).collect();
         drop((ports, self.0));

@@ -7,6 +7,7 @@ mod open;
 mod port;
 mod port_lock;
 mod queues;
+mod stall;
 #[cfg(test)]
 mod tests;
 

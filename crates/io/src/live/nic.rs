@@ -3,11 +3,12 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use flowcache_base::locks::lock;
 
 use super::link::{LinkPropagation, Step};
 use super::port::LivePort;
+use super::stall::StallDetector;
 use crate::device::driver::{Device, Needs, PortReport};
 use crate::port::Closing;
 
@@ -17,8 +18,10 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// Counts the buffers that are not in their pools.
 type InUse = Box<dyn Fn() -> u64 + Send>;
 
+type Watched = (Box<dyn Device>, PortReport, StallDetector);
+
 pub struct Nic {
-    devices: Vec<(Box<dyn Device>, PortReport)>,
+    devices: Vec<Watched>,
     in_use: InUse,
     propagation: Option<LinkPropagation>,
     next_reading: Instant,
@@ -28,11 +31,12 @@ pub struct Nic {
 
 impl Nic {
     /// Each report has only its names.
-    pub(super) fn new(mut devices: Vec<(Box<dyn Device>, PortReport)>, in_use: InUse, passes_link: bool) -> Self {
-        devices.iter_mut().for_each(|(device, report)| report.link_up = device.link() == Some(true));
+    pub(super) fn new(mut devices: Vec<Watched>, in_use: InUse, passes_link: bool) -> Self {
+        devices.iter_mut().for_each(|(device, report, _)| report.link_up = device.link() == Some(true));
         let now = Instant::now();
         let propagation = passes_link.then(|| LinkPropagation::new(now));
         let mut nic = Self { devices, in_use, propagation, next_reading: now, published: Arc::default() };
+        nic.count();
         nic.publish();
         nic
     }
@@ -44,7 +48,7 @@ impl Nic {
     }
 
     pub fn needs(&self) -> Needs {
-        let each = || self.devices.iter().map(|(device, _)| device.needs(self.propagation.is_some()));
+        let each = || self.devices.iter().map(|(device, ..)| device.needs(self.propagation.is_some()));
         Needs { network: each().any(|needs| needs.network), locked_memory: each().any(|needs| needs.locked_memory) }
     }
 
@@ -55,7 +59,10 @@ impl Nic {
             return Ok(());
         }
         self.next_reading = now + INTERVAL;
-        for (device, report) in &mut self.devices {
+        for (device, report, _) in &mut self.devices {
+            if let Some(failure) = device.failure() {
+                bail!("port {}: {failure}", report.name);
+            }
             let is_up = device.link().with_context(|| format!("port {}: the interface was removed", report.name))?;
             if std::mem::replace(&mut report.link_up, is_up) != is_up && !report.link_held {
                 report.link_losses += u64::from(!is_up);
@@ -70,6 +77,15 @@ impl Nic {
         {
             self.take(step).into_iter().for_each(&mut tell);
         }
+        self.count();
+        for (_, report, stall) in &mut self.devices {
+            let is_stalled = stall.is_stalled(report, now);
+            match (std::mem::replace(&mut report.stalled, is_stalled), is_stalled) {
+                (false, true) => tell(format!("warning: port {}: it has a link, but has stopped sending", report.name)),
+                (true, false) if report.link_up => tell(format!("port {}: it sends again", report.name)),
+                _ => {}
+            }
+        }
         self.publish();
         Ok(())
     }
@@ -78,7 +94,7 @@ impl Nic {
     fn take(&mut self, step: Step) -> Option<String> {
         let (Step::Hold(port) | Step::Release(port)) = step;
         let other = self.devices[port ^ 1].1.name.clone();
-        let (device, report) = &mut self.devices[port];
+        let (device, report, _) = &mut self.devices[port];
         let holds = step == Step::Hold(port);
         if holds == report.link_held {
             return None;
@@ -90,18 +106,22 @@ impl Nic {
         holds.then(|| format!("port {}: held down until {other} has its link again", report.name))
     }
 
-    fn publish(&mut self) {
-        self.devices.iter_mut().for_each(|(device, report)| device.count(report));
-        let reports = self.devices.iter().map(|(_, report)| report.clone()).collect();
+    fn count(&mut self) {
+        self.devices.iter_mut().for_each(|(device, report, _)| device.count(report));
+    }
+
+    fn publish(&self) {
+        let reports = self.devices.iter().map(|(_, report, _)| report.clone()).collect();
         *lock(&self.published) = reports;
     }
 
     /// Sends what was accepted, stops the devices, and counts the buffers that did not come back.
     pub fn close(mut self, mut ports: Vec<LivePort>) -> Result<Closing> {
         let stranded: u64 = ports.iter_mut().map(LivePort::flush).sum();
+        self.count();
         self.publish();
         ports.iter_mut().for_each(LivePort::discard_arrivals);
-        let nic_dropped = stranded + self.devices.iter().map(|(_, report)| report.dropped()).sum::<u64>();
+        let nic_dropped = stranded + self.devices.iter().map(|(_, report, _)| report.dropped()).sum::<u64>();
         drop((ports, self.devices));
         Ok(Closing { mbufs_missing: (self.in_use)(), nic_dropped })
     }

@@ -10,6 +10,7 @@ use super::distributor::Distributor;
 use super::nic::Nic;
 use super::port::LivePort;
 use super::queues::{Input, Output, Queues};
+use super::stall::StallDetector;
 use crate::device::buffer::Buffer;
 use crate::device::driver::{PortReport, RxQueue, Started, TxQueue};
 use crate::device::heap::HeapPool;
@@ -92,12 +93,13 @@ pub(super) fn connect<B: Buffer>(
     let port_pools: Vec<_> = started.iter().map(|(number, _, started)| (*number, started.pool)).collect();
     let mut devices = Vec::new();
     for (number, report, Started { device, rx, tx, pool }) in started {
+        let (stall, tx) = StallDetector::attach(tx);
         share_inputs(&mut workers, number, rx);
         if options.forwards() {
             ensure!(!tx.is_empty(), "port {}: it cannot transmit, so it needs --passive", report.device);
             share_outputs(&mut workers, number, pool, tx);
         }
-        devices.push((device, report));
+        devices.push((device, report, stall));
     }
     if options.workers > 1 && !options.trust_queues {
         let keyed = Steering::Keyed { hasher: KeyHasher::new(options.seed), workers: options.workers };

@@ -1,5 +1,5 @@
 //! Keeps two runs from forwarding through one interface, where each would let pass what the other drops.
-//! A monitor that sets an MTU needs the lock too.
+//! A monitor needs the lock too if it sets an MTU, or takes a NIC: opening that would reset it under the other run.
 //!
 //! A lock is a socket with an abstract name. Such a name belongs to one network namespace, as an interface does,
 //! and it ends with its process however that ends.
@@ -22,6 +22,11 @@ pub struct PortLocks(HashMap<String, UnixDatagram>);
 impl PortLocks {
     /// Takes those that the run needs and does not have yet. An interface that does not exist has none.
     pub fn take(&mut self, options: &Options) -> Result<()> {
+        for port in &options.ports {
+            if let Ok(Kind::Pci(address)) = Kind::read(port) {
+                self.bind(format!("flowcache/pci/{address}"), &address, "")?;
+            }
+        }
         if !options.forwards() && options.mtu.is_none() {
             return Ok(());
         }
@@ -33,25 +38,21 @@ impl PortLocks {
         for name in names {
             // An interface may have several names, but has one index.
             if let Ok(index) = netdevice::name_to_index(&socket, &name) {
-                self.bind(format!("flowcache/interface/{index}"), &name)?;
-            }
-        }
-        for port in &options.ports {
-            if let Ok(Kind::Pci(address)) = Kind::read(port) {
-                self.bind(format!("flowcache/pci/{address}"), &address)?;
+                let other_way = ", or only watch, with --passive and without --mtu";
+                self.bind(format!("flowcache/interface/{index}"), &name, other_way)?;
             }
         }
         Ok(())
     }
 
-    fn bind(&mut self, key: String, device: &str) -> Result<()> {
+    fn bind(&mut self, key: String, device: &str, other_way: &str) -> Result<()> {
         if self.0.contains_key(&key) {
             return Ok(());
         }
         let socket = match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&key)?) {
             Err(error) if error.kind() == ErrorKind::AddrInUse => bail!(
                 "cannot take over {device}: another flowcache is using it. \
-                 Stop that one (`ss -xap | grep @{key}` finds it), or only watch, with --passive and without --mtu"
+                 Stop that one (`ss -xap | grep @{key}` finds it){other_way}"
             ),
             bound => bound.with_context(|| format!("cannot lock {device}"))?,
         };

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
+use flowcache_base::text::printable;
 use flowcache_export::metrics::{CONTENT_TYPE, Exposition};
 
 use super::http::{Response, Server};
 use super::service::{Service, Stats};
 use crate::threads::spawn;
-use crate::worker::Workers;
 
 /// A page serves every request for this long, which bounds what scrapers can cost the workers.
 const FRESH_FOR: Duration = Duration::from_millis(100);
@@ -51,19 +51,25 @@ impl Service for MetricsServer {
             let mut pages = Pages { requests, replies, is_requested: false, latest: None };
             while !stats.workers.ended.is_set() {
                 pages.receive();
-                self.0.turn(|path| answer(path, stats.workers, &mut pages));
+                self.0.turn(|path| answer(path, stats, &mut pages));
             }
         });
         Ok(())
     }
 }
 
-fn answer(path: &str, workers: &Workers, pages: &mut Pages) -> Option<Response> {
+fn answer(path: &str, Stats { workers, summariser, .. }: Stats, pages: &mut Pages) -> Option<Response> {
     let stuck: Vec<_> = workers.stuck().map(|worker| format!("worker-{worker} is stuck")).collect();
+    let ports = summariser.ports.iter().flat_map(|ports| ports());
+    let stalled: Vec<_> = ports
+        .filter(|port| port.stalled)
+        .map(|port| format!("port {} has stopped sending", printable(&port.name)))
+        .collect();
     Some(match path {
         "/health" | "/metrics" if !stuck.is_empty() => Response::text(Response::UNAVAILABLE, &stuck.join("\n")),
         // The exports may take many seconds more, while no packet passes.
         "/health" if workers.stopping.is_set() => Response::text(Response::UNAVAILABLE, "shutting down"),
+        "/health" if !stalled.is_empty() => Response::text(Response::UNAVAILABLE, &stalled.join("\n")),
         "/health" => Response::text(Response::OK, "ok"),
         "/metrics" => Response { status: Response::OK, content_type: CONTENT_TYPE, body: pages.fresh()? },
         "/" => Response::text(Response::OK, "flowcache serves /metrics and /health"),

@@ -1,5 +1,7 @@
 //! Full queues and empty pools: nothing leaks, and every frame is counted once.
 
+use std::time::{Duration, Instant};
+
 use dpdk::{Batch, Mbuf, Memory, Pool};
 
 use super::*;
@@ -102,7 +104,24 @@ fn a_chain_is_kept_from_a_device_that_was_not_set_up_for_one() {
             batch.push(short.copy(&build::udp("10.0.0.1:1", "10.0.0.2:2", len)).unwrap());
         }
         queues[0].offer(&mut batch);
-        let counters = running.counters();
+        let counters = running.counters().unwrap();
         assert_eq!((counters.sent, counters.transmit_errors, short.in_use()), (2, 1, 0));
     });
+}
+
+#[test]
+fn a_device_that_takes_no_more_frames_is_reported_until_it_does() {
+    let _turn = take_turn();
+    let directory = tempfile::tempdir().unwrap();
+    let (mut ports, mut nic) = open(&[&endless_port("stall", directory.path()), "net_ring_stall"], 2, None).unwrap();
+    let (start, reports, mut events) = (Instant::now(), nic.reporter(), Vec::new());
+    // Only the second worker empties the ring.
+    for (seconds, workers, expected) in [(0..6, 1, [false, true]), (6..8, 2, [false, false])] {
+        for second in seconds {
+            (0..100).for_each(|round| _ = turn(&mut ports[round % workers], |frame| frame.in_port == 0));
+            nic.poll_links(start + Duration::from_secs(second), |event| events.push(event)).unwrap();
+        }
+        assert_eq!(reports().iter().map(|port| port.stalled).collect::<Vec<_>>(), expected);
+    }
+    assert!(matches!(&events[..], [first, second] if first.contains("stopped sending") && second.contains("again")));
 }

@@ -1,6 +1,7 @@
 //! The ports against real DPDK, on virtual devices that need no root.
 
 mod faults;
+mod layouts;
 
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
