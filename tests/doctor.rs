@@ -30,6 +30,7 @@ impl Machine {
             ("sys/devices/system/node/node1/cpulist", "4-7"),
             ("sys/devices/system/cpu/cpu6/topology/thread_siblings_list", "6-7"),
             ("sys/devices/system/cpu/cpu7/topology/thread_siblings_list", "6-7"),
+            ("dev/vfio/vfio", ""),
             ("dev/vfio/12", ""),
             (&format!("{NIC}/class"), "0x020000"),
             (&format!("{NIC}/numa_node"), "1"),
@@ -38,7 +39,9 @@ impl Machine {
         ] {
             machine.write(file, text);
         }
-        std::fs::set_permissions(machine.0.path("dev/vfio/12"), PermissionsExt::from_mode(0o600)).unwrap();
+        for (file, mode) in [("dev/vfio/vfio", 0o666), ("dev/vfio/12", 0o600)] {
+            std::fs::set_permissions(machine.0.path(file), PermissionsExt::from_mode(mode)).unwrap();
+        }
         machine.link(&format!("{NIC}/driver"), "vfio-pci");
         machine.link(&format!("{NIC}/iommu_group"), "12");
         machine
@@ -77,7 +80,7 @@ impl Machine {
         let findings = report["findings"].as_array().unwrap().iter();
         let describe = |finding: &Value| {
             let [status, check, message, fix] =
-                ["status", "check", "message", "fix"].map(|key| finding[key].as_str().unwrap());
+                ["status", "check", "message", "fix"].map(|key| finding[key].as_str().unwrap_or_default());
             // Only parsed, never run.
             succeeded(&Command::new("sh").args(["-n", "-c", fix]).output().unwrap());
             format!("{status} {check}: {message} $ {fix}")
@@ -141,15 +144,80 @@ fn a_nic_needs_a_driver_and_its_group_to_itself() {
 fn the_fix_for_a_missing_iommu_suits_the_machine() {
     let machine = Machine::ready();
     std::fs::remove_dir_all(machine.0.path("sys/class/iommu")).unwrap();
-    machine.has_one_fault("--port 3b:00.0", "problem iommu", "intel_iommu=on");
+    machine.link(&format!("{NIC}/driver"), "ixgbe");
+    // The NIC is left alone until it can be bound.
+    let waits_for = |fix: &str| {
+        let faults = machine.faults("--port 3b:00.0");
+        assert!(matches!(&faults[..], [iommu, driver] if iommu.contains(fix) && driver.ends_with("$ ")), "{faults:#?}");
+    };
+    waits_for("intel_iommu=on");
     machine.write("proc/cmdline", "ro intel_iommu=on");
-    machine.has_one_fault("--port 3b:00.0", "problem iommu", "--firmware-setup");
+    waits_for("--firmware-setup");
     machine.write("proc/cpuinfo", "flags\t: fpu hypervisor");
-    machine.has_one_fault("--port 3b:00.0", "problem iommu", "enable_unsafe_noiommu_mode");
+    machine.has_one_fault("--port 3b:00.0", "problem driver", "--bind uio_pci_generic 0000:3b:00.0");
+    machine.write("proc/sys/kernel/osrelease", "6.12");
+    machine.write("boot/config-6.12", "CONFIG_VFIO_NOIOMMU=y");
+    waits_for("enable_unsafe_noiommu_mode");
     // Without a port, nothing is known to be in the way.
     let survey = machine.faults("");
     assert!(survey.len() == 3 && survey.iter().all(|fault| fault.starts_with("warning")), "{survey:#?}");
+    machine.write("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y");
+    machine.has_one_fault("--port 3b:00.0", "problem driver", "--bind vfio-pci 0000:3b:00.0");
+}
+
+#[test]
+fn uio_needs_a_drop_in_and_no_translation() {
+    let machine = Machine::ready();
+    machine.link(&format!("{NIC}/driver"), "uio_pci_generic");
+    machine.write("etc/group", "flowcache:x:54321:");
+    machine.has_one_fault("--port 3b:00.0", "warning permissions: flowcache.service", "no-iommu.conf");
+    machine.write("etc/systemd/system/flowcache.service.d/a.conf", include_str!("../packaging/no-iommu.conf"));
+    machine.is_ready_for("--port 3b:00.0");
+    machine.write("sys/bus/pci/12/type", "DMA-FQ");
+    machine.has_one_fault("--port 3b:00.0", "problem driver", "--bind vfio-pci");
+}
+
+#[test]
+fn mellanox_needs_its_verbs_device_and_capabilities() {
+    let machine = Machine::ready();
     machine.link(&format!("{NIC}/driver"), "mlx5_core");
+    machine.has_one_fault("--port 3b:00.0", "problem driver", "modprobe --all ib_uverbs mlx5_ib");
+    machine.write(&format!("{NIC}/infiniband_verbs/uverbs1/dev"), "");
+    machine.has_one_fault("--port 3b:00.0", "problem permissions: there is no /dev/infiniband/uverbs1", "ls");
+    machine.write("dev/infiniband/uverbs1", "");
+    machine.is_ready_for("--port 3b:00.0");
+    machine.user(54_322, "0");
+    let lacks = "problem permissions: this user lacks CAP_NET_ADMIN and CAP_NET_RAW and CAP_IPC_LOCK and access";
+    machine.has_one_fault("--port 3b:00.0", lacks, "sudo flowcache run");
+}
+
+#[test]
+fn a_virtual_function_must_be_trusted() {
+    let (machine, parent) = (Machine::ready(), "sys/bus/pci/devices/0000:3a:00.0");
+    machine.link(&format!("{NIC}/physfn"), "0000:3a:00.0");
+    machine.link(&format!("{parent}/virtfn2"), "0000:3b:00.0");
+    machine.write(&format!("{parent}/net/eth3/type"), "1");
+    machine.has_one_fault("--port 3b:00.0", "warning port", "ip link set dev eth3 vf 2 trust on");
+}
+
+#[test]
+#[cfg(feature = "dpdk")]
+fn a_nic_needs_its_driver_of_dpdks_and_ice_its_package() {
+    let machine = Machine::ready();
+    let folder = Command::new("sh").args(["-c", "ls -d /usr/lib/*/dpdk/pmds-* | tail -n 1"]).output().unwrap();
+    let folder = succeeded(&folder).trim().to_owned();
+    let install =
+        |library: &str| symlink(format!("{folder}/{library}"), machine.place(&format!(".{folder}/{library}")));
+    // An E810-XXV.
+    machine.write(&format!("{NIC}/vendor"), "0x8086");
+    machine.write(&format!("{NIC}/device"), "0x159b");
+    install("librte_net_i40e.so").unwrap();
+    machine.has_one_fault("--port 3b:00.0", "problem driver: none of DPDK's", "8086:159b $ sudo apt-get install");
+    install("librte_net_ice.so").unwrap();
+    machine.write("lib/firmware/intel/ice/ddp/ice-1.3.30.0.pkg", "");
+    machine.has_one_fault("--port 3b:00.0", "problem driver: 0000:3b:00.0 needs Intel's DDP", "firmware");
+    machine.is_ready_for("--port 3b:00.0,safe-mode-support=1");
+    machine.write("lib/firmware/intel/ice/ddp/ice.pkg.xz", "");
     machine.is_ready_for("--port 3b:00.0");
 }
 
@@ -182,6 +250,8 @@ fn interfaces_memory_and_permissions_are_checked() {
 
     machine.write("etc/group", "flowcache:x:54321:");
     machine.has_one_fault("--port 3b:00.0", "warning permissions: flowcache.service", "udevadm");
+    machine.write("etc/flowcache/flowcache.toml", "live.ports = ['3b:00.0']");
+    machine.has_one_fault("--config etc/flowcache/flowcache.toml", "problem permissions: flowcache.service", "udevadm");
     machine.write("etc/group", "");
     machine.user(54_322, "0");
     machine.has_one_fault(

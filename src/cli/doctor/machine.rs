@@ -55,6 +55,10 @@ impl Machine {
         names
     }
 
+    pub fn has_default_route(&self, interface: &str) -> bool {
+        self.text("proc/net/route").lines().any(|route| route.split_whitespace().take(2).eq([interface, "00000000"]))
+    }
+
     pub fn driver(&self, address: &str) -> Option<String> {
         self.link(&format!("{PCI_DEVICES}/{address}/driver"))
     }

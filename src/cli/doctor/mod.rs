@@ -1,10 +1,12 @@
 //! `flowcache doctor`: says whether this machine is ready for live ports. It only reads.
 
+mod binding;
 mod cores;
 mod finding;
 mod machine;
 mod memory;
 mod permissions;
+mod pmd;
 mod ports;
 
 use std::path::PathBuf;
@@ -51,7 +53,7 @@ pub fn run(args: Args) -> Result<()> {
     let options = config.port_options()?;
     let kinds = options.ports.iter().flat_map(|port| Kind::read(port)).collect();
     let (run, machine) = (Run { config, options, kinds }, Machine::at(&args.root)?);
-    let checks = [build, ports::check, memory::check, cores::check, permissions::check];
+    let checks = [build, ports::check, binding::check, pmd::check, memory::check, cores::check, permissions::check];
     let findings: Vec<_> = checks.into_iter().flat_map(|check| check(&machine, &run)).collect();
     let count = |status| findings.iter().filter(|finding| finding.status == status).count();
     let (problems, warnings) = (count(Status::Problem), count(Status::Warning));

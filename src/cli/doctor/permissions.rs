@@ -1,17 +1,20 @@
 //! Whether this user, and the packaged service, may open the ports.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 
 use flowcache_io::live::kind::Kind;
 use rustix::thread::CapabilitySet;
 
-use super::finding::Status::Warning;
+use super::binding::{Binding, device_files};
+use super::finding::Status::{Problem, Warning};
 use super::finding::{Finding, Run};
 use super::machine::Machine;
-use super::ports::VFIO;
 
 const STATUS: &str = "proc/self/status";
 const SERVICE_GROUP: &str = "flowcache";
+const SERVICE_CONFIG: &str = "etc/flowcache/flowcache.toml";
+const DROP_INS: &str = "etc/systemd/system/flowcache.service.d";
 
 pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
     let held = u64::from_str_radix(&machine.field(STATUS, "CapEff").concat(), 16).unwrap_or(0);
@@ -21,7 +24,8 @@ pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
 
     let numbers = |name| machine.field(STATUS, name).iter().flat_map(|word| word.parse()).collect::<Vec<u32>>();
     let (user, groups) = (numbers("Uid").last().copied(), [numbers("Gid"), numbers("Groups")].concat());
-    let devices = vfio_devices(machine, run);
+    let devices: BTreeSet<_> = run.pci_addresses().flat_map(|address| device_files(machine, address)).collect();
+    let (devices, absent): (Vec<_>, Vec<_>) = devices.into_iter().partition(|device| machine.has(device));
     let closed = devices
         .iter()
         .filter(|device| !held.contains(CapabilitySet::DAC_OVERRIDE) && !may_open(machine, device, user, &groups));
@@ -35,7 +39,11 @@ pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
             run.severity().found("permissions", format!("this user lacks {}", missing.join(" and ")), fix)
         }
     };
-    [own].into_iter().chain(devices.iter().filter_map(|device| service(machine, device))).collect()
+    let absent = absent.iter().map(|device| {
+        let message = format!("there is no /{device}; a container must be given it");
+        Problem.found("permissions", message, format!("ls -l /{device}"))
+    });
+    [own].into_iter().chain(absent).chain(service(machine, run, &devices)).collect()
 }
 
 fn needed(machine: &Machine, run: &Run) -> CapabilitySet {
@@ -48,19 +56,16 @@ fn needed(machine: &Machine, run: &Run) -> CapabilitySet {
         .filter_map(|line| line.strip_prefix("Max locked memory"))
         .any(|limit| limit.trim().starts_with("unlimited"));
     let mut needed = CapabilitySet::empty();
-    needed.set(CapabilitySet::NET_RAW, has_interface);
-    needed.set(CapabilitySet::NET_ADMIN, has_interface && changes_interface);
+    let has_verbs = has_nic(machine, run, Binding::Verbs);
+    needed.set(CapabilitySet::NET_RAW, has_interface || has_verbs);
+    needed.set(CapabilitySet::NET_ADMIN, has_interface && changes_interface || has_verbs);
+    needed.set(CapabilitySet::SYS_ADMIN, has_nic(machine, run, Binding::Physical));
     needed.set(CapabilitySet::IPC_LOCK, run.pci_addresses().next().is_some() && !locks_freely);
     needed
 }
 
-fn vfio_devices(machine: &Machine, run: &Run) -> Vec<String> {
-    let bound = run.pci_addresses().filter(|address| machine.driver(address).as_deref() == Some(VFIO));
-    let groups = bound.filter_map(|address| machine.iommu_group(address));
-    let files = groups.flat_map(|group| [format!("dev/vfio/{group}"), format!("dev/vfio/noiommu-{group}")]);
-    let mut devices: Vec<_> = files.filter(|file| machine.has(file)).collect();
-    devices.dedup();
-    devices
+fn has_nic(machine: &Machine, run: &Run, binding: Binding) -> bool {
+    run.pci_addresses().any(|address| Binding::of(machine, address) == Some(binding))
 }
 
 fn may_open(machine: &Machine, file: &str, user: Option<u32>, groups: &[u32]) -> bool {
@@ -71,11 +76,26 @@ fn may_open(machine: &Machine, file: &str, user: Option<u32>, groups: &[u32]) ->
     })
 }
 
-/// The service is not root, so its group needs the device.
-fn service(machine: &Machine, device: &str) -> Option<Finding> {
+/// The service is not root, and its unit confines it. That stops only a run from the service's own configuration.
+fn service(machine: &Machine, run: &Run, devices: &[String]) -> Option<Finding> {
     let group = machine.field("etc/group", SERVICE_GROUP).concat().split(':').nth(1)?.parse().ok()?;
-    let rule = format!(r#"SUBSYSTEM=="vfio", GROUP="{SERVICE_GROUP}", MODE="0660""#);
-    let fix = format!("echo '{rule}' | sudo tee /etc/udev/rules.d/70-flowcache.rules && sudo udevadm trigger -s vfio");
-    (!may_open(machine, device, None, &[group]))
-        .then(|| Warning.found("permissions", format!("flowcache.service may not open /{device}"), fix))
+    let config = run.config.path.as_ref().and_then(|path| path.canonicalize().ok());
+    let is_service = config.is_some() && config == machine.path(SERVICE_CONFIG).canonicalize().ok();
+    let status = if is_service { Problem } else { Warning };
+    if has_nic(machine, run, Binding::Physical) {
+        let allows = |name: &String| machine.text(&format!("{DROP_INS}/{name}")).contains("ProtectKernelTunables=no");
+        let fix = format!(
+            "sudo install -D -m 644 -t /{DROP_INS} /usr/share/flowcache/no-iommu.conf && sudo systemctl daemon-reload"
+        );
+        return (!machine.names_in(DROP_INS).iter().any(allows))
+            .then(|| status.found("permissions", "flowcache.service may not use a NIC without an IOMMU", fix));
+    }
+    let closed = devices.iter().find(|device| !may_open(machine, device, None, &[group]))?;
+    let subsystem = if closed.starts_with("dev/vfio") { "vfio" } else { "infiniband_verbs" };
+    let rule = format!(r#"SUBSYSTEM=="{subsystem}", GROUP="{SERVICE_GROUP}", MODE="0660""#);
+    let fix = format!(
+        "echo '{rule}' | sudo tee -a /etc/udev/rules.d/70-flowcache.rules && sudo udevadm control --reload && \
+         sudo udevadm trigger --settle -s {subsystem}"
+    );
+    Some(status.found("permissions", format!("flowcache.service may not open /{closed}"), fix))
 }
