@@ -59,7 +59,7 @@ pub fn compile_and_evaluate(input: &[u8]) {
         let packet = &Packet::of(frame, Keying::default());
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
             let ct = CtInfo::new(state, Direction::Original);
-            let info = PacketInfo { frame, packet, ct, out_port: 1, label: Some(0) };
+            let info = PacketInfo { label: Some(0), ..PacketInfo::new(frame, packet, ct, 1) };
             evaluator.run_raw_chains(&info);
             let decision = evaluator.decide(&info, &mut VerdictId::default());
             assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Error, Result, anyhow};
 use flowcache_base::text::printable;
 use flowcache_base::units::Count;
-use flowcache_rules::Context;
+use flowcache_rules::{Context, Mode};
 use flowcache_runtime::{Policy, load_rules, read_model};
 
 use super::flags::{set, set_list};
@@ -42,7 +42,7 @@ fn check(file: &Path, args: &Args) -> Result<()> {
         let mut config = Config::default();
         config.firewall.rules = Some(file.into());
         // With a host's addresses, the rules are meant for that host.
-        return check_named_files(config, args, args.host.is_empty(), true);
+        return check_named_files(config, args, args.host.is_empty(), true, Some(Mode::Any));
     }
     let (config, mut errors) = Config::load_valid_part(file)?;
     // A key that was left out would make others seem wrong.
@@ -52,7 +52,7 @@ fn check(file: &Path, args: &Args) -> Result<()> {
     }
     let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
     let is_wire = is_whole && config.is_wire();
-    errors.extend(check_named_files(config, args, is_wire, is_whole).err());
+    errors.extend(check_named_files(config, args, is_wire, is_whole, None).err());
     all_of(errors)?;
     print(format!("{}: ok{note}\n", printable(&file.to_string_lossy())))
 }
@@ -65,8 +65,15 @@ fn errors_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
     checks.into_iter().filter_map(Result::err)
 }
 
-/// The model and the rules. Unless it `knows_ports`, the configuration does not restrict the interfaces.
-fn check_named_files(mut config: Config, args: &Args, is_wire: bool, knows_ports: bool) -> Result<()> {
+/// The model and the rules. Unless it `knows_ports`, the configuration does not restrict the interfaces. The
+/// `mode` overrides its own.
+fn check_named_files(
+    mut config: Config,
+    args: &Args,
+    is_wire: bool,
+    knows_ports: bool,
+    mode: Option<Mode>,
+) -> Result<()> {
     set(&mut config.model, args.model.clone());
     set_list(&mut config.firewall.host, &args.host);
     set(&mut config.firewall.rule_memory, args.rule_memory);
@@ -78,6 +85,7 @@ fn check_named_files(mut config: Config, args: &Args, is_wire: bool, knows_ports
     let mut context = config.rules_context(!replay, model.map_or(Vec::new(), |model| model.class_names().to_vec()))?;
     set_list(&mut context.ports, &args.interfaces);
     (context.any_interface, context.is_wire) = (context.ports.is_empty(), is_wire);
+    context.mode = mode.unwrap_or(context.mode);
     config.firewall.rules.map_or(Ok(()), |path| check_rules(&path, &context))
 }
 
@@ -86,5 +94,15 @@ fn check_rules(path: &Path, context: &Context) -> Result<()> {
     let chains = ruleset.rules().iter().filter(|rule| rule.is_policy).count();
     let count = |count: usize, thing: &str| format!("{count} {thing}{}", if count == 1 { "" } else { "s" });
     let (rules, chains) = (count(ruleset.rules().len() - chains, "rule"), count(chains, "base chain"));
-    print(format!("{}: ok, {rules} under {chains}\n", printable(&path.to_string_lossy())))
+    let mut report = format!("{}: ok, {rules} under {chains}", printable(&path.to_string_lossy()));
+    if context.mode == Mode::Any {
+        report += if ruleset.needs_gateway() { "; it needs a gateway" } else { "; it runs on a wire or a gateway" };
+    }
+    for reason in ruleset.left_to_linux() {
+        report += &format!("\nleft to Linux: {reason}");
+    }
+    if !ruleset.left_to_linux().is_empty() {
+        report += "\nLinux forwards a connection whose first packet meets such a rule. If only a later packet does, it is dropped.";
+    }
+    print(report + "\n")
 }

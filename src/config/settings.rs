@@ -227,6 +227,8 @@ impl Config {
             host: self.firewall.host.clone(),
             replay: !reads_ports,
             any_interface: false,
+            mode: flowcache_rules::Mode::Wire,
+            mtu: self.live.mtu,
             is_wire: reads_ports && self.is_wire(),
             memory: self.firewall.rule_memory.map(|bytes| bytes.0 as usize),
         })

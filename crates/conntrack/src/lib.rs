@@ -34,4 +34,4 @@ pub use owners::{Owner, Owners};
 pub use status::Status;
 pub use table::{BLOCK, FlowRef, Table, Timers};
 pub use timeouts::Timeouts;
-pub use tracker::{Strictness, Tracker, steady_ct};
+pub use tracker::{Strictness, Tracker, related, steady_ct};

@@ -46,6 +46,9 @@ pub struct Table {
     len: usize,
     /// By slot, the [skew](Frame::skew) at the start of its record. Empty until a replay meets one that is not 0.
     skews: Vec<i64>,
+    /// By slot, the `ct mark`. The kernel gives it no memory until the first is set.
+    marks: Vec<u32>,
+    has_marks: bool,
     due: Vec<u32>,
     /// The block that aging looks at next.
     cursor: usize,
@@ -74,6 +77,8 @@ impl Table {
             free: SCRATCH,
             len: 0,
             skews: Vec::new(),
+            marks: vec![0; slots],
+            has_marks: false,
             due: vec![u32::MAX; slots.div_ceil(BLOCK)],
             cursor: 0,
             idle_blocks: 0,
@@ -162,8 +167,23 @@ impl Table {
         }
         self[slot].begin(key, from_second, now);
         self.clear_binding(slot);
+        self.set_mark(slot, 0);
         self.len += 1;
         Some(slot)
+    }
+
+    /// The `ct mark` of the flow's connection.
+    #[inline]
+    pub fn mark(&self, slot: Slot) -> u32 {
+        if self.has_marks { self.marks[slot as usize] } else { 0 }
+    }
+
+    /// The caller sees to the flow's cached verdicts.
+    #[inline]
+    pub fn set_mark(&mut self, slot: Slot, mark: u32) {
+        if (self.has_marks || mark != 0) && slot != SCRATCH {
+            (self.marks[slot as usize], self.has_marks) = (mark, true);
+        }
     }
 
     /// The slot that the next new flow will take.

@@ -124,6 +124,10 @@ impl Tracker {
     pub fn disconnect(&self, table: &mut Table, slot: Slot, now: Nanos) {
         table.unbind(slot);
         table[slot].status.set(Status::CONNECTION, false);
+        if table.mark(slot) != 0 {
+            table.set_mark(slot, 0);
+            table[slot].invalidate_verdicts();
+        }
         table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
     }
 
@@ -332,7 +336,10 @@ fn icmp_outside(table: &Table, packet: &Packet, frame: &Frame) -> Option<CtInfo>
         (false, 8 | 13 | 15 | 17) | (true, 128 | 139) => None,
         (true, 130..=136 | 143 | 151 | 152) => Some(CtInfo::UNTRACKED),
         (true, icmp::REDIRECT_V6) if !is_from_neighbour(packet, frame) => Some(CtInfo::INVALID),
-        _ => Some(related(table, packet, frame).unwrap_or(CtInfo::INVALID)),
+        _ => Some(
+            related(table, packet, frame)
+                .map_or(CtInfo::INVALID, |found| CtInfo::new(CtState::Related, found.direction)),
+        ),
     }
 }
 
@@ -343,12 +350,13 @@ fn is_from_neighbour(packet: &Packet, frame: &Frame) -> bool {
     is_link_local && hop_limit == Some(&255) && packet.transport_bytes(frame.bytes).get(1) == Some(&0)
 }
 
-/// An error is related if it quotes a live connection and goes to the quoted packet's sender.
-fn related(table: &Table, packet: &Packet, frame: &Frame) -> Option<CtInfo> {
+/// An error is related if it quotes a live connection and goes to the quoted packet's sender. Gives that connection, and
+/// the direction in which the error travels.
+pub fn related(table: &Table, packet: &Packet, frame: &Frame) -> Option<FlowRef> {
     let (quoted, from_second) = icmp::quoted_key(packet, frame.bytes)?;
     // The quoted packet is as it left, so a reply to it bears one of the connection's tuples.
     let FlowRef { slot, direction } = table.find(&quoted, !from_second, table.hash(&quoted))?;
     let is_live = table[slot].status.has(Status::CONNECTED) && frame.time < table[slot].expires();
     let goes_to_sender = quoted.address_bits(from_second) == packet.key.address_bits(!packet.flipped);
-    (is_live && goes_to_sender).then_some(CtInfo::new(CtState::Related, direction))
+    (is_live && goes_to_sender).then_some(FlowRef { slot, direction })
 }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use flowcache_conntrack::fragments::LONGEST_DATAGRAM;
-use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
+use flowcache_conntrack::{Flow, SCRATCH, Slot, Status, Table, related};
 use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
-use flowcache_rules::{Decision, Evaluator, PacketInfo};
+use flowcache_rules::{Decision, Evaluator, PacketInfo, Tuple, ct_status};
 
+use crate::arrival::Arrival;
 use crate::outbox::{Emitted, Outbox};
 use crate::record::label_of;
 use crate::reject::Rejecter;
@@ -68,16 +69,51 @@ impl Firewall {
     #[inline(always)]
     pub(crate) fn filter(
         &mut self,
-        frame: &Frame,
-        packet: &Packet,
+        Arrival { frame, packet, .. }: Arrival,
         ct: CtInfo,
-        flow: &mut Flow,
+        (table, slot): (&mut Table, Slot),
         cached_in: Option<Direction>,
+        opens_connection: bool,
     ) -> Decision {
-        let (info, mut uncached) = (self.info(frame, packet, ct, Some(flow)), VerdictId::default());
+        let info = self.info(frame, packet, ct, Some(&table[slot]));
+        if self.rules.evaluator.reads_connections() {
+            return self.filter_with_connection(info, table, slot, cached_in, opens_connection);
+        }
+        self.decide(&info, &mut table[slot], cached_in)
+    }
+
+    #[inline(always)]
+    fn decide(&mut self, info: &PacketInfo, flow: &mut Flow, cached_in: Option<Direction>) -> Decision {
+        let mut uncached = VerdictId::default();
         self.rules
             .evaluator
-            .decide(&info, cached_in.map_or(&mut uncached, |direction| &mut flow.cached_verdicts[direction]))
+            .decide(info, cached_in.map_or(&mut uncached, |direction| &mut flow.cached_verdicts[direction]))
+    }
+
+    /// The same for rules that read more of a connection, or set its mark.
+    #[inline(never)]
+    fn filter_with_connection(
+        &mut self,
+        info: PacketInfo,
+        table: &mut Table,
+        slot: Slot,
+        cached_in: Option<Direction>,
+        opens_connection: bool,
+    ) -> Decision {
+        let quoted = (info.ct.state == CtState::Related).then(|| related(table, info.packet, info.frame)).flatten();
+        let connection = quoted.map_or(slot, |quoted| quoted.slot);
+        let flow = &table[connection];
+        let tuples = quoted.map(|_| {
+            [Direction::Original, Direction::Reply]
+                .map(|direction| Tuple::of(&flow.key(), flow.is_from_second(direction)))
+        });
+        let info = PacketInfo { tuples: tuples.as_ref(), ..with_connection(info, table, connection, opens_connection) };
+        let decision = self.decide(&info, &mut table[slot], cached_in);
+        if let Some(mark) = self.rules.evaluator.take_ct_mark() {
+            table.set_mark(connection, mark);
+            table[connection].invalidate_verdicts();
+        }
+        decision
     }
 
     #[inline(never)]
@@ -123,7 +159,7 @@ impl Firewall {
     ) -> PacketInfo<'a> {
         // The label lies in a cache line that UDP does not otherwise need.
         let label = flow.filter(|_| self.rules.evaluator.tests_labels()).and_then(label_of).map(|label| label.class);
-        PacketInfo { frame, packet, ct, out_port: self.out_port(frame), label }
+        PacketInfo { label, ..PacketInfo::new(frame, packet, ct, self.out_port(frame)) }
     }
 
     /// Queues a frame that is not in the burst, and says whether it did. A dry run sends none.
@@ -145,4 +181,19 @@ impl Firewall {
     pub fn take_traces(&mut self) -> impl Iterator<Item = Trace> {
         self.traces.iter_mut().flat_map(|traces| traces.drain(..))
     }
+}
+
+/// Adds what the table knows of the packet's connection, short of any translation.
+pub(crate) fn with_connection<'a>(
+    info: PacketInfo<'a>,
+    table: &Table,
+    slot: Slot,
+    opens_connection: bool,
+) -> PacketInfo<'a> {
+    let status = table[slot].status;
+    let bit = |is_set: bool, bit: u16| if is_set { bit } else { 0 };
+    let ct_status = bit(status.has(Status::REPLIED), ct_status::SEEN_REPLY)
+        | bit(status.has(Status::ASSURED), ct_status::ASSURED)
+        | bit(!opens_connection, ct_status::CONFIRMED);
+    PacketInfo { ct_mark: table.mark(slot), ct_status, ..info }
 }

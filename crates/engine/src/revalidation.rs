@@ -9,7 +9,7 @@ use flowcache_packet::Frame;
 use flowcache_rules::{StaleVerdict, VerdictKey};
 
 use crate::burst::ParsedBurst;
-use crate::firewall::Firewall;
+use crate::firewall::{Firewall, with_connection};
 
 /// Says whether the packet at `first` may now take the fast path. After a reload its neighbours will need the same, so
 /// they are revalidated as well.
@@ -57,7 +57,8 @@ fn revalidate_one(
     frame: &Frame,
     index: usize,
 ) -> bool {
-    let (outline, flow) = (burst.outline(index), &mut table[burst.hint(index)]);
+    let (outline, slot) = (burst.outline(index), burst.hint(index));
+    let flow = &table[slot];
     let Some(ct) = steady_ct(flow, &outline).filter(|_| burst.is_its_flow(index, &outline, flow)) else { return false };
     let (id, out_port) = (flow.cached_verdicts[ct.direction], firewall.out_port(frame));
     if !id.was_accept() || firewall.rules.evaluator.cached_accepts().find(id, ct, frame.in_port, out_port).is_some() {
@@ -67,9 +68,12 @@ fn revalidate_one(
     let stale = StaleVerdict { id, key, flow: &burst.key(index), flipped: outline.flipped };
     let fresh = firewall.rules.evaluator.known_successor(stale).unwrap_or_else(|| {
         let packet = burst.plain_packet(index);
-        let info = firewall.info(frame, &packet, ct, Some(flow));
+        let mut info = firewall.info(frame, &packet, ct, Some(flow));
+        if firewall.rules.evaluator.reads_connections() {
+            info = with_connection(info, table, slot, false);
+        }
         firewall.rules.evaluator.revalidate(stale, &info)
     });
-    flow.cached_verdicts[ct.direction] = fresh;
+    table[slot].cached_verdicts[ct.direction] = fresh;
     fresh.was_accept()
 }

@@ -84,9 +84,9 @@ impl SlowPath<'_> {
             self.flows.show_to_classifier(found, packet, frame);
             return forward_unfiltered(frame);
         };
-        let flow = &mut self.flows.table[found.slot];
-        let cached_in = tracked.is_none().then_some(found.direction);
-        let mut decision = refusal.unwrap_or_else(|| firewall.filter(frame, packet, ct, flow, cached_in));
+        let (table, cached_in) = (&mut self.flows.table, tracked.is_none().then_some(found.direction));
+        let mut decision =
+            refusal.unwrap_or_else(|| firewall.filter(shown, ct, (table, found.slot), cached_in, opens_connection));
         let (mut outcome, mut explanation) =
             firewall.outcome_of(decision, frame, packet, refusal.is_none().then_some(ct.state));
         let rule = explanation.rule;
@@ -99,7 +99,7 @@ impl SlowPath<'_> {
         if let Some(cause) = obstacle {
             (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(cause), None);
         }
-        flow.note_verdict(decision.verdict, rule, arrival.size().0, ct.state == CtState::Invalid);
+        table[found.slot].note_verdict(decision.verdict, rule, arrival.size().0, ct.state == CtState::Invalid);
 
         // 9. Carry the verdict out. As in Linux, a first packet that is dropped leaves no connection.
         if decision.verdict == Verdict::Accept {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::context::{Context, Environment, Files};
+use crate::context::{Context, Environment, Files, Mode};
 use crate::diagnostic::{Diagnostic, Errors, Sources};
 use crate::parse::Parser;
 use crate::ruleset::Ruleset;
@@ -20,10 +20,9 @@ struct Watched<'a> {
 
 impl Files for Watched<'_> {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        match self.earlier.and_then(|sources| sources.find(path)) {
-            Some(source) => Ok(source.text.clone().into()),
-            None => self.files.read(path).inspect(|_| self.read.borrow_mut().push(path.into())),
-        }
+        let earlier = self.earlier.and_then(|sources| sources.find(path));
+        let bytes = earlier.map_or_else(|| self.files.read(path), |source| Ok(source.text.clone().into()));
+        bytes.inspect(|_| self.read.borrow_mut().push(path.into()))
     }
 
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
@@ -33,31 +32,48 @@ impl Files for Watched<'_> {
 
 /// Reads the ruleset at `path`, with all that it includes. A refusal lists up to [`crate::MAX_ERRORS`] errors.
 pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Ruleset, Diagnostic> {
-    let (mut ruleset, sources) = build(path, Environment { context, files }, None)?;
+    let sources = Sources::new(context.memory);
+    let build_in = |context: &Context| build(path, Environment { context, files }, &sources, None);
+    let build_again =
+        |context: &Context| build(path, Environment { context, files }, &Sources::new(context.memory), Some(&sources));
+    if context.mode == Mode::Gateway {
+        return build_in(context);
+    }
+    let wire = Context { mode: Mode::Wire, ..context.clone() };
+    let mut ruleset = match build_in(&wire) {
+        // A gateway runs neither a host's chains nor a bridge's, so it is no answer to their errors.
+        Err(refusal) if context.mode == Mode::Any && context.host.is_empty() => {
+            return build_again(context).and_then(|rules| if rules.needs_gateway() { Ok(rules) } else { Err(refusal) });
+        }
+        built => built?,
+    };
     if context.is_wire {
         // Packets can only be tried on interfaces that are ports.
-        let with_ports = (!ruleset.absent_interfaces.is_empty()).then(|| {
-            let context = Context { ports: wire::ports_for(&ruleset), ..context.clone() };
-            build(path, Environment { context: &context, files }, Some(&sources)).ok()
-        });
-        let warnings = wire::warnings(with_ports.flatten().as_ref().map_or(&ruleset, |(ruleset, _)| ruleset));
+        let with_ports = (!ruleset.absent_interfaces.is_empty())
+            .then(|| build_again(&Context { ports: wire::ports_for(&ruleset), ..wire }).ok());
+        let warnings = wire::warnings(with_ports.flatten().as_ref().unwrap_or(&ruleset));
         ruleset.warnings.extend(warnings.into_iter().take(link::MAX_WARNINGS));
     }
     Ok(ruleset)
 }
 
-fn build(path: &Path, environment: Environment, earlier: Option<&Sources>) -> Result<(Ruleset, Sources), Diagnostic> {
-    let (context, sources) = (environment.context, Sources::new(environment.context.memory));
+fn build(
+    path: &Path,
+    environment: Environment,
+    sources: &Sources,
+    earlier: Option<&Sources>,
+) -> Result<Ruleset, Diagnostic> {
+    let context = environment.context;
     let files = Watched { files: environment.files, read: RefCell::default(), earlier };
     let unreadable = |message| Diagnostic::new(path.display(), message, &[]);
     let bytes = files.read(path).map_err(|error| unreadable(format!("cannot read it: {error}")))?;
     let file = sources.add(path, bytes).map_err(unreadable)?;
     let mut errors = Errors::default();
-    let parsed = Parser::new(file, &sources, Environment { context, files: &files }).ruleset(&mut errors);
-    let ruleset = parsed.and_then(|parsed| link::link(parsed, &sources, context, &mut errors));
-    match errors.diagnose(&sources) {
+    let parsed = Parser::new(file, sources, Environment { context, files: &files }).ruleset(&mut errors);
+    let ruleset = parsed.and_then(|parsed| link::link(parsed, sources, context, &mut errors));
+    match errors.diagnose(sources) {
         Some(refusal) => Err(refusal),
-        None => Ok((Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }, sources)),
+        None => Ok(Ruleset { files: files.read.take(), ..ruleset.expect("only an error stops compiling") }),
     }
 }
 

@@ -4,10 +4,23 @@ use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+/// What the rules are to run on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// Or a monitor. NAT and `fib` are errors.
+    #[default]
+    Wire,
+    /// Only the chains that routed packets meet are run, and a rule that we cannot run is left to Linux.
+    Gateway,
+    /// A wire if that can run them, and otherwise a gateway.
+    Any,
+}
+
 /// What a ruleset's names refer to.
 #[derive(Clone, Debug, Default)]
 pub struct Context {
-    /// Interface names, by port.
+    pub mode: Mode,
+    /// Interface names, by port. A gateway lists those that it forwards between, and other names match nothing.
     pub ports: Vec<String>,
     /// The model's class names, for `ct label`.
     pub labels: Vec<String>,
@@ -23,6 +36,20 @@ pub struct Context {
     pub is_wire: bool,
     /// The most bytes that compiling may take, if not [`crate::DEFAULT_MEMORY`].
     pub memory: Option<usize>,
+    /// What `rt mtu` goes by where there are no routes, if not Ethernet's 1,500 bytes.
+    pub mtu: Option<u16>,
+}
+
+impl Context {
+    /// [`crate::compile()`] has tried a wire before it comes to [`Mode::Any`].
+    pub(crate) fn is_gateway(&self) -> bool {
+        self.mode != Mode::Wire
+    }
+
+    /// Linux has loaded such rules, so what we cannot read in them is no mistake.
+    pub(crate) fn is_from_linux(&self) -> bool {
+        self.mode == Mode::Gateway && !self.replay
+    }
 }
 
 /// The file system, as far as a ruleset needs it.

@@ -29,16 +29,21 @@ impl Span {
 
     /// Something that nft refuses too.
     pub fn error(self, message: impl Into<String>) -> Problem {
-        Problem { span: self, message: message.into(), only_if_used: false, is_consequence: false }
+        Problem { span: self, message: message.into(), only_if_used: false, is_for_linux: false, is_consequence: false }
     }
 
     /// Something that nft may accept but that we cannot run.
     pub fn cannot_run(self, message: impl Into<String>) -> Problem {
-        Problem { span: self, message: message.into(), only_if_used: true, is_consequence: false }
+        Problem { only_if_used: true, ..self.error(message) }
     }
 
+    /// The same, if Linux could run it for a gateway.
     pub fn unsupported(self, what: impl fmt::Display) -> Problem {
-        self.cannot_run(format!("{what} is not supported"))
+        Problem { is_for_linux: true, ..self.cannot_run(format!("{what} is not supported")) }
+    }
+
+    pub fn needs_gateway(self, what: impl fmt::Display) -> Problem {
+        self.cannot_run(format!("{what} needs a gateway (`run --route`, or `replay --address`)"))
     }
 }
 
@@ -49,6 +54,8 @@ pub struct Problem {
     pub message: String,
     /// It stops the ruleset from loading only if a packet could meet it.
     pub only_if_used: bool,
+    /// A gateway may leave to Linux the packets that meet it.
+    pub is_for_linux: bool,
     /// An earlier error may be its only cause.
     pub is_consequence: bool,
 }
@@ -206,6 +213,11 @@ impl Diagnostic {
     pub(crate) fn new(place: impl ToString, message: String, lines: &[&str]) -> Self {
         let sequel = lines.iter().flat_map(|line| ["\n    ", line]).collect();
         Self { place: place.to_string(), message, sequel }
+    }
+
+    /// Its place and cause, without the source.
+    pub fn headline(&self) -> String {
+        format!("{}: {}", self.place, self.message)
     }
 }
 

@@ -13,6 +13,8 @@
 //! 4. A reload or a change to a named set (`set_changes`) makes a new ruleset and a new [`Generation`], to which the
 //!    old ids are stale. Revalidation gives them successors, mostly without a walk.
 //!
+//! A gateway takes each packet through the chains one [`Stage`] at a time, and translates and routes it in between.
+//!
 //! # Memory
 //!
 //! Compiling is charged to a `budget`, and a ruleset that would exceed it is refused. An evaluator allocates everything
@@ -37,11 +39,11 @@ mod wire;
 
 pub use budget::DEFAULT_MEMORY;
 pub use compile::{compile, compile_text};
-pub use context::{Context, Files};
+pub use context::{Context, Files, Mode};
 pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
 pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, StaleVerdict, VerdictKey};
-pub use rule::{PacketInfo, Reject};
-pub use ruleset::{CounterInfo, Decision, Hits, RuleId, RuleInfo, Ruleset};
+pub use rule::{Nat, NatKind, PacketInfo, Reject, Tuple, ct_status};
+pub use ruleset::{CounterInfo, Decision, Hits, RuleId, RuleInfo, Ruleset, Stage};
 pub use set::NamedSet;
 pub use set_changes::{Change, SetChange, Written};
 pub use wire::essential_frames;

@@ -4,12 +4,12 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use flowcache_packet::Verdict;
+use flowcache_packet::{Nanos, Verdict};
 
 use crate::diagnostic::Diagnostic;
 use crate::index::Index;
-use crate::rule::{Limit, Reject, Step};
-use crate::set::{NamedSet, Set};
+use crate::rule::{Expression, Limit, Reject, Step};
+use crate::set::{Bounds, NamedSet, Set};
 
 /// Only its limits' buckets change once it is built. Copies share their rules, indexes, sets and limits.
 #[derive(Clone, Default)]
@@ -19,6 +19,15 @@ pub struct Ruleset {
     pub(crate) limits: Arc<[Limit]>,
     /// By [`Route`], then by [`Traffic`].
     pub(crate) pipelines: [[Pipeline; 3]; 4],
+    /// A gateway's base chains, for IPv4 and for IPv6, by [`Stage`].
+    pub(crate) stages: [[Vec<BaseChain>; Stage::COUNT]; 2],
+    /// What computed fields stand for.
+    pub(crate) expressions: Arc<[Expression]>,
+    /// What maps give, if not verdicts.
+    pub(crate) data: Arc<[Box<[Bounds]>]>,
+    pub(crate) uses: Uses,
+    pub(crate) left_to_linux: Vec<Diagnostic>,
+    pub(crate) first_expiry: Option<Nanos>,
     pub(crate) host: Vec<IpAddr>,
     pub(crate) named_sets: Vec<NamedSet>,
     pub(crate) rules: Vec<RuleInfo>,
@@ -29,7 +38,6 @@ pub struct Ruleset {
     pub(crate) ports: Vec<String>,
     /// The interfaces that its running chains may test, and that no port has.
     pub(crate) absent_interfaces: Vec<String>,
-    pub(crate) tests_labels: bool,
     /// The bytes that compiling was allowed, and those that it took.
     pub(crate) memory_limit: usize,
     pub(crate) memory_used: usize,
@@ -62,7 +70,37 @@ impl Ruleset {
 
     /// Whether any verdict may depend on `ct label`.
     pub fn tests_labels(&self) -> bool {
-        self.tests_labels
+        self.uses.labels
+    }
+
+    /// Whether a wire could not run it.
+    pub fn needs_gateway(&self) -> bool {
+        self.uses.gateway
+    }
+
+    /// Whether any rule that runs has a NAT statement.
+    pub fn translates(&self) -> bool {
+        self.uses.nat
+    }
+
+    /// Whether a change of routes outdates its cached verdicts.
+    pub fn depends_on_routes(&self) -> bool {
+        self.uses.routes || self.uses.packet_marks
+    }
+
+    /// Whether its rules read more of a connection than its state, direction and label, or set its mark.
+    pub fn reads_connections(&self) -> bool {
+        self.uses.connections
+    }
+
+    /// Why a gateway cannot run some rules. The packets that meet one are Linux's to forward.
+    pub fn left_to_linux(&self) -> &[Diagnostic] {
+        &self.left_to_linux
+    }
+
+    /// How long after Linux listed these rules the first element of a set expires.
+    pub fn first_expiry(&self) -> Option<Nanos> {
+        self.first_expiry
     }
 
     /// How many stats an evaluator keeps: one [`Hits`] for each rule, then one for each counter.
@@ -75,6 +113,20 @@ impl Ruleset {
         let counters = self.counters.iter().zip(&stats[self.rules.len()..]);
         counters.map(|(info, &own)| if info.counts_hits { stats[info.rule.0 as usize] } else { own }).collect()
     }
+}
+
+/// What the rules that run make use of.
+#[derive(Clone, Copy, Default)]
+pub struct Uses {
+    pub labels: bool,
+    pub connections: bool,
+    /// They set them.
+    pub packet_marks: bool,
+    /// In a test that all plain acknowledgements pass or fail alike.
+    pub tcp_flags: bool,
+    pub routes: bool,
+    pub nat: bool,
+    pub gateway: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -147,6 +199,29 @@ pub struct BaseChain {
     pub sees_out: bool,
     /// Whether the interfaces that it sees are `lo`, whatever the packet's ports.
     pub is_loopback: bool,
+    /// For an ingress or egress chain, the set of interfaces that it is attached to.
+    pub devices: Option<u32>,
+}
+
+/// The parts of a routed packet's walk, in their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Ingress, and prerouting before connection tracking.
+    Raw,
+    BeforeDnat,
+    /// The NAT chains of prerouting, for a connection's first packet.
+    Dnat,
+    AfterDnat,
+    /// Forward, and postrouting before NAT.
+    Forward,
+    /// The NAT chains of postrouting, for a connection's first packet.
+    Snat,
+    /// The rest of postrouting, and egress.
+    AfterSnat,
+}
+
+impl Stage {
+    pub(crate) const COUNT: usize = Self::AfterSnat as usize + 1;
 }
 
 /// The base chains that one kind of packet meets, before connection tracking and after it.

@@ -11,20 +11,30 @@ use super::ids::{VerdictIds, VerdictKey};
 use super::log::{LogEvent, LogQueue};
 use super::successors::StaleVerdict;
 use super::verdict_cache::{CachedAccepts, VerdictCache};
-use super::walk::{Purpose, Walk};
+use super::walk::{Effects, Purpose, Walk};
 use super::wildcards::Wildcards;
-use crate::rule::PacketInfo;
-use crate::ruleset::{Decision, Hits, RuleId, Ruleset};
+use crate::rule::{PacketInfo, is_unusual_segment};
+use crate::ruleset::{Decision, Hits, RuleId, Ruleset, Uses};
 
 pub struct Evaluator {
-    generation: Generation,
-    cache: VerdictCache,
+    pub(super) generation: Generation,
+    pub(super) cache: VerdictCache,
+    pub(super) effects: Effects,
+    pub(super) progress: Progress,
     wildcards: Wildcards,
-    logs: LogQueue,
     has_raw_chains: bool,
-    tests_labels: bool,
-    /// The lowest segment size that rules have set for the packet in hand.
-    mss_clamp: Option<u16>,
+    uses: Uses,
+}
+
+/// What a gateway's walk has come to in the stages so far.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// The last rule that accepted the packet, and the last policy.
+    pub by_rule: Option<RuleId>,
+    pub by_policy: Option<RuleId>,
+    pub is_untracked: bool,
+    pub is_per_packet: bool,
+    pub is_for_acknowledgements: bool,
 }
 
 impl Evaluator {
@@ -34,10 +44,10 @@ impl Evaluator {
         Self {
             cache: VerdictCache::new(&generation),
             wildcards: Wildcards::new(),
-            logs: LogQueue::new(workers),
+            effects: Effects::new(LogQueue::new(workers)),
+            progress: Progress::default(),
             has_raw_chains: ruleset.pipelines.as_flattened().iter().any(|pipeline| !pipeline.raw.is_empty()),
-            tests_labels: ruleset.tests_labels,
-            mss_clamp: None,
+            uses: ruleset.uses,
             generation,
         }
     }
@@ -67,16 +77,23 @@ impl Evaluator {
 
     #[inline]
     pub fn tests_labels(&self) -> bool {
-        self.tests_labels
+        self.uses.labels
+    }
+
+    /// See [`Ruleset::reads_connections`].
+    #[inline]
+    pub fn reads_connections(&self) -> bool {
+        self.uses.connections
     }
 
     /// Runs the chains that come before connection tracking, which see every packet as invalid. The state that it gives
     /// is untracked after a `notrack`.
     pub fn run_raw_chains(&mut self, info: &PacketInfo) -> (Decision, CtState) {
-        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.logs, info, CtState::Invalid);
+        self.effects.mss_clamp = None;
+        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.effects, info, CtState::Invalid);
         let decision = walk.through(&self.generation.ruleset.pipeline(info).raw);
         let state = walk.reader.state;
-        self.mss_clamp = walk.mss_clamp;
+        self.effects.mark = walk.reader.mark;
         self.cache.count_uncached(info.frame.wire_len);
         (decision, state)
     }
@@ -84,13 +101,13 @@ impl Evaluator {
     /// Runs the other chains, unless the verdict that is `cached` for the packet's flow and direction still holds.
     #[inline(always)]
     pub fn decide(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
-        if is_sound(info) {
-            let (key, bytes) = (key(info), info.frame.wire_len);
-            if let Some(decision) = self.cache.lookup(*cached, key, bytes) {
+        if is_sound(info.packet) {
+            let (key, is_exception, bytes) = (key(info), self.is_exception(info.packet), info.frame.wire_len);
+            if let Some(decision) = self.cache.lookup(*cached, key, is_exception, bytes) {
                 return decision;
             }
             let wildcard = self.wildcard(info);
-            if let Some(decision) = self.cache.lookup(wildcard, key, bytes) {
+            if let Some(decision) = self.cache.lookup(wildcard, key, is_exception, bytes) {
                 *cached = wildcard;
                 return decision;
             }
@@ -98,10 +115,22 @@ impl Evaluator {
         self.evaluate(info, cached)
     }
 
+    /// Whether the packet must not take a verdict that was cached for plain acknowledgements.
+    #[inline(always)]
+    pub(super) fn is_exception(&self, packet: &Packet) -> bool {
+        self.uses.tcp_flags && is_unusual_segment(packet)
+    }
+
+    /// The connection's new mark, if the rules have changed it. Its cached verdicts are then outdated.
+    #[inline(always)]
+    pub fn take_ct_mark(&mut self) -> Option<u32> {
+        self.effects.ct_mark.take()
+    }
+
     /// The change that the rules have asked for in the packet that they just met. Call it once for each packet.
     #[inline(always)]
     pub fn take_rewrite(&mut self, packet: &Packet, frame: &Frame) -> Option<Rewrite> {
-        Rewrite::clamp_mss(packet, frame.bytes, self.mss_clamp.take()?)
+        Rewrite::clamp_mss(packet, frame.bytes, self.effects.mss_clamp.take()?)
     }
 
     #[inline(always)]
@@ -144,31 +173,39 @@ impl Evaluator {
 
     #[inline(never)]
     fn walk_uncounted(&mut self, purpose: Purpose, info: &PacketInfo) -> VerdictId {
-        let (decision, is_cacheable) = self.walk_filter_chains(purpose, info);
-        self.cache.insert_uncounted(is_cacheable.then_some(decision), key(info))
+        let (decision, cacheable) = self.walk_filter_chains(purpose, info);
+        self.cache
+            .insert_uncounted(cacheable.map(|is_for_acknowledgements| (decision, is_for_acknowledgements)), key(info))
     }
 
     #[inline(never)]
     fn evaluate(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
-        let (decision, is_cacheable) = self.walk_filter_chains(Purpose::Verdict, info);
-        if is_cacheable && is_sound(info) {
-            *cached = self.cache.insert(decision, key(info), info.frame.wire_len);
-        } else {
-            self.cache.count_uncached(info.frame.wire_len);
+        let (decision, cacheable) = self.walk_filter_chains(Purpose::Verdict, info);
+        match cacheable.filter(|_| is_sound(info.packet)) {
+            Some(is_for_acknowledgements) => {
+                *cached = self.cache.insert(decision, key(info), is_for_acknowledgements, info.frame.wire_len);
+            }
+            None => self.cache.count_uncached(info.frame.wire_len),
         }
         decision
     }
 
-    /// Also says whether the verdict can be cached: whether it holds for the flow's next packet with the same key.
+    /// If the verdict holds for the flow's next packet with the same key, it also says whether that has to be a plain
+    /// acknowledgement.
     #[inline(always)]
-    fn walk_filter_chains(&mut self, purpose: Purpose, info: &PacketInfo) -> (Decision, bool) {
-        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.logs, info, info.ct.state);
+    fn walk_filter_chains(&mut self, purpose: Purpose, info: &PacketInfo) -> (Decision, Option<bool>) {
+        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.effects, info, info.ct.state);
         walk.purpose = purpose;
-        let decision = walk.through(&self.generation.ruleset.pipeline(info).filter);
-        if purpose == Purpose::Verdict {
-            self.mss_clamp = self.mss_clamp.into_iter().chain(walk.mss_clamp).min();
+        if self.uses.packet_marks && self.has_raw_chains {
+            // The raw chains may give each packet another mark.
+            (walk.reader.mark, walk.reader.is_per_packet) = (walk.effects.mark, true);
         }
-        (decision, !walk.reader.is_per_packet && !self.generation.ruleset.routes_by_frame(info.packet))
+        let decision = walk.through(&self.generation.ruleset.pipeline(info).filter);
+        if self.uses.connections {
+            walk.store_ct_mark();
+        }
+        let is_cacheable = !walk.reader.is_per_packet && !self.generation.ruleset.routes_by_frame(info.packet);
+        (decision, is_cacheable.then_some(walk.reader.is_for_acknowledgements))
     }
 
     /// The policy of the first base chain that refuses a packet, passing over those that are `spared`. `info` has the
@@ -177,7 +214,7 @@ impl Evaluator {
         let (ruleset, mut state) = (&self.generation.ruleset, CtState::Invalid);
         let pipeline = ruleset.pipeline(info);
         [&pipeline.raw, &pipeline.filter].into_iter().find_map(|bases| {
-            let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.logs, info, state);
+            let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, state);
             let mut met = bases.iter().filter(|base| !is_spared(base.policy_rule));
             let refusing = met.find(|&&base| walk.through(&[base]).verdict != Verdict::Accept);
             state = if walk.reader.state == CtState::Untracked { CtState::Untracked } else { info.ct.state };
@@ -206,12 +243,12 @@ impl Evaluator {
 
     #[inline]
     pub fn next_log(&mut self) -> Option<LogEvent> {
-        self.logs.events.pop_front()
+        self.effects.logs.events.pop_front()
     }
 
     /// Log events lost to the rate limit or a full queue.
     pub fn logs_suppressed(&self) -> u64 {
-        self.logs.suppressed
+        self.effects.logs.suppressed
     }
 }
 
@@ -222,6 +259,6 @@ fn key(&PacketInfo { frame, ct, out_port, .. }: &PacketInfo) -> VerdictKey {
 
 /// A fragment or damaged packet may lack fields that the rest of its flow has.
 #[inline(always)]
-fn is_sound(info: &PacketInfo) -> bool {
-    info.packet.part == Part::Whole && info.packet.fault.is_none()
+pub(super) fn is_sound(packet: &Packet) -> bool {
+    packet.part == Part::Whole && packet.fault.is_none()
 }

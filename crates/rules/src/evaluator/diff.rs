@@ -54,7 +54,13 @@ impl Comparison<'_> {
     fn pairs_bases(&mut self, old: &[BaseChain], new: &[BaseChain]) -> bool {
         let setting = |base: &BaseChain| (base.policy, base.sees_in, base.sees_out, base.is_loopback);
         let mut pairs = old.iter().zip(new);
-        old.len() == new.len() && pairs.all(|(a, b)| setting(a) == setting(b) && self.pairs_chains(a.chain, b.chain))
+        let devices = |rules: &Ruleset, base: &BaseChain| base.devices.map(|set| rules.sets[set as usize].clone());
+        old.len() == new.len()
+            && pairs.all(|(a, b)| {
+                setting(a) == setting(b)
+                    && devices(self.old, a) == devices(self.new, b)
+                    && self.pairs_chains(a.chain, b.chain)
+            })
     }
 
     fn pairs_chains(&mut self, old: u32, new: u32) -> bool {
@@ -179,10 +185,11 @@ fn are_alike((old, new): (&Rule, &Rule)) -> bool {
     old.len() == new.len() && old.iter().zip(new).all(is_alike)
 }
 
-/// Whether two steps are the same but for the sets, chains and counters that they name. Limits, logs and clamps may
+/// Whether two steps are the same but for the sets, chains and counters that they name. Limits and logs may
 /// differ too: the verdict of a walk that reached one is never cached.
 fn is_alike(steps: (&Step, &Step)) -> bool {
     match steps {
+        _ if steps.0.selectors().iter().any(|selector| matches!(selector.field, Field::Computed(_))) => false,
         (
             Step::Test(Test::Member { key: old, is_negated: was_negated, .. }),
             Step::Test(Test::Member { key: new, is_negated, .. }),
@@ -190,9 +197,10 @@ fn is_alike(steps: (&Step, &Step)) -> bool {
         (Step::Test(old), Step::Test(new)) => old == new,
         (Step::Map { key: old, .. }, Step::Map { key: new, .. }) => old == new,
         (Step::Act(old), Step::Act(new)) => discriminant(old) == discriminant(new),
-        (Step::Limit(_) | Step::Count(_) | Step::Log(_) | Step::NoTrack | Step::ClampMss(_), new) => {
+        (Step::Limit(_) | Step::Count(_) | Step::Log(_) | Step::NoTrack, new) => {
             discriminant(steps.0) == discriminant(new)
         }
-        (Step::Test(_) | Step::Map { .. } | Step::Act(_), _) => false,
+        (Step::Assign(target, old), Step::Assign(other, new)) => target == other && old == new && old.stands_alone(),
+        _ => false,
     }
 }

@@ -9,6 +9,8 @@ mod generation;
 mod hooks;
 mod ids;
 mod log;
+mod stages;
+mod statements;
 mod successors;
 mod verdict_cache;
 mod walk;

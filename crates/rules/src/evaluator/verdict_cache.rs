@@ -52,7 +52,9 @@ const _: () = assert!(size_of::<Entry>() == 32);
 #[derive(Clone, Copy, Default)]
 struct HitList {
     start: u32,
-    len: u32,
+    len: u16,
+    /// Whether the walk read what only plain acknowledgements share. The fast path need not ask: it takes no other TCP.
+    is_for_acknowledgements: bool,
 }
 
 pub struct VerdictCache {
@@ -85,10 +87,11 @@ impl VerdictCache {
         }
     }
 
+    /// A packet that `is_exception` takes no verdict that is only for acknowledgements.
     #[inline(always)]
-    pub fn lookup(&mut self, id: VerdictId, key: VerdictKey, bytes: u32) -> Option<Decision> {
+    pub fn lookup(&mut self, id: VerdictId, key: VerdictKey, is_exception: bool, bytes: u32) -> Option<Decision> {
         let entry = self.slots.get_mut(self.ids.slot(id))?;
-        if entry.key != key {
+        if entry.key != key || is_exception && self.hit_lists[self.ids.slot(id)].is_for_acknowledgements {
             return None;
         }
         entry.hits.add(1, bytes.into());
@@ -106,6 +109,11 @@ impl VerdictCache {
         self.hit_list.try_push(stat).is_ok()
     }
 
+    #[inline]
+    pub fn forget_hits(&mut self) {
+        self.hit_list.clear();
+    }
+
     /// Counts what the hit list had no room for.
     pub fn count(&mut self, stat: u32, bytes: u32) {
         self.stats[stat as usize].add(1, bytes.into());
@@ -120,8 +128,14 @@ impl VerdictCache {
 
     /// Counts the packet in hand, and caches its verdict for the packets that follow it.
     #[inline]
-    pub fn insert(&mut self, decision: Decision, key: VerdictKey, bytes: u32) -> VerdictId {
-        let Some(slot) = self.intern(decision, key) else {
+    pub fn insert(
+        &mut self,
+        decision: Decision,
+        key: VerdictKey,
+        is_for_acknowledgements: bool,
+        bytes: u32,
+    ) -> VerdictId {
+        let Some(slot) = self.intern(decision, key, is_for_acknowledgements) else {
             self.count_uncached(bytes);
             return VerdictId::default();
         };
@@ -132,8 +146,10 @@ impl VerdictCache {
 
     /// The same after a walk that counts nothing. One whose verdict cannot be cached has no decision.
     #[inline]
-    pub fn insert_uncounted(&mut self, decision: Option<Decision>, key: VerdictKey) -> VerdictId {
-        let id = decision.and_then(|decision| self.intern(decision, key).map(|slot| self.id_of(slot, decision, key)));
+    pub fn insert_uncounted(&mut self, decision: Option<(Decision, bool)>, key: VerdictKey) -> VerdictId {
+        let id = decision.and_then(|(decision, is_for_acknowledgements)| {
+            self.intern(decision, key, is_for_acknowledgements).map(|slot| self.id_of(slot, decision, key))
+        });
         self.hit_list.clear();
         id.unwrap_or_default()
     }
@@ -144,8 +160,9 @@ impl VerdictCache {
     }
 
     #[inline]
-    fn intern(&mut self, decision: Decision, key: VerdictKey) -> Option<usize> {
-        let is_direct = matches!((&self.hit_list[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
+    fn intern(&mut self, decision: Decision, key: VerdictKey, is_for_acknowledgements: bool) -> Option<usize> {
+        let is_direct = !is_for_acknowledgements
+            && matches!((&self.hit_list[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
         let mix = |hash: u32, word: u32| (hash ^ word).wrapping_mul(STRIDE as u32).rotate_left(15);
         // The last stat is added unmixed, so that neighbouring rules share cache lines.
         let (last, earlier) = self.hit_list.split_last().unwrap_or((&0, &[]));
@@ -155,22 +172,30 @@ impl VerdictCache {
             let slot = half + (home.wrapping_add(probe.wrapping_mul(STRIDE)) & (self.direct - 1));
             let entry = &self.slots[slot];
             if entry.key == key && entry.decision == decision {
-                if is_direct || self.hit_list_of(slot).iter().eq(&self.hit_list) {
+                let is_alike = || self.hit_lists[slot].is_for_acknowledgements == is_for_acknowledgements;
+                if is_direct || is_alike() && self.hit_list_of(slot).iter().eq(&self.hit_list) {
                     return Some(slot);
                 }
             } else if entry.key == VerdictKey::FREE {
-                return self.occupy(slot, decision, key);
+                return self.occupy(slot, decision, key, is_for_acknowledgements);
             }
         }
         None
     }
 
     #[cold]
-    fn occupy(&mut self, slot: usize, decision: Decision, key: VerdictKey) -> Option<usize> {
+    fn occupy(
+        &mut self,
+        slot: usize,
+        decision: Decision,
+        key: VerdictKey,
+        is_for_acknowledgements: bool,
+    ) -> Option<usize> {
         if self.pool.len() + self.hit_list.len() > self.pool.capacity() {
             return None;
         }
-        self.hit_lists[slot] = HitList { start: self.pool.len() as u32, len: self.hit_list.len() as u32 };
+        self.hit_lists[slot] =
+            HitList { start: self.pool.len() as u32, len: self.hit_list.len() as u16, is_for_acknowledgements };
         self.pool.extend_from_slice(&self.hit_list);
         self.slots[slot] = Entry { hits: Hits::default(), decision, key };
         self.successors.register(self.id_of(slot, decision, key), key);
@@ -218,7 +243,7 @@ mod tests {
 
     fn insert(cache: &mut VerdictCache, hit_list: &[u32], in_port: u8) -> VerdictId {
         hit_list.iter().for_each(|&stat| assert!(cache.note_hit(stat)));
-        cache.insert(ACCEPT, VerdictKey::new(NEW, in_port, 0), 10)
+        cache.insert(ACCEPT, VerdictKey::new(NEW, in_port, 0), false, 10)
     }
 
     #[test]
@@ -229,8 +254,8 @@ mod tests {
         for _ in 0..4 {
             let mut cache = VerdictCache::new(&newest);
             let id = insert(&mut cache, &[0], 0);
-            assert_eq!(cache.lookup(id, key, 10), Some(ACCEPT));
-            assert!(ids.iter().all(|&old| cache.lookup(old, key, 10).is_none()));
+            assert_eq!(cache.lookup(id, key, false, 10), Some(ACCEPT));
+            assert!(ids.iter().all(|&old| cache.lookup(old, key, false, 10).is_none()));
             ids.push(id);
             newest = generation(1, Some(&newest));
         }

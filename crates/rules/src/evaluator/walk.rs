@@ -1,24 +1,42 @@
 //! One packet's walk through the chains.
 
 use arrayvec::ArrayVec;
-use flowcache_packet::{CtState, Fault, Part, Verdict};
+use flowcache_packet::{CtState, Part, Verdict};
 
 use super::log::LogQueue;
 use super::verdict_cache::VerdictCache;
 use crate::index::Candidate;
-use crate::rule::{Action, CacheScope, FieldReader, LOOPBACK, NO_INTERFACE, PacketInfo, Selector, Step, Test};
+use crate::rule::{
+    Action, CacheScope, Field, FieldReader, LOOPBACK, NO_INTERFACE, Nat, PacketInfo, Selector, Step, Test,
+};
 use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
 use crate::set::MAX_KEY;
 
 pub struct Walk<'a> {
-    ruleset: &'a Ruleset,
+    pub ruleset: &'a Ruleset,
     cache: &'a mut VerdictCache,
-    logs: &'a mut LogQueue,
+    pub effects: &'a mut Effects,
     pub reader: FieldReader<'a>,
     pub purpose: Purpose,
+    decision: Decision,
+}
+
+/// What walks leave behind, besides their verdicts and counts. All but the logs are of the packet in hand.
+pub struct Effects {
+    pub logs: LogQueue,
     /// The lowest segment size that a rule has set.
     pub mss_clamp: Option<u16>,
-    decision: Decision,
+    pub mark: u32,
+    /// The connection's mark, if it has changed.
+    pub ct_mark: Option<u32>,
+    pub nat: Option<Nat>,
+    pub is_for_linux: bool,
+}
+
+impl Effects {
+    pub fn new(logs: LogQueue) -> Self {
+        Self { logs, mss_clamp: None, mark: 0, ct_mark: None, nat: None, is_for_linux: false }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,18 +64,16 @@ impl<'a> Walk<'a> {
     pub fn new(
         ruleset: &'a Ruleset,
         cache: &'a mut VerdictCache,
-        logs: &'a mut LogQueue,
+        effects: &'a mut Effects,
         info: &'a PacketInfo<'a>,
         state: CtState,
     ) -> Self {
-        let reader = FieldReader { info, state, interfaces: [NO_INTERFACE; 2], is_per_packet: false };
         Self {
             ruleset,
             cache,
-            logs,
-            reader,
+            effects,
+            reader: FieldReader::new(info, state),
             purpose: Purpose::Verdict,
-            mss_clamp: None,
             decision: Decision { verdict: Verdict::Drop, rule: None, reply: None },
         }
     }
@@ -74,6 +90,9 @@ impl<'a> Walk<'a> {
                 false => NO_INTERFACE,
             };
             self.reader.interfaces = [seen(base.sees_in, info.frame.in_port), seen(base.sees_out, info.out_port)];
+            if base.devices.is_some_and(|devices| !self.is_on(devices, base.sees_out)) {
+                continue;
+            }
             let decision = match self.chain(base.chain) {
                 Exit::Decided => {
                     by_rule = self.decision.rule;
@@ -92,6 +111,11 @@ impl<'a> Walk<'a> {
             }
         }
         Decision { verdict: Verdict::Accept, rule: by_rule.or(by_policy), reply: None }
+    }
+
+    #[inline(never)]
+    fn is_on(&self, devices: u32, is_out: bool) -> bool {
+        self.ruleset.sets[devices as usize].get(&[self.reader.interfaces[usize::from(is_out)].into()]).is_some()
     }
 
     #[inline(always)]
@@ -142,7 +166,12 @@ impl<'a> Walk<'a> {
                 self.decision = Decision { verdict: Verdict::Reject, rule: Some(rule), reply: Some(reply) };
                 Exit::Decided
             }
-            Action::Continue => Exit::Onward,
+            Action::LeaveToLinux => {
+                (self.effects.is_for_linux, self.reader.is_per_packet) = (true, true);
+                self.decision = Decision { verdict: Verdict::Drop, rule: Some(rule), reply: None };
+                Exit::Decided
+            }
+            Action::Continue | Action::Data(_) => Exit::Onward,
             Action::Return => Exit::Returned,
             Action::Goto(chain) => self.inner_chain(chain),
             Action::Jump(chain) if self.inner_chain(chain) == Exit::Decided => Exit::Decided,
@@ -169,16 +198,12 @@ impl<'a> Walk<'a> {
                 Step::Count(counter) => self.note_hit(self.ruleset.rules.len() as u32 + counter),
                 Step::Log(prefix) => {
                     self.reader.is_per_packet = true;
-                    self.logs.push(self.reader.info, rule, prefix);
+                    self.effects.logs.push(self.reader.info, rule, prefix);
                 }
                 Step::NoTrack if self.reader.state == CtState::Invalid => self.reader.state = CtState::Untracked,
                 Step::NoTrack => {}
-                Step::ClampMss(size) => {
-                    self.reader.is_per_packet = true;
-                    // As in Linux, a header that is longer than its segment ends the rule.
-                    (self.reader.info.packet.fault != Some(Fault::TransportHeader)).then_some(())?;
-                    self.mss_clamp = Some(self.mss_clamp.map_or(size, |lowest| lowest.min(size)));
-                }
+                Step::Assign(target, ref value) => self.assign(target, value)?,
+                Step::Translate(ref translation) => return self.translate(translation),
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {
                     Action::Continue => {}
                     action => return Some(action),
@@ -195,16 +220,24 @@ impl<'a> Walk<'a> {
     fn passes(&mut self, test: &Test) -> Option<bool> {
         Some(match test {
             Test::Range { selector, low, high, is_negated } => {
-                (*low..=*high).contains(&self.reader.read(selector)?) != *is_negated
+                (*low..=*high).contains(&self.read(selector)?) != *is_negated
             }
             Test::Member { key, set, is_negated } => self.look_up(key, *set)?.is_some() != *is_negated,
         })
     }
 
-    fn look_up(&mut self, key: &[Selector], set: u32) -> Option<Option<Action>> {
+    #[inline]
+    pub fn read(&mut self, selector: &Selector) -> Option<u128> {
+        match selector.field {
+            Field::Computed(id) => Some(self.compute(&self.ruleset.expressions[id as usize])? & selector.mask),
+            _ => self.reader.read(selector),
+        }
+    }
+
+    pub fn look_up(&mut self, key: &[Selector], set: u32) -> Option<Option<Action>> {
         let mut values = ArrayVec::<u128, MAX_KEY>::new();
         for selector in key {
-            values.push(self.reader.read(selector)?);
+            values.push(self.read(selector)?);
         }
         Some(self.ruleset.sets[set as usize].get(&values))
     }
@@ -220,6 +253,6 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn tells_flows_apart(selector: &Selector) -> bool {
-    selector.field.scope() != CacheScope::Wildcard
+pub fn tells_flows_apart(selector: &Selector) -> bool {
+    selector.scope() != CacheScope::Wildcard
 }

@@ -9,7 +9,7 @@ use flowcache_packet::Verdict;
 use super::fragments;
 use crate::context::Context;
 use crate::diagnostic::{Errors, Result, Span};
-use crate::parse::parsed::{self, Base, Family, Hook, Parsed};
+use crate::parse::parsed::{self, Base, Family, Hook, Parsed, Restricted};
 use crate::rule::{Action, MAX_CHAIN_DEPTH, Step};
 use crate::set::Set;
 
@@ -31,14 +31,15 @@ pub enum Use {
 struct Reach {
     depth: usize,
     visits: u64,
-    reject: Option<Span>,
+    /// By [`Restricted`], a rule that has it.
+    restricted: [Option<Span>; Restricted::ALL.len()],
 }
 
 impl Reach {
     /// For a packet that goes one of two ways.
     fn or(self, other: Self) -> Self {
         let (depth, visits) = (self.depth.max(other.depth), self.visits.max(other.visits));
-        Self { depth, visits, reject: self.reject.or(other.reject) }
+        Self { depth, visits, restricted: std::array::from_fn(|at| self.restricted[at].or(other.restricted[at])) }
     }
 }
 
@@ -93,7 +94,7 @@ impl<'a> Graph<'a> {
     }
 
     fn check_references(&self, rule: &parsed::Rule, maps: &mut HashSet<u32>) -> Result<()> {
-        if rule.steps.iter().filter_map(Step::set).any(|set| self.parsed.sets[set as usize].is_deleted) {
+        if rule.usage.sets.iter().any(|&(set, _)| self.parsed.sets[set as usize].is_deleted) {
             return Err(rule.span.error("this rule uses a set that is deleted later"));
         }
         for chain in self.targets(rule, maps).into_iter().map(|chain| &self.parsed.chains[chain as usize]) {
@@ -118,16 +119,27 @@ impl<'a> Graph<'a> {
             let added_visits = errors.note(check_reach(total, base, table.family)).map_or(0, |()| reach.visits);
             let is_local = matches!(base.hook, Hook::Input | Hook::Output);
             let ignored_because = match table.family {
+                family
+                    if context.is_gateway()
+                        && (is_local || table.is_dormant || matches!(family, Family::Arp | Family::Bridge)) =>
+                {
+                    self.rules_from(id, &mut ignored);
+                    continue;
+                }
                 _ if table.is_dormant => "its table is dormant",
                 Family::Arp | Family::Bridge if is_local => "it sees only a host's own frames",
                 _ if is_local && context.host.is_empty() => {
                     "it sees only a host's own traffic (to test that on a capture, add --host ADDRESS)"
                 }
-                _ if base.is_nat && chain.rules.is_empty() && !matches!(chain.policy, Some((Verdict::Drop, _))) => {
+                _ if base.is_nat
+                    && !context.is_gateway()
+                    && chain.rules.is_empty()
+                    && !matches!(chain.policy, Some((Verdict::Drop, _))) =>
+                {
                     "it is a NAT chain with no rules"
                 }
-                _ if base.is_nat || base.hook == Hook::Device => {
-                    errors.add(base.span.unsupported(if base.is_nat { "NAT" } else { "an ingress or egress chain" }));
+                _ if base.is_nat && !context.is_gateway() => {
+                    errors.add(base.span.needs_gateway("NAT"));
                     continue;
                 }
                 _ => {
@@ -150,8 +162,7 @@ impl<'a> Graph<'a> {
         let mut reach = Reach { depth: 1, ..Reach::default() };
         path.push(chain);
         for rule in &self.parsed.chains[chain as usize].rules {
-            let rejects = rule.steps.iter().any(|step| matches!(step, Step::Act(Action::Reject(_))));
-            reach.reject = reach.reject.or(rejects.then_some(rule.span));
+            rule.usage.restricted.iter().for_each(|&it| _ = reach.restricted[it as usize].get_or_insert(rule.span));
             let mut below = Reach::default();
             for step in &rule.steps {
                 below = below.or(match *step {
@@ -160,7 +171,7 @@ impl<'a> Graph<'a> {
                     _ => continue,
                 });
             }
-            (reach.depth, reach.reject) = (reach.depth.max(below.depth + 1), reach.reject.or(below.reject));
+            reach = reach.or(Reach { depth: below.depth + 1, visits: 0, ..below });
             reach.visits = reach.visits.saturating_add(below.visits).saturating_add(1);
         }
         path.pop();
@@ -230,14 +241,35 @@ impl<'a> Graph<'a> {
 }
 
 fn check_reach(reach: Reach, base: Base, family: Family) -> Result<()> {
-    match (reach.reject, family, base.hook) {
-        (Some(rule), Family::Bridge, Hook::Forward | Hook::Output | Hook::Postrouting) => {
-            Err(rule.error("a bridge table can reject only on the prerouting and input hooks"))
+    for (restricted, rule) in Restricted::ALL.into_iter().zip(reach.restricted) {
+        if let Some((rule, why)) = rule.zip(why_misplaced(restricted, base, family)) {
+            return Err(rule.error(why));
         }
-        (Some(rule), _, Hook::Postrouting) => Err(rule.error("`reject` cannot be used on the postrouting hook")),
-        _ if reach.visits > MAX_RULE_VISITS => Err(base
-            .span
-            .error(format!("with this chain, jumps could take a packet through over {MAX_RULE_VISITS} rules"))),
-        _ => Ok(()),
     }
+    if reach.visits > MAX_RULE_VISITS {
+        let message = format!("with this chain, jumps could take a packet through over {MAX_RULE_VISITS} rules");
+        return Err(base.span.error(message));
+    }
+    Ok(())
+}
+
+fn why_misplaced(restricted: Restricted, base: Base, family: Family) -> Option<&'static str> {
+    use Hook::*;
+    let (hooks, needs_nat, why): (&[Hook], _, _) = match restricted {
+        Restricted::Reject if family == Family::Bridge => {
+            (&[Prerouting, Input], false, "a bridge table can reject only on the prerouting and input hooks")
+        }
+        Restricted::Reject => (
+            &[Ingress, Prerouting, Input, Forward, Output],
+            false,
+            "`reject` cannot be used on the postrouting hook, or on egress",
+        ),
+        Restricted::Snat => (&[Postrouting, Input], true, "`snat` needs a NAT chain on the postrouting or input hook"),
+        Restricted::Dnat => (&[Prerouting, Output], true, "this needs a NAT chain on the prerouting or output hook"),
+        Restricted::Masquerade => (&[Postrouting], true, "`masquerade` needs a NAT chain on the postrouting hook"),
+        Restricted::RouteMtu => {
+            (&[Forward, Output, Postrouting], false, "`rt mtu` needs the forward, output or postrouting hook")
+        }
+    };
+    (!hooks.contains(&base.hook) || needs_nat && !base.is_nat).then_some(why)
 }

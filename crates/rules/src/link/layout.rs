@@ -5,13 +5,14 @@ use std::sync::Arc;
 use flowcache_packet::Verdict;
 
 use super::graph::{Graph, Use};
+use super::hooks::Hooks;
 use crate::context::Context;
 use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
 use crate::index::Index;
-use crate::parse::parsed::{self, Base, Family, Hook, Object, Parsed, TRACKING_PRIORITY, push};
+use crate::parse::parsed::{self, Object, Parsed, push};
 use crate::parse::without_comments;
-use crate::rule::{CacheScope, Field, Limit, Step};
-use crate::ruleset::{BaseChain, Chain, CounterInfo, Pipeline, Route, RuleId, RuleInfo, Ruleset, Traffic};
+use crate::rule::{Action, CacheScope, Field, Limit, Step, Target};
+use crate::ruleset::{Chain, CounterInfo, Route, RuleId, RuleInfo, Ruleset, Traffic, Uses};
 use crate::set::{NamedSet, Set};
 
 const MAX_RULE_TEXT: usize = 240;
@@ -23,10 +24,10 @@ pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut E
     let sets: Vec<_> = parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
     let mut graph = Graph::new(&parsed, errors);
     let bases = graph.running_bases(context, errors);
-    if parsed.hooked.is_empty() {
+    if parsed.hooked.is_empty() && !context.is_from_linux() {
         errors.warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
     }
-    check_rules(&parsed, &graph.uses, errors);
+    let left_to_linux = check_rules(&parsed, &graph.uses, context, errors);
     // A rule that was skipped may be the one that needs tracking.
     if is_whole {
         graph.check_fragment_tests(&bases, &sets, errors);
@@ -43,7 +44,16 @@ pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut E
     let chains = errors.note(chains.collect())?;
     let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
     let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
-    let pipelines = routes.map(|route| traffic.map(|traffic| layout.pipeline(&bases, route, traffic)));
+    let hooks = Hooks { parsed: &parsed, bases: &bases, policy_rules: &layout.policy_rules };
+    let (pipelines, stages) = match context.is_gateway() {
+        false => (routes.map(|route| traffic.map(|traffic| hooks.pipeline(route, traffic))), Default::default()),
+        true => (Default::default(), [Traffic::Ipv4, Traffic::Ipv6].map(|traffic| hooks.stages(traffic))),
+    };
+    let has_nat_rules =
+        bases.iter().any(|&(chain, base)| base.is_nat && !parsed.chains[chain as usize].rules.is_empty());
+    layout.uses.gateway |= has_nat_rules || !left_to_linux.is_empty();
+    let mut data: Vec<_> = parsed.data.iter().collect();
+    data.sort_unstable_by_key(|&(_, number)| number);
     let may_be_tested =
         parsed.absent_interfaces.iter().filter(|(_, chain)| chain.is_none_or(|id| uses[id as usize] == Use::Running));
     let mut absent_interfaces: Vec<_> = may_be_tested.map(|(name, _)| name.to_string()).collect();
@@ -54,11 +64,16 @@ pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut E
         sets,
         limits: layout.limits.into(),
         pipelines,
+        stages,
+        expressions: parsed.expressions.as_slice().into(),
+        data: data.into_iter().map(|(datum, _)| datum.clone()).collect(),
+        left_to_linux: left_to_linux.iter().take(MAX_WARNINGS).map(|problem| sources.diagnose(problem)).collect(),
+        first_expiry: parsed.first_expiry,
         host: context.host.clone(),
         named_sets,
         rules: layout.rules,
         counters: layout.counters,
-        tests_labels: layout.tests_labels,
+        uses: layout.uses,
         warnings: errors.warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
         files: Vec::new(),
         log_prefixes: parsed.log_prefixes.clone(),
@@ -113,34 +128,46 @@ fn why_read_only(set: &parsed::Set) -> Option<String> {
     match &set.problem {
         Some(problem) => Some(problem.message.clone()),
         None if set.is_constant => Some("it has `flags constant`".into()),
+        None if !set.data.is_empty() => Some("it maps to something other than verdicts".into()),
         None => set.expiry.map(|_| "a set whose elements expire is not supported".into()),
     }
 }
 
-/// What we cannot run is an error where a packet could meet it. An ignored chain has had its warning.
-fn check_rules(parsed: &Parsed, uses: &[Use], errors: &mut Errors) {
+/// Why we cannot run a rule, and how many of its steps come before that.
+fn obstacle<'p>(parsed: &'p Parsed, rule: &'p parsed::Rule) -> Option<(&'p Problem, usize)> {
+    let mut sets = rule.usage.sets.iter();
+    let in_set = sets.find_map(|&(set, steps)| Some((parsed.sets[set as usize].problem.as_ref()?, steps)));
+    let steps = in_set.map_or(rule.steps.len(), |(_, steps)| steps.min(rule.steps.len()));
+    Some((rule.problem.as_ref().or(in_set.map(|(problem, _)| problem))?, steps))
+}
+
+/// What we cannot run is an error where a packet could meet it, unless a gateway can leave that to Linux. Returns what
+/// is so left. An ignored chain has had its warning.
+fn check_rules(parsed: &Parsed, uses: &[Use], context: &Context, errors: &mut Errors) -> Vec<Problem> {
+    let mut left_to_linux = Vec::new();
     for (chain, usage) in parsed.chains.iter().zip(uses) {
-        let mut problems = chain.rules.iter().filter_map(|rule| {
-            let mut sets = rule.steps.iter().filter_map(Step::set);
-            rule.problem.as_ref().or_else(|| sets.find_map(|set| parsed.sets[set as usize].problem.as_ref()))
-        });
+        let mut problems = chain.rules.iter().filter_map(|rule| Some((rule, obstacle(parsed, rule)?.0)));
         match usage {
-            Use::Running => problems.for_each(|problem| errors.add(problem.clone())),
-            Use::Orphan => errors.warnings.extend(problems.next().map(|Problem { span, message, .. }| {
+            Use::Running => problems.for_each(|(rule, problem)| match problem.is_for_linux && context.is_gateway() {
+                true if rule.problem.is_some() => left_to_linux.push(problem.clone()),
+                true => left_to_linux.push(Problem { span: rule.span, ..problem.clone() }),
+                false => errors.add(problem.clone()),
+            }),
+            Use::Orphan if context.is_from_linux() => {}
+            Use::Orphan => errors.warnings.extend(problems.next().map(|(_, Problem { span, message, .. })| {
                 span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name))
             })),
             Use::Deleted | Use::Ignored => {}
         }
     }
+    left_to_linux
 }
 
 /// Packets for an interface that cannot be told would seem to leave by another, so no test of `oif` is safe.
 fn check_oif_tests(parsed: &Parsed, uses: &[Use], context: &Context) -> Result<()> {
     let Some(port) = &context.entry_only else { return Ok(()) };
     let running = parsed.chains.iter().zip(uses).filter(|(_, usage)| **usage == Use::Running);
-    let tests_oif = |rule: &&parsed::Rule| {
-        rule.steps.iter().flat_map(Step::selectors).any(|selector| selector.field == Field::Interface { is_out: true })
-    };
+    let tests_oif = |rule: &&parsed::Rule| rule.usage.fields.contains(&Field::Interface { is_out: true });
     running.flat_map(|(chain, _)| &chain.rules).find(tests_oif).map_or(Ok(()), |rule| {
         Err(rule.span.error(format!(
             "this tests the way out, but a VLAN does not say which packets leave by `{port}`: \
@@ -160,7 +187,7 @@ struct Layout<'a> {
     counter_ids: Vec<Option<u32>>,
     limit_ids: Vec<Option<u32>>,
     policy_rules: Vec<RuleId>,
-    tests_labels: bool,
+    uses: Uses,
 }
 
 impl<'a> Layout<'a> {
@@ -174,7 +201,7 @@ impl<'a> Layout<'a> {
             counter_ids: vec![None; parsed.counters.len()],
             limit_ids: vec![None; parsed.limits.len()],
             policy_rules: vec![RuleId(0); parsed.chains.len()],
-            tests_labels: false,
+            uses: Uses::default(),
         }
     }
 
@@ -212,9 +239,21 @@ impl<'a> Layout<'a> {
 
     fn steps(&mut self, rule: &parsed::Rule, id: RuleId) -> Box<[Step]> {
         let mut steps = rule.steps.clone();
+        if let Some((_, understood)) = obstacle(self.parsed, rule) {
+            // Linux starts the rule afresh, so nothing with an effect is kept.
+            steps.truncate(steps[..understood].iter().take_while(|step| matches!(step, Step::Test(_))).count());
+            steps.push(Step::Act(Action::LeaveToLinux));
+        }
+        for field in &rule.usage.fields {
+            self.uses.labels |= *field == Field::Label;
+            self.uses.connections |= matches!(field, Field::Ct(_));
+            self.uses.tcp_flags |= matches!(field, Field::TcpFlags { .. });
+            self.uses.routes |= matches!(field, Field::RouteMss { .. });
+        }
         for step in &mut steps {
-            self.tests_labels |= step.selectors().iter().any(|selector| selector.field == Field::Label);
             match step {
+                Step::Assign(Target::Mark, _) => self.uses.packet_marks = true,
+                Step::Translate(_) => self.uses.nat = true,
                 Step::Count(counter) => {
                     let name = self.parsed.counters[*counter as usize].map(String::from);
                     let info = CounterInfo { name, rule: id, counts_hits: false };
@@ -234,7 +273,9 @@ impl<'a> Layout<'a> {
         for tests in steps.chunk_by_mut(|a, b| matches!((a, b), (Step::Test(_), Step::Test(_)))) {
             tests.sort_by_key(|test| {
                 let fields = || test.selectors().iter().map(|selector| selector.field);
-                let is_per_packet = fields().any(|field| field.scope() == CacheScope::Packet);
+                let is_per_packet = test.selectors().iter().any(|selector| {
+                    selector.scope() > CacheScope::Flow || matches!(selector.field, Field::Ct(_) | Field::Computed(_))
+                });
                 (is_per_packet, fields().any(|field| matches!(field, Field::Port { .. })))
             });
         }
@@ -252,37 +293,6 @@ impl<'a> Layout<'a> {
             self.counters[counter as usize].counts_hits = true;
             steps.remove(last);
         }
-    }
-
-    fn pipeline(&self, bases: &[(u32, Base)], route: Route, traffic: Traffic) -> Pipeline {
-        let hooks: &[Hook] = match route {
-            Route::Forwarded => &[Hook::Prerouting, Hook::Forward, Hook::Postrouting],
-            Route::ToHost => &[Hook::Prerouting, Hook::Input],
-            Route::FromHost => &[Hook::Output, Hook::Postrouting],
-            Route::WithinHost => &[Hook::Output, Hook::Postrouting, Hook::Prerouting, Hook::Input],
-        };
-        let family = |chain: u32| self.parsed.tables[self.parsed.chains[chain as usize].table].family;
-        let mut pipeline = Pipeline::default();
-        for &hook in hooks {
-            // Of two chains with one priority, Linux runs the newer first.
-            let mut met: Vec<_> =
-                bases.iter().rev().filter(|(id, base)| base.hook == hook && family(*id).sees(traffic)).collect();
-            met.sort_by_key(|(id, base)| (family(*id) != Family::Bridge, base.priority));
-            for &(chain, base) in met {
-                let is_routed = route == Route::Forwarded && family(chain) != Family::Bridge;
-                let base_chain = BaseChain {
-                    chain,
-                    policy: self.parsed.chains[chain as usize].policy.map_or(Verdict::Accept, |(policy, _)| policy),
-                    policy_rule: self.policy_rules[chain as usize],
-                    sees_in: hook != Hook::Output && (hook != Hook::Postrouting || is_routed),
-                    sees_out: !matches!(hook, Hook::Prerouting | Hook::Input),
-                    is_loopback: route == Route::WithinHost,
-                };
-                let is_raw = hook == hooks[0] && base.priority < TRACKING_PRIORITY;
-                if is_raw { &mut pipeline.raw } else { &mut pipeline.filter }.push(base_chain);
-            }
-        }
-        pipeline
     }
 }
 

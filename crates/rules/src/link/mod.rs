@@ -2,6 +2,7 @@
 
 mod fragments;
 mod graph;
+mod hooks;
 mod layout;
 
 pub use fragments::tests_fragment_header;

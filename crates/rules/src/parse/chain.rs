@@ -2,10 +2,11 @@
 
 use flowcache_packet::Verdict;
 
-use super::parsed::{Base, Family, Hook};
-use super::parser::Parser;
+use super::parsed::{Base, Family, Hook, Set, TRACKING_PRIORITY, push};
+use super::parser::{Parser, Shape};
 use super::value;
 use crate::diagnostic::{Result, quote};
+use crate::rule::Type;
 
 const HOOKS: [(&str, Hook); 7] = [
     ("prerouting", Hook::Prerouting),
@@ -13,8 +14,8 @@ const HOOKS: [(&str, Hook); 7] = [
     ("forward", Hook::Forward),
     ("output", Hook::Output),
     ("postrouting", Hook::Postrouting),
-    ("ingress", Hook::Device),
-    ("egress", Hook::Device),
+    ("ingress", Hook::Ingress),
+    ("egress", Hook::Egress),
 ];
 
 impl Parser<'_> {
@@ -66,17 +67,29 @@ impl Parser<'_> {
         if !exists(family, chain_type, hook) {
             return Err(span.error(format!("family {} has no such type of chain on this hook", family.name())));
         }
-        if hook == Hook::Device && (self.eat("device") || self.eat("devices") && self.eat("=")) {
-            self.term()?;
-        }
+        let devices = matches!(hook, Hook::Ingress | Hook::Egress).then(|| self.devices(id)).transpose()?;
         self.expect("priority")?;
-        let base = Base { hook, priority: self.priority(family, hook)?, is_nat: chain_type == "nat", span };
+        let base = Base { hook, priority: self.priority(family, hook)?, is_nat: chain_type == "nat", devices, span };
+        if base.is_nat && base.priority <= TRACKING_PRIORITY {
+            return Err(self.previous.error(format!("a NAT chain needs a priority above {TRACKING_PRIORITY}")));
+        }
         match self.parsed.chains[id as usize].base.replace(base) {
             None => self.parsed.hooked.push(id),
             Some(old) if (old.hook, old.priority, old.is_nat) == (base.hook, base.priority, base.is_nat) => {}
             Some(_) => return Err(span.error("this chain already has another type, hook or priority")),
         }
         Ok(())
+    }
+
+    /// The set of the interfaces that a chain is attached to.
+    fn devices(&mut self, chain: u32) -> Result<u32> {
+        if !(self.eat("device") || self.eat("devices") && self.eat("=")) {
+            return Ok(push(&mut self.parsed.sets, Set::default()));
+        }
+        let (term, table) = (self.term()?, self.parsed.chains[chain as usize].table);
+        let set = self.anonymous_set(table, Shape::set(vec![Type::InterfaceName]), &term);
+        self.note_absent_interfaces(Some(chain));
+        set
     }
 
     /// A number, or a name with an optional offset. A variable may hold either as one string.
@@ -105,11 +118,11 @@ impl Parser<'_> {
 fn exists(family: Family, chain_type: &str, hook: Hook) -> bool {
     let is_ip = matches!(family, Family::Ip | Family::Ip6 | Family::Inet);
     match (chain_type, family) {
-        ("nat", _) => is_ip && !matches!(hook, Hook::Forward | Hook::Device),
+        ("nat", _) => is_ip && !matches!(hook, Hook::Forward | Hook::Ingress | Hook::Egress),
         ("route", _) => is_ip && hook == Hook::Output,
-        (_, Family::Netdev) => hook == Hook::Device,
+        (_, Family::Netdev) => matches!(hook, Hook::Ingress | Hook::Egress),
         (_, Family::Arp) => matches!(hook, Hook::Input | Hook::Output),
-        _ => hook != Hook::Device || family == Family::Inet,
+        _ => hook != Hook::Egress && (hook != Hook::Ingress || family == Family::Inet),
     }
 }
 

@@ -56,7 +56,7 @@ impl<'a> Parser<'a> {
             }
             return Err(self.unknown(table, object, name));
         }
-        lookup.map_or(Ok(()), |(key, is_map)| self.check_lookup(found.id, &key, is_map, name))
+        lookup.map_or(Ok(()), |shape| self.check_lookup(found.id, &shape, name))
     }
 
     fn unknown(&self, table: usize, object: Object, name: Token) -> Problem {

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use flowcache_packet::Nanos;
+
 use super::lexer::Class;
 use super::parser::{MAX_NESTING, Parser};
 use super::term::{Form, Term, Variable};
+use super::value;
 use crate::diagnostic::{Result, quote, suggestion};
 
 /// A variable's value is read again at each use.
@@ -80,7 +83,7 @@ impl<'a> Parser<'a> {
         Ok(Term { form: form(parts.into()), span: start.to(self.previous) })
     }
 
-    fn interval(&mut self) -> Result<Term<'a>> {
+    pub(super) fn interval(&mut self) -> Result<Term<'a>> {
         let start = self.token.span;
         let first = self.joined(&["|", "or"], Self::primary, Form::Flags)?;
         let form = match self.next() {
@@ -151,16 +154,29 @@ impl<'a> Parser<'a> {
             return Ok(key);
         }
         if !matches!(self.next(), "accept" | "drop" | "continue" | "return" | "jump" | "goto") {
-            return Err(self.expected("a verdict (accept, drop, continue, return, jump or goto)"));
+            return Ok(Term { form: Form::Datum(Rc::new([key, self.term()?])), span: start.to(self.previous) });
         }
         let verdict = self.advance();
         let chain = matches!(verdict.text, "jump" | "goto").then(|| self.name("a chain's name")).transpose()?;
         Ok(Term { form: Form::Mapping(Rc::new((key, verdict, chain))), span: start.to(self.previous) })
     }
 
+    pub(super) fn duration(&mut self) -> Result<Nanos> {
+        let token = self.name("a time")?;
+        let error = || token.span.error(format!("{} is not a time such as `1h30m`", quote(token.text)));
+        value::duration(token.text).ok_or_else(error)
+    }
+
     fn element_options(&mut self) -> Result<()> {
         loop {
             match self.next() {
+                // The follower of Linux's ruleset takes such elements out.
+                word @ ("timeout" | "expires") if self.values.context.is_from_linux() => {
+                    self.advance();
+                    let left = if self.eat("never") { None } else { Some(self.duration()?) };
+                    let left = left.filter(|_| word == "expires");
+                    self.parsed.first_expiry = self.parsed.first_expiry.into_iter().chain(left).min();
+                }
                 "timeout" | "expires" => return Err(self.token.span.unsupported("an element that expires")),
                 "limit" | "quota" | "ct" => return Err(self.token.span.unsupported("a limit on an element")),
                 _ if self.eat("comment") => drop(self.comment()?),

@@ -3,7 +3,7 @@
 use flowcache_packet::protocol;
 
 use crate::rule::Type::{self, *};
-use crate::rule::{Field, ether_type};
+use crate::rule::{CtKey, Field, ether_type};
 
 /// What a packet has to be for a header to be there.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,23 +85,34 @@ pub const META_KEYS: &[(&str, Field, Type)] = &[
     ("nfproto", Field::Family, Family),
     ("protocol", Field::BridgedType, EtherProtocol),
     ("length", Field::Length, Integer(32)),
+    ("mark", Field::Mark, Mark),
 ];
 
-pub const CT_KEYS: &[(&str, Field, Type)] =
-    &[("state", Field::State, State), ("direction", Field::Direction, Direction), ("label", Field::Label, Label)];
+pub const CT_KEYS: &[(&str, Field, Type)] = &[
+    ("state", Field::State, State),
+    ("direction", Field::Direction, Direction),
+    ("label", Field::Label, Label),
+    ("mark", Field::Ct(CtKey::Mark), Mark),
+    ("status", Field::Ct(CtKey::Status), Status),
+    ("l3proto", Field::Ct(CtKey::Family), Family),
+    ("protocol", Field::Ct(CtKey::Protocol), Protocol),
+];
 
 /// The keys that need `meta` before them. The others may stand alone.
 pub const QUALIFIED_META_KEYS: &[&str] = &["l4proto", "nfproto", "protocol", "length"];
 
-pub const STATEMENTS: [&str; 12] =
-    ["accept", "drop", "continue", "return", "jump", "goto", "reject", "counter", "limit", "log", "notrack", "comment"];
+#[rustfmt::skip]
+pub const STATEMENTS: [&str; 16] = [
+    "accept", "drop", "continue", "return", "jump", "goto", "reject", "counter", "limit", "log", "notrack", "comment",
+    "snat", "dnat", "masquerade", "redirect",
+];
 
 /// Words that start a statement or match of nftables that we do not run.
 #[rustfmt::skip]
 pub const OTHER_KEYWORDS: &[&str] = &[
     "add", "cgroup", "comp", "cpu", "day", "delete", "dst", "dup", "exthdr", "fib", "flow", "frag", "fwd",
     "gre", "geneve", "gretap", "hbh", "hour", "ibriport", "ibrname", "igmp", "iifgroup", "iiftype", "ipsec", "jhash",
-    "last", "mark", "meter", "mh", "nftrace", "numgen", "obriport", "obrname", "oifgroup", "oiftype", "osf", "pkttype",
+    "last", "meter", "mh", "nftrace", "numgen", "obriport", "obrname", "oifgroup", "oiftype", "osf", "pkttype",
     "queue", "quota", "random", "rt", "rt0", "rt2", "rtclassid", "secpath", "set", "skgid", "skuid", "socket", "srh",
     "symhash", "synproxy", "time", "tproxy", "update", "vxlan", "xt",
 ];
@@ -110,14 +121,13 @@ pub const OTHER_KEYWORDS: &[&str] = &[
 #[rustfmt::skip]
 pub const OTHER_META_KEYS: &[&str] = &[
     "broute", "cgroup", "cpu", "day", "hour", "ibriport", "ibrname", "ibrpvid", "ibrvproto", "iifgroup", "iifkind",
-    "iiftype", "ipsec", "mark", "nftrace", "obriport", "obrname", "oifgroup", "oifkind", "oiftype", "pkttype",
+    "iiftype", "ipsec", "nftrace", "obriport", "obrname", "oifgroup", "oifkind", "oiftype", "pkttype",
     "priority", "random", "rtclassid", "sdif", "sdifname", "secmark", "secpath", "skgid", "skuid", "time",
 ];
 
 /// What may follow `ct`, besides the keys that we run.
 #[rustfmt::skip]
 pub const OTHER_CT_KEYS: &[&str] = &[
-    "avgpkt", "bytes", "count", "daddr", "event", "expectation", "expiration", "helper", "id", "l3proto", "mark",
-    "original", "packets", "proto-dst", "proto-src", "protocol", "reply", "saddr", "secmark", "status", "timeout",
+    "avgpkt", "bytes", "count", "event", "expectation", "expiration", "helper", "id", "packets", "secmark", "timeout",
     "zone",
 ];

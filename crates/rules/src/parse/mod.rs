@@ -1,15 +1,19 @@
 //! Reads nftables text, in one pass.
 //!
 //! `parser` has the state. The grammar adds its methods to that, from `command` at the top, through `chain`,
-//! `statement` and `matches`, down to `expression`.
+//! `statement`, `matches` and `operand`, down to `fields` and `expression`.
 
+mod builder;
 mod chain;
 mod command;
 mod expression;
+mod fields;
 mod include;
 mod keywords;
 mod lexer;
 mod matches;
+mod nat;
+mod operand;
 pub mod parsed;
 mod parser;
 mod recovery;

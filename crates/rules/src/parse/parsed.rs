@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
-use flowcache_packet::Verdict;
+use flowcache_packet::{Nanos, Verdict};
 
 use crate::diagnostic::{Problem, Span};
-use crate::rule::{Rate, Step, Type};
+use crate::rule::{Expression, Field, Rate, Step, Type};
 use crate::ruleset::Traffic;
-use crate::set::Elements;
+use crate::set::{Bounds, Elements};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
@@ -30,7 +30,9 @@ impl Family {
     pub fn sees(self, traffic: Traffic) -> bool {
         matches!(
             (self, traffic),
-            (Self::Bridge, _) | (Self::Ip | Self::Inet, Traffic::Ipv4) | (Self::Ip6 | Self::Inet, Traffic::Ipv6)
+            (Self::Bridge | Self::Netdev, _)
+                | (Self::Ip | Self::Inet, Traffic::Ipv4)
+                | (Self::Ip6 | Self::Inet, Traffic::Ipv6)
         )
     }
 
@@ -46,8 +48,8 @@ pub enum Hook {
     Forward,
     Output,
     Postrouting,
-    /// Ingress or egress.
-    Device,
+    Ingress,
+    Egress,
 }
 
 /// The kinds of named thing in a table.
@@ -88,7 +90,33 @@ pub struct Base {
     pub hook: Hook,
     pub priority: i32,
     pub is_nat: bool,
+    /// For an ingress or egress chain, the set of its interfaces.
+    pub devices: Option<u32>,
     pub span: Span,
+}
+
+/// The things that Linux allows only under some base chains.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Restricted {
+    Reject,
+    Snat,
+    /// `redirect` too.
+    Dnat,
+    Masquerade,
+    RouteMtu,
+}
+
+impl Restricted {
+    pub const ALL: [Self; 5] = [Self::Reject, Self::Snat, Self::Dnat, Self::Masquerade, Self::RouteMtu];
+}
+
+/// What a rule makes use of, wherever in its steps.
+#[derive(Default)]
+pub struct Usage {
+    pub fields: Vec<Field>,
+    /// Each with the number of steps that come before its use.
+    pub sets: Vec<(u32, usize)>,
+    pub restricted: Vec<Restricted>,
 }
 
 #[derive(Default)]
@@ -105,6 +133,7 @@ pub struct Chain<'a> {
 pub struct Rule<'a> {
     pub span: Span,
     pub steps: Vec<Step>,
+    pub usage: Usage,
     pub comment: Option<&'a str>,
     /// Whether it would make Linux track connections.
     pub needs_tracking: bool,
@@ -120,6 +149,8 @@ pub struct Set {
     pub table: Option<usize>,
     pub key: Vec<Type>,
     pub is_map: bool,
+    /// What a map gives. Empty for verdicts.
+    pub data: Vec<Type>,
     pub has_intervals: bool,
     pub merges: bool,
     pub is_constant: bool,
@@ -141,6 +172,11 @@ pub struct Parsed<'a> {
     pub counters: Vec<Option<&'a str>>,
     /// `None` until it is declared.
     pub limits: Vec<Option<Rate>>,
+    pub expressions: Vec<Expression>,
+    /// What the elements of maps give, each with its number.
+    pub data: HashMap<Box<[Bounds]>, u32>,
+    /// In Linux's listing, the least time that an element has left.
+    pub first_expiry: Option<Nanos>,
     pub log_prefixes: Vec<String>,
     /// Chains in the order in which they were given a hook.
     pub hooked: Vec<u32>,

@@ -47,8 +47,21 @@ pub struct Reference<'a> {
     pub table: usize,
     pub object: Object,
     pub name: Token<'a>,
-    /// For a set: the key that it is looked up by, and whether it has to be a verdict map.
-    pub lookup: Option<(Vec<Type>, bool)>,
+    pub lookup: Option<Shape>,
+}
+
+/// What a rule expects of a set.
+#[derive(Clone)]
+pub struct Shape {
+    pub key: Vec<Type>,
+    /// What it has to give, if it has to be a map. Empty for verdicts.
+    pub data: Option<Vec<Type>>,
+}
+
+impl Shape {
+    pub fn set(key: Vec<Type>) -> Self {
+        Self { key, data: None }
+    }
 }
 
 /// What the errors so far have left unknown.
@@ -98,7 +111,7 @@ impl<'a> Parser<'a> {
         self.note_absent_interfaces(None);
         *errors = self.errors;
         errors.note(read)?;
-        if self.items_read == 0 && errors.met == 0 {
+        if self.items_read == 0 && errors.met == 0 && !self.values.context.is_from_linux() {
             errors.add(Span::default().error("the file is empty: it has no tables or commands"));
         }
         for (id, deletions) in self.deletions {
@@ -281,10 +294,16 @@ impl<'a> Parser<'a> {
     /// Parses an item. If it holds something that we cannot run, skips the rest and returns why.
     pub fn tolerating(&mut self, parse: impl FnOnce(&mut Self) -> Result<()>) -> Result<Option<Problem>> {
         let braces = self.braces;
-        match parse(self) {
+        match parse(self).map_err(|problem| self.excuse(problem)) {
             Err(problem) if problem.only_if_used => self.skip_item(braces).map(|()| Some(problem)),
             result => result.map(|()| None),
         }
+    }
+
+    /// What Linux has loaded is no mistake, but something that we do not know.
+    pub fn excuse(&self, problem: Problem) -> Problem {
+        let is_excused = self.values.context.is_from_linux() && !self.is_at_limit();
+        if is_excused { Problem { only_if_used: true, is_for_linux: true, ..problem } } else { problem }
     }
 
     /// Moves to the end of the item that began with so many braces open.
@@ -299,7 +318,7 @@ impl<'a> Parser<'a> {
     }
 
     /// The id of something that has to be declared by the end of the command.
-    pub fn refer(&mut self, table: usize, object: Object, name: Token<'a>, lookup: Option<(Vec<Type>, bool)>) -> u32 {
+    pub fn refer(&mut self, table: usize, object: Object, name: Token<'a>, lookup: Option<Shape>) -> u32 {
         self.references.push(Reference { table, object, name, lookup });
         self.parsed.name(table, object, name.text).id
     }

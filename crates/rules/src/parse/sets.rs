@@ -2,10 +2,10 @@
 
 use flowcache_packet::Verdict;
 
+use super::builder::RuleBuilder;
 use super::lexer::{Class, Token};
-use super::matches::RuleBuilder;
 use super::parsed::{Family, Name, Object, Set, Table, push};
-use super::parser::Parser;
+use super::parser::{Parser, Shape};
 use super::term::{Form, Term};
 use crate::diagnostic::{Result, Span, quote, suggestion};
 use crate::rule::{Action, DATATYPES, Type};
@@ -13,8 +13,8 @@ use crate::set::{Bounds, Elements, MAX_KEY, NamedSet};
 
 /// Wildcard interfaces in a concatenation multiply.
 const MAX_EXPANSION: usize = 4096;
-const OTHER_TYPES: [&str; 9] =
-    ["mark", "pkt_type", "uid", "gid", "ct_status", "devgroup", "iface_type", "time", "classid"];
+const OTHER_TYPES: [&str; 10] =
+    ["counter", "quota", "limit", "pkt_type", "uid", "gid", "devgroup", "iface_type", "time", "classid"];
 
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {
@@ -44,7 +44,7 @@ impl<'a> Parser<'a> {
         } else if set.problem.is_some() {
             old.problem = set.problem;
         } else if old.problem.is_none()
-            && (&old.key, old.is_map, old.has_intervals) != (&set.key, is_map, set.has_intervals)
+            && (&old.key, &old.data, old.is_map, old.has_intervals) != (&set.key, &set.data, is_map, set.has_intervals)
         {
             return Err(name.error("this set exists already, with another type or other flags"));
         }
@@ -55,14 +55,16 @@ impl<'a> Parser<'a> {
         let keyword = self.word("a property of the set")?;
         match keyword.text {
             "type" | "typeof" => {
-                set.key = match keyword.text {
-                    "type" => self.key_types()?,
-                    _ => self.key(&mut RuleBuilder::new(table, self.parsed.tables[table].family))?.1,
+                let types = |parser: &mut Self| match keyword.text {
+                    "type" => parser.key_types(),
+                    _ => Ok(parser.key(&mut RuleBuilder::new(table, parser.parsed.tables[table].family))?.1),
                 };
+                set.key = types(self)?;
                 if set.is_map {
                     self.expect(":")?;
                     if !self.eat("verdict") {
-                        return Err(self.token.span.unsupported("a map to anything but verdicts"));
+                        self.eat("interval");
+                        set.data = types(self)?;
                     }
                 }
             }
@@ -77,6 +79,7 @@ impl<'a> Parser<'a> {
             }
             "auto-merge" => set.merges = true,
             "size" => set.size = Some(self.number()?).filter(|&size| size > 0),
+            "timeout" if self.values.context.is_from_linux() => _ = self.duration()?,
             "timeout" => set.expiry = Some(keyword.span.to(self.name("a time")?.span)),
             "gc-interval" => drop(self.name("a time")?),
             "policy" => _ = self.one_of(&["performance", "memory"])?,
@@ -157,7 +160,7 @@ impl<'a> Parser<'a> {
             if set.problem.is_some() || result.is_err() {
                 break;
             }
-            match self.add_to(table, &mut set, element) {
+            match self.add_to(table, &mut set, element).map_err(|problem| self.excuse(problem)) {
                 Ok(()) => {}
                 Err(problem) if problem.only_if_used => set.problem = Some(problem),
                 Err(problem) if self.is_at_limit() => result = Err(problem),
@@ -173,8 +176,10 @@ impl<'a> Parser<'a> {
     }
 
     /// A set written inside a rule.
-    pub(super) fn anonymous_set(&mut self, table: usize, key: Vec<Type>, is_map: bool, term: &Term<'a>) -> Result<u32> {
-        let mut set = Set { merges: !is_map && key.len() == 1, key, is_map, has_intervals: true, ..Set::default() };
+    pub(super) fn anonymous_set(&mut self, table: usize, Shape { key, data }: Shape, term: &Term<'a>) -> Result<u32> {
+        let (is_map, data) = (data.is_some(), data.unwrap_or_default());
+        let mut set =
+            Set { merges: !is_map && key.len() == 1, key, is_map, data, has_intervals: true, ..Set::default() };
         self.add_to(table, &mut set, term)?;
         if set.elements.entries.is_empty() && set.elements.catch_all.is_none() {
             return Err(term.span.error("a set inside a rule cannot be empty"));
@@ -185,12 +190,32 @@ impl<'a> Parser<'a> {
     fn add_to(&mut self, table: usize, set: &mut Set, term: &Term<'a>) -> Result<()> {
         let (key, action) = match &term.form {
             Form::Set(elements) => return elements.iter().try_for_each(|element| self.add_to(table, set, element)),
+            Form::Datum(pair) if !set.data.is_empty() => (&pair[0], self.datum(&pair[1], &set.data)?),
+            Form::Datum(pair) if set.is_map => {
+                return Err(pair[1].span.error("expected a verdict (accept, drop, continue, return, jump or goto)"));
+            }
+            Form::Datum(_) => return Err(term.span.error("only a map's elements have values")),
+            _ if !set.data.is_empty() => {
+                return Err(term.span.error(format!("this map's elements need `: {}`", Type::describe(&set.data))));
+            }
             Form::Mapping(mapping) if set.is_map => (&mapping.0, self.action(table, mapping.1, mapping.2)),
             Form::Mapping(_) => return Err(term.span.error("only a verdict map's elements have verdicts")),
             _ if set.is_map => return Err(term.span.error("a map's element needs `: VERDICT`")),
             _ => (term, Action::Continue),
         };
         self.add_key(set, key, action)
+    }
+
+    /// What an element of a map gives.
+    fn datum(&mut self, term: &Term<'a>, types: &[Type]) -> Result<Action> {
+        let parts = if let Form::Concatenation(parts) = &term.form { parts } else { std::slice::from_ref(term) };
+        let mut bounds = Vec::new();
+        parts.iter().zip(types).try_for_each(|(part, &of)| self.values.ranges(part, of, &mut bounds))?;
+        if parts.len() != types.len() || bounds.len() != types.len() {
+            return Err(term.span.error(format!("expected a value of type {}", Type::describe(types))));
+        }
+        let next = self.parsed.data.len() as u32;
+        Ok(Action::Data(*self.parsed.data.entry(bounds.into()).or_insert(next)))
     }
 
     fn add_key(&mut self, set: &mut Set, key: &Term<'a>, action: Action) -> Result<()> {
@@ -250,12 +275,18 @@ impl<'a> Parser<'a> {
         }
     }
 
-    pub(super) fn check_lookup(&self, id: u32, key: &[Type], is_map: bool, name: Token) -> Result<()> {
+    pub(super) fn check_lookup(&self, id: u32, Shape { key, data }: &Shape, name: Token) -> Result<()> {
         let set = &self.parsed.sets[id as usize];
-        let message = match () {
+        let gives = |types: &[Type]| if types.is_empty() { "verdicts".into() } else { Type::describe(types) };
+        let message = match data {
             _ if set.problem.is_some() => return Ok(()),
-            _ if is_map && !set.is_map => "is a set, and `vmap` needs a verdict map".into(),
-            _ if set.key != key => {
+            Some(data) if data.is_empty() && !set.is_map => "is a set, and `vmap` needs a verdict map".into(),
+            Some(_) if !set.is_map => "is a set, and `map` needs a map".into(),
+            // NAT takes ports from a map that has them.
+            Some(data) if set.data != *data && !matches!(set.data[..], [of, Type::Service] if *data == [of]) => {
+                format!("gives {}, but the rule needs {}", gives(&set.data), gives(data))
+            }
+            _ if set.key != *key => {
                 format!("holds {}, but the rule looks up {}", Type::describe(&set.key), Type::describe(key))
             }
             _ => return Ok(()),

@@ -3,11 +3,12 @@
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::{Nanos, SECOND};
 
-use super::matches::RuleBuilder;
-use super::parsed::{Chain, Family, Object, Rule, push};
+use super::builder::RuleBuilder;
+use super::lexer::{Class, Token};
+use super::parsed::{Chain, Family, Object, Restricted, Rule, push};
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span, quote};
-use crate::rule::{Action, Rate, Reject, Step, Type, ether_type};
+use crate::rule::{Action, Rate, Reject, Step, Target, Type, ether_type};
 
 const MAX_STEPS: usize = 128;
 const MAX_LOG_PREFIX: usize = 127;
@@ -37,6 +38,7 @@ impl<'a> Parser<'a> {
         let (start, table) = (self.token.span, self.parsed.chains[chain as usize].table);
         let (mut rule, mut comment) = (RuleBuilder::new(table, self.parsed.tables[table].family), None);
         self.note_absent_interfaces(None);
+        let (lexer, first) = (self.lexer, self.token);
         let problem = self.tolerating(|parser| {
             parser.statement(&mut rule, chain)?;
             while !parser.at_item_end() {
@@ -49,13 +51,33 @@ impl<'a> Parser<'a> {
             Ok(())
         })?;
         self.note_absent_interfaces(Some(chain));
+        if problem.is_some() && self.values.context.is_gateway() {
+            self.note_changed_sets(
+                table,
+                std::iter::successors(Some((first, lexer)), |&(_, mut lexer)| Some((lexer.token(), lexer)))
+                    .map(|(token, _)| token),
+            );
+        }
         // Each rule's description has copies of these, and the catalog of rules copies that.
         let names = [self.parsed.tables[table].name, self.parsed.chains[chain as usize].name];
         let copied = self.lexer.source.path.as_os_str().len() + names[0].len() + names[1].len();
         self.sources.charge(2 * (copied + comment.map_or(0, str::len)), start)?;
         self.filled.entry(table).or_default().push(chain);
-        let RuleBuilder { steps, needs_tracking, reads_fragment_bits, .. } = rule;
-        Ok(Rule { span: start.to(self.previous), steps, comment, needs_tracking, reads_fragment_bits, problem })
+        let RuleBuilder { steps, usage, needs_tracking, reads_fragment_bits, .. } = rule;
+        Ok(Rule { span: start.to(self.previous), steps, usage, comment, needs_tracking, reads_fragment_bits, problem })
+    }
+
+    /// Linux does not announce what packets do to a set, so we have no true copy of one that a rule of its own changes.
+    fn note_changed_sets(&mut self, table: usize, tokens: impl Iterator<Item = Token<'a>>) {
+        let end = self.previous.end;
+        let tokens: Vec<_> = tokens.take_while(|token| token.class != Class::End && token.span.start < end).collect();
+        for [verb, at, name] in tokens.array_windows() {
+            if matches!(verb.text, "add" | "update" | "delete") && at.text == "@" {
+                let set = self.parsed.name(table, Object::Set, name.text).id;
+                let problem = verb.span.to(name.span).unsupported("a set that Linux's packets change");
+                self.parsed.sets[set as usize].problem.get_or_insert(problem);
+            }
+        }
     }
 
     pub(super) fn note_absent_interfaces(&mut self, chain: Option<u32>) {
@@ -63,7 +85,11 @@ impl<'a> Parser<'a> {
     }
 
     fn statement(&mut self, rule: &mut RuleBuilder, chain: u32) -> Result<()> {
-        if matches!(rule.steps.last(), Some(Step::Act(action)) if *action != Action::Continue) {
+        if self.token.class == Class::Symbol && !matches!(self.next(), "(" | "@") {
+            // What came before may have been only the start of a match.
+            rule.steps.pop();
+        } else if matches!(rule.steps.last(), Some(last @ (Step::Act(_) | Step::Translate(_))) if !matches!(last, Step::Act(Action::Continue)))
+        {
             return Err(self.token.span.error("nothing but a comment can follow a verdict"));
         }
         if rule.steps.len() > MAX_STEPS {
@@ -72,13 +98,15 @@ impl<'a> Parser<'a> {
         self.variables.count(1, self.token.span)?;
         let step = match self.next() {
             "accept" | "drop" | "continue" | "return" | "jump" | "goto" => Step::Act(self.verdict(chain)?),
+            "snat" | "dnat" | "masquerade" | "redirect" => Step::Translate(self.translation(rule)?.into()),
             _ if self.eat("reject") => Step::Act(Action::Reject(self.reject(rule)?)),
             _ if self.eat("counter") => Step::Count(self.counter(rule.table)?),
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),
             _ if self.eat("notrack") => Step::NoTrack,
             _ if self.eat_all(&["tcp", "option", "maxseg", "size", "set"]) => {
-                Step::ClampMss(self.max_segment_size(rule)?)
+                self.need_tcp(rule, self.token.span)?;
+                Step::Assign(Target::Mss, self.source(rule, Type::Integer(16), None)?.into())
             }
             // This only feeds `nft monitor trace`.
             _ if self.eat_all(&["meta", "nftrace", "set"]) || self.eat_all(&["nftrace", "set"]) => {
@@ -91,19 +119,10 @@ impl<'a> Parser<'a> {
     }
 
     /// Takes these words, or none of them.
-    fn eat_all(&mut self, words: &[&str]) -> bool {
+    pub(super) fn eat_all(&mut self, words: &[&str]) -> bool {
         let mut lexer = self.lexer;
         let is_next = self.next() == words[0] && words[1..].iter().all(|&word| lexer.token().text == word);
         is_next && words.iter().all(|word| self.eat(word))
-    }
-
-    fn max_segment_size(&mut self, rule: &mut RuleBuilder) -> Result<u16> {
-        let span = self.token.span;
-        if self.next() == "rt" {
-            return Err(span.unsupported("a segment size from the route"));
-        }
-        self.need_tcp(rule, span)?;
-        Ok(self.value(Type::Integer(16))? as u16)
     }
 
     fn need_tcp(&mut self, rule: &mut RuleBuilder, span: Span) -> Result<()> {
@@ -128,6 +147,7 @@ impl<'a> Parser<'a> {
 
     fn reject(&mut self, rule: &mut RuleBuilder) -> Result<Reject> {
         let start = self.previous;
+        rule.usage.restricted.push(Restricted::Reject);
         let (mut v4_code, mut v6_code) = PORT_UNREACHABLE;
         if !self.eat("with") {
             return Ok(Reject::Icmp { v4_code, v6_code });

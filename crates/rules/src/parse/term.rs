@@ -33,9 +33,28 @@ pub enum Form<'a> {
     Set(Rc<Vec<Term<'a>>>),
     /// `key : verdict`, with the chain that the verdict names, if any.
     Mapping(Rc<(Term<'a>, Token<'a>, Option<Token<'a>>)>),
+    /// `key : value`
+    Datum(Rc<[Term<'a>; 2]>),
 }
 
 impl<'a> Term<'a> {
+    /// A variable that holds a set of one element can stand for that element.
+    pub fn only_element(&self) -> &Self {
+        match &self.form {
+            Form::Set(elements) if elements.len() == 1 => elements[0].only_element(),
+            _ => self,
+        }
+    }
+
+    /// Whether it is a map whose elements give concatenations.
+    pub fn maps_to_several(&self) -> bool {
+        match &self.form {
+            Form::Set(elements) => elements.first().is_some_and(Self::maps_to_several),
+            Form::Datum(pair) => matches!(pair[1].form, Form::Concatenation(_)),
+            _ => false,
+        }
+    }
+
     pub fn text(&self, what: &str) -> Result<&'a str> {
         match self.form {
             Form::Text(text) | Form::Negative(text) => Ok(text),

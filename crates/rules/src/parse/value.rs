@@ -5,9 +5,11 @@ use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
+use flowcache_packet::{Nanos, SECOND};
+
 use super::lexer;
 use super::term::{Form, Term};
-use crate::context::{Context, Environment, Files};
+use crate::context::{Context, Environment, Files, Mode};
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
 use crate::rule::{LOOPBACK, Type, all_ones};
 use crate::set::Bounds;
@@ -24,8 +26,24 @@ pub fn number(text: &str) -> Option<u128> {
     u128::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'))
 }
 
+/// A time such as `1h30m`, or a number of seconds.
+pub fn duration(mut text: &str) -> Option<Nanos> {
+    const UNITS: [(&str, Nanos); 5] =
+        [("d", 86_400 * SECOND), ("h", 3600 * SECOND), ("m", 60 * SECOND), ("s", SECOND), ("ms", SECOND / 1000)];
+    let (mut total, mut units): (Nanos, _) = (0, UNITS.iter());
+    loop {
+        let (count, rest) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
+        let (unit, rest) = rest.split_at(rest.find(|letter: char| letter.is_ascii_digit()).unwrap_or(rest.len()));
+        let size = if unit.is_empty() { SECOND } else { units.find(|(name, _)| *name == unit)?.1 };
+        (total, text) = (total.checked_add(count.parse::<Nanos>().ok()?.checked_mul(size)?)?, rest);
+        if text.is_empty() {
+            return Some(total);
+        }
+    }
+}
+
 pub struct Values<'a> {
-    context: &'a Context,
+    pub context: &'a Context,
     pub files: &'a dyn Files,
     services: OnceCell<HashMap<String, u16>>,
     /// Interface names that are accepted though no port has them, with numbers that no port has.
@@ -128,7 +146,7 @@ impl<'a> Values<'a> {
         if ranges.len() > before {
             return Ok(());
         }
-        if !self.context.any_interface {
+        if !self.context.any_interface && self.context.mode != Mode::Gateway {
             let example = stem.map_or(name.into(), |stem| format!("{stem}0"));
             let flag = match self.context.replay {
                 true => format!("say which packets come in on it, as in --side {example}=10.0.0.0/8"),
@@ -155,7 +173,7 @@ fn unreadable(text: &str, of: Type, span: Span) -> Problem {
         Type::Ipv6 => "an IPv6 address".into(),
         Type::Mac => "a MAC address".into(),
         Type::Service => "a port number or a known service".into(),
-        Type::Integer(_) => "a number".into(),
+        Type::Integer(_) | Type::Mark => "a number".into(),
         _ => format!("a value of type {}", of.name()),
     };
     let hint = suggestion(text, of.constants().iter().map(|(name, _)| *name));

@@ -14,6 +14,8 @@ pub enum Type {
     State,
     Direction,
     Label,
+    Mark,
+    Status,
     TcpFlags,
     IcmpKind,
     IcmpCode,
@@ -57,7 +59,7 @@ impl Type {
     }
 
     pub fn is_flags(self) -> bool {
-        matches!(self, Self::State | Self::TcpFlags)
+        matches!(self, Self::State | Self::Status | Self::TcpFlags)
     }
 
     pub fn is_interface(self) -> bool {
@@ -83,6 +85,10 @@ pub const DATATYPES: &[Row] = &[
     ("iface_index", Type::InterfaceIndex, 32, &[]),
     ("ct_label", Type::Label, 32, &[]),
     ("ct_state", Type::State, 32, &[("invalid", 1), ("established", 2), ("related", 4), ("new", 8), ("untracked", 64)]),
+    ("ct_status", Type::Status, 32, &[
+        ("expected", 1), ("seen-reply", 2), ("assured", 4), ("confirmed", 8), ("snat", 16), ("dnat", 32), ("dying", 512),
+    ]),
+    ("mark", Type::Mark, 32, &[]),
     ("ct_dir", Type::Direction, 8, &[("original", 0), ("reply", 1)]),
     ("nf_proto", Type::Family, 8, &[("ipv4", 2), ("ipv6", 10)]),
     ("ecn", Type::Ecn, 2, &[("not-ect", 0), ("ect1", 1), ("ect0", 2), ("ce", 3)]),

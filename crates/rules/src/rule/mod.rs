@@ -1,11 +1,19 @@
 //! What a rule is made of.
 
 mod datatype;
+mod expression;
 mod field;
 mod limit;
+mod nat;
+mod packet_info;
+mod reader;
 mod step;
 
 pub use datatype::{DATATYPES, Type};
+pub use expression::{Expression, Operator};
 pub use field::*;
 pub use limit::{Limit, Rate};
-pub use step::{Action, MAX_CHAIN_DEPTH, Reject, SetKey, Step, Test};
+pub use nat::{Nat, NatKind, Pool, Translation};
+pub use packet_info::{PacketInfo, Tuple, ct_status};
+pub use reader::{FieldReader, is_unusual_segment};
+pub use step::{Action, MAX_CHAIN_DEPTH, Reject, SetKey, Step, Target, Test};

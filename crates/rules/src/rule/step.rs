@@ -2,7 +2,9 @@
 
 use flowcache_packet::Verdict;
 
+use super::expression::Expression;
 use super::field::Selector;
+use super::nat::{Pool, Translation};
 
 /// Linux's bound on nested chains, the base chain included.
 pub const MAX_CHAIN_DEPTH: usize = 16;
@@ -17,6 +19,10 @@ pub enum Action {
     /// Accept or drop.
     Decide(Verdict),
     Reject(Reject),
+    /// Stands for the rest of a rule that a gateway cannot run.
+    LeaveToLinux,
+    /// What an element of a map gives in place of a verdict: an index into the ruleset's data.
+    Data(u32),
 }
 
 /// The answer to a rejected packet.
@@ -49,6 +55,15 @@ impl Test {
     }
 }
 
+/// What a statement can set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Mark,
+    CtMark,
+    /// TCP's maximum segment size, which is only ever lowered.
+    Mss,
+}
+
 /// The numbers index the ruleset's lists.
 #[derive(Clone, Debug)]
 pub enum Step {
@@ -57,8 +72,9 @@ pub enum Step {
     Count(u32),
     Log(u32),
     NoTrack,
-    /// Lowers TCP's maximum segment size to this.
-    ClampMss(u16),
+    Assign(Target, Box<Expression>),
+    /// It accepts the packet too.
+    Translate(Box<Translation>),
     /// A verdict map. A miss ends the rule.
     Map {
         key: SetKey,
@@ -70,7 +86,13 @@ pub enum Step {
 impl Step {
     /// Whether a packet can fail it, and so leave the rule unmatched.
     pub fn can_fail(&self) -> bool {
-        matches!(self, Self::Test(_) | Self::Limit(_) | Self::ClampMss(_) | Self::Map { .. })
+        match self {
+            Self::Count(_) | Self::Log(_) | Self::NoTrack | Self::Act(_) => false,
+            Self::Translate(to) => {
+                [&to.addresses, &to.ports].into_iter().flatten().any(|pool| !matches!(pool, Pool::Range(..)))
+            }
+            _ => true,
+        }
     }
 
     /// The set that it looks in, if any.

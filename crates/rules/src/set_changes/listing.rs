@@ -50,6 +50,7 @@ fn write_value(value: u128, of: Type) -> String {
         Type::Ipv6 => Ipv6Addr::from_bits(value).to_string(),
         Type::Mac => value.to_be_bytes()[10..].iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(":"),
         Type::Service => value.to_string(),
+        Type::Mark => format!("{value:#010x}"),
         _ => of.name_of(value).map_or(value.to_string(), String::from),
     }
 }
@@ -62,6 +63,6 @@ fn write_action(action: Action, named: &NamedSet) -> String {
         Action::Jump(chain) => format!("jump {}", name(chain)),
         Action::Goto(chain) => format!("goto {}", name(chain)),
         Action::Decide(Verdict::Accept) => "accept".into(),
-        Action::Decide(_) | Action::Reject(_) => "drop".into(),
+        Action::Decide(_) | Action::Reject(_) | Action::LeaveToLinux | Action::Data(_) => "drop".into(),
     }
 }

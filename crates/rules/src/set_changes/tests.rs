@@ -73,7 +73,7 @@ fn dropped(ruleset: &Ruleset, ports: std::ops::Range<u16>) -> BTreeSet<u16> {
         let bytes = build::udp("10.0.0.1:1", &format!("10.0.0.2:{port}"), 0);
         let (frame, packet) = (&build::frame(&bytes, 0), &build::parse(&bytes));
         let ct = CtInfo::new(CtState::New, Direction::Original);
-        let info = PacketInfo { frame, packet, ct, out_port: 1, label: None };
+        let info = PacketInfo::new(frame, packet, ct, 1);
         evaluator.decide(&info, &mut VerdictId::default()).verdict == Verdict::Drop
     };
     ports.filter(is_dropped).collect()

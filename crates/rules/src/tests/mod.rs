@@ -78,13 +78,8 @@ impl Case {
     fn with<T>(&self, run: impl FnOnce(&PacketInfo) -> T) -> T {
         let frame = Frame { in_port: self.ports.0, ..build::frame(&self.bytes, self.time) };
         let Self { state, is_reply, label, .. } = *self;
-        run(&PacketInfo {
-            frame: &frame,
-            packet: &build::parse(&self.bytes),
-            ct: CtInfo::new(state, Direction::reply_if(is_reply)),
-            out_port: self.ports.1,
-            label,
-        })
+        let (packet, ct) = (build::parse(&self.bytes), CtInfo::new(state, Direction::reply_if(is_reply)));
+        run(&PacketInfo { label, ..PacketInfo::new(&frame, &packet, ct, self.ports.1) })
     }
 
     fn decide(&self, evaluator: &mut Evaluator, cached: &mut VerdictId) -> Decision {

@@ -150,7 +150,7 @@ impl Prober {
             let frame = &Frame { in_port, ..Frame::new(bytes, self.now) };
             let packet = &Packet::of(frame, Keying::default());
             let ct = CtInfo::new(message.state(), Direction::Original);
-            let info = PacketInfo { frame, packet, ct, out_port, label: None };
+            let info = PacketInfo::new(frame, packet, ct, out_port);
             self.evaluator.refusing_chain(&info, |chain| added.contains(&(chain, line)))
         })
     }

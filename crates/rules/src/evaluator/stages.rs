@@ -1,0 +1,115 @@
+//! A gateway's walk, which the engine takes one stage at a time so that it can translate and route in between.
+//!
+//! It starts with [`Evaluator::begin`], and ends with [`Evaluator::finish`] or [`Evaluator::abandon`].
+
+use flowcache_packet::{CtState, Packet, Verdict, VerdictId};
+
+use super::decide::{Evaluator, Progress, is_sound};
+use super::ids::VerdictKey;
+use super::walk::Walk;
+use crate::rule::{Nat, PacketInfo};
+use crate::ruleset::{Decision, Stage};
+
+impl Evaluator {
+    #[inline]
+    pub fn begin(&mut self) {
+        let effects = &mut self.effects;
+        (effects.mss_clamp, effects.ct_mark, effects.nat) = (None, None, None);
+        (effects.mark, effects.is_for_linux) = (0, false);
+        self.progress = Progress::default();
+        self.cache.forget_hits();
+    }
+
+    #[inline]
+    pub fn has_chains(&self, stage: Stage, is_ipv6: bool) -> bool {
+        !self.generation.ruleset.stages[usize::from(is_ipv6)][stage as usize].is_empty()
+    }
+
+    /// The decision of the walk so far. Any verdict but accept ends it.
+    #[inline]
+    pub fn run(&mut self, stage: Stage, info: &PacketInfo) -> Decision {
+        let refusal = if self.has_chains(stage, info.packet.key.is_ipv6()) { self.walk(stage, info) } else { None };
+        let rule = self.progress.by_rule.or(self.progress.by_policy);
+        refusal.unwrap_or(Decision { verdict: Verdict::Accept, rule, reply: None })
+    }
+
+    #[inline(never)]
+    fn walk(&mut self, stage: Stage, info: &PacketInfo) -> Option<Decision> {
+        let (ruleset, progress) = (&*self.generation.ruleset, &mut self.progress);
+        let is_nat = matches!(stage, Stage::Dnat | Stage::Snat);
+        let state = if stage == Stage::Raw { CtState::Invalid } else { info.ct.state };
+        if is_nat {
+            self.effects.nat = None;
+        }
+        let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, state);
+        walk.load_marks();
+        walk.reader.is_forwarded = stage >= Stage::Forward;
+        let mut refusal = None;
+        for base in &ruleset.stages[usize::from(info.packet.key.is_ipv6())][stage as usize] {
+            let decision = walk.through(std::slice::from_ref(base));
+            match decision.rule {
+                _ if decision.verdict != Verdict::Accept => {
+                    refusal = Some(decision);
+                    break;
+                }
+                _ if is_nat && walk.effects.nat.is_some() => break,
+                // A connection's first packet is credited as its others are.
+                Some(rule) if !is_nat && rule == base.policy_rule => progress.by_policy = Some(rule),
+                Some(rule) if !is_nat => progress.by_rule = Some(rule),
+                _ => {}
+            }
+        }
+        walk.store_ct_mark();
+        walk.effects.mark = walk.reader.mark;
+        progress.is_untracked |= stage == Stage::Raw && walk.reader.state == CtState::Untracked;
+        // No later packet meets the NAT chains.
+        progress.is_per_packet |= walk.reader.is_per_packet || is_nat || !is_sound(info.packet);
+        progress.is_for_acknowledgements |= walk.reader.is_for_acknowledgements;
+        refusal
+    }
+
+    /// Whether [`Stage::Raw`] has exempted the packet from tracking.
+    #[inline]
+    pub fn is_untracked(&self) -> bool {
+        self.progress.is_untracked
+    }
+
+    /// The packet's mark so far.
+    #[inline]
+    pub fn mark(&self) -> u32 {
+        self.effects.mark
+    }
+
+    /// The translation that a NAT stage has asked for.
+    #[inline]
+    pub fn take_nat(&mut self) -> Option<Nat> {
+        self.effects.nat.take()
+    }
+
+    /// Whether the walk ended at a rule that we cannot run. Its verdict is then drop.
+    #[inline]
+    pub fn is_for_linux(&self) -> bool {
+        self.effects.is_for_linux
+    }
+
+    /// The cached verdict of a whole walk, if it holds for this packet, which it then counts.
+    #[inline]
+    pub fn cached(&mut self, id: VerdictId, key: VerdictKey, packet: &Packet, bytes: u32) -> Option<Decision> {
+        is_sound(packet).then(|| self.cache.lookup(id, key, self.is_exception(packet), bytes))?
+    }
+
+    /// Counts the packet for the rules that it hit, and caches the whole walk if the flow's next packet would repeat it.
+    #[inline]
+    pub fn finish(&mut self, decision: Decision, key: VerdictKey, bytes: u32, cached: Option<&mut VerdictId>) {
+        match cached.filter(|_| !self.progress.is_per_packet) {
+            Some(cached) => *cached = self.cache.insert(decision, key, self.progress.is_for_acknowledgements, bytes),
+            None => self.cache.count_uncached(bytes),
+        }
+    }
+
+    /// Ends the walk, and counts nothing.
+    #[inline]
+    pub fn abandon(&mut self) {
+        self.cache.forget_hits();
+    }
+}
