@@ -31,7 +31,7 @@ fn errors_of_every_stage_are_listed_in_the_order_of_the_text() {
                 10.0.0.x }; } #!
             chain c { type filter hook forward priority 0
                 tcp dport htps accept #!
-                ct mark 1 accept #!
+                osf name x accept #!
                 jump nowhere #!
                 jump nowhere #!
                 tcp dport @hosts accept #!
@@ -110,13 +110,13 @@ fn errors_are_listed_across_includes() {
         ("/r/main.nft", &main),
         ("/r/d/1.nft", "udp dport y #!\naccept\nudp dport z #!"),
         ("/r/d/2.nft", "jump { #!\naccept"),
-        ("/r/d/3.nft", "ct mark 1 #!"),
+        ("/r/d/3.nft", "osf name x #!"),
     ]);
 }
 
 #[test]
 fn the_list_of_errors_has_an_end() {
-    for rule in ["tcp dport x\n", "ct mark 1\n", "jump nowhere\n"] {
+    for rule in ["tcp dport x\n", "osf name x\n", "jump nowhere\n"] {
         let message = |count| load(&forward("ip", &rule.repeat(count))).err().unwrap().to_string();
         let (all, some) = (message(MAX_ERRORS), message(5000));
         assert_eq!(all.matches("main.nft:").count(), MAX_ERRORS);
