@@ -5,7 +5,7 @@ use std::sync::Arc;
 use flowcache_conntrack::fragments::LONGEST_DATAGRAM;
 use flowcache_conntrack::{Flow, SCRATCH, Slot, Status, Table, related};
 use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
-use flowcache_rules::{Decision, Evaluator, PacketInfo, Tuple, ct_status};
+use flowcache_rules::{Decision, Evaluator, PacketInfo, ct_status};
 
 use crate::arrival::Arrival;
 use crate::outbox::{Emitted, Outbox};
@@ -104,8 +104,7 @@ impl Firewall {
         let connection = quoted.map_or(slot, |quoted| quoted.slot);
         let flow = &table[connection];
         let tuples = quoted.map(|_| {
-            [Direction::Original, Direction::Reply]
-                .map(|direction| Tuple::of(&flow.key(), flow.is_from_second(direction)))
+            [Direction::Original, Direction::Reply].map(|direction| flow.key().tuple(flow.is_from_second(direction)))
         });
         let info = PacketInfo { tuples: tuples.as_ref(), ..with_connection(info, table, connection, opens_connection) };
         let decision = self.decide(&info, &mut table[slot], cached_in);

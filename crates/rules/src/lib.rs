@@ -42,7 +42,7 @@ pub use compile::{compile, compile_text};
 pub use context::{Context, Files, Mode};
 pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
 pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, StaleVerdict, VerdictKey};
-pub use rule::{Nat, NatKind, PacketInfo, Reject, Tuple, ct_status};
+pub use rule::{Nat, NatKind, PacketInfo, Reject, ct_status};
 pub use ruleset::{CounterInfo, Decision, Hits, RuleId, RuleInfo, Ruleset, Stage};
 pub use set::NamedSet;
 pub use set_changes::{Change, SetChange, Written};

@@ -8,7 +8,7 @@ use super::decide::{Evaluator, Progress, is_sound};
 use super::ids::VerdictKey;
 use super::walk::Walk;
 use crate::rule::{Nat, PacketInfo};
-use crate::ruleset::{Decision, Stage};
+use crate::ruleset::{BaseChain, Decision, Stage};
 
 impl Evaluator {
     #[inline]
@@ -46,7 +46,8 @@ impl Evaluator {
         walk.reader.is_forwarded = stage >= Stage::Forward;
         let mut refusal = None;
         for base in &ruleset.stages[usize::from(info.packet.key.is_ipv6())][stage as usize] {
-            let decision = walk.through(std::slice::from_ref(base));
+            let on_parent = base.devices.and_then(|_| refusal_on_parent(&mut walk, base));
+            let decision = on_parent.unwrap_or_else(|| walk.through(std::slice::from_ref(base)));
             match decision.rule {
                 _ if decision.verdict != Verdict::Accept => {
                     refusal = Some(decision);
@@ -112,4 +113,15 @@ impl Evaluator {
     pub fn abandon(&mut self) {
         self.cache.forget_hits();
     }
+}
+
+/// A VLAN interface's packets also meet the ingress and egress chains of its port.
+#[inline(never)]
+fn refusal_on_parent(walk: &mut Walk, base: &BaseChain) -> Option<Decision> {
+    let (ports, end) = (walk.ports, usize::from(base.sees_out));
+    let interface = walk.reader.info.routes?.interfaces().get(usize::from(ports[end]));
+    walk.ports[end] = interface.filter(|interface| interface.vlan != 0)?.port;
+    let decision = walk.through(std::slice::from_ref(base));
+    walk.ports = ports;
+    Some(decision).filter(|decision| decision.verdict != Verdict::Accept)
 }

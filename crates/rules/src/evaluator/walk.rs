@@ -18,6 +18,8 @@ pub struct Walk<'a> {
     pub effects: &'a mut Effects,
     pub reader: FieldReader<'a>,
     pub purpose: Purpose,
+    /// In, then out.
+    pub ports: [u8; 2],
     decision: Decision,
 }
 
@@ -74,6 +76,7 @@ impl<'a> Walk<'a> {
             effects,
             reader: FieldReader::new(info, state),
             purpose: Purpose::Verdict,
+            ports: [info.frame.in_port, info.out_port],
             decision: Decision { verdict: Verdict::Drop, rule: None, reply: None },
         }
     }
@@ -89,7 +92,7 @@ impl<'a> Walk<'a> {
                 true => port.into(),
                 false => NO_INTERFACE,
             };
-            self.reader.interfaces = [seen(base.sees_in, info.frame.in_port), seen(base.sees_out, info.out_port)];
+            self.reader.interfaces = [seen(base.sees_in, self.ports[0]), seen(base.sees_out, self.ports[1])];
             if base.devices.is_some_and(|devices| !self.is_on(devices, base.sees_out)) {
                 continue;
             }

@@ -267,8 +267,11 @@ fn why_misplaced(restricted: Restricted, base: Base, family: Family) -> Option<&
         Restricted::Snat => (&[Postrouting, Input], true, "`snat` needs a NAT chain on the postrouting or input hook"),
         Restricted::Dnat => (&[Prerouting, Output], true, "this needs a NAT chain on the prerouting or output hook"),
         Restricted::Masquerade => (&[Postrouting], true, "`masquerade` needs a NAT chain on the postrouting hook"),
-        Restricted::RouteMtu => {
-            (&[Forward, Output, Postrouting], false, "`rt mtu` needs the forward, output or postrouting hook")
+        Restricted::FibByWayIn => {
+            (&[Prerouting, Input, Forward], false, "this `fib` needs the prerouting, input or forward hook")
+        }
+        Restricted::WayOut => {
+            (&[Forward, Output, Postrouting], false, "this needs the forward, output or postrouting hook")
         }
     };
     (!hooks.contains(&base.hook) || needs_nat && !base.is_nat).then_some(why)

@@ -248,7 +248,8 @@ impl<'a> Layout<'a> {
             self.uses.labels |= *field == Field::Label;
             self.uses.connections |= matches!(field, Field::Ct(_));
             self.uses.tcp_flags |= matches!(field, Field::TcpFlags { .. });
-            self.uses.routes |= matches!(field, Field::RouteMss { .. });
+            self.uses.routes |= matches!(field, Field::Fib(_) | Field::RouteMss { .. });
+            self.uses.gateway |= matches!(field, Field::Fib(_));
         }
         for step in &mut steps {
             match step {
@@ -274,7 +275,8 @@ impl<'a> Layout<'a> {
             tests.sort_by_key(|test| {
                 let fields = || test.selectors().iter().map(|selector| selector.field);
                 let is_per_packet = test.selectors().iter().any(|selector| {
-                    selector.scope() > CacheScope::Flow || matches!(selector.field, Field::Ct(_) | Field::Computed(_))
+                    selector.scope() > CacheScope::Flow
+                        || matches!(selector.field, Field::Ct(_) | Field::Fib(_) | Field::Computed(_))
                 });
                 (is_per_packet, fields().any(|field| matches!(field, Field::Port { .. })))
             });

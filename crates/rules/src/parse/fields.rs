@@ -6,7 +6,7 @@ use super::lexer::Token;
 use super::parsed::{Family, Restricted, Set, push};
 use super::parser::Parser;
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
-use crate::rule::{Action, CtKey, Field, Layer, Step, Test, Type, ether_type};
+use crate::rule::{Action, CtKey, Fib, FibResult, Field, Layer, Step, Test, Type, ether_type};
 use crate::set::Elements;
 
 const ETHERNET_MTU: u16 = 1500;
@@ -48,10 +48,10 @@ impl Parser<'_> {
             _ if self.eat("meta") => self.keyed(first, META_KEYS, keywords::OTHER_META_KEYS)?,
             _ if self.eat("ct") => self.ct_key(rule, first)?,
             _ if self.eat_all(&["rt", "mtu"]) => {
-                rule.usage.restricted.push(Restricted::RouteMtu);
+                rule.usage.restricted.push(Restricted::WayOut);
                 (Field::RouteMss { assumed_mtu: self.values.context.mtu.unwrap_or(ETHERNET_MTU) }, Type::Integer(16))
             }
-            "fib" if !self.values.context.is_gateway() => return Err(first.span.needs_gateway("`fib`")),
+            _ if self.eat("fib") => self.fib(rule)?,
             _ if self.eat("@") => self.raw_field(first.span)?,
             word if keywords::OTHER_KEYWORDS.contains(&word) => return Err(first.span.unsupported(quote(word))),
             word => {
@@ -95,6 +95,38 @@ impl Parser<'_> {
             }
         };
         Ok((Field::Ct(key), of))
+    }
+
+    fn fib(&mut self, rule: &mut RuleBuilder) -> Result<(Field, Type)> {
+        let (start, mut keys) = (self.previous, Vec::new());
+        while keys.is_empty() || self.eat(".") {
+            keys.push(self.one_of(&["saddr", "daddr", "mark", "iif", "oif"])?);
+        }
+        let (has, word) = (|key| keys.contains(&key), self.one_of(&["oif", "oifname", "type", "check"])?);
+        let span = start.to(self.previous);
+        if has("saddr") == has("daddr") || has("oif") && (has("iif") || word != "type") {
+            return Err(span.error("`fib` takes `saddr` or `daddr`, and may take `iif`, or for a type `oif`"));
+        } else if !self.values.context.is_gateway() {
+            return Err(span.needs_gateway("`fib`"));
+        } else if !matches!(rule.family, Family::Ip | Family::Ip6 | Family::Inet) {
+            return Err(span.unsupported("`fib` outside ip, ip6 and inet tables"));
+        }
+        let is_operator = matches!(self.next(), "==" | "eq" | "!=" | "ne" | ">" | "gt");
+        let value = if is_operator { self.after_next() } else { self.token.text };
+        let (result, of) = match word {
+            "type" => (FibResult::Type, Type::AddressKind),
+            _ if word == "check" || matches!(value, "exists" | "missing" | "0") => (FibResult::Exists, Type::Boolean),
+            // Linux's other interfaces have no numbers here.
+            _ if !has("iif") && !self.values.is_known_interface(value) => {
+                return Err(span.unsupported("comparing a route's interface with anything but one of our own"));
+            }
+            "oif" => (FibResult::Interface, Type::InterfaceIndex),
+            _ => (FibResult::Interface, Type::InterfaceName),
+        };
+        rule.usage.restricted.extend((has("iif") || word != "type").then_some(Restricted::FibByWayIn));
+        rule.usage.restricted.extend(has("oif").then_some(Restricted::WayOut));
+        let by_out = (has("iif") || has("oif")).then_some(has("oif"));
+        Ok((Field::Fib(Fib { is_destination: has("daddr"), has_mark: has("mark"), by_out, result }), of))
     }
 
     fn keyed(&mut self, first: Token, keys: &[(&str, Field, Type)], others: &[&str]) -> Result<(Field, Type)> {

@@ -103,11 +103,13 @@ pub enum Restricted {
     /// `redirect` too.
     Dnat,
     Masquerade,
-    RouteMtu,
+    /// `rt`, and `fib` with `oif`.
+    WayOut,
+    FibByWayIn,
 }
 
 impl Restricted {
-    pub const ALL: [Self; 5] = [Self::Reject, Self::Snat, Self::Dnat, Self::Masquerade, Self::RouteMtu];
+    pub const ALL: [Self; 6] = [Self::Reject, Self::Snat, Self::Dnat, Self::Masquerade, Self::WayOut, Self::FibByWayIn];
 }
 
 /// What a rule makes use of, wherever in its steps.

@@ -134,6 +134,12 @@ impl<'a> Values<'a> {
         })
     }
 
+    /// Whether it is one interface that has, or in a gateway could have, a number of its own.
+    pub fn is_known_interface(&self, name: &str) -> bool {
+        let may_be = self.context.any_interface && name.starts_with(char::is_alphabetic) && !name.ends_with('*');
+        name == "lo" || may_be || self.context.ports.iter().any(|port| port == name)
+    }
+
     fn interfaces(&mut self, name: &'a str, of: Type, span: Span, ranges: &mut Vec<Bounds>) -> Result<()> {
         let stem = name.strip_suffix('*').filter(|_| of == Type::InterfaceName);
         if stem.unwrap_or(name).is_empty() || stem.unwrap_or(name).len() > MAX_INTERFACE_NAME {

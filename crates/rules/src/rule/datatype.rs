@@ -16,6 +16,8 @@ pub enum Type {
     Label,
     Mark,
     Status,
+    AddressKind,
+    Boolean,
     TcpFlags,
     IcmpKind,
     IcmpCode,
@@ -88,6 +90,11 @@ pub const DATATYPES: &[Row] = &[
     ("ct_status", Type::Status, 32, &[
         ("expected", 1), ("seen-reply", 2), ("assured", 4), ("confirmed", 8), ("snat", 16), ("dnat", 32), ("dying", 512),
     ]),
+    ("fib_addrtype", Type::AddressKind, 32, &[
+        ("unspec", 0), ("unicast", 1), ("local", 2), ("broadcast", 3), ("anycast", 4), ("multicast", 5),
+        ("blackhole", 6), ("unreachable", 7), ("prohibit", 8),
+    ]),
+    ("boolean", Type::Boolean, 1, &[("missing", 0), ("exists", 1)]),
     ("mark", Type::Mark, 32, &[]),
     ("ct_dir", Type::Direction, 8, &[("original", 0), ("reply", 1)]),
     ("nf_proto", Type::Family, 8, &[("ipv4", 2), ("ipv6", 10)]),

@@ -56,6 +56,7 @@ pub enum Field {
     Label,
     Mark,
     Ct(CtKey),
+    Fib(Fib),
     /// If it `is_steady`, its test comes out the same for every plain acknowledgement.
     TcpFlags {
         is_steady: bool,
@@ -90,6 +91,23 @@ pub enum CtKey {
     Port { is_reply: bool, is_destination: bool },
 }
 
+/// A question to the routing tables about one of the packet's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fib {
+    pub is_destination: bool,
+    pub has_mark: bool,
+    /// Whether it asks about the way out or the way in, if about either.
+    pub by_out: Option<bool>,
+    pub result: FibResult,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FibResult {
+    Type,
+    Interface,
+    Exists,
+}
+
 /// Which packets agree on a field, and so may share a verdict that has read it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CacheScope {
@@ -114,7 +132,7 @@ impl Selector {
             Field::Mark => CacheScope::Wildcard,
             Field::Ct(CtKey::Status) if self.mask & u128::from(ct_status::CHANGING) != 0 => CacheScope::Packet,
             Field::Protocol | Field::Address { .. } | Field::Port { .. } | Field::Label => CacheScope::Flow,
-            Field::Ct(_) | Field::RouteMss { .. } => CacheScope::Flow,
+            Field::Ct(_) | Field::Fib(_) | Field::RouteMss { .. } => CacheScope::Flow,
             // Its parts narrow that as they are read.
             Field::Computed(_) => CacheScope::Flow,
             Field::TcpFlags { is_steady: true } => CacheScope::Acknowledgements,

@@ -14,6 +14,6 @@ pub use expression::{Expression, Operator};
 pub use field::*;
 pub use limit::{Limit, Rate};
 pub use nat::{Nat, NatKind, Pool, Translation};
-pub use packet_info::{PacketInfo, Tuple, ct_status};
+pub use packet_info::{PacketInfo, ct_status};
 pub use reader::{FieldReader, is_unusual_segment};
 pub use step::{Action, MAX_CHAIN_DEPTH, Reject, SetKey, Step, Target, Test};

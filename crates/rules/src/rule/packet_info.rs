@@ -1,7 +1,7 @@
 //! All that the rules are told of a packet.
 
-use flowcache_packet::protocol::{ICMP, ICMPV6};
-use flowcache_packet::{CtInfo, Frame, Key, Packet};
+use flowcache_packet::{CtInfo, Frame, Packet, Tuple};
+use flowcache_route::Routes;
 
 /// The bits of `ct status`.
 pub mod ct_status {
@@ -28,8 +28,10 @@ pub struct PacketInfo<'a> {
     pub label: Option<u16>,
     pub ct_mark: u32,
     pub ct_status: u16,
-    /// The original and the reply tuple, unless they follow from the packet's key.
+    /// The original and the reply tuple as their packets arrive, unless they follow from the packet's key.
     pub tuples: Option<&'a [Tuple; 2]>,
+    /// A gateway's.
+    pub routes: Option<&'a Routes>,
     /// The lower MTU of the packet's route and the route back to its source. 0 where there are no routes.
     pub mtu: u16,
 }
@@ -37,28 +39,6 @@ pub struct PacketInfo<'a> {
 impl<'a> PacketInfo<'a> {
     #[inline(always)]
     pub fn new(frame: &'a Frame<'a>, packet: &'a Packet, ct: CtInfo, out_port: u8) -> Self {
-        Self { frame, packet, ct, out_port, label: None, ct_mark: 0, ct_status: 0, tuples: None, mtu: 0 }
-    }
-}
-
-/// One direction of a connection, as its packets arrive. Each pair is the source's and the destination's.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tuple {
-    /// IPv4 lies in the low bits.
-    pub addresses: [u128; 2],
-    pub ports: [u16; 2],
-    pub protocol: u8,
-}
-
-impl Tuple {
-    /// That of the packets which the key's first or second endpoint sends.
-    pub fn of(key: &Key, from_second: bool) -> Self {
-        let (ends, protocol) = ([from_second, !from_second], key.protocol());
-        let mut ports = ends.map(|end| key.port(end));
-        if matches!(protocol, ICMP | ICMPV6) && from_second {
-            // An answer has its query's identifier, and the next type, but for IPv4's echo.
-            ports = [ports[1], if ports[0] >> 8 == 8 { ports[0] & 0xff } else { ports[0].wrapping_add(0x100) }];
-        }
-        Self { addresses: ends.map(|end| key.address_bits(end)), ports, protocol }
+        Self { frame, packet, ct, out_port, label: None, ct_mark: 0, ct_status: 0, tuples: None, routes: None, mtu: 0 }
     }
 }

@@ -1,12 +1,14 @@
 //! How each field is read from a packet.
 
-use flowcache_packet::protocol::TCP;
-use flowcache_packet::{CtState, Fault, Link, Packet, Part};
+use flowcache_packet::protocol::{ICMP, ICMPV6, TCP};
+use flowcache_packet::{CtState, Fault, Link, Packet, Part, icmp};
+use flowcache_route::FibQuery;
 
 use super::field::{
-    CacheScope, CtKey, Field, HAS_PORTS, IPV4, IPV6, Layer, NO_INTERFACE, Selector, all_ones, ether_type,
+    CacheScope, CtKey, Fib, FibResult, Field, HAS_PORTS, IPV4, IPV6, LOOPBACK, Layer, NO_INTERFACE, Selector, all_ones,
+    ether_type,
 };
-use super::packet_info::{PacketInfo, Tuple};
+use super::packet_info::PacketInfo;
 
 const NO_LABEL: u128 = 1 << 16;
 /// What Linux falls back on if a route's MTU leaves no room for a segment.
@@ -79,6 +81,7 @@ impl<'a> FieldReader<'a> {
             Field::Header { layer, offset, bits } => self.header(layer, offset, bits),
             Field::Mark => Some(self.mark.into()),
             Field::Ct(key) => self.connection(key),
+            Field::Fib(fib) => self.fib(fib),
             Field::TcpFlags { .. } => self.tcp_flags(),
             Field::RouteMss { assumed_mtu } => Some(self.route_mss(assumed_mtu).into()),
             // A walk works these out.
@@ -102,18 +105,60 @@ impl<'a> FieldReader<'a> {
         let PacketInfo { packet, ct, tuples, .. } = *self.info;
         let tuple = |is_reply: bool| match tuples {
             Some(tuples) => tuples[usize::from(is_reply)],
-            None => Tuple::of(&packet.key, packet.flipped ^ ct.direction.is_reply() ^ is_reply),
+            None => packet.key.tuple(packet.flipped ^ ct.direction.is_reply() ^ is_reply),
         };
+        let protocol = self.connection_protocol();
         Some(match key {
             CtKey::Mark => self.ct_mark.into(),
             CtKey::Status => self.info.ct_status.into(),
             CtKey::Family if packet.key.is_ipv6() => IPV6,
             CtKey::Family => IPV4,
-            CtKey::Protocol => tuple(false).protocol.into(),
+            CtKey::Protocol => protocol.into(),
             CtKey::Address { is_reply, is_ipv6, is_destination } => {
                 (packet.key.is_ipv6() == is_ipv6).then(|| tuple(is_reply).addresses[usize::from(is_destination)])?
             }
+            // An answer has its query's identifier, and the next type, but for IPv4's echo.
+            CtKey::Port { is_reply: true, is_destination } if matches!(protocol, ICMP | ICMPV6) => {
+                match tuple(true).ports {
+                    [_, id] if !is_destination => id.into(),
+                    [query, _] if query >> 8 == 8 => (query & 0xff).into(),
+                    [query, _] => query.wrapping_add(0x100).into(),
+                }
+            }
             CtKey::Port { is_reply, is_destination } => tuple(is_reply).ports[usize::from(is_destination)].into(),
+        })
+    }
+
+    fn connection_protocol(&self) -> u8 {
+        let PacketInfo { packet, frame, .. } = *self.info;
+        let quoted = (self.state == CtState::Related).then(|| icmp::quoted_key(packet, frame.bytes)).flatten();
+        quoted.map_or(packet.key, |(key, _)| key).protocol()
+    }
+
+    #[inline(never)]
+    fn fib(&self, Fib { is_destination, has_mark, by_out, result }: Fib) -> Option<u128> {
+        /// Stands for any interface that we do not forward by.
+        const OTHER: u128 = u32::MAX as u128;
+        let (routes, packet) = (self.info.routes?, self.info.packet);
+        let interface = |is_out: bool| u8::try_from(self.interfaces[usize::from(is_out)]).ok();
+        let query = FibQuery {
+            address: packet.key.address_bits(packet.flipped != is_destination),
+            other_address: packet.key.address_bits(packet.flipped == is_destination),
+            is_ipv6: packet.key.is_ipv6(),
+            mark: if has_mark { self.mark } else { 0 },
+            interface: by_out.and_then(interface),
+            reverse_in_interface: interface(true).filter(|_| !is_destination && by_out == Some(false)),
+        };
+        Some(match result {
+            FibResult::Type => routes.fib_type(&query) as u128,
+            FibResult::Exists => routes.fib_oif(&query).is_some().into(),
+            FibResult::Interface => match routes.fib_oif(&query) {
+                None => NO_INTERFACE.into(),
+                Some(link) if link.name == "lo" => LOOPBACK.into(),
+                Some(link) => {
+                    link.attachment.and_then(|(port, vlan)| routes.interface_of(port, vlan)).map_or(OTHER, u128::from)
+                }
+            },
         })
     }
 

@@ -19,13 +19,12 @@ fn an_error_has_a_place_a_cause_and_a_caret() {
 #[test]
 fn what_we_cannot_run_matters_only_where_a_packet_meets_it() {
     let statements = [
-        "ct status dnat accept",
-        "meta mark set 1",
+        "osf name \"Linux\" accept",
+        "meta secmark set 1",
         "add @s { ip saddr limit rate 1/second }",
         "iif eth9",
         "ip saddr @t",
         "fib saddr . iif oif missing drop",
-        "tcp option maxseg size set rt mtu",
     ];
     for statement in statements {
         let text = |hook: &str| {
