@@ -40,11 +40,24 @@ impl Mbuf {
     }
 
     /// The first segment, for writing.
+    #[inline(always)]
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         let header = self.header();
         // SAFETY: the bytes lie inside the buffer, as in every `Mbuf`. We make no clones, so the mbuf's one owner has the
         // only way to them, and `&mut self` makes this the only reference.
         unsafe { std::slice::from_raw_parts_mut(header.buf_addr.add(header.data_off.into()), header.data_len.into()) }
+    }
+
+    /// Starts the frame so many bytes earlier, or later. False if that would leave the first segment's buffer.
+    pub fn move_start(&mut self, growth: isize) -> bool {
+        // SAFETY: we own the mbuf, and the checks below keep the segment's end where it is, inside the buffer.
+        let header = unsafe { self.0.as_mut() };
+        let Ok(growth) = i16::try_from(growth) else { return false };
+        let moved = header.data_off.checked_sub_signed(growth).zip(header.data_len.checked_add_signed(growth));
+        let Some((start, len)) = moved else { return false };
+        (header.data_off, header.data_len) = (start, len);
+        header.pkt_len = header.pkt_len.wrapping_add_signed(growth.into());
+        true
     }
 
     /// Frees all but the first `len` of a batch, in one call.

@@ -21,7 +21,7 @@ use log::warn;
 use super::flags::{Flags, set, set_list};
 use super::output::bad_usage;
 use super::session::{Extras, Session};
-use crate::config::{Config, Nic};
+use crate::config::{Config, Nic, SideAddresses};
 
 /// A replay that is over sooner shows no progress bar.
 const BAR_AFTER: Duration = Duration::from_millis(400);
@@ -63,6 +63,9 @@ pub struct Args {
     /// source MAC, VLAN (dmz=vlan:20) or all the rest (wan=rest)
     #[arg(long = "side", value_name = "NAME=MATCH", help_heading = "Firewall")]
     sides: Vec<PortSpec>,
+    /// Route and translate as a gateway that has this address on a side, as in wan=203.0.113.1
+    #[arg(long = "address", value_name = "SIDE=ADDRESS", help_heading = "Firewall")]
+    addresses: Vec<SideAddresses>,
     /// Show the state, deciding rule and verdict of the packets that FILTER chooses, such as
     /// 'host 10.0.0.5 and port 443', 'frame 12' or 'dropped'
     #[arg(long, value_name = "FILTER", help_heading = "Firewall")]
@@ -98,7 +101,14 @@ impl Args {
         config.output.with_replies = self.with_replies;
         set(&mut config.output.write, self.write.clone());
         set_list(&mut config.replay.sides, &self.sides);
+        set_list(&mut config.replay.addresses, &self.addresses);
         config.sides().map_err(bad_usage)?;
+        if config.is_gateway(false) {
+            config.replay_routes().map_err(bad_usage)?;
+            if config.firewall.rules.is_none() {
+                return Err(bad_usage("--address needs --rules"));
+            }
+        }
         if (self.explain.is_some() || self.compare.is_some()) && config.firewall.rules.is_none() {
             return Err(bad_usage("--explain and --compare need --rules"));
         }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use flowcache_base::text::printable_json;
 use flowcache_classify::{Classes, Classifier, Model};
 use flowcache_conntrack::Tracker;
-use flowcache_engine::{FirewallSettings, Router};
+use flowcache_engine::{FLOWS, FirewallSettings, GatewaySettings, Router};
 use flowcache_export::catalog::Catalog;
 use flowcache_export::explain::{Explainer, Filter, Verdicts};
 use flowcache_export::histograms::hgrm;
@@ -65,7 +65,7 @@ impl Session {
             histogram: None,
             config,
         };
-        let rules = session.config.firewall.rules.as_ref().map(|path| session.rules(path)).transpose()?;
+        let rules = session.config.firewall.rules.clone().map(|path| session.rules(&path)).transpose()?;
         let inputs = session.inputs(rules.as_ref(), &extras)?;
         sent_captures(&session.config, policy).try_for_each(|path| protect_inputs(&path, &inputs))?;
         let outputs = session.outputs(extras, &inputs)?;
@@ -105,7 +105,32 @@ impl Session {
         }
     }
 
-    fn rules(&self, path: &Path) -> Result<RulesetManager> {
+    /// A replay with sides becomes a gateway if its rules need one.
+    fn rules(&mut self, path: &Path) -> Result<RulesetManager> {
+        let mut rules = self.compile(path);
+        if self.policy.reads_ports {
+            return rules;
+        }
+        if rules.is_err() && !self.config.is_gateway(false) && !self.config.replay.sides.is_empty() {
+            self.config.replay.routes = true;
+            rules = self.compile(path).ok().filter(|rules| rules.ruleset().needs_gateway()).map_or(rules, Ok);
+        }
+        let rules = rules?;
+        let Config { firewall, decap, .. } = &self.config;
+        if self.config.is_gateway(false) && (firewall.dry_run || !firewall.host.is_empty() || decap.is_on()) {
+            return Err(bad_usage("a gateway's replay cannot go with --dry-run, --host or --decap"));
+        }
+        // Which worker has a reply's connection is known only once that worker has got as far.
+        if let (true, workers @ 2..) = (rules.ruleset().translates(), self.config.workers()) {
+            info!("a replay with NAT runs on one worker, with the room for flows of all {workers}");
+            self.config.table.max_flows.0 = (self.config.table.max_flows.0 * workers as u64).min(*FLOWS.end());
+            self.config.workers = Some(1);
+            self.config.cores.truncate(1);
+        }
+        Ok(rules)
+    }
+
+    fn compile(&self, path: &Path) -> Result<RulesetManager> {
         let context = self.config.rules_context(self.policy.reads_ports, self.classes.names())?;
         RulesetManager::open(path, context, self.catalog.clone(), self.classes.clone())
     }
@@ -145,6 +170,8 @@ impl Session {
         let Config { table, timeouts, firewall, cache, .. } = &self.config;
         let sides = self.config.sides()?;
         let needs_router = !self.policy.reads_ports && sides.names().len() > 1;
+        let routes = (!self.policy.reads_ports && self.config.is_gateway(false)).then(|| self.config.replay_routes());
+        let replayed = |routes| GatewaySettings { routes, owners: None, worker: 0, leaves_all_to_linux: false };
         Ok(flowcache_engine::Settings {
             max_flows: table.max_flows.0 as u32,
             keying: self.config.keying(self.policy.reads_ports),
@@ -158,6 +185,7 @@ impl Session {
                 drops_non_ip: firewall.non_ip == NonIp::Drop,
                 fragment_memory: firewall.fragment_memory.0 as usize,
                 wants_traces: outputs.wants_traces(),
+                gateway: routes.transpose()?.map(replayed),
                 router: needs_router.then(|| -> Router { Arc::new(move |frame| sides.out_port(frame)) }),
             },
             cache: cache.clone(),
@@ -169,8 +197,12 @@ impl Session {
 
     fn summariser(&self) -> Summariser {
         let (config, seed) = (self.config.clone(), self.seed);
-        let mut summariser =
-            Summariser { classes: self.classes.clone(), is_dry_run: config.firewall.dry_run, ..Summariser::default() };
+        let mut summariser = Summariser {
+            classes: self.classes.clone(),
+            is_dry_run: config.firewall.dry_run,
+            is_gateway: config.is_gateway(self.policy.reads_ports),
+            ..Summariser::default()
+        };
         summariser.add(move |summary| {
             (summary.nic, summary.workers, summary.seed) = ("builtin", config.workers(), seed);
             summary.table.max_flows = config.table.max_flows.0 as u32;

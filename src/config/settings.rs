@@ -4,6 +4,7 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, ensure};
 use flowcache_base::units::{Count, Span};
@@ -14,9 +15,11 @@ use flowcache_io::live::kind::bare_interface;
 use flowcache_io::live::{self, MTUS};
 use flowcache_io::port_map::{PortMap, PortSpec};
 use flowcache_packet::{Decap, Keying};
+use flowcache_route::Routes;
 use flowcache_runtime::SnapshotSettings;
 use serde::Deserialize;
 
+use super::addresses::{self, SideAddresses};
 use super::errors::{self, all_of};
 use super::monitoring::Monitoring;
 use super::output::OutputSettings;
@@ -56,7 +59,11 @@ pub struct Replay {
     pub files: Vec<PathBuf>,
     pub nic: Nic,
     pub sides: Vec<PortSpec>,
+    pub addresses: Vec<SideAddresses>,
     pub dedup: Option<Span>,
+    /// Whether it is a gateway even without addresses, because its rules need one.
+    #[serde(skip)]
+    pub routes: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -169,9 +176,17 @@ impl Config {
         Ok(PortMap::new(&self.replay.sides).map_err(anyhow::Error::msg)?.inside(self.decap))
     }
 
+    pub fn is_gateway(&self, reads_ports: bool) -> bool {
+        !reads_ports && (self.replay.routes || !self.replay.addresses.is_empty())
+    }
+
+    pub fn replay_routes(&self) -> Result<Arc<Routes>> {
+        addresses::routes(&self.sides()?, &self.replay.addresses)
+    }
+
     pub fn keying(&self, reads_ports: bool) -> Keying {
         Keying {
-            vlan: self.table.vlan_in_key,
+            vlan: self.table.vlan_in_key && !self.is_gateway(reads_ports),
             offloaded_lengths: !reads_ports,
             decap: self.decap,
             tunnel_id: self.table.tunnel_id_in_key,
@@ -227,7 +242,11 @@ impl Config {
             host: self.firewall.host.clone(),
             replay: !reads_ports,
             any_interface: false,
-            mode: flowcache_rules::Mode::Wire,
+            mode: if self.is_gateway(reads_ports) {
+                flowcache_rules::Mode::Gateway
+            } else {
+                flowcache_rules::Mode::Wire
+            },
             mtu: self.live.mtu,
             is_wire: reads_ports && self.is_wire(),
             memory: self.firewall.rule_memory.map(|bytes| bytes.0 as usize),
@@ -253,7 +272,7 @@ impl Config {
             within("workers", self.workers() as u64, 1..=MAX_WORKERS, None),
             within("max_flows", self.table.max_flows.0, FLOWS, None),
             within("fragment_memory", self.firewall.fragment_memory.0, FRAGMENT_MEMORY, Some("256Ki to 1Gi")),
-            self.sides().map(drop),
+            if self.replay.addresses.is_empty() { self.sides().map(drop) } else { self.replay_routes().map(drop) },
             self.port_names().map(drop),
             self.output.validate(),
             self.monitoring.validate(),

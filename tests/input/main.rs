@@ -8,6 +8,7 @@ mod common;
 mod conversations;
 mod empty_files;
 mod frames;
+mod gateway;
 mod icmp_errors;
 mod terminal;
 mod tunnels;

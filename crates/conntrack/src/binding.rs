@@ -1,23 +1,14 @@
 //! What a gateway keeps of a flow in a fourth cache line: the key of its replies, and each direction's next hop.
-//!
-//! As in Linux, a connection has two tuples: that of its first packet, and that of the replies which its translation
-//! brings back. The index finds the flow under both keys, and each matches in its own direction only.
 
-use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
-use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
-use flowcache_packet::tuple::{DESTINATION, SOURCE};
-use flowcache_packet::{Direction, Key, Nanos, Translation, Tuple};
+use flowcache_packet::{Direction, Key, Tuple};
 
 use crate::flow::Flow;
-use crate::index::Slot;
-use crate::owners::{Claim, Owner, Owners};
-use crate::status::Status;
-use crate::table::{FlowRef, Table};
+use crate::owners::Owners;
 
 /// Where one direction's packets go, as of one generation of the routes.
 #[derive(Clone, Copy, Zeroable)]
@@ -35,31 +26,31 @@ pub struct Hop {
 #[repr(C, align(64))]
 pub struct Binding {
     /// The replies' key, but for its last word, which is the flow's own.
-    head: [u64; 2],
-    tail: [u64; 3],
+    pub(crate) head: [u64; 2],
+    pub(crate) tail: [u64; 3],
     pub hops: [Hop; 2],
-    reply_is_second: bool,
-    /// By [`SOURCE`] and [`DESTINATION`] of the original direction.
-    translates: [bool; 2],
-    flags: u8,
+    pub(crate) reply_is_second: bool,
+    /// By source and destination of the original direction.
+    pub(crate) translates: [bool; 2],
+    pub(crate) flags: u8,
 }
 
 const _: () = assert!(size_of::<Binding>() == 64);
 
 impl Binding {
     /// Its tuples are in the index and claimed. The translation outlasts that, for the flow's record.
-    const BOUND: u8 = 1;
-    const MASQUERADED: u8 = 1 << 1;
-    const LEAVING: u8 = 1 << 2;
+    pub(crate) const BOUND: u8 = 1;
+    pub(crate) const MASQUERADED: u8 = 1 << 1;
+    pub(crate) const LEAVING: u8 = 1 << 2;
     /// A reply has come under the translated tuple.
-    const ANSWERED: u8 = 1 << 3;
+    pub(crate) const ANSWERED: u8 = 1 << 3;
 
     #[inline(always)]
     pub fn is_translated(&self) -> bool {
         self.translates != [false; 2]
     }
 
-    /// Whether the packets of a direction have their [`SOURCE`] or [`DESTINATION`] translated.
+    /// Whether the packets of a direction have their source or destination translated.
     #[inline]
     pub fn translates(&self, direction: Direction, end: usize) -> bool {
         self.translates[end ^ direction as usize]
@@ -85,7 +76,7 @@ impl Binding {
     }
 
     #[inline(always)]
-    fn reply_key(&self, flow: &Flow) -> Key {
+    pub(crate) fn reply_key(&self, flow: &Flow) -> Key {
         let key = Key { head: self.head, tail: [0; 4] };
         let [first, second, middle] = self.tail;
         if key.is_wide() { Key { tail: [first, second, middle, flow.key().tail[3]], ..key } } else { key }
@@ -120,7 +111,7 @@ pub enum Ownership {
 
 pub(crate) struct Bindings {
     pub entries: Mapped<Binding>,
-    ownership: Ownership,
+    pub ownership: Ownership,
 }
 
 impl Bindings {
@@ -130,193 +121,10 @@ impl Bindings {
 
     /// The table in which this worker claims its tuples, if it has to.
     #[inline]
-    fn claims(&self) -> Option<(&Owners, u8)> {
+    pub(crate) fn claims(&self) -> Option<(&Owners, u8)> {
         match &self.ownership {
             Ownership::Shared(owners, worker) if owners.has_several_workers() => Some((owners, *worker)),
             _ => None,
         }
-    }
-}
-
-/// Only a gateway's table has bindings.
-impl Table {
-    #[inline(always)]
-    pub fn binding(&self, slot: Slot) -> Option<&Binding> {
-        self.bindings.as_ref()?.entries.get(slot as usize)
-    }
-
-    #[inline(always)]
-    pub fn binding_mut(&mut self, slot: Slot) -> Option<&mut Binding> {
-        self.bindings.as_mut()?.entries.get_mut(slot as usize)
-    }
-
-    #[inline(always)]
-    pub fn prefetch_binding(&self, slot: Slot) {
-        self.binding(slot).into_iter().for_each(cpu::prefetch);
-    }
-
-    /// Forgets what an earlier connection in this slot had.
-    #[inline(always)]
-    pub fn clear_binding(&mut self, slot: Slot) {
-        self.binding_mut(slot).into_iter().for_each(|binding| *binding = Binding::zeroed());
-    }
-
-    /// The connection with this tuple, or else a flow of this key that has no connection.
-    #[inline(never)]
-    pub(crate) fn find_by_tuple(
-        &self,
-        bindings: &Bindings,
-        key: &Key,
-        from_second: bool,
-        hash: u64,
-    ) -> Option<FlowRef> {
-        let (connection, other) = (Cell::new(None), Cell::new(None));
-        self.index.find(hash, |slot| {
-            let (flow, binding) = (&self[slot], &bindings.entries[slot as usize]);
-            let by_own_key = flow.has_key(key).then(|| FlowRef { slot, direction: flow.direction_from(from_second) });
-            if binding.flags & Binding::BOUND == 0 {
-                other.set(other.get().or(by_own_key));
-                return false;
-            }
-            if matches!(bindings.ownership, Ownership::Replay) && binding.flags & Binding::ANSWERED == 0 {
-                other.set(by_own_key.or(other.get()));
-            }
-            connection.set(binding.direction_of(flow, key, from_second).map(|direction| FlowRef { slot, direction }));
-            connection.get().is_some()
-        });
-        connection.get().or(other.get())
-    }
-
-    /// The direction of one of a flow's packets.
-    pub fn direction_of(&self, slot: Slot, key: &Key, from_second: bool) -> Direction {
-        let by_tuple = self.binding(slot).and_then(|binding| binding.direction_of(&self[slot], key, from_second));
-        by_tuple.unwrap_or(self[slot].direction_from(from_second))
-    }
-
-    /// Who else has a connection to which a packet from the key's first or second endpoint belongs.
-    #[inline]
-    pub fn other_owner(&self, hash: u64, from_second: bool, now: Nanos) -> Option<Owner> {
-        let Ownership::Shared(owners, worker) = &self.bindings.as_ref()?.ownership else { return None };
-        owners.other_owner(Claim::one_way(hash, from_second), *worker, now)
-    }
-
-    /// Starts loading what tells whether a key is taken.
-    #[inline(always)]
-    pub fn prefetch_owner(&self, hash: u64) {
-        if let Some(Bindings { ownership: Ownership::Shared(owners, _), .. }) = &self.bindings {
-            owners.prefetch(hash);
-        }
-    }
-
-    /// The key of the replies to the flow's first packet, if that left with `tuple`, and whether they come from its second
-    /// endpoint.
-    #[inline]
-    fn reply_key_for(&self, slot: Slot, tuple: &Tuple) -> (Key, bool) {
-        let flow = &self[slot];
-        flow.key().without_vlans().with_tuple(flow.is_from_second(Direction::Reply), &tuple.inverse())
-    }
-
-    /// Whether the flow's connection could leave with `tuple`, because no other would get the same replies.
-    #[inline]
-    pub fn is_free(&self, slot: Slot, tuple: &Tuple, now: Nanos) -> bool {
-        let (key, from_second) = self.reply_key_for(slot, tuple);
-        let hash = self.hash(&key);
-        self.prefetch_owner(hash);
-        let is_rival = |other: Slot| {
-            let is_bound = |binding: &&Binding| binding.flags & Binding::BOUND != 0 && now < self[other].expires();
-            let binding = self.binding(other).filter(is_bound);
-            binding.is_some_and(|binding| binding.direction_of(&self[other], &key, from_second).is_some())
-        };
-        self.index.find(hash, is_rival).is_none() && self.other_owner(hash, from_second, now).is_none()
-    }
-
-    /// Makes the flow's connection leave with `tuple`. False if another has just taken one of its tuples, unless it
-    /// `has_precedence`, or if there is no room for them.
-    #[inline]
-    pub fn bind(&mut self, slot: Slot, tuple: &Tuple, is_masqueraded: bool, has_precedence: bool) -> bool {
-        let (key, reply_is_second) = self.reply_key_for(slot, tuple);
-        let own = self[slot].key().tuple(self[slot].is_from_second(Direction::Original));
-        let binding = Binding {
-            head: key.head,
-            tail: [key.tail[0], key.tail[1], key.tail[2]],
-            reply_is_second,
-            translates: [SOURCE, DESTINATION].map(|end| !own.has_same(end, tuple)),
-            flags: Binding::BOUND | if is_masqueraded { Binding::MASQUERADED } else { 0 },
-            ..Binding::zeroed()
-        };
-        let (first, second) = self.claims_of(slot, &binding);
-        let Some(bindings) = &mut self.bindings else { return false };
-        if second.is_some_and(|(hash, _)| !self.index.try_insert(hash, slot)) {
-            return false;
-        }
-        bindings.entries[slot as usize] = binding;
-        let is_claimed = bindings.claims().is_none_or(|(owners, worker)| {
-            let take = |claim| {
-                if has_precedence { owners.insert(claim, worker).is_some() } else { owners.claim(claim, worker) }
-            };
-            take(first) && second.is_none_or(|(_, claim)| take(claim))
-        });
-        if !is_claimed {
-            self.unbind(slot);
-            self.clear_binding(slot);
-        }
-        is_claimed
-    }
-
-    /// The claim on the flow's own key, and the hash and claim of the replies' if that is another.
-    #[inline]
-    fn claims_of(&self, slot: Slot, binding: &Binding) -> (Claim, Option<(u64, Claim)>) {
-        let flow = &self[slot];
-        let (own, reply) = (flow.key(), binding.reply_key(flow));
-        if own == reply {
-            return (Claim::both_ways(self.hash(&own)), None);
-        }
-        let (first, hash) =
-            (Claim::one_way(self.hash(&own), flow.is_from_second(Direction::Original)), self.hash(&reply));
-        (first, Some((hash, Claim::one_way(hash, binding.reply_is_second))))
-    }
-
-    /// Gives up the tuples of a connection that has ended.
-    #[inline(always)]
-    pub(crate) fn unbind(&mut self, slot: Slot) {
-        if self.binding(slot).is_some_and(|binding| binding.flags & Binding::BOUND != 0) {
-            self.release_tuples(slot);
-        }
-    }
-
-    #[inline(never)]
-    fn release_tuples(&mut self, slot: Slot) {
-        let Some((first, second)) = self.binding(slot).map(|binding| self.claims_of(slot, binding)) else { return };
-        let Some(bindings) = &mut self.bindings else { return };
-        second.into_iter().for_each(|(hash, _)| self.index.remove(hash, slot));
-        if let Some((owners, worker)) = bindings.claims() {
-            [first]
-                .into_iter()
-                .chain(second.map(|(_, claim)| claim))
-                .for_each(|claim| _ = owners.release(claim, worker));
-        }
-        let binding = &mut bindings.entries[slot as usize];
-        (binding.flags, binding.hops) = (binding.flags & Binding::MASQUERADED, Zeroable::zeroed());
-    }
-
-    /// What NAT has made of the flow's latest connection, if anything.
-    #[inline]
-    pub fn translation(&self, slot: Slot) -> Option<Translation> {
-        let binding = self.binding(slot).filter(|binding| binding.is_translated() || binding.is_masqueraded())?;
-        let (flow, is_masqueraded) = (&self[slot], binding.is_masqueraded());
-        let tuple = binding.leaving_tuple(flow, Direction::Original);
-        let [source, destination] = [SOURCE, DESTINATION].map(|end| tuple.endpoint(end, flow.key().is_ipv6()));
-        Some(Translation { source, destination, is_masqueraded })
-    }
-
-    /// Binds a restored connection as it was. False if there is no room for its tuples.
-    pub fn restore_binding(&mut self, slot: Slot, translation: Option<Translation>) -> bool {
-        let flow = &self[slot];
-        if self.bindings.is_none() || !flow.status.has(Status::CONNECTED) {
-            return true;
-        }
-        let own = flow.key().tuple(flow.is_from_second(Direction::Original));
-        let tuple = translation.map_or(own, |translation| Tuple::new(translation.source, translation.destination));
-        self.bind(slot, &tuple, translation.is_some_and(|translation| translation.is_masqueraded), true)
     }
 }

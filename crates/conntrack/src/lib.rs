@@ -24,6 +24,7 @@ mod table;
 pub mod tcp;
 mod timeouts;
 mod tracker;
+mod tuples;
 
 pub use binding::{Binding, Hop, Ownership};
 pub use client::{is_from_server, seems_from_server};

@@ -295,22 +295,16 @@ impl Table {
         self.len -= 1;
     }
 
-    /// The entries and their timers, for a loop that keeps both at hand.
+    /// The entries, their timers and a gateway's bindings, for a loop that keeps them at hand.
     #[inline(always)]
-    pub fn split(&mut self) -> (&mut [Flow], Timers<'_>) {
-        (&mut self.flows, Timers { due: &mut self.due })
-    }
-
-    /// The same with a gateway's bindings.
-    #[inline(always)]
-    pub fn split_with_bindings(&mut self) -> (&mut [Flow], Timers<'_>, &[Binding]) {
+    pub fn split(&mut self) -> (&mut [Flow], Timers<'_>, &[Binding]) {
         let bindings = self.bindings.as_ref().map_or(&[][..], |bindings| &bindings.entries);
         (&mut self.flows, Timers { due: &mut self.due }, bindings)
     }
 
     #[inline(always)]
     pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
-        let (flows, mut timers) = self.split();
+        let (flows, mut timers, _) = self.split();
         timers.set_expiry(&mut flows[slot as usize], slot, expires);
     }
 
@@ -324,7 +318,7 @@ impl Table {
 
     /// Sets the flow's timer to `time`, or to the flow's expiry if that is sooner.
     pub fn set_timer(&mut self, slot: Slot, time: Nanos) {
-        let (flows, mut timers) = self.split();
+        let (flows, mut timers, _) = self.split();
         let flow = &mut flows[slot as usize];
         timers.set(flow, slot, time.min(flow.expires));
     }

@@ -167,7 +167,7 @@ impl ParsedBurst {
 
     #[inline(always)]
     pub fn arrival_of<'a>(&self, packet: &'a Packet, frame: &'a Frame<'a>, index: usize) -> Arrival<'a> {
-        Arrival { frame, packet, hash: self.columns.hashes[index % BURST], hint: self.hint(index), fragments: None }
+        Arrival { frame, packet, hash: self.hash(index), hint: self.hint(index), fragments: None }
     }
 
     /// Where the run of plain packets from `start` ends.
@@ -185,6 +185,11 @@ impl ParsedBurst {
     #[inline(always)]
     pub fn hint(&self, index: usize) -> Slot {
         self.hints[index % BURST]
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, index: usize) -> u64 {
+        self.columns.hashes[index % BURST]
     }
 
     /// Whether the flow has the key of this outline's packet.

@@ -17,7 +17,8 @@ pub enum SlowReason {
     Timer,
     /// It opens, closes or otherwise changes its connection, or is out of window.
     StateChange,
-    /// Its flow has no cached accept: the rules drop it, or read more of it than its flow tells.
+    /// Its flow has no cached accept: the rules drop it, or read more of it than its flow tells. In a gateway, it may also
+    /// lack a next hop that still holds.
     NoCachedVerdict,
     /// The rules have chains that run before connection tracking.
     RawChains,
@@ -31,6 +32,48 @@ pub struct Volume {
     pub flows: u64,
     pub packets: u64,
     pub bytes: u64,
+}
+
+/// What only a gateway counts. All are packets, unless they say otherwise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GatewayCounts {
+    /// These two are among the accepted.
+    pub to_linux: u64,
+    pub from_linux: u64,
+    /// Passed on to the worker that has their connection, which alone counts them otherwise.
+    pub between_workers: u64,
+    /// Accepted and then lost, because their next hop was not resolved or their copies found no room.
+    pub unresolved: u64,
+    pub unsent: u64,
+    /// Connections.
+    pub translated: u64,
+    pub left_to_linux: u64,
+}
+
+impl GatewayCounts {
+    pub fn by_name(&self) -> [(&'static str, u64); 7] {
+        [
+            ("to_linux", self.to_linux),
+            ("from_linux", self.from_linux),
+            ("between_workers", self.between_workers),
+            ("unresolved", self.unresolved),
+            ("unsent", self.unsent),
+            ("connections_translated", self.translated),
+            ("connections_left_to_linux", self.left_to_linux),
+        ]
+    }
+}
+
+impl AddAssign for GatewayCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.to_linux += other.to_linux;
+        self.from_linux += other.from_linux;
+        self.between_workers += other.between_workers;
+        self.unresolved += other.unresolved;
+        self.unsent += other.unsent;
+        self.translated += other.translated;
+        self.left_to_linux += other.left_to_linux;
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -54,8 +97,9 @@ pub struct Counts {
     pub unrecorded: u64,
     /// Records that found the way to the exporter full.
     pub records_lost: u64,
-    /// Resets and ICMP errors made for rejected packets.
+    /// Resets and ICMP errors made for packets that were not forwarded.
     pub replies: u64,
+    pub gateway: GatewayCounts,
     pub cache: flowcache_cache::Counts,
     /// Packets whose flow was in the slot that the cache gave when their burst began.
     pub probe_hits: u64,
@@ -81,6 +125,7 @@ impl AddAssign<&Self> for Counts {
         self.unrecorded += other.unrecorded;
         self.records_lost += other.records_lost;
         self.replies += other.replies;
+        self.gateway += other.gateway;
         self.cache += other.cache;
         self.probe_hits += other.probe_hits;
         self.classifier += other.classifier;

@@ -85,11 +85,16 @@ fn reassemble(
         give_up(path, &datagram, DropCause::Malformed, keying);
         return Ok(());
     };
+    if let Some(gateway) = path.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut()) {
+        gateway.reassembled.read(&datagram, keying);
+    }
     let (outcome, explanation) = process(path, &whole, &packet, Some(&totals));
     for piece in datagram.frames() {
         path.count_outcome(&piece, &packet, outcome, explanation);
-        if let (Outcome::Forward { port, .. }, Some(firewall)) = (outcome, &mut path.firewall) {
-            path.counts.accepted += 1;
+        path.counts.accepted += u64::from(outcome.is_accepted());
+        if let Some(firewall) = &mut path.firewall
+            && let Some(port) = firewall.way_out(outcome, piece.in_port)
+        {
             firewall.send(piece, port, Some(frame.number));
         }
     }

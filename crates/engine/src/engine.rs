@@ -18,9 +18,11 @@ use crate::events::{FlowEvent, FlowState};
 use crate::fast_path;
 use crate::firewall::{Firewall, Rules};
 use crate::flows::Flows;
+use crate::gateway::Gateway;
 use crate::labels::{Classifier, ModelChange};
 use crate::record::Record;
 use crate::revalidation::revalidate;
+use crate::routing::{self, is_linuxs};
 use crate::settings::Settings;
 use crate::slow_path::SlowPath;
 
@@ -89,9 +91,11 @@ impl Engine {
             #[inline(always)]
             |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
         );
+        if let Some(gateway) = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut()) {
+            gateway.begin_burst(&self.burst, frames.len(), &self.flows.table);
+        }
         let forwarded = self.take_in_order(frames);
         self.cache.update(self.accesses.as_slice());
-        self.counts.accepted += u64::from(forwarded.count_ones());
         let is_dry_run = self.firewall.as_ref().is_some_and(|firewall| firewall.settings.dry_run);
         if is_dry_run {
             self.rewrites.clear();
@@ -111,7 +115,7 @@ impl Engine {
     fn take_in_order(&mut self, frames: &[Frame]) -> u64 {
         let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
         let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
-        let mut probe_hits = forwarded & !burst.uncached;
+        let (mut accepted, mut probe_hits) = (forwarded, forwarded & !burst.uncached);
         (accesses.len, self.openers) = (0, 0);
         self.rewrites.clear();
         while index < frames.len() {
@@ -136,15 +140,21 @@ impl Engine {
             let mut slow_path = SlowPath { flows, tracker, firewall, accesses, counts };
             let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
 
-            match outcome {
-                Some(Outcome::Forward { rewrite, .. }) => self.rewrites.extend(rewrite.map(|rewrite| (index, rewrite))),
-                Some(Outcome::Drop(_)) | None => forwarded ^= 1 << index,
+            if let Some(Outcome::Forward { rewrite: Some(rewrite), .. }) = outcome {
+                self.rewrites.push((index, rewrite));
+            }
+            accepted ^= u64::from(!outcome.is_some_and(Outcome::is_accepted)) << index;
+            if let Some(firewall) = self.firewall.as_deref_mut() {
+                let out_port = outcome.and_then(|outcome| firewall.way_out(outcome, arrival.frame.in_port));
+                firewall.gateway.iter_mut().for_each(|gateway| gateway.note_outcome(index, out_port));
+                forwarded ^= u64::from(out_port.is_none()) << index;
             }
             probe_hits &= !(u64::from(!accesses.next_went_to(accessed, arrival.hint)) << index);
             self.openers |= u64::from(flows.opened != opened) << index;
-            counts.slow_path[reason as usize] += 1;
+            counts.slow_path[reason as usize] += u64::from(!matches!(outcome, Some(Outcome::Worker(_))));
             (index, slow) = (index + 1, slow + 1);
         }
+        counts.accepted += u64::from(accepted.count_ones());
         burst.expects_slow_path = 8 * slow > frames.len();
         counts.probe_hits += u64::from((probe_hits & !self.openers).count_ones());
         forwarded
@@ -161,6 +171,9 @@ impl Engine {
         self.now = now;
         self.aging.run(&mut self.flows, now, budget);
         self.expire_fragments(now);
+        if let Some(firewall) = &mut self.firewall {
+            routing::housekeeping(firewall, &mut self.flows, &mut self.counts, now);
+        }
     }
 
     /// Does all the work that is due, however long it takes.
@@ -218,8 +231,7 @@ impl Engine {
 
     /// Removes a restored flow that has had no packet.
     pub fn discard(&mut self, slot: Slot) {
-        self.flows.table.close(slot, 0);
-        self.flows.table.release(slot);
+        self.flows.discard(slot);
     }
 
     /// Ends the open flow in `slot`. Its next packet opens another.
@@ -250,6 +262,25 @@ impl Engine {
     #[inline]
     pub fn firewall(&mut self) -> Option<&mut Firewall> {
         self.firewall.as_deref_mut()
+    }
+
+    #[inline]
+    pub fn gateway(&mut self) -> Option<&mut Gateway> {
+        self.firewall.as_mut()?.gateway.as_deref_mut()
+    }
+
+    /// The connection in `slot`, if Linux is to take it over. Its packets are dropped until [`Self::end_if_leaving`].
+    pub fn take_for_linux(&mut self, slot: Slot, now: Nanos) -> Option<FlowState> {
+        let takes_all = self.gateway()?.leaves_all_to_linux;
+        let state = self.flows.state(slot, now).filter(|state| state.connection.is_some() && !is_linuxs(&state.key))?;
+        self.flows.table.binding_mut(slot).filter(|binding| takes_all || binding.is_leaving())?.set_leaving();
+        Some(state)
+    }
+
+    pub fn end_if_leaving(&mut self, slot: Slot, now: Nanos) {
+        if self.flows.table.binding(slot).is_some_and(|binding| binding.is_leaving()) {
+            self.kill(slot, now);
+        }
     }
 
     /// Filters every later packet by `rules`, and leaves the old ones in their place.

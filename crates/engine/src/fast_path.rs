@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::Detail;
-use flowcache_conntrack::{Flow, FlowRef, SCRATCH, Strictness, Timers, Tracker, steady_ct};
+use flowcache_conntrack::{Binding, Flow, FlowRef, SCRATCH, Strictness, Timers, Tracker, steady_ct};
 use flowcache_packet::protocol::UDP;
 use flowcache_packet::{Frame, Packet};
 use flowcache_rules::{CachedAccepts, Evaluator};
@@ -18,17 +18,20 @@ use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::firewall::Firewall;
 use crate::flows::Flows;
+use crate::router::{ByFrame, Router};
 
 /// The packet at which the fast path stopped, and why. That may be the end of the burst.
 pub type Stop = (usize, SlowReason);
 
-struct FastPath<'a, Route> {
+struct FastPath<'a, R> {
     burst: &'a ParsedBurst,
     flows: &'a mut [Flow],
     timers: Timers<'a>,
     tracker: &'a Tracker,
-    /// A firewall's cached verdicts, and the port that a frame leaves by.
-    filter: Option<(CachedAccepts<'a>, Route)>,
+    bindings: &'a [Binding],
+    /// A firewall's cached verdicts.
+    accepts: Option<CachedAccepts<'a>>,
+    router: R,
     accesses: &'a mut Accesses,
     /// How many of the burst's earlier frames made no access.
     accesses_behind: usize,
@@ -37,25 +40,28 @@ struct FastPath<'a, Route> {
     unlabelled: u64,
 }
 
-impl<Route: Fn(&Frame) -> u8> FastPath<'_, Route> {
+impl<R: Router> FastPath<'_, R> {
     #[inline(always)]
     fn forward(&mut self, index: usize, packet: &Packet, frame: &Frame) -> Result<(), SlowReason> {
         // 1. Check that the lookup found the packet's own flow, and that no timer is due.
         let arrival = self.burst.arrival_of(packet, frame, index);
-        let flow = self.flows.get_mut(arrival.hint as usize).filter(|flow| self.burst.is_its_flow(index, packet, flow));
-        let flow = flow.ok_or(SlowReason::LookupMiss)?;
+        let flow = self.flows.get_mut(arrival.hint as usize).ok_or(SlowReason::LookupMiss)?;
+        let flipped =
+            self.router.sender(self.burst, index, arrival, flow, self.bindings).ok_or(SlowReason::LookupMiss)?;
         if !flow.is_ready(frame.time) || frame.timestamp() < flow.last {
             return Err(SlowReason::Timer);
         }
 
         // 2. Find the packet's state and direction.
-        let ct = steady_ct(flow, packet).ok_or(SlowReason::StateChange)?;
+        let ct = steady_ct(flow, &Packet { flipped, ..*packet }).ok_or(SlowReason::StateChange)?;
 
-        // 3. In a firewall, check that the flow has a cached accept for them.
-        let (strictness, rule_hits) = match &mut self.filter {
+        // 3. In a firewall, find its way out, and check that the flow has a cached accept for all that.
+        let (strictness, rule_hits) = match &mut self.accepts {
             None => (Strictness::Lenient, None),
-            Some((accepts, route)) => {
-                let hits = accepts.find(flow.cached_verdicts[ct.direction], ct, frame.in_port, route(frame));
+            Some(accepts) => {
+                let way = self.router.route(index, arrival, flow, ct.direction, self.bindings);
+                let [in_port, out_port] = way.ok_or(SlowReason::NoCachedVerdict)?;
+                let hits = accepts.find(flow.cached_verdicts[ct.direction], ct, in_port, out_port);
                 (Strictness::Strict, Some(hits.ok_or(SlowReason::NoCachedVerdict)?))
             }
         };
@@ -89,14 +95,17 @@ pub fn run(
     accesses: &mut Accesses,
 ) -> Stop {
     let run = &Run { burst, frames, places: start..burst.end_of_plain(start), tracker };
-    let other_port = |frame: &Frame| frame.in_port ^ 1;
+    let other_port = ByFrame(|frame: &Frame| frame.in_port ^ 1);
     let (stop, unlabelled) = match firewall {
         _ if run.places.is_empty() => return (start, SlowReason::Unusual),
         _ if burst.hint(start) == SCRATCH => return (start, SlowReason::LookupMiss),
         None => run.specialise(flows, accesses, || None, other_port),
+        Some(Firewall { rules, gateway: Some(gateway), .. }) => {
+            run.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
+        }
         Some(firewall) if firewall.rules.evaluator.has_raw_chains() => return (start, SlowReason::RawChains),
         Some(Firewall { rules, settings, .. }) => match settings.router.as_deref() {
-            Some(router) => run.specialise(flows, accesses, || Some(&mut rules.evaluator), router),
+            Some(router) => run.specialise(flows, accesses, || Some(&mut rules.evaluator), ByFrame(router)),
             None => run.specialise(flows, accesses, || Some(&mut rules.evaluator), other_port),
         },
     };
@@ -122,24 +131,24 @@ impl Run<'_> {
         flows: &mut Flows,
         accesses: &mut Accesses,
         evaluator: impl FnOnce() -> Option<&'a mut Evaluator>,
-        route: impl Fn(&Frame) -> u8,
+        router: impl Router,
     ) -> (Stop, u64) {
         match accesses.detail {
             Detail::None => Vectors::with_best(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), route, Detail::None),
+                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::None),
             ),
             Detail::Brief => Vectors::with_best(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), route, Detail::Brief),
+                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::Brief),
             ),
             // The policies that read every detail spend their time elsewhere, so one version serves them.
             Detail::Full => Vectors::with_baseline(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), route, Detail::Full),
+                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::Full),
             ),
         }
     }
@@ -151,15 +160,26 @@ impl Run<'_> {
         flows: &mut Flows,
         accesses: &mut Accesses,
         evaluator: Option<&mut Evaluator>,
-        route: impl Fn(&Frame) -> u8,
+        router: impl Router,
         detail: Detail,
     ) -> (Stop, u64) {
-        let (&Self { burst, frames, ref places, tracker }, (flows, timers)) = (self, flows.table.split());
-        let filter = evaluator.map(|evaluator| (evaluator.cached_accepts(), route));
+        let (&Self { burst, frames, ref places, tracker }, (flows, timers, bindings)) = (self, flows.table.split());
+        let accepts = evaluator.map(Evaluator::cached_accepts);
         let (mut index, mut reason, accesses_behind) =
             (places.start, SlowReason::Unusual, places.start.wrapping_sub(accesses.len));
-        let mut path =
-            FastPath { burst, flows, timers, tracker, filter, accesses, accesses_behind, detail, unlabelled: 0 };
+        let mut path = FastPath {
+            burst,
+            flows,
+            timers,
+            tracker,
+            bindings,
+            accepts,
+            router,
+            accesses,
+            accesses_behind,
+            detail,
+            unlabelled: 0,
+        };
         for frame in &frames[places.clone()] {
             let key = burst.outline(index).key;
             // Compiled apart from the rest, UDP over IPv4 keeps what it needs in registers.
@@ -189,7 +209,7 @@ impl Run<'_> {
         bits(wanted).for_each(|index| flows.prefetch_sizes(burst.hint(index)));
         for index in bits(wanted) {
             let (slot, packet) = (burst.hint(index), &burst.outline(index));
-            let direction = flows.table[slot].direction_from(packet.flipped);
+            let direction = flows.table.direction_of(slot, &burst.key(index), packet.flipped);
             flows.show_to_classifier(FlowRef { slot, direction }, packet, &frames[index]);
         }
     }

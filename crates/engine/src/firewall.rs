@@ -3,14 +3,19 @@
 use std::sync::Arc;
 
 use flowcache_conntrack::fragments::LONGEST_DATAGRAM;
-use flowcache_conntrack::{Flow, SCRATCH, Slot, Status, Table, related};
-use flowcache_packet::{CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, Verdict, VerdictId};
-use flowcache_rules::{Decision, Evaluator, PacketInfo, ct_status};
+use flowcache_conntrack::{Flow, FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker, related};
+use flowcache_packet::{
+    CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, TAPS, URGENT_TAPS, Verdict, VerdictId, WORKERS,
+    checksum,
+};
+use flowcache_rules::{Decision, Evaluator, PacketInfo, Reject, Tuple, ct_status};
 
 use crate::arrival::Arrival;
+
+use crate::gateway::Gateway;
 use crate::outbox::{Emitted, Outbox};
 use crate::record::label_of;
-use crate::reject::Rejecter;
+use crate::reject::{IcmpError, Rejecter, reset_frame};
 use crate::settings::{FirewallSettings, Settings};
 use crate::trace::{Explanation, Trace};
 
@@ -24,6 +29,7 @@ pub struct Rules {
 pub struct Firewall {
     pub rules: Box<Rules>,
     pub(crate) settings: FirewallSettings,
+    pub(crate) gateway: Option<Box<Gateway>>,
     pub(crate) outbox: Outbox,
     pub(crate) rejecter: Rejecter,
     /// `None` unless every packet is traced.
@@ -33,10 +39,11 @@ pub struct Firewall {
 }
 
 impl Firewall {
-    pub(crate) fn new(rules: Box<Rules>, Settings { firewall, is_lossless, .. }: &Settings) -> Self {
+    pub(crate) fn new(rules: Box<Rules>, Settings { firewall, is_lossless, seed, .. }: &Settings) -> Self {
         Self {
             rules,
             settings: firewall.clone(),
+            gateway: firewall.gateway.as_ref().map(|settings| Box::new(Gateway::new(settings, *seed))),
             outbox: Outbox::new(firewall.fragment_memory + LONGEST_DATAGRAM, *is_lossless),
             rejecter: Rejecter::default(),
             traces: firewall.wants_traces.then(Vec::new),
@@ -159,6 +166,60 @@ impl Firewall {
         // The label lies in a cache line that UDP does not otherwise need.
         let label = flow.filter(|_| self.rules.evaluator.tests_labels()).and_then(label_of).map(|label| label.class);
         PacketInfo { label, ..PacketInfo::new(frame, packet, ct, self.out_port(frame)) }
+    }
+
+    /// The number of the way by which a frame of this outcome is sent, if it is.
+    #[inline(always)]
+    pub(crate) fn way_out(&self, outcome: Outcome, in_port: u8) -> Option<u8> {
+        match outcome {
+            Outcome::Forward { port, .. } => Some(port),
+            Outcome::Linux { is_urgent } if self.gateway.as_ref()?.is_live() => {
+                Some(in_port + if is_urgent { URGENT_TAPS } else { TAPS })
+            }
+            Outcome::Worker(worker) => Some(WORKERS + worker),
+            Outcome::Linux { .. } | Outcome::Queued | Outcome::Drop(_) => None,
+        }
+    }
+
+    /// Answers a rejected packet, and says whether it did. Only a gateway has a `source` for its errors.
+    #[inline(never)]
+    pub(crate) fn reject(
+        &mut self,
+        table: &mut Table,
+        tracker: &Tracker,
+        (found, ct): (FlowRef, CtInfo),
+        Arrival { packet, frame, .. }: Arrival,
+        how: Reject,
+        source: Option<u128>,
+    ) -> bool {
+        let bytes = match how {
+            _ if tracker.checksums && !checksum::transport_is_sound(packet, frame.bytes) => None,
+            Reject::TcpReset => reset_frame(packet, frame),
+            Reject::Icmp { v4_code, v6_code } => {
+                self.rejecter.error(IcmpError::unreachable(v4_code, v6_code), source, packet, frame)
+            }
+        };
+        let Some(bytes) = bytes else { return false };
+        let reply = Frame { bytes: &bytes, wire_len: bytes.len() as u32, ..*frame };
+        match (how, ct.state) {
+            (Reject::TcpReset, CtState::New | CtState::Established) => {
+                tracker.note_reset(table, found.slot, frame.time)
+            }
+            // An invalid packet does not tie its reset to the connection, so Linux tracks that like any other.
+            (Reject::TcpReset, CtState::Invalid) if source.is_none() => {
+                let (back, reset) =
+                    (&mut FlowRef { direction: !found.direction, ..found }, Packet::of(&reply, Default::default()));
+                tracker.track(Strictness::Strict, table, back, &reset, &reply);
+            }
+            _ => {}
+        }
+        self.send(reply, frame.in_port, None)
+    }
+
+    /// Sends a router's error back to the neighbour that the packet came from, and says whether it did.
+    pub(crate) fn send_error(&mut self, error: IcmpError, source: u128, packet: &Packet, frame: &Frame) -> bool {
+        let Some(bytes) = self.rejecter.error(error, Some(source), packet, frame) else { return false };
+        self.send(Frame { bytes: &bytes, wire_len: bytes.len() as u32, ..*frame }, frame.in_port, None)
     }
 
     /// Queues a frame that is not in the burst, and says whether it did. A dry run sends none.

@@ -11,7 +11,7 @@ use flowcache_conntrack::{
     EarlyDrop, FlowRef, LabelState, Reason, SCRATCH, Slot, Status, Strictness, Table, Tracker, is_from_server,
     seems_from_server,
 };
-use flowcache_packet::{Direction, Frame, KeyHasher, Nanos, Packet, Verdict};
+use flowcache_packet::{CtInfo, CtState, Direction, Frame, Key, KeyHasher, Nanos, Packet, Verdict};
 
 use crate::arrival::Arrival;
 use crate::counts::Counts;
@@ -19,7 +19,7 @@ use crate::events::{FlowEvent, FlowState};
 use crate::labels::{self, Classifier, Labelled, Labels};
 use crate::record::Record;
 use crate::reporter::Reporter;
-use crate::settings::Settings;
+use crate::settings::{GatewaySettings, Settings};
 
 pub struct Flows {
     pub table: Table,
@@ -34,9 +34,10 @@ pub struct Flows {
 
 impl Flows {
     pub fn new(settings: &Settings, strictness: Strictness, classifier: Option<Classifier>) -> io::Result<Self> {
-        let flows = settings.max_flows;
+        let (flows, ownership) =
+            (settings.max_flows, settings.firewall.gateway.as_ref().map(GatewaySettings::ownership));
         Ok(Self {
-            table: Table::new(flows, KeyHasher::new(settings.seed))?,
+            table: Table::with_bindings(flows, KeyHasher::new(settings.seed), ownership)?,
             early_drop: EarlyDrop::new(flows, strictness == Strictness::Lenient),
             reporter: Reporter::new(settings, classifier.as_ref().map_or(0, |classifier| classifier.classes)),
             labels: classifier.map(|classifier| Labels::new(classifier.labeler, flows as usize + 1)).transpose()?,
@@ -58,15 +59,34 @@ impl Flows {
 
     #[inline(never)]
     fn search(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
-        match self.table.find(&packet.key, packet.flipped, hash) {
-            Some(found) if self.lasts(found.slot, frame.time) => {
-                if !self.table[found.slot].is_ready(frame.time) && !self.table[found.slot].has_unreported_packets() {
-                    self.begin_record(found.slot, frame);
-                }
-                found
-            }
-            _ => self.open(packet, hash, frame),
+        self.find(&packet.key, packet.flipped, hash, frame).unwrap_or_else(|| self.open(packet, hash, frame))
+    }
+
+    /// The flow in which a frame from the key's first or second endpoint is to be counted.
+    #[inline(always)]
+    pub fn find(&mut self, key: &Key, from_second: bool, hash: u64, frame: &Frame) -> Option<FlowRef> {
+        let found = self.find_live(key, from_second, hash, frame.time)?;
+        if !self.table[found.slot].is_ready(frame.time) && !self.table[found.slot].has_unreported_packets() {
+            self.begin_record(found.slot, frame);
         }
+        Some(found)
+    }
+
+    /// Ends any that has expired. In a gateway, another may have taken its tuple meanwhile.
+    #[inline(always)]
+    pub fn find_live(&mut self, key: &Key, from_second: bool, hash: u64, now: Nanos) -> Option<FlowRef> {
+        loop {
+            let found = self.table.find(key, from_second, hash)?;
+            if self.lasts(found.slot, now) {
+                return Some(found);
+            }
+        }
+    }
+
+    /// Removes a flow that has counted nothing.
+    pub fn discard(&mut self, slot: Slot) {
+        self.table.close(slot, 0);
+        self.table.release(slot);
     }
 
     /// Ends a flow whose ports a new connection has taken, and opens that one.
@@ -77,7 +97,7 @@ impl Flows {
     }
 
     #[inline]
-    fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
+    pub fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
         let (now, direction) = (frame.time, Direction::Original);
         self.early_drop.prepare(&self.table);
         let free = self.table.open(&packet.key, packet.flipped, hash, frame.timestamp());
@@ -116,6 +136,20 @@ impl Flows {
     fn begin_record(&mut self, slot: Slot, frame: &Frame) {
         self.table.begin_record(slot, frame);
         self.table.advance_timer(slot, frame.time.saturating_add(self.active_timeout));
+    }
+
+    /// Also says whether the packet opened its connection. One that reuses the ports of another gets a new flow.
+    #[inline(always)]
+    pub fn track(&mut self, tracker: &Tracker, found: &mut FlowRef, arrival: Arrival) -> (CtInfo, bool) {
+        loop {
+            let (strictness, table) = (self.strictness, &mut self.table);
+            let was_connected = table[found.slot].status.has(Status::CONNECTED);
+            match tracker.track(strictness, table, found, arrival.packet, arrival.frame) {
+                Some(ct) => return (ct, !was_connected && ct.state == CtState::New),
+                // The new flow has no connection yet, so this happens once.
+                None => *found = self.reopen(found.slot, arrival),
+            }
+        }
     }
 
     /// Counts a packet in its flow.
@@ -235,23 +269,25 @@ impl Flows {
 
     /// Makes an event of the flow in `slot`, if one is open there.
     pub fn dump(&mut self, slot: Slot, now: Nanos) {
+        self.reporter.events.extend(self.state(slot, now).map(FlowEvent::State));
+    }
+
+    pub fn state(&self, slot: Slot, now: Nanos) -> Option<FlowState> {
         let flow = &self.table[slot];
-        if flow.status.has(Status::OPEN) && now < flow.expires() {
-            self.reporter.events.push(FlowEvent::State(FlowState {
-                key: flow.key(),
-                id: flow.id(self.table.hash(&flow.key())),
-                client_is_second: flow.is_from_second(flow.client()),
-                is_answered: flow.is_answered(),
-                last_seen: self.table.last_seen(slot),
-                expires: flow.expires(),
-                tcp_flags: [false, true].map(|second| flow.tcp_flags[flow.direction_from(second)]),
-                connection: flow.connection(),
-                app_proto: AppProto::from_number(flow.app_proto),
-                label: labels::progress(self.labels.as_ref(), flow, slot),
-                translation: None,
-                mark: 0,
-            }));
-        }
+        (flow.status.has(Status::OPEN) && now < flow.expires()).then(|| FlowState {
+            key: flow.key(),
+            id: flow.id(self.table.hash(&flow.key())),
+            client_is_second: flow.is_from_second(flow.client()),
+            is_answered: flow.is_answered(),
+            last_seen: self.table.last_seen(slot),
+            expires: flow.expires(),
+            tcp_flags: [false, true].map(|second| flow.tcp_flags[flow.direction_from(second)]),
+            connection: flow.connection(),
+            app_proto: AppProto::from_number(flow.app_proto),
+            label: labels::progress(self.labels.as_ref(), flow, slot),
+            translation: self.table.translation(slot),
+            mark: self.table.mark(slot),
+        })
     }
 
     /// Adds a dumped flow that is not in the table. `None` if the table is full.
@@ -266,6 +302,11 @@ impl Flows {
         labels::resume(self.labels.as_mut(), flow, slot, &state.label);
         self.table.set_expiry(slot, state.expires);
         state.connection.iter().for_each(|connection| self.table.restore_connection(slot, connection));
+        self.table.set_mark(slot, state.mark);
+        if !self.table.restore_binding(slot, state.translation) {
+            self.discard(slot);
+            return None;
+        }
         Some(slot)
     }
 

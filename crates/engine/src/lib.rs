@@ -2,7 +2,8 @@
 //!
 //! [`Engine::process`] is a packet's whole way. It reads and looks up the burst together (`burst.rs`), and then takes the
 //! packets in order. One that changes nothing but its flow's counts takes the fast path (`fast_path.rs`). Any other takes
-//! the slow path (`slow_path.rs`), which would give the same result for every packet. A monitor is an engine without rules.
+//! the slow path (`slow_path.rs`), which would give the same result for every packet. A monitor is an engine without rules,
+//! and a gateway one that also routes and translates (`gateway/`, `routing/`).
 //!
 //! An engine owns one flow table, one flow cache and one class cache. It reads no clock and does no I/O, and shares only
 //! the compiled rules and their rate limits. Its memory is fixed by [`Engine::new`]: when the queue of events is full, a
@@ -19,12 +20,15 @@ mod events;
 mod fast_path;
 mod firewall;
 mod flows;
+mod gateway;
 mod labels;
 mod outbox;
 mod record;
 mod reject;
 mod reporter;
 mod revalidation;
+mod router;
+mod routing;
 mod settings;
 mod slow_path;
 mod trace;
@@ -32,12 +36,13 @@ mod vlan_sample;
 
 pub use aging::Budget;
 pub use burst::{LOOKUPS, Lookups};
-pub use counts::{Counts, SlowReason, Volume};
+pub use counts::{Counts, GatewayCounts, SlowReason, Volume};
 pub use engine::{Engine, MOST_ASKS};
 pub use events::{FlowEvent, FlowState, LabelProgress};
 pub use firewall::{Firewall, Rules};
+pub use gateway::Gateway;
 pub use labels::{Classifier, ModelChange, label_histogram};
 pub use outbox::Emitted;
 pub use record::Record;
-pub use settings::{FLOWS, FRAGMENT_MEMORY, FirewallSettings, Router, Settings};
+pub use settings::{FLOWS, FRAGMENT_MEMORY, FirewallSettings, GatewaySettings, Router, Settings};
 pub use trace::{Explanation, Trace};

@@ -47,15 +47,19 @@ impl Record {
     #[inline]
     pub fn of(table: &Table, slot: Slot, reason: Reason, now: Nanos) -> Self {
         let flow = &table[slot];
-        Self { id: flow.id(table.hash(&flow.key())), ..Self::without_id(flow, reason, table.timestamp(slot, now)) }
+        Self {
+            id: flow.id(table.hash(&flow.key())),
+            ..Self::without_id(table, slot, reason, table.timestamp(slot, now))
+        }
     }
 
     /// The same at less cost, for a search through many flows.
     #[inline]
-    pub fn without_id(flow: &Flow, reason: Reason, reported: Nanos) -> Self {
+    pub fn without_id(table: &Table, slot: Slot, reason: Reason, reported: Nanos) -> Self {
+        let (flow, translation) = (&table[slot], table.translation(slot));
         let (client_first, (verdict, rule)) = ([flow.client(), !flow.client()], flow.verdict());
         Self {
-            key: flow.key(),
+            key: if translation.is_some() { flow.key().without_vlans() } else { flow.key() },
             client_is_second: flow.is_from_second(flow.client()),
             id: 0,
             start: flow.start,
@@ -72,7 +76,7 @@ impl Record {
             verdict,
             rule,
             dropped: flow.dropped,
-            translated: None,
+            translated: translation.map(|nat| client_first.map(|direction| [nat.source, nat.destination][direction])),
         }
     }
 

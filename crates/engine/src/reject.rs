@@ -1,66 +1,95 @@
-//! The replies that `reject` sends. A wire has no address of its own, so they come from the
-//! rejected packet's destination.
+//! The replies that `reject` sends, and a router's ICMP errors. A wire has no address of its own, so its replies come from
+//! the rejected packet's destination.
 
 use arrayvec::ArrayVec;
-use flowcache_packet::checksum::{self, Sum};
+use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{ICMP, ICMPV6, TCP};
 use flowcache_packet::transport::{ACK, FIN, RST, SYN};
+use flowcache_packet::tuple::DESTINATION;
 use flowcache_packet::{Frame, Key, Link, Nanos, Packet, be16, be32, icmp};
-use flowcache_rules::Reject;
 
 /// Ethernet, up to eight tags, and IPv6's smallest MTU.
 pub type Reply = ArrayVec<u8, { MAX_LINK_HEADER + 1280 }>;
 const MAX_LINK_HEADER: usize = 14 + 8 * 4;
 const HOP_LIMIT: u8 = 64;
+/// An IPv4 header's type of service and flags.
+type Style = [u8; 2];
+const PLAIN: Style = [0, 0x40];
 
 /// As Linux: a thousand errors a second, fifty at once.
 const ICMP_INTERVAL: Nanos = 1_000_000;
 const ICMP_BURST: Nanos = 50;
 
+/// Its type and code, in ICMP and then in ICMPv6.
+#[derive(Clone, Copy)]
+pub struct IcmpError {
+    kinds: [[u8; 2]; 2],
+    /// 0 unless the packet was too big.
+    mtu: u16,
+}
+
+impl IcmpError {
+    pub const TIME_EXCEEDED: Self = Self { kinds: [[11, 0], [3, 0]], mtu: 0 };
+
+    pub fn unreachable(v4_code: u8, v6_code: u8) -> Self {
+        Self { kinds: [[3, v4_code], [1, v6_code]], mtu: 0 }
+    }
+
+    pub fn too_big(mtu: u16) -> Self {
+        Self { kinds: [[3, 4], [2, 0]], mtu }
+    }
+}
+
 #[derive(Default)]
 pub struct Rejecter {
-    /// When the ICMP budget will be full again.
-    rested_at: Nanos,
+    /// When the ICMP budgets will be full again. "Too big" has the second to itself, since connections stall without it.
+    rested_at: [Nanos; 2],
 }
 
 impl Rejecter {
-    /// `None` where a reply would be wrong, or could feed a loop or a flood.
-    pub fn answer(&mut self, how: Reject, packet: &Packet, frame: &Frame, checksums: bool) -> Option<Reply> {
-        let mut reply = link_header(packet, frame)?;
-        if !is_unicast(packet) || (checksums && !checksum::transport_is_sound(packet, frame.bytes)) {
-            return None;
-        }
+    /// `None` where an error would be wrong, or could feed a loop or a flood.
+    pub fn error(&mut self, error: IcmpError, source: Option<u128>, packet: &Packet, frame: &Frame) -> Option<Reply> {
+        let mut reply = link_header(packet, frame).filter(|_| is_unicast(packet))?;
         let (key, transport) = (&packet.key, packet.transport_bytes(frame.bytes));
-        let Reject::Icmp { v4_code, v6_code } = how else {
-            let reset = reset(packet, transport.first_chunk().filter(|_| key.protocol() == TCP)?)?;
-            append_datagram(&mut reply, packet, TCP, &reset, &[]);
-            return Some(reply);
-        };
-        let is_bare = key.is_ipv6() && packet.transport == packet.end;
-        if is_bare || may_be_an_error(key, transport) || !self.may_send_icmp(frame.time) {
+        let is_bare = key.is_ipv6() && packet.transport == packet.end && source.is_none();
+        if is_bare || may_be_an_error(key, transport) || !self.may_send(error, frame.time) {
             return None;
         }
-        let (protocol, start, room) =
-            if key.is_ipv6() { (ICMPV6, [1, v6_code], 1280 - 48) } else { (ICMP, [3, v4_code], 576 - 28) };
-        let datagram = &frame.bytes[packet.network as usize..frame.bytes.len().min(packet.end as usize)];
+        let (protocol, room) = if key.is_ipv6() { (ICMPV6, 1280 - 48) } else { (ICMP, 576 - 28) };
+        let datagram = frame.bytes.get(packet.network as usize..frame.bytes.len().min(packet.end as usize))?;
+        let mut tuple = key.tuple(packet.flipped);
+        tuple.addresses[DESTINATION] = source.unwrap_or(tuple.addresses[DESTINATION]);
+        let (key, flipped) = key.with_tuple(packet.flipped, &tuple);
+        let header = [error.kinds[usize::from(key.is_ipv6())], [0; 2], [0; 2], error.mtu.to_be_bytes()];
+        // A router's errors have the precedence of network control, and may be fragmented.
+        let style = source.map_or(PLAIN, |_| [0xc0 | datagram.get(1).map_or(0, |service| service & 0x1e), 0]);
+        let quote = &datagram[..datagram.len().min(room)];
         append_datagram(
             &mut reply,
-            packet,
-            protocol,
-            &[start[0], start[1], 0, 0, 0, 0, 0, 0],
-            &datagram[..datagram.len().min(room)],
+            &Packet { key, flipped, ..*packet },
+            (protocol, style),
+            header.as_flattened(),
+            quote,
         );
         Some(reply)
     }
 
-    fn may_send_icmp(&mut self, now: Nanos) -> bool {
-        let rested_at = self.rested_at.max(now).saturating_add(ICMP_INTERVAL);
+    fn may_send(&mut self, error: IcmpError, now: Nanos) -> bool {
+        let budget = &mut self.rested_at[usize::from(error.mtu != 0)];
+        let rested_at = (*budget).max(now).saturating_add(ICMP_INTERVAL);
         let may = rested_at - now <= ICMP_BURST * ICMP_INTERVAL;
         if may {
-            self.rested_at = rested_at;
+            *budget = rested_at;
         }
         may
     }
+}
+
+pub fn reset_frame(packet: &Packet, frame: &Frame) -> Option<Reply> {
+    let mut reply = link_header(packet, frame).filter(|_| is_unicast(packet) && packet.key.protocol() == TCP)?;
+    let reset = reset(packet, packet.transport_bytes(frame.bytes).first_chunk()?)?;
+    append_datagram(&mut reply, packet, (TCP, PLAIN), &reset, &[]);
+    Some(reply)
 }
 
 /// The frame's own, turned round. Only plain or tagged unicast Ethernet can be answered.
@@ -106,9 +135,9 @@ fn reset(packet: &Packet, header: &[u8; 16]) -> Option<[u8; 20]> {
 }
 
 /// An IP header back to the packet's sender, then `header` and `body`, with checksums filled in.
-fn append_datagram(reply: &mut Reply, packet: &Packet, protocol: u8, header: &[u8], body: &[u8]) {
+fn append_datagram(reply: &mut Reply, packet: &Packet, (protocol, style): (u8, Style), header: &[u8], body: &[u8]) {
     let length = header.len() + body.len();
-    append_ip_header(reply, &packet.key, packet.flipped, protocol, length as u16);
+    append_ip_header(reply, &packet.key, packet.flipped, protocol, style, length as u16);
     let start = reply.len();
     reply.extend(header.iter().chain(body).copied());
     let sum = if protocol == ICMP { Sum::default() } else { Sum::pseudo_header(&packet.key, protocol, length) };
@@ -116,15 +145,20 @@ fn append_datagram(reply: &mut Reply, packet: &Packet, protocol: u8, header: &[u
     reply[at..at + 2].copy_from_slice(&checksum);
 }
 
-fn append_ip_header(reply: &mut Reply, key: &Key, to_second: bool, protocol: u8, length: u16) {
+fn append_ip_header(reply: &mut Reply, key: &Key, to_second: bool, protocol: u8, [service, flags]: Style, length: u16) {
     let [from, to] = [!to_second, to_second].map(|end| key.address_bits(end).to_be_bytes());
     if key.is_ipv6() {
         let parts: [&[u8]; 5] = [&[0x60, 0, 0, 0], &length.to_be_bytes(), &[protocol, HOP_LIMIT], &from, &to];
         return reply.extend(parts.into_iter().flatten().copied());
     }
     let start = reply.len();
-    let parts: [&[u8]; 5] =
-        [&[0x45, 0], &(20 + length).to_be_bytes(), &[0, 0, 0x40, 0, HOP_LIMIT, protocol, 0, 0], &from[12..], &to[12..]];
+    let parts: [&[u8]; 5] = [
+        &[0x45, service],
+        &(20 + length).to_be_bytes(),
+        &[0, 0, flags, 0, HOP_LIMIT, protocol, 0, 0],
+        &from[12..],
+        &to[12..],
+    ];
     reply.extend(parts.into_iter().flatten().copied());
     let checksum = Sum::default().with(&reply[start..]).field();
     reply[start + 10..start + 12].copy_from_slice(&checksum);

@@ -22,7 +22,9 @@ pub fn revalidate(
     first: usize,
 ) -> bool {
     let flow = &table[burst.hint(first)];
+    // A gateway's packets show the rules other addresses than they bear, so they take the slow path.
     flow.cached_verdicts[flow.direction_from(burst.outline(first).flipped)].was_accept()
+        && firewall.gateway.is_none()
         && revalidate_run(firewall, table, burst, frames, first)
 }
 

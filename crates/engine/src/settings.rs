@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use flowcache_conntrack::Tracker;
+use flowcache_conntrack::{Owners, Ownership, Tracker};
 use flowcache_packet::{Frame, Keying};
+use flowcache_route::Routes;
 
 /// The sizes that a table may have.
 pub const FLOWS: std::ops::RangeInclusive<u64> = 16..=1_000_000_000;
@@ -37,4 +38,20 @@ pub struct FirewallSettings {
     pub wants_traces: bool,
     /// Without it, a frame leaves by the other port of the wire.
     pub router: Option<Router>,
+    pub gateway: Option<GatewaySettings>,
+}
+
+#[derive(Clone)]
+pub struct GatewaySettings {
+    pub routes: Arc<Routes>,
+    /// `None` in a replay, which has one worker and no Linux, and leaves link headers as they are.
+    pub owners: Option<Arc<Owners>>,
+    pub worker: u8,
+    pub leaves_all_to_linux: bool,
+}
+
+impl GatewaySettings {
+    pub(crate) fn ownership(&self) -> Ownership {
+        self.owners.clone().map_or(Ownership::Replay, |owners| Ownership::Shared(owners, self.worker))
+    }
 }

@@ -1,17 +1,17 @@
 //! The slow path, which takes any packet: one that opens or changes a connection, has no cached verdict, or is unusual.
 //!
 //! [`SlowPath::process`] and [`SlowPath::process_datagram`] are the list of steps. A monitor has no firewall, and skips the
-//! steps that need one.
+//! steps that need one. A gateway shares the first three, and has its own for a datagram, in `routing/steps.rs`.
 
-use flowcache_conntrack::{FlowRef, SCRATCH, Status, Tracker};
+use flowcache_conntrack::{SCRATCH, Tracker};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Outcome, Packet, Part, Verdict, checksum};
-use flowcache_rules::{Decision, Reject};
 
 use crate::accesses::Accesses;
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::firewall::Firewall;
 use crate::flows::Flows;
+use crate::routing::Routing;
 use crate::trace::{Explanation, Trace};
 
 pub struct SlowPath<'a> {
@@ -31,7 +31,11 @@ impl SlowPath<'_> {
         defragment: impl FnOnce(&mut Self, Arrival) -> Result<Option<Outcome>, DropCause>,
     ) -> Option<Outcome> {
         let Arrival { frame, packet, .. } = arrival;
-        let (outcome, explanation) = if let Some(cause) = self.damage(packet, frame) {
+        let (outcome, explanation) = if let Some(outcome) =
+            self.is_gateway().then(|| self.pass_unrouted(arrival)).flatten()
+        {
+            (outcome, Explanation::default())
+        } else if let Some(cause) = self.damage(packet, frame) {
             // 1. A firewall drops what is damaged below the transport, whatever the rules say.
             self.refuse(arrival, cause)
         } else if packet.part == Part::None {
@@ -53,6 +57,9 @@ impl SlowPath<'_> {
     /// Takes one whole IP datagram.
     #[inline(always)]
     pub fn process_datagram(&mut self, shown: Arrival) -> (Outcome, Explanation) {
+        if let Some(routed) = self.is_gateway().then(|| self.route_datagram(shown)).flatten() {
+            return routed;
+        }
         // Linux tracks a few packets under another key than the one that rules see.
         let Arrival { frame, packet, fragments, .. } = shown;
         let tracked = (self.firewall.is_some() && packet.is_peculiar()).then(|| packet.as_tracked(frame)).flatten();
@@ -69,7 +76,7 @@ impl SlowPath<'_> {
 
         // 6. Track its connection.
         let (ct, opens_connection) = if is_tracked {
-            self.track(&mut found, arrival)
+            self.flows.track(self.tracker, &mut found, arrival)
         } else {
             self.tracker.skip(&mut self.flows.table, found.slot, frame.time);
             (CtInfo::UNTRACKED, false)
@@ -108,8 +115,9 @@ impl SlowPath<'_> {
             self.tracker.disconnect(&mut self.flows.table, found.slot, frame.time);
             self.flows.early_drop.note(&self.flows.table, found.slot);
         }
-        if let Decision { reply: Some(how), .. } = decision {
-            self.reject(found, arrival, ct, how);
+        if let (Some(how), Some(firewall)) = (decision.reply, &mut self.firewall) {
+            let is_sent = firewall.reject(&mut self.flows.table, self.tracker, (found, ct), arrival, how, None);
+            self.counts.replies += u64::from(is_sent);
         }
         (outcome, explanation)
     }
@@ -117,12 +125,47 @@ impl SlowPath<'_> {
     /// Counts a frame's drop and traces it. The engine counts those that it forwards.
     #[inline(always)]
     pub fn count_outcome(&mut self, frame: &Frame, packet: &Packet, outcome: Outcome, explanation: Explanation) {
-        if let Outcome::Drop(cause) = outcome {
-            self.counts.drops[cause as usize] += 1;
+        match outcome {
+            Outcome::Forward { .. } | Outcome::Queued => {}
+            Outcome::Drop(cause) => self.counts.drops[cause as usize] += 1,
+            Outcome::Linux { .. } => self.counts.gateway.to_linux += 1,
+            Outcome::Worker(_) => {
+                self.counts.gateway.between_workers += 1;
+                self.counts.packets -= 1;
+                self.counts.bytes -= u64::from(frame.wire_len);
+            }
         }
-        if let Some(Firewall { traces: Some(traces), .. }) = &mut self.firewall {
-            traces.push(Trace::new(frame, packet, outcome, explanation));
+        if let Some(Firewall { traces: Some(traces), gateway, .. }) = &mut self.firewall {
+            let routed = gateway.as_ref().and_then(|gateway| gateway.routed).filter(|_| outcome.is_accepted());
+            traces.push(Trace { routed, ..Trace::new(frame, packet, outcome, explanation) });
         }
+    }
+
+    #[inline(never)]
+    fn pass_unrouted(&mut self, arrival: Arrival) -> Option<Outcome> {
+        self.as_gateway(arrival, |routing| routing.pass_unrouted())?
+    }
+
+    #[inline(never)]
+    fn route_datagram(&mut self, arrival: Arrival) -> Option<(Outcome, Explanation)> {
+        self.as_gateway(arrival, |routing| routing.process())
+    }
+
+    #[inline(always)]
+    fn as_gateway<T>(&mut self, arrival: Arrival, work: impl FnOnce(&mut Routing) -> T) -> Option<T> {
+        let Self { flows, tracker, accesses, counts, firewall: Some(firewall) } = self else { return None };
+        let mut gateway = firewall.gateway.take()?;
+        let in_port = gateway.in_interface(arrival.frame, arrival.packet).unwrap_or(u8::MAX);
+        let shown = Frame { in_port, ..*arrival.frame };
+        let result =
+            work(&mut Routing { flows, tracker, accesses, counts, firewall, gateway: &mut gateway, arrival, shown });
+        firewall.gateway = Some(gateway);
+        Some(result)
+    }
+
+    #[inline(always)]
+    fn is_gateway(&self) -> bool {
+        self.firewall.as_ref().is_some_and(|firewall| firewall.gateway.is_some())
     }
 
     #[inline(always)]
@@ -138,48 +181,14 @@ impl SlowPath<'_> {
     /// Drops a packet before it comes to tracking. It still counts in its flow, if it has one.
     #[inline(never)]
     fn refuse(&mut self, arrival: Arrival, cause: DropCause) -> (Outcome, Explanation) {
-        if arrival.packet.part != Part::None {
+        // In a gateway, it may be Linux's or another worker's.
+        if arrival.packet.part != Part::None && !self.is_gateway() {
             let found = self.flows.find_or_open(arrival);
             self.tracker.skip(&mut self.flows.table, found.slot, arrival.frame.time);
             self.flows.count(found, arrival);
             self.flows.table[found.slot].note_verdict(Verdict::Drop, None, 1, true);
         }
         (Outcome::Drop(cause), Explanation::default())
-    }
-
-    /// Also says whether the packet opened its connection. One that reuses the ports of another gets a new flow.
-    #[inline(always)]
-    fn track(&mut self, found: &mut FlowRef, arrival: Arrival) -> (CtInfo, bool) {
-        loop {
-            let (strictness, table) = (self.flows.strictness, &mut self.flows.table);
-            let was_connected = table[found.slot].status.has(Status::CONNECTED);
-            match self.tracker.track(strictness, table, found, arrival.packet, arrival.frame) {
-                Some(ct) => return (ct, !was_connected && ct.state == CtState::New),
-                // The new flow has no connection yet, so this happens once.
-                None => *found = self.flows.reopen(found.slot, arrival),
-            }
-        }
-    }
-
-    /// Answers a rejected packet.
-    #[inline(never)]
-    fn reject(&mut self, found: FlowRef, Arrival { packet, frame, .. }: Arrival, ct: CtInfo, how: Reject) {
-        let Some(firewall) = self.firewall.as_deref_mut() else { return };
-        let Some(bytes) = firewall.rejecter.answer(how, packet, frame, self.tracker.checksums) else { return };
-        let (reply, table) = (Frame { bytes: &bytes, wire_len: bytes.len() as u32, ..*frame }, &mut self.flows.table);
-        match (how, ct.state) {
-            (Reject::TcpReset, CtState::New | CtState::Established) => {
-                self.tracker.note_reset(table, found.slot, frame.time)
-            }
-            // An invalid packet does not tie its reset to the connection, so Linux tracks that like any other.
-            (Reject::TcpReset, CtState::Invalid) => {
-                let (back, reset) =
-                    (&mut FlowRef { direction: !found.direction, ..found }, Packet::of(&reply, Default::default()));
-                self.tracker.track(self.flows.strictness, table, back, &reset, &reply);
-            }
-            _ => {}
-        }
-        self.counts.replies += u64::from(firewall.send(reply, frame.in_port, None));
     }
 }
 

@@ -13,6 +13,8 @@ pub struct Trace {
     pub tcp_flags: u8,
     pub outcome: Outcome,
     pub explanation: Explanation,
+    /// In a gateway, the interface that it leaves by, and its flow as it does so.
+    pub routed: Option<(u8, (Key, bool))>,
 }
 
 /// What led to an outcome.
@@ -28,6 +30,6 @@ impl Trace {
     pub(crate) fn new(frame: &Frame, packet: &Packet, outcome: Outcome, explanation: Explanation) -> Self {
         let (time, Frame { number, in_port, wire_len, .. }) = (frame.timestamp(), *frame);
         let flow = (packet.part != Part::None).then_some((packet.key, packet.flipped));
-        Self { number, time, in_port, wire_len, flow, tcp_flags: packet.tcp_flags, outcome, explanation }
+        Self { number, time, in_port, wire_len, flow, tcp_flags: packet.tcp_flags, outcome, explanation, routed: None }
     }
 }

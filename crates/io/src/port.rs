@@ -1,5 +1,6 @@
 //! The burst interface between a poll loop and its frames.
 
+use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 /// The most ports of a run. They are numbered from 0, and a device that belongs to port `n` is `MAX_PORTS + n`.
@@ -53,6 +54,12 @@ pub trait Port: Send {
     /// none to give.
     fn frame_mut(&mut self, _index: usize) -> Option<&mut [u8]> {
         None
+    }
+
+    /// Changes frame `i` as a router does, if bit `i` of `changed` is set. Returns a bit for each that had no room for a VLAN
+    /// tag, and is counted as lost. A port that transmits nothing need not.
+    fn apply(&mut self, _changed: u64, _forwardings: &[Forwarding; BURST]) -> u64 {
+        0
     }
 
     /// Ends the current burst: forwards frame `i` across the wire if bit `i` is set, and frees the others.

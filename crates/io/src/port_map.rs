@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
 use flowcache_packet::{Decap, Frame, Keying, Link, Packet, Part};
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 /// One `NAME=MATCH,…` of the command line or configuration.
 #[derive(Clone, Debug, serde::Deserialize)]
@@ -89,7 +89,8 @@ pub struct PortMap {
 }
 
 impl PortMap {
-    const MOST: usize = 15;
+    /// With the port that has no name, as many as a gateway has interfaces.
+    const MOST: usize = 254;
 
     pub fn new(ports: &[PortSpec]) -> Result<Self, String> {
         let (mut names, mut matches) = (Vec::new(), Vec::<(Match, u8)>::new());
@@ -131,6 +132,18 @@ impl PortMap {
         let has_exit = |port| self.matches.iter().any(|&(claim, by)| by == port && !matches!(claim, Match::Vlan(_)));
         let port = (0..self.unnamed()).find(|&port| self.names.len() > 2 && !has_exit(port))?;
         Some(self.names[usize::from(port)].clone())
+    }
+
+    /// The routes that the sides stand for. With one side named, the rest lies beyond the other port.
+    pub fn prefixes(&self) -> Vec<(IpNet, u8)> {
+        let everything = [Ipv4Net::default().into(), Ipv6Net::default().into()];
+        let implied = (self.names.len() == 1).then_some((Match::Rest, self.unnamed()));
+        let prefixes = |(claim, port)| match claim {
+            Match::Rest => everything.map(|prefix| (prefix, port)).into(),
+            Match::Prefix(prefix) => vec![(prefix.trunc(), port)],
+            Match::Vlan(_) | Match::Mac(_) => Vec::new(),
+        };
+        self.matches.iter().copied().chain(implied).flat_map(prefixes).collect()
     }
 
     pub fn in_port(&self, frame: &Frame) -> u8 {

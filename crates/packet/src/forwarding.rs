@@ -66,19 +66,16 @@ pub struct Layout {
     ip_header_len: u16,
     protocol: u8,
     is_ipv6: bool,
-    /// The transport's checksum field holds only the pseudo-header's sum, for a device to finish.
-    is_sum_partial: bool,
 }
 
 impl Layout {
     #[inline(always)]
-    pub fn of(packet: &Packet, is_sum_partial: bool) -> Self {
+    pub fn of(packet: &Packet) -> Self {
         Self {
             network: packet.network as u16,
             ip_header_len: (packet.transport - packet.network) as u16,
             protocol: packet.key.protocol(),
             is_ipv6: packet.key.is_ipv6(),
-            is_sum_partial,
         }
     }
 }
@@ -145,17 +142,13 @@ fn translate(datagram: &mut [u8], layout: Layout, tuple: &Tuple) -> Change {
         // Linux leaves the checksum of a quoted TCP header that is not whole.
         (TCP, _) if segment.len() < 20 => return in_ip + replace(segment, 0, &ports),
         (TCP, _) => (replace(segment, 0, &ports), 16),
-        (UDP, _) if segment.get(6..8) == Some(&[0, 0]) && !layout.is_sum_partial => {
+        (UDP, _) if segment.get(6..8) == Some(&[0, 0]) => {
             return in_ip + replace(segment, 0, &ports);
         }
         (UDP, _) => (replace(segment, 0, &ports), 6),
         (ICMP, false) | (ICMPV6, true) => return in_ip + translate_query(segment, layout, tuple, pseudo_header),
         _ => return in_ip,
     };
-    if layout.is_sum_partial {
-        // The field is not yet complemented, and the ports are still to be added.
-        return correct(segment, checksum, -pseudo_header);
-    }
     let mut in_checksum = correct(segment, checksum, pseudo_header + in_ports);
     if layout.protocol == UDP && segment.get(6..8) == Some(&[0, 0]) {
         in_checksum = in_checksum + replace(segment, 6, &[0xff; 2]);
@@ -181,7 +174,7 @@ fn translate_error(datagram: &mut [u8], layout: Layout, tuple: &Tuple, keeps_sou
     let Some(message) = datagram.get_mut(ip_header_len.into()..) else { return };
     let Some((ip, quoted, view)) = icmp::quoted_header(message, is_ipv6) else { return };
     let start = message.len() - view.bytes.len();
-    let inner = Layout { ip_header_len: quoted.transport as u16, protocol: ip.protocol, is_ipv6, ..Layout::default() };
+    let inner = Layout { ip_header_len: quoted.transport as u16, protocol: ip.protocol, is_ipv6, network: 0 };
     let in_quote = translate(&mut message[start..], inner, &tuple.inverse());
     correct(message, 2, if is_ipv6 { in_quote + pseudo_header } else { in_quote });
 }
@@ -196,7 +189,7 @@ mod tests {
     fn forward(frame: &[u8], translate: Translate, to: &[u8], vlan: u16) -> Vec<u8> {
         let to = build::parse(to);
         let link = Some(LinkHeader { destination: [2, 0, 0, 0, 0, 2], source: [2, 0, 0, 0, 0, 1], vlan });
-        let layout = Layout::of(&build::parse(frame), false);
+        let layout = Layout::of(&build::parse(frame));
         let forwarding = Forwarding { tuple: to.key.tuple(to.flipped), translate, link, decrements_ttl: false, layout };
         let mut out = [&[0; 4], frame].concat().split_off((4 - forwarding.growth()) as usize);
         forwarding.apply(&mut out);

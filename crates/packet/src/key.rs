@@ -199,6 +199,11 @@ impl Key {
         }
     }
 
+    /// The same key under an outer VLAN, where it has none.
+    pub fn in_vlan(&self, id: u16) -> Self {
+        Self { head: [self.head[0] | u64::from(id), self.head[1]], ..*self }
+    }
+
     /// The tunnel that `--decap` found the flow in.
     #[inline]
     pub fn tunnel(&self) -> Option<Tunnel> {

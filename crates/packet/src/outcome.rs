@@ -4,20 +4,39 @@ use crate::rewrite::Rewrite;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// On a wire the port is always the other one, which `Port::send` takes for granted.
     Forward {
         port: u8,
         rewrite: Option<Rewrite>,
     },
     Drop(DropCause),
+    /// A gateway has copied it, to be sent in fragments or once its next hop is resolved.
+    Queued,
+    /// It is Linux's, and goes to its port's tap.
+    Linux {
+        is_urgent: bool,
+    },
+    /// Its connection is another worker's, which will give it its outcome.
+    Worker(u8),
 }
+
+/// A live gateway's other ways in and out are numbered after its ports. Port `n`'s tap is this plus `n`.
+pub const TAPS: u8 = 32;
+/// The same taps, for frames that a flood of others must not keep from Linux.
+pub const URGENT_TAPS: u8 = 64;
+/// This plus a worker's number is the way to that worker.
+pub const WORKERS: u8 = 128;
 
 impl Outcome {
     #[inline]
+    pub fn is_accepted(self) -> bool {
+        !matches!(self, Self::Drop(_) | Self::Worker(_))
+    }
+
+    #[inline]
     pub fn drop_cause(self) -> Option<DropCause> {
         match self {
-            Self::Forward { .. } => None,
             Self::Drop(cause) => Some(cause),
+            _ => None,
         }
     }
 }
@@ -46,6 +65,23 @@ pub enum DropCause {
     FragmentTimeout,
     /// Newer fragments needed the memory.
     FragmentMemory,
+    /// A gateway has no route for it, or one that is a blackhole, unreachable or prohibited.
+    NoRoute,
+    /// Its source or destination cannot be on a wire, or its source is the box itself.
+    Martian,
+    /// It fails `rp_filter`.
+    ReversePath,
+    /// Forwarding is off where it came in.
+    NotForwarding,
+    TimeExceeded,
+    /// It is longer than its route's MTU, and must not be fragmented.
+    TooBig,
+    /// NAT found no free tuple for its connection.
+    NatExhausted,
+    /// It is to be masqueraded, and its way out does not have the address.
+    NatAddress,
+    /// It is Linux's to deal with, but Linux does not have its connection, or not yet.
+    NotInLinux,
 }
 
 impl DropCause {

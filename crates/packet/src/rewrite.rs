@@ -51,15 +51,6 @@ impl std::ops::Add for Change {
     }
 }
 
-impl std::ops::Neg for Change {
-    type Output = Self;
-
-    #[inline(always)]
-    fn neg(self) -> Self {
-        Self(0xffff - self.0 % 0xffff)
-    }
-}
-
 /// Overwrites as many of `new`'s bytes as the frame holds. They start on a word of their checksum.
 #[inline(always)]
 pub fn replace(frame: &mut [u8], at: usize, new: &[u8]) -> Change {

@@ -10,7 +10,7 @@ pub const SOURCE: usize = 0;
 pub const DESTINATION: usize = 1;
 
 /// IPv4 sits in an address's low bits. An ICMP query's identifier is the asker's port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Tuple {
     pub addresses: [u128; 2],
     pub ports: [u16; 2],

@@ -107,6 +107,8 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -
         // Memory is first touched after pinning, which puts it on the worker's NUMA node.
         placement.pin_worker(index);
         let (classifier, model) = model.map(WorkerModel::open).unzip();
+        let mut engine = engine.clone();
+        engine.firewall.gateway.iter_mut().for_each(|gateway| gateway.worker = index as u8);
         let datapath = Engine::new(&engine, classifier, rules).and_then(|mut engine| {
             let now = snapshots.restore(&mut engine, index, clock, &port)?;
             Ok(Datapath { engine, model, ring, stats: PollStats::new(clock, plan.warm_up), now })

@@ -6,6 +6,7 @@ mod conversations;
 mod firewall;
 mod floods;
 mod fragments;
+mod gateway;
 mod invariants;
 mod monitor;
 mod paths;

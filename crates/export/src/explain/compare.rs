@@ -1,12 +1,14 @@
 //! Which flows two rulesets treat differently.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use flowcache_engine::Trace;
-use flowcache_packet::{DropCause, Key};
+use flowcache_packet::tuple::DESTINATION;
+use flowcache_packet::{DropCause, Key, Outcome, Tuple};
 use serde::Serialize;
 
-use super::packets::{Reason, describe};
+use super::packets::{Reason, describe, translation};
 use crate::catalog::Catalog;
 
 /// The verdicts of a replay, flow by flow. Its memory grows with the number of flows.
@@ -18,7 +20,7 @@ struct FlowVerdicts {
     /// The earliest frame among those accepted and among those dropped.
     earliest: [Option<Trace>; 2],
     counts: [u64; 2],
-    /// Stands for which frames were dropped, and which of those rejected.
+    /// Stands for which frames were dropped, rejected or left to Linux, and how the others were translated.
     digest: u64,
 }
 
@@ -38,6 +40,9 @@ pub struct FlowOutcome {
     /// For its first dropped packet, or else its first.
     #[serde(flatten)]
     reason: Reason,
+    /// Its first accepted packet as that leaves, if NAT changes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    translated: Option<String>,
 }
 
 impl std::fmt::Display for FlowOutcome {
@@ -45,7 +50,8 @@ impl std::fmt::Display for FlowOutcome {
         match (self.accepted, self.dropped) {
             (0, _) | (_, 0) => self.reason.fmt(out),
             (accepted, dropped) => write!(out, "for {dropped} of {} packets, {}", accepted + dropped, self.reason),
-        }
+        }?;
+        self.translated.iter().try_for_each(|flow| write!(out, ", leaving as {flow}"))
     }
 }
 
@@ -58,9 +64,17 @@ impl Verdicts {
         if flow.earliest[dropped].is_none_or(|earliest| trace.number < earliest.number) {
             flow.earliest[dropped] = Some(*trace);
         }
-        if let Some(cause) = trace.outcome.drop_cause() {
-            flow.digest ^= fastrand::Rng::with_seed(trace.number << 1 | u64::from(cause == DropCause::Reject)).u64(..);
-        }
+        let treatment = match (trace.outcome, translation(trace).zip(trace.flow)) {
+            (Outcome::Drop(cause), _) => (1 + u8::from(cause == DropCause::Reject), Tuple::default()),
+            (Outcome::Linux { .. }, _) => (3, Tuple::default()),
+            (_, None) => return,
+            // Which free port NAT picks for a source is no difference between rulesets.
+            (_, Some(((key, flipped), _))) => {
+                let tuple = key.tuple(flipped);
+                (4, Tuple { ports: [0, if key.has_transport_ports() { tuple.ports[DESTINATION] } else { 0 }], ..tuple })
+            }
+        };
+        flow.digest ^= BuildHasherDefault::<DefaultHasher>::new().hash_one((trace.number, treatment));
     }
 
     /// In the order of the flows' first frames.
@@ -81,6 +95,12 @@ impl Verdicts {
 impl FlowVerdicts {
     fn outcome(&self, catalog: &Catalog) -> FlowOutcome {
         let trace = self.earliest[1].or(self.earliest[0]).unwrap_or(self.first);
-        FlowOutcome { accepted: self.counts[0], dropped: self.counts[1], reason: Reason::of(&trace, catalog) }
+        let translated = self.earliest[0].as_ref().and_then(translation).map(|flow| describe(Some(flow)));
+        FlowOutcome {
+            accepted: self.counts[0],
+            dropped: self.counts[1],
+            reason: Reason::of(&trace, catalog),
+            translated,
+        }
     }
 }

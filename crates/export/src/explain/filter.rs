@@ -201,6 +201,7 @@ mod tests {
         let packet = build::parse(&build::tagged(&build::udp("10.0.0.9:5353", "10.0.0.1:53", 0), 7));
         let (flow, outcome) = (Some((packet.key, packet.flipped)), Outcome::Drop(DropCause::Rule));
         let trace = Trace {
+            routed: None,
             number: 12,
             time: 0,
             in_port: 0,

@@ -27,6 +27,7 @@ pub type Describer = Arc<dyn Fn(&mut Summary) + Send + Sync>;
 pub struct Summariser {
     pub classes: Classes,
     pub is_dry_run: bool,
+    pub is_gateway: bool,
     pub describers: Vec<Describer>,
     /// Gives a live run's latest reading of its ports, and waits for no worker.
     pub ports: Option<Arc<dyn Fn() -> Vec<PortReport> + Send + Sync>>,
@@ -40,6 +41,7 @@ impl Summariser {
     pub fn summarise(&self, totals: &Totals, firewall: Option<Firewall>) -> Summary {
         let mut summary = Summary::new(totals, firewall, self.is_dry_run, self.classes.names());
         self.ports.iter().for_each(|ports| summary.set_ports(ports()));
+        summary.gateway = self.is_gateway.then(|| totals.counts.gateway.by_name().into());
         self.describers.iter().for_each(|describe| describe(&mut summary));
         summary
     }
@@ -86,6 +88,8 @@ pub struct Summary {
     pub ports: Vec<PortReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub firewall: Option<Firewall>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<Counters>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshot: Option<flowcache_snapshot::Report>,
     /// The flows that `--compare` found.
@@ -235,7 +239,7 @@ impl Summary {
             // Each timed packet has one latency.
             mpps: if seconds > 0.0 { latency.len() as f64 / seconds / 1e6 } else { 0.0 },
             drops,
-            fast_path: counts.packets - counts.slow_path.iter().sum::<u64>(),
+            fast_path: counts.packets.saturating_sub(counts.slow_path.iter().sum()),
             slow_path: SlowReason::VARIANTS.iter().copied().zip(counts.slow_path).collect(),
             malformed: Fault::VARIANTS.iter().copied().zip(counts.faults).collect(),
             table: Table {

@@ -51,6 +51,13 @@ impl Text<'_> {
             row_if_any(out, "Bad reloads", firewall.reloads_failed, "the old rules stayed")?;
             row_if_any(out, "Not logged", firewall.logs_suppressed, "over the rate limit")?;
         }
+        if let Some(gateway) = &self.summary.gateway {
+            row_if_any(out, "To Linux", gateway["to_linux"], "of the accepted, for the box or not ours to forward")?;
+            row_if_any(out, "From Linux", gateway["from_linux"], "of the accepted")?;
+            row_if_any(out, "Unresolved", gateway["unresolved"], "lost, as their next hop did not answer")?;
+            row_if_any(out, "Unsent", gateway["unsent"], "lost, as their fragments found no room")?;
+            row_if_any(out, "Translated", gateway["connections_translated"], "connections")?;
+        }
         row_if_any(out, "Malformed", malformed.values().sum(), &causes(malformed))?;
         row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "the ports' own losses")?;
         for port in &self.summary.ports {

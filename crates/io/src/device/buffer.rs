@@ -27,6 +27,9 @@ pub trait Buffer: Send + Sized + 'static {
 
     fn bytes_mut(&mut self) -> &mut [u8];
 
+    /// Adds so many bytes of no meaning before the frame, or takes them off. False if there is no room.
+    fn move_start(&mut self, growth: isize) -> bool;
+
     /// What to prefetch when the buffer comes from another core.
     fn first_line(&self) -> *const u8 {
         self.bytes().as_ptr()

@@ -61,6 +61,15 @@ impl Buffer for HeapBuffer {
     fn bytes_mut(&mut self) -> &mut [u8] {
         &mut self.memory[..self.len]
     }
+
+    fn move_start(&mut self, growth: isize) -> bool {
+        let Some(len) = self.len.checked_add_signed(growth).filter(|&len| len <= self.memory.len()) else {
+            return false;
+        };
+        self.memory.copy_within(self.len.saturating_sub(len)..self.len, len.saturating_sub(self.len));
+        self.len = len;
+        true
+    }
 }
 
 impl Drop for HeapBuffer {

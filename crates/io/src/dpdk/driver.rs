@@ -30,6 +30,11 @@ impl Buffer for Mbuf {
         self.bytes()
     }
 
+    fn move_start(&mut self, growth: isize) -> bool {
+        self.move_start(growth)
+    }
+
+    #[inline(always)]
     fn bytes_mut(&mut self) -> &mut [u8] {
         self.bytes_mut()
     }

@@ -1,5 +1,6 @@
 //! The one type that a poll loop sees, whichever kind of buffer the run has. The kind is looked at once for each burst.
 
+use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 use super::queues::Queues;
@@ -44,6 +45,10 @@ impl Port for LivePort {
 
     fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
         delegate!(self.frame_mut(index))
+    }
+
+    fn apply(&mut self, changed: u64, forwardings: &[Forwarding; BURST]) -> u64 {
+        delegate!(self.apply(changed, forwardings))
     }
 
     fn send(&mut self, accepted: u64) {

@@ -10,6 +10,7 @@ use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
+use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Frame, Nanos};
 
 use super::distributor::{Distributor, HandoffRing};
@@ -240,6 +241,23 @@ impl<B: Buffer> Port for Queues<B> {
 
     fn frame_mut(&mut self, index: usize) -> Option<&mut [u8]> {
         self.batch.get_mut(index).map(B::bytes_mut)
+    }
+
+    #[inline]
+    fn apply(&mut self, changed: u64, forwardings: &[Forwarding; BURST]) -> u64 {
+        let mut without_room = 0;
+        for (index, (buffer, forwarding)) in self.batch.iter_mut().zip(forwardings).enumerate() {
+            if changed >> index & 1 == 0 {
+                continue;
+            }
+            if forwarding.growth() == 0 || buffer.move_start(forwarding.growth()) {
+                forwarding.apply(buffer.bytes_mut());
+            } else {
+                without_room |= 1 << index;
+                self.losses.transmit_full += 1;
+            }
+        }
+        without_room
     }
 
     #[inline]

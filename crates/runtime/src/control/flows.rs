@@ -46,7 +46,7 @@ impl OpenFlow {
         let flow = &table[slot];
         (flow.status.has(Status::OPEN) && now < flow.expires()).then(|| {
             let now = table.timestamp(slot, now);
-            let record = Record::without_id(flow, Reason::Active, now);
+            let record = Record::without_id(table, slot, Reason::Active, now);
             let bytes = if now.saturating_sub(record.end) < SILENCE { record.bytes[0] + record.bytes[1] } else { 0 };
             Self { slot, record, bits_per_second: rate(bytes, now.saturating_sub(record.start).max(SECOND)) }
         })

@@ -19,9 +19,9 @@ use std::{iter, mem};
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::bits;
 use flowcache_base::memory::touched;
-use flowcache_engine::{FlowEvent, Trace};
+use flowcache_engine::{Engine, FlowEvent, Trace};
 use flowcache_export::records::ExportCounters;
-use flowcache_packet::{Frame, Nanos, Rewrite, SECOND};
+use flowcache_packet::{Frame, Nanos, SECOND};
 use flowcache_rules::{LogEvent, Ruleset};
 
 use super::outputs::{Logged, Outputs};
@@ -208,10 +208,13 @@ impl Producer {
 
     /// Copies the frames whose bits are set in `accepted`, as they will be sent, if an output wants them.
     #[inline]
-    pub fn push_accepted(&mut self, frames: &[Frame], accepted: u64, rewrites: &[(usize, Rewrite)]) {
+    pub fn push_accepted(&mut self, frames: &[Frame], accepted: u64, engine: &mut Engine) {
         for index in bits(if self.keeps_frames { accepted } else { 0 }) {
             let copy = self.batch.push_frame(&frames[index], frames[index].number);
-            rewrites.iter().filter(|(place, _)| *place == index).for_each(|(_, rewrite)| rewrite.apply(copy));
+            engine.rewrites().iter().filter(|(place, _)| *place == index).for_each(|(_, rewrite)| rewrite.apply(copy));
+            if let Some((forwardings, 1..)) = engine.gateway().map(|gateway| gateway.forwardings(1 << index)) {
+                forwardings[index].apply(copy);
+            }
         }
     }
 

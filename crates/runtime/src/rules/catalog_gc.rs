@@ -58,7 +58,7 @@ impl Mark {
         self.next = table.used().end.min(start + SLOTS_PER_STEP);
         // A flow that has ended may still wait in its slot for a label.
         for slot in start..self.next {
-            self.mark(&Record::without_id(&table[slot], Reason::Active, datapath.now));
+            self.mark(&Record::without_id(table, slot, Reason::Active, datapath.now));
         }
         if self.next < table.used().end {
             return false;

@@ -100,7 +100,7 @@ impl<'a> Worker<'a> {
             let forwarded = engine.process(due);
 
             let decided = stats.record(engine, due, received, self.settings.schedule.as_ref());
-            ring.push_accepted(due, forwarded, engine.rewrites());
+            ring.push_accepted(due, forwarded, engine);
             rewrites.extend(engine.rewrites().iter().map(|&(index, rewrite)| (done + index, rewrite)));
             self.set_time(decided, due[due.len() - 1].time);
             (accepted, done) = (accepted | forwarded << done, done + due.len());
@@ -118,7 +118,20 @@ impl<'a> Worker<'a> {
         for &(index, rewrite) in rewrites {
             port.frame_mut(index).into_iter().for_each(|bytes| rewrite.apply(bytes));
         }
-        port.send(accepted);
+        match self.datapath.engine.gateway() {
+            None => port.send(accepted),
+            Some(gateway) => {
+                let (forwardings, changed) = gateway.forwardings(accepted);
+                let without_room = port.apply(changed, forwardings);
+                port.send_to(accepted & !without_room, gateway.out_ports());
+            }
+        }
+        self.send_emitted(port);
+    }
+
+    /// Sends the frames that the engine has made, or held until now.
+    #[inline]
+    fn send_emitted(&mut self, port: &mut dyn Port) {
         let Datapath { engine, stats, ring, .. } = &mut self.datapath;
         let Some(firewall) = engine.firewall() else { return };
         firewall.take_frames(|emitted| {

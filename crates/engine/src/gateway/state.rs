@@ -1,0 +1,193 @@
+//! One worker's routes, and what it has decided for the burst in hand.
+
+use std::sync::Arc;
+
+use flowcache_conntrack::{Owners, SCRATCH, Slot, Status, Table};
+use flowcache_packet::forwarding::Forwarding;
+use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet};
+use flowcache_route::{InterfaceId, Routes};
+
+use super::departure::{Copier, Reassembled};
+use super::unresolved::Unresolved;
+use crate::burst::ParsedBurst;
+use crate::flows::Flows;
+use crate::settings::GatewaySettings;
+
+/// How many flows one step looks at, after an address has gone.
+const SWEEP_STEP: Slot = 128;
+
+/// What a packet needs of an interface.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Attachment {
+    pub(crate) mac: [u8; 6],
+    pub(crate) vlan: u16,
+    pub(crate) port: u8,
+}
+
+pub struct Gateway {
+    pub(crate) routes: Arc<Routes>,
+    /// That of the hops which flows may use.
+    pub(crate) generation: u32,
+    /// By [`InterfaceId`].
+    pub(crate) attachments: [Attachment; 256],
+    pub(crate) owners: Option<Arc<Owners>>,
+    pub(crate) leaves_all_to_linux: bool,
+    /// By place in the burst. A frame has a forwarding unless it is among the `unchanged`.
+    pub(crate) out_ports: [u8; BURST],
+    pub(crate) forwardings: [Forwarding; BURST],
+    unchanged: u64,
+    /// That of the slow path's packet.
+    pub(crate) pending: Option<Forwarding>,
+    /// For the slow path's trace.
+    pub(crate) routed: Option<(InterfaceId, (Key, bool))>,
+    /// The fragments that the slow path's datagram came in.
+    pub(crate) reassembled: Reassembled,
+    pub(crate) unresolved: Unresolved,
+    pub(crate) copier: Copier,
+    pub(crate) random: fastrand::Rng,
+    /// How far the search for masqueraded connections whose address has gone has got.
+    sweep: Option<Slot>,
+}
+
+impl Gateway {
+    pub(crate) fn new(settings: &GatewaySettings, seed: u64) -> Self {
+        let mut gateway = Self {
+            routes: settings.routes.clone(),
+            generation: 0,
+            attachments: [Attachment::default(); 256],
+            owners: settings.owners.clone(),
+            leaves_all_to_linux: settings.leaves_all_to_linux,
+            out_ports: [0; BURST],
+            forwardings: [Forwarding::default(); BURST],
+            unchanged: 0,
+            pending: None,
+            routed: None,
+            reassembled: Reassembled::default(),
+            unresolved: Unresolved::new(settings.owners.is_some()),
+            copier: Copier::new(),
+            random: fastrand::Rng::with_seed(seed ^ u64::from(settings.worker)),
+            // A restored connection may have lost its address meanwhile.
+            sweep: Some(SCRATCH + 1),
+        };
+        gateway.read_routes();
+        gateway
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_live(&self) -> bool {
+        self.owners.is_some()
+    }
+
+    /// Routes every later packet by `routes`, and leaves the old ones in their place.
+    pub fn swap_routes(&mut self, routes: &mut Arc<Routes>) {
+        std::mem::swap(&mut self.routes, routes);
+        if self.routes.generation() == routes.generation() {
+            return;
+        }
+        let keeps_addresses = |(id, old): (InterfaceId, &flowcache_route::Interface)| {
+            old.addresses.iter().all(|own| own.is_tentative || self.routes.has_address(id, own.address))
+        };
+        if !(0..=InterfaceId::MAX).zip(routes.interfaces()).all(keeps_addresses) {
+            self.sweep = Some(SCRATCH + 1);
+        }
+        self.read_routes();
+    }
+
+    /// While this is on, Linux gets every packet but those of our own connections, which are dropped until they have been
+    /// given to it.
+    pub fn leave_all_to_linux(&mut self, is_on: bool) {
+        self.leaves_all_to_linux = is_on;
+        self.read_routes();
+    }
+
+    fn read_routes(&mut self) {
+        self.generation = if self.leaves_all_to_linux { u32::MAX } else { self.routes.generation() };
+        for (attachment, interface) in self.attachments.iter_mut().zip(self.routes.interfaces()) {
+            *attachment = Attachment { mac: interface.mac, vlan: interface.vlan, port: interface.port };
+        }
+    }
+
+    /// The interface to which a frame is addressed, if that is one of ours.
+    #[inline]
+    pub(crate) fn in_interface(&self, frame: &Frame, packet: &Packet) -> Option<InterfaceId> {
+        if !self.is_live() {
+            return Some(frame.in_port);
+        }
+        let interface = self.routes.interface_of(frame.in_port, vlan_of(frame, packet)?)?;
+        self.attachments[usize::from(interface)].receives(frame, packet).then_some(interface)
+    }
+
+    /// Starts loading what a burst needs besides its flows.
+    #[inline]
+    pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, len: usize, table: &Table) {
+        self.unchanged = 0;
+        for index in 0..len {
+            match burst.hint(index) {
+                SCRATCH => table.prefetch_owner(burst.hash(index)),
+                slot => table.prefetch_binding(slot),
+            }
+        }
+    }
+
+    /// Takes note of what the slow path has made of one of the burst's frames.
+    #[inline]
+    pub(crate) fn note_outcome(&mut self, index: usize, out_port: Option<u8>) {
+        match self.pending.take() {
+            Some(forwarding) => self.forwardings[index] = forwarding,
+            None => self.unchanged |= 1 << index,
+        }
+        self.out_ports[index] = out_port.unwrap_or(0);
+    }
+
+    /// Where the frames of the last burst go.
+    #[inline]
+    pub fn out_ports(&self) -> &[u8; BURST] {
+        &self.out_ports
+    }
+
+    /// What to change in the last burst's frames, and a bit for each of the `forwarded` ones that is to be changed.
+    #[inline]
+    pub fn forwardings(&self, forwarded: u64) -> (&[Forwarding; BURST], u64) {
+        (&self.forwardings, forwarded & !self.unchanged)
+    }
+
+    /// Whether packets wait for a neighbour, so that housekeeping should come soon.
+    pub fn is_waiting(&self) -> bool {
+        !self.unresolved.is_empty()
+    }
+
+    /// Ends some of the masqueraded connections whose address has gone.
+    #[inline]
+    pub(crate) fn sweep(&mut self, flows: &mut Flows, now: Nanos) {
+        let Some(start) = self.sweep else { return };
+        let end = flows.table.used().end.min(start.saturating_add(SWEEP_STEP));
+        for slot in start..end {
+            let source = flows.table.translation(slot).filter(|nat| nat.is_masqueraded).map(|nat| nat.source.address);
+            let ids = || (0..=InterfaceId::MAX).take(self.routes.interfaces().len());
+            let is_open = flows.table[slot].status.has(Status::OPEN);
+            if source.is_some_and(|source| is_open && !ids().any(|id| self.routes.has_address(id, source))) {
+                flows.kill(slot, now);
+            }
+        }
+        self.sweep = Some(end).filter(|end| flows.table.used().contains(end));
+    }
+}
+
+impl Attachment {
+    #[inline(always)]
+    pub fn receives(&self, frame: &Frame, packet: &Packet) -> bool {
+        let is_addressed = frame.bytes.first_chunk() == Some(&self.mac);
+        is_addressed & (frame.in_port == self.port) & (vlan_of(frame, packet) == Some(self.vlan))
+    }
+}
+
+/// The VLAN of IP that comes straight after Ethernet or after one tag, where 0 is none.
+#[inline(always)]
+fn vlan_of(frame: &Frame, packet: &Packet) -> Option<u16> {
+    match (packet.network, frame.bytes.get(12..18)?) {
+        _ if frame.link != Link::Ethernet => None,
+        (14, _) => Some(0),
+        (18, &[0x81, 0, high, low, ..]) => Some(u16::from_be_bytes([high & 0x0f, low])),
+        _ => None,
+    }
+}

@@ -1,0 +1,283 @@
+//! A datagram's way through Linux's hooks: prerouting with DNAT, the route, forward, and postrouting with SNAT.
+
+use flowcache_conntrack::{FlowRef, Hop, SCRATCH, Status};
+use flowcache_packet::forwarding::ttl;
+use flowcache_packet::fragmenting::forbids_fragmenting;
+use flowcache_packet::protocol::{DCCP, SCTP, UDP_LITE};
+use flowcache_packet::transport::SYN;
+use flowcache_packet::tuple::{DESTINATION, SOURCE};
+use flowcache_packet::{CtState, Direction, DropCause, Packet, Tuple, Verdict, VerdictId, address_of, bits_of};
+use flowcache_route::{DropReason, Query, Route};
+use flowcache_rules::{Nat, NatKind, PacketInfo, Stage, VerdictKey, ct_status};
+
+use super::nat;
+use super::transit::{Egress, Routing, Stop, Transit};
+use crate::arrival::Arrival;
+use crate::record::label_of;
+use crate::reject::IcmpError;
+
+impl Routing<'_> {
+    /// The way of a packet whose flow has a cached accept, if that still holds. Unless the rules depend on routes, a change
+    /// of routes costs only a lookup.
+    #[inline(always)]
+    pub fn cached_egress(&mut self, transit: &mut Transit) -> Option<Egress> {
+        let FlowRef { slot, direction } = transit.connection.filter(|_| transit.ct.state != CtState::Related)?;
+        let (Arrival { frame, packet, .. }, table) = (self.arrival, &self.flows.table);
+        let id = Some(table[slot].cached_verdicts[direction]).filter(|id| id.was_accept() && !transit.is_first)?;
+        let Hop { generation, neighbour, mtu, in_interface, out_interface } = table.binding(slot)?.hops[direction];
+        let is_current = generation == self.gateway.generation && in_interface == self.shown.in_port;
+        let egress = if is_current && (!self.gateway.is_live() || self.gateway.routes.mac(neighbour).is_some()) {
+            Egress { interface: out_interface, mtu, neighbour, next_hop: None }
+        } else if !self.firewall.rules.evaluator.ruleset().depends_on_routes() {
+            self.route(transit).ok().filter(|egress| self.check_masquerade(transit, egress).is_ok())?
+        } else {
+            return None;
+        };
+        self.check_limits(transit, &egress).ok()?;
+        let key = VerdictKey::new(transit.ct, self.shown.in_port, egress.interface);
+        transit.decision = self.firewall.rules.evaluator.cached(id, key, packet, frame.wire_len)?;
+        self.firewall.rules.evaluator.abandon();
+        self.cache_hop(transit, &egress);
+        Some(egress)
+    }
+
+    #[inline(never)]
+    pub fn traverse(&mut self, transit: &mut Transit) -> Result<Egress, Stop> {
+        self.run(Stage::BeforeDnat, transit)?;
+        if transit.is_first {
+            self.translate_destination(transit)?;
+        }
+        self.run(Stage::AfterDnat, transit)?;
+        let egress = self.route(transit)?;
+        self.check_limits(transit, &egress)?;
+        (transit.out_interface, transit.path_mtu) = (egress.interface, self.path_mtu(transit, &egress));
+        self.run(Stage::Forward, transit)?;
+        let is_masqueraded = match transit.is_first {
+            true => self.translate_source(transit, &egress)?,
+            false => self.check_masquerade(transit, &egress).map(|()| false)?,
+        };
+        self.run(Stage::AfterSnat, transit)?;
+        if transit.is_first {
+            self.confirm(transit, is_masqueraded)?;
+        }
+        self.finish_walk(transit, true);
+        self.cache_hop(transit, &egress);
+        Ok(egress)
+    }
+
+    #[inline(always)]
+    pub fn run(&mut self, stage: Stage, transit: &mut Transit) -> Result<(), Stop> {
+        transit.stage = stage;
+        match self.firewall.rules.evaluator.has_chains(stage, self.arrival.packet.key.is_ipv6()) {
+            true => self.run_chains(stage, transit),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(never)]
+    fn run_chains(&mut self, stage: Stage, transit: &mut Transit) -> Result<(), Stop> {
+        let (packet, table, evaluator) = (self.arrival.packet, &self.flows.table, &mut self.firewall.rules.evaluator);
+        let tuple = transit.tuple_at(stage, packet);
+        let translated = (tuple != packet.key.tuple(packet.flipped)).then(|| {
+            let (key, flipped) = packet.key.with_tuple(packet.flipped, &tuple);
+            Packet { key, flipped, ..*packet }
+        });
+        let mut tuples = [transit.arriving, transit.leaving.inverse()];
+        let mut info =
+            PacketInfo::new(&self.shown, translated.as_ref().unwrap_or(packet), transit.ct, transit.out_interface);
+        (info.routes, info.mtu) = (Some(&self.gateway.routes), transit.path_mtu);
+        if let Some(FlowRef { slot, direction }) = transit.connection {
+            let flow = &table[slot];
+            let bits = [
+                (flow.status.has(Status::REPLIED), ct_status::SEEN_REPLY),
+                (flow.status.has(Status::ASSURED), ct_status::ASSURED),
+                (!transit.is_first, ct_status::CONFIRMED),
+                (transit.translates(SOURCE ^ direction as usize), ct_status::SNAT),
+                (transit.translates(DESTINATION ^ direction as usize), ct_status::DNAT),
+            ];
+            tuples.swap(0, direction as usize);
+            info.ct_status = bits.into_iter().fold(0, |status, (is_set, bit)| status | if is_set { bit } else { 0 });
+            (info.ct_mark, info.tuples) = (transit.ct_mark, Some(&tuples));
+            info.label = evaluator.tests_labels().then(|| label_of(flow)).flatten().map(|label| label.class);
+        }
+        transit.decision = evaluator.run(stage, &info);
+        match transit.decision.verdict {
+            Verdict::Accept => Ok(()),
+            _ if evaluator.is_for_linux() => Err(Stop::Linux),
+            _ => Err(Stop::Refused),
+        }
+    }
+
+    /// Counts the walk, unless Linux is to make its own, and keeps its mark and its accept in the connection.
+    #[inline]
+    pub fn finish_walk(&mut self, transit: &Transit, is_counted: bool) {
+        let (table, evaluator) = (&mut self.flows.table, &mut self.firewall.rules.evaluator);
+        if !is_counted {
+            return evaluator.abandon();
+        }
+        let key = VerdictKey::new(transit.ct, self.shown.in_port, transit.out_interface);
+        let (mark, mut id) = (evaluator.take_ct_mark(), VerdictId::default());
+        let is_whole = transit.stage == Stage::AfterSnat && transit.decision.verdict == Verdict::Accept;
+        let is_own = transit.connection.is_some() && transit.ct.state != CtState::Related;
+        evaluator.finish(
+            transit.decision,
+            key,
+            self.shown.wire_len,
+            (is_whole && is_own && !transit.is_first).then_some(&mut id),
+        );
+        let Some(FlowRef { slot, direction }) = transit.connection else { return };
+        if is_whole && is_own {
+            table[slot].cached_verdicts[direction] = id;
+        }
+        if let Some(mark) = mark.filter(|_| table[slot].status.has(Status::CONNECTED)) {
+            table.set_mark(slot, mark);
+            table[slot].invalidate_verdicts();
+        }
+    }
+
+    #[inline(always)]
+    fn cache_hop(&mut self, transit: &Transit, &Egress { interface, mtu, neighbour, .. }: &Egress) {
+        let connection = transit.connection.filter(|_| transit.ct.state != CtState::Related);
+        let Some(FlowRef { slot, direction }) = connection else { return };
+        if let Some(binding) = self.flows.table.binding_mut(slot) {
+            let (generation, in_interface) = (self.gateway.generation, self.shown.in_port);
+            binding.hops[direction] = Hop { generation, neighbour, mtu, in_interface, out_interface: interface };
+        }
+    }
+
+    #[inline(always)]
+    fn query(&self, Tuple { addresses: [source, destination], .. }: Tuple, mark: u32) -> Route {
+        let (is_ipv6, in_interface) = (self.arrival.packet.key.is_ipv6(), self.shown.in_port);
+        self.gateway.routes.route(&Query { source, destination, is_ipv6, in_interface, mark })
+    }
+
+    pub fn is_routed_by_linux(&self) -> bool {
+        self.query(self.arrival.packet.key.tuple(self.arrival.packet.flipped), 0) == Route::Linux
+    }
+
+    #[inline(always)]
+    fn route(&self, transit: &Transit) -> Result<Egress, Stop> {
+        let (cause, error) = match self
+            .query(transit.tuple_at(Stage::Forward, self.arrival.packet), self.firewall.rules.evaluator.mark())
+        {
+            Route::Forward { interface, next_hop, mtu } => {
+                let neighbour = self.gateway.routes.neighbour(interface, next_hop).unwrap_or(0);
+                return Ok(Egress { interface, mtu, neighbour, next_hop: Some(next_hop) });
+            }
+            Route::Linux => return Err(Stop::Linux),
+            Route::Drop(DropReason::NoRoute) => (DropCause::NoRoute, Some(IcmpError::unreachable(0, 0))),
+            Route::Drop(DropReason::Unreachable) => (DropCause::NoRoute, Some(IcmpError::unreachable(1, 0))),
+            Route::Drop(DropReason::Prohibit) => (DropCause::NoRoute, Some(IcmpError::unreachable(13, 1))),
+            Route::Drop(DropReason::Blackhole) => (DropCause::NoRoute, None),
+            Route::Drop(DropReason::Martian) => (DropCause::Martian, None),
+            Route::Drop(DropReason::ReversePath) => (DropCause::ReversePath, None),
+            Route::Drop(DropReason::NotForwarding) => (DropCause::NotForwarding, None),
+        };
+        Err(Stop::Drop(cause, error))
+    }
+
+    /// A router's checks of the TTL and the size.
+    #[inline(always)]
+    fn check_limits(&self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
+        let Arrival { frame, packet, fragments, .. } = self.arrival;
+        if ttl(packet, frame.bytes) <= 1 && !transit.has_left {
+            return Err(Stop::Drop(DropCause::TimeExceeded, Some(IcmpError::TIME_EXCEEDED)));
+        }
+        let length = fragments.map_or(packet.end - packet.network, |_| self.gateway.reassembled.longest);
+        let datagram = frame.bytes.get(packet.network as usize..).unwrap_or_default();
+        if length > egress.mtu.into() && (packet.key.is_ipv6() || forbids_fragmenting(datagram)) {
+            return Err(Stop::Drop(DropCause::TooBig, Some(IcmpError::too_big(egress.mtu))));
+        }
+        Ok(())
+    }
+
+    /// Only a SYN can be clamped.
+    #[inline(always)]
+    fn path_mtu(&self, transit: &Transit, egress: &Egress) -> u16 {
+        let packet = self.arrival.packet;
+        if packet.tcp_flags & SYN == 0 || !self.firewall.rules.evaluator.ruleset().depends_on_routes() {
+            return egress.mtu;
+        }
+        match self
+            .gateway
+            .routes
+            .route_from_box(address_of(transit.arriving.addresses[SOURCE], packet.key.is_ipv6()), 0)
+        {
+            Some((Route::Forward { mtu, .. }, _)) => mtu.min(egress.mtu),
+            _ => egress.mtu,
+        }
+    }
+
+    /// The address from which an error about this packet comes. NAT hides the box behind a destination that it translates.
+    pub fn error_source(&self, transit: &Transit) -> u128 {
+        let packet = self.arrival.packet;
+        let own = self.gateway.routes.route_from_box(packet.source().address, 0).map(|(_, source)| bits_of(source));
+        own.filter(|_| !transit.translates(DESTINATION)).unwrap_or(packet.key.address_bits(!packet.flipped))
+    }
+
+    #[inline(always)]
+    fn nat_statement(&mut self, stage: Stage, transit: &mut Transit) -> Result<Option<Nat>, Stop> {
+        self.run(stage, transit)?;
+        let nat = self.firewall.rules.evaluator.take_nat();
+        // We do not correct these protocols' checksums.
+        let needs_linux = matches!(self.arrival.packet.key.protocol(), SCTP | DCCP | UDP_LITE);
+        if nat.is_some_and(|nat| needs_linux || nat.kind == NatKind::Redirect) { Err(Stop::Linux) } else { Ok(nat) }
+    }
+
+    #[inline(always)]
+    fn translate_destination(&mut self, transit: &mut Transit) -> Result<(), Stop> {
+        if let Some(nat) = self.nat_statement(Stage::Dnat, transit)? {
+            transit.leaving =
+                nat::destination(&nat, &self.arrival.packet.key, transit.leaving, &mut self.gateway.random);
+        }
+        Ok(())
+    }
+
+    /// Says whether the source is masqueraded.
+    #[inline(always)]
+    fn translate_source(&mut self, transit: &mut Transit, egress: &Egress) -> Result<bool, Stop> {
+        let (mut nat, Arrival { frame, packet, .. }) = (self.nat_statement(Stage::Snat, transit)?, self.arrival);
+        let masquerade = nat.as_mut().filter(|nat| nat.kind == NatKind::Masquerade);
+        let is_masqueraded = masquerade.is_some();
+        if let Some(nat) = masquerade {
+            let destination = address_of(transit.leaving.addresses[DESTINATION], packet.key.is_ipv6());
+            let own = self.gateway.routes.source_address(
+                egress.interface,
+                egress.next_hop.unwrap_or(destination),
+                destination,
+            );
+            nat.addresses = Some([bits_of(own.ok_or(Stop::Drop(DropCause::NatAddress, None))?); 2]);
+        }
+        let slot = transit.connection.map(|found| found.slot).filter(|&slot| slot != SCRATCH);
+        let (slot, table) = (slot.ok_or(Stop::Drop(DropCause::TableFull, None))?, &self.flows.table);
+        let is_free = |tuple: &Tuple| table.is_free(slot, tuple, frame.time);
+        let chosen = nat::source(nat.as_ref(), &packet.key, transit.leaving, &mut self.gateway.random, is_free);
+        let chosen = chosen.filter(|chosen| packet.key.protocol() != SCTP || *chosen == transit.leaving);
+        transit.leaving = chosen.ok_or(Stop::Drop(DropCause::NatExhausted, None))?;
+        Ok(is_masqueraded)
+    }
+
+    /// A masqueraded connection ends when it comes to leave by an interface that does not have its address.
+    #[inline(always)]
+    fn check_masquerade(&mut self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
+        let Some(FlowRef { slot, direction: Direction::Original }) = transit.connection else { return Ok(()) };
+        let source = address_of(transit.leaving.addresses[SOURCE], self.arrival.packet.key.is_ipv6());
+        let is_masqueraded = self.flows.table.binding(slot).is_some_and(|binding| binding.is_masqueraded());
+        if !is_masqueraded || self.gateway.routes.has_address(egress.interface, source) {
+            return Ok(());
+        }
+        self.tracker.disconnect(&mut self.flows.table, slot, self.shown.time);
+        Err(Stop::Drop(DropCause::NatAddress, None))
+    }
+
+    /// Takes the new connection's tuples.
+    #[inline(always)]
+    fn confirm(&mut self, transit: &Transit, is_masqueraded: bool) -> Result<(), Stop> {
+        let slot = transit.connection.map_or(SCRATCH, |found| found.slot);
+        if !self.flows.table.bind(slot, &transit.leaving, is_masqueraded, false) {
+            return Err(Stop::Drop(DropCause::NatExhausted, None));
+        }
+        self.counts.gateway.translated += u64::from(transit.leaving != transit.arriving);
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! What any router must do.
+
+use super::*;
+
+/// The source, type and code of the one ICMP error that a frame gets back.
+#[track_caller]
+fn answer(router: &mut Router, frame: Vec<u8>) -> (IpAddr, [u8; 2]) {
+    let (port, packet) = router.one(LAN, frame);
+    assert_eq!(port, LAN);
+    (packet.source().address, packet.key.port(true).to_be_bytes())
+}
+
+fn dont_fragment(mut frame: Vec<u8>) -> Vec<u8> {
+    frame[20] = 0x40;
+    frame
+}
+
+#[test]
+fn what_cannot_be_forwarded_is_answered_on_the_fast_path_too() {
+    let mut router = Router::new(1, "");
+    router.route("0.0.0.0/0", RouteEntry { mtu: Some(1000), ..RouteEntry::unicast(3, Some(address("203.0.113.254"))) });
+    router.route("192.0.2.0/24", RouteEntry { kind: RouteKind::Prohibit, ..RouteEntry::default() });
+    router.route("192.0.2.7/32", RouteEntry { kind: RouteKind::Blackhole, ..RouteEntry::default() });
+    (0..3).for_each(|_| router.forwards(LAN, udp(HOST, REMOTE, 972), WAN, udp(HOST, REMOTE, 972)));
+    let own = address("10.0.0.1");
+    assert_eq!(answer(&mut router, with_ttl(udp(HOST, REMOTE, 1), 1)), (own, [11, 0]));
+    assert_eq!(answer(&mut router, dont_fragment(udp(HOST, REMOTE, 973))), (own, [3, 4]));
+    assert_eq!(answer(&mut router, udp(HOST, "192.0.2.1:1", 1)), (own, [3, 13]));
+    assert_eq!(answer(&mut router, udp("[fd00::5]:1", "[2001:db8:9::9]:1", 1453)), (address("fd00::1"), [2, 0]));
+    assert_eq!(router.send(LAN, udp(HOST, "192.0.2.7:1", 1)), []);
+    assert_eq!(router.send(LAN, udp("127.0.0.1:1", REMOTE, 1)), []);
+    let causes = [DropCause::TimeExceeded, DropCause::TooBig, DropCause::NoRoute, DropCause::Martian];
+    assert_eq!(causes.map(|cause| router.drops(cause)), [1, 2, 2, 1]);
+
+    let whole = build::summed(udp(HOST, REMOTE, 1400));
+    let pieces = [0..976, 976..1408].map(|part| (WAN, routed(build::fragment(&whole, 0, part))));
+    assert_eq!(router.send_as_it_is(LAN, whole), pieces);
+}
+
+#[test]
+fn errors_are_limited_in_rate_and_a_flood_of_them_leaves_too_big_alone() {
+    let mut router = Router::new(1, "");
+    let answered = (0..500).flat_map(|_| router.send(LAN, with_ttl(udp(HOST, REMOTE, 1), 1))).count();
+    assert_eq!(answered, 50);
+    assert_eq!(answer(&mut router, dont_fragment(udp(HOST, REMOTE, 1500))).1, [3, 4]);
+}
+
+#[test]
+fn a_flow_follows_a_change_of_routes_and_meets_the_rules_of_its_new_way() {
+    let mut router = Router::new(1, &nat_rules("", "oifname dmz udp dport 81 drop", ""));
+    let [passes, barred] = [80, 81].map(|port| udp(HOST, &format!("198.51.100.9:{port}"), 1));
+    for frame in [&passes, &barred].repeat(3) {
+        router.forwards(LAN, frame.clone(), WAN, frame.clone());
+    }
+    router.route("198.51.100.0/24", RouteEntry::unicast(Link::index_of_port(DMZ), Some(address("10.2.0.8"))));
+    router.forwards(LAN, passes.clone(), DMZ, passes);
+    assert_eq!(router.send(LAN, barred), []);
+}
+
+#[test]
+fn a_vlan_is_an_interface_of_its_own() {
+    let mut router = Router::new(1, &nat_rules("", "iifname lan drop", ""));
+    let (guest, tagged) = ("10.7.0.5:1", |frame, vlan| build::tagged(&build::summed(frame), vlan));
+    for _ in 0..3 {
+        assert_eq!(router.send_as_it_is(LAN, tagged(udp(guest, REMOTE, 1), 7)), [(WAN, routed(udp(guest, REMOTE, 1)))]);
+        let expected = tagged(with_ttl(udp(REMOTE, guest, 1), 63), 7).split_off(12);
+        assert_eq!(router.send(WAN, udp(REMOTE, guest, 1)), [(LAN, expected)]);
+    }
+    assert_eq!(router.send(LAN, udp(guest, REMOTE, 1)), []);
+    assert_eq!(router.send_as_it_is(LAN, tagged(udp(guest, REMOTE, 1), 8))[0].0, TAPS + LAN);
+}
+
+#[test]
+fn packets_wait_for_their_neighbour_for_a_while() {
+    let mut router = Router::new(1, "");
+    for to in ["10.2.0.20:1", "10.2.0.20:2", "10.2.0.21:1"] {
+        assert_eq!(router.send(LAN, udp(HOST, to, 1)), []);
+    }
+    let asked: Vec<_> = router.rib.neighbours().take_requests().collect();
+    assert_eq!(asked, [(DMZ, address("10.2.0.20")), (DMZ, address("10.2.0.21"))]);
+    router.rib.set_neighbour(DMZ, address("10.2.0.20"), Some(NEIGHBOUR_MAC));
+    router.publish();
+    assert_eq!(router.idle(SECOND), ["10.2.0.20:1", "10.2.0.20:2"].map(|to| (DMZ, routed(udp(HOST, to, 1)))));
+    let [(LAN, unreachable)] = &router.idle(3 * SECOND)[..] else { panic!("no error came") };
+    assert_eq!((parse(unreachable).key.port(true), router.counts().gateway.unresolved), (0x301, 1));
+}
