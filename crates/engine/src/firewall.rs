@@ -8,7 +8,7 @@ use flowcache_packet::{
     CtInfo, CtState, Direction, DropCause, Frame, Outcome, Packet, TAPS, URGENT_TAPS, Verdict, VerdictId, WORKERS,
     checksum,
 };
-use flowcache_rules::{Decision, Evaluator, PacketInfo, Reject, Tuple, ct_status};
+use flowcache_rules::{Decision, Evaluator, PacketInfo, Reject, ct_status};
 
 use crate::arrival::Arrival;
 

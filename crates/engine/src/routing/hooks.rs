@@ -85,7 +85,7 @@ impl Routing<'_> {
         let mut tuples = [transit.arriving, transit.leaving.inverse()];
         let mut info =
             PacketInfo::new(&self.shown, translated.as_ref().unwrap_or(packet), transit.ct, transit.out_interface);
-        (info.routes, info.mtu) = (Some(&self.gateway.routes), transit.path_mtu);
+        (info.routes, info.mtu) = (Some(&*self.gateway.routes), transit.path_mtu);
         if let Some(FlowRef { slot, direction }) = transit.connection {
             let flow = &table[slot];
             let bits = [
