@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
-const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
+pub const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
 
 pub struct Bench {
     folder: TempDir,
@@ -61,17 +61,21 @@ impl Bench {
         command
     }
 
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
     /// A reader never sees half of it.
     pub fn write(&self, name: &str, text: &str) -> Result<()> {
-        let draft = self.folder.path().join("draft");
+        let draft = self.path("draft");
         fs::write(&draft, text)?;
-        Ok(fs::rename(draft, self.folder.path().join(name))?)
+        Ok(fs::rename(draft, self.path(name))?)
     }
 
     pub fn generate(&self, recipe: &str, name: &str) -> Result<()> {
         stdout_of(self.command(FLOWCACHE, &format!("gen {recipe} --out {name}")).output()?)?;
         // Or writing it back would disturb the first runs.
-        Ok(fs::File::open(self.folder.path().join(name))?.sync_all()?)
+        Ok(fs::File::open(self.path(name))?.sync_all()?)
     }
 
     pub fn udp_flows(&self, flows: u32, packets: u32, name: &str) -> Result<()> {

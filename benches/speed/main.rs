@@ -1,11 +1,13 @@
 //! Packets a second and latency: `cargo bench --features dpdk --bench speed [-- PART...]`.
 //!
-//! The parts are `peers`, `workers`, `traffic`, `scale` and `latency`. Contestants take turns, so
+//! [`PARTS`] lists the parts. Contestants take turns, so
 //! that a slow spell of the machine falls on all of them, and each figure is the median of its
 //! runs with their range. `docs/performance.md` describes the traffic. With `BASELINE=PROGRAM`, each rate is
 //! also compared with that build's.
 
 mod bench;
+mod gateway;
+mod gateway_traffic;
 mod latency;
 mod peers;
 mod samples;
@@ -24,8 +26,17 @@ const STATEFUL: &str = "table inet bench { chain forward { type filter hook forw
 }";
 
 type Part = fn(&Bench) -> Result<()>;
-const PARTS: [(&str, Part); 5] =
-    [("peers", peers), ("workers", workers), ("traffic", traffic), ("scale", scale), ("latency", latency::run)];
+const PARTS: &[(&str, Part)] = &[
+    ("peers", peers),
+    ("workers", workers),
+    ("traffic", traffic),
+    ("scale", scale),
+    ("latency", latency::run),
+    ("nat", gateway::forwarding),
+    ("nat-workers", gateway::workers),
+    ("routes", gateway::routes),
+    ("connections", gateway::connections),
+];
 
 fn main() -> Result<()> {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
@@ -35,9 +46,9 @@ fn main() -> Result<()> {
     let bench = Bench::new()?;
     bench.write("stateful.nft", STATEFUL)?;
     for (name, part) in
-        PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+        PARTS.iter().copied().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
-        if matches!(name, "peers" | "workers") && !cfg!(feature = "dpdk") {
+        if matches!(name, "peers" | "workers" | "nat" | "nat-workers" | "routes") && !cfg!(feature = "dpdk") {
             println!("\n{name}: skipped, as it needs --features dpdk");
             continue;
         }

@@ -13,6 +13,7 @@ use flowcache_rules::{Nat, NatKind, PacketInfo, Stage, VerdictKey, ct_status};
 use super::nat;
 use super::transit::{Egress, Routing, Stop, Transit};
 use crate::arrival::Arrival;
+use crate::firewall::with_connection;
 use crate::record::label_of;
 use crate::reject::IcmpError;
 
@@ -87,18 +88,14 @@ impl Routing<'_> {
             PacketInfo::new(&self.shown, translated.as_ref().unwrap_or(packet), transit.ct, transit.out_interface);
         (info.routes, info.mtu) = (Some(&*self.gateway.routes), transit.path_mtu);
         if let Some(FlowRef { slot, direction }) = transit.connection {
-            let flow = &table[slot];
-            let bits = [
-                (flow.status.has(Status::REPLIED), ct_status::SEEN_REPLY),
-                (flow.status.has(Status::ASSURED), ct_status::ASSURED),
-                (!transit.is_first, ct_status::CONFIRMED),
-                (transit.translates(SOURCE ^ direction as usize), ct_status::SNAT),
-                (transit.translates(DESTINATION ^ direction as usize), ct_status::DNAT),
-            ];
-            tuples.swap(0, direction as usize);
-            info.ct_status = bits.into_iter().fold(0, |status, (is_set, bit)| status | if is_set { bit } else { 0 });
-            (info.ct_mark, info.tuples) = (transit.ct_mark, Some(&tuples));
-            info.label = evaluator.tests_labels().then(|| label_of(flow)).flatten().map(|label| label.class);
+            info.label = evaluator.tests_labels().then(|| label_of(&table[slot])).flatten().map(|label| label.class);
+            if evaluator.reads_connections() {
+                let bit = |end: usize, bit| if transit.translates(end ^ direction as usize) { bit } else { 0 };
+                tuples.swap(0, direction as usize);
+                info = with_connection(info, table, slot, transit.is_first);
+                info.ct_status |= bit(SOURCE, ct_status::SNAT) | bit(DESTINATION, ct_status::DNAT);
+                (info.ct_mark, info.tuples) = (transit.ct_mark, Some(&tuples));
+            }
         }
         transit.decision = evaluator.run(stage, &info);
         match transit.decision.verdict {
