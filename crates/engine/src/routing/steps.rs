@@ -157,7 +157,9 @@ impl Routing<'_> {
             may_be_translated && evaluator.has_chains(Stage::Dnat, self.arrival.packet.key.is_ipv6());
         let is_unrouted = matches!(stop, Stop::Refused) && transit.stage < Stage::Forward;
         let stop = match (stop, ours) {
-            (Stop::Linux, Some(ours)) if transit.connection.is_some() => Stop::Drop(self.await_linux(ours.slot), None),
+            (Stop::Linux, Some(ours)) if transit.connection.is_some() || transit.stage == Stage::Raw => {
+                Stop::Drop(self.await_linux(ours.slot), None)
+            }
             (Stop::Linux, Some(_)) if transit.ct.state == CtState::Invalid => Stop::Drop(DropCause::NotInLinux, None),
             (_, None) if is_unrouted && !may_be_translated && self.is_routed_by_linux() => Stop::Linux,
             _ => stop,

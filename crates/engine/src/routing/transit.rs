@@ -100,7 +100,8 @@ impl Transit {
         };
         let Some(FlowRef { slot, direction }) = self.connection else { return };
         if is_first {
-            self.ct_mark = 0;
+            // An earlier connection of this flow may have had another translation.
+            (self.ct_mark, table[slot].cached_verdicts) = Default::default();
             return table.clear_binding(slot);
         }
         let Some(binding) = table.binding(slot) else { return };

@@ -1,5 +1,6 @@
 //! A live gateway's workers, with the test in the place of the ports, the steering and Linux.
 
+mod invariants;
 mod linux;
 mod nat;
 mod routing;
@@ -38,6 +39,7 @@ struct Router {
     rib: Rib,
     owners: Arc<Owners>,
     now: Nanos,
+    allocations: u64,
 }
 
 fn nat_rules(prerouting: &str, forward: &str, postrouting: &str) -> String {
@@ -77,7 +79,7 @@ impl Router {
         let mut rib = Rib::new(3);
         rib.set_links(links());
         let owners = Arc::new(Owners::new(settings().seed, 4096 * workers, workers));
-        let mut router = Self { workers: Vec::new(), rib, owners, now: 1000 * SECOND };
+        let mut router = Self { workers: Vec::new(), rib, owners, now: 1000 * SECOND, allocations: 0 };
         for link in links() {
             for own in &link.addresses {
                 let direct = RouteEntry::unicast(link.index, None);
@@ -98,8 +100,12 @@ impl Router {
     }
 
     fn start(&mut self, workers: usize, rules: &str) {
+        self.start_with(workers, rules, settings());
+    }
+
+    fn start_with(&mut self, workers: usize, rules: &str, settings: Settings) {
         let engine = |worker| {
-            let (mut settings, owners) = (settings(), Some(self.owners.clone()));
+            let (mut settings, owners) = (settings.clone(), Some(self.owners.clone()));
             (settings.keying.vlan, settings.tracker.checksums) = (false, true);
             settings.firewall.gateway =
                 Some(GatewaySettings { routes: self.rib.snapshot(), owners, worker, leaves_all_to_linux: false });
@@ -133,7 +139,13 @@ impl Router {
 
     fn give(&mut self, worker: usize, in_port: u8, frame: Vec<u8>) -> Sent {
         let (engine, mut sent) = (&mut self.workers[worker], Sent::new());
-        if engine.process(&[Frame { in_port, ..Frame::new(&frame, self.now) }]) == 1 {
+        let mut forwarded = 0;
+        let measured = allocation_counter::measure(|| {
+            forwarded = engine.process(&[Frame { in_port, ..Frame::new(&frame, self.now) }]);
+            engine.housekeeping(self.now, Budget::Ample);
+        });
+        self.allocations += measured.count_total;
+        if forwarded == 1 {
             let mut frame = [&[0; 4], &frame[..]].concat();
             engine.rewrites().iter().for_each(|(_, rewrite)| rewrite.apply(&mut frame[4..]));
             let gateway = engine.gateway().unwrap();
@@ -142,7 +154,6 @@ impl Router {
             forwarding.iter().for_each(|forwarding| forwarding.apply(&mut frame));
             sent.push((gateway.out_ports()[0], frame));
         }
-        engine.housekeeping(self.now, Budget::Ample);
         engine.firewall().unwrap().take_frames(|made| sent.push((made.out_port, made.frame.bytes.to_vec())));
         let pass_on = |(way, frame): (u8, Vec<u8>)| match way.checked_sub(WORKERS) {
             Some(owner) => self.give(owner.into(), in_port, frame),
