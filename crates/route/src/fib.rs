@@ -2,9 +2,11 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use flowcache_packet::address_of;
+
 use crate::link::LOOPBACK;
 use crate::policy::Lookup;
-use crate::{DropReason, InterfaceId, Link, RouteKind, Routes, from_bits};
+use crate::{DropReason, InterfaceId, Link, RouteKind, Routes};
 
 /// With the numbers of nftables' `fib_addrtype`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,7 +101,7 @@ impl Routes {
     fn ipv6_type(&self, query: &FibQuery) -> AddressType {
         let address = Ipv6Addr::from_bits(query.address);
         let is_local = |kind| match query.interface {
-            Some(interface) => self.has_address(interface, from_bits(query.address, true)),
+            Some(interface) => self.has_address(interface, address_of(query.address, true)),
             None => kind == RouteKind::Local,
         };
         match self.lookup(&self.fib_lookup(query)).map(|found| found.kind) {

@@ -2,9 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use flowcache_packet::{address_of, bits_of};
+
 use crate::link::LOOPBACK;
-use crate::policy::{Found, Lookup};
-use crate::{InterfaceId, Link, NextHop, ReversePathFilter, RouteKind, Routes, from_bits, to_bits};
+use crate::lookup::Found;
+use crate::policy::Lookup;
+use crate::{DropReason, InterfaceId, Link, NextHop, ReversePathFilter, RouteKind, Routes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query {
@@ -26,21 +29,6 @@ pub enum Route {
     /// For the box, or by a way that only Linux has.
     Linux,
     Drop(DropReason),
-}
-
-/// Linux answers only three of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DropReason {
-    Blackhole,
-    /// Answered by ICMP's "host unreachable", or ICMPv6's "no route".
-    Unreachable,
-    /// Answered by "administratively prohibited": ICMP's code 13, or ICMPv6's code 1.
-    Prohibit,
-    /// Answered by ICMP's "network unreachable", or ICMPv6's "no route".
-    NoRoute,
-    Martian,
-    ReversePath,
-    NotForwarding,
 }
 
 impl Routes {
@@ -138,14 +126,14 @@ impl Routes {
         let mtu = found.route.mtu.map_or(link_mtu, |mtu| mtu.min(link_mtu));
         Route::Forward {
             interface: *interface,
-            next_hop: hop.gateway.unwrap_or(from_bits(lookup.destination, lookup.is_ipv6)),
+            next_hop: hop.gateway.unwrap_or(address_of(lookup.destination, lookup.is_ipv6)),
             mtu: if lookup.is_ipv6 { mtu.max(1280) } else { mtu },
         }
     }
 
     /// How a packet of the box's own, such as an ICMP error, goes to an address, and the source that Linux gives it.
     pub fn route_from_box(&self, destination: IpAddr, mark: u32) -> Option<(Route, IpAddr)> {
-        let (bits, is_ipv6) = (to_bits(destination), destination.is_ipv6());
+        let (bits, is_ipv6) = (bits_of(destination), destination.is_ipv6());
         let lookup = Lookup { source: 0, destination: bits, is_ipv6, in_link: LOOPBACK, mark, ignores_carrier: false };
         let found = self.lookup(&lookup).ok().filter(|found| found.kind == RouteKind::Unicast)?;
         let hop = self.choose(found.hops, &lookup)?;

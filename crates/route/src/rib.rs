@@ -10,7 +10,7 @@ use crate::policy::CompiledRule;
 use crate::routes::Links;
 use crate::{
     Interface, InterfaceId, LOCAL_TABLE, Link, MAX_INTERFACES, MAX_NEIGHBOURS, NeighbourId, Neighbours, NextHop,
-    Routes, Rule, Tables,
+    RouteEntry, Routes, Rule, Tables,
 };
 
 /// The ids of lost neighbours are taken back while this many are still free, so that by the time one is used again, no
@@ -103,6 +103,11 @@ impl Rib {
 
     pub fn tables(&mut self) -> &mut Tables {
         &mut self.tables
+    }
+
+    /// Every distinct route, and perhaps some that only a snapshot still has.
+    pub fn distinct_routes(&self) -> impl Iterator<Item = &RouteEntry> {
+        self.tables.distinct()
     }
 
     pub fn set_tables(&mut self, tables: Tables) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use crate::policy::{CompiledRule, Found, Lookup};
+use crate::policy::CompiledRule;
 use crate::tables::Candidates;
 use crate::trie::Trie;
 use crate::{Interface, InterfaceId, Link, NeighbourId, Neighbours, NextHop};
@@ -131,10 +131,6 @@ impl Routes {
     /// Asks that Linux resolve a neighbour, without waiting.
     pub fn resolve(&self, interface: InterfaceId, address: IpAddr) {
         self.neighbours.request(interface, address);
-    }
-
-    pub(crate) fn lookup_local(&self, lookup: &Lookup) -> Option<Found<'_>> {
-        self.lookup_in(&self.local_ipv4, lookup)
     }
 }
 

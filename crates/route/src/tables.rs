@@ -4,9 +4,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
+use flowcache_packet::bits_of;
 use ipnet::IpNet;
 
-use crate::to_bits;
 use crate::trie::Trie;
 
 pub const MAIN_TABLE: u32 = 254;
@@ -181,15 +181,14 @@ impl Tables {
         self.store(table, to, routes);
     }
 
-    /// Every distinct route, and perhaps some that only a snapshot still has.
-    pub fn distinct(&self) -> impl Iterator<Item = &RouteEntry> {
+    pub(crate) fn distinct(&self) -> impl Iterator<Item = &RouteEntry> {
         self.shared.iter().filter(|routes| Arc::strong_count(routes) > 1).flat_map(|routes| routes.iter())
     }
 
     pub fn routes_to(&self, table: u32, to: IpNet) -> &[RouteEntry] {
         let is_ipv6 = to.addr().is_ipv6();
         let routes =
-            self.trie(is_ipv6, table).and_then(|trie| trie.get(key(to_bits(to.addr()), is_ipv6), to.prefix_len()));
+            self.trie(is_ipv6, table).and_then(|trie| trie.get(key(bits_of(to.addr()), is_ipv6), to.prefix_len()));
         routes.map_or(&[], |routes| routes)
     }
 
@@ -206,7 +205,7 @@ impl Tables {
         self.is_changed = true;
         let (is_ipv6, routes) = (to.addr().is_ipv6(), (!routes.is_empty()).then(|| self.share(routes)));
         let trie = self.tries.entry((is_ipv6, table)).or_default();
-        trie.set(key(to_bits(to.addr()), is_ipv6), to.prefix_len(), routes);
+        trie.set(key(bits_of(to.addr()), is_ipv6), to.prefix_len(), routes);
         if trie.is_empty() {
             self.tries.remove(&(is_ipv6, table));
         }

@@ -1,6 +1,9 @@
 //! What Linux cannot be asked about. `flowcache-netlink`'s tests compare the answers themselves with Linux's.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use flowcache_packet::{address_of, bits_of};
 
 use crate::trie::Trie;
 use crate::*;
@@ -14,11 +17,11 @@ fn two_ports() -> Rib {
 }
 
 fn host(number: u32) -> IpAddr {
-    from_bits((0x0a00_0000 + number).into(), false)
+    address_of((0x0a00_0000 + number).into(), false)
 }
 
 fn route(routes: &Routes, source: IpAddr, destination: IpAddr) -> Route {
-    let (source, destination) = (to_bits(source), to_bits(destination));
+    let (source, destination) = (bits_of(source), bits_of(destination));
     routes.route(&Query { source, destination, is_ipv6: false, in_interface: 0, mark: 0 })
 }
 
