@@ -49,10 +49,24 @@ fn ping(wire: &Wire, address: &str) {
     wait_until("a ping crosses", crosses);
 }
 
-/// Waits until the kernel holds no frame for flowcache.
+/// The status of each thread of the one process in the middle.
+fn thread_statuses(wire: &Wire) -> Vec<String> {
+    let namespace = wire.middle.run("ip netns identify");
+    let process = wire.client.run(&format!("ip netns pids {namespace}"));
+    let threads = std::fs::read_dir(format!("/proc/{}/task", process.trim())).unwrap();
+    threads.flat_map(|thread| std::fs::read_to_string(thread?.path().join("status"))).collect()
+}
+
+/// Waits until flowcache has taken what has been sent, which shows as each worker sleeping again and again.
 fn await_intake(wire: &Wire) {
-    let is_empty = |socket: &str| socket.split_whitespace().nth(6) == Some("0");
-    wait_until("the ports are read", || wire.middle.run("cat /proc/net/packet").lines().skip(1).all(is_empty));
+    let sleeps = || -> Vec<u64> {
+        let statuses = thread_statuses(wire);
+        let lines = statuses.iter().filter(|status| status.contains("worker-")).flat_map(|status| status.lines());
+        lines.filter_map(|line| line.strip_prefix("voluntary_ctxt_switches:")?.trim().parse().ok()).collect()
+    };
+    let before = sleeps();
+    assert!(!before.is_empty());
+    wait_until("the ports are read", || sleeps().iter().zip(&before).all(|(now, before)| *now > before + 20));
 }
 
 /// Sends frames that nobody answers, from the client.
@@ -64,8 +78,8 @@ fn flood(wire: &Wire, frames: usize) {
 
 fn with_offloads() -> Option<Wire> {
     let wire = Wire::new()?;
-    for host in [&wire.client, &wire.server] {
-        host.run("ethtool -K eth0 tx on tso on gso on");
+    for (host, name) in [(&wire.client, "eth0"), (&wire.middle, "left"), (&wire.server, "eth0")] {
+        host.run(&format!("ethtool -K {name} tx on tso on gso on"));
     }
     std::fs::write(wire.path("rules"), STRICT).unwrap();
     Some(wire)
@@ -88,8 +102,46 @@ fn offloaded_frames_pass_a_strict_firewall_as_ordinary_ones() {
         let flow = &wire.flows("TCP")[0]["flow"];
         assert!(count(&flow["pkts_toclient"]) > LEN / 1460, "{flow}");
         assert!(is_gro || frames(&wire.server, "tx") < LEN / 1460, "the server sent no long frames");
+        assert!(is_gro || frames(&wire.client, "rx") < LEN / 1460, "no long frames were carried whole");
+        let [left, right] = [0, 1].map(|port| &summary["ports"][port]);
+        assert_eq!([&left["sent"], &right["sent"]], [&right["received"], &left["received"]]);
+        assert_eq!(count(&summary["packets"]), count(&left["sent"]) + count(&right["sent"]));
         assert_eq!([&summary["dropped"], &summary["nic_dropped"]], [0, 0], "{summary}");
         assert_eq!(settings(&wire), before);
+    }
+}
+
+/// Runs of 11 datagrams, each sent as one frame, to a server that checks their sums.
+#[test]
+fn merged_frames_give_the_counts_and_verdicts_of_their_packets() {
+    let Some(wire) = with_offloads().filter(|_| has_programs(&["python3"])) else { return };
+    let rules = "table inet t { chain c { type filter hook forward priority 0; policy accept
+        udp dport 54 meta length 528 drop
+        udp dport 55 limit rate over 1/day burst 25 packets drop; }; }";
+    std::fs::write(wire.path("rules"), rules).unwrap();
+    let sender = format!(
+        "import socket
+udp, UDP_SEGMENT = socket.socket(type=socket.SOCK_DGRAM), 103
+udp.setsockopt(socket.SOL_UDP, UDP_SEGMENT, 1000)
+for port in [53, 54, 55] * 10: udp.sendto(bytes(range(250)) * 42, ('{SERVER}', port))"
+    );
+    let unheard = || {
+        let counters = wire.server.run("cat /proc/net/snmp");
+        let udp = counters.lines().filter_map(|line| line.strip_prefix("Udp: ")).nth(1).unwrap();
+        udp.split(' ').nth(1).unwrap().parse::<u64>().unwrap()
+    };
+    // Without offloads, Linux cuts the frames and finishes their sums. At the lower MTU only each run's last can leave.
+    wire.middle.run("ethtool -K right tx off");
+    for (mtu, arrived, too_long) in [(1028, 110 + 100 + 25, 0), (1027, 10 + 2, 100 + 100 + 23)] {
+        wire.middle.run(&format!("ip link set right mtu {mtu}"));
+        let _ = std::fs::remove_file(wire.path("flows"));
+        let (firewall, before) = (wire.start(&format!("{INLINE} --rules {}", wire.path("rules"))), unheard());
+        common::succeeded(&wire.client.command("python3").args(["-c", &sender]).output().unwrap());
+        await_intake(&wire);
+        let summary = stop(firewall, "INT");
+        assert_eq!([unheard() - before, count(&summary["ports"][1]["transmit_errors"])], [arrived, too_long]);
+        let sizes = |flow: &Value| ["pkts_toserver", "bytes_toserver"].map(|field| count(&flow["flow"][field]));
+        assert_eq!(wire.flows("UDP").iter().map(sizes).collect::<Vec<_>>(), [[110, 110 * 42 + 105_000]; 3]);
     }
 }
 
@@ -287,10 +339,7 @@ fn full_queues_on_both_sides_lose_only_what_is_counted() {
 /// Checks that every thread of the one process in the middle has this user and these capabilities, and returns
 /// their statuses.
 fn assert_confined(wire: &Wire, user: u32, capabilities: u64) -> String {
-    let namespace = wire.middle.run("ip netns identify");
-    let process = wire.client.run(&format!("ip netns pids {namespace}"));
-    let threads = std::fs::read_dir(format!("/proc/{}/task", process.trim())).unwrap();
-    let statuses: Vec<_> = threads.flat_map(|thread| std::fs::read_to_string(thread?.path().join("status"))).collect();
+    let statuses = thread_statuses(wire);
     assert!(statuses.concat().contains("worker-0"));
     let expected = [
         format!("Uid:\t{user}\t{user}\t{user}\t{user}\n"),

@@ -33,7 +33,7 @@ pub struct ParsedBurst {
     pub uncached: u64,
     /// Many of the last burst's flows changed state, so some of these probably will.
     pub expects_slow_path: bool,
-    keying: Keying,
+    pub keying: Keying,
     verifies_checksums: bool,
 }
 

@@ -1,5 +1,7 @@
 //! The engine, and its loop over a burst.
 
+mod merged;
+
 use anyhow::Context;
 use arrayvec::ArrayVec;
 use flowcache_base::cpu::Vectors;
@@ -44,6 +46,8 @@ pub struct Engine {
     /// `None` in a monitor.
     firewall: Option<Box<Firewall>>,
     is_traced: bool,
+    /// Set for a frame that must not take the slow path, and cleared if it would have.
+    is_fast_only: bool,
     aging: Aging,
     /// Those of packets. The other parts keep their own.
     counts: Counts,
@@ -75,6 +79,7 @@ impl Engine {
             defrag: Defrag::new(settings, strictness),
             firewall: rules.map(|rules| Box::new(Firewall::new(rules, settings))),
             is_traced: settings.firewall.wants_traces,
+            is_fast_only: false,
             aging: Aging::default(),
             counts: Counts::default(),
             rewrites: ArrayVec::new(),
@@ -135,6 +140,9 @@ impl Engine {
                     .is_some_and(|firewall| revalidate(firewall, &mut flows.table, burst, frames, index))
             {
                 continue;
+            }
+            if std::mem::take(&mut self.is_fast_only) {
+                return 0;
             }
             let (arrival, opened, accessed) = (burst.arrival(frames, index), flows.opened, accesses.len);
             let mut slow_path = SlowPath { flows, tracker, firewall, accesses, counts };

@@ -1,5 +1,7 @@
 //! The burst interface between a poll loop and its frames.
 
+use std::time::Duration;
+
 use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Nanos};
 
@@ -11,6 +13,9 @@ pub const MAX_PORTS: usize = 32;
 pub enum Poll {
     /// A burst of at least one frame is ready, and must be sent before the next poll.
     Burst,
+    /// The same, but the burst is one frame into which Linux has merged this many packets. It must be sent or
+    /// [cut](Port::cut).
+    Merged(u16),
     /// A live port has nothing just now.
     Idle,
     /// A replay has given this worker all its frames up to this capture time. Every worker sees
@@ -71,9 +76,22 @@ pub trait Port: Send {
         self.send(accepted);
     }
 
+    /// Ends a [merged](Poll::Merged) burst without sending it. The next bursts are its packets.
+    fn cut(&mut self) {}
+
     /// Transmits a frame that the engine made or held back, out of `out_port`.
     /// False if there was no room for it.
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool;
+
+    /// Whether a frame for this worker, by whatever device, ends a [`wait`](Self::wait).
+    fn wakes_on_arrival(&self) -> bool {
+        false
+    }
+
+    /// Sleeps after an idle poll, for at most this long.
+    fn wait(&self, longest: Duration) {
+        std::thread::sleep(longest);
+    }
 
     fn losses(&self) -> Losses;
 

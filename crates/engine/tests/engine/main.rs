@@ -8,6 +8,7 @@ mod floods;
 mod fragments;
 mod gateway;
 mod invariants;
+mod merged;
 mod monitor;
 mod paths;
 mod restart;

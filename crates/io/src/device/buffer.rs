@@ -3,18 +3,48 @@
 use arrayvec::ArrayVec;
 use flowcache_packet::{BURST, Frame, Nanos};
 
+use super::merged::Merged;
+use super::offload::VNET_HEADER;
+
 /// The longest frame that is read whole: an IP packet of any length, with its link headers and a restored VLAN tag.
 pub const LONGEST_FRAME: usize = (1 << 16) + 196;
 
 /// Up to a burst of frames, in order.
 pub type Batch<B> = ArrayVec<B, BURST>;
 
-/// One frame, which goes back to its pool when dropped. The defaults suit a kind that is never chained.
+/// One frame, which goes back to its pool when dropped. The defaults suit a kind that is never chained or merged.
 pub trait Buffer: Send + Sized + 'static {
     type Pool: Copy + Send;
 
+    /// Whether any buffer of this kind can be [merged](Self::merged).
+    const MERGES: bool = false;
+
     /// `None` if too few buffers are free.
     fn copy(pool: Self::Pool, frame: &[u8]) -> Option<Self>;
+
+    /// A buffer of [`LONGEST_FRAME`] bytes, for a merged frame.
+    fn long(_pool: Self::Pool) -> Option<Self> {
+        None
+    }
+
+    /// Makes a [long](Self::long) buffer the merged frame in its first `len` bytes.
+    fn set_merged(&mut self, _merged: Merged, _len: usize) {}
+
+    #[inline(always)]
+    fn merged(&self) -> Option<Merged> {
+        None
+    }
+
+    /// How many it is on the wire.
+    #[inline(always)]
+    fn packets(&self) -> u64 {
+        self.merged().map_or(1, |merged| merged.packets.into())
+    }
+
+    /// Readies it for a packet socket or a tap, and returns the header that goes before it.
+    fn vnet_header(&mut self) -> [u8; VNET_HEADER] {
+        self.merged().map_or([0; VNET_HEADER], |merged| merged.prepare(self.bytes_mut()))
+    }
 
     /// The buffers that are not in the pool. Exact only while no thread is using it.
     fn in_use(pool: Self::Pool) -> u64;
@@ -74,6 +104,7 @@ pub trait Buffer: Send + Sized + 'static {
 
     #[inline(always)]
     fn frame(&self, time: Nanos, in_port: u8) -> Frame<'_> {
-        Frame { wire_len: self.frame_len(), in_port, ..Frame::new(self.bytes(), time) }
+        let frame = Frame { wire_len: self.frame_len(), in_port, ..Frame::new(self.bytes(), time) };
+        self.merged().map_or(frame, |merged| merged.view(frame))
     }
 }

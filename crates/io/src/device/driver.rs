@@ -1,8 +1,11 @@
 //! What a driver gives the live port: a device to watch, and queues to poll.
 
+use std::os::fd::BorrowedFd;
+
 use anyhow::Result;
 
 use super::buffer::{Batch, Buffer};
+use super::merged::Merged;
 
 /// How often a burst is offered to a full transmit queue.
 const TRANSMIT_TRIES: usize = 16;
@@ -37,13 +40,23 @@ pub trait Device: Send {
 pub trait RxQueue<B: Buffer>: Send {
     /// Replaces the batch with the frames that are waiting.
     fn receive(&mut self, batch: &mut Batch<B>);
+
+    /// What becomes readable when a frame arrives. A queue without one has to be polled.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 pub trait TxQueue<B: Buffer>: Send {
     /// Offers the batch once. What there is no room for stays, in order.
     fn offer(&mut self, batch: &mut Batch<B>);
 
-    /// Empties the batch. Returns how many frames the queue would not take.
+    /// Whether it can be offered this frame whole. If not, it gets the packets.
+    fn takes(&self, _merged: Merged) -> bool {
+        false
+    }
+
+    /// Empties the batch. Returns how many packets the queue would not take.
     #[inline]
     fn transmit(&mut self, batch: &mut Batch<B>) -> u64 {
         for _ in 0..TRANSMIT_TRIES {
@@ -52,7 +65,7 @@ pub trait TxQueue<B: Buffer>: Send {
             }
             self.offer(batch);
         }
-        let refused = batch.len() as u64;
+        let refused = batch.iter().map(B::packets).sum();
         B::truncate(batch, 0);
         refused
     }

@@ -6,12 +6,15 @@ use crossbeam::queue::ArrayQueue;
 use flowcache_base::memory::Mapped;
 
 use super::buffer::{Buffer, LONGEST_FRAME};
+use super::merged::Merged;
 use super::sizing::Demand;
 
 /// The unused buffers of one size. They last until the process ends, so that a buffer needs no lifetime.
 struct FreeList {
     room: usize,
     buffers: ArrayQueue<&'static mut [u8]>,
+    /// The long buffer to use next. Going round them all would push each out of the processor's cache.
+    warm: Option<ArrayQueue<&'static mut [u8]>>,
 }
 
 impl FreeList {
@@ -19,11 +22,27 @@ impl FreeList {
         let memory = Box::leak(Box::new(Mapped::<u8>::zeroed(count * room)?));
         let buffers = ArrayQueue::new(count);
         memory.chunks_exact_mut(room).for_each(|buffer| _ = buffers.push(buffer));
-        Ok(Box::leak(Box::new(Self { room, buffers })))
+        let warm = (room == LONGEST_FRAME).then(|| ArrayQueue::new(1));
+        Ok(Box::leak(Box::new(Self { room, buffers, warm })))
+    }
+
+    fn take(&'static self, len: usize) -> Option<HeapBuffer> {
+        let memory = self.warm.as_ref().and_then(ArrayQueue::pop).or_else(|| self.buffers.pop())?;
+        Some(HeapBuffer { memory, len, merged: None, free_list: self })
+    }
+
+    fn put(&self, memory: &'static mut [u8]) {
+        let colder = if let Some(warm) = &self.warm { warm.force_push(memory) } else { Some(memory) };
+        // The list has a place for each of its buffers.
+        colder.into_iter().for_each(|memory| _ = self.buffers.push(memory));
+    }
+
+    fn in_use(&self) -> usize {
+        self.buffers.capacity() - self.buffers.len() - self.warm.as_ref().map_or(0, ArrayQueue::len)
     }
 }
 
-/// Buffers for frames up to the MTU, and a few for any longer ones, as come when the MTU is raised during a run.
+/// Buffers for frames up to the MTU, and a few for longer ones: merged frames, and those of an MTU raised during a run.
 #[derive(Clone, Copy)]
 pub struct HeapPool([&'static FreeList; 2]);
 
@@ -37,21 +56,35 @@ impl HeapPool {
 pub struct HeapBuffer {
     memory: &'static mut [u8],
     len: usize,
+    merged: Option<Merged>,
     free_list: &'static FreeList,
 }
 
 impl Buffer for HeapBuffer {
     type Pool = HeapPool;
 
+    const MERGES: bool = true;
+
     fn copy(pool: HeapPool, frame: &[u8]) -> Option<Self> {
-        let free_list = pool.0.into_iter().find(|list| frame.len() <= list.room)?;
-        let memory = free_list.buffers.pop()?;
-        memory[..frame.len()].copy_from_slice(frame);
-        Some(Self { memory, len: frame.len(), free_list })
+        let mut buffer = pool.0.into_iter().find(|list| frame.len() <= list.room)?.take(frame.len())?;
+        buffer.bytes_mut().copy_from_slice(frame);
+        Some(buffer)
+    }
+
+    fn long(pool: HeapPool) -> Option<Self> {
+        pool.0[1].take(LONGEST_FRAME)
+    }
+
+    fn set_merged(&mut self, merged: Merged, len: usize) {
+        (self.merged, self.len) = (Some(merged), len);
+    }
+
+    fn merged(&self) -> Option<Merged> {
+        self.merged
     }
 
     fn in_use(pool: HeapPool) -> u64 {
-        pool.0.iter().map(|list| (list.buffers.capacity() - list.buffers.len()) as u64).sum()
+        pool.0.iter().map(|list| list.in_use() as u64).sum()
     }
 
     fn bytes(&self) -> &[u8] {
@@ -74,7 +107,6 @@ impl Buffer for HeapBuffer {
 
 impl Drop for HeapBuffer {
     fn drop(&mut self) {
-        // The list has a place for each of its buffers.
-        let _ = self.free_list.buffers.push(std::mem::take(&mut self.memory));
+        self.free_list.put(std::mem::take(&mut self.memory));
     }
 }

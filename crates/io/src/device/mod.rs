@@ -3,6 +3,9 @@
 pub mod buffer;
 pub mod driver;
 pub mod heap;
+pub mod intake;
 pub mod kind;
+pub mod merged;
+pub mod offload;
 pub mod options;
 pub mod sizing;

@@ -14,6 +14,7 @@ use super::socket;
 use super::sys::{Request, ioctl};
 use crate::device::buffer::Buffer;
 use crate::device::driver::{Device, Needs, PortReport, Started};
+use crate::device::intake::Intake;
 use crate::device::options::Options;
 
 /// An interface of this network namespace. Dropping it puts back what we changed.
@@ -57,9 +58,13 @@ pub fn attach<B: Buffer>(name: &str, pool: B::Pool, longest: usize, options: &Op
     // ours or the host's, and must not cross. The loopback shows every frame both ways.
     let outgoing = !forwards && !interface.is_loopback;
     let receivers = socket::receivers(index, options.workers, options.promiscuous, outgoing);
-    interface.queues = needs("CAP_NET_RAW", "open it", receivers)?.into_iter().map(QueuePair::new).collect();
+    let (receivers, rings): (Vec<_>, Vec<_>) = needs("CAP_NET_RAW", "open it", receivers)?.into_iter().unzip();
+    let mtu = options.mtu.map_or(interface.mtu as usize, usize::from);
+    interface.queues = receivers.into_iter().map(|receiver| QueuePair::new(receiver, mtu)).collect();
     let pairs = || interface.queues.iter().cloned();
-    let rx = pairs().map(|pair| Box::new(SocketRx::<B>::new(pair, pool, longest)) as _).collect();
+    // The datagrams of one merged frame may each have another flow inside.
+    let intake = || Intake::<B>::new(pool, longest, !options.keying.decap.is_on());
+    let rx = pairs().zip(rings).map(|(pair, ring)| Box::new(SocketRx::new(pair, ring, intake())) as _).collect();
     let tx = pairs().zip(senders).map(|(pair, socket)| Box::new(SocketTx::new(socket, pair)) as _).collect();
     Ok(Started { device: Box::new(interface), rx, tx, pool })
 }
@@ -99,7 +104,11 @@ impl Device for Interface {
         Ok(())
     }
 
+    /// Also tells the queues of a new MTU.
     fn count(&self, report: &mut PortReport) {
+        if let Ok(mtu) = ioctl(self.index, Request::Mtu, 0) {
+            self.queues.iter().for_each(|pair| pair.mtu.store(mtu as usize, Relaxed));
+        }
         let sum = |count: fn(&QueuePair) -> &AtomicU64| self.queues.iter().map(|pair| count(pair).load(Relaxed)).sum();
         report.received = sum(|pair| &pair.received);
         report.sent = sum(|pair| &pair.sent);

@@ -4,8 +4,8 @@
 //! unseen, loses fragmented datagrams, and counts none of it.
 
 mod attach;
-mod offload;
 mod queues;
+mod rx_ring;
 mod socket;
 mod sys;
 #[cfg(test)]

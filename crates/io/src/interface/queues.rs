@@ -1,22 +1,23 @@
 //! An interface's queues: packet sockets that copy frames into buffers and out of them.
 
-use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
+use std::io::IoSliceMut;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use flowcache_base::memory::{filled, touched};
+use flowcache_packet::BURST;
+use rustix::io::Errno;
+use rustix::net::{RecvAncillaryBuffer, RecvFlags, recvmsg};
 
-use super::offload::{self, Offloads, VNET_HEADER};
+use super::rx_ring::{Place, RxRing, Slot};
 use super::sys;
 use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
 use crate::device::driver::{RxQueue, TxQueue};
-
-/// The frames that one call takes from the kernel.
-const SLOTS: usize = 32;
-/// A frame must have room to get its VLAN tag back.
-const SLOT_LEN: usize = VNET_HEADER + LONGEST_FRAME - 4;
+use crate::device::intake::{Intake, IntakeCounts};
+use crate::device::merged::Merged;
+use crate::device::offload::{Offloads, VNET_HEADER};
 
 /// One worker's receiving socket, and its counts both ways. Aligned so that no two share a cache line.
 #[repr(align(128))]
@@ -28,12 +29,14 @@ pub struct QueuePair {
     pub transmit_errors: AtomicU64,
     pub no_mbufs: AtomicU64,
     missed: AtomicU64,
+    /// The interface's, as of the latest reading.
+    pub mtu: AtomicUsize,
 }
 
 impl QueuePair {
-    pub fn new(receiver: OwnedFd) -> Arc<Self> {
+    pub fn new(receiver: OwnedFd, mtu: usize) -> Arc<Self> {
         let [received, sent, receive_errors, transmit_errors, no_mbufs, missed] = Default::default();
-        Arc::new(Self { receiver, received, sent, receive_errors, transmit_errors, no_mbufs, missed })
+        Arc::new(Self { receiver, received, sent, receive_errors, transmit_errors, no_mbufs, missed, mtu: mtu.into() })
     }
 
     /// The frames that found the socket's queue full. The kernel counts from 0 after each reading.
@@ -41,39 +44,68 @@ impl QueuePair {
         let new = sys::packet_option(&self.receiver, libc::PACKET_STATISTICS).map_or(0, |[_, drops]| drops.into());
         self.missed.fetch_add(new, Relaxed) + new
     }
+
+    /// Takes the first frame of the socket's queue, and puts its VLAN tag back. Returns what is left to do, and its length.
+    fn dequeue(&self, offloads: Offloads, room: &mut [u8]) -> Option<(Offloads, usize)> {
+        let mut header = [0; VNET_HEADER];
+        let mut parts = [IoSliceMut::new(&mut header), IoSliceMut::new(&mut room[offloads.tag_len()..])];
+        let mut read = || recvmsg(&self.receiver, &mut parts, &mut RecvAncillaryBuffer::default(), RecvFlags::TRUNC);
+        // That the interface has been down is told once, ahead of the frames.
+        let message = (0..3).map(|_| read()).find(|result| !matches!(result, Err(Errno::NETDOWN)));
+        let len = message.and_then(Result::ok).and_then(|message| message.bytes.checked_sub(VNET_HEADER));
+        let len = len.map(|len| len + offloads.tag_len()).filter(|&len| len <= room.len());
+        self.receive_errors.fetch_add(len.is_none().into(), Relaxed);
+        len.map(|len| (offloads.put_tag(room), len))
+    }
 }
 
 pub struct SocketRx<B: Buffer> {
+    ring: RxRing,
     pair: Arc<QueuePair>,
-    pool: B::Pool,
-    /// The longest frame that the rest of the run can carry.
-    longest: usize,
-    slots: Box<[u8]>,
-    /// The length and the VLAN tag of the message in each slot.
-    messages: ArrayVec<(usize, [u16; 2]), SLOTS>,
-    /// The message, and its segment, that come next.
-    next: usize,
-    segment: usize,
-    restored: Vec<u8>,
+    intake: Intake<B>,
+    /// A frame from the socket's queue that is being cut, with what [`QueuePair::dequeue`] said of it.
+    long: Box<[u8]>,
+    cutting: Option<(Offloads, usize)>,
 }
 
 impl<B: Buffer> SocketRx<B> {
-    pub fn new(pair: Arc<QueuePair>, pool: B::Pool, longest: usize) -> Self {
-        let (slots, restored) = (filled(0, SLOTS * SLOT_LEN), touched(LONGEST_FRAME));
-        Self { pair, pool, longest, slots, messages: ArrayVec::new(), next: 0, segment: 0, restored }
+    pub fn new(pair: Arc<QueuePair>, ring: RxRing, intake: Intake<B>) -> Self {
+        Self { ring, pair, intake, long: filled(0, LONGEST_FRAME), cutting: None }
     }
 
-    fn refill(&mut self) {
-        self.next = 0;
-        self.messages.clear();
-        let result = sys::receive(&self.pair.receiver, self.slots.chunks_exact_mut(SLOT_LEN), |len, details| {
-            let is_tagged = details.tp_status & libc::TP_STATUS_VLAN_VALID != 0;
-            self.messages.push((len, if is_tagged { [details.tp_vlan_tpid, details.tp_vlan_tci] } else { [0; 2] }));
-        });
-        // Any other error stands for a frame that is lost.
-        if result.is_err_and(|error| !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NetworkDown)) {
-            self.pair.receive_errors.fetch_add(1, Relaxed);
+    /// Takes the next frame, or as much of it as there is room for. False if the batch should end here.
+    fn take_next(&mut self, batch: &mut Batch<B>) -> bool {
+        if let Some((offloads, len)) = self.cutting {
+            return self.cutting.take_if(|_| self.intake.cut(offloads, &self.long[..len], batch)).is_some();
         }
+        let Some(Slot { offloads, frame }) = self.ring.peek() else { return false };
+        match frame {
+            Place::Here(bytes) if self.intake.cut(offloads, bytes, batch) => {}
+            Place::Here(_) => return false,
+            Place::Missed => drop(self.pair.missed.fetch_add(1, Relaxed)),
+            Place::Queued => {
+                self.ring.advance();
+                return self.take_queued(offloads, batch);
+            }
+        }
+        self.ring.advance();
+        true
+    }
+
+    /// A merged frame ends its batch, so that it is sent on while the processor's cache still has it.
+    fn take_queued(&mut self, offloads: Offloads, batch: &mut Batch<B>) -> bool {
+        let Some(mut buffer) = self.intake.long_buffer(offloads) else {
+            self.cutting = self.pair.dequeue(offloads, &mut self.long);
+            return true;
+        };
+        let Some((offloads, len)) = self.pair.dequeue(offloads, buffer.bytes_mut()) else { return true };
+        if self.intake.keep_whole(offloads, &mut buffer, len) {
+            batch.push(buffer);
+            return false;
+        }
+        self.long[..len].copy_from_slice(&buffer.bytes()[..len]);
+        self.cutting = Some((offloads, len));
+        true
     }
 }
 
@@ -81,33 +113,18 @@ impl<B: Buffer> RxQueue<B> for SocketRx<B> {
     /// While the pool is empty, the frames wait on.
     fn receive(&mut self, batch: &mut Batch<B>) {
         B::truncate(batch, 0);
-        if self.next == self.messages.len() {
-            self.refill();
+        // Frames that are lost do not fill the batch, and a flood of them must not keep the worker here.
+        (0..2 * BURST).all(|_| !batch.is_full() && self.take_next(batch));
+        let IntakeCounts { packets, too_long, no_mbufs } = std::mem::take(&mut self.intake.counts);
+        if packets | too_long | no_mbufs != 0 {
+            self.pair.received.fetch_add(packets, Relaxed);
+            self.pair.receive_errors.fetch_add(too_long, Relaxed);
+            self.pair.no_mbufs.fetch_add(no_mbufs, Relaxed);
         }
-        while !batch.is_full()
-            && let Some(&(len, vlan)) = self.messages.get(self.next)
-        {
-            let mut is_last = true;
-            let message = self.slots[self.next * SLOT_LEN..][..SLOT_LEN].get(..len);
-            let frame = message.and_then(<[u8]>::split_first_chunk).map(|(header, bytes)| {
-                let offloads = Offloads::read(header, vlan);
-                if offloads == Offloads::default() {
-                    return bytes;
-                }
-                is_last = offload::restore(offloads, bytes, self.segment, &mut self.restored);
-                &self.restored
-            });
-            match frame.filter(|frame| frame.len() <= self.longest).map(|frame| B::copy(self.pool, frame)) {
-                Some(Some(buffer)) => batch.push(buffer),
-                Some(None) => {
-                    self.pair.no_mbufs.fetch_add(1, Relaxed);
-                    break;
-                }
-                None => drop(self.pair.receive_errors.fetch_add(1, Relaxed)),
-            }
-            (self.next, self.segment) = if is_last { (self.next + 1, 0) } else { (self.next, self.segment + 1) };
-        }
-        self.pair.received.fetch_add(batch.len() as u64, Relaxed);
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.pair.receiver.as_fd())
     }
 }
 
@@ -127,23 +144,33 @@ impl SocketTx {
 impl<B: Buffer> TxQueue<B> for SocketTx {
     /// A frame that can never be sent is freed, and counted as a transmit error.
     fn offer(&mut self, batch: &mut Batch<B>) {
-        let (mut sent, mut failed) = (0, 0);
-        while let rest @ [first, ..] = &batch[sent + failed..] {
+        let headers: ArrayVec<_, BURST> = batch.iter_mut().map(B::vnet_header).collect();
+        let mut done = 0;
+        while let rest @ [first, ..] = &batch[done..] {
             let result = if first.needs_gathering() {
                 self.gathered.clear();
                 first.gather(&mut self.gathered);
-                sys::send(&self.socket, [&self.gathered[..]].into_iter())
+                sys::send(&self.socket, [[&headers[done][..], &self.gathered]].into_iter())
             } else {
-                sys::send(&self.socket, rest.iter().take_while(|buffer| !buffer.is_chained()).map(B::bytes))
+                let unchained = rest.iter().take_while(|buffer| !buffer.is_chained());
+                sys::send(
+                    &self.socket,
+                    unchained.zip(&headers[done..]).map(|(buffer, header)| [header, buffer.bytes()]),
+                )
             };
-            match result {
-                Ok(count @ 1..) => sent += count,
+            let (count, counter) = match result {
+                Ok(count @ 1..) => (count, &self.pair.sent),
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => break,
-                _ => failed += 1,
-            }
+                _ => (1, &self.pair.transmit_errors),
+            };
+            counter.fetch_add(rest[..count].iter().map(B::packets).sum(), Relaxed);
+            done += count;
         }
-        B::keep(batch, u64::MAX.unbounded_shl((sent + failed) as u32));
-        self.pair.sent.fetch_add(sent as u64, Relaxed);
-        self.pair.transmit_errors.fetch_add(failed as u64, Relaxed);
+        B::keep(batch, u64::MAX.unbounded_shl(done as u32));
+    }
+
+    /// Linux does not hold the packets of a merged frame to the MTU.
+    fn takes(&self, merged: Merged) -> bool {
+        merged.fits(self.pair.mtu.load(Relaxed))
     }
 }

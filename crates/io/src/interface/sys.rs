@@ -71,48 +71,17 @@ pub fn bind(socket: &OwnedFd, index: u32, protocol: u16) -> io::Result<()> {
     }
 }
 
-fn message(part: &mut libc::iovec) -> libc::mmsghdr {
-    // SAFETY: zeros are a valid message with no parts.
-    let mut message: libc::mmsghdr = unsafe { zeroed() };
-    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
-    message
-}
-
-/// Reads a message into each slot, as far as there are any. `each` gets a message's true length, even if its slot cut it
-/// short, and its `PACKET_AUXDATA`, which is the one kind of control message that the socket may have asked for.
-pub fn receive<'a>(
-    socket: &OwnedFd,
-    slots: impl Iterator<Item = &'a mut [u8]>,
-    mut each: impl FnMut(usize, &libc::tpacket_auxdata),
-) -> io::Result<()> {
-    #[repr(C)]
-    struct Control(libc::cmsghdr, libc::tpacket_auxdata);
-
-    let part = |slot: &mut [u8]| libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() };
-    // SAFETY: a `Control` holds only numbers.
-    let mut buffers: ArrayVec<_, BURST> = slots.map(|slot| (part(slot), unsafe { zeroed::<Control>() })).collect();
-    let with_control = |(part, control): &mut (_, Control)| {
-        let mut message = message(part);
-        message.msg_hdr.msg_control = std::ptr::from_mut(control).cast();
-        message.msg_hdr.msg_controllen = size_of::<Control>() as _;
+/// Sends up to a burst of frames, each after its header, and says how many. An error is about the first.
+pub fn send<'a>(socket: &OwnedFd, frames: impl Iterator<Item = [&'a [u8]; 2]>) -> io::Result<usize> {
+    let part = |bytes: &[u8]| libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+    let mut parts: ArrayVec<_, BURST> = frames.map(|frame| frame.map(part)).collect();
+    let message = |parts: &mut [libc::iovec; 2]| {
+        // SAFETY: zeros are a valid message with no parts.
+        let mut message: libc::mmsghdr = unsafe { zeroed() };
+        (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (parts.as_mut_ptr(), 2);
         message
     };
-    let mut messages: ArrayVec<_, BURST> = buffers.iter_mut().map(with_control).collect();
-    let (len, no_timeout) = (messages.len() as _, std::ptr::null_mut());
-    // SAFETY: each message points at a slot and a `Control` of the stated sizes, which are ours until this returns.
-    let count =
-        unsafe { libc::recvmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), len, libc::MSG_TRUNC as _, no_timeout) };
-    for (message, (_, control)) in messages.iter().zip(&buffers).take(check(count)?) {
-        each(message.msg_len as usize, &control.1);
-    }
-    Ok(())
-}
-
-/// Sends up to a burst of frames, and says how many. An error is about the first.
-pub fn send<'a>(socket: &OwnedFd, frames: impl Iterator<Item = &'a [u8]>) -> io::Result<usize> {
-    let part = |frame: &[u8]| libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
-    let mut parts: ArrayVec<_, BURST> = frames.map(part).collect();
     let mut messages: ArrayVec<_, BURST> = parts.iter_mut().map(message).collect();
-    // SAFETY: each message points at a frame that outlives the call, and the kernel only reads those.
+    // SAFETY: each message points at bytes that outlive the call, and the kernel only reads those.
     check(unsafe { libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), messages.len() as _, 0) })
 }

@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::prefetch_address;
 use flowcache_base::memory::touched;
 use flowcache_packet::{AddressPair, BURST, Frame, Nanos, Steerer};
 
+use super::ring::Ring;
 use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
 use crate::device::options::Options;
 use crate::device::sizing::RING_LEN;
@@ -19,7 +19,7 @@ use crate::fragment_queue::FragmentQueue;
 use crate::steering::Steering;
 
 /// Frames on their way from any worker to one, each with whether it is for that one's fragment queue.
-pub type HandoffRing<B> = Arc<ArrayQueue<(B, bool)>>;
+pub type HandoffRing<B> = Arc<Ring<(B, bool)>>;
 
 pub struct Distributor<B: Buffer> {
     steerer: Steerer,
@@ -131,7 +131,7 @@ impl<B: Buffer> Distributor<B> {
 
     /// Frees the frames that no engine has seen, because the run is over, and counts them.
     pub fn discard_held(&mut self) -> u64 {
-        let mut count = self.handoff.released.drain(..).count() as u64;
+        let mut count = self.handoff.released.drain(..).map(|(buffer, ..)| buffer.packets()).sum();
         while self.fragments.as_mut().is_some_and(|fragments| fragments.expire(Nanos::MAX, |_, _| count += 1)) {}
         count
     }
@@ -146,7 +146,8 @@ impl<B: Buffer> Handoff<B> {
 
     #[inline]
     fn push(&mut self, buffer: B, must_wait: bool, in_port: u8, worker: usize) {
-        self.lost += u64::from(self.rings[usize::from(in_port)][worker].push((buffer, must_wait)).is_err());
+        let refused = self.rings[usize::from(in_port)][worker].push((buffer, must_wait)).err();
+        self.lost += refused.map_or(0, |(buffer, _)| buffer.packets());
     }
 
     /// A frame must not overtake a released datagram, which may open its flow.
@@ -157,7 +158,11 @@ impl<B: Buffer> Handoff<B> {
 
     #[cold]
     fn enqueue(&mut self, buffer: B, time: Nanos, in_port: u8) {
-        if self.released.len() < RING_LEN { self.released.push_back((buffer, in_port, time)) } else { self.lost += 1 }
+        if self.released.len() < RING_LEN {
+            self.released.push_back((buffer, in_port, time))
+        } else {
+            self.lost += buffer.packets()
+        }
     }
 
     fn release(&mut self, piece: &Frame, pair: Option<AddressPair>) {

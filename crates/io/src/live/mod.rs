@@ -1,5 +1,6 @@
 //! The live port: [`open`] starts the devices, and gives a [`LivePort`] to each worker and a [`Nic`] to watch them by.
 
+mod backlog;
 mod distributor;
 mod link;
 mod nic;
@@ -7,6 +8,7 @@ mod open;
 mod port;
 mod port_lock;
 mod queues;
+mod ring;
 mod stall;
 #[cfg(test)]
 mod tests;

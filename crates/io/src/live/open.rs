@@ -1,22 +1,20 @@
 //! Opens the devices of a live run, and shares their queues among the workers.
 
-use std::sync::Arc;
-
 use anyhow::{Context, Result, ensure};
-use crossbeam::queue::ArrayQueue;
 use flowcache_packet::{BURST, KeyHasher};
 
 use super::distributor::Distributor;
 use super::nic::Nic;
 use super::port::LivePort;
 use super::queues::{Input, Output, Queues};
+use super::ring::{Ring, Waker};
 use super::stall::StallDetector;
 use crate::device::buffer::Buffer;
 use crate::device::driver::{PortReport, RxQueue, Started, TxQueue};
 use crate::device::heap::HeapPool;
 use crate::device::kind::Devargs;
 use crate::device::options::{MTUS, Options};
-use crate::device::sizing::{self, Demand, RING_LEN};
+use crate::device::sizing::{self, Demand};
 use crate::interface;
 use crate::port::MAX_PORTS;
 use crate::steering::{Rss, Steering};
@@ -89,7 +87,8 @@ pub(super) fn connect<B: Buffer>(
     options: &Options,
     wrap: fn(Queues<B>) -> LivePort,
 ) -> Result<(Vec<LivePort>, Nic)> {
-    let mut workers: Vec<_> = (0..options.workers).map(|_| Queues::new(pools[0])).collect();
+    let mut workers =
+        (0..options.workers).map(|_| Ok(Queues::new(pools[0], Waker::new()?))).collect::<Result<Vec<_>>>()?;
     let port_pools: Vec<_> = started.iter().map(|(number, _, started)| (*number, started.pool)).collect();
     let mut devices = Vec::new();
     for (number, report, Started { device, rx, tx, pool }) in started {
@@ -122,7 +121,7 @@ fn share_inputs<B: Buffer>(workers: &mut [Queues<B>], port: u8, queues: Vec<Box<
 
 fn share_outputs<B: Buffer>(workers: &mut [Queues<B>], port: u8, pool: B::Pool, queues: Vec<Box<dyn TxQueue<B>>>) {
     let owners = queues.len().min(workers.len());
-    let rings: Vec<_> = (0..owners.min(workers.len() - owners)).map(|_| ring()).collect();
+    let rings: Vec<_> = (0..owners.min(workers.len() - owners)).map(|owner| Ring::new(&workers[owner].waker)).collect();
     let own = queues.into_iter().enumerate().map(|(index, queue)| Output::Device(queue, rings.get(index).cloned()));
     let borrowed = rings.iter().cycle().cloned().map(Output::Ring);
     for (worker, output) in workers.iter_mut().zip(own.chain(borrowed)) {
@@ -134,15 +133,12 @@ fn share_outputs<B: Buffer>(workers: &mut [Queues<B>], port: u8, pool: B::Pool, 
 fn add_handoff<B: Buffer>(workers: &mut [Queues<B>], ports: &[(u8, B::Pool)], steering: &Steering, options: &Options) {
     let (mut rings, mut pools) = (vec![Vec::new(); 2 * MAX_PORTS], vec![ports[0].1; 2 * MAX_PORTS]);
     for &(port, pool) in ports {
-        (rings[usize::from(port)], pools[usize::from(port)]) = (workers.iter().map(|_| ring()).collect(), pool);
+        (rings[usize::from(port)], pools[usize::from(port)]) =
+            (workers.iter().map(|worker| Ring::new(&worker.waker)).collect(), pool);
     }
     for (index, worker) in workers.iter_mut().enumerate() {
         let own = |&(port, _): &(u8, _)| (port, Input::Ring(rings[usize::from(port)][index].clone()));
         worker.inputs.extend(ports.iter().map(own));
         worker.distributor = Some(Distributor::new(index, steering.clone(), rings.clone(), pools.clone(), options));
     }
-}
-
-fn ring<T>() -> Arc<ArrayQueue<T>> {
-    Arc::new(ArrayQueue::new(RING_LEN))
 }

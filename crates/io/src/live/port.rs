@@ -1,5 +1,7 @@
 //! The one type that a poll loop sees, whichever kind of buffer the run has. The kind is looked at once for each burst.
 
+use std::time::Duration;
+
 use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Nanos};
 
@@ -59,8 +61,20 @@ impl Port for LivePort {
         delegate!(self.send_to(accepted, out_ports))
     }
 
+    fn cut(&mut self) {
+        delegate!(self.cut())
+    }
+
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
         delegate!(self.inject(out_port, bytes))
+    }
+
+    fn wakes_on_arrival(&self) -> bool {
+        delegate!(self.wakes_on_arrival())
+    }
+
+    fn wait(&self, longest: Duration) {
+        delegate!(self.wait(longest))
     }
 
     fn losses(&self) -> Losses {

@@ -5,22 +5,24 @@
 //! and keep order, and what does not fit is freed and counted.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
 use flowcache_packet::forwarding::Forwarding;
 use flowcache_packet::{BURST, Burst, Frame, Nanos};
 
+use super::backlog::Backlog;
 use super::distributor::{Distributor, HandoffRing};
+use super::ring::{Ring, Waker};
 use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
 use crate::device::driver::{RxQueue, TxQueue};
 use crate::device::sizing::DESCRIPTORS;
 use crate::port::{Losses, Poll, Port};
 
 /// Frames on their way from any worker to the one that transmits them.
-pub type TxRing<B> = Arc<ArrayQueue<B>>;
+pub type TxRing<B> = Arc<Ring<B>>;
 
 pub enum Input<B> {
     Device(Box<dyn RxQueue<B>>),
@@ -43,10 +45,12 @@ pub struct Queues<B: Buffer> {
     /// Where each port's is among `outputs`. A port without one points past them.
     output_of: [u8; 256],
     pub(super) distributor: Option<Distributor<B>>,
+    pub(super) waker: Arc<Waker>,
     /// Taken by the first poll, which is the first call on the worker's own thread.
     unregistered: Option<B::Pool>,
     next_input: usize,
     batch: Batch<B>,
+    backlog: Backlog<B>,
     /// For frames that pass by while `batch` is in use. It is empty between calls.
     spare: Batch<B>,
     /// The batch's chained frames, each in one piece. Empty if it has none.
@@ -59,15 +63,17 @@ pub struct Queues<B: Buffer> {
 }
 
 impl<B: Buffer> Queues<B> {
-    pub(super) fn new(pool: B::Pool) -> Self {
+    pub(super) fn new(pool: B::Pool, waker: Arc<Waker>) -> Self {
         Self {
             inputs: Vec::new(),
             outputs: Vec::new(),
             output_of: [u8::MAX; 256],
             distributor: None,
+            waker,
             unregistered: Some(pool),
             next_input: 0,
             batch: Batch::new(),
+            backlog: Backlog::new(pool),
             spare: Batch::new(),
             gathered: touched(BURST * LONGEST_FRAME),
             times: ArrayVec::new(),
@@ -93,7 +99,7 @@ impl<B: Buffer> Queues<B> {
         let index = self.output_index(out_port);
         let Some((output, _)) = self.outputs.get_mut(index) else { return B::truncate(&mut self.batch, 0) };
         B::keep(&mut self.batch, accepted);
-        self.losses.transmit_full += output.send(&mut self.batch);
+        self.losses.transmit_full += output.send(&mut self.batch, &mut self.backlog);
     }
 
     /// Ends the burst with one batch for each port that it has frames for.
@@ -166,7 +172,8 @@ impl<B: Buffer> Queues<B> {
         burst.extend(self.batch.iter().enumerate().map(|(index, buffer)| {
             let time = self.times.get(index).copied().unwrap_or(self.time);
             let whole = buffer.needs_gathering().then(|| rest.split_off(..buffer.frame_len() as usize)).flatten();
-            Frame { bytes: whole.unwrap_or(buffer.bytes()), ..buffer.frame(time, self.in_port) }
+            let frame = buffer.frame(time, self.in_port);
+            Frame { bytes: whole.unwrap_or(frame.bytes), ..frame }
         }));
     }
 
@@ -174,7 +181,7 @@ impl<B: Buffer> Queues<B> {
     pub(super) fn flush(&mut self) -> u64 {
         let refused_before = self.losses.transmit_full;
         while self.serve_tx_rings() {}
-        let held = self.distributor.as_mut().map_or(0, Distributor::discard_held);
+        let held = self.distributor.as_mut().map_or(0, Distributor::discard_held) + self.backlog.discard();
         let waiting = self.inputs.iter().map(|(_, input)| if let Input::Ring(ring) = input { ring.len() } else { 0 });
         self.losses.transmit_full - refused_before + held + waiting.sum::<usize>() as u64
     }
@@ -197,7 +204,7 @@ impl<B: Buffer> Queues<B> {
             if let Output::Device(queue, Some(ring)) = output {
                 self.spare.extend(std::iter::from_fn(|| ring.pop()).take(BURST));
                 served |= !self.spare.is_empty();
-                self.losses.transmit_full += queue.transmit(&mut self.spare);
+                self.losses.transmit_full += self.backlog.transmit(queue.as_mut(), &mut self.spare);
             }
         }
         served
@@ -214,13 +221,16 @@ impl<B: Buffer> Port for Queues<B> {
         B::truncate(&mut self.batch, 0);
         self.time = self.time.max(now);
         self.times.clear();
+        if !self.backlog.is_empty() {
+            return self.backlog.next(&mut self.batch, &mut self.times);
+        }
         if self.poll_released() {
-            return Poll::Burst;
+            return self.backlog.split(&mut self.batch, &mut self.times, self.time);
         }
         for _ in 0..self.inputs.len() {
             self.poll_next_input();
             if !self.batch.is_empty() || self.poll_released() {
-                return Poll::Burst;
+                return self.backlog.split(&mut self.batch, &mut self.times, self.time);
             }
         }
         Poll::Idle
@@ -276,12 +286,36 @@ impl<B: Buffer> Port for Queues<B> {
         }
     }
 
+    fn cut(&mut self) {
+        if let Some((buffer, time)) = self.batch.pop().zip(self.times.pop()) {
+            self.losses.handover_full += self.backlog.cut(&buffer, time);
+        }
+    }
+
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
         let index = self.output_index(out_port);
         // A monitor discards this frame as it does all others.
         let Some((output, pool)) = self.outputs.get_mut(index) else { return true };
         self.spare.extend(B::copy(*pool, bytes));
-        !self.spare.is_empty() && output.send(&mut self.spare) == 0
+        !self.spare.is_empty() && output.send(&mut self.spare, &mut self.backlog) == 0
+    }
+
+    fn wakes_on_arrival(&self) -> bool {
+        self.inputs.iter().all(|(_, input)| !matches!(input, Input::Device(queue) if queue.descriptor().is_none()))
+    }
+
+    fn wait(&self, longest: Duration) {
+        let inputs = || self.inputs.iter().map(|(_, input)| input);
+        let devices =
+            inputs().filter_map(|input| if let Input::Device(queue) = input { queue.descriptor() } else { None });
+        let has_work = || {
+            inputs().any(|input| matches!(input, Input::Ring(ring) if ring.len() > 0))
+                || self
+                    .outputs
+                    .iter()
+                    .any(|(output, _)| matches!(output, Output::Device(_, Some(ring)) if ring.len() > 0))
+        };
+        self.waker.wait(devices, has_work, longest);
     }
 
     fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
@@ -289,17 +323,20 @@ impl<B: Buffer> Port for Queues<B> {
     }
 
     fn losses(&self) -> Losses {
-        Losses { handover_full: self.distributor.as_ref().map_or(0, Distributor::lost), ..self.losses }
+        let lost = self.distributor.as_ref().map_or(0, Distributor::lost);
+        Losses { handover_full: self.losses.handover_full + lost, ..self.losses }
     }
 }
 
 impl<B: Buffer> Output<B> {
-    /// Empties the batch. Returns how many frames found no room.
+    /// Empties the batch. Returns how many packets found no room.
     #[inline]
-    fn send(&mut self, batch: &mut Batch<B>) -> u64 {
+    fn send(&mut self, batch: &mut Batch<B>, backlog: &mut Backlog<B>) -> u64 {
         match self {
-            Self::Device(queue, _) => queue.transmit(batch),
-            Self::Ring(ring) => batch.drain(..).map(|buffer| u64::from(ring.push(buffer).is_err())).sum(),
+            Self::Device(queue, _) => backlog.transmit(queue.as_mut(), batch),
+            Self::Ring(ring) => {
+                batch.drain(..).filter_map(|buffer| ring.push(buffer).err()).map(|lost| lost.packets()).sum()
+            }
         }
     }
 }

@@ -71,7 +71,7 @@ fn drain(mut port: VirtualPort) -> Seen {
                 assert!(seen.frames.last().is_none_or(|frame| frame.1 <= time));
                 seen.checkpoints.push(time);
             }
-            Poll::Idle => panic!("a replay is never idle"),
+            Poll::Idle | Poll::Merged(_) => panic!("only a live port gives {poll:?}"),
             Poll::Ended => {
                 assert!(matches!(last, Poll::Checkpoint(_)));
                 assert_eq!(port.recv(0), Poll::Ended);

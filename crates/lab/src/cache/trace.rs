@@ -85,7 +85,7 @@ fn read_capture(path: &Path, seed: u64, mut take: impl FnMut(&[Access]) -> bool)
             match port.recv(0) {
                 Poll::Ended => break,
                 Poll::Idle | Poll::Checkpoint(_) => continue,
-                Poll::Burst => {}
+                Poll::Burst | Poll::Merged(_) => {}
             }
             let mut burst = Burst::new();
             port.frames(&mut burst);

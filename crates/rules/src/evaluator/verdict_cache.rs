@@ -36,6 +36,13 @@ impl CachedAccepts<'_> {
         let entry = self.slots.get_mut(id.0.wrapping_sub(self.first.0) as usize)?;
         (entry.key == VerdictKey::new(ct, in_port, out_port)).then_some(&mut entry.hits)
     }
+
+    /// Counts more packets for a verdict that [`find`](Self::find) has just given.
+    pub fn add_packets(&mut self, id: VerdictId, packets: u64) {
+        if let Some(entry) = self.slots.get_mut(id.0.wrapping_sub(self.first.0) as usize) {
+            entry.hits.add(packets, 0);
+        }
+    }
 }
 
 #[derive(Clone, Copy)]

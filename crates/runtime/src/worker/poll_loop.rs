@@ -16,6 +16,8 @@ use crate::mode::Policy;
 
 /// A worker that has had nothing for this long starts to nap between polls.
 const IDLE_AFTER: Nanos = 1_000_000;
+/// It starts this soon if a frame will wake it. Polling any longer takes the core from the programs that it serves.
+const WAIT_AFTER: Nanos = 20_000;
 /// Naps grow to this after 32 ms of silence. Waking up more often costs over 5% of a core.
 const LONGEST_NAP: Nanos = 2_000_000;
 /// Naps would slow aging to a crawl, so it gets this many turns before each.
@@ -72,6 +74,10 @@ impl<'a> Worker<'a> {
                     self.housekeeping(budget);
                     last_busy = self.datapath.now;
                 }
+                Poll::Merged(packets) => {
+                    self.forward_merged(port, packets);
+                    last_busy = self.datapath.now;
+                }
                 Poll::Idle => self.idle(port, last_busy),
                 Poll::Checkpoint(time) => {
                     self.datapath.now = time;
@@ -110,6 +116,21 @@ impl<'a> Worker<'a> {
             }
         }
         (accepted, budget)
+    }
+
+    /// Forwards a frame that stands for several packets, or else has the port cut it.
+    #[inline(never)]
+    fn forward_merged(&mut self, port: &mut dyn Port, packets: u16) {
+        let (received, mut frames) = (self.settings.clock.now(), Burst::new());
+        port.frames(&mut frames);
+        let Datapath { engine, stats, .. } = &mut self.datapath;
+        let forwarded = engine.process_merged(&frames[0], packets);
+        drop(frames);
+        let Some(accepted) = forwarded else { return port.cut() };
+        let rewrites = engine.rewrites().iter().copied().collect();
+        self.datapath.now = stats.record_merged(engine, packets, received);
+        self.send(port, accepted, &rewrites);
+        self.housekeeping(self.budget_after(packets.into()));
     }
 
     /// Rewrites and sends the accepted frames, then the fragments that they released and the replies of `reject`.
@@ -184,12 +205,18 @@ impl<'a> Worker<'a> {
 
     fn idle(&mut self, port: &dyn Port, last_busy: Nanos) {
         let idle_for = self.datapath.now.saturating_sub(last_busy);
-        if idle_for > IDLE_AFTER && !self.settings.policy.spins {
+        if self.settings.policy.spins {
+            // It goes straight on to the next poll.
+        } else if idle_for > IDLE_AFTER {
             for _ in 0..TURNS_BEFORE_NAP {
                 self.housekeeping(Budget::Ample);
                 self.commands.step(&mut self.datapath, port);
             }
-            sleep(Duration::from_nanos((idle_for / 16).min(LONGEST_NAP)));
+            let is_quiet = port.wakes_on_arrival() && !self.commands.has_work();
+            port.wait(Duration::from_nanos(if is_quiet { LONGEST_NAP } else { (idle_for / 16).min(LONGEST_NAP) }));
+        } else if idle_for > WAIT_AFTER && port.wakes_on_arrival() && !self.commands.has_work() {
+            self.housekeeping(Budget::Ample);
+            port.wait(Duration::from_nanos(LONGEST_NAP));
         }
         self.datapath.now = self.settings.clock.now();
         self.housekeeping(self.budget_after(0));

@@ -58,6 +58,18 @@ impl PollStats {
         decided
     }
 
+    /// The same for one merged frame.
+    pub fn record_merged(&mut self, engine: &Engine, packets: u16, received: Nanos) -> Nanos {
+        let decided = self.clock.now();
+        for (latency, mask) in self.latencies.paths.iter_mut().zip(engine.lookups().masks(1)) {
+            if mask != 0 {
+                latency.saturating_record_n(decided - received, packets.into());
+            }
+        }
+        self.packets += u64::from(packets);
+        decided
+    }
+
     /// Copies its counts and the engine's into empty `totals`, and swaps histograms with them.
     pub fn read_into(&mut self, totals: &mut Totals, engine: &mut Engine) {
         engine.add_counts(&mut totals.counts);

@@ -2,7 +2,8 @@
 //!
 //! Linux takes a VLAN tag out, leaves checksums to the NIC, and carries a run of segments as one
 //! long frame (GRO, TSO). Undoing all that here lets an interface keep its settings, and gives the
-//! engine the packets and sizes that a NIC would.
+//! engine the packets and sizes that a NIC would. Most long frames need not be cut, though: see
+//! [`Merged`](super::merged::Merged).
 
 use flowcache_packet::checksum::Sum;
 use flowcache_packet::protocol::{GRE, SCTP, TCP, UDP};
@@ -10,12 +11,21 @@ use flowcache_packet::transport::{CWR, FIN, PSH};
 use flowcache_packet::{Frame, Keying, Packet, Part};
 
 const MAC_ADDRESSES: usize = 12;
-const TCP_CHECKSUM: usize = 16;
-const UDP_CHECKSUM: usize = 6;
+pub(super) const TCP_CHECKSUM: usize = 16;
+pub(super) const UDP_CHECKSUM: usize = 6;
 const GRE_HAS_CHECKSUM: u8 = 0x80;
 
 /// The length of the `virtio_net_hdr` that the kernel puts before each frame.
 pub const VNET_HEADER: usize = 10;
+
+/// The values of its first two bytes.
+pub(super) mod vnet {
+    pub const NEEDS_CHECKSUM: u8 = 1;
+    pub const GSO_TCPV4: u8 = 1;
+    pub const GSO_TCPV6: u8 = 4;
+    pub const GSO_UDP_L4: u8 = 5;
+    pub const GSO_ECN: u8 = 0x80;
+}
 
 /// How a frame from the kernel differs from what was on the wire. Each 0 means no difference.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -23,19 +33,17 @@ pub struct Offloads {
     /// The type and the control field of the tag that was taken out.
     vlan: [u16; 2],
     /// Where an unfinished checksum's bytes start, and how far from there its field is.
-    checksum_start: u16,
+    pub(super) checksum_start: u16,
     checksum_offset: u16,
     /// The payload of each segment, if the frame stands for several.
-    segment_len: u16,
+    pub(super) segment_len: u16,
     /// Whether those are UDP, and not TCP.
-    is_udp: bool,
+    pub(super) is_udp: bool,
 }
 
 impl Offloads {
     pub fn read(header: &[u8; VNET_HEADER], vlan: [u16; 2]) -> Self {
-        const NEEDS_CHECKSUM: u8 = 1;
-        const GSO_UDP_L4: u8 = 5;
-        let (is_unfinished, gso_type) = (header[0] & NEEDS_CHECKSUM != 0, header[1]);
+        let (is_unfinished, gso_type) = (header[0] & vnet::NEEDS_CHECKSUM != 0, header[1]);
         let field = |at: usize, is_set| if is_set { u16::from_ne_bytes([header[at], header[at + 1]]) } else { 0 };
         let (checksum_start, checksum_offset) = (field(6, is_unfinished), field(8, is_unfinished));
         Self {
@@ -43,8 +51,28 @@ impl Offloads {
             checksum_start,
             checksum_offset,
             segment_len: field(4, gso_type != 0),
-            is_udp: gso_type == GSO_UDP_L4,
+            is_udp: gso_type == vnet::GSO_UDP_L4,
         }
+    }
+
+    pub(super) fn of_segments(segment_len: u16, is_udp: bool) -> Self {
+        Self { segment_len, is_udp, ..Self::default() }
+    }
+
+    /// The length of the tag that was taken out.
+    pub fn tag_len(self) -> usize {
+        if self.vlan[0] == 0 { 0 } else { 4 }
+    }
+
+    /// Puts the tag back in a frame that lies [`tag_len`](Self::tag_len) bytes into `bytes`, and returns what is left to do.
+    pub fn put_tag(self, bytes: &mut [u8]) -> Self {
+        if self.tag_len() == 0 {
+            return self;
+        }
+        bytes.copy_within(4..4 + MAC_ADDRESSES, 0);
+        bytes[MAC_ADDRESSES..][..4].copy_from_slice(self.vlan.map(u16::to_be_bytes).as_flattened());
+        let checksum_start = if self.checksum_start == 0 { 0 } else { self.checksum_start.saturating_add(4) };
+        Self { vlan: [0; 2], checksum_start, ..self }
     }
 }
 

@@ -1,0 +1,39 @@
+//! A frame into which GRO or TSO has merged several packets of one flow.
+//!
+//! It is taken whole only by the fast path, whose verdict holds for each of its packets and reads nothing in which they
+//! differ. Otherwise the port cuts it, so rules, limits and the classifier only ever see packets as they are on the wire.
+
+use flowcache_conntrack::FlowRef;
+use flowcache_packet::{Frame, Packet};
+
+use super::Engine;
+
+impl Engine {
+    /// What [`Self::process`] does, for a frame that stands for several `packets`. Its bytes end with the first of them,
+    /// and its `wire_len` is that of all. `None`, with nothing counted or tracked, if they must come one by one.
+    pub fn process_merged(&mut self, frame: &Frame, packets: u16) -> Option<u64> {
+        let (packet, table) = (Packet::of(frame, self.burst.keying), &self.flows.table);
+        let FlowRef { slot, direction } = table.find(&packet.key, packet.flipped, table.hash(&packet.key))?;
+        if table[slot].sizes_wanted != 0 {
+            return None;
+        }
+
+        self.is_fast_only = true;
+        let forwarded = self.process(std::slice::from_ref(frame));
+        if !std::mem::take(&mut self.is_fast_only) {
+            self.counts.packets -= 1;
+            self.counts.bytes -= u64::from(frame.wire_len);
+            return None;
+        }
+
+        // The first packet has been counted, with the bytes of all.
+        let (flow, others) = (&mut self.flows.table[slot], packets - 1);
+        flow.count(direction, &packet, others, 0);
+        if let Some(firewall) = &mut self.firewall {
+            firewall.rules.evaluator.cached_accepts().add_packets(flow.cached_verdicts[direction], others.into());
+        }
+        self.counts.packets += u64::from(others);
+        self.counts.accepted += u64::from(others);
+        Some(forwarded)
+    }
+}
