@@ -34,7 +34,8 @@ fn frames(namespace: &Namespace, direction: &str) -> u64 {
 fn settings(wire: &Wire) -> [String; 2] {
     ["left", "right"].map(|name| {
         let (link, offloads) = (link(&wire.middle, name), wire.middle.run(&format!("ethtool -k {name}")));
-        format!("{} {} {} {offloads}", link["flags"], link["mtu"], link["promiscuity"])
+        let qdiscs = wire.middle.run(&format!("tc qdisc show dev {name}"));
+        format!("{} {} {} {offloads} {qdiscs}", link["flags"], link["mtu"], link["promiscuity"])
     })
 }
 
@@ -224,6 +225,43 @@ fn nothing_that_leaves_by_an_inline_port_comes_back() {
         [&ports[0]["received"], &ports[1]["sent"], &ports[1]["received"], &ports[0]["sent"]],
         [there, there, back, back]
     );
+}
+
+#[test]
+fn the_kernel_gets_nothing_from_an_inline_port_until_a_run_ends_in_order() {
+    let Some(wire) = Wire::new() else { return };
+    for (host, name, last) in [(&wire.middle, "right", 1), (&wire.server, "eth0", 2)] {
+        host.run(&format!("sysctl -q net.ipv6.conf.{name}.disable_ipv6=0"));
+        host.run(&format!("ip address add fe80::{last}/64 dev {name} nodad"));
+    }
+    wire.middle.run("ip address add 10.7.0.3/24 dev right");
+    let answers =
+        |address| wire.server.line(&format!("ping -n -c 1 -W 0.3 {address}")).output().unwrap().status.success();
+    let reaches_the_box = || ["10.7.0.3", "fe80::1%eth0"].map(answers);
+    wait_until("the box answers", || reaches_the_box() == [true; 2]);
+    // Somebody else's filter is there first, and must stay.
+    wire.middle.run("tc qdisc add dev right clsact");
+    wire.middle.run("tc filter add dev right ingress pref 2 u32 match u32 0 0 classid 1:1");
+    let filters = || wire.middle.run("tc filter show dev right ingress");
+    wire.middle.run("ip link set left down");
+    let before = (settings(&wire), filters());
+
+    let firewall = wire.start(INLINE);
+    wire.middle.run("nft flush ruleset");
+    assert_eq!(reaches_the_box(), [false; 2]);
+    firewall.signal("KILL");
+    firewall.finish();
+    assert_eq!(reaches_the_box(), [false; 2]);
+    let device = if cfg!(feature = "dpdk") { "net_pcap0,rx_iface_in=right,tx_iface=right" } else { "right" };
+    stop(wire.start(&format!("--port left --port {device} --max-flows 1k")), "INT");
+    assert_eq!((settings(&wire), filters()), before);
+    wait_until("the box answers again", || reaches_the_box() == [true; 2]);
+
+    let mut command = wire.middle.line("setpriv --bounding-set -net_admin");
+    command.args([common::FLOWCACHE, "run", "--duration", "0.1", "--port", "right", "--port", "narrow"]);
+    wire.middle.run("ip link add narrow up type veth");
+    let warnings = String::from_utf8(command.args(["--max-flows", "1k"]).output().unwrap().stderr).unwrap();
+    assert!(warnings.contains("this host can be reached through right") && warnings.contains("running"), "{warnings}");
 }
 
 #[test]

@@ -126,6 +126,14 @@ pub fn interfaces(port: &str) -> Vec<String> {
     }
 }
 
+/// Those of them that a port shares with the kernel, as opposed to a tap, whose other end the kernel is.
+pub fn shared_interfaces(port: &str) -> Vec<String> {
+    if device_name(port).starts_with("net_tap") || device_name(port).contains("virtio_user") {
+        return Vec::new();
+    }
+    interfaces(port)
+}
+
 fn arguments(port: &str) -> impl Iterator<Item = &str> {
     port.split(',').skip(1).map(str::trim).filter(|argument| !argument.is_empty())
 }

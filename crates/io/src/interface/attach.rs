@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, ensure};
-use libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK, IFF_RUNNING, IFF_UP, c_int};
+use libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK, IFF_RUNNING, c_int};
 use rustix::net::netdevice::name_to_index;
 
 use super::queues::{QueuePair, SocketRx, SocketTx};
 use super::socket;
-use super::sys::{Request, ioctl};
+use super::sys::{Request, ioctl, is_up, set_up};
 use crate::device::buffer::Buffer;
 use crate::device::driver::{Device, Needs, PortReport, Started};
 use crate::device::intake::Intake;
@@ -28,6 +28,11 @@ struct Interface {
     /// Whether we have set it up or down, and not back.
     has_new_state: bool,
     queues: Vec<Arc<QueuePair>>,
+}
+
+pub fn index_of(name: &str) -> Result<u32> {
+    let index = name_to_index(UnixDatagram::unbound()?, name).ok();
+    index.with_context(|| format!("there is no interface {name}; `ip link` lists them"))
 }
 
 pub fn mtu_of(name: &str) -> Result<u32> {
@@ -71,15 +76,14 @@ pub fn attach<B: Buffer>(name: &str, pool: B::Pool, longest: usize, options: &Op
 
 impl Interface {
     fn find(name: &str) -> Result<Self> {
-        let index = name_to_index(UnixDatagram::unbound()?, name).ok();
-        let index = index.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
+        let index = index_of(name)?;
         let hardware = ioctl(index, Request::HardwareType, 0)? as u16;
         ensure!(matches!(hardware, ARPHRD_ETHER | ARPHRD_LOOPBACK), "{name} does not carry Ethernet frames");
         Ok(Self {
             index,
             is_loopback: hardware == ARPHRD_LOOPBACK,
             mtu: ioctl(index, Request::Mtu, 0)?,
-            was_up: ioctl(index, Request::Flags, 0)? & IFF_UP != 0,
+            was_up: is_up(index)?,
             has_new_mtu: false,
             has_new_state: false,
             queues: Vec::new(),
@@ -97,9 +101,7 @@ impl Device for Interface {
     }
 
     fn set_link(&mut self, up: bool) -> Result<()> {
-        let flags = ioctl(self.index, Request::Flags, 0).map(|flags| if up { flags | IFF_UP } else { flags & !IFF_UP });
-        let result = flags.and_then(|flags| ioctl(self.index, Request::SetFlags, flags));
-        needs("CAP_NET_ADMIN", if up { "set it up" } else { "set it down" }, result)?;
+        needs("CAP_NET_ADMIN", if up { "set it up" } else { "set it down" }, set_up(self.index, up))?;
         self.has_new_state = up != self.was_up;
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! unseen, loses fragmented datagrams, and counts none of it.
 
 mod attach;
+pub mod isolation;
 mod queues;
 mod rx_ring;
 mod socket;
@@ -11,4 +12,4 @@ mod sys;
 #[cfg(test)]
 pub mod tests;
 
-pub use attach::{attach, mtu_of};
+pub use attach::{attach, index_of, mtu_of};

@@ -45,6 +45,15 @@ pub fn ioctl(index: u32, request: Request, value: c_int) -> io::Result<c_int> {
     }
 }
 
+pub fn is_up(index: u32) -> io::Result<bool> {
+    Ok(ioctl(index, Request::Flags, 0)? & libc::IFF_UP != 0)
+}
+
+pub fn set_up(index: u32, up: bool) -> io::Result<()> {
+    let flags = ioctl(index, Request::Flags, 0)?;
+    ioctl(index, Request::SetFlags, if up { flags | libc::IFF_UP } else { flags & !libc::IFF_UP }).map(drop)
+}
+
 pub fn set_option<T>(socket: &OwnedFd, level: c_int, name: c_int, value: T) -> io::Result<()> {
     let (address, len) = ((&raw const value).cast(), size_of::<T>() as _);
     // SAFETY: the kernel only reads, and `value` has that many bytes.

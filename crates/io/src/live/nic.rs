@@ -10,6 +10,7 @@ use super::link::{LinkPropagation, Step};
 use super::port::LivePort;
 use super::stall::StallDetector;
 use crate::device::driver::{Device, Needs, PortReport};
+use crate::interface::isolation::Isolation;
 use crate::port::Closing;
 
 /// How often links and counters are read.
@@ -22,6 +23,8 @@ type Watched = (Box<dyn Device>, PortReport, StallDetector);
 
 pub struct Nic {
     devices: Vec<Watched>,
+    /// After the devices, so that the kernel gets an interface back only once its link is as it was.
+    pub(super) isolations: Vec<Isolation>,
     in_use: InUse,
     propagation: Option<LinkPropagation>,
     next_reading: Instant,
@@ -35,7 +38,8 @@ impl Nic {
         devices.iter_mut().for_each(|(device, report, _)| report.link_up = device.link() == Some(true));
         let now = Instant::now();
         let propagation = passes_link.then(|| LinkPropagation::new(now));
-        let mut nic = Self { devices, in_use, propagation, next_reading: now, published: Arc::default() };
+        let mut nic =
+            Self { devices, isolations: Vec::new(), in_use, propagation, next_reading: now, published: Arc::default() };
         nic.count();
         nic.publish();
         nic
@@ -49,7 +53,10 @@ impl Nic {
 
     pub fn needs(&self) -> Needs {
         let each = || self.devices.iter().map(|(device, ..)| device.needs(self.propagation.is_some()));
-        Needs { network: each().any(|needs| needs.network), locked_memory: each().any(|needs| needs.locked_memory) }
+        Needs {
+            network: !self.isolations.is_empty() || each().any(|needs| needs.network),
+            locked_memory: each().any(|needs| needs.locked_memory),
+        }
     }
 
     /// Reads the links and counters when that is due, and passes on a change of link. `tell` gets

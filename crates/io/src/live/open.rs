@@ -12,10 +12,10 @@ use super::stall::StallDetector;
 use crate::device::buffer::Buffer;
 use crate::device::driver::{PortReport, RxQueue, Started, TxQueue};
 use crate::device::heap::HeapPool;
-use crate::device::kind::Devargs;
+use crate::device::kind::{Devargs, shared_interfaces};
 use crate::device::options::{MTUS, Options};
 use crate::device::sizing::{self, Demand};
-use crate::interface;
+use crate::interface::{self, isolation::Isolation};
 use crate::port::MAX_PORTS;
 use crate::steering::{Rss, Steering};
 
@@ -29,12 +29,36 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
     );
     let named = name_ports(&options.ports)?;
     let room = room(&named, options.mtu)?;
+    let isolations = if options.forwards() { isolate(&options.ports) } else { Vec::new() };
+    let (ports, mut nic) = start(&named, room, options)?;
+    nic.isolations = isolations;
+    Ok((ports, nic))
+}
+
+/// Keeps from the kernel what comes in by a wire's ports. A wire that lacks the means still filters what crosses it.
+fn isolate(ports: &[String]) -> Vec<Isolation> {
+    let mut names: Vec<_> = ports.iter().flat_map(|port| shared_interfaces(port)).collect();
+    names.dedup();
+    // A driver has its own words for an interface that does not exist.
+    let isolate = |name: &String| match Isolation::new(interface::index_of(name).ok()?) {
+        Ok(isolation) => Some(isolation),
+        Err(error) => {
+            let needs =
+                "That takes CAP_NET_ADMIN, the modules sch_ingress and cls_bpf, and tc's first ingress priority";
+            log::warn!("this host can be reached through {name}, which cannot be cut off from it: {error}. {needs}");
+            None
+        }
+    };
+    names.iter().filter_map(isolate).collect()
+}
+
+fn start(named: &[Devargs], room: u16, options: &Options) -> Result<(Vec<LivePort>, Nic)> {
     match named.iter().find(|port| !port.is_interface()) {
-        None => open_interfaces(&named, Demand::new(options, room, 0)?, options),
+        None => open_interfaces(named, Demand::new(options, room, 0)?, options),
         #[cfg(feature = "dpdk")]
         Some(_) => {
-            let (started, pools, rss) = crate::dpdk::devices::start(&named, room, options)?;
-            connect(numbered(&named, started, options), pools, rss, options, LivePort::Dpdk)
+            let (started, pools, rss) = crate::dpdk::devices::start(named, room, options)?;
+            connect(numbered(named, started, options), pools, rss, options, LivePort::Dpdk)
         }
         #[cfg(not(feature = "dpdk"))]
         Some(port) => Err(crate::dpdk::absent().context(port.context())),
