@@ -100,7 +100,7 @@ impl Buffer for HeapBuffer {
             return false;
         };
         self.memory.copy_within(self.len.saturating_sub(len)..self.len, len.saturating_sub(self.len));
-        self.len = len;
+        (self.len, self.merged) = (len, self.merged.map(|merged| merged.moved(growth)));
         true
     }
 }

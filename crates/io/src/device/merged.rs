@@ -50,6 +50,13 @@ impl Merged {
         usize::from(self.payload) + usize::from(self.segment_len)
     }
 
+    /// The same frame, once its link header has grown by so many bytes.
+    pub fn moved(self, growth: isize) -> Self {
+        let [network, transport, payload] =
+            [self.network, self.transport, self.payload].map(|start| start.wrapping_add_signed(growth as i8));
+        Self { network, transport, payload, ..self }
+    }
+
     /// Whether Linux would send its packets at this MTU, which does not count an Ethernet header and one tag.
     pub fn fits(self, mtu: usize) -> bool {
         self.longest() <= mtu + usize::from(self.network.min(18))

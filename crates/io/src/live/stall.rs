@@ -12,6 +12,7 @@ use crossbeam::utils::CachePadded;
 
 use crate::device::buffer::{Batch, Buffer};
 use crate::device::driver::{PortReport, TxQueue};
+use crate::device::merged::Merged;
 
 /// Longer than a NIC's firmware takes to update its counters.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -42,6 +43,10 @@ impl<B: Buffer> TxQueue<B> for Counted<B> {
         if batch.len() < len {
             add_one(&self.bursts.taken);
         }
+    }
+
+    fn takes(&self, merged: Merged) -> bool {
+        self.queue.takes(merged)
     }
 }
 

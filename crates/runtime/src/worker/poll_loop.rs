@@ -20,6 +20,8 @@ const IDLE_AFTER: Nanos = 1_000_000;
 const WAIT_AFTER: Nanos = 20_000;
 /// Naps grow to this after 32 ms of silence. Waking up more often costs over 5% of a core.
 const LONGEST_NAP: Nanos = 2_000_000;
+/// They stay this short while a gateway holds packets for a neighbour.
+const HOLDING_NAP: Nanos = 250_000;
 /// Naps would slow aging to a crawl, so it gets this many turns before each.
 const TURNS_BEFORE_NAP: usize = 128;
 /// A burst of this many frames means that more are queuing. Some drivers give no more at once.
@@ -203,22 +205,23 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn idle(&mut self, port: &dyn Port, last_busy: Nanos) {
+    fn idle(&mut self, port: &mut dyn Port, last_busy: Nanos) {
         let idle_for = self.datapath.now.saturating_sub(last_busy);
-        if self.settings.policy.spins {
-            // It goes straight on to the next poll.
-        } else if idle_for > IDLE_AFTER {
-            for _ in 0..TURNS_BEFORE_NAP {
+        let is_long = idle_for > IDLE_AFTER;
+        if !self.settings.policy.spins && (is_long || idle_for > WAIT_AFTER && port.wakes_on_arrival()) {
+            for _ in 0..if is_long { TURNS_BEFORE_NAP } else { 1 } {
                 self.housekeeping(Budget::Ample);
+                self.send_emitted(port);
                 self.commands.step(&mut self.datapath, port);
             }
-            let is_quiet = port.wakes_on_arrival() && !self.commands.has_work();
-            port.wait(Duration::from_nanos(if is_quiet { LONGEST_NAP } else { (idle_for / 16).min(LONGEST_NAP) }));
-        } else if idle_for > WAIT_AFTER && port.wakes_on_arrival() && !self.commands.has_work() {
-            self.housekeeping(Budget::Ample);
-            port.wait(Duration::from_nanos(LONGEST_NAP));
+            // Nothing wakes a worker for the next step of a command, or for a neighbour that its packets wait for.
+            let holds_packets = self.datapath.engine.gateway().is_some_and(|gateway| gateway.is_waiting());
+            let growing = (idle_for / 16).min(if holds_packets { HOLDING_NAP } else { LONGEST_NAP });
+            let is_quiet = port.wakes_on_arrival() && !self.commands.has_work() && !holds_packets;
+            port.wait(Duration::from_nanos(if is_quiet { LONGEST_NAP } else { growing }));
         }
         self.datapath.now = self.settings.clock.now();
         self.housekeeping(self.budget_after(0));
+        self.send_emitted(port);
     }
 }
