@@ -8,6 +8,7 @@
 mod bench;
 mod gateway;
 mod gateway_traffic;
+mod interfaces;
 mod latency;
 mod peers;
 mod samples;
@@ -32,6 +33,7 @@ const PARTS: &[(&str, Part)] = &[
     ("traffic", traffic),
     ("scale", scale),
     ("latency", latency::run),
+    ("interfaces", interfaces::run),
     ("nat", gateway::forwarding),
     ("nat-workers", gateway::workers),
     ("routes", gateway::routes),
