@@ -209,6 +209,7 @@ fn a_monitor_watches_32_ports_and_no_more() {
     await_intake(&wire);
     let summary = stop(monitor, "INT");
     assert_eq!([&summary["packets"], &summary["ports"][31]["received"]], [5, 5], "{summary}");
+    assert_eq!(summary["nic"], "linux");
 }
 
 #[test]

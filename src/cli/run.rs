@@ -113,6 +113,8 @@ pub fn run(args: Args) -> Result<()> {
         privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
     }
     plan.summariser.ports = Some(Arc::new(nic.reporter()));
+    let driver = ports[0].driver();
+    plan.summariser.add(move |summary| summary.nic = driver);
 
     let (mut is_announced, mut port_failure) = (false, None);
     let (ports, mut finished) = flowcache_runtime::run(ports, plan, |_| {

@@ -209,12 +209,11 @@ impl Latency {
 
 impl Summary {
     pub fn set_ports(&mut self, ports: Vec<PortReport>) {
-        self.nic = "dpdk";
         self.nic_dropped = Some(ports.iter().map(PortReport::dropped).sum());
         self.ports = ports;
     }
 
-    /// Adds what DPDK's ports reported on closing.
+    /// Adds what live ports reported on closing.
     pub fn close(&mut self, closing: Closing) {
         (self.mbufs_missing, self.nic_dropped) = (Some(closing.mbufs_missing), Some(closing.nic_dropped));
     }

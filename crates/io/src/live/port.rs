@@ -27,6 +27,11 @@ macro_rules! delegate {
 }
 
 impl LivePort {
+    /// What a summary calls the run's NIC.
+    pub fn driver(&self) -> &'static str {
+        if matches!(self, Self::Heap(_)) { "linux" } else { "dpdk" }
+    }
+
     pub(super) fn flush(&mut self) -> u64 {
         delegate!(self.flush())
     }
