@@ -3,8 +3,8 @@
 //! It is taken whole only by the fast path, whose verdict holds for each of its packets and reads nothing in which they
 //! differ. Otherwise the port cuts it, so rules, limits and the classifier only ever see packets as they are on the wire.
 
-use flowcache_conntrack::FlowRef;
-use flowcache_packet::{Frame, Packet};
+use flowcache_conntrack::{FlowRef, Owner};
+use flowcache_packet::{Frame, Packet, WORKERS};
 
 use super::Engine;
 
@@ -13,7 +13,11 @@ impl Engine {
     /// and its `wire_len` is that of all. `None`, with nothing counted or tracked, if they must come one by one.
     pub fn process_merged(&mut self, frame: &Frame, packets: u16) -> Option<u64> {
         let (packet, table) = (Packet::of(frame, self.burst.keying), &self.flows.table);
-        let FlowRef { slot, direction } = table.find(&packet.key, packet.flipped, table.hash(&packet.key))?;
+        let hash = table.hash(&packet.key);
+        let Some(FlowRef { slot, direction }) = table.find(&packet.key, packet.flipped, hash) else {
+            let Owner::Worker(worker) = table.other_owner(hash, packet.flipped, frame.time)? else { return None };
+            return self.hand_over_merged(worker, packets);
+        };
         if table[slot].sizes_wanted != 0 {
             return None;
         }
@@ -35,5 +39,13 @@ impl Engine {
         self.counts.packets += u64::from(others);
         self.counts.accepted += u64::from(others);
         Some(forwarded)
+    }
+
+    /// A translated reply may come to another worker than its connection's, which then decides whether to cut it.
+    fn hand_over_merged(&mut self, worker: u8, packets: u16) -> Option<u64> {
+        self.gateway()?.note_outcome(0, Some(WORKERS + worker));
+        self.rewrites.clear();
+        self.counts.gateway.between_workers += u64::from(packets);
+        Some(1)
     }
 }

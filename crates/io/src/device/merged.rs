@@ -107,3 +107,58 @@ fn is_ip_on_ethernet(link: &[u8]) -> bool {
     tags.iter().all(|tag| matches!(tag, [0x81, 0, ..] | [0x88, 0xa8, ..]))
         && matches!(ether_type, [8, 0] | [0x86, 0xdd])
 }
+
+#[cfg(test)]
+mod tests {
+    use flowcache_packet::build;
+    use flowcache_packet::forwarding::{Forwarding, Layout, LinkHeader, Translate};
+
+    use super::*;
+    use crate::device::buffer::Buffer;
+    use crate::device::heap::{HeapBuffer, HeapPool};
+    use crate::device::sizing::Demand;
+
+    /// Both ways out are tried: our own cutting, and cutting as Linux does, from the header and the partial checksum.
+    #[test]
+    fn a_routed_frame_is_cut_into_the_packets_that_would_have_been_routed() {
+        let pool = HeapPool::new(Demand { mbufs: 1, room: 2048 }, 1).unwrap();
+        let (v4, v6) = (["10.0.0.1:1", "10.0.0.2:2", "192.0.2.1:9"], ["[fd00::1]:1", "[fd00::2]:2", "[fd01::7]:9"]);
+        let cases = [v4, v6].into_iter().flat_map(|ends| [false, true].map(|is_udp| (ends, is_udp)));
+        for (([from, to, public], is_udp), vlans) in cases.flat_map(|case| [[0, 0], [0, 7], [7, 0]].map(|v| (case, v)))
+        {
+            let made = |from| if is_udp { build::udp(from, to, 2500) } else { build::tcp(from, to, 0x18, 1, 2, 2500) };
+            let on = |vlan, frame: Vec<u8>| if vlan == 0 { frame } else { build::tagged(&frame, vlan) };
+            let (arrived, expected) = (on(vlans[0], made(from)), on(vlans[1], made(public)));
+            let merged_of = |bytes| Merged::of(Offloads::of_segments(1000, is_udp), bytes).unwrap();
+            let mut buffer = HeapBuffer::long(pool).unwrap();
+            buffer.bytes_mut()[..arrived.len()].copy_from_slice(&arrived);
+            buffer.set_merged(merged_of(&arrived), arrived.len());
+
+            let [destination, source] = [0, 6].map(|start| *expected[start..].first_chunk().unwrap());
+            let leaving = build::parse(&expected);
+            let forwarding = Forwarding {
+                tuple: leaving.key.tuple(leaving.flipped),
+                translate: Translate::Packet,
+                link: Some(LinkHeader { destination, source, vlan: vlans[1] }),
+                decrements_ttl: false,
+                layout: Layout::of(&build::parse(&arrived)),
+            };
+            assert!(buffer.move_start(forwarding.growth()));
+            forwarding.apply(buffer.bytes_mut());
+
+            let packets = |merged: Merged, bytes: &[u8]| {
+                let mut packets = Vec::new();
+                merged.cut(bytes, &mut Vec::new(), |packet| packets.push(packet.to_vec()));
+                packets
+            };
+            let expected = packets(merged_of(&expected), &expected);
+            assert_eq!(packets(buffer.merged().unwrap(), buffer.bytes()), expected);
+            let offloads = Offloads::read(&buffer.vnet_header(), [0; 2]);
+            for (index, expected) in expected.iter().enumerate() {
+                let mut packet = Vec::new();
+                assert_eq!(offload::restore(offloads, buffer.bytes(), index, &mut packet), index == 2);
+                assert_eq!(&packet, expected);
+            }
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! The workers' queues, on devices that are lists in memory.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
 use flowcache_packet::{BURST, Burst, build};
@@ -61,6 +62,27 @@ fn open(numbers: &[u8], workers: usize) -> (Vec<Cable>, Vec<LivePort>, Nic) {
     let options = Options { ports: vec![String::new(); numbers.len()], workers, ..Options::default() };
     let (ports, nic) = connect(started.collect(), vec![pool], None, &options, LivePort::Heap).unwrap();
     (cables, ports, nic)
+}
+
+#[test]
+fn a_frame_for_a_sleeping_worker_wakes_it() {
+    let (cables, mut ports, nic) = open(&[0, 1], 2);
+    // Worker 0 reads the first device, and hands some of these over.
+    (0..32).for_each(|host| cables[0].arriving.push(build::udp(&format!("10.0.0.{host}:1"), "10.0.1.1:2", 0)));
+    let [reader, sleeper] = &mut ports[..] else { unreachable!() };
+    let (start, patience) = (Instant::now(), Duration::from_secs(60));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            std::thread::sleep(Duration::from_millis(50));
+            reader.recv(1)
+        });
+        while sleeper.recv(1) == Poll::Idle {
+            sleeper.wait(patience);
+        }
+    });
+    assert!(start.elapsed() < patience);
+    ports.iter_mut().for_each(|port| port.send(0));
+    assert_eq!(nic.close(ports).unwrap().mbufs_missing, 0);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod invariants;
 mod linux;
+mod merged;
 mod nat;
 mod routing;
 
