@@ -193,6 +193,17 @@ impl Running {
         [Failure::Reset, Failure::Removed].into_iter().find(|&kind| kind as u8 == failure)
     }
 
+    /// Its MAC address, or zeros if it has none.
+    pub fn address(&self) -> [u8; 6] {
+        #[repr(align(2))]
+        struct Address([u8; 6]);
+
+        let (mut address, _control) = (Address([0; 6]), self.0.eal.control());
+        // SAFETY: the port is open, and DPDK writes an `rte_ether_addr`, which has this size and alignment.
+        unsafe { dpdk_sys::rte_eth_macaddr_get(self.0.port, &mut address.0) };
+        address.0
+    }
+
     pub fn has_link(&self) -> bool {
         let _control = self.0.eal.control();
         // SAFETY: the port is open, and its link may be read while its queues run.

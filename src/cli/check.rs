@@ -50,7 +50,11 @@ fn check(file: &Path, args: &Args) -> Result<()> {
     if is_whole {
         errors.extend(errors_of_a_run(&config).map(|error| anyhow!("{}: {error:#}", file.display())));
     }
-    let note = if config.firewall.rules.is_none() { "; it names no rules, so everything passes" } else { "" };
+    let note = match config.firewall.rules {
+        _ if config.live.route => "; a gateway runs Linux's ruleset",
+        None => "; it names no rules, so everything passes",
+        Some(_) => "",
+    };
     let is_wire = is_whole && config.is_wire();
     errors.extend(check_named_files(config, args, is_wire, is_whole, None).err());
     all_of(errors)?;
@@ -60,8 +64,11 @@ fn check(file: &Path, args: &Args) -> Result<()> {
 /// What `run --config` would refuse on any machine, if no flag completed it.
 fn errors_of_a_run(config: &Config) -> impl Iterator<Item = Error> {
     let policy = if config.live.ports.is_empty() { Policy::replay(None) } else { Policy::live() };
-    let checks =
-        [config.validate_pairs(), check_apart(&output_paths(config, policy), false), config.port_options().map(drop)];
+    let checks = [
+        config.validate_gateway().and_then(|()| config.validate_pairs()),
+        check_apart(&output_paths(config, policy), false),
+        config.port_options().map(drop),
+    ];
     checks.into_iter().filter_map(Result::err)
 }
 

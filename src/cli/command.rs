@@ -8,7 +8,7 @@ use flowcache_io::output::messages;
 use log::error;
 
 use super::output::Usage;
-use super::{check, ctl, doctor, eval, generate, manual, plan, replay, report, run, sim, top, train};
+use super::{check, ctl, doctor, eval, generate, manual, plan, replay, report, run, sim, taps, top, train};
 
 /// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]
@@ -24,6 +24,9 @@ enum Command {
     Replay(replay::Args),
     /// Run on live ports: interfaces, NICs or virtual DPDK devices
     Run(run::Args),
+    /// Make a gateway's taps before it runs, or remove them and give its interfaces back to Linux
+    #[command(subcommand)]
+    Taps(taps::Command),
     /// Read and steer a running flowcache: figures, flows, rules and sets
     Ctl(ctl::Args),
     /// Watch a running flowcache: rates, drops, flows and latency
@@ -57,6 +60,7 @@ pub fn main() -> ExitCode {
     let outcome: anyhow::Result<()> = match parse().command {
         Command::Replay(args) => replay::run(args),
         Command::Run(args) => run::run(args),
+        Command::Taps(command) => taps::run(command),
         Command::Ctl(args) => ctl::run(args),
         Command::Top(args) => top::run(args),
         Command::Check(args) => check::run(args),

@@ -19,6 +19,7 @@ mod run;
 mod services;
 mod session;
 mod sim;
+mod taps;
 mod top;
 mod train;
 

@@ -11,6 +11,7 @@ use flowcache_io::MAX_PORTS;
 use flowcache_io::live::{self, MTUS, PortLocks, PortReport};
 use flowcache_io::output::messages;
 use flowcache_runtime::control::Socket;
+use flowcache_runtime::gateway::{self, Nft};
 use flowcache_runtime::privileges::Privileges;
 use flowcache_runtime::{Policy, notify, signals};
 use log::{info, warn};
@@ -18,6 +19,7 @@ use log::{info, warn};
 use super::flags::{Flags, set, set_list};
 use super::output::bad_usage;
 use super::session::{Extras, Session};
+use super::taps;
 use crate::config::Config;
 
 #[derive(clap::Args)]
@@ -26,6 +28,9 @@ pub struct Args {
     /// One port is monitored; two are joined as a bump in the wire
     #[arg(long = "port", value_name = "[NAME=]DEVICE")]
     ports: Vec<String>,
+    /// Be a gateway between up to 32 ports, under Linux's routes and ruleset. Each port gets a tap of its name
+    #[arg(long)]
+    route: bool,
     /// Only receive, on up to 32 ports, as for the two halves of a tap
     #[arg(long)]
     passive: bool,
@@ -77,21 +82,25 @@ impl Args {
         set(&mut live.user, self.user.clone());
         live.keep_privileges |= self.keep_privileges;
         live.passive |= self.passive;
+        live.route |= self.route;
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
-        if !(1..=if live.passive { MAX_PORTS } else { 2 }).contains(&live.ports.len()) {
-            let limits = format!("give one or two ports, or up to {MAX_PORTS} with --passive");
+        if !(1..=if live.passive || live.route { MAX_PORTS } else { 2 }).contains(&live.ports.len()) {
+            let limits = format!("give one or two ports, or up to {MAX_PORTS} with --route or --passive");
             return Err(bad_usage(format!("{limits}, with --port or under [live] in --config")));
         }
+        config.validate_gateway().map_err(bad_usage)?;
         Ok(config)
     }
 }
 
 pub fn run(args: Args) -> Result<()> {
+    let inherited = notify::inherited();
     signals::reload_flag()?;
     let config = args.config()?;
     let (live, options) = (config.live.clone(), config.port_options()?);
     let policy = Policy { spins: live.spin, duration: live.duration.map(|span| span.0), ..Policy::live() };
+    let nft = live.route.then(Nft::find).transpose()?;
     let mut port_locks = PortLocks::default();
     port_locks.take(&options)?;
     let privileges = Privileges::become_user(live.user.as_deref())?;
@@ -102,15 +111,23 @@ pub fn run(args: Args) -> Result<()> {
     messages::stop_waiting();
     let (session, mut plan) = Session::open(config, policy, Extras { json: args.flags.json, ..Extras::default() })?;
     let fragments = plan.fragment_queue(options.forwards());
-    let options = live::Options { seed: session.seed, fragments, ..options };
+    let mut options = live::Options { seed: session.seed, fragments, ..options };
     let stop = signals::stop_flag()?;
-    let (ports, mut nic) = privileges.open_devices(|| live::open(&options))?;
+    let (ports, mut nic) = privileges.open_devices(|| {
+        taps::open(&mut options, inherited)?;
+        port_locks.take(&options)?;
+        live::open(&options)
+    })?;
     // A driver such as tap has only now made its interface.
     port_locks.take(&options)?;
     // The drivers are loaded by now, and the privilege that lifts the limit has not yet gone.
     flowcache_runtime::lock_code();
     if !live.keep_privileges {
-        privileges.drop_all_but(nic.needs()).context("cannot drop privileges (--keep-privileges runs without that)")?;
+        let dropped = privileges.drop_all_but(nic.needs(), live.route);
+        dropped.context("cannot drop privileges (--keep-privileges runs without that)")?;
+    }
+    if let Some((relay, nft)) = nic.relay.take().zip(nft) {
+        privileges.open_devices(|| gateway::start(&mut plan, &options, relay, nft))?;
     }
     plan.summariser.ports = Some(Arc::new(nic.reporter()));
     let driver = ports[0].driver();
@@ -119,7 +136,7 @@ pub fn run(args: Args) -> Result<()> {
     let (mut is_announced, mut port_failure) = (false, None);
     let (ports, mut finished) = flowcache_runtime::run(ports, plan, |_| {
         if !std::mem::replace(&mut is_announced, true) {
-            announce(&live.ports, options.forwards(), &nic.reporter()());
+            announce(&live.ports, &options, &nic.reporter()());
         }
         port_failure = port_failure.take().or_else(|| nic.poll_links(Instant::now(), |event| info!("{event}")).err());
         port_failure.is_none() && !stop.load(Ordering::Relaxed)
@@ -133,8 +150,13 @@ pub fn run(args: Args) -> Result<()> {
     port_failure.or(finished.failure).map_or(Ok(()), Err)
 }
 
-fn announce(ports: &[String], forwards: bool, reports: &[PortReport]) {
-    info!("running: {} {}", if forwards { "forwarding between" } else { "monitoring" }, ports.join(" and "));
+fn announce(ports: &[String], options: &live::Options, reports: &[PortReport]) {
+    let verb = match options.forwards() {
+        true if options.routes => "routing between",
+        true => "forwarding between",
+        false => "monitoring",
+    };
+    info!("running: {verb} {}", ports.join(" and "));
     reports.iter().filter(|port| !port.link_up).for_each(|port| info!("port {}: no link yet", port.name));
     if let Err(error) = notify::ready() {
         warn!("cannot tell the service manager that flowcache runs: {error}");

@@ -33,7 +33,7 @@ pub fn open_snapshot(config: &Config, policy: Policy, classes: &Classes) -> Resu
     let run = Run {
         time: 0,
         workers: config.workers() as u16,
-        is_firewall: config.firewall.rules.is_some(),
+        is_firewall: config.has_rules(policy.reads_ports),
         trusts_queues: policy.reads_ports && config.live.trust_queues,
     };
     SnapshotWriter::open(config.snapshot.clone(), run, policy, classes.clone())

@@ -65,7 +65,13 @@ impl Session {
             histogram: None,
             config,
         };
-        let rules = session.config.firewall.rules.clone().map(|path| session.rules(&path)).transpose()?;
+        let rules = match session.config.firewall.rules.clone() {
+            _ if policy.reads_ports && session.config.live.route => {
+                let context = session.config.rules_context(true, session.classes.names())?;
+                Some(RulesetManager::following_linux(context, session.catalog.clone(), session.classes.clone())?)
+            }
+            path => path.map(|path| session.rules(&path)).transpose()?,
+        };
         let inputs = session.inputs(rules.as_ref(), &extras)?;
         sent_captures(&session.config, policy).try_for_each(|path| protect_inputs(&path, &inputs))?;
         let outputs = session.outputs(extras, &inputs)?;
@@ -153,7 +159,7 @@ impl Session {
         let firewall = &self.config.firewall;
         let names = Names::new(self.classes.clone(), self.catalog.clone(), firewall.dry_run);
         let exports = Exports { settings: &self.config.output, policy: self.policy, inputs };
-        let mut outputs = exports.open(&names, firewall.rules.is_some())?;
+        let mut outputs = exports.open(&names, self.config.has_rules(self.policy.reads_ports))?;
         if let Some(filter) = extras.explain {
             let output: Box<dyn Write + Send> = match self.json || self.is_stdout_taken {
                 true => Box::new(BufWriter::new(stall::stderr())),

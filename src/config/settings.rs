@@ -10,10 +10,10 @@ use anyhow::{Context, Error, Result, ensure};
 use flowcache_base::units::{Count, Span};
 use flowcache_conntrack::Timeouts;
 use flowcache_engine::FLOWS;
-use flowcache_io::MAX_PORTS;
 use flowcache_io::live::kind::bare_interface;
 use flowcache_io::live::{self, MTUS};
 use flowcache_io::port_map::{PortMap, PortSpec};
+use flowcache_io::{MAX_PORTS, tap};
 use flowcache_packet::{Decap, Keying};
 use flowcache_route::Routes;
 use flowcache_runtime::SnapshotSettings;
@@ -81,6 +81,7 @@ pub enum Nic {
 pub struct Live {
     pub ports: Vec<String>,
     pub passive: bool,
+    pub route: bool,
     pub mbufs: Option<Count>,
     pub eal: Option<String>,
     pub spin: bool,
@@ -177,7 +178,7 @@ impl Config {
     }
 
     pub fn is_gateway(&self, reads_ports: bool) -> bool {
-        !reads_ports && (self.replay.routes || !self.replay.addresses.is_empty())
+        if reads_ports { self.live.route } else { self.replay.routes || !self.replay.addresses.is_empty() }
     }
 
     pub fn replay_routes(&self) -> Result<Arc<Routes>> {
@@ -203,8 +204,8 @@ impl Config {
         let count = names.len();
         ensure!(count <= MAX_PORTS, "there are {count} ports, and flowcache takes at most {MAX_PORTS}");
         ensure!(
-            count <= 2 || self.live.passive,
-            "there are {count} ports, and a wire joins two: --passive watches more"
+            count <= 2 || self.live.passive || self.live.route,
+            "there are {count} ports, and a wire joins two: --route joins more, and --passive watches them"
         );
         for (index, name) in names.iter().enumerate() {
             ensure!(!names[..index].contains(name), "two ports are named {name}");
@@ -229,7 +230,9 @@ impl Config {
             keying: self.keying(true),
             mtu: live.mtu,
             promiscuous: live.promiscuous.unwrap_or(true),
-            passes_link: live.pass_link.unwrap_or(true),
+            passes_link: live.pass_link.unwrap_or(!live.route),
+            routes: live.route,
+            taps: Vec::new(),
         })
     }
 
@@ -255,7 +258,36 @@ impl Config {
 
     /// Whether a live run would forward between its ports.
     pub fn is_wire(&self) -> bool {
-        self.live.ports.len() == 2 && !self.live.passive
+        self.live.ports.len() == 2 && !self.live.passive && !self.live.route
+    }
+
+    /// Whether a run filters, by a file of rules or by Linux's.
+    pub fn has_rules(&self, reads_ports: bool) -> bool {
+        self.firewall.rules.is_some() || self.is_gateway(reads_ports)
+    }
+
+    /// Refuses what a gateway cannot do, or leaves to Linux's own tools.
+    pub fn validate_gateway(&self) -> Result<()> {
+        let (live, firewall) = (&self.live, &self.firewall);
+        let refusals = [
+            (firewall.rules.is_some(), "--rules", "a gateway runs Linux's ruleset, so load the file with `nft -f`"),
+            (firewall.dry_run, "--dry-run", "Linux enforces the same ruleset, so try new rules with `replay`"),
+            (!firewall.host.is_empty(), "--host", "Linux runs the input and output chains itself"),
+            (firewall.non_ip == NonIp::Drop, "--non-ip", "frames that are not IP go to Linux"),
+            (self.decap.is_on(), "--decap", "a router forwards tunnels by their outer headers"),
+            (live.passive, "--passive", "a gateway transmits"),
+            (live.pass_link == Some(true), "--pass-link", "each tap shows its own port's link"),
+            (live.promiscuous == Some(false), "--promiscuous off", "Linux chooses the addresses that a tap listens to"),
+        ];
+        if let Some((_, flag, why)) = refusals.iter().find(|(is_set, ..)| live.route && *is_set) {
+            anyhow::bail!("{flag} cannot go with --route, as a flag or as a key: {why}");
+        }
+        for (port, name) in live.ports.iter().zip(self.port_names()?).filter(|_| live.route) {
+            let is_named = split_port(port).0.or(bare_interface(port)).is_some();
+            ensure!(is_named, "port {port} needs a name for its tap, as in wan={port}");
+            tap::check_name(&name)?;
+        }
+        Ok(())
     }
 
     pub fn workers(&self) -> usize {
@@ -288,7 +320,7 @@ impl Config {
         let needs_rules = firewall.dry_run || firewall.non_ip == NonIp::Drop || !firewall.host.is_empty();
         ensure!(
             !needs_rules || firewall.rules.is_some(),
-            "--dry-run, --host and --non-ip need --rules, or `rules` under [firewall]"
+            "--dry-run, --host and --non-ip need --rules, or `rules` under [firewall], and cannot go with --route"
         );
         ensure!(
             snapshot.every.is_none() || snapshot.file.is_some(),

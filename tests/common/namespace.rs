@@ -1,7 +1,10 @@
 //! Network namespaces with no link to the outside, which go away with their test.
 
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::process::Background;
 use super::{has_programs, has_root, skip, succeeded};
@@ -52,6 +55,16 @@ impl Namespace {
 
     pub fn start(&self, line: &str) -> Background {
         Background::start(&mut self.line(line))
+    }
+
+    /// Runs `work` on a thread inside. The sockets that it opens stay there.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let place = std::fs::File::open(format!("/run/netns/{}", self.name)).unwrap();
+        let inside = || {
+            move_into_link_name_space(place.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(inside).join().unwrap())
     }
 
     /// Joins two namespaces by a veth pair whose frames are as they would be on a cable.

@@ -277,6 +277,11 @@ impl Engine {
         self.firewall.as_mut()?.gateway.as_deref_mut()
     }
 
+    /// Grows whenever a single connection begins to wait for [`Self::take_for_linux`].
+    pub fn left_to_linux(&self) -> u64 {
+        self.counts.gateway.left_to_linux
+    }
+
     /// The connection in `slot`, if Linux is to take it over. Its packets are dropped until [`Self::end_if_leaving`].
     pub fn take_for_linux(&mut self, slot: Slot, now: Nanos) -> Option<FlowState> {
         let takes_all = self.gateway()?.leaves_all_to_linux;

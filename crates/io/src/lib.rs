@@ -30,6 +30,7 @@ pub mod output;
 mod port;
 pub mod port_map;
 mod steering;
+pub mod tap;
 pub mod virtual_nic;
 
 pub use port::{Closing, Losses, MAX_PORTS, Poll, Port};

@@ -8,6 +8,7 @@ mod clock;
 pub mod control;
 mod cores;
 mod export;
+pub mod gateway;
 mod inference;
 mod mlock;
 mod mode;

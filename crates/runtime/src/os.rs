@@ -1,10 +1,12 @@
-//! The calls that need `unsafe`: locking memory, looking up users, and signalling a thread.
+//! The calls that need `unsafe`: locking memory, inheriting descriptors, looking up users, and signalling a thread.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
 use std::io;
 use std::ops::Range;
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_no_new_privs};
 
@@ -13,6 +15,18 @@ pub fn lock_memory(addresses: Range<usize>) -> io::Result<()> {
     // SAFETY: locking changes no byte, and the kernel refuses addresses that are not mapped.
     let status = unsafe { libc::mlock(std::ptr::without_provenance(addresses.start), addresses.len()) };
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// The descriptors that a service manager has passed to this process, for the first caller.
+pub fn inherited_descriptors() -> Vec<OwnedFd> {
+    const FIRST: i32 = 3;
+    static ARE_TAKEN: AtomicBool = AtomicBool::new(false);
+    let number = |name| std::env::var(name).ok()?.parse::<u32>().ok();
+    let are_ours = number("LISTEN_PID") == Some(std::process::id()) && !ARE_TAKEN.swap(true, Ordering::Relaxed);
+    // SAFETY: by the manager's protocol these are open and ours, and nothing else in the process knows of them.
+    let take =
+        |fd| unsafe { (libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| OwnedFd::from_raw_fd(fd)) };
+    (FIRST..).take(number("LISTEN_FDS").filter(|_| are_ours).unwrap_or(0) as usize).map_while(take).collect()
 }
 
 /// The numbers of a user and of its groups, the main one first. `None` if there is no such user.
@@ -60,8 +74,9 @@ pub fn ask_to_confine(thread: i32, kept: CapabilitySet) -> io::Result<()> {
 
 /// Leaves the calling thread at most these capabilities, and no way to gain others.
 fn confine(kept: CapabilitySet) -> rustix::io::Result<()> {
-    let kept = capabilities(None)?.permitted & kept;
-    set_capabilities(None, CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() })?;
+    let old = capabilities(None)?;
+    let [effective, permitted] = [old.effective & kept, old.permitted & kept];
+    set_capabilities(None, CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() })?;
     set_no_new_privs(true)
 }
 

@@ -17,17 +17,19 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Privileges {
     pub has_changed_user: bool,
+    /// What it has but does not use, except to open devices.
+    unused: CapabilitySet,
 }
 
 impl Privileges {
     /// Becomes `user`, if there is one. Files are then opened with that user's rights alone, so
     /// that what works at the start also works at a reload or a rotation. No other thread may exist yet.
     pub fn become_user(user: Option<&str>) -> Result<Self> {
-        let Some(name) = user else { return Ok(Self { has_changed_user: false }) };
+        let Some(name) = user else { return Self::of_this_user() };
         let (user, groups) = os::find_user(name)?.with_context(|| format!("there is no user {name}"))?;
         let (user, groups): (_, Vec<_>) = (Uid::from_raw(user), groups.into_iter().map(Gid::from_raw).collect());
         if user == geteuid() {
-            return Ok(Self { has_changed_user: false });
+            return Self::of_this_user();
         }
         thread::set_keep_capabilities(true)
             .and_then(|()| thread::set_thread_groups(&groups))
@@ -35,24 +37,37 @@ impl Privileges {
             .and_then(|()| thread::set_thread_res_uid(user, user, user))
             .and_then(|()| use_all_but(ANY_FILE))
             .with_context(|| format!("cannot become the user {name}, which takes root"))?;
-        Ok(Self { has_changed_user: true })
+        Ok(Self { has_changed_user: true, unused: ANY_FILE })
     }
 
-    /// Runs `open` with everything that the process started with, as device files and /run belong to root.
+    /// The packaged service starts with a capability that only a gateway needs.
+    fn of_this_user() -> Result<Self> {
+        let unused = if geteuid().is_root() { CapabilitySet::empty() } else { CapabilitySet::DAC_READ_SEARCH };
+        let unused = unused & thread::capabilities(None)?.permitted;
+        if !unused.is_empty() {
+            use_all_but(unused)?;
+        }
+        Ok(Self { has_changed_user: false, unused })
+    }
+
+    /// Runs `open` with everything that the process still has, as device files and /run belong to root. The threads that it
+    /// starts stay that way.
     pub fn open_devices<T>(&self, open: impl FnOnce() -> Result<T>) -> Result<T> {
-        if !self.has_changed_user {
+        if self.unused.is_empty() {
             return open();
         }
         use_all_but(CapabilitySet::empty())?;
         let opened = open();
-        use_all_but(ANY_FILE)?;
+        use_all_but(self.unused)?;
         opened
     }
 
     /// Leaves every thread only what the ports need, and sees in /proc that this is so.
-    pub fn drop_all_but(self, needs: Needs) -> Result<()> {
+    pub fn drop_all_but(&self, needs: Needs, is_gateway: bool) -> Result<()> {
         // Under sudo, the rules and the outputs are often in somebody else's folder.
-        let mut kept = if self.has_changed_user { CapabilitySet::empty() } else { ANY_FILE };
+        let mut kept = ANY_FILE - self.unused;
+        // Only root may list the tables of iptables-legacy, which can appear at any time.
+        kept |= if is_gateway { CapabilitySet::DAC_READ_SEARCH } else { CapabilitySet::empty() };
         kept.set(CapabilitySet::NET_ADMIN, needs.network);
         kept.set(CapabilitySet::IPC_LOCK, needs.locked_memory);
         let deadline = Instant::now() + TIMEOUT;

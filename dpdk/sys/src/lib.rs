@@ -155,6 +155,7 @@ unsafe extern "C" {
     pub fn rte_eth_dev_set_link_up(port: u16) -> c_int;
     pub fn rte_eth_dev_set_link_down(port: u16) -> c_int;
     pub fn rte_eth_allmulticast_enable(port: u16) -> c_int;
+    pub fn rte_eth_macaddr_get(port: u16, address: *mut [u8; 6]) -> c_int;
     pub fn rte_eth_promiscuous_disable(port: u16) -> c_int;
     pub fn rte_eth_promiscuous_enable(port: u16) -> c_int;
     pub fn rte_eth_dev_start(port: u16) -> c_int;

@@ -9,7 +9,7 @@ mod strict;
 mod timeout;
 mod window;
 
-pub use connection::Tcp;
+pub use connection::{LIBERAL, SCALING, SELECTIVE_ACKS, Tcp};
 pub(crate) use lenient::Header;
 pub use segment::MAX_SCALE;
 pub(crate) use segment::Segment;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flowcache_conntrack::{Owners, SCRATCH, Slot, Status, Table};
 use flowcache_packet::forwarding::Forwarding;
-use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet};
+use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet, SECOND};
 use flowcache_route::{InterfaceId, Routes};
 
 use super::departure::{Copier, Reassembled};
@@ -15,6 +15,8 @@ use crate::settings::GatewaySettings;
 
 /// How many flows one step looks at, after an address has gone.
 const SWEEP_STEP: Slot = 128;
+/// After a restart, a DHCP client has this long to get the address of the restored connections back.
+const LEASE_PATIENCE: Nanos = 30 * SECOND;
 
 /// What a packet needs of an interface.
 #[derive(Clone, Copy, Default)]
@@ -47,6 +49,8 @@ pub struct Gateway {
     pub(crate) random: fastrand::Rng,
     /// How far the search for masqueraded connections whose address has gone has got.
     sweep: Option<Slot>,
+    /// When that search may begin. `None` until a live gateway knows the time.
+    sweeps_from: Option<Nanos>,
 }
 
 impl Gateway {
@@ -68,6 +72,7 @@ impl Gateway {
             random: fastrand::Rng::with_seed(seed ^ u64::from(settings.worker)),
             // A restored connection may have lost its address meanwhile.
             sweep: Some(SCRATCH + 1),
+            sweeps_from: settings.owners.is_none().then_some(0),
         };
         gateway.read_routes();
         gateway
@@ -88,7 +93,7 @@ impl Gateway {
             old.addresses.iter().all(|own| own.is_tentative || self.routes.has_address(id, own.address))
         };
         if !(0..=InterfaceId::MAX).zip(routes.interfaces()).all(keeps_addresses) {
-            self.sweep = Some(SCRATCH + 1);
+            (self.sweep, self.sweeps_from) = (Some(SCRATCH + 1), Some(0));
         }
         self.read_routes();
     }
@@ -159,7 +164,8 @@ impl Gateway {
     /// Ends some of the masqueraded connections whose address has gone.
     #[inline]
     pub(crate) fn sweep(&mut self, flows: &mut Flows, now: Nanos) {
-        let Some(start) = self.sweep else { return };
+        let is_due = |_: &Slot| now >= *self.sweeps_from.get_or_insert(now + LEASE_PATIENCE);
+        let Some(start) = self.sweep.filter(is_due) else { return };
         let end = flows.table.used().end.min(start.saturating_add(SWEEP_STEP));
         for slot in start..end {
             let source = flows.table.translation(slot).filter(|nat| nat.is_masqueraded).map(|nat| nat.source.address);

@@ -16,6 +16,8 @@ const LONGEST_FRAME: usize = 10 << 10;
 const PATIENCE: Nanos = 3 * SECOND;
 /// How often they are all looked at.
 const INTERVAL: Nanos = SECOND / 5000;
+/// Linux may give up on a neighbour while packets still wait for it, so it is asked again this often.
+const ASKING_INTERVAL: Nanos = SECOND / 4;
 
 #[derive(Clone, Copy)]
 pub struct Held<'a> {
@@ -37,13 +39,14 @@ pub struct Unresolved {
     held: VecDeque<(Held<'static>, Vec<u8>)>,
     spare: Vec<Vec<u8>>,
     next_look: Nanos,
+    next_asking: Nanos,
 }
 
 impl Unresolved {
     /// A replay has no neighbours.
     pub fn new(is_live: bool) -> Self {
         let spare: Vec<_> = (0..if is_live { MOST } else { 0 }).map(|_| touched(LONGEST_FRAME)).collect();
-        Self { held: touched(spare.len()).into(), spare, next_look: 0 }
+        Self { held: touched(spare.len()).into(), spare, next_look: 0, next_asking: 0 }
     }
 
     #[inline]
@@ -75,6 +78,10 @@ impl Unresolved {
             return;
         }
         self.next_look = now + INTERVAL;
+        if now >= self.next_asking {
+            self.next_asking = now + ASKING_INTERVAL;
+            self.held.iter().for_each(|(Held { neighbour, .. }, _)| routes.resolve(neighbour.0, neighbour.1));
+        }
         self.held.retain_mut(|(held, bytes)| {
             let mac = routes.neighbour(held.neighbour.0, held.neighbour.1).and_then(|id| routes.mac(id));
             let is_late = now >= held.frame.time + PATIENCE;

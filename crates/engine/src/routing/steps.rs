@@ -1,7 +1,7 @@
 //! A gateway's steps for one whole datagram. They take the place of the wire's steps 4 to 9.
 
 use flowcache_conntrack::{FlowRef, Owner, SCRATCH, Status};
-use flowcache_packet::protocol::ICMPV6;
+use flowcache_packet::protocol::{ICMPV6, UDP};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Key, Outcome, Packet, Part, TAPS, Verdict, icmp};
 use flowcache_route::InterfaceId;
 use flowcache_rules::Stage;
@@ -9,6 +9,8 @@ use flowcache_rules::Stage;
 use super::transit::{Routing, Stop, Transit};
 use crate::arrival::Arrival;
 use crate::trace::Explanation;
+
+const DHCP_CLIENT: u16 = 68;
 
 impl Routing<'_> {
     /// The outcome of a frame that is not for routing: one from Linux, one that is not IP, or one to another MAC address.
@@ -131,8 +133,11 @@ impl Routing<'_> {
             false => packet.transport != packet.network + 20,
             true => frame.bytes.get(packet.network as usize + 6) == Some(&flowcache_packet::protocol::HOP_BY_HOP),
         };
+        // A DHCP client reads its offer from a packet socket, since the box does not have that address yet.
+        let is_for_dhcp_client = packet.key.protocol() == UDP && packet.key.port(!packet.flipped) == DHCP_CLIENT;
         self.gateway.leaves_all_to_linux
             || has_router_options
+            || (is_for_dhcp_client && self.gateway.is_live())
             || (packet.is_peculiar() && packet.as_tracked(frame).is_some())
             || match &self.gateway.owners {
                 Some(owners) => owners.is_expected(&packet.key, packet.flipped),

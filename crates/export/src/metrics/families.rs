@@ -60,6 +60,9 @@ pub const FAMILIES: &[Family] = &[
     ("gateway/unsent", "unsent_packets_total", "Packets lost because their fragments found no room."),
     ("gateway/connections_translated", "translated_connections_total", "Connections that NAT has changed."),
     ("gateway/connections_left_to_linux", "left_to_linux_connections_total", "Open connections that Linux had to take over."),
+    ("left_to_linux/everything", "linux_forwards_everything", "Whether an obstacle makes Linux forward in the gateway's place."),
+    ("left_to_linux/connections_given", "linux_given_connections_total", "Open connections that Linux took."),
+    ("left_to_linux/connections_refused", "linux_refused_connections_total", "Open connections that Linux did not take."),
     ("firewall/reloads", "reloads_total", "Reloads of the rules."),
     ("firewall/reloads_failed", "reloads_failed_total", "Reloads that left the old rules in place."),
     ("firewall/logs_suppressed", "logs_suppressed_total", "Log lines over the rate limit."),
@@ -92,6 +95,10 @@ pub const FAMILIES: &[Family] = &[
     ("ports/[port=name]/receive_errors", "port_receive_errors_total", "Damaged frames, by the NIC's count."),
     ("ports/[port=name]/transmit_errors", "port_transmit_errors_total", "Frames that the NIC failed to send."),
     ("ports/[port=name]/no_mbufs", "port_no_mbufs_total", "Times that the pool had no buffer for the NIC."),
+    ("ports/[port=name]/tap/to_linux", "tap_written_packets_total", "Frames written to the port's tap."),
+    ("ports/[port=name]/tap/from_linux", "tap_read_packets_total", "Frames read from the port's tap."),
+    ("ports/[port=name]/tap/overflow", "tap_overflow_packets_total", "Frames for Linux that found no room."),
+    ("ports/[port=name]/tap/errors", "tap_errors_total", "Frames that the tap refused, or that found no buffer."),
 ];
 
 /// Fields that are labels, follow from other metrics, or are served as histograms. The seed keys

@@ -1,8 +1,10 @@
 //! A run's figures. Its JSON field names are a promise to scripts.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use flowcache_base::locks::lock;
+use flowcache_base::text::printable_lines;
 use flowcache_classify::{Classes, ErrorRate};
 use flowcache_engine::{Counts, LOOKUPS, SlowReason, Volume};
 use flowcache_io::Closing;
@@ -31,6 +33,8 @@ pub struct Summariser {
     pub describers: Vec<Describer>,
     /// Gives a live run's latest reading of its ports, and waits for no worker.
     pub ports: Option<Arc<dyn Fn() -> Vec<PortReport> + Send + Sync>>,
+    /// A live gateway keeps this up to date.
+    pub left_to_linux: Option<Arc<Mutex<LeftToLinux>>>,
 }
 
 impl Summariser {
@@ -42,6 +46,7 @@ impl Summariser {
         let mut summary = Summary::new(totals, firewall, self.is_dry_run, self.classes.names());
         self.ports.iter().for_each(|ports| summary.set_ports(ports()));
         summary.gateway = self.is_gateway.then(|| totals.counts.gateway.by_name().into());
+        summary.left_to_linux = self.left_to_linux.as_ref().map(|left| lock(left).clone());
         self.describers.iter().for_each(|describe| describe(&mut summary));
         summary
     }
@@ -91,10 +96,34 @@ pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gateway: Option<Counters>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub left_to_linux: Option<LeftToLinux>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshot: Option<flowcache_snapshot::Report>,
     /// The flows that `--compare` found.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changed: Option<Vec<Change>>,
+}
+
+/// What Linux forwards in a gateway's place, and why.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct LeftToLinux {
+    /// Whether it forwards everything, as it does while there is any obstacle.
+    pub everything: bool,
+    pub obstacles: Vec<String>,
+    /// It forwards the connections that meet one of these.
+    pub rules: Vec<String>,
+    /// Open connections that it has taken over, and those that it would not.
+    pub connections_given: u64,
+    pub connections_refused: u64,
+}
+
+impl LeftToLinux {
+    /// A printable sentence for each obstacle and rule, with the lines of the ruleset that it quotes.
+    pub fn sentences(&self) -> Vec<String> {
+        let obstacles = self.obstacles.iter().map(|obstacle| format!("Linux forwards everything: {obstacle}"));
+        let rules = self.rules.iter().map(|rule| format!("Linux forwards the connections that meet {rule}"));
+        obstacles.chain(rules).map(|sentence| printable_lines(&sentence)).collect()
+    }
 }
 
 #[derive(Debug, Default, Serialize)]

@@ -4,6 +4,6 @@ mod fields;
 mod text;
 mod totals;
 
-pub use fields::{CounterHits, Firewall, Latency, RuleHits, Summariser, Summary};
+pub use fields::{CounterHits, Firewall, Latency, LeftToLinux, RuleHits, Summariser, Summary};
 pub use text::{Text, derived_notice};
 pub use totals::{Latencies, Totals};

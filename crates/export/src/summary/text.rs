@@ -58,6 +58,11 @@ impl Text<'_> {
             row_if_any(out, "Unsent", gateway["unsent"], "lost, as their fragments found no room")?;
             row_if_any(out, "Translated", gateway["connections_translated"], "connections")?;
         }
+        if let Some(left) = &self.summary.left_to_linux {
+            row_if_any(out, "Handed over", left.connections_given, "open connections, to Linux")?;
+            row_if_any(out, "Not taken", left.connections_refused, "open connections that Linux refused")?;
+            left.sentences().iter().try_for_each(|sentence| writeln!(out, "{sentence}"))?;
+        }
         row_if_any(out, "Malformed", malformed.values().sum(), &causes(malformed))?;
         row_if_any(out, "Lost in NIC", nic_dropped.unwrap_or(0), "the ports' own losses")?;
         for port in &self.summary.ports {

@@ -30,11 +30,22 @@ pub trait Device: Send {
 
     fn set_link(&mut self, up: bool) -> Result<()>;
 
+    fn hardware(&self) -> Hardware;
+
     /// Brings the report's counts of frames up to date.
     fn count(&self, report: &mut PortReport);
 
     /// What it needs in order to go on working and to close.
     fn needs(&self, passes_link: bool) -> Needs;
+}
+
+/// What a device is, for the tap that stands for it.
+#[derive(Clone, Copy)]
+pub enum Hardware {
+    /// With its index.
+    Interface(u32),
+    /// With its MAC address.
+    Nic([u8; 6]),
 }
 
 pub trait RxQueue<B: Buffer>: Send {
@@ -102,6 +113,19 @@ pub struct PortReport {
     pub transmit_errors: u64,
     /// How often the device found the pool empty.
     pub no_mbufs: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tap: Option<TapReport>,
+}
+
+/// The frames of a gateway's port that went to Linux or came from it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct TapReport {
+    pub to_linux: u64,
+    pub from_linux: u64,
+    /// Frames for Linux that found its queue full.
+    pub overflow: u64,
+    /// Frames that the tap refused, as it does while it is down, or that found no buffer.
+    pub errors: u64,
 }
 
 impl PortReport {

@@ -8,4 +8,5 @@ pub mod kind;
 pub mod merged;
 pub mod offload;
 pub mod options;
+pub mod ring;
 pub mod sizing;

@@ -29,10 +29,18 @@ pub struct Options {
     pub promiscuous: bool,
     /// Inline, takes one port's link down while the other has none.
     pub passes_link: bool,
+    /// Whether this is a gateway, and then each port's tap, once it is open.
+    pub routes: bool,
+    pub taps: Vec<std::sync::Arc<std::os::fd::OwnedFd>>,
 }
 
 impl Options {
     pub fn forwards(&self) -> bool {
-        self.ports.len() > 1 && !self.passive
+        self.routes || self.ports.len() > 1 && !self.passive
+    }
+
+    /// Whether workers pass frames to each other. A gateway's do even if it trusts its queues, for the replies of NAT.
+    pub fn has_handoff(&self) -> bool {
+        self.workers > 1 && (self.routes || !self.trust_queues)
     }
 }

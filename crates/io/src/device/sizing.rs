@@ -12,6 +12,9 @@ pub const STANDARD_ROOM: u16 = 2048;
 pub const DESCRIPTORS: u16 = 1024;
 /// The frames that may wait in one ring between workers.
 pub const RING_LEN: usize = 4096;
+/// The frames that may wait for one tap, and for the worker that reads it.
+pub const TO_LINUX: usize = 1024;
+pub const FROM_LINUX: usize = 256;
 /// The most mbufs that can lie unused in one thread's cache.
 pub const HELD_PER_THREAD: u32 = 512;
 
@@ -63,12 +66,14 @@ pub fn room(mtu: u16) -> u16 {
 /// What the threads' caches and bursts can tie up.
 fn least_mbufs(options: &Options) -> u64 {
     let workers = options.workers as u64;
-    (workers + 1) * u64::from(HELD_PER_THREAD) + workers * 2 * BURST as u64
+    // A flood at the box must not take the buffers that forwarding needs.
+    let taps = if options.routes { options.ports.len() * (TO_LINUX + FROM_LINUX) } else { 0 };
+    (workers + 1) * u64::from(HELD_PER_THREAD) + workers * 2 * BURST as u64 + taps as u64
 }
 
 /// Enough for every queue to be full at once.
 pub fn ample_mbufs(options: &Options) -> u64 {
-    let rings = if options.workers > 1 && !options.trust_queues { 2 * RING_LEN as u64 } else { 0 };
+    let rings = if options.has_handoff() { 2 * RING_LEN as u64 } else { 0 };
     // A NIC's queues are a power of two.
     let queues = options.workers.next_power_of_two() as u64 * 2 * u64::from(DESCRIPTORS);
     least_mbufs(options) + options.ports.len() as u64 * (queues + options.workers as u64 * rings)

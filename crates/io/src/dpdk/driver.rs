@@ -4,7 +4,7 @@ use anyhow::Result;
 use dpdk::{Counters, Failure, Mbuf, Pool, Running};
 
 use crate::device::buffer::{Batch, Buffer};
-use crate::device::driver::{Device, Needs, PortReport, RxQueue, TxQueue};
+use crate::device::driver::{Device, Hardware, Needs, PortReport, RxQueue, TxQueue};
 use crate::device::sizing::HELD_PER_THREAD;
 
 const _: () = assert!(HELD_PER_THREAD == Pool::HELD_PER_THREAD);
@@ -88,6 +88,10 @@ impl Device for DpdkDevice {
             Failure::Reset => "the device was reset, and must be set up anew",
             Failure::Removed => "the device is being removed",
         })
+    }
+
+    fn hardware(&self) -> Hardware {
+        Hardware::Nic(self.0.address())
     }
 
     fn count(&self, report: &mut PortReport) {

@@ -13,7 +13,7 @@ use super::queues::{QueuePair, SocketRx, SocketTx};
 use super::socket;
 use super::sys::{Request, ioctl, is_up, set_up};
 use crate::device::buffer::Buffer;
-use crate::device::driver::{Device, Needs, PortReport, Started};
+use crate::device::driver::{Device, Hardware, Needs, PortReport, Started};
 use crate::device::intake::Intake;
 use crate::device::options::Options;
 
@@ -104,6 +104,10 @@ impl Device for Interface {
         needs("CAP_NET_ADMIN", if up { "set it up" } else { "set it down" }, set_up(self.index, up))?;
         self.has_new_state = up != self.was_up;
         Ok(())
+    }
+
+    fn hardware(&self) -> Hardware {
+        Hardware::Interface(self.index)
     }
 
     /// Also tells the queues of a new MTU.

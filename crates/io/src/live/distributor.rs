@@ -11,9 +11,9 @@ use flowcache_base::cpu::prefetch_address;
 use flowcache_base::memory::touched;
 use flowcache_packet::{AddressPair, BURST, Frame, Nanos, Steerer};
 
-use super::ring::Ring;
 use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
 use crate::device::options::Options;
+use crate::device::ring::Ring;
 use crate::device::sizing::RING_LEN;
 use crate::fragment_queue::FragmentQueue;
 use crate::steering::Steering;
@@ -22,6 +22,8 @@ use crate::steering::Steering;
 pub type HandoffRing<B> = Arc<Ring<(B, bool)>>;
 
 pub struct Distributor<B: Buffer> {
+    /// A gateway that trusts its queues only hands over what its engines name.
+    pub steers: bool,
     steerer: Steerer,
     fragments: Option<FragmentQueue>,
     /// A chained fragment, in one piece.
@@ -52,6 +54,7 @@ impl<B: Buffer> Distributor<B> {
         options: &Options,
     ) -> Self {
         Self {
+            steers: !options.trust_queues,
             steerer: Steerer::new(options.keying, options.seed),
             fragments: options.fragments.as_ref().map(FragmentQueue::new),
             gathered: touched(LONGEST_FRAME),
@@ -59,8 +62,19 @@ impl<B: Buffer> Distributor<B> {
         }
     }
 
-    pub fn worker_of(&self, addresses: [u128; 2]) -> usize {
-        self.handoff.steering.worker_of(addresses)
+    pub fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
+        self.steers.then(|| self.handoff.steering.worker_of(addresses))
+    }
+
+    /// Moves frames to the worker that our engine has named.
+    pub fn hand_over(&mut self, batch: &mut Batch<B>, in_port: u8, worker: usize) {
+        batch.drain(..).for_each(|buffer| self.handoff.push(buffer, false, in_port, worker));
+    }
+
+    /// False if there is no buffer for it.
+    pub fn hand_over_copy(&mut self, frame: &[u8], in_port: u8, worker: usize) -> bool {
+        let copy = B::copy(self.handoff.pools[usize::from(in_port)], frame);
+        copy.map(|buffer| self.handoff.push(buffer, false, in_port, worker)).is_some()
     }
 
     /// How many frames have found no room.

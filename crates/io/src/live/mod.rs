@@ -8,7 +8,6 @@ mod open;
 mod port;
 mod port_lock;
 mod queues;
-mod ring;
 mod stall;
 #[cfg(test)]
 mod tests;
@@ -18,6 +17,6 @@ pub use open::open;
 pub use port::LivePort;
 pub use port_lock::PortLocks;
 
-pub use crate::device::driver::{Needs, PortReport};
+pub use crate::device::driver::{Needs, PortReport, TapReport};
 pub use crate::device::options::{MTUS, Options};
 pub use crate::device::{kind, sizing};

@@ -12,6 +12,7 @@ use super::stall::StallDetector;
 use crate::device::driver::{Device, Needs, PortReport};
 use crate::interface::isolation::Isolation;
 use crate::port::Closing;
+use crate::tap::Relay;
 
 /// How often links and counters are read.
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -25,6 +26,8 @@ pub struct Nic {
     devices: Vec<Watched>,
     /// After the devices, so that the kernel gets an interface back only once its link is as it was.
     pub(super) isolations: Vec<Isolation>,
+    /// A gateway's, which is to be taken and run.
+    pub relay: Option<Box<dyn Relay>>,
     in_use: InUse,
     propagation: Option<LinkPropagation>,
     next_reading: Instant,
@@ -38,8 +41,8 @@ impl Nic {
         devices.iter_mut().for_each(|(device, report, _)| report.link_up = device.link() == Some(true));
         let now = Instant::now();
         let propagation = passes_link.then(|| LinkPropagation::new(now));
-        let mut nic =
-            Self { devices, isolations: Vec::new(), in_use, propagation, next_reading: now, published: Arc::default() };
+        let (isolations, published) = Default::default();
+        let mut nic = Self { devices, isolations, relay: None, in_use, propagation, next_reading: now, published };
         nic.count();
         nic.publish();
         nic

@@ -1,23 +1,24 @@
 //! Opens the devices of a live run, and shares their queues among the workers.
 
 use anyhow::{Context, Result, ensure};
-use flowcache_packet::{BURST, KeyHasher};
+use flowcache_packet::{BURST, KeyHasher, TAPS, URGENT_TAPS};
 
 use super::distributor::Distributor;
 use super::nic::Nic;
 use super::port::LivePort;
 use super::queues::{Input, Output, Queues};
-use super::ring::{Ring, Waker};
 use super::stall::StallDetector;
 use crate::device::buffer::Buffer;
 use crate::device::driver::{PortReport, RxQueue, Started, TxQueue};
 use crate::device::heap::HeapPool;
-use crate::device::kind::{Devargs, shared_interfaces};
+use crate::device::kind::{Devargs, Kind, shared_interfaces};
 use crate::device::options::{MTUS, Options};
+use crate::device::ring::{Ring, Waker};
 use crate::device::sizing::{self, Demand};
 use crate::interface::{self, isolation::Isolation};
 use crate::port::MAX_PORTS;
 use crate::steering::{Rss, Steering};
+use crate::tap::{self, Relay, Taps};
 
 /// Starts the devices, and returns a port for each worker.
 pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
@@ -29,15 +30,18 @@ pub fn open(options: &Options) -> Result<(Vec<LivePort>, Nic)> {
     );
     let named = name_ports(&options.ports)?;
     let room = room(&named, options.mtu)?;
-    let isolations = if options.forwards() { isolate(&options.ports) } else { Vec::new() };
+    let isolations = if options.forwards() { isolate(options) } else { Vec::new() };
     let (ports, mut nic) = start(&named, room, options)?;
     nic.isolations = isolations;
     Ok((ports, nic))
 }
 
 /// Keeps from the kernel what comes in by a wire's ports. A wire that lacks the means still filters what crosses it.
-fn isolate(ports: &[String]) -> Vec<Isolation> {
-    let mut names: Vec<_> = ports.iter().flat_map(|port| shared_interfaces(port)).collect();
+fn isolate(options: &Options) -> Vec<Isolation> {
+    // A gateway's interfaces were cut off when their taps were made, and stay so after the run.
+    let ports =
+        options.ports.iter().filter(|port| !(options.routes && matches!(Kind::read(port), Ok(Kind::Interface(_)))));
+    let mut names: Vec<_> = ports.flat_map(|port| shared_interfaces(port)).collect();
     names.dedup();
     // A driver has its own words for an interface that does not exist.
     let isolate = |name: &String| match Isolation::new(interface::index_of(name).ok()?) {
@@ -105,7 +109,7 @@ fn numbered<B: Buffer>(named: &[Devargs], started: Vec<Started<B>>, options: &Op
 
 /// Gives each worker its queues, and joins the workers by rings.
 pub(super) fn connect<B: Buffer>(
-    started: Vec<Numbered<B>>,
+    mut started: Vec<Numbered<B>>,
     pools: Vec<B::Pool>,
     rss: Option<Rss>,
     options: &Options,
@@ -113,7 +117,11 @@ pub(super) fn connect<B: Buffer>(
 ) -> Result<(Vec<LivePort>, Nic)> {
     let mut workers =
         (0..options.workers).map(|_| Ok(Queues::new(pools[0], Waker::new()?))).collect::<Result<Vec<_>>>()?;
-    let port_pools: Vec<_> = started.iter().map(|(number, _, started)| (*number, started.pool)).collect();
+    let mut port_pools: Vec<_> = started.iter().map(|(number, _, started)| (*number, started.pool)).collect();
+    let relay = options.routes.then(|| add_taps(&mut workers, &mut started, options)).transpose()?;
+    if options.routes {
+        port_pools.extend(started.iter().map(|(number, _, started)| (TAPS + number, started.pool)));
+    }
     let mut devices = Vec::new();
     for (number, report, Started { device, rx, tx, pool }) in started {
         let (stall, tx) = StallDetector::attach(tx);
@@ -124,7 +132,7 @@ pub(super) fn connect<B: Buffer>(
         }
         devices.push((device, report, stall));
     }
-    if options.workers > 1 && !options.trust_queues {
+    if options.has_handoff() {
         let keyed = Steering::Keyed { hasher: KeyHasher::new(options.seed), workers: options.workers };
         // RSS sees only a tunnel's outer addresses, so repeating it would spare no handoff.
         let steering = rss.filter(|_| !options.keying.decap.is_on()).map_or(keyed, |rss| Steering::Rss(Box::new(rss)));
@@ -132,7 +140,37 @@ pub(super) fn connect<B: Buffer>(
     }
     let in_use = Box::new(move || pools.iter().map(|&pool| B::in_use(pool)).sum());
     let passes_link = options.passes_link && options.forwards() && devices.len() == 2;
-    Ok((workers.into_iter().map(wrap).collect(), Nic::new(devices, in_use, passes_link)))
+    let mut nic = Nic::new(devices, in_use, passes_link);
+    nic.relay = relay;
+    Ok((workers.into_iter().map(wrap).collect(), nic))
+}
+
+/// Gives each port its tap, which one worker reads and all write.
+fn add_taps<B: Buffer>(
+    workers: &mut [Queues<B>],
+    ports: &mut Vec<Numbered<B>>,
+    options: &Options,
+) -> Result<Box<dyn Relay>> {
+    let mut taps = Taps::new()?;
+    for (port, report, started) in std::mem::take(ports) {
+        let reader = &mut workers[usize::from(port) % workers.len()];
+        let from_linux = Ring::new(&reader.waker);
+        reader.inputs.push((TAPS + port, Input::Linux(from_linux.clone())));
+        let tap = taps.add(options.taps[usize::from(port)].clone(), started.pool, from_linux);
+        for worker in workers.iter_mut() {
+            for (first, is_urgent) in [(TAPS, false), (URGENT_TAPS, true)] {
+                worker.add_output(
+                    first + port,
+                    Output::Device(tap.writer(is_urgent, options.seed), None),
+                    started.pool,
+                );
+            }
+        }
+        let device = tap::follow(started.device, tap, &report.name, options.mtu);
+        let device = device.with_context(|| format!("port {}", report.name))?;
+        ports.push((port, report, Started { device, ..started }));
+    }
+    Ok(Box::new(taps))
 }
 
 /// Queue `n` goes to worker `n`. With too few to go round, each device starts at another worker.

@@ -11,13 +11,13 @@ use arrayvec::ArrayVec;
 use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
 use flowcache_packet::forwarding::Forwarding;
-use flowcache_packet::{BURST, Burst, Frame, Nanos};
+use flowcache_packet::{BURST, Burst, Frame, Nanos, WORKERS};
 
 use super::backlog::Backlog;
 use super::distributor::{Distributor, HandoffRing};
-use super::ring::{Ring, Waker};
 use crate::device::buffer::{Batch, Buffer, LONGEST_FRAME};
 use crate::device::driver::{RxQueue, TxQueue};
+use crate::device::ring::{Ring, Waker};
 use crate::device::sizing::DESCRIPTORS;
 use crate::port::{Losses, Poll, Port};
 
@@ -27,6 +27,8 @@ pub type TxRing<B> = Arc<Ring<B>>;
 pub enum Input<B> {
     Device(Box<dyn RxQueue<B>>),
     Ring(HandoffRing<B>),
+    /// From a tap. Its frames stay with this worker.
+    Linux(Arc<Ring<B>>),
 }
 
 pub enum Output<B> {
@@ -97,9 +99,19 @@ impl<B: Buffer> Queues<B> {
     #[inline]
     fn send_all(&mut self, accepted: u64, out_port: u8) {
         let index = self.output_index(out_port);
-        let Some((output, _)) = self.outputs.get_mut(index) else { return B::truncate(&mut self.batch, 0) };
+        let Some((output, _)) = self.outputs.get_mut(index) else { return self.hand_over(accepted, out_port) };
         B::keep(&mut self.batch, accepted);
         self.losses.transmit_full += output.send(&mut self.batch, &mut self.backlog);
+    }
+
+    /// The same if no device has that number. Frames that are not for a worker either are freed.
+    #[inline]
+    fn hand_over(&mut self, accepted: u64, out_port: u8) {
+        if let Some((distributor, worker)) = self.distributor.as_mut().zip(out_port.checked_sub(WORKERS)) {
+            B::keep(&mut self.batch, accepted);
+            distributor.hand_over(&mut self.batch, self.in_port, worker.into());
+        }
+        B::truncate(&mut self.batch, 0);
     }
 
     /// Ends the burst with one batch for each port that it has frames for.
@@ -122,21 +134,26 @@ impl<B: Buffer> Queues<B> {
         let (in_port, input) = &mut self.inputs[index];
         self.in_port = *in_port;
         let has_chains = match (input, &mut self.distributor) {
-            (Input::Device(queue), None) => {
-                queue.receive(&mut self.batch);
-                prefetch_frames(&self.batch)
-            }
-            (Input::Device(queue), Some(distributor)) => {
+            (Input::Device(queue), Some(distributor)) if distributor.steers => {
                 queue.receive(&mut self.spare);
                 let has_chains = prefetch_frames(&self.spare);
                 distributor.distribute(&mut self.spare, self.time, *in_port, &mut self.batch);
                 has_chains
             }
+            (Input::Device(queue), _) => {
+                queue.receive(&mut self.batch);
+                prefetch_frames(&self.batch)
+            }
+            // Looking is free, while an empty `pop` costs a fence.
+            (Input::Linux(ring), _) if ring.len() > 0 => {
+                self.batch.extend(std::iter::from_fn(|| ring.pop()).take(BURST));
+                prefetch_frames(&self.batch)
+            }
             (Input::Ring(ring), Some(distributor)) => {
                 distributor.receive(ring, self.time, *in_port, &mut self.batch);
                 prefetch_frames(&self.batch)
             }
-            (Input::Ring(_), None) => false,
+            (Input::Ring(_) | Input::Linux(_), _) => false,
         };
         self.gathered.clear();
         if has_chains {
@@ -182,7 +199,7 @@ impl<B: Buffer> Queues<B> {
         let refused_before = self.losses.transmit_full;
         while self.serve_tx_rings() {}
         let held = self.distributor.as_mut().map_or(0, Distributor::discard_held) + self.backlog.discard();
-        let waiting = self.inputs.iter().map(|(_, input)| if let Input::Ring(ring) = input { ring.len() } else { 0 });
+        let waiting = self.inputs.iter().map(|(_, input)| input.waiting());
         self.losses.transmit_full - refused_before + held + waiting.sum::<usize>() as u64
     }
 
@@ -293,6 +310,9 @@ impl<B: Buffer> Port for Queues<B> {
     }
 
     fn inject(&mut self, out_port: u8, bytes: &[u8]) -> bool {
+        if let Some((distributor, worker)) = self.distributor.as_mut().zip(out_port.checked_sub(WORKERS)) {
+            return distributor.hand_over_copy(bytes, self.in_port, worker.into());
+        }
         let index = self.output_index(out_port);
         // A monitor discards this frame as it does all others.
         let Some((output, pool)) = self.outputs.get_mut(index) else { return true };
@@ -309,7 +329,7 @@ impl<B: Buffer> Port for Queues<B> {
         let devices =
             inputs().filter_map(|input| if let Input::Device(queue) = input { queue.descriptor() } else { None });
         let has_work = || {
-            inputs().any(|input| matches!(input, Input::Ring(ring) if ring.len() > 0))
+            inputs().any(|input| input.waiting() > 0)
                 || self
                     .outputs
                     .iter()
@@ -319,12 +339,23 @@ impl<B: Buffer> Port for Queues<B> {
     }
 
     fn worker_of(&self, addresses: [u128; 2]) -> Option<usize> {
-        self.distributor.as_ref().map(|distributor| distributor.worker_of(addresses))
+        self.distributor.as_ref()?.worker_of(addresses)
     }
 
     fn losses(&self) -> Losses {
         let lost = self.distributor.as_ref().map_or(0, Distributor::lost);
         Losses { handover_full: self.losses.handover_full + lost, ..self.losses }
+    }
+}
+
+impl<B> Input<B> {
+    /// How many frames other threads have left in it.
+    fn waiting(&self) -> usize {
+        match self {
+            Self::Device(_) => 0,
+            Self::Ring(ring) => ring.len(),
+            Self::Linux(ring) => ring.len(),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use flowcache_packet::{BURST, Burst, build};
 use super::open::connect;
 use super::{LivePort, Needs, Nic, Options, PortReport};
 use crate::device::buffer::{Batch, Buffer};
-use crate::device::driver::{Device, RxQueue, Started, TxQueue};
+use crate::device::driver::{Device, Hardware, RxQueue, Started, TxQueue};
 use crate::device::heap::{HeapBuffer, HeapPool};
 use crate::device::sizing::Demand;
 use crate::port::{Closing, Poll, Port};
@@ -28,6 +28,10 @@ impl Device for Cable {
 
     fn set_link(&mut self, _up: bool) -> anyhow::Result<()> {
         Ok(())
+    }
+
+    fn hardware(&self) -> Hardware {
+        Hardware::Nic([0; 6])
     }
 
     fn count(&self, _report: &mut PortReport) {}

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
+use flowcache_base::locks::lock;
 use flowcache_base::text::printable;
 use flowcache_export::metrics::{CONTENT_TYPE, Exposition};
 
@@ -70,7 +71,11 @@ fn answer(path: &str, Stats { workers, summariser, .. }: Stats, pages: &mut Page
         // The exports may take many seconds more, while no packet passes.
         "/health" if workers.stopping.is_set() => Response::text(Response::UNAVAILABLE, "shutting down"),
         "/health" if !stalled.is_empty() => Response::text(Response::UNAVAILABLE, &stalled.join("\n")),
-        "/health" => Response::text(Response::OK, "ok"),
+        "/health" => {
+            let left = summariser.left_to_linux.as_ref().map(|left| lock(left).clone()).unwrap_or_default();
+            let word = if left.everything { "degraded" } else { "ok" };
+            Response::text(Response::OK, &[vec![word.into()], left.sentences()].concat().join("\n"))
+        }
         "/metrics" => Response { status: Response::OK, content_type: CONTENT_TYPE, body: pages.fresh()? },
         "/" => Response::text(Response::OK, "flowcache serves /metrics and /health"),
         _ => Response::text("404 Not Found", "flowcache serves /metrics and /health"),

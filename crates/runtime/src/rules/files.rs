@@ -34,6 +34,28 @@ impl Files for Disk {
     }
 }
 
+/// Linux's ruleset as nft lists it, which may name no file.
+pub(super) struct Listing(pub Vec<u8>);
+
+impl Listing {
+    /// What messages call it.
+    pub const NAME: &str = "nft list ruleset";
+
+    pub fn compile(&self, context: &Context) -> Result<Ruleset> {
+        Ok(flowcache_rules::compile(Path::new(Self::NAME), context, self)?)
+    }
+}
+
+impl Files for Listing {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        if path == Path::new(Self::NAME) { Ok(self.0.clone()) } else { Err(io::ErrorKind::NotFound.into()) }
+    }
+
+    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
+}
+
 /// Compiles a file and prints its warnings.
 pub fn load_rules(path: &Path, context: &Context) -> Result<Ruleset> {
     let ruleset = flowcache_rules::compile(path, context, &Disk { takes_pipes: true })?;

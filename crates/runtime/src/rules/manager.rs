@@ -15,7 +15,7 @@ use flowcache_rules::{Change, Context, Ruleset, SetChange};
 use log::{error, info, warn};
 
 use super::active::{ActiveRules, CompiledRules};
-use super::files::{Disk, check_filters, load_rules};
+use super::files::{Disk, Listing, check_filters, load_rules};
 use super::set_journal::SetJournal;
 use crate::worker::Workers;
 
@@ -24,13 +24,21 @@ const DISK: Disk = Disk { takes_pipes: false };
 const NOWHERE_TO_SAVE: &str = "this change is not saved, so a restart will lose it: flowcache keeps changes to sets \
                                beside its snapshot, and was started without --snapshot FILE";
 
+const USE_NFT: &str = "a gateway runs Linux's ruleset and follows each change, so use nft: `nft -f FILE` loads rules, and \
+                       `nft add element`, `nft delete element` and `nft flush set` change a set";
+
 pub struct RulesetManager {
     /// Has a lock of its own, so that compiling holds up nobody who only reads figures.
     reloader: Mutex<Reloader>,
     pub active: Mutex<ActiveRules>,
     pub catalog: Catalog,
     classes: Classes,
+    /// A gateway's rules are Linux's, and only its follower changes them.
+    follows_linux: bool,
 }
+
+/// Makes a ruleset that differs from another by one change to the named set.
+pub type ApplyChange<'a> = &'a dyn Fn(&Ruleset, &str, Change) -> Result<Ruleset>;
 
 /// Whoever holds it may change the rules.
 struct Reloader {
@@ -65,13 +73,56 @@ impl RulesetManager {
         if !context.replay {
             check_filters(&ruleset, path)?;
         }
+        Ok(Self::new(path, ruleset, context, catalog, classes))
+    }
+
+    /// For a gateway. It has no rules until it is given Linux's.
+    pub fn following_linux(context: Context, catalog: Catalog, classes: Classes) -> Result<Self> {
+        let empty = Listing(Vec::new()).compile(&context)?;
+        Ok(Self { follows_linux: true, ..Self::new(Path::new(Listing::NAME), empty, context, catalog, classes) })
+    }
+
+    fn new(path: &Path, ruleset: Ruleset, context: Context, catalog: Catalog, classes: Classes) -> Self {
         let active = ActiveRules::new(CompiledRules::new(path.into(), ruleset, &catalog)).into();
         let reloader = Reloader { context, fallback: None, journal: SetJournal::default() }.into();
-        Ok(Self { reloader, active, catalog, classes })
+        Self { reloader, active, catalog, classes, follows_linux: false }
+    }
+
+    /// Puts what nft has listed in force, for interfaces of these names. A refusal changes nothing.
+    pub(crate) fn replace(&self, workers: &Workers, listed: Vec<u8>, interfaces: &[String]) -> Result<Arc<Ruleset>> {
+        self.lock_rules(workers, |reloader, current| {
+            let context = Context { ports: interfaces.to_vec(), ..reloader.context.clone() };
+            let ruleset = Listing(listed).compile(&context).inspect_err(|_| lock(&self.active).reloads_failed += 1)?;
+            let (compiled, mut active) = (CompiledRules::new(current.path, ruleset, &self.catalog), lock(&self.active));
+            active.install(workers, compiled);
+            // The first rules come before any worker.
+            (active.reloads, reloader.context) = (active.reloads + u64::from(workers.len() > 0), context);
+            Ok(active.compiled.ruleset.clone())
+        })
+    }
+
+    /// Puts the rules that `change` makes in force at once. False if it makes none.
+    pub(crate) fn change_sets(
+        &self,
+        workers: &Workers,
+        change: impl FnOnce(Ruleset, ApplyChange) -> Option<Ruleset>,
+    ) -> bool {
+        let changed = self.lock_rules(workers, |reloader, current| {
+            let nothing = Listing(Vec::new());
+            let apply = |ruleset: &Ruleset, set: &str, change| {
+                ruleset.with_change(set, change, &reloader.context, &nothing).map(|(changed, _)| changed)
+            };
+            let ruleset = change(Ruleset::clone(&current.ruleset), &apply).map(Arc::new);
+            Ok(ruleset.map(|ruleset| lock(&self.active).install(workers, CompiledRules { ruleset, ..current })))
+        });
+        matches!(changed, Ok(Some(())))
     }
 
     /// Takes up the changes to sets that are kept in `path`, before any worker has rules.
     pub fn restore_sets(&self, path: &Path, is_read_only: bool) -> Result<()> {
+        if self.follows_linux {
+            return Ok(());
+        }
         let reloader = &mut *lock(&self.reloader);
         reloader.journal = SetJournal::open(path, is_read_only)?;
         if reloader.journal.changes().is_empty() {
@@ -109,16 +160,28 @@ impl RulesetManager {
             if self.is_rollback_due() {
                 let _ = self.roll_back_if_due(workers);
             }
-            if reload_asked.swap(false, Ordering::Relaxed) {
-                let _ = self.reload(workers, Reload::default());
+            match reload_asked.swap(false, Ordering::Relaxed) {
+                true if self.follows_linux => info!("SIGHUP reloads no rules: {USE_NFT}"),
+                true => _ = self.reload(workers, Reload::default()),
+                false => {}
             }
         }
         // The disk may have room again.
         lock(&self.reloader).save().inspect(|warning| warn!("{warning}"));
     }
 
-    /// Runs `change` while no other can, with the rules in force.
+    /// For the operator's changes.
     fn edit<T>(&self, workers: &Workers, change: impl FnOnce(&mut Reloader, CompiledRules) -> Result<T>) -> Result<T> {
+        anyhow::ensure!(!self.follows_linux, USE_NFT);
+        self.lock_rules(workers, change)
+    }
+
+    /// Runs `change` while no other can, with the rules in force.
+    fn lock_rules<T>(
+        &self,
+        workers: &Workers,
+        change: impl FnOnce(&mut Reloader, CompiledRules) -> Result<T>,
+    ) -> Result<T> {
         let mut reloader = lock(&self.reloader);
         anyhow::ensure!(!workers.ended.is_set(), "flowcache is shutting down");
         reloader.context.labels = self.classes.names();

@@ -1,4 +1,4 @@
-//! The rings between workers, which wake a worker that is waiting for frames.
+//! The rings that lead to a worker, which wake a worker that is waiting for frames.
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -27,9 +27,7 @@ impl<T> Ring<T> {
     #[inline]
     pub fn push(&self, item: T) -> Result<(), T> {
         self.queue.push(item)?;
-        if self.reader.is_waiting.load(SeqCst) {
-            self.reader.wake();
-        }
+        self.reader.wake();
         Ok(())
     }
 
@@ -43,7 +41,7 @@ impl<T> Ring<T> {
     }
 }
 
-/// One worker's. Aligned so that a busy worker's flag stays in the others' caches.
+/// One thread's. Aligned so that a busy worker's flag stays in the others' caches.
 #[repr(align(128))]
 pub struct Waker {
     is_waiting: AtomicBool,
@@ -56,8 +54,16 @@ impl Waker {
         Ok(Arc::new(Self { is_waiting: false.into(), event }))
     }
 
+    /// It costs a system call only if the thread does wait.
+    #[inline]
+    pub fn wake(&self) {
+        if self.is_waiting.load(SeqCst) {
+            self.signal();
+        }
+    }
+
     #[cold]
-    fn wake(&self) {
+    fn signal(&self) {
         if self.is_waiting.swap(false, SeqCst) {
             // It fails only if the event is set already.
             let _ = rustix::io::write(&self.event, &1_u64.to_ne_bytes());

@@ -1,0 +1,209 @@
+//! Makes a gateway's taps and takes its interfaces from the kernel, and undoes both.
+//!
+//! What was done is written in the interfaces' aliases, which last exactly as long as they do. Every step can be
+//! repeated, so a call that was cut short is finished by the next.
+
+use anyhow::{Context, Result, bail, ensure};
+use log::info;
+
+use super::addresses::Addressing;
+use super::links::{Change, Link, Links};
+use super::sys;
+use crate::device::kind::{Kind, bare_interface};
+use crate::interface::isolation;
+
+/// A tap's alias. The MAC address that it was last given follows.
+const TAP: &str = "flowcache tap";
+/// An interface's alias goes on with `NAME, was INTERFACE`, and then with any earlier alias after a semicolon.
+const PORT: &str = "flowcache port ";
+const LONGEST_ALIAS: usize = 255;
+const LONGEST_NAME: usize = 15;
+
+/// An interface that serves as a port.
+pub(super) struct Taken<'a> {
+    pub port: &'a str,
+    own_name: &'a str,
+    own_alias: &'a str,
+}
+
+impl<'a> Taken<'a> {
+    pub fn of(link: &'a Link) -> Option<Self> {
+        let (port, rest) = link.alias.strip_prefix(PORT)?.split_once(", was ")?;
+        let (own_name, own_alias) = rest.split_once("; ").unwrap_or((rest, ""));
+        Some(Self { port, own_name, own_alias })
+    }
+}
+
+fn is_our_tap(link: &Link) -> bool {
+    link.is_tap && link.alias.starts_with(TAP)
+}
+
+pub fn check_name(name: &str) -> Result<()> {
+    ensure!(
+        bare_interface(name).is_some() && !name.contains('%'),
+        "`{name:.64}` cannot name a tap: it takes up to {LONGEST_NAME} bytes, and must not look like a DPDK device"
+    );
+    Ok(())
+}
+
+pub fn are_made(names: &[String]) -> Result<bool> {
+    let all = Links::open()?.all()?;
+    Ok(names.iter().all(|name| all.iter().any(|link| link.name == *name && is_our_tap(link))))
+}
+
+/// Gives each port a tap of its name. Returns the `devices` as they are called now.
+pub fn make(names: &[String], devices: &[String]) -> Result<Vec<String>> {
+    let links = &mut Links::open()?;
+    let all = links.all()?;
+    let about = |name: &String| format!("port {name}");
+    let found = names.iter().zip(devices).map(|(name, device)| find(&all, device).with_context(|| about(name)));
+    let interfaces = found.collect::<Result<Vec<_>>>()?;
+    for (place, (name, interface)) in names.iter().zip(&interfaces).enumerate() {
+        check(name, *interface, &interfaces, place, &all).with_context(|| about(name))?;
+    }
+    // All give up their names before any tap takes one.
+    let mut taken = Vec::new();
+    for (name, interface) in names.iter().zip(interfaces) {
+        taken.push(interface.map(|link| take(links, link, name, names)).transpose().with_context(|| about(name))?);
+    }
+    let finish = |((name, device), taken): ((&String, &String), Option<(Link, _)>)| {
+        let tap = make_tap(links, name).with_context(|| about(name))?;
+        let Some((interface, addressing)) = taken else { return Ok(device.clone()) };
+        if !adopt(links, &tap, interface.address, interface.mtu)? && tap.mtu != interface.mtu {
+            // A run says so if the interface cannot follow.
+            let _ = links.change(&interface, Change::Mtu(tap.mtu));
+        }
+        if let Some(addressing) = addressing {
+            Addressing::give(addressing, &mut links.0, &tap);
+        }
+        Ok(if interface.name == *device { interface.name } else { format!("net_af_packet,iface={}", interface.name) })
+    };
+    names.iter().zip(devices).zip(taken).map(finish).collect()
+}
+
+/// The interface that a device names, or named before it was renamed. `None` if it is DPDK's.
+fn find<'a>(all: &'a [Link], device: &str) -> Result<Option<&'a Link>> {
+    let Kind::Interface(name) = Kind::read(device)? else { return Ok(None) };
+    let renamed = all.iter().find(|link| Taken::of(link).is_some_and(|taken| taken.own_name == name));
+    let found = renamed.or(all.iter().find(|link| link.name == name));
+    found.map(Some).with_context(|| format!("there is no interface {name}; `ip link` lists them"))
+}
+
+/// All that can be refused before anything is changed.
+fn check(name: &str, interface: Option<&Link>, interfaces: &[Option<&Link>], place: usize, all: &[Link]) -> Result<()> {
+    check_name(name)?;
+    let is_among = |link: &Link, list: &[Option<&Link>]| list.iter().flatten().any(|other| other.index == link.index);
+    if let Some(link) = interface {
+        ensure!(!is_our_tap(link), "{} is one of flowcache's taps, and cannot be a port too", link.name);
+        ensure!(link.is_ethernet, "{} does not carry Ethernet frames", link.name);
+        ensure!(!link.has_master, "{} is part of a bridge or a bond: take it out, or name that as the port", link.name);
+        ensure!(!is_among(link, &interfaces[..place]), "{} is another port's device too", link.name);
+    }
+    match all.iter().find(|link| link.name == name) {
+        Some(link) if !(is_among(link, interfaces) || link.is_tap && link.is_ethernet) => {
+            bail!("its tap needs the name {name}, which another interface has")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Cuts an interface off, and renames it if one of the `taps` needs its name. The first time, it loses its addresses.
+fn take(links: &mut Links, link: &Link, port: &str, taps: &[String]) -> Result<(Link, Option<Addressing>)> {
+    let earlier = Taken::of(link);
+    let (own_name, own_alias) = earlier.as_ref().map_or((&*link.name, &*link.alias), |it| (it.own_name, it.own_alias));
+    let mut alias = format!("{PORT}{port}, was {own_name}{}{own_alias}", if own_alias.is_empty() { "" } else { "; " });
+    alias.truncate(alias.floor_char_boundary(LONGEST_ALIAS));
+    links.change(link, Change::Alias(&alias))?;
+    let addressing = earlier.is_none().then(|| Addressing::take(&mut links.0, link)).transpose()?;
+    isolation::isolate(link.index).with_context(|| format!("cannot cut {} off from the kernel", link.name))?;
+    if taps.contains(&link.name) {
+        // A prefix keeps it out of patterns such as `eth*`, which are now meant for the tap.
+        let name = Some(format!("fc-{}", link.name)).filter(|name| name.len() <= LONGEST_NAME);
+        let name = name.unwrap_or(format!("fc-{}", link.index));
+        rename(links, link, &name)?;
+        info!("renamed {} to {name}, since a tap needs its name", link.name);
+    }
+    links.change(link, Change::Up(true))?;
+    Ok((links.get(link.index)?, addressing))
+}
+
+/// Before Linux 6.2, only an interface that is down can be renamed.
+fn rename(links: &mut Links, link: &Link, name: &str) -> Result<()> {
+    links.change(link, Change::Name(name)).or_else(|_| {
+        links.change(link, Change::Up(false))?;
+        links.change(link, Change::Name(name)).and(links.change(link, Change::Up(true)))
+    })
+}
+
+/// A new tap is up, but has no carrier until a run gives it one.
+fn make_tap(links: &mut Links, name: &str) -> Result<Link> {
+    if let Some(tap) = links.named(name).ok().filter(is_our_tap) {
+        return Ok(tap);
+    }
+    sys::persist(&sys::open(name)?).context("cannot keep its tap")?;
+    let tap = links.named(name)?;
+    links.change(&tap, Change::Up(true))?;
+    links.change(&tap, Change::Alias(TAP))?;
+    Ok(tap)
+}
+
+/// Gives a tap its device's address and MTU, once, so that what the operator sets later stays. False if it had them.
+pub(super) fn adopt(links: &mut Links, tap: &Link, address: [u8; 6], mtu: u32) -> Result<bool> {
+    let alias = format!("{TAP} for {}", address.map(|byte| format!("{byte:02x}")).join(":"));
+    if tap.alias == alias {
+        return Ok(false);
+    }
+    // Some virtual devices have no address that an interface could bear.
+    if address != [0; 6] && address[0] & 1 == 0 {
+        links.change(tap, Change::Address(address))?;
+    }
+    links.change(tap, Change::Mtu(mtu))?;
+    links.change(tap, Change::Alias(&alias)).map(|()| true)
+}
+
+pub struct Released {
+    pub port: String,
+    /// The interface that the kernel has back.
+    pub interface: Option<String>,
+}
+
+/// Removes the taps of these ports, or of all, and gives their interfaces back, with the taps' addresses and routes.
+pub fn release(ports: &[String]) -> Result<Vec<Released>> {
+    let links = &mut Links::open()?;
+    let all = links.all()?;
+    let port_of = |link: &Link| match is_our_tap(link) {
+        true => Some(link.name.clone()),
+        false => Taken::of(link).map(|taken| taken.port.into()),
+    };
+    let mut known: Vec<_> = all.iter().filter_map(port_of).collect();
+    if let Some(unknown) = ports.iter().find(|port| !known.contains(port)) {
+        bail!("flowcache has no tap or port named {unknown:.64}");
+    }
+    known.retain(|port| ports.is_empty() || ports.contains(port));
+    known.sort();
+    known.dedup();
+    let taps: Vec<_> = all.iter().filter(|link| is_our_tap(link) && known.contains(&link.name)).collect();
+    // This fails while a run has one, and keeps any from starting.
+    let _held = taps.iter().map(|tap| sys::open(&tap.name)).collect::<Result<Vec<_>>>()?;
+    let mut kept = Vec::new();
+    for tap in taps {
+        kept.push((&tap.name, Addressing::take(&mut links.0, tap)?));
+        links.change(tap, Change::Delete)?;
+    }
+    let mut released = Vec::new();
+    for port in known {
+        let mut addressing = kept.iter().position(|(name, _)| **name == port).map(|place| kept.swap_remove(place).1);
+        let mut interface = None;
+        for (link, taken) in all.iter().filter_map(|link| Some((link, Taken::of(link).filter(|it| it.port == port)?))) {
+            if link.name != taken.own_name {
+                rename(links, link, taken.own_name)?;
+            }
+            isolation::release(link.index).with_context(|| format!("cannot give {} back to the kernel", link.name))?;
+            links.change(link, Change::Alias(taken.own_alias))?;
+            addressing.take().into_iter().for_each(|addressing| addressing.give(&mut links.0, link));
+            interface = Some(taken.own_name.into());
+        }
+        released.push(Released { port, interface });
+    }
+    Ok(released)
+}

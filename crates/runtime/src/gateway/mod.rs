@@ -1,0 +1,19 @@
+//! Joins a gateway's workers to Linux, which is its control plane.
+//!
+//! Each of Linux's routes, ruleset and connections is followed on a thread of its own, so that none waits for another.
+//! Whichever finds something that we do not model tells `status`, and then Linux forwards everything. `hand_over` gives it
+//! our open connections.
+
+mod connections;
+mod ctnetlink;
+mod elements;
+mod hand_over;
+mod nfnetlink;
+mod nft;
+mod ruleset;
+mod service;
+mod status;
+mod sysctls;
+
+pub use nft::Nft;
+pub use service::start;

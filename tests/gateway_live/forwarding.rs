@@ -1,0 +1,140 @@
+//! What a home or office expects of its gateway.
+
+use crate::common::{count, has_programs, wait_until};
+use crate::site::{CLIENT, PORTS, PUBLIC, REMOTE, Site, pings, run_all};
+use crate::traffic::{Tcp, Udp};
+
+#[test]
+fn it_routes_and_translates_and_linux_forwards_nothing() {
+    let drivers = "--port lan=net_pcap0,iface=eth1 --port wan=eth2 --port dmz";
+    let runs = [(PORTS, "--workers 1"), (PORTS, "--workers 2"), (PORTS, "--workers 3 --trust-queues")];
+    for (ports, workers) in runs.into_iter().chain(cfg!(feature = "dpdk").then_some((drivers, "--workers 2"))) {
+        let Some(mut site) = Site::new() else { return };
+        site.ports = ports;
+        let (Site { gateway, lan, wan, dmz, .. }, process) = (&site, site.start(workers));
+        let source = |client, address, server, listens| {
+            let connection = Tcp::open(client, address, server, listens);
+            connection.exchange(200_000);
+            assert_eq!(connection.source().port(), connection.own_port(), "a free port is kept");
+            connection.source().ip().to_string()
+        };
+        for _ in 0..3 {
+            assert_eq!(source(lan, "203.0.113.2:443", wan, "203.0.113.2:443"), PUBLIC, "masquerade");
+            assert_eq!(source(wan, "203.0.113.1:80", dmz, "10.0.0.10:8080"), REMOTE, "a port forward");
+            assert_eq!(source(lan, "203.0.113.1:81", lan, "192.168.1.11:8081"), "192.168.1.1", "hairpin");
+        }
+        assert_eq!(source(lan, "203.0.113.2:3128", gateway, "0.0.0.0:2222"), CLIENT, "a redirect");
+        assert_eq!(source(lan, "[2001:db8::2]:443", wan, "[2001:db8::2]:443"), "fd00:1::10", "IPv6");
+        assert_eq!(source(gateway, "203.0.113.2:443", wan, "203.0.113.2:443"), PUBLIC, "from the box");
+        assert_eq!(source(lan, "192.168.1.1:22", gateway, "0.0.0.0:22"), CLIENT, "a service on the box");
+        assert!(Tcp::is_refused(wan, "203.0.113.1:22", gateway, "0.0.0.0:22"), "which is for lan only");
+        assert!(Tcp::is_refused(wan, "[fd00:1::10]:22", lan, "[fd00:1::10]:22"));
+        for ping in [REMOTE, "-s 4000 203.0.113.2", "-s 4000 2001:db8::2", "-s 4000 192.168.1.1"] {
+            wait_until(ping, || pings(lan, ping));
+        }
+        let summary = site.finish(process);
+        assert!(count(&summary["gateway"]["connections_translated"]) >= 10, "{summary}");
+        assert!(count(&summary["ports"][0]["tap"]["to_linux"]) > 100, "{summary}");
+    }
+}
+
+#[test]
+fn hosts_learn_the_path_and_its_mtu() {
+    if !has_programs(&["traceroute"]) {
+        return;
+    }
+    Site::with_each(|site| {
+        let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+        for (arguments, hops) in [
+            ("203.0.113.2", ["192.168.1.1", REMOTE]),
+            ("-I 203.0.113.2", ["192.168.1.1", REMOTE]),
+            ("2001:db8::2", ["fd00:1::1", "2001:db8::2"]),
+        ] {
+            wait_until("the way is known", || pings(lan, hops[1]));
+            let trace = lan.run(&format!("traceroute -n -q 1 -N 1 -m 3 {arguments}"));
+            assert_eq!(trace.lines().skip(1).filter_map(|hop| hop.split_whitespace().nth(1)).collect::<Vec<_>>(), hops);
+        }
+        gateway.run("ip link set wan mtu 1400");
+        wait_until("the port follows its tap", || gateway.run("ip link show eth2").contains("mtu 1400"));
+        for (address, listens) in [(REMOTE, "203.0.113.2:443"), ("2001:db8::2", "[2001:db8::2]:443")] {
+            Tcp::open(lan, listens, wan, listens).send(false, &[7; 100_000]);
+            assert!(lan.run(&format!("ip route get {address}")).contains("mtu 1400"));
+        }
+        site.finish(process);
+    });
+}
+
+#[test]
+fn the_box_and_a_host_that_choose_one_port_both_get_their_answers() {
+    Site::with_each(|site| {
+        let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+        let server = Udp::bind(wan, "203.0.113.2:53");
+        for (port, is_box_first) in [(4000, true), (4001, false)] {
+            let mut clients = [gateway, lan].map(|host| Udp::bind(host, &format!("0.0.0.0:{port}")));
+            clients.rotate_left(usize::from(!is_box_first));
+            let sources = clients.each_ref().map(|client| client.await_way("203.0.113.2:53", &server));
+            assert!(sources[0].port() == port && sources[1].port() != port, "{sources:?}");
+            for (client, source) in clients.iter().zip(sources) {
+                assert_eq!(server.await_way(&source.to_string(), client).port(), 53);
+            }
+        }
+        site.finish(process);
+    });
+}
+
+#[test]
+fn connections_keep_their_translations_and_marks_over_a_restart() {
+    let Some(site) = Site::new() else { return };
+    // The port cannot be guessed again, and the mark is needed.
+    site.nft("insert rule ip nat postrouting oifname wan masquerade fully-random");
+    site.nft("insert rule inet filter forward ip saddr 192.168.1.10 ct state established ct mark != 7 drop");
+    let snapshot = format!("--snapshot {}", site.path("snapshot"));
+    let (Site { gateway, lan, wan, dmz, .. }, mut process) = (&site, site.start(&snapshot));
+    let route = "ip route add 198.51.100.0/24 via 203.0.113.2";
+    gateway.run(route);
+    wan.run("ip address add 198.51.100.1/32 dev lo");
+    let connections = [
+        Tcp::open(lan, "198.51.100.1:443", wan, "198.51.100.1:443"),
+        Tcp::open(wan, "203.0.113.1:80", dmz, "10.0.0.10:8080"),
+        Tcp::open(lan, "203.0.113.1:81", lan, "192.168.1.11:8081"),
+        Tcp::open(lan, "192.168.1.1:22", gateway, "0.0.0.0:22"),
+    ];
+    for workers in [2, 3, 1] {
+        connections.iter().for_each(|connection| connection.exchange(50_000));
+        site.finish(process);
+        // As a DHCP client does that has seen the carrier go and come.
+        gateway.run("ip -4 address flush dev wan");
+        process = site.start(&format!("{snapshot} --workers {workers}"));
+        run_all(gateway, &format!("ip address add 203.0.113.1/24 dev wan; {route}"));
+        wait_until("the address is back", || pings(lan, "198.51.100.1"));
+    }
+    connections.iter().for_each(|connection| connection.exchange(50_000));
+    site.finish(process);
+}
+
+#[test]
+fn a_neighbour_that_linux_gave_up_on_is_found_again_under_steady_traffic() {
+    let Some(site) = Site::new() else { return };
+    let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+    gateway.run("sysctl -q net.ipv4.neigh.wan.retrans_time_ms=100");
+    let (client, server) = (Udp::bind(lan, "0.0.0.0:0"), Udp::bind(wan, "0.0.0.0:53"));
+    wait_until("Linux gives up", || {
+        assert_eq!(client.reaches("203.0.113.3:53", &server), None);
+        gateway.run("ip -s neighbour show 203.0.113.3").contains("FAILED")
+    });
+    wan.run("ip address add 203.0.113.3/24 dev eth0");
+    client.await_way("203.0.113.3:53", &server);
+    site.finish(process);
+}
+
+#[test]
+fn connections_last_as_long_as_linux_is_set_to_keep_them() {
+    let Some(site) = Site::new() else { return };
+    site.gateway.run("sysctl -q net.netfilter.nf_conntrack_udp_timeout=1");
+    let (Site { lan, wan, .. }, process) = (&site, site.start(""));
+    let (client, server) = (Udp::bind(lan, "0.0.0.0:0"), Udp::bind(wan, "203.0.113.2:53"));
+    let translated = client.await_way("203.0.113.2:53", &server);
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    assert_eq!(server.reaches(translated, &client), None);
+    site.finish(process);
+}

@@ -1,0 +1,128 @@
+//! What flowcache does not model is Linux's to forward.
+
+use crate::common::wire::stop;
+use crate::common::{count, has_programs, wait_until};
+use crate::site::{PUBLIC, Site, pings, run_all};
+use crate::traffic::{Tcp, Udp};
+
+#[test]
+fn an_obstacle_gives_linux_the_open_connections_until_it_goes() {
+    if !has_programs(&["tc", "iptables-legacy"]) {
+        return;
+    }
+    Site::with_each(|site| {
+        site.nft("insert rule ip nat postrouting oifname wan masquerade fully-random");
+        let (Site { gateway, lan, wan, dmz, .. }, process) = (&site, site.start(""));
+        let policy = "src 172.16.0.0/24 dst 172.17.0.0/24 dir fwd";
+        let obstacles = [
+            ("tc qdisc add dev wan root tbf rate 1gbit burst 1m limit 1m", "tc qdisc del dev wan root", "tc"),
+            (&format!("ip xfrm policy add {policy} action block"), &format!("ip xfrm policy delete {policy}"), "IPsec"),
+            ("ip rule add dport 9 lookup 9", "ip rule del dport 9 lookup 9", "ip rule"),
+            ("iptables-legacy -A FORWARD -d 172.16.0.1 -j DROP", "iptables-legacy -F", "iptables-legacy"),
+        ];
+        let server = Udp::bind(wan, "203.0.113.2:53");
+        for (round, (add, remove, word)) in (1..).zip(obstacles) {
+            let before = site.forwarded_by_linux();
+            let connections = [
+                Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443"),
+                Tcp::open(wan, "203.0.113.1:80", dmz, "10.0.0.10:8080"),
+                Tcp::open(lan, "203.0.113.1:81", lan, "192.168.1.11:8081"),
+                Tcp::open(lan, "[2001:db8::2]:443", wan, "[2001:db8::2]:443"),
+            ];
+            let client = Udp::bind(lan, "0.0.0.0:0");
+            let translated = client.await_way("203.0.113.2:53", &server).to_string();
+            wait_until("a ping crosses", || pings(lan, "203.0.113.2"));
+            let exchange = || connections.iter().for_each(|connection| connection.exchange(100_000));
+            exchange();
+            assert_eq!(site.forwarded_by_linux(), before);
+
+            gateway.run(add);
+            wait_until("the connections are given", || {
+                process.stderr().matches("open connections to Linux").count() == round
+            });
+            let health = site.health();
+            assert!(
+                health.starts_with("degraded") && health.contains(word) && process.stderr().contains(word),
+                "{health}"
+            );
+            exchange();
+            server.await_way(&translated, &client);
+            assert!(site.forwarded_by_linux() > before + 500);
+            let entry = gateway.run(&format!("conntrack -L -p tcp --sport {}", connections[0].own_port()));
+            assert!(["ESTABLISHED", "ASSURED", "mark=7"].iter().all(|word| entry.contains(word)), "{entry}");
+
+            gateway.run(remove);
+            wait_until("flowcache forwards again", || site.health() == "ok");
+            exchange();
+            // Closing them is Linux's work too, and must not count against the next round.
+            drop(connections);
+            wait_until("they are closed", || {
+                !gateway.run("conntrack -L -p tcp").replace("127.0.0.1", "").contains("ESTABLISHED src=1")
+            });
+            wait_until("the hosts are done", || {
+                [lan, wan, dmz].iter().all(|host| host.run("ss -Ht exclude time-wait").is_empty())
+            });
+        }
+        let left = &stop(process, "TERM")["left_to_linux"];
+        assert!(count(&left["connections_given"]) >= 24 && left["connections_refused"] == 0, "{left}");
+    });
+}
+
+#[test]
+fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
+    Site::with_each(|site| {
+        let (Site { lan, wan, .. }, mut process) = (&site, site.start(""));
+        site.nft(
+            "table ip helpers { ct helper ftp { type \"ftp\" protocol tcp; }
+            chain early { type filter hook prerouting priority filter; tcp dport 21 ct helper set \"ftp\"; }; }",
+        );
+        process.await_message("Linux forwards the connections that meet", 1);
+        assert!(site.health().starts_with("ok\n") && site.health().contains("ct helper"), "{}", site.health());
+        Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443").exchange(10_000);
+        assert_eq!(site.forwarded_by_linux(), 0);
+
+        // Active FTP: the helper rewrites the command, and expects the server's connection.
+        let control = Tcp::open(lan, "203.0.113.2:21", wan, "203.0.113.2:21");
+        control.send(true, b"220 ready\r\n");
+        control.say("USER a\r\n");
+        assert_eq!(control.say("PORT 192,168,1,10,20,0\r\n"), "PORT 203,0,113,1,20,0\r\n");
+        Tcp::open(wan, "203.0.113.1:5120", lan, "192.168.1.10:5120").exchange(10_000);
+        assert!(site.forwarded_by_linux() > 10);
+
+        // Here the expected connection passes through, and the forward chain would drop it as new.
+        site.nft("flush chain ip nat postrouting");
+        wan.run("ip route add 192.168.1.0/24 via 203.0.113.1");
+        let control = Tcp::open(lan, "203.0.113.2:21", wan, "203.0.113.2:21");
+        control.say("USER a\r\n");
+        control.say("PORT 192,168,1,10,20,1\r\n");
+        Tcp::open(wan, "192.168.1.10:5121", lan, "192.168.1.10:5121").exchange(10_000);
+        assert!(Tcp::is_refused(wan, "192.168.1.10:5122", lan, "192.168.1.10:5122"));
+        stop(process, "TERM");
+    });
+}
+
+#[test]
+fn a_connection_goes_to_linux_when_its_route_leaves_by_another_interface() {
+    Site::with_each(|site| {
+        let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+        gateway.connect("backup", wan, "eth1");
+        run_all(wan, "ip address add 198.51.100.1/32 dev lo; ip address add 172.16.0.2/24 dev eth1");
+        run_all(gateway, "ip address add 172.16.0.1/24 dev backup; ip route add 198.51.100.0/24 via 203.0.113.2");
+        site.nft("insert rule ip nat postrouting oifname wan snat to 203.0.113.1 fully-random");
+        wait_until("the route is known", || pings(lan, "198.51.100.1"));
+        let [moved, other] = ["198.51.100.1:443", "203.0.113.2:443"].map(|server| Tcp::open(lan, server, wan, server));
+        moved.exchange(10_000);
+        assert_eq!((site.forwarded_by_linux(), moved.source().ip().to_string()), (0, PUBLIC.into()));
+
+        gateway.run("ip route replace 198.51.100.0/24 via 172.16.0.2");
+        wait_until("it is given", || {
+            moved.exchange(10_000);
+            site.stats()["left_to_linux"]["connections_given"] == 1
+        });
+        moved.exchange(100_000);
+        assert!(site.forwarded_by_linux() > 100);
+        other.exchange(10_000);
+        assert_eq!(gateway.run("conntrack -L -p tcp --dport 443").lines().count(), 1);
+        stop(process, "TERM");
+    });
+}

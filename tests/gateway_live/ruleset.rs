@@ -1,0 +1,178 @@
+//! The one ruleset is Linux's.
+
+use std::io::Write;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use crate::common::scratch::Scratch;
+use crate::common::wire::stop;
+use crate::common::{failed, flowcache, has_programs, succeeded, wait_until};
+use crate::site::{Site, run_all};
+use crate::traffic::{Tcp, Udp};
+
+#[test]
+fn elements_come_go_and_expire_without_a_compile() {
+    Site::with_each(|site| {
+        site.nft("add element inet filter banned { 192.168.1.10 timeout 3s, 192.168.1.99 timeout 1h }");
+        let (Site { lan, wan, .. }, process) = (&site, site.start(""));
+        let (client, server) = (Udp::bind(lan, "192.168.1.10:0"), Udp::bind(wan, "203.0.113.2:53"));
+        let listed = |set| succeeded(&site.ctl(&["set", "list", set])).split_whitespace().collect::<Vec<_>>().join(" ");
+        client.await_way("203.0.113.2:53", &server);
+        assert_eq!(listed("banned"), "192.168.1.99", "one that was there at the start has expired");
+
+        let steps = [
+            ("add element", "banned", "{ 192.168.1.10 }", "192.168.1.10 192.168.1.99", false),
+            ("delete element", "banned", "{ 192.168.1.10, 192.168.1.99 }", "", true),
+            ("add element", "networks", "{ 203.0.113.0/31, 10.9.0.0/16 }", "10.9.0.0/16 203.0.113.0/31", true),
+            ("add element", "networks", "{ 203.0.113.2-203.0.113.4 }", "10.9.0.0/16 203.0.113.0-203.0.113.4", false),
+            ("flush set", "networks", "", "", true),
+            ("add element", "services", "{ 203.0.113.2 . 53 }", "203.0.113.2 . 53", false),
+            ("delete element", "services", "{ 203.0.113.2 . 53 }", "", true),
+            ("add element", "verdicts", "{ 203.0.113.2 : drop }", "203.0.113.2 : drop", false),
+            ("delete element", "verdicts", "{ 203.0.113.2 }", "", true),
+            ("add element", "banned", "{ 192.168.1.10 timeout 2s }", "192.168.1.10", false),
+        ];
+        for (verb, set, elements, expected, passes) in steps {
+            site.nft(&format!("{verb} inet filter {set} {elements}"));
+            wait_until(&format!("{set} holds `{expected}`"), || listed(set) == expected);
+            match passes {
+                true => drop(client.await_way("203.0.113.2:53", &server)),
+                false => assert_eq!(client.reaches("203.0.113.2:53", &server), None, "{verb} {elements}"),
+            }
+        }
+        client.await_way("203.0.113.2:53", &server);
+        assert_eq!(site.stats()["firewall"]["reloads"], 0);
+
+        site.nft("insert rule inet filter forward udp dport 53 drop");
+        wait_until("the rule is compiled", || site.stats()["firewall"]["reloads"] == 1);
+        assert_eq!(client.reaches("203.0.113.2:53", &server), None);
+        for words in [&["reload"][..], &["set", "add", "banned", "10.0.0.1"], &["set", "flush", "banned"]] {
+            assert!(failed(&site.ctl(words), 1).contains("use nft"));
+        }
+        site.finish(process);
+    });
+}
+
+#[test]
+fn a_ruleset_that_cannot_be_compiled_is_run_by_linux() {
+    Site::with_each(|site| {
+        let (Site { lan, wan, .. }, mut process) = (&site, site.start("--rule-memory 1Mi"));
+        let connection = Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443");
+        assert_eq!(site.health(), "ok");
+        let rules: String = (1000..6000).map(|port| format!("tcp dport {port} drop\n")).collect();
+        site.nft(&format!("table ip big {{ chain c {{ type filter hook forward priority 1;\n{rules} }}; }}"));
+        process.await_message("gave 1 open connections to Linux", 1);
+        assert!(site.health().contains("Linux's ruleset cannot be compiled"), "{}", site.health());
+        wait_until("the metrics say so", || site.page("/metrics").contains("flowcache_linux_forwards_everything 1"));
+        assert!(!site.page("/metrics").contains("flowcache_other"), "a field has no metric of its own");
+        connection.exchange(10_000);
+        assert!(Tcp::is_refused(lan, "203.0.113.2:2000", wan, "203.0.113.2:2000"));
+
+        site.nft("delete table ip big");
+        process.await_message("flowcache forwards new connections again", 1);
+        Tcp::open(lan, "203.0.113.2:2000", wan, "203.0.113.2:2000").exchange(10_000);
+        assert_eq!(site.gateway.run("conntrack -L -p tcp --dport 2000"), "");
+        stop(process, "TERM");
+    });
+}
+
+#[test]
+fn rules_of_iptables_nft_run_or_go_to_linux() {
+    let Some(site) = Site::new().filter(|_| has_programs(&["iptables-nft"])) else { return };
+    let Site { gateway, lan, wan, .. } = &site;
+    run_all(
+        gateway,
+        "nft flush ruleset; iptables-nft -t nat -A POSTROUTING -o wan -j MASQUERADE; iptables-nft -P FORWARD DROP;
+        iptables-nft -A FORWARD -p tcp --dport 80 -m string --string secret --algo bm -j DROP;
+        iptables-nft -A FORWARD -m conntrack --ctstate ESTABLISHED -j ACCEPT; iptables-nft -A FORWARD -i eth2 -j DROP;
+        iptables-nft -A FORWARD -i lan -p tcp -m multiport --dports 80,443 -j ACCEPT",
+    );
+    let process = site.start("");
+    assert!(process.stderr().contains("names eth2, where no packet meets it now: load rules that name the tap wan"));
+    Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443").exchange(10_000);
+    assert!(Tcp::is_refused(lan, "203.0.113.2:22", wan, "203.0.113.2:22"));
+    assert_eq!(site.forwarded_by_linux(), 0);
+
+    let inspected = Tcp::open(lan, "203.0.113.2:80", wan, "203.0.113.2:80");
+    inspected.exchange(10_000);
+    inspected.write("secret");
+    wait_until("Linux drops it", || {
+        !gateway.run("nft list chain ip filter FORWARD").contains("string counter packets 0")
+    });
+    assert!(site.health().contains("xt match"), "{}", site.health());
+    stop(process, "TERM");
+}
+
+#[test]
+fn settings_that_a_gateway_cannot_have_are_refused() {
+    for (arguments, why) in [
+        ("--port a=x --rules /dev/null", "nft -f"),
+        ("--port a=x --passive", "--passive cannot go with --route"),
+        ("--port a=x --dry-run", "cannot go with --route"),
+        ("--port a=x --host 10.0.0.1", "cannot go with --route"),
+        ("--port a=x --decap", "--decap cannot go with --route"),
+        ("--port net_null0", "needs a name for its tap"),
+        ("--port sixteen-bytes-16=x", "cannot name a tap"),
+    ] {
+        let words: Vec<_> = ["run", "--route"].into_iter().chain(arguments.split(' ')).collect();
+        let message = failed(&flowcache(&words), 2);
+        assert!(message.contains(why), "{message}");
+    }
+}
+
+#[test]
+fn a_configuration_is_checked_against_its_own_mode() {
+    let scratch = Scratch::new();
+    let check = |live: &str, rules: &str| {
+        scratch.write("config.toml", format!("[live]\n{live}\n[firewall]\n{rules}"));
+        flowcache(&["check", &scratch.path("config.toml")])
+    };
+    scratch.write("nat.nft", "table ip t { chain c { type nat hook postrouting priority 100; masquerade; }; }");
+    let (gateway, rules) = ("route = true\nports = ['a=x', 'b=y', 'c=z']", "rules = 'nat.nft'");
+    assert!(succeeded(&check(gateway, "")).contains("ok; a gateway runs Linux's ruleset"));
+    let refused = check(gateway, rules);
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("nft -f"));
+    assert!(failed(&check("ports = ['a=x', 'b=y']", rules), 1).contains("gateway"));
+    assert!(failed(&check("ports = ['a=x', 'b=y', 'c=z']", ""), 1).contains("--route"));
+}
+
+/// Prints how long after the start of `nft add element` the last datagram of an open connection was sent that got through.
+#[test]
+#[ignore = "it measures time"]
+fn time_to_ban() {
+    let Some(site) = Site::new() else { return };
+    let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+    let (client, server) = (Udp::bind(lan, "192.168.1.10:0"), Udp::bind(wan, "203.0.113.2:53"));
+    let mut held = 0;
+    for elements in [0, 100_000] {
+        for first in (held..elements).step_by(10_000) {
+            let addresses =
+                (first..first + 10_000).map(|n| std::net::Ipv4Addr::from_bits(0x0b00_0000 + 2 * n).to_string());
+            site.nft(&format!("add element inet filter banned {{ {} }}", addresses.collect::<Vec<_>>().join(",")));
+        }
+        held = elements;
+        let measure = |_| {
+            wait_until("it has caught up", || {
+                succeeded(&site.ctl(&["set", "list", "banned"])).lines().count() == held as usize
+            });
+            client.await_way("203.0.113.2:53", &server);
+            let mut nft = gateway
+                .line("nft add element inet filter banned { 192.168.1.10 }")
+                .stdin(Stdio::null())
+                .spawn()
+                .unwrap();
+            let (start, mut last) = (Instant::now(), Duration::ZERO);
+            while start.elapsed() < Duration::from_secs(20) && client.reaches("203.0.113.2:53", &server).is_some() {
+                last = start.elapsed();
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            assert!(nft.wait().unwrap().success());
+            site.nft("delete element inet filter banned { 192.168.1.10 }");
+            last
+        };
+        let mut times: Vec<_> = (0..20).map(measure).collect();
+        times.sort();
+        writeln!(std::io::stderr(), "{elements} elements: median {:?}, longest {:?}", times[10], times[19]).unwrap();
+    }
+    site.finish(process);
+}
