@@ -86,7 +86,7 @@ impl Args {
         live.spin |= self.spin;
         live.trust_queues |= self.trust_queues;
         if !(1..=if live.passive || live.route { MAX_PORTS } else { 2 }).contains(&live.ports.len()) {
-            let limits = format!("give one or two ports, or up to {MAX_PORTS} with --route or --passive");
+            let limits = format!("give one or two ports, or up to {MAX_PORTS} with --passive or --route");
             return Err(bad_usage(format!("{limits}, with --port or under [live] in --config")));
         }
         config.validate_gateway().map_err(bad_usage)?;
