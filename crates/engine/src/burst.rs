@@ -26,7 +26,7 @@ pub struct ParsedBurst {
     hints: [Slot; BURST],
     kinds: Kinds,
     /// Sound TCP or UDP straight after an IP header without options. Only these may take the fast path.
-    plain: u64,
+    pub plain: u64,
     wide: u64,
     /// Those that can have no flow, and those that the cache did not know.
     pub flowless: u64,

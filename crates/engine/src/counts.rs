@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use flowcache_packet::{DropCause, Fault};
+use flowcache_packet::{DropCause, Fault, Frame};
 use strum::{VariantArray, VariantNames};
 
 /// Why a packet took the slow path. Each reason has a counter of its name.
@@ -107,6 +107,16 @@ pub struct Counts {
     pub label_errors: flowcache_classify::ErrorEstimate,
     /// By class, over the records so far.
     pub apps: Vec<Volume>,
+}
+
+impl Counts {
+    /// Takes back the count of a frame that goes to another worker.
+    #[inline]
+    pub(crate) fn pass_on(&mut self, frame: &Frame) {
+        self.gateway.between_workers += 1;
+        self.packets -= 1;
+        self.bytes -= u64::from(frame.wire_len);
+    }
 }
 
 impl AddAssign<&Self> for Counts {

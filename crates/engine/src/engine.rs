@@ -4,7 +4,7 @@ mod merged;
 
 use anyhow::Context;
 use arrayvec::ArrayVec;
-use flowcache_base::cpu::Vectors;
+use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::{Access, Cache, Detail};
 use flowcache_classify::Labeler;
 use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker};
@@ -96,10 +96,10 @@ impl Engine {
             #[inline(always)]
             |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
         );
-        if let Some(gateway) = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut()) {
-            gateway.begin_burst(&self.burst, frames.len(), &self.flows.table);
-        }
-        let forwarded = self.take_in_order(frames);
+        let gateway = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut());
+        let foreign = gateway.map_or(0, |gateway| gateway.begin_burst(&self.burst, frames, &self.flows.table));
+        bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
+        let forwarded = self.take_in_order(frames, foreign);
         self.cache.update(self.accesses.as_slice());
         let is_dry_run = self.firewall.as_ref().is_some_and(|firewall| firewall.settings.dry_run);
         if is_dry_run {
@@ -117,10 +117,10 @@ impl Engine {
 
     /// Takes runs of packets by the fast path, and the packets between them by the slow path.
     #[inline(never)]
-    fn take_in_order(&mut self, frames: &[Frame]) -> u64 {
+    fn take_in_order(&mut self, frames: &[Frame], foreign: u64) -> u64 {
         let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
         let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
-        let (mut accepted, mut probe_hits) = (forwarded, forwarded & !burst.uncached);
+        let (mut accepted, mut probe_hits) = (forwarded & !foreign, forwarded & !burst.uncached);
         (accesses.len, self.openers) = (0, 0);
         self.rewrites.clear();
         while index < frames.len() {

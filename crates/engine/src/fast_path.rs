@@ -96,9 +96,11 @@ pub fn run(
 ) -> Stop {
     let run = &Run { burst, frames, places: start..burst.end_of_plain(start), tracker };
     let other_port = ByFrame(|frame: &Frame| frame.in_port ^ 1);
+    let gateway = firewall.as_ref().and_then(|firewall| firewall.gateway.as_ref());
+    let is_foreign = gateway.is_some_and(|gateway| gateway.foreign >> (start % 64) & 1 == 1);
     let (stop, unlabelled) = match firewall {
         _ if run.places.is_empty() => return (start, SlowReason::Unusual),
-        _ if burst.hint(start) == SCRATCH => return (start, SlowReason::LookupMiss),
+        _ if burst.hint(start) == SCRATCH && !is_foreign => return (start, SlowReason::LookupMiss),
         None => run.specialise(flows, accesses, || None, other_port),
         Some(Firewall { rules, gateway: Some(gateway), .. }) => {
             run.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
@@ -181,6 +183,10 @@ impl Run<'_> {
             unlabelled: 0,
         };
         for frame in &frames[places.clone()] {
+            if path.router.skips(index) {
+                (index, path.accesses_behind) = (index + 1, path.accesses_behind.wrapping_add(1));
+                continue;
+            }
             let key = burst.outline(index).key;
             // Compiled apart from the rest, UDP over IPv4 keeps what it needs in registers.
             let taken = if (key.protocol() == UDP) & !key.is_wide() {
@@ -196,7 +202,7 @@ impl Run<'_> {
             index += 1;
         }
         if detail != Detail::None {
-            path.accesses.len += index - places.start;
+            path.accesses.len = index.wrapping_sub(path.accesses_behind);
         }
         ((index, reason), path.unlabelled)
     }

@@ -8,6 +8,12 @@ use crate::burst::ParsedBurst;
 
 /// What the fast path asks about where a packet goes.
 pub trait Router {
+    /// Whether the packet is not this worker's to take at all.
+    #[inline(always)]
+    fn skips(&self, _index: usize) -> bool {
+        false
+    }
+
     /// Whether the packet is the flow's, and if so whether it comes from the second endpoint of the flow's key.
     #[inline(always)]
     fn sender(&self, burst: &ParsedBurst, index: usize, arrival: Arrival, flow: &Flow, _: &[Binding]) -> Option<bool> {

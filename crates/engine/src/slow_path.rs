@@ -129,11 +129,7 @@ impl SlowPath<'_> {
             Outcome::Forward { .. } | Outcome::Queued => {}
             Outcome::Drop(cause) => self.counts.drops[cause as usize] += 1,
             Outcome::Linux { .. } => self.counts.gateway.to_linux += 1,
-            Outcome::Worker(_) => {
-                self.counts.gateway.between_workers += 1;
-                self.counts.packets -= 1;
-                self.counts.bytes -= u64::from(frame.wire_len);
-            }
+            Outcome::Worker(_) => self.counts.pass_on(frame),
         }
         if let Some(Firewall { traces: Some(traces), gateway, .. }) = &mut self.firewall {
             let routed = gateway.as_ref().and_then(|gateway| gateway.routed).filter(|_| outcome.is_accepted());

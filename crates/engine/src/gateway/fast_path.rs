@@ -11,6 +11,11 @@ use crate::router::Router;
 
 impl Router for &mut Gateway {
     #[inline(always)]
+    fn skips(&self, index: usize) -> bool {
+        self.foreign >> (index % 64) & 1 == 1
+    }
+
+    #[inline(always)]
     fn sender(
         &self,
         burst: &ParsedBurst,

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use flowcache_conntrack::{Owners, SCRATCH, Slot, Status, Table};
+use flowcache_base::cpu::bits;
+use flowcache_conntrack::{Owner, Owners, SCRATCH, Slot, Status, Table};
 use flowcache_packet::forwarding::Forwarding;
-use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet, SECOND};
+use flowcache_packet::tuple::SOURCE;
+use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet, SECOND, TAPS, WORKERS};
 use flowcache_route::{InterfaceId, Routes};
 
 use super::departure::{Copier, Reassembled};
@@ -38,6 +40,10 @@ pub struct Gateway {
     pub(crate) out_ports: [u8; BURST],
     pub(crate) forwardings: [Forwarding; BURST],
     unchanged: u64,
+    /// Those that go to another worker, and take neither path here.
+    pub(crate) foreign: u64,
+    /// The address that SNAT gave last, in IPv4 and in IPv6.
+    pub(crate) last_sources: [u128; 2],
     /// That of the slow path's packet.
     pub(crate) pending: Option<Forwarding>,
     /// For the slow path's trace.
@@ -64,6 +70,8 @@ impl Gateway {
             out_ports: [0; BURST],
             forwardings: [Forwarding::default(); BURST],
             unchanged: 0,
+            foreign: 0,
+            last_sources: [0; 2],
             pending: None,
             routed: None,
             reassembled: Reassembled::default(),
@@ -122,16 +130,35 @@ impl Gateway {
         self.attachments[usize::from(interface)].receives(frame, packet).then_some(interface)
     }
 
-    /// Starts loading what a burst needs besides its flows.
+    /// Starts loading what a burst needs besides its flows, and picks out the plain packets of other workers' connections.
     #[inline]
-    pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, len: usize, table: &Table) {
-        self.unchanged = 0;
-        for index in 0..len {
-            match burst.hint(index) {
-                SCRATCH => table.prefetch_owner(burst.hash(index)),
-                slot => table.prefetch_binding(slot),
+    pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, frames: &[Frame], table: &Table) -> u64 {
+        let mut unknown = 0;
+        for index in 0..frames.len() {
+            table.prefetch_binding(burst.hint(index));
+            unknown |= u64::from(burst.hint(index) == SCRATCH) << index;
+        }
+        (unknown, self.foreign) = (unknown & burst.plain, 0);
+        bits(unknown).for_each(|index| table.prefetch_owner(burst.hash(index)));
+        if self.owners.as_ref().is_some_and(|owners| owners.has_several_workers()) {
+            for index in bits(unknown).filter(|&index| frames[index].in_port < TAPS) {
+                let owner = table.other_owner(burst.hash(index), burst.outline(index).flipped, frames[index].time);
+                if let Some(Owner::Worker(worker)) = owner {
+                    (self.foreign, self.out_ports[index]) = (self.foreign | 1 << index, WORKERS + worker);
+                }
             }
         }
+        // A new connection's translated key is in another bucket. Most get the address that the last one did.
+        for index in bits(unknown & !self.foreign) {
+            let (key, from_second) = (burst.key(index), burst.outline(index).flipped);
+            let mut tuple = key.tuple(from_second);
+            tuple.addresses[SOURCE] = self.last_sources[usize::from(key.is_ipv6())];
+            let hash = table.hash(&key.with_tuple(from_second, &tuple).0);
+            table.prefetch_bucket(hash);
+            table.prefetch_owner(hash);
+        }
+        self.unchanged = self.foreign;
+        self.foreign
     }
 
     /// Takes note of what the slow path has made of one of the burst's frames.

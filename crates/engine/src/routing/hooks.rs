@@ -251,6 +251,9 @@ impl Routing<'_> {
         let chosen = nat::source(nat.as_ref(), &packet.key, transit.leaving, &mut self.gateway.random, is_free);
         let chosen = chosen.filter(|chosen| packet.key.protocol() != SCTP || *chosen == transit.leaving);
         transit.leaving = chosen.ok_or(Stop::Drop(DropCause::NatExhausted, None))?;
+        if nat.is_some() {
+            self.gateway.last_sources[usize::from(packet.key.is_ipv6())] = transit.leaving.addresses[SOURCE];
+        }
         Ok(is_masqueraded)
     }
 
