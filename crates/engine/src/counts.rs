@@ -20,8 +20,6 @@ pub enum SlowReason {
     /// Its flow has no cached accept: the rules drop it, or read more of it than its flow tells. In a gateway, it may also
     /// lack a next hop that still holds.
     NoCachedVerdict,
-    /// The rules have chains that run before connection tracking.
-    RawChains,
     /// Every packet is being traced.
     Traced,
 }

@@ -23,7 +23,6 @@ use crate::flows::Flows;
 use crate::gateway::Gateway;
 use crate::labels::{Classifier, ModelChange};
 use crate::record::Record;
-use crate::revalidation::revalidate;
 use crate::routing::{self, is_linuxs};
 use crate::settings::Settings;
 use crate::slow_path::SlowPath;
@@ -101,8 +100,9 @@ impl Engine {
         bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
         let forwarded = self.take_in_order(frames, foreign);
         self.cache.update(self.accesses.as_slice());
-        let is_dry_run = self.firewall.as_ref().is_some_and(|firewall| firewall.settings.dry_run);
-        if is_dry_run {
+        let Some(firewall) = &mut self.firewall else { return forwarded };
+        firewall.revalidate_ahead(&mut self.flows.table, &self.burst, frames, forwarded & self.burst.plain);
+        if firewall.settings.dry_run {
             self.rewrites.clear();
             return all(frames.len());
         }
@@ -137,7 +137,7 @@ impl Engine {
             if reason == SlowReason::NoCachedVerdict
                 && firewall
                     .as_mut()
-                    .is_some_and(|firewall| revalidate(firewall, &mut flows.table, burst, frames, index))
+                    .is_some_and(|firewall| firewall.revalidate(&mut flows.table, burst, &frames[index], index))
             {
                 continue;
             }
@@ -299,6 +299,11 @@ impl Engine {
     /// Filters every later packet by `rules`, and leaves the old ones in their place.
     pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
         self.firewall.iter_mut().for_each(|firewall| firewall.swap_rules(rules, &mut self.flows.table));
+    }
+
+    /// The same in steps between bursts, for up to 50 ms, in which busy flows are revalidated ahead. True after the last.
+    pub fn reload(&mut self, rules: &mut Option<Box<Rules>>, now: Nanos) -> bool {
+        self.firewall.as_mut().is_none_or(|firewall| firewall.reload(rules, &mut self.flows.table, now))
     }
 
     pub fn into_rules(self) -> Option<Box<Rules>> {

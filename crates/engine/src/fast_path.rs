@@ -60,8 +60,8 @@ impl<R: Router> FastPath<'_, R> {
             None => (Strictness::Lenient, None),
             Some(accepts) => {
                 let way = self.router.route(index, arrival, flow, ct.direction, self.bindings);
-                let [in_port, out_port] = way.ok_or(SlowReason::NoCachedVerdict)?;
-                let hits = accepts.find(flow.cached_verdicts[ct.direction], ct, in_port, out_port);
+                let (ports, id) = (way.ok_or(SlowReason::NoCachedVerdict)?, flow.cached_verdicts[ct.direction]);
+                let hits = accepts.find(id, ct, ports, frame, || self.burst.plain_packet(index));
                 (Strictness::Strict, Some(hits.ok_or(SlowReason::NoCachedVerdict)?))
             }
         };
@@ -105,7 +105,6 @@ pub fn run(
         Some(Firewall { rules, gateway: Some(gateway), .. }) => {
             run.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
         }
-        Some(firewall) if firewall.rules.evaluator.has_raw_chains() => return (start, SlowReason::RawChains),
         Some(Firewall { rules, settings, .. }) => match settings.router.as_deref() {
             Some(router) => run.specialise(flows, accesses, || Some(&mut rules.evaluator), ByFrame(router)),
             None => run.specialise(flows, accesses, || Some(&mut rules.evaluator), other_port),

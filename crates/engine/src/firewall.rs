@@ -16,6 +16,7 @@ use crate::gateway::Gateway;
 use crate::outbox::{Emitted, Outbox};
 use crate::record::label_of;
 use crate::reject::{IcmpError, Rejecter, reset_frame};
+use crate::revalidation::NextRules;
 use crate::settings::{FirewallSettings, Settings};
 use crate::trace::{Explanation, Trace};
 
@@ -28,6 +29,7 @@ pub struct Rules {
 
 pub struct Firewall {
     pub rules: Box<Rules>,
+    pub(crate) next_rules: Option<NextRules>,
     pub(crate) settings: FirewallSettings,
     pub(crate) gateway: Option<Box<Gateway>>,
     pub(crate) outbox: Outbox,
@@ -42,6 +44,7 @@ impl Firewall {
     pub(crate) fn new(rules: Box<Rules>, Settings { firewall, is_lossless, seed, .. }: &Settings) -> Self {
         Self {
             rules,
+            next_rules: None,
             settings: firewall.clone(),
             gateway: firewall.gateway.as_ref().map(|settings| Box::new(Gateway::new(settings, *seed))),
             outbox: Outbox::new(firewall.fragment_memory + LONGEST_DATAGRAM, *is_lossless),
@@ -56,7 +59,6 @@ impl Firewall {
             self.invalidated = self.invalidated % table.capacity() as Slot + 1;
             table[self.invalidated].invalidate_verdicts();
         }
-        rules.evaluator.take_over(&mut self.rules.evaluator);
         std::mem::swap(&mut self.rules, rules);
     }
 
@@ -163,9 +165,14 @@ impl Firewall {
         ct: CtInfo,
         flow: Option<&Flow>,
     ) -> PacketInfo<'a> {
-        // The label lies in a cache line that UDP does not otherwise need.
-        let label = flow.filter(|_| self.rules.evaluator.tests_labels()).and_then(label_of).map(|label| label.class);
+        let label = flow.and_then(|flow| Self::label(&self.rules.evaluator, flow));
         PacketInfo { label, ..PacketInfo::new(frame, packet, ct, self.out_port(frame)) }
+    }
+
+    /// The label lies in a cache line that UDP does not otherwise need, so it is read only for rules that test it.
+    #[inline(always)]
+    pub(crate) fn label(evaluator: &Evaluator, flow: &Flow) -> Option<u16> {
+        evaluator.tests_labels().then(|| label_of(flow))?.map(|label| label.class)
     }
 
     /// The number of the way by which a frame of this outcome is sent, if it is.

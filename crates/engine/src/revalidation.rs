@@ -1,81 +1,107 @@
-//! Revalidation: asking the rules again about flows that they accepted before, as every flow needs after a reload.
+//! Revalidation: asking the rules again about flows that they accepted before, as every flow needs for a reload.
 //!
 //! While they still accept a flow, its record has nothing to learn. So it only gets a new cached verdict, its packet stays
 //! on the fast path, and its other cache lines stay cold.
+//!
+//! A busy worker that revalidated all its flows at once would fall behind. So it first revalidates *ahead*, in the time
+//! that it has to spare and while the old rules are still in force. Only a flow that both rulesets accept is changed.
 
 use flowcache_base::cpu::bits;
 use flowcache_conntrack::{Table, steady_ct};
-use flowcache_packet::Frame;
-use flowcache_rules::{StaleVerdict, VerdictKey};
+use flowcache_packet::{Frame, Nanos, VerdictId};
 
 use crate::burst::ParsedBurst;
-use crate::firewall::{Firewall, with_connection};
+use crate::firewall::{Firewall, Rules, with_connection};
 
-/// Says whether the packet at `first` may now take the fast path. After a reload its neighbours will need the same, so
-/// they are revalidated as well.
-#[inline(always)]
-pub fn revalidate(
-    firewall: &mut Firewall,
-    table: &mut Table,
-    burst: &ParsedBurst,
-    frames: &[Frame],
-    first: usize,
-) -> bool {
-    let flow = &table[burst.hint(first)];
-    // A gateway's packets show the rules other addresses than they bear, so they take the slow path.
-    flow.cached_verdicts[flow.direction_from(burst.outline(first).flipped)].was_accept()
-        && firewall.gateway.is_none()
-        && revalidate_run(firewall, table, burst, frames, first)
+const MILLISECOND: Nanos = 1_000_000;
+/// The longest that new rules wait.
+const LONGEST_WAIT: Nanos = 50 * MILLISECOND;
+/// So many revalidations in a millisecond hold no packet up for long.
+const FEW: u32 = 256;
+/// A longer burst means that packets are queuing.
+const SHORT_BURST: usize = 16;
+
+/// Rules that are about to come into force.
+pub struct NextRules {
+    rules: Box<Rules>,
+    deadline: Nanos,
+    /// When the present millisecond ends, and the revalidations in it.
+    next_check: Nanos,
+    revalidated: u32,
 }
 
-#[inline(never)]
-fn revalidate_run(
-    firewall: &mut Firewall,
-    table: &mut Table,
-    burst: &ParsedBurst,
-    frames: &[Frame],
-    first: usize,
-) -> bool {
-    let ids = firewall.rules.evaluator.ids();
-    let is_stale = |index| {
+impl Firewall {
+    /// Says whether the packet at `index` may now take the fast path.
+    #[inline(always)]
+    pub(crate) fn revalidate(&mut self, table: &mut Table, burst: &ParsedBurst, frame: &Frame, index: usize) -> bool {
         let flow = &table[burst.hint(index)];
-        ids.is_stale(flow.cached_verdicts[flow.direction_from(burst.outline(index).flipped)])
-    };
-    // Which of them are stale cannot be foreseen, so they are picked out without a branch.
-    let neighbours = first + 1..if is_stale(first) { burst.end_of_plain(first) } else { first };
-    let stale = neighbours.fold(0, |mask, index| mask | u64::from(is_stale(index)) << (index % 64));
-    let mut is_accepted = false;
-    for index in bits(stale | 1 << first) {
-        is_accepted |= revalidate_one(firewall, table, burst, &frames[index], index) & (index == first);
+        // A gateway's packets show the rules other addresses than they bear, so they take the slow path.
+        flow.cached_verdicts[flow.direction_from(burst.outline(index).flipped)].was_accept()
+            && self.gateway.is_none()
+            && self.replace_verdict(table, burst, frame, index)
     }
-    is_accepted
-}
 
-#[inline(always)]
-fn revalidate_one(
-    firewall: &mut Firewall,
-    table: &mut Table,
-    burst: &ParsedBurst,
-    frame: &Frame,
-    index: usize,
-) -> bool {
-    let (outline, slot) = (burst.outline(index), burst.hint(index));
-    let flow = &table[slot];
-    let Some(ct) = steady_ct(flow, &outline).filter(|_| burst.is_its_flow(index, &outline, flow)) else { return false };
-    let (id, out_port) = (flow.cached_verdicts[ct.direction], firewall.out_port(frame));
-    if !id.was_accept() || firewall.rules.evaluator.cached_accepts().find(id, ct, frame.in_port, out_port).is_some() {
-        return false;
+    /// Revalidates the flows of some plain packets that were just forwarded, if rules are waiting and there is time.
+    #[inline(always)]
+    pub(crate) fn revalidate_ahead(&mut self, table: &mut Table, burst: &ParsedBurst, frames: &[Frame], among: u64) {
+        if self.next_rules.is_some() && frames.len() < SHORT_BURST {
+            bits(among).for_each(|index| _ = self.replace_verdict(table, burst, &frames[index], index));
+        }
     }
-    let key = VerdictKey::new(ct, frame.in_port, out_port);
-    let stale = StaleVerdict { id, key, flow: &burst.key(index), flipped: outline.flipped };
-    let fresh = firewall.rules.evaluator.known_successor(stale).unwrap_or_else(|| {
-        let packet = burst.plain_packet(index);
-        let mut info = firewall.info(frame, &packet, ct, Some(flow));
-        if firewall.rules.evaluator.reads_connections() {
+
+    /// A verdict that still holds is replaced by that of the next rules, and any other by that of the rules in force.
+    /// Says whether the flow now has an accept for this packet.
+    #[inline(never)]
+    fn replace_verdict(&mut self, table: &mut Table, burst: &ParsedBurst, frame: &Frame, index: usize) -> bool {
+        let (packet, slot) = (&burst.plain_packet(index), burst.hint(index));
+        let flow = &table[slot];
+        let Some(ct) = steady_ct(flow, packet).filter(|_| flow.has_key(&packet.key)) else { return false };
+        let (cached, ports) = (flow.cached_verdicts[ct.direction], [frame.in_port, self.out_port(frame)]);
+        let holds = |rules: &mut Rules, id: VerdictId| {
+            rules.evaluator.cached_accepts().find(id, ct, ports, frame, || *packet).is_some()
+        };
+        let is_ahead = holds(&mut self.rules, cached);
+        let (mut info, evaluator) = (self.info(frame, packet, ct, None), &mut self.rules.evaluator);
+        let (judge, in_force) = match &mut self.next_rules {
+            Some(next) if is_ahead && evaluator.ids().has_issued(cached) => {
+                next.revalidated += 1;
+                (&mut next.rules.evaluator, Some(evaluator))
+            }
+            _ if is_ahead || !cached.was_accept() => return false,
+            _ => (evaluator, None),
+        };
+        info.label = Self::label(judge, flow);
+        if judge.reads_connections() {
             info = with_connection(info, table, slot, false);
         }
-        firewall.rules.evaluator.revalidate(stale, &info)
-    });
-    table[slot].cached_verdicts[ct.direction] = fresh;
-    fresh.was_accept()
+        let fresh = judge.revalidate(&info);
+        if in_force.is_none_or(|evaluator| evaluator.honour(fresh, cached)) {
+            table[slot].cached_verdicts[ct.direction] = fresh;
+        }
+        holds(&mut self.rules, fresh)
+    }
+
+    /// Takes a step towards filtering by `rules`, which it holds meanwhile. Once they are in force, it leaves the old ones
+    /// in their place and returns true.
+    pub(crate) fn reload(&mut self, rules: &mut Option<Box<Rules>>, table: &mut Table, now: Nanos) -> bool {
+        if let Some(mut waiting) = rules.take_if(|_| self.gateway.is_none() && table.len() > FEW as usize) {
+            self.rules.evaluator.await_next(&mut waiting.evaluator);
+            let (deadline, next_check) = (now + LONGEST_WAIT, now + MILLISECOND);
+            self.next_rules = Some(NextRules { rules: waiting, deadline, next_check, revalidated: 0 });
+        }
+        if let Some(next) = self.next_rules.take_if(|next| next.is_due(now)) {
+            *rules = Some(next.rules);
+        }
+        rules.as_mut().map(|rules| self.swap_rules(rules, table)).is_some()
+    }
+}
+
+impl NextRules {
+    fn is_due(&mut self, now: Nanos) -> bool {
+        if now < self.next_check {
+            return false;
+        }
+        self.next_check = now + MILLISECOND;
+        std::mem::take(&mut self.revalidated) < FEW || now >= self.deadline
+    }
 }

@@ -11,7 +11,7 @@
 //!    If the walk read only what the flow's packets share, the flow keeps the id of a cached verdict, and its next
 //!    packet needs no walk.
 //! 4. A reload or a change to a named set (`set_changes`) makes a new ruleset and a new [`Generation`], to which the
-//!    old ids are stale. Revalidation gives them successors, mostly without a walk.
+//!    old ids are stale. Revalidation gives each flow a new one.
 //!
 //! A gateway takes each packet through the chains one [`Stage`] at a time, and translates and routes it in between.
 //!
@@ -41,7 +41,7 @@ pub use budget::DEFAULT_MEMORY;
 pub use compile::{compile, compile_text};
 pub use context::{Context, Files, Mode};
 pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
-pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, StaleVerdict, VerdictKey};
+pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, VerdictKey};
 pub use rule::{Nat, NatKind, PacketInfo, Reject, ct_status};
 pub use ruleset::{CounterInfo, Decision, Hits, RuleId, RuleInfo, Ruleset, Stage};
 pub use set::NamedSet;

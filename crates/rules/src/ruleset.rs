@@ -122,8 +122,6 @@ pub struct Uses {
     pub connections: bool,
     /// They set them.
     pub packet_marks: bool,
-    /// In a test that all plain acknowledgements pass or fail alike.
-    pub tcp_flags: bool,
     pub routes: bool,
     pub nat: bool,
     pub gateway: bool,

@@ -36,8 +36,7 @@ impl Routing<'_> {
         };
         self.check_limits(transit, &egress).ok()?;
         let key = VerdictKey::new(transit.ct, self.shown.in_port, egress.interface);
-        transit.decision = self.firewall.rules.evaluator.cached(id, key, packet, frame.wire_len)?;
-        self.firewall.rules.evaluator.abandon();
+        transit.decision = self.firewall.rules.evaluator.cached(id, key, frame, packet)?;
         self.cache_hop(transit, &egress);
         Some(egress)
     }

@@ -1,5 +1,4 @@
-use flowcache_packet::{CtInfo, CtState, Direction, Outcome, Verdict, checksum};
-use flowcache_rules::{StaleVerdict, VerdictKey};
+use flowcache_packet::{CtState, Outcome, Verdict, checksum};
 use strum::{VariantArray, VariantNames};
 
 use super::*;
@@ -80,23 +79,51 @@ fn a_growing_block_list_stops_just_its_own_open_flows_however_long_they_were_sil
         );
         let packets: Vec<_> = (0..BURST).rev().map(|host| udp(&client(host), server, 0)).collect();
         let frames: Vec<_> = packets.iter().map(|bytes| build::frame(bytes, rig.now)).collect();
-        let (last, key) =
-            (build::parse(&packets[0]), VerdictKey::new(CtInfo::new(CtState::Established, Direction::Original), 0, 1));
         for blocked in 0..60 {
-            let old = rig.engine.table()[BURST as Slot].cached_verdicts[Direction::Original];
             rig.reload(&rules(blocked));
             if [0, 1, 2, 7, 8, 20, 59].contains(&blocked) {
                 assert_eq!(rig.burst(&frames), u64::MAX >> blocked, "{family}, {blocked}");
                 let hits: Vec<_> =
                     rig.engine.firewall().unwrap().rules.evaluator.hits().iter().map(|hits| hits.packets).collect();
                 assert_eq!(hits, [blocked as u64, (BURST - blocked) as u64, 0, 0]);
-                // The last silence outlasts what the evaluator remembers of the changes.
-                let stale = StaleVerdict { id: old, key, flow: &last.key, flipped: last.flipped };
-                let has_successor = rig.engine.firewall().unwrap().rules.evaluator.known_successor(stale).is_some();
-                assert!(blocked == 0 || has_successor == (blocked < 59), "{family}, {blocked}");
             }
         }
     }
+}
+
+#[test]
+fn a_residual_test_is_made_for_every_packet_and_counts_exactly() {
+    let mut rig = firewall(&format!("ip length > 100 drop\nmeta length 50-60 counter\n{STATEFUL}"));
+    let sizes = [0, 0, 30, 30, 200, 30, 0, 200, 200, 0];
+    assert_eq!(sizes.map(|size| rig.send(&udp(CLIENT, SERVER, size))), sizes.map(|size| size < 100));
+    let hits = rig.engine.firewall().unwrap().rules.evaluator.hits();
+    assert_eq!(hits.iter().map(|hits| hits.packets).collect::<Vec<_>>(), [3, 3, 0, 7, 0]);
+}
+
+#[test]
+fn flows_are_revalidated_ahead_and_meet_only_the_rules_in_force() {
+    let rules = |blocked| format!("counter\nudp sport {blocked} drop\n{STATEFUL}");
+    let mut rig = Rig::new(&settings(), Some(&rules(1)));
+    let packets: Vec<_> = (1..=1000).map(|port| udp(&format!("10.0.0.2:{port}"), SERVER, 0)).collect();
+    let dropped = |rig: &mut Rig| {
+        (1..).zip(&packets).filter(|(_, bytes)| !rig.send(bytes)).map(|(port, _)| port).collect::<Vec<_>>()
+    };
+    assert_eq!(dropped(&mut rig), [1]);
+
+    let next = chain(&rules(2), rig.engine.firewall().map(|firewall| firewall.rules.evaluator.generation()));
+    let (ids, mut next) = (next.evaluator.ids(), Some(next));
+    assert!(!rig.engine.reload(&mut next, 0));
+    assert_eq!(dropped(&mut rig), [1]);
+    let table = rig.engine.table();
+    assert_eq!(table.used().filter(|&slot| ids.has_issued(table[slot].cached_verdicts[0])).count(), 998);
+    assert!(!rig.engine.reload(&mut next, SECOND / 1000), "it is busy revalidating");
+    assert_eq!(dropped(&mut rig), [1]);
+    assert!(rig.engine.reload(&mut next, SECOND / 500), "few flows are left");
+    assert_eq!(dropped(&mut rig), [2]);
+
+    let counted =
+        [&next.unwrap(), &rig.engine.firewall().unwrap().rules].map(|rules| rules.evaluator.counters()[0].packets);
+    assert_eq!(counted, [3000, 1000]);
 }
 
 #[test]
@@ -105,10 +132,9 @@ fn reloads_invalidate_old_verdicts_a_few_at_a_time() {
     assert!((1..=16).all(|port| rig.handshake(&format!("10.0.0.2:{port}"))));
     for left in (0..16).rev() {
         let mut rules = chain(STATEFUL, rig.engine.firewall().map(|firewall| firewall.rules.evaluator.generation()));
-        let ids = rules.evaluator.ids();
         rig.engine.swap_rules(&mut rules);
         let table = rig.engine.table();
-        assert_eq!(table.used().filter(|&slot| ids.is_stale(table[slot].cached_verdicts[0])).count(), left);
+        assert_eq!(table.used().filter(|&slot| table[slot].cached_verdicts[0].number() != 0).count(), left);
     }
 }
 
@@ -246,11 +272,11 @@ fn each_packet_is_counted_under_its_path() {
         counted.filter(|&(_, packets)| packets > 0).collect::<Vec<_>>()
     };
     assert_eq!(slow_path("", ""), [("unusual", 1), ("lookup_miss", 1), ("state_change", 2)]);
-    assert_eq!(slow_path("meta length 1 drop", "")[3], ("no_cached_verdict", 10));
-    assert_eq!(
-        slow_path("", "\n}\nchain raw { type filter hook prerouting priority raw; counter")[2],
-        ("raw_chains", 12)
-    );
+    assert_eq!(slow_path("meta length 1 drop", ""), slow_path("", ""));
+    assert_eq!(slow_path("limit rate 1/second", "")[3], ("no_cached_verdict", 10));
+    let raw = "\n}\nchain raw { type filter hook prerouting priority raw; ip saddr 10.9.0.0/16 drop; tcp flags & (syn|rst) == syn|rst drop";
+    // The server's first plain acknowledgement never comes, and the client's is the handshake's last packet.
+    assert_eq!(slow_path("", raw), slow_path("", ""));
 }
 
 #[test]

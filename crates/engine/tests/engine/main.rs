@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use flowcache_base::units::Span;
 use flowcache_classify::{Answer, Labeler};
-use flowcache_conntrack::{Reason, Slot, Table, Timeouts, Tracker};
+use flowcache_conntrack::{Reason, Table, Timeouts, Tracker};
 use flowcache_engine::*;
 use flowcache_packet::build::{self, icmp, tcp, udp};
 use flowcache_packet::transport::{ACK, FIN, RST, SYN};

@@ -9,11 +9,10 @@ use flowcache_packet::{CtState, Frame, Packet, Part, Rewrite, Verdict, VerdictId
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
 use super::log::{LogEvent, LogQueue};
-use super::successors::StaleVerdict;
 use super::verdict_cache::{CachedAccepts, VerdictCache};
 use super::walk::{Effects, Purpose, Walk};
 use super::wildcards::Wildcards;
-use crate::rule::{PacketInfo, is_unusual_segment};
+use crate::rule::PacketInfo;
 use crate::ruleset::{Decision, Hits, RuleId, Ruleset, Uses};
 
 pub struct Evaluator {
@@ -26,7 +25,7 @@ pub struct Evaluator {
     uses: Uses,
 }
 
-/// What a gateway's walk has come to in the stages so far.
+/// What a walk has come to in a gateway's stages so far, or in a wire's raw chains.
 #[derive(Default)]
 pub(super) struct Progress {
     /// The last rule that accepted the packet, and the last policy.
@@ -61,9 +60,14 @@ impl Evaluator {
         &self.generation
     }
 
-    /// Call it when this evaluator takes the place of `previous`, before its first packet.
-    pub fn take_over(&mut self, previous: &mut Self) {
-        std::mem::swap(&mut self.cache.successors.entries, &mut previous.cache.successors.entries);
+    /// Call it before flows are revalidated by `next` while this evaluator is still in force. `next` must then follow it.
+    pub fn await_next(&mut self, next: &mut Self) {
+        self.cache.await_next(&mut next.cache);
+    }
+
+    /// Says whether a flow that has this evaluator's cached verdict `own` may hold the next one's in its place.
+    pub fn honour(&mut self, next: VerdictId, own: VerdictId) -> bool {
+        self.cache.honour(next, own)
     }
 
     pub fn ruleset(&self) -> &Arc<Ruleset> {
@@ -87,38 +91,31 @@ impl Evaluator {
     }
 
     /// Runs the chains that come before connection tracking, which see every packet as invalid. The state that it gives
-    /// is untracked after a `notrack`.
+    /// is untracked after a `notrack`. A packet that they accept must go on to [`Self::decide`].
     pub fn run_raw_chains(&mut self, info: &PacketInfo) -> (Decision, CtState) {
         self.effects.mss_clamp = None;
-        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.effects, info, CtState::Invalid);
-        let decision = walk.through(&self.generation.ruleset.pipeline(info).raw);
-        let state = walk.reader.state;
-        self.effects.mark = walk.reader.mark;
-        self.cache.count_uncached(info.frame.wire_len);
+        let (decision, state) = self.walk_raw_chains(Purpose::Verdict, info);
+        if decision.verdict != Verdict::Accept {
+            self.cache.count_uncached(info.frame.wire_len);
+        }
         (decision, state)
     }
 
-    /// Runs the other chains, unless the verdict that is `cached` for the packet's flow and direction still holds.
+    /// Runs the other chains, unless the verdict that is `cached` for the packet's flow and direction still holds. A cached
+    /// verdict stands for the raw chains too.
     #[inline(always)]
     pub fn decide(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
         if is_sound(info.packet) {
-            let (key, is_exception, bytes) = (key(info), self.is_exception(info.packet), info.frame.wire_len);
-            if let Some(decision) = self.cache.lookup(*cached, key, is_exception, bytes) {
+            if let Some(decision) = self.cache.lookup(*cached, key(info), info.frame, info.packet) {
                 return decision;
             }
             let wildcard = self.wildcard(info);
-            if let Some(decision) = self.cache.lookup(wildcard, key, is_exception, bytes) {
+            if let Some(decision) = self.cache.lookup(wildcard, key(info), info.frame, info.packet) {
                 *cached = wildcard;
                 return decision;
             }
         }
         self.evaluate(info, cached)
-    }
-
-    /// Whether the packet must not take a verdict that was cached for plain acknowledgements.
-    #[inline(always)]
-    pub(super) fn is_exception(&self, packet: &Packet) -> bool {
-        self.uses.tcp_flags && is_unusual_segment(packet)
     }
 
     /// The connection's new mark, if the rules have changed it. Its cached verdicts are then outdated.
@@ -141,41 +138,49 @@ impl Evaluator {
     /// Finds the cached verdict that replaces a stale one, for a sound packet of TCP or UDP that is new or established.
     /// Nothing is counted, logged or spent from a limit.
     #[inline]
-    pub fn revalidate(&mut self, stale: StaleVerdict, info: &PacketInfo) -> VerdictId {
+    pub fn revalidate(&mut self, info: &PacketInfo) -> VerdictId {
         let wildcard = self.wildcard(info);
-        let id =
-            if wildcard == VerdictId::default() { self.walk_uncounted(Purpose::Revalidation, info) } else { wildcard };
-        self.cache.successors.record(stale, id);
-        id
-    }
-
-    /// The same, if earlier revalidations tell.
-    #[inline(always)]
-    pub fn known_successor(&self, stale: StaleVerdict) -> Option<VerdictId> {
-        match self.wildcards.get(stale.key, stale.flow.is_ipv6()) {
-            Some(wildcard) if wildcard != VerdictId::default() => Some(wildcard),
-            _ => self.cache.successors.find(stale),
-        }
+        if wildcard == VerdictId::default() { self.walk_uncounted(Purpose::Revalidation, info) } else { wildcard }
     }
 
     /// The wildcard verdict for this sound packet's key. It is empty if the rules tell such flows apart.
     #[inline]
     fn wildcard(&mut self, info: &PacketInfo) -> VerdictId {
-        let (key, is_ipv6) = (key(info), info.packet.key.is_ipv6());
-        self.wildcards.get(key, is_ipv6).unwrap_or_else(|| {
-            // With a host, addresses choose the chains.
-            let may_hold = self.generation.ruleset.host.is_empty();
-            let id = if may_hold { self.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() };
-            self.wildcards.set(key, is_ipv6, id);
-            id
-        })
+        self.wildcards.get(key(info), info.packet.key.is_ipv6()).unwrap_or_else(|| self.find_wildcard(info))
+    }
+
+    #[cold]
+    fn find_wildcard(&mut self, info: &PacketInfo) -> VerdictId {
+        // The packet's own walk may be half done.
+        let own = (std::mem::take(&mut self.cache.trail), std::mem::take(&mut self.progress), self.effects.mark);
+        // With a host, addresses choose the chains.
+        let may_hold = self.generation.ruleset.host.is_empty();
+        let id = if may_hold { self.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() };
+        self.wildcards.set(key(info), info.packet.key.is_ipv6(), id);
+        (self.cache.trail, self.progress, self.effects.mark) = own;
+        id
     }
 
     #[inline(never)]
     fn walk_uncounted(&mut self, purpose: Purpose, info: &PacketInfo) -> VerdictId {
-        let (decision, cacheable) = self.walk_filter_chains(purpose, info);
-        self.cache
-            .insert_uncounted(cacheable.map(|is_for_acknowledgements| (decision, is_for_acknowledgements)), key(info))
+        // Tracking has to learn of a packet that the raw chains refuse or exempt, and only the slow path tells it.
+        let is_let_through = !self.has_raw_chains || {
+            let (decision, state) = self.walk_raw_chains(purpose, info);
+            decision.verdict == Verdict::Accept && (state == CtState::Invalid || state == info.ct.state)
+        };
+        let walked = is_let_through.then(|| self.walk_filter_chains(purpose, info));
+        self.cache.insert_uncounted(walked.and_then(|(decision, cacheable)| Some((decision, cacheable?))), key(info))
+    }
+
+    #[inline(always)]
+    fn walk_raw_chains(&mut self, purpose: Purpose, info: &PacketInfo) -> (Decision, CtState) {
+        let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.effects, info, CtState::Invalid);
+        walk.purpose = purpose;
+        let decision = walk.through(&self.generation.ruleset.pipeline(info).raw);
+        self.progress.is_per_packet = walk.reader.is_per_packet;
+        self.progress.is_for_acknowledgements = walk.reader.is_for_acknowledgements;
+        walk.effects.mark = walk.reader.mark;
+        (decision, walk.reader.state)
     }
 
     #[inline(never)]
@@ -196,9 +201,10 @@ impl Evaluator {
     fn walk_filter_chains(&mut self, purpose: Purpose, info: &PacketInfo) -> (Decision, Option<bool>) {
         let mut walk = Walk::new(&self.generation.ruleset, &mut self.cache, &mut self.effects, info, info.ct.state);
         walk.purpose = purpose;
-        if self.uses.packet_marks && self.has_raw_chains {
-            // The raw chains may give each packet another mark.
-            (walk.reader.mark, walk.reader.is_per_packet) = (walk.effects.mark, true);
+        if self.has_raw_chains {
+            walk.reader.mark = walk.effects.mark;
+            walk.reader.is_per_packet = self.progress.is_per_packet;
+            walk.reader.is_for_acknowledgements = self.progress.is_for_acknowledgements;
         }
         let decision = walk.through(&self.generation.ruleset.pipeline(info).filter);
         if self.uses.connections {

@@ -31,19 +31,13 @@ impl VerdictIds {
     }
 
     #[inline(always)]
-    pub(super) fn has_issued(self, id: VerdictId) -> bool {
+    pub fn has_issued(self, id: VerdictId) -> bool {
         self.slot(id) < self.len()
     }
 
     #[inline(always)]
     pub(super) fn len(self) -> usize {
         (self.end - self.first) as usize
-    }
-
-    /// Whether another generation handed out the id.
-    #[inline(always)]
-    pub fn is_stale(self, id: VerdictId) -> bool {
-        (id.number() != 0) & !self.has_issued(id)
     }
 
     /// Ids come round again, so each new generation must [invalidate](VerdictId::invalidate) the cached verdicts of
@@ -73,10 +67,10 @@ impl VerdictKey {
         self.0 as u8 == CtState::Invalid as u8
     }
 
-    /// Only for a new or established packet.
+    /// The key of an entry with residual tests, which no packet's own key equals.
     #[inline(always)]
-    pub(super) fn state(self) -> CtState {
-        if self.0 as u8 == CtState::Established as u8 { CtState::Established } else { CtState::New }
+    pub(super) fn with_residual_tests(self) -> Self {
+        Self(self.0 | 0x8000)
     }
 
     #[inline(always)]
@@ -96,10 +90,10 @@ mod tests {
         while rounds < 3 {
             let flow = random.usize(..cached.len());
             cached[flow] = generation.id(random.usize(..1 << 12), true);
-            assert!(!generation.is_stale(cached[flow]));
+            assert!(generation.has_issued(cached[flow]));
             let previous = generation;
             generation = VerdictIds::after(Some(previous), 1 << 18);
-            assert!(generation.is_stale(cached[flow]));
+            assert!(!generation.has_issued(cached[flow]));
             for _ in 0..generation.share_to_invalidate(cached.len()) {
                 hand = (hand + 1) % cached.len();
                 cached[hand].invalidate();

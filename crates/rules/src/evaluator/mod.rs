@@ -1,17 +1,15 @@
 //! One worker's view of a ruleset: it gives verdicts, caches them and keeps the counts.
 //!
-//! Start at `decide`, which tries the `verdict_cache` and the `wildcards` before it takes a `walk`. After a reload,
-//! `diff` tells which flows may be affected, and `successors` spares the others their walk.
+//! Start at `decide`, which tries the `verdict_cache` and the `wildcards` before it takes a `walk`.
 
 mod decide;
-mod diff;
 mod generation;
 mod hooks;
 mod ids;
 mod log;
+mod residual;
 mod stages;
 mod statements;
-mod successors;
 mod verdict_cache;
 mod walk;
 mod wildcards;
@@ -20,5 +18,4 @@ pub use decide::Evaluator;
 pub use generation::Generation;
 pub use ids::VerdictKey;
 pub use log::LogEvent;
-pub use successors::StaleVerdict;
 pub use verdict_cache::CachedAccepts;

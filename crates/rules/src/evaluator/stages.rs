@@ -2,7 +2,7 @@
 //!
 //! It starts with [`Evaluator::begin`], and ends with [`Evaluator::finish`] or [`Evaluator::abandon`].
 
-use flowcache_packet::{CtState, Packet, Verdict, VerdictId};
+use flowcache_packet::{CtState, Frame, Packet, Verdict, VerdictId};
 
 use super::decide::{Evaluator, Progress, is_sound};
 use super::ids::VerdictKey;
@@ -95,8 +95,8 @@ impl Evaluator {
 
     /// The cached verdict of a whole walk, if it holds for this packet, which it then counts.
     #[inline]
-    pub fn cached(&mut self, id: VerdictId, key: VerdictKey, packet: &Packet, bytes: u32) -> Option<Decision> {
-        is_sound(packet).then(|| self.cache.lookup(id, key, self.is_exception(packet), bytes))?
+    pub fn cached(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
+        is_sound(packet).then(|| self.cache.lookup(id, key, frame, packet))?
     }
 
     /// Counts the packet for the rules that it hit, and caches the whole walk if the flow's next packet would repeat it.

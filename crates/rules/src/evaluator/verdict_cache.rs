@@ -5,16 +5,23 @@
 //! holds the entry's id pays for one addition, however long the list. The cache never evicts. When it has no room,
 //! packets add to their stats one by one.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use arrayvec::ArrayVec;
 use flowcache_base::memory::{filled, touched};
-use flowcache_packet::{CtInfo, Verdict, VerdictId};
+use flowcache_packet::{CtInfo, Frame, Packet, Verdict, VerdictId};
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
-use super::successors::Successors;
-use crate::ruleset::{Decision, Hits};
+use super::residual::ResidualTest;
+use crate::rule::is_unusual_segment;
+use crate::ruleset::{Decision, Hits, Ruleset};
 
 const MAX_HIT_LIST: usize = 64;
+/// For one entry, and for all. Entries with the same tests share them.
+const MAX_RESIDUAL_TESTS: usize = 8;
+const RESIDUAL_TESTS: usize = 512;
 const PROBES: usize = 8;
 /// How many counts a running worker adds up between two bursts.
 const PART: usize = 256;
@@ -26,15 +33,34 @@ pub struct CachedAccepts<'a> {
     slots: &'a mut [Entry],
     /// The generation's lowest id that accepts.
     first: VerdictId,
+    conditions: &'a Conditions,
 }
 
 impl CachedAccepts<'_> {
-    /// The hits of a cached verdict that accepts and still holds. The caller adds the packet to them if
-    /// it takes that verdict.
+    /// The hits of a cached verdict that accepts and holds for this packet, which comes in and leaves by `ports`. The
+    /// caller adds the packet to them if it takes that verdict.
     #[inline(always)]
-    pub fn find(&mut self, id: VerdictId, ct: CtInfo, in_port: u8, out_port: u8) -> Option<&mut Hits> {
-        let entry = self.slots.get_mut(id.0.wrapping_sub(self.first.0) as usize)?;
-        (entry.key == VerdictKey::new(ct, in_port, out_port)).then_some(&mut entry.hits)
+    pub fn find(
+        &mut self,
+        id: VerdictId,
+        ct: CtInfo,
+        [in_port, out_port]: [u8; 2],
+        frame: &Frame,
+        packet: impl FnOnce() -> Packet,
+    ) -> Option<&mut Hits> {
+        let (key, mut slot) = (VerdictKey::new(ct, in_port, out_port), id.0.wrapping_sub(self.first.0) as usize);
+        if self.slots.get(slot).is_none_or(|entry| entry.key != key) {
+            std::hint::cold_path();
+            id.was_accept().then_some(())?;
+            slot = self.conditions.slot_for(self.slots, id, key, frame, &packet())?;
+        }
+        Some(&mut self.slots.get_mut(slot)?.hits)
+    }
+
+    /// The hits of a cached verdict that has no residual tests, and so holds for any packet that it holds for one of.
+    pub fn unconditional(&mut self, id: VerdictId) -> Option<&mut Hits> {
+        let slot = self.conditions.slot_of(id);
+        self.conditions.walks.get(slot)?.residual_tests.is_empty().then(|| &mut self.slots[slot].hits)
     }
 
     /// Counts more packets for a verdict that [`find`](Self::find) has just given.
@@ -55,70 +81,150 @@ struct Entry {
 
 const _: () = assert!(size_of::<Entry>() == 32);
 
-/// Where an entry's hit list lies in the pool.
-#[derive(Clone, Copy, Default)]
-struct HitList {
-    start: u32,
-    len: u16,
+/// What an entry keeps of its walk. The lists are places in their pools.
+#[derive(Clone, Default)]
+struct CachedWalk {
+    hit_list: Range<u32>,
+    residual_tests: Range<u16>,
     /// Whether the walk read what only plain acknowledgements share. The fast path need not ask: it takes no other TCP.
     is_for_acknowledgements: bool,
+}
+
+/// What tells whether an entry holds for a packet, besides its key.
+struct Conditions {
+    ids: VerdictIds,
+    ruleset: Arc<Ruleset>,
+    /// By slot.
+    walks: Box<[CachedWalk]>,
+    residual_tests: Vec<ResidualTest>,
+    /// The next generation's ids, while flows are revalidated ahead, and by their slots the ids that they stand for.
+    next: Option<(VerdictIds, Box<[VerdictId]>)>,
+}
+
+impl Conditions {
+    /// Out of range if the id is empty or stale.
+    #[inline]
+    fn slot_of(&self, id: VerdictId) -> usize {
+        let own = self.next.as_ref().and_then(|(ids, predecessors)| predecessors.get(ids.slot(id)));
+        self.ids.slot(*own.unwrap_or(&id))
+    }
+
+    #[inline(never)]
+    fn slot_for(
+        &self,
+        slots: &[Entry],
+        id: VerdictId,
+        key: VerdictKey,
+        frame: &Frame,
+        packet: &Packet,
+    ) -> Option<usize> {
+        let slot = self.slot_of(id);
+        let passes = || ResidualTest::all_hold(self.residual_tests_of(slot), &self.ruleset, frame, packet);
+        let own_key = slots.get(slot)?.key;
+        (own_key == key || own_key == key.with_residual_tests() && passes()).then_some(slot)
+    }
+
+    fn residual_tests_of(&self, slot: usize) -> &[ResidualTest] {
+        let Range { start, end } = self.walks[slot].residual_tests;
+        &self.residual_tests[start.into()..end.into()]
+    }
+
+    /// Gives the tests a place in the pool, unless they have one.
+    fn pool(&mut self, tests: &[ResidualTest]) -> Option<Range<u16>> {
+        let pool = &mut self.residual_tests;
+        let start = (0..=pool.len()).find(|&start| pool[start..].starts_with(tests)).or_else(|| {
+            (pool.len() + tests.len() <= pool.capacity()).then(|| pool.extend_from_slice(tests))?;
+            Some(pool.len() - tests.len())
+        })?;
+        Some(start as u16..(start + tests.len()) as u16)
+    }
+}
+
+/// What the walk of the packet in hand has met so far.
+#[derive(Default)]
+pub struct Trail {
+    hit_list: ArrayVec<u32, MAX_HIT_LIST>,
+    residual_tests: ArrayVec<ResidualTest, MAX_RESIDUAL_TESTS>,
 }
 
 pub struct VerdictCache {
     pub ids: VerdictIds,
     stats: Box<[Hits]>,
     slots: Box<[Entry]>,
-    /// By slot.
-    hit_lists: Box<[HitList]>,
+    conditions: Conditions,
     /// Slots below this hold the entries whose hit list is just their deciding rule.
     direct: usize,
     pool: Vec<u32>,
-    /// The hit list of the packet in hand.
-    hit_list: ArrayVec<u32, MAX_HIT_LIST>,
-    pub successors: Successors,
+    pub trail: Trail,
+    /// Lent to the previous generation's cache.
+    predecessors: Box<[VerdictId]>,
 }
 
 impl VerdictCache {
-    pub fn new(generation: &Generation) -> Self {
-        let (ids, stats, count) = (generation.ids, generation.ruleset.stat_count(), generation.ids.len());
+    pub fn new(Generation { ids, ruleset }: &Generation) -> Self {
+        let (ids, count) = (*ids, ids.len());
         let decision = Decision { verdict: Verdict::Drop, rule: None, reply: None };
+        let (walks, residual_tests) = (filled(CachedWalk::default(), count), touched(RESIDUAL_TESTS));
         Self {
             ids,
-            stats: filled(Hits::default(), stats),
+            stats: filled(Hits::default(), ruleset.stat_count()),
             slots: filled(Entry { hits: Hits::default(), decision, key: VerdictKey::FREE }, count),
-            hit_lists: filled(HitList::default(), count),
+            conditions: Conditions { ids, ruleset: ruleset.clone(), walks, residual_tests, next: None },
             direct: count / 2,
             pool: touched(4 * count),
-            hit_list: ArrayVec::new(),
-            successors: Successors::new(generation),
+            trail: Trail::default(),
+            predecessors: filled(VerdictId::default(), count),
         }
     }
 
-    /// A packet that `is_exception` takes no verdict that is only for acknowledgements.
+    /// The decision of a cached verdict, if that holds for this sound packet. It then counts the packet, in place of any
+    /// walk that has begun.
     #[inline(always)]
-    pub fn lookup(&mut self, id: VerdictId, key: VerdictKey, is_exception: bool, bytes: u32) -> Option<Decision> {
-        let entry = self.slots.get_mut(self.ids.slot(id))?;
-        if entry.key != key || is_exception && self.hit_lists[self.ids.slot(id)].is_for_acknowledgements {
+    pub fn lookup(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
+        let slot = match self.slots.get(self.ids.slot(id)) {
+            Some(entry) if entry.key == key => self.ids.slot(id),
+            _ if id.number() == 0 => return None,
+            _ => self.conditions.slot_for(&self.slots, id, key, frame, packet)?,
+        };
+        if self.conditions.walks[slot].is_for_acknowledgements && is_unusual_segment(packet) {
             return None;
         }
-        entry.hits.add(1, bytes.into());
-        Some(entry.decision)
+        self.forget_hits();
+        self.slots[slot].hits.add(1, frame.wire_len.into());
+        Some(self.slots[slot].decision)
+    }
+
+    pub fn await_next(&mut self, next: &mut Self) {
+        self.conditions.next = Some((next.ids, std::mem::take(&mut next.predecessors)));
+    }
+
+    /// Makes an accept of the next generation stand for one of this, unless it stands for another.
+    pub fn honour(&mut self, next: VerdictId, own: VerdictId) -> bool {
+        let predecessors = self.conditions.next.as_mut().filter(|_| next.was_accept());
+        let predecessor = predecessors.and_then(|(ids, predecessors)| predecessors.get_mut(ids.slot(next)));
+        predecessor.filter(|known| [own, VerdictId::default()].contains(known)).map(|known| *known = own).is_some()
     }
 
     #[inline(always)]
     pub fn cached_accepts(&mut self) -> CachedAccepts<'_> {
-        CachedAccepts { slots: &mut self.slots, first: self.ids.id(0, true) }
+        CachedAccepts { slots: &mut self.slots, first: self.ids.id(0, true), conditions: &self.conditions }
     }
 
     /// Adds to the hit list, unless that is full.
     #[inline]
     pub fn note_hit(&mut self, stat: u32) -> bool {
-        self.hit_list.try_push(stat).is_ok()
+        self.trail.hit_list.try_push(stat).is_ok()
+    }
+
+    /// The same for the residual tests.
+    pub fn note_test(&mut self, test: ResidualTest) -> bool {
+        self.trail.residual_tests.contains(&test) || self.trail.residual_tests.try_push(test).is_ok()
     }
 
     #[inline]
     pub fn forget_hits(&mut self) {
-        self.hit_list.clear();
+        self.trail.hit_list.clear();
+        self.trail.residual_tests.clear();
     }
 
     /// Counts what the hit list had no room for.
@@ -129,8 +235,8 @@ impl VerdictCache {
     /// Counts the packet in hand in each stat of its hit list.
     #[inline]
     pub fn count_uncached(&mut self, bytes: u32) {
-        self.hit_list.iter().for_each(|&stat| self.stats[stat as usize].add(1, bytes.into()));
-        self.hit_list.clear();
+        self.trail.hit_list.iter().for_each(|&stat| self.stats[stat as usize].add(1, bytes.into()));
+        self.forget_hits();
     }
 
     /// Counts the packet in hand, and caches its verdict for the packets that follow it.
@@ -147,7 +253,7 @@ impl VerdictCache {
             return VerdictId::default();
         };
         self.slots[slot].hits.add(1, bytes.into());
-        self.hit_list.clear();
+        self.forget_hits();
         self.id_of(slot, decision, key)
     }
 
@@ -157,7 +263,7 @@ impl VerdictCache {
         let id = decision.and_then(|(decision, is_for_acknowledgements)| {
             self.intern(decision, key, is_for_acknowledgements).map(|slot| self.id_of(slot, decision, key))
         });
-        self.hit_list.clear();
+        self.forget_hits();
         id.unwrap_or_default()
     }
 
@@ -168,49 +274,50 @@ impl VerdictCache {
 
     #[inline]
     fn intern(&mut self, decision: Decision, key: VerdictKey, is_for_acknowledgements: bool) -> Option<usize> {
+        let Trail { hit_list, residual_tests } = &self.trail;
+        let key = if residual_tests.is_empty() { key } else { key.with_residual_tests() };
         let is_direct = !is_for_acknowledgements
-            && matches!((&self.hit_list[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
+            && residual_tests.is_empty()
+            && matches!((&hit_list[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
         let mix = |hash: u32, word: u32| (hash ^ word).wrapping_mul(STRIDE as u32).rotate_left(15);
         // The last stat is added unmixed, so that neighbouring rules share cache lines.
-        let (last, earlier) = self.hit_list.split_last().unwrap_or((&0, &[]));
+        let (last, earlier) = hit_list.split_last().unwrap_or((&0, &[]));
         let home = earlier.iter().copied().fold(mix(0, u32::from_le_bytes(key.bytes())), mix) as usize + *last as usize;
         let half = if is_direct { 0 } else { self.direct };
         for probe in 0..PROBES {
             let slot = half + (home.wrapping_add(probe.wrapping_mul(STRIDE)) & (self.direct - 1));
             let entry = &self.slots[slot];
             if entry.key == key && entry.decision == decision {
-                let is_alike = || self.hit_lists[slot].is_for_acknowledgements == is_for_acknowledgements;
-                if is_direct || is_alike() && self.hit_list_of(slot).iter().eq(&self.hit_list) {
+                let is_alike = || {
+                    self.conditions.walks[slot].is_for_acknowledgements == is_for_acknowledgements
+                        && self.hit_list_of(slot).iter().eq(hit_list)
+                        && self.conditions.residual_tests_of(slot) == &residual_tests[..]
+                };
+                if is_direct || is_alike() {
                     return Some(slot);
                 }
             } else if entry.key == VerdictKey::FREE {
-                return self.occupy(slot, decision, key, is_for_acknowledgements);
+                return self.occupy(slot, Entry { hits: Hits::default(), decision, key }, is_for_acknowledgements);
             }
         }
         None
     }
 
     #[cold]
-    fn occupy(
-        &mut self,
-        slot: usize,
-        decision: Decision,
-        key: VerdictKey,
-        is_for_acknowledgements: bool,
-    ) -> Option<usize> {
-        if self.pool.len() + self.hit_list.len() > self.pool.capacity() {
-            return None;
-        }
-        self.hit_lists[slot] =
-            HitList { start: self.pool.len() as u32, len: self.hit_list.len() as u16, is_for_acknowledgements };
-        self.pool.extend_from_slice(&self.hit_list);
-        self.slots[slot] = Entry { hits: Hits::default(), decision, key };
-        self.successors.register(self.id_of(slot, decision, key), key);
+    fn occupy(&mut self, slot: usize, entry: Entry, is_for_acknowledgements: bool) -> Option<usize> {
+        let (start, end) = (self.pool.len(), self.pool.len() + self.trail.hit_list.len());
+        let residual_tests =
+            self.conditions.pool(&self.trail.residual_tests).filter(|_| end <= self.pool.capacity())?;
+        self.pool.extend_from_slice(&self.trail.hit_list);
+        self.conditions.walks[slot] =
+            CachedWalk { hit_list: start as u32..end as u32, residual_tests, is_for_acknowledgements };
+        self.slots[slot] = entry;
         Some(slot)
     }
 
     fn hit_list_of(&self, slot: usize) -> &[u32] {
-        &self.pool[self.hit_lists[slot].start as usize..][..self.hit_lists[slot].len as usize]
+        let Range { start, end } = self.conditions.walks[slot].hit_list;
+        &self.pool[start as usize..end as usize]
     }
 
     pub fn totals(&self) -> Vec<Hits> {
@@ -235,6 +342,8 @@ impl VerdictCache {
 
 #[cfg(test)]
 mod tests {
+    use flowcache_packet::build;
+
     use super::*;
     use crate::RuleId;
     use crate::tests::{forward, load};
@@ -255,14 +364,15 @@ mod tests {
 
     #[test]
     fn a_cached_verdict_is_stale_in_later_generations() {
-        let key = VerdictKey::new(NEW, 0, 0);
+        let (key, bytes) = (VerdictKey::new(NEW, 0, 0), build::udp("10.0.0.1:1", "10.0.0.2:2", 0));
+        let (frame, packet) = (&build::frame(&bytes, 0), &build::parse(&bytes));
         let mut newest = generation(1, None);
         let mut ids = vec![VerdictId::default()];
         for _ in 0..4 {
             let mut cache = VerdictCache::new(&newest);
             let id = insert(&mut cache, &[0], 0);
-            assert_eq!(cache.lookup(id, key, false, 10), Some(ACCEPT));
-            assert!(ids.iter().all(|&old| cache.lookup(old, key, false, 10).is_none()));
+            assert_eq!(cache.lookup(id, key, frame, packet), Some(ACCEPT));
+            assert!(ids.iter().all(|&old| cache.lookup(old, key, frame, packet).is_none()));
             ids.push(id);
             newest = generation(1, Some(&newest));
         }

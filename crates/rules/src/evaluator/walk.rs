@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 use flowcache_packet::{CtState, Part, Verdict};
 
 use super::log::LogQueue;
+use super::residual::ResidualTest;
 use super::verdict_cache::VerdictCache;
 use crate::index::Candidate;
 use crate::rule::{
@@ -190,7 +191,13 @@ impl<'a> Walk<'a> {
                 return Some(Action::Decide(Verdict::Drop));
             }
             match *step {
-                Step::Test(ref test) => self.passes(test)?.then_some(())?,
+                Step::Test(ref test) => {
+                    let (was_per_packet, passed) = (self.reader.is_per_packet, self.passes(test));
+                    if self.reader.is_per_packet && !was_per_packet {
+                        self.keep_as_residual(test, passed);
+                    }
+                    passed?.then_some(())?
+                }
                 Step::Limit(_) | Step::Log(_) if self.purpose != Purpose::Verdict => self.reader.is_per_packet = true,
                 Step::Limit(limit) => {
                     self.reader.is_per_packet = true;
@@ -216,6 +223,13 @@ impl<'a> Walk<'a> {
             }
         }
         Some(Action::Continue)
+    }
+
+    /// Lets the verdict be cached after all, if the test that made it this packet's own can be kept with it.
+    #[inline(never)]
+    fn keep_as_residual(&mut self, test: &Test, passed: Option<bool>) {
+        let residual = ResidualTest::new(test, passed, self.reader.is_forwarded);
+        self.reader.is_per_packet = !residual.is_some_and(|residual| self.cache.note_test(residual));
     }
 
     /// `None` if the packet lacks the field.

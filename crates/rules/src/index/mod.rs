@@ -10,11 +10,9 @@
 //! single loop. Unlike a decision tree's, its loads do not wait for each other and it has next to
 //! no branch to mispredict. The broad regions that are left go through `bit_vectors`.
 
-mod area;
 mod bit_vectors;
 mod region;
 mod search;
 mod subtables;
 
-pub use area::Area;
 pub use search::{Candidate, Index};

@@ -123,11 +123,6 @@ impl<const N: usize> Entry<N> {
         holds
     }
 
-    /// The corner opposite `low`.
-    pub fn high(&self) -> Point<N> {
-        array::from_fn(|group| array::from_fn(|lane| self.low[group][lane] + self.width[group][lane]))
-    }
-
     /// Whether it says next to nothing of addresses and ports.
     pub fn is_broad(&self) -> bool {
         Axis::ALL[..4].iter().all(|&axis| self.fixed_bits(axis) == 0)

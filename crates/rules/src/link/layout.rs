@@ -247,7 +247,6 @@ impl<'a> Layout<'a> {
         for field in &rule.usage.fields {
             self.uses.labels |= *field == Field::Label;
             self.uses.connections |= matches!(field, Field::Ct(_));
-            self.uses.tcp_flags |= matches!(field, Field::TcpFlags { .. });
             self.uses.routes |= matches!(field, Field::Fib(_) | Field::RouteMss { .. });
             self.uses.gateway |= matches!(field, Field::Fib(_));
         }

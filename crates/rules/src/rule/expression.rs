@@ -1,6 +1,6 @@
 //! Values that are worked out from a packet's fields.
 
-use super::field::{Field, Selector};
+use super::field::Selector;
 use super::step::SetKey;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,16 +46,6 @@ impl Expression {
                 Self::Read(Selector { field, mask: mask & right })
             }
             (left, right) => Self::Binary(operator, [left, right].into()),
-        }
-    }
-
-    /// Whether it means the same in any ruleset, as it names nothing by number.
-    pub fn stands_alone(&self) -> bool {
-        match self {
-            Self::Constant(_) => true,
-            Self::Read(selector) => !matches!(selector.field, Field::Computed(_)),
-            Self::Binary(_, parts) => parts.iter().all(Self::stands_alone),
-            Self::Lookup { .. } => false,
         }
     }
 }

@@ -2,7 +2,6 @@
 
 mod boxes;
 mod deletions;
-mod differences;
 mod edit;
 mod elements;
 mod lookup;

@@ -30,6 +30,8 @@ const ODDITIES: &[&str] = &[
     "meta length > 60",
     "@th,104,8 & 2 == 2",
     "ether type vlan",
+    "meta length != { 44, 58-90 }",
+    "tcp flags & (syn|ack) == ack",
     "th sport & 1 == 1",
     "th sport . th dport { 0-300 . 0-700, 301-900 . 256-65535 }",
     "limit rate 20/second",

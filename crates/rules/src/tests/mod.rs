@@ -14,8 +14,10 @@ use std::sync::Arc;
 
 pub(super) use self::generator::{about, for_all};
 pub(super) use self::growth::note_comparison;
-use flowcache_packet::{CtInfo, CtState, Direction, Frame, Nanos, Rewrite, Verdict, VerdictId, build};
+use flowcache_packet::protocol::{TCP, UDP};
+use flowcache_packet::{CtInfo, CtState, Direction, Frame, Nanos, Part, Rewrite, Verdict, VerdictId, build};
 
+use super::rule::is_unusual_segment;
 use super::{Context, Decision, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset, compile};
 
 /// Paths and their text. The first is the ruleset.
@@ -94,6 +96,23 @@ impl Case {
             _ => self.decide(evaluator, cached),
         };
         (decision, self.with(|info| evaluator.take_rewrite(info.packet, info.frame)))
+    }
+
+    /// Whether it is a sound packet that changes nothing in its connection.
+    fn is_steady(&self) -> bool {
+        let packet = build::parse(&self.bytes);
+        let is_plain =
+            packet.part == Part::Whole && packet.fault.is_none() && matches!(packet.key.protocol(), TCP | UDP);
+        is_plain && !is_unusual_segment(&packet) && matches!(self.state, CtState::New | CtState::Established)
+    }
+
+    /// Counts it as the fast path would, if that has an accept for it.
+    fn takes_fast_path(&self, evaluator: &mut Evaluator, cached: VerdictId) -> bool {
+        self.with(|&PacketInfo { frame, packet, ct, .. }| {
+            let mut accepts = evaluator.cached_accepts();
+            let hits = accepts.find(cached, ct, self.ports.into(), frame, || *packet).filter(|_| self.is_steady());
+            hits.map(|hits| hits.add(1, frame.wire_len.into())).is_some()
+        })
     }
 
     fn verdict(&self, evaluator: &mut Evaluator) -> Verdict {

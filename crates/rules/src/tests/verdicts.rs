@@ -264,15 +264,19 @@ fn a_cached_verdict_counts_every_rule_that_it_met_and_serves_only_its_own_key() 
     let mut cached = VerdictId::default();
     (0..3).for_each(|_| assert_eq!(tcp(SYN).decide(&mut evaluator, &mut cached).verdict, Verdict::Accept));
     let [new, established] = [CtState::New, CtState::Established].map(|state| CtInfo::new(state, Direction::Original));
-    evaluator.cached_accepts().find(cached, new, 0, 1).unwrap().add(1, 54);
+    let holds = |evaluator: &mut Evaluator, ct, ports| {
+        let mut accepts = evaluator.cached_accepts();
+        let count = |hits: &mut Hits| hits.add(1, 54);
+        tcp(SYN).with(|info| accepts.find(cached, ct, ports, info.frame, || *info.packet).map(count).is_some())
+    };
+    assert!(holds(&mut evaluator, new, [0, 1]));
     let (none, four) = (Hits::default(), Hits { packets: 4, bytes: 216 });
     assert_eq!(evaluator.hits(), [none, none, four, four, none]);
     assert_eq!(evaluator.counters(), [four, four]);
-    assert_eq!(evaluator.cached_accepts().find(cached, established, 0, 1), None);
-    assert_eq!(evaluator.cached_accepts().find(cached, new, 0, 2), None);
+    assert!(!holds(&mut evaluator, established, [0, 1]) && !holds(&mut evaluator, new, [0, 2]));
     let mut next = Evaluator::new(Generation::new(evaluator.ruleset().clone(), Some(evaluator.generation())), 1);
     tcp(SYN).verdict(&mut next);
-    assert_eq!(next.cached_accepts().find(cached, new, 0, 1), None);
+    assert!(!holds(&mut next, new, [0, 1]));
 }
 
 #[test]

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread;
 use std::time::Instant;
 
 use ahash::HashSet;
@@ -94,14 +95,16 @@ impl ActiveRules {
         let copies: Vec<_> = self.workers.iter().map(|_| compiled.copy(&self.generation, workers.len())).collect();
         let has_new_rules = !Arc::ptr_eq(&compiled.numbers, &self.compiled.numbers);
         self.compiled = compiled;
-        let swap = |rules: &mut Box<Rules>, datapath: &mut Datapath| {
-            datapath.engine.swap_rules(rules);
-            true
+        let step = |rules: &mut Option<Box<Rules>>, Datapath { engine, stats, .. }: &mut Datapath| {
+            engine.reload(rules, stats.clock.now())
         };
-        let old: Vec<_> =
-            copies.into_iter().enumerate().map(|(worker, rules)| workers.send(worker, rules, swap)).collect();
+        let old: Vec<_> = thread::scope(|scope| {
+            let send = |(worker, rules)| scope.spawn(move || workers.send(worker, Some(rules), step).ok().flatten());
+            let senders: Vec<_> = copies.into_iter().enumerate().map(send).collect();
+            senders.into_iter().map(|sender| sender.join().ok().flatten()).collect()
+        });
         for (worker, old) in old.into_iter().enumerate() {
-            let Ok(old) = old else { continue };
+            let Some(old) = old else { continue };
             self.retire(&old);
             self.workers[worker] = Counts::default();
         }

@@ -75,8 +75,8 @@ fn the_fast_path_and_the_cached_verdicts_change_nothing() {
     for seed in 0..3 {
         let [mut usual, mut uncached] = [(); 2].map(|()| Router::new(1, RULES));
         usual.start_with(1, RULES, Settings { is_lossless: false, ..settings() });
-        // A rule that reads each packet's length keeps every verdict out of the cache.
-        uncached.start(1, &RULES.replace("priority mangle", "priority mangle\nmeta length 1 drop"));
+        // A limit, which each packet spends from, keeps every verdict out of the cache.
+        uncached.start(1, &RULES.replace("priority mangle", "priority mangle\nlimit rate 1/second"));
         assert!(converse(&mut usual, seed) == converse(&mut uncached, seed), "seed {seed}");
         let (counts, slow) = (usual.counts(), |counts: &Counts| counts.slow_path.iter().sum::<u64>());
         assert!(counts.gateway.translated > 30 && slow(&counts) < counts.packets * 3 / 4, "{counts:?}");

@@ -1,0 +1,55 @@
+//! Residual tests: what is left of the rules once a flow's addresses, ports and state have decided the rest.
+//!
+//! A walk that tests a packet's own bytes, such as its length or TTL, can still be cached if the tests are kept with their
+//! results. Any packet of the flow for which they come out the same would take the same walk.
+
+use flowcache_packet::{CtInfo, CtState, Frame, Packet};
+
+use crate::rule::{Field, FieldReader, PacketInfo, Selector, Test};
+use crate::ruleset::Ruleset;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ResidualTest {
+    selector: Selector,
+    values: Values,
+    /// Whether the field was among the values. `None` if the packet had no such field.
+    was_among: Option<bool>,
+    /// As in [`FieldReader`].
+    is_forwarded: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Values {
+    Range(u128, u128),
+    Set(u32),
+}
+
+impl ResidualTest {
+    /// `None` unless the test reads nothing but the packet.
+    pub fn new(test: &Test, passed: Option<bool>, is_forwarded: bool) -> Option<Self> {
+        let &[selector] = test.selectors() else { return None };
+        let (values, is_negated) = match *test {
+            Test::Range { low, high, is_negated, .. } => (Values::Range(low, high), is_negated),
+            Test::Member { set, is_negated, .. } => (Values::Set(set), is_negated),
+        };
+        let is_in_packet = matches!(
+            selector.field,
+            Field::Header { .. } | Field::Length | Field::BridgedType | Field::TcpFlags { is_steady: false }
+        );
+        let was_among = passed.map(|passed| passed != is_negated);
+        is_in_packet.then_some(Self { selector, values, was_among, is_forwarded })
+    }
+
+    pub fn all_hold(tests: &[Self], ruleset: &Ruleset, frame: &Frame, packet: &Packet) -> bool {
+        let info = PacketInfo::new(frame, packet, CtInfo::INVALID, 0);
+        let mut reader = FieldReader::new(&info, CtState::Invalid);
+        tests.iter().all(|test| {
+            reader.is_forwarded = test.is_forwarded;
+            let is_among = reader.read(&test.selector).map(|value| match test.values {
+                Values::Range(low, high) => (low..=high).contains(&value),
+                Values::Set(set) => ruleset.sets[set as usize].get(&[value]).is_some(),
+            });
+            is_among == test.was_among
+        })
+    }
+}
