@@ -2,9 +2,8 @@
 
 use flowcache_packet::Nanos;
 
-/// One packet's visit to the cache: its flow, and everything that a policy may learn from.
-///
-/// Bytes that the default policy reads as a pair lie side by side.
+/// One packet's visit to the cache: its flow, and everything that a policy may learn from. The flags and the state lie side
+/// by side, as the default policy reads them together.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Access {
@@ -44,11 +43,21 @@ impl Access {
 /// How much of an [`Access`] a policy reads. The engine fills in no more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Detail {
-    /// There is no cache.
+    /// Not even that the packet came.
     None,
-    /// Hash, slot, length, gaps, TCP flags and state.
+    /// Hash, slot, length, gap, TCP flags and state.
     Brief,
     Full,
+}
+
+/// The packets of the next burst that a policy needs only the number of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ignores {
+    Nothing,
+    /// Those of a burst without a miss.
+    Hits,
+    /// They all miss, so the cache need not be probed either.
+    Everything,
 }
 
 /// What became of the packets that visited the cache.

@@ -3,15 +3,14 @@
 use flowcache_base::cpu::Vectors;
 
 use crate::policy::{self, DynPolicy, Setup, WeightTables};
-use crate::{Access, Counts, Detail, Sets, Settings, Shape, WAYS};
+use crate::{Access, Counts, Detail, Ignores, Sets, Settings, Shape, WAYS};
 
 /// One worker's cache.
 pub struct Cache {
     sets: Sets,
     policy: Box<dyn DynPolicy>,
     detail: Detail,
-    /// False after a long burst with no hit, when a probe would be wasted.
-    is_worth_probing: bool,
+    ignores: Ignores,
     counts: Counts,
 }
 
@@ -23,7 +22,7 @@ impl Cache {
             sets: Sets::new(shape.sets),
             policy: (policy.build)(&Setup { shape, seed, features: settings.features() }),
             detail: policy.detail,
-            is_worth_probing: true,
+            ignores: if policy.detail == Detail::None { Ignores::Everything } else { Ignores::Nothing },
             counts: Counts::default(),
         })
     }
@@ -32,9 +31,10 @@ impl Cache {
         self.detail
     }
 
+    /// It holds until the next [`Self::update`].
     #[inline]
-    pub fn is_worth_probing(&self) -> bool {
-        self.detail != Detail::None && self.is_worth_probing
+    pub fn ignores(&self) -> Ignores {
+        self.ignores
     }
 
     /// Where the flow with this hash probably lives; 0 if the cache does not know.
@@ -43,12 +43,15 @@ impl Cache {
         self.sets.probe(hash, vectors)
     }
 
-    /// Counts a burst's hits and misses, in packet order, and lets the policy choose what to insert and evict.
+    /// Counts a burst's hits and misses, in packet order, and lets the policy choose what to insert and evict. The burst
+    /// had `ignored` more packets, of the kind that the policy [ignores](Self::ignores).
     #[inline]
-    pub fn update(&mut self, accesses: &[Access]) {
-        let counts = self.policy.run_on_sets(&mut self.sets, accesses);
-        self.is_worth_probing = counts.hits > 0 || counts.misses < 16;
-        self.counts += counts;
+    pub fn update(&mut self, accesses: &[Access], ignored: usize) {
+        if self.detail != Detail::None {
+            let counts;
+            (counts, self.ignores) = self.policy.run_burst(&mut self.sets, accesses, ignored);
+            self.counts += counts;
+        }
     }
 
     /// `None` unless the policy is `perceptron`.

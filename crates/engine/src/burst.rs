@@ -5,7 +5,7 @@
 
 use bytemuck::Zeroable;
 use flowcache_base::cpu::{Vectors, bits};
-use flowcache_cache::Cache;
+use flowcache_cache::{Cache, Ignores};
 use flowcache_conntrack::{Flow, SCRATCH, Slot, Table, steady_ct};
 use flowcache_packet::protocol::TCP;
 use flowcache_packet::transport::{FIN, RST, SYN};
@@ -91,7 +91,7 @@ impl ParsedBurst {
     #[inline(always)]
     fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) {
         self.uncached = all(len);
-        if cache.is_worth_probing() {
+        if cache.ignores() != Ignores::Everything {
             for (hint, &hash) in self.hints.iter_mut().zip(&self.columns.hashes).take(len) {
                 // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
                 *hint = cache.probe(hash, vectors);
@@ -168,6 +168,12 @@ impl ParsedBurst {
     #[inline(always)]
     pub fn arrival_of<'a>(&self, packet: &'a Packet, frame: &'a Frame<'a>, index: usize) -> Arrival<'a> {
         Arrival { frame, packet, hash: self.hash(index), hint: self.hint(index), fragments: None }
+    }
+
+    /// Whether each of `len` frames is plain and known to the cache, or has no flow.
+    #[inline(always)]
+    pub fn is_all_cached(&self, len: usize) -> bool {
+        self.plain & !self.uncached | self.flowless == all(len)
     }
 
     /// Where the run of plain packets from `start` ends.

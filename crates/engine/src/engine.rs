@@ -99,7 +99,6 @@ impl Engine {
         let foreign = gateway.map_or(0, |gateway| gateway.begin_burst(&self.burst, frames, &self.flows.table));
         bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
         let forwarded = self.take_in_order(frames, foreign);
-        self.cache.update(self.accesses.as_slice());
         let Some(firewall) = &mut self.firewall else { return forwarded };
         firewall.revalidate_ahead(&mut self.flows.table, &self.burst, frames, forwarded & self.burst.plain);
         if firewall.settings.dry_run {
@@ -121,7 +120,8 @@ impl Engine {
         let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
         let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
         let (mut accepted, mut probe_hits) = (forwarded & !foreign, forwarded & !burst.uncached);
-        (accesses.len, self.openers) = (0, 0);
+        accesses.begin(self.cache.ignores(), burst.is_all_cached(frames.len()));
+        self.openers = 0;
         self.rewrites.clear();
         while index < frames.len() {
             let mut firewall = self.firewall.as_deref_mut();
@@ -163,6 +163,8 @@ impl Engine {
             (index, slow) = (index + 1, slow + 1);
         }
         counts.accepted += u64::from(accepted.count_ones());
+        let fast = frames.len() - slow - foreign.count_ones() as usize;
+        self.cache.update(accesses.as_slice(), if accesses.fast_detail == Detail::None { fast } else { 0 });
         burst.expects_slow_path = 8 * slow > frames.len();
         counts.probe_hits += u64::from((probe_hits & !self.openers).count_ones());
         forwarded

@@ -134,7 +134,7 @@ impl Run<'_> {
         evaluator: impl FnOnce() -> Option<&'a mut Evaluator>,
         router: impl Router,
     ) -> (Stop, u64) {
-        match accesses.detail {
+        match accesses.fast_detail {
             Detail::None => Vectors::with_best(
                 flows,
                 #[inline(always)]

@@ -3,7 +3,7 @@
 use flowcache_base::cpu::Vectors;
 
 use super::Feature;
-use crate::{Access, Counts, Directory, Sets, Shape};
+use crate::{Access, Counts, Directory, Ignores, Sets, Shape};
 
 /// The default policy's weights. A table is as long as any row number, so that a lookup needs no check. Snapshots name
 /// a feature by its table's place, so one that changes its meaning needs a new number there.
@@ -36,6 +36,15 @@ pub trait BurstPolicy {
     /// Takes packets through the cache. The outcome must not depend on how they are split between calls.
     fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts;
 
+    fn ignores(&self) -> Ignores {
+        Ignores::Nothing
+    }
+
+    /// Counts packets that it ignores, as `run` would have.
+    fn count_ignored(&mut self, _packets: usize) -> Counts {
+        Counts::default()
+    }
+
     /// What it has learnt, if a snapshot can hold that.
     fn weights(&mut self) -> Option<&mut WeightTables> {
         None
@@ -49,39 +58,64 @@ impl<P: Policy> BurstPolicy for P {
 
     #[inline(always)]
     fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts {
-        let shape = directory.shape();
-        let mut misses = 0;
-        for access in accesses {
-            let at = Place { set: shape.set_of(access.hash), ways: shape.ways };
-            if let Some(way) = directory.find(at.set, access.hash) {
-                directory.refresh(at.set, way, access);
-                self.hit(at, way, access);
-            } else {
-                misses += 1;
-                if let Some(way) = self.miss(at, access) {
-                    directory.fill(at.set, way, access);
+        visit_each(
+            directory,
+            accesses,
+            #[inline(always)]
+            |at, way, access| match way {
+                Some(way) => {
+                    self.hit(at, way, access);
+                    None
                 }
+                None => self.miss(at, access),
+            },
+        )
+    }
+}
+
+/// Shows `visit` each packet, with its flow's way if it hits. For a miss, `visit` gives the way that the flow takes.
+#[inline(always)]
+pub(super) fn visit_each(
+    directory: &mut (impl Directory + ?Sized),
+    accesses: &[Access],
+    mut visit: impl FnMut(Place, Option<usize>, &Access) -> Option<usize>,
+) -> Counts {
+    let (shape, mut misses) = (directory.shape(), 0);
+    for access in accesses {
+        let at = Place { set: shape.set_of(access.hash), ways: shape.ways };
+        if let Some(way) = directory.find(at.set, access.hash) {
+            directory.refresh(at.set, way, access);
+            visit(at, Some(way), access);
+        } else {
+            misses += 1;
+            if let Some(way) = visit(at, None, access) {
+                directory.fill(at.set, way, access);
             }
         }
-        Counts { hits: accesses.len() as u64 - misses, misses, stood_down: 0 }
     }
+    Counts { hits: accesses.len() as u64 - misses, misses, stood_down: 0 }
 }
 
 /// A policy behind a pointer: one indirect call for each burst, with the policy inlined in the loop.
 pub trait DynPolicy: Send {
-    fn run_on_sets(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts;
+    /// Also says what it ignores of the next burst.
+    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], ignored: usize) -> (Counts, Ignores);
     /// The same policy on one of the lab's directories.
     fn run_on_directory(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts;
     fn weight_tables(&mut self) -> Option<&mut WeightTables>;
 }
 
 impl<P: BurstPolicy + Send> DynPolicy for P {
-    fn run_on_sets(&mut self, sets: &mut Sets, accesses: &[Access]) -> Counts {
-        Vectors::with_best(
-            self,
-            #[inline(always)]
-            move |policy, vectors| policy.run(&mut sets.open(vectors), accesses),
-        )
+    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], ignored: usize) -> (Counts, Ignores) {
+        let mut counts = self.count_ignored(ignored);
+        if !accesses.is_empty() {
+            counts += Vectors::with_best(
+                self,
+                #[inline(always)]
+                move |policy, vectors| policy.run(&mut sets.open(vectors), accesses),
+            );
+        }
+        (counts, self.ignores())
     }
 
     fn run_on_directory(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts {

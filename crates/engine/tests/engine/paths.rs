@@ -42,8 +42,9 @@ fn wrapped(bytes: Vec<u8>, random: &mut fastrand::Rng) -> Vec<u8> {
 
 /// Everything that a run shows, when every so often it changes its rules and kills some flows.
 fn outcome(frames: &[Frame], settings: &Settings, is_cached: bool) -> impl PartialEq + use<> {
-    // Neither rule matches, but reading the length caches no verdict, and so keeps packets off the fast path.
-    let preamble = if is_cached { "ct state untracked drop" } else { "meta length 1 drop" };
+    // Neither rule decides anything, but a limit caches no verdict, and so keeps packets off the fast path.
+    let preamble =
+        if is_cached { "ct state untracked drop" } else { "limit rate 1000000/second ct state untracked drop" };
     let mut texts = rulesets().map(|rules| format!("{preamble}\n{rules}"));
     let (mut rig, mut seen, mut logged) = (Rig::new(settings, texts.next().as_deref()), Vec::new(), 0);
     for (frames, text) in frames.chunks(400).zip(texts) {

@@ -31,7 +31,6 @@ const ODDITIES: &[&str] = &[
     "@th,104,8 & 2 == 2",
     "ether type vlan",
     "meta length != { 44, 58-90 }",
-    "tcp flags & (syn|ack) == ack",
     "th sport & 1 == 1",
     "th sport . th dport { 0-300 . 0-700, 301-900 . 256-65535 }",
     "limit rate 20/second",
@@ -190,7 +189,11 @@ impl Values {
         let other = |family, hook, priority| option::weighted(0.33, self.table(family, hook, priority, 3));
         let tables =
             (self.table("inet", "forward", 0, rules), other("inet", "prerouting", -300), other("bridge", "forward", 0));
-        tables.prop_map(|(main, raw, bridge)| main + &raw.unwrap_or_default() + &bridge.unwrap_or_default()).boxed()
+        let flags = "table inet flags {\nchain early { type filter hook prerouting priority raw\ntcp flags & syn == syn counter\n}\n}\n";
+        let join = move |((main, raw, bridge), tests_flags): ((String, Option<String>, Option<String>), bool)| {
+            main + &raw.unwrap_or_default() + &bridge.unwrap_or_default() + if tests_flags { flags } else { "" }
+        };
+        (tables, bool::weighted(0.3)).prop_map(join).boxed()
     }
 
     pub fn flow(&self) -> BoxedStrategy<Flow> {

@@ -1,69 +1,52 @@
 //! When the predictor runs. Periods end at fixed packet counts, so bursts do not move them.
 
 use super::thrashing::ThrashDetector;
-use crate::Access;
+use crate::{Access, Counts};
 
-/// Periods that the predictor gets to show a gain, and the length of its first back-off.
-const TRIAL: u32 = 16;
-const MAX_BACKOFF: u32 = 256;
+/// With under one miss in this many packets, the flows fit and there is nothing to predict.
+const RARE: usize = 64;
+/// So many such periods in a row show that it is no mere lull.
+const PERIODS_BEFORE_REST: u32 = 8;
 /// A bypass lasts this fraction of the thrashing before it, which bounds the hits that it can lose.
-const BYPASS_SHARE: usize = 128;
+const BYPASS_SHARE: usize = 32;
 const MAX_BYPASS: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Predict,
-    /// The predictor gains nothing over LRU, as when every flow fits, so recency alone decides.
-    Lru,
+    /// Nearly everything hits, so only misses change anything.
+    Rest,
     /// Hardly anything hits, so packets bypass the cache.
     Bypass,
 }
 
 pub struct DutyCycle {
+    pub mode: Mode,
     /// Packets in a period: enough to fill the cache and then use it.
     period: usize,
     left: usize,
+    hits: usize,
+    /// The entries are left from before a bypass, so this period's hits say little.
+    is_warming_up: bool,
+    /// Periods in a row in which the flows fitted.
+    fitted: u32,
     thrashing: ThrashDetector,
-    /// Periods in a row that have ended with the predictor not ahead of LRU.
-    tried: u32,
-    /// Periods of plain LRU to come.
-    lru_periods: u32,
-    backoff: u32,
     /// Packets since the last period without thrashing.
     thrashed: usize,
-    phase: Phase,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Bypass,
-    /// The entries are left from before the bypass, so this period's hits say little.
-    WarmUp,
-    Active,
 }
 
 impl DutyCycle {
     pub fn new(entries: usize) -> Self {
-        let period = (2 * entries).max(4096);
-        let phase = Phase::WarmUp;
+        let (period, thrashing) = ((2 * entries).max(4096), ThrashDetector::new(entries));
         Self {
+            mode: Mode::Predict,
             period,
             left: period,
-            thrashing: ThrashDetector::new(entries),
-            tried: 0,
-            lru_periods: 0,
-            backoff: TRIAL,
+            hits: 0,
+            is_warming_up: true,
+            fitted: 0,
+            thrashing,
             thrashed: 0,
-            phase,
-        }
-    }
-
-    #[inline(always)]
-    pub fn mode(&self) -> Mode {
-        match (self.phase, self.lru_periods) {
-            (Phase::Bypass, _) => Mode::Bypass,
-            (_, 0) => Mode::Predict,
-            _ => Mode::Lru,
         }
     }
 
@@ -73,45 +56,34 @@ impl DutyCycle {
         self.left
     }
 
+    /// `accesses` may leave out the packets for which the predictor did not run.
     #[inline(always)]
-    pub fn count(&mut self, accesses: &[Access], hits: u64, is_enabled: bool) {
-        if self.phase != Phase::Bypass {
-            self.thrashing.count(accesses, hits);
+    pub fn count(&mut self, accesses: &[Access], Counts { hits, misses, .. }: Counts) {
+        if self.mode == Mode::Predict {
+            self.thrashing.watch(accesses);
         }
-        self.left -= accesses.len();
+        self.hits += hits as usize;
+        self.left -= (hits + misses) as usize;
         if self.left == 0 {
-            self.end_period(is_enabled);
+            self.end_period();
         }
     }
 
     #[cold]
-    fn end_period(&mut self, is_enabled: bool) {
-        match self.mode() {
-            Mode::Predict => self.check_predictor(is_enabled),
-            Mode::Lru => self.lru_periods -= 1,
-            Mode::Bypass => {}
-        }
-        let is_thrashing = self.phase != Phase::Bypass && self.thrashing.end_period(self.period);
-        (self.phase, self.left) = match self.phase {
-            Phase::Bypass => (Phase::WarmUp, self.period),
-            Phase::WarmUp => (Phase::Active, self.period),
-            Phase::Active if is_thrashing => (Phase::Bypass, self.next_bypass()),
-            Phase::Active => {
+    fn end_period(&mut self) {
+        let (hits, was_bypassed) = (std::mem::take(&mut self.hits), self.mode == Mode::Bypass);
+        let is_thrashing = !was_bypassed && self.thrashing.end_period(self.period, hits);
+        self.fitted =
+            if self.period.saturating_sub(hits) * RARE < self.period { self.fitted.saturating_add(1) } else { 0 };
+        let says_little = std::mem::replace(&mut self.is_warming_up, was_bypassed) || was_bypassed;
+        (self.mode, self.left) = match is_thrashing {
+            _ if says_little => (Mode::Predict, self.period),
+            true => (Mode::Bypass, self.next_bypass()),
+            false => {
                 self.thrashed = 0;
-                (Phase::Active, self.period)
+                (if self.fitted >= PERIODS_BEFORE_REST { Mode::Rest } else { Mode::Predict }, self.period)
             }
         };
-    }
-
-    fn check_predictor(&mut self, is_enabled: bool) {
-        if is_enabled {
-            (self.tried, self.backoff) = (0, TRIAL.max(self.backoff - 1));
-        } else if self.tried < TRIAL {
-            self.tried += 1;
-        } else {
-            (self.tried, self.lru_periods) = (0, self.backoff);
-            self.backoff = MAX_BACKOFF.min(2 * self.backoff);
-        }
     }
 
     fn next_bypass(&mut self) -> usize {

@@ -1,22 +1,31 @@
 //! The default policy: a hashed perceptron that is tuned for time per packet.
 //!
 //! It is LRU with one change. Three weights add up to a packet's score, and the score shifts the entry's stamp into
-//! the future or the past. A low score so means early eviction, and a miss that would be older than every entry of its
-//! set bypasses the cache. Only a few sets keep a history and train, and the predictor is switched off while it gains
-//! nothing.
+//! the future or the past, so that a low score means early eviction. Only a few sets keep a history and train. While
+//! nearly every packet hits, or nearly none, the policy only counts them.
 
 mod duty_cycle;
 mod predictor;
 mod thrashing;
 mod weights;
 
-use super::{Access, BurstPolicy, Counts, Directory, Setup, WeightTables};
+use flowcache_packet::BURST;
+
+use super::{Access, BurstPolicy, Counts, Directory, Ignores, Setup, WeightTables};
 use duty_cycle::{DutyCycle, Mode};
 use predictor::Predictor;
 
 pub struct Perceptron {
     predictor: Predictor,
     duty_cycle: DutyCycle,
+}
+
+impl Perceptron {
+    #[inline(always)]
+    fn ignored(&self, packets: usize) -> Counts {
+        let (packets, is_hit) = (packets as u64, self.duty_cycle.mode == Mode::Rest);
+        Counts { hits: if is_hit { packets } else { 0 }, misses: if is_hit { 0 } else { packets }, stood_down: packets }
+    }
 }
 
 impl BurstPolicy for Perceptron {
@@ -29,17 +38,31 @@ impl BurstPolicy for Perceptron {
         let mut total = Counts::default();
         while !accesses.is_empty() {
             let (now, later) = accesses.split_at(accesses.len().min(self.duty_cycle.left_in_period()));
-            let stood_down = now.len() as u64;
-            let counts = match self.duty_cycle.mode() {
+            let counts = match self.duty_cycle.mode {
                 Mode::Predict => self.predictor.run(directory, now),
-                Mode::Lru => Counts { stood_down, ..self.predictor.lru.run(directory, now) },
-                Mode::Bypass => Counts { hits: 0, misses: stood_down, stood_down },
+                Mode::Rest => self.predictor.rest(directory, now),
+                Mode::Bypass => self.ignored(now.len()),
             };
-            self.duty_cycle.count(now, counts.hits, self.predictor.is_enabled());
+            self.duty_cycle.count(now, counts);
             total += counts;
             accesses = later;
         }
         total
+    }
+
+    fn ignores(&self) -> Ignores {
+        match self.duty_cycle.mode {
+            Mode::Rest if self.duty_cycle.left_in_period() >= BURST => Ignores::Hits,
+            Mode::Bypass if self.duty_cycle.left_in_period() >= BURST => Ignores::Everything,
+            _ => Ignores::Nothing,
+        }
+    }
+
+    #[inline(always)]
+    fn count_ignored(&mut self, packets: usize) -> Counts {
+        let counts = self.ignored(packets);
+        self.duty_cycle.count(&[], counts);
+        counts
     }
 
     fn weights(&mut self) -> Option<&mut WeightTables> {

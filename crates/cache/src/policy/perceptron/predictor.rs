@@ -1,25 +1,33 @@
 //! Turns scores into stamps, and learns from the sampled sets.
 
+use flowcache_base::cpu;
+
 use super::weights::{self, Rows, Weights};
 use crate::WAYS;
 use crate::policy::history::{History, Reuse};
-use crate::policy::lru::{Lru, MAX_LEAD};
+use crate::policy::interface::visit_each;
 use crate::policy::set_dueling::SetDueling;
-use crate::policy::{Access, Place, Policy, Setup, WeightTables};
+use crate::policy::{Access, Counts, Directory, Place, Policy, Setup, WeightTables, per_entry};
 
 /// A flow is back "soon" if fewer than this many others for each way have used its set.
 const HISTORY: usize = 2;
-/// A point of score in clock ticks. A hit is one tick and a miss many, so entries age with the pressure on the cache.
+/// A point of score in clock ticks. Only misses move the clock, so entries age with the pressure on the cache.
 const POINT: i32 = 1 << 18;
 /// The points that pass during as many misses as there are entries, which is how long LRU keeps an idle one.
-const LRU_LIFETIME: usize = 32;
+const LRU_LIFETIME: usize = 48;
+/// How far a stamp may lie ahead of the clock.
+const MAX_LEAD: u32 = 1 << 27;
+/// A stamp's lowest bits hold the gap before the packet that set it.
+const GAP: u32 = 63;
 
-const _: () = assert!(3 * 128 * POINT < MAX_LEAD);
+const _: () = assert!(3 * 128 * POINT < MAX_LEAD as i32);
 
 pub struct Predictor {
-    pub lru: Lru,
+    /// The clock wraps, so an entry that is idle for 2^32 ticks briefly looks new. That can cost a hit, no more.
+    stamps: Box<[u32]>,
+    clock: u32,
     sampled_sets: usize,
-    /// What a point is worth outside the sampled sets: nothing until the predictor wins the duel.
+    /// What a point is worth outside the sampled sets: nothing while the predictor loses the duel.
     point: i32,
     ticks_per_miss: u32,
     /// Behind a pointer, so that a call to learn leaves the fields above in their registers.
@@ -33,23 +41,40 @@ struct Learner {
 }
 
 impl Predictor {
-    pub fn is_enabled(&self) -> bool {
-        self.point != 0
-    }
-
     pub fn weight_tables(&mut self) -> &mut WeightTables {
         &mut self.learner.weights.tables
     }
 
-    /// How far to shift this packet's stamp.
+    /// Takes packets while nearly all of them hit. A hit then writes no stamp, and a miss is not scored.
     #[inline(always)]
-    fn lead(&mut self, at: Place, access: &Access, is_hit: bool) -> i32 {
+    pub fn rest(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts {
+        let visit = |at, way: Option<usize>, access: &Access| way.is_none().then(|| self.replace(at, 0, access));
+        Counts { stood_down: accesses.len() as u64, ..visit_each(directory, accesses, visit) }
+    }
+
+    /// How far to shift a packet's stamp.
+    #[inline(always)]
+    fn lead(&mut self, at: Place, hash: u64, rows: Rows, is_hit: bool) -> i32 {
         if at.set >= self.sampled_sets {
-            return self.learner.weights.score(weights::rows(access)) * self.point;
+            return self.learner.weights.score(rows) * self.point;
         }
-        let score = self.learner.learn(at, access, is_hit);
+        let score = self.learner.learn(at, hash, rows, is_hit);
         self.point = if self.learner.dueling.predictor_wins() { POINT } else { 0 };
         score * POINT
+    }
+
+    #[inline(always)]
+    fn stamp(&self, lead: i32, access: &Access) -> u32 {
+        self.clock.wrapping_add_signed(lead) & !GAP | u32::from(access.gap) & GAP
+    }
+
+    /// Gives a missed flow the way with the earliest stamp.
+    #[inline(always)]
+    fn replace(&mut self, at: Place, lead: i32, access: &Access) -> usize {
+        self.clock = self.clock.wrapping_add(self.ticks_per_miss);
+        let (way, _) = cpu::furthest_behind(at.of(&mut self.stamps), self.clock.wrapping_add(MAX_LEAD));
+        self.stamps[at.index(way)] = self.stamp(lead, access);
+        way
     }
 }
 
@@ -57,12 +82,11 @@ impl Learner {
     /// Trains on the sample that this packet displaces, and scores the packet.
     #[cold]
     #[inline(never)]
-    fn learn(&mut self, at: Place, access: &Access, is_hit: bool) -> i32 {
-        let rows = weights::rows(access);
+    fn learn(&mut self, at: Place, hash: u64, rows: Rows, is_hit: bool) -> i32 {
         // The first arm is compiled for the dataplane's constant.
         let (reuse, sample) = match at.ways {
-            WAYS => self.history.visit(Place { ways: WAYS, ..at }, access.hash),
-            _ => self.history.visit(at, access.hash),
+            WAYS => self.history.visit(Place { ways: WAYS, ..at }, hash),
+            _ => self.history.visit(at, hash),
         };
         let earlier = std::mem::replace(sample, rows);
         if reuse != Reuse::Unknown {
@@ -75,12 +99,14 @@ impl Learner {
 
 impl Policy for Predictor {
     fn new(setup: &Setup) -> Self {
-        let dueling = SetDueling::new(setup);
+        let dueling = SetDueling::favouring_the_predictor(setup);
         let history = History::new(dueling.sampled_sets * setup.shape.ways);
         Self {
-            lru: Lru::new(setup),
+            // Empty ways start out older than any stamp.
+            stamps: per_entry(setup),
+            clock: MAX_LEAD,
             sampled_sets: dueling.sampled_sets,
-            point: 0,
+            point: POINT,
             ticks_per_miss: (LRU_LIFETIME * POINT as usize / setup.shape.entries()) as u32,
             learner: Box::new(Learner { weights: Weights::new(), history, dueling }),
         }
@@ -88,18 +114,14 @@ impl Policy for Predictor {
 
     #[inline(always)]
     fn hit(&mut self, at: Place, way: usize, access: &Access) {
-        let lead = self.lead(at, access, true);
-        self.lru.stamp(at, way, lead);
+        let previous_gap = (self.stamps[at.index(way)] & GAP) as u8;
+        let lead = self.lead(at, access.hash, weights::rows(access, previous_gap), true);
+        self.stamps[at.index(way)] = self.stamp(lead, access);
     }
 
     #[inline(always)]
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
-        let lead = self.lead(at, access, false);
-        self.lru.advance(self.ticks_per_miss);
-        let (way, oldest) = self.lru.oldest(at);
-        (i64::from(lead) >= oldest).then(|| {
-            self.lru.stamp(at, way, lead);
-            way
-        })
+        let lead = self.lead(at, access.hash, weights::rows(access, 0), false);
+        Some(self.replace(at, lead, access))
     }
 }

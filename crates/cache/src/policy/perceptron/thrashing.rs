@@ -11,7 +11,6 @@ const FEW: usize = 16;
 const SMALLER: usize = 16;
 
 pub struct ThrashDetector {
-    hits: usize,
     /// Whether the last period had few hits. Only then is the small table kept.
     had_few_hits: bool,
     small: Box<[u32]>,
@@ -20,12 +19,11 @@ pub struct ThrashDetector {
 
 impl ThrashDetector {
     pub fn new(entries: usize) -> Self {
-        Self { hits: 0, had_few_hits: false, small: vec![0; entries.div_ceil(SMALLER)].into(), small_hits: 0 }
+        Self { had_few_hits: false, small: vec![0; entries.div_ceil(SMALLER)].into(), small_hits: 0 }
     }
 
     #[inline(always)]
-    pub fn count(&mut self, accesses: &[Access], hits: u64) {
-        self.hits += hits as usize;
+    pub fn watch(&mut self, accesses: &[Access]) {
         if self.had_few_hits {
             for access in accesses {
                 let held = &mut self.small[(((access.hash >> 32) * self.small.len() as u64) >> 32) as usize];
@@ -35,8 +33,8 @@ impl ThrashDetector {
     }
 
     /// Ends a period of this many packets, and says whether the cache thrashed.
-    pub fn end_period(&mut self, packets: usize) -> bool {
-        let (hits, small_hits) = (std::mem::take(&mut self.hits), std::mem::take(&mut self.small_hits));
+    pub fn end_period(&mut self, packets: usize, hits: usize) -> bool {
+        let small_hits = std::mem::take(&mut self.small_hits);
         let has_few = hits * FEW < packets;
         let is_chance = std::mem::replace(&mut self.had_few_hits, has_few) && small_hits * 4 < hits;
         hits * NONE < packets || (has_few && is_chance)

@@ -3,17 +3,17 @@
 use crate::Access;
 use crate::policy::WeightTables;
 
-const STEP: i8 = 6;
+const STEP: i8 = 4;
 const THRESHOLDS: std::ops::RangeInclusive<i32> = 24..=96;
 
 /// A packet's row in each table.
 pub type Rows = [u16; 3];
 
-/// The flow's rhythm, where it is in its life, and the packet's size. Each is one load, and needs no hashing.
+/// The flow's rhythm, where it is in its life, and the packet's size. None needs hashing.
 #[inline(always)]
-pub fn rows(access: &Access) -> Rows {
+pub fn rows(access: &Access, previous_gap: u8) -> Rows {
     let pair = u16::from_le_bytes;
-    [pair([access.gap, access.previous_gap]), pair([access.tcp_flags, access.state]), access.length]
+    [pair([access.gap, previous_gap]), pair([access.tcp_flags, access.state]), access.length]
 }
 
 pub struct Weights {
