@@ -135,6 +135,7 @@ impl Engine {
             }
             // After a reload, a verdict that can be revalidated puts its packet back on the fast path.
             if reason == SlowReason::NoCachedVerdict
+                && !self.is_fast_only
                 && firewall
                     .as_mut()
                     .is_some_and(|firewall| firewall.revalidate(&mut flows.table, burst, &frames[index], index))

@@ -18,7 +18,10 @@ impl Engine {
             let Owner::Worker(worker) = table.other_owner(hash, packet.flipped, frame.time)? else { return None };
             return self.hand_over_merged(worker, packets);
         };
-        if table[slot].sizes_wanted != 0 {
+        let id = table[slot].cached_verdicts[direction];
+        let mut accepts = self.firewall.as_mut().map(|firewall| firewall.rules.evaluator.cached_accepts());
+        let reads_each_packet = accepts.as_mut().is_some_and(|accepts| accepts.unconditional(id).is_none());
+        if table[slot].sizes_wanted != 0 || reads_each_packet {
             return None;
         }
 
@@ -34,7 +37,8 @@ impl Engine {
         let (flow, others) = (&mut self.flows.table[slot], packets - 1);
         flow.count(direction, &packet, others, 0);
         if let Some(firewall) = &mut self.firewall {
-            firewall.rules.evaluator.cached_accepts().add_packets(flow.cached_verdicts[direction], others.into());
+            let mut accepts = firewall.rules.evaluator.cached_accepts();
+            accepts.unconditional(id).into_iter().for_each(|hits| hits.add(others.into(), 0));
         }
         self.counts.packets += u64::from(others);
         self.counts.accepted += u64::from(others);

@@ -57,17 +57,10 @@ impl CachedAccepts<'_> {
         Some(&mut self.slots.get_mut(slot)?.hits)
     }
 
-    /// The hits of a cached verdict that has no residual tests, and so holds for any packet that it holds for one of.
+    /// The hits of a cached verdict that has no residual tests, and so treats a flow's packets alike.
     pub fn unconditional(&mut self, id: VerdictId) -> Option<&mut Hits> {
         let slot = self.conditions.slot_of(id);
         self.conditions.walks.get(slot)?.residual_tests.is_empty().then(|| &mut self.slots[slot].hits)
-    }
-
-    /// Counts more packets for a verdict that [`find`](Self::find) has just given.
-    pub fn add_packets(&mut self, id: VerdictId, packets: u64) {
-        if let Some(entry) = self.slots.get_mut(id.0.wrapping_sub(self.first.0) as usize) {
-            entry.hits.add(packets, 0);
-        }
     }
 }
 
