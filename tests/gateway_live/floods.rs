@@ -21,7 +21,7 @@ fn flood(send: impl Fn(u32) + Sync, meanwhile: impl FnOnce()) {
 #[test]
 fn a_flood_of_new_connections_ends_none_that_is_established() {
     Site::with_each(|site| {
-        site.nft("insert rule ip nat postrouting oifname wan masquerade fully-random");
+        site.nft("insert rule inet nat postrouting oifname wan masquerade fully-random");
         let (Site { lan, wan, .. }, process) = (&site, site.start("--max-flows 256"));
         let connections: Vec<_> = (0..20).map(|_| Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443")).collect();
         connections.iter().for_each(|connection| connection.exchange(100));

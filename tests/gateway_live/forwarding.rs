@@ -25,6 +25,7 @@ fn it_routes_and_translates_and_linux_forwards_nothing() {
         }
         assert_eq!(source(lan, "203.0.113.2:3128", gateway, "0.0.0.0:2222"), CLIENT, "a redirect");
         assert_eq!(source(lan, "[2001:db8::2]:443", wan, "[2001:db8::2]:443"), "fd00:1::10", "IPv6");
+        assert_eq!(source(lan, "[2001:db8::2]:444", wan, "[2001:db8::2]:444"), "2001:db8::1", "masqueraded IPv6");
         assert_eq!(source(gateway, "203.0.113.2:443", wan, "203.0.113.2:443"), PUBLIC, "from the box");
         assert_eq!(source(lan, "192.168.1.1:22", gateway, "0.0.0.0:22"), CLIENT, "a service on the box");
         assert!(Tcp::is_refused(wan, "203.0.113.1:22", gateway, "0.0.0.0:22"), "which is for lan only");
@@ -86,7 +87,7 @@ fn the_box_and_a_host_that_choose_one_port_both_get_their_answers() {
 fn connections_keep_their_translations_and_marks_over_a_restart() {
     let Some(site) = Site::new() else { return };
     // The port cannot be guessed again, and the mark is needed.
-    site.nft("insert rule ip nat postrouting oifname wan masquerade fully-random");
+    site.nft("insert rule inet nat postrouting oifname wan masquerade fully-random");
     site.nft("insert rule inet filter forward ip saddr 192.168.1.10 ct state established ct mark != 7 drop");
     let snapshot = format!("--snapshot {}", site.path("snapshot"));
     let (Site { gateway, lan, wan, dmz, .. }, mut process) = (&site, site.start(&snapshot));

@@ -11,7 +11,7 @@ fn an_obstacle_gives_linux_the_open_connections_until_it_goes() {
         return;
     }
     Site::with_each(|site| {
-        site.nft("insert rule ip nat postrouting oifname wan masquerade fully-random");
+        site.nft("insert rule inet nat postrouting oifname wan masquerade fully-random");
         let (Site { gateway, lan, wan, dmz, .. }, process) = (&site, site.start(""));
         let policy = "src 172.16.0.0/24 dst 172.17.0.0/24 dir fwd";
         let obstacles = [
@@ -90,7 +90,7 @@ fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
         assert!(site.forwarded_by_linux() > 10);
 
         // Here the expected connection passes through, and the forward chain would drop it as new.
-        site.nft("flush chain ip nat postrouting");
+        site.nft("flush chain inet nat postrouting");
         wan.run("ip route add 192.168.1.0/24 via 203.0.113.1");
         let control = Tcp::open(lan, "203.0.113.2:21", wan, "203.0.113.2:21");
         control.say("USER a\r\n");
@@ -108,7 +108,7 @@ fn a_connection_goes_to_linux_when_its_route_leaves_by_another_interface() {
         gateway.connect("backup", wan, "eth1");
         run_all(wan, "ip address add 198.51.100.1/32 dev lo; ip address add 172.16.0.2/24 dev eth1");
         run_all(gateway, "ip address add 172.16.0.1/24 dev backup; ip route add 198.51.100.0/24 via 203.0.113.2");
-        site.nft("insert rule ip nat postrouting oifname wan snat to 203.0.113.1 fully-random");
+        site.nft("insert rule inet nat postrouting oifname wan snat ip to 203.0.113.1 fully-random");
         wait_until("the route is known", || pings(lan, "198.51.100.1"));
         let [moved, other] = ["198.51.100.1:443", "203.0.113.2:443"].map(|server| Tcp::open(lan, server, wan, server));
         moved.exchange(10_000);

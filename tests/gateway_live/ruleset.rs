@@ -76,6 +76,43 @@ fn a_ruleset_that_cannot_be_compiled_is_run_by_linux() {
     });
 }
 
+/// Whether flowcache runs these or leaves them to Linux is its own choice.
+#[test]
+fn no_way_of_dropping_a_packet_is_bypassed() {
+    let Some(site) = Site::new() else { return };
+    let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+    let (server, own) = (Udp::bind(wan, "203.0.113.2:53"), Udp::bind(gateway, "0.0.0.0:7"));
+    let set = "set s { type ipv4_addr; flags dynamic; }; chain i { type filter hook input priority -1; udp dport 7 add @s { ip saddr }; };";
+    let load = |text: &str| {
+        let compiles = || ["reloads", "reloads_failed"].map(|count| site.stats()["firewall"][count].take());
+        let before = compiles();
+        site.nft(text);
+        wait_until("it is compiled", || compiles() != before);
+    };
+    for (family, objects, hook, rule) in [
+        ("netdev", "", "ingress device lan priority 0", "udp dport 53 drop"),
+        ("netdev", "", "egress device wan priority 0", "udp dport 53 drop"),
+        ("inet", "", "ingress device lan priority 0", "udp dport 53 drop"),
+        ("ip", "", "prerouting priority -500", "udp dport 53 drop"),
+        ("ip", "", "postrouting priority 500", "ip saddr 203.0.113.1 udp dport 53 drop"),
+        ("ip", "", "forward priority 0", "iif lan oif wan meta iifkind tun udp dport 53 drop"),
+        ("ip", "", "forward priority 0", "ip daddr 203.0.113.2 udp dport set 54"),
+        ("ip", "quota q { over 1 bytes };", "forward priority 0", "quota name q drop"),
+        ("ip", set, "forward priority 0", "ip saddr @s drop"),
+    ] {
+        // An open connection and a new one.
+        let [old, new] = [(); 2].map(|()| Udp::bind(lan, "192.168.1.10:0"));
+        old.await_way("203.0.113.2:53", &server);
+        load(&format!("table {family} t {{ {objects} chain c {{ type filter hook {hook}; {rule}; }}; }}"));
+        old.await_way("192.168.1.1:7", &own);
+        wait_until(&format!("`{hook}; {rule}` is in force"), || old.reaches("203.0.113.2:53", &server).is_none());
+        // A connection also loses packets while it is handed over.
+        assert!([&new, &new, &old].iter().all(|client| client.reaches("203.0.113.2:53", &server).is_none()), "{rule}");
+        load(&format!("delete table {family} t"));
+    }
+    stop(process, "TERM");
+}
+
 #[test]
 fn rules_of_iptables_nft_run_or_go_to_linux() {
     let Some(site) = Site::new().filter(|_| has_programs(&["iptables-nft"])) else { return };

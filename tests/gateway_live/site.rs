@@ -42,15 +42,16 @@ table inet filter {
         ct status dnat accept
     }
 }
-table ip nat {
+table inet nat {
     chain prerouting {
         type nat hook prerouting priority dstnat;
-        ip daddr 203.0.113.1 tcp dport 80 dnat to 10.0.0.10:8080
-        ip daddr 203.0.113.1 tcp dport 81 dnat to 192.168.1.11:8081
+        ip daddr 203.0.113.1 tcp dport 80 dnat ip to 10.0.0.10:8080
+        ip daddr 203.0.113.1 tcp dport 81 dnat ip to 192.168.1.11:8081
         iifname "lan" tcp dport 3128 redirect to :2222
     }
     chain postrouting {
         type nat hook postrouting priority srcnat;
+        meta nfproto ipv6 tcp dport != 444 accept
         oifname "wan" masquerade
         iifname "lan" oifname "lan" masquerade
     }

@@ -29,7 +29,7 @@ fn a_linux_gateway_moves_over_and_back() {
     let Site { gateway, lan, wan, dmz, .. } = &site;
     run_all(
         gateway,
-        "sysctl -q net.ipv4.ip_forward=1; ip link set dmz mtu 1400 alias servers;
+        "sysctl -q net.ipv4.ip_forward=1 net.ipv4.conf.dmz.rp_filter=1; ip link set dmz mtu 1400 group 5 alias servers;
         ip address add 192.168.1.1/24 dev eth1; ip address add fd00:1::1/64 dev eth1; ip address add 10.0.0.1/24 dev dmz;
         ip address add 203.0.113.1/24 dev eth2; ip route add default via 203.0.113.2",
     );
@@ -47,7 +47,8 @@ fn a_linux_gateway_moves_over_and_back() {
     site.nft(RULES);
     let (forwarded, process) = (site.forwarded_by_linux(), site.start(""));
     let tap = link(gateway, "dmz");
-    assert_eq!([&tap["address"], &tap["mtu"]], [&interface["address"], &interface["mtu"]]);
+    ["address", "mtu", "group"].iter().for_each(|field| assert_eq!(tap[field], interface[field]));
+    assert_eq!(gateway.run("sysctl -n net.ipv4.conf.dmz.rp_filter"), "1\n");
     assert_eq!(link(gateway, "fc-dmz")["ifindex"], interface["ifindex"]);
     assert!(gateway.run("ip route").contains("default via 203.0.113.2 dev wan"));
     Tcp::open(wan, "203.0.113.1:80", dmz, "10.0.0.10:8080").exchange(1000);

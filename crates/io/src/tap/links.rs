@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use anyhow::{Context, Result};
 use flowcache_netlink::{Message, Protocol, Request, Socket};
-use libc::{IFLA_ADDRESS, IFLA_IFALIAS, IFLA_IFNAME, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU};
+use libc::{IFLA_ADDRESS, IFLA_GROUP, IFLA_IFALIAS, IFLA_IFNAME, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU};
 
 const HEADER: usize = 16;
 
@@ -19,6 +19,7 @@ pub struct Link {
     pub has_master: bool,
     pub address: [u8; 6],
     pub mtu: u32,
+    pub group: u32,
 }
 
 pub enum Change<'a> {
@@ -27,6 +28,7 @@ pub enum Change<'a> {
     Alias(&'a str),
     Address([u8; 6]),
     Mtu(u32),
+    Group(u32),
     Delete,
 }
 
@@ -71,6 +73,7 @@ impl Links {
             Change::Alias(alias) => (set.attribute(IFLA_IFALIAS, alias.as_bytes()), format!("set the alias of {name}")),
             Change::Address(address) => (set.attribute(IFLA_ADDRESS, &address), format!("set the address of {name}")),
             Change::Mtu(mtu) => (set.u32(IFLA_MTU, mtu), format!("set the MTU of {name} to {mtu}")),
+            Change::Group(group) => (set.u32(IFLA_GROUP, group), format!("set the group of {name}")),
             Change::Delete => (request(libc::RTM_DELLINK, 0, 0), format!("remove {name}")),
         };
         self.0.request(request).map_err(|error| {
@@ -99,5 +102,6 @@ fn read(message: Message) -> Link {
         has_master: attributes.get(IFLA_MASTER).is_some(),
         address: attributes.get(IFLA_ADDRESS).map_or([0; 6], |address| address.bytes()),
         mtu: attributes.get(IFLA_MTU).map_or(0, |mtu| mtu.u32()),
+        group: attributes.get(IFLA_GROUP).map_or(0, |group| group.u32()),
     }
 }

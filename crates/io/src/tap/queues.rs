@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::queue::ArrayQueue;
-use flowcache_packet::protocol::ICMPV6;
-use flowcache_packet::{KeyHasher, Keying, Packet, Part};
+use flowcache_packet::protocol::{ICMPV6, TCP};
+use flowcache_packet::{Frame, KeyHasher, Keying, Packet, Part};
 
 use super::scheduler::Scheduler;
 use crate::device::buffer::{Batch, Buffer};
@@ -19,10 +19,15 @@ use crate::device::sizing::{STANDARD_ROOM, TO_LINUX};
 
 /// The room that only urgent frames may use.
 const RESERVE: u32 = 128;
-/// After the buckets of ARP and of ND come those of other urgent frames, and then those of the rest.
+/// ARP's questions and answers have a bucket each, as have those of ND, and then BGP. Other urgent frames share the next.
 const ARP: u8 = 0;
-const NEIGHBOUR_DISCOVERY: u8 = 1;
+const NEIGHBOUR_DISCOVERY: u8 = 2;
+const BGP: u8 = 4;
+const FIRST_HASHED: u8 = 5;
 const FIRST_ORDINARY: u8 = 240;
+
+const BGP_PORT: u16 = 179;
+const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
 #[derive(Default)]
 pub struct Counters {
@@ -85,21 +90,25 @@ pub struct Writer<B> {
     pub is_urgent: bool,
 }
 
-impl<B: Buffer> Writer<B> {
-    /// An urgent frame goes by its connection. Any other goes by the service that it asks for, as its source may be forged.
-    fn bucket(&self, buffer: &B) -> u8 {
-        let frame = buffer.frame(0, 0);
-        let packet = Packet::of(&frame, Keying::default());
-        let (key, kind) = (&packet.key, || packet.transport_bytes(frame.bytes).first().copied());
-        match packet.part {
-            _ if !self.is_urgent => {
-                let port = if key.has_transport_ports() { key.port(!packet.flipped) } else { 0 };
-                FIRST_ORDINARY | self.hasher.hash_pair(u128::from(port) << 8 | u128::from(key.protocol()), 0) as u8
-            }
-            Part::None => ARP,
-            Part::Whole if key.protocol() == ICMPV6 && matches!(kind(), Some(133..=137)) => NEIGHBOUR_DISCOVERY,
-            _ => 2 + (self.hasher.hash(key) % u64::from(FIRST_ORDINARY - 2)) as u8,
+/// An urgent frame goes by its connection. Any other goes by the service that it asks for, as its source may be forged.
+fn bucket(frame: &Frame, is_urgent: bool, hasher: &KeyHasher) -> u8 {
+    let packet = Packet::of(frame, Keying::default());
+    let (key, hashed) =
+        (&packet.key, |hash: u64| FIRST_HASHED + (hash % u64::from(FIRST_ORDINARY - FIRST_HASHED)) as u8);
+    let [from, to] =
+        [packet.flipped, !packet.flipped].map(|end| if key.has_transport_ports() { key.port(end) } else { 0 });
+    match (packet.part, key.protocol(), packet.transport_bytes(frame.bytes).first()) {
+        _ if !is_urgent => FIRST_ORDINARY | hasher.hash_pair(to.into(), key.protocol().into()) as u8,
+        (Part::None, ..) => match frame.bytes.get(12..).unwrap_or_default() {
+            [0x81, 0, _, _, 8, 6, arp @ ..] | [8, 6, arp @ ..] => ARP + u8::from(arp.get(7) == Some(&2)),
+            [0x81, 0, _, _, high, low, ..] | [high, low, ..] => hashed(hasher.hash_pair((*high).into(), (*low).into())),
+            _ => FIRST_HASHED,
+        },
+        (Part::Whole, ICMPV6, Some(&kind @ 133..=137)) => {
+            NEIGHBOUR_DISCOVERY + u8::from(kind == NEIGHBOUR_ADVERTISEMENT)
         }
+        (_, TCP, _) if from == BGP_PORT || to == BGP_PORT => BGP,
+        _ => hashed(hasher.hash(key)),
     }
 }
 
@@ -111,7 +120,7 @@ impl<B: Buffer> TxQueue<B> for Writer<B> {
     fn transmit(&mut self, batch: &mut Batch<B>) -> u64 {
         let mut refused = 0;
         for buffer in batch.drain(..) {
-            let bucket = self.bucket(&buffer);
+            let bucket = bucket(&buffer.frame(0, 0), self.is_urgent, &self.hasher);
             refused += u64::from(!self.queue.push(buffer, bucket));
         }
         if refused > 0 {
@@ -124,9 +133,27 @@ impl<B: Buffer> TxQueue<B> for Writer<B> {
 
 #[cfg(test)]
 mod tests {
+    use flowcache_packet::build;
+
     use super::*;
     use crate::device::heap::{HeapBuffer, HeapPool};
     use crate::device::sizing::Demand;
+
+    #[test]
+    fn no_other_traffic_shares_the_buckets_of_arp_and_bgp() {
+        let of = |bytes: &[u8], is_urgent| bucket(&Frame::new(bytes, 0), is_urgent, &KeyHasher::new(1));
+        let arp = |link: &[u8], operation| [&[2; 12], link, &[0, 1, 8, 0, 6, 4, 0, operation], &[0; 20]].concat();
+        let tcp =
+            |from: u16, to: u16| build::tcp(&format!("10.0.0.9:{from}"), &format!("10.0.0.2:{to}"), 0x10, 0, 0, 0);
+        let own = [arp(&[8, 6], 1), arp(&[0x81, 0, 0, 7, 8, 6], 2), tcp(179, 4000), tcp(4000, 179)];
+        assert_eq!(own.map(|frame| of(&frame, true)), [ARP, ARP + 1, BGP, BGP]);
+        // A new connection to BGP's port, damaged IP, other link protocols and other connections.
+        assert!(of(&tcp(4000, 179), false) >= FIRST_ORDINARY);
+        let others = [arp(&[8, 0], 2), arp(&[0x88, 0x64], 2), vec![0; 5]]
+            .into_iter()
+            .chain((200..2000).map(|port| tcp(port, 22)));
+        others.for_each(|frame| assert!((FIRST_HASHED..FIRST_ORDINARY).contains(&of(&frame, true))));
+    }
 
     #[test]
     fn floods_leave_room_for_every_quiet_bucket() {

@@ -3,8 +3,11 @@
 //! What was done is written in the interfaces' aliases, which last exactly as long as they do. Every step can be
 //! repeated, so a call that was cut short is finished by the next.
 
+use std::fs;
+use std::path::Path;
+
 use anyhow::{Context, Result, bail, ensure};
-use log::info;
+use log::{info, warn};
 
 use super::addresses::Addressing;
 use super::links::{Change, Link, Links};
@@ -74,6 +77,9 @@ pub fn make(names: &[String], devices: &[String]) -> Result<Vec<String>> {
             let _ = links.change(&interface, Change::Mtu(tap.mtu));
         }
         if let Some(addressing) = addressing {
+            // Without these, the tap might let pass what the interface did not.
+            links.change(&tap, Change::Group(interface.group))?;
+            copy_sysctls(&interface.name, name);
             Addressing::give(addressing, &mut links.0, &tap);
         }
         Ok(if interface.name == *device { interface.name } else { format!("net_af_packet,iface={}", interface.name) })
@@ -125,6 +131,20 @@ fn take(links: &mut Links, link: &Link, port: &str, taps: &[String]) -> Result<(
     }
     links.change(link, Change::Up(true))?;
     Ok((links.get(link.index)?, addressing))
+}
+
+fn copy_sysctls(interface: &str, tap: &str) {
+    for family in ["ipv4", "ipv6"] {
+        let [from, to] = [interface, tap].map(|name| Path::new("/proc/sys/net").join(family).join("conf").join(name));
+        for name in fs::read_dir(&from).into_iter().flatten().flatten().map(|entry| entry.file_name()) {
+            let (value, path) = (fs::read(from.join(&name)).ok(), to.join(&name));
+            if let Some(value) = value.filter(|value| fs::read(&path).ok().as_ref() != Some(value))
+                && let Err(error) = fs::write(&path, value)
+            {
+                warn!("{} differs from that of {interface}: {error}", path.display());
+            }
+        }
+    }
 }
 
 /// Before Linux 6.2, only an interface that is down can be renamed.

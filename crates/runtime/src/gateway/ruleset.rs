@@ -23,6 +23,8 @@ use crate::worker::Workers;
 const NEW_SET_ELEMENT: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_NEWSETELEM);
 const GET_SET_ELEMENT: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_GETSETELEM);
 const DELETE_SET_ELEMENT: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_DELSETELEM);
+/// `nft destroy element`, since Linux 6.3.
+const DESTROY_SET_ELEMENT: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, 30);
 const GET_SET: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_GETSET);
 /// Ends the notifications of each transaction.
 const NEW_GENERATION: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_NEWGEN);
@@ -236,7 +238,7 @@ impl News {
     fn take(&mut self, message: Message) {
         match (message.kind, elements::set_name(&message)) {
             (NEW_GENERATION, _) => self.runs.append(&mut self.unfinished),
-            (NEW_SET_ELEMENT | DELETE_SET_ELEMENT, Some(set)) => {
+            (NEW_SET_ELEMENT | DELETE_SET_ELEMENT | DESTROY_SET_ELEMENT, Some(set)) => {
                 let is_added = message.kind == NEW_SET_ELEMENT;
                 match self.unfinished.last_mut().filter(|run| run.set == set && run.is_added == is_added) {
                     Some(run) => run.elements.extend(elements::read(&message)),
