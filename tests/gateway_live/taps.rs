@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::common::namespace::Namespace;
 use crate::common::process::Background;
-use crate::common::{FLOWCACHE, failed, wait_until};
+use crate::common::{FLOWCACHE, failed, succeeded, wait_until};
 use crate::site::{PORTS, RULES, Site, pings, run_all};
 use crate::traffic::Tcp;
 
@@ -72,6 +72,21 @@ fn a_linux_gateway_moves_over_and_back() {
     assert!(gateway.run(&format!("{FLOWCACHE} taps release")).contains("removed the tap lan; Linux has eth1 again"));
     wait_until("Linux forwards again", || pings(lan, "10.0.0.10"));
     assert_eq!(state(), before);
+}
+
+/// A veth stands for the NIC, under a made-up `/sys`.
+#[test]
+fn a_nic_that_the_kernel_still_has_gives_up_its_name() {
+    let Some(site) = Site::cabled() else { return };
+    let script = format!(
+        "mount -t tmpfs none /sys; mkdir -p /sys/class/net /sys/devices/0000:3b:00.0/net/eth1
+        ln -s /sys/devices/0000:3b:00.0/net/eth1 /sys/class/net; exec {FLOWCACHE} taps make --port eth1=$0"
+    );
+    let make =
+        |address| site.gateway.command("unshare").args(["--mount", "sh", "-ec", &script, address]).output().unwrap();
+    assert!(failed(&make("0000:3b:00.1"), 1).contains("its tap needs the name eth1"));
+    succeeded(&make("0000:3b:00.0"));
+    assert_eq!(link(&site.gateway, "eth1")["address"], link(&site.gateway, "fc-eth1")["address"]);
 }
 
 #[test]

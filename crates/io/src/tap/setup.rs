@@ -59,7 +59,7 @@ pub fn make(names: &[String], devices: &[String]) -> Result<Vec<String>> {
     let links = &mut Links::open()?;
     let all = links.all()?;
     let about = |name: &String| format!("port {name}");
-    let found = names.iter().zip(devices).map(|(name, device)| find(&all, device).with_context(|| about(name)));
+    let found = names.iter().zip(devices).map(|(name, device)| find(&all, name, device).with_context(|| about(name)));
     let interfaces = found.collect::<Result<Vec<_>>>()?;
     for (place, (name, interface)) in names.iter().zip(&interfaces).enumerate() {
         check(name, *interface, &interfaces, place, &all).with_context(|| about(name))?;
@@ -82,17 +82,28 @@ pub fn make(names: &[String], devices: &[String]) -> Result<Vec<String>> {
             copy_sysctls(&interface.name, name);
             Addressing::give(addressing, &mut links.0, &tap);
         }
-        Ok(if interface.name == *device { interface.name } else { format!("net_af_packet,iface={}", interface.name) })
+        let stays = interface.name == *device || matches!(Kind::read(device), Ok(Kind::Pci(_)));
+        Ok(if stays { device.clone() } else { format!("net_af_packet,iface={}", interface.name) })
     };
     names.iter().zip(devices).zip(taken).map(finish).collect()
 }
 
 /// The interface that a device names, or named before it was renamed. `None` if it is DPDK's.
-fn find<'a>(all: &'a [Link], device: &str) -> Result<Option<&'a Link>> {
-    let Kind::Interface(name) = Kind::read(device)? else { return Ok(None) };
+fn find<'a>(all: &'a [Link], port: &str, device: &str) -> Result<Option<&'a Link>> {
+    let name = match Kind::read(device)? {
+        Kind::Interface(name) => name,
+        // At a boot the kernel's driver still has the NIC, perhaps under the name that its tap needs.
+        Kind::Pci(address) => return Ok(all.iter().find(|link| link.name == port && is_on_device(link, &address))),
+        Kind::Bus | Kind::Virtual => return Ok(None),
+    };
     let renamed = all.iter().find(|link| Taken::of(link).is_some_and(|taken| taken.own_name == name));
     let found = renamed.or(all.iter().find(|link| link.name == name));
     found.map(Some).with_context(|| format!("there is no interface {name}; `ip link` lists them"))
+}
+
+fn is_on_device(link: &Link, pci_address: &str) -> bool {
+    let path = fs::canonicalize(Path::new("/sys/class/net").join(&link.name));
+    path.is_ok_and(|path| path.iter().any(|part| part == pci_address))
 }
 
 /// All that can be refused before anything is changed.
