@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use flowcache_conntrack::{Timeouts, Tracker};
 use flowcache_engine::{Budget, Counts, Engine, FirewallSettings, FlowEvent, Rules, Settings};
+use flowcache_export::inspections::Inspections;
 use flowcache_packet::{BURST, Frame, Key, Keying, Link, Nanos, Packet, Part, SECOND, Steerer};
 use flowcache_rules::{Evaluator, Generation};
 
@@ -22,6 +23,7 @@ pub fn engine(keying: Keying, is_firewall: bool) -> Engine {
         cache: flowcache_cache::Settings { entries: 16, ..Default::default() },
         seed: 1,
         wants_records: true,
+        inspects: true,
         is_lossless: true,
     };
     let rules = is_firewall.then(|| {
@@ -106,6 +108,9 @@ fn check(frame: &Frame, keying: Keying) {
 pub fn play(engine: &mut Engine, frames: &[Frame], later: Nanos) {
     frames.chunks(4).for_each(|burst| _ = engine.process(burst));
     engine.housekeeping(later, Budget::Ample);
+    let (mut inspections, excerpts) = (Inspections::default(), engine.excerpts().expect("it inspects"));
+    inspections.add(0, excerpts);
+    excerpts.clear();
     engine.events().filter_map(FlowEvent::into_record).for_each(|record| assert!(record.start <= record.end));
     if let Some(firewall) = engine.firewall() {
         firewall.take_frames(|_| {});

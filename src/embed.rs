@@ -94,6 +94,7 @@ impl Engine {
             cache: Default::default(),
             seed: ahash::RandomState::new().hash_one(0),
             wants_records: true,
+            inspects: false,
             is_lossless: true,
         };
         let rules = options.rules.as_deref().map(|text| compile(text, &options.ports, None)).transpose()?;

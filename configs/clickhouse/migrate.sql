@@ -7,4 +7,12 @@ ALTER TABLE flowcache.flows
     ADD COLUMN nat_src_ip String,
     ADD COLUMN nat_src_port UInt16,
     ADD COLUMN nat_dest_ip String,
-    ADD COLUMN nat_dest_port UInt16;
+    ADD COLUMN nat_dest_port UInt16,
+    ADD COLUMN server_name String,
+    ADD COLUMN tls_version String,
+    ADD COLUMN alpn String,
+    ADD COLUMN ja4 String,
+    ADD COLUMN client_rtt_us UInt32,
+    ADD COLUMN server_rtt_us UInt32,
+    ADD COLUMN retransmissions UInt32,
+    ADD COLUMN zero_windows UInt16;

@@ -16,6 +16,12 @@ SELECT toStartOfHour(time) AS hour, app, sum(bytes_toserver + bytes_toclient) AS
 FROM flowcache.flows WHERE time > now() - 86400
 GROUP BY hour, app ORDER BY hour, bytes DESC LIMIT 5 BY hour;
 
+-- Which servers were contacted, and how well did they answer?
+SELECT server_name, uniq(src_ip) AS clients, sum(bytes_toserver + bytes_toclient) AS bytes,
+    max(server_rtt_us) AS slowest_us, sum(retransmissions) AS retransmitted
+FROM flowcache.flows WHERE time > now() - 86400 AND server_name != ''
+GROUP BY server_name ORDER BY bytes DESC LIMIT 20;
+
 -- What do the rules drop?
 SELECT rule, rule_comment, count() AS records, sum(pkts_dropped) AS packets, topK(3)(dest_port) AS ports
 FROM flowcache.flows WHERE time > now() - 86400 AND action IN ('drop', 'reject')

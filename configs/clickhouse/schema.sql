@@ -48,7 +48,15 @@ CREATE TABLE IF NOT EXISTS flowcache.flows
     nat_src_ip String,
     nat_src_port UInt16,
     nat_dest_ip String,
-    nat_dest_port UInt16
+    nat_dest_port UInt16,
+    server_name String,
+    tls_version String,
+    alpn String,
+    ja4 String,
+    client_rtt_us UInt32,
+    server_rtt_us UInt32,
+    retransmissions UInt32,
+    zero_windows UInt16
 )
 -- Keep batch and batch_row in the key: they tell a repeated row from another flow's.
 ENGINE = ReplacingMergeTree

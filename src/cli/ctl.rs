@@ -254,7 +254,8 @@ impl From<FlowRow> for Row {
             DecimalBytes(flow.bytes()).to_string(),
             if flow.pkts_dropped == 0 { String::new() } else { HumanCount(flow.pkts_dropped).to_string() },
             age(flow.age),
-            flow.app.clone().unwrap_or_default(),
+            flow.application(),
+            flow.server_name.clone().unwrap_or_default(),
             verdict.join(" "),
         ])
     }
@@ -263,7 +264,7 @@ impl From<FlowRow> for Row {
 fn flow_table(Flows { matched, flows }: Flows<Vec<Row>>) -> impl Iterator<Item = String> {
     let headings = &[
         "PROTO", "CLIENT", "SERVER", "SNAT", "DNAT", "VLAN", "TUNNEL", "STATE", ">PACKETS", ">BYTES", ">DROPS", ">AGE",
-        "APP", "VERDICT",
+        "APP", "NAME", "VERDICT",
     ];
     let listed = if flows.len() as u64 == matched { String::new() } else { format!("{} of ", flows.len()) };
     table(headings, flows).chain([format!("{listed}{}\n", counted(matched, "flow"))])

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
+use flowcache_base::locks::lock;
 use flowcache_export::records::clickhouse::ClickHouse;
 use flowcache_export::records::csv::Csv;
 use flowcache_export::records::eve::Eve;
@@ -86,7 +87,9 @@ impl Exports<'_> {
 pub fn describe(outputs: &Outputs, summariser: &mut Summariser) {
     let exports: Vec<_> = outputs.exports.iter().map(|queue| queue.counters.clone()).collect();
     let log = outputs.log.as_ref().map(|queue| queue.counters.clone());
+    let inspections = outputs.inspections.clone();
     summariser.add(move |summary| {
+        summary.payloads_lost += lock(&inspections).lost;
         // What a worker could not hand over is missing from all of them.
         let missed = summary.records_lost;
         for figures in exports.iter().map(|counters| counters.stats()) {

@@ -121,6 +121,9 @@ pub struct Flags {
     /// Do not label flows
     #[arg(long, conflicts_with = "model", help_heading = "Tuning")]
     no_labels: bool,
+    /// Do not look for server names, the health of TCP or the top talkers
+    #[arg(long, help_heading = "Tuning")]
+    no_inspect: bool,
     /// Key the hashes with this, so that a replay repeats exactly [default: random]
     #[arg(long, value_name = "N", help_heading = "Tuning")]
     seed: Option<u64>,
@@ -181,6 +184,7 @@ impl Flags {
         set(&mut config.cache.entries, self.cache_entries.map(|count| count.0 as usize));
         set(&mut config.model, self.model.clone());
         set(&mut config.labels, self.no_labels.then_some(false));
+        set(&mut config.inspect, self.no_inspect.then_some(false));
         set(&mut config.decap, self.decap);
         set(&mut config.seed, self.seed);
         config.validate().and_then(|()| config.validate_pairs()).map_err(bad_usage)?;

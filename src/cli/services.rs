@@ -64,8 +64,6 @@ pub fn open_monitoring(config: &Config, plan: &mut Plan, inputs: &[PathBuf]) -> 
     let (settings, policy) = (&config.monitoring, plan.policy);
     if let Some(path) = &settings.record {
         let recorder = Recorder::open(path, heading(config, policy), policy, inputs)?;
-        plan.outputs.sinks.push(recorder.sink());
-        plan.engine.wants_records = true;
         plan.services.push(Box::new(recorder));
     }
     if let Some(path) = &settings.histograms {

@@ -12,6 +12,7 @@ use flowcache_engine::{FLOWS, FirewallSettings, GatewaySettings, Router};
 use flowcache_export::catalog::Catalog;
 use flowcache_export::explain::{Explainer, Filter, Verdicts};
 use flowcache_export::histograms::hgrm;
+use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::records::Names;
 use flowcache_export::summary::{Summariser, Text, Totals};
 use flowcache_io::live::kind::capture_files;
@@ -87,10 +88,10 @@ impl Session {
             rules,
             snapshots: services::open_snapshot(&session.config, policy, &session.classes)?,
             cores,
+            summariser: session.summariser(&outputs),
             outputs,
             control: services::open_control(&session.config.control, policy)?,
             services: Vec::new(),
-            summariser: session.summariser(),
             warm_up: 0,
         };
         services::attach_snapshot(&session.config, &mut plan)?;
@@ -168,6 +169,9 @@ impl Session {
             let ports = self.config.sides()?.names().to_vec();
             outputs.explainer = Some(Explainer { filter, catalog: self.catalog.clone(), ports, output });
         }
+        let is_recorded = self.config.monitoring.record.is_some();
+        outputs.inspects = self.config.inspect.unwrap_or(true);
+        outputs.talkers = (outputs.inspects || is_recorded).then(|| Arc::new(Talkers::new(is_recorded).into()));
         outputs.verdicts = extras.verdicts.then(Verdicts::default);
         Ok(outputs)
     }
@@ -197,16 +201,19 @@ impl Session {
             cache: cache.clone(),
             seed: self.seed,
             wants_records: outputs.wants_records(),
+            inspects: outputs.inspects,
             is_lossless: self.policy.is_lossless,
         })
     }
 
-    fn summariser(&self) -> Summariser {
+    fn summariser(&self, outputs: &Outputs) -> Summariser {
         let (config, seed) = (self.config.clone(), self.seed);
         let mut summariser = Summariser {
             classes: self.classes.clone(),
             is_dry_run: config.firewall.dry_run,
             is_gateway: config.is_gateway(self.policy.reads_ports),
+            starter_classes: config.model.is_none().then(|| self.classes.names().len()),
+            talkers: outputs.talkers.clone(),
             ..Summariser::default()
         };
         summariser.add(move |summary| {

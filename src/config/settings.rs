@@ -36,6 +36,7 @@ pub struct Config {
     pub seed: Option<u64>,
     pub model: Option<PathBuf>,
     pub labels: Option<bool>,
+    pub inspect: Option<bool>,
     pub decap: Decap,
     pub replay: Replay,
     pub live: Live,

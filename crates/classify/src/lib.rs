@@ -26,7 +26,7 @@ mod waiting;
 pub use classes::Classes;
 pub use labeler::{Asked, Counts, Labeler, SavedLabel};
 pub use model::{Heartbeat, Model, ModelInfo};
-pub use payload::{AppProto, recognise};
+pub use payload::{AppProto, is_http_request, recognise};
 pub use request::{Answer, Label, MAX_SIZES, Request, Source, UNKNOWN};
 pub use settings::{Beta, ChatSettings, DEFAULT_MAX_ERROR, Distance, Settings, Strategy};
 pub use similar::Classifier;

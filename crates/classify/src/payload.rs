@@ -2,7 +2,7 @@
 
 use flowcache_packet::protocol::{TCP, UDP};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
 #[repr(u8)]
 #[strum(serialize_all = "snake_case")]
 pub enum AppProto {
@@ -14,6 +14,8 @@ pub enum AppProto {
 }
 
 impl AppProto {
+    pub const COUNT: usize = 5;
+
     /// The inverse of `as u8`.
     pub fn from_number(number: u8) -> Option<Self> {
         [Self::Tls, Self::Quic, Self::Http, Self::Ssh, Self::Dns].into_iter().find(|known| *known as u8 == number)
@@ -32,7 +34,7 @@ pub fn recognise(protocol: u8, ports: [u16; 2], first_payload: &[u8]) -> Option<
     match (protocol, first_payload) {
         (TCP, payload) if is_tls_hello(payload) => Some(AppProto::Tls),
         (TCP, [b'S', b'S', b'H', b'-', b'1' | b'2', b'.', ..]) => Some(AppProto::Ssh),
-        (TCP, payload) if is_http(payload) => Some(AppProto::Http),
+        (TCP, payload) if payload.starts_with(b"HTTP/1.") || is_http_request(payload) => Some(AppProto::Http),
         (TCP, [_, _, message @ ..]) | (UDP, message) if on_dns_port && is_dns(message) => Some(AppProto::Dns),
         (UDP, payload) if is_quic(payload) => Some(AppProto::Quic),
         _ => None,
@@ -45,7 +47,7 @@ fn is_tls_hello(payload: &[u8]) -> bool {
 }
 
 /// SIP and RTSP share methods with HTTP, but their targets have schemes of their own.
-fn is_http(payload: &[u8]) -> bool {
+pub fn is_http_request(payload: &[u8]) -> bool {
     const METHODS: [&[u8]; 12] = [
         b"GET ",
         b"POST ",
@@ -64,8 +66,7 @@ fn is_http(payload: &[u8]) -> bool {
     if let Some(rest) = payload.strip_prefix(b"CONNECT ") {
         return rest.windows(8).take(300).any(|window| window == b" HTTP/1.");
     }
-    payload.starts_with(b"HTTP/1.")
-        || METHODS.iter().find_map(|&method| payload.strip_prefix(method)).is_some_and(is_target)
+    METHODS.iter().find_map(|&method| payload.strip_prefix(method)).is_some_and(is_target)
 }
 
 /// A header with a known opcode and one question, which starts with a label. A reply may have no question.

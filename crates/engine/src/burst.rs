@@ -64,6 +64,9 @@ impl ParsedBurst {
         }
         self.look_up(&flows.table);
         self.prefetch_for_slow_path(frames, flows, vectors);
+        if let Some(inspector) = &flows.reporter.inspector {
+            bits(self.kinds.tcp).for_each(|index| inspector.prefetch(self.hint(index)));
+        }
     }
 
     /// Reads and hashes the simple frames together, and then the others one by one.
@@ -174,6 +177,11 @@ impl ParsedBurst {
     #[inline(always)]
     pub fn is_all_cached(&self, len: usize) -> bool {
         self.plain & !self.uncached | self.flowless == all(len)
+    }
+
+    #[inline(always)]
+    pub fn tcp(&self) -> u64 {
+        self.kinds.tcp
     }
 
     /// Where the run of plain packets from `start` ends.

@@ -95,6 +95,8 @@ pub struct Counts {
     pub unrecorded: u64,
     /// Records that found the way to the exporter full.
     pub records_lost: u64,
+    /// The same for payloads that were to be inspected.
+    pub excerpts_lost: u64,
     /// Resets and ICMP errors made for packets that were not forwarded.
     pub replies: u64,
     pub gateway: GatewayCounts,
@@ -132,6 +134,7 @@ impl AddAssign<&Self> for Counts {
         self.split_conversations += other.split_conversations;
         self.unrecorded += other.unrecorded;
         self.records_lost += other.records_lost;
+        self.excerpts_lost += other.excerpts_lost;
         self.replies += other.replies;
         self.gateway += other.gateway;
         self.cache += other.cache;

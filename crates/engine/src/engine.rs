@@ -21,6 +21,7 @@ use crate::fast_path;
 use crate::firewall::{Firewall, Rules};
 use crate::flows::Flows;
 use crate::gateway::Gateway;
+use crate::inspector::Excerpts;
 use crate::labels::{Classifier, ModelChange};
 use crate::record::Record;
 use crate::routing::{self, is_linuxs};
@@ -219,6 +220,12 @@ impl Engine {
     #[inline]
     pub fn events(&mut self) -> impl Iterator<Item = FlowEvent> {
         self.flows.reporter.events.drain(..)
+    }
+
+    /// The payloads that have been copied for inspection, for the caller to take and clear.
+    #[inline]
+    pub fn excerpts(&mut self) -> Option<&mut Excerpts> {
+        self.flows.reporter.inspector.as_mut().map(|inspector| &mut inspector.excerpts)
     }
 
     /// Makes an event of each open flow among a few slots from `next` on, and says where to go on. Packets may pass

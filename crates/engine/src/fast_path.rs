@@ -14,7 +14,7 @@ use flowcache_packet::{Frame, Packet};
 use flowcache_rules::{CachedAccepts, Evaluator};
 
 use crate::accesses::Accesses;
-use crate::burst::ParsedBurst;
+use crate::burst::{ParsedBurst, all};
 use crate::counts::SlowReason;
 use crate::firewall::Firewall;
 use crate::flows::Flows;
@@ -110,6 +110,9 @@ pub fn run(
             None => run.specialise(flows, accesses, || Some(&mut rules.evaluator), other_port),
         },
     };
+    if let Some(inspector) = &mut flows.reporter.inspector {
+        inspector.observe_run(&flows.table, burst, frames, all(stop.0) & !all(start));
+    }
     if unlabelled != 0 {
         run.show_to_classifier(flows, unlabelled);
     }

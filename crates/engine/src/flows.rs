@@ -39,7 +39,7 @@ impl Flows {
         Ok(Self {
             table: Table::with_bindings(flows, KeyHasher::new(settings.seed), ownership)?,
             early_drop: EarlyDrop::new(flows, strictness == Strictness::Lenient),
-            reporter: Reporter::new(settings, classifier.as_ref().map_or(0, |classifier| classifier.classes)),
+            reporter: Reporter::new(settings, classifier.as_ref().map_or(0, |classifier| classifier.classes))?,
             labels: classifier.map(|classifier| Labels::new(classifier.labeler, flows as usize + 1)).transpose()?,
             strictness,
             active_timeout: settings.tracker.timeouts.active.0,
@@ -106,6 +106,7 @@ impl Flows {
         };
         self.opened += 1;
         self.prefetch_sizes(self.table.next_slot());
+        self.reporter.begin_flow(slot, self.table.next_slot());
         let (flow, is_strict) = (&mut self.table[slot], self.strictness == Strictness::Strict);
         flow.set_client(Direction::reply_if(if is_strict {
             is_from_server(packet)
@@ -165,6 +166,7 @@ impl Flows {
             self.reporter.counts.unrecorded += u64::from(packets);
         }
         self.early_drop.note(&self.table, slot);
+        self.reporter.observe(&self.table, slot, arrival);
     }
 
     #[inline(always)]
@@ -220,7 +222,7 @@ impl Flows {
 
     /// Ends the record of a flow that goes on.
     fn report_so_far(&mut self, slot: Slot, due: Nanos, now: Nanos) {
-        let record = Record::of(&self.table, slot, Reason::Active, due);
+        let record = self.reporter.end_record(&self.table, slot, Reason::Active, due);
         let ready = match &mut self.labels {
             Some(labels) => labels.label_record(record, &self.table[slot], slot, self.reporter.is_lossless, now),
             None => Some(record),
@@ -313,6 +315,7 @@ impl Flows {
     pub fn add_counts(&self, counts: &mut Counts) {
         *counts += &self.reporter.counts;
         counts.flows += self.opened;
+        counts.excerpts_lost += self.reporter.inspector.as_ref().map_or(0, |inspector| inspector.excerpts.lost);
         if let Some(labels) = &self.labels {
             counts.classifier += labels.labeler.counts();
             counts.classifier.flows -= labels.records_asked;

@@ -47,6 +47,7 @@ pub struct Labels {
 }
 
 /// Whom a label has come for.
+#[allow(clippy::large_enum_variant, reason = "a poll loop may not box a record")]
 pub enum Labelled {
     Flow(Slot),
     Record(Record),

@@ -6,6 +6,8 @@ use flowcache_conntrack::tcp::State;
 use flowcache_conntrack::{Flow, LabelState, Reason, Slot, Table};
 use flowcache_packet::{Endpoint, Key, Nanos, Verdict};
 
+use crate::inspector::Health;
+
 /// Arrays of two hold the client's side first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -40,6 +42,10 @@ pub struct Record {
     pub dropped: u32,
     /// After NAT: the client as the server sees it, then the real server.
     pub translated: Option<[Endpoint; 2]>,
+    /// `None` unless it is TCP and inspected.
+    pub health: Option<Health>,
+    /// The port that each side's packets came in on, counted from 1. It is 0 if the side has sent none.
+    pub in_ports: [u8; 2],
 }
 
 impl Record {
@@ -77,6 +83,8 @@ impl Record {
             rule,
             dropped: flow.dropped,
             translated: translation.map(|nat| client_first.map(|direction| [nat.source, nat.destination][direction])),
+            health: None,
+            in_ports: [0; 2],
         }
     }
 
@@ -100,6 +108,8 @@ impl Record {
             verdict,
             rule: None,
             dropped: verdict.map_or(0, |_| counts.packets.into()),
+            health: None,
+            in_ports: [0; 2],
             translated: None,
         }
     }

@@ -1,11 +1,17 @@
 //! Turns flows into records, adds them up by application, and queues the engine's events.
 
-use flowcache_base::memory::touched;
-use flowcache_classify::Label;
-use flowcache_conntrack::{Slot, Table};
+use std::io;
 
+use flowcache_base::memory::{Mapped, touched};
+use flowcache_classify::Label;
+use flowcache_conntrack::{Reason, Slot, Table};
+use flowcache_packet::Nanos;
+use flowcache_packet::protocol::TCP;
+
+use crate::arrival::Arrival;
 use crate::counts::{Counts, Volume};
 use crate::events::FlowEvent;
+use crate::inspector::Inspector;
 use crate::record::{Record, label_of};
 use crate::settings::Settings;
 use crate::vlan_sample::VlanSample;
@@ -21,14 +27,47 @@ pub struct Reporter {
     /// Those of flows and their records.
     pub counts: Counts,
     vlan_sample: VlanSample,
+    pub inspector: Option<Inspector>,
+    /// For each slot, as in a record but in the order of the key. It is empty unless records are wanted.
+    in_ports: Mapped<[u8; 2]>,
     wants_records: bool,
     pub is_lossless: bool,
 }
 
 impl Reporter {
-    pub fn new(&Settings { wants_records, is_lossless, .. }: &Settings, classes: usize) -> Self {
+    pub fn new(settings: &Settings, classes: usize) -> io::Result<Self> {
+        let (&Settings { wants_records, is_lossless, .. }, slots) = (settings, settings.max_flows as usize + 1);
+        let inspector = settings.inspects.then(|| Inspector::new(slots, is_lossless)).transpose()?;
+        let (events, in_ports) = (touched(EVENT_ROOM), Mapped::zeroed(if wants_records { slots } else { 0 })?);
         let counts = Counts { apps: vec![Volume::default(); classes], ..Counts::default() };
-        Self { events: touched(EVENT_ROOM), counts, vlan_sample: VlanSample::new(), wants_records, is_lossless }
+        Ok(Self { events, counts, vlan_sample: VlanSample::new(), inspector, in_ports, wants_records, is_lossless })
+    }
+
+    /// A flow has opened in `slot`, and the one after it will probably take `next`.
+    #[inline]
+    pub fn begin_flow(&mut self, slot: Slot, next: Slot) {
+        self.in_ports.get_mut(slot as usize).into_iter().for_each(|ports| *ports = [0; 2]);
+        self.inspector.iter_mut().for_each(|inspector| inspector.begin_flow(slot, next));
+    }
+
+    /// Takes a packet of the slow path, which each side's first one is.
+    #[inline]
+    pub fn observe(&mut self, table: &Table, slot: Slot, Arrival { packet, frame, .. }: Arrival) {
+        if let Some(port @ 0) =
+            self.in_ports.get_mut(slot as usize).map(|ports| &mut ports[usize::from(packet.flipped)])
+        {
+            *port = frame.in_port.saturating_add(1);
+        }
+        self.inspector.iter_mut().for_each(|inspector| inspector.observe(table, slot, packet, frame));
+    }
+
+    /// The record of the flow in `slot`, with what is kept for it here.
+    pub fn end_record(&mut self, table: &Table, slot: Slot, reason: Reason, due: Nanos) -> Record {
+        let (record, ports) = (Record::of(table, slot, reason, due), self.in_ports.get(slot as usize));
+        let in_port = |is_second: bool| ports.map_or(0, |ports| ports[usize::from(is_second)]);
+        let inspector = self.inspector.as_mut().filter(|_| record.key.protocol() == TCP);
+        let health = inspector.map(|inspector| inspector.take_health(slot));
+        Record { health, in_ports: [record.client_is_second, !record.client_is_second].map(in_port), ..record }
     }
 
     /// Reports what a flow that has ended had counted since its last record.
@@ -38,7 +77,8 @@ impl Reporter {
         self.count(label_of(flow), 1, flow.packets(), flow.bytes());
         // Collectors would count a record of no packets as a flow.
         if self.wants_records && flow.has_unreported_packets() {
-            self.emit(Record::of(table, slot, flow.reason, flow.expires()));
+            let record = self.end_record(table, slot, flow.reason, flow.expires());
+            self.emit(record);
         }
     }
 

@@ -21,6 +21,8 @@ pub struct Settings {
     pub seed: u64,
     /// Whether anyone takes the flow records.
     pub wants_records: bool,
+    /// Whether to follow the health of TCP, and to copy the bytes that may name a server.
+    pub inspects: bool,
     /// Whether to allocate rather than lose output, as a replay does.
     pub is_lossless: bool,
 }

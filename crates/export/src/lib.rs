@@ -11,10 +11,12 @@
 //! sum their excess series into one, a recording joins its intervals, and the top talkers forget the lighter half. Only
 //! the comparison of two rulesets grows with the number of flows.
 
+pub mod applications;
 pub mod catalog;
 pub mod chart;
 pub mod explain;
 pub mod histograms;
+pub mod inspections;
 pub mod metrics;
 pub mod recording;
 pub mod records;

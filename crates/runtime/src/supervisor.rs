@@ -93,8 +93,9 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -
     let burst = if awaits_labels { 1 } else { BURST };
     let settings = worker::Settings { policy, clock, schedule: policy.pace.map(Schedule::new), burst };
 
+    let inspections = &outputs.inspections.clone();
     let (stats, reload_asked) =
-        (Stats { workers, rules, summariser: &summariser }, rules.map(|_| reload_flag()).transpose()?);
+        (Stats { workers, rules, summariser: &summariser, inspections }, rules.map(|_| reload_flag()).transpose()?);
     services.iter_mut().for_each(|service| service.prepare(workers));
     outputs.catalog = rules.map(|rules| rules.catalog.clone()).unwrap_or_default();
     // A comparison of verdicts names its rules only at the end of the replay.

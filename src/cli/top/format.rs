@@ -1,6 +1,21 @@
-//! Figures and names, cut to fit narrow columns.
+//! Figures and names, cut to fit narrow columns, and the panels that hold them.
 
 use flowcache_base::text::printable;
+use ratatui::Frame;
+use ratatui::layout::Rect;
+use ratatui::style::{Color, Stylize};
+use ratatui::text::Line;
+use ratatui::widgets::{Block, Borders};
+
+pub const ACCENT: Color = Color::Cyan;
+
+/// Draws a ruled title, with the names of the columns on its right, and returns the room below.
+pub fn panel(frame: &mut Frame, area: Rect, title: &str, columns: &str) -> Rect {
+    let block = Block::new().borders(Borders::TOP).border_style(Color::DarkGray);
+    let block = block.title(format!("{title} ").bold().fg(ACCENT)).title(Line::from(columns).gray().right_aligned());
+    frame.render_widget(&block, area);
+    block.inner(area)
+}
 
 /// Three digits and a prefix, such as `12.3 k`, to which the caller adds the unit.
 pub fn scaled(value: f64) -> String {

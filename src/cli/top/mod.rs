@@ -4,6 +4,7 @@
 
 mod format;
 mod state;
+mod talkers;
 mod view;
 
 use std::io::{IsTerminal, stdin, stdout};
@@ -99,9 +100,12 @@ impl Screen {
                 Some(Update::Sample(sample)) => state.take(*sample),
                 Some(Update::Input(Event::Key(key))) if is_quit(key) => break,
                 Some(Update::Input(Event::Key(KeyEvent { code: KeyCode::Char(' '), .. }))) => state.is_paused ^= true,
+                Some(Update::Input(Event::Key(KeyEvent { code: KeyCode::Char('t'), .. }))) => {
+                    state.shows_talkers ^= true
+                }
                 Some(Update::Input(Event::Key(KeyEvent { code: KeyCode::Char(letter), .. }))) => {
                     if let Some(&(_, sort)) = SORTS.iter().find(|(name, _)| name.starts_with(letter)) {
-                        (state.sort, state.is_paused) = (sort, false);
+                        (state.sort, state.is_paused, state.shows_talkers) = (sort, false, false);
                         let _ = sorter.send(sort);
                     }
                 }

@@ -24,6 +24,7 @@ pub struct State {
     pub socket: String,
     pub sort: Sort,
     pub is_paused: bool,
+    pub shows_talkers: bool,
     pub now: Sample,
     before: Sample,
     /// Packets a second, the newest first.
@@ -38,6 +39,7 @@ impl State {
             socket: socket.display().to_string(),
             sort,
             is_paused: false,
+            shows_talkers: false,
             now: Sample::default(),
             before: Sample::default(),
             history: VecDeque::new(),

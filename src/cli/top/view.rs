@@ -6,16 +6,15 @@ use flowcache_runtime::control::request::Sort;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
-use ratatui::style::{Color, Style, Stylize};
+use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
+use ratatui::widgets::{Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
-use super::format::{bar, count, file_name, fitted, scaled};
+use super::format::{ACCENT, bar, count, file_name, fitted, panel, scaled};
 use super::state::{SORTS, State};
 use crate::cli::ctl::age;
 
 const SMALLEST: (u16, u16) = (72, 18);
-const ACCENT: Color = Color::Cyan;
 const LATENCY_WIDTH: u16 = 40;
 
 pub fn draw(frame: &mut Frame, state: &State) {
@@ -35,16 +34,11 @@ pub fn draw(frame: &mut Frame, state: &State) {
     let [rates, causes] = Layout::vertical([Length(3), Fill(1)]).areas(right);
     hit_rates(frame, rates, state);
     drops(frame, causes, state);
-    flows(frame, lower, state);
+    match state.shows_talkers {
+        true => super::talkers::draw(frame, lower, state.now.top.as_ref()),
+        false => flows(frame, lower, state),
+    }
     frame.render_widget(keys(state), bottom);
-}
-
-/// Draws a ruled title, with the names of the columns on its right, and returns the room below.
-fn panel(frame: &mut Frame, area: Rect, title: &str, columns: &str) -> Rect {
-    let block = Block::new().borders(Borders::TOP).border_style(Color::DarkGray);
-    let block = block.title(format!("{title} ").bold().fg(ACCENT)).title(Line::from(columns).gray().right_aligned());
-    frame.render_widget(&block, area);
-    block.inner(area)
 }
 
 fn heading(state: &State, width: usize) -> Line<'static> {
@@ -179,20 +173,21 @@ fn columns(state: &State, width: u16) -> Vec<Column> {
         words("PROTO", 5, |flow| flow.proto.replace("IPv6-ICMP", "ICMP6")),
         words("CLIENT", client, |flow| flow.ends()[0].clone()),
         words("SERVER", server, |flow| flow.ends()[1].clone()),
-        words("APP", labels.fold(3, u16::max), |flow| flow.app.clone().unwrap_or_default()),
+        words("APP", labels.fold(3, u16::max), FlowRow::application),
         figures("BIT/S", 7, Sort::Rate, |flow| count(flow.bits_per_second)),
         figures("BYTES", 7, Sort::Bytes, |flow| count(flow.bytes() as f64)),
         figures("PKTS", 6, Sort::Packets, |flow| count(flow.packets() as f64)),
         figures("DROPS", 6, Sort::Drops, |flow| count(flow.pkts_dropped as f64)),
         figures("AGE", 6, Sort::Age, |flow| age(flow.age)),
     ];
-    let translated = [
+    let occasional = [
         words("SNAT", 0, |flow| flow.translated_ends()[0].clone()),
         words("DNAT", 0, |flow| flow.translated_ends()[1].clone()),
+        words("NAME", 0, |flow| flow.server_name.clone().unwrap_or_default()),
     ];
     // They go before the lesser figures, if any flow has them.
     let place = columns.iter().position(|column| column.sort == Some(Sort::Packets)).unwrap_or(columns.len());
-    let used = translated.into_iter().filter_map(|column| {
+    let used = occasional.into_iter().filter_map(|column| {
         let widest =
             state.now.flows.iter().map(|flow| (column.text)(flow).len() as u16).max().filter(|&len| len > 0)?;
         Some(Column { width: widest.clamp(column.name.len() as u16, (width / 5).max(WIDEST_IPV4)), ..column })
@@ -242,6 +237,7 @@ fn keys(state: &State) -> Line<'static> {
         let [letter, rest, gap] = key(&name[..1], &name[1..]);
         if sort == state.sort { [letter.underlined(), rest.underlined(), gap] } else { [letter, rest, gap] }
     };
-    let others = [key("space", if state.is_paused { " resume" } else { " pause" }), key("q", " quit")];
+    let others =
+        [key("t", "alkers"), key("space", if state.is_paused { " resume" } else { " pause" }), key("q", " quit")];
     ["sort by ".gray()].into_iter().chain(SORTS.iter().map(sort).chain(others).flatten()).collect()
 }

@@ -40,6 +40,7 @@ fn settings() -> Settings {
         cache: flowcache_cache::Settings::default(),
         seed: 1,
         wants_records: true,
+        inspects: true,
         is_lossless: true,
     }
 }

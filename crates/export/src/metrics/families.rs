@@ -23,6 +23,7 @@ pub const FAMILIES: &[Family] = &[
     ("seconds", "uptime_seconds", "Time since the first poll."),
     ("workers", "workers", "Poll loops."),
     ("records_lost", "records_lost_total", "Flow records and log lines that could not be queued or written."),
+    ("payloads_lost", "payloads_lost_total", "Payloads that came too fast to be read for server names."),
 
     ("table/max_flows", "worker_max_flows", "Size of each worker's flow table."),
     ("table/flows_at_end", "open_flows", "Flows in the tables."),

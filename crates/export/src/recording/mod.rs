@@ -2,6 +2,7 @@
 
 pub mod talkers;
 pub mod timeline;
+pub mod worst;
 
 use std::collections::BTreeMap;
 

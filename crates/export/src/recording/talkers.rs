@@ -1,29 +1,40 @@
-//! The hosts and conversations with the most bytes, in bounded memory.
+//! The hosts, server names, applications and conversations with the most bytes, in bounded memory.
 //!
 //! This is Space-Saving (Metwally, Agrawal and El Abbadi) with eviction in batches: a full table
 //! forgets its lighter half, and a newcomer may have had as many bytes as the heaviest forgotten.
 
+use std::borrow::Borrow;
 use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 
 use ahash::AHashMap;
-use flowcache_engine::Record;
+use flowcache_classify::AppProto;
+use flowcache_conntrack::Reason;
 use serde::{Deserialize, Serialize};
 
-use crate::records::protocol_name;
+use super::worst::{Connection, Worst, round_trip};
+use crate::applications::Applications;
+use crate::inspections::InspectedRecord;
+use crate::records::{ends, protocol_name};
 
 /// Up to this many keys, every figure is exact.
 const TRACKED: usize = 1 << 14;
 const LISTED: usize = 20;
+const APPLICATIONS_LISTED: usize = 100;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Top {
     pub hosts: Vec<Talker>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conversations: Vec<Talker>,
+    pub server_names: Vec<Talker>,
+    pub applications: Vec<Talker>,
+    pub slowest: Vec<Connection>,
+    pub lossiest: Vec<Connection>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Talker {
     pub name: String,
@@ -32,13 +43,23 @@ pub struct Talker {
 }
 
 /// Both directions.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Volume {
+    /// Those that have ended.
+    pub flows: u64,
     pub packets: u64,
     pub bytes: u64,
     /// At most this many more bytes went uncounted.
     pub bytes_missed: u64,
+}
+
+impl std::ops::AddAssign for Volume {
+    fn add_assign(&mut self, other: Self) {
+        self.flows += other.flows;
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+    }
 }
 
 impl Volume {
@@ -50,11 +71,16 @@ impl Volume {
 #[derive(Default)]
 pub struct Talkers {
     hosts: Heaviest<IpAddr>,
-    conversations: Heaviest<Conversation>,
+    conversations: Option<Heaviest<Conversation>>,
+    server_names: Heaviest<String>,
+    /// By protocol and class, since a later model may change which of them counts.
+    applications: AHashMap<(Option<AppProto>, Option<u16>), Volume>,
+    slowest: Worst,
+    lossiest: Worst,
 }
 
 /// A client's flows to one service.
-#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Conversation {
     client: IpAddr,
     server: IpAddr,
@@ -71,21 +97,46 @@ impl Conversation {
 }
 
 impl Talkers {
-    pub fn add(&mut self, record: &Record) {
-        let (key, packets, bytes) = (&record.key, record.packets.iter().sum(), record.bytes.iter().sum());
-        let (client, server) = (key.endpoint(record.client_is_second), key.endpoint(!record.client_is_second));
-        self.hosts.add(client.address, packets, bytes);
-        if server.address != client.address {
-            self.hosts.add(server.address, packets, bytes);
-        }
-        let port = key.has_transport_ports().then_some(server.port);
-        let conversation =
-            Conversation { client: client.address, server: server.address, port, protocol: key.protocol() };
-        self.conversations.add(conversation, packets, bytes);
+    /// Only a recording has room for conversations.
+    pub fn new(has_conversations: bool) -> Self {
+        Self { conversations: has_conversations.then(Heaviest::default), ..Self::default() }
     }
 
-    pub fn top(&self) -> Top {
-        Top { hosts: self.hosts.top(IpAddr::to_string), conversations: self.conversations.top(Conversation::name) }
+    pub fn add(&mut self, record: &InspectedRecord) {
+        let (key, [client, server]) = (&record.key, ends(record));
+        let flows = (record.reason != Reason::Active).into();
+        let volume =
+            Volume { flows, packets: record.packets.iter().sum(), bytes: record.bytes.iter().sum(), bytes_missed: 0 };
+        self.hosts.add(&client.address, volume);
+        if server.address != client.address {
+            self.hosts.add(&server.address, volume);
+        }
+        if let Some(conversations) = &mut self.conversations {
+            let (port, protocol) = (key.has_transport_ports().then_some(server.port), key.protocol());
+            conversations.add(&Conversation { client: client.address, server: server.address, port, protocol }, volume);
+        }
+        record.server_name().into_iter().for_each(|name| self.server_names.add(name, volume));
+        *self.applications.entry((record.app_proto, record.app.map(|label| label.class))).or_default() += volume;
+        if let Some(health) = record.health {
+            self.slowest.add(round_trip(health), record);
+            self.lossiest.add(health.retransmissions.into(), record);
+        }
+    }
+
+    pub fn top(&self, applications: Applications, classes: &[String]) -> Top {
+        let mut by_name = Heaviest::<String>::default();
+        for (&(app_proto, class), &volume) in &self.applications {
+            let name = applications.number(app_proto, class).map(|number| applications.name(number, classes));
+            name.into_iter().for_each(|name| by_name.add(name, volume));
+        }
+        Top {
+            hosts: self.hosts.top(LISTED, IpAddr::to_string),
+            conversations: self.conversations.iter().flat_map(|all| all.top(LISTED, Conversation::name)).collect(),
+            server_names: self.server_names.top(LISTED, String::clone),
+            applications: by_name.top(APPLICATIONS_LISTED, String::clone),
+            slowest: self.slowest.list(),
+            lossiest: self.lossiest.list(),
+        }
     }
 }
 
@@ -101,11 +152,14 @@ impl<K> Default for Heaviest<K> {
 }
 
 impl<K: Hash + Ord> Heaviest<K> {
-    fn add(&mut self, key: K, packets: u64, bytes: u64) {
-        let volume =
-            self.volumes.entry(key).or_insert(Volume { bytes_missed: self.heaviest_forgotten, ..Volume::default() });
-        volume.packets += packets;
-        volume.bytes += bytes;
+    fn add<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(&mut self, key: &Q, volume: Volume)
+    where
+        K: Borrow<Q>,
+    {
+        if let Some(known) = self.volumes.get_mut(key) {
+            return *known += volume;
+        }
+        self.volumes.insert(key.to_owned(), Volume { bytes_missed: self.heaviest_forgotten, ..volume });
         if self.volumes.len() > TRACKED {
             self.forget_half();
         }
@@ -118,10 +172,17 @@ impl<K: Hash + Ord> Heaviest<K> {
         self.heaviest_forgotten = median;
     }
 
-    fn top(&self, name: impl Fn(&K) -> String) -> Vec<Talker> {
+    fn top(&self, limit: usize, name: impl Fn(&K) -> String) -> Vec<Talker> {
         let mut all: Vec<_> = self.volumes.iter().collect();
-        all.sort_unstable_by_key(|&(key, volume)| (std::cmp::Reverse(volume.bytes), key));
-        all.into_iter().take(LISTED).map(|(key, &volume)| Talker { name: name(key), volume }).collect()
+        let order = |one: &(&K, &Volume), other: &(&K, &Volume)| {
+            other.1.bytes.cmp(&one.1.bytes).then_with(|| one.0.cmp(other.0))
+        };
+        if all.len() > limit {
+            all.select_nth_unstable_by(limit, order);
+            all.truncate(limit);
+        }
+        all.sort_unstable_by(order);
+        all.into_iter().map(|(key, &volume)| Talker { name: name(key), volume }).collect()
     }
 }
 
@@ -131,19 +192,19 @@ mod tests {
 
     #[test]
     fn heavy_keys_outlast_a_scan_and_their_true_bytes_lie_within_the_stated_bounds() {
-        let (mut heaviest, mut random) = (Heaviest::default(), fastrand::Rng::with_seed(1));
+        let (mut heaviest, mut random) = (Heaviest::<usize>::default(), fastrand::Rng::with_seed(1));
         let mut truth = [0; 5];
         for step in 0..20 * TRACKED {
-            heaviest.add(100 + step, 1, random.u64(40..1500));
+            heaviest.add(&(100 + step), Volume { bytes: random.u64(40..1500), ..Volume::default() });
             // Light enough at first to be forgotten.
             if step % 997 == 0 {
                 let (key, bytes) = (random.usize(..5), if step < 5 * TRACKED { 1 } else { 9000 });
                 truth[key] += bytes;
-                heaviest.add(key, 1, bytes);
+                heaviest.add(&key, Volume { bytes, ..Volume::default() });
             }
             assert!(heaviest.volumes.len() <= TRACKED);
         }
-        for Talker { name, volume } in &heaviest.top(usize::to_string)[..5] {
+        for Talker { name, volume } in &heaviest.top(5, usize::to_string) {
             let truth = truth[name.parse::<usize>().unwrap()];
             assert!(volume.bytes < truth && truth <= volume.at_most() && volume.bytes_missed < truth / 10, "{name}");
         }

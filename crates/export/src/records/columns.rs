@@ -9,7 +9,8 @@ const FIRST: &str = "flow_id,vlan,inner_vlan,tunnel,tunnel_id,ip_v,proto,src_ip,
     tcp_state,app_proto,app,app_source,action,dry_run,pkts_dropped,rule,rule_comment,community_id";
 
 /// Those that a file or table may lack. A new one goes last here, in `row.rs` and in `configs/clickhouse`.
-const ADDED: &str = "nat_src_ip,nat_src_port,nat_dest_ip,nat_dest_port";
+const ADDED: &str = "nat_src_ip,nat_src_port,nat_dest_ip,nat_dest_port,server_name,tls_version,alpn,ja4,\
+    client_rtt_us,server_rtt_us,retransmissions,zero_windows";
 
 /// All names, after a format's own.
 pub fn after(own: &str) -> String {

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
-use flowcache_engine::Record;
 use serde::Serialize;
 
+use crate::inspections::InspectedRecord;
+
 /// A destination outside the process. It has a thread of its own, and may wait.
-pub trait Export<Item = Record>: Send {
+pub trait Export<Item = InspectedRecord>: Send {
     /// Where it counts what it has delivered.
     fn counters(&self) -> &Arc<ExportCounters>;
 

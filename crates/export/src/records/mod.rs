@@ -21,5 +21,5 @@ mod tests;
 mod times;
 
 pub use export::{Export, ExportCounters, ExportStats, QueueState};
-pub use fields::{Icmp, protocol_name};
+pub use fields::{Icmp, ends, protocol_name};
 pub use names::Names;

@@ -9,6 +9,7 @@ use flowcache_packet::protocol::TCP;
 
 use super::{Names, community_id, fields};
 use crate::catalog::RuleName;
+use crate::inspections::InspectedRecord;
 
 /// How a format writes cells.
 pub trait Dialect {
@@ -44,7 +45,7 @@ impl<'a, D: Dialect> Row<'a, D> {
     }
 
     /// Adds the cells that `columns.rs` names, and ends the line.
-    pub fn finish(mut self, record: &Record, names: &mut Names) {
+    pub fn finish(mut self, record: &InspectedRecord, names: &mut Names) {
         self.number(record.id);
         self.endpoints(record);
         record.packets.into_iter().chain(record.bytes).for_each(|count| self.number(count));
@@ -55,6 +56,7 @@ impl<'a, D: Dialect> Row<'a, D> {
         self.verdict(record, names);
         self.plain(community_id::of(&record.key));
         self.translation(record);
+        self.inspection(record);
         self.text.pop();
         self.text.push(b'\n');
     }
@@ -88,6 +90,26 @@ impl<'a, D: Dialect> Row<'a, D> {
             }
             self.optional(end.filter(|_| record.key.has_transport_ports()).map(|end| end.port));
         }
+    }
+
+    fn inspection(&mut self, record: &InspectedRecord) {
+        let (findings, health) = (record.findings.as_deref(), record.health);
+        self.text_cell(record.server_name());
+        self.plain(findings.and_then(|findings| findings.tls_version).unwrap_or(""));
+        self.text_cell(findings.and_then(|findings| findings.alpn.as_deref()));
+        self.plain(findings.and_then(|findings| findings.ja4.as_deref()).unwrap_or(""));
+        self.optional(health.and_then(|health| health.client_rtt));
+        self.optional(health.and_then(|health| health.server_rtt));
+        self.optional(health.map(|health| health.retransmissions));
+        self.optional(health.map(|health| health.zero_windows));
+    }
+
+    /// For a stranger's text. Most is a plain host name, which needs no quoting.
+    fn text_cell(&mut self, text: Option<&str>) {
+        let text = text.unwrap_or("");
+        let is_plain =
+            !text.starts_with('-') && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
+        if is_plain { self.plain(text) } else { self.plain(D::quote(text)) }
     }
 
     fn states(&mut self, record: &Record) {

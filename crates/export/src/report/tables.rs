@@ -1,6 +1,6 @@
 //! The page's tables.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use flowcache_engine::LOOKUPS;
 use serde_json::Value;
@@ -10,6 +10,7 @@ use super::html::{bar, card, element, table, text};
 use super::run::{BADGES, Run, badge};
 use crate::chart::{Unit, escape};
 use crate::recording::talkers::{Talker, Top};
+use crate::recording::worst::Connection;
 use crate::recording::{ALL, TIME_TO_LABEL};
 use crate::summary::Latency;
 
@@ -131,10 +132,27 @@ pub fn talkers(runs: &[Run]) -> Vec<String> {
         })
     };
     let app = |app: &Value| Entry::new(word(app, "label"), app["bytes"].as_f64());
-    let apps = ranking(runs, "bytes", Unit::Bytes, TALKERS_SHOWN, |run| list(run, "/apps").map(app).collect());
+    // A recording of the first release has only labels.
+    let apps = match runs.iter().any(|run| run.recording.talkers.applications.is_empty()) {
+        true => ranking(runs, "bytes", Unit::Bytes, TALKERS_SHOWN, |run| list(run, "/apps").map(app).collect()),
+        false => by_bytes(|top| &top.applications),
+    };
+    let worst = |heading, unit, part: fn(&Top) -> &[Connection], figure: fn(&Connection) -> f64| {
+        ranking(runs, heading, unit, TALKERS_SHOWN, |run| {
+            // Rows of one name would be added up, and a client may use a port again.
+            let mut seen = HashSet::new();
+            let first = part(&run.recording.talkers).iter().filter(|it| seen.insert(it.title()));
+            first.map(|it| Entry::new(&it.title(), Some(figure(it)))).collect()
+        })
+    };
+    let slowest = worst("round trip", Unit::Nanos, |top| &top.slowest, |it| it.rtt_us as f64 * 1000.0);
+    let lossiest = worst("retransmissions", Unit::Count, |top| &top.lossiest, |it| it.retransmissions.into());
     vec![
         card("ranking", "Hosts", "Sent and received, by the flow records so far.", &by_bytes(|top| &top.hosts)),
-        card("ranking", "Applications", "As the model labelled the flows.", &apps),
+        card("ranking", "Applications", "By their protocols and their labels.", &apps),
         card("wide ranking", "Conversations", "A client's flows to one service.", &by_bytes(|top| &top.conversations)),
+        card("wide ranking", "Server names", "From TLS, QUIC, HTTP and DNS.", &by_bytes(|top| &top.server_names)),
+        card("wide ranking", "Slowest connections", "By the round trips of TCP's handshake.", &slowest),
+        card("wide ranking", "Lossiest connections", "By the worst record of each.", &lossiest),
     ]
 }

@@ -15,8 +15,10 @@ use serde::{Deserialize, Serialize};
 use strum::{VariantArray, VariantNames};
 
 use super::totals::Totals;
+use crate::applications::Applications;
 use crate::catalog::RuleName;
 use crate::explain::Change;
+use crate::recording::talkers::{Talkers, Top};
 use crate::records::ExportStats;
 
 type Counters = BTreeMap<&'static str, u64>;
@@ -28,6 +30,9 @@ pub type Describer = Arc<dyn Fn(&mut Summary) + Send + Sync>;
 #[derive(Clone, Default)]
 pub struct Summariser {
     pub classes: Classes,
+    /// How many classes the run began with, if they are the starter model's.
+    pub starter_classes: Option<usize>,
+    pub talkers: Option<Arc<Mutex<Talkers>>>,
     pub is_dry_run: bool,
     pub is_gateway: bool,
     pub describers: Vec<Describer>,
@@ -42,8 +47,15 @@ impl Summariser {
         self.describers.push(Arc::new(describe));
     }
 
+    /// A model that is loaded later adds its own classes.
+    pub fn applications(&self, classes: &[String]) -> Applications {
+        Applications::new(classes, self.starter_classes == Some(classes.len()))
+    }
+
     pub fn summarise(&self, totals: &Totals, firewall: Option<Firewall>) -> Summary {
-        let mut summary = Summary::new(totals, firewall, self.is_dry_run, self.classes.names());
+        let classes = self.classes.names();
+        let top = self.talkers.as_ref().map(|talkers| lock(talkers).top(self.applications(&classes), &classes));
+        let mut summary = Summary { top, ..Summary::new(totals, firewall, self.is_dry_run, classes) };
         self.ports.iter().for_each(|ports| summary.set_ports(ports()));
         summary.gateway = self.is_gateway.then(|| totals.counts.gateway.by_name().into());
         summary.left_to_linux = self.left_to_linux.as_ref().map(|left| lock(left).clone());
@@ -81,6 +93,10 @@ pub struct Summary {
     /// From a flow's first packet to its label, on the packets' clock.
     pub time_to_label_ns: Latency,
     pub records_lost: u64,
+    /// Payloads that were not inspected for lack of room.
+    pub payloads_lost: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub top: Option<Top>,
     pub exports: Vec<ExportStats>,
     /// The frames that `--dedup` left out, which count nowhere else.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -296,6 +312,7 @@ impl Summary {
             latency_by_path_ns: paths.map(|(path, histogram)| (path, Latency::of(histogram))).collect(),
             time_to_label_ns: Latency::of(&latencies.label),
             records_lost: counts.records_lost,
+            payloads_lost: counts.excerpts_lost,
             firewall: firewall.map(|firewall| Firewall { replies: counts.replies, would_drop, ..firewall }),
             ..Self::default()
         }

@@ -9,8 +9,13 @@ use indicatif::{DecimalBytes, HumanCount};
 
 use super::fields::{Firewall, RuleHits, Summary};
 use crate::explain::Change;
+use crate::recording::talkers::Talker;
+use crate::recording::worst::Connection;
 
 const TOP_APPS: usize = 8;
+const TOP_OTHERS: usize = 5;
+/// That of an IPv6 address.
+const WIDEST_NAME: usize = 39;
 /// A longer list of rules is left to `--json`.
 const RULES_SHOWN: usize = 200;
 const BAR_WIDTH: usize = 32;
@@ -25,7 +30,7 @@ impl Display for Text<'_> {
         out.write_str(derived_notice(self.summary.derived))?;
         self.traffic(out)?;
         self.caches(out)?;
-        self.apps(out)?;
+        self.talkers(out)?;
         self.latency(out)?;
         self.summary.firewall.as_ref().map_or(Ok(()), |firewall| rules(out, firewall))?;
         self.summary.changed.as_deref().map_or(Ok(()), |changed| changes(out, changed))?;
@@ -86,6 +91,7 @@ impl Text<'_> {
             row_if_any(out, "Spooled", export.spooled, &format!("on disk, until {target} takes them"))?;
             row_if_any(out, "Records lost", export.lost, &format!("{target} failed or could not keep up"))?;
         }
+        row_if_any(out, "Uninspected", self.summary.payloads_lost, "payloads that came too fast to be read for names")?;
         let plural = if workers == 1 { "" } else { "s" };
         let how = format!("{} on {workers} worker{plural}, {nic} NIC", span((seconds * 1e9) as u64));
         row(out, "Speed", format!("{mpps:.2} Mpps"), &how)
@@ -118,19 +124,22 @@ impl Text<'_> {
         row_if_any(out, "Unlabelled", classifier.shed, "flows that could not wait for the model")
     }
 
-    fn apps(&self, out: &mut Formatter) -> fmt::Result {
-        let apps = &self.summary.apps;
-        let Some(most) = apps.first() else { return Ok(()) };
-        writeln!(out, "\n{:<20} {:>11} {:>11}", "Top applications", "flows", "bytes")?;
-        for app in apps.iter().take(TOP_APPS) {
-            let (flows, bytes) = (HumanCount(app.flows).to_string(), DecimalBytes(app.bytes).to_string());
-            let label = printable(&app.label);
-            writeln!(out, "  {label:<18.18} {flows:>11} {bytes:>11}  {}", bar(app.flows, most.flows))?;
+    fn talkers(&self, out: &mut Formatter) -> fmt::Result {
+        fn rows(talkers: &[Talker]) -> Vec<(&str, u64, u64)> {
+            talkers.iter().map(|Talker { name, volume }| (&name[..], volume.flows, volume.bytes)).collect()
         }
-        if apps.len() > TOP_APPS {
-            writeln!(out, "  and {} more", apps.len() - TOP_APPS)?;
-        }
-        Ok(())
+        let Some(top) = &self.summary.top else {
+            let mut apps: Vec<_> = self.summary.apps.iter().map(|app| (&app.label[..], app.flows, app.bytes)).collect();
+            apps.sort_by_key(|&(.., bytes)| std::cmp::Reverse(bytes));
+            return ranking(out, "Top applications", &apps, TOP_APPS);
+        };
+        ranking(out, "Top applications", &rows(&top.applications), TOP_APPS)?;
+        ranking(out, "Top hosts", &rows(&top.hosts), TOP_OTHERS)?;
+        ranking(out, "Top server names", &rows(&top.server_names), TOP_OTHERS)?;
+        connections(out, "Slowest connections, by their handshakes", &top.slowest, |it| span(it.rtt_us * 1000))?;
+        connections(out, "Most retransmissions, of all packets", &top.lossiest, |it| {
+            format!("{} of {}", HumanCount(it.retransmissions.into()), HumanCount(it.packets))
+        })
     }
 
     fn latency(&self, out: &mut Formatter) -> fmt::Result {
@@ -153,6 +162,37 @@ impl Text<'_> {
 /// What heads every result on the work of `flowcache gen`.
 pub fn derived_notice(is_derived: bool) -> &'static str {
     if is_derived { "Derived traffic: the input was made by `flowcache gen`, not captured as it is.\n\n" } else { "" }
+}
+
+/// Each row is a name, its flows and its bytes.
+fn ranking(out: &mut Formatter, heading: &str, rows: &[(&str, u64, u64)], limit: usize) -> fmt::Result {
+    let Some(&(.., most)) = rows.first() else { return Ok(()) };
+    let shown = &rows[..rows.len().min(limit)];
+    let width = shown.iter().map(|row| row.0.chars().count()).fold(18, usize::max).min(WIDEST_NAME);
+    writeln!(out, "\n{heading:<width$}   {:>11} {:>11}", "flows", "bytes")?;
+    for &(name, flows, bytes) in shown {
+        // The end of a server's name says whose it is.
+        let letters: Vec<_> = printable(name).chars().collect();
+        let name: String = match letters.len() > width {
+            true => ['…'].iter().chain(&letters[letters.len() + 1 - width..]).collect(),
+            false => letters.iter().collect(),
+        };
+        let (flows, size) = (HumanCount(flows).to_string(), DecimalBytes(bytes).to_string());
+        writeln!(out, "  {name:<width$} {flows:>11} {size:>11}  {}", bar(bytes, most))?;
+    }
+    Ok(())
+}
+
+fn connections(
+    out: &mut Formatter,
+    heading: &str,
+    list: &[Connection],
+    figure: fn(&Connection) -> String,
+) -> fmt::Result {
+    if !list.is_empty() {
+        writeln!(out, "\n{heading}")?;
+    }
+    list.iter().take(TOP_OTHERS).try_for_each(|it| writeln!(out, "  {:>16}  {}", figure(it), printable(&it.title())))
 }
 
 fn rules(out: &mut Formatter, firewall: &Firewall) -> fmt::Result {

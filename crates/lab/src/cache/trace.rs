@@ -68,6 +68,7 @@ fn recording_engine(seed: u64) -> Result<Engine> {
         firewall: Default::default(),
         seed,
         wants_records: false,
+        inspects: false,
         is_lossless: true,
     };
     let mut engine = Engine::new(&settings, None, None)?;

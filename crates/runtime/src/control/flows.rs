@@ -7,9 +7,11 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use anyhow::Result;
+use flowcache_base::locks::lock;
 use flowcache_conntrack::tcp::State;
 use flowcache_conntrack::{Reason, Slot, Status, Table};
 use flowcache_engine::{Record, Volume};
+use flowcache_export::applications::Applications;
 use flowcache_export::explain::Filter;
 use flowcache_export::records::protocol_name;
 use flowcache_packet::protocol::TCP;
@@ -121,7 +123,8 @@ pub struct Search {
     threshold: u64,
     batch: Vec<OpenFlow>,
     pub matched: u64,
-    /// By class, for as many classes as it was given.
+    pub applications: Applications,
+    /// By their numbers, for as many as it was given.
     pub apps: Vec<Volume>,
     pub has_reached_end: bool,
 }
@@ -129,7 +132,16 @@ pub struct Search {
 impl Search {
     pub fn new(slots: Range<Slot>, filter: &Filter, sort: Sort) -> Self {
         let (cursor, batch) = (Cursor::new(slots, filter), Vec::with_capacity(BATCH + SLOTS_PER_STEP));
-        Self { cursor, sort, threshold: 0, batch, matched: 0, apps: Vec::new(), has_reached_end: false }
+        Self {
+            cursor,
+            sort,
+            threshold: 0,
+            batch,
+            matched: 0,
+            applications: Applications::default(),
+            apps: Vec::new(),
+            has_reached_end: false,
+        }
     }
 
     /// Leaves in `top` the first `limit` of them and of what it finds.
@@ -149,7 +161,8 @@ impl Search {
     #[inline]
     fn note(&mut self, flow: OpenFlow, table: &Table) {
         self.matched += 1;
-        if let Some(app) = flow.record.app.and_then(|label| self.apps.get_mut(usize::from(label.class))) {
+        let number = self.applications.number(flow.record.app_proto, flow.record.app.map(|label| label.class));
+        if let Some(app) = number.and_then(|number| self.apps.get_mut(number)) {
             app.flows += 1;
             app.bytes += flow.bytes();
         }
@@ -228,12 +241,15 @@ impl Serialize for Rows<'_> {
 pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
     let (classes, catalog) =
         (stats.summariser.classes.names(), stats.rules.map(|rules| rules.catalog.clone()).unwrap_or_default());
+    let applications = stats.summariser.applications(&classes);
     move |&OpenFlow { ref record, bits_per_second, .. }: &OpenFlow| {
         let (key, action) = (&record.key, record.verdict);
         let [client, server] = [record.client_is_second, !record.client_is_second].map(|end| key.endpoint(end));
         let since = |time: Nanos| record.reported.saturating_sub(time) as f64 / SECOND as f64;
         let rule = record.rule.and_then(|number| catalog.name(number));
         let port = |end: Endpoint| key.has_transport_ports().then_some(end.port);
+        let findings = lock(stats.inspections).findings(record.id);
+        let application = applications.number(record.app_proto, record.app.map(|label| label.class));
         FlowRow {
             flow_id: record.id,
             proto: protocol_name(key.protocol()).map_or_else(|| format!("{:03}", key.protocol()), String::from),
@@ -256,6 +272,8 @@ pub fn row_maker(stats: Stats) -> impl Fn(&OpenFlow) -> FlowRow {
             action: action.map(|verdict| verdict.name().into()),
             rule: rule.as_ref().map(|rule| format!("{}:{}", rule.file, rule.line)),
             comment: rule.and_then(|rule| rule.comment.clone()),
+            server_name: findings.and_then(|findings| findings.server_name.as_deref().map(String::from)),
+            application: application.map(|number| applications.name(number, &classes).into()),
             nat: record.translated.map(|[client, server]| Translated {
                 src_ip: client.address,
                 src_port: port(client),

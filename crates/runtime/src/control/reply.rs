@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use flowcache_export::recording::talkers::Top;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +50,11 @@ pub struct FlowRow {
     pub comment: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nat: Option<Translated>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub server_name: Option<String>,
+    /// What screens show: `app`, or the protocol that the flow plainly has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub application: Option<String>,
 }
 
 /// The client as the server sees it, and the real server.
@@ -71,6 +77,10 @@ impl FlowRow {
 
     pub fn bytes(&self) -> u64 {
         self.bytes_toserver + self.bytes_toclient
+    }
+
+    pub fn application(&self) -> String {
+        self.application.as_ref().or(self.app.as_ref()).cloned().unwrap_or_default()
     }
 
     /// The client and the server, as text.
@@ -154,6 +164,7 @@ pub struct Sample {
     pub latencies: Vec<LatencyRow>,
     pub apps: Vec<AppRow>,
     pub flows: Vec<FlowRow>,
+    pub top: Option<Top>,
 }
 
 /// In nanoseconds.

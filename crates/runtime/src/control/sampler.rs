@@ -4,13 +4,14 @@
 //! table. The stretch grows with the time since the last sample and not with the table, so a view
 //! costs a worker the same with ten million flows as with half a million.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::mem;
 use std::time::Instant;
 
 use anyhow::Result;
 use flowcache_conntrack::Slot;
 use flowcache_engine::{LOOKUPS, Volume};
+use flowcache_export::applications::Applications;
 use flowcache_export::explain::Filter;
 use flowcache_export::summary::{Latencies, Latency, Summary, Totals};
 use hdrhistogram::Histogram;
@@ -38,7 +39,8 @@ pub struct Sampler {
 struct Scan {
     next: Slot,
     top: Vec<OpenFlow>,
-    /// Open flows by class, in the round under way and in the last whole one.
+    applications: Applications,
+    /// Open flows by application, in the round under way and in the last whole one.
     counting: Vec<Volume>,
     counted: Option<Vec<Volume>>,
 }
@@ -47,9 +49,14 @@ impl Sampler {
     pub fn sample(&mut self, stats: Stats, sort: Sort) -> Result<Sample> {
         let seconds = self.last.replace(Instant::now()).map_or(1.0, |last| last.elapsed().as_secs_f64().min(2.0));
         let classes = stats.summariser.classes.names();
+        let applications = stats.summariser.applications(&classes);
         self.scans.resize_with(stats.workers.len(), Scan::default);
         for (worker, scan) in self.scans.iter_mut().enumerate() {
-            scan.counting.resize(classes.len(), Volume::default());
+            // Another model numbers them anew.
+            if mem::replace(&mut scan.applications, applications).count() != applications.count() {
+                (scan.next, scan.counting, scan.counted) = Default::default();
+            }
+            scan.counting.resize(applications.count(), Volume::default());
             scan.refresh(stats.workers, worker, sort, (seconds * SLOTS_PER_SECOND) as Slot)?;
         }
         let mut top: Vec<_> = self.scans.iter().flat_map(|scan| &scan.top).copied().collect();
@@ -62,24 +69,30 @@ impl Sampler {
             rollback_in_seconds,
             is_dry_run: stats.summariser.is_dry_run,
             open_flows: totals.open_flows,
-            apps: self.apps(&classes, &totals.counts.apps),
+            apps: self.apps(applications, &classes, &summary),
             latencies: self.latencies_since_last(totals.latencies),
             flows: top.iter().map(flows::row_maker(stats)).collect(),
             ..counts(summary)
         })
     }
 
-    /// Most bytes first, in ended and open flows together.
-    fn apps(&self, classes: &[String], ended: &[Volume]) -> Vec<AppRow> {
-        let row = |(class, label): (usize, &String)| {
-            let open = self.scans.iter().filter_map(|scan| scan.counted.as_ref().unwrap_or(&scan.counting).get(class));
-            AppRow {
-                label: label.clone(),
-                open_flows: open.clone().map(|volume| volume.flows).sum(),
-                bytes: open.chain(ended.get(class)).map(|volume| volume.bytes).sum(),
+    /// Most bytes first, in ended and open flows together. Without talkers, only labels count the ended ones.
+    fn apps(&self, applications: Applications, classes: &[String], summary: &Summary) -> Vec<AppRow> {
+        let mut sums: BTreeMap<&str, (u64, u64)> = BTreeMap::new();
+        for scan in &self.scans {
+            for (number, open) in scan.counted.as_ref().unwrap_or(&scan.counting).iter().enumerate() {
+                let sum = sums.entry(applications.name(number, classes)).or_default();
+                *sum = (sum.0 + open.flows, sum.1 + open.bytes);
             }
-        };
-        let mut apps: Vec<_> = classes.iter().enumerate().map(row).filter(|app| app.bytes > 0).collect();
+        }
+        match &summary.top {
+            Some(top) => {
+                top.applications.iter().for_each(|app| sums.entry(&app.name).or_default().1 += app.volume.bytes)
+            }
+            None => summary.apps.iter().for_each(|app| sums.entry(&app.label).or_default().1 += app.bytes),
+        }
+        let row = |(label, (open_flows, bytes)): (&str, _)| AppRow { label: label.into(), open_flows, bytes };
+        let mut apps: Vec<_> = sums.into_iter().map(row).filter(|app| app.bytes > 0).collect();
         apps.sort_by_key(|app| std::cmp::Reverse(app.bytes));
         apps.truncate(SHOWN);
         apps
@@ -104,6 +117,7 @@ fn counts(summary: Summary) -> Sample {
     drops.extend(summary.nic_dropped.map(|count| ("lost_in_nic", count)));
     Sample {
         seconds: summary.seconds,
+        top: summary.top,
         workers: summary.workers,
         packets: summary.packets,
         bytes: summary.bytes,
@@ -123,7 +137,7 @@ impl Scan {
     fn refresh(&mut self, workers: &Workers, worker: usize, sort: Sort, stretch: Slot) -> Result<()> {
         let slots = self.next..self.next.saturating_add(stretch);
         let (mut search, mut found) = (Search::new(slots.clone(), &Filter::All(Vec::new()), sort), Vec::new());
-        search.apps = mem::take(&mut self.counting);
+        (search.applications, search.apps) = (self.applications, mem::take(&mut self.counting));
         let search = search.run(workers, worker, &mut found, FOLLOWED)?;
         (self.next, self.counting) = (slots.end, search.apps);
         if search.has_reached_end {

@@ -4,6 +4,6 @@ mod outputs;
 mod queue;
 mod ring;
 
-pub use outputs::{Outputs, Sink};
+pub use outputs::Outputs;
 pub use queue::ExportQueue;
 pub use ring::{Batch, Fence, Producer, rings};

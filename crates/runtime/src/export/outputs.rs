@@ -1,13 +1,16 @@
 //! What the export thread feeds. A failure is kept for the end, and stops no packet.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
-use flowcache_engine::{FlowEvent, Record, Trace};
+use flowcache_base::locks::lock;
+use flowcache_engine::{Excerpts, FlowEvent, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
+use flowcache_export::inspections::{InspectedRecord, Inspections};
+use flowcache_export::recording::talkers::Talkers;
 use flowcache_io::capture;
 use flowcache_io::output::Output;
 use flowcache_packet::Frame;
@@ -21,13 +24,14 @@ const CHUNK: usize = 2048;
 /// With the ruleset that can put it into words.
 pub type Logged = (LogEvent, Arc<Ruleset>);
 
-/// Takes every flow record of a run, on the export thread. It must never wait, or it would hold up the exports.
-pub type Sink = Box<dyn FnMut(&Record) + Send>;
-
 #[derive(Default)]
 pub struct Outputs {
-    pub exports: Vec<ExportQueue<Record>>,
-    pub sinks: Vec<Sink>,
+    pub exports: Vec<ExportQueue<InspectedRecord>>,
+    /// Whether the workers send excerpts.
+    pub inspects: bool,
+    /// Others may read these two, and must not hold them for long.
+    pub inspections: Arc<Mutex<Inspections>>,
+    pub talkers: Option<Arc<Mutex<Talkers>>>,
     pub packets: Option<capture::Writer<Output>>,
     /// Whether `packets` takes the replies of `reject` too.
     pub with_replies: bool,
@@ -39,7 +43,7 @@ pub struct Outputs {
     pub has_failed: Arc<AtomicBool>,
     failure: Option<anyhow::Error>,
     pub catalog: Catalog,
-    chunk: Vec<Record>,
+    chunk: Vec<InspectedRecord>,
     /// The rules that its records name.
     rules: ahash::HashMap<u32, Option<Arc<RuleName>>>,
     /// Once a worker is ending its flows, even a lossy export is waited for while its queue is full.
@@ -52,7 +56,7 @@ impl Outputs {
     }
 
     pub fn wants_records(&self) -> bool {
-        !self.exports.is_empty() || !self.sinks.is_empty()
+        !self.exports.is_empty() || self.talkers.is_some()
     }
 
     pub fn wants_traces(&self) -> bool {
@@ -69,14 +73,18 @@ impl Outputs {
         self.log.iter_mut().for_each(|queue| queue.start(&self.has_failed));
     }
 
-    pub(super) fn write(&mut self, events: &[FlowEvent], logs: &[Logged]) {
+    pub(super) fn write(&mut self, worker: u32, excerpts: &Excerpts, events: &[FlowEvent], logs: &[Logged]) {
+        let (mut inspections, mut talkers) = (lock(&self.inspections), self.talkers.as_deref().map(lock));
+        inspections.add(worker, excerpts);
         for record in events.iter().filter_map(|event| event.into_record()) {
-            self.sinks.iter_mut().for_each(|sink| sink(&record));
+            let record = inspections.join(record);
+            talkers.iter_mut().for_each(|talkers| talkers.add(&record));
             if !self.exports.is_empty() {
-                self.chunk.push(record);
                 record.rule.map(|number| self.rules.entry(number).or_insert_with(|| self.catalog.name(number)));
+                self.chunk.push(record);
             }
         }
+        drop((inspections, talkers));
         if self.chunk.len() >= CHUNK {
             self.flush();
         }
@@ -89,9 +97,8 @@ impl Outputs {
     pub(super) fn flush(&mut self) {
         if !self.chunk.is_empty() {
             let _rules = self.rules.drain().filter_map(|(_, name)| name).collect();
-            let chunk = Arc::new(Chunk { items: self.chunk[..].into(), _rules });
+            let chunk = Arc::new(Chunk { items: self.chunk.drain(..).collect(), _rules });
             self.exports.iter_mut().for_each(|queue| queue.offer(chunk.clone(), self.is_closing));
-            self.chunk.clear();
         }
     }
 

@@ -19,7 +19,7 @@ use std::{iter, mem};
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::cpu::bits;
 use flowcache_base::memory::touched;
-use flowcache_engine::{Engine, FlowEvent, Trace};
+use flowcache_engine::{Engine, Excerpt, Excerpts, FlowEvent, Trace};
 use flowcache_export::records::ExportCounters;
 use flowcache_packet::{Frame, Nanos, SECOND};
 use flowcache_rules::{LogEvent, Ruleset};
@@ -28,6 +28,7 @@ use super::outputs::{Logged, Outputs};
 
 const EVENTS_IN_BATCH: usize = 512;
 const LOGS_IN_BATCH: usize = 128;
+const EXCERPT_BYTES_IN_BATCH: usize = 32 << 10;
 /// Enough to outlast a few time slices of the threads that share the export thread's core.
 const BATCHES: usize = 128;
 /// For batches that frames or traces make large, or that only dumps use.
@@ -42,6 +43,7 @@ pub struct Batch {
     pub events: Vec<FlowEvent>,
     /// The snapshot that gets the events, if they come of a dump.
     snapshot: Option<Sender<Vec<FlowEvent>>>,
+    excerpts: Excerpts,
     logs: Vec<Logged>,
     traces: Vec<Trace>,
     /// Accepted frames: the frame that decided each, the frame without its bytes, and where those lie.
@@ -72,6 +74,7 @@ impl Batch {
 
 /// Either queue can hold all the batches that are in the two.
 struct Ring {
+    worker: u32,
     full: ArrayQueue<Batch>,
     empty: ArrayQueue<Batch>,
     has_stopped_polling: AtomicBool,
@@ -107,6 +110,7 @@ impl Ring {
 
     fn recycle(&self, mut batch: Batch) {
         batch.events.clear();
+        batch.excerpts.clear();
         batch.logs.clear();
         batch.traces.clear();
         batch.frames.clear();
@@ -138,6 +142,7 @@ pub struct Producer {
     keeps_replies: bool,
     /// How many records have found no room.
     pub lost: u64,
+    pub excerpts_lost: u64,
     sent: u64,
     log_counters: Option<Arc<ExportCounters>>,
 }
@@ -152,15 +157,21 @@ pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Produ
     let has_outputs = !outputs.is_empty();
     let depth = if !has_outputs || outputs.wants_frames() || outputs.wants_traces() { FEW_BATCHES } else { BATCHES };
     let new_batch = || match is_lossless {
-        true => Batch::default(),
-        false => Batch { events: touched(EVENTS_IN_BATCH), logs: touched(LOGS_IN_BATCH), ..Batch::default() },
+        true => Batch { excerpts: Excerpts::with_room(0, true), ..Batch::default() },
+        false => Batch {
+            events: touched(EVENTS_IN_BATCH),
+            logs: touched(LOGS_IN_BATCH),
+            excerpts: Excerpts::with_room(if outputs.inspects { EXCERPT_BYTES_IN_BATCH } else { 0 }, false),
+            ..Batch::default()
+        },
     };
-    let producer = |_| {
+    let producer = |worker| {
         let (full, empty) = (ArrayQueue::new(depth), ArrayQueue::new(depth));
         while empty.push(new_batch()).is_ok() {}
         Producer {
             batch: new_batch(),
             ring: Arc::new(Ring {
+                worker,
                 full,
                 empty,
                 has_stopped_polling: false.into(),
@@ -174,11 +185,12 @@ pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Produ
             keeps_frames: outputs.wants_frames(),
             keeps_replies: outputs.with_replies,
             lost: 0,
+            excerpts_lost: 0,
             sent: 0,
             log_counters: outputs.log.as_ref().map(|log| log.counters.clone()),
         }
     };
-    let producers: Vec<_> = (0..workers).map(producer).collect();
+    let producers: Vec<_> = (0..workers as u32).map(producer).collect();
     let rings = producers.iter().map(|producer| producer.ring.clone()).collect();
     (producers, Consumer { rings, takes_turns: is_lossless && has_outputs })
 }
@@ -190,6 +202,15 @@ impl Producer {
             self.batch.events.push(event);
         } else {
             self.lost += 1;
+        }
+    }
+
+    /// Excerpts leave half of a lossy ring to records.
+    pub fn push_excerpt(&mut self, excerpt: Excerpt, bytes: &[u8]) {
+        if self.batch.excerpts.has_room(bytes.len()) || (self.has_room() && self.try_flush()) {
+            self.batch.excerpts.push(excerpt, bytes);
+        } else {
+            self.excerpts_lost += 1;
         }
     }
 
@@ -245,7 +266,7 @@ impl Producer {
     pub fn flush_if_due(&mut self, now: Nanos) {
         if !self.is_lossless && now >= self.due {
             self.due = now + LINGER;
-            if !self.batch.events.is_empty() || !self.batch.logs.is_empty() {
+            if !self.batch.events.is_empty() || !self.batch.logs.is_empty() || !self.batch.excerpts.is_empty() {
                 self.try_flush();
             }
         }
@@ -317,7 +338,7 @@ impl Consumer {
         while !self.rings.iter().all(|ring| ring.is_finished()) {
             for (ring, batch) in self.rings.iter().filter_map(|ring| Some((ring, ring.pop()?))) {
                 outputs.is_closing |= batch.is_closing;
-                outputs.write(&batch.events, &batch.logs);
+                outputs.write(ring.worker, &batch.excerpts, &batch.events, &batch.logs);
                 ring.recycle(batch);
             }
             if self.rings.iter().all(|ring| ring.full.is_empty()) {
@@ -344,7 +365,9 @@ impl Consumer {
             }
             let (rings, batches): (Vec<&Ring>, Vec<_>) =
                 queues.iter_mut().filter_map(|(ring, queue)| Some((*ring, queue.pop_front()?))).unzip();
-            batches.iter().for_each(|batch| outputs.write(&batch.events, &batch.logs));
+            for (ring, batch) in rings.iter().zip(&batches) {
+                outputs.write(ring.worker, &batch.excerpts, &batch.events, &batch.logs);
+            }
             let mut traces: Vec<_> = batches.iter().flat_map(|batch| &batch.traces).collect();
             traces.sort_by_key(|trace| trace.number);
             traces.into_iter().for_each(|trace| outputs.write_trace(trace));
@@ -367,7 +390,7 @@ mod tests {
 
     fn two_rings(is_lossless: bool) -> (Vec<Producer>, impl FnOnce() + Send) {
         let mut outputs = Outputs::default();
-        outputs.sinks.push(Box::new(|_| {}));
+        outputs.talkers = Some(Arc::default());
         let (producers, consumer) = rings(2, is_lossless, &outputs);
         (producers, move || consumer.drain_into(&mut outputs))
     }

@@ -2,15 +2,12 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use flowcache_base::locks::lock;
 use flowcache_base::text::printable_json;
 use flowcache_base::time::since_epoch;
 use flowcache_export::histograms::Distribution;
-use flowcache_export::recording::talkers::Talkers;
 use flowcache_export::recording::timeline::{Sample, Timeline};
 use flowcache_export::recording::{self, Recording};
 use flowcache_export::summary::{Summary, Totals};
@@ -20,7 +17,6 @@ use log::warn;
 use super::early_samples::EarlySamples;
 use super::files::{check_writable, is_plain, move_aside, partial, previous};
 use super::service::{Service, Stats};
-use crate::export::Sink;
 use crate::mode::Policy;
 use crate::worker::Workers;
 
@@ -37,7 +33,6 @@ pub struct Recorder {
     /// Of each worker.
     latest: Vec<Sample>,
     timeline: Timeline,
-    talkers: Arc<Mutex<Talkers>>,
 }
 
 enum Destination {
@@ -102,19 +97,12 @@ impl Recorder {
             early: (!policy.is_real_time).then(EarlySamples::default),
             latest: Vec::new(),
             timeline: Timeline::default(),
-            talkers: Arc::default(),
         })
     }
 
     /// The other file that it writes.
     pub fn side_file(path: &Path, policy: Policy) -> Option<PathBuf> {
         is_plain(path).then(|| if policy.is_all_or_nothing { partial(path) } else { previous(path) })
-    }
-
-    /// What finds the top talkers.
-    pub fn sink(&self) -> Sink {
-        let talkers = self.talkers.clone();
-        Box::new(move |record| lock(&talkers).add(record))
     }
 
     fn sample(&mut self, workers: &[Totals]) {
@@ -133,7 +121,7 @@ impl Recorder {
 
     fn recording(&self, summary: &Summary, workers: &[Totals], unfinished: bool) -> Result<Recording> {
         let histograms = recording::histograms(workers).filter(|(_, histogram)| !histogram.is_empty());
-        let (talkers, mut summary) = (lock(&self.talkers).top(), serde_json::to_value(summary)?);
+        let (talkers, mut summary) = (summary.top.clone().unwrap_or_default(), serde_json::to_value(summary)?);
         if unfinished {
             // Whoever knows it can aim traffic at one bucket of the running table.
             summary["seed"].take();

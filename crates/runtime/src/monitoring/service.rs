@@ -1,7 +1,10 @@
 //! What a service does, and what it may read.
 
+use std::sync::Mutex;
+
 use anyhow::Result;
 use flowcache_base::locks::lock;
+use flowcache_export::inspections::Inspections;
 use flowcache_export::summary::{Summariser, Summary, Totals};
 
 use crate::rules::RulesetManager;
@@ -33,6 +36,7 @@ pub struct Stats<'a> {
     pub workers: &'a Workers,
     pub rules: Option<&'a RulesetManager>,
     pub summariser: &'a Summariser,
+    pub inspections: &'a Mutex<Inspections>,
 }
 
 impl Stats<'_> {

@@ -28,9 +28,13 @@ impl Datapath {
         self.ring.flush_if_due(self.now);
     }
 
-    /// Moves the engine's flow events, traces and log entries into the ring.
+    /// Moves the engine's excerpts, flow events, traces and log entries into the ring.
     #[inline]
     pub fn export(&mut self) {
+        if let Some(excerpts) = self.engine.excerpts().filter(|excerpts| !excerpts.is_empty()) {
+            excerpts.iter().for_each(|(excerpt, bytes)| self.ring.push_excerpt(excerpt, bytes));
+            excerpts.clear();
+        }
         self.engine.events().for_each(|event| self.ring.push(event));
         if let Some(firewall) = self.engine.firewall() {
             firewall.take_traces().for_each(|trace| self.ring.push_trace(trace));

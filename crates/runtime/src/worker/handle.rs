@@ -141,6 +141,7 @@ fn empty_totals() -> Totals {
 fn read(reading: &mut Totals, Datapath { engine, ring, stats, .. }: &mut Datapath) -> bool {
     stats.read_into(reading, engine);
     reading.counts.records_lost += ring.lost;
+    reading.counts.excerpts_lost += ring.excerpts_lost;
     true
 }
 

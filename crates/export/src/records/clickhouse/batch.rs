@@ -7,10 +7,10 @@ use anyhow::{Result, ensure};
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
-use flowcache_engine::Record;
 use flowcache_packet::SECOND;
 use serde::{Deserialize, Serialize};
 
+use crate::inspections::InspectedRecord;
 use crate::records::Names;
 use crate::records::columns::{self, Projection};
 use crate::records::row::{Dialect, Row};
@@ -82,7 +82,7 @@ impl OpenBatch {
         Self { header: Header { id, rows: 0, times: 0..=0, columns }, sensor: Tabs::quote(sensor), text: Vec::new() }
     }
 
-    pub fn add(&mut self, record: &Record, names: &mut Names) {
+    pub fn add(&mut self, record: &InspectedRecord, names: &mut Names) {
         let Header { id, rows, times, .. } = &mut self.header;
         let time = u32::try_from(record.end / SECOND).unwrap_or(u32::MAX);
         *times = if *rows == 0 { time..=time } else { time.min(*times.start())..=time.max(*times.end()) };

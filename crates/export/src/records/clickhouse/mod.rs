@@ -16,9 +16,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use flowcache_engine::Record;
 
 use super::{Export, ExportCounters, Names, QueueState};
+use crate::inspections::InspectedRecord;
 use batch::{Batch, OpenBatch};
 use sender::{Backlog, Queued, Sender};
 use server::Server;
@@ -117,7 +117,7 @@ impl Export for ClickHouse {
         &self.counters
     }
 
-    fn take(&mut self, records: &[Record]) {
+    fn take(&mut self, records: &[InspectedRecord]) {
         for record in records {
             if self.open_batches.back().is_none_or(|(open, _)| open.header.rows >= self.settings.batch.0) {
                 self.open_batches.push_back((OpenBatch::new(&self.sensor), Instant::now()));

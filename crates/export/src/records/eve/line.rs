@@ -45,6 +45,15 @@ impl<'a> Line<'a> {
         self.bytes.extend_from_slice(b"\",");
     }
 
+    /// Writes a stranger's text, if there is any.
+    pub fn escaped(&mut self, key: &str, value: Option<&str>) {
+        let Some(value) = value else { return };
+        self.key(key, b"");
+        // Writing to memory cannot fail.
+        let _ = serde_json::to_writer(&mut *self.bytes, value);
+        self.bytes.push(b',');
+    }
+
     #[inline]
     pub fn number(&mut self, key: &str, value: impl itoa::Integer) {
         self.json(key, itoa::Buffer::new().format(value));

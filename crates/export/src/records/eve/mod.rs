@@ -15,6 +15,7 @@ use super::fields::{self, Icmp, flow_state, protocol_digits, protocol_name, tcp_
 use super::lines::Format;
 use super::times::Times;
 use super::{Names, community_id};
+use crate::inspections::{Findings, InspectedRecord};
 use line::Line;
 
 /// From the lowest bit up.
@@ -32,11 +33,11 @@ impl Eve {
 }
 
 impl Format for Eve {
-    type Item = Record;
+    type Item = InspectedRecord;
 
     const KIND: &'static str = "eve";
 
-    fn encode(&mut self, record: &Record, text: &mut Vec<u8>) {
+    fn encode(&mut self, record: &InspectedRecord, text: &mut Vec<u8>) {
         let line = &mut Line::start(text, &mut self.times);
         line.time("timestamp", record.reported);
         line.number("flow_id", record.id);
@@ -51,6 +52,7 @@ impl Format for Eve {
         if let Some(app_proto) = record.app_proto {
             line.text("app_proto", app_proto.name());
         }
+        record.findings.iter().for_each(|findings| names(line, findings));
         line.object("flow", |line| flow(line, record, self.names.is_dry_run));
         line.text("community_id", community_id::of(&record.key));
         if record.key.protocol() == TCP {
@@ -104,6 +106,17 @@ fn ends(line: &mut Line, [client, server]: [Endpoint; 2], has_ports: bool) {
     }
 }
 
+fn names(line: &mut Line, Findings { server_name, tls_version, alpn, ja4 }: &Findings) {
+    line.escaped("server_name", server_name.as_deref());
+    if tls_version.is_some() || alpn.is_some() || ja4.is_some() {
+        line.object("tls", |line| {
+            line.escaped("version", *tls_version);
+            line.escaped("alpn", alpn.as_deref());
+            line.escaped("ja4", ja4.as_deref());
+        });
+    }
+}
+
 fn flow(line: &mut Line, record: &Record, is_dry_run: bool) {
     line.number("pkts_toserver", record.packets[0]);
     line.number("pkts_toclient", record.packets[1]);
@@ -148,6 +161,12 @@ fn tcp(line: &mut Line, record: &Record) {
         }
     }
     line.text("state", tcp_state_name(record.tcp_state));
+    if let Some(health) = record.health {
+        health.client_rtt.into_iter().for_each(|time| line.number("client_rtt_us", time));
+        health.server_rtt.into_iter().for_each(|time| line.number("server_rtt_us", time));
+        line.number("retransmissions", health.retransmissions);
+        line.number("zero_windows", health.zero_windows);
+    }
 }
 
 fn app(line: &mut Line, label: Label, names: &mut Names) {

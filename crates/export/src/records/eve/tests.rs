@@ -7,12 +7,12 @@ use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::records::tests::{record, translated};
+use crate::records::tests::{inspected, record, translated};
 
 fn written(records: &[Record]) -> Vec<Value> {
     let classes = Classes::new(&["dns".into(), "a \"quoted\"\nnäme".into()]);
     let (mut eve, mut text) = (Eve::new(Names::new(classes, Default::default(), false)), Vec::new());
-    records.iter().for_each(|record| eve.encode(record, &mut text));
+    records.iter().for_each(|&record| eve.encode(&record.into(), &mut text));
     String::from_utf8(text).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
@@ -69,6 +69,18 @@ fn a_translated_flow_has_its_ends_after_nat_too() {
         nat(build::icmp("10.0.0.9", "10.0.0.2", 8, 7, &[])),
         json!(["10.0.0.9", {"src_ip": "203.0.113.1", "dest_ip": "10.0.0.2"}])
     );
+}
+
+#[test]
+fn an_inspected_flow_has_its_names_as_text_and_its_health() {
+    let (record, mut text) = (inspected(record(&build::tcp("5.6.7.8:3344", "1.2.3.4:443", 2, 0, 0, 0))), Vec::new());
+    Eve::new(Names::default()).encode(&record, &mut text);
+    let object: Value = serde_json::from_slice(&text).unwrap();
+    assert_eq!(object["server_name"], "=a\",b");
+    assert_eq!(object["tls"], json!({"version": "TLS 1.3", "alpn": "h2,http/1.1", "ja4": "t13d_a_b"}));
+    let health =
+        ["client_rtt_us", "server_rtt_us", "retransmissions", "zero_windows"].map(|name| object["tcp"][name].as_u64());
+    assert_eq!(health, [None, Some(0), Some(3), Some(1)]);
 }
 
 #[test]

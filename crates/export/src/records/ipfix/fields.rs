@@ -14,6 +14,8 @@ const FIRST_TEMPLATE: u16 = 256;
 /// The enterprise number that marks the reverse direction of a two-way flow (RFC 5103).
 const REVERSE: u32 = 29305;
 const APPLICATION_NAME: u16 = 96;
+/// IANA has no element for a name in TLS or DNS, so `httpRequestHost` carries those too.
+const SERVER_NAME: u16 = 460;
 const VARIABLE_LENGTH: u16 = 0xffff;
 /// The longest text whose length takes one byte.
 const LONGEST_NAME: usize = 254;
@@ -41,7 +43,7 @@ const COUNTS: [Field; 4] = [
     field(6, 2, |flow| flow.tcp_flags().into()),                    // tcpControlBits
 ];
 
-const COMMON: [Field; 13] = [
+const COMMON: [Field; 16] = [
     field(152, 8, |flow| millis(flow.record.start)), // flowStartMilliseconds
     field(153, 8, |flow| millis(flow.record.end)),   // flowEndMilliseconds
     by_family([(8, 4), (27, 16)], |flow| bits(flow.arriving[0])), // sourceIPv4Address
@@ -55,6 +57,9 @@ const COMMON: [Field; 13] = [
     field(148, 8, |flow| flow.record.id.into()),     // flowId
     field(136, 1, |flow| flow.end_reason().into()),  // flowEndReason
     field(89, 1, |flow| flow.forwarding().into()),   // forwardingStatus
+    field(10, 4, |flow| flow.record.in_ports[flow.direction].into()), // ingressInterface
+    field(14, 4, |flow| flow.record.in_ports[flow.direction ^ 1].into()), // egressInterface
+    field(34, 4, |_| 1),                             // samplingInterval
 ];
 
 const TRANSLATION: [Field; 4] = [
@@ -95,7 +100,7 @@ impl Template {
 
     /// Its record in a template set.
     pub fn definition(self) -> Vec<u8> {
-        let count = self.groups().iter().map(|(fields, _)| fields.len() as u16).sum::<u16>() + 1;
+        let count = self.groups().iter().map(|(fields, _)| fields.len() as u16).sum::<u16>() + 2;
         let mut bytes = [self.id(), count].map(u16::to_be_bytes).concat();
         for (fields, is_reverse) in self.groups() {
             for (element, len) in fields.iter().map(|field| field.elements[usize::from(self.is_ipv6)]) {
@@ -103,12 +108,15 @@ impl Template {
                 bytes.extend(is_reverse.then_some(REVERSE.to_be_bytes()).into_iter().flatten());
             }
         }
-        bytes.extend([APPLICATION_NAME, VARIABLE_LENGTH].map(u16::to_be_bytes).as_flattened());
+        bytes.extend(
+            [APPLICATION_NAME, VARIABLE_LENGTH, SERVER_NAME, VARIABLE_LENGTH].map(u16::to_be_bytes).as_flattened(),
+        );
         bytes
     }
 
-    /// Adds a data record.
-    pub fn encode(self, flow: Flow, application: &str, bytes: &mut Vec<u8>) {
+    /// Makes a data record of at most `room` bytes. `names` are the application's and the server's.
+    pub fn encode(self, flow: Flow, names: [&str; 2], room: usize, bytes: &mut Vec<u8>) {
+        bytes.clear();
         for (fields, is_reverse) in self.groups() {
             let flow = Flow { direction: flow.direction ^ usize::from(is_reverse), ..flow };
             for field in fields {
@@ -118,9 +126,11 @@ impl Template {
                 bytes.truncate(end + len);
             }
         }
-        let name = &application[..application.floor_char_boundary(LONGEST_NAME)];
-        bytes.push(name.len() as u8);
-        bytes.extend_from_slice(name.as_bytes());
+        for (name, lengths) in names.into_iter().zip([2, 1]) {
+            let name = &name[..name.floor_char_boundary(LONGEST_NAME.min(room - bytes.len() - lengths))];
+            bytes.push(name.len() as u8);
+            bytes.extend_from_slice(name.as_bytes());
+        }
     }
 }
 

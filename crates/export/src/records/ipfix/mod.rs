@@ -15,10 +15,10 @@ pub use transport::Collector;
 
 use flowcache_base::time::since_epoch;
 use flowcache_base::units::{Count, Span};
-use flowcache_engine::Record;
 use flowcache_packet::SECOND;
 
 use super::{Export, ExportCounters, Names, QueueState};
+use crate::inspections::InspectedRecord;
 use fields::{Flow, Template};
 use transport::Transport;
 
@@ -113,7 +113,8 @@ pub struct Ipfix {
     record_time: Duration,
     names: Names,
     counters: Arc<ExportCounters>,
-    templates: Message,
+    /// Two messages, since one of the least size would not hold them all.
+    templates: [Message; 2],
     /// The last may still be filling.
     messages: VecDeque<Message>,
     transport: Option<Transport>,
@@ -129,8 +130,10 @@ impl Ipfix {
         // A replay loses nothing by waiting, so it goes gently.
         let rate = settings.rate.map_or(if is_live { 200_000 } else { 50_000 }, |rate| rate.0);
         let is_udp = !collector.is_tcp;
-        let mut templates = Message::new();
-        Template::all(settings.one_way).iter().for_each(|it| templates.add(fields::TEMPLATE_SET, &it.definition()));
+        let mut templates = [Message::new(), Message::new()];
+        for (index, template) in Template::all(settings.one_way).into_iter().enumerate() {
+            templates[index / 2].add(fields::TEMPLATE_SET, &template.definition());
+        }
         Self {
             domain: settings.domain,
             is_one_way: settings.one_way,
@@ -154,7 +157,9 @@ impl Ipfix {
     fn send(&mut self, queue: QueueState) -> io::Result<()> {
         let mut transport = self.take_transport()?;
         if self.template_interval.is_some_and(|interval| self.templates_sent.elapsed() >= interval) {
-            transport.send(self.templates.stamped(self.sequence, self.domain))?;
+            self.templates
+                .iter_mut()
+                .try_for_each(|message| transport.send(message.stamped(self.sequence, self.domain)))?;
             self.templates_sent = Instant::now();
         }
         let is_filling =
@@ -184,7 +189,10 @@ impl Ipfix {
             self.sequence = 0;
         }
         self.templates_sent = Instant::now();
-        Transport::open(&self.collector, self.templates.stamped(self.sequence, self.domain))
+        let [plain, translated] = &mut self.templates;
+        let mut transport = Transport::open(&self.collector, plain.stamped(self.sequence, self.domain))?;
+        transport.send(translated.stamped(self.sequence, self.domain))?;
+        Ok(transport)
     }
 
     fn pace(&mut self, records: u32) {
@@ -199,13 +207,15 @@ impl Export for Ipfix {
         &self.counters
     }
 
-    fn take(&mut self, records: &[Record]) {
+    fn take(&mut self, records: &[InspectedRecord]) {
         let (mut bytes, is_dry_run) = (Vec::new(), self.names.is_dry_run);
         for record in records {
             let application = match record.app {
                 Some(label) => self.names.label(label.class, str::to_owned),
                 None => record.app_proto.map_or("", |app_proto| app_proto.name()),
             };
+            let (names, room) =
+                ([application, record.server_name().unwrap_or("")], self.message_size - HEADER - SET_HEADER);
             let template = Template::of(record, self.is_one_way);
             let directions = match record.packets {
                 [0, (1..)] if self.is_one_way => 1..2,
@@ -213,8 +223,7 @@ impl Export for Ipfix {
                 _ => 0..1,
             };
             for direction in directions.clone() {
-                bytes.clear();
-                template.encode(Flow::new(record, direction, is_dry_run), application, &mut bytes);
+                template.encode(Flow::new(record, direction, is_dry_run), names, room, &mut bytes);
                 let needed = SET_HEADER + bytes.len();
                 if self.messages.back().is_none_or(|last| last.bytes.len() + needed > self.message_size) {
                     self.messages.push_back(Message::new());
