@@ -54,6 +54,9 @@ pub struct Args {
     /// Leave out a mirror port's copies: packets that repeat one within 10ms, or within TIME
     #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, default_missing_value = "10ms")]
     dedup: Option<Span>,
+    /// Play and count only the packets that FILTER chooses, such as 'host 10.0.0.5 and port 443'
+    #[arg(long, value_name = "FILTER", value_parser = filter_without_verdicts)]
+    filter: Option<Filter>,
     /// Exit 1 if the 99th percentile of latency is above this, such as 50us
     #[arg(long, value_name = "DURATION", value_parser = span_with_unit)]
     max_p99: Option<Span>,
@@ -85,6 +88,16 @@ pub struct Args {
 fn span_with_unit(text: &str) -> Result<Span, String> {
     let has_unit = text.trim_end().ends_with(char::is_alphabetic);
     if has_unit { text.parse() } else { Err(format!("`{text}` needs a unit, as in 800ns, 50us or 2ms")) }
+}
+
+fn filter_without_verdicts(text: &str) -> Result<Filter, String> {
+    let filter: Filter = text.parse()?;
+    if filter.tests().any(|test| *test == Filter::Dropped) {
+        return Err(
+            "packets are chosen before they have a verdict, so only --explain takes `accepted` and `dropped`".into()
+        );
+    }
+    Ok(filter)
 }
 
 impl Args {
@@ -153,7 +166,8 @@ pub fn run(args: Args) -> Result<()> {
     };
     let (session, mut plan) = Session::open(args.config()?, Policy::replay(args.pace()?), extras)?;
     plan.warm_up = args.warm_up.0;
-    let mut player = Player { loops: args.loops, preload: args.preload, ..Player::default() };
+    let mut player =
+        Player { loops: args.loops, preload: args.preload, filter: args.filter.clone(), ..Player::default() };
     let old = args.compare.as_deref().map(|rules| verdicts_under(rules, &session, &mut player)).transpose()?;
     let played = player.play(&session, plan);
     player.warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -196,6 +210,7 @@ fn verdicts_under(rules: &Path, session: &Session, player: &mut Player) -> Resul
 
 #[derive(Default)]
 struct Player {
+    filter: Option<Filter>,
     loops: u64,
     preload: bool,
     /// Set up once the input is open, so that a wait for a silent pipe can still be interrupted.
@@ -268,14 +283,17 @@ impl Player {
             }
             side
         };
+        let keying = session.config.keying(false);
+        let chooser = |filter: Filter| Arc::new(move |frame: &Frame| filter.chooses_frame(frame, keying)) as _;
         Ok(virtual_nic::Options {
+            filter: self.filter.clone().map(chooser),
             files: session.config.replay.files.clone(),
             loops: self.loops,
             workers: session.config.workers(),
             seed: session.seed,
             sides: has_sides.then(|| Arc::new(in_port) as _),
             preload: self.preload,
-            keying: session.config.keying(false),
+            keying,
             fragments: plan.fragment_queue(plan.outputs.wants_frames()),
             dedup: session.config.replay.dedup.map(|window| window.0),
         })

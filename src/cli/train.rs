@@ -25,7 +25,7 @@ pub struct Args {
     /// Where to write the model
     #[arg(long, value_name = "MODEL.onnx")]
     out: PathBuf,
-    /// Label the captures' flows from a Suricata EVE log or a Zeek conn.log [default: by TLS server name]
+    /// Label the captures' flows from a Suricata EVE log or a Zeek conn.log [default: by the server names in TLS and QUIC]
     #[arg(long, value_name = "LOG")]
     labels: Option<PathBuf>,
     /// The log's field that holds the label, such as tls.sni [default: app_proto or service]

@@ -83,6 +83,10 @@ fn it_shows_sorts_and_resizes() {
         terminal.tmux(&["send-keys", key]);
         terminal.await_screen(|screen| screen.contains(heading) && first_flow(screen).contains(port));
     }
+    for (key, heading) in [("t", "Server names"), ("t", "▼BYTES")] {
+        terminal.tmux(&["send-keys", key]);
+        terminal.await_screen(|screen| screen.contains(heading));
+    }
     terminal.tmux(&["send-keys", "Space"]);
     terminal.await_screen(|screen| screen.contains("paused"));
     for (columns, rows, part) in [(140, 40, "drop noisy host"), (30, 6, "too small"), (72, 18, "▼BYTES")] {

@@ -32,6 +32,13 @@ fn csv_and_eve_agree_and_hostile_text_stays_text() {
             ("action", "/firewall/action"),
             ("pkts_dropped", "/firewall/pkts_dropped"),
             ("community_id", "/community_id"),
+            ("server_name", "/server_name"),
+            ("tls_version", "/tls/version"),
+            ("alpn", "/tls/alpn"),
+            ("ja4", "/tls/ja4"),
+            ("client_rtt_us", "/tcp/client_rtt_us"),
+            ("server_rtt_us", "/tcp/server_rtt_us"),
+            ("retransmissions", "/tcp/retransmissions"),
         ] {
             let value = record.pointer(field).map_or(String::new(), |value| value.to_string().replace('"', ""));
             assert_eq!(row[column], value, "{column} of {record}");

@@ -136,6 +136,33 @@ fn one_way_records_give_nfdump_the_top_talkers_that_it_finds_itself() {
 }
 
 #[test]
+fn nfacctd_gets_both_directions_with_their_interfaces() {
+    if !has_programs(&["nfacctd"]) {
+        return;
+    }
+    let (scratch, port) = (Scratch::new(), free_udp_port());
+    let settings = format!(
+        "nfacctd_ip: 127.0.0.1\nnfacctd_port: {port}\nplugins: print\naggregate: in_iface, sampling_rate\n\
+         print_output: csv\nprint_output_file: {}\nprint_output_file_append: true\nprint_refresh_time: 1\n",
+        scratch.path("table")
+    );
+    let nfacctd = Background::start(Command::new("nfacctd").args(["-f", &scratch.file("nfacctd.conf", settings)]));
+    wait_until("nfacctd listens", || nfacctd.stderr().contains("waiting for NetFlow"));
+    let (collector, sides) = (format!("udp://127.0.0.1:{port}"), ["--side", "lan=192.0.2.0/27", "--side", "wan=rest"]);
+    let summary = scratch.replay(&[&[SAMPLE, "--ipfix-one-way", "--ipfix", &collector], &sides[..]].concat());
+    let from_lan = count(&scratch.replay(&[SAMPLE, "--filter", "src net 192.0.2.0/27"]), "packets");
+    let packets = |start: &str| {
+        let table = std::fs::read_to_string(scratch.path("table")).unwrap_or_default();
+        table.lines().filter_map(|line| line.strip_prefix(start)?.split(',').next()?.parse::<u64>().ok()).sum::<u64>()
+    };
+    wait_until("it has every packet", || packets("1,1,") + packets("2,1,") == count(&summary, "ip_packets"));
+    assert_eq!(packets("1,1,"), from_lan);
+    // Its plugin is a process of its own, which only this signal reaches.
+    nfacctd.signal("INT");
+    nfacctd.finish();
+}
+
+#[test]
 fn nfcapd_keeps_up_with_a_fast_replay() {
     if !has_programs(&["nfcapd", "nfdump"]) {
         return;
@@ -166,6 +193,11 @@ fn ipfixdump_reads_a_tcp_session() {
         let label = record["app"]["label"].as_str().unwrap_or_default();
         assert_eq!(name, format!("(len: {}) {label}", label.len()));
     }
+    let names =
+        json_lines(scratch.path("eve")).into_iter().map(|record| record["server_name"].as_str().map(String::from));
+    let names: Vec<_> =
+        names.map(Option::unwrap_or_default).map(|name| format!("(len: {}) {name}", name.len())).collect();
+    assert_eq!(dump.values("httpRequestHost"), names);
     let arguments = ["-nr", SAMPLE, "-Tfields", "-eip.len", "-eipv6.plen", "-Eoccurrence=f"];
     let lengths = succeeded(&Command::new("tshark").args(arguments).output().unwrap());
     let octets = |(v4, v6): (&str, &str)| v4.parse().or(v6.parse().map(|payload: u64| payload + 40)).unwrap_or(0);

@@ -13,7 +13,7 @@ use std::str::{FromStr, SplitWhitespace};
 
 use flowcache_engine::{Record, Trace};
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, SCTP, TCP, UDP};
-use flowcache_packet::{Key, Verdict};
+use flowcache_packet::{Frame, Key, Keying, Packet, Part, Verdict};
 use ipnet::IpNet;
 
 const MAX_DEPTH: usize = 32;
@@ -56,6 +56,13 @@ impl Filter {
     pub fn chooses_flow(&self, record: &Record) -> bool {
         let is_dropped = matches!(record.verdict, Some(Verdict::Drop | Verdict::Reject));
         self.passes(&Facts { flow: Some((&record.key, record.client_is_second)), frame: 0, is_dropped })
+    }
+
+    /// For a frame that has no verdict yet.
+    pub fn chooses_frame(&self, frame: &Frame, keying: Keying) -> bool {
+        let packet = Packet::of(frame, keying);
+        let flow = (packet.part != Part::None).then_some((&packet.key, packet.flipped));
+        self.passes(&Facts { flow, frame: frame.number, is_dropped: false })
     }
 
     /// Itself, and every filter inside it.

@@ -10,6 +10,9 @@ use crate::fragment_queue;
 /// Tells which port a frame came in on.
 pub type InPortOf = Arc<dyn Fn(&Frame) -> u8 + Send + Sync>;
 
+/// Tells whether a frame is to be played.
+pub type Chooser = Arc<dyn Fn(&Frame) -> bool + Send + Sync>;
+
 #[derive(Clone)]
 pub struct Options {
     /// Captures, folders of them, or `-`.
@@ -21,6 +24,7 @@ pub struct Options {
     pub seed: u64,
     /// Without it, every frame comes in on port 0.
     pub sides: Option<InPortOf>,
+    pub filter: Option<Chooser>,
     /// Decodes everything before [`open`] returns.
     pub preload: bool,
     /// As the engines have it, so that frames are steered by the flow that those will find.
@@ -34,6 +38,17 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let (files, keying) = Default::default();
-        Self { files, loops: 1, workers: 1, seed: 0, sides: None, preload: false, keying, dedup: None, fragments: None }
+        Self {
+            files,
+            loops: 1,
+            workers: 1,
+            seed: 0,
+            sides: None,
+            filter: None,
+            preload: false,
+            keying,
+            dedup: None,
+            fragments: None,
+        }
     }
 }

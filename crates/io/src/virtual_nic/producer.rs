@@ -236,6 +236,10 @@ impl Decoder {
             && let Some(mut frame) = self.reader.next_frame()?
         {
             self.first_time.get_or_insert(frame.time);
+            if self.options.filter.as_ref().is_some_and(|chooses| !chooses(&frame)) {
+                chunk.count(&frame);
+                continue;
+            }
             if self.dedup.as_mut().is_some_and(|dedup| dedup.is_copy(&frame)) {
                 chunk.skip_duplicate(&frame);
                 continue;

@@ -100,8 +100,9 @@ impl Log {
         };
         let label = get(record, field.unwrap_or(dialect.label)).filter(|label| !NO_LABEL.contains(&label.as_str()));
         let label = if field.is_none() { label.map(|names| in_order(&names)) } else { label };
-        // Zeek's ssl.log, http.log and ssh.log name no protocol.
-        let protocol = get(record, "proto").map_or("tcp".into(), |name| name.to_lowercase());
+        // Zeek's quic.log, ssl.log, http.log and ssh.log name no protocol.
+        let implied = if get(record, "client_initial_dcid").is_some() { "udp" } else { "tcp" };
+        let protocol = get(record, "proto").map_or(implied.into(), |name| name.to_lowercase());
         let protocol = [("tcp", TCP), ("udp", UDP), ("sctp", SCTP)].into_iter().find(|&(name, _)| name == protocol);
         let (Some(label), Some((_, protocol))) = (label, protocol) else { return Ok(()) };
         let end = |index: usize| -> Result<SocketAddr> {
@@ -183,6 +184,15 @@ mod tests {
         ] {
             assert_eq!(Log::parse(text.as_bytes(), None).unwrap(), only(label));
         }
+    }
+
+    #[test]
+    fn zeeks_quic_log_is_about_udp() {
+        let text = "#fields\tts\tid.orig_h\tid.orig_p\tid.resp_h\tid.resp_p\tclient_initial_dcid\tserver_name\n\
+            2.5\t10.0.0.1\t9\t10.0.0.2\t443\t95412c47\texample.org\n";
+        let ends = ["10.0.0.1:9", "10.0.0.2:443"].map(|end| end.parse().unwrap());
+        let log = Log::parse(text.as_bytes(), Some("server_name")).unwrap();
+        assert_eq!(log.0[&(UDP, ends)], [(2.5, "example.org".into())]);
     }
 
     #[test]

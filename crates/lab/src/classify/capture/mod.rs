@@ -10,16 +10,16 @@ use std::path::{Path, PathBuf};
 use ahash::HashMap;
 use anyhow::{Result, ensure};
 use flowcache_classify::key::Sizes;
+use flowcache_inspect::Inspection;
 use flowcache_io::capture::{Reader, is_unwritten};
-use flowcache_packet::protocol::TCP;
+use flowcache_packet::protocol::{TCP, UDP};
 use flowcache_packet::transport::{ACK, SYN};
-use flowcache_packet::{Frame, KeyHasher, Keying, Nanos, Packet, Part, SECOND};
+use flowcache_packet::{Frame, KeyHasher, Keying, Nanos, Packet, Part, SECOND, be32};
 use log::warn;
 
 use super::dataset::Dataset;
 use super::table;
 pub use label_log::Log;
-use server_name::Hello;
 
 /// After this long without a packet, the same ports are a new flow. TCP goes by its handshake instead.
 const IDLE: Nanos = 120 * SECOND;
@@ -40,7 +40,7 @@ pub struct Flow {
     client_is_second: bool,
     /// Whether anything but a SYN has been seen, so that another SYN is a new connection.
     is_open: bool,
-    hello: Hello,
+    inspection: Inspection,
 }
 
 impl Flow {
@@ -55,7 +55,7 @@ impl Flow {
             last: now,
             client_is_second,
             is_open: false,
-            hello: Hello::Partial(Vec::new()),
+            inspection: Inspection::default(),
         }
     }
 
@@ -72,10 +72,28 @@ impl Flow {
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
         let is_from_client = packet.flipped == self.client_is_second;
         self.sizes.push(if is_from_client { size } else { -size });
-        if is_from_client && self.protocol == TCP {
-            let start = packet.end.saturating_sub(packet.payload_len).saturating_sub(packet.transport);
-            self.hello.add(packet.transport_bytes(frame.bytes).get(start as usize..).unwrap_or_default());
+        let payload = packet.payload(frame.bytes);
+        match self.protocol {
+            _ if !is_from_client || payload.is_empty() => {}
+            UDP => self.inspection.add_quic(payload),
+            TCP => {
+                let seq = be32(packet.transport_bytes(frame.bytes), 4).wrapping_add(is_syn(packet).into());
+                let is_hello = matches!(payload, [22, 3, _, _, _, 1, ..]);
+                // A hello's second segment may overtake its first. Other streams are not worth keeping.
+                if is_hello || self.sizes.len() == 1 || self.inspection.held() > 0 {
+                    self.inspection.add_segment(seq, payload, is_hello);
+                }
+            }
+            _ => {}
         }
+        // A TCP server answers only a whole hello.
+        if (!is_from_client && self.protocol == TCP) || self.sizes.is_full() {
+            self.inspection.stop_waiting();
+        }
+    }
+
+    fn domain(&self) -> Option<String> {
+        self.inspection.findings()?.server_name.as_deref().map(server_name::domain)
     }
 }
 
@@ -116,7 +134,7 @@ pub fn flows(path: &Path, mut each_packet: impl FnMut(u64)) -> Result<Vec<Flow>>
     Ok(flows)
 }
 
-/// Labels come from the log, or without one from the server names in TLS handshakes. Flows that get none are
+/// Labels come from the log, or without one from the server names in TLS and QUIC handshakes. Flows that get none are
 /// left out, and their number is returned too.
 pub fn dataset(paths: &[PathBuf], log: Option<&Log>) -> Result<(Dataset, usize)> {
     let (mut files, mut seen) = (Vec::new(), 0);
@@ -128,7 +146,7 @@ pub fn dataset(paths: &[PathBuf], log: Option<&Log>) -> Result<(Dataset, usize)>
             }
             flows => flows?,
         };
-        let label = |flow: &Flow| log.map_or_else(|| flow.hello.domain(), |log| log.label(flow).map(String::from));
+        let label = |flow: &Flow| log.map_or_else(|| flow.domain(), |log| log.label(flow).map(String::from));
         if flows.is_empty() {
             continue;
         }
@@ -142,7 +160,8 @@ pub fn dataset(paths: &[PathBuf], log: Option<&Log>) -> Result<(Dataset, usize)>
         let group = |index: usize| format!("{} {}", path.display(), index * spans / count);
         rows.extend(labelled.into_iter().enumerate().map(|(index, (label, flow))| (label, group(index), flow)));
     }
-    let source = if log.is_some() { "a label in the log" } else { "a TLS server name; give labels with --labels" };
+    let source =
+        if log.is_some() { "a label in the log" } else { "a QUIC or TLS server name; give labels with --labels" };
     ensure!(!rows.is_empty(), "none of the {seen} flows with payload has {source}");
 
     let mut counts: HashMap<&str, usize> = HashMap::default();

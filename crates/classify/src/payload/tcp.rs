@@ -1,0 +1,81 @@
+//! The protocols over TCP.
+
+use super::AppProto::{self, *};
+use super::{is_dns, is_kerberos, is_ldap, is_nfs, is_stun, is_syslog, like_http};
+
+pub fn by_start(payload: &[u8]) -> Option<AppProto> {
+    Some(match *payload {
+        // Any record, since a capture may begin in mid-stream; or a client's hello in the framing of SSL 2.
+        [22, 3, 0..=4, _, _, 1 | 2, ..] | [20..=23, 3, 1..=3, 0..=0x41, _, _, ..] => Tls,
+        [0x80..=0x83, _, 1, 3, 0..=3, ..] => Tls,
+        [b'S', b'S', b'H', b'-', b'1' | b'2', b'.', ..] => Ssh,
+        [0, _, _, _, 0xfd..=0xff, b'S', b'M', b'B', ..] => Smb,
+        [5, 0, 11 | 12, _, 0x10, 0, 0, 0, ..] => Dcerpc,
+        [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f | 0x30] | [0, 0, _, _, 0, 3, 0, 0, b'a'..=b'z' | b'_', ..] => Pgsql,
+        [_, 0, 0, 0, 10, b'3'..=b'9', b'.', b'0'..=b'9', ..] | [_, 0, 0, 0, 10, b'1', b'0'..=b'9', b'.', ..] => Mysql,
+        [0x12, 1, 0, _, 0, 0, 0 | 1, 0, 0, 0, _, 0, 6, ..] => Tds,
+        [_, _, _, 0, _, _, _, _, 0, 0, 0, 0, 0xd4 | 0xdd, 7, 0, 0, ..] => Mongodb,
+        [b'*', b'1'..=b'9', b'\r', b'\n', b'$', b'1'..=b'9', ..] => Redis,
+        [0xff, 0xfb..=0xfe, ..=0x27, 0xff, 0xfa..=0xfe, ..] => Telnet,
+        [0x10, _, ref rest @ ..] if is_mqtt_name(rest) || rest.get(1..).is_some_and(is_mqtt_name) => Mqtt,
+        [3, 0, 0..=1, _, _, 0xe0, 0, 0, _, _, 0, ref rest @ ..] if is_rdp_request(rest) => Rdp,
+        [0x80, _, _, _, ref call @ ..] if is_nfs(call) => Nfs,
+        [b'2', b'2', b'0', b' ' | b'-', ref greeting @ ..] if contains(greeting, b"SMTP") => Smtp,
+        [b'2', b'2', b'0', b' ' | b'-', ref greeting @ ..] if contains(greeting, b"FTP") => Ftp,
+        _ if payload.starts_with(b"HTTP/1.") || is_http_request(payload) => Http,
+        _ if payload.starts_with(b"PRI * HTTP/2.0\r\n") => Http2,
+        _ if payload.starts_with(b"\x13BitTorrent protocol") => Bittorrent,
+        _ if payload.starts_with(b"RFB 00") => Rfb,
+        _ if payload.starts_with(b"EHLO ") || payload.starts_with(b"HELO ") => Smtp,
+        _ if payload.starts_with(b"* OK ") => Imap,
+        _ if is_stun(payload) || payload.get(2..).is_some_and(is_stun) => Stun,
+        _ => return like_http(payload),
+    })
+}
+
+pub fn by_port(port: u16, payload: &[u8]) -> Option<AppProto> {
+    Some(match (port, payload) {
+        (21, [b'2', b'2', b'0', b' ' | b'-', ..] | [b'U', b'S', b'E', b'R', b' ', ..]) => Ftp,
+        (23, [0xff, 0xfa..=0xfe, _, ..]) => Telnet,
+        (25 | 587, [b'2' | b'4' | b'5', b'0'..=b'5', b'0'..=b'9', b' ' | b'-', ..]) => Smtp,
+        (53, [_, _, message @ ..]) if is_dns(message) => Dns,
+        (88, [0, _, _, _, message @ ..]) if is_kerberos(message) => Krb5,
+        (110, [b'+', b'O', b'K', ..]) => Pop3,
+        // NetBIOS's request for a session, which carries SMB.
+        (139, [0x81, 0, 0, _, 0x20, ..]) => Smb,
+        (179, _) if payload.starts_with(&[0xff; 16]) => Bgp,
+        (389 | 3268, _) if is_ldap(payload) => Ldap,
+        (514 | 601, _) if is_syslog(payload) => Syslog,
+        (1433, [1 | 3 | 4 | 0x10 | 0x12, 0 | 1 | 9, _, _, _, _, _, 0, ..]) => Tds,
+        (3389, [3, 0, _, _, _, 0xd0 | 0xe0 | 0xf0, ..]) => Rdp,
+        _ => return None,
+    })
+}
+
+/// SIP and RTSP share methods with HTTP, but their targets have schemes of their own.
+pub fn is_http_request(payload: &[u8]) -> bool {
+    let Some(space) = payload.iter().take(12).position(|byte| !byte.is_ascii_uppercase()) else { return false };
+    match payload.split_at(space) {
+        (b"CONNECT", target) => contains(target, b" HTTP/1."),
+        (
+            b"GET" | b"POST" | b"HEAD" | b"PUT" | b"DELETE" | b"OPTIONS" | b"PATCH" | b"TRACE" | b"PROPFIND" | b"MKCOL"
+            | b"COPY" | b"MOVE" | b"PROPPATCH" | b"LOCK" | b"UNLOCK" | b"REPORT" | b"SUBSCRIBE" | b"NOTIFY",
+            target,
+        ) => [&b" /"[..], b" http", b" * HTTP/"].iter().any(|start| target.starts_with(start)),
+        _ => false,
+    }
+}
+
+fn is_mqtt_name(name: &[u8]) -> bool {
+    name.starts_with(b"\0\x04MQTT") || name.starts_with(b"\0\x06MQIsdp")
+}
+
+/// Other protocols open an ISO transport connection too, but with neither RDP's cookie nor its negotiation.
+fn is_rdp_request(rest: &[u8]) -> bool {
+    rest.starts_with(b"Cookie: ") || matches!(rest, [1, _, 8, 0, ..])
+}
+
+/// Within the first line or so.
+fn contains(text: &[u8], word: &[u8]) -> bool {
+    text.windows(word.len()).take(300).any(|window| window == word)
+}
