@@ -47,13 +47,17 @@ fn names_and_round_trips_are_tsharks_in_a_monitor_and_a_firewall() {
         tshark(SAMPLE, "tcp.analysis.initial_rtt && tcp.srcport > tcp.dstport", "tcp.srcport tcp.analysis.initial_rtt");
     let micros = |seconds: &str| (seconds.parse::<f64>().unwrap() * 1e6).round().to_string();
     let times = sorted(timed.iter().map(|cells| [cells[0].clone(), micros(&cells[1])]));
-    assert!(names.len() > 150 && times.len() > 80);
+    let names: Vec<_> = names.into_iter().filter(|[_, name]| !name.is_empty()).collect();
+    assert!(names.len() > 100 && times.len() > 80);
 
     let scratch = Scratch::new();
     scratch.write("all.nft", "table inet t { chain c { type filter hook forward priority 0; }; }");
     for flags in [&[][..], &["--rules", "all.nft", "--workers", "3"]] {
         let (_, records) = records(&scratch, SAMPLE, flags);
-        assert_eq!(by_port(&records, |record| Some(record["server_name"].as_str()?.into())), names);
+        // tshark gives up on the hellos that the sample's snap length has cut, which name the same few sites.
+        let ours = by_port(&records, |record| Some(record["server_name"].as_str()?.into()));
+        assert_eq!(names.iter().find(|name| !ours.contains(name)), None);
+        assert!(ours.iter().all(|[_, name]| names.iter().any(|known| known[1] == *name)));
         let round_trip = |tcp: &Value| Some(tcp["client_rtt_us"].as_u64()? + tcp["server_rtt_us"].as_u64()?);
         assert_eq!(by_port(&records, |record| Some(round_trip(&record["tcp"])?.to_string())), times);
     }

@@ -5,9 +5,12 @@ use std::net::{TcpListener, UdpSocket};
 use std::process::Command;
 use std::time::Duration;
 
+use serde_json::Value;
+
 use crate::common::process::Background;
 use crate::common::scratch::{SAMPLE, Scratch, sample_bytes};
 use crate::common::{failed, has_programs, json, json_lines, succeeded, wait_until};
+use crate::files::csv_rows;
 use crate::{books, count, listen, write_flows};
 
 pub fn free_udp_port() -> u16 {
@@ -132,6 +135,46 @@ fn one_way_records_give_nfdump_the_top_talkers_that_it_finds_itself() {
         };
         assert!(talkers(&ours).len() > 2);
         assert_eq!(talkers(&ours), talkers(&own), "{field} of {filter}");
+    }
+}
+
+#[test]
+fn nfcapd_gets_a_gateways_translations_in_both_kinds_of_record() {
+    if !has_programs(&["nfcapd", "nfdump"]) {
+        return;
+    }
+    let scratch = Scratch::new();
+    scratch.write(
+        "nat.nft",
+        "table ip t { chain c { type nat hook postrouting priority 100; oifname wan masquerade; }; }",
+    );
+    let gateway =
+        "--rules nat.nft --side lan=192.0.2.0/27 --side wan=rest --address lan=192.0.2.1 --address wan=203.0.113.1";
+    for is_one_way in [false, true] {
+        let nfcapd = Nfcapd::start(free_udp_port());
+        let kind = if is_one_way { "--ipfix-one-way" } else { "" };
+        let flags = format!("{gateway} --flows eve --csv csv --ipfix udp://127.0.0.1:{} {kind}", nfcapd.port);
+        scratch.replay(&[SAMPLE].into_iter().chain(flags.split_whitespace()).collect::<Vec<_>>());
+        let format = "fmt:%sa %sp %da %dp %xsa %xsp %xda %xdp";
+        let listed = nfdump(&nfcapd.stop().0, &["-qN", "-o", format, "ipv4 and proto tcp"]);
+        let listed: Vec<_> = listed.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+        let mut expected = Vec::new();
+        for (record, row) in json_lines(scratch.path("eve")).iter().zip(csv_rows(&scratch.path("csv"))) {
+            if record["ip_v"] != 4 || record["proto"] != "TCP" {
+                continue;
+            }
+            let end = |ends: &Value, end| {
+                format!("{} {}", ends[format!("{end}_ip")].as_str().unwrap(), ends[format!("{end}_port")])
+            };
+            let [client, server] = ["src", "dest"].map(|it| end(record, it));
+            let [public, real] = ["src", "dest"].map(|it| end(&record["nat"], it));
+            assert_eq!([&public, &real], [&format!("203.0.113.1 {}", row["nat_src_port"]), &server]);
+            assert!(record["tcp"]["client_rtt_us"].is_number() || record["tcp"]["tcp_flags_tc"] == "14", "{record}");
+            expected.push(format!("{client} {server} {public} {real}"));
+            expected.extend(is_one_way.then(|| format!("{real} {public} {server} {client}")));
+        }
+        assert!(expected.len() > 40);
+        assert_eq!(listed, expected);
     }
 }
 

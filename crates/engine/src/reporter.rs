@@ -4,14 +4,14 @@ use std::io;
 
 use flowcache_base::memory::{Mapped, touched};
 use flowcache_classify::Label;
-use flowcache_conntrack::{Reason, Slot, Table};
+use flowcache_conntrack::{FlowRef, Reason, Slot, Table};
 use flowcache_packet::Nanos;
 use flowcache_packet::protocol::TCP;
 
 use crate::arrival::Arrival;
 use crate::counts::{Counts, Volume};
 use crate::events::FlowEvent;
-use crate::inspector::Inspector;
+use crate::inspector::{Inspector, Source};
 use crate::record::{Record, label_of};
 use crate::settings::Settings;
 use crate::vlan_sample::VlanSample;
@@ -52,13 +52,21 @@ impl Reporter {
 
     /// Takes a packet of the slow path, which each side's first one is.
     #[inline]
-    pub fn observe(&mut self, table: &Table, slot: Slot, Arrival { packet, frame, .. }: Arrival) {
+    pub fn observe(
+        &mut self,
+        table: &Table,
+        FlowRef { slot, direction }: FlowRef,
+        Arrival { packet, frame, .. }: Arrival,
+    ) {
+        let is_from_second = table[slot].is_from_second(direction);
         if let Some(port @ 0) =
-            self.in_ports.get_mut(slot as usize).map(|ports| &mut ports[usize::from(packet.flipped)])
+            self.in_ports.get_mut(slot as usize).map(|ports| &mut ports[usize::from(is_from_second)])
         {
             *port = frame.in_port.saturating_add(1);
         }
-        self.inspector.iter_mut().for_each(|inspector| inspector.observe(table, slot, packet, frame));
+        self.inspector
+            .iter_mut()
+            .for_each(|inspector| inspector.observe(Source { table, slot, is_from_second, packet, frame }));
     }
 
     /// The record of the flow in `slot`, with what is kept for it here.

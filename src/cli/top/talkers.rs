@@ -27,7 +27,7 @@ pub fn draw(frame: &mut Frame, area: Rect, top: Option<&Top>) {
         ("Hosts", " bytes", bytes(&top.hosts)),
         ("Slowest", " round trip", worst(&top.slowest, |it| span(it.rtt_us.saturating_mul(1000)))),
         ("Server names", " bytes", bytes(&top.server_names)),
-        ("Lossiest", " retransmissions", worst(&top.lossiest, |it| count(it.retransmissions.into()))),
+        ("Lossiest", " retransmissions", worst(&top.lossiest, |it| count(it.retransmissions as f64))),
     ];
     let halves = Layout::vertical([Fill(1); 2]).areas::<2>(area);
     let places = halves.into_iter().flat_map(|half| Layout::horizontal([Fill(2), Fill(3)]).spacing(2).areas::<2>(half));

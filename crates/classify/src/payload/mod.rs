@@ -118,7 +118,7 @@ fn is_stun(message: &[u8]) -> bool {
 /// The contents of a value in ASN.1's basic encoding, as far as they were captured.
 fn ber_contents(tag: u8, value: &[u8]) -> Option<&[u8]> {
     match value.strip_prefix(&[tag])? {
-        [0..0x80, contents @ ..] => Some(contents),
+        [..=0x7f, contents @ ..] => Some(contents),
         [long @ 0x81..=0x84, rest @ ..] => rest.get(usize::from(long - 0x80)..),
         _ => None,
     }

@@ -95,6 +95,8 @@ impl Excerpts {
 pub struct Source<'a> {
     pub table: &'a Table,
     pub slot: Slot,
+    /// Which of the flow's endpoints sent it.
+    pub is_from_second: bool,
     pub packet: &'a Packet,
     pub frame: &'a Frame<'a>,
 }
@@ -112,7 +114,7 @@ impl<'a> Source<'a> {
 
     fn is_from_client(self) -> bool {
         let flow = &self.table[self.slot];
-        flow.direction_from(self.packet.flipped) == flow.client()
+        flow.direction_from(self.is_from_second) == flow.client()
     }
 }
 

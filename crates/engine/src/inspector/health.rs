@@ -35,10 +35,10 @@ pub struct Segment {
 impl Segment {
     /// `None` if the snap length cut its header.
     #[inline(always)]
-    pub fn of(packet: &Packet, frame: &Frame) -> Option<Self> {
+    pub fn of(packet: &Packet, frame: &Frame, is_from_second: bool) -> Option<Self> {
         let header = frame.bytes.get(packet.transport as usize..)?.first_chunk::<16>()?;
         Some(Self {
-            side: packet.flipped.into(),
+            side: is_from_second.into(),
             flags: header[13],
             seq: be32(header, 4),
             ack: be32(header, 8),
@@ -93,20 +93,21 @@ fn is_before(one: u32, other: u32) -> bool {
 }
 
 impl Sequence {
-    /// Says whether the segment comes after a gap.
+    /// Takes the commonest segment, which follows its sender's last. False, with nothing changed, for any other.
     #[inline(always)]
-    pub fn take(&mut self, segment: Segment) -> bool {
+    pub fn take_in_order(&mut self, segment: Segment) -> bool {
         let is_in_order = self.flags >> segment.side & 1 != 0 && segment.seq == self.next[segment.side];
         let is_plain = segment.flags & (SYN | FIN | RST) == 0 && segment.window != 0;
         if is_in_order && is_plain && self.flags & STEP != SENT_SYN_ACK {
             self.next[segment.side] = segment.seq.wrapping_add(segment.len);
-            return false;
+            return true;
         }
-        self.take_other(segment)
+        false
     }
 
-    #[inline(never)]
-    fn take_other(&mut self, segment: Segment) -> bool {
+    /// Takes any segment, and says whether it comes after a gap.
+    #[inline]
+    pub fn take(&mut self, segment: Segment) -> bool {
         let Segment { side, flags, seq, len, .. } = segment;
         if flags & RST != 0 {
             return false;

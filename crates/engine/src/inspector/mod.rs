@@ -13,11 +13,11 @@ use flowcache_base::cpu::{self, bits};
 use flowcache_base::memory::Mapped;
 use flowcache_conntrack::{SCRATCH, Slot, Table};
 use flowcache_packet::protocol::{TCP, UDP};
-use flowcache_packet::{Frame, Packet, Part};
+use flowcache_packet::{Frame, Part};
 
 use crate::burst::ParsedBurst;
-pub use excerpts::{Excerpt, Excerpts, Kind};
-use excerpts::{Progress, Source};
+use excerpts::Progress;
+pub use excerpts::{Excerpt, Excerpts, Kind, Source};
 pub use health::Health;
 use health::{Segment, Sequence};
 
@@ -55,15 +55,12 @@ impl Inspector {
 
     /// Takes a packet of the slow path.
     #[inline]
-    pub fn observe(&mut self, table: &Table, slot: Slot, packet: &Packet, frame: &Frame) {
+    pub fn observe(&mut self, source: Source) {
+        let Source { slot, packet, .. } = source;
         match packet.key.protocol() {
             _ if slot == SCRATCH || !packet.key.has_ports() || packet.part == Part::LaterFragment => {}
-            TCP => self.observe_segment(table, slot, packet, frame),
-            UDP => {
-                let (source, progress) =
-                    (Source { table, slot, packet, frame }, &mut self.states[slot as usize].progress);
-                self.has_met_quic |= progress.take_datagram(source, &mut self.excerpts);
-            }
+            TCP => self.observe_segment(&source),
+            UDP => self.has_met_quic |= self.states[slot as usize].progress.take_datagram(source, &mut self.excerpts),
             _ => {}
         }
     }
@@ -71,34 +68,44 @@ impl Inspector {
     /// Takes the packets at `places`, which the fast path has forwarded.
     #[inline(never)]
     pub fn observe_run(&mut self, table: &Table, burst: &ParsedBurst, frames: &[Frame], places: u64) {
+        // A translated reply has another key than its flow.
+        let sender = |index, slot, flipped| match table.binding(slot) {
+            None => flipped,
+            Some(_) => table[slot].is_from_second(table.direction_of(slot, &burst.key(index), flipped)),
+        };
         for index in bits(places & burst.tcp()) {
-            self.observe_segment(table, burst.hint(index), &burst.outline(index), &frames[index]);
+            let (slot, packet, frame) = (burst.hint(index), &burst.outline(index), &frames[index]);
+            let is_from_second = sender(index, slot, packet.flipped);
+            let is_steady = Segment::of(packet, frame, is_from_second).is_none_or(|segment| {
+                let State { sequence, progress } = &mut self.states[slot as usize];
+                (packet.payload_len == 0 || progress.is_done()) && sequence.take_in_order(segment)
+            });
+            if !is_steady {
+                self.observe_segment(&Source { table, slot, is_from_second, packet: &burst.outline(index), frame });
+            }
         }
         for index in bits(if self.has_met_quic { places & !burst.tcp() } else { 0 }) {
             let (slot, packet, frame) = (burst.hint(index), &burst.outline(index), &frames[index]);
             if excerpts::is_quic_initial(packet.payload(frame.bytes)) {
-                self.states[slot as usize]
-                    .progress
-                    .take_datagram(Source { table, slot, packet, frame }, &mut self.excerpts);
+                let packet = &burst.outline(index);
+                self.observe(Source {
+                    table,
+                    slot,
+                    is_from_second: sender(index, slot, packet.flipped),
+                    packet,
+                    frame,
+                });
             }
         }
     }
 
-    #[inline(always)]
-    fn observe_segment(&mut self, table: &Table, slot: Slot, packet: &Packet, frame: &Frame) {
-        let (Some(segment), State { sequence, progress }) =
-            (Segment::of(packet, frame), &mut self.states[slot as usize])
-        else {
-            return;
-        };
-        let follows_gap = sequence.take(segment);
-        if packet.payload_len != 0 && !progress.is_done() {
-            progress.take_segment(
-                Source { table, slot, packet, frame },
-                segment.first_byte(),
-                follows_gap,
-                &mut self.excerpts,
-            );
+    #[inline(never)]
+    fn observe_segment(&mut self, &source: &Source) {
+        let Some(segment) = Segment::of(source.packet, source.frame, source.is_from_second) else { return };
+        let State { sequence, progress } = &mut self.states[source.slot as usize];
+        let follows_gap = !sequence.take_in_order(segment) && sequence.take(segment);
+        if source.packet.payload_len != 0 && !progress.is_done() {
+            progress.take_segment(source, segment.first_byte(), follows_gap, &mut self.excerpts);
         }
     }
 

@@ -20,7 +20,7 @@ pub struct Connection {
     pub server_name: Option<String>,
     /// To both sides together.
     pub rtt_us: u64,
-    pub retransmissions: u32,
+    pub retransmissions: u64,
     pub packets: u64,
 }
 
@@ -62,7 +62,7 @@ impl Worst {
                 name: format!("{client} → {server}"),
                 server_name: record.server_name().map(String::from),
                 rtt_us: round_trip(health),
-                retransmissions: health.retransmissions,
+                retransmissions: health.retransmissions.into(),
                 packets: record.packets.iter().sum(),
             }
         };

@@ -146,7 +146,7 @@ pub fn talkers(runs: &[Run]) -> Vec<String> {
         })
     };
     let slowest = worst("round trip", Unit::Nanos, |top| &top.slowest, |it| it.rtt_us as f64 * 1000.0);
-    let lossiest = worst("retransmissions", Unit::Count, |top| &top.lossiest, |it| it.retransmissions.into());
+    let lossiest = worst("retransmissions", Unit::Count, |top| &top.lossiest, |it| it.retransmissions as f64);
     vec![
         card("ranking", "Hosts", "Sent and received, by the flow records so far.", &by_bytes(|top| &top.hosts)),
         card("ranking", "Applications", "By their protocols and their labels.", &apps),

@@ -138,7 +138,7 @@ impl Text<'_> {
         ranking(out, "Top server names", &rows(&top.server_names), TOP_OTHERS)?;
         connections(out, "Slowest connections, by their handshakes", &top.slowest, |it| span(it.rtt_us * 1000))?;
         connections(out, "Most retransmissions, of all packets", &top.lossiest, |it| {
-            format!("{} of {}", HumanCount(it.retransmissions.into()), HumanCount(it.packets))
+            format!("{} of {}", HumanCount(it.retransmissions), HumanCount(it.packets))
         })
     }
 

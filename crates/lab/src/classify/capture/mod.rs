@@ -77,7 +77,8 @@ impl Flow {
             _ if !is_from_client || payload.is_empty() => {}
             UDP => self.inspection.add_quic(payload),
             TCP => {
-                let seq = be32(packet.transport_bytes(frame.bytes), 4).wrapping_add(is_syn(packet).into());
+                let Some(header) = packet.transport_bytes(frame.bytes).first_chunk::<8>() else { return };
+                let seq = be32(header, 4).wrapping_add(is_syn(packet).into());
                 let is_hello = matches!(payload, [22, 3, _, _, _, 1, ..]);
                 // A hello's second segment may overtake its first. Other streams are not worth keeping.
                 if is_hello || self.sizes.len() == 1 || self.inspection.held() > 0 {
