@@ -39,14 +39,14 @@ pub struct Unresolved {
     held: VecDeque<(Held<'static>, Vec<u8>)>,
     spare: Vec<Vec<u8>>,
     next_look: Nanos,
-    next_asking: Nanos,
+    last_asked: Nanos,
 }
 
 impl Unresolved {
     /// A replay has no neighbours.
     pub fn new(is_live: bool) -> Self {
         let spare: Vec<_> = (0..if is_live { MOST } else { 0 }).map(|_| touched(LONGEST_FRAME)).collect();
-        Self { held: touched(spare.len()).into(), spare, next_look: 0, next_asking: 0 }
+        Self { held: touched(spare.len()).into(), spare, next_look: 0, last_asked: 0 }
     }
 
     #[inline]
@@ -78,10 +78,6 @@ impl Unresolved {
             return;
         }
         self.next_look = now + INTERVAL;
-        if now >= self.next_asking {
-            self.next_asking = now + ASKING_INTERVAL;
-            self.held.iter().for_each(|(Held { neighbour, .. }, _)| routes.resolve(neighbour.0, neighbour.1));
-        }
         self.held.retain_mut(|(held, bytes)| {
             let mac = routes.neighbour(held.neighbour.0, held.neighbour.1).and_then(|id| routes.mac(id));
             let is_late = now >= held.frame.time + PATIENCE;
@@ -92,5 +88,10 @@ impl Unresolved {
             self.spare.push(std::mem::take(bytes));
             false
         });
+        if self.held.front().is_some_and(|(oldest, _)| now >= oldest.frame.time.max(self.last_asked) + ASKING_INTERVAL)
+        {
+            self.last_asked = now;
+            self.held.iter().for_each(|(Held { neighbour, .. }, _)| routes.resolve(neighbour.0, neighbour.1));
+        }
     }
 }

@@ -81,6 +81,8 @@ fn packets_wait_for_their_neighbour_for_a_while() {
     router.rib.set_neighbour(DMZ, address("10.2.0.20"), Some(NEIGHBOUR_MAC));
     router.publish();
     assert_eq!(router.idle(SECOND), ["10.2.0.20:1", "10.2.0.20:2"].map(|to| (DMZ, routed(udp(HOST, to, 1)))));
+    let asked: Vec<_> = router.rib.neighbours().take_requests().collect();
+    assert_eq!(asked, [(DMZ, address("10.2.0.21"))], "Linux may have given up meanwhile");
     let [(LAN, unreachable)] = &router.idle(3 * SECOND)[..] else { panic!("no error came") };
     assert_eq!((parse(unreachable).key.port(true), router.counts().gateway.unresolved), (0x301, 1));
 }
