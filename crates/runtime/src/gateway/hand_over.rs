@@ -1,12 +1,12 @@
 //! Gives connections to Linux, with their states, translations and marks.
 //!
 //! A worker drops a connection's packets from when it gives up its state until Linux has it, so Linux never sees one that
-//! it does not know.
+//! it does not know. Giving a whole table takes seconds, so connections that have lost a packet go first.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use flowcache_base::locks::lock;
@@ -24,7 +24,9 @@ use crate::worker::{Datapath, Workers};
 const ROUND: Duration = Duration::from_millis(20);
 const SLOTS_PER_STEP: Slot = 64;
 const ENDS_PER_STEP: usize = 16;
-const BATCH: usize = 1024;
+const BATCH: usize = 256;
+/// Those that wait are searched for again after this much work on the rest.
+const SLICE: Duration = Duration::from_millis(100);
 
 pub struct HandOver {
     socket: Socket,
@@ -33,6 +35,9 @@ pub struct HandOver {
 
 /// One worker's table, as far as it has been searched.
 struct Search {
+    worker: usize,
+    /// Or only the connections that wait.
+    takes_all: bool,
     next: Option<Slot>,
     found: Vec<(Slot, FlowState)>,
     now: Nanos,
@@ -53,34 +58,40 @@ impl HandOver {
     /// Returns when the workers stop.
     pub fn serve(&mut self, workers: &Workers, status: &Status) -> Result<()> {
         let (mut waiting, mut packets) = (vec![0; workers.len()], 0);
-        while !workers.stopping.wait(ROUND) {
-            let (gives_all, mut tally) = (status.needs_hand_over.swap(false, Relaxed), Tally::default());
-            // Only a packet makes a single connection wait.
-            if std::mem::replace(&mut packets, workers.packets()) == packets && !gives_all {
-                continue;
+        let (mut rest, mut tally) = (Vec::new(), Tally::default());
+        while !workers.stopping.wait(if rest.is_empty() { ROUND } else { Duration::ZERO }) {
+            if status.needs_hand_over.swap(false, Relaxed) {
+                rest = (0..workers.len()).map(|worker| Search::new(worker, true)).collect();
             }
-            for (worker, known) in waiting.iter_mut().enumerate() {
+            // Only a packet makes a connection wait.
+            let has_traffic = std::mem::replace(&mut packets, workers.packets()) != packets;
+            for (worker, known) in waiting.iter_mut().enumerate().filter(|_| has_traffic) {
                 let count = workers.send(worker, 0, |count, datapath| {
                     *count = datapath.engine.left_to_linux();
                     true
                 })?;
-                if std::mem::replace(known, count) != count || gives_all {
-                    self.search(workers, worker, &mut tally)?;
+                let mut search = (std::mem::replace(known, count) != count).then(|| Search::new(worker, false));
+                while let Some(unfinished) = search {
+                    search = self.give_batch(workers, unfinished, &mut tally)?;
                 }
             }
-            tally.report(status, gives_all);
+            let (gives_all, start) = (!rest.is_empty(), Instant::now());
+            while let Some(search) = rest.pop_if(|_| start.elapsed() < SLICE) {
+                rest.extend(self.give_batch(workers, search, &mut tally)?);
+            }
+            if rest.is_empty() {
+                std::mem::take(&mut tally).report(status, gives_all);
+            }
         }
         Ok(())
     }
 
-    fn search(&mut self, workers: &Workers, worker: usize, tally: &mut Tally) -> Result<()> {
-        let mut search = Search { next: Some(0), found: Vec::with_capacity(BATCH + SLOTS_PER_STEP as usize), now: 0 };
-        while search.next.is_some() {
-            search = workers.send(worker, search, Search::find)?;
-            search.found.iter().for_each(|(_, flow)| tally.note(self.create(flow, search.now)));
-            search = workers.send(worker, search, Search::end)?;
-        }
-        Ok(())
+    /// Returns the search unless it has reached the table's end.
+    fn give_batch(&mut self, workers: &Workers, search: Search, tally: &mut Tally) -> Result<Option<Search>> {
+        let search = workers.send(search.worker, search, Search::find)?;
+        search.found.iter().for_each(|(_, flow)| tally.note(self.create(flow, search.now)));
+        let search = workers.send(search.worker, search, Search::end)?;
+        Ok(search.next.is_some().then_some(search))
     }
 
     fn create(&mut self, flow: &FlowState, now: Nanos) -> io::Result<()> {
@@ -93,11 +104,19 @@ impl HandOver {
 }
 
 impl Search {
+    fn new(worker: usize, takes_all: bool) -> Self {
+        Self { worker, takes_all, next: Some(0), found: Vec::with_capacity(BATCH + SLOTS_PER_STEP as usize), now: 0 }
+    }
+
     fn find(&mut self, Datapath { engine, now, .. }: &mut Datapath) -> bool {
         let used = engine.table().used();
         let start = self.next.unwrap_or(used.end).max(used.start);
         let end = used.end.min(start.saturating_add(SLOTS_PER_STEP));
-        self.found.extend((start..end).filter_map(|slot| Some((slot, engine.take_for_linux(slot, *now)?))));
+        for slot in start..end {
+            if self.takes_all || engine.table().binding(slot).is_some_and(|binding| binding.is_leaving()) {
+                self.found.extend(engine.take_for_linux(slot, *now).map(|flow| (slot, flow)));
+            }
+        }
         (self.next, self.now) = (Some(end).filter(|&end| end < used.end), *now);
         self.next.is_none() || self.found.len() >= BATCH
     }
