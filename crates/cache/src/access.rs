@@ -50,14 +50,14 @@ pub enum Detail {
     Full,
 }
 
-/// The packets of the next burst that a policy needs only the number of.
+/// What a policy does with the packets of the next burst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ignores {
-    Nothing,
-    /// Those of a burst without a miss.
-    Hits,
+pub enum Mode {
+    Replace,
+    /// The entries stay as they are, so the probe tells which packets hit, and the policy needs only their number.
+    Frozen,
     /// They all miss, so the cache need not be probed either.
-    Everything,
+    Bypass,
 }
 
 /// What became of the packets that visited the cache.

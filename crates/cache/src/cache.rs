@@ -3,14 +3,14 @@
 use flowcache_base::cpu::Vectors;
 
 use crate::policy::{self, DynPolicy, Setup, WeightTables};
-use crate::{Access, Counts, Detail, Ignores, Sets, Settings, Shape, WAYS};
+use crate::{Access, Counts, Detail, Mode, Sets, Settings, Shape, WAYS};
 
 /// One worker's cache.
 pub struct Cache {
     sets: Sets,
     policy: Box<dyn DynPolicy>,
     detail: Detail,
-    ignores: Ignores,
+    mode: Mode,
     counts: Counts,
 }
 
@@ -22,7 +22,7 @@ impl Cache {
             sets: Sets::new(shape.sets),
             policy: (policy.build)(&Setup { shape, seed, features: settings.features() }),
             detail: policy.detail,
-            ignores: if policy.detail == Detail::None { Ignores::Everything } else { Ignores::Nothing },
+            mode: if policy.detail == Detail::None { Mode::Bypass } else { Mode::Replace },
             counts: Counts::default(),
         })
     }
@@ -33,8 +33,8 @@ impl Cache {
 
     /// It holds until the next [`Self::update`].
     #[inline]
-    pub fn ignores(&self) -> Ignores {
-        self.ignores
+    pub fn mode(&self) -> Mode {
+        self.mode
     }
 
     /// Where the flow with this hash probably lives; 0 if the cache does not know.
@@ -43,13 +43,13 @@ impl Cache {
         self.sets.probe(hash, vectors)
     }
 
-    /// Counts a burst's hits and misses, in packet order, and lets the policy choose what to insert and evict. The burst
-    /// had `ignored` more packets, of the kind that the policy [ignores](Self::ignores).
+    /// Counts a burst's hits and misses, in packet order, and lets the policy choose what to insert and evict. Outside
+    /// [`Mode::Replace`], some of the packets may just be `probed`.
     #[inline]
-    pub fn update(&mut self, accesses: &[Access], ignored: usize) {
+    pub fn update(&mut self, accesses: &[Access], probed: Counts) {
         if self.detail != Detail::None {
             let counts;
-            (counts, self.ignores) = self.policy.run_burst(&mut self.sets, accesses, ignored);
+            (counts, self.mode) = self.policy.run_burst(&mut self.sets, accesses, probed);
             self.counts += counts;
         }
     }

@@ -18,7 +18,7 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-pub use access::{Access, Counts, Detail, Ignores};
+pub use access::{Access, Counts, Detail, Mode};
 pub use cache::Cache;
 pub use sets::{Directory, Sets, Shape, WAYS};
 pub use settings::Settings;

@@ -60,7 +60,7 @@ impl Directory for PlainSets {
 
 fn hits(policy: &str, sets: usize, accesses: &[Access]) -> u64 {
     let mut cache = cache(policy, sets * WAYS);
-    cache.update(accesses, 0);
+    cache.update(accesses, Counts::default());
     cache.counts().hits
 }
 
@@ -85,8 +85,8 @@ proptest! {
         let accesses = mixed(1, 12_000, 2000);
         for name in policy::names() {
             let (mut cache, mut rest) = (cache(name, 256), &accesses[..]);
-            bursts.iter().for_each(|&length| cache.update(rest.split_off(..length.min(rest.len())).unwrap(), 0));
-            cache.update(rest, 0);
+            bursts.iter().for_each(|&length| cache.update(rest.split_off(..length.min(rest.len())).unwrap(), Counts::default()));
+            cache.update(rest, Counts::default());
             let mut policy = (policy::find(name).unwrap().build)(&setup(32, 8));
             let whole = policy.run_on_directory(&mut Sets::new(32).open(Vectors::BASELINE), &accesses);
             prop_assert_eq!(cache.counts(), if name == "none" { Counts::default() } else { whole }, "{}", name);
@@ -95,29 +95,28 @@ proptest! {
 }
 
 #[test]
-fn packets_that_the_policy_ignores_count_as_if_it_saw_them() {
+fn packets_that_are_only_probed_count_as_if_it_saw_them() {
     // Flows that fit but for a rare stranger, a flood, and the same flows again.
     let key = |index: u64| {
         if (60_000..700_000).contains(&index) || index.is_multiple_of(700) { index } else { index % 50 + 1 }
     };
-    let (accesses, mut seeing, mut ignoring) =
+    let (accesses, mut seeing, mut probing) =
         (trace((0..800_000).map(key)), cache("perceptron", 256), cache("perceptron", 256));
-    seeing.update(&accesses, 0);
-    let mut ignored = [0; 2];
+    seeing.update(&accesses, Counts::default());
+    let mut bursts = [0; 3];
     for burst in accesses.chunks(61) {
-        let is_known = |access: &Access| ignoring.probe(access.hash, Vectors::BASELINE) != 0;
-        match ignoring.ignores() {
-            Ignores::Hits if burst.iter().all(is_known) => ignored[0] += 1,
-            Ignores::Everything => ignored[1] += 1,
-            _ => {
-                ignoring.update(burst, 0);
-                continue;
-            }
+        let (first, rest) = burst.split_at(1);
+        let hits = rest.iter().filter(|access| probing.probe(access.hash, Vectors::BASELINE) != 0).count() as u64;
+        let probed = |hits| Counts { hits, misses: rest.len() as u64 - hits, stood_down: 0 };
+        bursts[probing.mode() as usize] += 1;
+        match probing.mode() {
+            Mode::Replace => probing.update(burst, Counts::default()),
+            Mode::Frozen => probing.update(first, probed(hits)),
+            Mode::Bypass => probing.update(first, probed(0)),
         }
-        ignoring.update(&burst[..1], burst.len() - 1);
     }
-    assert_eq!(ignoring.counts(), seeing.counts());
-    assert!(ignored.iter().all(|&bursts| bursts > 500), "{ignored:?}");
+    assert_eq!(probing.counts(), seeing.counts());
+    assert!(bursts.iter().all(|&bursts| bursts > 500), "{bursts:?}");
 }
 
 #[test]
@@ -125,7 +124,7 @@ fn a_probe_gives_the_latest_slot() {
     let (mut cache, access) = (cache("lru", 64), trace([7])[0]);
     assert_eq!(cache.probe(access.hash, Vectors::BASELINE), 0);
     for slot in [7, 9] {
-        cache.update(&[Access { slot, ..access }], 0);
+        cache.update(&[Access { slot, ..access }], Counts::default());
         assert_eq!(cache.probe(access.hash, Vectors::BASELINE), slot);
     }
     assert_eq!(cache.counts(), Counts { hits: 1, misses: 1, stood_down: 0 });
@@ -251,7 +250,7 @@ fn the_perceptrons_fall_back_where_lru_is_best() {
 #[test]
 fn the_predictor_is_off_while_everything_fits() {
     let (mut cache, round) = (cache("perceptron", 1024), trace(0..100));
-    (0..10_000).for_each(|_| cache.update(&round, 0));
+    (0..10_000).for_each(|_| cache.update(&round, Counts::default()));
     assert_eq!(cache.counts().misses, 100);
     assert!(cache.counts().stood_down > 600_000, "{:?}", cache.counts());
 }
@@ -259,10 +258,10 @@ fn the_predictor_is_off_while_everything_fits() {
 #[test]
 fn the_cache_is_bypassed_only_while_nothing_fits() {
     let (mut cache, flood, calm) = (cache("perceptron", 1024), trace(0..100_000), trace((0..100_000).map(|n| n % 100)));
-    (0..50).for_each(|_| cache.update(&flood, 0));
+    (0..50).for_each(|_| cache.update(&flood, Counts::default()));
     let before = cache.counts();
     assert!(before.stood_down > 4_000_000, "{before:?}");
-    cache.update(&calm, 0);
+    cache.update(&calm, Counts::default());
     let lost = cache.counts().misses - before.misses;
     assert!(lost <= 100 + 5_000_000 / 32, "{lost} misses");
 }
@@ -272,7 +271,7 @@ fn the_cache_gives_up_chance_hits_but_not_bursts_under_a_flood() {
     let share_of_lru = |accesses: &[Access]| {
         let [ours, lru] = ["perceptron", "lru"].map(|policy| {
             let mut cache = cache(policy, 1024);
-            (0..30).for_each(|_| cache.update(accesses, 0));
+            (0..30).for_each(|_| cache.update(accesses, Counts::default()));
             cache.counts().hits as f64
         });
         ours / lru

@@ -1,5 +1,6 @@
 //! What a gateway keeps of a flow in a fourth cache line: the key of its replies, and each direction's next hop.
 
+use std::hint::select_unpredictable;
 use std::io;
 use std::sync::Arc;
 
@@ -86,8 +87,18 @@ impl Binding {
     #[inline(always)]
     pub fn direction_of(&self, flow: &Flow, key: &Key, from_second: bool) -> Option<Direction> {
         let is_original = flow.has_key(key) & (flow.is_from_second(Direction::Original) == from_second);
-        let is_reply = (self.reply_key(flow) == *key) & (self.reply_is_second == from_second);
+        let has_head = (self.head[0] == key.head[0]) & (self.head[1] == key.head[1]);
+        let is_reply =
+            (has_head && (!key.is_wide() || self.reply_key(flow) == *key)) & (self.reply_is_second == from_second);
         (is_original | is_reply).then_some(Direction::reply_if(!is_original))
+    }
+
+    /// [`Self::leaving_tuple`] for a key that is not wide, with no branch.
+    #[inline(always)]
+    pub fn narrow_leaving_tuple(&self, flow: &Flow, direction: Direction) -> Tuple {
+        let pick = |word: usize| select_unpredictable(direction.is_reply(), flow.head[word], self.head[word]);
+        let senders = (flow.is_from_second(Direction::Reply), !self.reply_is_second);
+        Tuple::of_head([pick(0), pick(1)], select_unpredictable(direction.is_reply(), senders.0, senders.1))
     }
 
     /// What the packets of a direction bear as they leave.

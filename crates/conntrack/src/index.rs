@@ -90,6 +90,12 @@ impl Index {
         std::hint::select_unpredictable(matches != 0, bucket.slots[matches.trailing_zeros() as usize % 8], SCRATCH)
     }
 
+    /// Whether an entry for `hash` may lie beyond its own bucket.
+    #[inline(always)]
+    pub fn may_be_displaced(&self, hash: u64) -> bool {
+        self.buckets[self.home(hash)].passed != 0
+    }
+
     #[inline]
     pub fn find(&self, hash: u64, is_wanted: impl Fn(Slot) -> bool) -> Option<Slot> {
         for at in self.path(hash) {

@@ -128,6 +128,12 @@ impl Table {
         self.index.hint(hash)
     }
 
+    /// Whether there may be a flow with this hash although there is no [hint](Self::hint) for it.
+    #[inline(always)]
+    pub fn may_be_displaced(&self, hash: u64) -> bool {
+        self.index.may_be_displaced(hash)
+    }
+
     /// Starts loading the cache line that lies `line` bytes into an entry.
     #[inline(always)]
     pub fn prefetch_line(&self, slot: Slot, line: usize) {

@@ -75,7 +75,7 @@ impl Tracker {
         }
     }
 
-    /// Tracks a sound packet of TCP or UDP for which [`steady_ct`] has an answer, and gives the flow's new timeout.
+    /// Tracks a sound packet for which [`steady_ct`] has an answer, and gives the flow's new timeout.
     /// `None`, with nothing changed, if there is more to do.
     #[inline(always)]
     pub fn track_steady(
@@ -87,8 +87,14 @@ impl Tracker {
         bytes: &[u8],
     ) -> Option<Nanos> {
         let (timeouts, status) = (&self.timeouts, flow.status);
-        if packet.key.protocol() != TCP {
-            return Some(select_unpredictable(status.has(Status::MATURE), timeouts.udp_stream.0, timeouts.udp.0));
+        match packet.key.protocol() {
+            TCP => {}
+            UDP => {
+                return Some(select_unpredictable(status.has(Status::MATURE), timeouts.udp_stream.0, timeouts.udp.0));
+            }
+            ICMP | ICMPV6 => return Some(timeouts.icmp.0),
+            GRE | SCTP => return None,
+            _ => return Some(timeouts.other.0),
         }
         let (tcp, is_replied) = (flow.detail::<Tcp>(), status.has(Status::REPLIED));
         tcp.is_steady(packet.tcp_flags).then_some(())?;
@@ -297,7 +303,7 @@ const fn valid(status: Status, direction: Direction) -> CtInfo {
     CtInfo::new(if is_established { CtState::Established } else { CtState::New }, direction)
 }
 
-/// What a valid packet of TCP or UDP is to its connection. `None` if the flow has no connection, or if the packet
+/// What a valid packet is to its connection. `None` if the flow has no connection, or if the packet
 /// would be the first reply or the one that assures it.
 #[inline(always)]
 pub fn steady_ct(flow: &Flow, packet: &Packet) -> Option<CtInfo> {

@@ -1,14 +1,21 @@
 //! A burst's packets as the flow cache's policy sees them.
 
-use flowcache_cache::{Access, Detail, Ignores};
+use flowcache_base::cpu::bits;
+use flowcache_cache::{Access, Counts, Detail, Mode};
 use flowcache_conntrack::{Flow, FlowRef, Slot};
 use flowcache_packet::BURST;
 
 use crate::arrival::Arrival;
 
+/// Each has a place in the order of the burst, though the two paths fill them in out of order.
 pub struct Accesses {
     accesses: [Access; BURST],
-    pub len: usize,
+    len: usize,
+    /// The frames that have a place, and those that have used it.
+    expected: u64,
+    made: u64,
+    /// The frame that the slow path has in hand.
+    pub index: usize,
     pub detail: Detail,
     /// What the fast path fills in for this burst.
     pub fast_detail: Detail,
@@ -16,40 +23,61 @@ pub struct Accesses {
 
 impl Accesses {
     pub fn new(detail: Detail) -> Self {
-        Self { accesses: [Access::default(); BURST], len: 0, detail, fast_detail: detail }
+        let accesses = [Access::default(); BURST];
+        Self { accesses, len: 0, expected: 0, made: 0, index: 0, detail, fast_detail: detail }
     }
 
-    /// Starts a burst, in which every packet with a flow is a hit if it `is_all_cached`.
+    /// Starts a burst, whose `expected` frames have flows.
     #[inline(always)]
-    pub fn begin(&mut self, ignores: Ignores, is_all_cached: bool) {
-        let is_ignored = ignores == Ignores::Everything || (ignores == Ignores::Hits && is_all_cached);
-        (self.len, self.fast_detail) =
-            (0, if is_ignored && self.detail != Detail::Full { Detail::None } else { self.detail });
+    pub fn begin(&mut self, expected: u64, mode: Mode) {
+        self.fast_detail =
+            if mode == Mode::Replace || self.detail == Detail::Full { self.detail } else { Detail::None };
+        (self.expected, self.made) = (expected, 0);
+    }
+
+    /// Closes the gaps, once the fast path has taken these frames. Counts those for which it made no access.
+    #[inline(always)]
+    pub fn finish(&mut self, fast: u64, uncached: u64) -> Counts {
+        let probed = if self.fast_detail == Detail::None { fast } else { 0 };
+        let made = self.made | fast ^ probed;
+        self.len = made.count_ones() as usize;
+        if made != self.expected {
+            for (place, index) in bits(made).enumerate() {
+                self.accesses[place % BURST] = self.accesses[self.place(index)];
+            }
+        }
+        let [hits, misses] = [!uncached, uncached].map(|mask| (probed & mask).count_ones().into());
+        Counts { hits, misses, stood_down: 0 }
     }
 
     pub fn as_slice(&self) -> &[Access] {
         &self.accesses[..self.len]
     }
 
-    /// Whether the first access after `earlier` others was to `slot`.
     #[inline(always)]
-    pub fn next_went_to(&self, earlier: usize, slot: Slot) -> bool {
-        (earlier < self.len) & (self.accesses[earlier % BURST].slot == slot)
+    fn place(&self, index: usize) -> usize {
+        (self.expected & !(u64::MAX << (index % BURST))).count_ones() as usize % BURST
     }
 
-    /// Call before the packet is counted in `flow`.
+    /// Whether the slow path's frame has made an access to `slot`.
+    #[inline(always)]
+    pub fn went_to(&self, slot: Slot) -> bool {
+        (self.made >> self.index & 1 == 1) & (self.accesses[self.place(self.index)].slot == slot)
+    }
+
+    /// For the slow path. Call before the packet is counted in `flow`.
     #[inline(always)]
     pub fn push(&mut self, flow: &mut Flow, found: FlowRef, arrival: Arrival) {
         if self.detail != Detail::None {
-            self.fill(self.len, self.detail, flow, found, arrival);
-            self.len += 1;
+            self.fill(self.index, self.detail, flow, found, arrival);
+            self.made |= 1 << self.index;
         }
     }
 
-    /// Fills in one access, for a loop that keeps the count and knows the detail.
+    /// Fills in the access of the frame at `index`, for a loop that knows the detail.
     #[inline(always)]
-    pub fn fill(&mut self, place: usize, detail: Detail, flow: &mut Flow, found: FlowRef, arrival: Arrival) {
-        let (Arrival { frame, packet, hash, .. }, access) = (arrival, &mut self.accesses[place % BURST]);
+    pub fn fill(&mut self, index: usize, detail: Detail, flow: &mut Flow, found: FlowRef, arrival: Arrival) {
+        let (Arrival { frame, packet, hash, .. }, access) = (arrival, &mut self.accesses[self.place(index)]);
         let gap = (u64::BITS - frame.timestamp().saturating_sub(flow.last).leading_zeros()) as u8;
         (access.hash, access.slot) = (hash, found.slot);
         access.gap = gap;

@@ -5,18 +5,14 @@
 
 use bytemuck::Zeroable;
 use flowcache_base::cpu::{Vectors, bits};
-use flowcache_cache::{Cache, Ignores};
-use flowcache_conntrack::{Flow, SCRATCH, Slot, Table, steady_ct};
+use flowcache_cache::{Cache, Mode};
+use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::transport::{FIN, RST, SYN};
 use flowcache_packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
 
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::flows::Flows;
-
-/// So few flows stay in the processor's second-level cache, and gain nothing from more prefetching.
-const FLOWS_AT_HAND: usize = 4096;
 
 /// Its masks have a bit for each frame.
 pub struct ParsedBurst {
@@ -25,14 +21,18 @@ pub struct ParsedBurst {
     packets: [Packet; BURST],
     hints: [Slot; BURST],
     kinds: Kinds,
-    /// Sound TCP or UDP straight after an IP header without options. Only these may take the fast path.
+    /// Sound and whole, with no IP options, and tracked under the key that they bear. Only these may take the fast path.
     pub plain: u64,
     wide: u64,
     /// Those that can have no flow, and those that the cache did not know.
     pub flowless: u64,
     pub uncached: u64,
-    /// Many of the last burst's flows changed state, so some of these probably will.
-    pub expects_slow_path: bool,
+    /// The flowless ones that are undamaged, as they are not IP.
+    pub not_ip: u64,
+    /// The plain ones that are neither TCP nor UDP.
+    pub portless: u64,
+    /// The plain ones whose flow the lookup did not find.
+    pub unknown: u64,
     pub keying: Keying,
     verifies_checksums: bool,
 }
@@ -48,7 +48,9 @@ impl ParsedBurst {
             wide: 0,
             flowless: 0,
             uncached: 0,
-            expects_slow_path: false,
+            not_ip: 0,
+            portless: 0,
+            unknown: 0,
             keying,
             verifies_checksums,
         }
@@ -62,8 +64,7 @@ impl ParsedBurst {
         if self.verifies_checksums {
             self.verify(frames);
         }
-        self.look_up(&flows.table);
-        self.prefetch_for_slow_path(frames, flows, vectors);
+        self.look_up(&flows.table, vectors);
         if let Some(inspector) = &flows.reporter.inspector {
             bits(self.kinds.tcp).for_each(|index| inspector.prefetch(self.hint(index)));
         }
@@ -73,16 +74,20 @@ impl ParsedBurst {
     #[inline(always)]
     fn parse(&mut self, frames: &[Frame], table: &Table, counts: &mut Counts) {
         self.kinds = self.columns.read(frames, self.keying, table.hasher());
-        (self.plain, self.wide, self.flowless) = (self.kinds.simple, 0, 0);
-        for index in bits(all(frames.len()) & !self.kinds.simple) {
+        (self.plain, self.wide, self.portless) = (self.kinds.simple, 0, 0);
+        (self.flowless, self.not_ip) = (self.kinds.arp, self.kinds.arp);
+        for index in bits(all(frames.len()) & !self.kinds.simple & !self.kinds.arp) {
             let packet = &mut self.packets[index];
-            let is_plain = packet.read(&frames[index], self.keying);
+            let has_ports = packet.read(&frames[index], self.keying);
+            let is_plain = has_ports || (packet.is_bare() && !packet.is_peculiar());
             let fits = self.columns.put(index, packet, table.hash(&packet.key));
             packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
             self.plain |= u64::from(is_plain && fits) << index;
             self.wide |= u64::from(packet.key.is_wide()) << index;
             self.kinds.tcp |= u64::from(packet.key.protocol() == TCP) << index;
+            self.portless |= u64::from(is_plain && !has_ports) << index;
             self.flowless |= u64::from(packet.part == Part::None) << index;
+            self.not_ip |= u64::from(packet.part == Part::None && packet.fault.is_none()) << index;
         }
         counts.packets += frames.len() as u64;
         counts.other_packets += u64::from(self.flowless.count_ones());
@@ -94,7 +99,7 @@ impl ParsedBurst {
     #[inline(always)]
     fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) {
         self.uncached = all(len);
-        if cache.ignores() != Ignores::Everything {
+        if cache.mode() != Mode::Bypass {
             for (hint, &hash) in self.hints.iter_mut().zip(&self.columns.hashes).take(len) {
                 // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
                 *hint = cache.probe(hash, vectors);
@@ -102,7 +107,7 @@ impl ParsedBurst {
             }
             self.uncached &= vectors.match_all(&self.hints, SCRATCH);
         }
-        bits(self.uncached).for_each(|index| table.prefetch_bucket(self.columns.hashes[index]));
+        bits(self.uncached & !self.flowless).for_each(|index| table.prefetch_bucket(self.columns.hashes[index]));
         self.prefetch_other_lines(!self.uncached, table);
     }
 
@@ -124,12 +129,26 @@ impl ParsedBurst {
 
     /// Finds the likely slots of the cache's misses in the table's index.
     #[inline(always)]
-    fn look_up(&mut self, table: &Table) {
-        for index in bits(self.uncached) {
+    fn look_up(&mut self, table: &Table, vectors: Vectors) {
+        let missed = self.uncached & !self.flowless;
+        for index in bits(missed) {
             self.hints[index] = table.hint(self.columns.hashes[index]);
             table.prefetch_line(self.hints[index], Flow::HOT_LINE);
         }
-        self.prefetch_other_lines(self.uncached, table);
+        self.unknown = if missed == 0 { 0 } else { self.plain & vectors.match_all(&self.hints, SCRATCH) };
+        for index in bits(self.unknown) {
+            if table.may_be_displaced(self.hash(index)) {
+                self.search(index, table);
+            }
+        }
+        self.prefetch_other_lines(missed, table);
+    }
+
+    #[cold]
+    fn search(&mut self, index: usize, table: &Table) {
+        if let Some(found) = table.find(&self.key(index), self.outline(index).flipped, self.hash(index)) {
+            (self.hints[index], self.unknown) = (found.slot, self.unknown ^ 1 << index);
+        }
     }
 
     #[inline(always)]
@@ -138,25 +157,14 @@ impl ParsedBurst {
         bits(among & self.wide).for_each(|index| table.prefetch_line(self.hints[index], Flow::TAIL_LINE));
     }
 
-    /// Starts loading what the slow path and the classifier will need, for the packets that are headed there.
+    /// Starts loading what the slow path and the classifier will need of these packets' flows.
     #[inline(always)]
-    fn prefetch_for_slow_path(&self, frames: &[Frame], flows: &Flows, vectors: Vectors) {
-        if !self.expects_slow_path || flows.table.len() < FLOWS_AT_HAND {
-            return;
+    pub fn prefetch_for_slow_path(&self, among: u64, flows: &Flows) {
+        for slot in bits(among).map(|index| self.hint(index)) {
+            flows.table.prefetch_for_change(slot);
+            flows.early_drop.prefetch(slot);
+            flows.prefetch_sizes(slot);
         }
-        let (mut changing, mut watched) = (0, 0);
-        for index in bits(self.plain & !vectors.match_all(&self.hints, SCRATCH)) {
-            let (flow, packet) = (&flows.table[self.hint(index)], &self.outline(index));
-            let keeps_state = steady_ct(flow, packet).is_some() & (packet.tcp_flags & (SYN | FIN | RST) == 0);
-            let is_steady = flow.is_ready(frames[index].time) & keeps_state;
-            changing |= u64::from(!is_steady) << index;
-            watched |= u64::from(flow.sizes_wanted != 0) << index;
-        }
-        for index in bits(changing) {
-            flows.table.prefetch_for_change(self.hint(index));
-            flows.early_drop.prefetch(self.hint(index));
-        }
-        bits(watched).for_each(|index| flows.prefetch_sizes(self.hint(index)));
     }
 
     /// Readies a packet for the slow path.
@@ -164,6 +172,8 @@ impl ParsedBurst {
     pub fn arrival<'a>(&'a mut self, frames: &'a [Frame<'a>], index: usize) -> Arrival<'a> {
         if self.kinds.simple >> index & 1 == 1 {
             self.packets[index] = self.columns.outline(index);
+        } else if self.kinds.arp >> index & 1 == 1 {
+            self.packets[index] = Packet::default();
         }
         self.arrival_of(&self.packets[index], &frames[index], index)
     }
@@ -173,21 +183,21 @@ impl ParsedBurst {
         Arrival { frame, packet, hash: self.hash(index), hint: self.hint(index), fragments: None }
     }
 
-    /// Whether each of `len` frames is plain and known to the cache, or has no flow.
-    #[inline(always)]
-    pub fn is_all_cached(&self, len: usize) -> bool {
-        self.plain & !self.uncached | self.flowless == all(len)
-    }
-
     #[inline(always)]
     pub fn tcp(&self) -> u64 {
         self.kinds.tcp
     }
 
-    /// Where the run of plain packets from `start` ends.
+    /// The plain frames that are UDP under a key that is not wide. A flow's are all among them, or none is.
     #[inline(always)]
-    pub fn end_of_plain(&self, start: usize) -> usize {
-        start + (self.plain >> start).trailing_ones() as usize
+    pub fn narrow_udp(&self) -> u64 {
+        self.plain & !self.kinds.tcp & !self.portless & !self.wide
+    }
+
+    /// The frames whose flow is probably that of the one at `index`.
+    #[inline(always)]
+    pub fn of_same_flow(&self, index: usize, vectors: Vectors) -> u64 {
+        vectors.match_all(&self.hints, self.hint(index))
     }
 
     /// A plain packet without its key's tail, which is all that the fast path reads.

@@ -9,7 +9,7 @@ use strum::{VariantArray, VariantNames};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum SlowReason {
-    /// It is not plain TCP or UDP: another protocol, a fragment, one with IP options, or damaged.
+    /// It is a fragment, has IP options or is damaged, or it is GRE or AH. Or it is not IP, and has to be judged.
     Unusual,
     /// The lookup did not find its flow, which is new or was opened earlier in the same burst.
     LookupMiss,

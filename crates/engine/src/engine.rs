@@ -1,30 +1,30 @@
-//! The engine, and its loop over a burst.
+//! The engine, and all that it does besides taking packets.
 
 mod merged;
+mod process;
 
 use anyhow::Context;
 use arrayvec::ArrayVec;
-use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::{Access, Cache, Detail};
 use flowcache_classify::Labeler;
 use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker};
-use flowcache_packet::{BURST, Direction, Frame, Nanos, Outcome, Rewrite};
+use flowcache_packet::{BURST, Direction, Nanos, Rewrite};
 use hdrhistogram::Histogram;
 
 use crate::accesses::Accesses;
 use crate::aging::{Aging, Budget};
-use crate::burst::{Lookups, ParsedBurst, all};
-use crate::counts::{Counts, SlowReason};
+use crate::burst::{Lookups, ParsedBurst};
+use crate::counts::Counts;
 use crate::defrag::Defrag;
 use crate::events::{FlowEvent, FlowState};
-use crate::fast_path;
-use crate::firewall::{Firewall, Rules};
+use crate::firewall::Firewall;
 use crate::flows::Flows;
 use crate::gateway::Gateway;
 use crate::inspector::Excerpts;
 use crate::labels::{Classifier, ModelChange};
 use crate::record::Record;
 use crate::routing::{self, is_linuxs};
+use crate::rules::Rules;
 use crate::settings::Settings;
 use crate::slow_path::SlowPath;
 
@@ -89,87 +89,10 @@ impl Engine {
         })
     }
 
-    /// Gives each frame of a burst its outcome. Bit `i` of the answer is set if frame `i` is to be forwarded now.
-    pub fn process(&mut self, frames: &[Frame]) -> u64 {
-        Vectors::with_best(
-            self,
-            #[inline(always)]
-            |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
-        );
-        let gateway = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut());
-        let foreign = gateway.map_or(0, |gateway| gateway.begin_burst(&self.burst, frames, &self.flows.table));
-        bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
-        let forwarded = self.take_in_order(frames, foreign);
-        let Some(firewall) = &mut self.firewall else { return forwarded };
-        firewall.revalidate_ahead(&mut self.flows.table, &self.burst, frames, forwarded & self.burst.plain);
-        if firewall.settings.dry_run {
-            self.rewrites.clear();
-            return all(frames.len());
-        }
-        forwarded
-    }
-
     /// What to change in the frames of the last burst before they are forwarded, each with its place.
     #[inline]
     pub fn rewrites(&self) -> &[(usize, Rewrite)] {
         &self.rewrites
-    }
-
-    /// Takes runs of packets by the fast path, and the packets between them by the slow path.
-    #[inline(never)]
-    fn take_in_order(&mut self, frames: &[Frame], foreign: u64) -> u64 {
-        let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
-        let (mut index, mut forwarded, mut slow) = (0, all(frames.len()), 0);
-        let (mut accepted, mut probe_hits) = (forwarded & !foreign, forwarded & !burst.uncached);
-        accesses.begin(self.cache.ignores(), burst.is_all_cached(frames.len()));
-        self.openers = 0;
-        self.rewrites.clear();
-        while index < frames.len() {
-            let mut firewall = self.firewall.as_deref_mut();
-            let reason;
-            (index, reason) = match self.is_traced {
-                true => (index, SlowReason::Traced),
-                false => fast_path::run(burst, frames, index, flows, tracker, firewall.as_deref_mut(), accesses),
-            };
-            if index == frames.len() {
-                break;
-            }
-            // After a reload, a verdict that can be revalidated puts its packet back on the fast path.
-            if reason == SlowReason::NoCachedVerdict
-                && !self.is_fast_only
-                && firewall
-                    .as_mut()
-                    .is_some_and(|firewall| firewall.revalidate(&mut flows.table, burst, &frames[index], index))
-            {
-                continue;
-            }
-            if std::mem::take(&mut self.is_fast_only) {
-                return 0;
-            }
-            let (arrival, opened, accessed) = (burst.arrival(frames, index), flows.opened, accesses.len);
-            let mut slow_path = SlowPath { flows, tracker, firewall, accesses, counts };
-            let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
-
-            if let Some(Outcome::Forward { rewrite: Some(rewrite), .. }) = outcome {
-                self.rewrites.push((index, rewrite));
-            }
-            accepted ^= u64::from(!outcome.is_some_and(Outcome::is_accepted)) << index;
-            if let Some(firewall) = self.firewall.as_deref_mut() {
-                let out_port = outcome.and_then(|outcome| firewall.way_out(outcome, arrival.frame.in_port));
-                firewall.gateway.iter_mut().for_each(|gateway| gateway.note_outcome(index, out_port));
-                forwarded ^= u64::from(out_port.is_none()) << index;
-            }
-            probe_hits &= !(u64::from(!accesses.next_went_to(accessed, arrival.hint)) << index);
-            self.openers |= u64::from(flows.opened != opened) << index;
-            counts.slow_path[reason as usize] += u64::from(!matches!(outcome, Some(Outcome::Worker(_))));
-            (index, slow) = (index + 1, slow + 1);
-        }
-        counts.accepted += u64::from(accepted.count_ones());
-        let fast = frames.len() - slow - foreign.count_ones() as usize;
-        self.cache.update(accesses.as_slice(), if accesses.fast_detail == Detail::None { fast } else { 0 });
-        burst.expects_slow_path = 8 * slow > frames.len();
-        counts.probe_hits += u64::from((probe_hits & !self.openers).count_ones());
-        forwarded
     }
 
     /// Where each frame of the last burst found its flow.

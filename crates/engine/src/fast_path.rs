@@ -1,27 +1,21 @@
 //! The fast path, for packets that change nothing but their flow's counts, windows and expiry.
 //!
-//! Nearly all packets are of that kind. It takes them in a loop with no calls, and stops at the first that needs more,
-//! having changed nothing for it. [`FastPath::forward`] is the list of steps. The rest of this file only has the loop
-//! compiled for each kind of engine and processor.
-
-use std::ops::Range;
+//! Nearly all packets are of that kind. It takes a burst's in one loop with no calls. It changes nothing for a packet that
+//! needs more, and leaves that and the later ones of its flow to the slow path. [`FastPath::forward`] is the list of steps.
+//! The rest of this file only has the loop compiled for each kind of engine and processor.
 
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::Detail;
-use flowcache_conntrack::{Binding, Flow, FlowRef, SCRATCH, Strictness, Timers, Tracker, steady_ct};
-use flowcache_packet::protocol::UDP;
-use flowcache_packet::{Frame, Packet};
+use flowcache_conntrack::{Binding, Flow, FlowRef, Strictness, Timers, Tracker, steady_ct};
+use flowcache_packet::{BURST, Frame, Packet};
 use flowcache_rules::{CachedAccepts, Evaluator};
 
 use crate::accesses::Accesses;
-use crate::burst::{ParsedBurst, all};
+use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::firewall::Firewall;
 use crate::flows::Flows;
 use crate::router::{ByFrame, Router};
-
-/// The packet at which the fast path stopped, and why. That may be the end of the burst.
-pub type Stop = (usize, SlowReason);
 
 struct FastPath<'a, R> {
     burst: &'a ParsedBurst,
@@ -33,8 +27,6 @@ struct FastPath<'a, R> {
     accepts: Option<CachedAccepts<'a>>,
     router: R,
     accesses: &'a mut Accesses,
-    /// How many of the burst's earlier frames made no access.
-    accesses_behind: usize,
     detail: Detail,
     /// The packets that the classifier wants to see.
     unlabelled: u64,
@@ -74,7 +66,7 @@ impl<R: Router> FastPath<'_, R> {
         rule_hits.into_iter().for_each(|hits| hits.add(1, frame.wire_len.into()));
         if self.detail != Detail::None {
             let found = FlowRef { slot: arrival.hint, direction: ct.direction };
-            self.accesses.fill(index.wrapping_sub(self.accesses_behind), self.detail, flow, found, arrival);
+            self.accesses.fill(index, self.detail, flow, found, arrival);
         }
         flow.last = frame.timestamp();
         flow.count(ct.direction, packet, 1, frame.wire_len);
@@ -83,130 +75,125 @@ impl<R: Router> FastPath<'_, R> {
     }
 }
 
-/// Forwards the burst's packets from `start` on, for as long as it can.
-#[inline(always)]
-pub fn run(
-    burst: &ParsedBurst,
-    frames: &[Frame],
-    start: usize,
-    flows: &mut Flows,
-    tracker: &Tracker,
-    firewall: Option<&mut Firewall>,
-    accesses: &mut Accesses,
-) -> Stop {
-    let run = &Run { burst, frames, places: start..burst.end_of_plain(start), tracker };
-    let other_port = ByFrame(|frame: &Frame| frame.in_port ^ 1);
-    let gateway = firewall.as_ref().and_then(|firewall| firewall.gateway.as_ref());
-    let is_foreign = gateway.is_some_and(|gateway| gateway.foreign >> (start % 64) & 1 == 1);
-    let (stop, unlabelled) = match firewall {
-        _ if run.places.is_empty() => return (start, SlowReason::Unusual),
-        _ if burst.hint(start) == SCRATCH && !is_foreign => return (start, SlowReason::LookupMiss),
-        None => run.specialise(flows, accesses, || None, other_port),
-        Some(Firewall { rules, gateway: Some(gateway), .. }) => {
-            run.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
-        }
-        Some(Firewall { rules, settings, .. }) => match settings.router.as_deref() {
-            Some(router) => run.specialise(flows, accesses, || Some(&mut rules.evaluator), ByFrame(router)),
-            None => run.specialise(flows, accesses, || Some(&mut rules.evaluator), other_port),
-        },
-    };
-    if let Some(inspector) = &mut flows.reporter.inspector {
-        inspector.observe_run(&flows.table, burst, frames, all(stop.0) & !all(start));
-    }
-    if unlabelled != 0 {
-        run.show_to_classifier(flows, unlabelled);
-    }
-    stop
-}
-
-/// Some plain packets in a row.
-struct Run<'a> {
-    burst: &'a ParsedBurst,
-    frames: &'a [Frame<'a>],
-    places: Range<usize>,
-    tracker: &'a Tracker,
+/// Some of a burst's plain packets, on their way through the fast path.
+pub struct Run<'a> {
+    pub burst: &'a ParsedBurst,
+    pub frames: &'a [Frame<'a>],
+    pub among: u64,
+    pub tracker: &'a Tracker,
+    /// Gets the reason of each packet that is left.
+    pub reasons: &'a mut [SlowReason; BURST],
 }
 
 impl Run<'_> {
+    /// Forwards those that it can, and says which.
+    #[inline(always)]
+    pub fn forward(mut self, flows: &mut Flows, firewall: Option<&mut Firewall>, accesses: &mut Accesses) -> u64 {
+        let other_port = ByFrame(|frame: &Frame| frame.in_port ^ 1);
+        let (taken, unlabelled) = match firewall {
+            _ if self.among == 0 => return 0,
+            None => self.specialise(flows, accesses, || None, other_port),
+            Some(Firewall { rules, gateway: Some(gateway), .. }) => {
+                self.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
+            }
+            Some(Firewall { rules, settings, .. }) => match settings.router.as_deref() {
+                Some(router) => self.specialise(flows, accesses, || Some(&mut rules.evaluator), ByFrame(router)),
+                None => self.specialise(flows, accesses, || Some(&mut rules.evaluator), other_port),
+            },
+        };
+        if let Some(inspector) = &mut flows.reporter.inspector {
+            inspector.observe_run(&flows.table, self.burst, self.frames, taken);
+        }
+        if unlabelled != 0 {
+            self.show_to_classifier(flows, unlabelled);
+        }
+        taken
+    }
+
     /// `evaluator` is a closure, so that monitors and firewalls each get a loop of their own.
     #[inline(always)]
     fn specialise<'a>(
-        &self,
+        &mut self,
         flows: &mut Flows,
         accesses: &mut Accesses,
         evaluator: impl FnOnce() -> Option<&'a mut Evaluator>,
         router: impl Router,
-    ) -> (Stop, u64) {
+    ) -> (u64, u64) {
         match accesses.fast_detail {
             Detail::None => Vectors::with_best(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::None),
+                move |flows, vectors| self.take(flows, accesses, evaluator(), router, vectors, Detail::None),
             ),
             Detail::Brief => Vectors::with_best(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::Brief),
+                move |flows, vectors| self.take(flows, accesses, evaluator(), router, vectors, Detail::Brief),
             ),
             // The policies that read every detail spend their time elsewhere, so one version serves them.
             Detail::Full => Vectors::with_baseline(
                 flows,
                 #[inline(always)]
-                move |flows, _| self.take(flows, accesses, evaluator(), router, Detail::Full),
+                move |flows, vectors| self.take(flows, accesses, evaluator(), router, vectors, Detail::Full),
             ),
         }
     }
 
-    /// Also says which of the packets the classifier wants to see.
+    /// Says which packets it has taken, and which of them the classifier wants to see.
     #[inline(always)]
-    fn take(
-        &self,
+    fn take<R: Router>(
+        &mut self,
         flows: &mut Flows,
         accesses: &mut Accesses,
         evaluator: Option<&mut Evaluator>,
-        router: impl Router,
+        router: R,
+        vectors: Vectors,
         detail: Detail,
-    ) -> (Stop, u64) {
-        let (&Self { burst, frames, ref places, tracker }, (flows, timers, bindings)) = (self, flows.table.split());
+    ) -> (u64, u64) {
+        let (&mut Self { burst, among, tracker, .. }, (flows, timers, bindings)) = (&mut *self, flows.table.split());
         let accepts = evaluator.map(Evaluator::cached_accepts);
-        let (mut index, mut reason, accesses_behind) =
-            (places.start, SlowReason::Unusual, places.start.wrapping_sub(accesses.len));
-        let mut path = FastPath {
-            burst,
-            flows,
-            timers,
-            tracker,
-            bindings,
-            accepts,
-            router,
-            accesses,
-            accesses_behind,
-            detail,
-            unlabelled: 0,
-        };
-        for frame in &frames[places.clone()] {
-            if path.router.skips(index) {
-                (index, path.accesses_behind) = (index + 1, path.accesses_behind.wrapping_add(1));
+        let mut path =
+            FastPath { burst, flows, timers, tracker, bindings, accepts, router, accesses, detail, unlabelled: 0 };
+        // In a loop of its own, UDP over IPv4 keeps what it needs in registers, and no branch has to guess the protocol.
+        let udp = among & burst.narrow_udp();
+        self.take_each(
+            &mut path,
+            udp,
+            vectors,
+            #[inline(always)]
+            |index| burst.outline(index).as_narrow_udp(),
+        );
+        self.take_each(
+            &mut path,
+            among ^ udp,
+            vectors,
+            #[inline(always)]
+            |index| burst.outline(index),
+        );
+        (self.among, path.unlabelled)
+    }
+
+    #[inline(always)]
+    fn take_each<R: Router>(
+        &mut self,
+        path: &mut FastPath<R>,
+        mut waiting: u64,
+        vectors: Vectors,
+        outline: impl Fn(usize) -> Packet,
+    ) {
+        let frames = self.frames;
+        while let Some((index, frame)) = bits(waiting).next().and_then(|index| Some((index, frames.get(index)?))) {
+            let Err(reason) = path.forward(index, &outline(index), frame) else {
+                waiting &= waiting - 1;
                 continue;
-            }
-            let key = burst.outline(index).key;
-            // Compiled apart from the rest, UDP over IPv4 keeps what it needs in registers.
-            let taken = if (key.protocol() == UDP) & !key.is_wide() {
-                path.forward(index, &Packet { tcp_flags: 0, ..burst.outline(index) }, frame)
-            } else {
-                path.forward(index, &burst.outline(index), frame)
             };
-            if let Err(why) = taken {
-                std::hint::cold_path();
-                reason = why;
-                break;
-            }
-            index += 1;
+            std::hint::cold_path();
+            // After a wrong hint, nothing tells which of the later packets are the flow's translated replies.
+            let is_lost = R::TRANSLATES && reason == SlowReason::LookupMiss;
+            let left = waiting & if is_lost { u64::MAX } else { path.burst.of_same_flow(index, vectors) };
+            bits(left).for_each(|index| self.reasons[index] = reason);
+            (waiting, self.among) = (waiting ^ left, self.among ^ left);
         }
-        if detail != Detail::None {
-            path.accesses.len = index.wrapping_sub(path.accesses_behind);
-        }
-        ((index, reason), path.unlabelled)
     }
 
     #[inline(never)]

@@ -1,7 +1,5 @@
 //! What a firewall has and a monitor lacks: the rules, and the frames and traces that filtering gives rise to.
 
-use std::sync::Arc;
-
 use flowcache_conntrack::fragments::LONGEST_DATAGRAM;
 use flowcache_conntrack::{Flow, FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker, related};
 use flowcache_packet::{
@@ -16,16 +14,9 @@ use crate::gateway::Gateway;
 use crate::outbox::{Emitted, Outbox};
 use crate::record::label_of;
 use crate::reject::{IcmpError, Rejecter, reset_frame};
-use crate::revalidation::NextRules;
+use crate::rules::{NextRules, Rules};
 use crate::settings::{FirewallSettings, Settings};
 use crate::trace::{Explanation, Trace};
-
-/// One worker's copy of a ruleset.
-pub struct Rules {
-    pub evaluator: Evaluator,
-    /// For each rule, a number that means the same rule after a reload.
-    pub numbers: Arc<[u32]>,
-}
 
 pub struct Firewall {
     pub rules: Box<Rules>,
@@ -122,6 +113,12 @@ impl Firewall {
             table[connection].invalidate_verdicts();
         }
         decision
+    }
+
+    /// Otherwise such a frame is simply forwarded.
+    #[inline(always)]
+    pub(crate) fn judges_non_ip(&self) -> bool {
+        self.gateway.is_some() || self.settings.drops_non_ip || self.rules.evaluator.filters_non_ip()
     }
 
     #[inline(never)]

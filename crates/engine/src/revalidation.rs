@@ -11,34 +11,23 @@ use flowcache_conntrack::{Table, steady_ct};
 use flowcache_packet::{Frame, Nanos, VerdictId};
 
 use crate::burst::ParsedBurst;
-use crate::firewall::{Firewall, Rules, with_connection};
+use crate::firewall::{Firewall, with_connection};
+use crate::rules::{FEW_REVALIDATIONS, NextRules, Rules};
 
-const MILLISECOND: Nanos = 1_000_000;
-/// The longest that new rules wait.
-const LONGEST_WAIT: Nanos = 50 * MILLISECOND;
-/// So many revalidations in a millisecond hold no packet up for long.
-const FEW: u32 = 256;
 /// A longer burst means that packets are queuing.
 const SHORT_BURST: usize = 16;
 
-/// Rules that are about to come into force.
-pub struct NextRules {
-    rules: Box<Rules>,
-    deadline: Nanos,
-    /// When the present millisecond ends, and the revalidations in it.
-    next_check: Nanos,
-    revalidated: u32,
-}
-
 impl Firewall {
-    /// Says whether the packet at `index` may now take the fast path.
+    /// Says whether any of these plain packets may now take the fast path.
     #[inline(always)]
-    pub(crate) fn revalidate(&mut self, table: &mut Table, burst: &ParsedBurst, frame: &Frame, index: usize) -> bool {
-        let flow = &table[burst.hint(index)];
+    pub(crate) fn revalidate(&mut self, table: &mut Table, burst: &ParsedBurst, frames: &[Frame], among: u64) -> bool {
         // A gateway's packets show the rules other addresses than they bear, so they take the slow path.
-        flow.cached_verdicts[flow.direction_from(burst.outline(index).flipped)].was_accept()
-            && self.gateway.is_none()
-            && self.replace_verdict(table, burst, frame, index)
+        self.gateway.is_none()
+            && bits(among).fold(false, |any, index| {
+                let flow = &table[burst.hint(index)];
+                let was_accept = flow.cached_verdicts[flow.direction_from(burst.outline(index).flipped)].was_accept();
+                any | (was_accept && self.replace_verdict(table, burst, &frames[index], index))
+            })
     }
 
     /// Revalidates the flows of some plain packets that were just forwarded, if rules are waiting and there is time.
@@ -84,24 +73,13 @@ impl Firewall {
     /// Takes a step towards filtering by `rules`, which it holds meanwhile. Once they are in force, it leaves the old ones
     /// in their place and returns true.
     pub(crate) fn reload(&mut self, rules: &mut Option<Box<Rules>>, table: &mut Table, now: Nanos) -> bool {
-        if let Some(mut waiting) = rules.take_if(|_| self.gateway.is_none() && table.len() > FEW as usize) {
+        if let Some(mut waiting) = rules.take_if(|_| self.gateway.is_none() && table.len() > FEW_REVALIDATIONS) {
             self.rules.evaluator.await_next(&mut waiting.evaluator);
-            let (deadline, next_check) = (now + LONGEST_WAIT, now + MILLISECOND);
-            self.next_rules = Some(NextRules { rules: waiting, deadline, next_check, revalidated: 0 });
+            self.next_rules = Some(NextRules::new(waiting, now));
         }
         if let Some(next) = self.next_rules.take_if(|next| next.is_due(now)) {
             *rules = Some(next.rules);
         }
         rules.as_mut().map(|rules| self.swap_rules(rules, table)).is_some()
-    }
-}
-
-impl NextRules {
-    fn is_due(&mut self, now: Nanos) -> bool {
-        if now < self.next_check {
-            return false;
-        }
-        self.next_check = now + MILLISECOND;
-        std::mem::take(&mut self.revalidated) < FEW || now >= self.deadline
     }
 }

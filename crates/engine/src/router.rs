@@ -8,11 +8,8 @@ use crate::burst::ParsedBurst;
 
 /// What the fast path asks about where a packet goes.
 pub trait Router {
-    /// Whether the packet is not this worker's to take at all.
-    #[inline(always)]
-    fn skips(&self, _index: usize) -> bool {
-        false
-    }
+    /// Whether a flow's two directions may have different keys.
+    const TRANSLATES: bool = false;
 
     /// Whether the packet is the flow's, and if so whether it comes from the second endpoint of the flow's key.
     #[inline(always)]

@@ -18,6 +18,8 @@ const LANES: usize = 8;
 /// As much of a frame as the fields of a tagged TCP segment span.
 const START: usize = 54;
 
+const ARP: u64 = 0x0806;
+
 type Column = [u64; BURST];
 
 #[derive(Zeroable)]
@@ -52,15 +54,16 @@ struct Words {
 struct Shape {
     payload_len: u16,
     transport: u16,
-    header_len: u8,
+    /// All that follows the IP header, unless that is TCP or UDP.
+    header_len: u16,
     tcp_flags: u8,
     flipped: u8,
-    _unused: u8,
 }
 
 /// A bit for each frame of a burst. Only simple frames are in the last three.
 #[derive(Clone, Copy, Default)]
 pub struct Kinds {
+    pub arp: u64,
     pub simple: u64,
     pub tcp: u64,
     pub wrong_ip_checksum: u64,
@@ -87,10 +90,11 @@ impl Columns {
         for index in 0..whole_vectors {
             self.key(index, vlan_bits, hasher);
         }
-        let simple = self.marked(0) & u64::MAX.unbounded_shr((BURST - len) as u32);
+        let [simple, arp] =
+            [self.marked(0), self.marked(4)].map(|mask| mask & u64::MAX.unbounded_shr((BURST - len) as u32));
         let [tcp, wrong_ip_checksum, summed] =
             [self.marked(1), self.marked(2), self.marked(3)].map(|mask| mask & simple);
-        Kinds { simple, tcp, wrong_ip_checksum, summed }
+        Kinds { arp, simple, tcp, wrong_ip_checksum, summed }
     }
 
     /// The length on the wire of the first `len` frames, simple or not.
@@ -99,7 +103,7 @@ impl Columns {
         self.words.wire_len.iter().take(len).map(|&len| u64::from(len)).sum()
     }
 
-    /// Finds a frame's shape and marks, in the order of [`Kinds`].
+    /// Finds a frame's shape, and the marks that become [`Kinds`].
     #[inline(always)]
     fn check(&mut self, index: usize) {
         let words = &self.words;
@@ -118,11 +122,14 @@ impl Columns {
         let quarters = |word: u64| (word >> 16) + (word & 0xffff);
         let sum = (first & 0xffff_ffff) + halves(second) + halves(words.addresses[index]);
         let is_wrong = quarters(quarters(quarters(sum))) != 0xffff;
-        let is_summed = is_tcp | (ports & 0xffff != 0);
-        self.marks[index] =
-            u8::from(is_simple) | u8::from(is_tcp) << 1 | u8::from(is_wrong) << 2 | u8::from(is_summed) << 3;
+        let (is_summed, is_arp) = (is_tcp | (ports & 0xffff != 0), first >> 32 & 0xffff == ARP);
+        self.marks[index] = u8::from(is_simple)
+            | u8::from(is_tcp) << 1
+            | u8::from(is_wrong) << 2
+            | u8::from(is_summed) << 3
+            | u8::from(is_arp) << 4;
         let (payload_len, tcp_flags) = (ip_len.wrapping_sub(20 + header_len), if is_tcp { control & 0xff } else { 0 });
-        self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 40;
+        self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 48;
     }
 
     #[inline(always)]
@@ -135,7 +142,7 @@ impl Columns {
         let (head, flipped) = Key::narrow_head(source, destination, (words.second[index] >> 16) as u8, vlan);
         [self.heads[0][index], self.heads[1][index]] = head;
         self.hashes[index] = hasher.hash_head(head);
-        self.shapes[index] |= u64::from(flipped) << 48;
+        self.shapes[index] |= u64::from(flipped) << 56;
     }
 
     /// The frames that have one mark.
@@ -152,14 +159,13 @@ impl Columns {
         let shape = Shape {
             payload_len: packet.payload_len as u16,
             transport: packet.transport as u16,
-            header_len: header_len as u8,
+            header_len: header_len as u16,
             tcp_flags: packet.tcp_flags,
             flipped: packet.flipped.into(),
-            _unused: 0,
         };
         [self.heads[0][index], self.heads[1][index]] = packet.key.head;
         (self.shapes[index], self.hashes[index]) = (bytemuck::cast(shape), hash);
-        packet.payload_len | packet.transport <= u16::MAX.into() && header_len <= u8::MAX.into()
+        packet.payload_len | packet.transport | header_len <= u16::MAX.into()
     }
 
     /// A plain packet, without its key's tail. Once inlined, it loads only the fields that are used.
@@ -222,7 +228,7 @@ mod tests {
         fn frame()(
             ends in prop::array::uniform2((0..3_u8, 0..3_u16)),
             (is_udp, size, tags) in (any::<bool>(), 8..40_usize, vec(any::<u16>(), 0..3)),
-            (harm, place, byte) in (0..5, 12..50_usize, any::<u8>()),
+            (harm, place, byte) in (0..6, 12..50_usize, any::<u8>()),
         ) -> (Vec<u8>, bool) {
             let [from, to] = ends.map(|(host, port)| format!("10.0.0.{host}:{}", port << 7));
             let bytes = match is_udp {
@@ -234,9 +240,10 @@ mod tests {
                 0 => bytes[place] = byte,
                 1 => bytes[place] ^= 1 << (byte % 8),
                 2 => bytes.truncate(place + 10),
+                3 => bytes[12 + 4 * tags.len()..][..2].copy_from_slice(&[8, 6]),
                 _ => {}
             }
-            let is_simple = harm > 2 && tags.len() < 2 && bytes.len() >= 60;
+            let is_simple = harm > 3 && tags.len() < 2 && bytes.len() >= 60;
             (bytes, is_simple)
         }
     }
@@ -260,6 +267,9 @@ mod tests {
                 );
                 assert_eq!(kinds.simple.unbounded_shr(frames.len() as u32), 0);
                 assert!((0..burst.len()).all(|index| kinds.simple >> index & 1 == 1 || !burst[index].1));
+                for index in flowcache_base::cpu::bits(kinds.arp) {
+                    assert_eq!(format!("{:?}", Packet::of(&frames[index], keying)), format!("{:?}", Packet::default()));
+                }
                 for index in flowcache_base::cpu::bits(kinds.simple) {
                     let (mut packet, bytes) = (Packet::default(), frames[index].bytes);
                     assert!(packet.read(&frames[index], keying));

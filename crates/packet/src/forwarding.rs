@@ -92,6 +92,19 @@ impl Forwarding {
         let network = self.link.map_or(self.layout.network.into(), |link| link.len());
         self.link.iter().for_each(|link| link.write(frame, self.layout.is_ipv6));
         let Some(datagram) = frame.get_mut(network..) else { return };
+        let is_usual = self.decrements_ttl & (self.translate == Translate::Packet) & (self.layout.ip_header_len == 20);
+        match datagram.first_chunk_mut::<40>() {
+            // With its length and its layout known, IPv4 needs no checks.
+            Some(headers) if is_usual && matches!(self.layout.protocol, TCP | UDP) => {
+                decrement_ttl(headers, false);
+                translate(headers, Layout { ip_header_len: 20, is_ipv6: false, ..self.layout }, &self.tuple);
+            }
+            _ => self.apply_to_any(datagram),
+        }
+    }
+
+    #[inline(always)]
+    fn apply_to_any(&self, datagram: &mut [u8]) {
         if self.decrements_ttl {
             decrement_ttl(datagram, self.layout.is_ipv6);
         }

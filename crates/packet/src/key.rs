@@ -85,6 +85,12 @@ impl Key {
         (head, source > destination)
     }
 
+    /// The same key, if it is of this protocol and not wide.
+    #[inline(always)]
+    pub(super) fn as_narrow(self, protocol: u8) -> Self {
+        Self { head: [self.head[0], self.head[1] & !(0xff | WIDE | IPV6) | u64::from(protocol)], ..self }
+    }
+
     /// Any packet's key, and whether the source is its second endpoint.
     #[inline]
     pub(super) fn new(ip: IpHeader, ports: Ports, scope: Scope, digest: u32) -> (Self, bool) {
@@ -150,6 +156,7 @@ impl Key {
     }
 
     /// Whether they are real ports, rather than ICMP's stand-ins.
+    #[inline(always)]
     pub fn has_transport_ports(&self) -> bool {
         self.has_ports() && matches!(self.protocol(), TCP | UDP | SCTP)
     }

@@ -60,6 +60,12 @@ impl Packet {
         self.fault.get_or_insert(fault);
     }
 
+    /// Tells the compiler what the caller knows: that it is UDP, under a key that is not wide.
+    #[inline(always)]
+    pub fn as_narrow_udp(self) -> Self {
+        Self { key: self.key.as_narrow(protocol::UDP), tcp_flags: 0, network: self.transport.wrapping_sub(20), ..self }
+    }
+
     pub fn source(&self) -> Endpoint {
         self.key.endpoint(self.flipped)
     }

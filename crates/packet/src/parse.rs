@@ -7,7 +7,7 @@ use crate::fault::Fault;
 use crate::frame::Frame;
 use crate::key::{IpHeader, Key, Keying, Ports};
 use crate::packet::{Packet, Part};
-use crate::protocol::{self, SCTP, TCP, UDP};
+use crate::protocol::{SCTP, TCP, UDP};
 use crate::scope::Scope;
 use crate::view::View;
 use crate::{icmp, ipv4, ipv6, link, plain_ipv6, transport};
@@ -38,11 +38,14 @@ impl Packet {
     }
 
     fn is_plain(&self) -> bool {
-        let is_sound = self.part == Part::Whole && self.fault.is_none();
+        self.is_bare() && matches!(self.key.protocol(), TCP | UDP)
+    }
+
+    /// Whether it is sound and whole, and its IP header has no options.
+    #[inline]
+    pub fn is_bare(&self) -> bool {
         let bare_header = if self.key.is_ipv6() { 40 } else { 20 };
-        is_sound
-            && matches!(self.key.protocol(), protocol::TCP | protocol::UDP)
-            && self.transport - self.network == bare_header
+        self.part == Part::Whole && self.fault.is_none() && self.transport - self.network == bare_header
     }
 
     /// Reads as far as the outermost IP packet.

@@ -82,9 +82,9 @@ fn replace_bytes(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
 /// Corrects the checksum at `at`, and returns what that in turn changed.
 #[inline(always)]
 pub fn correct(frame: &mut [u8], at: usize, change: Change) -> Change {
-    let Some(&[high, low]) = frame.get(at..at + 2).filter(|_| !change.0.is_multiple_of(0xffff)) else {
-        return Change::default();
-    };
-    let sum = (change.0 + u64::from(!u16::from_be_bytes([high, low]))) % 0xffff;
-    replace(frame, at, &(if sum == 0 { 0 } else { !sum as u16 }).to_be_bytes())
+    let Some(&[high, low]) = frame.get(at..at + 2) else { return Change::default() };
+    let sum = change.0 + u64::from(!u16::from_be_bytes([high, low]));
+    let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+    let sum = sum + u32::from(carry);
+    replace(frame, at, &(!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes())
 }

@@ -1,5 +1,7 @@
 //! A packet's addresses and ports in the order in which it bears them, as NAT reads and writes them.
 
+use std::hint::select_unpredictable;
+
 use crate::icmp::is_icmp;
 use crate::key::{Endpoint, IpHeader, Key, Ports, address_of, bits_of};
 use crate::protocol::{SCTP, TCP, UDP};
@@ -10,10 +12,19 @@ pub const SOURCE: usize = 0;
 pub const DESTINATION: usize = 1;
 
 /// IPv4 sits in an address's low bits. An ICMP query's identifier is the asker's port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, Eq, Hash)]
+#[expect(clippy::derived_hash_with_manual_eq, reason = "it compares the same fields")]
 pub struct Tuple {
     pub addresses: [u128; 2],
     pub ports: [u16; 2],
+}
+
+/// Word by word: a wider load of a tuple that was just written would wait for every earlier store.
+impl PartialEq for Tuple {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.has_same(SOURCE, other) && self.has_same(DESTINATION, other)
+    }
 }
 
 impl Tuple {
@@ -22,6 +33,13 @@ impl Tuple {
             addresses: [source, destination].map(|end| bits_of(end.address)),
             ports: [source.port, destination.port],
         }
+    }
+
+    /// From the head of an IPv4 key. It stays in registers, where an index into the head would send it through memory.
+    #[inline(always)]
+    pub fn of_head([first, second]: [u64; 2], from_second: bool) -> Self {
+        let (from, to) = select_unpredictable(from_second, (second, first), (first, second));
+        Self { addresses: [(from >> 32).into(), (to >> 32).into()], ports: [(from >> 16) as u16, (to >> 16) as u16] }
     }
 
     /// That of a reply.
@@ -53,14 +71,27 @@ impl Key {
     /// The tuple of a packet from the first or second endpoint.
     #[inline(always)]
     pub fn tuple(&self, from_second: bool) -> Tuple {
-        let ends = [from_second, !from_second];
-        Tuple { addresses: ends.map(|end| self.address_bits(end)), ports: ends.map(|end| self.port(end)) }
+        if self.is_ipv6() {
+            let (addresses, ports) = (self.address_bits(from_second), self.port(from_second));
+            return Tuple {
+                addresses: [addresses, self.address_bits(!from_second)],
+                ports: [ports, self.port(!from_second)],
+            };
+        }
+        Tuple::of_head(self.head, from_second)
     }
 
     /// The key that a packet from the first or second endpoint has once it bears `tuple`, and whether its sender is then
     /// the second endpoint.
-    #[inline]
+    #[inline(always)]
     pub fn with_tuple(&self, from_second: bool, tuple: &Tuple) -> (Self, bool) {
+        if !self.is_wide() && self.has_transport_ports() {
+            let end = |end: usize| (tuple.addresses[end] as u64) << 32 | u64::from(tuple.ports[end]) << 16;
+            let (source, destination) = (end(SOURCE), end(DESTINATION));
+            let head =
+                [source.min(destination) | self.head[0] & 0xffff, source.max(destination) | self.head[1] & 0xffff];
+            return (Self { head, tail: [0; 4] }, source > destination);
+        }
         keyed(tuple, self.protocol(), self.is_ipv6(), self.has_ports(), from_second, self.scope())
     }
 
@@ -73,7 +104,7 @@ impl Key {
     }
 }
 
-#[inline]
+#[inline(never)]
 fn keyed(tuple: &Tuple, protocol: u8, is_ipv6: bool, has_ports: bool, is_answer: bool, scope: Scope) -> (Key, bool) {
     let Tuple { addresses: [source, destination], ports: [from, to] } = *tuple;
     let ports = match (has_ports, is_icmp(protocol, is_ipv6)) {

@@ -3,7 +3,7 @@
 use flowcache_base::cpu::Vectors;
 
 use super::Feature;
-use crate::{Access, Counts, Directory, Ignores, Sets, Shape};
+use crate::{Access, Counts, Directory, Mode, Sets, Shape};
 
 /// The default policy's weights. A table is as long as any row number, so that a lookup needs no check. Snapshots name
 /// a feature by its table's place, so one that changes its meaning needs a new number there.
@@ -36,14 +36,13 @@ pub trait BurstPolicy {
     /// Takes packets through the cache. The outcome must not depend on how they are split between calls.
     fn run(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts;
 
-    fn ignores(&self) -> Ignores {
-        Ignores::Nothing
+    /// It must last for the whole of the next burst.
+    fn mode(&self) -> Mode {
+        Mode::Replace
     }
 
-    /// Counts packets that it ignores, as `run` would have.
-    fn count_ignored(&mut self, _packets: usize) -> Counts {
-        Counts::default()
-    }
+    /// Takes note of packets that it was not shown, outside [`Mode::Replace`].
+    fn count_probed(&mut self, _probed: Counts) {}
 
     /// What it has learnt, if a snapshot can hold that.
     fn weights(&mut self) -> Option<&mut WeightTables> {
@@ -98,16 +97,17 @@ pub(super) fn visit_each(
 
 /// A policy behind a pointer: one indirect call for each burst, with the policy inlined in the loop.
 pub trait DynPolicy: Send {
-    /// Also says what it ignores of the next burst.
-    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], ignored: usize) -> (Counts, Ignores);
+    /// Also gives its mode for the next burst.
+    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], probed: Counts) -> (Counts, Mode);
     /// The same policy on one of the lab's directories.
     fn run_on_directory(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts;
     fn weight_tables(&mut self) -> Option<&mut WeightTables>;
 }
 
 impl<P: BurstPolicy + Send> DynPolicy for P {
-    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], ignored: usize) -> (Counts, Ignores) {
-        let mut counts = self.count_ignored(ignored);
+    fn run_burst(&mut self, sets: &mut Sets, accesses: &[Access], probed: Counts) -> (Counts, Mode) {
+        let mut counts = Counts { stood_down: probed.hits + probed.misses, ..probed };
+        self.count_probed(counts);
         if !accesses.is_empty() {
             counts += Vectors::with_best(
                 self,
@@ -115,7 +115,7 @@ impl<P: BurstPolicy + Send> DynPolicy for P {
                 move |policy, vectors| policy.run(&mut sets.open(vectors), accesses),
             );
         }
-        (counts, self.ignores())
+        (counts, self.mode())
     }
 
     fn run_on_directory(&mut self, directory: &mut dyn Directory, accesses: &[Access]) -> Counts {

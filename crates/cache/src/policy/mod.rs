@@ -26,7 +26,7 @@ pub use common::{Clock, per_entry, per_set};
 pub use feature::Feature;
 pub use interface::{BurstPolicy, DynPolicy, Place, Policy, Setup, WeightTables};
 
-use crate::{Access, Counts, Detail, Directory, Ignores};
+use crate::{Access, Counts, Detail, Directory, Mode};
 use common::lowest;
 use feature::row_of;
 

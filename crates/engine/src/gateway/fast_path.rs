@@ -10,10 +10,7 @@ use crate::burst::ParsedBurst;
 use crate::router::Router;
 
 impl Router for &mut Gateway {
-    #[inline(always)]
-    fn skips(&self, index: usize) -> bool {
-        self.foreign >> (index % 64) & 1 == 1
-    }
+    const TRANSLATES: bool = true;
 
     #[inline(always)]
     fn sender(
@@ -59,7 +56,11 @@ impl Router for &mut Gateway {
         };
         self.out_ports[index % 64] = exit.port;
         self.forwardings[index % 64] = Forwarding {
-            tuple: binding.leaving_tuple(flow, way),
+            tuple: if packet.key.is_wide() {
+                binding.leaving_tuple(flow, way)
+            } else {
+                binding.narrow_leaving_tuple(flow, way)
+            },
             translate: if binding.is_translated() { Translate::Packet } else { Translate::Nothing },
             link,
             decrements_ttl: true,

@@ -40,8 +40,6 @@ pub struct Gateway {
     pub(crate) out_ports: [u8; BURST],
     pub(crate) forwardings: [Forwarding; BURST],
     unchanged: u64,
-    /// Those that go to another worker, and take neither path here.
-    pub(crate) foreign: u64,
     /// The address that SNAT gave last, in IPv4 and in IPv6.
     pub(crate) last_sources: [u128; 2],
     /// That of the slow path's packet.
@@ -70,7 +68,6 @@ impl Gateway {
             out_ports: [0; BURST],
             forwardings: [Forwarding::default(); BURST],
             unchanged: 0,
-            foreign: 0,
             last_sources: [0; 2],
             pending: None,
             routed: None,
@@ -133,23 +130,19 @@ impl Gateway {
     /// Starts loading what a burst needs besides its flows, and picks out the plain packets of other workers' connections.
     #[inline]
     pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, frames: &[Frame], table: &Table) -> u64 {
-        let mut unknown = 0;
-        for index in 0..frames.len() {
-            table.prefetch_binding(burst.hint(index));
-            unknown |= u64::from(burst.hint(index) == SCRATCH) << index;
-        }
-        (unknown, self.foreign) = (unknown & burst.plain, 0);
+        (0..frames.len()).for_each(|index| table.prefetch_binding(burst.hint(index)));
+        let (unknown, mut foreign) = (burst.unknown, 0);
         bits(unknown).for_each(|index| table.prefetch_owner(burst.hash(index)));
         if self.owners.as_ref().is_some_and(|owners| owners.has_several_workers()) {
             for index in bits(unknown).filter(|&index| frames[index].in_port < TAPS) {
                 let owner = table.other_owner(burst.hash(index), burst.outline(index).flipped, frames[index].time);
                 if let Some(Owner::Worker(worker)) = owner {
-                    (self.foreign, self.out_ports[index]) = (self.foreign | 1 << index, WORKERS + worker);
+                    (foreign, self.out_ports[index]) = (foreign | 1 << index, WORKERS + worker);
                 }
             }
         }
         // A new connection's translated key is in another bucket. Most get the address that the last one did.
-        for index in bits(unknown & !self.foreign) {
+        for index in bits(unknown & !foreign) {
             let (key, from_second) = (burst.key(index), burst.outline(index).flipped);
             let mut tuple = key.tuple(from_second);
             tuple.addresses[SOURCE] = self.last_sources[usize::from(key.is_ipv6())];
@@ -157,8 +150,8 @@ impl Gateway {
             table.prefetch_bucket(hash);
             table.prefetch_owner(hash);
         }
-        self.unchanged = self.foreign;
-        self.foreign
+        self.unchanged = foreign;
+        foreign
     }
 
     /// Takes note of what the slow path has made of one of the burst's frames.

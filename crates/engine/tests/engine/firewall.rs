@@ -271,9 +271,9 @@ fn each_packet_is_counted_under_its_path() {
         let counted = SlowReason::VARIANTS.iter().copied().zip(rig.finish().slow_path);
         counted.filter(|&(_, packets)| packets > 0).collect::<Vec<_>>()
     };
-    assert_eq!(slow_path("", ""), [("unusual", 1), ("lookup_miss", 1), ("state_change", 2)]);
+    assert_eq!(slow_path("", ""), [("lookup_miss", 2), ("state_change", 2)]);
     assert_eq!(slow_path("meta length 1 drop", ""), slow_path("", ""));
-    assert_eq!(slow_path("limit rate 1/second", "")[3], ("no_cached_verdict", 10));
+    assert_eq!(slow_path("limit rate 1/second", "")[2], ("no_cached_verdict", 10));
     let raw = "\n}\nchain raw { type filter hook prerouting priority raw; ip saddr 10.9.0.0/16 drop; tcp flags & (syn|rst) == syn|rst drop";
     // The server's first plain acknowledgement never comes, and the client's is the handshake's last packet.
     assert_eq!(slow_path("", raw), slow_path("", ""));

@@ -39,7 +39,7 @@ impl Simulation {
 
     pub fn run(&mut self, accesses: &[Access]) -> Counts {
         match &mut self.storage {
-            Storage::Dataplane(sets) => self.policy.run_burst(sets, accesses, 0).0,
+            Storage::Dataplane(sets) => self.policy.run_burst(sets, accesses, Counts::default()).0,
             Storage::Any(sets) => self.policy.run_on_directory(sets, accesses),
         }
     }

@@ -13,7 +13,7 @@ use super::verdict_cache::{CachedAccepts, VerdictCache};
 use super::walk::{Effects, Purpose, Walk};
 use super::wildcards::Wildcards;
 use crate::rule::PacketInfo;
-use crate::ruleset::{Decision, Hits, RuleId, Ruleset, Uses};
+use crate::ruleset::{Decision, Hits, Pipeline, Route, RuleId, Ruleset, Traffic, Uses};
 
 pub struct Evaluator {
     pub(super) generation: Generation,
@@ -79,6 +79,14 @@ impl Evaluator {
         self.has_raw_chains
     }
 
+    /// Whether frames that are not IP meet any chain.
+    #[inline]
+    pub fn filters_non_ip(&self) -> bool {
+        let Pipeline { raw, filter } =
+            &self.generation.ruleset.pipelines[Route::Forwarded as usize][Traffic::Other as usize];
+        !raw.is_empty() || !filter.is_empty()
+    }
+
     #[inline]
     pub fn tests_labels(&self) -> bool {
         self.uses.labels
@@ -135,7 +143,7 @@ impl Evaluator {
         self.cache.cached_accepts()
     }
 
-    /// Finds the cached verdict that replaces a stale one, for a sound packet of TCP or UDP that is new or established.
+    /// Finds the cached verdict that replaces a stale one, for a sound packet that is new or established.
     /// Nothing is counted, logged or spent from a limit.
     #[inline]
     pub fn revalidate(&mut self, info: &PacketInfo) -> VerdictId {

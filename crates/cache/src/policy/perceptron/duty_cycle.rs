@@ -1,24 +1,15 @@
 //! When the predictor runs. Periods end at fixed packet counts, so bursts do not move them.
 
 use super::thrashing::ThrashDetector;
-use crate::{Access, Counts};
+use crate::{Access, Counts, Mode};
 
 /// With under one miss in this many packets, the flows fit and there is nothing to predict.
 const RARE: usize = 64;
 /// So many such periods in a row show that it is no mere lull.
-const PERIODS_BEFORE_REST: u32 = 8;
+const PERIODS_BEFORE_FREEZING: u32 = 8;
 /// A bypass lasts this fraction of the thrashing before it, which bounds the hits that it can lose.
 const BYPASS_SHARE: usize = 32;
 const MAX_BYPASS: usize = 1 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Predict,
-    /// Nearly everything hits, so only misses change anything.
-    Rest,
-    /// Hardly anything hits, so packets bypass the cache.
-    Bypass,
-}
 
 pub struct DutyCycle {
     pub mode: Mode,
@@ -39,7 +30,7 @@ impl DutyCycle {
     pub fn new(entries: usize) -> Self {
         let (period, thrashing) = ((2 * entries).max(4096), ThrashDetector::new(entries));
         Self {
-            mode: Mode::Predict,
+            mode: Mode::Replace,
             period,
             left: period,
             hits: 0,
@@ -59,7 +50,7 @@ impl DutyCycle {
     /// `accesses` may leave out the packets for which the predictor did not run.
     #[inline(always)]
     pub fn count(&mut self, accesses: &[Access], Counts { hits, misses, .. }: Counts) {
-        if self.mode == Mode::Predict {
+        if self.mode == Mode::Replace {
             self.thrashing.watch(accesses);
         }
         self.hits += hits as usize;
@@ -77,11 +68,11 @@ impl DutyCycle {
             if self.period.saturating_sub(hits) * RARE < self.period { self.fitted.saturating_add(1) } else { 0 };
         let says_little = std::mem::replace(&mut self.is_warming_up, was_bypassed) || was_bypassed;
         (self.mode, self.left) = match is_thrashing {
-            _ if says_little => (Mode::Predict, self.period),
+            _ if says_little => (Mode::Replace, self.period),
             true => (Mode::Bypass, self.next_bypass()),
             false => {
                 self.thrashed = 0;
-                (if self.fitted >= PERIODS_BEFORE_REST { Mode::Rest } else { Mode::Predict }, self.period)
+                (if self.fitted >= PERIODS_BEFORE_FREEZING { Mode::Frozen } else { Mode::Replace }, self.period)
             }
         };
     }

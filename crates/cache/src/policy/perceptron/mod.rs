@@ -11,21 +11,14 @@ mod weights;
 
 use flowcache_packet::BURST;
 
-use super::{Access, BurstPolicy, Counts, Directory, Ignores, Setup, WeightTables};
-use duty_cycle::{DutyCycle, Mode};
+use super::interface::visit_each;
+use super::{Access, BurstPolicy, Counts, Directory, Mode, Setup, WeightTables};
+use duty_cycle::DutyCycle;
 use predictor::Predictor;
 
 pub struct Perceptron {
     predictor: Predictor,
     duty_cycle: DutyCycle,
-}
-
-impl Perceptron {
-    #[inline(always)]
-    fn ignored(&self, packets: usize) -> Counts {
-        let (packets, is_hit) = (packets as u64, self.duty_cycle.mode == Mode::Rest);
-        Counts { hits: if is_hit { packets } else { 0 }, misses: if is_hit { 0 } else { packets }, stood_down: packets }
-    }
 }
 
 impl BurstPolicy for Perceptron {
@@ -38,10 +31,11 @@ impl BurstPolicy for Perceptron {
         let mut total = Counts::default();
         while !accesses.is_empty() {
             let (now, later) = accesses.split_at(accesses.len().min(self.duty_cycle.left_in_period()));
+            let stood_down = now.len() as u64;
             let counts = match self.duty_cycle.mode {
-                Mode::Predict => self.predictor.run(directory, now),
-                Mode::Rest => self.predictor.rest(directory, now),
-                Mode::Bypass => self.ignored(now.len()),
+                Mode::Replace => self.predictor.run(directory, now),
+                Mode::Frozen => Counts { stood_down, ..visit_each(directory, now, |_, _, _| None) },
+                Mode::Bypass => Counts { hits: 0, misses: stood_down, stood_down },
             };
             self.duty_cycle.count(now, counts);
             total += counts;
@@ -50,19 +44,13 @@ impl BurstPolicy for Perceptron {
         total
     }
 
-    fn ignores(&self) -> Ignores {
-        match self.duty_cycle.mode {
-            Mode::Rest if self.duty_cycle.left_in_period() >= BURST => Ignores::Hits,
-            Mode::Bypass if self.duty_cycle.left_in_period() >= BURST => Ignores::Everything,
-            _ => Ignores::Nothing,
-        }
+    fn mode(&self) -> Mode {
+        if self.duty_cycle.left_in_period() >= BURST { self.duty_cycle.mode } else { Mode::Replace }
     }
 
     #[inline(always)]
-    fn count_ignored(&mut self, packets: usize) -> Counts {
-        let counts = self.ignored(packets);
-        self.duty_cycle.count(&[], counts);
-        counts
+    fn count_probed(&mut self, probed: Counts) {
+        self.duty_cycle.count(&[], probed);
     }
 
     fn weights(&mut self) -> Option<&mut WeightTables> {

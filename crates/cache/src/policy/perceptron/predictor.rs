@@ -5,9 +5,8 @@ use flowcache_base::cpu;
 use super::weights::{self, Rows, Weights};
 use crate::WAYS;
 use crate::policy::history::{History, Reuse};
-use crate::policy::interface::visit_each;
 use crate::policy::set_dueling::SetDueling;
-use crate::policy::{Access, Counts, Directory, Place, Policy, Setup, WeightTables, per_entry};
+use crate::policy::{Access, Place, Policy, Setup, WeightTables, per_entry};
 
 /// A flow is back "soon" if fewer than this many others for each way have used its set.
 const HISTORY: usize = 2;
@@ -45,13 +44,6 @@ impl Predictor {
         &mut self.learner.weights.tables
     }
 
-    /// Takes packets while nearly all of them hit. A hit then writes no stamp, and a miss is not scored.
-    #[inline(always)]
-    pub fn rest(&mut self, directory: &mut (impl Directory + ?Sized), accesses: &[Access]) -> Counts {
-        let visit = |at, way: Option<usize>, access: &Access| way.is_none().then(|| self.replace(at, 0, access));
-        Counts { stood_down: accesses.len() as u64, ..visit_each(directory, accesses, visit) }
-    }
-
     /// How far to shift a packet's stamp.
     #[inline(always)]
     fn lead(&mut self, at: Place, hash: u64, rows: Rows, is_hit: bool) -> i32 {
@@ -66,15 +58,6 @@ impl Predictor {
     #[inline(always)]
     fn stamp(&self, lead: i32, access: &Access) -> u32 {
         self.clock.wrapping_add_signed(lead) & !GAP | u32::from(access.gap) & GAP
-    }
-
-    /// Gives a missed flow the way with the earliest stamp.
-    #[inline(always)]
-    fn replace(&mut self, at: Place, lead: i32, access: &Access) -> usize {
-        self.clock = self.clock.wrapping_add(self.ticks_per_miss);
-        let (way, _) = cpu::furthest_behind(at.of(&mut self.stamps), self.clock.wrapping_add(MAX_LEAD));
-        self.stamps[at.index(way)] = self.stamp(lead, access);
-        way
     }
 }
 
@@ -122,6 +105,9 @@ impl Policy for Predictor {
     #[inline(always)]
     fn miss(&mut self, at: Place, access: &Access) -> Option<usize> {
         let lead = self.lead(at, access.hash, weights::rows(access, 0), false);
-        Some(self.replace(at, lead, access))
+        self.clock = self.clock.wrapping_add(self.ticks_per_miss);
+        let (way, _) = cpu::furthest_behind(at.of(&mut self.stamps), self.clock.wrapping_add(MAX_LEAD));
+        self.stamps[at.index(way)] = self.stamp(lead, access);
+        Some(way)
     }
 }

@@ -1,0 +1,142 @@
+//! A burst's way through the engine.
+//!
+//! The fast path goes first and takes all that it can, and the slow path then takes the rest in order. Each flow's packets
+//! keep their order, and what the fast path does to one flow tells no other anything. So the results are those of taking
+//! the packets one by one.
+
+use flowcache_base::cpu::{Vectors, bits};
+use flowcache_packet::{BURST, Frame, Outcome};
+
+use super::Engine;
+use crate::burst::all;
+use crate::counts::SlowReason;
+use crate::fast_path::Run;
+use crate::slow_path::SlowPath;
+
+/// What has become of a burst's frames so far, with a bit for each.
+struct Tally {
+    fast: u64,
+    accepted: u64,
+    forwarded: u64,
+    /// Those whose flow was where the flow cache said.
+    probe_hits: u64,
+    /// For those that the fast path has left.
+    reasons: [SlowReason; BURST],
+}
+
+impl Engine {
+    /// Gives each frame of a burst its outcome. Bit `i` of the answer is set if frame `i` is to be forwarded now.
+    pub fn process(&mut self, frames: &[Frame]) -> u64 {
+        // 1. Parse the frames, and look their flows up.
+        Vectors::with_best(
+            self,
+            #[inline(always)]
+            |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
+        );
+
+        // 2. Set aside those that take neither path: another worker's, and those that are not IP and meet no rule.
+        let gateway = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut());
+        let foreign = gateway.map_or(0, |gateway| gateway.begin_burst(&self.burst, frames, &self.flows.table));
+        bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
+        let (forwarded, Self { burst, .. }) = (all(frames.len()), &*self);
+        let (accepted, probe_hits) = (forwarded & !foreign, forwarded & !burst.uncached & !burst.flowless);
+        let mut tally = Tally { fast: 0, accepted, forwarded, probe_hits, reasons: [SlowReason::LookupMiss; BURST] };
+        let mut waiting = accepted & !if self.judges_non_ip() { 0 } else { burst.not_ip };
+        self.accesses.begin(accepted & !burst.flowless, self.cache.mode());
+        self.openers = 0;
+        self.rewrites.clear();
+
+        // 3. Take the others by the two paths, as far as each that no later packet may overtake.
+        let barriers = self.barriers();
+        while waiting != 0 {
+            let stretch = waiting & (barriers & waiting ^ (barriers & waiting).wrapping_sub(1));
+            let left = stretch & !self.take_fast(frames, stretch, &mut tally);
+            if left != 0 {
+                if std::mem::take(&mut self.is_fast_only) {
+                    return 0;
+                }
+                self.take_slowly(frames, left, &mut tally);
+            }
+            waiting ^= stretch;
+        }
+
+        // 4. Count them, and tell the flow cache.
+        self.counts.accepted += u64::from(tally.accepted.count_ones());
+        self.counts.probe_hits += u64::from((tally.probe_hits & !self.openers).count_ones());
+        let probed = self.accesses.finish(tally.fast, self.burst.uncached);
+        self.cache.update(self.accesses.as_slice(), probed);
+
+        // 5. Get ready for new rules, if any are waiting.
+        let Some(firewall) = &mut self.firewall else { return tally.forwarded };
+        firewall.revalidate_ahead(&mut self.flows.table, &self.burst, frames, tally.fast);
+        if firewall.settings.dry_run {
+            self.rewrites.clear();
+            return forwarded;
+        }
+        tally.forwarded
+    }
+
+    #[inline(always)]
+    fn judges_non_ip(&self) -> bool {
+        self.is_traced || self.firewall.as_ref().is_some_and(|firewall| firewall.judges_non_ip())
+    }
+
+    /// The packets that may change another flow than the lookup found for them: those that are not plain, such as fragments,
+    /// and ICMP errors if the rules may mark the connections that those quote.
+    #[inline(always)]
+    fn barriers(&self) -> u64 {
+        let may_mark = self.firewall.as_ref().is_some_and(|firewall| firewall.rules.evaluator.reads_connections());
+        !(self.burst.plain | self.burst.flowless) | if may_mark { self.burst.portless } else { 0 }
+    }
+
+    /// Says which of the frames the fast path has taken.
+    #[inline(always)]
+    fn take_fast(&mut self, frames: &[Frame], among: u64, tally: &mut Tally) -> u64 {
+        let Self { burst, accesses, flows, tracker, firewall, .. } = self;
+        let (mut among, reasons) =
+            (if self.is_traced { 0 } else { among & burst.plain & !burst.unknown }, &mut tally.reasons);
+        for is_last_try in [false, true] {
+            let taken =
+                Run { burst, frames, among, tracker, reasons }.forward(flows, firewall.as_deref_mut(), accesses);
+            (tally.fast, among) = (tally.fast | taken, among ^ taken);
+            // A verdict that can be revalidated, as after a reload, puts its packet back on the fast path.
+            let lacks_verdict = |index: usize| u64::from(reasons[index] == SlowReason::NoCachedVerdict) << index;
+            let stale = bits(among).fold(0, |mask, index| mask | lacks_verdict(index));
+            let Some(firewall) = firewall.as_deref_mut().filter(|_| !is_last_try && !self.is_fast_only) else { break };
+            if !firewall.revalidate(&mut flows.table, burst, frames, stale) {
+                break;
+            }
+        }
+        tally.fast
+    }
+
+    #[inline(never)]
+    fn take_slowly(&mut self, frames: &[Frame], among: u64, tally: &mut Tally) {
+        let Self { burst, accesses, flows, tracker, defrag, counts, .. } = self;
+        burst.prefetch_for_slow_path(among & burst.plain & !burst.unknown, flows);
+        for index in bits(among) {
+            let reason = match burst.plain >> index & 1 {
+                _ if self.is_traced => SlowReason::Traced,
+                0 => SlowReason::Unusual,
+                _ => tally.reasons[index],
+            };
+            let (arrival, opened) = (burst.arrival(frames, index), flows.opened);
+            accesses.index = index;
+            let mut slow_path = SlowPath { flows, tracker, firewall: self.firewall.as_deref_mut(), accesses, counts };
+            let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
+
+            if let Some(Outcome::Forward { rewrite: Some(rewrite), .. }) = outcome {
+                self.rewrites.push((index, rewrite));
+            }
+            tally.accepted ^= u64::from(!outcome.is_some_and(Outcome::is_accepted)) << index;
+            if let Some(firewall) = self.firewall.as_deref_mut() {
+                let out_port = outcome.and_then(|outcome| firewall.way_out(outcome, arrival.frame.in_port));
+                firewall.gateway.iter_mut().for_each(|gateway| gateway.note_outcome(index, out_port));
+                tally.forwarded ^= u64::from(out_port.is_none()) << index;
+            }
+            tally.probe_hits &= !(u64::from(!accesses.went_to(arrival.hint)) << index);
+            self.openers |= u64::from(flows.opened != opened) << index;
+            counts.slow_path[reason as usize] += u64::from(!matches!(outcome, Some(Outcome::Worker(_))));
+        }
+    }
+}
