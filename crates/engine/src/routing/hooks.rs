@@ -48,7 +48,7 @@ impl Routing<'_> {
             self.translate_destination(transit)?;
         }
         self.run(Stage::AfterDnat, transit)?;
-        let egress = self.route(transit)?;
+        let egress = self.route(transit).map_err(|stop| self.end_if_masqueraded(transit, stop))?;
         self.check_limits(transit, &egress)?;
         (transit.out_interface, transit.path_mtu) = (egress.interface, self.path_mtu(transit, &egress));
         self.run(Stage::Forward, transit)?;
@@ -267,6 +267,20 @@ impl Routing<'_> {
         }
         self.tracker.disconnect(&mut self.flows.table, slot, self.shown.time);
         Err(Stop::Drop(DropCause::NatAddress, None))
+    }
+
+    /// So does one whose route now leaves by an interface of Linux's, which would keep the old address if it took over.
+    #[cold]
+    fn end_if_masqueraded(&mut self, transit: &Transit, stop: Stop) -> Stop {
+        match (stop, transit.connection) {
+            (Stop::Linux, Some(FlowRef { slot, direction: Direction::Original }))
+                if self.flows.table.binding(slot).is_some_and(|binding| binding.is_masqueraded()) =>
+            {
+                self.tracker.disconnect(&mut self.flows.table, slot, self.shown.time);
+                Stop::Drop(DropCause::NatAddress, None)
+            }
+            _ => stop,
+        }
     }
 
     /// Takes the new connection's tuples.

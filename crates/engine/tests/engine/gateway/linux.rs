@@ -49,18 +49,32 @@ fn the_later_of_two_connections_is_translated_whoever_owns_it() {
     }
 }
 
+fn route_by_a_tunnel(router: &mut Router) {
+    let tunnel = Link { index: 99, attachment: None, ..Link::port(9, "wg0") };
+    router.rib.set_links([links(), vec![tunnel]].concat());
+    router.route("198.51.100.0/24", RouteEntry::unicast(99, None));
+}
+
+#[test]
+fn a_masqueraded_connection_begins_again_in_linux_when_its_route_moves_there() {
+    let mut router = Router::new(1, &nat_rules("", "", MASQUERADE));
+    (0..3).for_each(|_| router.forwards(LAN, udp(HOST, REMOTE, 1), WAN, udp(PUBLIC, REMOTE, 1)));
+    route_by_a_tunnel(&mut router);
+    assert_eq!(router.send(LAN, udp(HOST, REMOTE, 1)), []);
+    assert_eq!(router.one(LAN, udp(HOST, REMOTE, 1)).0, TAPS + LAN);
+    assert_eq!((router.drops(DropCause::NatAddress), router.counts().gateway.left_to_linux), (1, 0));
+}
+
 #[test]
 fn a_connection_reaches_linux_only_after_it_has_been_handed_over() {
-    for is_obstacle in [false, true] {
-        let mut router = Router::new(1, &nat_rules("", "", MASQUERADE));
+    for (is_obstacle, nat) in [(false, "oifname wan snat ip to 203.0.113.1"), (true, MASQUERADE)] {
+        let mut router = Router::new(1, &nat_rules("", "", nat));
         (0..3).for_each(|_| router.forwards(LAN, udp(HOST, REMOTE, 1), WAN, udp(PUBLIC, REMOTE, 1)));
         assert!(router.workers[0].take_for_linux(1, router.now).is_none());
         if is_obstacle {
             router.workers[0].gateway().unwrap().leave_all_to_linux(true);
         } else {
-            let tunnel = Link { index: 99, attachment: None, ..Link::port(9, "wg0") };
-            router.rib.set_links([links(), vec![tunnel]].concat());
-            router.route("198.51.100.0/24", RouteEntry::unicast(99, None));
+            route_by_a_tunnel(&mut router);
         }
         assert_eq!(router.one(LAN, udp("10.0.0.6:1", REMOTE, 1)).0, TAPS + LAN);
         assert_eq!(router.send(LAN, udp(HOST, REMOTE, 1)), []);
