@@ -5,6 +5,7 @@ mod datapath;
 mod handle;
 mod poll_loop;
 mod stats;
+mod yielding;
 
 pub use command::Mailbox;
 pub use datapath::Datapath;

@@ -11,6 +11,7 @@ use flowcache_packet::{BURST, Burst, Frame, Nanos, Rewrite};
 use super::command::Executor;
 use super::datapath::Datapath;
 use super::handle::{Handle, Workers};
+use super::yielding::Yielder;
 use crate::clock::{Clock, Schedule};
 use crate::mode::Policy;
 
@@ -46,12 +47,13 @@ pub struct Worker<'a> {
     settings: &'a Settings,
     handle: &'a Handle,
     commands: Executor<'a>,
+    yielder: Yielder,
 }
 
 impl<'a> Worker<'a> {
     pub fn new(datapath: Datapath, settings: &'a Settings, workers: &'a Workers, index: usize) -> Self {
         let handle = &workers.handles[index];
-        Self { datapath, settings, handle, commands: Executor::new(&handle.mailbox) }
+        Self { datapath, settings, handle, commands: Executor::new(&handle.mailbox), yielder: Yielder::default() }
     }
 
     /// Polls until the run ends, and returns the rules that it had then.
@@ -66,6 +68,8 @@ impl<'a> Worker<'a> {
         let mut last_busy = self.settings.clock.now();
         self.datapath.stats.started = last_busy;
         self.set_time(last_busy, self.datapath.now);
+        // Only ports that the kernel serves deliver to programs on this core.
+        let yields = port.wakes_on_arrival() && !self.settings.policy.spins;
         // A replay is stopped through its reader, so that all workers end at the same frame.
         while !(self.settings.policy.is_daemon && self.handle.must_stop()) {
             match port.recv(self.datapath.now) {
@@ -74,6 +78,9 @@ impl<'a> Worker<'a> {
                     let (accepted, budget) = self.process(port, &mut rewrites);
                     self.send(port, accepted, &rewrites);
                     self.housekeeping(budget);
+                    if yields && accepted.count_ones() as usize >= BACKLOG {
+                        self.yielder.offer_core(&self.settings.clock);
+                    }
                     last_busy = self.datapath.now;
                 }
                 Poll::Merged(packets) => {
