@@ -336,6 +336,45 @@ fn a_dpdk_drivers_link_is_followed_and_led() {
 }
 
 #[test]
+#[cfg(feature = "dpdk")]
+fn af_xdp_forwards_quietly_and_leaves_nothing_behind() {
+    let Some(wire) = Wire::new() else { return };
+    std::fs::write(wire.path("rules"), STRICT).unwrap();
+    std::os::unix::fs::chown(wire.path(""), Some(65_534), None).unwrap();
+    let ports = "--port left=net_af_xdp0,iface=left --port net_af_xdp1,iface=right --max-flows 1k";
+    let programs = || ["left", "right"].map(|name| !link(&wire.middle, name)["xdp"].is_null());
+    let before = settings(&wire);
+    let killed = wire.start(ports);
+    killed.signal("KILL");
+    killed.finish();
+    assert_eq!(programs(), [true; 2]);
+
+    std::fs::remove_file(wire.path("flows")).unwrap();
+    let mut firewall = wire.start(&format!("{ports} --user nobody --rules {}", wire.path("rules")));
+    assert_confined(&wire, 65_534, NET_ADMIN);
+    // More frames than the pool has mbufs, so that each is used.
+    wire.download(32 << 20);
+    assert!(!wire.server.line(&format!("ping -n -c 1 -W 0.3 {CLIENT}")).output().unwrap().status.success());
+    wire.client.run("ip link set eth0 down");
+    wait_until("the server loses its link", || !has_link(&wire.server, "eth0"));
+    wire.client.run("ip link set eth0 up");
+    firewall.await_message("link up", 2);
+    ping(&wire, SERVER);
+    firewall.signal("TERM");
+    let output = firewall.finish();
+    let (messages, summary) = (String::from_utf8_lossy(&output.stderr), common::json(&output));
+    assert!(!messages.contains("libbpf") && !messages.contains("libxdp"), "{messages}");
+    assert!(summary["nic"] == "dpdk" && summary["mbufs_missing"].is_null() && summary["dropped"] != 0, "{summary}");
+    assert_eq!((programs(), settings(&wire)), ([false; 2], before));
+
+    wire.middle.run("ip link add wide numrxqueues 2 numtxqueues 2 type veth peer other numrxqueues 2 numtxqueues 2");
+    for (port, cause) in [("wide", "wide receives on 2 queues"), ("left --mtu 9000", "an MTU of at most 3008")] {
+        let message = failed(&wire.launch(&format!("--max-flows 1k --port net_af_xdp0,iface={port}")).finish(), 1);
+        assert!(message.contains(cause), "{message}");
+    }
+}
+
+#[test]
 fn frames_for_a_port_that_is_down_are_counted_and_a_removed_one_ends_the_run() {
     let Some(wire) = Wire::new() else { return };
     let mut firewall = launch(&wire, &format!("{INLINE} --pass-link off"));

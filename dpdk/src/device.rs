@@ -11,6 +11,9 @@ use crate::{Counters, Eal, Failure, Info, Memory, Pool};
 /// Drivers that copy frames with the CPU, and so can use [`Memory::Plain`].
 const COPYING_DRIVERS: [&str; 4] = ["net_null", "net_pcap", "net_ring", "net_tap"];
 
+/// It can too, as the kernel maps that memory for the device.
+const AF_XDP: &str = "net_af_xdp";
+
 /// Other drivers that follow a chain of mbufs without being set up for it.
 const CHAINING_DRIVERS: [&str; 2] = ["net_memif", "net_vhost"];
 
@@ -64,8 +67,8 @@ pub struct Device {
 
 impl Device {
     /// Whether the virtual device of this name works with [`Memory::Plain`].
-    pub fn copies_frames(name: &str) -> bool {
-        COPYING_DRIVERS.iter().any(|driver| name.starts_with(driver))
+    pub fn takes_plain_memory(name: &str) -> bool {
+        COPYING_DRIVERS.iter().chain([&AF_XDP]).any(|driver| name.starts_with(driver))
     }
 
     /// Makes a virtual device from its name and arguments, such as `net_null0,size=64`.
@@ -109,14 +112,14 @@ impl Device {
     pub(crate) fn run(mut self, setup: Setup) -> Result<Running> {
         let info = self.info()?;
         let driver = info.driver();
-        if setup.pool.memory == Memory::Plain && !Self::copies_frames(driver) {
+        if setup.pool.memory == Memory::Plain && !Self::takes_plain_memory(driver) {
             return Err(invalid("this driver needs a pool in the EAL's memory"));
         }
         let (len, room) = (self.unchecked_copy_len(), setup.pool.room);
         if len > room.into() {
             return Err(invalid(&format!("its frames of {len} bytes do not fit an mbuf of {room}")));
         }
-        self.sends_chains = setup.chains || Self::copies_frames(driver) || CHAINING_DRIVERS.contains(&driver);
+        self.sends_chains = setup.chains || COPYING_DRIVERS.contains(&driver) || CHAINING_DRIVERS.contains(&driver);
         self.rss_key = setup.rss.map(|rss| rss.key.repeat(128));
         let raw = dpdk_sys::PortSetup {
             pool: setup.pool.raw,
@@ -153,13 +156,17 @@ impl Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
+        // Closing detaches any XDP program, even somebody else's that kept the device from starting.
+        let must_close = self.started || !self.info().is_ok_and(|info| info.driver() == AF_XDP);
         let _control = self.eal.control();
         // SAFETY: every queue holds the device, so none is left to use the port.
         unsafe {
             if self.started {
                 dpdk_sys::rte_eth_dev_stop(self.port);
             }
-            dpdk_sys::rte_eth_dev_close(self.port);
+            if must_close {
+                dpdk_sys::rte_eth_dev_close(self.port);
+            }
         }
         CLAIMED.lock().unwrap_or_else(PoisonError::into_inner).retain(|&port| port != self.port);
     }

@@ -33,6 +33,11 @@ unsafe impl Send for Pool {}
 unsafe impl Sync for Pool {}
 
 impl Pool {
+    /// The room at which each mbuf fills 4 KiB exactly.
+    pub fn page_room() -> u16 {
+        dpdk_sys::fc_pool_page_room()
+    }
+
     /// The most mbufs that can lie unused in one thread's cache.
     pub const HELD_PER_THREAD: u32 = CACHE * 2;
 

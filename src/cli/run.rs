@@ -144,6 +144,8 @@ pub fn run(args: Args) -> Result<()> {
     let (reports, closing) = (nic.reporter(), nic.close(ports)?);
     finished.summary.set_ports(reports());
     finished.summary.close(closing);
+    // That driver never gives back the mbufs that the kernel held.
+    finished.summary.mbufs_missing.take_if(|_| options.ports.iter().any(|port| live::kind::is_af_xdp(port)));
     let reported = session.report(&mut finished);
     // Lost records matter most.
     finished.outputs.commit().and(reported)?;

@@ -123,6 +123,7 @@ unsafe extern "C" {
     pub fn rte_thread_register() -> c_int;
     pub fn rte_thread_unregister();
 
+    pub safe fn fc_pool_page_room() -> u16;
     pub fn fc_pool_create(
         name: *const c_char,
         count: u32,

@@ -4,6 +4,7 @@
 #define _GNU_SOURCE
 /* For the request to let go of a VFIO device. */
 #define ALLOW_EXPERIMENTAL_API
+#include <dlfcn.h>
 #include <errno.h>
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -57,7 +58,34 @@ size_t fc_log_take(char *out, size_t room)
     return len;
 }
 
+/* libbpf and libxdp number their levels alike, from 0 for a warning. */
+static int log_for_bpf(int level, const char *format, va_list arguments)
+{
+    return rte_vlog(level == 0 ? RTE_LOG_WARNING : RTE_LOG_DEBUG, RTE_LOGTYPE_USER1, format, arguments);
+}
+
+/* They come with the AF_XDP driver, if that is installed, and would print to standard error. */
+static void divert_bpf_logs(void)
+{
+    const char *setters[][2] = {{"libbpf.so.0", "libbpf_set_print"},
+                                {"libbpf.so.1", "libbpf_set_print"},
+                                {"libxdp.so.1", "libxdp_set_print"}};
+    for (size_t i = 0; i < RTE_DIM(setters); i++) {
+        void *library = dlopen(setters[i][0], RTLD_LAZY | RTLD_NOLOAD);
+        void *(*set)(int (*)(int, const char *, va_list)) = library ? dlsym(library, setters[i][1]) : NULL;
+        if (set)
+            set(log_for_bpf);
+    }
+}
+
 /* The environment. */
+
+/* libxdp's dispatcher pins files that only CAP_SYS_ADMIN can take away, while CAP_NET_ADMIN detaches a plain
+ * program. A variable can safely be set only before there are threads. */
+__attribute__((constructor)) static void skip_xdp_dispatcher(void)
+{
+    setenv("LIBXDP_SKIP_DISPATCHER", "1", 0);
+}
 
 int fc_eal_init(int argc, char **argv, bool quiet)
 {
@@ -67,6 +95,7 @@ int fc_eal_init(int argc, char **argv, bool quiet)
     rte_openlog_stream(log_stream ? log_stream : stderr);
     int result = rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
     fflush(stdout);
+    divert_bpf_logs();
     return result;
 }
 
@@ -93,15 +122,23 @@ static int populate_plain(struct rte_mempool *pool)
     return result;
 }
 
+uint16_t fc_pool_page_room(void)
+{
+    unsigned empty = sizeof(struct rte_mbuf) + RTE_PKTMBUF_HEADROOM;
+    return RTE_PGSIZE_4K - rte_mempool_calc_obj_size(empty, RTE_MEMPOOL_F_NO_SPREAD, NULL);
+}
+
 int fc_pool_create(const char *name, uint32_t count, uint32_t cache, uint16_t room, int socket,
                    bool plain, struct rte_mempool **created)
 {
     if (room > UINT16_MAX - RTE_PKTMBUF_HEADROOM)
         return -EINVAL;
     struct rte_pktmbuf_pool_private sizes = {.mbuf_data_room_size = RTE_PKTMBUF_HEADROOM + room};
-    struct rte_mempool *pool =
-        rte_mempool_create_empty(name, count, sizeof(struct rte_mbuf) + sizes.mbuf_data_room_size,
-                                 cache, sizeof sizes, socket, plain ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+    unsigned size = sizeof(struct rte_mbuf) + sizes.mbuf_data_room_size;
+    /* Padding would spoil the fit of an mbuf that fills its page. */
+    bool fills_page = rte_mempool_calc_obj_size(size, RTE_MEMPOOL_F_NO_SPREAD, NULL) == RTE_PGSIZE_4K;
+    unsigned flags = (plain ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0) | (fills_page ? RTE_MEMPOOL_F_NO_SPREAD : 0);
+    struct rte_mempool *pool = rte_mempool_create_empty(name, count, size, cache, sizeof sizes, socket, flags);
     if (!pool)
         return -(rte_errno ? rte_errno : ENOMEM);
     int result = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
@@ -336,6 +373,10 @@ int fc_port_counters(uint16_t port, struct fc_port_counters *out)
 {
     struct rte_eth_stats stats = {0};
     int result = rte_eth_stats_get(port, &stats);
+    /* AF_XDP's errors are the frames that it had no room for, each time that they were offered. */
+    struct rte_eth_dev_info info;
+    if (stats.oerrors && rte_eth_dev_info_get(port, &info) == 0 && strcmp(info.driver_name, "net_af_xdp") == 0)
+        stats.oerrors = 0;
     *out = (struct fc_port_counters){stats.ipackets, stats.opackets, stats.imissed,
                                      stats.ierrors,  stats.oerrors,  stats.rx_nombuf};
     /* Some drivers' errors are positive. */

@@ -105,6 +105,10 @@ pub fn needs_huge_pages(port: &str) -> bool {
     }
 }
 
+pub fn is_af_xdp(port: &str) -> bool {
+    Kind::of(port) == Some(Kind::Virtual) && device_name(port).starts_with("net_af_xdp")
+}
+
 /// What stands before the driver's arguments.
 pub fn device_name(port: &str) -> &str {
     let name = port.split(',').next().unwrap_or_default().trim();

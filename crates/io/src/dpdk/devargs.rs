@@ -14,7 +14,7 @@ impl Devargs {
 
     /// Whether it needs memory that a device or another process can reach.
     pub fn needs_eal_memory(&self) -> bool {
-        !self.is_interface() && !Device::copies_frames(&self.name)
+        !self.is_interface() && !Device::takes_plain_memory(&self.name)
     }
 
     /// What its driver may still call for once it runs.

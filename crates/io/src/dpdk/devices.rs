@@ -6,10 +6,11 @@ use anyhow::{Context, Error, Result};
 use dpdk::{Device, Eal, Info, Mbuf, Memory, Pool, Running, Setup};
 use log::warn;
 
+use super::af_xdp::{self, Link, XdpDevice};
 use super::driver::DpdkDevice;
 use super::layout::{Layout, Wanted};
 use super::{eal, memory};
-use crate::device::driver::Started;
+use crate::device::driver::{self, Started};
 use crate::device::kind::Devargs;
 use crate::device::options::Options;
 use crate::device::sizing::{DESCRIPTORS, Demand, MEBIBYTE};
@@ -29,8 +30,11 @@ type Devices = (Vec<Started<Mbuf>>, Vec<Pool>, Option<Rss>);
 /// An interface among the ports copies its frames to mbufs.
 pub fn start(named: &[Devargs], room: u16, options: &Options) -> Result<Devices> {
     let workers = options.workers as u16;
-    let preloaded =
-        |port: &Devargs| port.check().and_then(|()| port.preloaded_frames()).with_context(|| port.context());
+    let room = af_xdp::room(named, room)?;
+    let preloaded = |port: &Devargs| {
+        let frames = port.check().and_then(|()| port.preloaded_frames());
+        frames.map(|frames| frames + af_xdp::held_mbufs(port)).with_context(|| port.context())
+    };
     let demand = Demand::new(options, room, named.iter().map(preloaded).sum::<Result<_>>()?)?;
     let has_hardware = named.iter().any(Devargs::is_hardware);
     if has_hardware {
@@ -92,11 +96,12 @@ impl Found {
         options: &Options,
     ) -> Result<Started<Mbuf>> {
         let Layout { rx_queues, tx_queues, mtu, rss: hash, .. } = self.layout;
+        let link = Link::prepare(port, options)?;
         let setup = Setup {
             pool,
             rx_queues,
             tx_queues,
-            descriptors: DESCRIPTORS,
+            descriptors: if link.is_some() { af_xdp::DESCRIPTORS } else { DESCRIPTORS },
             mtu: Some(mtu),
             chains: chains && self.info.chains,
             rss: hash.map(|hash| dpdk::Rss { types: hash.types, key: SYMMETRIC_PATTERN }),
@@ -110,10 +115,13 @@ impl Found {
             // Some virtual functions may not change their table. That costs only handoffs.
             let _ = running.set_rss_table(&table);
         }
-        set_address_filter(&running, port, options)?;
+        let device: Box<dyn driver::Device> = match (DpdkDevice(running, port.needs()), link) {
+            (device, Some(link)) => Box::new(XdpDevice(device, link)),
+            (device, None) => set_address_filter(&device.0, port, options).map(|()| Box::new(device))?,
+        };
         let rx = rx.into_iter().map(|queue| Box::new(queue) as _).collect();
         let tx = tx.into_iter().map(|queue| Box::new(queue) as _).collect();
-        Ok(Started { device: Box::new(DpdkDevice(running, port.needs())), rx, tx, pool })
+        Ok(Started { device, rx, tx, pool })
     }
 }
 

@@ -1,5 +1,6 @@
 //! DPDK's devices for the live port, and a replay through real mbufs. Without DPDK, `absent.rs` stands for all of this.
 
+mod af_xdp;
 mod devargs;
 pub(crate) mod devices;
 mod driver;

@@ -18,7 +18,7 @@ use crate::device::intake::Intake;
 use crate::device::options::Options;
 
 /// An interface of this network namespace. Dropping it puts back what we changed.
-struct Interface {
+pub struct Interface {
     index: u32,
     is_loopback: bool,
     /// As it was found.
@@ -52,13 +52,7 @@ pub fn attach<B: Buffer>(name: &str, pool: B::Pool, longest: usize, options: &Op
     let (index, forwards) = (interface.index, options.forwards());
     let senders = (0..options.workers).filter(|_| forwards).map(|_| socket::sender(index)).collect();
     let senders: Vec<_> = needs("CAP_NET_RAW", "open it", senders)?;
-    if let Some(mtu) = options.mtu.map(c_int::from).filter(|&mtu| mtu != interface.mtu) {
-        needs("CAP_NET_ADMIN", &format!("set its MTU to {mtu}"), ioctl(index, Request::SetMtu, mtu))?;
-        interface.has_new_mtu = true;
-    }
-    if !interface.was_up {
-        interface.set_link(true)?;
-    }
+    interface.set_up(options)?;
     // A monitor wants both halves of the host's own conversations. On a wire, what leaves is
     // ours or the host's, and must not cross. The loopback shows every frame both ways.
     let outgoing = !forwards && !interface.is_loopback;
@@ -75,6 +69,17 @@ pub fn attach<B: Buffer>(name: &str, pool: B::Pool, longest: usize, options: &Op
 }
 
 impl Interface {
+    fn set_up(&mut self, options: &Options) -> Result<()> {
+        if let Some(mtu) = options.mtu.map(c_int::from).filter(|&mtu| mtu != self.mtu) {
+            needs("CAP_NET_ADMIN", &format!("set its MTU to {mtu}"), ioctl(self.index, Request::SetMtu, mtu))?;
+            self.has_new_mtu = true;
+        }
+        if !self.was_up {
+            self.set_link(true)?;
+        }
+        Ok(())
+    }
+
     fn find(name: &str) -> Result<Self> {
         let index = index_of(name)?;
         let hardware = ioctl(index, Request::HardwareType, 0)? as u16;
@@ -88,6 +93,26 @@ impl Interface {
             has_new_state: false,
             queues: Vec::new(),
         })
+    }
+}
+
+/// For a driver that has its own sockets.
+#[cfg(feature = "dpdk")]
+impl Interface {
+    pub fn prepare(name: &str, options: &Options) -> Result<Self> {
+        let mut interface = Self::find(name)?;
+        interface.set_up(options).map(|()| interface)
+    }
+
+    /// A driver that cannot say has one.
+    pub fn receive_queues(&self) -> u32 {
+        super::sys::receive_queues(self.index).unwrap_or(1)
+    }
+
+    /// Keeps it promiscuous until the socket closes.
+    pub fn hold_promiscuous(&self) -> Result<std::os::fd::OwnedFd> {
+        let socket = needs("CAP_NET_RAW", "open it", socket::sender(self.index))?;
+        socket::make_promiscuous(&socket, self.index).map(|()| socket).context("cannot make it promiscuous")
     }
 }
 

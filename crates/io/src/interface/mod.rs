@@ -12,4 +12,6 @@ mod sys;
 #[cfg(test)]
 pub mod tests;
 
+#[cfg(feature = "dpdk")]
+pub use attach::Interface;
 pub use attach::{attach, index_of, mtu_of};

@@ -56,12 +56,16 @@ fn receiver(index: u32, promiscuous: bool, outgoing: bool) -> io::Result<(OwnedF
     let _ = set_option(&socket, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, c_int::from(!outgoing));
     let ring = RxRing::new(&socket)?;
     if promiscuous {
-        // The kernel undoes this when the socket closes, however the process ends.
-        let (mr_ifindex, mr_type) = (index as _, libc::PACKET_MR_PROMISC as _);
-        let membership = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
-        set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, membership)?;
+        make_promiscuous(&socket, index)?;
     }
     bind(&socket, index, libc::ETH_P_ALL as u16).map(|()| (socket, ring))
+}
+
+/// The kernel undoes this when the socket closes, however the process ends.
+pub fn make_promiscuous(socket: &OwnedFd, index: u32) -> io::Result<()> {
+    let (mr_ifindex, mr_type) = (index as _, libc::PACKET_MR_PROMISC as _);
+    let membership = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
+    set_option(socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, membership)
 }
 
 /// Lets in a frame if the bit of its `PACKET_*` type is set.

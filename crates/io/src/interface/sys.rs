@@ -28,12 +28,10 @@ pub enum Request {
 /// Interfaces go by index, which outlasts a change of name. A request that reads ignores `value`.
 pub fn ioctl(index: u32, request: Request, value: c_int) -> io::Result<c_int> {
     let socket = UnixDatagram::unbound()?;
-    let name = index_to_name(&socket, index)?;
+    let mut data = named_request(&socket, index)?;
     let is_int = matches!(request, Request::Mtu | Request::SetMtu);
-    // SAFETY: zeros are a valid `ifreq`, and so are any numbers. These requests touch nothing beyond it.
+    // SAFETY: any numbers are a valid `ifreq`. These requests touch nothing beyond it.
     unsafe {
-        let mut data: libc::ifreq = zeroed();
-        data.ifr_name.iter_mut().zip(name.bytes()).for_each(|(place, byte)| *place = byte as _);
         if is_int {
             data.ifr_ifru.ifru_mtu = value
         } else {
@@ -43,6 +41,28 @@ pub fn ioctl(index: u32, request: Request, value: c_int) -> io::Result<c_int> {
         // A hardware address starts with its type, which lies where the flags would.
         Ok(if is_int { data.ifr_ifru.ifru_mtu } else { (data.ifr_ifru.ifru_flags as u16).into() })
     }
+}
+
+/// How many of the interface's channels receive.
+#[cfg(feature = "dpdk")]
+pub fn receive_queues(index: u32) -> io::Result<u32> {
+    const ETHTOOL_GCHANNELS: u32 = 0x3c;
+    let socket = UnixDatagram::unbound()?;
+    let mut data = named_request(&socket, index)?;
+    let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+    data.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
+    // SAFETY: the kernel writes only an `ethtool_channels`, which is these nine words.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut data) })?;
+    let [.., receiving, _sending, _other, combined] = channels;
+    Ok(receiving + combined)
+}
+
+fn named_request(socket: &UnixDatagram, index: u32) -> io::Result<libc::ifreq> {
+    let name = index_to_name(socket, index)?;
+    // SAFETY: zeros are a valid `ifreq`.
+    let mut data: libc::ifreq = unsafe { zeroed() };
+    data.ifr_name.iter_mut().zip(name.bytes()).for_each(|(place, byte)| *place = byte as _);
+    Ok(data)
 }
 
 pub fn is_up(index: u32) -> io::Result<bool> {
