@@ -40,6 +40,30 @@ fn it_routes_and_translates_and_linux_forwards_nothing() {
 }
 
 #[test]
+fn merged_frames_are_translated_whole() {
+    const LEN: usize = 2 << 20;
+    Site::with_each(|site| {
+        let Site { gateway, lan, wan, .. } = &site;
+        // Linux cuts what leaves by wan and finishes its checksums, which its host then checks.
+        for (host, name) in [(lan, "eth0"), (gateway, "eth1"), (wan, "eth0")] {
+            host.run(&format!("ethtool -K {name} tx on tso on gso on"));
+        }
+        wan.run("ethtool -K eth0 rx off");
+        let process = site.start("");
+        let arrived = || lan.run("cat /sys/class/net/eth0/statistics/rx_packets").trim().parse::<usize>().unwrap();
+        for address in ["203.0.113.2:443", "[2001:db8::2]:443"] {
+            let (before, connection) = (arrived(), Tcp::open(lan, address, wan, address));
+            connection.send(true, &vec![7; LEN]);
+            assert!(arrived() - before < LEN / 1500 / 2, "no long frames were carried whole");
+            connection.exchange(LEN / 8);
+        }
+        Tcp::open(lan, "192.168.1.1:22", gateway, "0.0.0.0:22").exchange(LEN / 8);
+        let summary = site.finish(process);
+        assert!(count(&summary["ports"][0]["sent"]) as usize > 2 * LEN / 1500, "{summary}");
+    });
+}
+
+#[test]
 fn hosts_learn_the_path_and_its_mtu() {
     if !has_programs(&["traceroute"]) {
         return;
