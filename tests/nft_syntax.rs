@@ -59,6 +59,12 @@ inet reject with icmpx type admin-prohibited comment "why"
 inet ct state vmap { new : continue } counter
 inet tcp dport 22 jump { ip saddr 10.0.0.1 accept; drop; }
 inet notrack
+inet ct status dnat,snat ct status ! assured ct mark & 0xff00 != 0 mark 1-5
+inet meta mark set ct mark and 0xffffff00 xor 1 ct mark set (meta mark | 0x10) << 8
+inet ct mark set ip saddr . tcp dport map { 10.0.0.0/8 . 22 : 1 } meta mark | 3 == 7
+inet ct original ip daddr 10.0.0.1 ct protocol tcp ct reply proto-src 80 ct l3proto ipv4
+inet tcp flags syn tcp option maxseg size set rt mtu
+inet fib saddr . iif oif missing fib daddr . mark type { local, broadcast } fib saddr . iif oif != 0
 ip reject with icmp 13
 ip icmpv6 type echo-request
 ip6 sctp dport 9 ip6 flowlabel 7
@@ -71,6 +77,12 @@ bridge meta protocol ip6 icmpv6 type echo-request
 
 const BAD_RULES: &str = r#"
 inet acept
+inet masquerade
+inet meta mark set { 1, 2 }
+inet meta mark set ip saddr map { 10.0.0.1 : accept }
+inet meta mark set tcp dport map @verdicts
+inet ct original saddr 10.0.0.1
+inet fib saddr . daddr type local
 inet icmp type timestamp-request icmp id 5
 inet icmp type { 8, 13 } icmp id 5
 inet icmpv6 type 130 icmpv6 sequence 5
@@ -150,6 +162,11 @@ table t¶add set t s { typeof ip saddr . tcp dport; }¶add element t s { 10.0.0.
 table t { set s { type ifname; flags interval; elements = { "eth*" }; }; map m { type ipv4_addr : ipv4_addr; }; }
 table t { set s { type ipv4_addr; flags dynamic, timeout; timeout 1m; }; chain i { type filter hook input priority 0; add @s { ip saddr }; }; }
 table t { chain i { type filter hook input priority 0; ct status dnat meta mark set 1 jump c; }; chain c { meta skuid 0; }; }
+table t { chain c { type nat hook postrouting priority srcnat; oifname wan masquerade random,persistent; udp dport 1 masquerade to :1024-2048; }; }
+table t { chain c { type nat hook postrouting priority 100; snat ip prefix to ip saddr map { 10.0.0.0/24 : 10.1.0.0/24 }; snat to 10.0.0.1-10.0.0.9 fully-random; }; }
+table inet t { chain c { type nat hook prerouting priority dstnat; tcp dport 1 dnat ip6 to [fd00::1]-[fd00::2]:80-90; ip saddr 10.0.0.1 dnat to 10.0.0.0/24; udp dport 53 redirect to :5353; }; }
+table t { map m { type inet_service : ipv4_addr . inet_service; elements = { 80 : 10.0.0.1 . 8080 }; }; chain c { type nat hook prerouting priority 0; dnat ip addr . port to tcp dport map @m; }; }
+table netdev t { chain c { type filter hook ingress device lo priority 0; ip saddr 10.0.0.1 drop; }; }
 table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/second
 "#;
 
@@ -172,6 +189,12 @@ table t { chain c { type filter hook postrouting priority 0; jump d; }; chain d 
 table t { chain c { type filter hook forward priority 0; jump d; }; chain d { goto e; }; chain e { jump d; }; }
 table t { chain c { type filter hook input priority 0; acept; }; }
 table t { chain c { type filter hook forward priority 0; }; }¶add chain t c { type filter hook input priority 0; }
+table t { chain c { type nat hook prerouting priority 0; jump d; }; chain d { masquerade; }; }
+table t { chain c { type nat hook prerouting priority 0; dnat to 10.0.0.1:80; }; }
+table t { chain c { type nat hook prerouting priority 0; redirect accept; }; }
+table t { chain c { type nat hook prerouting priority -300; }; }
+table inet t { chain c { type nat hook prerouting priority 0; dnat to 10.0.0.1; }; }
+table t { chain c { type filter hook prerouting priority 0; tcp option maxseg size set rt mtu; }; }
 table t { set s { }; }
 table t { set s { type ipv4_address; }; }
 table t { set s { type ipv4_addr; elements = { 10.0.0.0/8 }; }; }
@@ -184,17 +207,10 @@ include "/no/such/file.nft"
 "#;
 
 /// Linux would apply these to a forwarded packet, and we cannot.
-const UNSUPPORTED_RULES: &str = r#"
-inet ct status dnat accept
-inet ct mark 1
-inet meta mark set 1
-inet ip ttl set 5
-inet tcp flags syn tcp option maxseg size set rt mtu
-inet meta pkttype broadcast
-inet ip saddr localhost
-inet quota over 1 mbytes drop
-inet meter flood { ip saddr limit rate 1/second }
-inet add @addresses { ip saddr }
+const RULES_FOR_LINUX: &str = r#"
+inet osf name "Linux" drop
+inet meta secmark 1
+inet ip saddr 10.0.0.1 ct helper "ftp" accept
 "#;
 
 fn cases(text: &str) -> impl Iterator<Item = String> {
@@ -278,10 +294,19 @@ fn both_refuse() {
 }
 
 #[test]
-fn what_we_cannot_run_is_refused() {
+fn what_we_cannot_run_is_left_to_linux_and_refused_on_a_wire() {
+    compare(cases(RULES_FOR_LINUX).map(in_table), true, true);
+    compare([in_table("inet ip saddr localhost".into())].into_iter(), false, true);
+    let directory = tempfile::tempdir().expect("a directory");
+    let [rules, config] = ["rules.nft", "wire.toml"].map(|name| directory.path().join(name));
+    fs::write(&config, "[firewall]\nrules = \"rules.nft\"\n").expect("a file");
     let nat = "table t { chain c { type nat hook postrouting priority srcnat; masquerade; }; }\n";
-    let ingress = "table inet t { chain c { type filter hook ingress device lo priority 0; }; }\n";
-    compare(cases(UNSUPPORTED_RULES).map(in_table).chain([nat.into(), ingress.into()]), false, true);
+    for text in cases(RULES_FOR_LINUX).map(in_table).chain([nat.into()]) {
+        fs::write(&rules, &text).expect("a file");
+        let report = String::from_utf8(check(&rules).stdout).expect("text");
+        assert!(report.contains("it needs a gateway") && report.contains("left to Linux") == (text != nat), "{report}");
+        assert_eq!(check(&config).status.code(), Some(1), "{text}");
+    }
 }
 
 #[test]

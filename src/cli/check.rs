@@ -106,7 +106,7 @@ fn check_rules(path: &Path, context: &Context) -> Result<()> {
         report += if ruleset.needs_gateway() { "; it needs a gateway" } else { "; it runs on a wire or a gateway" };
     }
     for reason in ruleset.left_to_linux() {
-        report += &format!("\nleft to Linux: {reason}");
+        report += &format!("\nleft to Linux: {}", printable(&reason.headline()));
     }
     if !ruleset.left_to_linux().is_empty() {
         report += "\nLinux forwards a connection whose first packet meets such a rule. If only a later packet does, it is dropped.";

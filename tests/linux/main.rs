@@ -133,6 +133,11 @@ fn every_match_matches_the_same_packets() {
 }
 
 #[test]
+fn marks_are_set_and_read_alike() {
+    agree_on_ruleset("marks", seed(10));
+}
+
+#[test]
 fn chains_run_in_the_same_order() {
     agree_on_ruleset("chains", seed(7));
 }

@@ -303,3 +303,29 @@ fn a_segment_size_is_lowered_at_any_place_among_the_options() {
     [0..24, 24..28].into_iter().for_each(|part| _ = rig.send(&build::fragment(&syn(cases[0].0), 1, part)));
     assert_eq!(drops(&rig.finish()), [(DropCause::FragmentShort, 2)]);
 }
+
+#[test]
+fn a_clamp_of_syns_leaves_acknowledgements_on_the_fast_path() {
+    let mut rig =
+        firewall("tcp flags syn tcp option maxseg size set rt mtu\ntcp flags & (fin | rst) != 0 drop\naccept");
+    assert!(rig.handshake(CLIENT) && rig.send(&tcp(CLIENT, SERVER, ACK, 101, 501, 0)));
+    let slow = rig.counts().slow_path;
+    assert!((0..20).all(|sent| rig.send(&tcp(CLIENT, SERVER, ACK, 101 + sent, 501, 1))));
+    assert_eq!(rig.counts().slow_path, slow);
+    assert!(!rig.send(&tcp(CLIENT, SERVER, FIN | ACK, 121, 501, 0)));
+    rig.finish();
+}
+
+#[test]
+fn a_connections_mark_outdates_its_cached_verdicts_and_ends_with_it() {
+    let mut rig = firewall("ct mark 7 drop\nct direction reply meta length > 100 ct mark set 7\naccept");
+    let (ask, error) = (udp(CLIENT, SERVER, 0), icmp("10.9.9.9", "10.0.0.2", 3, 0, &udp(CLIENT, SERVER, 0)[14..]));
+    assert!(
+        rig.send(&ask) && rig.send(&udp(SERVER, CLIENT, 0)) && rig.send(&ask) && rig.send(&ask) && rig.send(&error)
+    );
+    assert!(rig.send(&udp(SERVER, CLIENT, 200)));
+    assert!(!rig.send(&ask) && !rig.send(&error));
+    rig.now += 200 * SECOND;
+    assert!(rig.send(&ask));
+    rig.finish();
+}

@@ -9,6 +9,7 @@ mod command;
 mod expression;
 mod fields;
 mod include;
+mod iptables;
 mod keywords;
 mod lexer;
 mod matches;

@@ -119,6 +119,8 @@ pub struct Usage {
     /// Each with the number of steps that come before its use.
     pub sets: Vec<(u32, usize)>,
     pub restricted: Vec<Restricted>,
+    /// The first of its statements that may be an inexact listing of iptables', and the number of steps before it.
+    pub doubtful: Option<(Span, usize)>,
 }
 
 #[derive(Default)]

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 
+use super::iptables;
 use super::lexer::{Class, Lexer, Token};
 use super::parsed::{Family, Object, Parsed};
 use super::term::Variables;
@@ -117,6 +118,9 @@ impl<'a> Parser<'a> {
         for (id, deletions) in self.deletions {
             let set = &mut self.parsed.sets[id as usize];
             deletions.apply(&mut set.elements, set.key.len());
+        }
+        if self.values.context.is_from_linux() {
+            iptables::distrust_translations(&mut self.parsed);
         }
         Some(self.parsed)
     }

@@ -4,6 +4,7 @@ use flowcache_packet::protocol::TCP;
 use flowcache_packet::{Nanos, SECOND};
 
 use super::builder::RuleBuilder;
+use super::iptables::is_doubtful;
 use super::lexer::{Class, Token};
 use super::parsed::{Chain, Family, Object, Restricted, Rule, push};
 use super::parser::Parser;
@@ -96,6 +97,15 @@ impl<'a> Parser<'a> {
             return Err(self.token.span.error(format!("a rule may have at most {MAX_STEPS} statements")));
         }
         self.variables.count(1, self.token.span)?;
+        let (start, steps, fields) = (self.token.span, rule.steps.len(), rule.usage.fields.len());
+        self.one_statement(rule, chain)?;
+        if is_doubtful(&rule.steps[steps.min(rule.steps.len())..], &rule.usage.fields[fields..]) {
+            rule.usage.doubtful.get_or_insert((start.to(self.previous), steps));
+        }
+        Ok(())
+    }
+
+    fn one_statement(&mut self, rule: &mut RuleBuilder, chain: u32) -> Result<()> {
         let step = match self.next() {
             "accept" | "drop" | "continue" | "return" | "jump" | "goto" => Step::Act(self.verdict(chain)?),
             "snat" | "dnat" | "masquerade" | "redirect" => Step::Translate(self.translation(rule)?.into()),

@@ -1,7 +1,6 @@
 //! Values that are worked out from a packet's fields.
 
-use super::field::Selector;
-use super::step::SetKey;
+use super::field::{Selector, SetKey};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Expression {

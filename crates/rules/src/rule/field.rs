@@ -148,6 +148,9 @@ pub struct Selector {
     pub mask: u128,
 }
 
+/// The fields of a set's key. There are several in a concatenation.
+pub type SetKey = Box<[Selector]>;
+
 impl From<Field> for Selector {
     fn from(field: Field) -> Self {
         Self { field, mask: u128::MAX }

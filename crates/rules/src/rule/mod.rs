@@ -16,4 +16,4 @@ pub use limit::{Limit, Rate};
 pub use nat::{Nat, NatKind, Pool, Translation};
 pub use packet_info::{PacketInfo, ct_status};
 pub use reader::{FieldReader, is_unusual_segment};
-pub use step::{Action, MAX_CHAIN_DEPTH, Reject, SetKey, Step, Target, Test};
+pub use step::{Action, MAX_CHAIN_DEPTH, Reject, Step, Target, Test};

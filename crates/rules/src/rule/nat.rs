@@ -1,7 +1,7 @@
 //! What NAT statements ask for. The engine chooses among the addresses and ports.
 
 use super::expression::Expression;
-use super::step::SetKey;
+use super::field::SetKey;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NatKind {

@@ -3,7 +3,7 @@
 use flowcache_packet::Verdict;
 
 use super::expression::Expression;
-use super::field::Selector;
+use super::field::{Selector, SetKey};
 use super::nat::{Pool, Translation};
 
 /// Linux's bound on nested chains, the base chain included.
@@ -35,9 +35,6 @@ pub enum Reject {
         v6_code: u8,
     },
 }
-
-/// The fields of a set's key. There are several in a concatenation.
-pub type SetKey = Box<[Selector]>;
 
 /// A match with no side effect.
 #[derive(Clone, Debug, PartialEq, Eq)]

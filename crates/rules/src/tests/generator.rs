@@ -36,6 +36,12 @@ const ODDITIES: &[&str] = &[
     "limit rate 20/second",
     "counter",
     "counter name shared",
+    "meta mark set meta mark ^ 1",
+    "meta mark set th dport map { 0-300 : 1, 301-900 : 2 }",
+    "meta mark 1",
+    "meta mark | 1 == 3",
+    "ct original proto-dst 0-700",
+    "jump { tcp flags syn drop; }",
     "notrack",
     "log",
 ];

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod errors;
+mod gateway;
 mod generator;
 mod growth;
 mod loading;

@@ -1,0 +1,37 @@
+//! nft lists the rules of iptables-nft in translation, and two of its translations leave something out.
+//!
+//! `--ctstate DNAT,ESTABLISHED` is listed as `ct status dnat`. A mark that is copied under a mask is listed as if the
+//! other bits were cleared.
+
+use std::collections::HashSet;
+
+use super::parsed::Parsed;
+use crate::rule::{CtKey, Expression, Field, Step};
+
+const TABLES: [&str; 5] = ["filter", "nat", "mangle", "raw", "security"];
+const CHAINS: [&str; 5] = ["PREROUTING", "INPUT", "FORWARD", "OUTPUT", "POSTROUTING"];
+
+/// Whether a statement with these steps, which names these fields, could be either.
+pub fn is_doubtful(steps: &[Step], fields: &[Field]) -> bool {
+    let is_masked_copy = |step: &Step| match step {
+        Step::Assign(_, value) => !matches!(**value, Expression::Read(selector) if selector.mask == u128::MAX),
+        _ => false,
+    };
+    let has_both_marks = fields.contains(&Field::Mark) && fields.contains(&Field::Ct(CtKey::Mark));
+    fields.contains(&Field::Ct(CtKey::Status)) || has_both_marks && steps.iter().any(is_masked_copy)
+}
+
+/// Leaves such rules to Linux, in the tables that have iptables' names for themselves and their chains.
+pub fn distrust_translations(parsed: &mut Parsed) {
+    let built_in = parsed.chains.iter().filter(|chain| chain.base.is_some() && CHAINS.contains(&chain.name));
+    let tables: HashSet<_> =
+        built_in.map(|chain| chain.table).filter(|&id| TABLES.contains(&parsed.tables[id].name)).collect();
+    for rule in
+        parsed.chains.iter_mut().filter(|chain| tables.contains(&chain.table)).flat_map(|chain| &mut chain.rules)
+    {
+        if let Some((span, steps)) = rule.usage.doubtful {
+            rule.steps.truncate(steps);
+            rule.problem = Some(span.unsupported("a match or target of iptables that nft may list inexactly"));
+        }
+    }
+}
