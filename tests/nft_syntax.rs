@@ -65,6 +65,21 @@ inet ct mark set ip saddr . tcp dport map { 10.0.0.0/8 . 22 : 1 } meta mark | 3 
 inet ct original ip daddr 10.0.0.1 ct protocol tcp ct reply proto-src 80 ct l3proto ipv4
 inet tcp flags syn tcp option maxseg size set rt mtu
 inet fib saddr . iif oif missing fib daddr . mark type { local, broadcast } fib saddr . iif oif != 0
+inet ip dscp set cs1 ip ecn set ce ip ttl set 64 ip id set 0 ip frag-off set 0
+inet ip6 dscp set af21 ip6 ecn set ect0 ip6 hoplimit set 1 ip6 flowlabel set 9 ip6 daddr set ::1
+inet tcp dport set 1 tcp window set 2 tcp option timestamp tsval set 1 reset tcp option sack-perm
+inet tcp option sack1 left 1 tcp option 255 missing tcp option @9,8,8 1 tcp option mptcp subtype 1 ip option ra exists
+inet exthdr hbh exists rt type 0 srh sid[1] ::1 dst nexthdr tcp mh type careof-test
+inet ct state new frag more-fragments 1
+inet icmp mtu 1280 icmp code frag-needed
+inet igmp type leave-group igmp mrt 1
+inet meta pkttype { broadcast, multicast } iifgroup "default" oiftype ether meta random < 9
+inet meta priority 1:a meta priority { root, none, bcad:1-bcad:f } meta priority set 1:10
+inet meta time > "2030-01-31 17:00" meta day { "Saturday", 0 } meta hour "22:00"-"06:00:30"
+inet ct mark set jhash ip saddr . tcp dport mod 2 seed 0x1 offset 3 meta mark set symhash mod 2
+inet numgen random mod 2 vmap { 0 : goto other, 1 : continue } numgen inc mod 9 0
+inet ct event set new,destroy meta skuid "root" @ih,0,8 1
+inet meta ipsec exists rt ipsec missing ipsec in spnum 1 ip saddr 10.0.0.1 ct helper "ftp"
 ip reject with icmp 13
 ip icmpv6 type echo-request
 ip6 sctp dport 9 ip6 flowlabel 7
@@ -78,6 +93,23 @@ bridge meta protocol ip6 icmpv6 type echo-request
 const BAD_RULES: &str = r#"
 inet acept
 inet masquerade
+inet ip ecn set 4
+inet ip saddr set { 10.0.0.1, 10.0.0.2 }
+inet tcp option eol left 1
+inet meta day 7
+inet meta hour "24:00"
+inet numgen inc mod 0 0
+inet icmp type echo-request icmp mtu 5
+inet log level warn group 2
+inet flow add @none
+inet ct helper set "none"
+inet ct helper ""
+inet meta l4proto tcp tproxy to :1
+inet socket transparent 1
+inet dup to 10.0.0.1
+inet queue num 65536
+inet meta ibrname "br0"
+ip hbh nexthdr tcp
 inet meta mark set { 1, 2 }
 inet meta mark set ip saddr map { 10.0.0.1 : accept }
 inet meta mark set tcp dport map @verdicts
@@ -167,6 +199,10 @@ table t { chain c { type nat hook postrouting priority 100; snat ip prefix to ip
 table inet t { chain c { type nat hook prerouting priority dstnat; tcp dport 1 dnat ip6 to [fd00::1]-[fd00::2]:80-90; ip saddr 10.0.0.1 dnat to 10.0.0.0/24; udp dport 53 redirect to :5353; }; }
 table t { map m { type inet_service : ipv4_addr . inet_service; elements = { 80 : 10.0.0.1 . 8080 }; }; chain c { type nat hook prerouting priority 0; dnat ip addr . port to tcp dport map @m; }; }
 table netdev t { chain c { type filter hook ingress device lo priority 0; ip saddr 10.0.0.1 drop; }; }
+table t { chain c { type filter hook prerouting priority 0; socket transparent 1 accept; tcp dport 80 tproxy to 127.0.0.1:3128 meta mark set 1 accept; }; }
+table inet t { ct helper f { type "ftp" protocol tcp; }; chain c { type filter hook prerouting priority 0; tcp dport 21 ct helper set "f"; ct helper set tcp dport map { 2121 : "f" }; }; }
+table netdev t { chain c { type filter hook egress device lo priority 0; dup to lo; fwd to lo; }; }
+table t { chain c { type nat hook prerouting priority 0; meta l4proto tcp dnat ip to numgen random mod 2 map { 0 : 10.0.0.1 . 80, 1 : 10.0.0.2 . 81 }; }; }
 table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/second
 "#;
 
@@ -210,7 +246,10 @@ include "/no/such/file.nft"
 const RULES_FOR_LINUX: &str = r#"
 inet osf name "Linux" drop
 inet meta secmark 1
-inet ip saddr 10.0.0.1 ct helper "ftp" accept
+inet rt ip nexthop 10.0.0.1 meta cpu 1
+inet ip protocol set 1
+ip dup to 10.0.0.1 device "lo"
+inet tcp dport 22 synproxy mss 1460 wscale 7 timestamp
 "#;
 
 fn cases(text: &str) -> impl Iterator<Item = String> {

@@ -109,7 +109,10 @@ fn check_rules(path: &Path, context: &Context) -> Result<()> {
         report += &format!("\nleft to Linux: {}", printable(&reason.headline()));
     }
     if !ruleset.left_to_linux().is_empty() {
-        report += "\nLinux forwards a connection whose first packet meets such a rule. If only a later packet does, it is dropped.";
+        report += "\nLinux forwards each connection whose first packet meets such a rule.";
+    }
+    for note in ruleset.notes() {
+        report += &format!("\nnote: {}", printable(&note.headline()));
     }
     print(report + "\n")
 }

@@ -25,7 +25,7 @@ pub struct Agreed {
 #[track_caller]
 pub fn agree(name: &str, trial: &Trial) -> Option<Agreed> {
     let (linux, ours) = (kernel::run(trial)?, product::run(trial));
-    let forwarded = [&linux, &ours].map(|outcome| whole_datagrams(&outcome.forwarded));
+    let forwarded = [&linux, &ours].map(|outcome| whole_datagrams(&outcome.forwarded, trial.edits));
     let replies = [&linux, &ours].map(replies);
     let differs = |index: &usize| [&forwarded, &replies].iter().any(|both| both[0].get(index) != both[1].get(index));
     let differences: Vec<_> = (0..trial.datagrams.len()).filter(differs).collect();
@@ -57,11 +57,16 @@ pub fn agree(name: &str, trial: &Trial) -> Option<Agreed> {
 
 /// Puts fragments together, under the index of the last to arrive. A datagram's fragments leave
 /// together, so any that are left over went out without the rest, and stay as they are.
-fn whole_datagrams(forwarded: &[(usize, Vec<u8>)]) -> Datagrams {
+fn whole_datagrams(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams {
+    let unrouted = |datagram| unrouted(datagram, is_edited);
     let (mut whole, mut held, mut last_id) = (Datagrams::new(), Vec::new(), None);
     for (index, bytes) in forwarded {
         let layout = Layout::of(bytes).unwrap();
         let bytes = &bytes[..layout.length.min(bytes.len())];
+        assert!(
+            !is_edited || layout.is_ipv6 || ip::sum(&[&bytes[..usize::from(bytes[0] & 15) * 4]]) == 0xffff,
+            "the header of packet {index}"
+        );
         let id = layout.piece.as_ref().map(|piece| (layout.ends, piece.id));
         if std::mem::replace(&mut last_id, id) != id {
             whole.extend(held.drain(..).map(|(index, _, bytes): (_, _, &[u8])| (index, bytes.to_vec())));
@@ -97,10 +102,20 @@ fn unfragmented(first: &[u8], piece: &ip::Piece) -> Vec<u8> {
     headers
 }
 
-/// Clears what a router rewrites: the hop limit and, with reassembly, IPv4's fragment flags.
-fn unrouted(mut datagram: Vec<u8>) -> Vec<u8> {
+/// Clears what a router rewrites: the hop limit and, with reassembly, IPv4's fragment flags. Only an edit gives so low
+/// a hop limit that it is kept.
+fn unrouted(mut datagram: Vec<u8>, is_edited: bool) -> Vec<u8> {
     let layout = Layout::of(&datagram).unwrap();
-    datagram[layout.hop_limit] = 0;
+    if !is_edited || datagram[layout.hop_limit] > 32 {
+        datagram[layout.hop_limit] = 0;
+    }
+    // Linux writes a sum of zero as all ones, which only UDP has to.
+    let checksum = ip::checksum_place(layout.protocol).filter(|_| is_edited && layout.protocol != ip::UDP);
+    if let Some(at) =
+        checksum.map(|at| layout.transport + at).filter(|&at| datagram.get(at..at + 2) == Some(&[0xff; 2]))
+    {
+        ip::put16(&mut datagram, at, 0);
+    }
     if !layout.is_ipv6 {
         ip::put16(&mut datagram, 6, 0);
     }

@@ -54,10 +54,15 @@ pub fn is_reply_comparable(datagram: &[u8]) -> bool {
     !is_unknown && layout.protocol != if layout.is_ipv6 { ip::ICMP } else { ip::ICMPV6 }
 }
 
-/// Linux also rewrites a segment that came in fragments, and looks for an option past one that is malformed.
-pub fn is_clamp_comparable(datagram: &[u8]) -> bool {
+/// Linux edits a part of a header that is cut short, where we end the rule.
+pub fn is_edit_comparable(datagram: &[u8]) -> bool {
     let layout = Layout::of(datagram).unwrap();
-    let segment = datagram.get(layout.transport..).filter(|_| layout.protocol == ip::TCP).unwrap_or_default();
-    let options = segment.get(12).and_then(|offset| segment.get(20..usize::from(offset >> 4) * 4)).unwrap_or_default();
-    layout.piece.is_none() && matches!(options, [] | [2, 4, ..] | [1, 1, 5 | 8, 10, ..])
+    let (segment, is_first) =
+        (&datagram[layout.transport..], layout.piece.as_ref().is_none_or(|piece| piece.offset == 0));
+    match layout.protocol {
+        _ if !is_first => true,
+        ip::TCP => segment.len() >= 20,
+        ip::UDP | ip::ICMP | ip::ICMPV6 => segment.len() >= 8,
+        protocol => protocol != ip::UDP_LITE,
+    }
 }

@@ -47,7 +47,8 @@ impl Router {
     fn new(trial: &Trial) -> Option<Self> {
         let namespace = has_programs(&["nft"]).then(Namespace::new)??;
         // Rules first: on a modular kernel they load what has the settings.
-        feed(&namespace, "nft -f", &format!("{}\n{}", trial.rules, include_str!("rules/router.nft")));
+        let (rules, on_devices) = trial.rules.split_at(trial.rules.find("table netdev").unwrap_or(trial.rules.len()));
+        feed(&namespace, "nft -f", &format!("{rules}\n{}", include_str!("rules/router.nft")));
         let mut settings: Vec<_> = SETTINGS.iter().map(|setting| setting.to_string()).collect();
         settings.push(format!("netfilter.nf_conntrack_checksum={}", u8::from(trial.checksums)));
         settings.push(format!("netfilter.nf_conntrack_tcp_loose={}", u8::from(trial.pickup)));
@@ -58,6 +59,7 @@ impl Router {
         let ports = ["lan", "wan"].map(|name| Tun::create(&namespace, name));
         let links = ["lan", "wan"].map(|name| format!("link set {name} mtu 65535 txqueuelen 10000 up\n")).concat();
         feed(&namespace, "ip -batch", &format!("{links}link set lo up\n"));
+        feed(&namespace, "nft -f", on_devices);
         feed(&namespace, "tc -batch", "qdisc replace dev lan root noqueue\nqdisc replace dev wan root noqueue\n");
         feed(&namespace, "ip -4 -batch", &routes("192.0.2.1/32", ip::LAN[0]));
         feed(&namespace, "ip -6 -batch", &routes("2001:db8:ffff::1/128 nodad", ip::LAN[1]));

@@ -13,6 +13,7 @@ mod ip;
 mod kernel;
 mod pcap;
 mod product;
+mod statements;
 mod traffic;
 mod trial;
 mod tun;
@@ -151,10 +152,10 @@ fn reject_gives_the_same_replies() {
 #[test]
 fn segment_sizes_are_clamped_alike() {
     let mut datagrams = traffic::generate(seed(9), GENERATED / 4, AT_ONCE);
-    datagrams.retain(|datagram| exceptions::is_clamp_comparable(datagram));
+    datagrams.retain(|datagram| exceptions::is_edit_comparable(datagram));
     let clamps = ["ct state new tcp option maxseg size set 1400", "tcp flags syn tcp option maxseg size set 1440"];
     let rules = forward_chain(clamps.iter().map(|clamp| format!("{clamp} counter")));
-    let Some(agreed) = agree("MSS", &Trial::new(&rules, &datagrams)) else { return };
+    let Some(agreed) = agree("MSS", &Trial { edits: true, ..Trial::new(&rules, &datagrams) }) else { return };
     assert!(agreed.counters[..2].iter().all(|&packets| packets > 100), "{:?}", agreed.counters);
 }
 

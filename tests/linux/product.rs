@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use crate::common::{flowcache, json};
-use crate::ip::Layout;
 use crate::trial::{Outcome, SHORT, TIMEOUTS, Trial};
 use crate::{ip, pcap};
 
@@ -14,7 +13,7 @@ fn times(trial: &Trial) -> Vec<Duration> {
         // Slow enough for the limit on ICMP replies.
         None => Duration::from_millis(index as u64),
     };
-    (0..trial.datagrams.len()).map(|index| Duration::from_secs(1_000_000) + time(index)).collect()
+    (0..trial.datagrams.len()).map(|index| trial.start + time(index)).collect()
 }
 
 fn configuration(trial: &Trial) -> String {
@@ -43,9 +42,8 @@ pub fn run(trial: &Trial) -> Outcome {
     let mut outcome = Outcome::default();
     for record in pcap::read(&output).unwrap() {
         let (index, datagram) = (times.binary_search(&record.time).unwrap(), record.frame[14..].to_vec());
-        // A clamp changes nothing before TCP's checksum.
-        let unchanged = Layout::of(&datagram).unwrap().transport + 16;
-        if datagram.iter().take(unchanged).eq(trial.datagrams[index].iter().take(unchanged)) {
+        if trial.edits || trial.datagrams[index].starts_with(&datagram) || datagram.starts_with(&trial.datagrams[index])
+        {
             outcome.forwarded.push((index, datagram));
         } else {
             outcome.replies.insert(index, datagram);

@@ -46,12 +46,25 @@ pub struct Trial<'a> {
     pub short: Vec<&'static str>,
     /// If set, every short timeout runs out after each round of this many datagrams.
     pub round: Option<usize>,
+    /// The time of the first datagram in a replay.
+    pub start: Duration,
+    /// Whether the rules change headers, and reject nothing.
+    pub edits: bool,
 }
 
 impl<'a> Trial<'a> {
     /// With Linux's default settings.
     pub fn new(rules: &'a str, datagrams: &'a [Vec<u8>]) -> Self {
-        Self { rules, datagrams, checksums: true, pickup: true, short: Vec::new(), round: None }
+        Self {
+            rules,
+            datagrams,
+            checksums: true,
+            pickup: true,
+            short: Vec::new(),
+            round: None,
+            start: Duration::from_secs(1_000_000),
+            edits: false,
+        }
     }
 
     pub fn seconds(&self, timeout: &str) -> u64 {

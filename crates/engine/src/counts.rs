@@ -38,6 +38,9 @@ pub struct GatewayCounts {
     /// These two are among the accepted.
     pub to_linux: u64,
     pub from_linux: u64,
+    /// Of those to Linux: the ones that met a rule which only Linux can run, and those of the connections that it has.
+    pub to_linux_by_rule: u64,
+    pub to_linux_by_connection: u64,
     /// Passed on to the worker that has their connection, which alone counts them otherwise.
     pub between_workers: u64,
     /// Accepted and then lost, because their next hop was not resolved or their copies found no room.
@@ -49,9 +52,11 @@ pub struct GatewayCounts {
 }
 
 impl GatewayCounts {
-    pub fn by_name(&self) -> [(&'static str, u64); 7] {
+    pub fn by_name(&self) -> [(&'static str, u64); 9] {
         [
             ("to_linux", self.to_linux),
+            ("to_linux_by_rule", self.to_linux_by_rule),
+            ("to_linux_by_connection", self.to_linux_by_connection),
             ("from_linux", self.from_linux),
             ("between_workers", self.between_workers),
             ("unresolved", self.unresolved),
@@ -65,6 +70,8 @@ impl GatewayCounts {
 impl AddAssign for GatewayCounts {
     fn add_assign(&mut self, other: Self) {
         self.to_linux += other.to_linux;
+        self.to_linux_by_rule += other.to_linux_by_rule;
+        self.to_linux_by_connection += other.to_linux_by_connection;
         self.from_linux += other.from_linux;
         self.between_workers += other.between_workers;
         self.unresolved += other.unresolved;

@@ -88,14 +88,26 @@ fn reassemble(
     if let Some(gateway) = path.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut()) {
         gateway.reassembled.read(&datagram, keying);
     }
+    path.firewall.iter_mut().for_each(|firewall| firewall.rules.evaluator.set_reassembled(true));
     let (outcome, explanation) = process(path, &whole, &packet, Some(&totals));
+    path.firewall.iter_mut().for_each(|firewall| firewall.rules.evaluator.set_reassembled(false));
+    let first_if_rewritten = matches!(outcome, Outcome::Forward { is_rewritten: true, .. })
+        .then(|| datagram.frames().map(|piece| Packet::of(&piece, keying)).find(|piece| piece.fragment.offset == 0))
+        .flatten();
     for piece in datagram.frames() {
         path.count_outcome(&piece, &packet, outcome, explanation);
         path.counts.accepted += u64::from(outcome.is_accepted());
         if let Some(firewall) = &mut path.firewall
             && let Some(port) = firewall.way_out(outcome, piece.in_port)
         {
-            firewall.send(piece, port, Some(frame.number));
+            let mut bytes = piece.bytes;
+            if let Some(first) = &first_if_rewritten {
+                buffer.clear();
+                buffer.extend_from_slice(bytes);
+                firewall.rules.evaluator.rewrite().apply_to_fragment(buffer, &Packet::of(&piece, keying), first);
+                bytes = buffer;
+            }
+            firewall.send(Frame { bytes, ..piece }, port, Some(frame.number));
         }
     }
     Ok(())

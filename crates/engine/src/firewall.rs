@@ -32,7 +32,8 @@ pub struct Firewall {
 }
 
 impl Firewall {
-    pub(crate) fn new(rules: Box<Rules>, Settings { firewall, is_lossless, seed, .. }: &Settings) -> Self {
+    pub(crate) fn new(mut rules: Box<Rules>, Settings { firewall, is_lossless, seed, .. }: &Settings) -> Self {
+        rules.evaluator.random().seed(*seed);
         Self {
             rules,
             next_rules: None,
@@ -50,6 +51,7 @@ impl Firewall {
             self.invalidated = self.invalidated % table.capacity() as Slot + 1;
             table[self.invalidated].invalidate_verdicts();
         }
+        std::mem::swap(self.rules.evaluator.random(), rules.evaluator.random());
         std::mem::swap(&mut self.rules, rules);
     }
 
@@ -129,7 +131,7 @@ impl Firewall {
         let info = self.info(frame, packet, CtInfo::UNTRACKED, None);
         let refusal = self.run_raw_chains(frame, packet).0;
         let decision = refusal.unwrap_or_else(|| self.rules.evaluator.decide(&info, &mut VerdictId::default()));
-        self.outcome_of(decision, frame, packet, None)
+        self.outcome_of(decision, frame, None)
     }
 
     #[inline(always)]
@@ -137,12 +139,11 @@ impl Firewall {
         &mut self,
         decision: Decision,
         frame: &Frame,
-        packet: &Packet,
         state: Option<CtState>,
     ) -> (Outcome, Explanation) {
-        let rewrite = self.rules.evaluator.take_rewrite(packet, frame);
+        let is_rewritten = self.rules.evaluator.end_packet();
         let outcome = match decision.verdict {
-            Verdict::Accept => Outcome::Forward { port: self.out_port(frame), rewrite },
+            Verdict::Accept => Outcome::Forward { port: self.out_port(frame), is_rewritten },
             Verdict::Drop => Outcome::Drop(DropCause::Rule),
             Verdict::Reject => Outcome::Drop(DropCause::Reject),
         };

@@ -5,6 +5,7 @@
 
 use flowcache_conntrack::{SCRATCH, Tracker};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Outcome, Packet, Part, Verdict, checksum};
+use flowcache_rules::PacketInfo;
 
 use crate::accesses::Accesses;
 use crate::arrival::Arrival;
@@ -43,9 +44,10 @@ impl SlowPath<'_> {
             self.firewall.as_mut().map_or(forward_unfiltered(frame), |firewall| firewall.filter_non_ip(frame, packet))
         } else if packet.part != Part::Whole || (self.firewall.is_some() && packet.is_atomic_fragment()) {
             // 3. A fragment comes back to `process_datagram` once its flow is known.
-            match defragment(self, arrival) {
+            let refusal = self.filter_fragment(arrival);
+            match refusal.map_or_else(|| defragment(self, arrival), |_| Err(DropCause::Rule)) {
                 Ok(outcome) => return outcome,
-                Err(cause) => self.refuse(arrival, cause),
+                Err(cause) => (self.refuse(arrival, cause).0, Explanation { state: None, rule: refusal }),
             }
         } else {
             self.process_datagram(arrival)
@@ -95,16 +97,10 @@ impl SlowPath<'_> {
         let mut decision =
             refusal.unwrap_or_else(|| firewall.filter(shown, ct, (table, found.slot), cached_in, opens_connection));
         let (mut outcome, mut explanation) =
-            firewall.outcome_of(decision, frame, packet, refusal.is_none().then_some(ct.state));
+            firewall.outcome_of(decision, frame, refusal.is_none().then_some(ct.state));
         let rule = explanation.rule;
-        let obstacle = match outcome {
-            Outcome::Forward { .. } if found.slot == SCRATCH && opens_connection => Some(DropCause::TableFull),
-            // A datagram leaves in the fragments that it came in, unchanged.
-            Outcome::Forward { rewrite: Some(_), .. } if fragments.is_some() => Some(DropCause::FragmentShort),
-            _ => None,
-        };
-        if let Some(cause) = obstacle {
-            (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(cause), None);
+        if matches!(outcome, Outcome::Forward { .. }) && found.slot == SCRATCH && opens_connection {
+            (decision.verdict, outcome, explanation.rule) = (Verdict::Drop, Outcome::Drop(DropCause::TableFull), None);
         }
         table[found.slot].note_verdict(decision.verdict, rule, arrival.size().0, ct.state == CtState::Invalid);
 
@@ -135,6 +131,19 @@ impl SlowPath<'_> {
             let routed = gateway.as_ref().and_then(|gateway| gateway.routed).filter(|_| outcome.is_accepted());
             traces.push(Trace { routed, ..Trace::new(frame, packet, outcome, explanation) });
         }
+    }
+
+    /// Runs the chains that come before reassembly. Gives the number of the rule that drops the fragment, if one does.
+    #[inline(never)]
+    fn filter_fragment(&mut self, Arrival { frame, packet, .. }: Arrival) -> Option<u32> {
+        let firewall = self.firewall.as_deref_mut().filter(|firewall| firewall.rules.evaluator.filters_fragments())?;
+        let gateway = firewall.gateway.as_deref();
+        let in_port = gateway.and_then(|gateway| gateway.in_interface(frame, packet)).unwrap_or(frame.in_port);
+        let shown = Frame { in_port, ..*frame };
+        let routes = gateway.map(|gateway| &*gateway.routes);
+        let info = PacketInfo { routes, ..firewall.info(&shown, packet, CtInfo::INVALID, None) };
+        let rule = firewall.rules.evaluator.filter_fragment(&info)?;
+        Some(firewall.rules.numbers[rule.0 as usize])
     }
 
     #[inline(never)]
@@ -191,5 +200,5 @@ impl SlowPath<'_> {
 /// A monitor forwards everything.
 #[inline(always)]
 pub fn forward_unfiltered(frame: &Frame) -> (Outcome, Explanation) {
-    (Outcome::Forward { port: frame.in_port ^ 1, rewrite: None }, Explanation::default())
+    (Outcome::Forward { port: frame.in_port ^ 1, is_rewritten: false }, Explanation::default())
 }

@@ -122,6 +122,12 @@ pub fn ttl(packet: &Packet, frame: &[u8]) -> u8 {
     frame.get(packet.network as usize + if packet.key.is_ipv6() { 7 } else { 8 }).copied().unwrap_or(u8::MAX)
 }
 
+/// The same, from the start of the IP header.
+#[inline(always)]
+pub fn ttl_in(datagram: &[u8], is_ipv6: bool) -> u8 {
+    datagram.get(if is_ipv6 { 7 } else { 8 }).copied().unwrap_or(u8::MAX)
+}
+
 #[inline(always)]
 pub fn decrement_ttl(datagram: &mut [u8], is_ipv6: bool) {
     let Some(header) = datagram.first_chunk_mut::<12>() else { return };

@@ -2,7 +2,12 @@
 
 /// What Linux's function of this name gives for the words.
 pub fn jhash2(words: &[u32], seed: u32) -> u32 {
-    let mut state = [0xdead_beef_u32.wrapping_add(4 * words.len() as u32).wrapping_add(seed); 3];
+    jhash(words, 4 * words.len() as u32, seed)
+}
+
+/// The same for `len` bytes, as little-endian words of which the last is filled up with zeros.
+pub fn jhash(words: &[u32], len: u32, seed: u32) -> u32 {
+    let mut state = [0xdead_beef_u32.wrapping_add(len).wrapping_add(seed); 3];
     let mut blocks = words.chunks(3).peekable();
     while let Some(block) = blocks.next() {
         state.iter_mut().zip(block).for_each(|(sum, &word)| *sum = sum.wrapping_add(word));

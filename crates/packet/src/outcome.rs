@@ -1,12 +1,11 @@
 //! What becomes of a packet. Each has exactly one outcome, and each drop has a named counter.
 
-use crate::rewrite::Rewrite;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Forward {
         port: u8,
-        rewrite: Option<Rewrite>,
+        /// Whether the rules have changed its headers.
+        is_rewritten: bool,
     },
     Drop(DropCause),
     /// A gateway has copied it, to be sent in fragments or once its next hop is resolved.
@@ -59,7 +58,7 @@ pub enum DropCause {
     FragmentDuplicate,
     /// Its datagram has fragments that overlap or disagree about its length.
     FragmentOverlap,
-    /// Its datagram's first fragment does not hold the whole transport header, or the datagram needs a rewrite.
+    /// Its datagram's first fragment does not hold the whole transport header.
     FragmentShort,
     /// Its datagram did not come whole in time.
     FragmentTimeout,

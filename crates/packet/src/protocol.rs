@@ -2,6 +2,7 @@
 
 pub const HOP_BY_HOP: u8 = 0;
 pub const ICMP: u8 = 1;
+pub const IGMP: u8 = 2;
 pub const IP_IN_IP: u8 = 4;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;

@@ -1,46 +1,15 @@
 //! Changes fields of a frame, and its checksums by the difference, so a frame that was cut short stays right.
 
-use crate::Packet;
-use crate::transport::options;
-
-const TCP_CHECKSUM: usize = 16;
-const TCP_OPTIONS: usize = 20;
-const MAX_SEGMENT_SIZE: u8 = 2;
-
-/// What is changed in a frame as it is forwarded: one field of its TCP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rewrite {
-    /// Where the header starts in the frame, and the field in the header.
-    transport: u32,
-    field: u8,
-    value: u16,
-}
-
-impl Rewrite {
-    /// Lowers the maximum segment size that a TCP segment offers. `None` if it offers none that is higher.
-    pub fn clamp_mss(packet: &Packet, frame: &[u8], most: u16) -> Option<Self> {
-        let segment = packet.transport_bytes(frame);
-        let header = segment.get(..usize::from(segment.get(12)? >> 4) * 4).unwrap_or(segment);
-        let (_, body) = options(header.get(TCP_OPTIONS..)?).find(|&(kind, _)| kind == MAX_SEGMENT_SIZE)?;
-        let field = (body.as_ptr().addr() - header.as_ptr().addr()) as u8;
-        (u16::from_be_bytes(*body.first_chunk()?) > most).then_some(Self {
-            transport: packet.transport,
-            field,
-            value: most,
-        })
-    }
-
-    pub fn apply(self, frame: &mut [u8]) {
-        let Some(segment) = frame.get_mut(self.transport as usize..) else { return };
-        let change = replace(segment, self.field.into(), &self.value.to_be_bytes());
-        // A field at an odd place adds to the checksum with its bytes swapped.
-        correct(segment, TCP_CHECKSUM, Change(change.0 << (8 * (self.field % 2))));
-    }
-}
-
 /// What some edits add to a checksum that covers them.
 #[derive(Clone, Copy, Default)]
 pub struct Change(u64);
+
+impl Change {
+    /// Bytes that start at an odd place add to a checksum with their halves swapped.
+    pub(crate) fn at(self, place: usize) -> Self {
+        Self(self.0 << (8 * (place % 2)))
+    }
+}
 
 impl std::ops::Add for Change {
     type Output = Self;

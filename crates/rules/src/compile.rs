@@ -28,6 +28,10 @@ impl Files for Watched<'_> {
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
         self.files.list(directory)
     }
+
+    fn utc_offset(&self, at: Option<i64>) -> i64 {
+        self.files.utc_offset(at)
+    }
 }
 
 /// Reads the ruleset at `path`, with all that it includes. A refusal lists up to [`crate::MAX_ERRORS`] errors.

@@ -57,6 +57,10 @@ pub trait Files {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
     /// The paths of the files in a directory, in any order.
     fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
+    /// By how many seconds the rules' times are ahead of UTC, at a time in seconds since the epoch or else now.
+    fn utc_offset(&self, _at: Option<i64>) -> i64 {
+        0
+    }
 }
 
 /// All that parsing reads besides its text.

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use flowcache_packet::{Nanos, Verdict};
 
@@ -17,6 +18,8 @@ pub struct Ruleset {
     pub(crate) chains: Vec<Chain>,
     pub(crate) sets: Vec<Set>,
     pub(crate) limits: Arc<[Limit]>,
+    /// The next number of each `numgen inc`.
+    pub(crate) sequences: Arc<[AtomicU32]>,
     /// By [`Route`], then by [`Traffic`].
     pub(crate) pipelines: [[Pipeline; 3]; 4],
     /// A gateway's base chains, for IPv4 and for IPv6, by [`Stage`].
@@ -27,6 +30,7 @@ pub struct Ruleset {
     pub(crate) data: Arc<[Box<[Bounds]>]>,
     pub(crate) uses: Uses,
     pub(crate) left_to_linux: Vec<Diagnostic>,
+    pub(crate) notes: Vec<Diagnostic>,
     pub(crate) first_expiry: Option<Nanos>,
     pub(crate) host: Vec<IpAddr>,
     pub(crate) named_sets: Vec<NamedSet>,
@@ -98,6 +102,11 @@ impl Ruleset {
         &self.left_to_linux
     }
 
+    /// What loads, but works otherwise than its author may think.
+    pub fn notes(&self) -> &[Diagnostic] {
+        &self.notes
+    }
+
     /// How long after Linux listed these rules the first element of a set expires.
     pub fn first_expiry(&self) -> Option<Nanos> {
         self.first_expiry
@@ -125,6 +134,10 @@ pub struct Uses {
     pub routes: bool,
     pub nat: bool,
     pub gateway: bool,
+    /// Some base chain sees them.
+    pub fragments: bool,
+    /// A gateway has a test for them that it cannot make.
+    pub leaves_fragments: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -199,6 +212,8 @@ pub struct BaseChain {
     pub is_loopback: bool,
     /// For an ingress or egress chain, the set of interfaces that it is attached to.
     pub devices: Option<u32>,
+    /// It runs for each fragment, and not for their datagram.
+    pub sees_fragments: bool,
 }
 
 /// The parts of a routed packet's walk, in their order.

@@ -17,6 +17,7 @@ pub mod monitoring;
 pub mod notify;
 mod os;
 pub mod privileges;
+mod programs;
 mod rules;
 pub mod signals;
 mod snapshot;

@@ -31,6 +31,17 @@ pub fn generate(seed: u64, count: usize, at_once: usize) -> Vec<Vec<u8>> {
     packets
 }
 
+/// Single packets, each between other hosts, with the protocols, options and extension headers that conversations lack.
+pub fn rarities(seed: u64, count: usize) -> Vec<Vec<u8>> {
+    let random = &mut Rng::with_seed(seed);
+    let one = |_| {
+        let is_ipv6 = random.bool();
+        let hosts = [true, false].map(|is_lan| ip::host(is_ipv6, is_lan, random.u16(1..1024)));
+        others::rarity(&mut Talk { random, hosts, ports: [0; 2], messages: Vec::new() })
+    };
+    (0..count).map(one).collect()
+}
+
 /// A conversation in the making. End 0 is the client.
 struct Talk<'a> {
     random: &'a mut Rng,

@@ -60,6 +60,24 @@ pub fn unknown(talk: &mut Talk) {
     }
 }
 
+/// IGMP, DCCP, IPComp or a mobility header, of small numbers, perhaps after an IPv4 option or a segment routing header.
+pub fn rarity(talk: &mut Talk) -> Vec<u8> {
+    let protocol = talk.pick(&[2, 33, 108, 135]);
+    let body = (0..24).map(|_| talk.pick(&[0, 0, 1, 2, 17, 22])).collect();
+    let mut datagram = Message::new(talk.hosts, protocol, body).datagram(talk);
+    if talk.is_ipv6() && datagram[6] != 0 && talk.one_in(3) {
+        let start = [datagram[6], 4, 4, 0, 1, talk.random.u8(..2), 0, talk.random.u8(..2)];
+        datagram.splice(40..40, [start.to_vec(), talk.hosts.map(ip::octets).concat()].concat());
+        datagram[6] = 43;
+    } else if datagram[0] == 0x45 && talk.one_in(4) {
+        let kind = talk.pick(&[7, 131, 137]);
+        datagram.splice(20..20, talk.pick(&[[148, 4, 0, 0, 1, 1, 1, 1], [1, kind, 7, 4, 10, 0, 0, 9]]));
+        datagram[0] = 0x47;
+    }
+    ip::seal(&mut datagram);
+    datagram
+}
+
 /// An ICMP error that quotes the message, and mostly goes to its sender.
 pub fn error_about(talk: &mut Talk, message: &Message) -> Message {
     let ([sender, receiver], is_ipv6) = (message.ends, talk.is_ipv6());

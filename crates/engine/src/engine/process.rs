@@ -125,8 +125,9 @@ impl Engine {
             let mut slow_path = SlowPath { flows, tracker, firewall: self.firewall.as_deref_mut(), accesses, counts };
             let outcome = slow_path.process(arrival, |slow_path, fragment| defrag.add(slow_path, fragment));
 
-            if let Some(Outcome::Forward { rewrite: Some(rewrite), .. }) = outcome {
-                self.rewrites.push((index, rewrite));
+            if let Some(Outcome::Forward { is_rewritten: true, .. }) = outcome {
+                self.rewrites
+                    .extend(self.firewall.as_ref().map(|firewall| (index, *firewall.rules.evaluator.rewrite())));
             }
             tally.accepted ^= u64::from(!outcome.is_some_and(Outcome::is_accepted)) << index;
             if let Some(firewall) = self.firewall.as_deref_mut() {

@@ -1,12 +1,12 @@
 //! A datagram's way through Linux's hooks: prerouting with DNAT, the route, forward, and postrouting with SNAT.
 
 use flowcache_conntrack::{FlowRef, Hop, SCRATCH, Status};
-use flowcache_packet::forwarding::ttl;
+use flowcache_packet::forwarding::ttl_in;
 use flowcache_packet::fragmenting::forbids_fragmenting;
 use flowcache_packet::protocol::{DCCP, SCTP, UDP_LITE};
 use flowcache_packet::transport::SYN;
 use flowcache_packet::tuple::{DESTINATION, SOURCE};
-use flowcache_packet::{CtState, Direction, DropCause, Packet, Tuple, Verdict, VerdictId, address_of, bits_of};
+use flowcache_packet::{CtState, Direction, DropCause, Layer, Packet, Tuple, Verdict, VerdictId, address_of, bits_of};
 use flowcache_route::{DropReason, Query, Route};
 use flowcache_rules::{Nat, NatKind, PacketInfo, Stage, VerdictKey, ct_status};
 
@@ -176,11 +176,12 @@ impl Routing<'_> {
     #[inline(always)]
     fn check_limits(&self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
         let Arrival { frame, packet, fragments, .. } = self.arrival;
-        if ttl(packet, frame.bytes) <= 1 && !transit.has_left {
+        let edited = self.firewall.rules.evaluator.edits().map(|edits| edits.header(Layer::Network));
+        let datagram = edited.or(frame.bytes.get(packet.network as usize..)).unwrap_or_default();
+        if ttl_in(datagram, packet.key.is_ipv6()) <= 1 && !transit.has_left {
             return Err(Stop::Drop(DropCause::TimeExceeded, Some(IcmpError::TIME_EXCEEDED)));
         }
         let length = fragments.map_or(packet.end - packet.network, |_| self.gateway.reassembled.longest);
-        let datagram = frame.bytes.get(packet.network as usize..).unwrap_or_default();
         if length > egress.mtu.into() && (packet.key.is_ipv6() || forbids_fragmenting(datagram)) {
             return Err(Stop::Drop(DropCause::TooBig, Some(IcmpError::too_big(egress.mtu))));
         }

@@ -35,7 +35,7 @@ impl Routing<'_> {
             }
             self.gateway.owners.iter().for_each(|owners| owners.note_linux(hash, frame.time));
         }
-        Outcome::Forward { port, rewrite: None }
+        Outcome::Forward { port, is_rewritten: false }
     }
 
     /// Whether one of our connections would get the replies to Linux's packet.
@@ -70,7 +70,7 @@ impl Routing<'_> {
             return Outcome::Drop(DropCause::NatExhausted);
         }
         self.gateway.pending = self.translation_only(found, Translate::Packet);
-        Outcome::Forward { port, rewrite: None }
+        Outcome::Forward { port, is_rewritten: false }
     }
 
     /// For a reply to such a connection, or an error about it.

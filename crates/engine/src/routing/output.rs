@@ -15,21 +15,21 @@ use crate::reject::IcmpError;
 impl Routing<'_> {
     #[inline(always)]
     pub fn forward(&mut self, transit: &Transit, egress: Egress) -> Outcome {
-        let (Arrival { frame, packet, .. }, gateway) = (self.arrival, &mut *self.gateway);
+        let (packet, gateway) = (self.arrival.packet, &mut *self.gateway);
         let exit = gateway.attachments[usize::from(egress.interface)];
         let mac = gateway.is_live().then(|| gateway.routes.mac(egress.neighbour));
         let forwarding = Forwarding {
             tuple: transit.leaving,
             translate: transit.translate(),
             link: mac.map(|mac| LinkHeader { destination: mac.unwrap_or_default(), source: exit.mac, vlan: exit.vlan }),
-            decrements_ttl: !transit.has_left,
+            decrements_ttl: !transit.has_left && !self.firewall.rules.evaluator.has_set_final_ttl(),
             layout: Layout::of(packet),
         };
         if self.firewall.traces.is_some() {
             let tuple = transit.tuple_at(Stage::AfterSnat, packet);
             gateway.routed = Some((egress.interface, packet.key.with_tuple(packet.flipped, &tuple)));
         }
-        let rewrite = self.firewall.rules.evaluator.take_rewrite(packet, frame);
+        let rewrite = self.firewall.rules.evaluator.edits().copied();
         let departure = Departure { forwarding, rewrite, port: exit.port, mtu: egress.mtu.into(), id: 0 };
         match mac {
             Some(None) => self.hold(transit, egress, departure),
@@ -42,7 +42,7 @@ impl Routing<'_> {
         let Arrival { frame, packet, fragments, .. } = self.arrival;
         if fragments.is_none() && packet.end - packet.network <= departure.mtu {
             self.gateway.pending = Some(departure.forwarding);
-            return Outcome::Forward { port: departure.port, rewrite: departure.rewrite };
+            return Outcome::Forward { port: departure.port, is_rewritten: departure.rewrite.is_some() };
         }
         let keeps_fragments = fragments.is_some() && self.gateway.reassembled.longest <= departure.mtu;
         let departure = self.in_fragments(departure);

@@ -113,7 +113,10 @@ impl Routing<'_> {
         }
         match table.other_owner(hash, from_second, frame.time) {
             Some(Owner::Worker(worker)) => Err(Outcome::Worker(worker)),
-            Some(Owner::Linux) => Err(Outcome::Linux { is_urgent: true }),
+            Some(Owner::Linux) => {
+                self.counts.gateway.to_linux_by_connection += u64::from(self.arrival.size().0);
+                Err(Outcome::Linux { is_urgent: true })
+            }
             None if self.is_only_for_linux() => Err(Outcome::Linux { is_urgent: is_control(packet, frame) }),
             None => Ok(None),
         }
@@ -184,8 +187,10 @@ impl Routing<'_> {
 
     fn give_to_linux(&mut self, transit: &Transit) -> Outcome {
         let Arrival { frame, packet, hash, .. } = self.arrival;
+        let is_by_rule = self.firewall.rules.evaluator.is_for_linux();
+        self.counts.gateway.to_linux_by_rule += if is_by_rule { self.arrival.size().0.into() } else { 0 };
         // Linux may forward it, and then the connection's next packet must follow it.
-        if transit.is_first && self.firewall.rules.evaluator.is_for_linux() {
+        if transit.is_first && is_by_rule {
             self.gateway.owners.iter().for_each(|owners| owners.note_linux(hash, frame.time));
         }
         Outcome::Linux { is_urgent: is_control(packet, frame) }

@@ -301,7 +301,7 @@ fn a_segment_size_is_lowered_at_any_place_among_the_options() {
         assert_eq!(bytes, syn(expected));
     }
     [0..24, 24..28].into_iter().for_each(|part| _ = rig.send(&build::fragment(&syn(cases[0].0), 1, part)));
-    assert_eq!(drops(&rig.finish()), [(DropCause::FragmentShort, 2)]);
+    assert_eq!(drops(&rig.finish()), []);
 }
 
 #[test]

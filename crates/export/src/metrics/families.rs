@@ -55,6 +55,8 @@ pub const FAMILIES: &[Family] = &[
     ("firewall/would_drop/{cause}", "would_drop_packets_total", "Packets that a dry run would have dropped."),
     ("firewall/replies", "reject_replies_total", "Resets and ICMP errors made for packets that were not forwarded."),
     ("gateway/to_linux", "to_linux_packets_total", "Packets that a gateway gave to Linux."),
+    ("gateway/to_linux_by_rule", "to_linux_by_rule_packets_total", "Those of them that met a rule which only Linux can run."),
+    ("gateway/to_linux_by_connection", "to_linux_by_connection_packets_total", "Those of them whose connection Linux has."),
     ("gateway/from_linux", "from_linux_packets_total", "Packets that Linux sent through a gateway's ports."),
     ("gateway/between_workers", "between_workers_packets_total", "Packets passed on to the worker that has their connection."),
     ("gateway/unresolved", "unresolved_packets_total", "Packets lost because their next hop did not answer."),

@@ -4,13 +4,13 @@
 
 use std::sync::Arc;
 
-use flowcache_packet::{CtState, Frame, Packet, Part, Rewrite, Verdict, VerdictId};
+use flowcache_packet::{CtState, Packet, Part, Rewrite, Verdict, VerdictId};
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
 use super::log::{LogEvent, LogQueue};
 use super::verdict_cache::{CachedAccepts, VerdictCache};
-use super::walk::{Effects, Purpose, Walk};
+use super::walk::{Changes, Effects, Purpose, Walk};
 use super::wildcards::Wildcards;
 use crate::rule::PacketInfo;
 use crate::ruleset::{Decision, Hits, Pipeline, Route, RuleId, Ruleset, Traffic, Uses};
@@ -70,6 +70,11 @@ impl Evaluator {
         self.cache.honour(next, own)
     }
 
+    /// For `meta random` and `numgen random`.
+    pub fn random(&mut self) -> &mut fastrand::Rng {
+        &mut self.effects.random
+    }
+
     pub fn ruleset(&self) -> &Arc<Ruleset> {
         &self.generation.ruleset
     }
@@ -101,7 +106,7 @@ impl Evaluator {
     /// Runs the chains that come before connection tracking, which see every packet as invalid. The state that it gives
     /// is untracked after a `notrack`. A packet that they accept must go on to [`Self::decide`].
     pub fn run_raw_chains(&mut self, info: &PacketInfo) -> (Decision, CtState) {
-        self.effects.mss_clamp = None;
+        self.effects.changes = Changes::default();
         let (decision, state) = self.walk_raw_chains(Purpose::Verdict, info);
         if decision.verdict != Verdict::Accept {
             self.cache.count_uncached(info.frame.wire_len);
@@ -113,7 +118,7 @@ impl Evaluator {
     /// verdict stands for the raw chains too.
     #[inline(always)]
     pub fn decide(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
-        if is_sound(info.packet) {
+        if is_sound(info.packet) && !self.effects.is_reassembled {
             if let Some(decision) = self.cache.lookup(*cached, key(info), info.frame, info.packet) {
                 return decision;
             }
@@ -132,10 +137,17 @@ impl Evaluator {
         self.effects.ct_mark.take()
     }
 
-    /// The change that the rules have asked for in the packet that they just met. Call it once for each packet.
+    /// Call it after each packet's last chain, unless the next is to [`Self::begin`]. It says whether the packet is to take the
+    /// [`Self::rewrite`].
     #[inline(always)]
-    pub fn take_rewrite(&mut self, packet: &Packet, frame: &Frame) -> Option<Rewrite> {
-        Rewrite::clamp_mss(packet, frame.bytes, self.effects.mss_clamp.take()?)
+    pub fn end_packet(&mut self) -> bool {
+        std::mem::take(&mut self.effects.changes).is_edited
+    }
+
+    /// The headers of the last packet that the rules changed.
+    #[inline]
+    pub fn rewrite(&self) -> &Rewrite {
+        &self.effects.rewrite
     }
 
     #[inline(always)]
@@ -227,6 +239,7 @@ impl Evaluator {
     pub(crate) fn refusing_chain(&mut self, info: &PacketInfo, is_spared: impl Fn(RuleId) -> bool) -> Option<RuleId> {
         let (ruleset, mut state) = (&self.generation.ruleset, CtState::Invalid);
         let pipeline = ruleset.pipeline(info);
+        self.effects.changes = Changes::default();
         [&pipeline.raw, &pipeline.filter].into_iter().find_map(|bases| {
             let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, state);
             let mut met = bases.iter().filter(|base| !is_spared(base.policy_rule));

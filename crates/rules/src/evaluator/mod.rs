@@ -3,10 +3,12 @@
 //! Start at `decide`, which tries the `verdict_cache` and the `wildcards` before it takes a `walk`.
 
 mod decide;
+mod edits;
 mod generation;
 mod hooks;
 mod ids;
 mod log;
+mod numbers;
 mod residual;
 mod stages;
 mod statements;

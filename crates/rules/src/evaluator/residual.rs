@@ -5,7 +5,7 @@
 
 use flowcache_packet::{CtInfo, CtState, Frame, Packet};
 
-use crate::rule::{Field, FieldReader, PacketInfo, Selector, Test};
+use crate::rule::{Field, FieldReader, Meta, PacketInfo, Selector, Test};
 use crate::ruleset::Ruleset;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +34,12 @@ impl ResidualTest {
         };
         let is_in_packet = matches!(
             selector.field,
-            Field::Header { .. } | Field::Length | Field::BridgedType | Field::TcpFlags { is_steady: false }
+            Field::Header { .. }
+                | Field::Length
+                | Field::BridgedType
+                | Field::TcpFlags { is_steady: false }
+                | Field::Section { .. }
+                | Field::Meta(Meta::PacketKind { .. } | Meta::Time | Meta::Day | Meta::Hour)
         );
         let was_among = passed.map(|passed| passed != is_negated);
         is_in_packet.then_some(Self { selector, values, was_among, is_forwarded })

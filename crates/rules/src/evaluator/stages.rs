@@ -2,19 +2,19 @@
 //!
 //! It starts with [`Evaluator::begin`], and ends with [`Evaluator::finish`] or [`Evaluator::abandon`].
 
-use flowcache_packet::{CtState, Frame, Packet, Verdict, VerdictId};
+use flowcache_packet::{CtState, Frame, Packet, Rewrite, Verdict, VerdictId};
 
 use super::decide::{Evaluator, Progress, is_sound};
 use super::ids::VerdictKey;
-use super::walk::Walk;
+use super::walk::{Changes, Walk};
 use crate::rule::{Nat, PacketInfo};
-use crate::ruleset::{BaseChain, Decision, Stage};
+use crate::ruleset::{BaseChain, Decision, RuleId, Stage, Uses};
 
 impl Evaluator {
     #[inline]
     pub fn begin(&mut self) {
         let effects = &mut self.effects;
-        (effects.mss_clamp, effects.ct_mark, effects.nat) = (None, None, None);
+        (effects.changes, effects.ct_mark, effects.nat) = (Changes::default(), None, None);
         (effects.mark, effects.is_for_linux) = (0, false);
         self.progress = Progress::default();
         self.cache.forget_hits();
@@ -36,6 +36,10 @@ impl Evaluator {
     #[inline(never)]
     fn walk(&mut self, stage: Stage, info: &PacketInfo) -> Option<Decision> {
         let (ruleset, progress) = (&*self.generation.ruleset, &mut self.progress);
+        if self.effects.is_reassembled && ruleset.uses.leaves_fragments {
+            (self.effects.is_for_linux, progress.is_per_packet) = (true, true);
+            return Some(Decision { verdict: Verdict::Drop, rule: None, reply: None });
+        }
         let is_nat = matches!(stage, Stage::Dnat | Stage::Snat);
         let state = if stage == Stage::Raw { CtState::Invalid } else { info.ct.state };
         if is_nat {
@@ -43,7 +47,7 @@ impl Evaluator {
         }
         let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, state);
         walk.load_marks();
-        walk.reader.is_forwarded = stage >= Stage::Forward;
+        walk.reader.is_forwarded = stage >= Stage::Forward && !walk.effects.changes.has_final_ttl;
         let mut refusal = None;
         for base in &ruleset.stages[usize::from(info.packet.key.is_ipv6())][stage as usize] {
             let on_parent = base.devices.and_then(|_| refusal_on_parent(&mut walk, base));
@@ -81,6 +85,47 @@ impl Evaluator {
         self.effects.mark
     }
 
+    /// The packet's headers so far, if the rules have changed them.
+    #[inline(always)]
+    pub fn edits(&self) -> Option<&Rewrite> {
+        self.effects.edits()
+    }
+
+    /// Whether they have the TTL that it is to leave with.
+    #[inline(always)]
+    pub fn has_set_final_ttl(&self) -> bool {
+        self.effects.changes.has_final_ttl
+    }
+
+    /// Whether any chain sees fragments, which are then to be given to [`Self::filter_fragment`].
+    #[inline]
+    pub fn filters_fragments(&self) -> bool {
+        self.generation.ruleset.uses.fragments
+    }
+
+    /// Runs the chains that come before reassembly, on a wire too. Gives the rule or policy that drops the fragment.
+    pub fn filter_fragment(&mut self, info: &PacketInfo) -> Option<RuleId> {
+        let ruleset = &*self.generation.ruleset;
+        let routed = &ruleset.stages[usize::from(info.packet.key.is_ipv6())][Stage::Raw as usize];
+        self.effects.changes = Changes::default();
+        let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, CtState::Invalid);
+        let mut bases = ruleset.pipeline(info).raw.iter().chain(routed).filter(|base| base.sees_fragments);
+        let refusal = bases.find_map(|base| {
+            let on_parent = base.devices.and_then(|_| refusal_on_parent(&mut walk, base));
+            on_parent.or_else(|| {
+                Some(walk.through(std::slice::from_ref(base))).filter(|found| found.verdict != Verdict::Accept)
+            })
+        });
+        self.cache.count_uncached(info.frame.wire_len);
+        refusal?.rule
+    }
+
+    /// While this is set, packets pass over the chains that their fragments have met, or else are left to Linux.
+    pub fn set_reassembled(&mut self, is_reassembled: bool) {
+        let Uses { fragments, leaves_fragments, .. } = self.generation.ruleset.uses;
+        self.effects.is_reassembled = is_reassembled && (fragments || leaves_fragments);
+    }
+
     /// The translation that a NAT stage has asked for.
     #[inline]
     pub fn take_nat(&mut self) -> Option<Nat> {
@@ -96,7 +141,7 @@ impl Evaluator {
     /// The cached verdict of a whole walk, if it holds for this packet, which it then counts.
     #[inline]
     pub fn cached(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
-        is_sound(packet).then(|| self.cache.lookup(id, key, frame, packet))?
+        (is_sound(packet) && !self.effects.is_reassembled).then(|| self.cache.lookup(id, key, frame, packet))?
     }
 
     /// Counts the packet for the rules that it hit, and caches the whole walk if the flow's next packet would repeat it.

@@ -1,6 +1,6 @@
 //! Works out expressions, and carries out the statements that use them.
 
-use flowcache_packet::{Fault, Verdict};
+use flowcache_packet::Verdict;
 
 use super::walk::{Purpose, Walk, tells_flows_apart};
 use crate::rule::{Action, CtKey, Expression, Nat, Pool, Selector, Target, Translation};
@@ -20,10 +20,12 @@ impl<'a> Walk<'a> {
                 Some(operator.apply(self.compute(&parts[0])?, self.compute(&parts[1])?))
             }
             Expression::Lookup { key, set } => Some(self.data(key, *set)?.first()?.0),
+            Expression::Sequence { id, modulus } => self.next_in_sequence(*id, *modulus),
+            Expression::Jhash { inputs, seed } => self.jhash(inputs, *seed),
         }
     }
 
-    fn note_use_of(&mut self, selectors: &[Selector]) {
+    pub fn note_use_of(&mut self, selectors: &[Selector]) {
         self.reader.is_per_packet |= self.purpose == Purpose::Wildcard && selectors.iter().any(tells_flows_apart);
     }
 
@@ -42,14 +44,9 @@ impl<'a> Walk<'a> {
             Target::CtMark if self.purpose == Purpose::Wildcard => self.reader.is_per_packet = true,
             Target::CtMark if self.reader.connection(CtKey::Mark).is_some() => self.reader.ct_mark = value as u32,
             Target::CtMark => {}
-            Target::Mss => {
-                self.reader.is_per_packet = true;
-                // As in Linux, a header that is longer than its segment ends the rule.
-                (self.reader.info.packet.fault != Some(Fault::TransportHeader)).then_some(())?;
-                if self.purpose == Purpose::Verdict {
-                    self.effects.mss_clamp = self.effects.mss_clamp.into_iter().chain([value as u16]).min();
-                }
-            }
+            Target::Priority => self.set_priority(value as u32),
+            Target::Header { layer, offset, bits } => self.set_field(layer, offset, bits, value)?,
+            Target::TcpOption { kind, offset, len } => self.set_option(kind, offset, len, value)?,
         }
         Some(())
     }

@@ -1,14 +1,14 @@
 //! One packet's walk through the chains.
 
 use arrayvec::ArrayVec;
-use flowcache_packet::{CtState, Part, Verdict};
+use flowcache_packet::{CtState, Part, Rewrite, Verdict};
 
 use super::log::LogQueue;
 use super::residual::ResidualTest;
 use super::verdict_cache::VerdictCache;
 use crate::index::Candidate;
 use crate::rule::{
-    Action, CacheScope, Field, FieldReader, LOOPBACK, NO_INTERFACE, Nat, PacketInfo, Selector, Step, Test,
+    Action, CacheScope, Field, FieldReader, LOOPBACK, Meta, NO_INTERFACE, Nat, PacketInfo, Selector, Step, Test,
 };
 use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
 use crate::set::MAX_KEY;
@@ -27,8 +27,12 @@ pub struct Walk<'a> {
 /// What walks leave behind, besides their verdicts and counts. All but the logs are of the packet in hand.
 pub struct Effects {
     pub logs: LogQueue,
-    /// The lowest segment size that a rule has set.
-    pub mss_clamp: Option<u16>,
+    pub random: fastrand::Rng,
+    /// It is of an earlier packet, unless this one `is_edited`.
+    pub rewrite: Rewrite,
+    pub changes: Changes,
+    /// Its fragments have met the chains that come before reassembly.
+    pub is_reassembled: bool,
     pub mark: u32,
     /// The connection's mark, if it has changed.
     pub ct_mark: Option<u32>,
@@ -36,9 +40,35 @@ pub struct Effects {
     pub is_for_linux: bool,
 }
 
+/// What the rules have done to the packet in hand.
+#[derive(Clone, Copy, Default)]
+pub struct Changes {
+    pub priority: u32,
+    /// Routing has given it the priority of its type of service.
+    pub has_routed_priority: bool,
+    pub is_edited: bool,
+    /// Its TTL was set after a router had counted its hop.
+    pub has_final_ttl: bool,
+}
+
 impl Effects {
     pub fn new(logs: LogQueue) -> Self {
-        Self { logs, mss_clamp: None, mark: 0, ct_mark: None, nat: None, is_for_linux: false }
+        Self {
+            logs,
+            random: fastrand::Rng::with_seed(0),
+            rewrite: Rewrite::default(),
+            changes: Changes::default(),
+            is_reassembled: false,
+            mark: 0,
+            ct_mark: None,
+            nat: None,
+            is_for_linux: false,
+        }
+    }
+
+    #[inline(always)]
+    pub fn edits(&self) -> Option<&Rewrite> {
+        self.changes.is_edited.then_some(&self.rewrite)
     }
 }
 
@@ -94,7 +124,9 @@ impl<'a> Walk<'a> {
                 false => NO_INTERFACE,
             };
             self.reader.interfaces = [seen(base.sees_in, self.ports[0]), seen(base.sees_out, self.ports[1])];
-            if base.devices.is_some_and(|devices| !self.is_on(devices, base.sees_out)) {
+            if base.devices.is_some_and(|devices| !self.is_on(devices, base.sees_out))
+                || base.sees_fragments && self.has_met_as_fragments()
+            {
                 continue;
             }
             let decision = match self.chain(base.chain) {
@@ -115,6 +147,12 @@ impl<'a> Walk<'a> {
             }
         }
         Decision { verdict: Verdict::Accept, rule: by_rule.or(by_policy), reply: None }
+    }
+
+    /// Such a packet's walk is shorter than the rest of its flow's.
+    fn has_met_as_fragments(&mut self) -> bool {
+        self.reader.is_per_packet |= self.effects.is_reassembled;
+        self.effects.is_reassembled
     }
 
     #[inline(never)]
@@ -213,6 +251,8 @@ impl<'a> Walk<'a> {
                 Step::NoTrack if self.reader.state == CtState::Invalid => self.reader.state = CtState::Untracked,
                 Step::NoTrack => {}
                 Step::Assign(target, ref value) => self.assign(target, value)?,
+                Step::StripOption(kind) if self.strip_option(kind)? => {}
+                Step::StripOption(_) => return Some(Action::Decide(Verdict::Drop)),
                 Step::Translate(ref translation) => return self.translate(translation),
                 Step::Map { ref key, set } => match self.look_up(key, set)?? {
                     Action::Continue => {}
@@ -247,6 +287,11 @@ impl<'a> Walk<'a> {
     pub fn read(&mut self, selector: &Selector) -> Option<u128> {
         match selector.field {
             Field::Computed(id) => Some(self.compute(&self.ruleset.expressions[id as usize])? & selector.mask),
+            Field::Meta(key @ (Meta::Priority | Meta::Random)) => {
+                self.reader.is_per_packet = true;
+                Some(u128::from(if key == Meta::Random { self.random() } else { self.priority() }) & selector.mask)
+            }
+            _ if self.effects.changes.is_edited => self.reader.read_edited(selector, &self.effects.rewrite),
             _ => self.reader.read(selector),
         }
     }

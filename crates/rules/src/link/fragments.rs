@@ -1,6 +1,7 @@
-//! Tests that tell fragments from whole datagrams. Our rules see only the latter.
+//! Tests that tell fragments from whole datagrams. Only the chains before reassembly can see the former.
 
 use crate::parse::parsed::{Base, Family, Hook, Parsed, Rule, TRACKING_PRIORITY};
+use crate::rule::section::Section;
 use crate::rule::{Field, Layer, Step, Test};
 use crate::ruleset::Traffic;
 use crate::set::Set;
@@ -9,10 +10,18 @@ use crate::set::Set;
 const REASSEMBLY_PRIORITY: i32 = -400;
 const NEXT_HEADER: Field = Field::Header { layer: Layer::Network, offset: 48, bits: 8 };
 const FRAGMENT_HEADER: u128 = 44;
+const FRAGMENT: Section = Section::Extension(FRAGMENT_HEADER as u8);
 
 /// Whether a rule tests for IPv6's fragment header.
 pub fn tests_fragment_header(steps: &[Step], sets: &[Set]) -> bool {
     let names_fragment_header = |step: &Step| match (step, step.set()) {
+        _ if step
+            .selectors()
+            .iter()
+            .any(|selector| matches!(selector.field, Field::Section { section: FRAGMENT, .. })) =>
+        {
+            true
+        }
         _ if step.selectors() != [NEXT_HEADER.into()] => false,
         (Step::Test(Test::Range { low, high, .. }), _) => [*low, *high] == [FRAGMENT_HEADER; 2],
         (_, set) => set.is_some_and(|set| sets[set as usize].get(&[FRAGMENT_HEADER]).is_some()),
@@ -33,13 +42,20 @@ pub fn sought_by(rule: &Rule, sets: &[Set]) -> Option<Traffic> {
 pub struct Place {
     is_bridge: bool,
     is_before_reassembly: bool,
+    is_after_fragmenting: bool,
 }
 
 impl Place {
     pub fn of(family: Family, base: Base) -> Self {
         let is_bridge = family == Family::Bridge;
         let reassembly = if is_bridge { TRACKING_PRIORITY } else { REASSEMBLY_PRIORITY };
-        Self { is_bridge, is_before_reassembly: base.hook == Hook::Prerouting && base.priority < reassembly }
+        let is_early = base.hook == Hook::Ingress || base.hook == Hook::Prerouting && base.priority < reassembly;
+        Self { is_bridge, is_before_reassembly: is_early, is_after_fragmenting: base.hook == Hook::Egress }
+    }
+
+    /// Whether we could run it for each fragment, as Linux does.
+    pub fn can_see_fragments(self) -> bool {
+        self.is_before_reassembly && !self.is_bridge
     }
 }
 
@@ -47,6 +63,8 @@ impl Place {
 pub fn why_linux_shows(parsed: &Parsed, place: Place, traffic: Traffic) -> Option<&'static str> {
     if place.is_before_reassembly {
         return Some("its chain runs before reassembly");
+    } else if place.is_after_fragmenting {
+        return Some("its chain runs after fragmenting");
     }
     let is_tracking = parsed.chains.iter().any(|chain| {
         let table = &parsed.tables[chain.table];

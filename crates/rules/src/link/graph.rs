@@ -6,12 +6,10 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use flowcache_packet::Verdict;
 
-use super::fragments;
 use crate::context::Context;
 use crate::diagnostic::{Errors, Result, Span};
 use crate::parse::parsed::{self, Base, Family, Hook, Parsed, Restricted};
 use crate::rule::{Action, MAX_CHAIN_DEPTH, Step};
-use crate::set::Set;
 
 /// Nested jumps multiply, so a short ruleset could otherwise hold a worker for years.
 const MAX_RULE_VISITS: u64 = 1 << 24;
@@ -208,22 +206,11 @@ impl<'a> Graph<'a> {
         reach
     }
 
-    /// A test for fragments finds none here. That is an error where it would find them in Linux.
-    pub fn check_fragment_tests(&self, bases: &[(u32, Base)], sets: &[Set], errors: &mut Errors) {
-        const WHOLE: &str = "flowcache reassembles datagrams before any rule, so this test never sees a fragment";
-        let (mut tests, mut seen, mut reasons) = (BTreeSet::new(), HashMap::new(), HashMap::new());
-        for &(id, base) in bases {
-            let place = fragments::Place::of(self.parsed.tables[self.parsed.chains[id as usize].table].family, base);
-            for rule in self.rules_from(id, seen.entry(place).or_default()) {
-                let Some(traffic) = fragments::sought_by(rule, sets) else { continue };
-                let why = || fragments::why_linux_shows(self.parsed, place, traffic);
-                if let Some(why) = reasons.entry((place, traffic as u8)).or_insert_with(why) {
-                    errors.add(rule.span.error(format!("{WHOLE}; in Linux it would, because {why}")));
-                }
-                tests.insert(rule.span);
-            }
-        }
-        errors.warnings.extend(tests.into_iter().map(|span| span.error(WHOLE)));
+    /// These base chains, and all that they lead to.
+    pub fn chains_under(&self, bases: impl Iterator<Item = u32>) -> BTreeSet<u32> {
+        let mut seen = Seen::default();
+        bases.for_each(|base| drop(self.rules_from(base, &mut seen)));
+        seen.chains.into_iter().collect()
     }
 
     /// The rules of a base chain, and of all that it leads to which has not been seen.
@@ -267,9 +254,13 @@ fn why_misplaced(restricted: Restricted, base: Base, family: Family) -> Option<&
         Restricted::Snat => (&[Postrouting, Input], true, "`snat` needs a NAT chain on the postrouting or input hook"),
         Restricted::Dnat => (&[Prerouting, Output], true, "this needs a NAT chain on the prerouting or output hook"),
         Restricted::Masquerade => (&[Postrouting], true, "`masquerade` needs a NAT chain on the postrouting hook"),
-        Restricted::FibByWayIn => {
-            (&[Prerouting, Input, Forward], false, "this `fib` needs the prerouting, input or forward hook")
+        Restricted::WayIn => (&[Prerouting, Input, Forward], false, "this needs the prerouting, input or forward hook"),
+        Restricted::Routed => (&[Input, Forward], false, "this needs the input or forward hook"),
+        Restricted::Socket => {
+            (&[Prerouting, Input, Output], false, "`socket` needs the prerouting, input or output hook")
         }
+        Restricted::Tproxy => (&[Prerouting], false, "`tproxy` needs the prerouting hook"),
+        Restricted::Flowtable => (&[Forward], false, "`flow add` needs the forward hook"),
         Restricted::WayOut => {
             (&[Forward, Output, Postrouting], false, "this needs the forward, output or postrouting hook")
         }

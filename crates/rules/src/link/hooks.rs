@@ -2,6 +2,7 @@
 
 use flowcache_packet::Verdict;
 
+use super::fragments::Place;
 use crate::parse::parsed::{Base, Family, Hook, Parsed, TRACKING_PRIORITY};
 use crate::ruleset::{BaseChain, Pipeline, Route, RuleId, Stage, Traffic};
 
@@ -16,6 +17,8 @@ pub struct Hooks<'a> {
     pub bases: &'a [(u32, Base)],
     /// By chain.
     pub policy_rules: &'a [RuleId],
+    /// Whether the chains before reassembly run for each fragment.
+    pub filters_fragments: bool,
 }
 
 impl Hooks<'_> {
@@ -84,6 +87,9 @@ impl Hooks<'_> {
                 sees_out: !matches!(base.hook, Hook::Ingress | Hook::Prerouting | Hook::Input),
                 is_loopback: route == Route::WithinHost,
                 devices: base.devices,
+                sees_fragments: self.filters_fragments
+                    && matches!(route, Route::Forwarded | Route::ToHost)
+                    && Place::of(self.family(chain), base).can_see_fragments(),
             };
             (age, base, base_chain)
         };

@@ -1,50 +1,69 @@
 //! Runs the checks, then numbers the rules and lays out the chains that packets can meet.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use flowcache_packet::Verdict;
+use flowcache_packet::{CtState, Verdict};
 
 use super::graph::{Graph, Use};
 use super::hooks::Hooks;
+use super::placement::Placement;
 use crate::context::Context;
 use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
 use crate::index::Index;
 use crate::parse::parsed::{self, Object, Parsed, push};
 use crate::parse::without_comments;
-use crate::rule::{Action, CacheScope, Field, Limit, Step, Target};
+use crate::rule::{Action, CacheScope, Field, Limit, Meta, Step, Target, Test};
 use crate::ruleset::{Chain, CounterInfo, Route, RuleId, RuleInfo, Ruleset, Traffic, Uses};
 use crate::set::{NamedSet, Set};
 
 const MAX_RULE_TEXT: usize = 240;
 pub const MAX_WARNINGS: usize = 100;
+const FRAGMENTS_TO_LINUX: &str = "only Linux can show fragments to this test, so it gets each connection that has any";
+const LATER_PACKETS: &str = "only Linux can run this rule: if a connection's first packet does not meet it and a later packet does, \
+                             that packet is dropped, and counted as `not_in_linux`";
 
 /// `None` if there are `errors`, the parser's included.
-pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
-    let is_whole = errors.met == 0;
+pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
     let sets: Vec<_> = parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
     let mut graph = Graph::new(&parsed, errors);
     let bases = graph.running_bases(context, errors);
     if parsed.hooked.is_empty() && !context.is_from_linux() {
         errors.warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
     }
-    let left_to_linux = check_rules(&parsed, &graph.uses, context, errors);
-    // A rule that was skipped may be the one that needs tracking.
-    if is_whole {
-        graph.check_fragment_tests(&bases, &sets, errors);
+    let Placement { filters_fragments, fragment_tests, problems } =
+        Placement::new(&parsed, &graph, &bases, &sets, errors);
+    let for_every_packet = graph.chains_under(bases.iter().filter(|(_, base)| !base.is_nat).map(|&(id, _)| id));
+    let Graph { uses, map_targets, .. } = graph;
+    for ((chain, at), problem) in problems {
+        parsed.chains[chain as usize].rules[at].problem.get_or_insert(problem);
     }
-    errors.note(check_oif_tests(&parsed, &graph.uses, context));
+    let mut left_to_linux = check_rules(&parsed, &uses, &for_every_packet, context, errors);
+    let leaves_fragments = !fragment_tests.is_empty();
+    for test in fragment_tests {
+        match context.is_gateway() {
+            true => left_to_linux.push(test.span.error(FRAGMENTS_TO_LINUX)),
+            false => errors.add(test),
+        }
+    }
+    errors.note(check_oif_tests(&parsed, &uses, context));
     if errors.met > 0 {
         return None;
     }
-    let named_sets = named_sets(&parsed, &sets, &graph.map_targets);
-    let uses = graph.uses;
+    let named_sets = named_sets(&parsed, &sets, &map_targets);
 
+    let running = || {
+        parsed.chains.iter().zip(&uses).filter(|(_, usage)| **usage == Use::Running).flat_map(|(chain, _)| &chain.rules)
+    };
     let mut layout = Layout::new(&parsed, sources);
+    (layout.uses.fragments, layout.uses.leaves_fragments) = (filters_fragments, leaves_fragments);
+    layout.edits_keys = running().any(|rule| rule.usage.edits_key && rule.problem.is_none());
+    let notes = parsed.notes.iter().chain(running().filter_map(|rule| rule.usage.never_ours.as_ref()));
     let chains = (0..parsed.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets));
     let chains = errors.note(chains.collect())?;
     let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
     let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
-    let hooks = Hooks { parsed: &parsed, bases: &bases, policy_rules: &layout.policy_rules };
+    let hooks = Hooks { parsed: &parsed, bases: &bases, policy_rules: &layout.policy_rules, filters_fragments };
     let (pipelines, stages) = match context.is_gateway() {
         false => (routes.map(|route| traffic.map(|traffic| hooks.pipeline(route, traffic))), Default::default()),
         true => (Default::default(), [Traffic::Ipv4, Traffic::Ipv6].map(|traffic| hooks.stages(traffic))),
@@ -63,6 +82,8 @@ pub fn link(parsed: Parsed, sources: &Sources, context: &Context, errors: &mut E
         chains,
         sets,
         limits: layout.limits.into(),
+        sequences: (0..parsed.sequences).map(|_| Default::default()).collect(),
+        notes: notes.take(MAX_WARNINGS).map(|note| sources.diagnose(note)).collect(),
         pipelines,
         stages,
         expressions: parsed.expressions.as_slice().into(),
@@ -143,15 +164,26 @@ fn obstacle<'p>(parsed: &'p Parsed, rule: &'p parsed::Rule) -> Option<(&'p Probl
 
 /// What we cannot run is an error where a packet could meet it, unless a gateway can leave that to Linux. Returns what
 /// is so left. An ignored chain has had its warning.
-fn check_rules(parsed: &Parsed, uses: &[Use], context: &Context, errors: &mut Errors) -> Vec<Problem> {
+fn check_rules(
+    parsed: &Parsed,
+    uses: &[Use],
+    for_every_packet: &BTreeSet<u32>,
+    context: &Context,
+    errors: &mut Errors,
+) -> Vec<Problem> {
     let mut left_to_linux = Vec::new();
-    for (chain, usage) in parsed.chains.iter().zip(uses) {
+    for ((chain, usage), id) in parsed.chains.iter().zip(uses).zip(0..) {
         let mut problems = chain.rules.iter().filter_map(|rule| Some((rule, obstacle(parsed, rule)?.0)));
         match usage {
-            Use::Running => problems.for_each(|(rule, problem)| match problem.is_for_linux && context.is_gateway() {
-                true if rule.problem.is_some() => left_to_linux.push(problem.clone()),
-                true => left_to_linux.push(Problem { span: rule.span, ..problem.clone() }),
-                false => errors.add(problem.clone()),
+            Use::Running => problems.for_each(|(rule, problem)| {
+                if !problem.is_for_linux || !context.is_gateway() {
+                    return errors.add(problem.clone());
+                }
+                let span = if rule.problem.is_some() { problem.span } else { rule.span };
+                left_to_linux.push(Problem { span, ..problem.clone() });
+                if for_every_packet.contains(&id) && !is_only_for_new_connections(rule) && !context.is_from_linux() {
+                    errors.warnings.push(span.error(LATER_PACKETS));
+                }
             }),
             Use::Orphan if context.is_from_linux() => {}
             Use::Orphan => errors.warnings.extend(problems.next().map(|(_, Problem { span, message, .. })| {
@@ -161,6 +193,16 @@ fn check_rules(parsed: &Parsed, uses: &[Use], context: &Context, errors: &mut Er
         }
     }
     left_to_linux
+}
+
+fn is_only_for_new_connections(rule: &parsed::Rule) -> bool {
+    rule.steps.iter().take_while(|step| matches!(step, Step::Test(_))).any(|step| match *step {
+        Step::Test(Test::Range { selector, low, high, is_negated }) if selector.field == Field::State => {
+            let passes = |state: CtState| (low..=high).contains(&(state as u128 & selector.mask)) != is_negated;
+            !passes(CtState::Established) && !passes(CtState::Related)
+        }
+        _ => false,
+    })
 }
 
 /// Packets for an interface that cannot be told would seem to leave by another, so no test of `oif` is safe.
@@ -188,6 +230,8 @@ struct Layout<'a> {
     limit_ids: Vec<Option<u32>>,
     policy_rules: Vec<RuleId>,
     uses: Uses,
+    /// An index reads addresses and ports as they came.
+    edits_keys: bool,
 }
 
 impl<'a> Layout<'a> {
@@ -202,6 +246,7 @@ impl<'a> Layout<'a> {
             limit_ids: vec![None; parsed.limits.len()],
             policy_rules: vec![RuleId(0); parsed.chains.len()],
             uses: Uses::default(),
+            edits_keys: false,
         }
     }
 
@@ -223,7 +268,7 @@ impl<'a> Layout<'a> {
             let text = if policy == Verdict::Drop { "policy drop" } else { "policy accept" };
             self.policy_rules[id] = self.describe(chain, None, span, text.into());
         }
-        let index = Index::new(&rules, sets, &self.sources.budget).map(Arc::new);
+        let index = (!self.edits_keys).then(|| Index::new(&rules, sets, &self.sources.budget)).flatten().map(Arc::new);
         self.sources.charge(0, chain.rules.front().map_or(Span::default(), |rule| rule.span))?;
         Ok(Chain { first_rule, index, rules: rules.into() })
     }
@@ -247,9 +292,11 @@ impl<'a> Layout<'a> {
         for field in &rule.usage.fields {
             self.uses.labels |= *field == Field::Label;
             self.uses.connections |= matches!(field, Field::Ct(_));
-            self.uses.routes |= matches!(field, Field::Fib(_) | Field::RouteMss { .. });
+            self.uses.routes |=
+                matches!(field, Field::Fib(_) | Field::RouteMss { .. } | Field::Meta(Meta::InterfaceGroup { .. }));
             self.uses.gateway |= matches!(field, Field::Fib(_));
         }
+        self.uses.gateway |= rule.usage.never_ours.is_some();
         for step in &mut steps {
             match step {
                 Step::Assign(Target::Mark, _) => self.uses.packet_marks = true,

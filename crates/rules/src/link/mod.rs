@@ -4,6 +4,7 @@ mod fragments;
 mod graph;
 mod hooks;
 mod layout;
+mod placement;
 
 pub use fragments::tests_fragment_header;
 pub use layout::{MAX_WARNINGS, link};

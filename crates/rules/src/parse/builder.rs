@@ -1,6 +1,6 @@
 //! A rule as it is read, and the tests that its matches imply: `tcp dport 22` first asks whether the packet is TCP.
 
-use flowcache_packet::protocol::{ICMP, ICMPV6};
+use flowcache_packet::protocol::{ICMP, ICMPV6, IGMP};
 
 use super::keywords::{HEADERS, Needs};
 use super::parsed::{Family, Usage};
@@ -24,6 +24,12 @@ pub struct RuleBuilder {
     pub needs_tracking: bool,
     pub reads_fragment_bits: bool,
     pub operators: usize,
+    /// Why only Linux can run the statement in hand. It is read to its end all the same, to find its mistakes.
+    pub for_linux: Option<Problem>,
+    /// The same for the first such statement.
+    pub problem: Option<Problem>,
+    /// All that a gateway's netdev tables see is IP.
+    pub is_routed: bool,
     tags: u16,
     /// An EtherType.
     pub network: Option<u128>,
@@ -47,6 +53,15 @@ impl RuleBuilder {
         matches!(self.family, Family::Bridge | Family::Netdev)
     }
 
+    pub fn leave_to_linux(&mut self, span: Span, what: impl std::fmt::Display) {
+        self.for_linux.get_or_insert_with(|| span.unsupported(what));
+    }
+
+    /// What `meta protocol` reads.
+    pub fn protocol_field(&self) -> Field {
+        if self.is_link_family() && !self.is_routed { Field::BridgedType } else { Field::RoutedType }
+    }
+
     /// Adds a test, unless the rule has it already.
     pub fn require(&mut self, field: Field, value: u128) {
         let test = Test::Range { selector: field.into(), low: value, high: value, is_negated: false };
@@ -66,7 +81,7 @@ impl RuleBuilder {
             Some(known) if known != wanted => return Err(conflict(span, Type::EtherProtocol, known, wanted)),
             Some(_) => {}
             None if self.is_link_family() && (is_arp || self.tags > 0) => self.require(self.inner_type(), wanted),
-            None if self.is_link_family() => self.require(Field::BridgedType, wanted),
+            None if self.is_link_family() => self.require(self.protocol_field(), wanted),
             None if is_arp => return Err(span.error("an inet table never sees ARP; use a bridge table")),
             None => self.require(Field::Family, if wanted == ether_type::IP { IPV4 } else { IPV6 }),
         }
@@ -78,8 +93,8 @@ impl RuleBuilder {
             return Err(conflict(span, Type::Protocol, other, wanted.into()));
         }
         // nft ties ICMP to its IP version only if the rule has said nothing of either.
-        if self.protocols.is_empty() && self.network.is_none() && matches!(wanted, ICMP | ICMPV6) {
-            let network = if wanted == ICMP { ether_type::IP } else { ether_type::IP6 };
+        if self.protocols.is_empty() && self.network.is_none() && matches!(wanted, ICMP | ICMPV6 | IGMP) {
+            let network = if wanted == ICMPV6 { ether_type::IP6 } else { ether_type::IP };
             if self.is_link_family() {
                 self.require(self.inner_type(), network);
                 self.network = Some(network);
@@ -116,7 +131,9 @@ impl RuleBuilder {
         let is_type = field == self.inner_type() || matches!(field, Field::BridgedType | Field::RoutedType);
         let has_header = |value: &u128| HEADERS.iter().any(|(_, needs, _)| *needs == Needs::Protocol(*value as u8));
         match (of, values) {
-            (Type::Protocol, _) if !matches!(field, Field::Header { layer: Layer::Transport, .. }) => {
+            (Type::Protocol, _)
+                if !matches!(field, Field::Header { layer: Layer::Transport, .. } | Field::Section { .. }) =>
+            {
                 self.protocols = values.iter().copied().filter(has_header).collect();
             }
             (Type::IcmpKind | Type::Icmpv6Kind, _) => self.icmp_types = values.into(),

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::flowtable::FLOWTABLE;
 use super::lexer::{Class, Token};
 use super::parsed::{Family, Object, Table};
 use super::parser::{Parser, Reference};
@@ -11,7 +12,7 @@ use crate::set::Elements;
 const MAX_NAME: usize = 255;
 
 /// Declarations that do nothing until a rule uses them, which we refuse.
-const INERT: [&str; 5] = ["flowtable", "quota", "ct", "secmark", "synproxy"];
+const INERT: [&str; 1] = ["quota"];
 
 fn object_named(word: &str) -> Option<Object> {
     match word {
@@ -19,6 +20,9 @@ fn object_named(word: &str) -> Option<Object> {
         "set" | "map" => Some(Object::Set),
         "counter" => Some(Object::Counter),
         "limit" => Some(Object::Limit),
+        "flowtable" => Some(FLOWTABLE),
+        "synproxy" => Some(Object::Inert("synproxy")),
+        "secmark" => Some(Object::Inert("secmark")),
         _ => None,
     }
 }
@@ -43,6 +47,8 @@ impl<'a> Parser<'a> {
             "flush" => self.flush(),
             "delete" | "destroy" => self.delete(),
             "list" => self.skip_item(self.braces),
+            // The translation of iptables-save's output keeps the lines that it cannot express.
+            "-" => Err(self.token.span.error("this rule of iptables has no exact translation into nftables")),
             verb @ ("replace" | "rename" | "reset" | "get") => Err(self.token.span.unsupported(quote(verb))),
             _ => self.add(false),
         }
@@ -75,8 +81,7 @@ impl<'a> Parser<'a> {
         } else if self.eat("element") {
             let (table, set) = self.existing(Object::Set)?;
             self.add_elements(table, set)
-        } else if let Some(object) = object_named(keyword) {
-            self.advance();
+        } else if let Some(object) = self.object()? {
             let table = self.existing_table()?;
             self.declare(table, object, keyword == "map", must_be_new)
         } else if INERT.contains(&keyword) {
@@ -89,6 +94,15 @@ impl<'a> Parser<'a> {
         } else {
             Err(self.expected("a command such as `table`, `add rule` or `define`"))
         }
+    }
+
+    /// The words that start a declaration, if they come next.
+    fn object(&mut self) -> Result<Option<Object>> {
+        if self.eat("ct") {
+            let kinds = [("helper", "ct helper"), ("timeout", "ct timeout"), ("expectation", "ct expectation")];
+            return self.choice(&kinds).map(|kind| Some(Object::Inert(kind)));
+        }
+        Ok(object_named(self.next()).inspect(|_| _ = self.advance()))
     }
 
     fn family(&mut self) -> Option<Family> {
@@ -141,8 +155,7 @@ impl<'a> Parser<'a> {
 
     fn table_item(&mut self, table: usize) -> Result<()> {
         let keyword = self.next();
-        if let Some(object) = object_named(keyword) {
-            self.advance();
+        if let Some(object) = self.object()? {
             self.declare(table, object, keyword == "map", false)
         } else if self.eat("flags") {
             self.parsed.tables[table].is_dormant |=
@@ -166,6 +179,12 @@ impl<'a> Parser<'a> {
         let (id, errors) = (found.id, self.errors.met);
         match object {
             Object::Chain => self.chain_block(id),
+            Object::Inert(_) => {
+                if object == FLOWTABLE {
+                    self.note_flowtable(name.span);
+                }
+                self.skip_item(self.braces)
+            }
             Object::Set => self.set_block(table, id, is_map, name.span).inspect_err(|_| self.mark_set_unusable(id)),
             Object::Counter | Object::Limit => {
                 match self.next() {

@@ -1,12 +1,15 @@
 //! The names of fields, each of which may add the tests that it implies.
 
+use flowcache_packet::protocol::UDP;
+
 use super::builder::RuleBuilder;
 use super::keywords::{self, CT_KEYS, Fields, HEADERS, META_KEYS, Needs};
 use super::lexer::Token;
 use super::parsed::{Family, Restricted, Set, push};
 use super::parser::Parser;
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
-use crate::rule::{Action, CtKey, Fib, FibResult, Field, Layer, Step, Test, Type, ether_type};
+use crate::rule::section::Section;
+use crate::rule::{Action, CtKey, Fib, FibResult, Field, Layer, Meta, Step, Test, Type, ether_type};
 use crate::set::Elements;
 
 const ETHERNET_MTU: u16 = 1500;
@@ -23,12 +26,12 @@ impl Parser<'_> {
 
     /// A Linux bridge finds no transport header under a second tag, PPPoE or MPLS.
     pub(super) fn need_transport(&mut self, rule: &mut RuleBuilder, span: Span) {
-        if rule.is_link_family() && rule.network.is_none() {
+        if rule.protocol_field() == Field::BridgedType && rule.network.is_none() {
             self.require_one_of(rule, Field::BridgedType, &[ether_type::IP, ether_type::IP6], span);
         }
     }
 
-    fn require_one_of(&mut self, rule: &mut RuleBuilder, field: Field, values: &[u128], span: Span) {
+    pub(super) fn require_one_of(&mut self, rule: &mut RuleBuilder, field: Field, values: &[u128], span: Span) {
         let bounds = values.iter().map(|&value| (value, value)).collect();
         let elements = Elements { bounds, entries: vec![(Action::Continue, span); values.len()], catch_all: None };
         let set = push(&mut self.parsed.sets, Set { elements, ..Set::default() });
@@ -37,7 +40,11 @@ impl Parser<'_> {
 
     pub(super) fn field(&mut self, rule: &mut RuleBuilder) -> Result<(Field, Type)> {
         let first = self.token;
-        if let Some(&(_, needs, fields)) = HEADERS.iter().find(|(name, ..)| *name == self.next()) {
+        if let Some(found) = self.section_field(rule)? {
+            return Ok(found);
+        } else if let Some(found) = self.field_of_linux(rule)? {
+            return Ok(found);
+        } else if let Some(&(_, needs, fields)) = HEADERS.iter().find(|(name, ..)| *name == self.next()) {
             return self.header_field(rule, needs, fields);
         }
         rule.needs_tracking |= self.next() == "ct";
@@ -52,7 +59,7 @@ impl Parser<'_> {
                 (Field::RouteMss { assumed_mtu: self.values.context.mtu.unwrap_or(ETHERNET_MTU) }, Type::Integer(16))
             }
             _ if self.eat("fib") => self.fib(rule)?,
-            _ if self.eat("@") => self.raw_field(first.span)?,
+            _ if self.eat("@") => self.raw_field(rule, first.span)?,
             word if keywords::OTHER_KEYWORDS.contains(&word) => return Err(first.span.unsupported(quote(word))),
             word => {
                 let mut problem = self.expected("a match or a statement");
@@ -65,7 +72,14 @@ impl Parser<'_> {
             Field::Family if rule.family != Family::Inet => {
                 Err(first.span.to(self.previous).error("`meta nfproto` is only for inet tables"))
             }
-            Field::BridgedType if !rule.is_link_family() => Ok((Field::RoutedType, of)),
+            Field::BridgedType => Ok((rule.protocol_field(), of)),
+            // All other frames go to Linux, whatever the rules say.
+            Field::Meta(Meta::PacketKind { .. }) if self.values.context.is_from_linux() => {
+                Ok((Field::Meta(Meta::Constant(Some(0))), of))
+            }
+            Field::Meta(Meta::PacketKind { .. }) => {
+                Ok((Field::Meta(Meta::PacketKind { is_bridged: rule.family == Family::Bridge }), of))
+            }
             _ => Ok((field, of)),
         }
     }
@@ -75,13 +89,13 @@ impl Parser<'_> {
         if !is_reply && !self.eat("original") {
             return self.keyed(first, CT_KEYS, keywords::OTHER_CT_KEYS);
         }
-        let version = [("ip", ether_type::IP), ("ip6", ether_type::IP6)].into_iter().find(|(name, _)| self.eat(name));
+        let version = self.ip_version();
         let word = self.word("a key")?;
         let (span, is_destination) = (first.span.to(word.span), matches!(word.text, "daddr" | "proto-dst"));
         let (key, of) = match (word.text, version) {
             ("saddr" | "daddr", _) => {
                 let unknown = || span.error("say which address this is, as in `ct original ip saddr`");
-                let network = version.map(|(_, network)| network).or(rule.network).ok_or_else(unknown)?;
+                let network = version.or(rule.network).ok_or_else(unknown)?;
                 rule.need_network(network, span)?;
                 let is_ipv6 = network == ether_type::IP6;
                 (CtKey::Address { is_reply, is_ipv6, is_destination }, if is_ipv6 { Type::Ipv6 } else { Type::Ipv4 })
@@ -123,7 +137,7 @@ impl Parser<'_> {
             "oif" => (FibResult::Interface, Type::InterfaceIndex),
             _ => (FibResult::Interface, Type::InterfaceName),
         };
-        rule.usage.restricted.extend((has("iif") || word != "type").then_some(Restricted::FibByWayIn));
+        rule.usage.restricted.extend((has("iif") || word != "type").then_some(Restricted::WayIn));
         rule.usage.restricted.extend(has("oif").then_some(Restricted::WayOut));
         let by_out = (has("iif") || has("oif")).then_some(has("oif"));
         Ok((Field::Fib(Fib { is_destination: has("daddr"), has_mark: has("mark"), by_out, result }), of))
@@ -153,51 +167,65 @@ impl Parser<'_> {
             }
             ("ip", "protocol") => Field::Protocol,
             ("tcp", "flags") => Field::TcpFlags { is_steady: false },
-            // The frame's bytes are as they came, whatever NAT has done since.
-            (_, "checksum") | ("icmp" | "icmpv6", "id") if self.values.context.is_gateway() => {
-                return Err(span.unsupported("in a gateway, a test of a field that NAT changes"));
-            }
             (_, "sport" | "dport") => Field::Port { is_destination: word.text == "dport" },
             _ => Field::Header { layer, offset: start + offset, bits: of.bits() },
         };
-        if let ("icmp" | "icmpv6", "id" | "sequence") = (header.text, word.text) {
-            // As in nft, only echoes have these fields.
-            let echoes = if header.text == "icmp" { &[0, 8] } else { &[128, 129] };
-            if let Some(other) = rule.icmp_types.iter().find(|known| !echoes.contains(known)) {
-                return Err(span.error(format!("this needs an echo request or reply, but the rule has type {other}")));
+        // The frame's bytes are as they came, whatever NAT has done since.
+        if matches!((header.text, word.text), (_, "checksum") | ("icmp" | "icmpv6", "id"))
+            && self.values.context.is_gateway()
+        {
+            rule.leave_to_linux(span, "in a gateway, a field that NAT changes");
+        }
+        if let Some(&(.., types)) = keywords::ICMP_TYPES.iter().find(|row| (row.0, row.1) == (header.text, word.text)) {
+            if let Some(other) = rule.icmp_types.iter().find(|known| !types.contains(known)) {
+                return Err(
+                    span.error(format!("only messages of types {types:?} have this, but the rule has type {other}"))
+                );
             }
-            self.require_one_of(rule, Field::Header { layer, offset: 0, bits: 8 }, echoes, span);
+            self.require_one_of(rule, Field::Header { layer, offset: 0, bits: 8 }, types, span);
         }
         Ok((field, of))
     }
 
     /// `@th,16,16`
-    fn raw_field(&mut self, start: Span) -> Result<(Field, Type)> {
-        if self.next() == "ih" {
-            return Err(start.to(self.token.span).unsupported("`@ih`"));
-        }
-        let layer = self.choice(&[("ll", Layer::Link), ("nh", Layer::Network), ("th", Layer::Transport)])?;
+    fn raw_field(&mut self, rule: &mut RuleBuilder, start: Span) -> Result<(Field, Type)> {
+        let layers =
+            [("ll", Some(Layer::Link)), ("nh", Some(Layer::Network)), ("th", Some(Layer::Transport)), ("ih", None)];
+        let layer = self.choice(&layers)?;
         let offset = self.expect(",").and_then(|()| self.number())?;
         let bits = self.expect(",").and_then(|()| self.number())?;
-        let overlaps = |from: u64, to: u64| offset < to && offset.saturating_add(bits) > from;
-        let is_translated =
-            layer == Layer::Network && overlaps(80, 320) || layer == Layer::Transport && overlaps(0, 64);
+        let (offset, bits) = self.raw_place(offset, bits, start)?;
+        let overlaps = |from: u16, to: u16| offset < to && offset.saturating_add(bits.into()) > from;
+        let is_translated = match layer {
+            Some(Layer::Transport) if matches!((offset, bits), (0 | 16, 16)) => {
+                return Ok((Field::Port { is_destination: offset == 16 }, Type::Integer(16)));
+            }
+            Some(Layer::Transport) => overlaps(0, 64) || overlaps(128, 144) && rule.protocols != [UDP.into()],
+            Some(Layer::Network) => overlaps(80, 320),
+            _ => false,
+        };
+        if is_translated && self.values.context.is_gateway() {
+            rule.leave_to_linux(start.to(self.previous), "in a gateway, bytes that NAT may change");
+        }
+        let in_payload = Field::Section { section: Section::Payload, offset, bits };
+        Ok((layer.map_or(in_payload, |layer| Field::Header { layer, offset, bits }), Type::Integer(bits)))
+    }
+
+    pub(super) fn raw_place(&self, offset: u64, bits: u64, start: Span) -> Result<(u16, u8)> {
         match (u16::try_from(offset), u8::try_from(bits)) {
-            (Ok(offset @ (0 | 16)), Ok(16)) if layer == Layer::Transport => {
-                Ok((Field::Port { is_destination: offset == 16 }, Type::Integer(16)))
-            }
-            _ if is_translated && self.values.context.is_gateway() => {
-                Err(start.to(self.previous).unsupported("in a gateway, a test of bytes that NAT may change"))
-            }
-            (Ok(offset), Ok(bits @ 1..)) if offset % 8 + u16::from(bits) <= 128 => {
-                Ok((Field::Header { layer, offset, bits }, Type::Integer(bits)))
-            }
-            _ => Err(start.to(self.previous).unsupported("a raw field that is empty or spans over 16 bytes")),
+            (_, Ok(0)) => Err(start.to(self.previous).error("a raw field cannot be empty")),
+            (Ok(offset), Ok(bits)) if offset % 8 + u16::from(bits) <= 128 => Ok((offset, bits)),
+            _ => Err(start.to(self.previous).unsupported("a raw field that spans over 16 bytes")),
         }
     }
 }
 
-fn unknown_field<'n>(first: Token, word: Token, known: impl Iterator<Item = &'n str>, others: &[&str]) -> Problem {
+pub(super) fn unknown_field<'n>(
+    first: Token,
+    word: Token,
+    known: impl Iterator<Item = &'n str>,
+    others: &[&str],
+) -> Problem {
     if others.contains(&word.text) {
         return first.span.to(word.span).unsupported(format!("`{} {}`", first.text, word.text));
     }

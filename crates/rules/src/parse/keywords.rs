@@ -3,7 +3,7 @@
 use flowcache_packet::protocol;
 
 use crate::rule::Type::{self, *};
-use crate::rule::{CtKey, Field, ether_type};
+use crate::rule::{CtKey, Field, Meta, ether_type};
 
 /// What a packet has to be for a header to be there.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,26 +55,96 @@ pub const HEADERS: &[(&str, Needs, Fields)] = &[
     ]),
     ("icmp", Needs::Protocol(protocol::ICMP), &[
         ("type", 0, IcmpKind), ("code", 8, IcmpCode), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
-        ("sequence", 48, Integer(16)),
+        ("sequence", 48, Integer(16)), ("gateway", 32, Integer(32)), ("mtu", 48, Integer(16)),
     ]),
     ("icmpv6", Needs::Protocol(protocol::ICMPV6), &[
         ("type", 0, Icmpv6Kind), ("code", 8, Icmpv6Code), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
-        ("sequence", 48, Integer(16)),
+        ("sequence", 48, Integer(16)), ("mtu", 32, Integer(32)), ("parameter-problem", 32, Integer(32)),
+        ("max-delay", 32, Integer(16)), ("taddr", 64, Ipv6), ("daddr", 192, Ipv6),
     ]),
-    ("dccp", Needs::Protocol(33), &[("sport", 0, Service), ("dport", 16, Service)]),
+    ("igmp", Needs::Protocol(protocol::IGMP), &[
+        ("type", 0, IgmpKind), ("mrt", 8, Integer(8)), ("checksum", 16, Integer(16)), ("group", 32, Integer(32)),
+    ]),
+    ("dccp", Needs::Protocol(33), &[("sport", 0, Service), ("dport", 16, Service), ("type", 67, DccpKind)]),
+    ("comp", Needs::Protocol(108), &[("nexthdr", 0, Protocol), ("flags", 8, Integer(8)), ("cpi", 16, Integer(16))]),
     ("esp", Needs::Protocol(50), &[
         ("spi", 0, Integer(32)), ("sequence", 32, Integer(32)),
     ]),
     ("ah", Needs::Protocol(51), &[
-        ("nexthdr", 0, Protocol), ("hdrlength", 8, Integer(8)), ("spi", 32, Integer(32)), ("sequence", 64, Integer(32)),
+        ("nexthdr", 0, Protocol), ("hdrlength", 8, Integer(8)), ("reserved", 16, Integer(16)), ("spi", 32, Integer(32)),
+        ("sequence", 64, Integer(32)),
     ]),
-    ("udplite", Needs::Protocol(136), &[("sport", 0, Service), ("dport", 16, Service)]),
+    ("udplite", Needs::Protocol(136), &[
+        ("sport", 0, Service), ("dport", 16, Service), ("csumcov", 32, Integer(16)), ("checksum", 48, Integer(16)),
+    ]),
     ("th", Needs::AnyProtocol, &[("sport", 0, Service), ("dport", 16, Service)]),
 ];
 
+/// The fields that only some types of message have, by header and name.
+pub const ICMP_TYPES: &[(&str, &str, &[u128])] = &[
+    ("icmp", "id", &[0, 8]),
+    ("icmp", "sequence", &[0, 8]),
+    ("icmp", "mtu", &[3]),
+    ("icmp", "gateway", &[5]),
+    ("icmpv6", "id", &[128, 129]),
+    ("icmpv6", "sequence", &[128, 129]),
+    ("icmpv6", "mtu", &[2]),
+    ("icmpv6", "parameter-problem", &[4]),
+    ("icmpv6", "max-delay", &[130]),
+    ("icmpv6", "taddr", &[130, 131, 132, 135, 136, 137]),
+    ("icmpv6", "daddr", &[137]),
+];
+
+/// IPv6's, each with its number. Every one also has the fields of [`EXTENSION_START`].
+#[rustfmt::skip]
+pub const EXTENSIONS: &[(&str, u8, Fields)] = &[
+    ("hbh", protocol::HOP_BY_HOP, &[]),
+    ("dst", protocol::DESTINATION_OPTIONS, &[]),
+    ("rt", protocol::ROUTING, &[("type", 16, Integer(8)), ("seg-left", 24, Integer(8))]),
+    ("rt0", protocol::ROUTING, &[("reserved", 32, Integer(32)), ("addr", 64, Ipv6)]),
+    ("srh", protocol::ROUTING, &[
+        ("last-entry", 32, Integer(8)), ("flags", 40, Integer(8)), ("tag", 48, Integer(16)), ("sid", 64, Ipv6),
+    ]),
+    ("frag", protocol::FRAGMENT, &[
+        ("reserved", 8, Integer(8)), ("frag-off", 16, Integer(13)), ("reserved2", 29, Integer(2)),
+        ("more-fragments", 31, Integer(1)), ("id", 32, Integer(32)),
+    ]),
+    ("mh", 135, &[("type", 16, MobilityKind), ("reserved", 24, Integer(8)), ("checksum", 32, Integer(16))]),
+];
+pub const EXTENSION_START: Fields = &[("nexthdr", 0, Protocol), ("hdrlength", 8, Integer(8))];
+
+/// Every option also has the fields of [`OPTION_START`].
+#[rustfmt::skip]
+pub const TCP_OPTIONS: &[(&str, u8, Fields)] = &[
+    ("eol", 0, &[]),
+    ("nop", 1, &[]),
+    ("noop", 1, &[]),
+    ("maxseg", 2, &[("size", 16, Integer(16))]),
+    ("mss", 2, &[("size", 16, Integer(16))]),
+    ("window", 3, &[("count", 16, Integer(8))]),
+    ("sack-perm", 4, &[]),
+    ("sack-permitted", 4, &[]),
+    ("sack", 5, &[("left", 16, Integer(32)), ("right", 48, Integer(32))]),
+    ("sack0", 5, &[("left", 16, Integer(32)), ("right", 48, Integer(32))]),
+    ("sack1", 5, &[("left", 80, Integer(32)), ("right", 112, Integer(32))]),
+    ("sack2", 5, &[("left", 144, Integer(32)), ("right", 176, Integer(32))]),
+    ("sack3", 5, &[("left", 208, Integer(32)), ("right", 240, Integer(32))]),
+    ("timestamp", 8, &[("tsval", 16, Integer(32)), ("tsecr", 48, Integer(32))]),
+    ("md5sig", 19, &[]),
+    ("mptcp", 30, &[("subtype", 16, Integer(4))]),
+    ("fastopen", 34, &[]),
+];
+#[rustfmt::skip]
+pub const IP_OPTIONS: &[(&str, u8, Fields)] = &[
+    ("rr", 7, &[("ptr", 16, Integer(8)), ("addr", 24, Ipv4)]),
+    ("lsrr", 131, &[("ptr", 16, Integer(8)), ("addr", 24, Ipv4)]),
+    ("ssrr", 137, &[("ptr", 16, Integer(8)), ("addr", 24, Ipv4)]),
+    ("ra", 148, &[("value", 16, Integer(16))]),
+];
+pub const OPTION_START: Fields = &[("kind", 0, Integer(8)), ("type", 0, Integer(8)), ("length", 8, Integer(8))];
+
 /// Fields of these headers that nftables has and we do not.
-pub const OTHER_FIELDS: &[&str] =
-    &["option", "chunk", "mtu", "gateway", "max-delay", "parameter-problem", "csumcov", "taddr"];
+pub const OTHER_FIELDS: &[&str] = &["option", "chunk"];
 
 pub const META_KEYS: &[(&str, Field, Type)] = &[
     ("iif", Field::Interface { is_out: false }, InterfaceIndex),
@@ -86,6 +156,16 @@ pub const META_KEYS: &[(&str, Field, Type)] = &[
     ("protocol", Field::BridgedType, EtherProtocol),
     ("length", Field::Length, Integer(32)),
     ("mark", Field::Mark, Mark),
+    ("pkttype", Field::Meta(Meta::PacketKind { is_bridged: false }), PacketKind),
+    ("iifgroup", Field::Meta(Meta::InterfaceGroup { is_out: false }), InterfaceGroup),
+    ("oifgroup", Field::Meta(Meta::InterfaceGroup { is_out: true }), InterfaceGroup),
+    ("iiftype", Field::Meta(Meta::InterfaceKind { is_out: false }), InterfaceKind),
+    ("oiftype", Field::Meta(Meta::InterfaceKind { is_out: true }), InterfaceKind),
+    ("priority", Field::Meta(Meta::Priority), ClassId),
+    ("time", Field::Meta(Meta::Time), Date),
+    ("day", Field::Meta(Meta::Day), Day),
+    ("hour", Field::Meta(Meta::Hour), Hour),
+    ("random", Field::Meta(Meta::Random), Integer(32)),
 ];
 
 pub const CT_KEYS: &[(&str, Field, Type)] = &[
@@ -99,7 +179,7 @@ pub const CT_KEYS: &[(&str, Field, Type)] = &[
 ];
 
 /// The keys that need `meta` before them. The others may stand alone.
-pub const QUALIFIED_META_KEYS: &[&str] = &["l4proto", "nfproto", "protocol", "length"];
+pub const QUALIFIED_META_KEYS: &[&str] = &["l4proto", "nfproto", "protocol", "length", "priority", "random"];
 
 #[rustfmt::skip]
 pub const STATEMENTS: [&str; 16] = [
@@ -107,23 +187,16 @@ pub const STATEMENTS: [&str; 16] = [
     "snat", "dnat", "masquerade", "redirect",
 ];
 
-/// Words that start a statement or match of nftables that we do not run.
+/// The other words that start a match or a statement. One that the grammar does not take is left to Linux.
 #[rustfmt::skip]
 pub const OTHER_KEYWORDS: &[&str] = &[
-    "add", "cgroup", "comp", "cpu", "day", "delete", "dst", "dup", "exthdr", "fib", "flow", "frag", "fwd",
-    "gre", "geneve", "gretap", "hbh", "hour", "ibriport", "ibrname", "igmp", "iifgroup", "iiftype", "ipsec", "jhash",
-    "last", "meter", "mh", "nftrace", "numgen", "obriport", "obrname", "oifgroup", "oiftype", "osf", "pkttype",
-    "queue", "quota", "random", "rt", "rt0", "rt2", "rtclassid", "secpath", "set", "skgid", "skuid", "socket", "srh",
-    "symhash", "synproxy", "time", "tproxy", "update", "vxlan", "xt",
+    "add", "cgroup", "cpu", "delete", "dst", "exthdr", "fib", "flow", "frag", "gre", "geneve", "gretap", "hbh",
+    "ibriport", "ipsec", "jhash", "last", "meter", "mh", "nftrace", "numgen", "obriport", "osf", "quota", "rt", "rt0",
+    "rt2", "set", "skgid", "skuid", "socket", "srh", "symhash", "update", "vxlan", "xt",
 ];
 
 /// What may follow `meta`, besides the keys that we run.
-#[rustfmt::skip]
-pub const OTHER_META_KEYS: &[&str] = &[
-    "broute", "cgroup", "cpu", "day", "hour", "ibriport", "ibrname", "ibrpvid", "ibrvproto", "iifgroup", "iifkind",
-    "iiftype", "ipsec", "nftrace", "obriport", "obrname", "oifgroup", "oifkind", "oiftype", "pkttype",
-    "priority", "random", "rtclassid", "sdif", "sdifname", "secmark", "secpath", "skgid", "skuid", "time",
-];
+pub const OTHER_META_KEYS: &[&str] = &["broute", "ibrhwaddr", "ibriport", "nftrace", "obriport", "secmark"];
 
 /// What may follow `ct`, besides the keys that we run.
 #[rustfmt::skip]

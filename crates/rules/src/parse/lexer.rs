@@ -49,7 +49,10 @@ impl<'a> Lexer<'a> {
                 _ => (Class::Unclosed, 1),
             },
             [b'=' | b'!' | b'<' | b'>', b'=', ..] | [b'<', b'<', ..] | [b'>', b'>', ..] => (Class::Symbol, 2),
-            _ => match colon_address_len(rest).unwrap_or_else(|| word_len(rest.as_bytes())) {
+            _ => match colon_address_len(rest)
+                .or_else(|| self.class_id_len(rest.as_bytes()))
+                .unwrap_or_else(|| word_len(rest.as_bytes()))
+            {
                 0 => (Class::Symbol, rest.chars().next().map_or(1, char::len_utf8)),
                 len => (Class::Word, len),
             },
@@ -57,6 +60,17 @@ impl<'a> Lexer<'a> {
         let span = Span { file: self.source.id, start: self.at as u32, end: (self.at + len) as u32 };
         self.at += len;
         Token { class, text: if class == Class::Quoted { &rest[1..len - 1] } else { &rest[..len] }, span }
+    }
+
+    /// `1:a`, unless it starts with a variable's name.
+    fn class_id_len(&self, rest: &[u8]) -> Option<usize> {
+        let half = |bytes: &[u8]| {
+            Some(run(&bytes[..bytes.len().min(5)], |byte| byte.is_ascii_hexdigit())).filter(|len| (1..=4).contains(len))
+        };
+        let major = half(rest).filter(|&len| rest.get(len) == Some(&b':'))?;
+        let len = major + 1 + half(&rest[major + 1..])?;
+        (rest.get(len).is_none_or(|next| b" \t\n-},;".contains(next)) && !self.source.text[..self.at].ends_with('$'))
+            .then_some(len)
     }
 
     fn skip_blanks(&mut self) {

@@ -24,10 +24,13 @@ enum Operator {
 impl<'a> Parser<'a> {
     /// A match, or a verdict map.
     pub(super) fn match_statement(&mut self, rule: &mut RuleBuilder) -> Result<()> {
-        let start = self.token.span;
+        let (start, reads_fragment_bits) = (self.token.span, rule.reads_fragment_bits);
         let (key, types) = self.key(rule)?;
         match self.next() {
-            "set" => return self.assignment(rule, &key, &types, start),
+            "set" => {
+                rule.reads_fragment_bits = reads_fragment_bits;
+                return self.assignment(rule, &key, &types, start);
+            }
             "map" => return Err(start.to(self.token.span).unsupported("a test of what a map gives")),
             _ => {}
         }

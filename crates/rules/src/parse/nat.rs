@@ -73,7 +73,7 @@ impl Parser<'_> {
         Ok(self.eat(":"))
     }
 
-    fn pool(&mut self, rule: &mut RuleBuilder, of: Type, more: Option<Type>) -> Result<Pool> {
+    pub(super) fn pool(&mut self, rule: &mut RuleBuilder, of: Type, more: Option<Type>) -> Result<Pool> {
         if self.is_at_field() || self.next() == "(" {
             return Ok(match self.source(rule, of, more)? {
                 Expression::Lookup { key, set } => Pool::Map { key, set },
@@ -87,7 +87,7 @@ impl Parser<'_> {
 }
 
 impl RuleBuilder {
-    fn knows_protocol(&self) -> bool {
+    pub(super) fn knows_protocol(&self) -> bool {
         !self.protocols.is_empty() || self.usage.fields.iter().any(|field| matches!(field, Field::Port { .. }))
     }
 }

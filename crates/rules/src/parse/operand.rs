@@ -3,10 +3,9 @@
 use super::builder::{RuleBuilder, reads_fragment_bits};
 use super::parsed::push;
 use super::parser::{Parser, Shape};
-use crate::diagnostic::{Result, Span};
-use crate::rule::{
-    CtKey, Expression, Field, Layer, Operator, Selector, SetKey, Step, Target, Type, all_ones, ether_type,
-};
+use crate::diagnostic::Result;
+use crate::rule::section::Section;
+use crate::rule::{Expression, Field, Layer, Operator, Selector, SetKey, Type, all_ones, ether_type};
 use crate::set::MAX_KEY;
 
 /// From the loosest to the tightest.
@@ -53,7 +52,9 @@ impl Parser<'_> {
         let start = self.token.span;
         let (first, found) = self.operation(rule, Some(of), 0)?;
         if !matches!(self.next(), "." | "map") {
-            let is_number = |of: Type| matches!(of, Type::Integer(_) | Type::Mark | Type::Dscp | Type::Service);
+            let is_number = |of: Type| {
+                matches!(of, Type::Integer(_) | Type::Mark | Type::Dscp | Type::Ecn | Type::Service | Type::ClassId)
+            };
             if found != of && !(is_number(found) && is_number(of) && found.bits() <= of.bits().max(32)) {
                 let message = format!("expected a value of type {}, but this is {}", of.name(), found.name());
                 return Err(start.to(self.previous).error(message));
@@ -104,34 +105,19 @@ impl Parser<'_> {
         if let Some(of) = expected.filter(|_| !self.is_at_field()) {
             return Ok((Expression::Constant(self.value(of)?), of));
         }
+        if matches!(self.next(), "numgen" | "jhash" | "symhash") {
+            return Ok((self.generator(rule)?, Type::Integer(32)));
+        }
         let (field, of) = self.field(rule)?;
         if let Field::Protocol
         | Field::Port { .. }
         | Field::TcpFlags { .. }
+        | Field::Section { section: Section::TcpOption(_) | Section::Payload, bits: 1.., .. }
         | Field::Header { layer: Layer::Transport, .. } = field
         {
             self.need_transport(rule, start);
         }
         rule.usage.fields.push(field);
         Ok((Expression::Read(field.into()), of))
-    }
-
-    /// The rest of `KEY set VALUE`.
-    pub(super) fn assignment(
-        &mut self,
-        rule: &mut RuleBuilder,
-        key: &[Selector],
-        types: &[Type],
-        start: Span,
-    ) -> Result<()> {
-        let span = start.to(self.advance().span);
-        let target = match *key {
-            [Selector { field: Field::Mark, mask: u128::MAX }] => Target::Mark,
-            [Selector { field: Field::Ct(CtKey::Mark), mask: u128::MAX }] => Target::CtMark,
-            _ => return Err(span.unsupported("changing this part of a packet or its connection")),
-        };
-        let value = self.source(rule, types[0], None)?;
-        rule.steps.push(Step::Assign(target, value.into()));
-        Ok(())
     }
 }

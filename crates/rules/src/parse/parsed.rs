@@ -59,11 +59,19 @@ pub enum Object {
     Set,
     Counter,
     Limit,
+    /// One of which we keep only the name, such as a `ct helper`.
+    Inert(&'static str),
 }
 
 impl Object {
     pub fn name(self) -> &'static str {
-        ["chain", "set", "counter", "limit"][self as usize]
+        match self {
+            Self::Chain => "chain",
+            Self::Set => "set",
+            Self::Counter => "counter",
+            Self::Limit => "limit",
+            Self::Inert(name) => name,
+        }
     }
 }
 
@@ -105,11 +113,19 @@ pub enum Restricted {
     Masquerade,
     /// `rt`, and `fib` with `oif`.
     WayOut,
-    FibByWayIn,
+    WayIn,
+    /// `synproxy` and `meta sdif`.
+    Routed,
+    Socket,
+    Tproxy,
+    Flowtable,
 }
 
 impl Restricted {
-    pub const ALL: [Self; 6] = [Self::Reject, Self::Snat, Self::Dnat, Self::Masquerade, Self::WayOut, Self::FibByWayIn];
+    pub const ALL: [Self; 10] = {
+        use Restricted::*;
+        [Reject, Snat, Dnat, Masquerade, WayOut, WayIn, Routed, Socket, Tproxy, Flowtable]
+    };
 }
 
 /// What a rule makes use of, wherever in its steps.
@@ -121,6 +137,11 @@ pub struct Usage {
     pub restricted: Vec<Restricted>,
     /// The first of its statements that may be an inexact listing of iptables', and the number of steps before it.
     pub doubtful: Option<(Span, usize)>,
+    /// Its first change to something that connection tracking reads, and whether any is to an address or a port.
+    pub tracked_edit: Option<Span>,
+    pub edits_key: bool,
+    /// A note on a match that only Linux's own connections can pass.
+    pub never_ours: Option<Problem>,
 }
 
 #[derive(Default)]
@@ -182,6 +203,9 @@ pub struct Parsed<'a> {
     /// In Linux's listing, the least time that an element has left.
     pub first_expiry: Option<Nanos>,
     pub log_prefixes: Vec<String>,
+    /// How many `numgen inc` there are.
+    pub sequences: u32,
+    pub notes: Vec<Problem>,
     /// Chains in the order in which they were given a hook.
     pub hooked: Vec<u32>,
     /// Names that no port has, each with the chain that uses it, or `None` for a named set.
@@ -197,6 +221,7 @@ impl<'a> Parsed<'a> {
                 Object::Set => push(&mut self.sets, Set { table: Some(table), ..Set::default() }),
                 Object::Counter => push(&mut self.counters, Some(name)),
                 Object::Limit => push(&mut self.limits, None),
+                Object::Inert(_) => 0,
             };
             Name { id, is_declared: false }
         })

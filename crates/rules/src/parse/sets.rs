@@ -13,8 +13,7 @@ use crate::set::{Bounds, Elements, MAX_KEY, NamedSet};
 
 /// Wildcard interfaces in a concatenation multiply.
 const MAX_EXPANSION: usize = 4096;
-const OTHER_TYPES: [&str; 10] =
-    ["counter", "quota", "limit", "pkt_type", "uid", "gid", "devgroup", "iface_type", "time", "classid"];
+const OTHER_TYPES: [&str; 7] = ["counter", "quota", "limit", "time", "ct", "synproxy", "secmark"];
 
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {

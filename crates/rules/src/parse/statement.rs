@@ -9,7 +9,7 @@ use super::lexer::{Class, Token};
 use super::parsed::{Chain, Family, Object, Restricted, Rule, push};
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span, quote};
-use crate::rule::{Action, Rate, Reject, Step, Target, Type, ether_type};
+use crate::rule::{Action, Rate, Reject, Step, Test, Type, ether_type};
 
 const MAX_STEPS: usize = 128;
 const MAX_LOG_PREFIX: usize = 127;
@@ -38,6 +38,7 @@ impl<'a> Parser<'a> {
     pub(super) fn rule(&mut self, chain: u32) -> Result<Rule<'a>> {
         let (start, table) = (self.token.span, self.parsed.chains[chain as usize].table);
         let (mut rule, mut comment) = (RuleBuilder::new(table, self.parsed.tables[table].family), None);
+        rule.is_routed = rule.family == Family::Netdev && self.values.context.is_gateway();
         self.note_absent_interfaces(None);
         let (lexer, first) = (self.lexer, self.token);
         let problem = self.tolerating(|parser| {
@@ -51,6 +52,11 @@ impl<'a> Parser<'a> {
             }
             Ok(())
         })?;
+        let first_problem = rule.problem.take().or(rule.for_linux.take());
+        let problem = match problem {
+            Some(problem) if !problem.is_for_linux => Some(problem),
+            problem => first_problem.or(problem),
+        };
         self.note_absent_interfaces(Some(chain));
         if problem.is_some() && self.values.context.is_gateway() {
             self.note_changed_sets(
@@ -89,7 +95,7 @@ impl<'a> Parser<'a> {
         if self.token.class == Class::Symbol && !matches!(self.next(), "(" | "@") {
             // What came before may have been only the start of a match.
             rule.steps.pop();
-        } else if matches!(rule.steps.last(), Some(last @ (Step::Act(_) | Step::Translate(_))) if !matches!(last, Step::Act(Action::Continue)))
+        } else if matches!(rule.steps.last(), Some(last @ (Step::Act(_) | Step::Translate(_))) if !matches!(last, Step::Act(Action::Continue | Action::LeaveToLinux)))
         {
             return Err(self.token.span.error("nothing but a comment can follow a verdict"));
         }
@@ -98,7 +104,21 @@ impl<'a> Parser<'a> {
         }
         self.variables.count(1, self.token.span)?;
         let (start, steps, fields) = (self.token.span, rule.steps.len(), rule.usage.fields.len());
+        let sequences = self.parsed.sequences;
         self.one_statement(rule, chain)?;
+        if let Some(problem) = rule.for_linux.take() {
+            // The rule's later tests still say which packets need not go to Linux.
+            let stand_in = match rule.steps.pop() {
+                Some(Step::Test(_)) => Step::Test(Test::ALWAYS),
+                _ => Step::Act(Action::LeaveToLinux),
+            };
+            rule.steps.push(stand_in);
+            rule.problem.get_or_insert(problem);
+        } else if self.parsed.sequences > sequences && matches!(rule.steps.last(), Some(Step::Test(_))) {
+            // This test takes a number, so steps that do nothing keep the others from being moved past it.
+            rule.steps.insert(rule.steps.len() - 1, Step::Act(Action::Continue));
+            rule.steps.push(Step::Act(Action::Continue));
+        }
         if is_doubtful(&rule.steps[steps.min(rule.steps.len())..], &rule.usage.fields[fields..]) {
             rule.usage.doubtful.get_or_insert((start.to(self.previous), steps));
         }
@@ -106,6 +126,7 @@ impl<'a> Parser<'a> {
     }
 
     fn one_statement(&mut self, rule: &mut RuleBuilder, chain: u32) -> Result<()> {
+        let start = self.token.span;
         let step = match self.next() {
             "accept" | "drop" | "continue" | "return" | "jump" | "goto" => Step::Act(self.verdict(chain)?),
             "snat" | "dnat" | "masquerade" | "redirect" => Step::Translate(self.translation(rule)?.into()),
@@ -114,15 +135,21 @@ impl<'a> Parser<'a> {
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),
             _ if self.eat("notrack") => Step::NoTrack,
-            _ if self.eat_all(&["tcp", "option", "maxseg", "size", "set"]) => {
-                self.need_tcp(rule, self.token.span)?;
-                Step::Assign(Target::Mss, self.source(rule, Type::Integer(16), None)?.into())
+            _ if self.eat_all(&["reset", "tcp", "option"]) => self.strip_option(rule, start)?,
+            _ if self.eat_all(&["flow", "add"]) || self.eat_all(&["flow", "offload"]) => return self.flow_add(rule),
+            // This only chooses what ctnetlink announces.
+            _ if self.eat_all(&["ct", "event", "set"]) => {
+                rule.needs_tracking = true;
+                return self.flags().and_then(|events| self.values.single(&events, Type::Event)).map(drop);
             }
             // This only feeds `nft monitor trace`.
             _ if self.eat_all(&["meta", "nftrace", "set"]) || self.eat_all(&["nftrace", "set"]) => {
                 return self.one_of(&["0", "1"]).map(drop);
             }
-            _ => return self.match_statement(rule),
+            _ => match self.statement_for_linux(rule)? {
+                Some(step) => step,
+                None => return self.match_statement(rule),
+            },
         };
         rule.steps.push(step);
         Ok(())
@@ -260,8 +287,9 @@ impl<'a> Parser<'a> {
 
     /// Only the prefix matters to us, but the other options have to be well formed.
     fn log(&mut self) -> Result<u32> {
-        let mut prefix = String::new();
+        let (start, mut prefix, mut options) = (self.previous, String::new(), Vec::new());
         loop {
+            options.push(if self.next() == "level" && self.after_next() == "audit" { "audit" } else { self.next() });
             match self.next() {
                 _ if self.eat("prefix") => prefix = self.log_prefix()?,
                 _ if self.eat("level") => _ = self.one_of(&LOG_LEVELS)?,
@@ -274,9 +302,19 @@ impl<'a> Parser<'a> {
                     self.advance();
                     self.number()?;
                 }
-                _ => return Ok(push(&mut self.parsed.log_prefixes, prefix)),
+                _ => break,
             }
         }
+        options.pop();
+        let has = |words: &[&str]| options.iter().any(|option| words.contains(option));
+        if has(&["audit"]) && options.len() > 1
+            || has(&["group", "snaplen", "queue-threshold"]) && has(&["level", "flags"])
+        {
+            return Err(start
+                .to(self.previous)
+                .error("`level audit` takes no other option, and a `group` takes no `level` or `flags`"));
+        }
+        Ok(push(&mut self.parsed.log_prefixes, prefix))
     }
 
     fn log_prefix(&mut self) -> Result<String> {

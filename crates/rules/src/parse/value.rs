@@ -7,14 +7,16 @@ use std::path::Path;
 
 use flowcache_packet::{Nanos, SECOND};
 
-use super::lexer;
 use super::term::{Form, Term};
+use super::{calendar, lexer};
 use crate::context::{Context, Environment, Files, Mode};
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
 use crate::rule::{LOOPBACK, Type, all_ones};
 use crate::set::Bounds;
 
 const MAX_INTERFACE_NAME: usize = 15;
+/// Of a helper, an operating system or a kind of interface.
+const MAX_NAME: usize = 16;
 
 /// Decimal, hexadecimal after `0x`, or octal after `0`, as nft reads them.
 pub fn number(text: &str) -> Option<u128> {
@@ -40,6 +42,21 @@ pub fn duration(mut text: &str) -> Option<Nanos> {
             return Some(total);
         }
     }
+}
+
+/// `MAJOR:MINOR` in hexadecimal, as tc writes it.
+fn class_id(text: &str) -> Option<u128> {
+    let half = |digits| u16::from_str_radix(digits, 16).ok().map(u128::from);
+    match text.split_once(':') {
+        Some((major, minor)) => Some(half(major)? << 16 | half(minor)?),
+        None if text == "root" => Some(u32::MAX.into()),
+        None => number(text),
+    }
+}
+
+/// A number that tells a name from the others in its set.
+fn stand_in(name: &str) -> u128 {
+    ahash::RandomState::with_seeds(0, 0, 0, 0).hash_one(name).into()
 }
 
 pub struct Values<'a> {
@@ -72,6 +89,7 @@ impl<'a> Values<'a> {
                 ranges.push((value & !rest, value | rest));
             }
             Form::Range(ends) if of.is_numeric() => match (self.single(&ends[0], of)?, self.single(&ends[1], of)?) {
+                (low, high) if low > high && of == Type::Hour => ranges.extend([(0, high), (low, calendar::DAY - 1)]),
                 (low, high) if low > high => return Err(term.span.error("this range ends before it starts")),
                 range => ranges.push(range),
             },
@@ -102,6 +120,12 @@ impl<'a> Values<'a> {
             Type::Ipv6 => text.parse().ok().map(Ipv6Addr::to_bits),
             Type::Mac => lexer::mac_address(text),
             Type::Service => number(text).or_else(named).or_else(|| self.system_service(text)),
+            Type::Date => calendar::date(text, self.files),
+            Type::Hour => calendar::hour(text, self.files),
+            Type::Day => calendar::day(text),
+            Type::ClassId => class_id(text).or_else(named),
+            Type::User | Type::Group | Type::Realm => number(text).or(Some(stand_in(text) & all_ones(32))),
+            Type::Text => (1..=MAX_NAME).contains(&text.len()).then(|| stand_in(text)),
             _ => named().or_else(|| number(text)),
         }
     }
@@ -177,6 +201,10 @@ fn unreadable(text: &str, of: Type, span: Span) -> Problem {
         }
         Type::Ipv4 => "an IPv4 address".into(),
         Type::Ipv6 => "an IPv6 address".into(),
+        Type::InterfaceGroup => return span.unsupported("the name of an interface group, in place of its number,"),
+        Type::Date => "a date such as \"2030-01-31 17:00\"".into(),
+        Type::Hour => "a time of day such as \"17:00\"".into(),
+        Type::Text => format!("a name of 1 to {MAX_NAME} bytes"),
         Type::Mac => "a MAC address".into(),
         Type::Service => "a port number or a known service".into(),
         Type::Integer(_) | Type::Mark => "a number".into(),

@@ -26,6 +26,22 @@ pub enum Type {
     Dscp,
     Ecn,
     ArpOperation,
+    IgmpKind,
+    DccpKind,
+    MobilityKind,
+    PacketKind,
+    InterfaceKind,
+    InterfaceGroup,
+    ClassId,
+    Date,
+    Day,
+    Hour,
+    Event,
+    /// Names that only Linux's packets could match, and so need no true number.
+    User,
+    Group,
+    Realm,
+    Text,
     /// Of so many bits.
     Integer(u8),
 }
@@ -61,7 +77,7 @@ impl Type {
     }
 
     pub fn is_flags(self) -> bool {
-        matches!(self, Self::State | Self::Status | Self::TcpFlags)
+        matches!(self, Self::State | Self::Status | Self::TcpFlags | Self::Event)
     }
 
     pub fn is_interface(self) -> bool {
@@ -160,6 +176,39 @@ pub const DATATYPES: &[Row] = &[
         ("be", 0), ("lephb", 1), ("af11", 10), ("af12", 12), ("af13", 14), ("af21", 18), ("af22", 20), ("af23", 22),
         ("af31", 26), ("af32", 28), ("af33", 30), ("af41", 34), ("af42", 36), ("af43", 38), ("va", 44), ("ef", 46),
     ]),
+    ("igmp_type", Type::IgmpKind, 8, &[
+        ("membership-query", 17), ("membership-report-v1", 18), ("membership-report-v2", 22), ("leave-group", 23),
+        ("membership-report-v3", 34),
+    ]),
+    ("dccp_pkttype", Type::DccpKind, 4, &[
+        ("request", 0), ("response", 1), ("data", 2), ("ack", 3), ("dataack", 4), ("closereq", 5), ("close", 6),
+        ("reset", 7), ("sync", 8), ("syncack", 9),
+    ]),
+    ("mh_type", Type::MobilityKind, 8, &[
+        ("binding-refresh-request", 0), ("home-test-init", 1), ("careof-test-init", 2), ("home-test", 3),
+        ("careof-test", 4), ("binding-update", 5), ("binding-acknowledgement", 6), ("binding-error", 7),
+        ("fast-binding-update", 8), ("fast-binding-acknowledgement", 9), ("fast-binding-advertisement", 10),
+        ("experimental-mobility-header", 11), ("home-agent-switch-message", 12),
+    ]),
+    ("pkt_type", Type::PacketKind, 8, &[("host", 0), ("unicast", 0), ("broadcast", 1), ("multicast", 2), ("other", 3)]),
+    ("iface_type", Type::InterfaceKind, 16, &[
+        ("ether", 1), ("ppp", 512), ("ipip", 768), ("ipip6", 769), ("loopback", 772), ("sit", 776), ("ipgre", 778),
+    ]),
+    ("devgroup", Type::InterfaceGroup, 32, &[("default", 0)]),
+    ("classid", Type::ClassId, 32, &[("none", 0)]),
+    ("date", Type::Date, 64, &[]),
+    ("day", Type::Day, 8, &[
+        ("Sunday", 0), ("Monday", 1), ("Tuesday", 2), ("Wednesday", 3), ("Thursday", 4), ("Friday", 5), ("Saturday", 6),
+    ]),
+    ("hour", Type::Hour, 32, &[]),
+    ("ct_event", Type::Event, 32, &[
+        ("new", 1), ("related", 2), ("destroy", 4), ("reply", 8), ("assured", 16), ("protoinfo", 32), ("helper", 64),
+        ("mark", 128), ("seqadj", 256), ("secmark", 512), ("label", 1024),
+    ]),
+    ("uid", Type::User, 32, &[]),
+    ("gid", Type::Group, 32, &[]),
+    ("realm", Type::Realm, 32, &[]),
+    ("string", Type::Text, 128, &[]),
     ("arp_op", Type::ArpOperation, 16, &[
         ("request", 1), ("reply", 2), ("rrequest", 3), ("rreply", 4), ("inrequest", 8), ("inreply", 9), ("nak", 10),
     ]),

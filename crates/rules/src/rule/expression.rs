@@ -12,6 +12,23 @@ pub enum Expression {
         key: SetKey,
         set: u32,
     },
+    /// The next number of one of the ruleset's sequences, which count up from 0 and start again at `modulus`.
+    Sequence {
+        id: u32,
+        modulus: u32,
+    },
+    Jhash {
+        inputs: Box<[HashInput]>,
+        seed: u32,
+    },
+}
+
+/// A field as it lies in Linux's registers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HashInput {
+    pub selector: Selector,
+    pub len: u8,
+    pub is_big_endian: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +38,9 @@ pub enum Operator {
     Xor,
     Left,
     Right,
+    Add,
+    /// Takes a number of 32 bits to one below the right side, in proportion.
+    Scale,
 }
 
 impl Operator {
@@ -32,6 +52,8 @@ impl Operator {
             Self::Xor => left ^ right,
             Self::Left => left.unbounded_shl(places),
             Self::Right => left.unbounded_shr(places),
+            Self::Add => left + right,
+            Self::Scale => (left * right) >> 32,
         }
     }
 }

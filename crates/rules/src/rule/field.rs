@@ -1,8 +1,10 @@
 //! The values that rules test, and which packets agree on each.
 
+pub use flowcache_packet::Layer;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
 
 use super::packet_info::ct_status;
+use super::section::Section;
 
 /// The families as `meta nfproto` numbers them.
 pub const IPV4: u128 = 2;
@@ -26,13 +28,6 @@ pub mod ether_type {
     pub const IP6: u128 = 0x86dd;
     pub const VLAN: u128 = 0x8100;
     pub const SERVICE_VLAN: u128 = 0x88a8;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layer {
-    Link,
-    Network,
-    Transport,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +62,7 @@ pub enum Field {
     },
     /// One of the ruleset's expressions.
     Computed(u32),
+    Meta(Meta),
     /// The EtherType of the IP version.
     RoutedType,
     /// The EtherType after the one tag that a Linux bridge takes off.
@@ -78,6 +74,55 @@ pub enum Field {
         offset: u16,
         bits: u8,
     },
+    /// The same for a part of the packet that has to be looked for. With no `bits`, it says whether that is there.
+    Section {
+        section: Section,
+        offset: u16,
+        bits: u8,
+    },
+}
+
+impl Field {
+    /// Its header, offset and bits, if it is a plain part of one.
+    pub fn place(self) -> Option<(Layer, u16, u8)> {
+        Some(match self {
+            Self::Address { is_ipv6: false, is_destination } => {
+                (Layer::Network, 96 + 32 * u16::from(is_destination), 32)
+            }
+            Self::Address { is_ipv6: true, is_destination } => {
+                (Layer::Network, 64 + 128 * u16::from(is_destination), 128)
+            }
+            Self::Port { is_destination } => (Layer::Transport, 16 * u16::from(is_destination), 16),
+            Self::TcpFlags { .. } => (Layer::Transport, 104, 8),
+            Self::Header { layer, offset, bits } => (layer, offset, bits),
+            _ => return None,
+        })
+    }
+}
+
+/// What is known of a packet's circumstances.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Meta {
+    /// Whom its frame is addressed to.
+    PacketKind {
+        is_bridged: bool,
+    },
+    InterfaceGroup {
+        is_out: bool,
+    },
+    InterfaceKind {
+        is_out: bool,
+    },
+    Priority,
+    /// In UTC: nanoseconds since the epoch, the day of the week, and seconds since midnight.
+    Time,
+    Day,
+    Hour,
+    Random,
+    /// The same for both directions of a flow.
+    SymmetricHash,
+    /// What is the same for every packet that we forward, or missing from each.
+    Constant(Option<u8>),
 }
 
 /// What is read of a packet's connection.
@@ -135,6 +180,11 @@ impl Selector {
             Field::Ct(_) | Field::Fib(_) | Field::RouteMss { .. } => CacheScope::Flow,
             // Its parts narrow that as they are read.
             Field::Computed(_) => CacheScope::Flow,
+            Field::Meta(Meta::InterfaceGroup { .. } | Meta::InterfaceKind { .. } | Meta::Constant(_)) => {
+                CacheScope::Wildcard
+            }
+            Field::Meta(Meta::SymmetricHash) => CacheScope::Flow,
+            Field::Meta(_) | Field::Section { .. } => CacheScope::Packet,
             Field::TcpFlags { is_steady: true } => CacheScope::Acknowledgements,
             Field::TcpFlags { .. } | Field::BridgedType | Field::Length | Field::Header { .. } => CacheScope::Packet,
         }

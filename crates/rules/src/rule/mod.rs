@@ -4,13 +4,15 @@ mod datatype;
 mod expression;
 mod field;
 mod limit;
+mod meta;
 mod nat;
 mod packet_info;
 mod reader;
+pub mod section;
 mod step;
 
 pub use datatype::{DATATYPES, Type};
-pub use expression::{Expression, Operator};
+pub use expression::{Expression, HashInput, Operator};
 pub use field::*;
 pub use limit::{Limit, Rate};
 pub use nat::{Nat, NatKind, Pool, Translation};

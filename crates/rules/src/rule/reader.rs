@@ -1,7 +1,7 @@
 //! How each field is read from a packet.
 
 use flowcache_packet::protocol::{ICMP, ICMPV6, TCP};
-use flowcache_packet::{CtState, Fault, Link, Packet, Part, icmp};
+use flowcache_packet::{CtState, Fault, Link, Packet, Part, Rewrite, icmp};
 use flowcache_route::FibQuery;
 
 use super::field::{
@@ -9,6 +9,7 @@ use super::field::{
     ether_type,
 };
 use super::packet_info::PacketInfo;
+use super::section::{self, Section};
 
 const NO_LABEL: u128 = 1 << 16;
 /// What Linux falls back on if a route's MTU leaves no room for a segment.
@@ -79,11 +80,13 @@ impl<'a> FieldReader<'a> {
             Field::BridgedType => self.bridged_type(),
             Field::Length => Some(self.length().into()),
             Field::Header { layer, offset, bits } => self.header(layer, offset, bits),
+            Field::Section { section, offset, bits } => self.section(section, offset, bits, None),
             Field::Mark => Some(self.mark.into()),
             Field::Ct(key) => self.connection(key),
             Field::Fib(fib) => self.fib(fib),
             Field::TcpFlags { .. } => self.tcp_flags(),
             Field::RouteMss { assumed_mtu } => Some(self.route_mss(assumed_mtu).into()),
+            Field::Meta(key) => self.meta(key),
             // A walk works these out.
             Field::Computed(_) => None,
         };
@@ -198,7 +201,7 @@ impl<'a> FieldReader<'a> {
     }
 
     /// Inside a tunnel, the inner frame.
-    fn link(&self) -> (Link, &'a [u8]) {
+    pub fn link(&self) -> (Link, &'a [u8]) {
         self.info.packet.link_bytes(self.info.frame)
     }
 
@@ -219,26 +222,89 @@ impl<'a> FieldReader<'a> {
         if self.link().0 == Link::Ethernet { in_header } else { self.routed_type() }
     }
 
+    /// As [`Self::read`], once rules have changed the packet.
+    #[inline(never)]
+    pub fn read_edited(&mut self, selector: &Selector, edits: &Rewrite) -> Option<u128> {
+        let unedited = match selector.field {
+            Field::Section { section, offset, bits } => self.section(section, offset, bits, Some(edits)),
+            _ => self.read(selector),
+        }?;
+        // A gateway's addresses and ports are never edited, and only its key has their translations.
+        let is_translated =
+            self.info.routes.is_some() && matches!(selector.field, Field::Address { .. } | Field::Port { .. });
+        let Some((layer, offset, bits)) = selector.field.place().filter(|_| !is_translated) else {
+            return Some(unedited & selector.mask);
+        };
+        self.is_per_packet = true;
+        Some(self.header_bits(layer, offset, bits, Some(edits))? & selector.mask)
+    }
+
     fn header(&mut self, layer: Layer, offset: u16, bits: u8) -> Option<u128> {
         self.is_per_packet = true;
+        self.header_bits(layer, offset, bits, None)
+    }
+
+    fn header_bits(&self, layer: Layer, offset: u16, bits: u8, edits: Option<&Rewrite>) -> Option<u128> {
+        let value = self.bits(self.bytes_from(layer)?, offset, bits, edits)?;
+        // The router's step comes off the TTL as it is read, if the field holds all of that.
+        let ttl_end = if self.info.packet.key.is_ipv6() { 64 } else { 72 };
+        let below_ttl = offset.saturating_add(bits.into()).checked_sub(ttl_end);
+        Some(match below_ttl.filter(|_| self.is_forwarded && layer == Layer::Network && offset <= ttl_end - 8) {
+            Some(below) if value >> below & 0xff != 0 => value - (1 << below),
+            _ => value,
+        })
+    }
+
+    /// From the start of a header to the end of the packet.
+    pub fn bytes_from(&self, layer: Layer) -> Option<&'a [u8]> {
         let (frame, packet) = (self.info.frame, self.info.packet);
         let is_ethernet = || self.link().0 == Link::Ethernet;
-        let header = match (layer, packet.part) {
-            (Layer::Link, _) if is_ethernet() => self.link().1,
-            (Layer::Network, Part::None) if is_ethernet() => frame.bytes.get(self.link_len()..)?,
-            (Layer::Link, _) | (_, Part::None) | (Layer::Transport, Part::LaterFragment) => return None,
-            (Layer::Network, _) => {
-                frame.bytes.get(packet.network as usize..frame.bytes.len().min(packet.end as usize))?
-            }
-            (Layer::Transport, _) => self.has_protocol().then(|| packet.transport_bytes(frame.bytes))?,
+        match (layer, packet.part) {
+            (Layer::Link, _) if is_ethernet() => Some(self.link().1),
+            (Layer::Network, Part::None) if is_ethernet() => frame.bytes.get(self.link_len()..),
+            (Layer::Link, _) | (_, Part::None) | (Layer::Transport, Part::LaterFragment) => None,
+            (Layer::Network, _) => frame.bytes.get(packet.network as usize..frame.bytes.len().min(packet.end as usize)),
+            (Layer::Transport, _) => self.has_protocol().then(|| packet.transport_bytes(frame.bytes)),
+        }
+    }
+
+    /// `None` unless the packet has a whole TCP header.
+    pub fn tcp_header<'e>(&self, edits: Option<&'e Rewrite>) -> Option<&'e [u8]>
+    where
+        'a: 'e,
+    {
+        let segment = self.bytes_from(Layer::Transport).filter(|_| self.info.packet.key.protocol() == TCP)?;
+        section::tcp_header(edits.map_or(segment, |edits| edits.header(Layer::Transport)))
+    }
+
+    #[inline(never)]
+    fn section(&mut self, section: Section, offset: u16, bits: u8, edits: Option<&Rewrite>) -> Option<u128> {
+        self.is_per_packet = true;
+        let key = &self.info.packet.key;
+        let datagram = |is_ipv6: bool| self.bytes_from(Layer::Network).filter(|_| key.is_ipv6() == is_ipv6);
+        let found = match section {
+            Section::TcpOption(kind) => self.tcp_header(edits).and_then(|header| {
+                let option = section::tcp_option(header, kind)?;
+                self.bytes_from(Layer::Transport)?.get(..header.len())?.get(option)
+            }),
+            Section::IpOption(kind) => section::ip_option(datagram(false)?, kind),
+            Section::Extension(kind) => section::extension(datagram(true)?, kind),
+            Section::Payload => section::payload(key.protocol(), self.bytes_from(Layer::Transport)?),
         };
+        if bits == 0 { Some(found.is_some().into()) } else { self.bits(found?, offset, bits, edits) }
+    }
+
+    /// `part` is a part of the frame.
+    fn bits(&self, part: &[u8], offset: u16, bits: u8, edits: Option<&Rewrite>) -> Option<u128> {
         let end = usize::from(offset) + usize::from(bits);
-        let bytes = header.get(usize::from(offset / 8)..end.div_ceil(8))?;
-        let hop_limit =
-            (self.is_forwarded && layer == Layer::Network).then_some(if packet.key.is_ipv6() { 7 } else { 8 });
-        let number = bytes.iter().zip(offset / 8..).fold(0, |number, (&byte, at)| {
-            number << 8 | u128::from(byte.saturating_sub(u8::from(hop_limit == Some(at))))
-        });
+        let (mut bytes, mut copy) = (part.get(usize::from(offset / 8)..end.div_ceil(8))?, [0; 16]);
+        if let Some(edits) = edits {
+            let copy = &mut copy[..bytes.len()];
+            copy.copy_from_slice(bytes);
+            edits.apply_to_part(copy, bytes.as_ptr().addr() - self.info.frame.bytes.as_ptr().addr());
+            bytes = copy;
+        }
+        let number = bytes.iter().fold(0, |number, &byte| number << 8 | u128::from(byte));
         Some(number >> (end.next_multiple_of(8) - end) & all_ones(bits))
     }
 }

@@ -3,7 +3,7 @@
 use flowcache_packet::Verdict;
 
 use super::expression::Expression;
-use super::field::{Selector, SetKey};
+use super::field::{Field, Layer, Meta, Selector, SetKey};
 use super::nat::{Pool, Translation};
 
 /// Linux's bound on nested chains, the base chain included.
@@ -44,6 +44,14 @@ pub enum Test {
 }
 
 impl Test {
+    /// Stands for one that only Linux can make.
+    pub const ALWAYS: Self = Self::Range {
+        selector: Selector { field: Field::Meta(Meta::Constant(Some(0))), mask: 0 },
+        low: 0,
+        high: 0,
+        is_negated: false,
+    };
+
     pub fn selectors(&self) -> &[Selector] {
         match self {
             Self::Range { selector, .. } => std::slice::from_ref(selector),
@@ -57,8 +65,18 @@ impl Test {
 pub enum Target {
     Mark,
     CtMark,
-    /// TCP's maximum segment size, which is only ever lowered.
-    Mss,
+    Priority,
+    Header {
+        layer: Layer,
+        offset: u16,
+        bits: u8,
+    },
+    /// The offset and the length are in bytes. The maximum segment size is only ever lowered.
+    TcpOption {
+        kind: u8,
+        offset: u8,
+        len: u8,
+    },
 }
 
 /// The numbers index the ruleset's lists.
@@ -70,6 +88,8 @@ pub enum Step {
     Log(u32),
     NoTrack,
     Assign(Target, Box<Expression>),
+    /// Overwrites a TCP option of this kind with padding.
+    StripOption(u8),
     /// It accepts the packet too.
     Translate(Box<Translation>),
     /// A verdict map. A miss ends the rule.

@@ -172,7 +172,7 @@ fn what_cannot_be_honoured_is_refused() {
         ("set s { type ipv4_addr; timeout 1h; }", "", "10.0.0.1", "expire"),
         ("set s { type ipv4_addr; }", "", "10.0.0.1 timeout 1h", "expires"),
         ("set s { type ipv4_addr; }", "", "10.0.0.1 10.0.0.2", "`,`"),
-        ("set s { type uid; }", "", "1", "type uid"),
+        ("set s { type secmark; }", "", "1", "type secmark"),
         ("set s { type inet_proto; }", "ip6 nexthdr @s drop", "44", "fragment"),
         ("set s { type inet_proto; }\n}\ntable ip u {\nset s { type inet_proto; }", "", "6", "or 'ip u s'"),
     ] {

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use flowcache_route::{LOCAL_TABLE, Link, MAIN_TABLE, Placement, Rib, RouteEntry, RouteKind, to_bits};
+use flowcache_route::{LOCAL_TABLE, Link, MAIN_TABLE, Placement, Rib, RouteEntry, RouteKind};
 
 use super::*;
 use crate::{Mode, Nat, NatKind, Stage, VerdictKey};
@@ -31,7 +31,7 @@ pub fn walk(evaluator: &mut Evaluator, info: &PacketInfo) -> Option<Stage> {
 }
 
 fn bits(address: &str) -> u128 {
-    to_bits(address.parse::<IpAddr>().unwrap())
+    flowcache_packet::bits_of(address.parse::<IpAddr>().unwrap())
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn the_first_nat_chain_that_binds_gives_its_pool() {
         tcp dport 5 dnat ip prefix to ip daddr map { 192.0.2.0/24 : 10.2.0.0/24 }
         tcp dport 6 dnat ip to :66 random";
     let mut evaluator = from_linux(
-        &(chain("nat", "prerouting", 10, "meta l4proto tcp redirect to :7") + &chain("nat", "prerouting", -10, first)),
+        &(chain("nat", "prerouting", 20, "meta l4proto tcp redirect to :7") + &chain("nat", "prerouting", -10, first)),
     );
     let plain = Nat {
         kind: NatKind::Dnat,
@@ -113,7 +113,10 @@ fn marks_pass_between_stages_and_only_a_walk_that_changes_nothing_is_cached() {
             assert_eq!((evaluator.mark(), evaluator.take_ct_mark()), (3, changed));
             let decision = evaluator.run(Stage::AfterSnat, info);
             evaluator.finish(decision, key, 60, Some(&mut id));
-            assert_eq!(evaluator.cached(id, key, info.packet, 60), changed.is_none().then_some(decision));
+            assert_eq!(
+                evaluator.cached(id, key, &Frame { wire_len: 60, ..*info.frame }, info.packet),
+                changed.is_none().then_some(decision)
+            );
         });
     }
     assert_eq!(evaluator.counters()[0].packets, 3);
@@ -181,4 +184,28 @@ fn any_mode_prefers_a_wire_and_excuses_no_mistake() {
     assert_eq!(check("osf name \"Linux\"").unwrap().left_to_linux().len(), 1);
     assert!(["tcp dprot 1", "iifname eth9", "masquerade"].into_iter().all(|rules| check(rules).is_err()));
     assert!(from_linux("").ruleset().rules().is_empty());
+}
+
+#[test]
+fn tests_on_either_side_of_a_match_for_linux_keep_other_packets_from_it() {
+    let rules = "meta ipsec exists drop\nct helper \"ftp\" drop\nmeta skuid 0 drop\nosf name \"Linux\" tcp dport 1 drop
+        tcp dport 2 queue num 3 bypass\nmeta cpu 1 counter tcp dport 3 accept";
+    for (count, expected) in [(3, [false; 3]), (5, [true, true, false]), (6, [true; 3])] {
+        let rules: Vec<_> = rules.lines().take(count).collect();
+        let mut evaluator = from_linux(&chain("filter", "forward", 0, &rules.join("\n")));
+        let is_left = [1, 2, 4]
+            .map(|port| to_port(port).with(|info| walk(&mut evaluator, info)).is_some() && evaluator.is_for_linux());
+        assert_eq!((is_left, evaluator.ruleset().left_to_linux().len()), (expected, count - 3));
+    }
+}
+
+#[test]
+fn a_rule_for_linux_gets_a_warning_if_a_later_packet_can_meet_it() {
+    for (kind, rule, warnings) in
+        [("filter", "tcp sport 80 queue", 1), ("filter", "ct state new queue", 0), ("nat", "queue", 0)]
+    {
+        let text = chain(kind, "prerouting", 0, rule);
+        let ruleset = load_files(&[("rules", &text)], &Context { mode: Mode::Any, ..context() }).unwrap();
+        assert_eq!((ruleset.left_to_linux().len(), ruleset.warnings().len()), (1, warnings), "{rule}");
+    }
 }

@@ -118,10 +118,14 @@ fn a_test_for_fragments_is_refused_where_linux_would_match_it() {
         "@nh,51,13 != 0",
         "ip6 nexthdr 44",
         "ip6 nexthdr { 43, 44 }",
+        "exthdr frag exists",
+        "frag more-fragments 1",
     ];
     for test in tests {
         assert!(error(&text(test, 0, "accept")).contains("no rule needs connection tracking"), "{test}");
-        assert!(error(&text(test, -401, "ct state new")).contains("runs before reassembly"), "{test}");
+        assert!(load(&text(test, -401, "ct state new")).unwrap().warnings().is_empty(), "{test}");
+        let with_effect = text(&format!("{test} meta mark set 1"), -401, "ct state new");
+        assert!(error(&with_effect).contains("runs before reassembly"), "{test}");
         let ruleset = load(&text(test, -300, "ct state new")).unwrap();
         assert!(matches!(ruleset.warnings(), [only] if only.to_string().contains("never sees a fragment")), "{test}");
     }

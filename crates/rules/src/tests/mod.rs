@@ -6,6 +6,7 @@ mod gateway;
 mod generator;
 mod growth;
 mod loading;
+mod meta;
 mod revalidation;
 mod verdicts;
 
@@ -96,7 +97,7 @@ impl Case {
             (_, CtState::Untracked) => Case { state: CtState::Untracked, ..self.clone() }.decide(evaluator, cached),
             _ => self.decide(evaluator, cached),
         };
-        (decision, self.with(|info| evaluator.take_rewrite(info.packet, info.frame)))
+        (decision, evaluator.end_packet().then(|| *evaluator.rewrite()))
     }
 
     /// Whether it is a sound packet that changes nothing in its connection.

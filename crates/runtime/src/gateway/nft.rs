@@ -12,8 +12,6 @@ use anyhow::{Context, Result, ensure};
 use flowcache_rules::MAX_TEXT;
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
-/// A user's `PATH` often lacks these.
-const SYSTEM_FOLDERS: [&str; 2] = ["/usr/sbin", "/sbin"];
 const ROUND: Duration = Duration::from_millis(100);
 const LONGEST_COMPLAINT: u64 = 1 << 20;
 /// Earlier ones write a match that they cannot translate as a comment.
@@ -23,10 +21,7 @@ pub struct Nft(PathBuf);
 
 impl Nft {
     pub fn find() -> Result<Self> {
-        let path = std::env::var_os("PATH").unwrap_or_default();
-        let folders = SYSTEM_FOLDERS.map(PathBuf::from).into_iter().chain(std::env::split_paths(&path));
-        let found =
-            folders.filter(|folder| folder.is_absolute()).map(|folder| folder.join("nft")).find(|nft| nft.is_file());
+        let found = crate::programs::find("nft");
         let nft =
             found.context("a gateway reads Linux's ruleset with nft, which is not installed: it is in `nftables`")?;
         let about =
@@ -46,12 +41,8 @@ impl Nft {
     pub fn list_ruleset(&self, goes_on: &dyn Fn() -> bool) -> Result<Vec<u8>> {
         pass_on(CapabilitySet::NET_ADMIN);
         let mut command = Command::new(&self.0);
-        // In a group of its own, Ctrl-C does not make it fail.
-        command
-            .args(["list", "ruleset"])
-            .env_clear()
-            .envs(std::env::var_os("TZ").map(|zone| ("TZ", zone)))
-            .process_group(0);
+        // In a group of its own, Ctrl-C does not make it fail. In UTC, it lists times as the kernel has them.
+        command.args(["list", "ruleset"]).env_clear().env("TZ", "UTC").process_group(0);
         let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = child.with_context(|| format!("cannot run {}", self.0.display()))?;
         let (stdout, stderr) = child.stdout.take().zip(child.stderr.take()).expect("both are piped");

@@ -316,7 +316,7 @@ impl Reloader {
     }
 
     fn compile(&self, path: &Path) -> Result<Ruleset> {
-        let ruleset = flowcache_rules::compile(path, &self.context, &DISK)?;
+        let ruleset = DISK.compile(path, &self.context)?;
         check_filters(&ruleset, path).map(|()| ruleset)
     }
 }

@@ -3,6 +3,7 @@
 mod active;
 mod catalog_gc;
 mod files;
+mod iptables;
 mod manager;
 mod set_journal;
 
