@@ -111,6 +111,7 @@ pub const LEFT_OUT: &[&str] = &[
     "derived",
     "dropped",
     "mpps",
+    "top",
     "latency_ns",
     "latency_by_path_ns",
     "time_to_label_ns",
