@@ -30,7 +30,8 @@ impl Table {
 
     #[inline(always)]
     pub fn prefetch_binding(&self, slot: Slot) {
-        self.binding(slot).into_iter().for_each(cpu::prefetch);
+        let address = |bindings: &Bindings| bindings.entries.as_ptr().wrapping_add(slot as usize);
+        self.bindings.iter().for_each(|bindings| cpu::prefetch_address(address(bindings).cast()));
     }
 
     /// Forgets what an earlier connection in this slot had.

@@ -108,7 +108,7 @@ impl ParsedBurst {
             self.uncached &= vectors.match_all(&self.hints, SCRATCH);
         }
         bits(self.uncached & !self.flowless).for_each(|index| table.prefetch_bucket(self.columns.hashes[index]));
-        self.prefetch_other_lines(!self.uncached, table);
+        self.prefetch_other_lines(all(len) & !self.uncached, table);
     }
 
     /// Sends packets with a wrong checksum to the slow path, which finds out what to do with them.
@@ -153,6 +153,9 @@ impl ParsedBurst {
 
     #[inline(always)]
     fn prefetch_other_lines(&self, among: u64, table: &Table) {
+        if table.binding(SCRATCH).is_some() {
+            bits(among).for_each(|index| table.prefetch_binding(self.hints[index]));
+        }
         bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.hints[index], Flow::DETAIL_LINE));
         bits(among & self.wide).for_each(|index| table.prefetch_line(self.hints[index], Flow::TAIL_LINE));
     }

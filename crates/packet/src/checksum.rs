@@ -36,10 +36,16 @@ impl Sum {
     /// The bytes of the checksum field; zeros if the sum already covers a correct one.
     #[inline(always)]
     pub fn field(self) -> [u8; 2] {
-        let (folded, carry) = (self.0 as u32).overflowing_add((self.0 >> 32) as u32);
-        let folded = folded + u32::from(carry);
-        (!((folded.wrapping_add(folded.rotate_left(16)) >> 16) as u16)).to_ne_bytes()
+        (!fold(self.0)).to_ne_bytes()
     }
+}
+
+/// Adds up a sum's four quarters, with their carries. Only 0 gives 0.
+#[inline(always)]
+pub(crate) fn fold(sum: u64) -> u16 {
+    let (folded, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
+    let folded = folded + u32::from(carry);
+    (folded.wrapping_add(folded.rotate_left(16)) >> 16) as u16
 }
 
 /// False only for an IPv4 header that was captured whole and is wrong.

@@ -1,34 +1,64 @@
 //! What a router changes in a frame: its link header, its TTL, and what NAT translates. Checksums are corrected by the
 //! difference, so a wrong one stays wrong.
 
-use crate::icmp;
+use crate::checksum::fold;
 use crate::link::{IPV4, IPV6, VLAN};
 use crate::packet::Packet;
 use crate::protocol::{ICMP, ICMPV6, TCP, UDP};
 use crate::rewrite::{Change, correct, replace};
 use crate::tuple::{DESTINATION, SOURCE, Tuple};
+use crate::{be16, icmp};
 
+/// A MAC address below a VLAN, where 0 is no tag. As one word, it is copied and compared in one instruction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkAddress(pub u64);
+
+impl LinkAddress {
+    const MAC: u64 = u64::MAX >> 16;
+
+    #[inline(always)]
+    pub fn new([a, b, c, d, e, f]: [u8; 6], vlan: u16) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | u64::from(vlan) << 48)
+    }
+
+    /// Where an Ethernet frame is going, if its IP header comes at `network`, after at most one tag.
+    #[inline(always)]
+    pub fn destination_of(frame: &[u8], network: u32) -> Option<Self> {
+        let header = frame.first_chunk::<16>()?;
+        let vlan = match network {
+            14 => 0,
+            18 if be16(header, 12) == VLAN => be16(header, 14) & 0x0fff,
+            _ => return None,
+        };
+        Some(Self(u64::from_le_bytes(*header.first_chunk()?) & Self::MAC | u64::from(vlan) << 48))
+    }
+
+    #[inline(always)]
+    pub fn vlan(self) -> u16 {
+        (self.0 >> 48) as u16
+    }
+}
+
+/// The VLAN is the source's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkHeader {
-    pub destination: [u8; 6],
-    pub source: [u8; 6],
-    /// 0 for no tag.
-    pub vlan: u16,
+    pub destination: LinkAddress,
+    pub source: LinkAddress,
 }
 
 impl LinkHeader {
     #[inline(always)]
     pub fn len(&self) -> usize {
-        if self.vlan == 0 { 14 } else { 18 }
+        if self.source.vlan() == 0 { 14 } else { 18 }
     }
 
     #[inline(always)]
     fn write(&self, frame: &mut [u8], is_ipv6: bool) {
         let Some(header) = frame.first_chunk_mut::<18>() else { return };
-        header[..6].copy_from_slice(&self.destination);
-        header[6..12].copy_from_slice(&self.source);
         let ether_type = if is_ipv6 { IPV6 } else { IPV4 }.to_be_bytes();
-        match self.vlan {
+        header[..8].copy_from_slice(&self.destination.0.to_le_bytes());
+        header[6..14].copy_from_slice(&self.source.0.to_le_bytes());
+        match self.source.vlan() {
             0 => header[12..14].copy_from_slice(&ether_type),
             id => header[12..].copy_from_slice([VLAN.to_be_bytes(), id.to_be_bytes(), ether_type].as_flattened()),
         }
@@ -93,12 +123,9 @@ impl Forwarding {
         self.link.iter().for_each(|link| link.write(frame, self.layout.is_ipv6));
         let Some(datagram) = frame.get_mut(network..) else { return };
         let is_usual = self.decrements_ttl & (self.translate == Translate::Packet) & (self.layout.ip_header_len == 20);
-        match datagram.first_chunk_mut::<40>() {
-            // With its length and its layout known, IPv4 needs no checks.
-            Some(headers) if is_usual && matches!(self.layout.protocol, TCP | UDP) => {
-                decrement_ttl(headers, false);
-                translate(headers, Layout { ip_header_len: 20, is_ipv6: false, ..self.layout }, &self.tuple);
-            }
+        match (datagram.first_chunk_mut(), self.layout.protocol) {
+            (Some(headers), UDP) if is_usual => route_and_translate::<26>(headers, &self.tuple),
+            (Some(headers), TCP) if is_usual => route_and_translate::<36>(headers, &self.tuple),
             _ => self.apply_to_any(datagram),
         }
     }
@@ -113,6 +140,32 @@ impl Forwarding {
             Translate::Packet => _ = translate(datagram, self.layout, &self.tuple),
             Translate::Error { keeps_source } => translate_error(datagram, self.layout, &self.tuple, keeps_source),
         }
+    }
+}
+
+/// What [`decrement_ttl`] and [`translate`] do to IPv4 without options, in a third of the instructions. Its transport has
+/// its checksum at `CHECKSUM`. Sums are in the processor's byte order, which does not change them.
+#[inline(always)]
+fn route_and_translate<const CHECKSUM: usize>(headers: &mut [u8; 40], tuple: &Tuple) {
+    /// Overwrites a word, and gives what that adds to a checksum.
+    #[inline(always)]
+    fn set(headers: &mut [u8; 40], at: usize, value: u32) -> u64 {
+        let old = u32::from_ne_bytes([headers[at], headers[at + 1], headers[at + 2], headers[at + 3]]);
+        headers[at..at + 4].copy_from_slice(&value.to_be_bytes());
+        u64::from(!old) + u64::from(value.to_be())
+    }
+    let corrected = |old: [u8; 2], change: u64| !fold(u64::from(!u16::from_ne_bytes(old)) + change);
+    let addresses =
+        set(headers, 12, tuple.addresses[SOURCE] as u32) + set(headers, 16, tuple.addresses[DESTINATION] as u32);
+    let ports = set(headers, 20, u32::from(tuple.ports[SOURCE]) << 16 | u32::from(tuple.ports[DESTINATION]));
+    headers[8] = headers[8].wrapping_sub(1);
+    let in_ip = corrected([headers[10], headers[11]], addresses + u64::from(!u16::from_ne_bytes([1, 0])));
+    headers[10..12].copy_from_slice(&in_ip.to_ne_bytes());
+    // In UDP, 0 stands for no checksum.
+    let (old, is_udp) = ([headers[CHECKSUM], headers[CHECKSUM + 1]], CHECKSUM == 26);
+    if !is_udp || old != [0; 2] {
+        let new = corrected(old, addresses + ports);
+        headers[CHECKSUM..][..2].copy_from_slice(&if is_udp && new == 0 { u16::MAX } else { new }.to_ne_bytes());
     }
 }
 
@@ -207,7 +260,8 @@ mod tests {
 
     fn forward(frame: &[u8], translate: Translate, to: &[u8], vlan: u16) -> Vec<u8> {
         let to = build::parse(to);
-        let link = Some(LinkHeader { destination: [2, 0, 0, 0, 0, 2], source: [2, 0, 0, 0, 0, 1], vlan });
+        let [destination, source] = [2, 1].map(|host| LinkAddress::new([2, 0, 0, 0, 0, host], vlan));
+        let link = Some(LinkHeader { destination, source });
         let layout = Layout::of(&build::parse(frame));
         let forwarding = Forwarding { tuple: to.key.tuple(to.flipped), translate, link, decrements_ttl: false, layout };
         let mut out = [&[0; 4], frame].concat().split_off((4 - forwarding.growth()) as usize);
@@ -274,6 +328,27 @@ mod tests {
             decrement_ttl(&mut frame[14..], false);
             let packet = build::parse(&frame);
             assert!(ttl(&packet, &frame) == left && checksum::ip_header_is_sound(&packet, &frame));
+        }
+    }
+
+    #[test]
+    fn the_short_form_for_ipv4_gives_the_same_bytes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            // Few values, so that sums often come to zero.
+            let mut any = || [0, 0, 1, 0xff, 0xff, 0xfe, random.u8(..)][random.usize(..7)];
+            let mut short: [u8; 40] = std::array::from_fn(|_| any());
+            short[8] |= 2;
+            let mut word = || u32::from_le_bytes(std::array::from_fn(|_| any()));
+            let tuple = Tuple { addresses: [word().into(), word().into()], ports: [word() as u16, word() as u16] };
+            let layout =
+                Layout { network: 0, ip_header_len: 20, protocol: [TCP, UDP][random.usize(..2)], is_ipv6: false };
+            let forwarding =
+                Forwarding { tuple, translate: Translate::Packet, link: None, decrements_ttl: true, layout };
+            let mut long = short;
+            forwarding.apply(&mut short);
+            forwarding.apply_to_any(&mut long);
+            assert_eq!(short, long, "{forwarding:?}");
         }
     }
 }

@@ -52,8 +52,5 @@ fn replace_bytes(frame: &mut [u8], at: usize, new: &[u8]) -> Change {
 #[inline(always)]
 pub fn correct(frame: &mut [u8], at: usize, change: Change) -> Change {
     let Some(&[high, low]) = frame.get(at..at + 2) else { return Change::default() };
-    let sum = change.0 + u64::from(!u16::from_be_bytes([high, low]));
-    let (sum, carry) = (sum as u32).overflowing_add((sum >> 32) as u32);
-    let sum = sum + u32::from(carry);
-    replace(frame, at, &(!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes())
+    replace(frame, at, &(!crate::checksum::fold(change.0 + u64::from(!u16::from_be_bytes([high, low])))).to_be_bytes())
 }

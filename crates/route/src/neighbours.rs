@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam::queue::ArrayQueue;
 
+use flowcache_packet::forwarding::LinkAddress;
+
 use crate::InterfaceId;
 
 /// No neighbour has the id 0, so it may stand for none: it never has a MAC address.
@@ -44,9 +46,9 @@ impl Neighbours {
     }
 
     #[inline]
-    pub(crate) fn mac_if_marked(&self, id: NeighbourId) -> Option<[u8; 6]> {
+    pub(crate) fn mac_if_marked(&self, id: NeighbourId) -> Option<LinkAddress> {
         let entry = self.entries[usize::from(id)].load(Relaxed);
-        (entry >= VALID | USED).then(|| mac_in(entry))
+        (entry >= VALID | USED).then_some(LinkAddress(entry & (VALID - 1)))
     }
 
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<[u8; 6]> {

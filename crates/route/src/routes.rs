@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
+use flowcache_packet::forwarding::LinkAddress;
+
 use crate::policy::CompiledRule;
 use crate::tables::Candidates;
 use crate::trie::Trie;
@@ -119,7 +121,7 @@ impl Routes {
 
     /// A single load, which gives nothing until [`Self::mac`] has marked the neighbour as used.
     #[inline]
-    pub fn mac_if_marked(&self, id: NeighbourId) -> Option<[u8; 6]> {
+    pub fn mac_if_marked(&self, id: NeighbourId) -> Option<LinkAddress> {
         self.neighbours.mac_if_marked(id)
     }
 

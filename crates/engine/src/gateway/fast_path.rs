@@ -49,7 +49,7 @@ impl Router for &mut Gateway {
             _ if !is_usual => return None,
             true if entry.receives(frame, packet) => {
                 let destination = self.routes.mac_if_marked(hop.neighbour)?;
-                Some(LinkHeader { destination, source: exit.mac, vlan: exit.vlan })
+                Some(LinkHeader { destination, source: exit.address })
             }
             false if frame.in_port == hop.in_interface => None,
             _ => return None,

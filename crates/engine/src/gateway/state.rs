@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use flowcache_base::cpu::bits;
 use flowcache_conntrack::{Owner, Owners, SCRATCH, Slot, Status, Table};
-use flowcache_packet::forwarding::Forwarding;
+use flowcache_packet::forwarding::{Forwarding, LinkAddress};
 use flowcache_packet::tuple::SOURCE;
-use flowcache_packet::{BURST, Frame, Key, Link, Nanos, Packet, SECOND, TAPS, WORKERS};
+use flowcache_packet::{BURST, Frame, Key, Nanos, Packet, SECOND, TAPS, WORKERS};
 use flowcache_route::{InterfaceId, Routes};
 
 use super::departure::{Copier, Reassembled};
@@ -23,8 +23,7 @@ const LEASE_PATIENCE: Nanos = 30 * SECOND;
 /// What a packet needs of an interface.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Attachment {
-    pub(crate) mac: [u8; 6],
-    pub(crate) vlan: u16,
+    pub(crate) address: LinkAddress,
     pub(crate) port: u8,
 }
 
@@ -113,7 +112,7 @@ impl Gateway {
     fn read_routes(&mut self) {
         self.generation = if self.leaves_all_to_linux { u32::MAX } else { self.routes.generation() };
         for (attachment, interface) in self.attachments.iter_mut().zip(self.routes.interfaces()) {
-            *attachment = Attachment { mac: interface.mac, vlan: interface.vlan, port: interface.port };
+            *attachment = Attachment { address: LinkAddress::new(interface.mac, interface.vlan), port: interface.port };
         }
     }
 
@@ -123,14 +122,15 @@ impl Gateway {
         if !self.is_live() {
             return Some(frame.in_port);
         }
-        let interface = self.routes.interface_of(frame.in_port, vlan_of(frame, packet)?)?;
+        let interface = self
+            .routes
+            .interface_of(frame.in_port, LinkAddress::destination_of(frame.bytes, packet.network)?.vlan())?;
         self.attachments[usize::from(interface)].receives(frame, packet).then_some(interface)
     }
 
-    /// Starts loading what a burst needs besides its flows, and picks out the plain packets of other workers' connections.
+    /// Starts loading what a burst's new connections need, and picks out the plain packets of other workers' connections.
     #[inline]
     pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, frames: &[Frame], table: &Table) -> u64 {
-        (0..frames.len()).for_each(|index| table.prefetch_binding(burst.hint(index)));
         let (unknown, mut foreign) = (burst.unknown, 0);
         bits(unknown).for_each(|index| table.prefetch_owner(burst.hash(index)));
         if self.owners.as_ref().is_some_and(|owners| owners.has_several_workers()) {
@@ -202,18 +202,6 @@ impl Gateway {
 impl Attachment {
     #[inline(always)]
     pub fn receives(&self, frame: &Frame, packet: &Packet) -> bool {
-        let is_addressed = frame.bytes.first_chunk() == Some(&self.mac);
-        is_addressed & (frame.in_port == self.port) & (vlan_of(frame, packet) == Some(self.vlan))
-    }
-}
-
-/// The VLAN of IP that comes straight after Ethernet or after one tag, where 0 is none.
-#[inline(always)]
-fn vlan_of(frame: &Frame, packet: &Packet) -> Option<u16> {
-    match (packet.network, frame.bytes.get(12..18)?) {
-        _ if frame.link != Link::Ethernet => None,
-        (14, _) => Some(0),
-        (18, &[0x81, 0, high, low, ..]) => Some(u16::from_be_bytes([high & 0x0f, low])),
-        _ => None,
+        (LinkAddress::destination_of(frame.bytes, packet.network) == Some(self.address)) & (frame.in_port == self.port)
     }
 }

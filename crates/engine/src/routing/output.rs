@@ -1,6 +1,6 @@
 //! How a routed datagram leaves: as the frame that it came in, or as copies if it is in fragments or must wait.
 
-use flowcache_packet::forwarding::{Forwarding, Layout, LinkHeader};
+use flowcache_packet::forwarding::{Forwarding, Layout, LinkAddress, LinkHeader};
 use flowcache_packet::{Nanos, Outcome};
 use flowcache_rules::Stage;
 
@@ -21,7 +21,10 @@ impl Routing<'_> {
         let forwarding = Forwarding {
             tuple: transit.leaving,
             translate: transit.translate(),
-            link: mac.map(|mac| LinkHeader { destination: mac.unwrap_or_default(), source: exit.mac, vlan: exit.vlan }),
+            link: mac.map(|mac| LinkHeader {
+                destination: LinkAddress::new(mac.unwrap_or_default(), 0),
+                source: exit.address,
+            }),
             decrements_ttl: !transit.has_left && !self.firewall.rules.evaluator.has_set_final_ttl(),
             layout: Layout::of(packet),
         };
@@ -90,7 +93,7 @@ pub fn housekeeping(firewall: &mut Firewall, flows: &mut Flows, counts: &mut Cou
             now,
             |Held { frame, packet, mut departure, error_source, .. }, release| {
                 if let Release::Resolved(mac) = release {
-                    departure.forwarding.link.iter_mut().for_each(|link| link.destination = mac);
+                    departure.forwarding.link.iter_mut().for_each(|link| link.destination = LinkAddress::new(mac, 0));
                     let is_sent =
                         copier.send(&frame, &packet, &departure, None, |copy, port| firewall.send(copy, port, Some(0)));
                     counts.gateway.unsent += u64::from(!is_sent);

@@ -111,7 +111,7 @@ fn is_ip_on_ethernet(link: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use flowcache_packet::build;
-    use flowcache_packet::forwarding::{Forwarding, Layout, LinkHeader, Translate};
+    use flowcache_packet::forwarding::{Forwarding, Layout, LinkAddress, LinkHeader, Translate};
 
     use super::*;
     use crate::device::buffer::Buffer;
@@ -139,7 +139,10 @@ mod tests {
             let forwarding = Forwarding {
                 tuple: leaving.key.tuple(leaving.flipped),
                 translate: Translate::Packet,
-                link: Some(LinkHeader { destination, source, vlan: vlans[1] }),
+                link: Some(LinkHeader {
+                    destination: LinkAddress::new(destination, 0),
+                    source: LinkAddress::new(source, vlans[1]),
+                }),
                 decrements_ttl: false,
                 layout: Layout::of(&build::parse(&arrived)),
             };
