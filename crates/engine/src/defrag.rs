@@ -176,5 +176,5 @@ fn process(
     packet: &Packet,
     fragments: Option<&FragmentCounts>,
 ) -> (Outcome, Explanation) {
-    path.process_datagram(Arrival { fragments, ..Arrival::new(frame, packet, &path.flows.table) })
+    path.process_datagram(Arrival { fragments, ..Arrival::new(frame, packet, &path.flows.table) }, |_, result| result)
 }

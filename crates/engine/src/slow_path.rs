@@ -1,6 +1,6 @@
 //! The slow path, which takes any packet: one that opens or changes a connection, has no cached verdict, or is unusual.
 //!
-//! [`SlowPath::process`] and [`SlowPath::process_datagram`] are the list of steps. A monitor has no firewall, and skips the
+//! [`SlowPath::process`] and [`SlowPath::filter_datagram`] are the list of steps. A monitor has no firewall, and skips the
 //! steps that need one. A gateway shares the first three, and has its own for a datagram, in `routing/steps.rs`.
 
 use flowcache_conntrack::{SCRATCH, Tracker};
@@ -32,36 +32,61 @@ impl SlowPath<'_> {
         defragment: impl FnOnce(&mut Self, Arrival) -> Result<Option<Outcome>, DropCause>,
     ) -> Option<Outcome> {
         let Arrival { frame, packet, .. } = arrival;
-        let (outcome, explanation) = if let Some(outcome) =
-            self.is_gateway().then(|| self.pass_unrouted(arrival)).flatten()
-        {
-            (outcome, Explanation::default())
-        } else if let Some(cause) = self.damage(packet, frame) {
-            // 1. A firewall drops what is damaged below the transport, whatever the rules say.
-            self.refuse(arrival, cause)
-        } else if packet.part == Part::None {
-            // 2. A frame that is not IP has no flow, and meets only bridge tables.
-            self.firewall.as_mut().map_or(forward_unfiltered(frame), |firewall| firewall.filter_non_ip(frame, packet))
-        } else if packet.part != Part::Whole || (self.firewall.is_some() && packet.is_atomic_fragment()) {
-            // 3. A fragment comes back to `process_datagram` once its flow is known.
-            let refusal = self.filter_fragment(arrival);
-            match refusal.map_or_else(|| defragment(self, arrival), |_| Err(DropCause::Rule)) {
-                Ok(outcome) => return outcome,
-                Err(cause) => (self.refuse(arrival, cause).0, Explanation { state: None, rule: refusal }),
-            }
-        } else {
-            self.process_datagram(arrival)
-        };
-        self.count_outcome(frame, packet, outcome, explanation);
+        if let Some(outcome) = self.is_gateway().then(|| self.pass_unrouted(arrival)).flatten() {
+            return self.conclude(arrival, (outcome, Explanation::default()));
+        }
+
+        // 1. A firewall drops what is damaged below the transport, whatever the rules say.
+        if let Some(cause) = self.damage(packet, frame) {
+            let refusal = self.refuse(arrival, cause);
+            return self.conclude(arrival, refusal);
+        }
+
+        // 2. A frame that is not IP has no flow, and meets only bridge tables.
+        if packet.part == Part::None {
+            let filtered = self.firewall.as_mut().map(|firewall| firewall.filter_non_ip(frame, packet));
+            return self.conclude(arrival, filtered.unwrap_or(forward_unfiltered(frame)));
+        }
+
+        // 3. A fragment comes back to `process_datagram` once its flow is known.
+        if packet.part != Part::Whole || (self.firewall.is_some() && packet.is_atomic_fragment()) {
+            let rule = self.filter_fragment(arrival);
+            let taken = rule.map_or_else(|| defragment(self, arrival), |_| Err(DropCause::Rule));
+            return taken.unwrap_or_else(|cause| {
+                let (outcome, _) = self.refuse(arrival, cause);
+                self.conclude(arrival, (outcome, Explanation { state: None, rule }))
+            });
+        }
+        self.process_datagram(
+            arrival,
+            #[inline(always)]
+            |path, result| path.conclude(arrival, result),
+        )
+    }
+
+    /// Each step has its own copy of this, so that its result need not go through memory to meet the others'.
+    #[inline(always)]
+    fn conclude(&mut self, arrival: Arrival, (outcome, explanation): (Outcome, Explanation)) -> Option<Outcome> {
+        self.count_outcome(arrival.frame, arrival.packet, outcome, explanation);
         Some(outcome)
     }
 
-    /// Takes one whole IP datagram.
+    /// Takes one whole IP datagram, and gives the result to `conclude`.
     #[inline(always)]
-    pub fn process_datagram(&mut self, shown: Arrival) -> (Outcome, Explanation) {
-        if let Some(routed) = self.is_gateway().then(|| self.route_datagram(shown)).flatten() {
-            return routed;
+    pub fn process_datagram<T>(
+        &mut self,
+        arrival: Arrival,
+        conclude: impl FnOnce(&mut Self, (Outcome, Explanation)) -> T,
+    ) -> T {
+        if let Some(routed) = self.is_gateway().then(|| self.route_datagram(arrival)).flatten() {
+            return conclude(self, routed);
         }
+        let result = self.filter_datagram(arrival);
+        conclude(self, result)
+    }
+
+    #[inline(always)]
+    fn filter_datagram(&mut self, shown: Arrival) -> (Outcome, Explanation) {
         // Linux tracks a few packets under another key than the one that rules see.
         let Arrival { frame, packet, fragments, .. } = shown;
         let tracked = (self.firewall.is_some() && packet.is_peculiar()).then(|| packet.as_tracked(frame)).flatten();

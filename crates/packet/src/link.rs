@@ -35,19 +35,38 @@ enum Layer {
 }
 
 /// `None` for a frame that carries no IP.
-#[inline]
+#[inline(always)]
 pub(super) fn find_network(view: View, link: Link) -> Result<Option<Network>, Fault> {
-    walk(view, Layer::Start(link), 0, Scope::default())
+    let (mut scope, mut layer, mut at) = (Scope::default(), Layer::Start(link), 0);
+    // Ethernet and one tag are taken in a straight line, as the loop mispredicts at each turn.
+    if let (Link::Ethernet, Some(header)) = (link, view.bytes.first_chunk::<18>()) {
+        at = if be16(header, 12) == VLAN { 18 } else { 14 };
+        if at == 18 {
+            scope.push_vlan(be16(header, 14) & 0x0fff);
+        }
+        match be16(header, at - 2) {
+            ether_type @ (IPV4 | IPV6) => return Ok(Some(Network { at, is_ipv6: ether_type == IPV6, scope })),
+            ether_type => layer = Layer::EtherType(ether_type),
+        }
+    }
+    // The header and the tag count as layers.
+    walk(view, layer, at, scope, MAX_LAYERS - at.saturating_sub(10) / 4)
 }
 
 /// The same for a tunnel's payload, which starts at `at`.
 pub(super) fn find_payload(view: View, ether_type: u16, at: usize, scope: Scope) -> Result<Option<Network>, Fault> {
-    walk(view, Layer::EtherType(ether_type), at, scope)
+    walk(view, Layer::EtherType(ether_type), at, scope, MAX_LAYERS)
 }
 
 #[inline(always)]
-fn walk(view: View, mut layer: Layer, mut at: usize, mut scope: Scope) -> Result<Option<Network>, Fault> {
-    for _ in 0..MAX_LAYERS {
+fn walk(
+    view: View,
+    mut layer: Layer,
+    mut at: usize,
+    mut scope: Scope,
+    layers: usize,
+) -> Result<Option<Network>, Fault> {
+    for _ in 0..layers {
         let cursor = Cursor { view, at };
         let (next, length) = match layer {
             Layer::Ip { is_ipv6 } => return Ok(Some(Network { at, is_ipv6, scope })),
