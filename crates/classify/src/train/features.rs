@@ -4,8 +4,8 @@
 //! flows that were never seen. So each size picks one row from each of several *families*, by
 //! `first + (own[size] + next[following size] + place[position]) % rows`.
 
-use super::onnx::{Graph, Type};
-use crate::Request;
+use super::onnx::{Contents, Graph, Type};
+use crate::{MAX_SIZES, Request};
 
 /// Larger payloads come from offloads or jumbo frames, and all look alike.
 const LARGEST: i16 = 1500;
@@ -63,10 +63,39 @@ impl Family {
         Self { rows, own: random(CODES, rows, rng), next: Some(random(CODES, rows, rng)), ..Self::default() }
     }
 
-    fn row(&self, codes: &[usize], position: usize) -> u32 {
-        let next = self.next.as_ref().map_or(0, |next| next[codes[(position + 1) % codes.len()]]);
-        let place = self.place.as_ref().map_or(0, |place| place[position]);
-        (self.first + (self.own[codes[position]] + next + place) % self.rows) as u32
+    /// `codes` ends with its first once more, which is what follows the last size.
+    #[inline(always)]
+    fn pick(&self, codes: &[usize], rows: &mut [u32]) {
+        rows.iter_mut().zip(codes).for_each(|(row, &code)| *row = self.own[code] as u32);
+        if let Some(next) = &self.next {
+            rows.iter_mut().zip(&codes[1..]).for_each(|(row, &code)| *row += next[code] as u32);
+        }
+        if let Some(place) = &self.place {
+            rows.iter_mut().zip(place).for_each(|(row, &place)| *row += place as u32);
+        }
+        // No family of ours needs a division, which is slow.
+        let (first, count) = (self.first as u32, self.rows as u32);
+        if count.is_power_of_two() {
+            rows.iter_mut().for_each(|row| *row = first + (*row & (count - 1)));
+        } else {
+            rows.iter_mut().for_each(|row| *row = first + if *row < count { *row } else { *row % count });
+        }
+    }
+
+    /// Takes the constants that `write` made, if they are in range.
+    fn read(contents: &mut Contents) -> Option<Self> {
+        let (by_code, by_position) = (Some(&[CODES][..]), Some(&[contents.inputs][..]));
+        let own = contents.take(by_code)?;
+        // This is either the positions that follow, which come with a table, or the places.
+        let mut place = contents.take(by_position);
+        let next = contents.take(by_code);
+        if next.is_some() {
+            place = contents.take(by_position);
+        }
+        let [rows, first] = [contents.take(Some(&[]))?[0], contents.take(Some(&[]))?[0]];
+        let terms = own.iter().chain(next.iter().flatten()).chain(place.iter().flatten()).chain([&rows, &first]);
+        let is_in_range = { terms }.all(|term| (0..1 << 24).contains(term));
+        (is_in_range && rows > 0).then_some(Self { first, rows, own, next, place })
     }
 
     fn write(&self, graph: &mut Graph, codes: &str, inputs: usize) -> String {
@@ -126,9 +155,31 @@ impl Features {
     }
 
     pub fn rows_of(&self, request: &Request) -> Vec<u32> {
-        let code = |size: &i16| (size.clamp(&-LARGEST, &LARGEST) + LARGEST) as usize;
-        let codes: &[usize] = &request.padded[..self.inputs].iter().map(code).collect::<Vec<_>>();
-        self.families.iter().flat_map(|family| (0..self.inputs).map(move |at| family.row(codes, at))).collect()
+        let mut rows = vec![0; self.rows_per_flow()];
+        self.pick(request, &mut rows);
+        rows
+    }
+
+    /// The same, into a buffer of that length.
+    #[inline(always)]
+    pub fn pick(&self, request: &Request, rows: &mut [u32]) {
+        let mut codes = [0; MAX_SIZES + 1];
+        for (code, size) in codes.iter_mut().zip(request.padded) {
+            *code = (size.clamp(-LARGEST, LARGEST) + LARGEST) as usize;
+        }
+        codes[self.inputs] = codes[0];
+        for (family, rows) in self.families.iter().zip(rows.chunks_exact_mut(self.inputs)) {
+            family.pick(&codes, rows);
+        }
+    }
+
+    /// Takes the constants that `write` made.
+    pub fn read(contents: &mut Contents) -> Option<Self> {
+        let inputs = Some(contents.inputs).filter(|inputs| (1..=MAX_SIZES).contains(inputs))?;
+        let _bounds = [contents.take::<f32>(None)?, contents.take(None)?];
+        let families: Vec<_> = std::iter::from_fn(|| Family::read(contents)).collect();
+        let rows = families.iter().map(|family| (family.first + family.rows) as usize).max()?;
+        Some(Self { inputs, rows, families })
     }
 
     /// Writes `rows_of` as operators, and returns the name of the resulting [batch, rows] matrix.

@@ -1,15 +1,22 @@
 //! Trains a classifier on labelled flows, and writes it as ONNX.
 
 mod features;
+mod native;
 mod network;
 pub mod onnx;
+mod quantised;
+mod soft_label;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 
 use super::Request;
-use super::model::{LABELS_KEY, THRESHOLD_KEY, VERSION, VERSION_KEY};
 use features::Features;
+pub(crate) use native::Native;
 pub use network::Network;
+use onnx::{LABELS_KEY, THRESHOLD_KEY, VERSION, VERSION_KEY};
+pub use soft_label::SoftLabel;
 
 const LEARNING_RATE: f32 = 0.01;
 
@@ -53,19 +60,31 @@ pub struct Trained {
 
 /// Calls `progress` with the mean loss after each epoch. The same hyperparameters and examples give the same model.
 pub fn fit(examples: &[Example], classes: usize, settings: Hyperparameters, mut progress: impl FnMut(f32)) -> Trained {
+    distil(examples, &[], classes, settings, &mut progress)
+}
+
+/// The same, from a teacher's probabilities too. `soft` has those of each example, or is empty.
+pub fn distil(
+    examples: &[Example],
+    soft: &[SoftLabel],
+    classes: usize,
+    settings: Hyperparameters,
+    progress: &mut dyn FnMut(f32),
+) -> Trained {
     let Hyperparameters { inputs, width, hashed_rows, epochs, blurred, seed } = settings;
     let mut rng = fastrand::Rng::with_seed(seed);
     let features = Features::new(inputs, hashed_rows, &mut rng);
     let mut network = Network::new(features.rows, width, classes, &mut rng);
-    let mut weighted: Vec<(&Example, f32)> = examples.iter().zip(weights(examples)).collect();
+    let mut weighted: Vec<(usize, f32)> = weights(examples).into_iter().enumerate().collect();
     let steps = epochs * examples.len();
     for epoch in 0..epochs {
         rng.shuffle(&mut weighted);
         let mut loss = 0.0;
-        for (step, (example, weight)) in (epoch * examples.len()..).zip(&weighted) {
+        for (step, &(index, weight)) in (epoch * examples.len()..).zip(&weighted) {
+            let example = &examples[index];
             let rate = LEARNING_RATE * weight * (1.0 - step as f32 / steps as f32);
             let request = if rng.f32() < blurred { blur(example.request, &mut rng) } else { example.request };
-            loss += network.learn(&features.rows_of(&request), example.class.into(), rate, &mut rng);
+            loss += network.learn(&features.rows_of(&request), (example.class.into(), soft.get(index)), rate, &mut rng);
         }
         progress(loss / examples.len() as f32);
     }
@@ -102,11 +121,8 @@ impl Trained {
     }
 
     pub fn to_onnx(&self, class_names: &[String], unknown_below: f32) -> Vec<u8> {
-        let mut graph = onnx::Graph::default();
-        let rows = self.features.write(&mut graph);
-        let probabilities = self.network.write(&mut graph, &rows, self.features.rows_per_flow());
         let (labels, threshold) = (serde_json::json!(class_names).to_string(), unknown_below.to_string());
         let metadata = [(VERSION_KEY, VERSION), (LABELS_KEY, &labels), (THRESHOLD_KEY, &threshold)];
-        graph.finish(&probabilities, self.features.inputs, class_names.len(), &metadata)
+        self.network.quantised().to_onnx(&self.features, &metadata)
     }
 }

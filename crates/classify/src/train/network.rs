@@ -4,13 +4,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::onnx::{Graph, Type};
+use super::quantised::Quantised;
+use super::soft_label::{SoftLabel, softmax};
 
 /// The share of a flow's embeddings that each training step hides, so that no single size is relied on.
 const DROPOUT: f32 = 0.4;
 
 /// A row of the table is used far less often than a dense weight, so it takes larger steps.
 const EMBEDDING_RATE_FACTOR: f32 = 3.0;
+
+/// The weight of a teacher's probabilities in the loss, as in ChatCache's paper. The class has the rest.
+const SOFT_SHARE: f32 = 0.5;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Network {
@@ -49,24 +53,31 @@ impl Network {
         hidden
     }
 
-    fn output(&self, hidden: &[f32]) -> Vec<f32> {
-        let logits = self.weights.chunks(self.width).zip(&self.class_bias).map(|(row, bias)| dot(row, hidden) + bias);
-        let mut scores: Vec<f32> = logits.collect();
-        let top = scores.iter().copied().fold(f32::MIN, f32::max);
-        // The floor keeps denormal numbers, which are slow, out of the gradients.
-        scores.iter_mut().for_each(|score| *score = (*score - top).max(-30.0).exp());
-        let total: f32 = scores.iter().sum();
-        scores.iter_mut().for_each(|score| *score /= total);
-        scores
+    fn logits(&self, hidden: &[f32]) -> Vec<f32> {
+        self.weights.chunks(self.width).zip(&self.class_bias).map(|(row, bias)| dot(row, hidden) + bias).collect()
     }
 
-    /// One step of gradient descent on one flow's cross-entropy, which it returns.
-    pub fn learn(&mut self, rows: &[u32], class: usize, rate: f32, rng: &mut fastrand::Rng) -> f32 {
+    /// One step of gradient descent on one flow. Returns the cross-entropy with its class.
+    pub fn learn(
+        &mut self,
+        rows: &[u32],
+        (class, soft): (usize, Option<&SoftLabel>),
+        rate: f32,
+        rng: &mut fastrand::Rng,
+    ) -> f32 {
         let rows: Vec<u32> = rows.iter().copied().filter(|_| rng.f32() >= DROPOUT).collect();
         let hidden = self.hidden(&rows, 1.0 / (1.0 - DROPOUT));
-        let mut errors = self.output(&hidden);
+        let logits = self.logits(&hidden);
+        let mut errors = softmax(&logits, 1.0);
         let loss = -errors[class].ln();
         errors[class] -= 1.0;
+        if let Some(soft) = soft {
+            // The soft loss is scaled by the temperature's square, which keeps its slope about the same at any.
+            let pairs = softmax(&logits, soft.temperature).into_iter().zip(soft.probabilities(logits.len()));
+            for (error, (own, taught)) in errors.iter_mut().zip(pairs) {
+                *error = (1.0 - SOFT_SHARE) * *error + SOFT_SHARE * soft.temperature * (own - taught);
+            }
+        }
 
         let mut gradient = vec![0.0; self.width];
         for ((weights, bias), error) in self.weights.chunks_mut(self.width).zip(&mut self.class_bias).zip(errors) {
@@ -85,26 +96,15 @@ impl Network {
         loss
     }
 
-    /// Writes the network as operators on a matrix of rows. Embeddings are stored in eight bits.
-    pub fn write(&self, graph: &mut Graph, rows: &str, rows_per_flow: usize) -> String {
+    pub fn quantised(&self) -> Quantised {
         let unit = self.embeddings.iter().fold(f32::EPSILON, |most, weight| most.max(weight.abs())) / 127.0;
-        let table = self.embeddings.iter().map(|weight| (weight / unit).round() as i8);
-        let table = graph.constant(&[self.embeddings.len() / self.width, self.width], table);
-        let rows = graph.apply("Transpose", &[rows], &[]);
-        let picked = graph.apply("Gather", &[&table, &rows], &[]);
-        let picked = graph.apply("Cast", &[&picked], &[("to", Type::Float as u64)]);
-        // One product with a constant vector sums and scales the whole batch, far faster than ReduceSum.
-        let picked = graph.apply("Flatten", &[&picked], &[]);
-        let units = graph.constant(&[1, rows_per_flow], vec![unit; rows_per_flow]);
-        let sum = graph.apply("MatMul", &[&units, &picked], &[]);
-        let (shape, bias) = (graph.vector(&[-1, self.width as i64]), graph.vector(&self.hidden_bias));
-        let sum = graph.apply("Reshape", &[&sum, &shape], &[]);
-        let sum = graph.apply("Add", &[&sum, &bias], &[]);
-        let hidden = graph.apply("Relu", &[&sum], &[]);
-        let weights = graph.constant(&[self.class_bias.len(), self.width], self.weights.iter().copied());
-        let bias = graph.vector(&self.class_bias);
-        let logits = graph.apply("Gemm", &[&hidden, &weights, &bias], &[("transB", 1)]);
-        graph.apply("Softmax", &[&logits], &[("axis", 1)])
+        Quantised {
+            table: self.embeddings.iter().map(|weight| (weight / unit).round() as i8).collect(),
+            unit,
+            hidden_bias: self.hidden_bias.clone(),
+            weights: self.weights.clone(),
+            class_bias: self.class_bias.clone(),
+        }
     }
 }
 

@@ -1,4 +1,14 @@
-//! Just enough of ONNX's protocol buffers to write a graph. Field numbers are those of `onnx.proto`.
+//! Just enough of ONNX's protocol buffers to write a graph, and to read its constants back. Field numbers are those
+//! of `onnx.proto`.
+
+use std::collections::VecDeque;
+
+use rten_onnx::onnx::{ModelProto, TensorProto};
+
+pub const VERSION_KEY: &str = "flowcache.version";
+pub const LABELS_KEY: &str = "flowcache.labels";
+pub const THRESHOLD_KEY: &str = "flowcache.unknown_below";
+pub const VERSION: &str = "1";
 
 const IR_VERSION: u64 = 8;
 const OPSET: u64 = 17;
@@ -15,6 +25,7 @@ pub enum Type {
 pub trait Element: Copy {
     const TYPE: Type;
     fn bytes(self) -> impl IntoIterator<Item = u8>;
+    fn all_in(bytes: &[u8]) -> Vec<Self>;
 }
 
 macro_rules! elements {
@@ -23,6 +34,9 @@ macro_rules! elements {
             const TYPE: Type = Type::$onnx;
             fn bytes(self) -> impl IntoIterator<Item = u8> {
                 self.to_le_bytes()
+            }
+            fn all_in(bytes: &[u8]) -> Vec<Self> {
+                bytes.as_chunks().0.iter().map(|&bytes| Self::from_le_bytes(bytes)).collect()
             }
         }
     )*};
@@ -65,6 +79,11 @@ impl AsRef<[u8]> for Message {
 
 fn message() -> Message {
     Message::default()
+}
+
+/// How every file begins.
+fn header() -> Message {
+    message().number(1, IR_VERSION).bytes(2, "flowcache")
 }
 
 /// A graph with one input and one output, both float matrices with a row per flow. Values go by name.
@@ -113,8 +132,43 @@ impl Graph {
         let graph = message().repeated(1, self.nodes).bytes(2, "classifier").repeated(5, self.constants);
         let graph = graph.bytes(11, matrix(Self::INPUT, inputs)).bytes(12, matrix(Self::OUTPUT, outputs));
         let metadata = metadata.iter().map(|(key, value)| message().bytes(1, key).bytes(2, value));
-        let model = message().number(1, IR_VERSION).bytes(2, "flowcache").bytes(7, graph);
-        model.bytes(8, message().number(2, OPSET)).repeated(14, metadata).0
+        header().bytes(7, graph).bytes(8, message().number(2, OPSET)).repeated(14, metadata).0
+    }
+}
+
+/// What a file holds besides its operators.
+pub struct Contents {
+    /// In the order in which they were written.
+    constants: VecDeque<TensorProto>,
+    pub inputs: usize,
+    pub metadata: Vec<(String, String)>,
+}
+
+impl Contents {
+    /// `None` unless the file begins as [`Graph`]'s do.
+    pub fn read(file: &[u8]) -> Option<Self> {
+        let model = file.starts_with(&header().0).then(|| ModelProto::parse_buf(file))?.ok()?;
+        let graph = model.graph?;
+        let shape = graph.input.first()?.r#type.as_ref()?.tensor_type.as_ref()?.shape.as_ref()?;
+        Some(Self {
+            inputs: shape.dim.get(1)?.dim_value?.try_into().ok()?,
+            constants: graph.initializer.into(),
+            metadata: model
+                .metadata_props
+                .into_iter()
+                .map(|entry| entry.key.zip(entry.value))
+                .collect::<Option<_>>()?,
+        })
+    }
+
+    /// Takes the next constant, if it has this type and, where one is given, this shape.
+    pub fn take<T: Element>(&mut self, shape: Option<&[usize]>) -> Option<Vec<T>> {
+        let fits = |next: &mut TensorProto| {
+            next.data_type.is_some_and(|kind| kind.0 == T::TYPE as i32)
+                && shape.is_none_or(|shape| shape.iter().map(|&length| length as i64).eq(next.dims.iter().copied()))
+        };
+        let values = T::all_in(&self.constants.pop_front_if(fits)?.raw_data?.into_inner());
+        shape.is_none_or(|shape| values.len() == shape.iter().product::<usize>()).then_some(values)
     }
 }
 
