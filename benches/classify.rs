@@ -1,4 +1,4 @@
-//! Flows labelled per second by `flowcache replay`, with a class cache and without.
+//! The model's inferences per second, and what each class cache makes of `flowcache replay`.
 //!
 //! `cargo bench --bench classify -- [FLOWS.csv[.gz] [MODEL.onnx]]`. The flows, by default the shared apps.csv.gz,
 //! become a capture. Without a model, one is trained on them.
@@ -6,75 +6,80 @@
 #[path = "../tests/common/mod.rs"]
 mod common;
 
-use std::fs::{self, File};
-use std::io::{BufWriter, Read, Write};
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use common::{flowcache, json, succeeded};
+use common::labelled::{error_rate, read_labels, read_sizes, write_capture};
+use common::scratch::Scratch;
+use common::{flowcache, succeeded};
+use flowcache_classify::{Model, Request};
 
 const ROUNDS: usize = 5;
-const SIZES: usize = 16;
-const MICROSECONDS_PER_FLOW: u32 = 100;
 
 fn main() -> Result<()> {
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
     let default = || Some(common::shared("data/labelled/apps.csv.gz")?.display().to_string());
-    let Some(flows) = arguments.next().or_else(default) else { return Ok(()) };
-    let folder = tempfile::tempdir()?;
-    let [capture, trained, config] =
-        ["flows.pcap", "model.onnx", "config.toml"].map(|name| folder.path().join(name).display().to_string());
-    write_capture(flows.as_ref(), capture.as_ref())?;
+    let Some(path) = arguments.next().or_else(default) else { return Ok(()) };
+    let (folder, flows) = (Scratch::new(), read_sizes(path.as_ref()));
     let model = arguments.next().unwrap_or_else(|| {
-        succeeded(&flowcache(&["train", &flows, "--out", &trained]));
-        trained
+        succeeded(&flowcache(&["train", &path, "--out", &folder.path("model.onnx")]));
+        folder.path("model.onnx")
     });
+    let model = fs::canonicalize(model)?;
+    inferences(&model, &flows)?;
+    write_capture(&flows, 1, folder.path("flows.pcap"));
+    replays(&folder, &model.display().to_string())
+}
 
-    println!("{:14} {:>10} {:>12}", "Strategy", "Inferences", "Flows/s");
-    for strategy in ["none", "auto-refresh", "adaptive"] {
-        fs::write(&config, format!("[classifier]\nstrategy = \"{strategy}\"\n"))?;
-        let replay = |_| {
-            let run = json(&flowcache(&[
-                "replay", &capture, "--model", &model, "--config", &config, "--seed", "1", "--json",
-            ]));
-            let flows = run["classifier"]["flows"].as_f64()?;
-            Some((flows / run["seconds"].as_f64()?, 100.0 * run["classifier"]["inferences"].as_f64()? / flows))
-        };
-        let mut runs: Vec<_> = (0..ROUNDS).map(replay).collect::<Option<_>>().context("replay left a field out")?;
-        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (speed, inferences) = runs[ROUNDS / 2];
-        println!("{strategy:14} {inferences:9.1}% {speed:12.0}");
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+/// Of all this process's threads.
+fn cpu_seconds() -> Result<f64> {
+    // The kernel brings a thread's count up to date when it yields.
+    std::thread::yield_now();
+    let nanoseconds = |task: fs::DirEntry| {
+        fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+    };
+    Ok(fs::read_dir("/proc/self/task")?.flatten().filter_map(nanoseconds).sum::<f64>() / 1e9)
+}
+
+/// Per second of CPU time: as flowcache runs the model, and under rten.
+fn inferences(model: &Path, flows: &[Vec<i16>]) -> Result<()> {
+    let requests: Vec<_> = flows.iter().map(|sizes| Request::new(sizes)).collect();
+    let mut models = [Model::from_bytes(fs::read(model)?)?, Model::with_rten(fs::read(model)?)?];
+    println!("{:>6} {:>12} {:>12} {:>6} {:>10}", "Batch", "Inferences/s", "Under rten", "Ratio", "Differing");
+    for (batch, most) in [(128, usize::MAX), (8, 50_000), (1, 10_000)] {
+        let (requests, mut rates) = (&requests[..requests.len().min(most)], [Vec::new(), Vec::new()]);
+        let mut answers = [Vec::new(), Vec::new()];
+        for side in (0..2 * ROUNDS).map(|turn| turn % 2) {
+            let (model, answers, started) = (&mut models[side], &mut answers[side], cpu_seconds()?);
+            answers.clear();
+            model.runner()(|| requests.chunks(batch).try_for_each(|batch| model.infer(batch, answers)))?;
+            rates[side].push(requests.len() as f64 / (cpu_seconds()? - started));
+        }
+        let differing = answers[0].iter().zip(&answers[1]).filter(|(ours, theirs)| ours != theirs).count();
+        let [ours, theirs] = rates.map(median);
+        println!("{batch:6} {ours:12.0} {theirs:12.0} {:6.1} {differing:10}", ours / theirs);
     }
     Ok(())
 }
 
-/// One TCP connection after another, each with its first sizes and then a reset. Only headers are stored.
-fn write_capture(flows: &Path, capture: &Path) -> Result<()> {
-    const RAW_IP: u32 = 101;
-    const ACK: u8 = 0x10;
-    const RST: u8 = 0x04;
-    let (mut file, mut text) = (File::open(flows)?, String::new());
-    match flows.extension().is_some_and(|extension| extension == "gz") {
-        true => flate2::read::GzDecoder::new(file).read_to_string(&mut text)?,
-        false => file.read_to_string(&mut text)?,
-    };
-    let mut out = BufWriter::new(File::create(capture)?);
-    out.write_all(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 40, RAW_IP].map(u32::to_le_bytes).concat())?;
-    for (number, line) in (0_u32..).zip(text.lines().skip(1)) {
-        let sizes = line.rsplit(',').next().unwrap_or_default().split(' ').take(SIZES);
-        let sizes = sizes.map(str::parse).collect::<Result<Vec<i32>, _>>().context("sizes must be the last column")?;
-        let time = number * MICROSECONDS_PER_FLOW;
-        for (size, flags) in sizes.into_iter().map(|size| (size, ACK)).chain([(0, RST)]) {
-            let length = 40 + size.unsigned_abs().min(32_767);
-            let mut ends = [((0x0a00_0000 + number).to_be_bytes(), 50_000_u16), ([192, 0, 2, 1], 443)];
-            ends.rotate_left(usize::from(size < 0));
-            out.write_all(&[time / 1_000_000, time % 1_000_000, 40, length].map(u32::to_le_bytes).concat())?;
-            out.write_all(
-                &[(0x4500_0000 | length).to_be_bytes(), [0; 4], [64, 6, 0, 0], ends[0].0, ends[1].0].concat(),
-            )?;
-            out.write_all(&ends.map(|(_, port)| port.to_be_bytes()).concat())?;
-            out.write_all(&[0, 0, 0, 1, 0, 0, 0, 1, 0x50, flags, 0xff, 0xff, 0, 0, 0, 0])?;
-        }
+fn replays(folder: &Scratch, model: &str) -> Result<()> {
+    println!("\n{:14} {:>10} {:>7} {:>12}", "Strategy", "Inferences", "Errors", "Flows/s");
+    let (replay, mut truth) = (["flows.pcap", "--model", model, "--config", "config.toml", "--seed", "1"], None);
+    for strategy in ["none", "auto-refresh", "adaptive", "sim-lru", "chatcache"] {
+        folder.write("config.toml", format!("[classifier]\nstrategy = \"{strategy}\"\n"));
+        let counts = folder.replay(&[&replay[..], &["--csv", "records.csv"]].concat())["classifier"].clone();
+        let [flows, inferences] = ["flows", "inferences"].map(|name| common::count(&counts[name]) as f64);
+        let labels = read_labels(folder.path("records.csv"));
+        let errors = 100.0 * error_rate(&labels, truth.get_or_insert_with(|| labels.clone()));
+        let seconds = (0..ROUNDS).map(|_| folder.replay(&replay)["seconds"].as_f64()).collect::<Option<_>>();
+        let speed = flows / median(seconds.context("replay left a field out")?);
+        println!("{strategy:14} {:9.1}% {errors:6.2}% {speed:12.0}", 100.0 * inferences / flows);
     }
-    Ok(out.flush()?)
+    Ok(())
 }

@@ -59,6 +59,23 @@ fn a_model_that_reads_more_sizes_replaces_a_failed_one_and_a_bad_file_replaces_n
 }
 
 #[test]
+fn each_worker_gets_a_model_thread_while_there_are_cores_for_them() {
+    let folder = Scratch::new();
+    // The workers take two cores. If that leaves none, the other threads use all.
+    let cores = std::thread::available_parallelism().unwrap().get();
+    for (strategy, expected) in [("adaptive", if matches!(cores, 1 | 3) { 1 } else { 2 }), ("sim-lru", 1)] {
+        folder.write("config.toml", format!("[classifier]\nstrategy = '{strategy}'"));
+        let mut endless = folder.command(&["replay", SAMPLE, "--config", "config.toml", "--max-flows", "20k"]);
+        let running = Background::start(endless.args(["--workers", "2", "--loop", "1M", "--rate", "1k"]));
+        let threads_named = |name: &str| {
+            let tasks = fs::read_dir(format!("/proc/{}/task", running.id())).unwrap().flatten();
+            tasks.filter(|task| fs::read_to_string(task.path().join("comm")).is_ok_and(|comm| comm == name)).count()
+        };
+        wait_until("the threads run", || threads_named("worker-1\n") == 1 && threads_named("model\n") == expected);
+    }
+}
+
+#[test]
 fn a_replay_outlives_a_model_that_fails_or_hangs_and_says_so() {
     let folder = Scratch::new();
     let healthy = folder.replay(&[SAMPLE, "--max-flows", "20k"]);

@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
+pub mod labelled;
 pub mod namespace;
 pub mod pipe;
 pub mod process;

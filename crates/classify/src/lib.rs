@@ -24,7 +24,7 @@ pub mod train;
 mod waiting;
 
 pub use classes::Classes;
-pub use labeler::{Asked, Counts, Labeler, SavedLabel};
+pub use labeler::{Asked, Counts, Labeler, OpenFlows, SavedLabel};
 pub use model::{Heartbeat, Model, ModelInfo};
 pub use payload::{AppProto, is_http_request, recognise};
 pub use request::{Answer, Label, MAX_SIZES, Request, Source, UNKNOWN};

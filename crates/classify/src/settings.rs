@@ -45,6 +45,8 @@ pub struct ChatSettings {
     /// How many of the model's answers the embedding is distilled from.
     #[serde(deserialize_with = "flowcache_base::units::count")]
     pub warm_up: usize,
+    /// How much the model's probabilities are flattened for that.
+    pub temperature: f32,
     /// Where the index is kept between runs.
     pub index: Option<PathBuf>,
 }
@@ -67,7 +69,7 @@ impl Default for Settings {
 
 impl Default for ChatSettings {
     fn default() -> Self {
-        Self { dominance: 0.95, classes: 256, expiry: 50_000, warm_up: 10_000, index: None }
+        Self { dominance: 0.95, classes: 256, expiry: 50_000, warm_up: 10_000, temperature: 2.0, index: None }
     }
 }
 
@@ -138,6 +140,7 @@ impl Settings {
             ("classes", Some(chat.classes as f64), 1.0, 65_535.0),
             ("expiry", Some(chat.expiry as f64), 1.0, 1e15),
             ("warm_up", Some(chat.warm_up as f64), 1.0, 1e6),
+            ("temperature", Some(chat.temperature.into()), 1.0, 20.0),
         ] {
             let value = value.unwrap_or(least);
             ensure!((least..=most).contains(&value), "{name} is {value}, but must be from {least} to {most}");

@@ -14,7 +14,7 @@ pub type Serial = u64;
 struct Inference<Context> {
     request: Request,
     context: Context,
-    token: u32,
+    token: Option<u32>,
     /// The head of a list, through `followers`, of flows that share this answer.
     first_follower: u32,
 }
@@ -51,8 +51,18 @@ impl<Context> Waiting<Context> {
         }
     }
 
+    #[inline]
     pub fn room(&self) -> usize {
         self.room
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.room == self.followers.len()
+    }
+
+    pub fn is_under_half_full(&self) -> bool {
+        2 * self.room > self.followers.len()
     }
 
     /// The number that the next inference will get.
@@ -60,8 +70,8 @@ impl<Context> Waiting<Context> {
         self.answered + self.inferences.len() as Serial
     }
 
-    /// Queues an inference for the flow. There must be room.
-    pub fn lead(&mut self, token: u32, request: Request, context: Context) {
+    /// Queues an inference for the flow, or for none. There must be room.
+    pub fn lead(&mut self, token: Option<u32>, request: Request, context: Context) {
         self.room -= 1;
         self.inferences.push_back(Inference { request, context, token, first_follower: NONE });
     }
@@ -75,6 +85,7 @@ impl<Context> Waiting<Context> {
         inference.first_follower = slot;
     }
 
+    #[inline]
     pub fn next_request(&mut self) -> Option<Request> {
         let request = self.inferences.get((self.sent - self.answered) as usize)?.request;
         self.sent += 1;
@@ -92,18 +103,31 @@ impl<Context> Waiting<Context> {
             return None;
         }
         let Inference { request, context, token, first_follower } = self.inferences.pop_front()?;
-        self.ready.push_back((Follower { token, next: first_follower }, label));
+        match token {
+            Some(token) => self.ready.push_back((Follower { token, next: first_follower }, label)),
+            None => {
+                self.room += 1;
+                let follower = self.take_follower(first_follower, label);
+                self.ready.extend(follower);
+            }
+        }
         self.answered += 1;
         Some((self.answered - 1, request, context))
     }
 
+    #[inline]
     pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
         let (Follower { token, next }, label) = self.ready.pop_front()?;
-        if let Some(&follower) = self.followers.get(next as usize) {
-            self.ready.push_front((follower, label.map(|label| Label { source: Source::Cache, ..label })));
-            self.free_followers.push(next);
+        if let Some(follower) = self.take_follower(next, label) {
+            self.ready.push_front(follower);
         }
         self.room += 1;
         Some((token, label))
+    }
+
+    fn take_follower(&mut self, slot: u32, label: Option<Label>) -> Option<(Follower, Option<Label>)> {
+        let &follower = self.followers.get(slot as usize)?;
+        self.free_followers.push(slot);
+        Some((follower, label.map(|label| Label { source: Source::Cache, ..label })))
     }
 }

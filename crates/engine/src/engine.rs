@@ -65,10 +65,11 @@ impl Engine {
     /// Without rules, it is a monitor.
     pub fn new(settings: &Settings, classifier: Option<Classifier>, rules: Option<Box<Rules>>) -> anyhow::Result<Self> {
         let strictness = if rules.is_some() { Strictness::Strict } else { Strictness::Lenient };
-        let flows = Flows::new(settings, strictness, classifier).with_context(|| {
+        let mut flows = Flows::new(settings, strictness, classifier).with_context(|| {
             let (flows, megabytes) = (settings.max_flows, (settings.max_flows as usize * Table::BYTES_PER_FLOW) >> 20);
             format!("cannot map {megabytes} MiB for a table of {flows} flows; lower --max-flows")
         })?;
+        rules.iter().for_each(|rules| flows.note_label_tests(rules.evaluator.tests_labels()));
         let cache = Cache::new(&settings.cache, settings.seed)?;
         Ok(Self {
             burst: Box::new(ParsedBurst::new(settings.keying, settings.tracker.checksums && rules.is_some())),
@@ -109,6 +110,7 @@ impl Engine {
         if let Some(firewall) = &mut self.firewall {
             routing::housekeeping(firewall, &mut self.flows, &mut self.counts, now);
         }
+        self.flows.labels.iter_mut().for_each(|labels| labels.check_silent_flows(&self.flows.table, now));
     }
 
     /// Does all the work that is due, however long it takes.
@@ -231,11 +233,13 @@ impl Engine {
 
     /// Filters every later packet by `rules`, and leaves the old ones in their place.
     pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
+        self.flows.note_label_tests(rules.evaluator.tests_labels());
         self.firewall.iter_mut().for_each(|firewall| firewall.swap_rules(rules, &mut self.flows.table));
     }
 
     /// The same in steps between bursts, for up to 50 ms, in which busy flows are revalidated ahead. True after the last.
     pub fn reload(&mut self, rules: &mut Option<Box<Rules>>, now: Nanos) -> bool {
+        rules.iter().for_each(|rules| self.flows.note_label_tests(rules.evaluator.tests_labels()));
         self.firewall.as_mut().is_none_or(|firewall| firewall.reload(rules, &mut self.flows.table, now))
     }
 

@@ -7,7 +7,7 @@
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::Detail;
 use flowcache_conntrack::{Binding, Flow, FlowRef, Strictness, Timers, Tracker, steady_ct};
-use flowcache_packet::{BURST, Frame, Packet};
+use flowcache_packet::{BURST, Direction, Frame, Packet};
 use flowcache_rules::{CachedAccepts, Evaluator};
 
 use crate::accesses::Accesses;
@@ -201,10 +201,13 @@ impl Run<'_> {
         let Self { burst, frames, .. } = self;
         let has_payload = |index| u64::from(burst.outline(index).payload_len != 0) << index;
         let wanted = bits(unlabelled).fold(0, |mask, index| mask | has_payload(index));
-        bits(wanted).for_each(|index| flows.prefetch_sizes(burst.hint(index)));
+        bits(wanted).for_each(|index| flows.prefetch_for_size(burst.hint(index)));
         for index in bits(wanted) {
             let (slot, packet) = (burst.hint(index), &burst.outline(index));
-            let direction = flows.table.direction_of(slot, &burst.key(index), packet.flipped);
+            // A translated reply has another key than its flow.
+            let flow = &flows.table[slot];
+            let is_reply = flow.direction_from(packet.flipped).is_reply() | !burst.is_its_flow(index, packet, flow);
+            let direction = Direction::reply_if(is_reply);
             flows.show_to_classifier(FlowRef { slot, direction }, packet, &frames[index]);
         }
     }

@@ -174,12 +174,22 @@ impl Flows {
         self.labels.iter().for_each(|labels| labels.prefetch(slot));
     }
 
+    #[inline(always)]
+    pub fn prefetch_for_size(&self, slot: Slot) {
+        self.labels.iter().for_each(|labels| labels.prefetch_for_size(&self.table, slot));
+    }
+
     /// Shows a forwarded packet to the classifier, if its flow still needs that.
     #[inline(always)]
     pub fn show_to_classifier(&mut self, found: FlowRef, packet: &Packet, frame: &Frame) {
         if self.table[found.slot].sizes_wanted != 0 {
             labels::observe(self.labels.as_mut(), &mut self.table, found, packet, frame);
         }
+    }
+
+    /// Takes note of whether new rules test labels. It must come before they give their first verdict.
+    pub fn note_label_tests(&mut self, are_tested: bool) {
+        self.labels.iter_mut().for_each(|labels| labels.are_tested |= are_tested);
     }
 
     /// Gives out a label that has come, and reports whatever waited for it. False if none has come.

@@ -5,7 +5,7 @@ use std::{io, mem};
 use ahash::{HashMap, HashMapExt};
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
-use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES, Request, Source};
+use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES, OpenFlows, Request, Source};
 use flowcache_conntrack::tcp::State;
 use flowcache_conntrack::{Flow, FlowRef, LabelState, Slot, Table};
 use flowcache_packet::transport::{FIN, RST};
@@ -33,17 +33,70 @@ pub struct Classifier {
 
 pub struct Labels {
     pub labeler: Labeler,
-    /// For every slot of the table, a row of an [`Audit`] and `kept` sizes.
-    rows: Mapped<i16>,
-    kept: usize,
-    /// The rest of [`MAX_SIZES`] for every slot, once a model has been loaded that reads more than the first.
-    further: Option<Mapped<i16>>,
+    rows: Rows,
+    /// Whether any rules of this run have tested labels. Otherwise a label leaves its flow's cached verdicts alone.
+    pub are_tested: bool,
     /// From each flow's first packet to its label.
     pub times: Histogram<u64>,
     /// By token, the records of open flows that wait for a label.
     pub held: HashMap<u32, Record>,
     /// How many records have asked.
     pub records_asked: u64,
+}
+
+/// What is kept for each slot of the table.
+struct Rows {
+    /// An [`Audit`] and `kept` sizes.
+    words: Mapped<i16>,
+    kept: usize,
+    /// The rest of [`MAX_SIZES`], once a model has been loaded that reads more than the first.
+    further: Option<Mapped<i16>>,
+}
+
+impl Rows {
+    #[inline(always)]
+    fn start(&self, slot: Slot) -> usize {
+        slot as usize * (AUDIT_WORDS + self.kept)
+    }
+
+    #[inline(always)]
+    fn row(&mut self, slot: Slot) -> (&mut Audit, &mut [i16]) {
+        let start = self.start(slot);
+        let (audit, sizes) = self.words[start..][..AUDIT_WORDS + self.kept].split_at_mut(AUDIT_WORDS);
+        (bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(audit)), sizes)
+    }
+
+    #[inline(always)]
+    fn set(&mut self, slot: Slot, index: usize, size: i16) {
+        let start = self.start(slot);
+        if index < self.kept {
+            self.words[start + AUDIT_WORDS + index] = size;
+        } else if let Some(further) = &mut self.further {
+            further[slot as usize * (MAX_SIZES - self.kept) + index - self.kept] = size;
+        }
+    }
+
+    /// A copy of the flow's sizes so far.
+    fn sizes(&self, flow: &Flow, slot: Slot) -> Request {
+        let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - self.kept);
+        sizes[..self.kept].copy_from_slice(&self.words[self.start(slot) + AUDIT_WORDS..][..self.kept]);
+        if let Some(further) = &self.further {
+            sizes[self.kept..].copy_from_slice(&further[slot as usize * rest..][..rest]);
+        }
+        Request::new(&sizes[..flow.sizes_seen.into()])
+    }
+}
+
+struct RowsOf<'a>(&'a mut Rows, &'a Table);
+
+impl OpenFlows for RowsOf<'_> {
+    fn audit(&mut self, slot: Slot) -> &mut Audit {
+        self.0.row(slot).0
+    }
+
+    fn sizes(&self, slot: Slot) -> Request {
+        self.0.sizes(&self.1[slot], slot)
+    }
 }
 
 /// Whom a label has come for.
@@ -61,8 +114,12 @@ pub fn label_histogram() -> Histogram<u64> {
 fn set_label(flow: &mut Flow, Label { class, source }: Label) {
     flow.class = class;
     flow.label_state = if source == Source::Model { LabelState::FromModel } else { LabelState::FromCache };
-    // Rules may test the label.
-    flow.invalidate_verdicts();
+}
+
+#[inline(always)]
+fn prefetch_for_label(table: &Table, slot: Slot) {
+    table.prefetch_line(slot, Flow::DETAIL_LINE);
+    table.prefetch_line(slot, Flow::TAIL_LINE);
 }
 
 /// Takes a packet of a flow that still wants sizes. Without a model, only its first payload is looked at.
@@ -87,10 +144,7 @@ pub fn progress(labels: Option<&Labels>, flow: &Flow, slot: Slot) -> LabelProgre
     match label_of(flow) {
         Some(label) => LabelProgress::Done(label),
         None if flow.label_state == LabelState::None && flow.sizes_wanted == 0 => LabelProgress::None,
-        None => {
-            let sizes = labels.map_or([0; MAX_SIZES], |labels| labels.all_sizes(slot as usize));
-            LabelProgress::Collecting(Request::new(&sizes[..flow.sizes_seen.into()]))
-        }
+        None => LabelProgress::Collecting(labels.map_or(Request::default(), |labels| labels.rows.sizes(flow, slot))),
     }
 }
 
@@ -101,7 +155,7 @@ pub fn resume(labels: Option<&mut Labels>, flow: &mut Flow, slot: Slot, progress
         (&LabelProgress::Done(label), _) => set_label(flow, label),
         (LabelProgress::Collecting(so_far), None) => flow.sizes_wanted = so_far.sizes().is_empty().into(),
         (LabelProgress::Collecting(so_far), Some(labels)) => {
-            let (sizes, room) = (so_far.sizes(), row(&mut labels.rows, labels.kept, slot).1);
+            let (sizes, room) = (so_far.sizes(), labels.rows.row(slot).1);
             let seen = sizes.len().min(room.len() - 1);
             room[..seen].copy_from_slice(&sizes[..seen]);
             (flow.sizes_seen, flow.sizes_wanted) = (seen as u8, labels.labeler.first_ask().max(seen + 1) as u8);
@@ -118,20 +172,13 @@ fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
     flow.app_proto = known.map_or(0, |known| known as u8);
 }
 
-#[inline(always)]
-fn row(rows: &mut [i16], kept: usize, slot: Slot) -> (&mut Audit, &mut [i16]) {
-    let (audit, sizes) = rows[slot as usize * (AUDIT_WORDS + kept)..][..AUDIT_WORDS + kept].split_at_mut(AUDIT_WORDS);
-    (bytemuck::from_bytes_mut(bytemuck::cast_slice_mut(audit)), sizes)
-}
-
 impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
         Ok(Self {
             labeler,
-            rows: Mapped::zeroed(slots * (AUDIT_WORDS + kept))?,
-            kept,
-            further: None,
+            rows: Rows { words: Mapped::zeroed(slots * (AUDIT_WORDS + kept))?, kept, further: None },
+            are_tested: false,
             times: label_histogram(),
             // A map that is never over half full clears its deleted entries in place, and so never allocates.
             held: HashMap::with_capacity(2 * MOST_HELD + 2),
@@ -149,28 +196,36 @@ impl Labels {
 
     #[inline]
     pub fn prefetch(&self, slot: Slot) {
-        let first = self.rows.as_ptr().wrapping_add(slot as usize * (AUDIT_WORDS + self.kept));
+        let first = self.rows.words.as_ptr().wrapping_add(self.rows.start(slot));
         cpu::prefetch_address(first.cast());
-        cpu::prefetch_address(first.wrapping_add(AUDIT_WORDS + self.kept - 1).cast());
+        cpu::prefetch_address(first.wrapping_add(AUDIT_WORDS + self.rows.kept - 1).cast());
+    }
+
+    /// Starts loading what the flow's next size will touch.
+    #[inline]
+    pub fn prefetch_for_size(&self, table: &Table, slot: Slot) {
+        let flow = &table[slot];
+        if flow.sizes_seen + 1 == flow.sizes_wanted {
+            self.prefetch(slot);
+            prefetch_for_label(table, slot);
+        } else {
+            let place = self.rows.start(slot) + AUDIT_WORDS + usize::from(flow.sizes_seen);
+            cpu::prefetch_address(self.rows.words.as_ptr().wrapping_add(place).cast());
+        }
     }
 
     /// Notes a packet with payload, of a flow that still wants sizes.
-    #[inline]
+    #[inline(always)]
     fn collect(&mut self, table: &mut Table, FlowRef { slot, direction }: FlowRef, packet: &Packet, now: Nanos) {
         let flow = &mut table[slot];
         let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
         let is_from_client = direction == flow.client();
         let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
-        let (audit, sizes) = row(&mut self.rows, self.kept, slot);
         if seen == 0 {
             // The slot's last flow may have been evicted during its audit.
-            self.labeler.abandon(audit);
+            self.labeler.abandon(self.rows.row(slot).0);
         }
-        if let Some(place) = sizes.get_mut(seen) {
-            *place = size;
-        } else if let Some(further) = &mut self.further {
-            further[slot as usize * (MAX_SIZES - self.kept) + seen - self.kept] = size;
-        }
+        self.rows.set(slot, seen, size);
         flow.sizes_seen += 1;
         if flow.sizes_seen == flow.sizes_wanted {
             self.ask(table, slot, false, now);
@@ -198,8 +253,8 @@ impl Labels {
         if !is_pending || flow.sizes_seen == 0 || (self.held.len() >= MOST_HELD && !may_allocate) {
             return Some(record);
         }
-        let (token, sizes) = (RECORD | self.records_asked as u32, self.all_sizes(slot as usize));
-        let app = match self.labeler.ask(token, &sizes[..flow.sizes_seen.into()], &mut Audit::default(), true, now) {
+        let (token, sizes) = (RECORD | self.records_asked as u32, self.rows.sizes(flow, slot));
+        let app = match self.labeler.ask(token, sizes.sizes(), &mut Audit::default(), true, now) {
             Asked::Known(label) => Some(label),
             Asked::Later => None,
             Asked::More(_) | Asked::Shed => return Some(record),
@@ -222,33 +277,40 @@ impl Labels {
         Some(Labelled::Flow(token))
     }
 
+    #[inline]
+    pub fn check_silent_flows(&mut self, table: &Table, now: Nanos) {
+        self.labeler.check_silent_flows(&mut RowsOf(&mut self.rows, table), now);
+    }
+
     /// Swaps its model, and the sums by class, with those of `change`.
     pub fn change_model(&mut self, change: &mut ModelChange, apps: &mut Vec<Volume>) {
         self.labeler.change_model(&mut change.labeler);
         change.apps[..apps.len()].copy_from_slice(apps);
         mem::swap(apps, &mut change.apps);
-        if self.further.is_none() {
-            self.further = change.further.take();
+        if self.rows.further.is_none() {
+            self.rows.further = change.further.take();
         }
     }
 
     fn give(&mut self, table: &mut Table, slot: Slot, label: Option<Label>, now: Nanos) {
         let Some(label) = label else { return table[slot].label_state = LabelState::None };
         set_label(&mut table[slot], label);
+        if self.are_tested {
+            table[slot].invalidate_verdicts();
+        }
         self.times.saturating_record(now.saturating_sub(table.first_seen(slot)));
     }
 
-    fn all_sizes(&self, slot: usize) -> [i16; MAX_SIZES] {
-        let first = &self.rows[slot * (AUDIT_WORDS + self.kept) + AUDIT_WORDS..][..self.kept];
-        joined(first, self.further.as_deref(), slot as Slot)
-    }
-
+    #[inline(never)]
     fn ask(&mut self, table: &mut Table, slot: Slot, ended: bool, now: Nanos) {
         let flow = &mut table[slot];
-        let (seen, (audit, sizes)) = (usize::from(flow.sizes_seen), row(&mut self.rows, self.kept, slot));
-        let asked = match sizes.get(..seen) {
-            Some(sizes) => self.labeler.ask(slot, sizes, audit, ended, now),
-            None => self.labeler.ask(slot, &joined(sizes, self.further.as_deref(), slot)[..seen], audit, ended, now),
+        let seen = usize::from(flow.sizes_seen);
+        let asked = if seen <= self.rows.kept {
+            let (audit, sizes) = self.rows.row(slot);
+            self.labeler.ask(slot, &sizes[..seen], audit, ended, now)
+        } else {
+            let sizes = self.rows.sizes(flow, slot);
+            self.labeler.ask(slot, sizes.sizes(), self.rows.row(slot).0, ended, now)
         };
         flow.sizes_wanted = 0;
         match asked {
@@ -258,16 +320,6 @@ impl Labels {
             Asked::Shed => {}
         }
     }
-}
-
-#[cold]
-fn joined(first: &[i16], further: Option<&[i16]>, slot: Slot) -> [i16; MAX_SIZES] {
-    let (mut sizes, rest) = ([0; MAX_SIZES], MAX_SIZES - first.len());
-    sizes[..first.len()].copy_from_slice(first);
-    if let Some(further) = further {
-        sizes[first.len()..].copy_from_slice(&further[slot as usize * rest..][..rest]);
-    }
-    sizes
 }
 
 /// All the memory that an engine needs for another model. Afterwards it holds what the engine has let go.

@@ -12,6 +12,7 @@ pub mod gateway;
 mod inference;
 mod mlock;
 mod mode;
+mod model_threads;
 mod models;
 pub mod monitoring;
 pub mod notify;

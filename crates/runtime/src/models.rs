@@ -1,6 +1,6 @@
-//! The model in force: reading it, watching its thread, and replacing it while packets flow.
+//! The model in force: reading it, watching its threads, and replacing it while packets flow.
 //!
-//! A new model comes with its own thread, queues and empty class caches. A worker changes over between two
+//! A new model comes with its own threads, queues and empty class caches. A worker changes over between two
 //! bursts and puts its open questions to the new model, so no answer of the old one is read after that.
 
 use std::fs::File;
@@ -12,14 +12,18 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use flowcache_base::locks::lock;
-use flowcache_classify::{Classes, Classifier, Labeler, Model};
+use flowcache_classify::{Classes, Classifier, Labeler, Model, Strategy};
 use flowcache_engine::{MOST_ASKS, ModelChange};
 
-use super::inference::{ModelQueue, ModelThread};
+use super::inference::{ModelQueue, Server, Timing};
+use super::model_threads::ModelThreads;
 use super::worker::Workers;
 
 /// The most flows of one worker that wait for the model.
 const MOST_WAITING: usize = 1 << 14;
+/// The flows in a replay's round. A worker's cache learns more from short rounds, and the model is faster on long ones.
+const SHORT_ROUND: u64 = 32;
+const LONG_ROUND: u64 = 1024;
 const MOST_MEBIBYTES: u64 = 256;
 const LONGEST_LOAD: Duration = Duration::from_secs(10);
 
@@ -49,20 +53,28 @@ fn load_isolated(bytes: Vec<u8>) -> Result<Model> {
     })?
 }
 
+/// What a run needs of its labels.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    NeverWait,
+    Repeat,
+    /// Rules test them, and the run can wait.
+    BeforeNextPacket,
+}
+
 pub struct ModelManager {
     settings: flowcache_classify::Settings,
     engine: flowcache_engine::Settings,
     classes: Classes,
     workers: usize,
-    /// How many packets pass before a replay takes an answer.
-    delay: Option<u64>,
+    need: Need,
     /// How many sizes the first model reads, which is what the workers were built to keep.
     first_inputs: usize,
     first_path: Option<PathBuf>,
     /// Locked for the whole of a load.
     current: Mutex<Current>,
     /// The last is the newest. The one before it stays until every worker has left it.
-    threads: Mutex<Vec<ModelThread>>,
+    threads: Mutex<Vec<ModelThreads>>,
 }
 
 struct Current {
@@ -96,7 +108,7 @@ impl ModelManager {
         engine: &flowcache_engine::Settings,
         classes: &Classes,
         workers: &Workers,
-        delay: Option<u64>,
+        need: Need,
     ) -> Result<(Self, Vec<WorkerModel>)> {
         let path = classifier.model().path.clone();
         let models = Self {
@@ -104,37 +116,66 @@ impl ModelManager {
             engine: engine.clone(),
             classes: classes.clone(),
             workers: workers.len(),
-            delay,
+            need,
             first_inputs: classifier.model().inputs(),
             first_path: path.clone(),
             current: Mutex::new(Current { path, is_widened: false }),
             threads: Mutex::default(),
         };
-        let (thread, worker_models) = models.launch(classifier)?;
-        lock(&models.threads).push(thread);
+        let (threads, worker_models) = models.launch(classifier)?;
+        lock(&models.threads).push(threads);
         Ok((models, worker_models))
     }
 
-    /// The thread ends when all that it returns for the workers has been dropped.
-    fn launch(&self, classifier: Classifier) -> Result<(ModelThread, Vec<WorkerModel>)> {
+    /// The threads end when all that it returns for the workers has been dropped.
+    fn launch(&self, classifier: Classifier) -> Result<(ModelThreads, Vec<WorkerModel>)> {
         let info = classifier.model().info(&self.classes)?;
         // Waiting flows keep their slots, so they get only a part of the table.
         let capacity = (self.engine.max_flows as usize / 4).min(MOST_WAITING) + MOST_ASKS;
-        let (thread, queues) = ModelThread::start(classifier, self.workers, capacity, self.delay)?;
+        let mut threads = ModelThreads::default();
+        let (servers, timing) = self.servers(classifier, &mut threads, capacity)?;
+        let queues = servers.into_iter().map(|server| ModelQueue::new(server, timing, capacity));
         let (classes, seed) = (self.classes.names().len(), self.engine.seed);
         let worker_model =
             |queue| WorkerModel { queue, settings: self.settings.clone(), info: info.clone(), classes, seed };
-        Ok((thread, queues.into_iter().map(worker_model).collect()))
+        Ok((threads, queues.map(worker_model).collect()))
+    }
+
+    /// What answers each worker, and when.
+    fn servers(&self, model: Classifier, threads: &mut ModelThreads, capacity: usize) -> Result<(Vec<Server>, Timing)> {
+        // One of our own networks answers sooner than a thread wakes, so a worker that may wait runs it itself.
+        if self.need != Need::NeverWait && model.model().is_native() {
+            let own = |_| Some(Server::Own(model.share()?.into(), Vec::new(), Vec::new()));
+            if let Some(servers) = (0..self.workers).map(own).collect() {
+                return Ok((servers, Timing::AfterEachBurst));
+            }
+        }
+        // Threads inherit the caller's cores, which are those that the workers leave.
+        let most = self.workers.min(thread::available_parallelism().map_or(1, usize::from));
+        let mut models: Vec<_> = (1..most).map_while(|_| model.share()).collect();
+        models.push(model);
+        let (count, mut servers) = (models.len(), Vec::new());
+        for (index, model) in models.into_iter().enumerate() {
+            let workers = (index..self.workers).step_by(count).count();
+            servers.extend(threads.start(model, workers, capacity)?.into_iter().map(Server::Thread));
+        }
+        let learns = matches!(self.settings.strategy(), Strategy::Adaptive | Strategy::AutoRefresh);
+        let timing = match self.need {
+            Need::NeverWait => Timing::AsTheyCome,
+            Need::Repeat => Timing::InRounds { flows: if learns { SHORT_ROUND } else { LONG_ROUND } },
+            Need::BeforeNextPacket => Timing::AfterEachBurst,
+        };
+        Ok((servers, timing))
     }
 
     /// One of the supervisor's rounds.
     pub fn check_heartbeats(&self) {
-        lock(&self.threads).iter_mut().for_each(ModelThread::check_heartbeat);
+        lock(&self.threads).iter_mut().for_each(ModelThreads::check_heartbeats);
     }
 
-    /// Once the workers have ended: the last model, if it came from the file that the next run will load.
+    /// Once the workers have ended: the last model, if a thread had it and it came from the file that the next run will load.
     pub fn finish(self) -> Result<Option<Classifier>> {
-        let classifier = lock(&self.threads).pop().map(ModelThread::finish).transpose()?;
+        let classifier = lock(&self.threads).pop().map_or(Ok(None), ModelThreads::finish)?;
         Ok(classifier.filter(|classifier| classifier.model().path == self.first_path))
     }
 
@@ -144,7 +185,7 @@ impl ModelManager {
         let mut current = lock(&self.current);
         let model = read_model(path.or(current.path.as_deref()))?;
         let (path, widens) = (model.path.clone(), !current.is_widened && model.inputs() > self.first_inputs);
-        let (thread, worker_models) = self.launch(Classifier::new(model, &self.settings, None, self.engine.seed)?)?;
+        let (threads, worker_models) = self.launch(Classifier::new(model, &self.settings, None, self.engine.seed)?)?;
         // All are built first, so that the workers change over together or not at all.
         let swap = |worker_model: WorkerModel| {
             let (classifier, queue) = worker_model.open();
@@ -152,7 +193,7 @@ impl ModelManager {
             Ok((change.context("there is no memory for the sizes that the model reads")?, queue))
         };
         let swaps = worker_models.into_iter().map(swap).collect::<Result<Vec<_>>>()?;
-        lock(&self.threads).push(thread);
+        lock(&self.threads).push(threads);
         for (worker, swap) in swaps.into_iter().enumerate() {
             // What remains of the old model comes back, to be freed here.
             workers.send(worker, swap, |(change, queue), datapath| {

@@ -17,7 +17,7 @@ use super::control::{Socket, Targets};
 use super::cores::Placement;
 use super::export::{self, Outputs};
 use super::mode::Policy;
-use super::models::{ModelManager, WorkerModel};
+use super::models::{ModelManager, Need, WorkerModel};
 use super::monitoring::{Service, Stats};
 use super::rules::{self, RulesetManager};
 use super::signals::reload_flag;
@@ -26,9 +26,6 @@ use super::threads::{guarded, join, spawn};
 use super::worker::{self, Datapath, PollStats, Worker, Workers};
 
 const ROUND: Duration = Duration::from_millis(5);
-/// A label that is to repeat exactly takes effect this many of its worker's packets after it was asked for.
-/// That is long enough for the model to work while the packets flow.
-const LABEL_DELAY: u64 = 1 << 16;
 
 /// What goes into a run.
 pub struct Plan {
@@ -87,8 +84,9 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -
 
     // If rules test labels, a run that can wait takes each label before the next packet.
     let awaits_labels = !policy.is_real_time && rules.is_some_and(|rules| rules.ruleset().tests_labels());
-    let delay = (!policy.is_real_time).then_some(if awaits_labels { 0 } else { LABEL_DELAY });
-    let start = |model| ModelManager::start(model, plan.classifier, &engine, &summariser.classes, workers, delay);
+    let waiting = if awaits_labels { Need::BeforeNextPacket } else { Need::Repeat };
+    let need = if policy.is_real_time { Need::NeverWait } else { waiting };
+    let start = |model| ModelManager::start(model, plan.classifier, &engine, &summariser.classes, workers, need);
     let (models, mut worker_models) = plan.model.map(start).transpose()?.unzip();
     let burst = if awaits_labels { 1 } else { BURST };
     let settings = worker::Settings { policy, clock, schedule: policy.pace.map(Schedule::new), burst };

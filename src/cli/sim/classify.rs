@@ -3,19 +3,25 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::builder::RangedU64ValueParser;
 use flowcache_base::units::Count;
 use flowcache_classify::key::Approximation;
 use flowcache_classify::similar::SimilarFlows;
-use flowcache_classify::{Beta, ChatSettings, Distance, Settings, Source, Strategy};
+use flowcache_classify::{Beta, ChatSettings, Distance, MAX_SIZES, Settings, Source, Strategy};
 use flowcache_io::output::Output;
 use flowcache_lab::analytic::refresh::{self, Replacement};
 use flowcache_lab::classify::compare;
+use flowcache_lab::classify::dataplane::{self, Conditions};
 use flowcache_lab::classify::dataset::Dataset;
 use flowcache_lab::classify::simulate::{self, Run};
 use flowcache_lab::classify::workload::Workload;
+use flowcache_runtime::read_model;
 use log::warn;
 
 use crate::cli::output::{bad_usage, print_result, reserve, save};
+
+/// The bound on each condition that is counted in flows.
+const MOST_FLOWS: u64 = 1_000_000_000;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,6 +49,25 @@ pub struct Args {
     /// Give auto-refresh an ideal cache, which holds the most popular keys for good
     #[arg(long, conflicts_with_all = ["max_error", "max_inferences_per_second"])]
     ideal: bool,
+    /// Have this model answer, in place of the file's labels
+    #[arg(long, value_name = "MODEL.onnx", conflicts_with_all = ["sizes", "index", "compare"])]
+    model: Option<PathBuf>,
+    /// How many of a flow's sizes the model reads
+    #[arg(long, value_name = "N", default_value_t = Conditions::default().sizes, help_heading = "The dataplane")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_SIZES as u64))]
+    sizes: usize,
+    /// How many flows begin while one shows those sizes
+    #[arg(long, value_name = "FLOWS", default_value_t = Conditions::default().overlap, help_heading = "The dataplane")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=MOST_FLOWS))]
+    overlap: u64,
+    /// How many more begin before a flow with fewer sizes closes or expires
+    #[arg(long, value_name = "FLOWS", default_value_t = Conditions::default().linger, help_heading = "The dataplane")]
+    #[arg(value_parser = clap::value_parser!(u64).range(..=MOST_FLOWS))]
+    linger: u64,
+    /// How many begin between a request to the model and its answer
+    #[arg(long, value_name = "FLOWS", default_value_t = Conditions::default().answer_delay, help_heading = "The dataplane")]
+    #[arg(value_parser = clap::value_parser!(u64).range(..=MOST_FLOWS))]
+    answer_delay: u64,
     /// How far a cached vector may be [default: 10; for chatcache 0.15, and it takes `dynamic` too]
     #[arg(long, value_name = "D", help_heading = "Similarity caches")]
     distance: Option<Distance>,
@@ -61,6 +86,9 @@ pub struct Args {
     /// Distil the embedding from this many inferences
     #[arg(long, value_name = "N", default_value_t = ChatSettings::default().warm_up, value_parser = flowcache_base::units::at_least::<0, usize>, help_heading = "ChatCache")]
     warm_up: usize,
+    /// Flatten the model's probabilities by this much for that
+    #[arg(long, value_name = "T", default_value_t = ChatSettings::default().temperature, requires = "model", help_heading = "ChatCache")]
+    temperature: f32,
     /// Start from this index if it exists, and save the index there at the end
     #[arg(long, value_name = "FILE", help_heading = "ChatCache")]
     index: Option<PathBuf>,
@@ -86,7 +114,7 @@ pub struct Args {
 
 impl Args {
     fn settings(&self) -> Result<Settings> {
-        let Self { dominance, classes, expiry, warm_up, .. } = *self;
+        let Self { dominance, classes, expiry, warm_up, temperature, .. } = *self;
         let implied = if self.compare { Some(Strategy::SimLru) } else { self.ideal.then_some(Strategy::AutoRefresh) };
         let settings = Settings {
             entries: self.entries.0 as usize,
@@ -97,11 +125,16 @@ impl Args {
             max_inferences_per_second: self.max_inferences_per_second,
             distance: self.distance,
             neighbours: self.neighbours,
-            chatcache: ChatSettings { dominance, classes, expiry, warm_up, index: self.index.clone() },
+            chatcache: ChatSettings { dominance, classes, expiry, warm_up, temperature, index: self.index.clone() },
         };
         ensure!(!self.ideal || settings.strategy() == Strategy::AutoRefresh, "--ideal applies only to auto-refresh");
         ensure!(self.index.is_none() || self.index != self.answers, "--index and --answers name the same file");
         settings.validate().map(|()| settings)
+    }
+
+    fn conditions(&self) -> Conditions {
+        let Self { sizes, overlap, linger, answer_delay, .. } = *self;
+        Conditions { sizes, overlap, linger, answer_delay }
     }
 }
 
@@ -115,7 +148,8 @@ fn compare_all(args: &Args, settings: &Settings) -> Result<()> {
     let workload = Workload::read(&args.file)?;
     let candidates = compare::candidates(&workload, settings);
     let bar = indicatif::ProgressBar::new(candidates.len() as u64);
-    let rows = bar.wrap_iter(candidates.into_iter()).map(|candidate| candidate.run(&workload, args.seed));
+    let rows =
+        bar.wrap_iter(candidates.into_iter()).map(|candidate| candidate.run(&workload, args.conditions(), args.seed));
     let rows = rows.collect::<Result<Vec<_>>>()?;
     bar.finish_and_clear();
     save(plot, compare::chart(&rows).to_svg())?;
@@ -123,9 +157,27 @@ fn compare_all(args: &Args, settings: &Settings) -> Result<()> {
 }
 
 fn simulate_one(args: &Args, settings: &Settings) -> Result<()> {
+    if let Some(model) = &args.model {
+        // Only to refuse an output that would overwrite the model.
+        reserve(&args.answers, model)?;
+    }
     let (answers, index) = (reserve(&args.answers, &args.file)?, reserve(&args.index, &args.file)?);
     let mut workload = Workload::read(&args.file)?;
-    let run = match (&mut workload, args.index.as_deref().zip(index)) {
+    let (mut model, mut conditions) = (None, args.conditions());
+    if let Some(path) = &args.model {
+        let Workload::Flows(dataset) = &mut workload else {
+            bail!("--model needs flows, but {} holds vectors", args.file.display())
+        };
+        let model = model.insert(read_model(Some(path))?);
+        dataset.relabel(model)?;
+        conditions.sizes = model.inputs();
+    }
+    let mut run = match (&mut workload, args.index.as_deref().zip(index)) {
+        (Workload::Flows(dataset), None)
+            if let Some(model) = model.as_mut().filter(|_| settings.strategy() == Strategy::Chatcache) =>
+        {
+            simulate::through_model(dataset, settings, model, args.seed)?
+        }
         (Workload::Flows(dataset), Some((path, output))) => with_index(dataset, settings, path, output, args.seed)?,
         (Workload::Vectors(_), Some(_)) => bail!("--index needs flows, but {} holds vectors", args.file.display()),
         (Workload::Flows(dataset), None)
@@ -139,6 +191,7 @@ fn simulate_one(args: &Args, settings: &Settings) -> Result<()> {
         (workload, None) => simulate::run(workload, settings, args.seed)
             .with_context(|| format!("cannot simulate {}", args.file.display()))?,
     };
+    run.dataplane = dataplane::forecast(&workload, settings, conditions, args.seed).filter(|_| !args.ideal);
     if let Some(output) = answers {
         write_answers(&run, workload.class_names(), output)?;
     }
@@ -178,6 +231,13 @@ fn describe(run: &Run) -> String {
         format!("Inferences  {}", percent(run.inference_rate)),
         format!("Errors      {}", percent(run.error_rate)),
     ];
+    lines.extend(run.dataplane.map(|late| {
+        let ([inferences, errors], Conditions { overlap, answer_delay, .. }) =
+            ([late.inference_rate, late.error_rate].map(percent), late.conditions);
+        format!(
+            "Dataplane   {inferences} inferences and {errors} errors (overlap {overlap}, answer delay {answer_delay})"
+        )
+    }));
     lines.extend(run.estimated_error.map(|estimate| {
         let [rate, low, high] = [estimate.rate, estimate.low, estimate.high].map(percent);
         format!("Estimated   {rate} errors ({low} to {high} at 95%), from {} audits", estimate.audits)

@@ -1,5 +1,6 @@
 //! One worker's part of classification: the class cache, and the flows that wait for the model.
 
+mod interim;
 mod saved;
 #[cfg(test)]
 mod tests;
@@ -7,10 +8,13 @@ mod tests;
 use std::mem;
 use std::ops::AddAssign;
 
+pub use interim::OpenFlows;
 pub use saved::SavedLabel;
 
 use flowcache_packet::Nanos;
+use interim::Checks;
 
+use super::settings::Limit;
 use super::strategy::control::{Audit, Control};
 use super::strategy::{Cache, Decision, FlowStart};
 use super::waiting::{Serial, Waiting};
@@ -46,13 +50,20 @@ impl AddAssign for Counts {
 /// What an inference needs remembered until its answer comes.
 struct Pending {
     tick: u32,
-    audit: Audit,
+    purpose: Purpose,
+}
+
+enum Purpose {
+    Label(Audit),
+    /// Of the flow with this token.
+    InterimCheck(u32),
 }
 
 /// Labels flows without I/O, and without allocating after `new`.
 pub struct Labeler {
     cache: Cache,
     control: Option<Control>,
+    checks: Checks,
     /// Another cache stands in front of the model, so only an answer tells whether it took an inference.
     cached_beyond: bool,
     model: ModelInfo,
@@ -78,6 +89,7 @@ impl Labeler {
             identity: u64::from(model.checksum) << 32 | u64::from(strategy),
             cache: Cache::new(settings, seed),
             control: settings.limit().map(|limit| Control::new(limit, seed)),
+            checks: Checks::new(if matches!(settings.limit(), Some(Limit::Error(_))) { capacity } else { 0 }),
             cached_beyond: settings.strategy().compares_vectors(),
             model: ModelInfo { inputs: model.inputs.clamp(1, MAX_SIZES), ..model },
             has_failed: false,
@@ -100,11 +112,13 @@ impl Labeler {
     }
 
     /// How many sizes the caller must keep for each flow.
+    #[inline]
     pub fn sizes_kept(&self) -> usize {
         self.model.inputs
     }
 
     /// How many sizes a flow collects before it first asks.
+    #[inline]
     pub fn first_ask(&self) -> usize {
         self.cache.least_sizes().min(self.model.inputs)
     }
@@ -119,9 +133,16 @@ impl Labeler {
         let sizes = &sizes[..sizes.len().min(self.model.inputs)];
         let start = FlowStart { sizes, whole: ended || sizes.len() == self.model.inputs };
         let decision = self.decide(start, audit);
+        let mut is_inferred = false;
         let asked = match decision {
             Decision::Wait(count) => return Asked::More(count.min(self.model.inputs)),
-            Decision::Infer if !start.whole => return Asked::More(self.model.inputs),
+            Decision::Infer if !start.whole => {
+                if !self.owns(*audit) {
+                    return Asked::More(self.model.inputs);
+                }
+                self.checks.watch(token, audit, sizes.len(), now);
+                return Asked::More(sizes.len() + 1);
+            }
             Decision::Serve { class, .. } => {
                 self.cache.served(start);
                 Asked::Known(self.label(class, Source::Cache))
@@ -137,17 +158,27 @@ impl Labeler {
                 Asked::Later
             }
             Decision::Infer => {
-                self.counts.inferences += u64::from(!self.cached_beyond);
-                self.cache.asked(sizes, self.waiting.next_serial());
-                self.waiting.lead(token, Request::new(sizes), Pending { tick: self.tick(), audit: mem::take(audit) });
-                Asked::Later
+                let audit = mem::take(audit);
+                if let Some(class) = audit.finding_at(sizes.len()).filter(|_| self.owns(audit)) {
+                    Asked::Known(self.label(class, Source::Model))
+                } else {
+                    is_inferred = true;
+                    self.infer(Some(token), Request::new(sizes), Purpose::Label(audit));
+                    Asked::Later
+                }
             }
         };
         self.counts.flows += 1;
         if let Some(control) = &mut self.control {
-            control.count(decision == Decision::Infer, now);
+            control.count(is_inferred, now);
         }
         asked
+    }
+
+    fn infer(&mut self, token: Option<u32>, request: Request, purpose: Purpose) {
+        self.counts.inferences += u64::from(!self.cached_beyond);
+        self.cache.asked(request.sizes(), self.waiting.next_serial());
+        self.waiting.lead(token, request, Pending { tick: self.tick(), purpose });
     }
 
     /// The cache's decision, unless the flow is drawn for an audit, now or at an earlier ask.
@@ -171,6 +202,11 @@ impl Labeler {
     }
 
     #[inline]
+    fn owns(&self, audit: Audit) -> bool {
+        self.control.as_ref().is_some_and(|control| control.owns(audit))
+    }
+
+    #[inline]
     fn settle(&mut self, audit: Audit, class: Option<u16>) {
         if let Some(control) = self.control.as_mut().filter(|control| control.owns(audit)) {
             control.settle(audit, class);
@@ -186,12 +222,20 @@ impl Labeler {
         Label { class: self.model.numbers[usize::from(class)], source }
     }
 
+    /// Whether no flow waits, and no request is unanswered.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     /// How many more flows may wait.
+    #[inline]
     pub fn room(&self) -> usize {
         self.waiting.room()
     }
 
     /// The next request for the model. At most `capacity` are ever unanswered.
+    #[inline]
     pub fn next_request(&mut self) -> Option<Request> {
         self.waiting.next_request()
     }
@@ -205,7 +249,10 @@ impl Labeler {
             return;
         }
         self.cache.learn(request.sizes(), serial, pending.tick, answer.class);
-        self.settle(pending.audit, Some(answer.class));
+        match pending.purpose {
+            Purpose::Label(audit) => self.settle(audit, Some(answer.class)),
+            Purpose::InterimCheck(token) => self.checks.found(token, request, answer.class),
+        }
     }
 
     /// Gives up the oldest unanswered request, as the model has failed. With no model to check it, the cache
@@ -216,10 +263,12 @@ impl Labeler {
     }
 
     /// A flow that was told `Later`, now that its label has come or never will. Collecting it frees its room.
+    #[inline]
     pub fn next_ready(&mut self) -> Option<(u32, Option<Label>)> {
         self.waiting.next_ready().inspect(|(_, label)| self.counts.shed += u64::from(label.is_none()))
     }
 
+    #[inline]
     pub fn counts(&self) -> Counts {
         self.counts
     }

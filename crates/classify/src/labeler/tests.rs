@@ -1,5 +1,6 @@
 use std::collections::{HashMap, VecDeque};
 
+use flowcache_packet::SECOND;
 use proptest::bool::weighted;
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -241,6 +242,82 @@ fn the_error_is_held_when_answers_are_late_and_the_unlike_flows_are_the_slowest(
         let (error, estimate) = errors_with_late_answers(labeler, &flows, delay);
         assert!(error <= 1.2 * limit, "at {limit}: {error}");
         assert!((error - estimate.rate).abs() <= estimate.high - estimate.low, "{error}, {estimate:?}");
+    }
+}
+
+/// Answers every request by the number of its sizes, and returns how many flows got another class than `truth`.
+fn answer_by_length(labeler: &mut Labeler, truth: impl Fn(u32) -> u16) -> usize {
+    while let Some(request) = labeler.next_request() {
+        labeler.answer(from_model(request.sizes().len() as u16));
+    }
+    std::iter::from_fn(|| labeler.next_ready()).filter(|(flow, label)| label.unwrap().class != truth(*flow)).count()
+}
+
+impl OpenFlows for Vec<(Audit, Request)> {
+    fn audit(&mut self, token: u32) -> &mut Audit {
+        &mut self[token as usize].0
+    }
+
+    fn sizes(&self, token: u32) -> Request {
+        self[token as usize].1
+    }
+}
+
+#[test]
+fn the_error_is_held_and_known_while_the_unlike_flows_never_end() {
+    const FLOWS: u32 = 60_000;
+    let (mut labeler, mut rng, mut wrong) = (labeler("", 3, 100), fastrand::Rng::with_seed(9), 0);
+    let mut flows = Vec::with_capacity(FLOWS as usize);
+    let allocations = allocation_counter::measure(|| {
+        for flow in 0..FLOWS {
+            let sizes = [rng.i16(1..40), 5, rng.i16(1..1000)];
+            let shown = if sizes[0] < 20 && rng.bool() { 1 } else { 3 };
+            let (mut wanted, mut audit, now) = (1, Audit::default(), Nanos::from(flow) * SECOND / 500);
+            while wanted <= shown {
+                wanted = match labeler.ask(flow, &sizes[..wanted], &mut audit, false, now) {
+                    Asked::More(count) => count,
+                    asked => {
+                        wrong += usize::from(matches!(asked, Asked::Known(label) if usize::from(label.class) != shown));
+                        usize::MAX
+                    }
+                };
+            }
+            flows.push((audit, Request::new(&sizes[..shown])));
+            labeler.check_silent_flows(&mut flows, now);
+            wrong += answer_by_length(&mut labeler, |_| 3);
+        }
+    });
+    let (error, estimate) = (wrong as f64 / labeler.counts().flows as f64, labeler.error_estimate().rate().unwrap());
+    assert!(error <= 0.02 && error <= estimate.high + 0.005, "{error}, {estimate:?}");
+    assert!(labeler.counts().inferences < labeler.counts().flows / 4, "{:?}", labeler.counts());
+    assert_eq!(allocations.count_total, 0);
+}
+
+#[test]
+fn an_interim_check_is_final_unless_its_flow_goes_on() {
+    for goes_on in [false, true] {
+        let (mut labeler, mut audit) = (labeler("", 3, 100), Audit::default());
+        (0..200).for_each(|_| _ = label(&mut labeler, &[7, 8, 9], 3, 0));
+        while audit == Audit::default() {
+            labeler.ask(1, &[7], &mut audit, false, 0);
+        }
+        let mut flows = vec![Default::default(), (audit, Request::new(&[7]))];
+        let mut estimate_at = |now| {
+            // The audits of the flows before it take some turns to pass.
+            for _ in 0..20 {
+                labeler.check_silent_flows(&mut flows, now);
+                answer_by_length(&mut labeler, |_| 1);
+            }
+            labeler.error_estimate().rate().map_or(0.0, |estimate| estimate.rate)
+        };
+        assert!(estimate_at(SECOND / 2) == 0.0 && estimate_at(SECOND) > 0.0);
+
+        let (sizes, inferences) = (&[7, 8, 9][..if goes_on { 3 } else { 1 }], labeler.counts().inferences);
+        let asked = labeler.ask(1, sizes, &mut flows[1].0, true, 2 * SECOND);
+        assert_eq!(answer_by_length(&mut labeler, |_| 3), 0);
+        assert_eq!(asked, if goes_on { Asked::Later } else { Asked::Known(Label { class: 1, source: Source::Model }) });
+        assert_eq!(labeler.counts().inferences - inferences, u64::from(goes_on));
+        assert_eq!((labeler.error_estimate().rate().unwrap().rate == 0.0, labeler.room()), (goes_on, 100));
     }
 }
 

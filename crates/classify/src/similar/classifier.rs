@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::{SimilarFlows, saved};
-use crate::{Answer, Model, Request, Settings, Source};
+use crate::{Answer, Model, Request, Settings};
 
 pub struct Classifier {
     model: Model,
@@ -28,18 +28,21 @@ impl Classifier {
         &self.model
     }
 
-    /// Appends an answer for each request, in order. The answers do not depend on how requests are batched.
+    pub fn model_mut(&mut self) -> &mut Model {
+        &mut self.model
+    }
+
+    /// Another for another thread, unless it has a cache, which all workers are to share.
+    pub fn share(&self) -> Option<Self> {
+        self.cache.is_none().then(|| Self { model: self.model.share(), cache: None })
+    }
+
+    /// Appends an answer for each request, in order. A cache's answers depend a little on how requests are batched.
     pub fn infer(&mut self, requests: &[Request], answers: &mut Vec<Answer>) -> Result<()> {
-        let Some(cache) = &mut self.cache else { return self.model.infer(requests, answers) };
-        for request in requests {
-            if let Some(class) = cache.lookup(request) {
-                answers.push(Answer { class, source: Source::Cache });
-            } else {
-                self.model.infer(&[*request], answers)?;
-                cache.learn(request, answers.last().context("the model gave no answer")?.class);
-            }
+        match &mut self.cache {
+            Some(cache) => cache.answer(&mut self.model, requests, answers),
+            None => self.model.infer(requests, answers),
         }
-        Ok(())
     }
 
     /// ChatCache's index, to be kept for a warm start. `None` if there is nothing to keep.

@@ -1,7 +1,7 @@
 //! ChatCache's embedding: the hidden layer of a small network that is taught to imitate the model.
 
-use crate::Request;
-use crate::train::{self, Example, Hyperparameters, Trained};
+use crate::train::{self, Example, Hyperparameters, SoftLabel, Trained};
+use crate::{ChatSettings, Request};
 
 pub const DIMENSIONS: usize = 16;
 
@@ -10,25 +10,30 @@ pub struct Embedder {
     pub student: Option<Trained>,
     /// The model's answers so far, until there are `warm_up` of them.
     examples: Vec<Example>,
+    /// Their probabilities, unless labels stand in for the model.
+    soft: Vec<SoftLabel>,
     warm_up: usize,
+    pub temperature: f32,
 }
 
 impl Embedder {
-    pub fn new(inputs: usize, warm_up: usize, seed: u64) -> Self {
+    pub fn new(inputs: usize, &ChatSettings { warm_up, temperature, .. }: &ChatSettings, seed: u64) -> Self {
         let hyperparameters =
             Hyperparameters { inputs, width: DIMENSIONS, hashed_rows: 0, epochs: 20, blurred: 0.0, seed };
-        Self { hyperparameters, student: None, examples: Vec::new(), warm_up }
+        Self { hyperparameters, student: None, examples: Vec::new(), soft: Vec::new(), warm_up, temperature }
     }
 
     /// Takes one of the model's answers. The last that is needed trains the student, and all come back embedded.
-    pub fn teach(&mut self, request: Request, class: u16) -> Vec<(Vec<f32>, u16)> {
+    pub fn teach(&mut self, request: Request, class: u16, soft: Option<SoftLabel>) -> Vec<(Vec<f32>, u16)> {
+        self.soft.extend(soft);
         self.examples.push(Example { request, class, group: self.examples.len() as u32 });
         if self.examples.len() < self.warm_up {
             return Vec::new();
         }
-        let examples = std::mem::take(&mut self.examples);
-        let classes = examples.iter().map(|example| usize::from(example.class) + 1).fold(2, usize::max);
-        self.student = Some(train::fit(&examples, classes, self.hyperparameters, |_| {}));
+        let (examples, soft) = (std::mem::take(&mut self.examples), std::mem::take(&mut self.soft));
+        let classes = examples.iter().map(|example| usize::from(example.class) + 1);
+        let classes = classes.chain(soft.iter().map(SoftLabel::classes)).fold(2, usize::max);
+        self.student = Some(train::distil(&examples, &soft, classes, self.hyperparameters, &mut |_| {}));
         examples.iter().filter_map(|example| Some((self.embed(&example.request)?, example.class))).collect()
     }
 

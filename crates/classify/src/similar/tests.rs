@@ -96,6 +96,22 @@ fn chatcache_expires_answers_and_drops_the_rarest_class_with_its_vectors() {
 }
 
 #[test]
+fn flows_of_one_batch_are_served_by_its_misses_as_if_they_came_alone() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let requests: Vec<_> = (0..300).map(|_| Request::new(&[rng.i16(1..30) * 50, -90 - rng.i16(0..3)])).collect();
+    for strategy in ["sim-lru", "ball-tree"] {
+        let [alone, batched] = [1, 100].map(|batch| {
+            let settings = settings(&format!("strategy = '{strategy}'"));
+            let (mut model, mut answers) = (Classifier::new(Model::starter().unwrap(), &settings, None, 1), Vec::new());
+            requests.chunks(batch).for_each(|batch| model.as_mut().unwrap().infer(batch, &mut answers).unwrap());
+            answers
+        });
+        assert_eq!(batched, alone);
+        assert_eq!(batched.iter().filter(|answer| answer.source == Source::Model).count(), 29);
+    }
+}
+
+#[test]
 fn a_saved_index_gives_a_warm_start() {
     let settings = settings("strategy = 'chatcache'\nchatcache.warm_up = 20");
     let start = |index: Option<&[u8]>| Classifier::new(Model::starter().unwrap(), &settings, index, 1);

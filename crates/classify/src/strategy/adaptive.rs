@@ -10,7 +10,7 @@ use std::array;
 
 use super::control::Tolerance;
 use super::risk::{self, Evidence, Fit, Record, Risk};
-use super::table::{LONGEST_KEY, Node, Table};
+use super::table::{LONGEST_KEY, Table};
 use super::{Decision, FlowStart, SavedEntry};
 use crate::key;
 use crate::waiting::Serial;
@@ -21,6 +21,13 @@ pub const MOST_SERVED: u16 = 256;
 
 /// How many flows pass a key unchecked, for each unit beyond the first by which its log odds were too high.
 const PASSES: f32 = 8.0;
+
+/// A key serves one flow without a look at its risk for every so many that it has served since its last answer. Its
+/// risk changes little in that time.
+const SERVED_PER_TRUST: u16 = 8;
+
+/// A key whose answers keep changing is far too risky to serve flows early, so only one answer in so many trains that risk.
+const MIXED_SAMPLE: Serial = 4;
 
 const IN_FLIGHT_SLOTS: usize = 1024;
 
@@ -83,17 +90,24 @@ impl Adaptive {
         }
     }
 
-    /// Most asks meet a key that has split, and need no more than a lookup.
+    /// Most asks meet a key that has split or one that is trusted, and need no more than a lookup.
     #[inline(always)]
     pub fn decide(&mut self, start: FlowStart, tolerance: &Tolerance, tick: u32) -> Decision {
         if !start.whole
             && start.sizes.len() < LONGEST_KEY
             && let Some(slot) = self.table.find(key::hash(self.seed, start.sizes))
-            && let node @ Node { passes: 1.., .. } = &mut self.table[slot]
         {
-            node.passes -= 1;
-            node.touch(tick);
-            return Decision::Wait(start.sizes.len() + 1);
+            let node = &mut self.table[slot];
+            if node.passes > 0 {
+                node.passes -= 1;
+                node.touch(tick);
+                return Decision::Wait(start.sizes.len() + 1);
+            } else if node.trust > 0 && node.record.served < MOST_SERVED {
+                node.trust -= 1;
+                node.touch(tick);
+                self.deciding_key = Some(slot);
+                return Decision::Serve { class: node.record.class, risk: Some(f32::from(node.risk) / 65_536.0) };
+            }
         }
         self.decide_by_risk(start, tolerance, tick)
     }
@@ -110,7 +124,11 @@ impl Adaptive {
             let odds = self.risk.log_odds(&Evidence::new(record, ancestors, length, fit, tick));
             let excess = odds - if fit == Fit::SoFar { tolerance.early_log_odds } else { tolerance.log_odds };
             if excess < 0.0 && (record.served < MOST_SERVED || fit == Fit::Exact) {
-                return Decision::Serve { class: record.class, risk: Some(risk::chance(odds)) };
+                let (node, risk) = (&mut self.table[slot], risk::chance(odds));
+                if fit == Fit::SoFar {
+                    (node.trust, node.risk) = ((node.record.served / SERVED_PER_TRUST) as u8, (risk * 65_536.0) as u16);
+                }
+                return Decision::Serve { class: node.record.class, risk: Some(risk) };
             } else if fit == Fit::SoFar {
                 self.table[slot].passes = ((excess - 1.0) * PASSES) as u8;
                 return Decision::Wait(length + 1);
@@ -124,6 +142,7 @@ impl Adaptive {
     }
 
     /// Counts the flow of the latest decision.
+    #[inline]
     pub fn served(&mut self) {
         if let Some(slot) = self.deciding_key {
             let record = &mut self.table[slot].record;
@@ -150,12 +169,17 @@ impl Adaptive {
             let ancestors =
                 [slots[parent].map(|slot| &table[slot].record), slots[root].map(|slot| &table[slot].record)];
             let record = &self.table[slot].record;
-            let fits = [(length < keys.count).then_some(Fit::SoFar), (length == longest).then(|| keys.fit_at(length))];
+            let is_example = !record.is_mixed() || serial.is_multiple_of(MIXED_SAMPLE);
+            let fits = [
+                (length < keys.count && is_example).then_some(Fit::SoFar),
+                (length == longest).then(|| keys.fit_at(length)),
+            ];
             for fit in fits.into_iter().flatten() {
                 self.risk.learn(&Evidence::new(record, ancestors, length, fit, tick), record.class != class);
             }
             self.table[slot].record.add(class, tick, length == longest);
             self.table[slot].passes /= 4;
+            self.table[slot].trust = 0;
         }
         let absent = (1..keys.count + 1).find(|&length| slots[length].is_none());
         if let Some(length) = absent.filter(|length| self.record(slots[length - 1]).is_none_or(Record::has_conflicts)) {

@@ -5,8 +5,8 @@
 //! and the sum of these is an unbiased estimate. The loop's output is a *tolerance*: the highest risk of a
 //! wrong label that the cache may take. It rises while the limit has slack and falls when it has none.
 //!
-//! An audit ends only when its flow has shown all its sizes, which for a short flow is when it expires. Until
-//! then the flows that it stands for are *unverified*: they cost a deposit, and they slow the loop down.
+//! An audit has no answer until its flow has shown all its sizes, or has been silent long enough for an interim
+//! check. Until then the flows that it stands for are *unverified*: they cost a deposit, and they slow the loop down.
 
 use std::ops::AddAssign;
 
@@ -17,7 +17,7 @@ use serde::Serialize;
 use crate::settings::Limit;
 
 /// The loop aims this far below a limit on errors, as it knows them only from a sample.
-const AIM: f64 = 0.85;
+const AIM: f64 = 0.8;
 
 /// The change in the tolerance's logarithm for each error, or each inference, off target.
 const GAIN_PER_ERROR: f64 = 0.01;
@@ -35,21 +35,42 @@ const BLINDLY_AUDITED: f32 = 0.08;
 
 /// What the cache would have said about a flow that was drawn. The flow keeps it until it has shown all its
 /// sizes, which may take until it expires. All zeros stand for none.
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Audit {
     class: u16,
-    /// In 65,536ths.
-    risk: u16,
+    /// The risk, in 65,536ths. Once an interim check has settled the audit, the class that it found.
+    risk_or_finding: u16,
     /// Of being drawn, in 256ths.
     chance: u8,
     /// Tells it from the audits of caches that earlier models had.
     generation: u8,
+    /// How many sizes the latest interim check saw, or 0.
+    found_at: u8,
+    is_watched: u8,
 }
 
 impl Audit {
     fn risk(self) -> f64 {
-        f64::from(self.risk) / 65_536.0
+        f64::from(self.risk_or_finding) / 65_536.0
+    }
+
+    /// The class that an interim check has found for just so many sizes.
+    pub(crate) fn finding_at(self, sizes: usize) -> Option<u16> {
+        (self.found_at != 0 && usize::from(self.found_at) == sizes).then_some(self.risk_or_finding)
+    }
+
+    pub(crate) fn note_finding(&mut self, sizes: usize, class: u16) {
+        (self.found_at, self.risk_or_finding) = (sizes as u8, class);
+    }
+
+    /// Whether it is queued for an interim check.
+    pub(crate) fn is_watched(self) -> bool {
+        self.is_watched != 0
+    }
+
+    pub(crate) fn set_watched(&mut self, is_watched: bool) {
+        self.is_watched = is_watched.into();
     }
 
     /// How many served flows it stands for.
@@ -86,6 +107,8 @@ pub struct Control {
     last_flow: Option<Nanos>,
     generation: u8,
     rng: fastrand::Rng,
+    /// Of any flow's being drawn so far.
+    least_chance: u8,
     estimate: ErrorEstimate,
 }
 
@@ -106,6 +129,7 @@ impl Control {
             last_flow: None,
             generation: 0,
             rng: fastrand::Rng::with_seed(seed),
+            least_chance: u8::MAX,
             estimate: ErrorEstimate::default(),
         }
     }
@@ -124,6 +148,7 @@ impl Control {
     }
 
     /// Whether a flow's audit is one, and one of this cache.
+    #[inline]
     pub fn owns(&self, audit: Audit) -> bool {
         audit.chance != 0 && audit.generation == self.generation
     }
@@ -131,10 +156,14 @@ impl Control {
     /// Draws lots for a flow that the cache would serve. Riskier flows tell more, and are drawn more often.
     #[inline]
     pub fn draw(&mut self, class: u16, risk: Option<f32>) -> Option<Audit> {
-        let by_risk = |risk: f32| (MOST_AUDITED * (risk / self.tolerance.risk).sqrt()).max(LEAST_AUDITED);
+        let by_risk =
+            |risk: f32| (MOST_AUDITED * (risk / self.tolerance.risk).sqrt()).clamp(LEAST_AUDITED, MOST_AUDITED);
         let chance = (risk.map_or(BLINDLY_AUDITED, by_risk) * 256.0) as u8 + 1;
-        let audit = Audit { class, risk: (risk.unwrap_or(0.0) * 65_536.0) as u16, chance, generation: self.generation };
-        self.estimate.heaviest = self.estimate.heaviest.max(audit.weight());
+        let risk_or_finding = (risk.unwrap_or(0.0) * 65_536.0) as u16;
+        let audit = Audit { class, risk_or_finding, chance, generation: self.generation, ..Audit::default() };
+        if chance < self.least_chance {
+            (self.least_chance, self.estimate.heaviest) = (chance, self.estimate.heaviest.max(audit.weight()));
+        }
         if self.rng.u64(..) as u8 >= chance {
             // Audits may take as long as their flows, so the risk is charged now and they correct it later.
             self.charge(audit.risk());
@@ -176,6 +205,9 @@ impl Control {
 
     /// Takes the model's answer for an audited flow. If there will be none, the risk stands in for it.
     pub fn settle(&mut self, audit: Audit, class: Option<u16>) {
+        if audit.found_at != 0 {
+            return self.revise(audit, class.unwrap_or(audit.risk_or_finding));
+        }
         let (wrong, weight) =
             (class.map_or(audit.risk(), |class| u8::from(audit.class != class).into()), audit.weight());
         self.unverified = (self.unverified - weight).max(0.0);
@@ -183,6 +215,16 @@ impl Control {
         self.estimate.audits += u64::from(class.is_some());
         self.estimate.errors += wrong * weight;
         self.estimate.variance += wrong * weight * (weight + 1.0);
+    }
+
+    /// Takes a later answer for a flow whose audit was settled by an interim check.
+    fn revise(&mut self, audit: Audit, class: u16) {
+        let earlier = audit.risk_or_finding;
+        let errors = f64::from(i8::from(audit.class != class) - i8::from(audit.class != earlier)) * audit.weight();
+        self.charge(errors);
+        // Rounding could take a sum below zero.
+        self.estimate.errors = (self.estimate.errors + errors).max(0.0);
+        self.estimate.variance = (self.estimate.variance + errors * (audit.weight() + 1.0)).max(0.0);
     }
 
     /// What each unverified flow is charged on top of its risk, until its audit ends.

@@ -58,6 +58,7 @@ impl Cache {
     }
 
     /// Counts the flow of the latest decision, which skipped the model.
+    #[inline]
     pub fn served(&mut self, start: FlowStart) {
         match self {
             Self::None => {}

@@ -1,7 +1,7 @@
 //! Learns how likely a cached label is to be wrong, from the record of its key.
 //!
 //! This is a logistic regression shared by all keys, so what is learned on popular keys serves the
-//! rare ones. Every inference is a training example for each key that the flow matches.
+//! rare ones. Inferences are its training examples, for each key that the flow matches.
 
 use serde::{Deserialize, Serialize};
 
@@ -74,6 +74,11 @@ impl Record {
 
     pub fn has_conflicts(&self) -> bool {
         self.conflicts != 0
+    }
+
+    /// Whether several of its last eight answers were conflicts.
+    pub fn is_mixed(&self) -> bool {
+        CONFLICTS[usize::from(self.conflicts)] > 1
     }
 
     /// The same record on a clock that is `ticks` ahead.

@@ -24,6 +24,9 @@ pub struct Node {
     uses: u8,
     /// How many more flows with sizes to come may pass it without a look at its risk, which was far too high.
     pub passes: u8,
+    /// How many more it may serve without one, and the risk in 65,536ths that they are taken to run.
+    pub trust: u8,
+    pub risk: u16,
     /// Bits of the hash that neither the set nor the tag holds.
     check: u32,
 }

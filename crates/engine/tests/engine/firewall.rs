@@ -146,6 +146,25 @@ fn a_label_changes_the_verdict_once_it_has_come() {
 }
 
 #[test]
+fn a_label_leaves_cached_verdicts_alone_until_rules_test_labels() {
+    for (is_reloaded, in_steps) in [(false, false), (true, false), (true, true)] {
+        let mut rig = Rig::new(&settings(), Some("accept"));
+        rig.send(&udp(CLIENT, SERVER, 20));
+        let generation = rig.engine.firewall().unwrap().rules.evaluator.generation();
+        let mut rules = chain("ct label dns drop\naccept", Some(generation));
+        if in_steps {
+            assert!(rig.engine.reload(&mut Some(rules), rig.now));
+        } else if is_reloaded {
+            rig.engine.swap_rules(&mut rules);
+        }
+        assert!(rig.send(&udp(CLIENT, SERVER, 20)) && rig.send(&udp(CLIENT, SERVER, 20)));
+        let table = rig.engine.table();
+        assert_eq!(table.used().any(|slot| table[slot].cached_verdicts[0].number() != 0), !is_reloaded);
+        assert_eq!(rig.send(&udp(CLIENT, SERVER, 20)), !is_reloaded);
+    }
+}
+
+#[test]
 fn fragments_get_their_datagrams_verdict_in_any_order() {
     for (client, server) in [(CLIENT, "10.0.0.1"), ("[fd00::2]:4000", "[fd00::1]")] {
         for (order, port) in [[0, 1, 2], [2, 1, 0], [1, 2, 0]].into_iter().flat_map(|order| [(order, 80), (order, 81)])

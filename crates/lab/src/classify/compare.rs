@@ -8,6 +8,7 @@ use flowcache_classify::{Beta, Distance, Settings, Strategy};
 use flowcache_export::chart::Unit;
 use serde::Serialize;
 
+use super::dataplane::{self, Conditions};
 use super::simulate::{self, Run};
 use super::workload::Workload;
 use crate::plot::{Chart, Line};
@@ -64,17 +65,23 @@ pub fn candidates(workload: &Workload, base: &Settings) -> Vec<Candidate> {
 }
 
 impl Candidate {
-    pub fn run(self, workload: &Workload, seed: u64) -> Result<Row> {
-        Ok(Row { run: simulate::run(workload, &self.settings, seed)?, series: self.series, setting: self.setting })
+    pub fn run(self, workload: &Workload, conditions: Conditions, seed: u64) -> Result<Row> {
+        let dataplane = dataplane::forecast(workload, &self.settings, conditions, seed);
+        let run = Run { dataplane, ..simulate::run(workload, &self.settings, seed)? };
+        Ok(Row { run, series: self.series, setting: self.setting })
     }
 }
 
 pub fn table(rows: &[Row]) -> String {
-    let mut text = format!("{:22} {:17} Inferences   Errors  Sizes  ns/lookup", "Strategy", "Setting");
+    let mut text =
+        format!("{:22} {:17} Inferences   Errors  Sizes  ns/lookup  In the dataplane", "Strategy", "Setting");
     for Row { series, setting, run } in rows {
         let (inferences, errors) = (100.0 * run.inference_rate, 100.0 * run.error_rate);
         let (sizes, time) = (run.mean_sizes.map_or("-".into(), |mean| format!("{mean:.1}")), run.ns_per_lookup);
         let _ = write!(text, "\n{series:22} {setting:17} {inferences:9.1}% {errors:7.2}% {sizes:>6} {time:10.0}");
+        if let Some(late) = run.dataplane {
+            let _ = write!(text, " {:8.1}% {:6.2}%", 100.0 * late.inference_rate, 100.0 * late.error_rate);
+        }
     }
     text
 }

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use flowcache_classify::Request;
 use flowcache_classify::train::Example;
+use flowcache_classify::{Model, Request};
+use flowcache_packet::{Nanos, SECOND};
 
 use super::table::{self, Table};
 
@@ -74,6 +75,25 @@ impl Dataset {
             write([&time, &self.classes.list[usize::from(flow.class)], group, &sizes.join(" ")])?;
         }
         Ok(rows.into_inner()?)
+    }
+
+    /// Gives each flow the model's answer as its label, and only the sizes that the model reads.
+    pub fn relabel(&mut self, model: &mut Model) -> Result<()> {
+        let read =
+            |flow: &Example| Request::new(&flow.request.sizes()[..flow.request.sizes().len().min(model.inputs())]);
+        let (requests, mut answers): (Vec<_>, _) = (self.flows.iter().map(read).collect(), Vec::new());
+        model.infer(&requests, &mut answers)?;
+        for (flow, (request, answer)) in self.flows.iter_mut().zip(requests.into_iter().zip(answers)) {
+            (flow.request, flow.class) = (request, answer.class);
+        }
+        let list = model.class_names().to_vec();
+        self.classes = Names { numbers: list.iter().cloned().zip(0..).collect(), list };
+        Ok(())
+    }
+
+    /// From the start of the first flow. `None` if the file has no times.
+    pub fn start_of(&self, flow: usize) -> Option<Nanos> {
+        Some(((self.times.get(flow)? - self.times[0]) * SECOND as f64) as Nanos)
     }
 
     pub fn push(&mut self, sizes: &[i16], label: &str, group: Option<&str>) -> Result<()> {

@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod compare;
+pub mod dataplane;
 pub mod dataset;
 pub mod score;
 pub mod simulate;

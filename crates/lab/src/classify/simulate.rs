@@ -8,10 +8,11 @@ use anyhow::{Result, bail, ensure};
 use flowcache_classify::similar::{SimilarFlows, VectorCache};
 use flowcache_classify::strategy::control::ErrorRate;
 use flowcache_classify::train::Example;
-use flowcache_classify::{Answer, Asked, Audit, Label, Labeler, MAX_SIZES, Settings, Source, Strategy};
-use flowcache_packet::{Nanos, SECOND};
+use flowcache_classify::{Answer, Asked, Audit, Label, Labeler, MAX_SIZES, Model, Settings, Source, Strategy};
+use flowcache_packet::Nanos;
 use serde::Serialize;
 
+use super::dataplane::Forecast;
 use super::dataset::Dataset;
 use super::workload::{Vectors, Workload};
 use crate::analytic::refresh::{self, Prediction, Replacement};
@@ -33,6 +34,8 @@ pub struct Run {
     pub estimated_error: Option<ErrorRate>,
     /// What the analytic model of auto-refresh expects.
     pub predicted: Option<Prediction>,
+    /// The same rates where flows overlap and answers come late.
+    pub dataplane: Option<Forecast>,
     #[serde(skip)]
     pub answers: Vec<Label>,
 }
@@ -50,6 +53,7 @@ impl Run {
             mean_sizes: None,
             estimated_error: None,
             predicted: None,
+            dataplane: None,
             answers,
         }
     }
@@ -93,8 +97,7 @@ pub fn through_labeler(dataset: &Dataset, settings: &Settings, replacement: Repl
         if popular.as_ref().is_some_and(|popular| !popular.contains(&key.apply(flow.request.sizes()))) {
             return Ok((Label { class: flow.class, source: Source::Model }, 0));
         }
-        let seconds = if has_times { dataset.times[index] - dataset.times[0] } else { 0.0 };
-        label(&mut labeler, flow, (seconds * SECOND as f64) as Nanos)
+        label(&mut labeler, flow, dataset.start_of(index).unwrap_or(0))
     });
     let run = Run::of_flows(settings, started, dataset, steps.collect::<Result<_>>()?);
     Ok(Run { estimated_error: labeler.error_estimate().rate().filter(|_| popular.is_none()), ..run })
@@ -123,10 +126,20 @@ fn label(labeler: &mut Labeler, flow: &Example, now: Nanos) -> Result<(Label, us
 pub fn through_similar(dataset: &Dataset, settings: &Settings, cache: &mut SimilarFlows) -> Run {
     let (started, needed) = (Instant::now(), settings.key().sizes_needed());
     let steps = dataset.flows.iter().map(|Example { request, class, .. }| {
-        let label = served_or_inferred(cache.lookup(request), *class, || cache.learn(request, *class));
+        let label = served_or_inferred(cache.lookup(request), *class, || cache.learn(request, *class, None));
         (label, request.sizes().len().min(needed))
     });
     Run::of_flows(settings, started, dataset, steps.collect())
+}
+
+/// The same with the model that labelled the flows, whose probabilities teach ChatCache's embedding.
+pub fn through_model(dataset: &Dataset, settings: &Settings, model: &mut Model, seed: u64) -> Result<Run> {
+    let (mut cache, mut answers, started) = (SimilarFlows::new(settings, seed), Vec::new(), Instant::now());
+    dataset.flows.iter().try_for_each(|flow| cache.answer(model, &[flow.request], &mut answers))?;
+    let step = |(Answer { class, source }, flow): (Answer, &Example)| {
+        (Label { class, source }, flow.request.sizes().len().min(settings.key().sizes_needed()))
+    };
+    Ok(Run::of_flows(settings, started, dataset, answers.into_iter().zip(&dataset.flows).map(step).collect()))
 }
 
 pub fn through_vectors(Vectors { points, labels, .. }: &Vectors, settings: &Settings, seed: u64) -> Run {
