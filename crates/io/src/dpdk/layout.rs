@@ -18,6 +18,8 @@ const FIXED_QUEUES: [&str; 2] = ["net_af_xdp", "net_pcap"];
 const FALSE_RSS: [&str; 2] = ["net_null", "net_tap"];
 /// It discards frames on any queue, so each worker can have its own.
 const SINK: &str = "net_null";
+/// It fills only a power of two of an mbuf's bytes, and then chains frames unasked.
+const ROUNDS_ROOM_DOWN: &str = "net_e1000_em";
 /// What to take the RSS table's length for, if the driver does not say before it starts.
 const UNREPORTED_TABLE_LEN: u16 = 64;
 
@@ -70,7 +72,8 @@ impl Layout {
 
         let mtu = wanted.mtu.unwrap_or(info.mtu.min(info.max_mtu));
         ensure!(mtu <= info.max_mtu, "its MTU can be at most {}", info.max_mtu);
-        let chains = sizing::room(mtu.min(*MTUS.end())) > wanted.room;
+        let room = if driver == ROUNDS_ROOM_DOWN { 1 << wanted.room.ilog2() } else { wanted.room };
+        let chains = sizing::room(mtu.min(*MTUS.end())) > room;
         ensure!(!chains || info.chains, "its MTU of {mtu} does not fit an mbuf: give --mtu");
         Ok(Self { rx_queues, tx_queues, rss, mtu, chains })
     }

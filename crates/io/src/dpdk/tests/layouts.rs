@@ -86,7 +86,8 @@ fn a_nic_keeps_its_mtu_and_chains_only_what_outgrows_an_mbuf() {
         layout.map(|layout| (layout.mtu, layout.chains)).map_err(|error| error.to_string())
     };
     for info in NICS.iter().map(info) {
-        assert_eq!(frames(&info, Some(9000)), Ok((9000, false)));
+        assert_eq!(frames(&info, Some(9000)), Ok((9000, info.driver() == "net_e1000_em")));
+        assert_eq!(frames(&info, Some(8000)), Ok((8000, false)));
         assert_eq!(frames(&info, Some(16_320)).is_ok(), info.max_mtu >= 16_320);
         // As for mlx5, whose MTU is that of the kernel's interface.
         assert_eq!(frames(&Info { mtu: 9000, ..info.clone() }, None), Ok((9000, true)));
