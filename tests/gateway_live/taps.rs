@@ -74,6 +74,14 @@ fn a_linux_gateway_moves_over_and_back() {
     assert_eq!(state(), before);
 }
 
+#[test]
+fn an_interface_gives_up_an_alternative_name_that_its_tap_needs() {
+    let Some(site) = Site::cabled() else { return };
+    site.gateway.run("ip link property add dev dmz altname enp1s0");
+    site.gateway.run(&format!("{FLOWCACHE} taps make --port enp1s0=dmz"));
+    assert_eq!(link(&site.gateway, "enp1s0")["ifname"], "enp1s0");
+}
+
 /// A veth stands for the NIC, under a made-up `/sys`.
 #[test]
 fn a_nic_that_the_kernel_still_has_gives_up_its_name() {

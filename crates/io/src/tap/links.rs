@@ -7,6 +7,7 @@ use flowcache_netlink::{Message, Protocol, Request, Socket};
 use libc::{IFLA_ADDRESS, IFLA_GROUP, IFLA_IFALIAS, IFLA_IFNAME, IFLA_INFO_KIND, IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU};
 
 const HEADER: usize = 16;
+const RTM_DELLINKPROP: u16 = 109;
 
 #[derive(Clone, Debug)]
 pub struct Link {
@@ -29,6 +30,7 @@ pub enum Change<'a> {
     Address([u8; 6]),
     Mtu(u32),
     Group(u32),
+    RemoveAltname(&'a str),
     Delete,
 }
 
@@ -74,6 +76,11 @@ impl Links {
             Change::Address(address) => (set.attribute(IFLA_ADDRESS, &address), format!("set the address of {name}")),
             Change::Mtu(mtu) => (set.u32(IFLA_MTU, mtu), format!("set the MTU of {name} to {mtu}")),
             Change::Group(group) => (set.u32(IFLA_GROUP, group), format!("set the group of {name}")),
+            Change::RemoveAltname(other) => {
+                let list = |list: Request| list.text(libc::IFLA_ALT_IFNAME, other);
+                let what = format!("take the name {other} from {name}");
+                (request(RTM_DELLINKPROP, 0, 0).nested(libc::IFLA_PROP_LIST, list), what)
+            }
             Change::Delete => (request(libc::RTM_DELLINK, 0, 0), format!("remove {name}")),
         };
         self.0.request(request).map_err(|error| {

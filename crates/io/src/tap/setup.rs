@@ -21,6 +21,7 @@ const TAP: &str = "flowcache tap";
 const PORT: &str = "flowcache port ";
 const LONGEST_ALIAS: usize = 255;
 const LONGEST_NAME: usize = 15;
+const ALTNAME_RETRIES: usize = 4;
 
 /// An interface that serves as a port.
 pub(super) struct Taken<'a> {
@@ -171,7 +172,15 @@ fn make_tap(links: &mut Links, name: &str) -> Result<Link> {
     if let Some(tap) = links.named(name).ok().filter(is_our_tap) {
         return Ok(tap);
     }
-    sys::persist(&sys::open(name)?).context("cannot keep its tap")?;
+    let mut opened = sys::open(name);
+    // udev gives a renamed interface its old name as an alternative one, at any moment until the tap has that name.
+    for _ in 0..ALTNAME_RETRIES {
+        let holds_name = |link: &Link| opened.is_err() && link.name != name && Taken::of(link).is_some();
+        let Some(holder) = links.named(name).ok().filter(holds_name) else { break };
+        links.change(&holder, Change::RemoveAltname(name))?;
+        opened = sys::open(name);
+    }
+    sys::persist(&opened?).context("cannot keep its tap")?;
     let tap = links.named(name)?;
     links.change(&tap, Change::Up(true))?;
     links.change(&tap, Change::Alias(TAP))?;
