@@ -1,5 +1,6 @@
 //! The ports against real DPDK, on virtual devices that need no root.
 
+mod events;
 mod faults;
 mod layouts;
 
