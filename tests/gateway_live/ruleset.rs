@@ -11,6 +11,19 @@ use crate::site::{Site, run_all};
 use crate::traffic::{Tcp, Udp};
 
 #[test]
+fn a_test_of_the_ip_version_holds_even_where_nft_does_not_list_it() {
+    let Some(site) = Site::new() else { return };
+    site.nft("insert rule inet filter forward meta nfproto ipv6 ct protocol udp drop");
+    site.nft("insert rule inet filter forward meta nfproto ipv6 tcp dport 80 reject with tcp reset");
+    site.nft("insert rule inet filter forward meta nfproto ipv4 tcp dport 81 reject with tcp reset");
+    let (Site { lan, wan, .. }, process) = (&site, site.start(""));
+    Udp::bind(lan, "192.168.1.10:0").await_way("203.0.113.2:53", &Udp::bind(wan, "203.0.113.2:53"));
+    Tcp::open(lan, "203.0.113.2:80", wan, "203.0.113.2:80").exchange(10);
+    assert!(Tcp::is_refused(lan, "203.0.113.2:81", wan, "203.0.113.2:81"));
+    site.finish(process);
+}
+
+#[test]
 fn elements_come_go_and_expire_without_a_compile() {
     Site::with_each(|site| {
         site.nft("add element inet filter banned { 192.168.1.10 timeout 3s, 192.168.1.99 timeout 1h }");

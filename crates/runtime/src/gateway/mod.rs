@@ -8,6 +8,7 @@ mod connections;
 mod ctnetlink;
 mod elements;
 mod hand_over;
+mod ip_versions;
 mod nfnetlink;
 mod nft;
 mod ruleset;

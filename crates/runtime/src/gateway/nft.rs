@@ -12,6 +12,8 @@ use anyhow::{Context, Result, ensure};
 use flowcache_rules::MAX_TEXT;
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
+use super::ip_versions;
+
 const ROUND: Duration = Duration::from_millis(100);
 const LONGEST_COMPLAINT: u64 = 1 << 20;
 /// Earlier ones write a match that they cannot translate as a comment.
@@ -39,10 +41,20 @@ impl Nft {
 
     /// Just enough of it for the compiler to refuse one that is too long. It asks `goes_on` now and then.
     pub fn list_ruleset(&self, goes_on: &dyn Fn() -> bool) -> Result<Vec<u8>> {
+        let listing = self.list(&["--handle"], goes_on)?;
+        if !ip_versions::may_be_hidden(&listing) {
+            return Ok(listing);
+        }
+        let bytecode = self.list(&["--terse", "--debug=netlink"], goes_on)?;
+        ensure!(bytecode.len() <= MAX_TEXT, "the ruleset's bytecode is longer than {MAX_TEXT} bytes");
+        Ok(ip_versions::restore(&listing, &bytecode))
+    }
+
+    fn list(&self, flags: &[&str], goes_on: &dyn Fn() -> bool) -> Result<Vec<u8>> {
         pass_on(CapabilitySet::NET_ADMIN);
         let mut command = Command::new(&self.0);
         // In a group of its own, Ctrl-C does not make it fail. In UTC, it lists times as the kernel has them.
-        command.args(["list", "ruleset"]).env_clear().env("TZ", "UTC").process_group(0);
+        command.args(flags).args(["list", "ruleset"]).env_clear().env("TZ", "UTC").process_group(0);
         let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = child.with_context(|| format!("cannot run {}", self.0.display()))?;
         let (stdout, stderr) = child.stdout.take().zip(child.stderr.take()).expect("both are piped");
