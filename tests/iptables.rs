@@ -52,6 +52,12 @@ fn a_rule_without_an_exact_translation_is_an_error_with_its_own_line() {
         "-A web -m conntrack --ctstate DNAT,ESTABLISHED -j ACCEPT",
         "-A web -j CONNMARK --restore-mark --nfmask 0xff --ctmask 0xff",
         "-A web -m set --match-set bad src -j DROP",
+        "-A web -m conntrack ! --ctstate DNAT -j DROP",
+        "-A web -m conntrack --ctstate SNAT,DNAT -j DROP",
+        "-A web -p udp -m multiport ! --ports 53,123 -j DROP",
+        "-A web -m addrtype --src-type UNICAST --dst-type LOCAL -j ACCEPT",
+        "-A web -p icmp -m icmp ! --icmp-type any -j DROP",
+        "-A web -p tcp -m tcp --dport 0:65535 -j ACCEPT",
         "-I web 2 -j DROP",
         "-A web --no-such-option",
     ] {

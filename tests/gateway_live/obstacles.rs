@@ -68,6 +68,34 @@ fn an_obstacle_gives_linux_the_open_connections_until_it_goes() {
     });
 }
 
+/// Attaches a program that drops everything to lan's tcx ingress, where it stays.
+#[cfg(target_arch = "x86_64")]
+const ATTACH_TCX: &str = r#"
+import ctypes, socket, struct
+def bpf(command, fields):
+    result = ctypes.CDLL(None).syscall(321, command, fields.ljust(128, b"\0"), 128)
+    assert result >= 0
+    return result
+code = ctypes.create_string_buffer(struct.pack("BBhiBBhi", 0xB7, 0, 0, 2, 0x95, 0, 0, 0))
+licence = ctypes.create_string_buffer(b"Apache-2.0")
+program = bpf(5, struct.pack("IIQQ", 3, 2, ctypes.addressof(code), ctypes.addressof(licence)))
+bpf(8, struct.pack("III", socket.if_nametoindex("lan"), program, 46))
+"#;
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn a_tcx_program_is_not_bypassed() {
+    let Some(site) = Site::new().filter(|_| has_programs(&["python3"])) else { return };
+    let process = site.start("");
+    wait_until("a ping crosses", || pings(&site.lan, "203.0.113.2"));
+    if !site.gateway.command("python3").args(["-c", ATTACH_TCX]).status().unwrap().success() {
+        return eprintln!("skipped: this kernel has no tcx");
+    }
+    wait_until("it is noticed", || site.health().contains("lan has a tcx program"));
+    wait_until("it drops", || !pings(&site.lan, "203.0.113.2"));
+    stop(process, "TERM");
+}
+
 #[test]
 fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
     Site::with_each(|site| {

@@ -11,6 +11,7 @@ use super::Engine;
 use crate::burst::all;
 use crate::counts::SlowReason;
 use crate::fast_path::Run;
+use crate::firewall::Firewall;
 use crate::slow_path::SlowPath;
 
 /// What has become of a burst's frames so far, with a bit for each.
@@ -82,11 +83,13 @@ impl Engine {
     }
 
     /// The packets that may change another flow than the lookup found for them: those that are not plain, such as fragments,
-    /// and ICMP errors if the rules may mark the connections that those quote.
+    /// and ICMP errors if the rules may mark the connections that those quote, or a gateway may end them.
     #[inline(always)]
     fn barriers(&self) -> u64 {
-        let may_mark = self.firewall.as_ref().is_some_and(|firewall| firewall.rules.evaluator.reads_connections());
-        !(self.burst.plain | self.burst.flowless) | if may_mark { self.burst.portless } else { 0 }
+        let acts_on_quoted =
+            |firewall: &Firewall| firewall.gateway.is_some() || firewall.rules.evaluator.reads_connections();
+        let errors = if self.firewall.as_deref().is_some_and(acts_on_quoted) { self.burst.portless } else { 0 };
+        !(self.burst.plain | self.burst.flowless) | errors
     }
 
     /// Says which of the frames the fast path has taken.

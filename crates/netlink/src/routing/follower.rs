@@ -230,20 +230,30 @@ impl Follower {
         let _ = self.requests.request(Request::new(libc::RTM_SETLINK, 0, header.as_flattened()));
     }
 
+    /// Neither a neighbour nor an obstacle may wait for the seconds that a dump can take.
+    fn serve_during_dump(&mut self) -> io::Result<()> {
+        let obstacles = self.polled_obstacles.len();
+        self.poll_unnotified()?;
+        if self.neighbours.serve(&mut self.rib)? {
+            self.publisher.update(&mut self.rib);
+        }
+        if self.polled_obstacles.len() > obstacles && self.publisher.has_cleared() {
+            self.publish(true);
+        }
+        Ok(())
+    }
+
     fn read_routes(&mut self) -> io::Result<()> {
         // What is queued is older than the dump, and may have a gap. Only its routes are to be found in the dump.
         self.notifications.discard()?;
         self.read_configuration(&mut Changes::everything())?;
         self.neighbours.read(&mut self.rib)?;
-        let (mut tables, mut reader, mut count, mut served) = (Tables::default(), RouteReader::default(), 0, Ok(false));
-        self.requests.dump(Request::new(libc::RTM_GETROUTE, 0, &[0; routes::HEADER]), |message| {
+        let (mut tables, mut reader, mut count, mut served) = (Tables::default(), RouteReader::default(), 0, Ok(()));
+        Socket::open(Protocol::Route)?.dump(Request::new(libc::RTM_GETROUTE, 0, &[0; routes::HEADER]), |message| {
             reader.apply(&mut tables, message);
             count += 1;
             if count % BATCH == 0 && served.is_ok() {
-                served = self.neighbours.serve(&mut self.rib);
-                if matches!(served, Ok(true)) {
-                    self.publisher.update(&mut self.rib);
-                }
+                served = self.serve_during_dump();
             }
         })?;
         served?;

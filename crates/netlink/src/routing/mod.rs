@@ -14,6 +14,7 @@ mod publisher;
 mod routes;
 mod rules;
 mod tc;
+mod tcx;
 
 use std::io;
 use std::sync::Arc;

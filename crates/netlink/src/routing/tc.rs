@@ -24,7 +24,10 @@ pub fn obstacles(socket: &mut Socket, rib: &Rib) -> io::Result<Vec<String>> {
         // The qdiscs that Linux attaches of itself have no handle.
         Some((interface, message.u32_at(8), kind)).filter(|(_, handle, _)| *handle != 0)
     };
-    let mut obstacles = Vec::new();
+    let with_programs = rib.interfaces().iter().filter(|interface| super::tcx::has_programs(interface.index));
+    let mut obstacles: Vec<_> = with_programs
+        .map(|interface| format!("{} has a tcx program, which flowcache cannot run", interface.name))
+        .collect();
     let qdiscs = if_supported(list(socket, Request::new(libc::RTM_GETQDISC, 0, &[0; HEADER]), parse))?;
     for (interface, handle, kind) in qdiscs.into_iter().flatten() {
         let name = &interface.name;

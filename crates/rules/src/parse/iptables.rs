@@ -1,24 +1,34 @@
-//! nft lists the rules of iptables-nft in translation, and two of its translations leave something out.
+//! nft lists the rules of iptables-nft in translation, and some of its translations leave something out.
 //!
-//! `--ctstate DNAT,ESTABLISHED` is listed as `ct status dnat`. A mark that is copied under a mask is listed as if the
-//! other bits were cleared.
+//! `! --ctstate DNAT,ESTABLISHED` is listed as `ct status dnat`. A mark that is copied under a mask is listed as if the
+//! other bits were cleared. `! --ports` loses its negation, `--src-type` a `--dst-type` beside it, and `-m time` some flags.
 
 use std::collections::HashSet;
 
 use super::parsed::Parsed;
-use crate::rule::{CtKey, Expression, Field, Step};
+use crate::rule::{CtKey, Expression, Fib, FibResult, Field, Meta, Step};
 
 const TABLES: [&str; 5] = ["filter", "nat", "mangle", "raw", "security"];
 const CHAINS: [&str; 5] = ["PREROUTING", "INPUT", "FORWARD", "OUTPUT", "POSTROUTING"];
 
-/// Whether a statement with these steps, which names these fields, could be either.
+/// Whether a statement with these steps, which names these fields, could be such a one.
 pub fn is_doubtful(steps: &[Step], fields: &[Field]) -> bool {
     let is_masked_copy = |step: &Step| match step {
         Step::Assign(_, value) => !matches!(**value, Expression::Read(selector) if selector.mask == u128::MAX),
         _ => false,
     };
     let has_both_marks = fields.contains(&Field::Mark) && fields.contains(&Field::Ct(CtKey::Mark));
-    fields.contains(&Field::Ct(CtKey::Status)) || has_both_marks && steps.iter().any(is_masked_copy)
+    let has_both_ports =
+        [false, true].into_iter().all(|is_destination| fields.contains(&Field::Port { is_destination }));
+    let is_doubtful_field = |field: &Field| {
+        matches!(
+            field,
+            Field::Ct(CtKey::Status)
+                | Field::Fib(Fib { is_destination: false, result: FibResult::Type, .. })
+                | Field::Meta(Meta::Time | Meta::Day | Meta::Hour)
+        )
+    };
+    fields.iter().any(is_doubtful_field) || has_both_ports || has_both_marks && steps.iter().any(is_masked_copy)
 }
 
 /// Leaves such rules to Linux, in the tables that have iptables' names for themselves and their chains.

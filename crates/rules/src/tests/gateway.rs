@@ -154,6 +154,19 @@ fn fib_asks_the_routes() {
 }
 
 #[test]
+fn what_nft_may_have_listed_inexactly_for_iptables_is_left_to_linux() {
+    for rule in ["udp sport . udp dport { 0-65535 . 53, 53 . 0-65535 }", "fib saddr type unicast", "meta day 6"] {
+        let left = |table: &str| {
+            let text = format!(
+                "table ip {table} {{ chain FORWARD {{ type filter hook forward priority 0; {rule} drop; }}; }}"
+            );
+            from_linux(&text).ruleset().left_to_linux().len()
+        };
+        assert_eq!([left("filter"), left("own")], [1, 0], "{rule}");
+    }
+}
+
+#[test]
 fn a_rule_that_we_cannot_run_takes_the_packets_that_pass_its_first_tests() {
     let rules = "iifname docker0 xt match string drop
         tcp dport 1 counter xt match recent tcp sport 5 drop

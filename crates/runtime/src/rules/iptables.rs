@@ -116,19 +116,26 @@ fn seems_ipv6(path: &Path, lines: &[&str]) -> bool {
 /// Whether the translator would leave out a part of the rule without saying so, or would stop at it.
 fn is_inexact(line: &str) -> bool {
     let words: Vec<_> = line.split_whitespace().collect();
-    let has_nat_and_state = |states: &str| {
-        let is_nat = |state: &str| state.eq_ignore_ascii_case("SNAT") || state.eq_ignore_ascii_case("DNAT");
-        states.split(',').any(is_nat) && !states.split(',').all(is_nat)
-    };
+    let is_nat = |state: &str| state.eq_ignore_ascii_case("SNAT") || state.eq_ignore_ascii_case("DNAT");
     let has_place =
         matches!(words[..], ["-I" | "--insert", _, place, ..] if place.parse::<u32>().is_ok_and(|place| place > 1));
     let is_inexact_option = |pair: &[&str]| match *pair {
-        ["--ctstate", states] => has_nat_and_state(states),
+        ["--ctstate", states] => states.contains(',') && states.split(',').any(is_nat),
+        ["!", "--ports" | "--port"] | ["--ctexpire", _] => true,
+        ["--src-type", _] => words.contains(&"--dst-type"),
+        ["--sport" | "--dport" | "--source-port" | "--destination-port", ports] => {
+            matches!(ports, ":" | "0:" | ":65535" | "0:65535")
+        }
         ["--nfmask" | "--ctmask" | "--mask", mask] => {
             line.contains("CONNMARK") && !mask.eq_ignore_ascii_case("0xffffffff")
         }
         ["--match-set" | "--add-set" | "--del-set" | "--monthdays", _] | [_, "--kerneltz" | "--contiguous"] => true,
         _ => false,
     };
-    has_place || line.starts_with('-') && words.windows(2).any(is_inexact_option)
+    let loses_negation = |three: &[&str]| match *three {
+        ["!", "--ctstate", state] => is_nat(state),
+        _ => three == ["!", "--icmp-type", "any"],
+    };
+    has_place
+        || line.starts_with('-') && (words.windows(2).any(is_inexact_option) || words.windows(3).any(loses_negation))
 }
