@@ -1,5 +1,6 @@
 //! One worker's part of classification: the class cache, and the flows that wait for the model.
 
+mod checks;
 mod interim;
 mod saved;
 #[cfg(test)]
@@ -8,11 +9,11 @@ mod tests;
 use std::mem;
 use std::ops::AddAssign;
 
-pub use interim::OpenFlows;
+pub use checks::OpenFlows;
 pub use saved::SavedLabel;
 
+use checks::Checks;
 use flowcache_packet::Nanos;
-use interim::Checks;
 
 use super::settings::Limit;
 use super::strategy::control::{Audit, Control};
