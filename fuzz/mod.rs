@@ -3,6 +3,7 @@
 mod captures;
 mod control;
 mod packets;
+mod payloads;
 mod rules;
 mod snapshots;
 
@@ -18,6 +19,7 @@ static TARGET: LazyLock<Target> = LazyLock::new(|| match std::env::var("FUZZ_TAR
     Ok("captures") => captures::read,
     Ok("packets") => packets::plain,
     Ok("tunnels") => packets::tunnels,
+    Ok("payloads") => payloads::inspect,
     Ok("snapshots") => snapshots::restore,
     Ok("control") => control::request,
     Ok("flags") => control::flag,

@@ -111,7 +111,13 @@ pub fn play(engine: &mut Engine, frames: &[Frame], later: Nanos) {
     let (mut inspections, excerpts) = (Inspections::default(), engine.excerpts().expect("it inspects"));
     inspections.add(0, excerpts);
     excerpts.clear();
-    engine.events().filter_map(FlowEvent::into_record).for_each(|record| assert!(record.start <= record.end));
+    for record in engine.events().filter_map(FlowEvent::into_record) {
+        assert!(record.start <= record.end);
+        let findings = inspections.join(record).findings.unwrap_or_default();
+        for text in [&findings.server_name, &findings.alpn, &findings.ja4].into_iter().flatten() {
+            assert!(text.len() < 255 && text.bytes().all(|byte| byte.is_ascii_graphic()));
+        }
+    }
     if let Some(firewall) = engine.firewall() {
         firewall.take_frames(|_| {});
         while firewall.rules.evaluator.next_log().is_some() {}

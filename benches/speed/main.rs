@@ -8,6 +8,7 @@
 mod bench;
 mod gateway;
 mod gateway_traffic;
+mod inspection;
 mod interfaces;
 mod latency;
 mod peers;
@@ -33,6 +34,7 @@ const PARTS: &[(&str, Part)] = &[
     ("traffic", traffic),
     ("scale", scale),
     ("latency", latency::run),
+    ("inspection", inspection::run),
     ("interfaces", interfaces::run),
     ("nat", gateway::forwarding),
     ("nat-workers", gateway::workers),

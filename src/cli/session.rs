@@ -12,7 +12,7 @@ use flowcache_engine::{FLOWS, FirewallSettings, GatewaySettings, Router};
 use flowcache_export::catalog::Catalog;
 use flowcache_export::explain::{Explainer, Filter, Verdicts};
 use flowcache_export::histograms::hgrm;
-use flowcache_export::recording::talkers::Talkers;
+use flowcache_export::rankings::talkers::Talkers;
 use flowcache_export::records::Names;
 use flowcache_export::summary::{Summariser, Text, Totals};
 use flowcache_io::live::kind::capture_files;

@@ -2,6 +2,8 @@
 
 use std::process::{Command, Output};
 
+use flowcache_io::capture::{Format, Writer};
+use flowcache_packet::{Frame, SECOND};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -52,6 +54,15 @@ impl Scratch {
         for file in std::fs::read_dir(folder).unwrap().map(Result::unwrap).filter(|entry| entry.path().is_file()) {
             std::fs::copy(file.path(), self.0.path().join(inner).join(file.file_name())).unwrap();
         }
+    }
+
+    /// A capture of these frames, a millisecond apart.
+    pub fn write_frames(&self, name: &str, frames: impl IntoIterator<Item = Vec<u8>>) {
+        let mut writer = Writer::with_format(Vec::new(), Format::Pcap);
+        for (time, bytes) in (1_700_000_000 * SECOND..).step_by(1_000_000).zip(frames) {
+            writer.write(&Frame::new(&bytes, time)).unwrap();
+        }
+        self.write(name, writer.finish().unwrap());
     }
 
     pub fn read(&self, name: &str) -> String {

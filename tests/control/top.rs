@@ -2,6 +2,9 @@
 
 use std::process::Command;
 
+use flowcache_inspect::build::question;
+use flowcache_packet::build::exchange;
+
 use crate::common::scratch::Scratch;
 use crate::common::{FLOWCACHE, failed, has_programs, succeeded, wait_until};
 use crate::{Server, four_flows, ruleset};
@@ -96,6 +99,29 @@ fn it_shows_sorts_and_resizes() {
     terminal.resize(80, 24);
     terminal.tmux(&["send-keys", "q"]);
     terminal.assert_restored(0);
+}
+
+#[test]
+fn listings_show_translations_and_names() {
+    let (folder, question) = (Scratch::new(), question("\x1b]2;x\x07.example"));
+    folder.write_frames("in.pcap", exchange(["10.0.0.4:5000", "203.0.113.1:53"], &[(0, &question[..]); 300]));
+    let chains = "chain a { type nat hook prerouting priority -100; udp dport 53 dnat to 198.51.100.9:5300; }
+        chain b { type nat hook postrouting priority 100; oifname wan masquerade; }";
+    folder.write("nat.nft", format!("table ip t {{ {chains}\n}}"));
+    let flags = "--rules nat.nft --side lan=10.0.0.0/8 --side wan=rest --address wan=203.0.113.1";
+    let server = Server::start_in(folder, &flags.split(' ').collect::<Vec<_>>());
+    let shown = [" 203.0.113.1:5000 ", " 198.51.100.9:5300 ", " dns ", r" \x1b]2;x\x07.example "];
+    wait_until("the name is known", || server.ctl(&["flows"]).contains(shown[3]));
+    let listing = server.ctl(&["flows"]);
+    assert!(shown.iter().all(|part| listing.contains(part)), "{listing}");
+    let nat =
+        serde_json::json!({"src_ip": "203.0.113.1", "src_port": 5000, "dest_ip": "198.51.100.9", "dest_port": 5300});
+    assert_eq!(server.flows(&[])[0]["nat"], nat);
+    if has_programs(&["tmux"]) {
+        let terminal = Terminal::open(&server);
+        terminal.resize(180, 24);
+        terminal.await_screen(|screen| shown.iter().all(|part| first_flow(screen).contains(part)));
+    }
 }
 
 #[test]

@@ -1,15 +1,19 @@
 //! Replays into ClickHouse.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
+use flowcache_inspect::build::{client_hello, records};
+use flowcache_packet::build::connection;
 use serde_json::Value;
 
 use crate::cluster::{self, PASSWORD, statements};
 use crate::common::process::Background;
 use crate::common::scratch::{SAMPLE, Scratch};
 use crate::common::{failed, json, wait_until};
-use crate::{HOSTILE, HOSTILE_FILE, books, count, listen, write_flows, write_hostile_rules};
+use crate::files::csv_rows;
+use crate::{HOSTILE, HOSTILE_FILE, books, count, listen, write_flows, write_gateway, write_hostile_rules};
 
 fn totals(summary: &Value) -> [u64; 2] {
     [count(summary, "flows"), count(summary, "ip_packets")]
@@ -46,6 +50,27 @@ fn two_sensors_and_two_shards_add_up_although_a_shard_was_away() {
     for query in statements("queries.sql") {
         first.query(&query.replace("flowcache.flows ", "flowcache.flows_all "));
     }
+}
+
+#[test]
+fn translations_names_and_health_are_as_in_csv() {
+    let Some([server]) = cluster::start() else { return };
+    let scratch = Scratch::new();
+    let hello = records(&client_hello(b"a');--\t\\N", 32), 1000);
+    scratch.write_frames("late.pcap", connection(["192.0.2.9:40000", "198.51.100.1:443"], &[(0, &hello)]));
+    let flags = format!("late.pcap {} --csv csv --clickhouse {}", write_gateway(&scratch), server.url());
+    scratch.replay(&[SAMPLE].into_iter().chain(flags.split(' ')).collect::<Vec<_>>());
+    let columns = "flow_id,nat_src_ip,nat_src_port,nat_dest_ip,nat_dest_port,server_name,tls_version,alpn,ja4,\
+        client_rtt_us,server_rtt_us,retransmissions";
+    let stored = server.query(&format!("SELECT {columns} FROM flowcache.flows FORMAT CSV"));
+    let stored = csv::ReaderBuilder::new().has_headers(false).from_reader(stored.as_bytes()).into_records();
+    // The table has 0 for a number that is absent, and CSV keeps a spreadsheet from taking text for a formula.
+    let cell = |cell: &str| if cell == "0" { String::new() } else { cell.replace(";'", ";") };
+    let stored: BTreeSet<Vec<_>> = stored.map(|row| row.unwrap().iter().map(cell).collect()).collect();
+    let rows = csv_rows(&scratch.path("csv"));
+    assert_eq!(stored, rows.iter().map(|row| columns.split(',').map(|name| cell(&row[name])).collect()).collect());
+    assert!(stored.iter().filter(|row| row[1] == "203.0.113.1" && !row[5].is_empty()).count() > 40);
+    assert!(stored.iter().any(|row| row[5] == r"a');--\x09\x5cn"));
 }
 
 /// Passes one request on, and says whether it was an insert. An insert's reply is never passed back.

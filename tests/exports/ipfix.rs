@@ -11,7 +11,7 @@ use crate::common::process::Background;
 use crate::common::scratch::{SAMPLE, Scratch, sample_bytes};
 use crate::common::{failed, has_programs, json, json_lines, succeeded, wait_until};
 use crate::files::csv_rows;
-use crate::{books, count, listen, write_flows};
+use crate::{books, count, listen, write_flows, write_gateway};
 
 pub fn free_udp_port() -> u16 {
     UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
@@ -144,12 +144,7 @@ fn nfcapd_gets_a_gateways_translations_in_both_kinds_of_record() {
         return;
     }
     let scratch = Scratch::new();
-    scratch.write(
-        "nat.nft",
-        "table ip t { chain c { type nat hook postrouting priority 100; oifname wan masquerade; }; }",
-    );
-    let gateway =
-        "--rules nat.nft --side lan=192.0.2.0/27 --side wan=rest --address lan=192.0.2.1 --address wan=203.0.113.1";
+    let gateway = write_gateway(&scratch);
     for is_one_way in [false, true] {
         let nfcapd = Nfcapd::start(free_udp_port());
         let kind = if is_one_way { "--ipfix-one-way" } else { "" };

@@ -25,6 +25,13 @@ fn write_hostile_rules(scratch: &Scratch) {
     scratch.write(HOSTILE_FILE, format!("table inet t {{ chain c {{ {chain} }}\n}}\n"));
 }
 
+/// Gives the flags with which the sample's clients are masqueraded.
+fn write_gateway(scratch: &Scratch) -> &'static str {
+    let chain = "type nat hook postrouting priority 100; oifname wan masquerade;";
+    scratch.write("nat.nft", format!("table ip t {{ chain c {{ {chain} }}; }}"));
+    "--rules nat.nft --side lan=192.0.2.0/27 --side wan=rest --address lan=192.0.2.1 --address wan=203.0.113.1"
+}
+
 fn listen() -> (TcpListener, u16) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();

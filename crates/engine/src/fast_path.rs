@@ -102,7 +102,7 @@ impl Run<'_> {
             },
         };
         if let Some(inspector) = &mut flows.reporter.inspector {
-            inspector.observe_run(&flows.table, self.burst, self.frames, taken);
+            inspector.observe_run(&mut flows.table, self.burst, self.frames, taken);
         }
         if unlabelled != 0 {
             self.show_to_classifier(flows, unlabelled);

@@ -166,7 +166,7 @@ impl Flows {
             self.reporter.counts.unrecorded += u64::from(packets);
         }
         self.early_drop.note(&self.table, slot);
-        self.reporter.observe(&self.table, FlowRef { slot, direction }, arrival);
+        self.reporter.observe(&mut self.table, FlowRef { slot, direction }, arrival);
     }
 
     #[inline(always)]

@@ -12,6 +12,7 @@ use flowcache_packet::transport::{FIN, RST};
 use flowcache_packet::{Frame, Nanos, Packet, SECOND};
 use hdrhistogram::Histogram;
 
+use crate::app_proto::recognise;
 use crate::counts::Volume;
 use crate::events::LabelProgress;
 use crate::record::{Record, label_of};
@@ -161,15 +162,6 @@ pub fn resume(labels: Option<&mut Labels>, flow: &mut Flow, slot: Slot, progress
             (flow.sizes_seen, flow.sizes_wanted) = (seen as u8, labels.labeler.first_ask().max(seen + 1) as u8);
         }
     }
-}
-
-/// Notes the protocol that a flow's first payload shows.
-#[inline(never)]
-fn recognise(flow: &mut Flow, packet: &Packet, frame: &Frame) {
-    let key = &packet.key;
-    let known =
-        flowcache_classify::recognise(key.protocol(), [key.port(false), key.port(true)], packet.payload(frame.bytes));
-    flow.app_proto = known.map_or(0, |known| known as u8);
 }
 
 impl Labels {

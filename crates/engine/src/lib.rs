@@ -11,12 +11,14 @@
 
 mod accesses;
 mod aging;
+mod app_proto;
 mod arrival;
 mod burst;
 mod counts;
 mod defrag;
 mod engine;
 mod events;
+mod fast_inspection;
 mod fast_path;
 mod firewall;
 mod flows;

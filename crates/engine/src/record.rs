@@ -32,7 +32,7 @@ pub struct Record {
     pub reason: Reason,
     /// `None` for a flow that carried no payload, or that the model had no time for.
     pub app: Option<Label>,
-    /// What its first payload plainly was.
+    /// What its first payloads plainly were.
     pub app_proto: Option<AppProto>,
     /// The verdict on its latest packet, invalid ones aside. `None` in a monitor.
     pub verdict: Option<Verdict>,

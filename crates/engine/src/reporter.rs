@@ -11,7 +11,7 @@ use flowcache_packet::protocol::TCP;
 use crate::arrival::Arrival;
 use crate::counts::{Counts, Volume};
 use crate::events::FlowEvent;
-use crate::inspector::{Inspector, Source};
+use crate::inspector::{Inspector, Sender};
 use crate::record::{Record, label_of};
 use crate::settings::Settings;
 use crate::vlan_sample::VlanSample;
@@ -54,7 +54,7 @@ impl Reporter {
     #[inline]
     pub fn observe(
         &mut self,
-        table: &Table,
+        table: &mut Table,
         FlowRef { slot, direction }: FlowRef,
         Arrival { packet, frame, .. }: Arrival,
     ) {
@@ -64,9 +64,9 @@ impl Reporter {
         {
             *port = frame.in_port.saturating_add(1);
         }
-        self.inspector
-            .iter_mut()
-            .for_each(|inspector| inspector.observe(Source { table, slot, is_from_second, packet, frame }));
+        if let Some(inspector) = &mut self.inspector {
+            inspector.observe(table, Sender { slot, is_second: is_from_second }, packet, frame);
+        }
     }
 
     /// The record of the flow in `slot`, with what is kept for it here.

@@ -18,6 +18,7 @@ pub mod explain;
 pub mod histograms;
 pub mod inspections;
 pub mod metrics;
+pub mod rankings;
 pub mod recording;
 pub mod records;
 pub mod report;

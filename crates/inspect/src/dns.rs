@@ -5,7 +5,7 @@ use crate::findings::host_name;
 const LONGEST_LABEL: u8 = 63;
 
 pub fn question(message: &[u8]) -> Option<Box<str>> {
-    let &[_, _, flags, _, 0, 1..=4, _, _, _, _, 0, _, ref rest @ ..] = message else { return None };
+    let &[_, _, flags, _, 0, 1..=0xff, _, _, _, _, 0, _, ref rest @ ..] = message else { return None };
     matches!(flags >> 3 & 15, 0 | 4 | 5).then_some(())?;
     let (mut rest, mut name) = (rest, Vec::new());
     // Nothing comes before the first name that it could point to.

@@ -4,6 +4,7 @@
 //! is whole, and gives only printable ASCII. It allocates and decrypts, so it never runs on a poll loop. A hello that a snap
 //! length has cut still gives whatever it shows.
 
+pub mod build;
 mod dns;
 mod findings;
 mod http;

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::checksum::Sum;
 use super::protocol::{ICMP, ICMPV6, TCP, UDP};
+use super::transport::{ACK, FIN, SYN};
 use super::{Frame, Keying, Nanos, Packet, Part};
 
 pub fn frame(bytes: &[u8], time: Nanos) -> Frame<'_> {
@@ -47,6 +48,32 @@ pub fn udp(from: &str, to: &str, payload_len: usize) -> Vec<u8> {
 pub fn tcp(from: &str, to: &str, flags: u8, seq: u32, ack: u32, payload_len: usize) -> Vec<u8> {
     let rest = [&seq.to_be_bytes()[..], &ack.to_be_bytes(), &[0x50, flags, 0xff, 0xff], &vec![0; 4 + payload_len]];
     with_ports(from, to, TCP, &rest.concat())
+}
+
+/// Puts `payload` in the place of the zeros that a frame ends with, and fills in its checksums.
+pub fn carrying(mut frame: Vec<u8>, payload: &[u8]) -> Vec<u8> {
+    let start = frame.len() - payload.len();
+    frame[start..].copy_from_slice(payload);
+    summed(frame)
+}
+
+/// A whole TCP connection. Each payload is a segment from the client (0) or the server (1).
+pub fn connection(ends: [&str; 2], payloads: &[(usize, &[u8])]) -> Vec<Vec<u8>> {
+    let opening: [(_, _, &[u8]); 3] = [(0, SYN, &[]), (1, SYN | ACK, &[]), (0, ACK, &[])];
+    let closing: [(_, _, &[u8]); 3] = [(0, FIN | ACK, &[]), (1, FIN | ACK, &[]), (0, ACK, &[])];
+    let mut next = [1000, 5000];
+    let segment = |(side, flags, payload): (usize, u8, &[u8])| {
+        let frame = tcp(ends[side], ends[side ^ 1], flags, next[side], next[side ^ 1], payload.len());
+        next[side] += payload.len() as u32 + u32::from(flags != ACK);
+        carrying(frame, payload)
+    };
+    let data = payloads.iter().map(|&(side, payload)| (side, ACK, payload));
+    opening.into_iter().chain(data).chain(closing).map(segment).collect()
+}
+
+/// The same for datagrams of UDP.
+pub fn exchange(ends: [&str; 2], payloads: &[(usize, &[u8])]) -> Vec<Vec<u8>> {
+    payloads.iter().map(|&(side, payload)| carrying(udp(ends[side], ends[side ^ 1], payload.len()), payload)).collect()
 }
 
 /// ICMP or ICMPv6, by the addresses' family.

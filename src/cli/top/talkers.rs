@@ -1,8 +1,8 @@
 //! The panels that `t` shows in place of the flows. They come of the flow records so far.
 
 use flowcache_base::text::span;
-use flowcache_export::recording::talkers::{Talker, Top};
-use flowcache_export::recording::worst::Connection;
+use flowcache_export::rankings::talkers::{Talker, Top};
+use flowcache_export::rankings::worst::Connection;
 use ratatui::Frame;
 use ratatui::layout::Constraint::Fill;
 use ratatui::layout::{Layout, Rect};

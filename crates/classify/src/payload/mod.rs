@@ -1,148 +1,24 @@
-//! Protocols that are plain from a flow's first payload, and so need no guess.
+//! Protocols that are plain from a flow's first payloads, and so need no guess.
 //!
 //! A protocol with a distinctive start is known on any port. One whose header could be anything also needs its port.
 
+mod app_proto;
+mod either;
 mod tcp;
 #[cfg(test)]
 mod tests;
 mod udp;
 
+pub use app_proto::AppProto;
 use flowcache_packet::protocol::{TCP, UDP};
-use strum::VariantArray;
 pub use tcp::is_http_request;
 
-/// Their names are Suricata's, where it has one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, VariantArray)]
-#[repr(u8)]
-#[strum(serialize_all = "lowercase")]
-pub enum AppProto {
-    Tls = 1,
-    Quic,
-    Http,
-    Ssh,
-    Dns,
-    Bgp,
-    Bittorrent,
-    #[strum(serialize = "bittorrent-dht")]
-    BittorrentDht,
-    Dcerpc,
-    Dhcp,
-    Dhcpv6,
-    Dtls,
-    Ftp,
-    Geneve,
-    Gtp,
-    Http2,
-    Ike,
-    Imap,
-    Krb5,
-    Ldap,
-    Llmnr,
-    Mdns,
-    Mongodb,
-    Mqtt,
-    Mysql,
-    Netbios,
-    Nfs,
-    Ntp,
-    Pgsql,
-    Pop3,
-    Radius,
-    Rdp,
-    Redis,
-    Rfb,
-    Rtsp,
-    Sip,
-    Smb,
-    Smtp,
-    Snmp,
-    Ssdp,
-    Stun,
-    Syslog,
-    Tds,
-    Telnet,
-    Tftp,
-    Vxlan,
-    Wireguard,
-}
-
-impl AppProto {
-    pub const COUNT: usize = Self::VARIANTS.len();
-
-    /// The inverse of `as u8`.
-    #[inline]
-    pub fn from_number(number: u8) -> Option<Self> {
-        Self::VARIANTS.get(usize::from(number).wrapping_sub(1)).copied()
-    }
-
-    pub fn name(self) -> &'static str {
-        self.into()
-    }
-}
-
-/// Reads the captured start of a flow's first payload, from either end.
-pub fn recognise(protocol: u8, ports: [u16; 2], first_payload: &[u8]) -> Option<AppProto> {
-    let on_port = |by_port: fn(u16, &[u8]) -> _| ports.into_iter().find_map(|port| by_port(port, first_payload));
+/// Reads the captured start of one of a flow's first payloads, from either end.
+pub fn recognise(protocol: u8, ports: [u16; 2], payload: &[u8]) -> Option<AppProto> {
+    let on_port = |by_port: fn(u16, &[u8]) -> _| ports.into_iter().find_map(|port| by_port(port, payload));
     match protocol {
-        TCP => tcp::by_start(first_payload).or_else(|| on_port(tcp::by_port)),
-        UDP => on_port(udp::by_port).or_else(|| udp::by_start(first_payload)),
+        TCP => tcp::by_start(payload).or_else(|| on_port(tcp::by_port)),
+        UDP => on_port(udp::by_port).or_else(|| udp::by_start(payload)),
         _ => None,
     }
-}
-
-/// A header with a known opcode and one question, which starts with a label. A reply may have no question.
-fn is_dns(message: &[u8]) -> bool {
-    let &[_, _, flags, _, 0, questions, 0, _, 0, _, 0, _, ref name @ ..] = message else { return false };
-    let (is_reply, opcode) = (flags & 0x80 != 0, flags >> 3 & 15);
-    matches!(opcode, 0..=2 | 4 | 5) && matches!((questions, name, is_reply), (1, [0..=63, ..], _) | (0, _, true))
-}
-
-/// RTSP and SIP borrow HTTP's shape, and name themselves in their status lines and in their targets' schemes.
-fn like_http(payload: &[u8]) -> Option<AppProto> {
-    let word = payload.iter().take(16).take_while(|byte| byte.is_ascii_uppercase() || b"-_".contains(byte)).count();
-    let starts = |starts: &[&[u8]]| starts.iter().any(|start| payload[word..].starts_with(start));
-    match &payload[..word] {
-        b"SIP" if starts(&[b"/2.0 "]) => Some(AppProto::Sip),
-        b"RTSP" if starts(&[b"/1.0 ", b"/2.0 "]) => Some(AppProto::Rtsp),
-        b"M-SEARCH" | b"NOTIFY" if starts(&[b" * HTTP/1."]) => Some(AppProto::Ssdp),
-        [_, _, _, ..] if starts(&[b" sip:", b" sips:", b" tel:"]) => Some(AppProto::Sip),
-        [_, _, _, ..] if starts(&[b" rtsp://", b" * RTSP/"]) => Some(AppProto::Rtsp),
-        _ => None,
-    }
-}
-
-fn is_stun(message: &[u8]) -> bool {
-    matches!(message, [0..=3, _, _, _, 0x21, 0x12, 0xa4, 0x42, ..])
-}
-
-/// The contents of a value in ASN.1's basic encoding, as far as they were captured.
-fn ber_contents(tag: u8, value: &[u8]) -> Option<&[u8]> {
-    match value.strip_prefix(&[tag])? {
-        [..=0x7f, contents @ ..] => Some(contents),
-        [long @ 0x81..=0x84, rest @ ..] => rest.get(usize::from(long - 0x80)..),
-        _ => None,
-    }
-}
-
-/// A message with a short number, and an operation.
-fn is_ldap(message: &[u8]) -> bool {
-    let Some([2, len @ 1..=4, rest @ ..]) = ber_contents(0x30, message) else { return false };
-    matches!(rest.get(usize::from(*len)), Some(0x42 | 0x60..=0x79))
-}
-
-/// A request for a ticket, its answer, or an error.
-fn is_kerberos(message: &[u8]) -> bool {
-    let Some(&tag @ (0x6a..=0x6d | 0x7e)) = message.first() else { return false };
-    let fields = ber_contents(tag, message).and_then(|contents| ber_contents(0x30, contents));
-    matches!(fields, Some([0xa0 | 0xa1, 3, 2, 1, 5, ..]))
-}
-
-/// A call of version 2 to NFS's program.
-fn is_nfs(message: &[u8]) -> bool {
-    matches!(message, [_, _, _, _, 0, 0, 0, 0, 0, 0, 0, 2, 0, 1, 0x86, 0xa3, ..])
-}
-
-/// A priority in angle brackets.
-fn is_syslog(message: &[u8]) -> bool {
-    matches!(message, [b'<', b'0'..=b'9', b'>', ..] | [b'<', b'1'..=b'9', _, b'>', ..] | [b'<', b'1', _, _, b'>', ..])
 }

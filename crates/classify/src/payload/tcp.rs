@@ -1,7 +1,7 @@
 //! The protocols over TCP.
 
-use super::AppProto::{self, *};
-use super::{is_dns, is_kerberos, is_ldap, is_nfs, is_stun, is_syslog, like_http};
+use super::app_proto::AppProto::{self, *};
+use super::either::{contains, is_dns, is_kerberos, is_ldap, is_nfs, is_openvpn_reset, is_stun, is_syslog, like_http};
 
 pub fn by_start(payload: &[u8]) -> Option<AppProto> {
     Some(match *payload {
@@ -22,11 +22,23 @@ pub fn by_start(payload: &[u8]) -> Option<AppProto> {
         [0x80, _, _, _, ref call @ ..] if is_nfs(call) => Nfs,
         [b'2', b'2', b'0', b' ' | b'-', ref greeting @ ..] if contains(greeting, b"SMTP") => Smtp,
         [b'2', b'2', b'0', b' ' | b'-', ref greeting @ ..] if contains(greeting, b"FTP") => Ftp,
+        [b'+', b'O', b'K', b' ', ref greeting @ ..] if contains(greeting, b"POP") => Pop3,
+        [b'<', ..] if contains(payload, b"<stream:stream") => Xmpp,
+        [b':' | b'N', ..] if contains(payload, b"NOTICE AUTH :") || contains(payload, b" NOTICE * :") => Irc,
+        [b'A', b'M', b'Q', b'P', 0..=3, 0 | 1, ..] => Amqp,
+        [0, _, 0, 1, 0x1a, 0x2b, 0x3c, 0x4d, ..] => Pptp,
+        [b'0', _, _, _, b'g', b'i', b't', b'-', b'u' | b'r', ..] => Git,
+        // A list of ways to authenticate.
+        [5, count @ 1..=4, 0..=2, ..] if payload.len() == 2 + usize::from(count) => Socks,
+        _ if payload.starts_with(b"NICK ") || payload.starts_with(b"CAP LS") => Irc,
+        _ if payload.starts_with(b"@RSYNCD: ") => Rsync,
         _ if payload.starts_with(b"HTTP/1.") || is_http_request(payload) => Http,
         _ if payload.starts_with(b"PRI * HTTP/2.0\r\n") => Http2,
         _ if payload.starts_with(b"\x13BitTorrent protocol") => Bittorrent,
         _ if payload.starts_with(b"RFB 00") => Rfb,
-        _ if payload.starts_with(b"EHLO ") || payload.starts_with(b"HELO ") => Smtp,
+        _ if payload.starts_with(b"EHLO ") || payload.starts_with(b"HELO ") || payload.starts_with(b"MAIL FROM:") => {
+            Smtp
+        }
         _ if payload.starts_with(b"* OK ") => Imap,
         _ if is_stun(payload) || payload.get(2..).is_some_and(is_stun) => Stun,
         _ => return like_http(payload),
@@ -45,9 +57,32 @@ pub fn by_port(port: u16, payload: &[u8]) -> Option<AppProto> {
         (139, [0x81, 0, 0, _, 0x20, ..]) => Smb,
         (179, _) if payload.starts_with(&[0xff; 16]) => Bgp,
         (389 | 3268, _) if is_ldap(payload) => Ldap,
+        (502, [_, _, 0, 0, 0, 2..=0xff, _, 1..=0xff, ..]) => Modbus,
         (514 | 601, _) if is_syslog(payload) => Syslog,
+        (646, [0, 1, _, _, _, _, _, _, 0, 0, ..]) => Ldp,
+        (1080, [4, 1 | 2, _, _, _, _, _, _, .., 0]) => Socks,
+        (443 | 1194, [0, len, message @ ..]) if message.len() == usize::from(*len) && is_openvpn_reset(message) => {
+            Openvpn
+        }
         (1433, [1 | 3 | 4 | 0x10 | 0x12, 0 | 1 | 9, _, _, _, _, _, 0, ..]) => Tds,
+        (1521, [_, _, 0, 0, 1 | 2 | 6 | 11, _, 0, 0, ..]) => Oracle,
+        (1935, [3, _, _, _, _, _, _, _, _, ..]) => Rtmp,
+        // These databases keep their connections for long, so a capture often begins with a query.
+        (3306, [_, _, 0, 0, 3 | 0x16 | 0x17, ..]) => Mysql,
+        (5432, [b'Q' | b'P' | b'B', 0, 0, _, _, ..]) => Pgsql,
+        (6379, [b'*', b'1'..=b'9', ..] | [b'P', b'I', b'N', b'G', ..]) => Redis,
         (3389, [3, 0, _, _, _, 0xd0 | 0xe0 | 0xf0, ..]) => Rdp,
+        (3868, [1, 0, _, _, flags, ..]) if flags & 15 == 0 => Diameter,
+        (9042, [3..=5, ..=0x1f, _, _, 1 | 5 | 7 | 9 | 10, 0, ..]) => Cassandra,
+        (9092, [0, _, _, _, 0, ..=0x5f, 0, ..=0x1f, ..]) => Kafka,
+        (11211, [0x80, ..=0x3f, 0, _, _, 0, ..]) => Memcached,
+        (11211, _)
+            if [&b"get "[..], b"gets ", b"set ", b"stats", b"version"].iter().any(|it| payload.starts_with(it)) =>
+        {
+            Memcached
+        }
+        (20000, [5, 0x64, 5..=0xff, ..]) => Dnp3,
+        (44818, [4 | 0x63..=0x66 | 0x6f | 0x70, 0, _, _, _, _, _, _, 0, 0, 0, 0, ..]) => Enip,
         _ => return None,
     })
 }
@@ -62,6 +97,8 @@ pub fn is_http_request(payload: &[u8]) -> bool {
             | b"COPY" | b"MOVE" | b"PROPPATCH" | b"LOCK" | b"UNLOCK" | b"REPORT" | b"SUBSCRIBE" | b"NOTIFY",
             target,
         ) => [&b" /"[..], b" http", b" * HTTP/"].iter().any(|start| target.starts_with(start)),
+        // WebDAV and its kin have many more methods.
+        ([_, _, _, ..], target) => target.starts_with(b" /") && contains(target, b" HTTP/1."),
         _ => false,
     }
 }
@@ -73,9 +110,4 @@ fn is_mqtt_name(name: &[u8]) -> bool {
 /// Other protocols open an ISO transport connection too, but with neither RDP's cookie nor its negotiation.
 fn is_rdp_request(rest: &[u8]) -> bool {
     rest.starts_with(b"Cookie: ") || matches!(rest, [1, _, 8, 0, ..])
-}
-
-/// Within the first line or so.
-fn contains(text: &[u8], word: &[u8]) -> bool {
-    text.windows(word.len()).take(300).any(|window| window == word)
 }

@@ -1,12 +1,14 @@
 //! A frame into which GRO or TSO has merged several packets of one flow.
 //!
 //! It is taken whole only by the fast path, whose verdict holds for each of its packets and reads nothing in which they
-//! differ. Otherwise the port cuts it, so rules, limits and the classifier only ever see packets as they are on the wire.
+//! differ. Otherwise the port cuts it, so rules, limits, the classifier and the inspector only ever see packets as they are
+//! on the wire.
 
 use flowcache_conntrack::{FlowRef, Owner};
 use flowcache_packet::{Frame, Packet, WORKERS};
 
 use super::Engine;
+use crate::inspector::Sender;
 
 impl Engine {
     /// What [`Self::process`] does, for a frame that stands for several `packets`. Its bytes end with the first of them,
@@ -22,6 +24,16 @@ impl Engine {
         let mut accepts = self.firewall.as_mut().map(|firewall| firewall.rules.evaluator.cached_accepts());
         let reads_each_packet = accepts.as_mut().is_some_and(|accepts| accepts.unconditional(id).is_none());
         if table[slot].sizes_wanted != 0 || reads_each_packet {
+            return None;
+        }
+        let sender = Sender { slot, is_second: table[slot].is_from_second(direction) };
+        if self
+            .flows
+            .reporter
+            .inspector
+            .as_ref()
+            .is_some_and(|inspector| !inspector.takes_whole(sender, &packet, frame))
+        {
             return None;
         }
 

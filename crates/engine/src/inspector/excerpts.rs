@@ -15,9 +15,12 @@ const UNIT: usize = 128;
 const LOOK: u8 = 4;
 /// A header, the longest name, and the question's type and class.
 const DNS_QUESTION: usize = 12 + 255 + 4;
-/// A shorter start of a stream may still become anything.
+/// A shorter start of a stream may still become a hello or a request.
 const TELLING: usize = 9;
-const DNS_PORT: u16 = 53;
+/// DNS, and its two kinds for a LAN.
+const DNS_PORTS: [u16; 3] = [53, 5353, 5355];
+/// How many of a connection's payloads may show its protocol, since a capture may begin in the middle of a message.
+const TRIES: u8 = 8;
 /// For one burst.
 const MOST_BYTES: usize = 256 << 10;
 
@@ -90,13 +93,18 @@ impl Excerpts {
     }
 }
 
+/// A flow, and which endpoint of its key sent a packet.
+#[derive(Clone, Copy)]
+pub struct Sender {
+    pub slot: Slot,
+    pub is_second: bool,
+}
+
 /// A packet and its flow.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
     pub table: &'a Table,
-    pub slot: Slot,
-    /// Which of the flow's endpoints sent it.
-    pub is_from_second: bool,
+    pub sender: Sender,
     pub packet: &'a Packet,
     pub frame: &'a Frame<'a>,
 }
@@ -109,12 +117,17 @@ impl<'a> Source<'a> {
 
     #[inline]
     fn is_on_dns_port(self) -> bool {
-        self.packet.key.port(false) == DNS_PORT || self.packet.key.port(true) == DNS_PORT
+        [false, true].into_iter().any(|end| DNS_PORTS.contains(&self.packet.key.port(end)))
+    }
+
+    /// By the snap length.
+    fn is_cut(self) -> bool {
+        self.payload().len() < self.packet.payload_len as usize
     }
 
     fn is_from_client(self) -> bool {
-        let flow = &self.table[self.slot];
-        flow.direction_from(self.is_from_second) == flow.client()
+        let flow = &self.table[self.sender.slot];
+        flow.direction_from(self.sender.is_second) == flow.client()
     }
 }
 
@@ -135,50 +148,77 @@ impl Progress {
         self.0 & !COPYING
     }
 
+    #[inline]
+    pub fn is_early(self) -> bool {
+        self.spent() < TRIES * LOOK
+    }
+
     /// `seq` is the number of the payload's first byte.
-    #[inline(never)]
+    #[inline]
     pub fn take_segment(&mut self, source: Source, seq: u32, follows_gap: bool, excerpts: &mut Excerpts) {
-        let (payload, is_first, is_from_client) = (source.payload(), self.0 == 0, source.is_from_client());
-        let is_hello = matches!(payload, [22, 3, 0..=4, _, _, 1, ..]);
-        if let &[22, 3, 0..=4, _, _, 2, _, high, low, ..] = payload {
-            self.0 = 0;
-            let len = payload.len().min(9 + usize::from(u16::from_be_bytes([high, low])));
-            self.copy(source, Kind::ServerHello, &payload[..len], excerpts);
-            self.0 = BUDGET;
-        } else if self.0 & COPYING != 0 && is_from_client {
-            self.copy(source, Kind::Stream(seq), payload, excerpts);
-        } else if is_hello || is_http_request(payload) {
-            self.copy(source, Kind::Start(seq), payload, excerpts);
-            self.0 |= if is_from_client { COPYING } else { 0 };
-        } else if source.is_on_dns_port() && payload.len() > 2 {
+        let (payload, is_first, is_copying) = (source.payload(), self.0 == 0, self.0 & COPYING != 0);
+        match *payload {
+            [22, 3, 0..=4, _, _, 2, _, high, low, ..] => {
+                self.0 = 0;
+                let len = payload.len().min(9 + usize::from(u16::from_be_bytes([high, low])));
+                self.copy(source, Kind::ServerHello, &payload[..len], excerpts);
+                self.0 = BUDGET;
+            }
+            [22, 3, 0..=4, _, _, 1, _, high, low, ref hello @ ..] => {
+                let record = usize::from(u16::from_be_bytes([payload[3], payload[4]]));
+                let len = usize::from(u16::from_be_bytes([high, low]));
+                self.copy_start(source, seq, hello.len() >= len && record >= 4 + len, excerpts);
+            }
+            _ if is_copying && source.is_from_client() => self.copy(source, Kind::Stream(seq), payload, excerpts),
+            [b'A'..=b'Z', ..] if is_http_request(payload) => {
+                let is_whole = payload.ends_with(b"\r\n\r\n");
+                self.copy_start(source, seq, is_whole, excerpts);
+                // A hello may follow in a proxy's tunnel.
+                if is_whole && !payload.starts_with(b"CONNECT") {
+                    self.0 = BUDGET;
+                }
+            }
             // The message's length may have come by itself.
-            self.copy_question(source, &payload[if is_first { 2 } else { 0 }..], excerpts);
-        } else if is_from_client && follows_gap {
-            self.copy(source, Kind::Stream(seq), payload, excerpts);
-        } else if is_from_client && is_first && payload.len() < TELLING && !source.is_on_dns_port() {
-            self.copy(source, Kind::Start(seq), payload, excerpts);
-            self.0 |= COPYING;
-        } else {
-            let is_answered = self.0 & COPYING != 0 && payload.starts_with(b"HTTP/");
-            self.0 = if is_answered { BUDGET } else { self.spent() + LOOK };
+            [_, _, _, ..] if source.is_on_dns_port() => {
+                self.copy_question(source, &payload[if is_first { 2 } else { 0 }..], excerpts)
+            }
+            _ if follows_gap && !source.is_cut() && source.is_from_client() => {
+                self.copy(source, Kind::Stream(seq), payload, excerpts);
+                // All of a hello's segments may come backwards.
+                self.0 |= if is_first { COPYING } else { 0 };
+            }
+            [22 | b'A'..=b'Z', ..] if payload.len() < TELLING && !source.is_cut() && source.is_from_client() => {
+                self.copy_start(source, seq, false, excerpts)
+            }
+            // Nothing that follows these can be read.
+            [23, 3, 1..=3, ..] | [b'S', b'S', b'H', b'-', ..] if is_first => self.0 = BUDGET,
+            [b'H', b'T', b'T', b'P', b'/', ..] if is_copying => self.0 = BUDGET,
+            _ => self.0 = self.spent() + LOOK,
         }
     }
 
-    /// Says whether the datagram may be of a QUIC handshake.
+    /// Says whether later datagrams may be of a QUIC handshake. Only the first and those count, since others may take the
+    /// fast path and never come here.
     #[inline]
     pub fn take_datagram(&mut self, source: Source, excerpts: &mut Excerpts) -> bool {
-        let payload = source.payload();
-        if self.is_done() || payload.is_empty() {
+        let (payload, is_first) = (source.payload(), self.0 == 0);
+        if self.is_done() {
             return false;
         }
         if is_quic_initial(payload) && source.is_from_client() {
             self.copy(source, Kind::QuicInitial, payload, excerpts);
-        } else if source.is_on_dns_port() {
+        } else if is_first && (source.is_on_dns_port() || is_plain_query(payload)) {
             self.copy_question(source, payload, excerpts);
-        } else if !is_quic_long_header(payload) && self.0 == 0 {
-            self.0 = BUDGET;
+        } else if is_first {
+            self.0 = if is_quic_long_header(payload) { LOOK } else { BUDGET };
         }
         !self.is_done()
+    }
+
+    /// The client's next segments are copied too, if they can add to this one.
+    fn copy_start(&mut self, source: Source, seq: u32, is_whole: bool, excerpts: &mut Excerpts) {
+        self.copy(source, Kind::Start(seq), source.payload(), excerpts);
+        self.0 = self.spent() | if !is_whole && !source.is_cut() && source.is_from_client() { COPYING } else { 0 };
     }
 
     fn copy_question(&mut self, source: Source, message: &[u8], excerpts: &mut Excerpts) {
@@ -188,19 +228,24 @@ impl Progress {
 
     #[inline(never)]
     fn copy(&mut self, source: Source, kind: Kind, bytes: &[u8], excerpts: &mut Excerpts) {
-        let Source { table, slot, packet, .. } = source;
+        let Source { table, sender: Sender { slot, .. }, .. } = source;
         let len = bytes.len().min(usize::from(BUDGET - self.spent()) * UNIT);
         self.0 += 1 + (len / UNIT) as u8;
         if len > 0 {
             let flow_id = table[slot].id(table.hash(&table[slot].key()));
-            let is_cut = source.payload().len() < packet.payload_len as usize;
-            excerpts.push(Excerpt { flow_id, slot, kind, is_cut, len: len as u16 }, &bytes[..len]);
+            excerpts.push(Excerpt { flow_id, slot, kind, is_cut: source.is_cut(), len: len as u16 }, &bytes[..len]);
         }
     }
 }
 
+/// A recursive query with one question, which is unmistakable on any port. NetBIOS's look alike, but for a label of 32 bytes.
 #[inline]
-fn is_quic_long_header(payload: &[u8]) -> bool {
+fn is_plain_query(payload: &[u8]) -> bool {
+    matches!(payload, [_, _, 1, 0 | 0x10 | 0x20 | 0x30, 0, 1, 0, 0, 0, 0, 0, 0 | 1, 1..=31, ..])
+}
+
+#[inline]
+pub fn is_quic_long_header(payload: &[u8]) -> bool {
     matches!(
         payload,
         [0x80..=0xff, 0, 0, 0, 1, ..] | [0x80..=0xff, 0x6b, 0x33, 0x43, 0xcf, ..] | [0xc0..=0xff, 0xff, 0, 0, ..]

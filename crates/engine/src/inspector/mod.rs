@@ -9,15 +9,15 @@ mod health;
 use std::io;
 
 use bytemuck::Zeroable;
-use flowcache_base::cpu::{self, bits};
+use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
 use flowcache_conntrack::{SCRATCH, Slot, Table};
 use flowcache_packet::protocol::{TCP, UDP};
-use flowcache_packet::{Frame, Part};
+use flowcache_packet::{Frame, Packet, Part};
 
-use crate::burst::ParsedBurst;
-use excerpts::Progress;
-pub use excerpts::{Excerpt, Excerpts, Kind, Source};
+use crate::app_proto::recognise;
+pub use excerpts::{Excerpt, Excerpts, Kind, Sender, is_quic_initial};
+use excerpts::{Progress, Source};
 pub use health::Health;
 use health::{Segment, Sequence};
 
@@ -34,7 +34,7 @@ pub struct Inspector {
     states: Mapped<State>,
     pub excerpts: Excerpts,
     /// Once a flow has opened with a long header of QUIC, later UDP datagrams may hold the rest of a hello.
-    has_met_quic: bool,
+    pub has_met_quic: bool,
 }
 
 impl Inspector {
@@ -53,60 +53,54 @@ impl Inspector {
         cpu::prefetch_address(self.states.as_ptr().wrapping_add(slot as usize).cast());
     }
 
-    /// Takes a packet of the slow path.
+    /// Takes any packet.
     #[inline]
-    pub fn observe(&mut self, source: Source) {
-        let Source { slot, packet, .. } = source;
+    pub fn observe(&mut self, table: &mut Table, sender: Sender, packet: &Packet, frame: &Frame) {
         match packet.key.protocol() {
-            _ if slot == SCRATCH || !packet.key.has_ports() || packet.part == Part::LaterFragment => {}
-            TCP => self.observe_segment(&source),
-            UDP => self.has_met_quic |= self.states[slot as usize].progress.take_datagram(source, &mut self.excerpts),
+            _ if sender.slot == SCRATCH || !packet.key.has_ports() || packet.part == Part::LaterFragment => {}
+            TCP => self.observe_segment(table, sender, packet, frame),
+            UDP => {
+                let (progress, source) =
+                    (&mut self.states[sender.slot as usize].progress, Source { table, sender, packet, frame });
+                self.has_met_quic |= progress.take_datagram(source, &mut self.excerpts);
+            }
             _ => {}
         }
     }
 
-    /// Takes the packets at `places`, which the fast path has forwarded.
-    #[inline(never)]
-    pub fn observe_run(&mut self, table: &Table, burst: &ParsedBurst, frames: &[Frame], places: u64) {
-        // A translated reply has another key than its flow.
-        let sender = |index, slot, flipped| match table.binding(slot) {
-            None => flipped,
-            Some(_) => table[slot].is_from_second(table.direction_of(slot, &burst.key(index), flipped)),
-        };
-        for index in bits(places & burst.tcp()) {
-            let (slot, packet, frame) = (burst.hint(index), &burst.outline(index), &frames[index]);
-            let is_from_second = sender(index, slot, packet.flipped);
-            let is_steady = Segment::of(packet, frame, is_from_second).is_none_or(|segment| {
-                let State { sequence, progress } = &mut self.states[slot as usize];
-                (packet.payload_len == 0 || progress.is_done()) && sequence.take_in_order(segment)
-            });
-            if !is_steady {
-                self.observe_segment(&Source { table, slot, is_from_second, packet: &burst.outline(index), frame });
-            }
+    /// Whether one look at a merged frame tells all that its packets would, each by itself.
+    pub fn takes_whole(&self, sender: Sender, packet: &Packet, frame: &Frame) -> bool {
+        let State { mut sequence, progress } = self.states[sender.slot as usize];
+        if packet.key.protocol() != TCP {
+            // In a run of datagrams, QUIC's handshake comes first.
+            return progress.is_done() || !excerpts::is_quic_long_header(packet.payload(frame.bytes));
         }
-        for index in bits(if self.has_met_quic { places & !burst.tcp() } else { 0 }) {
-            let (slot, packet, frame) = (burst.hint(index), &burst.outline(index), &frames[index]);
-            if excerpts::is_quic_initial(packet.payload(frame.bytes)) {
-                let packet = &burst.outline(index);
-                self.observe(Source {
-                    table,
-                    slot,
-                    is_from_second: sender(index, slot, packet.flipped),
-                    packet,
-                    frame,
-                });
-            }
-        }
+        let segment = Segment::of(packet, frame, sender.is_second);
+        progress.is_done() && segment.is_some_and(|segment| sequence.take_in_order(segment))
+    }
+
+    /// Takes a TCP segment that is in order and has nothing to be read, as nearly all are. False for any other.
+    #[inline(always)]
+    pub fn take_steady(&mut self, sender: Sender, packet: &Packet, frame: &Frame) -> bool {
+        Segment::of(packet, frame, sender.is_second).is_none_or(|segment| {
+            let State { sequence, progress } = &mut self.states[sender.slot as usize];
+            ((packet.payload_len == 0) | progress.is_done()) && sequence.take_in_order(segment)
+        })
     }
 
     #[inline(never)]
-    fn observe_segment(&mut self, &source: &Source) {
-        let Some(segment) = Segment::of(source.packet, source.frame, source.is_from_second) else { return };
-        let State { sequence, progress } = &mut self.states[source.slot as usize];
+    fn observe_segment(&mut self, table: &mut Table, sender: Sender, packet: &Packet, frame: &Frame) {
+        let Some(segment) = Segment::of(packet, frame, sender.is_second) else { return };
+        let State { sequence, progress } = &mut self.states[sender.slot as usize];
         let follows_gap = !sequence.take_in_order(segment) && sequence.take(segment);
-        if source.packet.payload_len != 0 && !progress.is_done() {
-            progress.take_segment(source, segment.first_byte(), follows_gap, &mut self.excerpts);
+        if packet.payload_len == 0 || progress.is_done() {
+            return;
         }
+        if progress.is_early() {
+            recognise(&mut table[sender.slot], packet, frame);
+        }
+        let source = Source { table, sender, packet, frame };
+        progress.take_segment(source, segment.first_byte(), follows_gap, &mut self.excerpts);
     }
 
     /// That of a TCP flow's current record. Its next one counts from zero.

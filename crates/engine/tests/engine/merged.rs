@@ -15,7 +15,8 @@ fn upload(rules: Option<&str>, merges: bool) -> (impl PartialEq + use<>, usize) 
     send(&mut rig, CLIENT, SERVER, SYN, 100, 0, 0);
     send(&mut rig, SERVER, CLIENT, SYN | ACK, 500, 101, 0);
     let len = 6 * SEGMENT + 300;
-    for run in 0..20 {
+    // One run is sent twice, and one overtakes another.
+    for run in (0..10).chain([9, 11, 10]).chain(12..20) {
         let (seq, last) = (101 + run * len as u32, if run == 19 { FIN } else { 0 });
         let bytes = build::summed(tcp(CLIENT, SERVER, ACK | last, seq, 501, len));
         let wire_len = (len + 7 * HEADERS) as u32;
@@ -48,7 +49,7 @@ fn a_merged_frame_is_taken_whole_only_if_that_changes_nothing() {
     ] {
         let [(cut, _), (merged, whole)] = [false, true].map(|merges| upload(rules, merges));
         assert!(cut == merged, "{rules:?}");
-        // The first run is for the classifier, and the last closes the connection.
-        assert_eq!(whole, if is_whole { 18 } else { 0 }, "{rules:?}");
+        // Four runs are for the classifier and the inspector, three are out of order, and the last closes the connection.
+        assert_eq!(whole, if is_whole { 13 } else { 0 }, "{rules:?}");
     }
 }

@@ -1,8 +1,6 @@
 //! A recorded run: one JSON value of bounded size, which `flowcache report` draws.
 
-pub mod talkers;
 pub mod timeline;
-pub mod worst;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +9,7 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use crate::histograms::Distribution;
+use crate::rankings::talkers::Top;
 use crate::summary::{Latencies, Totals};
 
 pub const FORMAT: &str = "flowcache-run";
@@ -39,7 +38,7 @@ pub struct Recording {
     pub intervals: Vec<timeline::Interval>,
     /// By the names of [`histograms`].
     pub histograms: BTreeMap<String, Distribution>,
-    pub talkers: talkers::Top,
+    pub talkers: Top,
 }
 
 /// Every histogram of a run, under the name that its file, its tag and its key have:

@@ -9,8 +9,8 @@ use super::charts::{title, workers};
 use super::html::{bar, card, element, table, text};
 use super::run::{BADGES, Run, badge};
 use crate::chart::{Unit, escape};
-use crate::recording::talkers::{Talker, Top};
-use crate::recording::worst::Connection;
+use crate::rankings::talkers::{Talker, Top};
+use crate::rankings::worst::Connection;
 use crate::recording::{ALL, TIME_TO_LABEL};
 use crate::summary::Latency;
 

@@ -18,7 +18,7 @@ use super::totals::Totals;
 use crate::applications::Applications;
 use crate::catalog::RuleName;
 use crate::explain::Change;
-use crate::recording::talkers::{Talkers, Top};
+use crate::rankings::talkers::{Talkers, Top};
 use crate::records::ExportStats;
 
 type Counters = BTreeMap<&'static str, u64>;

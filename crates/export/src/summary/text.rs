@@ -9,8 +9,8 @@ use indicatif::{DecimalBytes, HumanCount};
 
 use super::fields::{Firewall, RuleHits, Summary};
 use crate::explain::Change;
-use crate::recording::talkers::Talker;
-use crate::recording::worst::Connection;
+use crate::rankings::talkers::Talker;
+use crate::rankings::worst::Connection;
 
 const TOP_APPS: usize = 8;
 const TOP_OTHERS: usize = 5;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use flowcache_export::recording::talkers::Top;
+use flowcache_export::rankings::talkers::Top;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use flowcache_engine::{Excerpts, FlowEvent, Trace};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::explain::{Explainer, Verdicts};
 use flowcache_export::inspections::{InspectedRecord, Inspections};
-use flowcache_export::recording::talkers::Talkers;
+use flowcache_export::rankings::talkers::Talkers;
 use flowcache_io::capture;
 use flowcache_io::output::Output;
 use flowcache_packet::Frame;

@@ -1,13 +1,16 @@
 //! Server names and TCP's health against tshark, the rankings, and `replay --filter`.
 #![allow(clippy::unwrap_used, reason = "a helper fails its test by panicking")]
 
+#[path = "../common/mod.rs"]
 mod common;
+mod handshakes;
+mod others;
 
 use std::collections::BTreeMap;
 use std::process::Command;
 
 use common::scratch::{SAMPLE, Scratch};
-use common::{count, failed, has_programs, json_lines, shared, succeeded};
+use common::{count, failed, has_programs, json_lines, succeeded};
 use serde_json::Value;
 
 /// The cells of each packet that the filter chooses.
@@ -60,18 +63,6 @@ fn names_and_round_trips_are_tsharks_in_a_monitor_and_a_firewall() {
         assert!(ours.iter().all(|[_, name]| names.iter().any(|known| known[1] == *name)));
         let round_trip = |tcp: &Value| Some(tcp["client_rtt_us"].as_u64()? + tcp["server_rtt_us"].as_u64()?);
         assert_eq!(by_port(&records, |record| Some(round_trip(&record["tcp"])?.to_string())), times);
-    }
-}
-
-#[test]
-fn retransmissions_are_tsharks() {
-    let Some(folder) = shared("data/captures/zeek").filter(|_| has_programs(&["tshark"])) else { return };
-    for name in ["retransmit-fast009.pcap", "retransmit-timeout.pcapng", "fin_retransmission.pcap"] {
-        let capture = folder.join(name).display().to_string();
-        let (_, records) = records(&Scratch::new(), &capture, &[]);
-        let ours: u64 = records.iter().filter_map(|record| record["tcp"]["retransmissions"].as_u64()).sum();
-        let theirs = tshark(&capture, "tcp.analysis.retransmission", "frame.number").len() as u64;
-        assert!(theirs > 0 && 20 * ours.abs_diff(theirs) <= theirs, "{name}: {ours} against {theirs}");
     }
 }
 
