@@ -62,7 +62,7 @@ inet notrack
 inet ct status dnat,snat ct status ! assured ct mark & 0xff00 != 0 mark 1-5
 inet meta mark set ct mark and 0xffffff00 xor 1 ct mark set (meta mark | 0x10) << 8
 inet ct mark set ip saddr . tcp dport map { 10.0.0.0/8 . 22 : 1 } meta mark | 3 == 7
-inet ct original ip daddr 10.0.0.1 ct protocol tcp ct reply proto-src 80 ct l3proto ipv4
+inet ct original ip daddr 10.0.0.1 meta l4proto tcp ct protocol tcp ct reply proto-src 80 ct l3proto ipv4
 inet tcp flags syn tcp option maxseg size set rt mtu
 inet fib saddr . iif oif missing fib daddr . mark type { local, broadcast } fib saddr . iif oif != 0
 inet ip dscp set cs1 ip ecn set ce ip ttl set 64 ip id set 0 ip frag-off set 0
@@ -80,6 +80,7 @@ inet ct mark set jhash ip saddr . tcp dport mod 2 seed 0x1 offset 3 meta mark se
 inet numgen random mod 2 vmap { 0 : goto other, 1 : continue } numgen inc mod 9 0
 inet ct event set new,destroy meta skuid "root" @ih,0,8 1
 inet meta ipsec exists rt ipsec missing ipsec in spnum 1 ip saddr 10.0.0.1 ct helper "ftp"
+inet meta l4proto tcp ct original proto-dst { 22, 80 } ip saddr & 0xffff0000 == 0x0a000000
 ip reject with icmp 13
 ip icmpv6 type echo-request
 ip6 sctp dport 9 ip6 flowlabel 7
@@ -102,6 +103,7 @@ inet numgen inc mod 0 0
 inet icmp type echo-request icmp mtu 5
 inet log level warn group 2
 inet flow add @none
+inet counter name tcp dport map { 1 : "none" }
 inet ct helper set "none"
 inet ct helper ""
 inet meta l4proto tcp tproxy to :1
@@ -245,7 +247,7 @@ include "/no/such/file.nft"
 /// Linux would apply these to a forwarded packet, and we cannot.
 const RULES_FOR_LINUX: &str = r#"
 inet osf name "Linux" drop
-inet meta secmark 1
+inet ct secmark set meta secmark
 inet rt ip nexthop 10.0.0.1 meta cpu 1
 inet ip protocol set 1
 ip dup to 10.0.0.1 device "lo"

@@ -74,8 +74,8 @@ fn the_clock_is_read_alike() {
         format!("meta hour \"{}\"-\"{}\"", at(2).format("%R"), at(-2).format("%R")),
         format!("meta day {}", day(3)),
     ];
-    let (rules, datagrams) =
-        (forward_chain(tests.iter().map(|test| format!("{test} counter"))), traffic::rarities(seed(15), 100));
+    let rules = forward_chain(tests.iter().map(|test| format!("{test} counter")).chain(["ct state new".into()]));
+    let datagrams = traffic::generate(seed(15), 200, AT_ONCE);
     let Some(agreed) =
         agree("clock", &Trial { start: Duration::from_secs(start.as_secs()), ..Trial::new(&rules, &datagrams) })
     else {

@@ -336,7 +336,7 @@ impl<'a> Layout<'a> {
         if let Some(last) = last
             && let Step::Count(counter) = steps[last]
             && self.counters[counter as usize].name.is_none()
-            && !steps.iter().any(|step| matches!(step, Step::Map { .. }))
+            && !steps.iter().any(|step| matches!(step, Step::Map { .. } | Step::StripOption(_)))
         {
             self.counters[counter as usize].counts_hits = true;
             steps.remove(last);

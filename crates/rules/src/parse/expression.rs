@@ -119,7 +119,10 @@ impl<'a> Parser<'a> {
             return Err(start.error(format!("a value may have at most {MAX_VALUE_TEXT} bytes")));
         }
         self.variables.count(1, start)?;
-        Ok(Term { form, span: start.to(self.previous) })
+        let span = start.to(self.previous);
+        // nft 1.0.6 lists this after each of a connection's ports in a set.
+        self.eat_all(&["[", "invalid", "type", "]"]);
+        Ok(Term { form, span })
     }
 
     fn bracketed_address(&mut self) -> Result<&'a str> {

@@ -7,6 +7,7 @@ use crate::diagnostic::Result;
 use crate::rule::{Expression, Field, Nat, NatKind, Pool, Translation, Type, ether_type};
 
 const FLAGS: [&str; 3] = ["random", "fully-random", "persistent"];
+const NO_PROTOCOL: &str = "a port can be translated only after a match on the transport protocol";
 
 impl Parser<'_> {
     pub(super) fn translation(&mut self, rule: &mut RuleBuilder) -> Result<Translation> {
@@ -33,9 +34,7 @@ impl Parser<'_> {
         if has_ports {
             to.ports = Some(self.pool(rule, Type::Service, None)?);
             if !rule.knows_protocol() {
-                return Err(self
-                    .previous
-                    .error("a port can be translated only after a match on the transport protocol"));
+                return Err(self.previous.error(NO_PROTOCOL));
             }
         }
         if FLAGS.contains(&self.next()) {
@@ -57,7 +56,7 @@ impl Parser<'_> {
             rule.need_network(network, start.to(self.advance().span))?;
         }
         to.nat.is_prefix = self.eat("prefix");
-        _ = self.eat("interval") || self.eat_all(&["addr", ".", "port"]);
+        let maps_ports = !self.eat("interval") && self.eat_all(&["addr", ".", "port"]);
         self.eat("to");
         if self.next() != ":" {
             // A map's key may be what tells the version.
@@ -69,6 +68,9 @@ impl Parser<'_> {
                 None => return Err(start.error("in an inet table, say which addresses these are, as in `dnat ip to`")),
             };
             to.addresses = Some(self.pool(rule, of, Some(Type::Service))?);
+        }
+        if maps_ports && !rule.knows_protocol() {
+            return Err(start.to(self.previous).error(NO_PROTOCOL));
         }
         Ok(self.eat(":"))
     }

@@ -216,8 +216,13 @@ impl<'a> Parser<'a> {
 
     /// What follows `name`: a counter or limit that the table declares.
     fn named(&mut self, table: usize, object: Object) -> Result<u32> {
-        if matches!(self.next(), "ip" | "ip6" | "tcp" | "udp" | "th" | "meta" | "ct" | "iifname" | "oifname") {
-            return Err(self.token.span.unsupported(format!("choosing a {} through a map", object.name())));
+        if matches!(
+            self.next(),
+            "ip" | "ip6" | "tcp" | "udp" | "th" | "meta" | "ct" | "ether" | "iifname" | "oifname" | "mark"
+        ) {
+            let start = self.token.span;
+            self.object_choice(&mut RuleBuilder::new(table, self.parsed.tables[table].family), object)?;
+            return Err(start.unsupported(format!("choosing a {} through a map", object.name())));
         }
         let name = self.name("a name")?;
         Ok(self.refer(table, object, name, None))

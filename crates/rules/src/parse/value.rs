@@ -116,6 +116,7 @@ impl<'a> Values<'a> {
     fn read(&self, text: &str, of: Type) -> Option<u128> {
         let named = || of.constants().iter().find(|(name, _)| *name == text).map(|&(_, value)| value.into());
         match of {
+            Type::Ipv4 if text.starts_with("0x") => number(text),
             Type::Ipv4 => text.parse::<Ipv4Addr>().ok().map(|address| address.to_bits().into()),
             Type::Ipv6 => text.parse().ok().map(Ipv6Addr::to_bits),
             Type::Mac => lexer::mac_address(text),

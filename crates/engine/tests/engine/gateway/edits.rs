@@ -37,7 +37,7 @@ fn a_ttl_that_is_raised_before_routing_saves_the_packet() {
 #[test]
 fn numgen_gives_each_new_connection_the_next_server() {
     let balance = "udp dport 80 dnat ip to numgen inc mod 2 map { 0 : 10.0.0.5, 1 : 10.0.0.6 }";
-    let mut router = Router::new(2, &nat_rules(balance, "", ""));
+    let mut router = Router::new(1, &nat_rules(balance, "", ""));
     for turn in [0, 1, 2, 3, 0, 1] {
         let (client, server) = (format!("198.51.100.{}:7", turn + 1), format!("10.0.0.{}:80", 5 + turn % 2));
         router.forwards(WAN, udp(&client, "203.0.113.1:80", 1), LAN, udp(&client, &server, 1));
