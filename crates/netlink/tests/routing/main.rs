@@ -5,8 +5,9 @@ mod answers;
 mod router;
 
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use flowcache_netlink::{Protocol, Request, Socket};
 use flowcache_packet::bits_of;
 use flowcache_route::{Query, Route};
 use router::{Router, run};
@@ -122,18 +123,21 @@ fn each_obstacle_is_named_while_it_lasts() {
     }
 }
 
+fn route_request(kind: u16, prefix: u32, length: u8, gateway: u8) -> Request {
+    let header = [libc::AF_INET as u8, length, 0, 0, libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST, 0, 0, 0, 0];
+    let flags = if kind == libc::RTM_NEWROUTE { libc::NLM_F_CREATE | libc::NLM_F_EXCL } else { 0 };
+    Request::new(kind, flags, &header)
+        .attribute(libc::RTA_DST, &prefix.to_be_bytes())
+        .attribute(libc::RTA_GATEWAY, &[10, 1, 0, gateway])
+}
+
 /// Distinct prefixes, most of them /24s, as in the Internet's table.
 fn add_routes(count: usize) {
-    use flowcache_netlink::{Protocol, Request, Socket};
     let (mut socket, mut random, mut added) = (Socket::open(Protocol::Route).unwrap(), fastrand::Rng::with_seed(1), 0);
     while added < count {
         let length = [24, 24, 24, 24, 24, 24, 23, 22, 22, random.u8(16..22)][random.usize(..10)];
         let prefix = random.u32(11 << 24..224 << 24) >> (32 - length) << (32 - length);
-        let header = [libc::AF_INET as u8, length, 0, 0, libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST, 0, 0, 0, 0];
-        let request = Request::new(libc::RTM_NEWROUTE, libc::NLM_F_CREATE | libc::NLM_F_EXCL, &header)
-            .attribute(libc::RTA_DST, &prefix.to_be_bytes())
-            .attribute(libc::RTA_GATEWAY, &[10, 1, 0, random.u8(2..10)]);
-        match socket.request(request) {
+        match socket.request(route_request(libc::RTM_NEWROUTE, prefix, length, random.u8(2..10))) {
             Ok(()) => added += 1,
             Err(error) => assert_eq!(error.raw_os_error(), Some(libc::EEXIST)),
         }
@@ -183,6 +187,21 @@ fn measure_a_million_routes() {
     router.wait_for("every route", |now| now.routes.route_count() == total);
     println!("Linux took them in {added:?}, and all were followed after {:?}", start.elapsed());
     println!("{} MB at the peak", megabytes("VmHWM"));
+
+    std::thread::sleep(Duration::from_secs(1));
+    let (mut socket, mut times) = (Socket::open(Protocol::Route).unwrap(), Vec::new());
+    for (kind, count) in [(libc::RTM_NEWROUTE, total + 1), (libc::RTM_DELROUTE, total)].repeat(100) {
+        // Changes in quick succession are held back.
+        std::thread::sleep(Duration::from_millis(20));
+        let start = Instant::now();
+        socket.request(route_request(kind, 0x6400_0001, 32, 2)).unwrap();
+        while router.now().routes.route_count() != count {
+            std::thread::sleep(Duration::from_micros(20));
+        }
+        times.push(start.elapsed());
+    }
+    times.sort();
+    println!("one route's change is published after {:?} in the median, and {:?} at worst", times[100], times[199]);
 
     let start = Instant::now();
     router = Router::follow();
