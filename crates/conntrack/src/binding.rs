@@ -9,6 +9,7 @@ use flowcache_base::memory::Mapped;
 use flowcache_packet::{Direction, Key, Tuple};
 
 use crate::flow::Flow;
+use crate::mappings::Mappings;
 use crate::owners::Owners;
 
 /// Where one direction's packets go, as of one generation of the routes.
@@ -45,6 +46,8 @@ impl Binding {
     pub(crate) const LEAVING: u8 = 1 << 2;
     /// A reply has come under the translated tuple.
     pub(crate) const ANSWERED: u8 = 1 << 3;
+    /// It counts as a user of its source's mapping.
+    pub(crate) const MAPPED: u8 = 1 << 4;
 
     #[inline(always)]
     pub fn is_translated(&self) -> bool {
@@ -123,11 +126,16 @@ pub enum Ownership {
 pub(crate) struct Bindings {
     pub entries: Mapped<Binding>,
     pub ownership: Ownership,
+    pub mappings: Arc<Mappings>,
 }
 
 impl Bindings {
     pub fn new(slots: usize, ownership: Ownership) -> io::Result<Self> {
-        Ok(Self { entries: Mapped::zeroed(slots)?, ownership })
+        let mappings = match &ownership {
+            Ownership::Shared(owners, _) => owners.mappings.clone(),
+            Ownership::Replay => Arc::new(Mappings::new()),
+        };
+        Ok(Self { entries: Mapped::zeroed(slots)?, ownership, mappings })
     }
 
     /// The table in which this worker claims its tuples, if it has to.

@@ -16,6 +16,7 @@ mod early_drop;
 mod flow;
 pub mod fragments;
 mod index;
+mod mappings;
 mod owners;
 pub mod sctp;
 mod slot_set;

@@ -6,11 +6,14 @@
 //! so changes no verdict.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use flowcache_base::cpu;
 use flowcache_packet::{Endpoint, Key, KeyHasher, Nanos};
+
+use crate::mappings::Mappings;
 
 /// Linux's usual limit. Its connections may take more, while the workers' leave room.
 const LINUX_CONNECTIONS: usize = 1 << 18;
@@ -71,6 +74,7 @@ pub struct Owners {
     /// The keys of frames that have just passed to or from Linux, until ctnetlink tells of their connections.
     recent: Box<[AtomicU64]>,
     expectations: AtomicUsize,
+    pub(crate) mappings: Arc<Mappings>,
     hasher: KeyHasher,
     workers: usize,
 }
@@ -83,6 +87,7 @@ impl Owners {
             buckets: (0..2 * connections / ENTRIES_PER_BUCKET).map(|_| Bucket::default()).collect(),
             recent: (0..RECENT).map(|_| AtomicU64::new(0)).collect(),
             expectations: AtomicUsize::new(0),
+            mappings: Arc::new(Mappings::new()),
             hasher: KeyHasher::new(seed),
             workers,
         }

@@ -12,6 +12,7 @@ use flowcache_packet::{Direction, Key, Nanos, Translation, Tuple};
 
 use crate::binding::{Binding, Bindings, Ownership};
 use crate::index::Slot;
+use crate::mappings::Mapping;
 use crate::owners::{Claim, Owner};
 use crate::status::Status;
 use crate::table::{FlowRef, Table};
@@ -142,6 +143,39 @@ impl Table {
         is_claimed
     }
 
+    /// The address and port that another connection from the flow's source has, if all but the last 16 bits of that address are
+    /// those of `near`.
+    #[inline]
+    pub fn earlier_mapping(&self, slot: Slot, near: u128) -> Option<(u128, u16)> {
+        let mappings = self.bindings.as_ref().map(|bindings| &bindings.mappings).filter(|all| all.is_in_use())?;
+        let Mapping(address, port) = mappings.get(self.mapping_hash(slot, near))?;
+        Some((near & !0xffff | u128::from(address), port))
+    }
+
+    /// Offers a bound connection's address and port to later ones from its source.
+    #[inline(never)]
+    pub fn share_mapping(&mut self, slot: Slot) {
+        let (Some((hash, mapping)), Some(bindings)) = (self.mapping_of(slot), &mut self.bindings) else { return };
+        if bindings.mappings.add(hash, mapping) {
+            bindings.entries[slot as usize].flags |= Binding::MAPPED;
+        }
+    }
+
+    fn mapping_of(&self, slot: Slot) -> Option<(u64, Mapping)> {
+        let Tuple { addresses: [address, _], ports: [port, _] } =
+            self.binding(slot)?.leaving_tuple(&self[slot], Direction::Original);
+        Some((self.mapping_hash(slot, address), Mapping(address as u16, port)))
+    }
+
+    #[inline(never)]
+    fn mapping_hash(&self, slot: Slot, translated: u128) -> u64 {
+        let (key, from_second) = (self[slot].key(), self[slot].is_from_second(Direction::Original));
+        let Tuple { addresses: [source, _], ports: [port, _] } = key.tuple(from_second);
+        self.hash(
+            &key.with_tuple(from_second, &Tuple { addresses: [source, translated & !0xffff], ports: [port, 0] }).0,
+        )
+    }
+
     /// The claim on the flow's own key, and the hash and claim of the replies' if that is another.
     #[inline]
     fn claims_of(&self, slot: Slot, binding: &Binding) -> (Claim, Option<(u64, Claim)>) {
@@ -166,7 +200,10 @@ impl Table {
     #[inline(never)]
     fn release_tuples(&mut self, slot: Slot) {
         let Some((first, second)) = self.binding(slot).map(|binding| self.claims_of(slot, binding)) else { return };
+        let is_mapped = self.binding(slot).is_some_and(|binding| binding.flags & Binding::MAPPED != 0);
+        let mapping = is_mapped.then(|| self.mapping_of(slot)).flatten();
         let Some(bindings) = &mut self.bindings else { return };
+        mapping.into_iter().for_each(|(hash, mapping)| bindings.mappings.remove(hash, mapping));
         second.into_iter().for_each(|(hash, _)| self.index.remove(hash, slot));
         if let Some((owners, worker)) = bindings.claims() {
             [first]
@@ -196,6 +233,13 @@ impl Table {
         }
         let own = flow.key().tuple(flow.is_from_second(Direction::Original));
         let tuple = translation.map_or(own, |translation| Tuple::new(translation.source, translation.destination));
-        self.bind(slot, &tuple, translation.is_some_and(|translation| translation.is_masqueraded), true)
+        let is_masqueraded = translation.is_some_and(|translation| translation.is_masqueraded);
+        let is_bound = self.bind(slot, &tuple, is_masqueraded, true);
+        // Any address but a masquerade's may have come from a pool.
+        let is_chosen = !is_masqueraded || tuple.ports[SOURCE] != own.ports[SOURCE];
+        if is_bound && is_chosen && tuple.addresses[SOURCE] != own.addresses[SOURCE] {
+            self.share_mapping(slot);
+        }
+        is_bound
     }
 }

@@ -10,6 +10,7 @@ const QUERIES: [(u8, u8, bool); 5] = [(8, 0, true), (13, 14, true), (15, 16, tru
 const QUERIES_V6: [(u8, u8, bool); 6] =
     [(128, 129, true), (139, 140, true), (130, 131, false), (133, 134, false), (135, 136, false), (144, 145, false)];
 
+const REDIRECT: u8 = 5;
 pub const REDIRECT_V6: u8 = 137;
 
 pub fn is_icmp(protocol: u8, is_ipv6: bool) -> bool {
@@ -83,6 +84,19 @@ fn redirected(message: &[u8]) -> Option<&[u8]> {
         [4, length, _, _, _, _, _, _, quoted @ ..] if *length > 0 => Some(quoted),
         _ => None,
     }
+}
+
+/// Its gateway would mean nothing on the other side of a NAT.
+pub fn is_redirect(packet: &Packet, frame: &[u8]) -> bool {
+    packet.transport_bytes(frame).first() == Some(if packet.key.is_ipv6() { &REDIRECT_V6 } else { &REDIRECT })
+}
+
+/// Whether an error quotes less than the 8 bytes of TCP, UDP or GRE that NAT must have.
+pub fn is_quote_short(packet: &Packet, frame: &[u8]) -> bool {
+    let quote = quoted_header(packet.transport_bytes(frame), packet.key.is_ipv6());
+    quote.is_some_and(|(ip, inner, view)| {
+        matches!(ip.protocol, TCP | UDP | GRE) && view.bytes.len() < inner.transport as usize + 8
+    })
 }
 
 /// The key of the packet that an error quotes, and whether its sender is the second endpoint.

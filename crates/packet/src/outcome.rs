@@ -79,6 +79,8 @@ pub enum DropCause {
     NatExhausted,
     /// It is to be masqueraded, and its way out does not have the address.
     NatAddress,
+    /// It is an ICMP error about a translated connection, and is a redirect or quotes too little to be translated.
+    NatIcmp,
     /// It is Linux's to deal with, but Linux does not have its connection, or not yet.
     NotInLinux,
 }

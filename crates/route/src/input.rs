@@ -131,13 +131,29 @@ impl Routes {
         }
     }
 
-    /// How a packet of the box's own, such as an ICMP error, goes to an address, and the source that Linux gives it.
+    /// Whether Linux sends ICMP redirects to a host whose packets it forwards by the interface that they came in by.
+    pub fn redirects(&self, interface: InterfaceId, host: IpAddr) -> bool {
+        let Some(link) = self.interfaces().get(usize::from(interface)) else { return false };
+        (host.is_ipv6() || link.settings.send_redirects) && link.addresses.iter().any(|own| own.network.contains(&host))
+    }
+
+    /// How a packet of the box's own goes to an address, and the source that Linux gives it.
     pub fn route_from_box(&self, destination: IpAddr, mark: u32) -> Option<(Route, IpAddr)> {
+        self.route_with_source_of(None, destination, mark)
+    }
+
+    /// The source of an ICMP error to a host. IPv6 goes by the interface that the host's packet came in by.
+    pub fn error_source(&self, in_interface: InterfaceId, host: IpAddr) -> Option<IpAddr> {
+        let link = self.interfaces().get(usize::from(in_interface)).filter(|_| host.is_ipv6());
+        self.route_with_source_of(link.map(|interface| &interface.link), host, 0).map(|(_, source)| source)
+    }
+
+    fn route_with_source_of(&self, link: Option<&Link>, destination: IpAddr, mark: u32) -> Option<(Route, IpAddr)> {
         let (bits, is_ipv6) = (bits_of(destination), destination.is_ipv6());
         let lookup = Lookup { source: 0, destination: bits, is_ipv6, in_link: LOOPBACK, mark, ignores_carrier: false };
         let found = self.lookup(&lookup).ok().filter(|found| found.kind == RouteKind::Unicast)?;
         let hop = self.choose(found.hops, &lookup)?;
-        let chosen = || self.select_source(self.link(hop.link)?, hop.gateway, destination, found.route.scope);
+        let chosen = || self.select_source(link.or(self.link(hop.link))?, hop.gateway, destination, found.route.scope);
         Some((self.forward(&found, hop, &lookup), found.route.preferred_source.or_else(chosen)?))
     }
 }

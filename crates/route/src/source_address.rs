@@ -8,7 +8,7 @@ use crate::{Address, InterfaceId, Link, Routes};
 const LINK_SCOPE: u8 = 253;
 
 impl Routes {
-    /// The address that `masquerade` gives a packet. For an ICMP error, see [`Self::route_from_box`].
+    /// The address that `masquerade` gives a packet. For an ICMP error, see [`Self::error_source`].
     pub fn source_address(&self, interface: InterfaceId, next_hop: IpAddr, destination: IpAddr) -> Option<IpAddr> {
         let next_hop = if next_hop.is_ipv4() { next_hop } else { destination };
         self.select_source(self.interfaces().get(usize::from(interface))?, Some(next_hop), destination, 0)

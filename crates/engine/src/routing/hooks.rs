@@ -1,12 +1,16 @@
 //! A datagram's way through Linux's hooks: prerouting with DNAT, the route, forward, and postrouting with SNAT.
 
+use std::net::Ipv6Addr;
+
 use flowcache_conntrack::{FlowRef, Hop, SCRATCH, Status};
-use flowcache_packet::forwarding::ttl_in;
+use flowcache_packet::forwarding::{Translate, ttl_in};
 use flowcache_packet::fragmenting::forbids_fragmenting;
 use flowcache_packet::protocol::{DCCP, SCTP, UDP_LITE};
 use flowcache_packet::transport::SYN;
 use flowcache_packet::tuple::{DESTINATION, SOURCE};
-use flowcache_packet::{CtState, Direction, DropCause, Layer, Packet, Tuple, Verdict, VerdictId, address_of, bits_of};
+use flowcache_packet::{
+    CtState, Direction, DropCause, Layer, Packet, Tuple, Verdict, VerdictId, address_of, bits_of, icmp,
+};
 use flowcache_route::{DropReason, Query, Route};
 use flowcache_rules::{Nat, NatKind, PacketInfo, Stage, VerdictKey, ct_status};
 
@@ -47,18 +51,20 @@ impl Routing<'_> {
         if transit.is_first {
             self.translate_destination(transit)?;
         }
+        self.check_error(transit, DESTINATION)?;
         self.run(Stage::AfterDnat, transit)?;
         let egress = self.route(transit).map_err(|stop| self.end_if_masqueraded(transit, stop))?;
         self.check_limits(transit, &egress)?;
         (transit.out_interface, transit.path_mtu) = (egress.interface, self.path_mtu(transit, &egress));
         self.run(Stage::Forward, transit)?;
-        let is_masqueraded = match transit.is_first {
+        let snat = match transit.is_first {
             true => self.translate_source(transit, &egress)?,
-            false => self.check_masquerade(transit, &egress).map(|()| false)?,
+            false => self.check_masquerade(transit, &egress).map(|()| None)?,
         };
+        self.check_error(transit, SOURCE)?;
         self.run(Stage::AfterSnat, transit)?;
         if transit.is_first {
-            self.confirm(transit, is_masqueraded)?;
+            self.confirm(transit, snat)?;
         }
         self.finish_walk(transit, true);
         self.cache_hop(transit, &egress);
@@ -93,6 +99,10 @@ impl Routing<'_> {
                 tuples.swap(0, direction as usize);
                 info = with_connection(info, table, slot, transit.is_first);
                 info.ct_status |= bit(SOURCE, ct_status::SNAT) | bit(DESTINATION, ct_status::DNAT);
+                // A reset that refuses its connection has already ended it.
+                if transit.ct.state == CtState::Established {
+                    info.ct_status |= ct_status::SEEN_REPLY;
+                }
                 (info.ct_mark, info.tuples) = (transit.ct_mark, Some(&tuples));
             }
         }
@@ -188,6 +198,29 @@ impl Routing<'_> {
         Ok(())
     }
 
+    /// Linux drops these before any hook, so no `dnat` can save them.
+    #[inline(always)]
+    pub fn check_ipv6_addresses(&self, transit: &Transit) -> Result<(), Stop> {
+        let [source, destination] = transit.arriving.addresses.map(Ipv6Addr::from_bits);
+        let is_martian = || source.is_multicast() || source.is_loopback() || destination.is_loopback();
+        if self.arrival.packet.key.is_ipv6() && is_martian() {
+            Err(Stop::Drop(DropCause::Martian, None))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Drops an ICMP error that NAT cannot translate at one end.
+    #[inline(always)]
+    fn check_error(&self, transit: &Transit, end: usize) -> Result<(), Stop> {
+        let Arrival { frame, packet, .. } = self.arrival;
+        let is_untranslatable = transit.ct.state == CtState::Related
+            && matches!(transit.translate(), Translate::Error { .. })
+            && (icmp::is_redirect(packet, frame.bytes)
+                || (transit.translates(end) && icmp::is_quote_short(packet, frame.bytes)));
+        if is_untranslatable { Err(Stop::Drop(DropCause::NatIcmp, None)) } else { Ok(()) }
+    }
+
     /// Only a SYN can be clamped.
     #[inline(always)]
     fn path_mtu(&self, transit: &Transit, egress: &Egress) -> u16 {
@@ -205,10 +238,15 @@ impl Routing<'_> {
         }
     }
 
+    /// Linux routes its answers, so it sends none to a host that it has no route to.
+    pub fn may_answer(&self) -> bool {
+        !self.gateway.is_live() || self.gateway.routes.route_from_box(self.arrival.packet.source().address, 0).is_some()
+    }
+
     /// The address from which an error about this packet comes. NAT hides the box behind a destination that it translates.
     pub fn error_source(&self, transit: &Transit) -> u128 {
         let packet = self.arrival.packet;
-        let own = self.gateway.routes.route_from_box(packet.source().address, 0).map(|(_, source)| bits_of(source));
+        let own = self.gateway.routes.error_source(self.shown.in_port, packet.source().address).map(bits_of);
         own.filter(|_| !transit.translates(DESTINATION)).unwrap_or(packet.key.address_bits(!packet.flipped))
     }
 
@@ -224,19 +262,19 @@ impl Routing<'_> {
     #[inline(always)]
     fn translate_destination(&mut self, transit: &mut Transit) -> Result<(), Stop> {
         if let Some(nat) = self.nat_statement(Stage::Dnat, transit)? {
-            transit.leaving =
-                nat::destination(&nat, &self.arrival.packet.key, transit.leaving, &mut self.gateway.random);
+            let (slot, Arrival { frame, packet, .. }) =
+                (transit.connection.map_or(SCRATCH, |found| found.slot), self.arrival);
+            let is_free = |tuple: &Tuple| self.flows.table.is_free(slot, tuple, frame.time);
+            transit.leaving = nat::destination(&nat, &packet.key, transit.leaving, &mut self.gateway.random, is_free);
         }
         Ok(())
     }
 
-    /// Says whether the source is masqueraded.
+    /// Gives the statement that applied, if any did.
     #[inline(always)]
-    fn translate_source(&mut self, transit: &mut Transit, egress: &Egress) -> Result<bool, Stop> {
+    fn translate_source(&mut self, transit: &mut Transit, egress: &Egress) -> Result<Option<Nat>, Stop> {
         let (mut nat, Arrival { frame, packet, .. }) = (self.nat_statement(Stage::Snat, transit)?, self.arrival);
-        let masquerade = nat.as_mut().filter(|nat| nat.kind == NatKind::Masquerade);
-        let is_masqueraded = masquerade.is_some();
-        if let Some(nat) = masquerade {
+        if let Some(nat) = nat.as_mut().filter(|nat| nat.kind == NatKind::Masquerade) {
             let destination = address_of(transit.leaving.addresses[DESTINATION], packet.key.is_ipv6());
             let own = self.gateway.routes.source_address(
                 egress.interface,
@@ -248,22 +286,28 @@ impl Routing<'_> {
         let slot = transit.connection.map(|found| found.slot).filter(|&slot| slot != SCRATCH);
         let (slot, table) = (slot.ok_or(Stop::Drop(DropCause::TableFull, None))?, &self.flows.table);
         let is_free = |tuple: &Tuple| table.is_free(slot, tuple, frame.time);
-        let chosen = nat::source(nat.as_ref(), &packet.key, transit.leaving, &mut self.gateway.random, is_free);
+        let earlier = |near| table.earlier_mapping(slot, near);
+        let chosen =
+            nat::source(nat.as_ref(), &packet.key, transit.leaving, &mut self.gateway.random, is_free, earlier);
         let chosen = chosen.filter(|chosen| packet.key.protocol() != SCTP || *chosen == transit.leaving);
         transit.leaving = chosen.ok_or(Stop::Drop(DropCause::NatExhausted, None))?;
         if nat.is_some() {
             self.gateway.last_sources[usize::from(packet.key.is_ipv6())] = transit.leaving.addresses[SOURCE];
         }
-        Ok(is_masqueraded)
+        Ok(nat)
     }
 
-    /// A masqueraded connection ends when it comes to leave by an interface that does not have its address.
+    /// A masqueraded connection ends when it comes to leave by an interface that does not have its address. An ICMP error
+    /// about it may take any way.
     #[inline(always)]
     fn check_masquerade(&mut self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
         let Some(FlowRef { slot, direction: Direction::Original }) = transit.connection else { return Ok(()) };
         let source = address_of(transit.leaving.addresses[SOURCE], self.arrival.packet.key.is_ipv6());
         let is_masqueraded = self.flows.table.binding(slot).is_some_and(|binding| binding.is_masqueraded());
-        if !is_masqueraded || self.gateway.routes.has_address(egress.interface, source) {
+        if !is_masqueraded
+            || transit.ct.state == CtState::Related
+            || self.gateway.routes.has_address(egress.interface, source)
+        {
             return Ok(());
         }
         self.tracker.disconnect(&mut self.flows.table, slot, self.shown.time);
@@ -286,12 +330,26 @@ impl Routing<'_> {
 
     /// Takes the new connection's tuples.
     #[inline(always)]
-    fn confirm(&mut self, transit: &Transit, is_masqueraded: bool) -> Result<(), Stop> {
+    fn confirm(&mut self, transit: &Transit, snat: Option<Nat>) -> Result<(), Stop> {
+        if transit.out_interface == self.shown.in_port && self.may_be_redirected(transit) {
+            return Err(Stop::Linux);
+        }
+        let is_masqueraded = snat.is_some_and(|nat| nat.kind == NatKind::Masquerade);
         let slot = transit.connection.map_or(SCRATCH, |found| found.slot);
         if !self.flows.table.bind(slot, &transit.leaving, is_masqueraded, false) {
             return Err(Stop::Drop(DropCause::NatExhausted, None));
         }
+        if snat.is_some_and(|nat| nat::is_worth_sharing(&nat, &transit.arriving, &transit.leaving)) {
+            self.flows.table.share_mapping(slot);
+        }
         self.counts.gateway.translated += u64::from(transit.leaving != transit.arriving);
         Ok(())
+    }
+
+    /// Whether Linux would send ICMP redirects for a connection that leaves by the interface it came in by. NAT suppresses them.
+    #[inline(never)]
+    fn may_be_redirected(&self, transit: &Transit) -> bool {
+        let (source, routes) = (self.arrival.packet.source().address, &self.gateway.routes);
+        self.gateway.is_live() && transit.leaving == transit.arriving && routes.redirects(self.shown.in_port, source)
     }
 }

@@ -60,8 +60,14 @@ impl Routing<'_> {
         let (table, slot) = (&mut self.flows.table, found.slot);
         if is_first {
             let is_free = |tuple: &Tuple| table.is_free(slot, tuple, frame.time);
-            let chosen =
-                nat::source(None, &packet.key, packet.key.tuple(packet.flipped), &mut self.gateway.random, is_free);
+            let chosen = nat::source(
+                None,
+                &packet.key,
+                packet.key.tuple(packet.flipped),
+                &mut self.gateway.random,
+                is_free,
+                |_| None,
+            );
             if !chosen.is_some_and(|tuple| slot != SCRATCH && table.bind(slot, &tuple, false, false)) {
                 self.tracker.disconnect(table, slot, frame.time);
             }

@@ -9,20 +9,28 @@ use flowcache_rules::Nat;
 /// How many ports in a row are tried first. Each later run is half as long, and starts at a random port too.
 const FIRST_RUN: u32 = 128;
 
-/// The tuple with its destination translated. That need not be free, since its source is still to be chosen.
-pub fn destination(nat: &Nat, key: &Key, mut tuple: Tuple, random: &mut fastrand::Rng) -> Tuple {
+/// The tuple with its destination translated. A range gives its first port that `is_free`, or else its last: the source is
+/// still to be chosen, and can make up for that.
+pub fn destination(
+    nat: &Nat,
+    key: &Key,
+    mut tuple: Tuple,
+    random: &mut fastrand::Rng,
+    is_free: impl Fn(&Tuple) -> bool,
+) -> Tuple {
     tuple.addresses[DESTINATION] = address(nat, &tuple, DESTINATION, key.is_ipv6());
-    if let Some([low, high]) = nat.ports.filter(|_| key.has_transport_ports()) {
-        let (ports, port) = (ordered(low, high), &mut tuple.ports[DESTINATION]);
-        if nat.is_random || !ports.contains(port) {
-            *port = random.u16(ports);
-        }
+    let Some([low, high]) = nat.ports.filter(|_| key.has_transport_ports()) else { return tuple };
+    let (ports, with_port) = (ordered(low, high), |port| Tuple { ports: [tuple.ports[SOURCE], port], ..tuple });
+    if low == high || nat.is_random {
+        return with_port(random.u16(ports));
     }
-    tuple
+    let own = Some(tuple.ports[DESTINATION]).filter(|port| ports.contains(port));
+    let mut candidates = own.into_iter().chain(ports.clone().take(FIRST_RUN as usize)).map(with_port);
+    candidates.find(is_free).unwrap_or(with_port(*ports.end()))
 }
 
 /// The tuple with its source translated so that it `is_free`, if one can be found. Without a statement, only a clash
-/// changes its port.
+/// changes its port. `earlier` gives the source's present mapping near an address.
 #[inline]
 pub fn source(
     nat: Option<&Nat>,
@@ -30,17 +38,25 @@ pub fn source(
     mut tuple: Tuple,
     random: &mut fastrand::Rng,
     is_free: impl Fn(&Tuple) -> bool,
+    earlier: impl FnOnce(u128) -> Option<(u128, u16)>,
 ) -> Option<Tuple> {
     let (port, is_random) = (tuple.ports[SOURCE], nat.is_some_and(|nat| nat.is_random));
     let allowed = nat.and_then(|nat| nat.ports).filter(|_| key.has_ports()).map(|[low, high]| ordered(low, high));
-    let is_allowed = allowed.as_ref().is_none_or(|ports| ports.contains(&port));
+    let allows = |port| allowed.as_ref().is_none_or(|ports| ports.contains(&port));
+    let is_allowed = allows(port);
     if let Some(nat) = nat {
-        let own = tuple.addresses[SOURCE];
-        let is_in_pool = nat.addresses.is_some_and(|[low, high]| (low..=high).contains(&own));
-        if is_in_pool && is_allowed && !is_random && is_free(&tuple) {
-            return Some(tuple);
+        let (own, usual) = (tuple.addresses[SOURCE], address(nat, &tuple, SOURCE, key.is_ipv6()));
+        let [low, high] = nat.addresses.filter(|_| !nat.is_prefix).unwrap_or([usual; 2]);
+        let fits = |&(address, port): &(u128, u16)| (low..=high).contains(&address) && allows(port);
+        if !is_random
+            && let Some((address, port)) = Some((own, port)).filter(fits).or_else(|| earlier(usual).filter(fits))
+        {
+            let kept = tuple.with(SOURCE, &Tuple { addresses: [address; 2], ports: [port; 2] });
+            if is_free(&kept) {
+                return Some(kept);
+            }
         }
-        tuple.addresses[SOURCE] = address(nat, &tuple, SOURCE, key.is_ipv6());
+        tuple.addresses[SOURCE] = usual;
     }
     if !key.has_ports() || (is_allowed && !is_random) {
         if is_free(&tuple) {
@@ -55,6 +71,13 @@ pub fn source(
         _ => 1024..=u16::MAX,
     });
     search(ports, random, |port| Some(Tuple { ports: [port, tuple.ports[DESTINATION]], ..tuple }).filter(&is_free))
+}
+
+/// Whether a later connection from the same source would get this translation only by being told of it.
+#[inline]
+pub fn is_worth_sharing(nat: &Nat, arriving: &Tuple, leaving: &Tuple) -> bool {
+    let is_pool = !nat.is_prefix && !nat.is_persistent && nat.addresses.is_some_and(|[low, high]| low != high);
+    !nat.is_random && (is_pool || arriving.ports[SOURCE] != leaving.ports[SOURCE])
 }
 
 #[inline(never)]

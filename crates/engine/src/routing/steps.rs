@@ -39,7 +39,7 @@ impl Routing<'_> {
         // 5. Run the raw chains, which may refuse the packet or exempt it from tracking.
         self.firewall.rules.evaluator.begin();
         let mut transit = Transit::untracked(packet);
-        let raw = self.run(Stage::Raw, &mut transit);
+        let raw = self.check_ipv6_addresses(&transit).and_then(|()| self.run(Stage::Raw, &mut transit));
 
         // 6. Open a flow if it has none, and track its connection.
         let opened_before = self.flows.opened;
@@ -190,7 +190,7 @@ impl Routing<'_> {
         let is_by_rule = self.firewall.rules.evaluator.is_for_linux();
         self.counts.gateway.to_linux_by_rule += if is_by_rule { self.arrival.size().0.into() } else { 0 };
         // Linux may forward it, and then the connection's next packet must follow it.
-        if transit.is_first && is_by_rule {
+        if transit.is_first && (is_by_rule || transit.stage > Stage::Forward) {
             self.gateway.owners.iter().for_each(|owners| owners.note_linux(hash, frame.time));
         }
         Outcome::Linux { is_urgent: is_control(packet, frame) }
@@ -204,12 +204,13 @@ impl Routing<'_> {
         let (Arrival { frame, packet, .. }, decision) = (self.arrival, transit.decision);
         match (stop, decision.reply) {
             (Stop::Drop(cause, error), _) => {
-                if let Some(error) = error {
+                if let Some(error) = error.filter(|_| self.may_answer()) {
                     let source = self.error_source(transit);
                     self.counts.replies += u64::from(self.firewall.send_error(error, source, packet, frame));
                 }
                 (Outcome::Drop(cause), Verdict::Drop)
             }
+            (_, Some(_)) if !self.may_answer() => (Outcome::Drop(DropCause::Reject), decision.verdict),
             (_, Some(how)) => {
                 let source = Some(self.error_source(transit));
                 let is_sent = self.firewall.reject(

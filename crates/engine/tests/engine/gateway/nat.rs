@@ -137,3 +137,57 @@ fn translations_and_marks_outlast_a_reload_and_a_move_to_other_workers() {
         router.forwards(LAN, udp(HOST, REMOTE, 1), WAN, udp(&public, REMOTE, 1));
     }
 }
+
+#[test]
+fn a_source_keeps_its_mapping_while_it_has_a_connection() {
+    let servers = || (10..20).map(|number| format!("198.51.100.{number}:80"));
+    for workers in [1, 3] {
+        let mut router = Router::new(workers, &nat_rules("", "", MASQUERADE));
+        router.one(LAN, udp("10.0.0.6:4000", REMOTE, 1));
+        let moved = end(router.one(LAN, udp(HOST, REMOTE, 1)).1.source());
+        assert_ne!(moved, PUBLIC);
+        servers().for_each(|server| router.forwards(LAN, udp(HOST, &server, 1), WAN, udp(&moved, &server, 1)));
+        router.idle(40 * SECOND);
+        router.forwards(LAN, udp(HOST, REMOTE, 1), WAN, udp(PUBLIC, REMOTE, 1));
+
+        let mut router = Router::new(workers, &nat_rules("", "", "snat ip to 192.0.2.1-192.0.2.200"));
+        let chosen = end(router.one(LAN, udp(HOST, REMOTE, 1)).1.source());
+        servers().for_each(|server| router.forwards(LAN, udp(HOST, &server, 1), WAN, udp(&chosen, &server, 1)));
+    }
+}
+
+#[test]
+fn a_range_of_destination_ports_gives_its_first_free_one() {
+    let mut router = Router::new(1, &nat_rules("meta l4proto udp dnat ip to 10.2.0.8:8000-8999", "", ""));
+    for (asked, given) in [(80, 8000), (81, 8001), (8500, 8500), (8001, 8002)] {
+        let [asked, given] = [format!("10.0.0.1:{asked}"), format!("10.2.0.8:{given}")];
+        router.forwards(LAN, udp(HOST, &asked, 1), DMZ, udp(HOST, &given, 1));
+    }
+}
+
+#[test]
+fn a_redirect_or_a_short_quote_does_not_pass_a_translation() {
+    let mut router = Router::new(1, &nat_rules("", "", MASQUERADE));
+    router.one(LAN, udp(HOST, REMOTE, 1));
+    let quoted = routed(udp(PUBLIC, REMOTE, 1));
+    let mut passed =
+        |kind, length| router.send(WAN, icmp("192.0.2.7", "203.0.113.1", kind, 0, &quoted[2..][..length])).len();
+    assert_eq!([passed(3, 28), passed(3, 27), passed(5, 28)], [1, 0, 0]);
+    assert_eq!(router.drops(DropCause::NatIcmp), 2);
+}
+
+#[test]
+fn dnat_does_not_save_an_ipv6_martian() {
+    let mut router = Router::new(1, &nat_rules("dnat ip6 to fd00::5", "", ""));
+    assert_eq!(router.send(WAN, udp("[2001:db8:9::9]:1", "[::1]:80", 1)), []);
+    assert_eq!(router.drops(DropCause::Martian), 1);
+}
+
+#[test]
+fn an_error_that_takes_another_way_does_not_end_a_masqueraded_connection() {
+    let mut router = Router::new(1, &nat_rules("", "", MASQUERADE));
+    router.one(LAN, udp(HOST, REMOTE, 1));
+    router.route("198.51.100.0/24", RouteEntry::unicast(Link::index_of_port(DMZ), Some(address("10.2.0.8"))));
+    assert_eq!(router.one(LAN, error("10.0.0.5", "198.51.100.9", &routed(udp(REMOTE, HOST, 1)))).0, DMZ);
+    router.forwards(WAN, udp(REMOTE, PUBLIC, 1), LAN, udp(REMOTE, HOST, 1));
+}

@@ -86,3 +86,37 @@ fn packets_wait_for_their_neighbour_for_a_while() {
     let [(LAN, unreachable)] = &router.idle(3 * SECOND)[..] else { panic!("no error came") };
     assert_eq!((parse(unreachable).key.port(true), router.counts().gateway.unresolved), (0x301, 1));
 }
+
+#[test]
+fn an_error_has_linuxs_source_and_needs_a_route_back() {
+    let mut router = Router::new(1, &nat_rules("", "udp dport 81 reject", ""));
+    // Their routes lead to `wan`.
+    assert_eq!(answer(&mut router, with_ttl(udp("192.0.2.9:1", REMOTE, 1), 1)).0, address("203.0.113.1"));
+    assert_eq!(answer(&mut router, with_ttl(udp("[fd09::9]:1", "[fd08::9]:1", 1), 1)).0, address("fd00::1"));
+    router.route("192.0.2.0/24", RouteEntry { kind: RouteKind::Blackhole, ..RouteEntry::default() });
+    assert_eq!(router.send(LAN, with_ttl(udp("192.0.2.9:1", REMOTE, 1), 1)), []);
+    assert_eq!(router.send(LAN, udp("192.0.2.9:1", "198.51.100.9:81", 1)), []);
+}
+
+#[test]
+fn linux_gets_the_connections_that_it_would_redirect() {
+    let mut router = Router::new(1, &nat_rules("udp dport 81 dnat ip to 10.0.0.6", "", ""));
+    assert_eq!(router.one(LAN, udp(HOST, "10.0.0.6:1", 1)).0, LAN);
+    let mut links = links();
+    links[0].settings.send_redirects = true;
+    router.rib.set_links(links);
+    router.publish();
+    assert_eq!(router.one(LAN, udp(HOST, "10.0.0.6:2", 1)).0, TAPS + LAN);
+    assert_eq!(router.one(LAN, udp("10.0.0.6:2", HOST, 1)).0, URGENT_TAPS + LAN);
+    assert_eq!(router.one(LAN, udp("[fd00::6]:1", "[fd00::5]:1", 1)).0, TAPS + LAN);
+    // Neither a translated connection gets redirects, nor a host that is no neighbour.
+    assert_eq!(router.one(LAN, udp(HOST, "10.0.0.1:81", 1)).0, LAN);
+    assert_eq!(router.one(LAN, udp("192.0.2.9:1", "10.0.0.6:1", 1)).0, LAN);
+}
+
+#[test]
+fn a_reset_that_refuses_a_connection_counts_as_its_reply() {
+    let mut router = Router::new(1, &nat_rules("", "ct status seen-reply accept\niifname wan drop", ""));
+    router.one(LAN, tcp(HOST, REMOTE, SYN, 100, 0, 0));
+    assert_eq!(router.one(WAN, tcp(REMOTE, HOST, RST | ACK, 0, 101, 0)).0, LAN);
+}
