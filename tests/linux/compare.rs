@@ -55,10 +55,16 @@ pub fn agree(name: &str, trial: &Trial) -> Option<Agreed> {
     Some(agreed)
 }
 
+fn whole_datagrams(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams {
+    reassembled(forwarded, is_edited)
+        .into_iter()
+        .map(|(index, datagram)| (index, unrouted(datagram, is_edited)))
+        .collect()
+}
+
 /// Puts fragments together, under the index of the last to arrive. A datagram's fragments leave
 /// together, so any that are left over went out without the rest, and stay as they are.
-fn whole_datagrams(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams {
-    let unrouted = |datagram| unrouted(datagram, is_edited);
+pub fn reassembled(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams {
     let (mut whole, mut held, mut last_id) = (Datagrams::new(), Vec::new(), None);
     for (index, bytes) in forwarded {
         let layout = Layout::of(bytes).unwrap();
@@ -72,7 +78,7 @@ fn whole_datagrams(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams
             whole.extend(held.drain(..).map(|(index, _, bytes): (_, _, &[u8])| (index, bytes.to_vec())));
         }
         let Some(piece) = layout.piece else {
-            assert!(whole.insert(*index, unrouted(bytes.to_vec())).is_none(), "packet {index} came out twice");
+            assert!(whole.insert(*index, bytes.to_vec()).is_none(), "packet {index} came out twice");
             continue;
         };
         held.push((*index, piece, bytes));
@@ -86,7 +92,7 @@ fn whole_datagrams(forwarded: &[(usize, Vec<u8>)], is_edited: bool) -> Datagrams
         if is_gapless && !held[held.len() - 1].1.more {
             let (_, first, head) = &held[0];
             let datagram = [unfragmented(head, first), data].concat();
-            whole.insert(held.drain(..).map(|(index, ..)| index).max().unwrap(), unrouted(datagram));
+            whole.insert(held.drain(..).map(|(index, ..)| index).max().unwrap(), datagram);
         }
     }
     assert!(held.is_empty(), "packet {} came out without the rest of its datagram", held[0].0);
@@ -180,7 +186,7 @@ fn stories(inputs: &[Vec<u8>], differences: &[usize], forwarded: &[Datagrams; 2]
     text
 }
 
-fn describe(datagram: &[u8]) -> String {
+pub fn describe(datagram: &[u8]) -> String {
     let layout = Layout::of(datagram).unwrap();
     let ([from, to], body) = (layout.ends, &datagram[layout.transport..]);
     let is_sound =
@@ -192,7 +198,7 @@ fn describe(datagram: &[u8]) -> String {
     format!("{from} > {to} protocol {} length {}{note}: {}", layout.protocol, body.len(), hex(body, 32))
 }
 
-fn hex(bytes: &[u8], most: usize) -> String {
+pub fn hex(bytes: &[u8], most: usize) -> String {
     let word = |word: &[u8]| word.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     bytes[..bytes.len().min(most)].chunks(4).map(word).collect::<Vec<_>>().join(" ")
 }

@@ -12,7 +12,7 @@ use crate::tun::Tun;
 
 const ATTEMPTS: usize = 20;
 
-const SETTINGS: &[&str] = &[
+pub const SETTINGS: &[&str] = &[
     "ipv4.ip_forward=1",
     "ipv6.conf.all.forwarding=1",
     "ipv6.conf.default.disable_ipv6=0",

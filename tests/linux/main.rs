@@ -9,6 +9,7 @@ mod common;
 mod compare;
 mod examples;
 mod exceptions;
+mod gateway;
 mod ip;
 mod kernel;
 mod pcap;

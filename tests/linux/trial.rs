@@ -34,7 +34,7 @@ pub const TIMEOUTS: &[(&str, &[&str])] = &[
 ];
 
 pub const SHORT: Duration = Duration::from_secs(2);
-const LONG: Duration = Duration::from_secs(3600);
+pub const LONG: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub struct Trial<'a> {

@@ -1,5 +1,5 @@
-//! Tun devices. Linux routes a datagram within the call that writes it, so nothing here waits.
-#![allow(unsafe_code, reason = "std has neither setns nor ioctl")]
+//! Tun and tap devices. Linux routes a datagram within the call that writes it, so nothing here waits.
+#![allow(unsafe_code, reason = "std has no setns, unshare or ioctl")]
 
 use std::fs::File;
 use std::io::{Error, ErrorKind, Read, Write};
@@ -7,6 +7,13 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use crate::common::namespace::Namespace;
+
+/// Moves this thread, and so what it starts, into a network namespace with no link to the outside.
+pub fn enter_new_namespace() {
+    // SAFETY: the call takes no pointer, and moves only this thread.
+    let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
+    assert_eq!(status, 0, "unshare: {}", Error::last_os_error());
+}
 
 pub struct Tun {
     device: File,
@@ -21,12 +28,22 @@ impl Tun {
             // SAFETY: the call takes no pointer, and moves only this short-lived thread.
             let status = unsafe { libc::setns(place.as_raw_fd(), libc::CLONE_NEWNET) };
             assert_eq!(status, 0, "setns: {}", Error::last_os_error());
-            File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun").unwrap()
+            Self::open(name, libc::IFF_TUN)
         };
-        let device = std::thread::scope(|scope| scope.spawn(inside).join().unwrap());
+        std::thread::scope(|scope| scope.spawn(inside).join().unwrap())
+    }
+
+    /// One for Ethernet frames, in this thread's namespace.
+    pub fn tap(name: &str) -> Self {
+        Self::open(name, libc::IFF_TAP)
+    }
+
+    fn open(name: &str, kind: i32) -> Self {
+        let device =
+            File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun").unwrap();
         let mut request = [0; size_of::<libc::ifreq>()];
         request[..name.len()].copy_from_slice(name.as_bytes());
-        request[libc::IFNAMSIZ..][..2].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
+        request[libc::IFNAMSIZ..][..2].copy_from_slice(&((kind | libc::IFF_NO_PI) as u16).to_ne_bytes());
         // SAFETY: TUNSETIFF copies one `ifreq` in and out, and `request` is that long.
         let status = unsafe { libc::ioctl(device.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) };
         assert_eq!(status, 0, "TUNSETIFF: {}", Error::last_os_error());

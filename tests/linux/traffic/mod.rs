@@ -3,6 +3,7 @@
 mod fragments;
 mod message;
 mod others;
+pub mod routed;
 mod sctp;
 mod tcp;
 
