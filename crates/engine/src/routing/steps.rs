@@ -4,7 +4,7 @@ use flowcache_conntrack::{FlowRef, Owner, SCRATCH, Status};
 use flowcache_packet::protocol::{ICMPV6, UDP};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Key, Outcome, Packet, Part, TAPS, Verdict, icmp};
 use flowcache_route::InterfaceId;
-use flowcache_rules::Stage;
+use flowcache_rules::{Reject, Stage};
 
 use super::transit::{Routing, Stop, Transit};
 use crate::arrival::Arrival;
@@ -210,7 +210,10 @@ impl Routing<'_> {
                 }
                 (Outcome::Drop(cause), Verdict::Drop)
             }
-            (_, Some(_)) if !self.may_answer() => (Outcome::Drop(DropCause::Reject), decision.verdict),
+            // Linux routes a reset by its source too, so a host may get one without a route of its own.
+            (_, Some(Reject::Icmp { .. })) if !self.may_answer() => {
+                (Outcome::Drop(DropCause::Reject), decision.verdict)
+            }
             (_, Some(how)) => {
                 let source = Some(self.error_source(transit));
                 let is_sent = self.firewall.reject(
