@@ -30,7 +30,7 @@ pub fn request(input: &[u8]) {
         Request::Flows { filter: Some(filter), .. } | Request::Kill { filter } => _ = filter.parse::<Filter>(),
         Request::AddElements(elements) => edit(elements, Change::Add),
         Request::DeleteElements(elements) => edit(elements, Change::Delete),
-        Request::ListSet { set } => _ = RULESET.list_set(&set, &[]),
+        Request::ListSet { set } => _ = RULESET.list_set(&set, &[], 0),
         _ => {}
     }
 }
@@ -42,8 +42,8 @@ fn edit(Elements { set, elements, source }: Elements, change: fn(Written) -> Cha
             let mut restored = RULESET.clone();
             assert!(restored.apply_changes(&[record], true, &context(), &Numbered(&[])).warnings.is_empty());
             assert_eq!(
-                restored.list_set(&set, &[]).expect("it exists"),
-                changed.list_set(&set, &[]).expect("it exists")
+                restored.list_set(&set, &[], 0).expect("it exists"),
+                changed.list_set(&set, &[], 0).expect("it exists")
             );
         }
         Err(error) => assert!(!format!("{error:#}").is_empty()),

@@ -13,6 +13,7 @@ pub fn restore(input: &[u8]) {
     let Ok(contents) = flowcache_snapshot::read(&file[..], |_, _| {}) else { return };
     let now = contents.run.time.min(1 << 62);
     let destination = Destination {
+        labels: &[],
         contents: &contents,
         classes: &vec![None; contents.labels.len()],
         is_stale: !contents.is_sealed,

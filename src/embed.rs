@@ -191,11 +191,12 @@ impl FlowRecord {
 }
 
 fn compile(text: &str, ports: &[String; 2], previous: Option<&Generation>) -> Result<Box<Rules>, Error> {
-    let context = Context { ports: ports.to_vec(), ..Context::default() };
-    let ruleset = flowcache_rules::compile_text(text, &context).map_err(|error| Error(error.to_string()))?;
+    let context = Context { ports: ports.to_vec(), seed: ahash::RandomState::new().hash_one(0), ..Context::default() };
+    let mut ruleset = flowcache_rules::compile_text(text, &context).map_err(|error| Error(error.to_string()))?;
     if !ruleset.filters() {
         return Err(Error("no base chain applies, so every packet would pass".into()));
     }
+    previous.inspect(|previous| ruleset.inherit(previous.ruleset(), false, &[], 0));
     let numbers = (0..ruleset.rules().len() as u32).collect();
     Ok(Box::new(Rules { evaluator: Evaluator::new(Generation::new(Arc::new(ruleset), previous), 1), numbers }))
 }

@@ -179,6 +179,10 @@ bridge reject
 
 /// Each line is a file, with `¶` for a line break.
 const GOOD_FILES: &str = r#"
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; add @s { ip saddr counter } quota over 1 mbytes used 1 kbytes ct count over 3 drop; }; }
+table ip t { set s { type ipv4_addr; timeout 1m; elements = { 1.1.1.1, 1.1.1.2 timeout 1h expires 5m }; }; chain c { type filter hook forward priority 0; set update ip saddr @s; delete @s { ip daddr }; }; }
+table ip t { set s { type ipv4_addr; flags interval; limit rate 1/second; elements = { 1.1.1.0/24 }; }; chain c { type filter hook forward priority 0; ip saddr @s; flow table m { ip saddr ct count 2 }; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; ct expiration { 33-55, 1m-1h } ct reply avgpkt > 200 ct original zone 1 ct bytes > 100000; }; }
 #!/usr/sbin/nft -f¶flush ruleset¶table inet filter {¶chain input {¶type filter hook input priority filter;¶}¶}
 table t¶add chain t c { type filter hook forward priority -5; policy drop; }¶add rule t c accept¶insert rule t c drop
 table inet t¶delete table inet t¶table inet t { }¶flush table inet t¶flush ruleset inet
@@ -209,6 +213,19 @@ table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/s
 "#;
 
 const BAD_FILES: &str = r#"
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; add @s { ip saddr timeout 1s }; }; }
+table ip t { set s { type ipv4_addr; flags interval; }; chain c { type filter hook forward priority 0; add @s { ip saddr }; }; }
+table ip t { set s { type ipv4_addr; flags constant; }; chain c { type filter hook forward priority 0; add @s { ip saddr }; }; }
+table ip t { set s { type ipv4_addr; flags timeout; }; chain c { type filter hook forward priority 0; add @s { ip saddr ct count 3 }; }; }
+table ip t { set s { type ipv4_addr; counter; }; chain c { type filter hook forward priority 0; add @s { ip saddr limit rate 1/second }; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; add @s { tcp dport }; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; add @s { ip saddr counter limit rate 1/second quota 3 bytes }; }; }
+table ip t { set s { type ipv4_addr; elements = { 1.1.1.1 timeout 1s }; }; chain c { type filter hook forward priority 0;  }; }
+table ip t { set s { type ipv4_addr; flags timeout; elements = { 1.1.1.1 timeout 1s expires 5s }; }; chain c { type filter hook forward priority 0;  }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; meter m { ip saddr }; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; meter m { ip saddr counter }; ip saddr @m; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; quota 10 gbytes; }; }
+table ip t { set s { type ipv4_addr;  }; chain c { type filter hook forward priority 0; ct expiration 1d-1h; }; }
 table t {
 table t { } }
 tabel t { }

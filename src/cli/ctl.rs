@@ -61,7 +61,7 @@ enum Command {
         /// Bring the old rules back unless `ctl confirm` comes within this time, such as 60s
         #[arg(long, value_name = "TIME")]
         rollback_after: Option<Span>,
-        /// Undo the changes of `ctl set`
+        /// Undo what `ctl set` and packets have done to sets, and reset quotas
         #[arg(long)]
         reset_sets: bool,
     },
@@ -93,7 +93,7 @@ enum SetCommand {
 struct ElementArgs {
     /// Its name, or where that is not enough 'FAMILY TABLE NAME'
     set: String,
-    /// As in nftables: 10.0.0.5, 10.1.0.0/16, '10.0.0.5 . 443' or '10.0.0.5 : drop'
+    /// As in nftables: 10.0.0.5, 10.1.0.0/16, '10.0.0.5 . 443' or '10.0.0.5 : drop'. `timeout 1h` after one has it expire
     #[arg(value_name = "ELEMENT", required_unless_present = "file")]
     elements: Vec<String>,
     /// Take the elements from a file, one to a line (- for standard input)
@@ -165,12 +165,30 @@ impl ElementArgs {
     fn read(&self) -> Result<Elements> {
         let set = self.set.clone();
         let Some(path) = &self.file else {
-            return Ok(Elements { set, elements: self.elements.join(", "), source: None });
+            return Ok(Elements { set, elements: join_elements(&self.elements), source: None });
         };
         let source = if path == Path::new("-") { "standard input".into() } else { printable(&path.to_string_lossy()) };
         let elements = read_text(path).with_context(|| format!("cannot read {source}"))?;
         Ok(Elements { set, elements, source: Some(source) })
     }
+}
+
+/// Each argument is an element, but for an option and its time, which belong to the element before them.
+fn join_elements(arguments: &[String]) -> String {
+    let is_option = |word: Option<&str>| matches!(word, Some("timeout" | "expires"));
+    let mut text = String::new();
+    for argument in arguments {
+        let goes_on = is_option(argument.split_whitespace().next()) || is_option(text.split_whitespace().next_back());
+        text += if text.is_empty() {
+            ""
+        } else if goes_on {
+            " "
+        } else {
+            ", "
+        };
+        text += argument;
+    }
+    text
 }
 
 fn read_text(path: &Path) -> Result<String> {

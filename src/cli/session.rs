@@ -69,6 +69,7 @@ impl Session {
         let rules = match session.config.firewall.rules.clone() {
             _ if policy.reads_ports && session.config.live.route => {
                 let context = session.config.rules_context(true, session.classes.names())?;
+                let context = flowcache_rules::Context { seed: session.seed, ..context };
                 Some(RulesetManager::following_linux(context, session.catalog.clone(), session.classes.clone())?)
             }
             path => path.map(|path| session.rules(&path)).transpose()?,
@@ -128,8 +129,12 @@ impl Session {
             return Err(bad_usage("a gateway's replay cannot go with --dry-run, --host or --decap"));
         }
         // Which worker has a reply's connection is known only once that worker has got as far.
-        if let (true, workers @ 2..) = (rules.ruleset().translates(), self.config.workers()) {
-            info!("a replay with NAT runs on one worker, with the room for flows of all {workers}");
+        let nat = rules.ruleset().translates().then_some("NAT");
+        // Only a pace keeps the workers at one time, and so a ban after its cause.
+        let is_shared = rules.ruleset().shares_state() && self.policy.pace.is_none();
+        let cause = nat.or(is_shared.then_some("sets that packets change, quotas or `ct count`"));
+        if let (Some(cause), workers @ 2..) = (cause, self.config.workers()) {
+            info!("a replay with {cause} runs on one worker, with the room for flows of all {workers}");
             self.config.table.max_flows.0 = (self.config.table.max_flows.0 * workers as u64).min(*FLOWS.end());
             self.config.workers = Some(1);
             self.config.cores.truncate(1);
@@ -139,6 +144,7 @@ impl Session {
 
     fn compile(&self, path: &Path) -> Result<RulesetManager> {
         let context = self.config.rules_context(self.policy.reads_ports, self.classes.names())?;
+        let context = flowcache_rules::Context { seed: self.seed, ..context };
         RulesetManager::open(path, context, self.catalog.clone(), self.classes.clone())
     }
 

@@ -254,6 +254,7 @@ impl Config {
             mtu: self.live.mtu,
             is_wire: reads_ports && self.is_wire(),
             memory: self.firewall.rule_memory.map(|bytes| bytes.0 as usize),
+            ..Default::default()
         })
     }
 

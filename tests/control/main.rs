@@ -11,6 +11,7 @@ mod reloads;
 mod saved_sets;
 mod sets;
 mod socket;
+mod timeouts;
 mod top;
 
 use std::process::Output;

@@ -8,6 +8,7 @@ mod floods;
 mod forwarding;
 mod obstacles;
 mod ruleset;
+mod sets;
 mod site;
 mod taps;
 mod traffic;

@@ -113,6 +113,11 @@ impl Udp {
             .find_map(|(is_ours, source)| is_ours.then_some(source))
     }
 
+    /// Sends one datagram, and waits long for it.
+    pub fn arrives(&self, address: &str, other: &Self) -> bool {
+        self.reaches(address, other).is_some() || (0..100).any(|_| other.0.recv_from(&mut [0; 8]).is_ok())
+    }
+
     #[track_caller]
     pub fn await_way(&self, address: &str, other: &Self) -> SocketAddr {
         let mut source = None;

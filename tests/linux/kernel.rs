@@ -74,6 +74,7 @@ impl Router {
                 std::thread::sleep(SHORT * 3 / 2);
                 start = Instant::now();
             }
+            std::thread::sleep(trial.pause);
             self.pass(index, datagram, &mut outcome);
             if trial.round.is_some() && start.elapsed() > SHORT * 3 / 4 {
                 return None;

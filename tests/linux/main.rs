@@ -14,6 +14,7 @@ mod ip;
 mod kernel;
 mod pcap;
 mod product;
+mod stateful;
 mod statements;
 mod traffic;
 mod trial;

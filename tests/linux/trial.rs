@@ -50,6 +50,8 @@ pub struct Trial<'a> {
     pub start: Duration,
     /// Whether the rules change headers, and reject nothing.
     pub edits: bool,
+    /// The least time between two datagrams in Linux.
+    pub pause: Duration,
 }
 
 impl<'a> Trial<'a> {
@@ -64,6 +66,7 @@ impl<'a> Trial<'a> {
             round: None,
             start: Duration::from_secs(1_000_000),
             edits: false,
+            pause: Duration::ZERO,
         }
     }
 

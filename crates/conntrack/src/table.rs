@@ -49,6 +49,8 @@ pub struct Table {
     /// By slot, the `ct mark`. The kernel gives it no memory until the first is set.
     marks: Vec<u32>,
     has_marks: bool,
+    /// Set by a valid packet that did not refresh its connection, which Linux leaves out of its accounts.
+    pub has_passed_over: bool,
     due: Vec<u32>,
     /// The block that aging looks at next.
     cursor: usize,
@@ -79,6 +81,7 @@ impl Table {
             skews: Vec::new(),
             marks: vec![0; slots],
             has_marks: false,
+            has_passed_over: false,
             due: vec![u32::MAX; slots.div_ceil(BLOCK)],
             cursor: 0,
             idle_blocks: 0,

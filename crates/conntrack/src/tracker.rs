@@ -207,7 +207,10 @@ impl Tracker {
                 flow.status.set(Status::REPLIED, is_replied);
                 table.set_expiry(slot, now.saturating_add(timeout));
             }
-            Effect::Pass => flow.status.set(Status::REPLIED, is_replied),
+            Effect::Pass => {
+                flow.status.set(Status::REPLIED, is_replied);
+                table.has_passed_over = true;
+            }
             Effect::Refused => self.disconnect(table, slot, now),
             Effect::Invalid => return Some(CtInfo::INVALID),
             Effect::InvalidClose { timeout } => {
@@ -266,8 +269,9 @@ impl Tracker {
         };
         table[slot].status.set(Status::REPLIED, status.has(Status::REPLIED) | found.direction.is_reply());
         table[slot].status.set(Status::ASSURED, status.has(Status::ASSURED) | effect.assures);
-        if let Some(timeout) = effect.timeout {
-            table.set_expiry(slot, now.saturating_add(timeout));
+        match effect.timeout {
+            Some(timeout) => table.set_expiry(slot, now.saturating_add(timeout)),
+            None => table.has_passed_over = true,
         }
         valid(status, found.direction)
     }

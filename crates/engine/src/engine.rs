@@ -12,6 +12,7 @@ use flowcache_packet::{BURST, Direction, Nanos, Rewrite};
 use hdrhistogram::Histogram;
 
 use crate::accesses::Accesses;
+use crate::accounts::Accounts;
 use crate::aging::{Aging, Budget};
 use crate::burst::{Lookups, ParsedBurst};
 use crate::counts::Counts;
@@ -71,7 +72,7 @@ impl Engine {
         })?;
         rules.iter().for_each(|rules| flows.note_label_tests(rules.evaluator.tests_labels()));
         let cache = Cache::new(&settings.cache, settings.seed)?;
-        Ok(Self {
+        let mut engine = Self {
             burst: Box::new(ParsedBurst::new(settings.keying, settings.tracker.checksums && rules.is_some())),
             accesses: Box::new(Accesses::new(cache.detail())),
             cache,
@@ -87,7 +88,9 @@ impl Engine {
             openers: 0,
             now: 0,
             shutdown: SCRATCH + 1,
-        })
+        };
+        engine.prepare_accounts();
+        Ok(engine)
     }
 
     /// What to change in the frames of the last burst before they are forwarded, each with its place.
@@ -108,6 +111,7 @@ impl Engine {
         self.aging.run(&mut self.flows, now, budget);
         self.expire_fragments(now);
         if let Some(firewall) = &mut self.firewall {
+            firewall.sweep(&mut self.flows.table);
             routing::housekeeping(firewall, &mut self.flows, &mut self.counts, now);
         }
         self.flows.labels.iter_mut().for_each(|labels| labels.check_silent_flows(&self.flows.table, now));
@@ -235,12 +239,32 @@ impl Engine {
     pub fn swap_rules(&mut self, rules: &mut Box<Rules>) {
         self.flows.note_label_tests(rules.evaluator.tests_labels());
         self.firewall.iter_mut().for_each(|firewall| firewall.swap_rules(rules, &mut self.flows.table));
+        self.prepare_accounts();
+    }
+
+    /// Takes the memory for rules that need accounts, so that [`Self::swap_rules`] need not allocate it.
+    pub fn adopt_accounts(&mut self, accounts: &mut Option<Box<Accounts>>) {
+        self.flows.accounts = self.flows.accounts.take().or_else(|| accounts.take());
+    }
+
+    pub fn has_accounts(&self) -> bool {
+        self.flows.accounts.is_some()
+    }
+
+    fn prepare_accounts(&mut self) {
+        let ruleset = self.firewall.as_ref().map(|firewall| firewall.rules.evaluator.ruleset());
+        if let Some(ruleset) = ruleset.filter(|ruleset| ruleset.needs_accounts()) {
+            let accounts = self.flows.accounts.get_or_insert_with(|| Accounts::new(self.flows.table.capacity()));
+            accounts.counts = ruleset.connection_counts().cloned();
+        }
     }
 
     /// The same in steps between bursts, for up to 50 ms, in which busy flows are revalidated ahead. True after the last.
     pub fn reload(&mut self, rules: &mut Option<Box<Rules>>, now: Nanos) -> bool {
         rules.iter().for_each(|rules| self.flows.note_label_tests(rules.evaluator.tests_labels()));
-        self.firewall.as_mut().is_none_or(|firewall| firewall.reload(rules, &mut self.flows.table, now))
+        let is_done = self.firewall.as_mut().is_none_or(|firewall| firewall.reload(rules, &mut self.flows.table, now));
+        self.prepare_accounts();
+        is_done
     }
 
     pub fn into_rules(self) -> Option<Box<Rules>> {

@@ -3,6 +3,7 @@
 use flowcache_classify::{AppProto, Label, Request};
 use flowcache_conntrack::Connection;
 use flowcache_packet::{Key, Nanos, Translation};
+use flowcache_rules::Account;
 
 use crate::record::Record;
 
@@ -38,6 +39,7 @@ pub struct FlowState {
     pub translation: Option<Translation>,
     /// Its `ct mark`.
     pub mark: u32,
+    pub account: Account,
 }
 
 #[derive(Clone, Copy)]

@@ -80,6 +80,8 @@ pub struct Run<'a> {
     pub burst: &'a ParsedBurst,
     pub frames: &'a [Frame<'a>],
     pub among: u64,
+    /// It stops at the first packet that it leaves.
+    pub is_in_order: bool,
     pub tracker: &'a Tracker,
     /// Gets the reason of each packet that is left.
     pub reasons: &'a mut [SlowReason; BURST],
@@ -155,7 +157,7 @@ impl Run<'_> {
         let mut path =
             FastPath { burst, flows, timers, tracker, bindings, accepts, router, accesses, detail, unlabelled: 0 };
         // In a loop of its own, UDP over IPv4 keeps what it needs in registers, and no branch has to guess the protocol.
-        let udp = among & burst.narrow_udp();
+        let udp = if self.is_in_order && among & !burst.narrow_udp() != 0 { 0 } else { among & burst.narrow_udp() };
         self.take_each(
             &mut path,
             udp,
@@ -188,6 +190,10 @@ impl Run<'_> {
                 continue;
             };
             std::hint::cold_path();
+            if self.is_in_order {
+                (self.among, self.reasons[index]) = (self.among & !waiting, reason);
+                return;
+            }
             // After a wrong hint, nothing tells which of the later packets are the flow's translated replies.
             let is_lost = R::TRANSLATES && reason == SlowReason::LookupMiss;
             let left = waiting & if is_lost { u64::MAX } else { path.burst.of_same_flow(index, vectors) };

@@ -55,6 +55,14 @@ impl Firewall {
         std::mem::swap(&mut self.rules, rules);
     }
 
+    /// Takes a step towards having no flow hold a verdict that a change of a set has retired.
+    #[inline]
+    pub(crate) fn sweep(&mut self, table: &mut Table) {
+        for slot in self.rules.evaluator.flows_to_sweep(table.used()) {
+            table[slot].cached_verdicts.iter_mut().for_each(|id| self.rules.evaluator.forget_if_retired(id));
+        }
+    }
+
     /// Runs the chains that come before tracking. Gives their decision if it is final, and whether to track the packet.
     #[inline(always)]
     pub(crate) fn run_raw_chains(&mut self, frame: &Frame, packet: &Packet) -> (Option<Decision>, bool) {

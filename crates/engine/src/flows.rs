@@ -13,6 +13,7 @@ use flowcache_conntrack::{
 };
 use flowcache_packet::{CtInfo, CtState, Direction, Frame, Key, KeyHasher, Nanos, Packet, Verdict};
 
+use crate::accounts::Accounts;
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::events::{FlowEvent, FlowState};
@@ -26,6 +27,8 @@ pub struct Flows {
     pub early_drop: EarlyDrop,
     /// `None` without a model.
     pub labels: Option<Labels>,
+    /// `None` until rules need them.
+    pub accounts: Option<Box<Accounts>>,
     pub reporter: Reporter,
     pub strictness: Strictness,
     active_timeout: Nanos,
@@ -41,6 +44,7 @@ impl Flows {
             early_drop: EarlyDrop::new(flows, strictness == Strictness::Lenient),
             reporter: Reporter::new(settings, classifier.as_ref().map_or(0, |classifier| classifier.classes))?,
             labels: classifier.map(|classifier| Labels::new(classifier.labeler, flows as usize + 1)).transpose()?,
+            accounts: None,
             strictness,
             active_timeout: settings.tracker.timeouts.active.0,
             opened: 0,
@@ -85,6 +89,7 @@ impl Flows {
 
     /// Removes a flow that has counted nothing.
     pub fn discard(&mut self, slot: Slot) {
+        self.accounts.iter_mut().for_each(|accounts| accounts.end(slot));
         self.table.close(slot, 0);
         self.table.release(slot);
     }
@@ -257,6 +262,7 @@ impl Flows {
     }
 
     fn end(&mut self, slot: Slot, reason: Reason, now: Nanos) {
+        self.accounts.iter_mut().for_each(|accounts| accounts.end(slot));
         self.table.close(slot, now);
         if self.table[slot].is_dormant() {
             return self.table.release(slot);
@@ -299,6 +305,7 @@ impl Flows {
             label: labels::progress(self.labels.as_ref(), flow, slot),
             translation: self.table.translation(slot),
             mark: self.table.mark(slot),
+            account: self.accounts.as_ref().map(|accounts| accounts.get(slot)).unwrap_or_default(),
         })
     }
 
@@ -315,6 +322,9 @@ impl Flows {
         self.table.set_expiry(slot, state.expires);
         state.connection.iter().for_each(|connection| self.table.restore_connection(slot, connection));
         self.table.set_mark(slot, state.mark);
+        if let Some(accounts) = self.accounts.as_mut().filter(|_| state.connection.is_some()) {
+            accounts.restore(slot, state.account);
+        }
         if !self.table.restore_binding(slot, state.translation) {
             self.discard(slot);
             return None;

@@ -10,6 +10,7 @@
 //! record is lost and counted. Only an engine that was built lossless, for a replay, allocates instead.
 
 mod accesses;
+mod accounts;
 mod aging;
 mod app_proto;
 mod arrival;
@@ -38,6 +39,7 @@ mod slow_path;
 mod trace;
 mod vlan_sample;
 
+pub use accounts::Accounts;
 pub use aging::Budget;
 pub use burst::{LOOKUPS, Lookups};
 pub use counts::{Counts, GatewayCounts, SlowReason, Volume};

@@ -3,7 +3,7 @@
 //! [`SlowPath::process`] and [`SlowPath::filter_datagram`] are the list of steps. A monitor has no firewall, and skips the
 //! steps that need one. A gateway shares the first three, and has its own for a datagram, in `routing/steps.rs`.
 
-use flowcache_conntrack::{SCRATCH, Tracker};
+use flowcache_conntrack::{SCRATCH, Tracker, related};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Outcome, Packet, Part, Verdict, checksum};
 use flowcache_rules::PacketInfo;
 
@@ -118,6 +118,12 @@ impl SlowPath<'_> {
             self.flows.show_to_classifier(found, packet, frame);
             return forward_unfiltered(frame);
         };
+        if let Some(accounts) = &mut self.flows.accounts {
+            let quoted =
+                (ct.state == CtState::Related).then(|| related(&self.flows.table, arrival.packet, frame)).flatten();
+            let parts = (&mut self.flows.table, &mut firewall.rules.evaluator);
+            accounts.open(parts, quoted.unwrap_or(found), (ct, opens_connection), arrival);
+        }
         let (table, cached_in) = (&mut self.flows.table, tracked.is_none().then_some(found.direction));
         let mut decision =
             refusal.unwrap_or_else(|| firewall.filter(shown, ct, (table, found.slot), cached_in, opens_connection));

@@ -79,6 +79,8 @@ pub struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
     pub sequence: u32,
+    /// In a notification, the port of the socket that asked for the change.
+    pub port: u32,
     /// The family's header, and then the attributes.
     pub payload: &'a [u8],
 }
@@ -92,6 +94,7 @@ impl<'a> Message<'a> {
                 kind: u16::from_ne_bytes(bytes_at(bytes, 4)),
                 flags: u16::from_ne_bytes(bytes_at(bytes, 6)),
                 sequence: u32::from_ne_bytes(bytes_at(bytes, 8)),
+                port: u32::from_ne_bytes(bytes_at(bytes, 12)),
                 payload: bytes.get(HEADER..length)?,
             };
             bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();

@@ -71,20 +71,34 @@ impl Socket {
         self.get(request, |_| {})
     }
 
+    /// The same between two other messages, as in a transaction of nftables.
+    pub fn request_between(&mut self, [begin, end]: [Request; 2], request: Request) -> io::Result<()> {
+        self.exchange([(begin, 0), (request, libc::NLM_F_ACK), (end, 0)], &mut |_| {}).map(drop)
+    }
+
+    /// Its address.
+    pub fn port(&self) -> io::Result<u32> {
+        Ok(SocketAddrNetlink::try_from(net::getsockname(&self.fd)?)?.pid())
+    }
+
     /// Asks for one object, and gives the answer to `each`.
     pub fn get(&mut self, request: Request, mut each: impl FnMut(Message)) -> io::Result<()> {
-        self.exchange(request, libc::NLM_F_ACK, &mut each).map(drop)
+        self.exchange([(request, libc::NLM_F_ACK)], &mut each).map(drop)
     }
 
     /// Gives every object of a kind to `each`. Returns false if Linux says that a change meanwhile may have hidden some.
     pub fn dump(&mut self, request: Request, mut each: impl FnMut(Message)) -> io::Result<bool> {
-        self.exchange(request, libc::NLM_F_DUMP, &mut each)
+        self.exchange([(request, libc::NLM_F_DUMP)], &mut each)
     }
 
-    fn exchange(&mut self, request: Request, flags: i32, each: &mut dyn FnMut(Message)) -> io::Result<bool> {
+    fn exchange<const N: usize>(
+        &mut self,
+        requests: [(Request, i32); N],
+        each: &mut dyn FnMut(Message),
+    ) -> io::Result<bool> {
         self.sequence = self.sequence.wrapping_add(1);
         let (sequence, mut is_consistent) = (self.sequence, true);
-        let bytes = request.finish(sequence, flags);
+        let bytes = requests.map(|(request, flags)| request.finish(sequence, flags)).concat();
         retry_on_intr(|| net::send(&self.fd, &bytes, SendFlags::empty()))?;
         loop {
             for message in Message::all(self.read(RecvFlags::empty())?).filter(|message| message.sequence == sequence) {

@@ -4,6 +4,8 @@ use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use flowcache_packet::Nanos;
+
 /// What the rules are to run on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -38,6 +40,10 @@ pub struct Context {
     pub memory: Option<usize>,
     /// What `rt mtu` goes by where there are no routes, if not Ethernet's 1,500 bytes.
     pub mtu: Option<u16>,
+    /// Keys the hashes of what packets add to sets.
+    pub seed: u64,
+    /// When a set is changed, by the packets' clock.
+    pub now: Nanos,
 }
 
 impl Context {

@@ -33,6 +33,7 @@ mod rule;
 mod ruleset;
 mod set;
 mod set_changes;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -42,8 +43,8 @@ pub use compile::{compile, compile_text};
 pub use context::{Context, Files, Mode};
 pub use diagnostic::{Diagnostic, MAX_ERRORS, MAX_TEXT};
 pub use evaluator::{CachedAccepts, Evaluator, Generation, LogEvent, VerdictKey};
-pub use rule::{Nat, NatKind, PacketInfo, Reject, ct_status};
+pub use rule::{Account, Connection, ConnectionCounts, Nat, NatKind, PacketInfo, Reject, ct_status};
 pub use ruleset::{CounterInfo, Decision, Hits, RuleId, RuleInfo, Ruleset, Stage};
 pub use set::NamedSet;
-pub use set_changes::{Change, SetChange, Written};
+pub use set_changes::{Change, Kept, KeptElement, SetChange, Written};
 pub use wire::essential_frames;

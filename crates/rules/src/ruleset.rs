@@ -5,14 +5,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use flowcache_packet::{Nanos, Verdict};
+use flowcache_packet::Verdict;
 
 use crate::diagnostic::Diagnostic;
 use crate::index::Index;
 use crate::rule::{Expression, Limit, Reject, Step};
 use crate::set::{Bounds, NamedSet, Set};
+use crate::shared::Shared;
 
-/// Only its limits' buckets change once it is built. Copies share their rules, indexes, sets and limits.
+/// Only its limits, quotas and the states of its sets change once it is built. Copies share those, and their rules and
+/// indexes.
 #[derive(Clone, Default)]
 pub struct Ruleset {
     pub(crate) chains: Vec<Chain>,
@@ -29,9 +31,9 @@ pub struct Ruleset {
     /// What maps give, if not verdicts.
     pub(crate) data: Arc<[Box<[Bounds]>]>,
     pub(crate) uses: Uses,
+    pub(crate) shared: Shared,
     pub(crate) left_to_linux: Vec<Diagnostic>,
     pub(crate) notes: Vec<Diagnostic>,
-    pub(crate) first_expiry: Option<Nanos>,
     pub(crate) host: Vec<IpAddr>,
     pub(crate) named_sets: Vec<NamedSet>,
     pub(crate) rules: Vec<RuleInfo>,
@@ -107,9 +109,15 @@ impl Ruleset {
         &self.notes
     }
 
-    /// How long after Linux listed these rules the first element of a set expires.
-    pub fn first_expiry(&self) -> Option<Nanos> {
-        self.first_expiry
+    /// Whether the engine has to keep an [`crate::Account`] of each connection.
+    pub fn needs_accounts(&self) -> bool {
+        self.shared.needs_accounts
+    }
+
+    /// Where `ct count` counts, if these rules or earlier ones have it.
+    #[inline]
+    pub fn connection_counts(&self) -> Option<&Arc<crate::ConnectionCounts>> {
+        self.shared.counts.as_ref()
     }
 
     /// How many stats an evaluator keeps: one [`Hits`] for each rule, then one for each counter.

@@ -14,6 +14,8 @@ pub enum Entry<'a> {
     Flow(&'a Flow<'a>),
     Weight(Weight),
     Cached(Cached),
+    Element(&'a Element),
+    Quota(Quota),
 }
 
 /// The run that took the snapshot.
@@ -47,7 +49,7 @@ pub struct Flow<'a> {
     pub app_proto: &'a str,
     #[serde(borrow)]
     pub label: Label<'a>,
-    /// An entry that has neither a mark nor a translation ends before this, as all did in the first release.
+    /// An entry that has nothing in this ends before it, as all did in the first release.
     #[serde(skip_deserializing, skip_serializing_if = "Extension::is_empty")]
     pub extension: Extension,
 }
@@ -57,6 +59,23 @@ pub struct Flow<'a> {
 pub struct Extension {
     pub mark: u32,
     pub translation: Option<Translation>,
+    /// An entry that has none ends before it.
+    #[serde(skip_deserializing, skip_serializing_if = "Account::is_empty")]
+    pub account: Account,
+}
+
+/// A connection's packets and bytes, first those of its opener, and the ids of the `ct count`s that count it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    pub packets: [u64; 2],
+    pub bytes: [u64; 2],
+    pub counted_in: [u64; 4],
+}
+
+impl Account {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Extension {
@@ -235,6 +254,30 @@ pub struct Cached {
     /// Stands for the model and the settings that gave it its meaning.
     pub identity: u64,
     pub label: SavedLabel,
+}
+
+/// An element that a packet has added to a set. Names are their SipHash-2-4 under a key of zeros.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Element {
+    /// The set's name and type.
+    pub set: u64,
+    /// An interface or a label is its name, in the high half.
+    pub key: Vec<u128>,
+    pub data: Vec<u128>,
+    pub timeout: u64,
+    /// All ones if it does not expire.
+    pub deadline: u64,
+    /// Its place among the lists of statements that the rules gave to the set's elements.
+    pub template: u8,
+    /// 0: none. 1: `counter`. 2: `limit`. 3: `quota`. 4: `ct count`.
+    pub kinds: [u8; 2],
+    pub states: [[u64; 2]; 2],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Quota {
+    pub name: u64,
+    pub used: u64,
 }
 
 /// The name of the next class.

@@ -3,11 +3,13 @@
 use flowcache_classify::{AppProto, MAX_SIZES, Request, Source};
 use flowcache_engine::{FlowState, LabelProgress};
 use flowcache_packet::{Endpoint, Key, KeyParts, Translation, Tunnel, TunnelKind};
+use flowcache_rules::Account;
 
 use crate::connection;
 use crate::entries::{self, Extension, Flow, Label};
 
 pub fn save(state: &FlowState) -> Flow<'_> {
+    let Account { packets, bytes, counted_in } = state.account;
     let KeyParts { addresses, ports, protocol, vlans, digest, tunnel } = state.key.parts();
     let tunnel = tunnel.map(|Tunnel { kind, id }| entries::Tunnel { kind: kind as u8, id });
     Flow {
@@ -27,7 +29,11 @@ pub fn save(state: &FlowState) -> Flow<'_> {
             LabelProgress::Done(label) if label.source == Source::Model => Label::FromModel(label.class),
             LabelProgress::Done(label) => Label::FromCache(label.class),
         },
-        extension: Extension { mark: state.mark, translation: state.translation.map(save_translation) },
+        extension: Extension {
+            mark: state.mark,
+            translation: state.translation.map(save_translation),
+            account: entries::Account { packets, bytes, counted_in },
+        },
     }
 }
 
@@ -45,6 +51,7 @@ pub fn restore_key(saved: &entries::Key) -> Option<Key> {
 
 /// `classes` has this run's number for each of the snapshot's labels, if it has such a label.
 pub fn restore(key: Key, saved: &Flow, classes: &[Option<u16>]) -> FlowState {
+    let entries::Account { packets, bytes, counted_in } = saved.extension.account;
     let done = |saved: u16, source| {
         let class = classes.get(usize::from(saved)).copied().flatten();
         class.map_or(LabelProgress::None, |class| LabelProgress::Done(flowcache_classify::Label { class, source }))
@@ -70,6 +77,7 @@ pub fn restore(key: Key, saved: &Flow, classes: &[Option<u16>]) -> FlowState {
         },
         translation: saved.extension.translation.map(restore_translation),
         mark: saved.extension.mark,
+        account: Account { packets, bytes, counted_in },
     }
 }
 

@@ -20,5 +20,7 @@ pub type Tag = [u8; 4];
 pub const FLOWS: Tag = *b"FLOW";
 pub const WEIGHTS: Tag = *b"pred";
 pub const CLASS_CACHE: Tag = *b"clas";
+pub const ELEMENTS: Tag = *b"elem";
+pub const QUOTAS: Tag = *b"quot";
 pub const LABELS: Tag = *b"labl";
 pub const END: Tag = *b"ENDS";

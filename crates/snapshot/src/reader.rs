@@ -9,7 +9,8 @@ use serde::Deserialize;
 
 use crate::entries::{Entry, Flow, LabelName, Run};
 use crate::framing::{
-    CLASS_CACHE, END, FLOWS, LABELS, MAGIC, MAX_ENTRY, MAX_SECTION, SEALED, Tag, UNSEALED, VERSION, WEIGHTS,
+    CLASS_CACHE, ELEMENTS, END, FLOWS, LABELS, MAGIC, MAX_ENTRY, MAX_SECTION, QUOTAS, SEALED, Tag, UNSEALED, VERSION,
+    WEIGHTS,
 };
 
 const MAX_LABELS: usize = 1 << 16;
@@ -44,7 +45,7 @@ pub fn read(input: impl Read, mut visit: impl FnMut(u16, Entry)) -> Result<Conte
 }
 
 fn take_section(tag: Tag, mut body: &[u8], contents: &mut Contents, mut visit: impl FnMut(Entry)) -> Result<()> {
-    if ![FLOWS, WEIGHTS, CLASS_CACHE, LABELS, END].contains(&tag) {
+    if ![FLOWS, WEIGHTS, CLASS_CACHE, ELEMENTS, QUOTAS, LABELS, END].contains(&tag) {
         ensure!(tag[0].is_ascii_lowercase(), "only a newer flowcache can read this section");
         return Ok(());
     }
@@ -55,6 +56,8 @@ fn take_section(tag: Tag, mut body: &[u8], contents: &mut Contents, mut visit: i
                 visit(Entry::Flow(&decode_flow(entry)?));
                 contents.flows += 1;
             }
+            ELEMENTS => visit(Entry::Element(&decode(entry)?)),
+            QUOTAS => visit(Entry::Quota(decode(entry)?)),
             WEIGHTS => visit(Entry::Weight(decode(entry)?)),
             // A later version may have more kinds of these, and a cache can do without any.
             CLASS_CACHE => postcard::from_bytes(entry).into_iter().for_each(|cached| visit(Entry::Cached(cached))),
@@ -86,7 +89,11 @@ fn decode<'a, T: Deserialize<'a>>(entry: &'a [u8]) -> Result<T> {
 fn decode_flow(entry: &[u8]) -> Result<Flow<'_>> {
     let (mut flow, rest): (Flow, _) = postcard::take_from_bytes(entry).map_err(malformed)?;
     if !rest.is_empty() {
-        flow.extension = decode(rest)?;
+        let account;
+        (flow.extension, account) = postcard::take_from_bytes(rest).map_err(malformed)?;
+        if !account.is_empty() {
+            flow.extension.account = decode(account)?;
+        }
     }
     let is_ipv6 = flow.key.addresses.iter().any(IpAddr::is_ipv6);
     let mut translated = flow.extension.translation.into_iter().flat_map(|translation| translation.addresses);

@@ -23,6 +23,7 @@ pub struct Restored {
     pub flows_without_room: u64,
     pub weights_restored: u64,
     pub class_cache_restored: u64,
+    pub set_elements_restored: u64,
 }
 
 impl std::ops::AddAssign for Restored {
@@ -32,5 +33,6 @@ impl std::ops::AddAssign for Restored {
         self.flows_without_room += other.flows_without_room;
         self.weights_restored += other.weights_restored;
         self.class_cache_restored += other.class_cache_restored;
+        self.set_elements_restored += other.set_elements_restored;
     }
 }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use flowcache_conntrack::{Flow, FlowRef, SCRATCH, Slot, Status};
 use flowcache_engine::Engine;
 use flowcache_packet::{Key, Nanos, SECOND};
+use flowcache_rules::{Kept, KeptElement};
 
 use crate::entries::{self, Entry, Protocol, SegmentKind, TcpState};
 use crate::flow;
@@ -18,6 +19,8 @@ pub struct Destination<'a> {
     pub contents: &'a Contents,
     /// This run's number for each of the snapshot's labels, if it has such a label.
     pub classes: &'a [Option<u16>],
+    /// The names of this run's classes.
+    pub labels: &'a [String],
     /// Whether packets may have passed since the snapshot was taken.
     pub is_stale: bool,
     pub now: Nanos,
@@ -68,9 +71,21 @@ pub fn restore(
     read: impl Fn(&mut dyn FnMut(u16, Entry)) -> Result<()>,
 ) -> Result<Restored> {
     let is_firewall = engine.firewall().is_some();
+    // The workers share the sets and quotas, so one restores them.
+    let ruleset = engine.firewall().filter(|_| destination.worker == 0).map(|it| it.rules.evaluator.ruleset().clone());
     let mut restorer =
         Restorer { engine, is_firewall, destination, restored: Restored::default(), hand: SCRATCH, has_spares: false };
-    read(&mut |saved_by, entry| restorer.take(saved_by, entry))?;
+    let early = destination.contents.run.time.saturating_sub(destination.now);
+    let mut take_up = ruleset.as_ref().map(|ruleset| ruleset.restorer(destination.labels, destination.now, early));
+    read(&mut |saved_by, entry| match (entry, &mut take_up) {
+        (Entry::Element(saved), Some(take_up)) => {
+            let entries::Element { set, key, data, timeout, deadline, template, kinds, states } = saved.clone();
+            let element = KeptElement { set, key, data, timeout, deadline, template, kinds, states };
+            restorer.restored.set_elements_restored += u64::from(take_up(&Kept::Element(element)));
+        }
+        (Entry::Quota(entries::Quota { name, used }), Some(take_up)) => _ = take_up(&Kept::Quota { name, used }),
+        _ => restorer.take(saved_by, entry),
+    })?;
     restorer.restored.flows_restored = restorer.engine.table().len() as u64;
     if restorer.has_spares {
         read(&mut |saved_by, entry| restorer.take_spare(saved_by, entry))?;
@@ -92,6 +107,7 @@ impl Restorer<'_> {
     fn take(&mut self, saved_by: u16, entry: Entry) {
         match entry {
             Entry::Flow(saved) => self.take_flow(saved_by, saved),
+            Entry::Element(_) | Entry::Quota(_) => {}
             _ if !self.destination.learns_from(saved_by) => {}
             Entry::Weight(saved) => {
                 if let Some(table) = self.engine.cache.weights().and_then(|all| all.get_mut(usize::from(saved.feature)))
@@ -131,9 +147,11 @@ impl Restorer<'_> {
             && let Some(key) = flow::restore_key(&saved.key)
             && matches!(self.destination.ownership(&key, saved_by), Ownership::Spare)
             && !self.engine.table().is_filling()
-            && let Some(saved) = self.adapt(*saved, TRIAL)
+            && let Some(mut saved) = self.adapt(*saved, TRIAL)
             && self.displaces_twin(&key, &saved)
         {
+            // The worker that answers for the flow has counted it.
+            saved.extension.account.counted_in = Default::default();
             self.add(&key, &saved);
         }
     }

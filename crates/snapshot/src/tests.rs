@@ -27,6 +27,7 @@ fn version_1_is_written_today_as_it_was_then() {
             Entry::Flow(flow) => section.push(FLOWS, flow),
             Entry::Weight(weight) => section.push(WEIGHTS, &weight),
             Entry::Cached(cached) => section.push(CLASS_CACHE, &cached),
+            Entry::Element(_) | Entry::Quota(_) => panic!("the first release wrote neither"),
         }
     });
     let contents = contents.unwrap();

@@ -5,10 +5,11 @@ use std::io::{self, Write};
 use crc32fast::Hasher;
 use flowcache_base::memory::touched;
 use flowcache_engine::FlowState;
+use flowcache_rules::{Kept, KeptElement, Ruleset};
 
-use crate::entries::{LabelName, Run};
+use crate::entries::{Element, LabelName, Quota, Run};
 use crate::flow;
-use crate::framing::{END, FLOWS, LABELS, MAGIC, MAX_ENTRY, SEALED, Tag, UNSEALED, VERSION};
+use crate::framing::{ELEMENTS, END, FLOWS, LABELS, MAGIC, MAX_ENTRY, QUOTAS, SEALED, Tag, UNSEALED, VERSION};
 
 const SECTION_ROOM: usize = 256 << 10;
 /// A longer name is cut, and its flows then lose their label.
@@ -66,6 +67,20 @@ impl<W: Write> Writer<W> {
 
     pub fn write_flow(&mut self, worker: u16, section: &mut Section, state: &FlowState) -> io::Result<()> {
         self.add(worker, section, FLOWS, &flow::save(state))
+    }
+
+    /// What packets have made of the sets and quotas, which all workers share.
+    pub fn write_rules(&mut self, ruleset: &Ruleset, labels: &[String], now: u64) -> io::Result<()> {
+        let (mut elements, mut quotas, mut written) = (Section::new(), Section::new(), Ok(()));
+        ruleset.keep(labels, now, &mut |kept| match kept {
+            _ if written.is_err() => {}
+            Kept::Quota { name, used } => written = self.add(0, &mut quotas, QUOTAS, &Quota { name, used }),
+            Kept::Element(KeptElement { set, key, data, timeout, deadline, template, kinds, states }) => {
+                let element = Element { set, key, data, timeout, deadline, template, kinds, states };
+                written = self.add(0, &mut elements, ELEMENTS, &element);
+            }
+        });
+        written.and_then(|()| self.write(0, &mut elements)).and_then(|()| self.write(0, &mut quotas))
     }
 
     /// Adds an entry to a worker's section, which is written first if it is full.

@@ -2,7 +2,7 @@
 //!
 //! The fast path goes first and takes all that it can, and the slow path then takes the rest in order. Each flow's packets
 //! keep their order, and what the fast path does to one flow tells no other anything. So the results are those of taking
-//! the packets one by one.
+//! the packets one by one. Only where a packet can change a set that the rules look in does none overtake another.
 
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_packet::{BURST, Frame, Outcome};
@@ -35,6 +35,8 @@ impl Engine {
             |engine, vectors| engine.burst.prepare(frames, &engine.cache, &engine.flows, &mut engine.counts, vectors),
         );
 
+        self.firewall.iter_mut().for_each(|firewall| firewall.rules.evaluator.begin_burst(frames));
+
         // 2. Set aside those that take neither path: another worker's, and those that are not IP and meet no rule.
         let gateway = self.firewall.as_mut().and_then(|firewall| firewall.gateway.as_mut());
         let foreign = gateway.map_or(0, |gateway| gateway.begin_burst(&self.burst, frames, &self.flows.table));
@@ -48,13 +50,17 @@ impl Engine {
         self.rewrites.clear();
 
         // 3. Take the others by the two paths, as far as each that no later packet may overtake.
-        let barriers = self.barriers();
+        let is_in_order = self.firewall.as_ref().is_some_and(|firewall| firewall.rules.evaluator.watches_sets());
+        let barriers = if is_in_order { !self.burst.plain | self.burst.unknown } else { self.barriers() };
         while waiting != 0 {
-            let stretch = waiting & (barriers & waiting ^ (barriers & waiting).wrapping_sub(1));
-            let left = stretch & !self.take_fast(frames, stretch, &mut tally);
+            let mut stretch = waiting & (barriers & waiting ^ (barriers & waiting).wrapping_sub(1));
+            let mut left = stretch & !self.take_fast(frames, stretch, is_in_order, &mut tally);
             if left != 0 {
                 if std::mem::take(&mut self.is_fast_only) {
                     return 0;
+                }
+                if is_in_order {
+                    (stretch, left) = (stretch & (left ^ (left - 1)), left & left.wrapping_neg());
                 }
                 self.take_slowly(frames, left, &mut tally);
             }
@@ -94,13 +100,16 @@ impl Engine {
 
     /// Says which of the frames the fast path has taken.
     #[inline(always)]
-    fn take_fast(&mut self, frames: &[Frame], among: u64, tally: &mut Tally) -> u64 {
+    fn take_fast(&mut self, frames: &[Frame], among: u64, is_in_order: bool, tally: &mut Tally) -> u64 {
         let Self { burst, accesses, flows, tracker, firewall, .. } = self;
         let (mut among, reasons) =
             (if self.is_traced { 0 } else { among & burst.plain & !burst.unknown }, &mut tally.reasons);
         for is_last_try in [false, true] {
-            let taken =
-                Run { burst, frames, among, tracker, reasons }.forward(flows, firewall.as_deref_mut(), accesses);
+            let taken = Run { burst, frames, among, is_in_order, tracker, reasons }.forward(
+                flows,
+                firewall.as_deref_mut(),
+                accesses,
+            );
             (tally.fast, among) = (tally.fast | taken, among ^ taken);
             // A verdict that can be revalidated, as after a reload, puts its packet back on the fast path.
             let lacks_verdict = |index: usize| u64::from(reasons[index] == SlowReason::NoCachedVerdict) << index;
@@ -123,6 +132,10 @@ impl Engine {
                 0 => SlowReason::Unusual,
                 _ => tally.reasons[index],
             };
+            // In a replay, no `ct count` has a connection that aging has yet to reach.
+            if flows.accounts.is_some() && flows.reporter.is_lossless {
+                self.aging.finish(flows, frames[index].time);
+            }
             let (arrival, opened) = (burst.arrival(frames, index), flows.opened);
             accesses.index = index;
             let mut slow_path = SlowPath { flows, tracker, firewall: self.firewall.as_deref_mut(), accesses, counts };
@@ -134,6 +147,7 @@ impl Engine {
             }
             tally.accepted ^= u64::from(!outcome.is_some_and(Outcome::is_accepted)) << index;
             if let Some(firewall) = self.firewall.as_deref_mut() {
+                flows.accounts.iter_mut().for_each(|it| it.close(&flows.table, &mut firewall.rules.evaluator));
                 let out_port = outcome.and_then(|outcome| firewall.way_out(outcome, arrival.frame.in_port));
                 firewall.gateway.iter_mut().for_each(|gateway| gateway.note_outcome(index, out_port));
                 tally.forwarded ^= u64::from(out_port.is_none()) << index;

@@ -48,6 +48,10 @@ impl Routing<'_> {
             transit.ct_mark = ours.map_or(0, |ours| self.flows.table.mark(ours.slot));
             let (ct, is_first) = self.flows.track(self.tracker, &mut found, self.arrival);
             transit.join(&mut self.flows.table, found, ours, ct, is_first);
+            if let Some(accounts) = &mut self.flows.accounts {
+                let parts = (&mut self.flows.table, &mut self.firewall.rules.evaluator);
+                accounts.open(parts, transit.connection.unwrap_or(found), (ct, is_first), self.arrival);
+            }
         } else {
             self.tracker.skip(&mut self.flows.table, found.slot, frame.time);
         }

@@ -12,6 +12,7 @@ mod merged;
 mod monitor;
 mod paths;
 mod restart;
+mod sets;
 mod simulation;
 
 use std::collections::HashSet;
@@ -90,7 +91,16 @@ fn save(rigs: &mut [Rig], now: Nanos, is_sealed: bool) -> Vec<u8> {
 /// A lone worker's, with the same labels.
 fn destination(contents: &flowcache_snapshot::Contents, now: Nanos) -> Destination<'_> {
     let is_stale = !contents.is_sealed;
-    Destination { contents, classes: &[Some(0), Some(1)], is_stale, now, worker: 0, workers: 1, steer: &|_| None }
+    Destination {
+        contents,
+        classes: &[Some(0), Some(1)],
+        labels: &[],
+        is_stale,
+        now,
+        worker: 0,
+        workers: 1,
+        steer: &|_| None,
+    }
 }
 
 /// An engine with a model that answers at once: class 1 for a flow whose first size is small.

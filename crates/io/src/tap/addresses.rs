@@ -64,7 +64,7 @@ impl Addressing {
 }
 
 fn message(kind: u16, payload: &[u8]) -> Message<'_> {
-    Message { kind, flags: 0, sequence: 0, payload }
+    Message { kind, flags: 0, sequence: 0, port: 0, payload }
 }
 
 fn address(old: Message, to: &Link) -> Request {

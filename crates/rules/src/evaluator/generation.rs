@@ -17,6 +17,10 @@ pub struct Generation {
 }
 
 impl Generation {
+    pub fn ruleset(&self) -> &Ruleset {
+        &self.ruleset
+    }
+
     /// Its evaluators will honour no cached verdict of `previous`, which must be that of the evaluators that they
     /// replace.
     pub fn new(ruleset: Arc<Ruleset>, previous: Option<&Self>) -> Self {

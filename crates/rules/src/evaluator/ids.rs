@@ -55,6 +55,8 @@ pub struct VerdictKey(u32);
 impl VerdictKey {
     /// Marks a free entry.
     pub(super) const FREE: Self = Self(0);
+    /// Marks an entry that no longer holds, and whose id flows may still have.
+    pub(super) const RETIRED: Self = Self(0xff);
 
     /// Across a wire, the top byte is a constant.
     #[inline(always)]

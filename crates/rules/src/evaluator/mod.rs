@@ -11,8 +11,10 @@ mod log;
 mod numbers;
 mod residual;
 mod stages;
+mod stateful;
 mod statements;
 mod verdict_cache;
+mod volatile;
 mod walk;
 mod wildcards;
 

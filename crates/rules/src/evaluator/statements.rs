@@ -4,7 +4,7 @@ use flowcache_packet::Verdict;
 
 use super::walk::{Purpose, Walk, tells_flows_apart};
 use crate::rule::{Action, CtKey, Expression, Nat, Pool, Selector, Target, Translation};
-use crate::set::Bounds;
+use crate::set::{ADDED_DATA, Bounds};
 
 impl<'a> Walk<'a> {
     /// `None` ends the rule.
@@ -16,6 +16,7 @@ impl<'a> Walk<'a> {
                 self.note_use_of(std::slice::from_ref(selector));
                 self.read(selector)
             }
+            Expression::Account(key) => self.account(*key),
             Expression::Binary(operator, parts) => {
                 Some(operator.apply(self.compute(&parts[0])?, self.compute(&parts[1])?))
             }
@@ -29,10 +30,14 @@ impl<'a> Walk<'a> {
         self.reader.is_per_packet |= self.purpose == Purpose::Wildcard && selectors.iter().any(tells_flows_apart);
     }
 
-    fn data(&mut self, key: &[Selector], set: u32) -> Option<&'a [Bounds]> {
+    fn data(&mut self, key: &[Selector], set: u32) -> Option<&[Bounds]> {
         self.note_use_of(key);
         let Action::Data(datum) = self.look_up(key, set)?? else { return None };
-        Some(&self.ruleset.data[datum as usize])
+        Some(if Action::Data(datum) == ADDED_DATA {
+            &self.effects.added_data
+        } else {
+            &self.ruleset.data[datum as usize]
+        })
     }
 
     #[inline(never)]

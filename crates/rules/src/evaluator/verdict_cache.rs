@@ -2,19 +2,21 @@
 //!
 //! Each rule and counter has a *stat*: its packets and bytes. A walk leaves a *hit list*, of the stats that its packet
 //! adds to. An entry of the cache is a decision with its hit list, and counts the packets that took it. So a flow that
-//! holds the entry's id pays for one addition, however long the list. The cache never evicts. When it has no room,
+//! holds the entry's id pays for one addition, however long the list. The cache evicts only `volatile` verdicts. When it has no room,
 //! packets add to their stats one by one.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use flowcache_base::memory::{filled, touched};
-use flowcache_packet::{CtInfo, Frame, Packet, Verdict, VerdictId};
+use flowcache_packet::{CtInfo, Frame, Nanos, Packet, Verdict, VerdictId};
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
 use super::residual::ResidualTest;
+use super::volatile::Volatile;
 use crate::rule::is_unusual_segment;
 use crate::ruleset::{Decision, Hits, Ruleset};
 
@@ -81,6 +83,7 @@ struct CachedWalk {
     residual_tests: Range<u16>,
     /// Whether the walk read what only plain acknowledgements share. The fast path need not ask: it takes no other TCP.
     is_for_acknowledgements: bool,
+    is_volatile: bool,
 }
 
 /// What tells whether an entry holds for a packet, besides its key.
@@ -138,6 +141,8 @@ impl Conditions {
 pub struct Trail {
     hit_list: ArrayVec<u32, MAX_HIT_LIST>,
     residual_tests: ArrayVec<ResidualTest, MAX_RESIDUAL_TESTS>,
+    /// If its verdict is volatile, when the first element that it has found expires.
+    pub holds_until: Option<Nanos>,
 }
 
 pub struct VerdictCache {
@@ -149,6 +154,10 @@ pub struct VerdictCache {
     direct: usize,
     pool: Vec<u32>,
     pub trail: Trail,
+    pub volatile: Volatile,
+    /// Every packet has to take the slow path, to be counted in its account.
+    is_off: bool,
+    is_being_read: Cell<bool>,
     /// Lent to the previous generation's cache.
     predecessors: Box<[VerdictId]>,
 }
@@ -166,6 +175,9 @@ impl VerdictCache {
             direct: count / 2,
             pool: touched(4 * count),
             trail: Trail::default(),
+            volatile: Volatile::new(),
+            is_being_read: Cell::new(false),
+            is_off: ruleset.shared.counts_packets,
             predecessors: filled(VerdictId::default(), count),
         }
     }
@@ -218,6 +230,7 @@ impl VerdictCache {
     pub fn forget_hits(&mut self) {
         self.trail.hit_list.clear();
         self.trail.residual_tests.clear();
+        self.trail.holds_until = None;
     }
 
     /// Counts what the hit list had no room for.
@@ -267,15 +280,23 @@ impl VerdictCache {
 
     #[inline]
     fn intern(&mut self, decision: Decision, key: VerdictKey, is_for_acknowledgements: bool) -> Option<usize> {
-        let Trail { hit_list, residual_tests } = &self.trail;
+        let Trail { hit_list, residual_tests, holds_until } = &self.trail;
+        let is_volatile = holds_until.is_some();
+        if let Some(until) = *holds_until {
+            (until > self.volatile.horizon).then_some(())?;
+            self.volatile.until = self.volatile.until.min(until);
+        }
         let key = if residual_tests.is_empty() { key } else { key.with_residual_tests() };
         let is_direct = !is_for_acknowledgements
+            && !is_volatile
             && residual_tests.is_empty()
             && matches!((&hit_list[..], decision.rule), ([only], Some(rule)) if *only == rule.0);
         let mix = |hash: u32, word: u32| (hash ^ word).wrapping_mul(STRIDE as u32).rotate_left(15);
         // The last stat is added unmixed, so that neighbouring rules share cache lines.
         let (last, earlier) = hit_list.split_last().unwrap_or((&0, &[]));
-        let home = earlier.iter().copied().fold(mix(0, u32::from_le_bytes(key.bytes())), mix) as usize + *last as usize;
+        let round = if is_volatile { self.volatile.round } else { 0 };
+        let home = earlier.iter().copied().fold(mix(round << 20, u32::from_le_bytes(key.bytes())), mix) as usize
+            + *last as usize;
         let half = if is_direct { 0 } else { self.direct };
         for probe in 0..PROBES {
             let slot = half + (home.wrapping_add(probe.wrapping_mul(STRIDE)) & (self.direct - 1));
@@ -283,6 +304,7 @@ impl VerdictCache {
             if entry.key == key && entry.decision == decision {
                 let is_alike = || {
                     self.conditions.walks[slot].is_for_acknowledgements == is_for_acknowledgements
+                        && self.conditions.walks[slot].is_volatile == is_volatile
                         && self.hit_list_of(slot).iter().eq(hit_list)
                         && self.conditions.residual_tests_of(slot) == &residual_tests[..]
                 };
@@ -298,14 +320,46 @@ impl VerdictCache {
 
     #[cold]
     fn occupy(&mut self, slot: usize, entry: Entry, is_for_acknowledgements: bool) -> Option<usize> {
-        let (start, end) = (self.pool.len(), self.pool.len() + self.trail.hit_list.len());
-        let residual_tests =
-            self.conditions.pool(&self.trail.residual_tests).filter(|_| end <= self.pool.capacity())?;
-        self.pool.extend_from_slice(&self.trail.hit_list);
-        self.conditions.walks[slot] =
-            CachedWalk { hit_list: start as u32..end as u32, residual_tests, is_for_acknowledgements };
+        let is_volatile = self.trail.holds_until.is_some();
+        (!self.is_off && (!is_volatile || self.volatile.has_room())).then_some(())?;
+        let residual_tests = self.conditions.pool(&self.trail.residual_tests)?;
+        let is_same = |list: &&Range<u32>| self.pool[list.start as usize..list.end as usize] == *self.trail.hit_list;
+        let hit_list = match self.volatile.hit_lists.iter().find(is_same) {
+            Some(earlier) => earlier.clone(),
+            None => {
+                let (start, end) = (self.pool.len(), self.pool.len() + self.trail.hit_list.len());
+                (end <= self.pool.capacity()).then(|| self.pool.extend_from_slice(&self.trail.hit_list))?;
+                self.volatile.hit_lists.extend(is_volatile.then_some(start as u32..end as u32));
+                start as u32..end as u32
+            }
+        };
+        is_volatile.then(|| self.volatile.add(slot));
+        self.conditions.walks[slot] = CachedWalk { hit_list, residual_tests, is_for_acknowledgements, is_volatile };
         self.slots[slot] = entry;
         Some(slot)
+    }
+
+    pub fn retire_volatile(&mut self) {
+        self.volatile.retire().iter().for_each(|&slot| self.slots[slot as usize].key = VerdictKey::RETIRED);
+    }
+
+    pub fn is_retired(&self, id: VerdictId) -> bool {
+        self.slots.get(self.ids.slot(id)).is_some_and(|entry| entry.key == VerdictKey::RETIRED)
+    }
+
+    /// Frees the slots of a sweep that has ended. That waits while the next generation's ids may stand for them, and while
+    /// the counts are being added up, since it moves their hits.
+    pub fn free_swept(&mut self) {
+        while let Some(slot) =
+            (self.conditions.next.is_none() && !self.is_being_read.get()).then(|| self.volatile.take_swept()).flatten()
+        {
+            self.slots[slot].key = VerdictKey::FREE;
+            let (Hits { packets, bytes }, list) =
+                (std::mem::take(&mut self.slots[slot].hits), &self.conditions.walks[slot].hit_list);
+            self.pool[list.start as usize..list.end as usize]
+                .iter()
+                .for_each(|&stat| self.stats[stat as usize].add(packets, bytes));
+        }
     }
 
     fn hit_list_of(&self, slot: usize) -> &[u32] {
@@ -329,7 +383,8 @@ impl VerdictCache {
                 totals[stat as usize].add(entry.hits.packets, entry.hits.bytes);
             }
         }
-        (part + 1) * PART >= self.stats.len().max(self.slots.len())
+        self.is_being_read.set((part + 1) * PART < self.stats.len().max(self.slots.len()));
+        !self.is_being_read.get()
     }
 }
 

@@ -8,14 +8,15 @@ use super::residual::ResidualTest;
 use super::verdict_cache::VerdictCache;
 use crate::index::Candidate;
 use crate::rule::{
-    Action, CacheScope, Field, FieldReader, LOOPBACK, Meta, NO_INTERFACE, Nat, PacketInfo, Selector, Step, Test,
+    Action, CacheScope, Connection, Field, FieldReader, LOOPBACK, Meta, NO_INTERFACE, Nat, PacketInfo, Selector, Step,
+    Test,
 };
 use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
-use crate::set::MAX_KEY;
+use crate::set::{Bounds, MAX_KEY};
 
 pub struct Walk<'a> {
     pub ruleset: &'a Ruleset,
-    cache: &'a mut VerdictCache,
+    pub cache: &'a mut VerdictCache,
     pub effects: &'a mut Effects,
     pub reader: FieldReader<'a>,
     pub purpose: Purpose,
@@ -38,6 +39,12 @@ pub struct Effects {
     pub ct_mark: Option<u32>,
     pub nat: Option<Nat>,
     pub is_for_linux: bool,
+    /// Only if the rules need accounts.
+    pub connection: Connection,
+    /// What the last map gave, if a packet added that element.
+    pub added_data: ArrayVec<Bounds, MAX_KEY>,
+    /// The packet is made up, and must change nothing that the workers share.
+    pub is_sample: bool,
 }
 
 /// What the rules have done to the packet in hand.
@@ -59,6 +66,9 @@ impl Effects {
             rewrite: Rewrite::default(),
             changes: Changes::default(),
             is_reassembled: false,
+            connection: Connection::default(),
+            added_data: ArrayVec::new(),
+            is_sample: false,
             mark: 0,
             ct_mark: None,
             nat: None,
@@ -250,6 +260,7 @@ impl<'a> Walk<'a> {
                 }
                 Step::NoTrack if self.reader.state == CtState::Invalid => self.reader.state = CtState::Untracked,
                 Step::NoTrack => {}
+                Step::Stateful(ref step) => self.stateful(step)?,
                 Step::Assign(target, ref value) => self.assign(target, value)?,
                 Step::StripOption(kind) if self.strip_option(kind)? => {}
                 Step::StripOption(_) => return Some(Action::Decide(Verdict::Drop)),
@@ -268,7 +279,8 @@ impl<'a> Walk<'a> {
     /// Lets the verdict be cached after all, if the test that made it this packet's own can be kept with it.
     #[inline(never)]
     fn keep_as_residual(&mut self, test: &Test, passed: Option<bool>) {
-        let residual = ResidualTest::new(test, passed, self.reader.is_forwarded);
+        let has_state = matches!(*test, Test::Member { set, .. } if self.ruleset.sets[set as usize].state.is_some());
+        let residual = ResidualTest::new(test, passed, self.reader.is_forwarded).filter(|_| !has_state);
         self.reader.is_per_packet = !residual.is_some_and(|residual| self.cache.note_test(residual));
     }
 
@@ -279,7 +291,7 @@ impl<'a> Walk<'a> {
             Test::Range { selector, low, high, is_negated } => {
                 (*low..=*high).contains(&self.read(selector)?) != *is_negated
             }
-            Test::Member { key, set, is_negated } => self.look_up(key, *set)?.is_some() != *is_negated,
+            Test::Member { key, set, is_negated } => self.find(key, *set, *is_negated)?.is_some() != *is_negated,
         })
     }
 
@@ -296,12 +308,21 @@ impl<'a> Walk<'a> {
         }
     }
 
+    #[inline]
     pub fn look_up(&mut self, key: &[Selector], set: u32) -> Option<Option<Action>> {
+        self.find(key, set, false)
+    }
+
+    fn find(&mut self, key: &[Selector], set: u32, is_negated: bool) -> Option<Option<Action>> {
         let mut values = ArrayVec::<u128, MAX_KEY>::new();
         for selector in key {
             values.push(self.read(selector)?);
         }
-        Some(self.ruleset.sets[set as usize].get(&values))
+        let set = &self.ruleset.sets[set as usize];
+        match &set.state {
+            None => Some(set.get(&values)),
+            Some(state) => self.look_up_with_state((set, state), &values, is_negated),
+        }
     }
 
     #[inline]

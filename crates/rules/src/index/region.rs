@@ -205,6 +205,9 @@ impl<'a> Builder<'a> {
     /// The values that a test allows on one axis, and whether it passes for all of them.
     fn constraint<const N: usize>(&self, test: &Test) -> Option<(Axis, Vec<Bounds>, bool)> {
         let [selector] = test.selectors() else { return None };
+        if matches!(*test, Test::Member { set, .. } if self.sets[set as usize].state.is_some()) {
+            return None;
+        }
         let passes = |value: u128| self.passes(test, value & selector.mask);
         let all_or_none = |passes: bool| Some((Axis::State, Vec::from_iter(passes.then_some((0, 0xffff))), true));
         let axis = match selector.field {

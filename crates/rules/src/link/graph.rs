@@ -56,6 +56,8 @@ pub struct Graph<'a> {
     /// By set: the furthest that any of its verdicts reaches.
     map_reaches: HashMap<u32, Reach>,
     pub uses: Vec<Use>,
+    /// By chain: whether a base chain that does not run here leads to it.
+    pub is_local: Vec<bool>,
 }
 
 fn target(action: Action) -> Option<u32> {
@@ -74,7 +76,14 @@ impl<'a> Graph<'a> {
         let is_gone = |chain: &parsed::Chain| chain.is_deleted || parsed.tables[chain.table].is_deleted;
         let uses = parsed.chains.iter().map(|chain| if is_gone(chain) { Use::Deleted } else { Use::Orphan }).collect();
         let (map_targets, reaches) = (map_targets.collect(), vec![None; parsed.chains.len()]);
-        let graph = Self { parsed, map_targets, reaches, map_reaches: HashMap::new(), uses };
+        let graph = Self {
+            parsed,
+            map_targets,
+            reaches,
+            map_reaches: HashMap::new(),
+            uses,
+            is_local: vec![false; parsed.chains.len()],
+        };
         let rules = parsed.chains.iter().filter(|chain| !is_gone(chain)).flat_map(|chain| &chain.rules);
         let mut maps = HashSet::new();
         rules.for_each(|rule| _ = errors.note(graph.check_references(rule, &mut maps)));
@@ -150,6 +159,7 @@ impl<'a> Graph<'a> {
             self.rules_from(id, &mut ignored);
             errors.warnings.push(base.span.error(format!("chain `{}` is ignored: {ignored_because}", chain.name)));
         }
+        ignored.chains.iter().for_each(|&chain| self.is_local[chain as usize] = true);
         for (seen, usage) in [(ignored, Use::Ignored), (running, Use::Running)] {
             seen.chains.into_iter().for_each(|chain| self.uses[chain as usize] = usage);
         }

@@ -8,6 +8,7 @@ use flowcache_packet::{CtState, Verdict};
 use super::graph::{Graph, Use};
 use super::hooks::Hooks;
 use super::placement::Placement;
+use super::stateful::{self, Objects, Usage};
 use crate::context::Context;
 use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
 use crate::index::Index;
@@ -25,7 +26,8 @@ const LATER_PACKETS: &str = "only Linux can run this rule: if a connection's fir
 
 /// `None` if there are `errors`, the parser's included.
 pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
-    let sets: Vec<_> = parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
+    let mut sets: Vec<_> =
+        parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
     let mut graph = Graph::new(&parsed, errors);
     let bases = graph.running_bases(context, errors);
     if parsed.hooked.is_empty() && !context.is_from_linux() {
@@ -34,10 +36,11 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
     let Placement { filters_fragments, fragment_tests, problems } =
         Placement::new(&parsed, &graph, &bases, &sets, errors);
     let for_every_packet = graph.chains_under(bases.iter().filter(|(_, base)| !base.is_nat).map(|&(id, _)| id));
-    let Graph { uses, map_targets, .. } = graph;
+    let Graph { uses, is_local, map_targets, .. } = graph;
     for ((chain, at), problem) in problems {
         parsed.chains[chain as usize].rules[at].problem.get_or_insert(problem);
     }
+    let usages = stateful::usages(&mut parsed, &uses, &is_local, context, errors);
     let mut left_to_linux = check_rules(&parsed, &uses, &for_every_packet, context, errors);
     let leaves_fragments = !fragment_tests.is_empty();
     for test in fragment_tests {
@@ -50,12 +53,13 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
     if errors.met > 0 {
         return None;
     }
-    let named_sets = named_sets(&parsed, &sets, &map_targets);
+    let shared = errors.note(stateful::add_states(&parsed, (&mut sets, &usages), sources, context))?;
+    let named_sets = named_sets(&parsed, &sets, &map_targets, &usages);
 
     let running = || {
         parsed.chains.iter().zip(&uses).filter(|(_, usage)| **usage == Use::Running).flat_map(|(chain, _)| &chain.rules)
     };
-    let mut layout = Layout::new(&parsed, sources);
+    let mut layout = Layout::new(&parsed, sources, Objects::new(&parsed, sources, shared));
     (layout.uses.fragments, layout.uses.leaves_fragments) = (filters_fragments, leaves_fragments);
     layout.edits_keys = running().any(|rule| rule.usage.edits_key && rule.problem.is_none());
     let notes = parsed.notes.iter().chain(running().filter_map(|rule| rule.usage.never_ours.as_ref()));
@@ -89,7 +93,7 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
         expressions: parsed.expressions.as_slice().into(),
         data: data.into_iter().map(|(datum, _)| datum.clone()).collect(),
         left_to_linux: left_to_linux.iter().take(MAX_WARNINGS).map(|problem| sources.diagnose(problem)).collect(),
-        first_expiry: parsed.first_expiry,
+        shared: layout.objects.finish(context.seed),
         host: context.host.clone(),
         named_sets,
         rules: layout.rules,
@@ -119,7 +123,7 @@ fn build_set(parsed: &Parsed, set: &parsed::Set) -> Result<Set> {
 }
 
 /// By name. `targets` has, for each set, the chains that it leads to.
-fn named_sets(parsed: &Parsed, sets: &[Set], targets: &[Vec<u32>]) -> Vec<NamedSet> {
+fn named_sets(parsed: &Parsed, sets: &[Set], targets: &[Vec<u32>], usages: &[Usage]) -> Vec<NamedSet> {
     let mut all = Vec::new();
     for table in parsed.tables.iter().filter(|table| !table.is_deleted) {
         for ((_, name), found) in table.names.iter().filter(|((object, _), _)| *object == Object::Set) {
@@ -134,6 +138,9 @@ fn named_sets(parsed: &Parsed, sets: &[Set], targets: &[Vec<u32>]) -> Vec<NamedS
                 has_intervals,
                 merges,
                 size,
+                defaults: set.defaults.clone(),
+                is_linuxs: usages[id].is_linuxs,
+                is_in_step: usages[id].is_in_step,
                 targets: targets[id].iter().map(target).collect(),
                 why_read_only: why_read_only(set),
                 written: sets[id].clone(),
@@ -150,7 +157,7 @@ fn why_read_only(set: &parsed::Set) -> Option<String> {
         Some(problem) => Some(problem.message.clone()),
         None if set.is_constant => Some("it has `flags constant`".into()),
         None if !set.data.is_empty() => Some("it maps to something other than verdicts".into()),
-        None => set.expiry.map(|_| "a set whose elements expire is not supported".into()),
+        None => None,
     }
 }
 
@@ -232,10 +239,11 @@ struct Layout<'a> {
     uses: Uses,
     /// An index reads addresses and ports as they came.
     edits_keys: bool,
+    objects: Objects<'a>,
 }
 
 impl<'a> Layout<'a> {
-    fn new(parsed: &'a Parsed, sources: &'a Sources) -> Self {
+    fn new(parsed: &'a Parsed, sources: &'a Sources, objects: Objects<'a>) -> Self {
         Self {
             parsed,
             sources,
@@ -247,6 +255,7 @@ impl<'a> Layout<'a> {
             policy_rules: vec![RuleId(0); parsed.chains.len()],
             uses: Uses::default(),
             edits_keys: false,
+            objects,
         }
     }
 
@@ -260,7 +269,7 @@ impl<'a> Layout<'a> {
         for rule in &chain.rules {
             let id = self.describe(chain, Some(rule), rule.span, one_line(self.sources.text(rule.span)));
             if usage == Use::Running {
-                rules.push(self.steps(rule, id));
+                rules.push(self.steps(chain, rule, id, sets));
             }
         }
         if let Some(base) = chain.base {
@@ -282,8 +291,9 @@ impl<'a> Layout<'a> {
         RuleId(push(&mut self.rules, RuleInfo { file, line, table, chain, text, comment, is_policy }))
     }
 
-    fn steps(&mut self, rule: &parsed::Rule, id: RuleId) -> Box<[Step]> {
+    fn steps(&mut self, chain: &parsed::Chain, rule: &parsed::Rule, id: RuleId, sets: &[Set]) -> Box<[Step]> {
         let mut steps = rule.steps.clone();
+        self.objects.link(chain, rule, &mut steps, sets);
         if let Some((_, understood)) = obstacle(self.parsed, rule) {
             // Linux starts the rule afresh, so nothing with an effect is kept.
             steps.truncate(steps[..understood].iter().take_while(|step| matches!(step, Step::Test(_))).count());

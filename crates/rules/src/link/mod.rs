@@ -5,6 +5,7 @@ mod graph;
 mod hooks;
 mod layout;
 mod placement;
+mod stateful;
 
 pub use fragments::tests_fragment_header;
 pub use layout::{MAX_WARNINGS, link};

@@ -8,7 +8,7 @@ use super::builder::RuleBuilder;
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span};
 use crate::rule::section::Section;
-use crate::rule::{CtKey, Field, Layer, Meta, Selector, Step, Target, Type, ether_type};
+use crate::rule::{AccountKey, CtKey, Expression, Field, Layer, Meta, Selector, Step, Target, Type, ether_type};
 
 /// Who else reads a part of a packet.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +51,9 @@ impl Parser<'_> {
         let (&[Selector { field, mask: u128::MAX }], &[of]) = (key, types) else {
             return Err(span.error("only a single, whole field can be set"));
         };
-        if of.is_interface() || matches!(field, Field::Computed(_) | Field::State | Field::Direction | Field::Length) {
+        let is_zone = |id: u32| self.parsed.expressions[id as usize] == Expression::Account(AccountKey::Zone);
+        let is_computed = matches!(field, Field::Computed(id) if !is_zone(id));
+        if of.is_interface() || is_computed || matches!(field, Field::State | Field::Direction | Field::Length) {
             return Err(span.error("this cannot be set"));
         }
         let value = self.source(rule, of, None)?;

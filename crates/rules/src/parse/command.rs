@@ -11,9 +11,6 @@ use crate::set::Elements;
 
 const MAX_NAME: usize = 255;
 
-/// Declarations that do nothing until a rule uses them, which we refuse.
-const INERT: [&str; 1] = ["quota"];
-
 fn object_named(word: &str) -> Option<Object> {
     match word {
         "chain" => Some(Object::Chain),
@@ -23,6 +20,7 @@ fn object_named(word: &str) -> Option<Object> {
         "flowtable" => Some(FLOWTABLE),
         "synproxy" => Some(Object::Inert("synproxy")),
         "secmark" => Some(Object::Inert("secmark")),
+        "quota" => Some(Object::Quota),
         _ => None,
     }
 }
@@ -84,8 +82,6 @@ impl<'a> Parser<'a> {
         } else if let Some(object) = self.object()? {
             let table = self.existing_table()?;
             self.declare(table, object, keyword == "map", must_be_new)
-        } else if INERT.contains(&keyword) {
-            self.skip_item(self.braces)
         } else if self.eat("rule")
             || Family::named(keyword).is_some()
             || self.tables.contains_key(&(Family::Ip, keyword))
@@ -163,10 +159,8 @@ impl<'a> Parser<'a> {
             Ok(())
         } else if self.eat("comment") {
             self.comment().map(drop)
-        } else if INERT.contains(&keyword) {
-            self.skip_item(self.braces)
         } else {
-            Err(self.expected("`chain`, `set`, `map`, `counter` or `limit`"))
+            Err(self.expected("`chain`, `set`, `map`, `counter`, `limit` or `quota`"))
         }
     }
 
@@ -186,7 +180,7 @@ impl<'a> Parser<'a> {
                 self.skip_item(self.braces)
             }
             Object::Set => self.set_block(table, id, is_map, name.span).inspect_err(|_| self.mark_set_unusable(id)),
-            Object::Counter | Object::Limit => {
+            Object::Counter | Object::Limit | Object::Quota => {
                 match self.next() {
                     "{" => self.block(&mut |parser| parser.object_item(object, id))?,
                     _ if self.at_item_end() => {}
@@ -204,6 +198,9 @@ impl<'a> Parser<'a> {
             self.comment().map(drop)
         } else if object == Object::Limit {
             self.parsed.limits[id as usize] = Some(self.rate()?);
+            Ok(())
+        } else if object == Object::Quota {
+            self.parsed.objects[id as usize] = self.quota()?;
             Ok(())
         } else {
             self.saved_counts()

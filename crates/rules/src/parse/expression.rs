@@ -9,7 +9,7 @@ use super::lexer::Class;
 use super::parser::{MAX_NESTING, Parser};
 use super::term::{Form, Term, Variable};
 use super::value;
-use crate::diagnostic::{Result, quote, suggestion};
+use crate::diagnostic::{Result, Span, quote, suggestion};
 
 /// A variable's value is read again at each use.
 const MAX_VALUE_TEXT: usize = 255;
@@ -151,8 +151,13 @@ impl<'a> Parser<'a> {
 
     pub(super) fn element(&mut self) -> Result<Term<'a>> {
         let start = self.token.span;
-        let key = self.term()?;
-        self.element_options()?;
+        let (key, options) = (self.term()?, self.element_options()?);
+        let element = self.rest_of_element(key, start)?;
+        let Some(options) = options else { return Ok(element) };
+        Ok(Term { form: Form::Annotated(Rc::new((element, options))), span: start.to(self.previous) })
+    }
+
+    fn rest_of_element(&mut self, key: Term<'a>, start: Span) -> Result<Term<'a>> {
         if !self.eat(":") {
             return Ok(key);
         }
@@ -168,24 +173,5 @@ impl<'a> Parser<'a> {
         let token = self.name("a time")?;
         let error = || token.span.error(format!("{} is not a time such as `1h30m`", quote(token.text)));
         value::duration(token.text).ok_or_else(error)
-    }
-
-    fn element_options(&mut self) -> Result<()> {
-        loop {
-            match self.next() {
-                // The follower of Linux's ruleset takes such elements out.
-                word @ ("timeout" | "expires") if self.values.context.is_from_linux() => {
-                    self.advance();
-                    let left = if self.eat("never") { None } else { Some(self.duration()?) };
-                    let left = left.filter(|_| word == "expires");
-                    self.parsed.first_expiry = self.parsed.first_expiry.into_iter().chain(left).min();
-                }
-                "timeout" | "expires" => return Err(self.token.span.unsupported("an element that expires")),
-                "limit" | "quota" | "ct" => return Err(self.token.span.unsupported("a limit on an element")),
-                _ if self.eat("comment") => drop(self.comment()?),
-                _ if self.eat("counter") => self.saved_counts()?,
-                _ => return Ok(()),
-            }
-        }
     }
 }

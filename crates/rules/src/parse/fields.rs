@@ -85,6 +85,9 @@ impl Parser<'_> {
     }
 
     fn ct_key(&mut self, rule: &mut RuleBuilder, first: Token) -> Result<(Field, Type)> {
+        if let Some(field) = self.account_key() {
+            return Ok(field);
+        }
         let is_reply = self.eat("reply");
         if !is_reply && !self.eat("original") {
             return self.keyed(first, CT_KEYS, keywords::OTHER_CT_KEYS);
@@ -105,7 +108,7 @@ impl Parser<'_> {
             ("protocol", None) => (CtKey::Protocol, Type::Protocol),
             _ => {
                 let known = ["saddr", "daddr", "proto-src", "proto-dst"].into_iter();
-                return Err(unknown_field(first, word, known, &["bytes", "packets", "avgpkt", "zone"]));
+                return Err(unknown_field(first, word, known.chain(["bytes", "packets", "avgpkt", "zone"]), &[]));
             }
         };
         Ok((Field::Ct(key), of))

@@ -199,8 +199,4 @@ pub const OTHER_KEYWORDS: &[&str] = &[
 pub const OTHER_META_KEYS: &[&str] = &["broute", "ibrhwaddr", "ibriport", "nftrace", "obriport", "secmark"];
 
 /// What may follow `ct`, besides the keys that we run.
-#[rustfmt::skip]
-pub const OTHER_CT_KEYS: &[&str] = &[
-    "avgpkt", "bytes", "count", "event", "expectation", "expiration", "helper", "id", "packets", "secmark", "timeout",
-    "zone",
-];
+pub const OTHER_CT_KEYS: &[&str] = &["count", "event", "expectation", "helper", "id", "secmark", "timeout"];

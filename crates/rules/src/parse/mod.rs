@@ -25,6 +25,7 @@ mod parser;
 mod recovery;
 mod sections;
 mod sets;
+mod stateful;
 mod statement;
 mod term;
 mod value;

@@ -37,7 +37,7 @@ impl Parser<'_> {
         Ok((key.into(), types))
     }
 
-    fn selector(&mut self, rule: &mut RuleBuilder, expression: Expression) -> Selector {
+    pub(super) fn selector(&mut self, rule: &mut RuleBuilder, expression: Expression) -> Selector {
         let Expression::Read(selector) = expression else {
             return Field::Computed(push(&mut self.parsed.expressions, expression)).into();
         };
@@ -69,7 +69,7 @@ impl Parser<'_> {
     }
 
     /// Operands joined by the operators from `level` on. Constants are allowed if their type is `expected`.
-    fn operation(
+    pub(super) fn operation(
         &mut self,
         rule: &mut RuleBuilder,
         expected: Option<Type>,

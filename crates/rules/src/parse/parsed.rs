@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
-use flowcache_packet::{Nanos, Verdict};
+use flowcache_packet::Verdict;
 
 use crate::diagnostic::{Problem, Span};
-use crate::rule::{Expression, Field, Rate, Step, Type};
+use crate::rule::{Expression, Field, Rate, SetStatement, Statement, Step, Type};
 use crate::ruleset::Traffic;
-use crate::set::{Bounds, Elements};
+use crate::set::{AllOptions, Bounds, Defaults, Elements};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
@@ -59,6 +59,7 @@ pub enum Object {
     Set,
     Counter,
     Limit,
+    Quota,
     /// One of which we keep only the name, such as a `ct helper`.
     Inert(&'static str),
 }
@@ -70,6 +71,7 @@ impl Object {
             Self::Set => "set",
             Self::Counter => "counter",
             Self::Limit => "limit",
+            Self::Quota => "quota",
             Self::Inert(name) => name,
         }
     }
@@ -180,9 +182,13 @@ pub struct Set {
     pub merges: bool,
     pub is_constant: bool,
     pub size: Option<u64>,
-    /// Its `timeout`, which matters only if it is given elements.
-    pub expiry: Option<Span>,
+    pub is_meter: bool,
+    pub defaults: Defaults,
     pub elements: Elements,
+    pub options: AllOptions,
+    /// The statements that change it, and whether a rule that we cannot read has another.
+    pub changes: Vec<(SetStatement, Span)>,
+    pub is_changed_unseen: bool,
     /// Why no rule that runs may use it.
     pub problem: Option<Problem>,
     pub is_deleted: bool,
@@ -200,8 +206,8 @@ pub struct Parsed<'a> {
     pub expressions: Vec<Expression>,
     /// What the elements of maps give, each with its number.
     pub data: HashMap<Box<[Bounds]>, u32>,
-    /// In Linux's listing, the least time that an element has left.
-    pub first_expiry: Option<Nanos>,
+    /// Each `quota` and `ct count`, with the state that it starts in.
+    pub objects: Vec<(Statement, [u64; 2])>,
     pub log_prefixes: Vec<String>,
     /// How many `numgen inc` there are.
     pub sequences: u32,
@@ -221,6 +227,7 @@ impl<'a> Parsed<'a> {
                 Object::Set => push(&mut self.sets, Set { table: Some(table), ..Set::default() }),
                 Object::Counter => push(&mut self.counters, Some(name)),
                 Object::Limit => push(&mut self.limits, None),
+                Object::Quota => push(&mut self.objects, (Statement::Quota { bytes: 0, is_over: false }, [0; 2])),
                 Object::Inert(_) => 0,
             };
             Name { id, is_declared: false }

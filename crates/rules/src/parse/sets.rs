@@ -8,12 +8,12 @@ use super::parsed::{Family, Name, Object, Set, Table, push};
 use super::parser::{Parser, Shape};
 use super::term::{Form, Term};
 use crate::diagnostic::{Result, Span, quote, suggestion};
-use crate::rule::{Action, DATATYPES, Type};
-use crate::set::{Bounds, Elements, MAX_KEY, NamedSet};
+use crate::rule::{Action, DATATYPES, Statement, Type};
+use crate::set::{AllOptions, Bounds, Elements, MAX_KEY, NamedSet, Options};
 
 /// Wildcard interfaces in a concatenation multiply.
 const MAX_EXPANSION: usize = 4096;
-const OTHER_TYPES: [&str; 7] = ["counter", "quota", "limit", "time", "ct", "synproxy", "secmark"];
+const OTHER_TYPES: [&str; 6] = ["counter", "quota", "limit", "ct", "synproxy", "secmark"];
 
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {
@@ -36,10 +36,14 @@ impl<'a> Parser<'a> {
         if set.merges && !set.has_intervals && set.problem.is_none() {
             return Err(name.error("`auto-merge` needs `flags interval`"));
         }
+        if set.is_constant && set.defaults.has_timeouts {
+            return Err(name.error("a set with `flags constant` cannot have timeouts"));
+        }
         set.merges &= !is_map;
         let old = &mut self.parsed.sets[id as usize];
         if old.key.is_empty() && old.problem.is_none() {
-            *old = set;
+            // A rule may have named it before this.
+            *old = Set { changes: std::mem::take(&mut old.changes), is_changed_unseen: old.is_changed_unseen, ..set };
         } else if set.problem.is_some() {
             old.problem = set.problem;
         } else if old.problem.is_none()
@@ -51,6 +55,9 @@ impl<'a> Parser<'a> {
     }
 
     fn set_item(&mut self, table: usize, set: &mut Set, elements: &mut Option<Term<'a>>) -> Result<()> {
+        if matches!(self.next(), "counter" | "limit" | "quota" | "ct" | "last") {
+            return self.declared_statements(&mut set.defaults);
+        }
         let keyword = self.word("a property of the set")?;
         match keyword.text {
             "type" | "typeof" => {
@@ -71,20 +78,21 @@ impl<'a> Parser<'a> {
                 let flags = self.some_of(&["interval", "constant", "dynamic", "timeout"])?;
                 set.is_constant |= flags.contains(&"constant");
                 set.has_intervals |= flags.contains(&"interval");
+                set.defaults.has_timeouts |= flags.contains(&"timeout");
             }
             "elements" => {
                 self.expect("=")?;
                 *elements = Some(self.set_term()?);
             }
             "auto-merge" => set.merges = true,
-            "size" => set.size = Some(self.number()?).filter(|&size| size > 0),
-            "timeout" if self.values.context.is_from_linux() => _ = self.duration()?,
-            "timeout" => set.expiry = Some(keyword.span.to(self.name("a time")?.span)),
-            "gc-interval" => drop(self.name("a time")?),
+            "size" => set.size = self.set_size()?,
+            "timeout" => {
+                set.defaults.timeout = self.duration()?;
+                set.defaults.has_timeouts |= set.defaults.timeout != 0;
+            }
+            "gc-interval" => _ = self.duration()?,
             "policy" => _ = self.one_of(&["performance", "memory"])?,
             "comment" => drop(self.comment()?),
-            "counter" => self.saved_counts()?,
-            "limit" | "quota" | "ct" | "last" => return Err(keyword.span.unsupported("a limit on each element")),
             other => return Err(keyword.span.error(format!("a set has no property {}", quote(other)))),
         }
         Ok(())
@@ -152,7 +160,6 @@ impl<'a> Parser<'a> {
     /// Adds to a named set. An element that we cannot run spoils the set, not the ruleset.
     fn fill(&mut self, table: usize, id: u32, term: &Term<'a>) -> Result<()> {
         let mut set = std::mem::take(&mut self.parsed.sets[id as usize]);
-        set.problem = set.problem.or(set.expiry.map(|span| span.unsupported("a set whose elements expire")));
         let elements = if let Form::Set(elements) = &term.form { elements } else { std::slice::from_ref(term) };
         let (mut result, mut last_message) = (Ok(()), String::new());
         for element in elements {
@@ -189,6 +196,7 @@ impl<'a> Parser<'a> {
     fn add_to(&mut self, table: usize, set: &mut Set, term: &Term<'a>) -> Result<()> {
         let (key, action) = match &term.form {
             Form::Set(elements) => return elements.iter().try_for_each(|element| self.add_to(table, set, element)),
+            Form::Annotated(element) => return self.add_with_options(table, set, element, term.span),
             Form::Datum(pair) if !set.data.is_empty() => (&pair[0], self.datum(&pair[1], &set.data)?),
             Form::Datum(pair) if set.is_map => {
                 return Err(pair[1].span.error("expected a verdict (accept, drop, continue, return, jump or goto)"));
@@ -203,6 +211,30 @@ impl<'a> Parser<'a> {
             _ => (term, Action::Continue),
         };
         self.add_key(set, key, action)
+    }
+
+    fn add_with_options(
+        &mut self,
+        table: usize,
+        set: &mut Set,
+        element: &(Term<'a>, Options),
+        span: Span,
+    ) -> Result<()> {
+        let ((element, options), mut before) = (element, (set.elements.entries.len(), set.elements.catch_all));
+        // Inside a rule nothing expires, and nothing lists a counter.
+        let options = match set.table {
+            Some(_) => set.defaults.check(options, span).map(|()| options.clone())?,
+            None if options.statements.iter().any(Statement::decides) => {
+                return Err(span.unsupported("outside a named set, a limit on an element"));
+            }
+            None => Options { timeout: 0, expires: 0, ..options.clone() },
+        };
+        self.add_to(table, set, element)?;
+        before.1 = set.elements.catch_all.filter(|&now| Some(now) != before.1);
+        for &(_, key) in set.elements.entries[before.0..].iter().chain(&before.1) {
+            set.options.insert(key, options.clone());
+        }
+        Ok(())
     }
 
     /// What an element of a map gives.
@@ -279,6 +311,7 @@ impl<'a> Parser<'a> {
         let gives = |types: &[Type]| if types.is_empty() { "verdicts".into() } else { Type::describe(types) };
         let message = match data {
             _ if set.problem.is_some() => return Ok(()),
+            _ if set.is_meter => "is a meter, which no other rule can use".into(),
             Some(data) if data.is_empty() && !set.is_map => "is a set, and `vmap` needs a verdict map".into(),
             Some(_) if !set.is_map => "is a set, and `map` needs a map".into(),
             // NAT takes ports from a map that has them.
@@ -294,20 +327,22 @@ impl<'a> Parser<'a> {
     }
 
     /// Reads the elements of a change to a set. Commas or line ends part them, and braces may surround them.
-    pub fn changed_elements(mut self, named: &'a NamedSet, is_deletion: bool) -> Result<Elements> {
+    pub fn changed_elements(mut self, named: &'a NamedSet, is_deletion: bool) -> Result<(Elements, AllOptions)> {
         let target =
             |(name, id): &'a (String, u32)| ((Object::Chain, name.as_str()), Name { id: *id, is_declared: true });
         let names = named.targets.iter().map(target).collect();
         self.parsed.tables.push(Table { family: Family::Inet, name: "", names, is_dormant: false, is_deleted: false });
         let mut set = Set { key: named.key.clone(), has_intervals: named.has_intervals, ..Set::default() };
+        (set.table, set.defaults) = (Some(0), named.defaults.clone());
         loop {
             while self.eat("\n") || self.eat(",") {}
             if self.token.class == Class::End {
                 break;
             }
             let element = self.element()?;
+            let bare = if let Form::Annotated(inner) = &element.form { &inner.0 } else { &element };
             // A map's element is deleted by its key, but a listing with verdicts will do too.
-            set.is_map = named.is_map && (!is_deletion || matches!(element.form, Form::Mapping(_)));
+            set.is_map = named.is_map && (!is_deletion || matches!(bare.form, Form::Mapping(_)));
             self.add_to(0, &mut set, &element)?;
             if self.token.class != Class::End && !matches!(self.next(), "\n" | ",") {
                 return Err(self.expected("`,` or the end of the line"));
@@ -315,7 +350,7 @@ impl<'a> Parser<'a> {
         }
         let is_target = |name: &str| named.targets.iter().any(|(target, _)| target == name);
         match self.references.iter().map(|reference| reference.name).find(|name| !is_target(name.text)) {
-            None => Ok(set.elements),
+            None => Ok((set.elements, set.options)),
             Some(name) => Err(name.span.error(format!(
                 "the map did not lead to chain {} when it was loaded; add this element to its file, and reload",
                 quote(name.text)

@@ -1,11 +1,11 @@
 //! Rules, and the statements in them that are not matches.
 
+use flowcache_packet::Nanos;
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::{Nanos, SECOND};
 
 use super::builder::RuleBuilder;
 use super::iptables::is_doubtful;
-use super::lexer::{Class, Token};
+use super::lexer::Class;
 use super::parsed::{Chain, Family, Object, Restricted, Rule, push};
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span, quote};
@@ -16,14 +16,7 @@ const MAX_LOG_PREFIX: usize = 127;
 const DEFAULT_BURST: u64 = 5;
 const PORT_UNREACHABLE: (u8, u8) = (3, 4);
 
-const PERIODS: [(&str, Nanos); 5] = [
-    ("second", SECOND),
-    ("minute", 60 * SECOND),
-    ("hour", 3600 * SECOND),
-    ("day", 86_400 * SECOND),
-    ("week", 604_800 * SECOND),
-];
-const BYTE_UNITS: [(&str, u64); 3] = [("bytes", 1), ("kbytes", 1 << 10), ("mbytes", 1 << 20)];
+pub(super) const BYTE_UNITS: [(&str, u64); 3] = [("bytes", 1), ("kbytes", 1 << 10), ("mbytes", 1 << 20)];
 const LOG_LEVELS: [&str; 9] = ["emerg", "alert", "crit", "err", "warn", "notice", "info", "debug", "audit"];
 
 /// The codes of ICMP and ICMPv6 for each reason that both can give.
@@ -74,19 +67,6 @@ impl<'a> Parser<'a> {
         Ok(Rule { span: start.to(self.previous), steps, usage, comment, needs_tracking, reads_fragment_bits, problem })
     }
 
-    /// Linux does not announce what packets do to a set, so we have no true copy of one that a rule of its own changes.
-    fn note_changed_sets(&mut self, table: usize, tokens: impl Iterator<Item = Token<'a>>) {
-        let end = self.previous.end;
-        let tokens: Vec<_> = tokens.take_while(|token| token.class != Class::End && token.span.start < end).collect();
-        for [verb, at, name] in tokens.array_windows() {
-            if matches!(verb.text, "add" | "update" | "delete") && at.text == "@" {
-                let set = self.parsed.name(table, Object::Set, name.text).id;
-                let problem = verb.span.to(name.span).unsupported("a set that Linux's packets change");
-                self.parsed.sets[set as usize].problem.get_or_insert(problem);
-            }
-        }
-    }
-
     pub(super) fn note_absent_interfaces(&mut self, chain: Option<u32>) {
         self.parsed.absent_interfaces.extend(self.values.absent_met.drain(..).map(|name| (name, chain)));
     }
@@ -134,6 +114,7 @@ impl<'a> Parser<'a> {
             _ if self.eat("counter") => Step::Count(self.counter(rule.table)?),
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
             _ if self.eat("log") => Step::Log(self.log()?),
+            _ if self.is_at_stateful() => Step::Stateful(self.stateful(rule)?.into()),
             _ if self.eat("notrack") => Step::NoTrack,
             _ if self.eat_all(&["reset", "tcp", "option"]) => self.strip_option(rule, start)?,
             _ if self.eat_all(&["flow", "add"]) || self.eat_all(&["flow", "offload"]) => return self.flow_add(rule),
@@ -215,7 +196,7 @@ impl<'a> Parser<'a> {
     }
 
     /// What follows `name`: a counter or limit that the table declares.
-    fn named(&mut self, table: usize, object: Object) -> Result<u32> {
+    pub(super) fn named(&mut self, table: usize, object: Object) -> Result<u32> {
         if matches!(
             self.next(),
             "ip" | "ip6" | "tcp" | "udp" | "th" | "meta" | "ct" | "ether" | "iifname" | "oifname" | "mark"
@@ -277,16 +258,17 @@ impl<'a> Parser<'a> {
     /// `/second` or `kbytes/second`, as a size in bytes, if there is one, and a period.
     fn rate_unit(&mut self) -> Result<(Option<u64>, Nanos)> {
         if self.eat("/") {
-            return Ok((None, self.choice(&PERIODS)?));
+            return Ok((None, self.choice(&Rate::PERIODS)?));
         }
         let Some((unit, period)) = self.next().split_once('/') else {
             let unit =
                 self.choice(&BYTE_UNITS).map_err(|_| self.expected("a unit such as `/second` or `kbytes/second`"))?;
-            return self.expect("/").and_then(|()| Ok((Some(unit), self.choice(&PERIODS)?)));
+            return self.expect("/").and_then(|()| Ok((Some(unit), self.choice(&Rate::PERIODS)?)));
         };
         let word = self.advance();
         let find = |units: &[(&str, u64)], text| units.iter().find(|(name, _)| *name == text).map(|&(_, size)| size);
-        let found = find(&BYTE_UNITS, unit).zip(find(&PERIODS, period)).map(|(unit, period)| (Some(unit), period));
+        let found =
+            find(&BYTE_UNITS, unit).zip(find(&Rate::PERIODS, period)).map(|(unit, period)| (Some(unit), period));
         found.ok_or_else(|| word.span.error(format!("{} is not a unit such as `kbytes/second`", quote(word.text))))
     }
 

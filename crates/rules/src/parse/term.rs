@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::lexer::Token;
 use crate::budget;
 use crate::diagnostic::{Result, Sources, Span};
+use crate::set::Options;
 
 /// Values and statements in a whole ruleset, counting a variable's at each use.
 const MAX_VALUES: usize = 8_000_000;
@@ -35,6 +36,8 @@ pub enum Form<'a> {
     Mapping(Rc<(Term<'a>, Token<'a>, Option<Token<'a>>)>),
     /// `key : value`
     Datum(Rc<[Term<'a>; 2]>),
+    /// An element with a timeout or statements.
+    Annotated(Rc<(Term<'a>, Options)>),
 }
 
 impl<'a> Term<'a> {
@@ -50,6 +53,7 @@ impl<'a> Term<'a> {
     pub fn maps_to_several(&self) -> bool {
         match &self.form {
             Form::Set(elements) => elements.first().is_some_and(Self::maps_to_several),
+            Form::Annotated(element) => element.0.maps_to_several(),
             Form::Datum(pair) => matches!(pair[1].form, Form::Concatenation(_)),
             _ => false,
         }

@@ -119,6 +119,7 @@ impl<'a> Values<'a> {
             Type::Ipv4 if text.starts_with("0x") => number(text),
             Type::Ipv4 => text.parse::<Ipv4Addr>().ok().map(|address| address.to_bits().into()),
             Type::Ipv6 => text.parse().ok().map(Ipv6Addr::to_bits),
+            Type::Duration => duration(text).map(|time| (time / (SECOND / 1000)).into()),
             Type::Mac => lexer::mac_address(text),
             Type::Service => number(text).or_else(named).or_else(|| self.system_service(text)),
             Type::Date => calendar::date(text, self.files),

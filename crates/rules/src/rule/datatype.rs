@@ -15,6 +15,8 @@ pub enum Type {
     Direction,
     Label,
     Mark,
+    /// In milliseconds.
+    Duration,
     Status,
     AddressKind,
     Boolean,
@@ -112,6 +114,7 @@ pub const DATATYPES: &[Row] = &[
     ]),
     ("boolean", Type::Boolean, 1, &[("missing", 0), ("exists", 1)]),
     ("mark", Type::Mark, 32, &[]),
+    ("time", Type::Duration, 32, &[]),
     ("ct_dir", Type::Direction, 8, &[("original", 0), ("reply", 1)]),
     ("nf_proto", Type::Family, 8, &[("ipv4", 2), ("ipv6", 10)]),
     ("ecn", Type::Ecn, 2, &[("not-ect", 0), ("ect1", 1), ("ect0", 2), ("ce", 3)]),

@@ -6,6 +6,7 @@ use super::field::{Selector, SetKey};
 pub enum Expression {
     Constant(u128),
     Read(Selector),
+    Account(AccountKey),
     Binary(Operator, Box<[Expression; 2]>),
     /// What a map gives. A miss ends the rule.
     Lookup {
@@ -41,6 +42,17 @@ pub enum Operator {
     Add,
     /// Takes a number of 32 bits to one below the right side, in proportion.
     Scale,
+}
+
+/// What `ct` reads from the account of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AccountKey {
+    Zone,
+    Expiration,
+    /// Of the replies, of the original direction, or of both.
+    Packets(Option<bool>),
+    Bytes(Option<bool>),
+    AveragePacket(Option<bool>),
 }
 
 impl Operator {

@@ -5,6 +5,7 @@ use flowcache_packet::Verdict;
 use super::expression::Expression;
 use super::field::{Field, Layer, Meta, Selector, SetKey};
 use super::nat::{Pool, Translation};
+use super::stateful::Stateful;
 
 /// Linux's bound on nested chains, the base chain included.
 pub const MAX_CHAIN_DEPTH: usize = 16;
@@ -87,6 +88,7 @@ pub enum Step {
     Count(u32),
     Log(u32),
     NoTrack,
+    Stateful(Box<Stateful>),
     Assign(Target, Box<Expression>),
     /// Overwrites a TCP option of this kind with padding.
     StripOption(u8),

@@ -60,7 +60,7 @@ impl Set {
             _ => return rebuild(self),
         };
         let actions = self.actions.get(window.clone()).unwrap_or_default().into();
-        let part = rebuild(&Self { keys, actions, catch_all: self.catch_all })?;
+        let part = rebuild(&Self { keys, actions, catch_all: self.catch_all, state: None })?;
         let keys = match (&self.keys, &part.keys) {
             (Keys::Narrow(all), Keys::Narrow(part)) => Keys::Narrow(splice(all, &window, part)),
             _ => Keys::Wide(splice(&self.ranges(), &window, &part.ranges())),
@@ -70,7 +70,7 @@ impl Set {
             true => Arc::default(),
             false => splice(&every_action(self), &window, &every_action(&part)),
         };
-        Ok(Self { keys, actions, catch_all: part.catch_all })
+        Ok(Self { keys, actions, catch_all: part.catch_all, state: None })
     }
 
     fn rebuilt_with(&self, added: &Elements, merges: bool) -> Result<Self> {

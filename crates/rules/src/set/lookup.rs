@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::boxes::Boxes;
 use super::elements::{Bounds, Elements};
+use super::state::SetState;
 use crate::diagnostic::{Problem, Result};
 use crate::rule::Action;
 
@@ -14,6 +15,8 @@ pub struct Set {
     /// By element; empty unless some action is more than `Continue`.
     pub(super) actions: Arc<[Action]>,
     pub(super) catch_all: Option<Action>,
+    /// If it has one, its keys alone do not say what it holds.
+    pub state: Option<Arc<SetState>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -39,7 +42,7 @@ impl Set {
         if actions.iter().all(|&action| action == Action::Continue) {
             actions = Vec::new();
         }
-        Ok(Self { keys, actions: actions.into(), catch_all: elements.catch_all.map(|(action, _)| action) })
+        Ok(Self { keys, actions: actions.into(), catch_all: elements.catch_all.map(|(action, _)| action), state: None })
     }
 
     /// The number of different elements.
@@ -68,12 +71,16 @@ impl Set {
 
     #[inline]
     pub fn get(&self, key: &[u128]) -> Option<Action> {
-        let found = match &self.keys {
+        self.place_of(key).map(|element| self.action(element)).or(self.catch_all)
+    }
+
+    #[inline]
+    pub(super) fn place_of(&self, key: &[u128]) -> Option<usize> {
+        match &self.keys {
             Keys::Narrow(ranges) => key[0].try_into().ok().and_then(|value| find(ranges, value)),
             Keys::Wide(ranges) => find(ranges, key[0]),
             Keys::Boxes(boxes) => boxes.first_holding(key, usize::MAX),
-        };
-        found.map(|element| self.action(element)).or(self.catch_all)
+        }
     }
 
     #[inline]

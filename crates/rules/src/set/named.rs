@@ -1,6 +1,10 @@
 //! A named set or map, with what its declaration says of its elements.
 
+use std::sync::Arc;
+
 use super::lookup::Set;
+use super::state::Defaults;
+use super::table::Table;
 use crate::rule::Type;
 
 #[derive(Clone)]
@@ -13,6 +17,11 @@ pub struct NamedSet {
     pub(crate) has_intervals: bool,
     pub(crate) merges: bool,
     pub(crate) size: Option<u64>,
+    pub(crate) defaults: Defaults,
+    /// In a gateway, whether only rules that Linux runs name it. Its changes are then not followed.
+    pub is_linuxs: bool,
+    /// Whether packets change it in a gateway, whose follower then keeps its elements in step with Linux's.
+    pub is_in_step: bool,
     /// The chains that its verdicts lead to. Only these jumps were checked for loops and depth.
     pub(crate) targets: Vec<(String, u32)>,
     /// Why it cannot be changed.
@@ -28,6 +37,7 @@ impl NamedSet {
         Type::describe(&self.key) + if self.is_map { " : verdict" } else { "" }
     }
 
+    /// Short of what time and packets have done to it.
     pub fn len(&self) -> usize {
         self.contents().count(self.merges)
     }
@@ -43,6 +53,10 @@ impl NamedSet {
 
     pub(crate) fn contents(&self) -> &Set {
         self.changed.as_ref().unwrap_or(&self.written)
+    }
+
+    pub(crate) fn table(&self) -> Option<&Arc<Table>> {
+        self.written.state.as_ref()?.table.as_ref()
     }
 
     /// Whether its file gives it the same keys as that of `other` did.

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
+use flowcache_packet::Nanos;
 use serde::{Deserialize, Serialize};
 
 use crate::budget::{self, Budget};
@@ -12,9 +13,9 @@ use crate::diagnostic::{self, Sources};
 use crate::index::Index;
 use crate::link::tests_fragment_header;
 use crate::parse::Parser;
-use crate::rule::Step;
+use crate::rule::{Statement, Step};
 use crate::ruleset::Ruleset;
-use crate::set::{Elements, NamedSet, Set};
+use crate::set::{AllOptions, Elements, Moment, NamedSet, Set, SetState};
 
 pub enum Change {
     Add(Written),
@@ -49,6 +50,9 @@ pub struct SetChange {
     pub excluded: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub added: Vec<String>,
+    /// From when the `expires` of the added elements count, in nanoseconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<Nanos>,
 }
 
 impl SetChange {
@@ -58,11 +62,28 @@ impl SetChange {
 }
 
 /// Elements, and the source that their places and problems refer to.
-type Reading = (Sources, diagnostic::Result<Elements>);
+type Reading = (Sources, diagnostic::Result<(Elements, AllOptions)>);
 
 impl NamedSet {
     pub(super) fn no_change(&self) -> SetChange {
         SetChange { set: self.name.clone(), kind: self.kind(), ..SetChange::default() }
+    }
+
+    /// The record of elements that were added. They have been entered in the `state`, if the set has one.
+    pub(super) fn addition(
+        &self,
+        elements: &Elements,
+        state: Option<&SetState>,
+        ports: &[String],
+        Context { labels, .. }: &Context,
+        now: Nanos,
+    ) -> SetChange {
+        let added = match state {
+            None => self.write_elements(elements, ports, labels),
+            Some(state) => self.write_with_state(elements, state, (ports, labels), now, false),
+        };
+        let time = added.iter().any(|element| element.contains(" expires ")).then_some(now);
+        SetChange { added, time, ..self.no_change() }
     }
 
     pub(super) fn read(&self, written: Written, are_keys: bool, environment: Environment) -> Result<Reading> {
@@ -70,14 +91,32 @@ impl NamedSet {
         let file = sources.add(Path::new(&written.source), written.text.into_bytes());
         let file = file.map_err(|why| anyhow::anyhow!("{}: {why}", written.source))?;
         let elements = Parser::new(file, &sources, environment).changed_elements(self, are_keys);
+        let elements = elements.and_then(|(elements, options)| {
+            match options.iter().find(|(_, options)| options.statements.iter().any(Statement::decides)) {
+                Some((span, _)) if !are_keys && self.written.state.is_none() => {
+                    Err(span.error("the set was loaded without statements; declare this one in it, and reload"))
+                }
+                _ => Ok((elements, options)),
+            }
+        });
         Ok((sources, elements))
     }
 
     /// The new contents, and the elements that make the difference.
-    fn edited(&self, written: Written, is_deletion: bool, environment: Environment) -> Result<(Set, Elements)> {
+    fn edited(
+        &self,
+        written: Written,
+        is_deletion: bool,
+        environment: Environment,
+        moment: Moment,
+    ) -> Result<(Set, Elements)> {
         let (sources, elements) = self.read(written, is_deletion, environment)?;
         let edit = if is_deletion { Set::without } else { Set::with };
-        let edited = elements.and_then(|elements| Ok((edit(self.contents(), &elements, self.merges)?, elements)));
+        let edited = elements.and_then(|(elements, options)| match self.contents().state.as_deref() {
+            None => Ok((edit(self.contents(), &elements, self.merges)?, elements)),
+            Some(state) if is_deletion => Ok((self.without_written(state, &elements, moment)?, elements)),
+            Some(state) => self.with_written(state, (elements, &options), moment.now),
+        });
         let (set, elements) = edited.map_err(|problem| sources.diagnose(&problem))?;
         if let Some(size) = self.size {
             // A reload can leave it over its size, and it may shrink from there.
@@ -128,12 +167,17 @@ impl Ruleset {
     }
 
     /// Each element, in a form that can be read back.
-    pub fn list_set(&self, name: &str, labels: &[String]) -> Result<Vec<String>> {
+    pub fn list_set(&self, name: &str, labels: &[String], now: Nanos) -> Result<Vec<String>> {
         let set = self.set(name)?;
-        Ok(set.write_elements(&set.contents().elements(set.merges), &self.ports, labels))
+        ensure!(!set.is_linuxs, "only Linux uses this set: `nft list set {}` shows it", set.name);
+        Ok(match set.contents().state.as_deref() {
+            None => set.write_elements(&set.contents().elements(set.merges), &self.ports, labels),
+            Some(state) => self.list_with_state(set, state, labels, now),
+        })
     }
 
-    /// Makes all of the change or, with an error, none of it. Returns it too, for [`Self::apply_changes`].
+    /// Makes all of the change or, with an error, none of it. Returns it too, for [`Self::apply_changes`]. What packets
+    /// have added under the keys that it deletes is gone at once, from these rules too.
     pub fn with_change(
         &self,
         name: &str,
@@ -141,26 +185,28 @@ impl Ruleset {
         context: &Context,
         files: &dyn Files,
     ) -> Result<(Self, SetChange)> {
+        self.start_timeouts(context.now);
         let index = self.find_set(name)?;
         let named = &self.named_sets[index];
         if let Some(why_read_only) = &named.why_read_only {
             bail!("set '{}' cannot be changed: {why_read_only}", named.name);
         }
         let keys = |elements: &Elements| named.write_keys(elements, &self.ports, &context.labels);
-        let (set, record) = match change {
+        let (environment, moment) = (Environment { context, files }, self.moment(context.now));
+        let (set, elements, record) = match change {
             Change::Add(written) => {
-                let (set, elements) = named.edited(written, false, Environment { context, files })?;
-                let added = named.write_elements(&elements, &self.ports, &context.labels);
-                (set, SetChange { added, ..named.no_change() })
+                let (set, elements) = named.edited(written, false, environment, moment)?;
+                let record = named.addition(&elements, set.state.as_deref(), &self.ports, context, context.now);
+                (set, Some(elements), record)
             }
             Change::Delete(written) => {
-                let (set, elements) = named.edited(written, true, Environment { context, files })?;
+                let (set, elements) = named.edited(written, true, environment, moment)?;
                 let (deleted, excluded) = (keys(&elements), keys(&named.written.common(&elements)));
-                (set, SetChange { deleted, excluded, ..named.no_change() })
+                (set, Some(elements), SetChange { deleted, excluded, ..named.no_change() })
             }
             Change::Flush => {
                 let excluded = keys(&named.written.elements(false));
-                (Set::default(), SetChange { reset: true, excluded, ..named.no_change() })
+                (named.written.emptied(), None, SetChange { reset: true, excluded, ..named.no_change() })
             }
         };
         let mut changed = self.clone();
@@ -173,6 +219,10 @@ impl Ruleset {
             changed.fragment_tests(named.id) <= self.fragment_tests(named.id),
             "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
         );
+        // An added element hides one of the same key, which must stay until the workers have the new rules.
+        if record.reset || !record.deleted.is_empty() {
+            named.forget_added(elements.as_ref());
+        }
         Ok((changed, record))
     }
 

@@ -4,9 +4,12 @@
 //! indexes of the chains that look in it. Rate limits are shared too, so they run on.
 
 mod commands;
+mod kept;
 mod listing;
 mod restore;
+mod stateful;
 #[cfg(test)]
 mod tests;
 
 pub use commands::{Change, SetChange, Written};
+pub use kept::{Kept, KeptElement};

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use flowcache_packet::Nanos;
+
 use super::commands::{SetChange, Written};
 use crate::context::{Context, Environment, Files};
 use crate::ruleset::Ruleset;
-use crate::set::{Elements, NamedSet, Overlay, overlaid};
+use crate::set::{AllOptions, Elements, NamedSet, Overlay, Set, SetState, overlaid};
 
 /// How many elements are parsed at once, which bounds the memory that it takes.
 const BATCH: usize = 4096;
@@ -79,15 +81,24 @@ impl Ruleset {
         let (mut added, mut excluded) = (Sum::new(set, environment), Sum::new(set, environment));
         for change in changes {
             added.remove(&change.deleted);
-            excluded.add(&change.excluded, true);
-            added.add(&change.added, false);
+            excluded.add(&change.excluded, None);
+            added.add(&change.added, Some(change.time.unwrap_or(0)));
         }
-        let joins = set.merges && set.key.iter().all(|part| part.is_numeric());
-        let (additions, mut exclusions) = (added.fitting.elements(joins), excluded.fitting.elements(joins));
+        let now = changes.iter().filter_map(|change| change.time).fold(environment.context.now, Nanos::max);
+        let joins = set.merges && added.state.is_none() && set.key.iter().all(|part| part.is_numeric());
+        let (mut additions, mut exclusions) = (added.fitting.elements(joins), excluded.fitting.elements(joins));
         if prunes {
             exclusions = set.written.common(&exclusions);
         }
-        let contents = overlaid(&set.written, &exclusions, &additions).map_err(|problem| problem.message)?;
+        if let Some(state) = &added.state {
+            additions = additions.filter(|action| state.element(action).is_some_and(|it| now < it.found().deadline()));
+        }
+        let mut contents = overlaid(&set.written, &exclusions, &additions);
+        if let Some(state) = &mut added.state {
+            state.defaults = set.defaults.clone();
+            contents = contents.and_then(|contents| Set::with_state(&contents.elements(false), state, false));
+        }
+        let contents = contents.map_err(|problem| problem.message)?;
         if let Some((element, why)) = added.unfit.values().next() {
             applied.warnings.push(format!(
                 "{} of the elements that `ctl set` added to set '{name}' are not in force, such as `{element}`: {why}. \
@@ -95,9 +106,11 @@ impl Ruleset {
                 added.unfit.len()
             ));
         }
-        let mut sum = set.no_change();
-        sum.added.extend(added.unfit.into_values().map(|(element, _)| element));
-        sum.added.extend(set.write_elements(&additions, &self.ports, &environment.context.labels));
+        let mut sum = set.addition(&additions, added.state.as_ref(), &self.ports, environment.context, now);
+        if added.unfit.values().any(|(element, _)| element.contains(" expires ")) {
+            sum.time = Some(now);
+        }
+        sum.added.splice(..0, added.unfit.into_values().map(|(element, _)| element));
         sum.excluded.extend(excluded.unfit.into_values().map(|(element, _)| element));
         sum.excluded.extend(set.write_keys(&exclusions, &self.ports, &environment.context.labels));
         if !sum.is_empty() {
@@ -113,24 +126,33 @@ struct Sum<'a> {
     set: &'a NamedSet,
     environment: Environment<'a>,
     fitting: Overlay,
+    /// If the set has one, the elements are entered in this.
+    state: Option<SetState>,
     /// By key, each that the set cannot hold and why, as when the chain that it jumps to has gone.
     unfit: BTreeMap<&'a str, (String, String)>,
 }
 
 impl<'a> Sum<'a> {
     fn new(set: &'a NamedSet, environment: Environment<'a>) -> Self {
-        Self { set, environment, fitting: Overlay::default(), unfit: BTreeMap::new() }
+        let mut state = set.written.state.as_deref().cloned();
+        // A record has the timeout of each element that had one.
+        state.iter_mut().for_each(|state| state.defaults.timeout = 0);
+        Self { set, environment, state, fitting: Overlay::default(), unfit: BTreeMap::new() }
     }
 
-    fn add(&mut self, elements: &'a [String], are_keys: bool) {
+    /// Without the `time` at which they were added, they are only keys.
+    fn add(&mut self, elements: &'a [String], time: Option<Nanos>) {
         for batch in elements.chunks(BATCH) {
-            match (self.parse(batch, are_keys), batch) {
-                (Ok(parsed), _) => {
+            match (self.parse(batch, time.is_none()), batch) {
+                (Ok((mut parsed, options)), _) => {
+                    if let Some((state, time)) = self.state.as_mut().zip(time) {
+                        state.enter(&mut parsed, &options, time);
+                    }
                     self.fitting.add(&parsed);
                     self.forget_unfit(batch);
                 }
                 (Err(why), [element]) => _ = self.unfit.insert(key_of(element), (element.clone(), why)),
-                (Err(_), _) => batch.chunks(1).for_each(|one| self.add(one, are_keys)),
+                (Err(_), _) => batch.chunks(1).for_each(|one| self.add(one, time)),
             }
         }
     }
@@ -139,7 +161,7 @@ impl<'a> Sum<'a> {
         self.forget_unfit(keys);
         for batch in keys.chunks(BATCH) {
             match self.parse(batch, true) {
-                Ok(parsed) => self.fitting.remove(&parsed),
+                Ok((parsed, _)) => self.fitting.remove(&parsed),
                 Err(_) if batch.len() > 1 => batch.chunks(1).for_each(|one| self.remove(one)),
                 Err(_) => {}
             }
@@ -150,7 +172,7 @@ impl<'a> Sum<'a> {
         elements.iter().for_each(|element| _ = self.unfit.remove(key_of(element)));
     }
 
-    fn parse(&self, elements: &[String], are_keys: bool) -> Result<Elements, String> {
+    fn parse(&self, elements: &[String], are_keys: bool) -> Result<(Elements, AllOptions), String> {
         let written = Written { source: String::new(), text: elements.join("\n") };
         let parsed = self.set.read(written, are_keys, self.environment);
         parsed.map_err(|error| error.to_string())?.1.map_err(|problem| problem.message)
@@ -158,5 +180,6 @@ impl<'a> Sum<'a> {
 }
 
 fn key_of(element: &str) -> &str {
-    element.rsplit_once(" : ").map_or(element, |(key, _)| key)
+    let ends = [" : ", " timeout ", " counter ", " limit ", " quota ", " ct count "].map(|word| element.find(word));
+    &element[..ends.into_iter().flatten().min().unwrap_or(element.len())]
 }

@@ -63,7 +63,7 @@ fn recorded(ruleset: &Ruleset, change: fn(Written) -> Change, text: &str) -> Res
 }
 
 fn listing(ruleset: &Ruleset) -> String {
-    ruleset.list_set("s", &context().labels).unwrap().join(", ")
+    ruleset.list_set("s", &context().labels, 0).unwrap().join(", ")
 }
 
 /// Those of these UDP ports that the rules drop.
@@ -169,8 +169,8 @@ fn a_rate_limit_runs_on() {
 #[test]
 fn what_cannot_be_honoured_is_refused() {
     for (objects, rules, element, cause) in [
-        ("set s { type ipv4_addr; timeout 1h; }", "", "10.0.0.1", "expire"),
-        ("set s { type ipv4_addr; }", "", "10.0.0.1 timeout 1h", "expires"),
+        ("set s { type ipv4_addr; }", "", "10.0.0.1 limit rate 1/second", "without statements"),
+        ("set s { type ipv4_addr; }", "", "10.0.0.1 timeout 1h", "flags timeout"),
         ("set s { type ipv4_addr; }", "", "10.0.0.1 10.0.0.2", "`,`"),
         ("set s { type secmark; }", "", "1", "type secmark"),
         ("set s { type inet_proto; }", "ip6 nexthdr @s drop", "44", "fragment"),
@@ -211,7 +211,7 @@ fn recorded_changes_give_the_same_set_however_often_they_are_compacted() {
         let made = for_all(3, commands, |commands| {
             let (mut live, mut changes, mut made) = (fresh.clone(), Vec::new(), 0);
             for (command, low, more, element, verdict, compacts) in commands {
-                let (range, listed) = (format!("{prefix}{low}-{}", low + more), live.list_set("s", &[]).unwrap());
+                let (range, listed) = (format!("{prefix}{low}-{}", low + more), live.list_set("s", &[], 0).unwrap());
                 let held = if listed.is_empty() { range.clone() } else { element.get(&listed).clone() };
                 let changed = match command {
                     ..50 => recorded(&live, Change::Add, &(range + verdict)),

@@ -180,7 +180,6 @@ fn a_rule_that_we_cannot_run_takes_the_packets_that_pass_its_first_tests() {
         chain FORWARD {{ type filter hook forward priority filter; policy accept;\n{rules}\n}}\n}}"
     ));
     assert_eq!(evaluator.ruleset().left_to_linux().len(), 5);
-    assert_eq!(evaluator.ruleset().first_expiry(), Some(63_020_000_000));
     for port in 1..=6 {
         let stage = to_port(port).with(|info| walk(&mut evaluator, info));
         assert_eq!((stage.is_some(), evaluator.is_for_linux()), (port <= 5, port <= 4), "port {port}");

@@ -21,7 +21,7 @@ fn what_we_cannot_run_matters_only_where_a_packet_meets_it() {
     let statements = [
         "osf name \"Linux\" accept",
         "meta secmark set 1",
-        "add @s { ip saddr limit rate 1/second }",
+        "osf name \"Linux\" add @s { ip saddr limit rate 1/second }",
         "iif eth9",
         "ip saddr @t",
         "fib saddr . iif oif missing drop",
@@ -30,7 +30,7 @@ fn what_we_cannot_run_matters_only_where_a_packet_meets_it() {
         let text = |hook: &str| {
             format!(
                 "table ip t {{ set s {{ type ipv4_addr; flags dynamic; timeout 1m; }}
-                set t {{ type ipv4_addr; flags timeout; elements = {{ 1.1.1.1 timeout 1h,\n 2.2.2.2 }}; }}
+                set t {{ type ipv4_addr; flags timeout; elements = {{ example.org timeout 1h,\n 2.2.2.2 }}; }}
                 chain c {{ type filter hook {hook} priority 0; jump inner; }}\nchain inner {{ {statement}; }}\n}}"
             )
         };
@@ -141,7 +141,7 @@ fn elements_may_be_deleted_and_added_again() {
     let run = |commands: &[&str]| {
         let command = |command: &&str| command.replacen(' ', " element ip t s ", usize::from(command.contains('{')));
         let text = start.clone() + &commands.iter().map(command).collect::<Vec<_>>().join("\n");
-        load(&text).map(|ruleset| ruleset.list_set("s", &[]).unwrap().join(" ")).map_err(|error| error.to_string())
+        load(&text).map(|ruleset| ruleset.list_set("s", &[], 0).unwrap().join(" ")).map_err(|error| error.to_string())
     };
     assert_eq!(run(&["add { 1, 2, 2, 3 }", "delete { 2, 3 }", "add { 3, 4 }", "destroy { 4, 5 }"]).unwrap(), "1 3");
     assert_eq!(run(&["add { 1, 2 }", "delete { 1 }", "flush set ip t s", "add { 1 }"]).unwrap(), "1");

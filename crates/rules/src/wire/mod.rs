@@ -103,7 +103,9 @@ impl Prober {
         networks.extend(with_macs.collect::<Vec<_>>());
         let networks = vlans.iter().flat_map(|&vlan| networks.iter().map(move |&network| Network { vlan, ..network }));
         let networks = networks.collect();
-        Self { evaluator: Evaluator::new(Generation::new(copy.into(), None), 1), now: 0, pairs, vlans, networks }
+        let mut evaluator = Evaluator::new(Generation::new(copy.into(), None), 1);
+        evaluator.take_only_samples();
+        Self { evaluator, now: 0, pairs, vlans, networks }
     }
 
     /// The protocol and two ports, if it cannot pass between them.

@@ -9,7 +9,8 @@ use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use crossbeam::channel::{self, Receiver, Sender};
 use flowcache_export::explain::Filter;
 use flowcache_export::summary::{Summary, Text, Totals};
-use flowcache_rules::{Change, NamedSet, Written};
+use flowcache_packet::Nanos;
+use flowcache_rules::{Change, NamedSet, Ruleset, Written};
 use serde::Serialize;
 use serde_json::Map;
 
@@ -131,11 +132,21 @@ impl<'a> Handler<'a> {
             Request::Snapshot { file } => {
                 success(Saved { file: snapshots.save(workers, regular(file.as_deref())?)?.display().to_string() })
             }
-            Request::Sets {} => success(self.rules()?.ruleset().sets().iter().map(describe).collect::<Vec<_>>()),
+            Request::Sets {} => {
+                let (ruleset, now) = (self.rules()?.ruleset(), workers.now());
+                success(
+                    ruleset
+                        .sets()
+                        .iter()
+                        .filter(|set| !set.is_linuxs)
+                        .map(|set| describe(&ruleset, set, now))
+                        .collect::<Vec<_>>(),
+                )
+            }
             Request::ListSet { set } => {
-                let ruleset = self.rules()?.ruleset();
-                self.listings.admit(ruleset.set(&set)?.len(), || {
-                    success(Listing { elements: ruleset.list_set(&set, &stats.summariser.classes.names())? })
+                let (ruleset, now) = (self.rules()?.ruleset(), workers.now());
+                self.listings.admit(ruleset.count_elements(ruleset.set(&set)?, now), || {
+                    success(Listing { elements: ruleset.list_set(&set, &stats.summariser.classes.names(), now)? })
                 })
             }
             Request::AddElements(elements) => self.change_elements(elements, Change::Add),
@@ -178,6 +189,8 @@ impl<'a> Handler<'a> {
     fn change_set(&self, name: &str, change: Change) -> Result<Answer<'a>> {
         let SetChanged { ruleset, forgotten, unsaved } =
             self.rules()?.change_set(self.targets.stats.workers, name, change)?;
+        let now = self.targets.stats.workers.now();
+        let describe = |set| describe(&ruleset, set, now);
         let row = match forgotten {
             None => describe(ruleset.set(name)?),
             Some(change) => {
@@ -189,8 +202,9 @@ impl<'a> Handler<'a> {
     }
 }
 
-fn describe(set: &NamedSet) -> SetRow {
-    SetRow { set: set.name.clone(), kind: set.kind(), elements: set.len() as u64, changed: set.is_changed() }
+fn describe(ruleset: &Ruleset, set: &NamedSet, now: Nanos) -> SetRow {
+    let elements = ruleset.count_elements(set, now) as u64;
+    SetRow { set: set.name.clone(), kind: set.kind(), elements, changed: set.is_changed() }
 }
 
 fn flow_filter(text: &str) -> Result<Filter> {

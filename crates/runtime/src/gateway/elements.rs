@@ -3,9 +3,9 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use flowcache_netlink::{Attribute, Message};
+use flowcache_netlink::{Attribute, Message, Request};
 
-use super::nfnetlink::{attributes, be32};
+use super::nfnetlink::{attributes, be32, request};
 
 const NFTA_SET_ELEM_LIST_TABLE: u16 = 1;
 const NFTA_SET_ELEM_LIST_SET: u16 = 2;
@@ -13,27 +13,75 @@ const NFTA_SET_ELEM_LIST_ELEMENTS: u16 = 3;
 const NFTA_SET_ELEM_KEY: u16 = 1;
 const NFTA_SET_ELEM_DATA: u16 = 2;
 const NFTA_SET_ELEM_FLAGS: u16 = 3;
+const NFTA_SET_ELEM_TIMEOUT: u16 = 4;
 const NFTA_SET_ELEM_EXPIRATION: u16 = 5;
+const NFTA_SET_ELEM_EXPR: u16 = 7;
 const NFTA_SET_ELEM_KEY_END: u16 = 10;
+const NFTA_SET_ELEM_EXPRESSIONS: u16 = 11;
+const NFTA_LIST_ELEM: u16 = 1;
+const NFTA_EXPR_NAME: u16 = 1;
 const NFTA_DATA_VALUE: u16 = 1;
 const NFTA_DATA_VERDICT: u16 = 2;
 const NFTA_VERDICT_CODE: u16 = 1;
 const NFTA_VERDICT_CHAIN: u16 = 2;
 const INTERVAL_END: u32 = 1;
 
+const FAMILIES: [(&str, i32); 6] = [
+    ("inet", libc::NFPROTO_INET),
+    ("ip", libc::NFPROTO_IPV4),
+    ("ip6", libc::NFPROTO_IPV6),
+    ("arp", libc::NFPROTO_ARP),
+    ("bridge", libc::NFPROTO_BRIDGE),
+    ("netdev", libc::NFPROTO_NETDEV),
+];
+
 /// A set's family, table and name. Tables and sets have the same attributes for them wherever they are named.
 pub fn set_name(message: &Message) -> Option<String> {
-    let family = match i32::from(message.u8_at(0)) {
-        libc::NFPROTO_INET => "inet",
-        libc::NFPROTO_IPV4 => "ip",
-        libc::NFPROTO_IPV6 => "ip6",
-        libc::NFPROTO_ARP => "arp",
-        libc::NFPROTO_BRIDGE => "bridge",
-        libc::NFPROTO_NETDEV => "netdev",
-        _ => return None,
-    };
+    let (family, _) = FAMILIES.iter().find(|(_, number)| *number == i32::from(message.u8_at(0)))?;
     let [table, set] = [NFTA_SET_ELEM_LIST_TABLE, NFTA_SET_ELEM_LIST_SET].map(|kind| attributes(message).get(kind));
     Some(format!("{family} {} {}", table?.text(), set?.text()))
+}
+
+/// A request about the elements of the set that has this family, table and name.
+pub fn request_for(set: &str, kind: u16, flags: i32) -> Request {
+    let mut words = set.splitn(3, ' ');
+    let [family, table, set] = [(); 3].map(|()| words.next().unwrap_or_default());
+    let family = FAMILIES.iter().find(|(name, _)| *name == family).map_or(0, |&(_, number)| number as u8);
+    request(kind, flags, family).text(NFTA_SET_ELEM_LIST_TABLE, table).text(NFTA_SET_ELEM_LIST_SET, set)
+}
+
+/// Gives such a request its elements: the values of each key, which are of these `types`, and its timeout.
+pub fn append<'a>(
+    request: Request,
+    types: &[&str],
+    elements: impl Iterator<Item = (&'a [u128], Option<Duration>)>,
+) -> Request {
+    let element = |request: Request, (values, timeout): (&[u128], Option<Duration>)| {
+        let mut key = Vec::new();
+        for (&value, &kind) in values.iter().zip(types) {
+            let bytes = if kind == "mark" { u32::from_be(value as u32).into() } else { value }.to_be_bytes();
+            key.extend(&bytes[bytes.len() - length_of(kind).unwrap_or(0)..]);
+            key.resize(key.len().next_multiple_of(if types.len() > 1 { 4 } else { 1 }), 0);
+        }
+        request.nested(NFTA_LIST_ELEM, |request| {
+            let request = request.nested(NFTA_SET_ELEM_KEY, |request| request.attribute(NFTA_DATA_VALUE, &key));
+            let milliseconds = timeout.map(|time| (time.as_millis() as u64).max(1).to_be_bytes());
+            milliseconds.iter().fold(request, |request, time| request.attribute(NFTA_SET_ELEM_TIMEOUT, time))
+        })
+    };
+    request.nested(NFTA_SET_ELEM_LIST_ELEMENTS, |request| elements.fold(request, element))
+}
+
+/// The bytes of a value of this type.
+fn length_of(kind: &str) -> Option<usize> {
+    Some(match kind {
+        "inet_proto" => 1,
+        "inet_service" => 2,
+        "ipv4_addr" | "mark" => 4,
+        "ether_addr" => 6,
+        "ipv6_addr" | "ifname" => 16,
+        _ => return None,
+    })
 }
 
 /// An element as Linux keeps it. Unless its key is a concatenation, a range is two of these.
@@ -45,7 +93,23 @@ pub struct Stored {
     /// Whether `key` is one past the end of a range.
     is_end: bool,
     verdict: Option<String>,
+    /// Whether it has a statement that a packet can fail.
+    has_limit: bool,
     pub expires_in: Option<Duration>,
+}
+
+impl Stored {
+    /// Of a key without ranges or names.
+    pub fn values(&self, types: &[&str]) -> Option<Vec<u128>> {
+        let mut rest = &self.key[..];
+        let value = |&kind: &&str| {
+            let len = length_of(kind)?;
+            let bytes = &rest.split_off(..if types.len() > 1 { len.next_multiple_of(4) } else { len })?[..len];
+            let number = bytes.iter().fold(0, |number, &byte| number << 8 | u128::from(byte));
+            Some(if kind == "mark" { u32::from_be(number as u32).into() } else { number })
+        };
+        types.iter().map(value).collect()
+    }
 }
 
 pub fn read<'a>(message: &Message<'a>) -> impl Iterator<Item = Stored> + use<'a> {
@@ -53,7 +117,10 @@ pub fn read<'a>(message: &Message<'a>) -> impl Iterator<Item = Stored> + use<'a>
         let element = element.nested();
         let value = |kind| Some(element.get(kind)?.nested().get(NFTA_DATA_VALUE)?.value.to_vec());
         let expiration = element.get(NFTA_SET_ELEM_EXPIRATION);
+        let several = element.get(NFTA_SET_ELEM_EXPRESSIONS).into_iter().flat_map(Attribute::nested);
+        let mut names = several.chain(element.get(NFTA_SET_ELEM_EXPR)).filter_map(|it| it.nested().get(NFTA_EXPR_NAME));
         Stored {
+            has_limit: names.any(|name| !matches!(&*name.text(), "counter" | "last")),
             key: value(NFTA_SET_ELEM_KEY).unwrap_or_default(),
             last: value(NFTA_SET_ELEM_KEY_END),
             is_end: element.get(NFTA_SET_ELEM_FLAGS).map_or(0, be32) & INTERVAL_END != 0,
@@ -98,7 +165,7 @@ pub fn write(mut stored: Vec<Stored>, kind: &str, has_intervals: bool) -> Option
         stored = join_ranges(stored)?;
     }
     let write = |element: Stored| {
-        let key = write_key(&element, &types)?;
+        let key = write_key(&element, &types).filter(|_| !element.has_limit)?;
         let whole = element.verdict.map_or_else(|| key.clone(), |verdict| format!("{key} : {verdict}"));
         Some(Element { key, whole, expires_in: element.expires_in })
     };
@@ -130,16 +197,8 @@ fn write_key(element: &Stored, types: &[&str]) -> Option<String> {
     let (mut first, mut last) = (&element.key[..], &element.last.as_ref().unwrap_or(&element.key)[..]);
     let mut parts = Vec::new();
     for &kind in types {
-        let len: usize = match kind {
-            "inet_proto" => 1,
-            "inet_service" => 2,
-            // Linux keeps a range of marks or names in another byte order.
-            "mark" | "ifname" if element.last.is_some() => return None,
-            "ipv4_addr" | "mark" => 4,
-            "ether_addr" => 6,
-            "ipv6_addr" | "ifname" => 16,
-            _ => return None,
-        };
+        // Linux keeps a range of marks or names in another byte order.
+        let len = length_of(kind).filter(|_| !matches!(kind, "mark" | "ifname") || element.last.is_none())?;
         let padded = if types.len() > 1 { len.next_multiple_of(4) } else { len };
         let [low, high] = [&mut first, &mut last].map(|bytes| write_value(&bytes.split_off(..padded)?[..len], kind));
         parts.push(if low == high { low? } else { format!("{}-{}", low?, high?) });

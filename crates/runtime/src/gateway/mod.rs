@@ -6,6 +6,7 @@
 
 mod connections;
 mod ctnetlink;
+mod dynamic_sets;
 mod elements;
 mod hand_over;
 mod ip_versions;

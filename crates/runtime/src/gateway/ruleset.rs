@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 use ahash::HashMap;
 use anyhow::{Context, Result};
 use flowcache_netlink::{Message, Protocol, Received, Socket};
-use flowcache_rules::{Change, Ruleset, Written};
+use flowcache_rules::{Change, NamedSet, Ruleset, Written};
 use log::warn;
 
+use super::dynamic_sets::DynamicSets;
 use super::elements::{self, Element, Stored};
 use super::nfnetlink::{attributes, be32, kind, request};
 use super::nft::Nft;
@@ -69,6 +70,9 @@ pub struct RulesetFollower {
     /// The flags of Linux's sets. Empty unless the rules in force are Linux's latest.
     set_flags: HashMap<String, i32>,
     expiries: Expiries,
+    dynamic_sets: DynamicSets,
+    /// That of `requests`, whose own changes need not be followed.
+    own_port: u32,
     /// For a retry, or for an element that expires and that we cannot write.
     next_listing: Option<Instant>,
     interfaces: Vec<String>,
@@ -83,6 +87,8 @@ impl RulesetFollower {
         let (requests, (news, set_flags, expiries, interfaces)) =
             (Socket::open(Protocol::Netfilter)?, Default::default());
         Ok(Self {
+            own_port: requests.port()?,
+            dynamic_sets: DynamicSets::default(),
             nft,
             requests,
             events,
@@ -103,7 +109,14 @@ impl RulesetFollower {
 
     /// When a turn is due, even if no notification comes.
     pub fn next_turn(&self) -> Option<Instant> {
-        self.expiries.by_time.first().map(|(time, _)| *time).into_iter().chain(self.next_listing).min()
+        self.expiries
+            .by_time
+            .first()
+            .map(|(time, _)| *time)
+            .into_iter()
+            .chain(self.next_listing)
+            .chain(self.dynamic_sets.next_round)
+            .min()
     }
 
     /// Brings the workers' rules up to date. If it listed the ruleset, it says what came of that. It tells `late`
@@ -115,14 +128,20 @@ impl RulesetFollower {
         late: &dyn Fn(String),
     ) -> Option<Result<Arc<Ruleset>>> {
         while !self.news.needs_listing {
-            match self.events.receive(|message| self.news.take(message)) {
+            match self.events.receive(|message| _ = (message.port != self.own_port).then(|| self.news.take(message))) {
                 Ok(Received::Messages) => {}
                 Ok(Received::Nothing) => break,
                 Ok(Received::Overrun) | Err(_) => self.news.needs_listing = true,
             }
         }
         let is_due = self.news.needs_listing || self.next_listing.is_some_and(|time| time <= Instant::now());
-        (is_due || self.change_elements(rules, workers).is_none()).then(|| self.list(rules, workers, late))
+        if is_due || self.change_elements(rules, workers).is_none() {
+            return Some(self.list(rules, workers, late));
+        }
+        if self.dynamic_sets.next_round.is_some_and(|time| time <= Instant::now()) {
+            self.dynamic_sets.round(&mut self.requests, &rules.ruleset(), workers.now());
+        }
+        None
     }
 
     fn list(&mut self, rules: &RulesetManager, workers: &Workers, late: &dyn Fn(String)) -> Result<Arc<Ruleset>> {
@@ -144,9 +163,11 @@ impl RulesetFollower {
         for (name, tap) in self.cut_off.extract_if(.., is_named) {
             warn!("Linux's ruleset names {name}, where no packet meets it now: load rules that name the tap {tap}");
         }
-        let ruleset = rules.replace(workers, text, &self.interfaces).context("Linux's ruleset cannot be compiled")?;
+        let fill = |ruleset: &Ruleset, now| self.dynamic_sets.round(&mut self.requests, ruleset, now);
+        let ruleset =
+            rules.replace(workers, text, &self.interfaces, fill).context("Linux's ruleset cannot be compiled")?;
         self.set_flags = set_flags;
-        for (run, read_at) in expiring.into_iter().filter(|(run, _)| ruleset.set(&run.set).is_ok()) {
+        for (run, read_at) in expiring.into_iter().filter(|(run, _)| ruleset.set(&run.set).is_ok_and(is_followed)) {
             let first = run.elements.iter().filter_map(|element| element.expires_in).min();
             if self.write(&ruleset, run, read_at).is_none() {
                 self.next_listing =
@@ -198,7 +219,16 @@ impl RulesetFollower {
 
     /// Makes the changes that were told and those that time has made, all at once. `None` if that takes a listing.
     fn change_elements(&mut self, rules: &RulesetManager, workers: &Workers) -> Option<()> {
-        let (runs, now) = (std::mem::take(&mut self.news.runs), Instant::now());
+        let (mut runs, now, ruleset) = (std::mem::take(&mut self.news.runs), Instant::now(), rules.ruleset());
+        // Without flags, the rules in force are not Linux's.
+        let is = |run: &Run, test: fn(&NamedSet) -> bool| {
+            self.set_flags.contains_key(&run.set) && ruleset.set(&run.set).is_ok_and(test)
+        };
+        if runs.iter().any(|run| is(run, |set| set.is_in_step)) {
+            self.dynamic_sets.hasten();
+        }
+        runs.retain(|run| !is(run, |set| set.is_in_step || set.is_linuxs));
+        runs.iter().all(|run| is(run, is_followed)).then_some(())?;
         let expired = self.expiries.take_due(now);
         if runs.is_empty() && expired.is_empty() {
             return Some(());
@@ -226,6 +256,11 @@ impl RulesetFollower {
         });
         changed.then_some(())
     }
+}
+
+/// Whether its elements are added, deleted and timed here, one by one.
+fn is_followed(set: &NamedSet) -> bool {
+    !set.is_linuxs && !set.has_state()
 }
 
 impl AsFd for RulesetFollower {

@@ -10,7 +10,7 @@ use std::thread;
 use std::time::Instant;
 
 use ahash::HashSet;
-use flowcache_engine::Rules;
+use flowcache_engine::{Accounts, Rules};
 use flowcache_export::catalog::{Catalog, RuleName};
 use flowcache_export::summary::{CounterHits, Firewall, RuleHits};
 use flowcache_rules::{Evaluator, Generation, Hits, Ruleset};
@@ -91,6 +91,9 @@ impl ActiveRules {
     /// Returns once every worker that has not stopped filters by `compiled`.
     pub fn install(&mut self, workers: &Workers, compiled: CompiledRules) {
         self.generation = Generation::new(compiled.ruleset.clone(), Some(&self.generation));
+        if compiled.ruleset.needs_accounts() {
+            (0..workers.len()).for_each(|worker| _ = provide_accounts(workers, worker));
+        }
         // All are built first, so that the workers change over together.
         let copies: Vec<_> = self.workers.iter().map(|_| compiled.copy(&self.generation, workers.len())).collect();
         let has_new_rules = !Arc::ptr_eq(&compiled.numbers, &self.compiled.numbers);
@@ -184,6 +187,19 @@ impl ActiveRules {
             ..Firewall::default()
         }
     }
+}
+
+/// A poll loop must not allocate them itself.
+fn provide_accounts(workers: &Workers, worker: usize) -> anyhow::Result<()> {
+    let flows = workers.send(worker, None, |flows, Datapath { engine, .. }| {
+        *flows = (!engine.has_accounts()).then(|| engine.table().capacity());
+        true
+    })?;
+    workers.send(worker, flows.map(Accounts::new), |accounts, datapath| {
+        datapath.engine.adopt_accounts(accounts);
+        true
+    })?;
+    Ok(())
 }
 
 fn sum<'a>(parts: impl Iterator<Item = &'a Hits>) -> Hits {

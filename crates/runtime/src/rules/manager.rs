@@ -11,12 +11,14 @@ use anyhow::{Context as _, Result, anyhow};
 use flowcache_base::locks::lock;
 use flowcache_classify::Classes;
 use flowcache_export::catalog::Catalog;
+use flowcache_packet::Nanos;
 use flowcache_rules::{Change, Context, Ruleset, SetChange};
 use log::{error, info, warn};
 
 use super::active::{ActiveRules, CompiledRules};
 use super::files::{Disk, Listing, check_filters, load_rules};
 use super::set_journal::SetJournal;
+use crate::clock::Clock;
 use crate::worker::Workers;
 
 const ROUND: Duration = Duration::from_millis(20);
@@ -45,6 +47,8 @@ struct Reloader {
     context: Context,
     /// The rules that come back unless those in force are confirmed.
     fallback: Option<CompiledRules>,
+    /// Whether those rules still have what packets had added to their sets, which the rules in force have not.
+    is_reset_on_trial: bool,
     journal: SetJournal,
 }
 
@@ -68,10 +72,12 @@ pub struct Reload {
 }
 
 impl RulesetManager {
-    pub fn open(path: &Path, context: Context, catalog: Catalog, classes: Classes) -> Result<Self> {
+    pub fn open(path: &Path, mut context: Context, catalog: Catalog, classes: Classes) -> Result<Self> {
         let ruleset = load_rules(path, &context)?;
         if !context.replay {
             check_filters(&ruleset, path)?;
+            context.now = Clock::new().now();
+            ruleset.start_timeouts(context.now);
         }
         Ok(Self::new(path, ruleset, context, catalog, classes))
     }
@@ -84,15 +90,26 @@ impl RulesetManager {
 
     fn new(path: &Path, ruleset: Ruleset, context: Context, catalog: Catalog, classes: Classes) -> Self {
         let active = ActiveRules::new(CompiledRules::new(path.into(), ruleset, &catalog)).into();
-        let reloader = Reloader { context, fallback: None, journal: SetJournal::default() }.into();
+        let reloader =
+            Reloader { context, fallback: None, is_reset_on_trial: false, journal: SetJournal::default() }.into();
         Self { reloader, active, catalog, classes, follows_linux: false }
     }
 
-    /// Puts what nft has listed in force, for interfaces of these names. A refusal changes nothing.
-    pub(crate) fn replace(&self, workers: &Workers, listed: Vec<u8>, interfaces: &[String]) -> Result<Arc<Ruleset>> {
+    /// Puts what nft has listed in force, for interfaces of these names. A refusal changes nothing. Before that,
+    /// it has the sets that packets change filled, as of the time that it gives.
+    pub(crate) fn replace(
+        &self,
+        workers: &Workers,
+        listed: Vec<u8>,
+        interfaces: &[String],
+        fill: impl FnOnce(&Ruleset, Nanos),
+    ) -> Result<Arc<Ruleset>> {
         self.lock_rules(workers, |reloader, current| {
             let context = Context { ports: interfaces.to_vec(), ..reloader.context.clone() };
-            let ruleset = Listing(listed).compile(&context).inspect_err(|_| lock(&self.active).reloads_failed += 1)?;
+            let mut ruleset =
+                Listing(listed).compile(&context).inspect_err(|_| lock(&self.active).reloads_failed += 1)?;
+            reloader.hand_over(&mut ruleset, &current.ruleset, false);
+            fill(&ruleset, reloader.context.now);
             let (compiled, mut active) = (CompiledRules::new(current.path, ruleset, &self.catalog), lock(&self.active));
             active.install(workers, compiled);
             // The first rules come before any worker.
@@ -184,7 +201,9 @@ impl RulesetManager {
     ) -> Result<T> {
         let mut reloader = lock(&self.reloader);
         anyhow::ensure!(!workers.ended.is_set(), "flowcache is shutting down");
-        reloader.context.labels = self.classes.names();
+        // A gateway's first rules come before any worker.
+        let now = if workers.len() == 0 { Clock::new().now() } else { workers.now() };
+        (reloader.context.labels, reloader.context.now) = (self.classes.names(), now);
         let current = lock(&self.active).compiled.clone();
         change(&mut reloader, current)
     }
@@ -200,6 +219,7 @@ impl RulesetManager {
                 error
             })?;
             let mut warnings: Vec<_> = ruleset.warnings().iter().map(ToString::to_string).collect();
+            reloader.hand_over(&mut ruleset, &current.ruleset, reload.reset_sets);
             let is_on_trial = reload.trial.is_some() || reloader.fallback.is_some();
             let kept = if reload.reset_sets { &[] } else { reloader.journal.changes() };
             let applied = ruleset.apply_changes(kept, !is_on_trial, &reloader.context, &DISK);
@@ -217,6 +237,7 @@ impl RulesetManager {
             drop(active);
             if is_on_trial && reload.reset_sets {
                 reloader.journal.suspend_all();
+                reloader.is_reset_on_trial = true;
             }
             reloader.journal.replace(applied.compacted);
             warnings.extend(reloader.save());
@@ -231,6 +252,7 @@ impl RulesetManager {
         self.edit(workers, |reloader, current| {
             reloader.fallback.take().context("no reload is waiting to be confirmed; if one was, it has rolled back")?;
             lock(&self.active).rollback_at = None;
+            reloader.is_reset_on_trial = false;
             let kept = reloader.journal.changes().to_vec();
             reloader.journal.resume_all();
             reloader.journal.replace(kept);
@@ -246,9 +268,11 @@ impl RulesetManager {
     }
 
     fn roll_back_if_due(&self, workers: &Workers) -> Result<()> {
-        self.edit(workers, |reloader, _| {
+        self.edit(workers, |reloader, current| {
             let Some(mut old) = reloader.fallback.take_if(|_| self.is_rollback_due()) else { return Ok(()) };
             reloader.journal.resume_all();
+            let was_reset = std::mem::take(&mut reloader.is_reset_on_trial);
+            reloader.hand_over(Arc::make_mut(&mut old.ruleset), &current.ruleset, was_reset);
             let changes = reloader.journal.changes();
             let applied = Arc::make_mut(&mut old.ruleset).apply_changes(changes, true, &reloader.context, &DISK);
             let notice = format!("no confirmation came, so rolled back to the earlier rules of {}", old.path.display());
@@ -303,6 +327,14 @@ fn exclusion_warning(sum: &SetChange, before: &Ruleset, after: &Ruleset) -> Opti
 }
 
 impl Reloader {
+    fn hand_over(&self, next: &mut Ruleset, current: &Ruleset, resets: bool) {
+        // A replay that has had no packet has no time yet.
+        if self.context.now > 0 {
+            next.start_timeouts(self.context.now);
+        }
+        next.inherit(current, resets, &self.context.labels, self.context.now);
+    }
+
     fn compact(&mut self, ruleset: &Ruleset) {
         let prunes = self.fallback.is_none();
         let applied = ruleset.clone().apply_changes(self.journal.changes(), prunes, &self.context, &DISK);

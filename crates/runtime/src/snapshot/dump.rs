@@ -46,6 +46,15 @@ pub fn write_worker(writer: &mut Writer<File>, worker: u16, mailbox: &Mailbox) -
     Ok((flows, now))
 }
 
+/// Writes what all workers share, by the rules that this one has.
+pub fn write_rules(writer: &mut Writer<File>, mailbox: &Mailbox, labels: &[String], now: Nanos) -> Result<()> {
+    let ruleset = mailbox.send(None, |ruleset, datapath| {
+        *ruleset = datapath.engine.firewall().map(|firewall| firewall.rules.evaluator.ruleset().clone());
+        true
+    })?;
+    Ok(ruleset.map_or(Ok(()), |ruleset| writer.write_rules(&ruleset, labels, now))?)
+}
+
 /// Advances only while the ring has room, so no state is lost.
 struct DumpFlows {
     next: Option<Slot>,

@@ -51,6 +51,7 @@ impl Restore {
         let destination = Destination {
             contents,
             classes: &classes,
+            labels,
             is_stale: !contents.is_sealed || self.is_bypassed,
             now,
             worker,
@@ -83,6 +84,12 @@ impl Restore {
             HumanCount(contents.flows),
             path.display()
         );
+        if restored.set_elements_restored > 0 {
+            info!(
+                "restored {} of the elements that packets had added to sets",
+                HumanCount(restored.set_elements_restored)
+            );
+        }
         if flows_without_room > 0 {
             let count = HumanCount(flows_without_room);
             warn!("{count} flows did not fit, with established ones kept first; raise --max-flows");

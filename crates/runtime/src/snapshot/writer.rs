@@ -17,7 +17,7 @@ use flowcache_snapshot::{Report, Run, Writer};
 use log::{error, info, warn};
 use serde::Deserialize;
 
-use super::dump::write_worker;
+use super::dump::{write_rules, write_worker};
 use super::file::{Source, Target, resolve};
 use super::restore::{Restore, find};
 use crate::clock::Clock;
@@ -185,6 +185,9 @@ impl SnapshotWriter {
             let mailbox = if is_last { &handle.final_mailbox } else { &handle.mailbox };
             let (count, now) = write_worker(&mut writer, worker, mailbox)?;
             (flows, time) = (flows + count, time.max(now));
+            if usize::from(worker) + 1 == workers.len() {
+                write_rules(&mut writer, mailbox, &self.classes.names(), time)?;
+            }
         }
         writer.finish(&self.classes.names(), Run { time, ..self.run })?;
         Ok((draft, flows, time))

@@ -10,6 +10,7 @@ use crossbeam::utils::CachePadded;
 use flowcache_base::locks::lock;
 use flowcache_export::summary::Totals;
 use flowcache_io::Port;
+use flowcache_packet::Nanos;
 
 use super::command::{Executor, Mailbox, Step};
 use super::datapath::Datapath;
@@ -63,6 +64,15 @@ impl Workers {
     /// Each worker's figures since the start. It waits for each to take a turn.
     pub fn totals(&self) -> Vec<Totals> {
         self.handles.iter().map(Handle::totals).collect()
+    }
+
+    /// The latest of their engines' times, which in a replay are the capture's.
+    pub fn now(&self) -> Nanos {
+        let read = |now: &mut Nanos, datapath: &mut Datapath| {
+            *now = datapath.now;
+            true
+        };
+        (0..self.len()).filter_map(|worker| self.send(worker, 0, read).ok()).max().unwrap_or(0)
     }
 
     pub fn packets(&self) -> u64 {
