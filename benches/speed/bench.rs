@@ -1,6 +1,7 @@
 //! A folder of traffic and rules, and flowcache run in it.
 
-use std::path::PathBuf;
+use std::cell::OnceCell;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -10,13 +11,14 @@ use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
+use crate::baseline;
+
 pub const FLOWCACHE: &str = env!("CARGO_BIN_EXE_flowcache");
 
 pub struct Bench {
     folder: TempDir,
     pub shared: PathBuf,
-    /// `$BASELINE`: another build of flowcache, which takes turns with this one.
-    pub baseline: Option<PathBuf>,
+    baseline: OnceCell<Option<PathBuf>>,
 }
 
 /// The summary of one run.
@@ -36,6 +38,12 @@ impl Run {
     }
 }
 
+/// The arguments that loop a capture on each of `queues` queues, into a null port.
+pub fn looping(capture: &str, queues: usize, flags: &str) -> String {
+    let files = format!("rx_pcap={capture},").repeat(queues);
+    format!("run --port net_pcap0,{files}infinite_rx=1 --port net_null0,no-rx=1 --mbufs 262143 --duration 4 {flags}")
+}
+
 pub fn stdout_of(output: Output) -> Result<String> {
     ensure!(output.status.success(), "a program failed: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
@@ -47,11 +55,18 @@ impl Bench {
         let shared =
             shared.canonicalize().with_context(|| format!("{} is missing: set FLOWCACHE_SHARED", shared.display()))?;
         let folder = tempfile::tempdir()?;
-        for (place, name) in [("data/rules", "bench.nft"), ("data/traces", "uni1.pcap.zst")] {
+        for (place, name) in
+            [("data/rules", "bench.nft"), ("data/rules", "guarded.nft"), ("data/traces", "uni1.pcap.zst")]
+        {
             std::os::unix::fs::symlink(shared.join(place).join(name), folder.path().join(name))?;
         }
-        let baseline = env::var_os("BASELINE").map(fs::canonicalize).transpose().context("$BASELINE is missing")?;
-        Ok(Self { folder, shared, baseline })
+        Ok(Self { folder, shared, baseline: OnceCell::new() })
+    }
+
+    /// Only a part that asks for it waits for its build.
+    pub fn baseline(&self) -> Result<Option<&Path>> {
+        let found = if self.baseline.get().is_none() { baseline::find()? } else { None };
+        Ok(self.baseline.get_or_init(|| found).as_deref())
     }
 
     /// `arguments` are split at spaces.
@@ -84,13 +99,12 @@ impl Bench {
     }
 
     pub fn flowcache(&self, arguments: &str) -> Result<Run> {
-        summary(self.command(FLOWCACHE, arguments).arg("--json").output()?)
+        self.run(FLOWCACHE.as_ref(), arguments)
     }
 
-    /// The baseline's packets a second.
-    pub fn baseline_rate(&self, arguments: &str) -> Result<f64> {
-        let program = self.baseline.as_ref().context("there is no baseline")?;
-        summary(self.command(program, arguments).arg("--json").output()?)?.count("/mpps")
+    /// Runs any build of flowcache.
+    pub fn run(&self, program: &Path, arguments: &str) -> Result<Run> {
+        summary(self.command(program, arguments).arg("--json").output()?)
     }
 
     /// Runs flowcache, with `turn` called ten times a second once the worker has started. If it says so, SIGHUP follows.

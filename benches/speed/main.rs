@@ -1,10 +1,10 @@
 //! Packets a second and latency: `cargo bench --features dpdk --bench speed [-- PART...]`.
 //!
-//! [`PARTS`] lists the parts. Contestants take turns, so
-//! that a slow spell of the machine falls on all of them, and each figure is the median of its
-//! runs with their range. `docs/performance.md` describes the traffic. With `BASELINE=PROGRAM`, each rate is
-//! also compared with that build's.
+//! [`PARTS`] lists the parts. Contestants take turns, so that a slow spell of the machine falls on all of them, and each
+//! figure is the median of its runs with their range. `docs/performance.md` describes the traffic. One contestant is the
+//! [`baseline`], an earlier build of flowcache.
 
+mod baseline;
 mod bench;
 mod gateway;
 mod gateway_traffic;
@@ -13,11 +13,12 @@ mod interfaces;
 mod latency;
 mod peers;
 mod samples;
+mod tcp;
 
 use anyhow::{Result, ensure};
 
 use bench::{Bench, Run};
-use samples::{Samples, in_turns};
+use samples::in_turns;
 
 const POLICIES: [&str; 3] = ["none", "lru", "perceptron"];
 /// Tracks every connection and lets it in, for traffic that is not all to one port.
@@ -27,12 +28,20 @@ const STATEFUL: &str = "table inet bench { chain forward { type filter hook forw
 }
 }";
 
+/// The recipe for UNI1 x 32.
+const DENSE: &str = "--amplify 32 uni1.pcap.zst --snap 96";
+
 type Part = fn(&Bench) -> Result<()>;
 const PARTS: &[(&str, Part)] = &[
     ("peers", peers),
+    ("tcp", tcp::run),
     ("workers", workers),
+    ("real", real),
     ("traffic", traffic),
+    ("new-flows", new_flows),
     ("scale", scale),
+    ("young", young),
+    ("files", files),
     ("latency", latency::run),
     ("inspection", inspection::run),
     ("interfaces", interfaces::run),
@@ -44,15 +53,16 @@ const PARTS: &[(&str, Part)] = &[
 
 fn main() -> Result<()> {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let names: Vec<_> = PARTS.iter().map(|&(name, _)| name).collect();
     for word in &wanted {
-        ensure!(PARTS.iter().any(|(name, _)| name == word), "there is no part `{word}`");
+        ensure!(names.contains(&word.as_str()), "there is no part `{word}`: choose from {}", names.join(", "));
     }
     let bench = Bench::new()?;
     bench.write("stateful.nft", STATEFUL)?;
     for (name, part) in
         PARTS.iter().copied().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
-        if matches!(name, "peers" | "workers" | "nat" | "nat-workers" | "routes") && !cfg!(feature = "dpdk") {
+        if matches!(name, "peers" | "tcp" | "workers" | "nat" | "nat-workers" | "routes") && !cfg!(feature = "dpdk") {
             println!("\n{name}: skipped, as it needs --features dpdk");
             continue;
         }
@@ -61,11 +71,8 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Loops `udp.pcap` on each of `queues` queues, into a null port.
 fn on_dpdk(queues: usize, flags: &str) -> String {
-    let files = "rx_pcap=udp.pcap,".repeat(queues);
-    let ports = format!("--port net_pcap0,{files}infinite_rx=1 --port net_null0,no-rx=1");
-    format!("run {ports} --rules bench.nft --mbufs 262143 --duration 4 {flags}")
+    bench::looping("udp.pcap", queues, &format!("--rules bench.nft {flags}"))
 }
 
 fn forward_all(bench: &Bench, arguments: &str) -> Result<Run> {
@@ -74,15 +81,14 @@ fn forward_all(bench: &Bench, arguments: &str) -> Result<Run> {
     Ok(run)
 }
 
-/// Compares the default settings with the baseline's, if there is one. Each round's ratio is of two runs in a row.
+/// Compares the default settings with the baseline's, if there is one.
 fn against_baseline(bench: &Bench, arguments: &str) -> Result<()> {
-    if bench.baseline.is_some() {
+    if let Some(baseline) = bench.baseline()? {
         let rates = in_turns(2, |contestant| match contestant {
             0 => bench.flowcache(arguments)?.count("/mpps"),
-            _ => bench.baseline_rate(arguments),
+            _ => bench.run(baseline, arguments)?.count("/mpps"),
         })?;
-        let percent = Samples(rates[0].0.iter().zip(&rates[1].0).map(|(ours, its)| 100.0 * ours / its).collect());
-        println!("  against the baseline   {} {} {percent} %", rates[0], rates[1]);
+        println!("  against the baseline   {} {} {:.2}", rates[0], rates[1], rates[0].median() / rates[1].median());
     }
     Ok(())
 }
@@ -109,7 +115,7 @@ fn peers(bench: &Bench) -> Result<()> {
         println!("  perceptron / faster testpmd  {:.2}", rates[2].median() / rates[3].median().max(rates[4].median()));
         match rates.get(5) {
             Some(ovs) => println!("  perceptron / OVS-DPDK        {:.2}", rates[2].median() / ovs.median()),
-            None => println!("  OVS-DPDK was left out: it needs root and the package openvswitch-switch-dpdk"),
+            None => println!("  {}", peers::NO_OVS),
         }
         against_baseline(bench, &on_dpdk(1, ""))?;
     }
@@ -125,65 +131,98 @@ fn workers(bench: &Bench) -> Result<()> {
     against_baseline(bench, &arguments(2))
 }
 
-fn policy_heading(title: &str) {
+fn policy_heading(bench: &Bench, title: &str) -> Result<()> {
+    let baseline = if bench.baseline()?.is_some() { "  baseline             / baseline" } else { "" };
     println!("\nVirtual NIC, one core, {title} (Mpps)");
     let [none, lru, perceptron] = POLICIES;
-    println!("{:<22} {none:<20} {lru:<20} {perceptron:<20} / none  lru hits  its hits  stood down", "");
+    println!("{:<22} {none:<20} {lru:<20} {perceptron:<20} / none  lru hits  its hits  stood down{baseline}", "");
+    Ok(())
 }
 
-/// Replays under each policy, prints the row, and returns the default policy's rate.
+/// Replays under each policy and on the baseline, prints the row, and returns the default policy's rate.
 fn policy_row(bench: &Bench, name: &str, arguments: &str) -> Result<f64> {
+    let (baseline, replay) = (bench.baseline()?, format!("replay {arguments} --preload"));
     let mut shares = [[0.0; 2]; 3];
-    let rates = in_turns(3, |policy| {
-        let run = bench.flowcache(&format!("replay {arguments} --preload --policy {}", POLICIES[policy]))?;
+    let rates = in_turns(3 + usize::from(baseline.is_some()), |contestant| {
+        if let (3, Some(baseline)) = (contestant, baseline) {
+            return bench.run(baseline, &replay)?.count("/mpps");
+        }
+        let run = bench.flowcache(&format!("{replay} --policy {}", POLICIES[contestant]))?;
         ensure!(run.count("/table/evicted")? == 0.0, "the table is too small for {name}");
-        shares[policy] = [100.0 * run.share("/cache/hits")?, 100.0 * run.share("/cache/stood_down")?];
+        shares[contestant] = [100.0 * run.share("/cache/hits")?, 100.0 * run.share("/cache/stood_down")?];
         run.count("/mpps")
     })?;
-    let [_, [lru_hits, _], [hits, stood_down]] = shares;
-    let (columns, ratio) =
-        (rates.iter().map(Samples::to_string).collect::<Vec<_>>().join(" "), rates[2].median() / rates[0].median());
-    println!("{name:<22} {columns} {ratio:>6.2} {lru_hits:>8.2}% {hits:>8.2}% {stood_down:>10.1}%");
-    against_baseline(bench, &format!("replay {arguments} --preload"))?;
-    Ok(rates[2].median())
+    let ([_, [lru_hits, _], [hits, stood_down]], rate) = (shares, rates[2].median());
+    let (columns, ratio) = (format!("{} {} {}", rates[0], rates[1], rates[2]), rate / rates[0].median());
+    let earlier = rates.get(3).map_or(String::new(), |its| format!("  {its} {:>10.2}", rate / its.median()));
+    println!("{name:<22} {columns} {ratio:>6.2} {lru_hits:>8.2}% {hits:>8.2}% {stood_down:>10.1}%{earlier}");
+    Ok(rate)
+}
+
+fn real(bench: &Bench) -> Result<()> {
+    policy_heading(bench, "a real trace, and 32 copies of it overlaid")?;
+    policy_row(bench, "UNI1, monitor", "uni1.pcap.zst --loop 40")?;
+    policy_row(bench, "UNI1", "uni1.pcap.zst --loop 40 --rules stateful.nft")?;
+    bench.generate(DENSE, "traffic.pcap")?;
+    policy_row(bench, "UNI1 x 32", "traffic.pcap --rules stateful.nft")?;
+    policy_row(bench, "UNI1 x 32, guarded.nft", "traffic.pcap --rules guarded.nft").map(drop)
 }
 
 fn traffic(bench: &Bench) -> Result<()> {
-    policy_heading("kinds of traffic");
-    policy_row(bench, "UNI1, monitor", "uni1.pcap.zst --loop 40")?;
-    policy_row(bench, "UNI1", "uni1.pcap.zst --loop 40 --rules stateful.nft")?;
-    let mixes = [
-        ("UNI1 x 64 (derived)", "--amplify 64 uni1.pcap.zst", "1M"),
-        ("TCP, Zipf", "--traffic zipf --flows 100k --tcp 1 --size 60-1514 --packets 10M", "1M"),
-        ("TCP and IPv6, Zipf", "--traffic zipf --flows 100k --tcp 0.8 --ipv6 0.5 --size 60-1514 --packets 10M", "1M"),
-        ("only new flows", "--traffic new-flows --packets 5M", "5M"),
-    ];
-    for (name, recipe, flows) in mixes {
-        bench.generate(&format!("{recipe} --snap 96"), "traffic.pcap")?;
-        policy_row(bench, name, &format!("traffic.pcap --max-flows {flows} --rules stateful.nft"))?;
+    policy_heading(bench, "made-up traffic")?;
+    for (name, blend) in [("TCP, Zipf", "--tcp 1"), ("TCP and IPv6, Zipf", "--tcp 0.8 --ipv6 0.5")] {
+        let recipe = format!("--traffic zipf --flows 100k {blend} --size 60-1514 --packets 10M --snap 96");
+        bench.generate(&recipe, "traffic.pcap")?;
+        policy_row(bench, name, "traffic.pcap --rules stateful.nft")?;
     }
     Ok(())
 }
 
-/// Each row times 20 million packets in random order. Young flows have had a packet each way before
-/// that, so they are being labelled. Settled ones have had 16 packets or more, on average.
-fn scale(bench: &Bench) -> Result<()> {
+fn new_flows(bench: &Bench) -> Result<()> {
+    policy_heading(bench, "every packet opens a flow")?;
+    bench.generate("--traffic new-flows --packets 5M --snap 96", "traffic.pcap")?;
+    policy_row(bench, "only new flows", "traffic.pcap --max-flows 5M --rules stateful.nft").map(drop)
+}
+
+/// Times 20 million packets in random order. Young flows have had a packet each way before that, so they are being
+/// labelled. Settled ones have had 16 packets or more, on average.
+fn open_flows(bench: &Bench, flows: u64, are_young: bool) -> Result<f64> {
     const TIMED: u64 = 20_000_000;
-    policy_heading("packets spread evenly over open flows");
-    let mut rates = Vec::new();
-    for flows in [1000, 100_000, 1_000_000, 10_000_000u64] {
-        let packets = 2 * flows + TIMED;
-        bench.generate(&format!("--traffic even --flows {flows} --packets {packets}"), "traffic.pcap")?;
-        let row = |name: &str, passes: u64| {
-            let flags =
-                format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
-            policy_row(bench, &format!("{flows} {name}"), &format!("traffic.pcap --rules bench.nft {flags}"))
-        };
-        let settled = row("settled", (16 * flows + TIMED).div_ceil(packets).max(2))?;
-        // A few flows are young for too short a time to matter.
-        rates.push([settled, if flows < 1_000_000 { settled } else { row("young", 1)? }]);
-    }
-    let [settled, young] = [0, 1].map(|age| rates[3][age] / rates[1][age]);
-    println!("10 million flows / 100,000: {settled:.2}, or {young:.2} while the 10 million are young");
+    let packets = 2 * flows + TIMED;
+    bench.generate(&format!("--traffic even --flows {flows} --packets {packets}"), "traffic.pcap")?;
+    let (age, passes) =
+        if are_young { ("young", 1) } else { ("settled", (16 * flows + TIMED).div_ceil(packets).max(2)) };
+    let flags = format!("--loop {passes} --warm-up {} --max-flows {}", passes * packets - TIMED, flows.max(1_000_000));
+    policy_row(bench, &format!("{flows} {age}"), &format!("traffic.pcap --rules bench.nft {flags}"))
+}
+
+fn scale(bench: &Bench) -> Result<()> {
+    policy_heading(bench, "packets spread evenly over settled flows")?;
+    let rates = [1000, 100_000, 1_000_000, 10_000_000].into_iter().map(|flows| open_flows(bench, flows, false));
+    let rates = rates.collect::<Result<Vec<_>>>()?;
+    println!("10 million flows / 100,000: {:.2}", rates[3] / rates[1]);
     Ok(())
+}
+
+/// Fewer flows are young for too short a time to matter.
+fn young(bench: &Bench) -> Result<()> {
+    policy_heading(bench, "packets spread evenly over young flows")?;
+    [1_000_000, 10_000_000].into_iter().try_for_each(|flows| open_flows(bench, flows, true).map(drop))
+}
+
+/// The files were just written or read, so they are in the page cache.
+fn files(bench: &Bench) -> Result<()> {
+    println!("\nA monitor's replay, one worker (Mpps)\n{:<22} {:<20} {:<20} ratio", "", "from the file", "preloaded");
+    let row = |name: &str, input: &str| {
+        let rates =
+            in_turns(2, |way| bench.flowcache(&format!("replay {input} {}", ["", "--preload"][way]))?.count("/mpps"))?;
+        println!("{name:<22} {} {} {:>5.2}", rates[0], rates[1], rates[0].median() / rates[1].median());
+        Ok(())
+    };
+    let even = "--traffic even --flows 1000 --packets 10M";
+    for (name, recipe) in [("UNI1 x 32", DENSE), ("1000 flows", even)] {
+        bench.generate(recipe, "traffic.pcap")?;
+        row(name, "traffic.pcap")?;
+    }
+    row("UNI1, compressed", "uni1.pcap.zst --loop 20")
 }

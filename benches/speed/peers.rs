@@ -1,7 +1,8 @@
 //! The programs that flowcache is measured against, on the same ports.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::process::Stdio;
 
@@ -28,6 +29,8 @@ pub fn testpmd(bench: &Bench, capture: &str, is_packed: bool) -> Result<f64> {
     Ok(Samples(rates).median())
 }
 
+pub const NO_OVS: &str = "OVS-DPDK was left out: it needs root and the package openvswitch-switch-dpdk";
+
 pub fn has_ovs() -> bool {
     Path::new("/usr/lib/openvswitch-switch-dpdk").exists()
         && Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
@@ -36,4 +39,43 @@ pub fn has_ovs() -> bool {
 pub fn ovs(bench: &Bench, capture: &str) -> Result<f64> {
     let text = stdout_of(bench.command(bench.shared.join("tools/ovs-peer"), capture).output()?)?;
     text.trim().parse().with_context(|| format!("ovs-peer printed {text}"))
+}
+
+/// What OVS-DPDK did with a capture of TCP, while it was timed.
+pub struct TcpRun {
+    pub mpps: f64,
+    pub packets: f64,
+    pub connections: f64,
+    pub dropped: f64,
+}
+
+/// Runs `ovs-peer` with its port opened to TCP in place of UDP, and reads the rules' counters around the timed part.
+pub fn ovs_tcp(bench: &Bench, capture: &str) -> Result<TcpRun> {
+    const DUMP: &str = "ovs-ofctl dump-flows br0";
+    let mut script = fs::read_to_string(bench.shared.join("tools/ovs-peer"))?;
+    for (old, new) in [
+        ("table=1,udp,", "table=1,priority=0,actions=drop\ntable=1,tcp,".into()),
+        ("\nbefore=", format!("\n{DUMP}\nbefore=")),
+        ("\nawk ", format!("\n{DUMP}\nawk ")),
+    ] {
+        ensure!(script.contains(old), "ovs-peer has no line that starts with {}", old.trim());
+        script = script.replace(old, &new);
+    }
+    bench.write("ovs-tcp", &script)?;
+    fs::set_permissions(bench.path("ovs-tcp"), fs::Permissions::from_mode(0o755))?;
+    let text = stdout_of(bench.command(bench.path("ovs-tcp"), capture).output()?)?;
+    let packets = |line: &str| line.split_once("n_packets=")?.1.split(',').next()?.parse::<f64>().ok();
+    let growth = |rule: &str| {
+        let mut readings = text.lines().filter(|line| line.contains(rule)).map(packets);
+        Some(readings.next_back()?? - readings.next()??)
+    };
+    let read = || {
+        Some(TcpRun {
+            mpps: text.lines().next_back()?.parse().ok()?,
+            packets: growth("table=0")?,
+            connections: growth("ct(commit)")?,
+            dropped: growth("actions=drop")?,
+        })
+    };
+    read().with_context(|| format!("ovs-peer printed {text}"))
 }
