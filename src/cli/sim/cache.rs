@@ -4,16 +4,18 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use flowcache_base::units::Span;
+use flowcache_base::units::{Span, at_least};
 use flowcache_cache::Shape;
 use flowcache_cache::policy::Feature;
 use flowcache_lab::cache::offline::{self, popularity::Settings};
+use flowcache_lab::cache::offload::{self, Nic, Policy};
 use flowcache_lab::cache::trace;
 use flowcache_lab::cache::{Experiment, report};
 
 use crate::cli::output::{bad_usage, print_result, reserve, save};
 
 const POPULARITY: &str = "Policies fnn, lr and avg";
+const OFFLOAD: &str = "A NIC's offload table";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,7 +41,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// Leave this many requests at the start out of the counts
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = flowcache_base::units::at_least::<0, u64>)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = at_least::<0, u64>)]
     warmup: u64,
     /// Draw the hit-rate curves
     #[arg(long, value_name = "OUT.svg")]
@@ -60,6 +62,24 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = Settings::DEFAULT.old_epochs as u8)]
     #[arg(value_parser = clap::value_parser!(u8).range(..=32), help_heading = POPULARITY)]
     old_epochs: u8,
+    /// Simulate a NIC's table of --entries flows, and count the packets that still reach the CPU
+    #[arg(long, help_heading = OFFLOAD)]
+    #[arg(conflicts_with_all = ["policy", "ways", "features", "runs", "epoch", "rescore", "old_epochs"])]
+    offload: bool,
+    /// Limits on the insertions in any one second
+    #[arg(long, value_name = "N,M", value_delimiter = ',', value_parser = at_least::<1, usize>)]
+    #[arg(default_value = "10k", requires = "offload", help_heading = OFFLOAD)]
+    insertions: Vec<usize>,
+    /// The time from an insertion until the entry takes packets
+    #[arg(long, value_name = "TIME", default_value = "1ms", requires = "offload", help_heading = OFFLOAD)]
+    delay: Span,
+    /// How often the CPU reads the entries' counters
+    #[arg(long, value_name = "TIME", default_value = "1s", requires = "offload", help_heading = OFFLOAD)]
+    counter_interval: Span,
+    /// Compare with offloading a flow after so many packets
+    #[arg(long, value_name = "N,M", value_delimiter = ',', value_parser = at_least::<1, u32>)]
+    #[arg(default_value = "2,4,16,64", requires = "offload", help_heading = OFFLOAD)]
+    after: Vec<u32>,
 }
 
 /// `None` is fully associative.
@@ -88,9 +108,42 @@ impl Args {
         }
         Ok(cases)
     }
+
+    fn offload_cases(&self) -> Result<Vec<(Policy, Nic)>> {
+        let (Span(delay), Span(counter_interval)) = (self.delay, self.counter_interval);
+        let after = self.after.iter().copied().map(Policy::After);
+        let policies: Vec<_> = [Policy::Lru].into_iter().chain(after).chain([Policy::Perceptron]).collect();
+        let mut cases = Vec::new();
+        for &entries in &self.entries {
+            Shape::new(entries, 1)?;
+            for &insertion_limit in &self.insertions {
+                let nic = Nic { entries, insertion_limit, delay, counter_interval };
+                cases.extend(policies.iter().map(|&policy| (policy, nic)));
+            }
+        }
+        Ok(cases)
+    }
+
+    fn check_warmup(&self, has_requests: bool) -> Result<()> {
+        let (trace, warmup) = (self.trace.display(), self.warmup);
+        ensure!(warmup == 0 || has_requests, "{trace} has no requests after a warm-up of {warmup}");
+        Ok(())
+    }
+}
+
+fn run_offload(args: &Args) -> Result<()> {
+    let cases = args.offload_cases().map_err(bad_usage)?;
+    let svg = reserve(&args.svg, &args.trace)?;
+    let rows = offload::run(&args.trace, &cases, args.seed, args.warmup)?;
+    args.check_warmup(rows.iter().any(|row| row.requests > 0))?;
+    save(svg, offload::chart(&rows, &args.trace).to_svg())?;
+    print_result(args.json, &rows, if args.csv { report::csv(&rows)? } else { offload::table(&rows) })
 }
 
 pub fn run(args: Args) -> Result<()> {
+    if args.offload {
+        return run_offload(&args);
+    }
     let features = args.features.as_deref().unwrap_or(&Feature::PAPER);
     Feature::check_set(features).map_err(bad_usage)?;
     if args.runs > 1 && args.trace.as_os_str() == "-" {
@@ -103,8 +156,7 @@ pub fn run(args: Args) -> Result<()> {
         Experiment { cases: args.cases().map_err(bad_usage)?, features, popularity, seeds, warmup: args.warmup };
     let svg = reserve(&args.svg, &args.trace)?;
     let rows = experiment.run(&args.trace)?;
-    let is_counted = args.warmup == 0 || rows.iter().any(|row| row.requests > 0);
-    ensure!(is_counted, "{} has no requests after a warm-up of {}", args.trace.display(), args.warmup);
+    args.check_warmup(rows.iter().any(|row| row.requests > 0))?;
     let title = format!("Hit rate on {}", trace::title(&args.trace, rows.iter().any(|row| row.derived)));
     save(svg, report::chart(&rows, title).to_svg())?;
     print_result(args.json, &rows, if args.csv { report::csv(&rows)? } else { report::table(&rows) })

@@ -23,9 +23,12 @@ pub struct Args {
     /// The most features to choose
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     keep: u8,
-    /// The most sweeps to make
+    /// The most sweeps to make by MCC and gain
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
+    /// How many random rankings to sweep, for comparison
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    random: u8,
     /// Use at most this many requests from the start of the trace
     #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = flowcache_base::units::at_least::<2, u64>)]
     limit: u64,
@@ -54,10 +57,10 @@ pub fn run(args: Args) -> Result<()> {
         info!("note: using the first {} requests; --limit changes that", args.limit);
     }
 
-    let study =
-        Study { accesses: &accesses, shape, seed: args.seed, keep: args.keep.into(), rounds: args.rounds.into() };
+    let [keep, rounds, random] = [args.keep, args.rounds, args.random].map(usize::from);
+    let study = Study { accesses: &accesses, shape, seed: args.seed, keep, rounds, random };
     let swept = Feature::all().into_iter().filter(|feature| !feature.is_control()).count();
-    let bar = ProgressBar::new((swept * study.rounds) as u64);
+    let bar = ProgressBar::new((swept * (rounds + 1 + random)) as u64);
     let mut findings = study.run(|| bar.inc(1))?;
     findings.derived = derived;
     bar.finish_and_clear();

@@ -25,6 +25,7 @@ use anyhow::{Context, ensure};
 pub use common::{Clock, per_entry, per_set};
 pub use feature::Feature;
 pub use interface::{BurstPolicy, DynPolicy, Place, Policy, Setup, WeightTables};
+pub use perceptron::weights::{Rows, Weights, rows};
 
 use crate::{Access, Counts, Detail, Directory, Mode};
 use common::lowest;

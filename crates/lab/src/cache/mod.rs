@@ -2,6 +2,7 @@
 
 mod any_sets;
 pub mod offline;
+pub mod offload;
 pub mod report;
 #[cfg(test)]
 mod tests;
@@ -77,8 +78,7 @@ impl Experiment<'_> {
         let mut simulations = self.cases.iter().map(start).collect::<Result<Vec<_>>>()?;
         let (mut seen, mut warmup) = (ahash::AHashSet::new(), self.warmup);
         trace::read(path, seed, u64::MAX, |accesses| {
-            let (warming, counted) = accesses.split_at(warmup.min(accesses.len() as u64) as usize);
-            warmup -= warming.len() as u64;
+            let (warming, counted) = trace::split_warmup(accesses, &mut warmup);
             seen.extend(warming.iter().map(|access| access.hash));
             *compulsory += counted.iter().filter(|access| seen.insert(access.hash)).count() as u64;
             for (simulation, total) in simulations.iter_mut().zip(&mut *totals) {

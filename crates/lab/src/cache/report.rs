@@ -102,7 +102,7 @@ fn mean_gaps(rows: &[Row]) -> String {
     if text.is_empty() { text } else { format!("\nMean gap closed between lru and min\n{text}") }
 }
 
-pub fn csv(rows: &[Row]) -> anyhow::Result<String> {
+pub fn csv(rows: &[impl Serialize]) -> anyhow::Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     rows.iter().try_for_each(|row| writer.serialize(row))?;
     Ok(String::from_utf8(writer.into_inner()?)?)

@@ -43,6 +43,13 @@ pub fn read(path: &Path, seed: u64, mut limit: u64, mut visit: impl FnMut(&[Acce
     Ok(is_derived)
 }
 
+/// Parts a batch into what is `left` of the warm-up, and the rest.
+pub fn split_warmup<'a>(accesses: &'a [Access], left: &mut u64) -> (&'a [Access], &'a [Access]) {
+    let warming = (accesses.len() as u64).min(*left);
+    *left -= warming;
+    accesses.split_at(warming as usize)
+}
+
 /// For a chart's title.
 pub fn title(path: &Path, is_derived: bool) -> String {
     name(path) + if is_derived { " (derived)" } else { "" }

@@ -2,7 +2,7 @@
 //!
 //! One run with every feature ranks them by MCC. A sweep adds them one at a time in that order, and the gain of each
 //! gives the next ranking, until it is stable. All of that sees only the first half of the trace; the second half
-//! tests the choice.
+//! tests the choice. As in the paper, rankings by influence and at random are swept too, to show what MCC is worth.
 
 mod lifetimes;
 mod report;
@@ -18,7 +18,7 @@ use crate::cache::offline::{self, popularity};
 use crate::cache::report::{gap_closed, share};
 use crate::cache::{AnySets, Simulation};
 use lifetimes::Lifetimes;
-use votes::{Scores, Votes};
+use votes::{Score, Scores, Votes};
 
 const PAPER: &str = "perceptron-paper";
 
@@ -30,6 +30,8 @@ pub struct Study<'a> {
     pub keep: usize,
     /// The most sweeps to make.
     pub rounds: usize,
+    /// How many random rankings to sweep.
+    pub random: usize,
 }
 
 #[derive(Serialize)]
@@ -45,6 +47,9 @@ pub struct Findings {
     /// On the training requests, as are the sweeps.
     lru_hit_rate: f64,
     sweeps: Vec<Vec<Step>>,
+    /// These two are for comparison, and have no part in the choice.
+    influence_sweep: Vec<Step>,
+    random_sweeps: Vec<Vec<Step>>,
     chosen: Vec<Feature>,
     results: Vec<Outcome>,
     /// Whether the trace was the work of `flowcache gen`.
@@ -82,7 +87,7 @@ impl Study<'_> {
     /// Calls `progress` after each simulation of a sweep.
     pub fn run(&self, mut progress: impl FnMut()) -> Result<Findings> {
         let (system, features) = self.score_features();
-        let mut ranking: Vec<_> = features.iter().map(|row| row.feature).filter(|one| !one.is_control()).collect();
+        let mut ranking = ranked(&features, |score| score.mcc);
         let lru_hit_rate = self.training_hit_rate("lru", &[])?;
         let mut sweeps = Vec::new();
         while sweeps.len() < self.rounds {
@@ -93,6 +98,10 @@ impl Study<'_> {
                 break;
             }
         }
+        let mut sweep = |ranking: Vec<Feature>| self.sweep(&ranking, lru_hit_rate, &mut progress);
+        let influence_sweep = sweep(ranked(&features, Score::total_influence))?;
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let random_sweeps = (0..self.random).map(|_| sweep(shuffled(&mut random))).collect::<Result<_>>()?;
         let chosen = self.choose(&sweeps)?;
         let results = self.compare(&chosen)?;
         let (entries, requests, training_requests) = (self.shape.entries(), self.accesses.len(), self.halves().0.len());
@@ -104,6 +113,8 @@ impl Study<'_> {
             features,
             lru_hit_rate,
             sweeps,
+            influence_sweep,
+            random_sweeps,
             chosen,
             results,
             derived: false,
@@ -178,6 +189,19 @@ impl Study<'_> {
         };
         Ok(runs.map(outcome).into())
     }
+}
+
+/// Every feature but the controls, the best first.
+fn ranked(features: &[FeatureScores], measure: impl Fn(&Score) -> f64) -> Vec<Feature> {
+    let mut rows: Vec<_> = features.iter().filter(|row| !row.feature.is_control()).collect();
+    rows.sort_by(|one, other| measure(&other.scores.all).total_cmp(&measure(&one.scores.all)));
+    rows.iter().map(|row| row.feature).collect()
+}
+
+fn shuffled(random: &mut fastrand::Rng) -> Vec<Feature> {
+    let mut features: Vec<_> = Feature::all().into_iter().filter(|feature| !feature.is_control()).collect();
+    random.shuffle(&mut features);
+    features
 }
 
 fn features_of(steps: &[Step]) -> Vec<Feature> {

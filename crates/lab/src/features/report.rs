@@ -21,14 +21,20 @@ impl Findings {
     }
 
     pub fn chart(&self, title: String) -> Chart {
-        let line = |(round, steps): (usize, &Vec<Step>)| Line {
-            name: ranking_name(round),
+        let line = |(name, steps): (String, &Vec<Step>)| Line {
+            name,
             points: (1..).zip(steps).map(|(count, step)| (f64::from(count), 100.0 * step.hit_rate)).collect(),
         };
-        let mut lines: Vec<_> = self.sweeps.iter().enumerate().map(line).collect();
+        let mut lines: Vec<_> = self.named_sweeps().map(line).collect();
         let longest = self.sweeps.first().map_or(1, Vec::len) as f64;
         lines.push(Line { name: "lru".into(), points: [1.0, longest].map(|x| (x, 100.0 * self.lru_hit_rate)).into() });
         Chart { title, x: ("Features", Unit::Linear), y: ("Hit rate (%)", Unit::Linear), lines }
+    }
+
+    fn named_sweeps(&self) -> impl Iterator<Item = (String, &Vec<Step>)> {
+        let name = |round| if round == 0 { "by MCC".into() } else { format!("by gain, {round}") };
+        let random = (1..).map(|number| format!("random, {number}")).zip(&self.random_sweeps);
+        (0..).map(name).zip(&self.sweeps).chain([("by influence".into(), &self.influence_sweep)]).chain(random)
     }
 
     fn write_confusion(&self, out: &mut Formatter) -> fmt::Result {
@@ -53,10 +59,10 @@ impl Findings {
 
     fn write_sweeps(&self, out: &mut Formatter) -> fmt::Result {
         writeln!(out, "\nSweeps: each feature added, and the points of hit rate that it gains, starting from LRU's")?;
-        for (round, steps) in self.sweeps.iter().enumerate() {
+        for (name, steps) in self.named_sweeps() {
             let step = |step: &Step| format!("{:>4} {:+.2}", step.feature.number(), 100.0 * step.gain);
             let shown: String = steps.iter().take(SHOWN_STEPS).map(step).collect();
-            writeln!(out, "{:<12}{shown}", ranking_name(round))?;
+            writeln!(out, "{name:<13}{shown}")?;
         }
         Ok(())
     }
@@ -87,8 +93,4 @@ impl Display for Findings {
         self.write_results(out)?;
         write!(out, "\n{}", self.configuration())
     }
-}
-
-fn ranking_name(round: usize) -> String {
-    if round == 0 { "by MCC".into() } else { format!("by gain, {round}") }
 }

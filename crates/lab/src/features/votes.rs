@@ -40,6 +40,12 @@ pub struct Score {
     pub bias: f64,
 }
 
+impl Score {
+    pub fn total_influence(&self) -> f64 {
+        self.correct_influence + self.incorrect_influence
+    }
+}
+
 impl Tally {
     fn add(&mut self, weight: i64, predicted: bool, actual: bool) {
         self.votes[usize::from(weight >= 0)][usize::from(actual)] += 1;

@@ -7,7 +7,7 @@
 mod duty_cycle;
 mod predictor;
 mod thrashing;
-mod weights;
+pub(super) mod weights;
 
 use flowcache_packet::BURST;
 
