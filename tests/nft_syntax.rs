@@ -354,7 +354,7 @@ fn both_refuse() {
 #[test]
 fn what_we_cannot_run_is_left_to_linux_and_refused_on_a_wire() {
     compare(cases(RULES_FOR_LINUX).map(in_table), true, true);
-    compare([in_table("inet ip saddr localhost".into())].into_iter(), false, true);
+    compare([in_table("inet ip saddr localhost\n".into())].into_iter(), false, true);
     let directory = tempfile::tempdir().expect("a directory");
     let [rules, config] = ["rules.nft", "wire.toml"].map(|name| directory.path().join(name));
     fs::write(&config, "[firewall]\nrules = \"rules.nft\"\n").expect("a file");

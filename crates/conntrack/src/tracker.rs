@@ -115,6 +115,11 @@ impl Tracker {
     /// Gives the flow a connection in its first state, which the packet's sender has opened.
     #[inline]
     pub fn connect(&self, table: &mut Table, found: &mut FlowRef, now: Nanos) {
+        // The last connection's mark has stayed, for the rules that met the packet which ended it.
+        if table.mark(found.slot) != 0 {
+            table.set_mark(found.slot, 0);
+            table[found.slot].invalidate_verdicts();
+        }
         let flow = &mut table[found.slot];
         if std::mem::replace(&mut found.direction, Direction::Original).is_reply() {
             flow.reverse();
@@ -130,10 +135,6 @@ impl Tracker {
     pub fn disconnect(&self, table: &mut Table, slot: Slot, now: Nanos) {
         table.unbind(slot);
         table[slot].status.set(Status::CONNECTION, false);
-        if table.mark(slot) != 0 {
-            table.set_mark(slot, 0);
-            table[slot].invalidate_verdicts();
-        }
         table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
     }
 
