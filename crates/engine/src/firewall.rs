@@ -110,7 +110,9 @@ impl Firewall {
         cached_in: Option<Direction>,
         opens_connection: bool,
     ) -> Decision {
-        let quoted = (info.ct.state == CtState::Related).then(|| related(table, info.packet, info.frame)).flatten();
+        let error =
+            (info.ct.state == CtState::Related).then(|| info.packet.as_tracked(info.frame).unwrap_or(*info.packet));
+        let quoted = error.and_then(|error| related(table, &error, info.frame));
         let connection = quoted.map_or(slot, |quoted| quoted.slot);
         let flow = &table[connection];
         let tuples = quoted.map(|_| {
@@ -265,7 +267,8 @@ pub(crate) fn with_connection<'a>(
 ) -> PacketInfo<'a> {
     let status = table[slot].status;
     let bit = |is_set: bool, bit: u16| if is_set { bit } else { 0 };
-    let ct_status = bit(status.has(Status::REPLIED), ct_status::SEEN_REPLY)
+    // A reset that refuses its connection has already ended it.
+    let ct_status = bit(status.has(Status::REPLIED) || info.ct.state == CtState::Established, ct_status::SEEN_REPLY)
         | bit(status.has(Status::ASSURED), ct_status::ASSURED)
         | bit(!opens_connection, ct_status::CONFIRMED);
     PacketInfo { ct_mark: table.mark(slot), ct_status, ..info }

@@ -99,10 +99,6 @@ impl Routing<'_> {
                 tuples.swap(0, direction as usize);
                 info = with_connection(info, table, slot, transit.is_first);
                 info.ct_status |= bit(SOURCE, ct_status::SNAT) | bit(DESTINATION, ct_status::DNAT);
-                // A reset that refuses its connection has already ended it.
-                if transit.ct.state == CtState::Established {
-                    info.ct_status |= ct_status::SEEN_REPLY;
-                }
                 (info.ct_mark, info.tuples) = (transit.ct_mark, Some(&tuples));
             }
         }
