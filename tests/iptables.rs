@@ -45,6 +45,27 @@ fn saved_rules_give_the_verdicts_of_written_ones_and_keep_their_lines() {
 }
 
 #[test]
+fn rules_that_the_translator_misreads_keep_their_meaning() {
+    let Some(scratch) = scratch() else { return };
+    let accepted =
+        |rules: String| scratch.replay(&[SAMPLE, "--rules", &scratch.file("rules", rules)])["accepted"].clone();
+    for (saved, written) in [
+        ("-p udp -m udp ! --dport 53", "udp dport != 53"),
+        ("-p udp -m udp ! --sport 53 --dport 53", "udp sport != 53 udp dport 53"),
+        ("-p tcp -m tcp", "ip protocol tcp"),
+        (r#"-p udp -m udp -m comment --comment "say \"hi\"""#, "ip protocol udp"),
+    ] {
+        assert_eq!(
+            accepted(format!("*filter\n:FORWARD DROP [0:0]\n-A FORWARD {saved} -j ACCEPT\nCOMMIT\n")),
+            accepted(format!(
+                "table ip t {{ chain c {{ type filter hook forward priority 0; policy drop; {written} accept; }}; }}"
+            )),
+            "{saved}"
+        );
+    }
+}
+
+#[test]
 fn a_rule_without_an_exact_translation_is_an_error_with_its_own_line() {
     let Some(scratch) = scratch() else { return };
     for rule in [
@@ -58,6 +79,7 @@ fn a_rule_without_an_exact_translation_is_an_error_with_its_own_line() {
         "-A web -m addrtype --src-type UNICAST --dst-type LOCAL -j ACCEPT",
         "-A web -p icmp -m icmp ! --icmp-type any -j DROP",
         "-A web -p tcp -m tcp --dport 0:65535 -j ACCEPT",
+        "-A web -m hashlimit --hashlimit-upto 1/min --hashlimit-mode dstport --hashlimit-name a -j ACCEPT",
         "-I web 2 -j DROP",
         "-A web --no-such-option",
     ] {

@@ -1,7 +1,8 @@
 //! nft lists the rules of iptables-nft in translation, and some of its translations leave something out.
 //!
 //! `! --ctstate DNAT,ESTABLISHED` is listed as `ct status dnat`. A mark that is copied under a mask is listed as if the
-//! other bits were cleared. `! --ports` loses its negation, `--src-type` a `--dst-type` beside it, and `-m time` some flags.
+//! other bits were cleared. `! --ports` loses its negation, `--src-type` a `--dst-type` beside it, `-m time` some flags, and
+//! `-m hashlimit` its expiry.
 
 use std::collections::HashSet;
 
@@ -28,7 +29,10 @@ pub fn is_doubtful(steps: &[Step], fields: &[Field]) -> bool {
                 | Field::Meta(Meta::Time | Meta::Day | Meta::Hour)
         )
     };
-    fields.iter().any(is_doubtful_field) || has_both_ports || has_both_marks && steps.iter().any(is_masked_copy)
+    steps.iter().any(|step| matches!(step, Step::Stateful(_)))
+        || fields.iter().any(is_doubtful_field)
+        || has_both_ports
+        || has_both_marks && steps.iter().any(is_masked_copy)
 }
 
 /// Leaves such rules to Linux, in the tables that have iptables' names for themselves and their chains.

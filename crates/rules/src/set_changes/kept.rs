@@ -68,12 +68,14 @@ impl Ruleset {
         });
     }
 
-    /// Whether a verdict can depend on what other flows' packets have done to a set, a quota or a `ct count`.
+    /// Whether a verdict can depend on what other flows' packets have done to a set, a quota, a `ct count` or `numgen inc`.
     pub fn shares_state(&self) -> bool {
         let decides = |state: &SetState| {
             state.table.is_some() || state.elements.iter().any(|it| it.statements.iter().any(Statement::decides))
         };
-        !self.shared.objects.is_empty() || self.sets.iter().filter_map(|set| set.state.as_deref()).any(decides)
+        !self.sequences.is_empty()
+            || !self.shared.objects.is_empty()
+            || self.sets.iter().filter_map(|set| set.state.as_deref()).any(decides)
     }
 
     /// Takes the place of `previous`, with the connections that it has counted, and unless it `resets` them with its

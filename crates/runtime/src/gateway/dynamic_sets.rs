@@ -130,6 +130,10 @@ fn merge(set: &NamedSet, linux: Deadlines, agreed: &mut Deadlines, now: Nanos) -
     {
         set.delete_added(&key);
     }
+    // In a full set, Linux's new elements go before ours, since an operator may have added them.
+    let new = linux.keys().filter(|&key| !ours.contains_key(key) && !before.contains_key(key)).count();
+    let excess = (ours.len() + new).saturating_sub(set.size_limit());
+    ours.extract_if(|key, _| !linux.contains_key(key)).take(excess).for_each(|(key, _)| set.delete_added(&key));
     for (key, deadline) in linux {
         let was = before.get(&key).copied();
         let is_changed = was.is_none_or(|was| was.abs_diff(deadline) > SLACK);
@@ -199,5 +203,17 @@ mod tests {
         assert_eq!(added, [1, 5, 9].map(|key| (vec![key], at(60))));
         assert_eq!(deleted, [(vec![4], at(60))]);
         assert_eq!(set.added(now).collect::<Deadlines>(), expected);
+    }
+
+    #[test]
+    fn a_full_set_makes_room_for_an_element_of_linuxs() {
+        let rules = "table ip t { set s { type inet_service; size 2; }
+            chain c { type filter hook forward priority 0; add @s { th dport }; }; }";
+        let ruleset = compile_text(rules, &Context { mode: Mode::Gateway, ..Context::default() }).unwrap();
+        let set = ruleset.set("s").unwrap();
+        assert!(set.put(&[1], NEVER, SECOND) && set.put(&[2], NEVER, SECOND));
+        merge(set, [(vec![3], NEVER)].into_iter().collect(), &mut Deadlines::default(), SECOND);
+        let held: Vec<_> = set.added(SECOND).map(|(key, _)| key[0]).collect();
+        assert!(held.len() == 2 && held.contains(&3), "{held:?}");
     }
 }

@@ -66,7 +66,10 @@ pub fn append<'a>(
         request.nested(NFTA_LIST_ELEM, |request| {
             let request = request.nested(NFTA_SET_ELEM_KEY, |request| request.attribute(NFTA_DATA_VALUE, &key));
             let milliseconds = timeout.map(|time| (time.as_millis() as u64).max(1).to_be_bytes());
-            milliseconds.iter().fold(request, |request, time| request.attribute(NFTA_SET_ELEM_TIMEOUT, time))
+            // Linux puts an element off only if its timeout changes, or it is given an expiration.
+            milliseconds.iter().fold(request, |request, time| {
+                request.attribute(NFTA_SET_ELEM_TIMEOUT, time).attribute(NFTA_SET_ELEM_EXPIRATION, time)
+            })
         })
     };
     request.nested(NFTA_SET_ELEM_LIST_ELEMENTS, |request| elements.fold(request, element))

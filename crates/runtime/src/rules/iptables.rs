@@ -47,7 +47,7 @@ pub fn translate(path: &Path, text: &str) -> io::Result<String> {
 fn translate_lines(program: &str, lines: &[&str], indexes: &[usize], translated: &mut [String]) -> io::Result<()> {
     let input = indexes.iter().map(|&index| match lines[index] {
         "COMMIT" => "COMMIT\n".into(),
-        line => format!("{}\n:{MARK}{index} - [0:0]\n", if is_inexact(line) { "" } else { line }),
+        line => format!("{}\n:{MARK}{index} - [0:0]\n", if is_inexact(line) { String::new() } else { respelt(line) }),
     });
     let output = run(program, input.collect())?;
     let (stdout, mut pieces, mut done) = (String::from_utf8_lossy(&output.stdout), Vec::new(), None);
@@ -113,6 +113,30 @@ fn seems_ipv6(path: &Path, lines: &[&str]) -> bool {
     by_rules.unwrap_or(["v6", "ip6", "6.rules"].iter().any(|sign| name.contains(sign)))
 }
 
+/// The same rule in words that the translator of iptables 1.8.9 gets right.
+fn respelt(line: &str) -> String {
+    let mut line = line.replace("\\\"", "'") + " ";
+    // It negates UDP's destination port if the source port is negated, and only then.
+    if line.contains("-p udp ") && (line.contains("! --sport ") || line.contains("! --dport ")) {
+        let option = if line.contains("! --dport ") { "! --dport" } else { "--dport" };
+        line = line.replace(&format!(" {option} "), &format!(" -m multiport {option}s "));
+    }
+    // It leaves the test of the protocol to a match, even one that has no options.
+    for protocol in ["tcp", "udp", "esp", "ah", "sctp", "dccp"] {
+        if let Some((start, rest)) = line.split_once(&format!(" -m {protocol} "))
+            && !rest.trim_start_matches(['!', ' ']).starts_with("--")
+        {
+            line = format!("{start} {rest}");
+        }
+    }
+    // It gives no timeout to entries that last the default second.
+    let is_per_second = |word: &str| word.rsplit_once('/').is_some_and(|(_, unit)| unit.starts_with('s'));
+    if !line.contains("--hashlimit-htable-expire") && line.split(' ').any(is_per_second) {
+        line = line.replace(" -m hashlimit ", " -m hashlimit --hashlimit-htable-expire 1001 ");
+    }
+    line
+}
+
 /// Whether the translator would leave out a part of the rule without saying so, or would stop at it.
 fn is_inexact(line: &str) -> bool {
     let words: Vec<_> = line.split_whitespace().collect();
@@ -122,6 +146,7 @@ fn is_inexact(line: &str) -> bool {
     let is_inexact_option = |pair: &[&str]| match *pair {
         ["--ctstate", states] => states.contains(',') && states.split(',').any(is_nat),
         ["!", "--ports" | "--port"] | ["--ctexpire", _] => true,
+        ["--hashlimit-mode", mode] => mode.contains("port") && !line.contains("-p tcp "),
         ["--src-type", _] => words.contains(&"--dst-type"),
         ["--sport" | "--dport" | "--source-port" | "--destination-port", ports] => {
             matches!(ports, ":" | "0:" | ":65535" | "0:65535")
