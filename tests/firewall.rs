@@ -169,7 +169,7 @@ fn logs_labels_and_non_ip_frames() {
 
 #[test]
 fn rules_that_are_not_understood_stop_everything() {
-    let scratch = with_rules("tcp dport 80 dnat ip to 10.0.0.1");
+    let scratch = with_rules("tcp dport 80 frobnicate");
     for command in [&["check", "new.nft"][..], &["replay", SAMPLE, "--rules", "new.nft"]] {
         let message = failed(&scratch.run(command), 1);
         assert!(message.contains("new.nft:2:14") && message.contains("^^^"), "{message}");

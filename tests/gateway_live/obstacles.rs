@@ -132,11 +132,11 @@ fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
 #[test]
 fn a_connection_goes_to_linux_when_its_route_leaves_by_another_interface() {
     Site::with_each(|site| {
+        site.nft("insert rule inet nat postrouting oifname wan snat ip to 203.0.113.1 fully-random");
         let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
         gateway.connect("backup", wan, "eth1");
         run_all(wan, "ip address add 198.51.100.1/32 dev lo; ip address add 172.16.0.2/24 dev eth1");
         run_all(gateway, "ip address add 172.16.0.1/24 dev backup; ip route add 198.51.100.0/24 via 203.0.113.2");
-        site.nft("insert rule inet nat postrouting oifname wan snat ip to 203.0.113.1 fully-random");
         wait_until("the route is known", || pings(lan, "198.51.100.1"));
         let [moved, other] = ["198.51.100.1:443", "203.0.113.2:443"].map(|server| Tcp::open(lan, server, wan, server));
         moved.exchange(10_000);

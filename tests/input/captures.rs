@@ -49,8 +49,13 @@ fn a_mirror_ports_copies_leave_connections_valid_and_dedup_takes_them_out() {
     let (once, twice) = (replay(&original, "", rules).1, replay(&doubled(&original), "", rules));
     let states = |records: &[Value]| {
         let tcp = records.iter().filter(|record| record["proto"] == "TCP");
-        tcp.map(|record| json!([record["src_ip"], record["src_port"], record["tcp"]]).to_string())
-            .collect::<BTreeSet<_>>()
+        let state = |record: &Value| {
+            // A copy counts as a retransmission.
+            let mut tcp = record["tcp"].clone();
+            tcp["retransmissions"].take();
+            json!([record["src_ip"], record["src_port"], tcp]).to_string()
+        };
+        tcp.map(state).collect::<BTreeSet<_>>()
     };
     assert_eq!(states(&twice.1), states(&once));
     // As in Linux, a reset that refuses a connection leaves nothing for its copy to belong to.

@@ -41,6 +41,7 @@ fn elements_expire_alike() {
             set lasting {{ type ipv4_addr; flags timeout; }}
             chain forward {{
                 type filter hook forward priority filter
+                ct state new counter # so that Linux reassembles fragments, as flowcache does
                 th dport != @brief add @brief {{ th dport }} counter
                 ip saddr @lasting counter
                 ip protocol udp add @lasting {{ ip saddr timeout 1h }} counter

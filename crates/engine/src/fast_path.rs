@@ -6,7 +6,7 @@
 
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_cache::Detail;
-use flowcache_conntrack::{Binding, Flow, FlowRef, Strictness, Timers, Tracker, steady_ct};
+use flowcache_conntrack::{Binding, Flow, FlowRef, Status, Strictness, Timers, Tracker, steady_ct};
 use flowcache_packet::{BURST, Direction, Frame, Packet};
 use flowcache_rules::{CachedAccepts, Evaluator};
 
@@ -88,12 +88,17 @@ pub struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// Forwards those that it can, and says which.
+    /// Forwards those that it can. Says which, and which of them the classifier wants to see.
     #[inline(always)]
-    pub fn forward(mut self, flows: &mut Flows, firewall: Option<&mut Firewall>, accesses: &mut Accesses) -> u64 {
+    pub fn forward(
+        mut self,
+        flows: &mut Flows,
+        firewall: Option<&mut Firewall>,
+        accesses: &mut Accesses,
+    ) -> (u64, u64) {
         let other_port = ByFrame(|frame: &Frame| frame.in_port ^ 1);
         let (taken, unlabelled) = match firewall {
-            _ if self.among == 0 => return 0,
+            _ if self.among == 0 => return (0, 0),
             None => self.specialise(flows, accesses, || None, other_port),
             Some(Firewall { rules, gateway: Some(gateway), .. }) => {
                 self.specialise(flows, accesses, || Some(&mut rules.evaluator), &mut **gateway)
@@ -106,10 +111,7 @@ impl Run<'_> {
         if let Some(inspector) = &mut flows.reporter.inspector {
             inspector.observe_run(&mut flows.table, self.burst, self.frames, taken);
         }
-        if unlabelled != 0 {
-            self.show_to_classifier(flows, unlabelled);
-        }
-        taken
+        (taken, unlabelled)
     }
 
     /// `evaluator` is a closure, so that monitors and firewalls each get a loop of their own.
@@ -141,7 +143,6 @@ impl Run<'_> {
         }
     }
 
-    /// Says which packets it has taken, and which of them the classifier wants to see.
     #[inline(always)]
     fn take<R: Router>(
         &mut self,
@@ -201,20 +202,22 @@ impl Run<'_> {
             (waiting, self.among) = (waiting ^ left, self.among ^ left);
         }
     }
+}
 
-    #[inline(never)]
-    fn show_to_classifier(&self, flows: &mut Flows, unlabelled: u64) {
-        let Self { burst, frames, .. } = self;
-        let has_payload = |index| u64::from(burst.outline(index).payload_len != 0) << index;
-        let wanted = bits(unlabelled).fold(0, |mask, index| mask | has_payload(index));
-        bits(wanted).for_each(|index| flows.prefetch_for_size(burst.hint(index)));
-        for index in bits(wanted) {
-            let (slot, packet) = (burst.hint(index), &burst.outline(index));
+/// Shows the classifier some packets that the fast path has taken.
+#[inline(never)]
+pub fn show_to_classifier(flows: &mut Flows, burst: &ParsedBurst, frames: &[Frame], unlabelled: u64) {
+    let has_payload = |index| u64::from(burst.outline(index).payload_len != 0) << index;
+    let wanted = bits(unlabelled).fold(0, |mask, index| mask | has_payload(index));
+    bits(wanted).for_each(|index| flows.prefetch_for_size(burst.hint(index)));
+    for index in bits(wanted) {
+        let (slot, packet, frame) = (burst.hint(index), &burst.outline(index), &frames[index]);
+        let flow = &flows.table[slot];
+        // The slow path may since have ended the flow, to make room for an earlier packet's.
+        if flow.status.has(Status::OPEN) && flow.last >= frame.timestamp() {
             // A translated reply has another key than its flow.
-            let flow = &flows.table[slot];
             let is_reply = flow.direction_from(packet.flipped).is_reply() | !burst.is_its_flow(index, packet, flow);
-            let direction = Direction::reply_if(is_reply);
-            flows.show_to_classifier(FlowRef { slot, direction }, packet, &frames[index]);
+            flows.show_to_classifier(FlowRef { slot, direction: Direction::reply_if(is_reply) }, packet, frame);
         }
     }
 }

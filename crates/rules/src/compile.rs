@@ -46,7 +46,7 @@ pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Rule
     let wire = Context { mode: Mode::Wire, ..context.clone() };
     let mut ruleset = match build_in(&wire) {
         // A gateway runs neither a host's chains nor a bridge's, so it is no answer to their errors.
-        Err(refusal) if context.mode == Mode::Any && context.host.is_empty() => {
+        Err(refusal) if context.mode == Mode::Any && context.host.is_empty() && !sources.are_too_long() => {
             return build_again(context).and_then(|rules| if rules.needs_gateway() { Ok(rules) } else { Err(refusal) });
         }
         built => built?,

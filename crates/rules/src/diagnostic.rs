@@ -143,7 +143,7 @@ impl Sources {
             return Err("it is not UTF-8 text (it holds zero bytes)".into());
         }
         self.bytes.set(self.bytes.get() + bytes.len());
-        if self.bytes.get() > MAX_TEXT {
+        if self.are_too_long() {
             return Err(format!("a ruleset may hold at most {} MiB of text", MAX_TEXT >> 20));
         }
         let lines = bytes.iter().filter(|&&byte| byte == b'\n' || byte == b'\r').count();
@@ -157,6 +157,10 @@ impl Sources {
         }
         let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at as u32 + 1)).collect();
         Ok(slot.get_or_init(|| Box::new(Source { id: id as u32, path: path.into(), text, line_starts })))
+    }
+
+    pub fn are_too_long(&self) -> bool {
+        self.bytes.get() > MAX_TEXT
     }
 
     /// Takes from the budget, with an error that points at `span`.

@@ -8,10 +8,11 @@ use flowcache_base::cpu::{Vectors, bits};
 use flowcache_packet::{BURST, Frame, Outcome};
 
 use super::Engine;
-use crate::burst::all;
+use crate::burst::{ParsedBurst, all};
 use crate::counts::SlowReason;
-use crate::fast_path::Run;
+use crate::fast_path::{Run, show_to_classifier};
 use crate::firewall::Firewall;
+use crate::flows::Flows;
 use crate::slow_path::SlowPath;
 
 /// What has become of a burst's frames so far, with a bit for each.
@@ -21,8 +22,21 @@ struct Tally {
     forwarded: u64,
     /// Those whose flow was where the flow cache said.
     probe_hits: u64,
+    /// Those that the fast path has taken and the classifier has yet to see.
+    unlabelled: u64,
     /// For those that the fast path has left.
     reasons: [SlowReason; BURST],
+}
+
+impl Tally {
+    /// What the class cache answers depends on what it was asked before, so it sees both paths' packets in their order.
+    #[inline(always)]
+    fn show_unlabelled(&mut self, flows: &mut Flows, burst: &ParsedBurst, frames: &[Frame], among: u64) {
+        if self.unlabelled & among != 0 {
+            show_to_classifier(flows, burst, frames, self.unlabelled & among);
+            self.unlabelled &= !among;
+        }
+    }
 }
 
 impl Engine {
@@ -43,7 +57,8 @@ impl Engine {
         bits(foreign).for_each(|index| self.counts.pass_on(&frames[index]));
         let (forwarded, Self { burst, .. }) = (all(frames.len()), &*self);
         let (accepted, probe_hits) = (forwarded & !foreign, forwarded & !burst.uncached & !burst.flowless);
-        let mut tally = Tally { fast: 0, accepted, forwarded, probe_hits, reasons: [SlowReason::LookupMiss; BURST] };
+        let mut tally =
+            Tally { fast: 0, accepted, forwarded, probe_hits, unlabelled: 0, reasons: [SlowReason::LookupMiss; BURST] };
         let mut waiting = accepted & !if self.judges_non_ip() { 0 } else { burst.not_ip };
         self.accesses.begin(accepted & !burst.flowless, self.cache.mode());
         self.openers = 0;
@@ -57,6 +72,7 @@ impl Engine {
             let mut left = stretch & !self.take_fast(frames, stretch, is_in_order, &mut tally);
             if left != 0 {
                 if std::mem::take(&mut self.is_fast_only) {
+                    tally.show_unlabelled(&mut self.flows, &self.burst, frames, u64::MAX);
                     return 0;
                 }
                 if is_in_order {
@@ -64,6 +80,7 @@ impl Engine {
                 }
                 self.take_slowly(frames, left, &mut tally);
             }
+            tally.show_unlabelled(&mut self.flows, &self.burst, frames, u64::MAX);
             waiting ^= stretch;
         }
 
@@ -105,12 +122,13 @@ impl Engine {
         let (mut among, reasons) =
             (if self.is_traced { 0 } else { among & burst.plain & !burst.unknown }, &mut tally.reasons);
         for is_last_try in [false, true] {
-            let taken = Run { burst, frames, among, is_in_order, tracker, reasons }.forward(
+            let (taken, unlabelled) = Run { burst, frames, among, is_in_order, tracker, reasons }.forward(
                 flows,
                 firewall.as_deref_mut(),
                 accesses,
             );
             (tally.fast, among) = (tally.fast | taken, among ^ taken);
+            tally.unlabelled |= unlabelled;
             // A verdict that can be revalidated, as after a reload, puts its packet back on the fast path.
             let lacks_verdict = |index: usize| u64::from(reasons[index] == SlowReason::NoCachedVerdict) << index;
             let stale = bits(among).fold(0, |mask, index| mask | lacks_verdict(index));
@@ -132,6 +150,7 @@ impl Engine {
                 0 => SlowReason::Unusual,
                 _ => tally.reasons[index],
             };
+            tally.show_unlabelled(flows, burst, frames, (1 << index) - 1);
             // In a replay, no `ct count` has a connection that aging has yet to reach.
             if flows.accounts.is_some() && flows.reporter.is_lossless {
                 self.aging.finish(flows, frames[index].time);

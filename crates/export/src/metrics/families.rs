@@ -83,6 +83,7 @@ pub const FAMILIES: &[Family] = &[
     ("snapshot/flows_restored", "snapshot_restored_flows", "Flows restored at the start."),
     ("snapshot/flows_expired", "snapshot_expired_flows", "Flows that had timed out by the start."),
     ("snapshot/flows_without_room", "snapshot_unplaced_flows", "Flows that found the table full at the start."),
+    ("snapshot/set_elements_restored", "snapshot_restored_set_elements", "Set elements restored at the start."),
     ("snapshot/weights_restored", "snapshot_restored_weights", "Predictor weights restored at the start."),
     ("snapshot/class_cache_restored", "snapshot_restored_class_cache", "Parts of the class cache restored at the start."),
 

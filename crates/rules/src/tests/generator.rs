@@ -40,7 +40,8 @@ const ODDITIES: &[&str] = &[
     "meta mark set th dport map { 0-300 : 1, 301-900 : 2 }",
     "meta mark 1",
     "meta mark | 1 == 3",
-    "ct original proto-dst 0-700",
+    // The test's ICMP flows have several keys each.
+    "meta l4proto { tcp, udp } ct original proto-dst 0-700",
     "meta mark set jhash th dport . meta mark mod 3",
     "symhash mod 2 0",
     "numgen inc mod 3 0",
