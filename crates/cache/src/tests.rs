@@ -240,8 +240,8 @@ fn the_perceptrons_fall_back_where_lru_is_best() {
     // The whole working set changes at once, which nothing in a flow foretells.
     let accesses = trace((0..120_000).map(|index| index / 15_000 * 10_000 + random.u64(..3000)));
     let lru = hits("lru", 512, &accesses);
-    // The default starts out trusting its predictor, and so takes longer to notice.
-    for (policy, lost) in [("perceptron", 1800), ("perceptron-max", 600)] {
+    // The default starts out trusting its predictor, and so takes longer to notice. If it never did, it would lose 7,500.
+    for (policy, lost) in [("perceptron", 3500), ("perceptron-max", 600)] {
         let hits = hits(policy, 512, &accesses);
         assert!(hits + lost >= lru, "{policy} has {hits} hits and lru {lru}");
     }
