@@ -220,7 +220,7 @@ impl Writer<'_> {
                     format!("IP daddr {}-{}", family.host(MAPPED, HOSTS.start), family.host(MAPPED, HOSTS.end - 1));
                 rule("dnat_prefix", &hosts, &format!("dnat IP prefix to IP daddr map {{ {outside} : {inside} }}"))
             }
-            _ => rule("redirect", "iifname lan meta l4proto udp", self.pick(&["redirect", "redirect to :3128"])),
+            _ => rule("redirect", &format!("iifname lan {service}"), self.pick(&["redirect", "redirect to :3128"])),
         }
     }
 
