@@ -187,7 +187,7 @@ impl Trial {
             }
         }
         self.judge.remember(&turn, &self.rules, &linux, &ours);
-        self.count_features(&turn, &ours);
+        self.count_features(&turn, &linux, &ours);
         history.push((turn, linux));
         whole
     }
@@ -209,7 +209,7 @@ impl Trial {
         }
     }
 
-    fn count_features(&mut self, turn: &Turn, ours: &Fate) {
+    fn count_features(&mut self, turn: &Turn, linux: &Fate, ours: &Fate) {
         let layout = Layout::of(&turn.datagram).unwrap();
         let is_error = layout.quote(&turn.datagram).is_some();
         let is_translated = |(_, frame): &(u8, Vec<u8>)| Layout::of(&frame[14..]).unwrap().ends != layout.ends;
@@ -219,5 +219,7 @@ impl Trial {
         self.count("error", usize::from(is_error && ours.whole().as_ref().is_some_and(is_translated)));
         ours.cause.into_iter().for_each(|cause| self.count(&format!("{cause:?}"), 1));
         ours.hits.iter().for_each(|name| self.count(name.rsplit_once('_').unwrap().0, 1));
+        // Only Linux counts a packet that is left to it.
+        self.count("redirect", linux.hits.iter().filter(|name| name.starts_with("redirect")).count());
     }
 }
