@@ -45,6 +45,7 @@ pub enum Hardware {
     /// With its index.
     Interface(u32),
     /// With its MAC address.
+    #[cfg_attr(not(feature = "dpdk"), allow(dead_code, reason = "only DPDK has NICs"))]
     Nic([u8; 6]),
 }
 
