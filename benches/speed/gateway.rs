@@ -111,7 +111,9 @@ impl<'a> Host<'a> {
         sleep(TIMED);
         let after = self.stats()?;
         let grown = |pointer| Ok::<_, anyhow::Error>(after.count(pointer)? - before.count(pointer)?);
-        ensure!(grown("/dropped")? == 0.0, "benchmark traffic was dropped");
+        // The ports offer packets without end, so the queues between workers overflow, as a NIC's would.
+        let unsent = grown("/drops/transmit_full")?;
+        ensure!(grown("/dropped")? == grown("/drops/handover_full")? + unsent, "benchmark traffic was dropped");
         ensure!(
             !is_gateway || grown("/gateway/to_linux")? + grown("/gateway/unresolved")? == 0.0,
             "it was not all routed"
@@ -119,7 +121,7 @@ impl<'a> Host<'a> {
         let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
         let megabytes = peak.context("there is no VmHWM")?.parse::<f64>()? * 1024.0 / 1e6;
-        Ok(Reading { mpps: grown("/accepted")? / grown("/seconds")? / 1e6, seconds_to_start, megabytes })
+        Ok(Reading { mpps: (grown("/accepted")? - unsent) / grown("/seconds")? / 1e6, seconds_to_start, megabytes })
     }
 
     fn ovs(&self) -> Result<f64> {
