@@ -41,7 +41,7 @@ const ODDITIES: &[&str] = &[
     "meta mark 1",
     "meta mark | 1 == 3",
     // The test's ICMP flows have several keys each.
-    "ct protocol { tcp, udp } ct original proto-dst 0-700",
+    "ct protocol != 1 ct protocol != 58 ct original proto-dst 0-700",
     "meta mark set jhash th dport . meta mark mod 3",
     "symhash mod 2 0",
     "numgen inc mod 3 0",
