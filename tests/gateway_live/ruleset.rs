@@ -1,9 +1,10 @@
 //! The one ruleset is Linux's.
 
 use std::io::Write;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::common::process::Background;
 use crate::common::scratch::Scratch;
 use crate::common::wire::stop;
 use crate::common::{failed, flowcache, has_programs, succeeded, wait_until};
@@ -64,6 +65,52 @@ fn elements_come_go_and_expire_without_a_compile() {
         }
         site.finish(process);
     });
+}
+
+#[test]
+fn a_ban_neither_waits_for_a_listing_nor_is_lost_to_it() {
+    let Some(site) = Site::new() else { return };
+    // flowcache's nft lists the ruleset at once, but ends only when it is let.
+    let [hold, listed, real] = ["hold", "listed", "real"].map(|name| site.path(name));
+    let script = format!("#!/bin/sh\n{real} \"$@\" || exit\nwhile [ -e {hold} ]; do : >{listed}; sleep 0.01; done\n");
+    let slow = site.write("slow", &script);
+    let replace = format!("chmod +x {slow}; cp /usr/sbin/nft {real}; mount --bind {slow} /usr/sbin/nft; exec \"$@\"");
+    let (mut command, run) = (Command::new("unshare"), site.command(""));
+    command.args(["--mount", "sh", "-ec", &replace, "sh"]).arg(run.get_program()).args(run.get_args());
+    let process = site.await_start(Background::start(&mut command));
+    let (server, reloads) = (Udp::bind(&site.wan, "203.0.113.2:53"), || site.stats()["firewall"]["reloads"].take());
+    let [banned, other] = ["192.168.1.10:0", "192.168.1.11:0"].map(|address| Udp::bind(&site.lan, address));
+    banned.await_way("203.0.113.2:53", &server);
+
+    site.write("hold", "");
+    site.nft("add rule inet filter forward counter");
+    wait_until("the rule is listed", || std::fs::exists(&listed).unwrap());
+    site.nft("add element inet filter banned { 192.168.1.10 }");
+    wait_until("the ban is in the set", || succeeded(&site.ctl(&["set", "list", "banned"])).contains("192.168.1.10"));
+    for compiled in [0, 1] {
+        wait_until("the rules are the expected ones", || reloads() == compiled);
+        other.await_way("203.0.113.2:53", &server);
+        assert_eq!(banned.reaches("203.0.113.2:53", &server), None);
+        let _ = std::fs::remove_file(&hold);
+    }
+    assert_eq!(reloads(), 1);
+    site.finish(process);
+}
+
+#[test]
+fn a_table_ends_with_its_owner() {
+    let Some(site) = Site::new() else { return };
+    let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
+    let (client, server) = (Udp::bind(lan, "192.168.1.10:0"), Udp::bind(wan, "203.0.113.2:53"));
+    client.await_way("203.0.113.2:53", &server);
+    let mut owner = gateway.line("nft --interactive").stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    let table = "table ip t { flags owner; chain c { type filter hook forward priority 0; policy drop; }; }";
+    writeln!(owner.stdin.as_ref().unwrap(), "{table}").unwrap();
+    wait_until("the table is compiled", || site.stats()["firewall"]["reloads"] == 1);
+    assert_eq!(client.reaches("203.0.113.2:53", &server), None);
+    assert!(owner.wait().unwrap().success());
+    client.await_way("203.0.113.2:53", &server);
+    site.finish(process);
 }
 
 #[test]

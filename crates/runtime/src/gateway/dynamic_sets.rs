@@ -12,12 +12,7 @@ use flowcache_packet::{Nanos, SECOND};
 use flowcache_rules::{NamedSet, Ruleset};
 use log::warn;
 
-use super::elements;
-use super::nfnetlink::kind;
-
-const NEW: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_NEWSETELEM);
-const GET: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_GETSETELEM);
-const DELETE: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_DELSETELEM);
+use super::elements::{self, DELETE, GET, NEW};
 
 /// Between two rounds, unless they take over a tenth of that.
 const INTERVAL: Duration = Duration::from_secs(1);

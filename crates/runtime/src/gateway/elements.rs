@@ -5,7 +5,11 @@ use std::time::Duration;
 
 use flowcache_netlink::{Attribute, Message, Request};
 
-use super::nfnetlink::{attributes, be32, request};
+use super::nfnetlink::{attributes, be32, kind, request};
+
+pub const NEW: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_NEWSETELEM);
+pub const GET: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_GETSETELEM);
+pub const DELETE: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_DELSETELEM);
 
 const NFTA_SET_ELEM_LIST_TABLE: u16 = 1;
 const NFTA_SET_ELEM_LIST_SET: u16 = 2;

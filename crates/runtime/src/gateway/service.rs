@@ -160,8 +160,10 @@ fn follow_routes(
     if !obstacles.is_empty() {
         status.set_obstacles(Source::Routes, obstacles.clone(), workers);
     }
-    // Rules know an interface by its number, so they must have its name before any packet bears that number.
-    if interface_names(&routes) != interface_names(current) {
+    // Rules know an interface by its number, so they must have its name before any packet bears that number. One that
+    // was made anew under its old name is no longer the one that `iif` names.
+    let identities = |routes: &Routes| Vec::from_iter(routes.interfaces().iter().map(|it| (it.index, it.name.clone())));
+    if identities(&routes) != identities(current) {
         let ruleset = &mut *lock(ruleset);
         ruleset.name_interfaces(interface_names(&routes));
         follow_ruleset(ruleset, rules, workers, status);

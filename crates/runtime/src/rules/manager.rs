@@ -95,44 +95,40 @@ impl RulesetManager {
         Self { reloader, active, catalog, classes, follows_linux: false }
     }
 
-    /// Puts what nft has listed in force, for interfaces of these names. A refusal changes nothing. Before that,
-    /// it has the sets that packets change filled, as of the time that it gives.
+    /// Compiles what nft has listed, for interfaces of these names. Sets can be changed meanwhile.
+    pub(crate) fn compile_listing(&self, listed: Vec<u8>, interfaces: &[String]) -> Result<Ruleset> {
+        let (ports, labels, now) = (interfaces.to_vec(), self.classes.names(), Clock::new().now());
+        let context = Context { ports, labels, now, ..lock(&self.reloader).context.clone() };
+        Listing(listed).compile(&context).inspect_err(|_| lock(&self.active).reloads_failed += 1)
+    }
+
+    /// Puts those rules in force, once `finish` has brought their sets up to the time that it is given.
     pub(crate) fn replace(
         &self,
         workers: &Workers,
-        listed: Vec<u8>,
+        mut ruleset: Ruleset,
         interfaces: &[String],
-        fill: impl FnOnce(&Ruleset, Nanos),
+        finish: impl FnOnce(Ruleset, ApplyChange, Nanos) -> Ruleset,
     ) -> Result<Arc<Ruleset>> {
         self.lock_rules(workers, |reloader, current| {
-            let context = Context { ports: interfaces.to_vec(), ..reloader.context.clone() };
-            let mut ruleset =
-                Listing(listed).compile(&context).inspect_err(|_| lock(&self.active).reloads_failed += 1)?;
+            reloader.context.ports = interfaces.to_vec();
             reloader.hand_over(&mut ruleset, &current.ruleset, false);
-            fill(&ruleset, reloader.context.now);
+            let ruleset = finish(ruleset, &reloader.change_in_memory(), reloader.context.now);
             let (compiled, mut active) = (CompiledRules::new(current.path, ruleset, &self.catalog), lock(&self.active));
             active.install(workers, compiled);
             // The first rules come before any worker.
-            (active.reloads, reloader.context) = (active.reloads + u64::from(workers.len() > 0), context);
+            active.reloads += u64::from(workers.len() > 0);
             Ok(active.compiled.ruleset.clone())
         })
     }
 
-    /// Puts the rules that `change` makes in force at once. False if it makes none.
-    pub(crate) fn change_sets(
-        &self,
-        workers: &Workers,
-        change: impl FnOnce(Ruleset, ApplyChange) -> Option<Ruleset>,
-    ) -> bool {
-        let changed = self.lock_rules(workers, |reloader, current| {
-            let nothing = Listing(Vec::new());
-            let apply = |ruleset: &Ruleset, set: &str, change| {
-                ruleset.with_change(set, change, &reloader.context, &nothing).map(|(changed, _)| changed)
-            };
-            let ruleset = change(Ruleset::clone(&current.ruleset), &apply).map(Arc::new);
-            Ok(ruleset.map(|ruleset| lock(&self.active).install(workers, CompiledRules { ruleset, ..current })))
+    /// Puts the rules that `change` makes in force at once, unless the run has ended.
+    pub(crate) fn change_sets(&self, workers: &Workers, change: impl FnOnce(Ruleset, ApplyChange) -> Ruleset) {
+        let _ = self.lock_rules(workers, |reloader, current| {
+            let ruleset = Arc::new(change(Ruleset::clone(&current.ruleset), &reloader.change_in_memory()));
+            lock(&self.active).install(workers, CompiledRules { ruleset, ..current });
+            Ok(())
         });
-        matches!(changed, Ok(Some(())))
     }
 
     /// Takes up the changes to sets that are kept in `path`, before any worker has rules.
@@ -327,6 +323,11 @@ fn exclusion_warning(sum: &SetChange, before: &Ruleset, after: &Ruleset) -> Opti
 }
 
 impl Reloader {
+    /// It reads no file, and keeps no record.
+    fn change_in_memory(&self) -> impl Fn(&Ruleset, &str, Change) -> Result<Ruleset> {
+        |ruleset, set, change| Ok(ruleset.with_change(set, change, &self.context, &Listing(Vec::new()))?.0)
+    }
+
     fn hand_over(&self, next: &mut Ruleset, current: &Ruleset, resets: bool) {
         // A replay that has had no packet has no time yet.
         if self.context.now > 0 {

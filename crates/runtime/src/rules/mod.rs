@@ -9,5 +9,6 @@ mod set_journal;
 
 pub use catalog_gc::collect_garbage;
 pub use files::{load_rules, rule_files};
+pub(crate) use manager::ApplyChange;
 pub use manager::{Reload, RulesetManager, SetChanged};
 pub use set_journal::SetJournal;
