@@ -1,6 +1,6 @@
 //! The answers to nftables' `fib` expression.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use flowcache_packet::address_of;
 
@@ -48,7 +48,11 @@ impl Routes {
     pub fn fib_oif(&self, query: &FibQuery) -> Option<&Link> {
         let lookup = Lookup { ignores_carrier: !query.is_ipv6, ..self.fib_lookup(query) };
         let asked = self.asked_link(query);
-        if query.is_ipv6 && Ipv6Addr::from_bits(query.address).is_unicast_link_local() && asked.is_some() {
+        // Every link with such an address has the same route, and Linux takes that of the link which is asked about.
+        let is_link_local = |address| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+        if is_link_local(address_of(query.address, query.is_ipv6))
+            && asked.is_some_and(|link| link.addresses.iter().any(|own| is_link_local(own.address)))
+        {
             return asked;
         }
         let found = self.lookup(&lookup).ok()?;

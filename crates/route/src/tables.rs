@@ -121,6 +121,8 @@ pub enum Placement {
     Last,
     /// In place of the first.
     Replace,
+    /// In place of them all.
+    Only,
 }
 
 /// The routes to one prefix, by metric.
@@ -155,10 +157,11 @@ impl Tables {
         let same = find(&|other| other.is_same(&route, is_ipv6));
         let replaced = match placement {
             Placement::Replace if is_ipv6 => find(&|old| old.has_gateway() == route.has_gateway()).or(find(&|_| true)),
-            Placement::Replace => same.or(find(&|_| true)),
+            Placement::Replace | Placement::Only => same.or(find(&|_| true)),
             Placement::First | Placement::Last => same,
         };
         match replaced {
+            Some(_) if placement == Placement::Only => drop(routes.splice(start..end, [route])),
             Some(index) => routes[index] = route,
             None if self.len == MAX_ROUTES => return Err(TooManyRoutes),
             None => routes.insert(if placement == Placement::First { start } else { end }, route),

@@ -68,7 +68,10 @@ impl RouteReader {
         if !is_new || expires < 0 {
             return tables.delete(table, to, &route);
         }
-        let placement = if message.has(libc::NLM_F_REPLACE) {
+        // Linux had no other. If we have, a dump has shown us what later notifications will tell of.
+        let placement = if message.has(libc::NLM_F_EXCL) {
+            Placement::Only
+        } else if message.has(libc::NLM_F_REPLACE) {
             Placement::Replace
         } else if to.addr().is_ipv4() && message.has(libc::NLM_F_CREATE) && !message.has(libc::NLM_F_APPEND) {
             Placement::First
@@ -177,4 +180,26 @@ fn next_hop(link: u32, flags: u8, weight: u32, attributes: Attributes) -> NextHo
         }
     }
     hop
+}
+
+#[cfg(test)]
+mod tests {
+    use flowcache_route::MAIN_TABLE;
+    use libc::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_MULTI, NLM_F_REPLACE, RTN_BLACKHOLE, RTN_PROHIBIT, RTN_UNICAST};
+
+    use super::*;
+
+    #[test]
+    fn notifications_from_before_a_dump_end_in_what_it_showed() {
+        let (mut reader, mut tables) = (RouteReader::default(), Tables::default());
+        let told =
+            [(RTN_BLACKHOLE, NLM_F_CREATE | NLM_F_EXCL), (RTN_UNICAST, NLM_F_REPLACE), (RTN_PROHIBIT, NLM_F_REPLACE)];
+        for (kind, flags) in [(RTN_PROHIBIT, NLM_F_MULTI)].into_iter().chain(told) {
+            let payload = &[libc::AF_INET as u8, 0, 0, 0, MAIN_TABLE as u8, 0, 0, kind, 0, 0, 0, 0];
+            let message = Message { kind: libc::RTM_NEWROUTE, flags: flags as u16, sequence: 0, port: 0, payload };
+            reader.apply(&mut tables, message);
+        }
+        let routes = tables.routes_to(MAIN_TABLE, "0.0.0.0/0".parse().unwrap());
+        assert_eq!(Vec::from_iter(routes.iter().map(|route| route.kind)), [RouteKind::Prohibit]);
+    }
 }
