@@ -15,7 +15,7 @@ use super::ipsec::Ipsec;
 use super::neighbours::NeighbourFollower;
 use super::publisher::{Publisher, Routing};
 use super::routes::RouteReader;
-use super::{iptables, links, nexthops, routes, rules, tc};
+use super::{iptables, ipvs, links, nexthops, routes, rules, tc};
 use crate::{Protocol, Received, Request, Socket};
 
 const GROUPS: [u32; 11] = [
@@ -36,7 +36,7 @@ const QUEUE_BYTES: usize = 32 << 20;
 /// Neighbours are served after this many routes, which take about a millisecond.
 const BATCH: usize = 512;
 
-/// How often iptables-legacy and IPsec's default policies are looked at.
+/// How often iptables-legacy, IPVS and IPsec's default policies are looked at.
 const TICK: Duration = Duration::from_millis(100);
 /// Every so many ticks, the sysctls that have no notification are read, and stale neighbours are refreshed.
 const SLOW_TICKS: u32 = 10;
@@ -200,6 +200,7 @@ impl Follower {
         }
         if is_due {
             self.polled_obstacles = iptables::obstacles()?;
+            self.polled_obstacles.extend(ipvs::obstacle()?);
             self.polled_obstacles.extend(self.ipsec.as_mut().map(Ipsec::obstacle).transpose()?.flatten());
         }
         Ok(())

@@ -7,6 +7,7 @@ mod dump;
 mod follower;
 mod ipsec;
 mod iptables;
+mod ipvs;
 mod links;
 mod neighbours;
 mod nexthops;
