@@ -264,6 +264,33 @@ fn interfaces_memory_and_permissions_are_checked() {
 }
 
 #[test]
+fn a_gateway_needs_taps_forwarding_and_events() {
+    let (machine, gateway) = (Machine::ready(), "--route --port eth0");
+    machine.write("proc/net/route", "eth0\t00000000");
+    machine.write("proc/sys/net/ipv4/conf/all/forwarding", "0");
+    machine.write("proc/sys/net/ipv4/conf/eth0/forwarding", "1");
+    machine.has_one_fault(gateway, "problem gateway: there is no /dev/net/tun", "modprobe tun");
+    machine.write("dev/net/tun", "");
+    // Between runs the tap has no carrier, and the interface has another name.
+    for (file, text) in [("eth0/operstate", "down"), ("fc-eth0/operstate", "up"), ("fc-eth0/type", "1")] {
+        machine.write(&format!("sys/class/net/{file}"), text);
+    }
+    machine.write("sys/class/net/fc-eth0/ifalias", "flowcache port eth0, was eth0");
+    machine.is_ready_for(gateway);
+    for (name, fix) in [("ipv4/conf/eth0/forwarding", "ip_forward=1"), ("netfilter/nf_conntrack_events", "events=1")] {
+        machine.write(&format!("proc/sys/net/{name}"), "0");
+        machine.has_one_fault(gateway, "warning gateway", fix);
+        machine.write(&format!("proc/sys/net/{name}"), "1");
+    }
+    machine.user(54_322, "0");
+    machine.has_one_fault(
+        "--route --port a=net_null0",
+        "problem permissions: this user lacks CAP_NET_ADMIN",
+        "--route",
+    );
+}
+
+#[test]
 fn this_machine_is_examined() {
     let text = succeeded(&flowcache(&["doctor"]));
     for check in ["build", "driver", "iommu", "huge_pages", "memory", "cores", "permissions"] {

@@ -1,9 +1,12 @@
 //! What flowcache does not model is Linux's to forward.
 
 use crate::common::wire::stop;
-use crate::common::{count, has_programs, wait_until};
-use crate::site::{PUBLIC, Site, pings, run_all};
+use crate::common::{FLOWCACHE, count, has_programs, wait_until};
+use crate::site::{PORTS, PUBLIC, RULES, Site, pings, run_all};
 use crate::traffic::{Tcp, Udp};
+
+const HELPER: &str = "table ip helpers { ct helper ftp { type \"ftp\" protocol tcp; }
+    chain early { type filter hook prerouting priority filter; tcp dport 21 ct helper set \"ftp\"; }; }";
 
 #[test]
 fn an_obstacle_gives_linux_the_open_connections_until_it_goes() {
@@ -100,10 +103,7 @@ fn a_tcx_program_is_not_bypassed() {
 fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
     Site::with_each(|site| {
         let (Site { lan, wan, .. }, mut process) = (&site, site.start(""));
-        site.nft(
-            "table ip helpers { ct helper ftp { type \"ftp\" protocol tcp; }
-            chain early { type filter hook prerouting priority filter; tcp dport 21 ct helper set \"ftp\"; }; }",
-        );
+        site.nft(HELPER);
         process.await_message("Linux forwards the connections that meet", 1);
         assert!(site.health().starts_with("ok\n") && site.health().contains("ct helper"), "{}", site.health());
         Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443").exchange(10_000);
@@ -153,4 +153,24 @@ fn a_connection_goes_to_linux_when_its_route_leaves_by_another_interface() {
         assert_eq!(gateway.run("conntrack -L -p tcp --dport 443").lines().count(), 1);
         stop(process, "TERM");
     });
+}
+
+#[test]
+fn doctor_says_beforehand_what_would_be_left_to_linux() {
+    let Some(site) = Site::cabled().filter(|_| has_programs(&["tc"])) else { return };
+    let doctor = || {
+        let report = site.gateway.run(&format!("{FLOWCACHE} doctor --route {PORTS} --workers 1"));
+        Vec::from_iter(report.lines().filter(|line| line.contains(" gateway ")).map(String::from)).join("\n")
+    };
+    site.gateway.run("sysctl -q net.ipv4.ip_forward=1");
+    site.nft(RULES);
+    assert!(doctor().starts_with("ok") && doctor().lines().count() == 1, "{}", doctor());
+    site.nft(HELPER);
+    run_all(&site.gateway, "ip rule add dport 9 lookup 9; tc qdisc add dev dmz root tbf rate 1gbit burst 1m limit 1m");
+    let before = doctor();
+    for words in ["everything: `ip rule`", "dmz has the tc qdisc tbf", "does not move", "meet nft list ruleset:"] {
+        assert!(before.contains(words), "{before}");
+    }
+    site.gateway.run(&format!("{FLOWCACHE} taps make {PORTS}"));
+    assert!(!doctor().contains(" tc "), "{}", doctor());
 }

@@ -33,6 +33,9 @@ impl Run {
         let file = self.config.path.iter().map(|path| format!(" --config {}", quoted(&path.to_string_lossy())));
         let ports = self.config.live.ports.iter().map(|port| format!(" --port {}", quoted(port)));
         let mut command: String = ["flowcache run".into()].into_iter().chain(file).chain(ports).collect();
+        if self.options.routes {
+            command += " --route";
+        }
         if self.is_survey() {
             command += " --port INTERFACE";
         }

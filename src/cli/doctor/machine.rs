@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use flowcache_io::tap;
 use flowcache_runtime::privileges::status_field;
 
 pub const PCI_DEVICES: &str = "sys/bus/pci/devices";
@@ -20,6 +21,17 @@ impl Machine {
         let status = machine.path("proc/self/status");
         ensure!(status.is_file(), "cannot examine {}: there is no {}", root.display(), status.display());
         Ok(machine)
+    }
+
+    pub fn is_this_one(&self) -> bool {
+        self.root == Path::new("/")
+    }
+
+    /// What an interface is called now, if a gateway has taken it.
+    pub fn renamed(&self, interface: &str) -> Option<String> {
+        let was_it =
+            |name: &String| tap::own_name(&self.text(&format!("sys/class/net/{name}/ifalias"))) == Some(interface);
+        self.names_in("sys/class/net").into_iter().find(was_it)
     }
 
     pub fn path(&self, file: &str) -> PathBuf {

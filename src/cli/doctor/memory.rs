@@ -12,6 +12,8 @@ use super::machine::Machine;
 
 /// A flow's share of the table, rounded up.
 const BYTES_PER_FLOW: u64 = 256;
+/// What a gateway adds, with several workers.
+const BYTES_PER_BINDING: u64 = 144;
 const SMALL_HUGE_PAGES: &str = "hugepages-2048kB";
 
 pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
@@ -63,7 +65,7 @@ fn tables(machine: &Machine, run: &Run) -> Option<Finding> {
     // The tables take reserved huge pages first.
     let reserved = figure("HugePages_Free").unwrap_or(0).saturating_mul(figure("Hugepagesize").unwrap_or(0));
     let free = figure("MemAvailable")?.saturating_add(reserved) / 1024;
-    let per_flow = run.options.workers as u64 * BYTES_PER_FLOW;
+    let per_flow = run.options.workers as u64 * (BYTES_PER_FLOW + u64::from(run.options.routes) * BYTES_PER_BINDING);
     let needed = (run.config.table.max_flows.0 * per_flow).div_ceil(MEBIBYTE);
     let message = format!("{free} MiB are available, and the flow tables need about {needed}");
     let fix = || format!("{} --max-flows {}", run.command(&[]), free / 2 * MEBIBYTE / per_flow);

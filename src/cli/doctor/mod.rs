@@ -3,6 +3,7 @@
 mod binding;
 mod cores;
 mod finding;
+mod gateway;
 mod machine;
 mod memory;
 mod permissions;
@@ -30,6 +31,9 @@ pub struct Args {
     /// Check for this port, written as for `run`
     #[arg(long = "port", value_name = "[NAME=]DEVICE")]
     ports: Vec<String>,
+    /// Check for a gateway, and say what it would leave to Linux
+    #[arg(long)]
+    route: bool,
     /// Check for this many poll loops [default: 1]
     #[arg(long, value_name = "N")]
     workers: Option<usize>,
@@ -49,11 +53,21 @@ pub fn run(args: Args) -> Result<()> {
     set_list(&mut config.live.ports, &args.ports);
     set(&mut config.workers, args.workers);
     set_list(&mut config.cores, &args.cores);
-    config.validate().map_err(bad_usage)?;
+    config.live.route |= args.route;
+    config.validate().and_then(|()| config.validate_gateway()).map_err(bad_usage)?;
     let options = config.port_options()?;
     let kinds = options.ports.iter().flat_map(|port| Kind::read(port)).collect();
     let (run, machine) = (Run { config, options, kinds }, Machine::at(&args.root)?);
-    let checks = [build, ports::check, binding::check, pmd::check, memory::check, cores::check, permissions::check];
+    let checks = [
+        build,
+        ports::check,
+        gateway::check,
+        binding::check,
+        pmd::check,
+        memory::check,
+        cores::check,
+        permissions::check,
+    ];
     let findings: Vec<_> = checks.into_iter().flat_map(|check| check(&machine, &run)).collect();
     let count = |status| findings.iter().filter(|finding| finding.status == status).count();
     let (problems, warnings) = (count(Status::Problem), count(Status::Warning));

@@ -49,7 +49,7 @@ pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
 fn needed(machine: &Machine, run: &Run) -> CapabilitySet {
     let options = &run.options;
     let has_interface = run.is_survey() || run.kinds.iter().any(|kind| matches!(kind, Kind::Interface(_)));
-    let changes_interface = options.mtu.is_some() || options.forwards() && options.passes_link;
+    let changes_interface = options.mtu.is_some() || options.forwards();
     let limits = machine.text("proc/self/limits");
     let locks_freely = limits
         .lines()
@@ -58,7 +58,7 @@ fn needed(machine: &Machine, run: &Run) -> CapabilitySet {
     let mut needed = CapabilitySet::empty();
     let has_verbs = has_nic(machine, run, Binding::Verbs);
     needed.set(CapabilitySet::NET_RAW, has_interface || has_verbs);
-    needed.set(CapabilitySet::NET_ADMIN, has_interface && changes_interface || has_verbs);
+    needed.set(CapabilitySet::NET_ADMIN, has_interface && changes_interface || has_verbs || options.routes);
     needed.set(CapabilitySet::SYS_ADMIN, has_nic(machine, run, Binding::Physical));
     needed.set(CapabilitySet::IPC_LOCK, run.pci_addresses().next().is_some() && !locks_freely);
     needed

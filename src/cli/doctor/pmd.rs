@@ -39,10 +39,18 @@ fn pmd(machine: &Machine, run: &Run, address: &str, pmds: &[Pmd]) -> Option<Find
         Some(pmd) if pmd.name == "net_ice" && !can_start_ice(machine, run) => {
             let message =
                 format!("{address} needs Intel's DDP package, ice.pkg, which Debian has in non-free-firmware");
-            Problem.found("driver", message, "sudo apt-get install firmware-misc-nonfree")
+            Problem.found("driver", message, format!("sudo apt-get install {}", ice_package(machine)))
         }
         Some(pmd) => Finding::ok("driver", format!("DPDK drives {address} with {}", pmd.name)),
     })
+}
+
+fn ice_package(machine: &Machine) -> &'static str {
+    match machine.text("etc/os-release") {
+        release if release.contains("ubuntu") => "linux-firmware",
+        release if release.contains("bookworm") => "firmware-misc-nonfree",
+        _ => "firmware-intel-misc",
+    }
 }
 
 /// The driver reads `ice.pkg` or a package named after the NIC's serial number, plain or as xz.

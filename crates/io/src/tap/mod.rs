@@ -16,5 +16,5 @@ mod sys;
 pub(crate) use device::follow;
 pub use relay::Relay;
 pub(crate) use relay::Taps;
-pub use setup::{Released, are_made, check_name, make, release};
+pub use setup::{Released, are_made, check_name, make, own_name, release};
 pub use sys::{is_attached, open};

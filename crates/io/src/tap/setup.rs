@@ -32,10 +32,19 @@ pub(super) struct Taken<'a> {
 
 impl<'a> Taken<'a> {
     pub fn of(link: &'a Link) -> Option<Self> {
-        let (port, rest) = link.alias.strip_prefix(PORT)?.split_once(", was ")?;
+        Self::by_alias(&link.alias)
+    }
+
+    fn by_alias(alias: &'a str) -> Option<Self> {
+        let (port, rest) = alias.strip_prefix(PORT)?.split_once(", was ")?;
         let (own_name, own_alias) = rest.split_once("; ").unwrap_or((rest, ""));
         Some(Self { port, own_name, own_alias })
     }
+}
+
+/// What an interface with this alias was called before it was taken. `None` if it is no port.
+pub fn own_name(alias: &str) -> Option<&str> {
+    Taken::by_alias(alias).map(|taken| taken.own_name)
 }
 
 fn is_our_tap(link: &Link) -> bool {

@@ -15,10 +15,12 @@ mod listing;
 mod nfnetlink;
 mod nft;
 mod nft_events;
+mod preview;
 mod ruleset;
 mod service;
 mod status;
 mod sysctls;
 
 pub use nft::Nft;
+pub use preview::{Preview, preview};
 pub use service::start;

@@ -78,7 +78,7 @@ impl Files for Translating<'_> {
 }
 
 /// Linux's ruleset as nft lists it, which may name no file.
-pub(super) struct Listing(pub Vec<u8>);
+pub(crate) struct Listing(pub Vec<u8>);
 
 impl Listing {
     /// What messages call it.

@@ -8,6 +8,7 @@ mod manager;
 mod set_journal;
 
 pub use catalog_gc::collect_garbage;
+pub(crate) use files::Listing;
 pub use files::{load_rules, rule_files};
 pub(crate) use manager::ApplyChange;
 pub use manager::{Reload, RulesetManager, SetChanged};
