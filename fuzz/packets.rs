@@ -18,7 +18,12 @@ pub fn engine(keying: Keying, is_firewall: bool) -> Engine {
     let settings = Settings {
         max_flows: 32,
         keying,
-        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: keying.tunnel_checksums },
+        tracker: Tracker {
+            timeouts: Timeouts::default(),
+            pickup: true,
+            liberal: false,
+            checksums: keying.tunnel_checksums,
+        },
         firewall: FirewallSettings { fragment_memory: 1 << 13, ..Default::default() },
         cache: flowcache_cache::Settings { entries: 16, ..Default::default() },
         seed: 1,

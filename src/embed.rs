@@ -89,7 +89,12 @@ impl Engine {
         let settings = flowcache_engine::Settings {
             max_flows: options.max_flows,
             keying: Keying { offloaded_lengths: false, ..Keying::default() },
-            tracker: Tracker { timeouts: Default::default(), pickup: true, checksums: options.checksums },
+            tracker: Tracker {
+                timeouts: Default::default(),
+                pickup: true,
+                liberal: false,
+                checksums: options.checksums,
+            },
             firewall: FirewallSettings { fragment_memory: flowcache_engine::FRAGMENT_MEMORY, ..Default::default() },
             cache: Default::default(),
             seed: ahash::RandomState::new().hash_one(0),

@@ -194,6 +194,7 @@ impl Session {
             tracker: Tracker {
                 timeouts: timeouts.clone(),
                 pickup: firewall.pickup,
+                liberal: false,
                 checksums: firewall.checksums.unwrap_or(self.policy.reads_ports),
             },
             firewall: FirewallSettings {

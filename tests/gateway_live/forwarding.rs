@@ -163,3 +163,61 @@ fn connections_last_as_long_as_linux_is_set_to_keep_them() {
     assert_eq!(server.reaches(translated, &client), None);
     site.finish(process);
 }
+
+#[test]
+fn windows_are_not_checked_if_linux_is_set_to_be_liberal() {
+    for liberal in [0, 1] {
+        let Some(site) = Site::new() else { return };
+        site.gateway.run(&format!("sysctl -q net.netfilter.nf_conntrack_tcp_be_liberal={liberal}"));
+        let (Site { lan, wan, .. }, process) = (&site, site.start(""));
+        let connection = Tcp::open(lan, "203.0.113.2:443", wan, "203.0.113.2:443");
+        // Its segments leave far outside the window, and the gateway's rules drop what is invalid.
+        let ahead = |quarter: u32| {
+            let start = quarter << 30;
+            format!("tcp sequence & 0xc0000000 == {start} tcp sequence set {} accept;", start.wrapping_add(3 << 29))
+        };
+        let shift: String = (0..4).map(ahead).collect();
+        lan.run(&format!("nft table ip t {{ chain c {{ type filter hook output priority 0; {shift} }}; }}"));
+        wan.run("nft table ip t { chain c { type filter hook input priority 0; tcp flags psh counter; }; }");
+        connection.write("far");
+        let has_arrived = || !wan.run("nft list ruleset").contains("packets 0");
+        wait_until("it is judged", || has_arrived() || count(&site.stats()["dropped"]) > 0);
+        assert_eq!(has_arrived(), liberal == 1);
+        site.finish(process);
+    }
+}
+
+#[test]
+fn each_connection_of_a_multipath_route_is_masqueraded_to_its_own_uplink() {
+    Site::with_each(|site| {
+        let Site { gateway, lan, wan, dmz, .. } = &site;
+        site.nft("add rule inet nat postrouting oifname dmz masquerade");
+        gateway.run("sysctl -q net.ipv4.conf.all.rp_filter=1");
+        gateway.run("ip route add default nexthop via 203.0.113.2 nexthop via 10.0.0.10");
+        let process = site.start("");
+        let servers = [wan, dmz].map(|host| {
+            host.run("ip route add local 198.51.100.0/24 dev lo");
+            Udp::bind(host, "0.0.0.0:53")
+        });
+        let client = Udp::bind(lan, "192.168.1.10:0");
+        let uplink = |number: u8| {
+            let (address, mut way) = (format!("198.51.100.{number}:53"), None);
+            wait_until("it arrives", || {
+                way = (0..2).find_map(|at| Some((at, client.reaches(&address, &servers[at])?)));
+                way.is_some()
+            });
+            let (at, source) = way.unwrap();
+            assert_eq!(source.ip().to_string(), [PUBLIC, "10.0.0.1"][at]);
+            at
+        };
+        let first: Vec<_> = (1..=8).map(uplink).collect();
+        assert!(first.contains(&0) && first.contains(&1), "{first:?}");
+        assert_eq!(Vec::from_iter((1..=8).map(uplink)), first);
+        gateway.run("ip link set dmz down");
+        for number in 1..=8 {
+            let source = client.await_way(&format!("198.51.100.{number}:53"), &servers[0]);
+            assert_eq!(source.ip().to_string(), PUBLIC);
+        }
+        site.finish(process);
+    });
+}

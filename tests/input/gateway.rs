@@ -1,7 +1,7 @@
 //! A replay that routes and translates.
 
 use flowcache_packet::build::{self, tcp, udp};
-use flowcache_packet::transport::{ACK, SYN};
+use flowcache_packet::transport::{ACK, RST, SYN};
 
 use super::common::scratch::Scratch;
 use super::common::{failed, json_lines, succeeded};
@@ -67,6 +67,17 @@ fn a_capture_of_both_sides_and_one_of_the_inside_give_the_same_connection() {
         let expected: Vec<_> = conversation(PUBLIC, HOST).into_iter().enumerate().map(leave).collect();
         assert_eq!(written(&scratch), expected);
     }
+}
+
+#[test]
+fn no_packet_overtakes_a_reply_whose_tuple_an_earlier_stray_had() {
+    const MAPPED: &str = "203.0.113.9:4000";
+    let (out, back) = (tcp(HOST, REMOTE, ACK, 1, 1, 0), |flags| tcp(REMOTE, MAPPED, flags, 1, 1, 0));
+    // The reset ends the connection, so the last reply passes only if the packet before it has opened another.
+    let packets = [vec![back(ACK)], vec![out.clone(); 140], vec![back(RST | ACK), out, back(ACK)]].concat();
+    let scratch = capture(packets);
+    scratch.write("nat.nft", rules("oifname wan snat ip to 203.0.113.9"));
+    assert_eq!(scratch.replay(&arguments(SIDES))["dropped"], 1);
 }
 
 #[test]

@@ -26,6 +26,8 @@ pub struct Tracker {
     pub timeouts: Timeouts,
     /// Whether an ACK may open a TCP connection whose handshake we did not see.
     pub pickup: bool,
+    /// Whether a TCP segment outside its window is valid, as with Linux's `nf_conntrack_tcp_be_liberal`.
+    pub liberal: bool,
     pub checksums: bool,
 }
 
@@ -202,7 +204,11 @@ impl Tracker {
         let flow = &mut table[slot];
         let (status, remaining) = (flow.status, flow.expires().saturating_sub(now));
         let is_replied = status.has(Status::REPLIED) | direction.is_reply();
-        match flow.detail::<Tcp>().track(segment, status, remaining, &self.timeouts) {
+        let tcp = flow.detail::<Tcp>();
+        if self.liberal {
+            tcp.flags = tcp.flags.map(|flags| flags | crate::tcp::LIBERAL);
+        }
+        match tcp.track(segment, status, remaining, &self.timeouts) {
             Effect::Refresh { timeout, assures } => {
                 flow.status.set(Status::ASSURED, status.has(Status::ASSURED) | assures);
                 flow.status.set(Status::REPLIED, is_replied);

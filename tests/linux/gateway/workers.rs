@@ -47,8 +47,12 @@ impl Workers {
         let (generation, owners) = (compile(text, None), Arc::new(Owners::new(seed, 0, count.into())));
         let timeouts = TIMEOUTS.iter().map(|(name, _)| *name).chain(["tcp_syn_sent2"]);
         let timeouts = timeouts.map(|name| (name.to_string(), format!("{}s", LONG.as_secs())));
-        let tracker =
-            Tracker { timeouts: serde_json::from_value(timeouts.collect()).unwrap(), pickup: true, checksums: true };
+        let tracker = Tracker {
+            timeouts: serde_json::from_value(timeouts.collect()).unwrap(),
+            pickup: true,
+            liberal: false,
+            checksums: true,
+        };
         let engine = |worker| {
             let (routes, owners) = (routes.clone(), Some(owners.clone()));
             let gateway = Some(GatewaySettings { routes, owners, worker, leaves_all_to_linux: false });

@@ -1,6 +1,6 @@
 //! A gateway's part of the fast path: a flow is found under either tuple, and forwarded by the hop that it has cached.
 
-use flowcache_conntrack::{Binding, Flow};
+use flowcache_conntrack::{Binding, Flow, Status};
 use flowcache_packet::Direction;
 use flowcache_packet::forwarding::{Forwarding, Layout, LinkHeader, Translate, ttl};
 
@@ -26,7 +26,9 @@ impl Router for &mut Gateway {
             false => binding.direction_of(flow, &packet.key, packet.flipped),
             true => binding.direction_of(flow, &burst.key(index), packet.flipped),
         };
-        direction.map(|direction| flow.is_from_second(direction))
+        // A flow with no connection may have the key of another's replies, which a replay must keep in order with the rest.
+        let is_sure = flow.status.has(Status::CONNECTED) || self.is_live();
+        direction.filter(|_| is_sure).map(|direction| flow.is_from_second(direction))
     }
 
     #[inline(always)]

@@ -178,10 +178,13 @@ impl Routing<'_> {
         Err(Stop::Drop(cause, error))
     }
 
-    /// A router's checks of the TTL and the size.
+    /// A router's checks of the options, the TTL and the size.
     #[inline(always)]
     fn check_limits(&self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
         let Arrival { frame, packet, fragments, .. } = self.arrival;
+        if !packet.key.is_ipv6() && packet.transport > packet.network + 20 && has_source_route(packet, frame.bytes) {
+            return Err(Stop::Drop(DropCause::Martian, None));
+        }
         let edited = self.firewall.rules.evaluator.edits().map(|edits| edits.header(Layer::Network));
         let datagram = edited.or(frame.bytes.get(packet.network as usize..)).unwrap_or_default();
         if ttl_in(datagram, packet.key.is_ipv6()) <= 1 && !transit.has_left {
@@ -347,5 +350,22 @@ impl Routing<'_> {
     fn may_be_redirected(&self, transit: &Transit) -> bool {
         let (source, routes) = (self.arrival.packet.source().address, &self.gateway.routes);
         self.gateway.is_live() && transit.leaving == transit.arriving && routes.redirects(self.shown.in_port, source)
+    }
+}
+
+/// Only a later packet of a connection comes here with IPv4 options. Linux refuses this one, unless it is told otherwise.
+#[cold]
+fn has_source_route(packet: &Packet, frame: &[u8]) -> bool {
+    const NO_OPERATION: u8 = 1;
+    const LOOSE: u8 = 131;
+    const STRICT: u8 = 137;
+    let mut options = frame.get(packet.network as usize + 20..packet.transport as usize).unwrap_or_default();
+    loop {
+        options = match options {
+            [LOOSE | STRICT, ..] => return true,
+            [NO_OPERATION, rest @ ..] => rest,
+            [2..=255, length @ 2..=255, ..] => options.get(usize::from(*length)..).unwrap_or_default(),
+            _ => return false,
+        };
     }
 }

@@ -1,6 +1,7 @@
 //! A gateway's steps for one whole datagram. They take the place of the wire's steps 4 to 9.
 
 use flowcache_conntrack::{FlowRef, Owner, SCRATCH, Status};
+use flowcache_packet::forwarding::ttl;
 use flowcache_packet::protocol::{ICMPV6, UDP};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Key, Outcome, Packet, Part, TAPS, Verdict, icmp};
 use flowcache_route::InterfaceId;
@@ -142,8 +143,11 @@ impl Routing<'_> {
         };
         // A DHCP client reads its offer from a packet socket, since the box does not have that address yet.
         let is_for_dhcp_client = packet.key.protocol() == UDP && packet.key.port(!packet.flipped) == DHCP_CLIENT;
+        // Linux may answer for the address as a proxy. Discovery that has crossed a router has a lower hop limit.
+        let is_discovery = || is_control(packet, frame) && ttl(packet, frame.bytes) == u8::MAX;
         self.gateway.leaves_all_to_linux
             || has_router_options
+            || is_discovery()
             || (is_for_dhcp_client && self.gateway.is_live())
             || (packet.is_peculiar() && packet.as_tracked(frame).is_some())
             || match &self.gateway.owners {

@@ -36,7 +36,7 @@ fn settings() -> Settings {
     Settings {
         max_flows: 4096,
         keying: Keying::default(),
-        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: false },
+        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, liberal: false, checksums: false },
         firewall: FirewallSettings { fragment_memory: 1 << 18, ..Default::default() },
         cache: flowcache_cache::Settings::default(),
         seed: 1,

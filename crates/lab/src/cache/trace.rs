@@ -70,7 +70,7 @@ fn recording_engine(seed: u64) -> Result<Engine> {
     let settings = Settings {
         max_flows: MAX_FLOWS,
         keying: Keying::default(),
-        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, checksums: false },
+        tracker: Tracker { timeouts: Timeouts::default(), pickup: true, liberal: false, checksums: false },
         cache: flowcache_cache::Settings { policy: "none".into(), ..Default::default() },
         firewall: Default::default(),
         seed,

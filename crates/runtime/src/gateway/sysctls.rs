@@ -10,8 +10,9 @@ pub fn read(name: &str) -> Option<u32> {
 }
 
 /// Gives Linux's value to each setting that still has its default.
-pub fn adopt(Tracker { timeouts: ours, pickup, checksums }: &mut Tracker) {
+pub fn adopt(Tracker { timeouts: ours, pickup, liberal, checksums }: &mut Tracker) {
     *pickup &= read("tcp_loose") != Some(0);
+    *liberal |= read("tcp_be_liberal").is_some_and(|value| value != 0);
     *checksums &= read("checksum") != Some(0);
     let (usual, seconds) = (Timeouts::default(), |name| Some(Span(u64::from(read(name)?) * SECOND)));
     for (span, name) in [

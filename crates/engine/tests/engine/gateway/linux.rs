@@ -87,3 +87,11 @@ fn a_connection_reaches_linux_only_after_it_has_been_handed_over() {
         assert_eq!(router.one(WAN, udp(REMOTE, PUBLIC, 1)).0, TAPS + WAN);
     }
 }
+
+#[test]
+fn linux_gets_neighbour_discovery_for_an_address_that_it_may_proxy() {
+    let mut router = Router::new(1, &nat_rules("", "", ""));
+    let solicitation = |hop_limit| with_ttl(build::icmp("fd00::5", "fd08::9", 135, 0, &[0; 16]), hop_limit);
+    assert_eq!(router.one(LAN, solicitation(255)).0, URGENT_TAPS + LAN);
+    assert_eq!(router.one(LAN, solicitation(64)).0, WAN);
+}

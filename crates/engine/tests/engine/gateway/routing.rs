@@ -120,3 +120,20 @@ fn a_reset_that_refuses_a_connection_counts_as_its_reply() {
     router.one(LAN, tcp(HOST, REMOTE, SYN, 100, 0, 0));
     assert_eq!(router.one(WAN, tcp(REMOTE, HOST, RST | ACK, 0, 101, 0)).0, LAN);
 }
+
+#[test]
+fn an_open_connection_carries_no_source_route() {
+    let mut router = Router::new(1, &nat_rules("", "", ""));
+    let with_options = |options: [u8; 12]| {
+        let mut frame = udp(HOST, REMOTE, 1);
+        frame.splice(34..34, options);
+        (frame[14], frame[17]) = (frame[14] + 3, frame[17] + 12);
+        frame
+    };
+    (0..3).for_each(|_| assert_eq!(router.one(LAN, udp(HOST, REMOTE, 1)).0, WAN));
+    for (option, passes) in [(7, true), (131, false), (137, false)] {
+        let sent = router.send(LAN, with_options([1, 148, 4, 0, 0, option, 7, 4, 131, 0, 0, 9]));
+        assert_eq!(sent.len(), usize::from(passes), "option {option}");
+    }
+    assert_eq!(router.drops(DropCause::Martian), 2);
+}
