@@ -62,7 +62,7 @@ fn link_header(frame: &[u8]) -> [u8; ETHERNET] {
     header
 }
 
-type End = (IpAddr, Option<u16>);
+pub type End = (IpAddr, Option<u16>);
 
 /// Where a datagram has the ports of its source and its destination. An ICMP query's identifier is its source's.
 fn port_places(datagram: &[u8]) -> [Option<usize>; 2] {
@@ -75,7 +75,7 @@ fn port_places(datagram: &[u8]) -> [Option<usize>; 2] {
     places.map(|place| place.filter(|at| at + 2 <= datagram.len()))
 }
 
-fn ends(datagram: &[u8]) -> [End; 2] {
+pub fn ends(datagram: &[u8]) -> [End; 2] {
     let (addresses, places) = (Layout::of(datagram).unwrap().ends, port_places(datagram));
     [0, 1].map(|end| (addresses[end], places[end].map(|at| ip::get16(datagram, at))))
 }
@@ -188,15 +188,18 @@ impl Judge {
         let is_limited = theirs.is_empty() && ours.cause == Some(DropCause::NoRoute) && turn.datagram[0] >> 4 == 4;
         let is_unknown =
             theirs.is_empty() && ours.cause == Some(DropCause::Reject) && !is_reply_comparable(&turn.datagram);
-        // Linux also quotes a segment as it has clamped it.
-        let is_clamped =
-            ours.cause == Some(DropCause::Reject) && ours.hits.iter().any(|name| name.starts_with("clamp"));
-        let is_odd = matches!((&theirs[..], &own[..]), ([(_, theirs)], [(_, own)]) if (is_clamped || misquotes(turn, theirs)) && !misquotes(turn, own));
+        // Linux also quotes a packet as rules have changed it.
+        let is_edited = ours.hits.iter().any(|name| {
+            name.starts_with("edit") || (name.starts_with("clamp") && ours.cause == Some(DropCause::Reject))
+        });
+        // Its errors pass NAT, which drops one whose quote is too short.
+        let is_short = theirs.is_empty() && Layout::of(&turn.datagram).unwrap().transport + 8 > turn.datagram.len();
+        let is_odd = matches!((&theirs[..], &own[..]), ([(_, theirs)], [(_, own)]) if (is_edited || misquotes(turn, theirs)) && !misquotes(turn, own));
         // Linux routes its answers, so it may have no way to a forged source, nor to a network with a random route.
         let is_remote = (REMOTE.start + 1..REMOTE.end).contains(&place_of(ends(&turn.datagram)[0].0).0);
         let is_unroutable =
             turn.is_spoofed || (is_remote && theirs.is_empty() && ours.cause == Some(DropCause::Reject));
-        require(theirs == own || is_limited || is_unknown || is_odd || is_unroutable, "the answers differ")
+        require(theirs == own || is_limited || is_unknown || is_short || is_odd || is_unroutable, "the answers differ")
     }
 
     /// The two routers' ends are Linux's and then ours.

@@ -6,6 +6,7 @@
 mod judge;
 mod network;
 mod reference;
+mod replay;
 mod rulesets;
 mod trial;
 mod workers;
@@ -26,16 +27,19 @@ const WANTED: &str = "Forwarded Chosen Answered Dropped LeftToLinux \
     fast_path between_workers fragmented twin error \
     masquerade masquerade_random masquerade_range hairpin snat snat_range snat_random snat_pool snat_persistent snat_map \
     snat_prefix dnat dnat_port dnat_pool dnat_range dnat_random dnat_map dnat_prefix redirect \
-    clamp mark status tuple fib notrack";
+    clamp edit mark status tuple fib notrack";
+
+fn trials(usual: u64) -> u64 {
+    std::env::var("FLOWCACHE_TEST_TRIALS").map_or(usual, |count| count.parse().unwrap())
+}
 
 #[test]
 fn a_gateway_routes_and_translates_as_linux_does() {
     if !has_root() || !has_programs(&["ip", "tc", "nft", "sysctl", "conntrack"]) {
         return;
     }
-    let trials = std::env::var("FLOWCACHE_TEST_TRIALS").map_or(TRIALS, |count| count.parse().unwrap());
     let mut tally = BTreeMap::<String, usize>::new();
-    for seeds in Vec::from_iter(seed(0)..seed(trials)).chunks(AT_ONCE) {
+    for seeds in Vec::from_iter(seed(0)..seed(trials(TRIALS))).chunks(AT_ONCE) {
         // A trial's namespace ends with its thread.
         let start =
             |&seed| std::thread::Builder::new().name(format!("seed {seed}")).spawn(move || Trial::new(seed).run());

@@ -69,8 +69,8 @@ impl Family {
         format!("via {} dev {}", self.host(link, number), LINKS[usize::from(link)])
     }
 
-    /// Commands for `ip -batch`.
-    pub fn configuration(self, random: &mut Rng) -> String {
+    /// Commands for `ip -batch`, which give the addresses, the neighbours and the routes that every router has.
+    pub fn basics(self) -> String {
         let mut commands = String::new();
         for (link, name) in (0..).zip(LINKS) {
             commands += &self.add_address(link, OWN);
@@ -79,38 +79,36 @@ impl Family {
                 commands += &format!("neighbour add {address} dev {name} lladdr {mac}\n");
             }
         }
-        commands += &format!(
-            "route add default {}\nroute add {} {}\nrule add pref 1 to {} table main\n",
-            self.via(WAN, GATEWAY),
-            self.prefix(BRANCH, 0),
-            self.via(LAN, GATEWAY),
-            self.prefix(OTHER, 0)
-        );
+        let (wan, lan) = (self.via(WAN, GATEWAY), self.via(LAN, GATEWAY));
+        commands + &format!("route add default {wan}\nroute add {} {lan}\n", self.prefix(BRANCH, 0))
+    }
+
+    /// The same, with random rules and routes.
+    pub fn configuration(self, random: &mut Rng) -> String {
         // Linux takes a short cut with sources while its rules are the default ones.
-        if random.u8(..3) == 0 {
-            commands.truncate(commands.rfind("rule add").unwrap());
-        } else {
-            commands += &self.policy(random);
-        }
-        commands + &(0..4).map(|_| self.route(random)).collect::<String>()
+        let policy = if random.u8(..3) == 0 { String::new() } else { self.policy(random) };
+        self.basics() + &policy + &(0..4).map(|_| self.route(random)).collect::<String>()
     }
 
     fn policy(self, random: &mut Rng) -> String {
-        let mut commands = format!("route add default {} onlink table 7\n", self.via(BACKUP, GATEWAY));
+        let mut commands = format!("rule add pref 1 to {} table main\n", self.prefix(OTHER, 0));
+        commands += &format!("route add default {} onlink table 7\n", self.via(BACKUP, GATEWAY));
         if random.u8(..6) != 0 {
             // In Linux 7.3, IPv6's `fib` overlooks `suppress_prefixlength`.
             let inside = format!("to {}/44 table main", self.host(0, 0));
             commands += &format!("rule add pref 2 {}\n", self.either("table main suppress_prefixlength 0", &inside));
         }
         for priority in 3..random.u8(4..7) {
+            let action = pick(random, &["table 7", "table 7", "table 7", "table 7", "prohibit", "blackhole"]);
+            // Linux routes the reset of a `reject` by its source, which may be this host.
+            let by_lan = if action == "table 7" { "" } else { " iif lan" };
             let selectors = [
                 "fwmark 1".into(),
                 "fwmark 2/2".into(),
                 "iif dmz".into(),
-                format!("from {}", self.host(LAN, random.u8(HOSTS))),
+                format!("from {}{by_lan}", self.host(LAN, random.u8(HOSTS))),
                 format!("from {} to {}", self.prefix(BRANCH, 0), self.prefix(random.u8(REMOTE), 0)),
             ];
-            let action = pick(random, &["table 7", "table 7", "table 7", "table 7", "prohibit", "blackhole"]);
             commands += &format!("rule add pref {priority} {} {action}\n", pick(random, &selectors));
         }
         commands
@@ -144,11 +142,8 @@ fn mac_text(link: u8, number: u8) -> String {
     mac(link, number).map(|byte| format!("{byte:02x}")).join(":")
 }
 
-pub fn links(random: &mut Rng) -> String {
-    let link = |(link, name)| {
-        let mtu = pick(random, &[1500, 1500, 1500, 1492, 1400, 1320, 9000]);
-        format!("link set {name} address {} mtu {mtu} up\n", mac_text(link, OWN))
-    };
+pub fn links(mut mtu: impl FnMut() -> u16) -> String {
+    let link = |(link, name)| format!("link set {name} address {} mtu {} up\n", mac_text(link, OWN), mtu());
     (0..).zip(LINKS).map(link).chain(["link set lo up\n".into()]).collect()
 }
 

@@ -34,7 +34,8 @@ pub struct Reference {
     counters: Vec<u64>,
     routing: Arc<Mutex<Option<Routing>>>,
     _follower: RouteFollower,
-    sends_redirects: bool,
+    /// For IPv4 and IPv6, whether Linux keeps the connections that it would send ICMP redirects for.
+    redirects: [bool; 2],
     /// `lo`'s group, by which the follower shows how far it has got.
     group: u32,
     /// The commands so far, for a failure's report.
@@ -55,15 +56,31 @@ fn run(line: &str, input: &str) -> String {
 impl Reference {
     /// Moves this thread into a new namespace. Rules must be loaded before any packet is sent.
     pub fn new(random: &mut Rng) -> Self {
+        let mut reference = Self::unconfigured([random.bool(), true]);
+        reference.configure(&format!("sysctl -q net.{}", network::sysctls(random).join(" net.")), "");
+        let mtu = || network::pick(random, &[1500, 1500, 1500, 1492, 1400, 1320, 9000]);
+        reference.configure("ip -batch -", &network::links(mtu));
+        FAMILIES.into_iter().rev().for_each(|family| reference.ip(family, &family.configuration(random)));
+        reference
+    }
+
+    /// The same, for a router with only what the flags of a replay can say.
+    pub fn plain() -> Self {
+        let mut reference = Self::unconfigured([false; 2]);
+        reference.configure("ip -batch -", &network::links(|| 65_000));
+        FAMILIES.into_iter().for_each(|family| reference.ip(family, &family.basics()));
+        reference
+    }
+
+    fn unconfigured(redirects: [bool; 2]) -> Self {
         tun::enter_new_namespace();
-        let sends_redirects = random.bool();
         // On a modular kernel, rules load what has the settings.
-        run("nft -f -", &own_rules(sends_redirects));
+        run("nft -f -", &own_rules(redirects));
         let mut settings: Vec<_> = SETTINGS.iter().map(|setting| setting.to_string()).collect();
         let timeouts = TIMEOUTS.iter().flat_map(|(_, names)| *names);
         settings.extend(timeouts.map(|name| format!("{name}={}", LONG.as_secs())));
         settings.extend(
-            ["all", "default"].map(|name| format!("ipv4.conf.{name}.send_redirects={}", u8::from(sends_redirects))),
+            ["all", "default"].map(|name| format!("ipv4.conf.{name}.send_redirects={}", u8::from(redirects[0]))),
         );
         run(&format!("sysctl -q net.{}", settings.join(" net.")), "");
 
@@ -72,20 +89,9 @@ impl Reference {
             (LINKS[..PORTS].iter().map(|name| name.to_string()).collect(), routing.clone());
         let follower = RouteFollower::start(&names, move |routing| *latest.lock().unwrap() = Some(routing)).unwrap();
         let (netfilter, history) = (Socket::open(Protocol::Netfilter).unwrap(), String::new());
-        let mut reference = Self {
-            taps,
-            netfilter,
-            counters: Vec::new(),
-            routing,
-            _follower: follower,
-            sends_redirects,
-            group: 0,
-            history,
-        };
+        let reference =
+            Self { taps, netfilter, counters: Vec::new(), routing, _follower: follower, redirects, group: 0, history };
         run("tc -batch -", &LINKS.map(|name| format!("qdisc replace dev {name} root noqueue\n")).concat());
-        reference.configure(&format!("sysctl -q net.{}", network::sysctls(random).join(" net.")), "");
-        reference.configure("ip -batch -", &network::links(random));
-        FAMILIES.into_iter().rev().for_each(|family| reference.ip(family, &family.configuration(random)));
         reference
     }
 
@@ -113,7 +119,7 @@ impl Reference {
 
     /// Replaces the ruleset, and returns it as a gateway would read it.
     pub fn load(&mut self, rules: &str) -> String {
-        run("nft -f -", &format!("flush ruleset\n{rules}{}", own_rules(self.sends_redirects)));
+        run("nft -f -", &format!("flush ruleset\n{rules}{}", own_rules(self.redirects)));
         self.history += rules;
         self.counters.clear();
         run("nft list table inet trial", "")
@@ -161,9 +167,9 @@ impl Reference {
 }
 
 /// Counts and drops what a gateway leaves to Linux, so that Linux has no connection which flowcache lacks.
-fn own_rules(sends_redirects: bool) -> String {
+fn own_rules(redirects: [bool; 2]) -> String {
     let mut redirected = String::new();
-    for family in FAMILIES.into_iter().filter(|family| family.is_ipv6 || sends_redirects) {
+    for family in FAMILIES.into_iter().filter(|family| redirects[usize::from(family.is_ipv6)]) {
         for (link, name) in (0..).zip(LINKS) {
             redirected += &format!(
                 "iifname {name} oifname {name} {} saddr {} ct state new ct status & (snat | dnat | confirmed) == 0 \
@@ -177,7 +183,7 @@ fn own_rules(sends_redirects: bool) -> String {
         "table inet reference {{
             counter {LEFT} {{}}
             chain unassembled {{ type filter hook prerouting priority -399; exthdr frag exists drop; }}
-            chain input {{ type filter hook input priority -999; counter name {LEFT} drop; }}
+            chain input {{ type filter hook input priority -999; iif lo drop; counter name {LEFT} drop; }}
             chain forward {{
                 type filter hook forward priority -999
                 oifname other counter name {LEFT} drop

@@ -48,24 +48,30 @@ fn free_rule(kind: &'static str, matches: &str, start: &str, ports: Option<Range
 
 struct Writer<'a> {
     random: &'a mut Rng,
+    has_freedoms: bool,
     family: Family,
     ruleset: Ruleset,
     counters: String,
 }
 
-pub fn generate(random: &mut Rng) -> Ruleset {
-    let mut writer = Writer { random, family: FAMILIES[0], ruleset: Ruleset::default(), counters: String::new() };
+/// Unless it `has_freedoms`, no statement leaves a port to chance.
+pub fn generate(random: &mut Rng, has_freedoms: bool) -> Ruleset {
+    let (ruleset, counters) = Default::default();
+    let mut writer = Writer { random, has_freedoms, family: FAMILIES[0], ruleset, counters };
     // A short ruleset reads little of a packet, and so lets more of them take the fast path.
     let most = pick(writer.random, &[0, 2, 4, 8]);
     writer.chain("filter hook prerouting priority raw", 0..=most / 4, Writer::raw);
     writer.chain("filter hook prerouting priority mangle", 0..=most, Writer::marking);
+    writer.chain("filter hook prerouting priority -140", 0..=most / 4, Writer::edit);
     writer.chain("nat hook prerouting priority dstnat", 2..=12, Writer::dnat);
     writer.chain("filter hook prerouting priority filter", 0..=most, |writer| writer.filter("prerouting"));
     writer.chain("filter hook forward priority mangle", 0..=most / 2, Writer::clamp);
+    writer.chain("filter hook forward priority -140", 0..=most / 4, Writer::edit);
     writer.chain("filter hook forward priority filter", 0..=2 * most, |writer| writer.filter("forward"));
     writer.chain("filter hook postrouting priority mangle", 0..=most / 2, |writer| writer.filter("postrouting"));
     writer.chain("nat hook postrouting priority srcnat", 2..=12, Writer::snat);
     writer.chain("filter hook postrouting priority 200", 0..=most, |writer| writer.filter("postrouting"));
+    writer.chain("filter hook postrouting priority 300", 0..=most / 4, Writer::edit);
     let Writer { ruleset, counters, .. } = writer;
     Ruleset { text: format!("table inet trial {{\n{counters}{}}}\n", ruleset.text), ..ruleset }
 }
@@ -76,7 +82,7 @@ impl Writer<'_> {
         if count == 0 {
             return;
         }
-        self.ruleset.text += &format!("chain c{} {{\ntype {hook}\n", self.ruleset.freedoms.len());
+        self.ruleset.text += &format!("chain c{} {{\ntype {hook}\n", self.ruleset.text.len());
         if hook.contains("postrouting") {
             // The router's own answers and multicast reports meet this hook only in Linux.
             self.ruleset.text += "iifname != { lan, wan, dmz, backup } accept\nip6 daddr ff00::/8 accept\n";
@@ -84,6 +90,9 @@ impl Writer<'_> {
         for _ in 0..count {
             self.family = pick(self.random, &FAMILIES);
             let Rule(kind, matches, statement, freedom) = make(self);
+            if !self.has_freedoms && (freedom.is_random || freedom.ports.is_some()) {
+                continue;
+            }
             let (name, family) = (format!("{kind}_{}", self.ruleset.freedoms.len()), self.family);
             let line =
                 format!("meta nfproto {} {matches} counter name {name} {statement}\n", family.either("ipv4", "ipv6"));
@@ -139,6 +148,18 @@ impl Writer<'_> {
     fn clamp(&mut self) -> Rule {
         let size = self.pick(&["rt mtu", "rt mtu", "1300", "1460"]);
         rule("clamp", "tcp flags & (syn | rst) == syn", &format!("tcp option maxseg size set {size}"))
+    }
+
+    /// No TTL is set to 64 or 65, by which the router's own answers are known.
+    fn edit(&mut self) -> Rule {
+        let matches = ["ct state established".into(), "ct direction reply".into(), self.service(), String::new()];
+        let (matches, ttl) = (pick(self.random, &matches), self.family.either("ip ttl", "ip6 hoplimit"));
+        let statement = match self.random.u8(..4) {
+            0 => format!("{ttl} set {}", self.pick(&["2", "9", "128"])),
+            1 => self.family.either("ip ecn set ect0", "ip6 dscp set cs2").into(),
+            _ => format!("IP dscp set {}", self.pick(&["af41", "ef", "cs0"])),
+        };
+        rule("edit", &matches, &statement)
     }
 
     fn filter(&mut self, hook: &str) -> Rule {

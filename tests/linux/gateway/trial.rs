@@ -21,7 +21,7 @@ const ROUNDS: usize = 4;
 const DATAGRAMS_IN_A_ROUND: usize = 1200;
 const AT_ONCE: usize = 30;
 /// How many of a conversation's turns a story tells.
-const HISTORY: usize = 8;
+pub const HISTORY: usize = 8;
 
 pub struct Trial {
     seed: u64,
@@ -37,7 +37,7 @@ pub struct Trial {
 }
 
 /// Who talks to whom. There are few hosts and ports, so that connections often clash.
-fn cast(random: &mut Rng) -> Cast {
+pub fn cast(random: &mut Rng) -> Cast {
     let (family, remote) = (pick(random, &FAMILIES), random.u8(REMOTE));
     let clients = [
         (LAN, LAN),
@@ -95,7 +95,7 @@ fn tell(name: &str, fate: &Fate) -> String {
 impl Trial {
     pub fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let (mut linux, rules) = (Reference::new(&mut random), rulesets::generate(&mut random));
+        let (mut linux, rules) = (Reference::new(&mut random), rulesets::generate(&mut random, true));
         let (text, routes) = (linux.load(&rules.text), linux.routes());
         let gateways = [1, 3].map(|count| Workers::new(count, seed + u64::from(count), &text, &routes));
         let (judge, tally) = Default::default();
@@ -135,7 +135,7 @@ impl Trial {
                 .into_iter()
                 .for_each(|family| self.linux.ip(family, &[(); 3].map(|()| family.route(&mut self.random)).concat())),
             2 => {
-                self.rules = rulesets::generate(&mut self.random);
+                self.rules = rulesets::generate(&mut self.random, true);
                 let text = self.linux.load(&self.rules.text);
                 self.gateways.iter_mut().for_each(|gateway| gateway.load(&text));
             }

@@ -67,6 +67,10 @@ impl Conversation {
         let (link, mut message) = self.error.take().or_else(|| self.next_message())?;
         if talk.one_in(40) {
             message.damage(talk);
+            // Linux's NAT drops GRE that is shorter than this.
+            if message.protocol == GRE && message.body.len() < 8 {
+                message.body.resize(8, 0);
+            }
         } else if message.protocol == UDP && talk.one_in(10) {
             message.body[6..8].fill(0);
         }
