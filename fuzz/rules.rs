@@ -17,7 +17,7 @@ impl Files for Numbered<'_> {
         text.map(Vec::from).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+    fn list(&self, directory: &Path, _: bool) -> io::Result<Vec<PathBuf>> {
         Ok(vec![directory.join("1"), directory.join("2")])
     }
 }

@@ -44,24 +44,23 @@ fn saved_rules_give_the_verdicts_of_written_ones_and_keep_their_lines() {
     assert_eq!(lines, [5, 6, 8, 8, 13]);
 }
 
+/// `tests/linux` compares what such rules mean with what they do in Linux.
 #[test]
-fn rules_that_the_translator_misreads_keep_their_meaning() {
+fn rules_load_although_nft_would_refuse_their_translation() {
     let Some(scratch) = scratch() else { return };
-    let accepted =
-        |rules: String| scratch.replay(&[SAMPLE, "--rules", &scratch.file("rules", rules)])["accepted"].clone();
-    for (saved, written) in [
-        ("-p udp -m udp ! --dport 53", "udp dport != 53"),
-        ("-p udp -m udp ! --sport 53 --dport 53", "udp sport != 53 udp dport 53"),
-        ("-p tcp -m tcp", "ip protocol tcp"),
-        (r#"-p udp -m udp -m comment --comment "say \"hi\"""#, "ip protocol udp"),
+    let long_comment = format!("-m comment --comment \"{}\"", "é".repeat(127));
+    let shared_limit = "-m hashlimit --hashlimit-above 5/sec --hashlimit-mode srcip --hashlimit-name a";
+    for rule in [
+        &long_comment,
+        shared_limit,
+        "-m connlimit --connlimit-above 5 --connlimit-mask 24",
+        "-m addrtype ! --src-type LOCAL --dst-type LOCAL",
+        "-p udp --dport 0:65535 -m conntrack ! --ctstate NEW --ctdir REPLY",
     ] {
-        assert_eq!(
-            accepted(format!("*filter\n:FORWARD DROP [0:0]\n-A FORWARD {saved} -j ACCEPT\nCOMMIT\n")),
-            accepted(format!(
-                "table ip t {{ chain c {{ type filter hook forward priority 0; policy drop; {written} accept; }}; }}"
-            )),
-            "{saved}"
-        );
+        let rules = format!("*filter\n:FORWARD DROP\n-A FORWARD {rule} -j LOG\n-A FORWARD {rule} -j ACCEPT\nCOMMIT\n");
+        for name in ["rules.v4", "rules.v6"] {
+            assert!(succeeded(&scratch.run(&["check", &scratch.file(name, &rules)])).contains("ok, 2 rules"), "{rule}");
+        }
     }
 }
 
@@ -70,15 +69,11 @@ fn a_rule_without_an_exact_translation_is_an_error_with_its_own_line() {
     let Some(scratch) = scratch() else { return };
     for rule in [
         "-A web -m recent --set --name seen",
-        "-A web -m conntrack --ctstate DNAT,ESTABLISHED -j ACCEPT",
-        "-A web -j CONNMARK --restore-mark --nfmask 0xff --ctmask 0xff",
+        "-A web -m conntrack --ctstate DNAT,ESTABLISHED -m limit --limit 1/s -j ACCEPT",
         "-A web -m set --match-set bad src -j DROP",
-        "-A web -m conntrack ! --ctstate DNAT -j DROP",
-        "-A web -m conntrack --ctstate SNAT,DNAT -j DROP",
-        "-A web -p udp -m multiport ! --ports 53,123 -j DROP",
-        "-A web -m addrtype --src-type UNICAST --dst-type LOCAL -j ACCEPT",
+        "-A web -m addrtype --src-type UNICAST --dst-type LOCAL --limit-iface-in -j ACCEPT",
         "-A web -p icmp -m icmp ! --icmp-type any -j DROP",
-        "-A web -p tcp -m tcp --dport 0:65535 -j ACCEPT",
+        "-A web -m helper ! --helper ftp -j DROP",
         "-A web -m hashlimit --hashlimit-upto 1/min --hashlimit-mode dstport --hashlimit-name a -j ACCEPT",
         "-I web 2 -j DROP",
         "-A web --no-such-option",

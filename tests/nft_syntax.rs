@@ -81,6 +81,10 @@ inet numgen random mod 2 vmap { 0 : goto other, 1 : continue } numgen inc mod 9 
 inet ct event set new,destroy meta skuid "root" @ih,0,8 1
 inet meta ipsec exists rt ipsec missing ipsec in spnum 1 ip saddr 10.0.0.1 ct helper "ftp"
 inet meta l4proto tcp ct original proto-dst { 22, 80 } ip saddr & 0xffff0000 == 0x0a000000
+inet ct protocol { tcp, udp } tcp dport { 22,, 23 } reject with icmpx 3
+inet ip saddr { localhost, 192.168.001.010, 167772161 } ip protocol TCP meta mark != 3 & 1 ^ 4
+inet limit rate 100kbytes/second limit rate 17000 mbytes/second log level "info"
+ip ct original saddr { 10.0.0.1 } ct protocol tcp tcp dport 22
 ip reject with icmp 13
 ip icmpv6 type echo-request
 ip6 sctp dport 9 ip6 flowlabel 7
@@ -159,6 +163,18 @@ inet ip saddr . tcp dport { 10.0.0.0/8 . 20-30, 10.1.0.0/16 . 25 }
 inet iifname "a-name-that-is-too-long"
 inet iifname ""
 inet limit rate 0/second
+inet limit rate 18000 mbytes/second
+inet limit rate 1 mbytes/day
+inet limit rate 1 kbytes/minute burst 1000 mbytes
+inet limit rate 1/week burst 100000 packets
+ip ct protocol { tcp, udp } tcp dport 22
+ip ct original saddr . meta mark { 10.0.0.1 . 1 }
+ip meta mark . ct reply daddr { 1 . 10.0.0.1 }
+ip ct original saddr { 10.0.0.1, 10.0.0.2 }
+ip ct reply saddr != @addresses
+ip ct original daddr vmap { 10.0.0.1 : drop }
+ip meta mark set ct original daddr map { 10.0.0.1 : 1 }
+ip meter m { ct original saddr . tcp dport counter }
 inet limit rate 1/fortnight
 inet limit rate 1/second burst 0 packets
 inet limit rate 1/second burst 5 bytes
@@ -210,6 +226,12 @@ table inet t { ct helper f { type "ftp" protocol tcp; }; chain c { type filter h
 table netdev t { chain c { type filter hook egress device lo priority 0; dup to lo; fwd to lo; }; }
 table t { chain c { type nat hook prerouting priority 0; meta l4proto tcp dnat ip to numgen random mod 2 map { 0 : 10.0.0.1 . 80, 1 : 10.0.0.2 . 81 }; }; }
 table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/second
+table t { counter c { packets 1 bytes 2 comment "x" }; quota q { 1 bytes }; }¶delete counter t c¶delete quota t q¶reset counters
+table t { set s { type inet_service; flags interval; auto-merge elements = { 1 } size 5; }; set c { type cgroupsv2; }; }
+table inet t { set s { typeof tcp dport . udp dport; }; set p { type inet_service; }; chain c { @th,16,16 @p; }; }
+table t { set s { type ipv4_addr; flags dynamic; }; }¶define v = @s¶table t { chain c { add $v { ip saddr }; }; }
+table t { chain c { type nat hook prerouting priority 0; tcp dport 1 dnat ip addr . port to 10.0.0.1 . 80 random persistent; meta l4proto gre redirect to :1; }; }
+table bridge t { chain c { type filter hook prerouting priority 0; meta pkttype set host; }; }
 "#;
 
 const BAD_FILES: &str = r#"
@@ -354,15 +376,16 @@ fn both_refuse() {
 #[test]
 fn what_we_cannot_run_is_left_to_linux_and_refused_on_a_wire() {
     compare(cases(RULES_FOR_LINUX).map(in_table), true, true);
-    compare([in_table("inet ip saddr localhost\n".into())].into_iter(), false, true);
     let directory = tempfile::tempdir().expect("a directory");
     let [rules, config] = ["rules.nft", "wire.toml"].map(|name| directory.path().join(name));
     fs::write(&config, "[firewall]\nrules = \"rules.nft\"\n").expect("a file");
     let nat = "table t { chain c { type nat hook postrouting priority srcnat; masquerade; }; }\n";
-    for text in cases(RULES_FOR_LINUX).map(in_table).chain([nat.into()]) {
+    let host_name = in_table("inet ip saddr { example.org, 10.0.0.1 } accept\n".into());
+    for text in cases(RULES_FOR_LINUX).map(in_table).chain([nat.into(), host_name.clone()]) {
         fs::write(&rules, &text).expect("a file");
         let report = String::from_utf8(check(&rules).stdout).expect("text");
-        assert!(report.contains("it needs a gateway") && report.contains("left to Linux") == (text != nat), "{report}");
+        let is_left = text != nat && text != host_name;
+        assert!(report.contains("it needs a gateway") && report.contains("left to Linux") == is_left, "{report}");
         assert_eq!(check(&config).status.code(), Some(1), "{text}");
     }
 }

@@ -66,3 +66,15 @@ pub fn is_edit_comparable(datagram: &[u8]) -> bool {
         protocol => protocol != ip::UDP_LITE,
     }
 }
+
+/// A match of iptables drops a packet whose header it finds cut short, where its translation only fails. Nor can that read
+/// an MSS option that is shorter than its own length field.
+pub fn is_comparable_with_iptables(datagram: &[u8]) -> bool {
+    let layout = Layout::of(datagram).unwrap();
+    let segment = &datagram[layout.transport..];
+    let options = || segment.get(20..usize::from(segment[12] >> 4) * 4);
+    let is_sound = |options: &[u8]| !options.windows(2).any(|pair| matches!(pair, [2, 0 | 1]));
+    layout.piece.is_none()
+        && is_edit_comparable(datagram)
+        && (layout.protocol != ip::TCP || options().is_some_and(is_sound))
+}

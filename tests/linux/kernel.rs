@@ -48,7 +48,14 @@ impl Router {
         let namespace = has_programs(&["nft"]).then(Namespace::new)??;
         // Rules first: on a modular kernel they load what has the settings.
         let (rules, on_devices) = trial.rules.split_at(trial.rules.find("table netdev").unwrap_or(trial.rules.len()));
-        feed(&namespace, "nft -f", &format!("{rules}\n{}", include_str!("rules/router.nft")));
+        match trial.iptables() {
+            Some((v4, v6)) => {
+                feed(&namespace, "iptables-nft-restore", v4);
+                feed(&namespace, "ip6tables-nft-restore", v6);
+            }
+            None => feed(&namespace, "nft -f", rules),
+        }
+        feed(&namespace, "nft -f", include_str!("rules/router.nft"));
         let mut settings: Vec<_> = SETTINGS.iter().map(|setting| setting.to_string()).collect();
         settings.push(format!("netfilter.nf_conntrack_checksum={}", u8::from(trial.checksums)));
         settings.push(format!("netfilter.nf_conntrack_tcp_loose={}", u8::from(trial.pickup)));

@@ -52,6 +52,8 @@ pub fn run(trial: &Trial) -> Outcome {
     let mut counters: Vec<_> = summary["firewall"]["counters"].as_array().unwrap().iter().collect();
     counters.retain(|counter| counter["name"].is_null());
     counters.sort_by_key(|counter| counter["line"].as_u64());
-    outcome.counters = counters.iter().map(|counter| counter["packets"].as_u64().unwrap()).collect();
+    // A rule of iptables may have become several.
+    let by_rule = counters.chunk_by(|one, next| trial.iptables().is_some() && one["line"] == next["line"]);
+    outcome.counters = by_rule.map(|rule| rule.iter().map(|it| it["packets"].as_u64().unwrap()).sum()).collect();
     outcome
 }

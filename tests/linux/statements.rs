@@ -2,7 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
+use crate::common::has_programs;
 use crate::compare::agree;
+use crate::ip::Layout;
 use crate::trial::Trial;
 use crate::{AT_ONCE, LINK_LOCAL, exceptions, forward_chain, kernel, product, seed, source, traffic};
 
@@ -35,6 +37,27 @@ fn headers_are_edited_alike() {
 #[test]
 fn chains_before_reassembly_see_the_same_fragments() {
     agree_on("ingress", &traffic::generate(seed(13), GENERATED, AT_ONCE), false);
+}
+
+/// Linux shows these chains the fragments that it sends, so there are none.
+#[test]
+fn egress_chains_see_the_same_packets() {
+    let mut datagrams = traffic::generate(seed(17), GENERATED / 2, AT_ONCE);
+    datagrams
+        .retain(|datagram| Layout::of(datagram).unwrap().piece.is_none() && exceptions::is_edit_comparable(datagram));
+    agree_on("egress", &datagrams, true);
+}
+
+#[test]
+fn saved_rules_mean_what_they_do_to_iptables() {
+    let mut datagrams = traffic::generate(seed(16), GENERATED, AT_ONCE);
+    datagrams.retain(|datagram| exceptions::is_comparable_with_iptables(datagram));
+    let rules = source("tests/linux/rules/saved.iptables");
+    let trial = Trial { edits: true, ..Trial::new(&rules, &datagrams) };
+    let Some(agreed) = has_programs(&["iptables-nft-restore"]).then(|| agree("iptables", &trial)).flatten() else {
+        return;
+    };
+    assert!(!agreed.counters.contains(&0), "a counter was never reached: {:?}", agreed.counters);
 }
 
 #[test]

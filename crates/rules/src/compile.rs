@@ -25,8 +25,8 @@ impl Files for Watched<'_> {
         bytes.inspect(|_| self.read.borrow_mut().push(path.into()))
     }
 
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
-        self.files.list(directory)
+    fn list(&self, directory: &Path, wants_directories: bool) -> io::Result<Vec<PathBuf>> {
+        self.files.list(directory, wants_directories)
     }
 
     fn utc_offset(&self, at: Option<i64>) -> i64 {
@@ -45,9 +45,14 @@ pub fn compile(path: &Path, context: &Context, files: &dyn Files) -> Result<Rule
     }
     let wire = Context { mode: Mode::Wire, ..context.clone() };
     let mut ruleset = match build_in(&wire) {
-        // A gateway runs neither a host's chains nor a bridge's, so it is no answer to their errors.
+        // A gateway does not run a host's chains, so it is no answer to their errors.
         Err(refusal) if context.mode == Mode::Any && context.host.is_empty() && !sources.are_too_long() => {
-            return build_again(context).and_then(|rules| if rules.needs_gateway() { Ok(rules) } else { Err(refusal) });
+            let mut rules = build_again(context)?;
+            if !rules.needs_gateway() && refusal.is_for_linux {
+                // What a wire cannot run is in a bridge table, all of which a gateway leaves to Linux.
+                (rules.uses.gateway, rules.left_to_linux) = (true, vec![refusal.clone()]);
+            }
+            return if rules.needs_gateway() { Ok(rules) } else { Err(refusal) };
         }
         built => built?,
     };
@@ -93,10 +98,10 @@ const TEXT_NAME: &str = "rules";
 
 impl Files for Text<'_> {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        if path == Path::new(TEXT_NAME) { Ok(self.0.into()) } else { self.list(path).map(|_| Vec::new()) }
+        if path == Path::new(TEXT_NAME) { Ok(self.0.into()) } else { self.list(path, false).map(|_| Vec::new()) }
     }
 
-    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
+    fn list(&self, _: &Path, _: bool) -> io::Result<Vec<PathBuf>> {
         Err(io::Error::other("an embedded engine reads no files"))
     }
 }

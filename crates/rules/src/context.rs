@@ -61,8 +61,10 @@ impl Context {
 /// The file system, as far as a ruleset needs it.
 pub trait Files {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
-    /// The paths of the files in a directory, in any order.
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>>;
+    /// The paths of a directory's files, or else of its subdirectories, in any order.
+    fn list(&self, _directory: &Path, _wants_directories: bool) -> io::Result<Vec<PathBuf>> {
+        Err(io::ErrorKind::NotFound.into())
+    }
     /// By how many seconds the rules' times are ahead of UTC, at a time in seconds since the epoch or else now.
     fn utc_offset(&self, _at: Option<i64>) -> i64 {
         0

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::budget::{self, Budget};
 
-const MAX_FILES: usize = 4096;
+pub const MAX_FILES: usize = 4096;
 pub const MAX_TEXT: usize = 256 << 20;
 /// How many characters of a long line are shown on either side of the caret.
 const SHOWN: usize = 100;
@@ -103,6 +103,7 @@ impl Errors {
         self.shown.sort_by_key(|problem| problem.span);
         let mut all = self.shown.iter().take(MAX_ERRORS).map(|problem| sources.diagnose(problem));
         let mut first = all.next()?;
+        first.is_for_linux = self.shown.iter().all(|problem| problem.is_for_linux);
         first.sequel.extend(all.map(|further| format!("\nerror: {further}")));
         if is_cut {
             first.sequel += &format!("\nerror: there are more errors than these {MAX_ERRORS}");
@@ -199,6 +200,7 @@ impl Sources {
             place: format!("{}:{line}:{column}", source.path.display()),
             message: problem.message.clone(),
             sequel: format!("\n    {before}{after}\n    {caret}"),
+            is_for_linux: problem.is_for_linux,
         }
     }
 }
@@ -210,13 +212,15 @@ pub struct Diagnostic {
     message: String,
     /// The lines after the first.
     sequel: String,
+    /// Whether Linux could run all that it refuses.
+    pub(crate) is_for_linux: bool,
 }
 
 impl Diagnostic {
     /// It shows `lines` in place of the source.
     pub(crate) fn new(place: impl ToString, message: String, lines: &[&str]) -> Self {
         let sequel = lines.iter().flat_map(|line| ["\n    ", line]).collect();
-        Self { place: place.to_string(), message, sequel }
+        Self { place: place.to_string(), message, sequel, is_for_linux: false }
     }
 
     /// Its place and cause, without the source.

@@ -4,9 +4,7 @@ use flowcache_packet::{Layer, Rewrite};
 
 use super::walk::{Purpose, Walk};
 use crate::rule::all_ones;
-use crate::rule::section::{NO_OPERATION, tcp_option};
-
-const MAX_SEGMENT_SIZE: u8 = 2;
+use crate::rule::section::{MAX_SEGMENT_SIZE, NO_OPERATION, tcp_option};
 
 impl Walk<'_> {
     /// `None` ends the rule, as does any of these if the packet lacks the header.

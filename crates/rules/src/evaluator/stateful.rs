@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use flowcache_packet::{Frame, Nanos, SECOND, VerdictId};
+use flowcache_packet::{Frame, Nanos, VerdictId};
 
 use super::decide::Evaluator;
 use super::walk::{Purpose, Walk};
@@ -11,9 +11,9 @@ use crate::rule::{
     AccountKey, Action, Connection, CtKey, Limit, Operation, Selector, SetStatement, State, Stateful, Statement,
     States, stable_id,
 };
-use crate::set::{Found, Moment, NEVER, New, Set, SetState, Table, Values, deadline_after, with_count_ids};
-
-const MILLISECOND: Nanos = SECOND / 1000;
+use crate::set::{
+    Found, MILLISECOND, Moment, NEVER, New, Set, SetState, Table, Values, deadline_after, with_count_ids,
+};
 
 impl Evaluator {
     /// Call it before each burst, or no verdict that has read a set with a state is cached.

@@ -1,249 +1,41 @@
-//! Runs the checks, then numbers the rules and lays out the chains that packets can meet.
+//! Numbers the rules, and lays out the chains that packets can meet.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use flowcache_packet::{CtState, Verdict};
+use flowcache_packet::Verdict;
 
-use super::graph::{Graph, Use};
-use super::hooks::Hooks;
-use super::placement::Placement;
-use super::stateful::{self, Objects, Usage};
-use crate::context::Context;
-use crate::diagnostic::{Errors, Problem, Result, Sources, Span};
+use super::checks::obstacle;
+use super::graph::Use;
+use super::objects::Objects;
+use crate::diagnostic::{Result, Sources, Span};
 use crate::index::Index;
-use crate::parse::parsed::{self, Object, Parsed, push};
+use crate::parse::parsed::{self, Parsed, push};
 use crate::parse::without_comments;
-use crate::rule::{Action, CacheScope, Field, Limit, Meta, Step, Target, Test};
-use crate::ruleset::{Chain, CounterInfo, Route, RuleId, RuleInfo, Ruleset, Traffic, Uses};
-use crate::set::{NamedSet, Set};
+use crate::rule::{Action, CacheScope, Field, Limit, Meta, Step, Target};
+use crate::ruleset::{Chain, CounterInfo, RuleId, RuleInfo, Uses};
+use crate::set::Set;
 
 const MAX_RULE_TEXT: usize = 240;
-pub const MAX_WARNINGS: usize = 100;
-const FRAGMENTS_TO_LINUX: &str = "only Linux can show fragments to this test, so it gets each connection that has any";
-const LATER_PACKETS: &str = "only Linux can run this rule: if a connection's first packet does not meet it and a later packet does, \
-                             that packet is dropped, and counted as `not_in_linux`";
-
-/// `None` if there are `errors`, the parser's included.
-pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &mut Errors) -> Option<Ruleset> {
-    let mut sets: Vec<_> =
-        parsed.sets.iter().map(|set| errors.note(build_set(&parsed, set)).unwrap_or_default()).collect();
-    let mut graph = Graph::new(&parsed, errors);
-    let bases = graph.running_bases(context, errors);
-    if parsed.hooked.is_empty() && !context.is_from_linux() {
-        errors.warnings.push(Span::default().error("no chain has a hook, so no rule runs"));
-    }
-    let Placement { filters_fragments, fragment_tests, problems } =
-        Placement::new(&parsed, &graph, &bases, &sets, errors);
-    let for_every_packet = graph.chains_under(bases.iter().filter(|(_, base)| !base.is_nat).map(|&(id, _)| id));
-    let Graph { uses, is_local, map_targets, .. } = graph;
-    for ((chain, at), problem) in problems {
-        parsed.chains[chain as usize].rules[at].problem.get_or_insert(problem);
-    }
-    let usages = stateful::usages(&mut parsed, &uses, &is_local, context, errors);
-    let mut left_to_linux = check_rules(&parsed, &uses, &for_every_packet, context, errors);
-    let leaves_fragments = !fragment_tests.is_empty();
-    for test in fragment_tests {
-        match context.is_gateway() {
-            true => left_to_linux.push(test.span.error(FRAGMENTS_TO_LINUX)),
-            false => errors.add(test),
-        }
-    }
-    errors.note(check_oif_tests(&parsed, &uses, context));
-    if errors.met > 0 {
-        return None;
-    }
-    let shared = errors.note(stateful::add_states(&parsed, (&mut sets, &usages), sources, context))?;
-    let named_sets = named_sets(&parsed, &sets, &map_targets, &usages);
-
-    let running = || {
-        parsed.chains.iter().zip(&uses).filter(|(_, usage)| **usage == Use::Running).flat_map(|(chain, _)| &chain.rules)
-    };
-    let mut layout = Layout::new(&parsed, sources, Objects::new(&parsed, sources, shared));
-    (layout.uses.fragments, layout.uses.leaves_fragments) = (filters_fragments, leaves_fragments);
-    layout.edits_keys = running().any(|rule| rule.usage.edits_key && rule.problem.is_none());
-    let notes = parsed.notes.iter().chain(running().filter_map(|rule| rule.usage.never_ours.as_ref()));
-    let chains = (0..parsed.chains.len()).map(|chain| layout.chain(chain, uses[chain], &sets));
-    let chains = errors.note(chains.collect())?;
-    let routes = [Route::Forwarded, Route::ToHost, Route::FromHost, Route::WithinHost];
-    let traffic = [Traffic::Ipv4, Traffic::Ipv6, Traffic::Other];
-    let hooks = Hooks { parsed: &parsed, bases: &bases, policy_rules: &layout.policy_rules, filters_fragments };
-    let (pipelines, stages) = match context.is_gateway() {
-        false => (routes.map(|route| traffic.map(|traffic| hooks.pipeline(route, traffic))), Default::default()),
-        true => (Default::default(), [Traffic::Ipv4, Traffic::Ipv6].map(|traffic| hooks.stages(traffic))),
-    };
-    let has_nat_rules =
-        bases.iter().any(|&(chain, base)| base.is_nat && !parsed.chains[chain as usize].rules.is_empty());
-    layout.uses.gateway |= has_nat_rules || !left_to_linux.is_empty();
-    let mut data: Vec<_> = parsed.data.iter().collect();
-    data.sort_unstable_by_key(|&(_, number)| number);
-    let may_be_tested =
-        parsed.absent_interfaces.iter().filter(|(_, chain)| chain.is_none_or(|id| uses[id as usize] == Use::Running));
-    let mut absent_interfaces: Vec<_> = may_be_tested.map(|(name, _)| name.to_string()).collect();
-    absent_interfaces.dedup();
-    errors.warnings.sort_by_key(|warning| warning.span);
-    Some(Ruleset {
-        chains,
-        sets,
-        limits: layout.limits.into(),
-        sequences: (0..parsed.sequences).map(|_| Default::default()).collect(),
-        notes: notes.take(MAX_WARNINGS).map(|note| sources.diagnose(note)).collect(),
-        pipelines,
-        stages,
-        expressions: parsed.expressions.as_slice().into(),
-        data: data.into_iter().map(|(datum, _)| datum.clone()).collect(),
-        left_to_linux: left_to_linux.iter().take(MAX_WARNINGS).map(|problem| sources.diagnose(problem)).collect(),
-        shared: layout.objects.finish(context.seed),
-        host: context.host.clone(),
-        named_sets,
-        rules: layout.rules,
-        counters: layout.counters,
-        uses: layout.uses,
-        warnings: errors.warnings.iter().take(MAX_WARNINGS).map(|warning| sources.diagnose(warning)).collect(),
-        files: Vec::new(),
-        log_prefixes: parsed.log_prefixes.clone(),
-        ports: context.ports.clone(),
-        absent_interfaces,
-        memory_limit: sources.budget.limit,
-        memory_used: sources.budget.used.get(),
-    })
-}
-
-fn build_set(parsed: &Parsed, set: &parsed::Set) -> Result<Set> {
-    if set.is_deleted || set.table.is_some_and(|table| parsed.tables[table].is_deleted) {
-        return Ok(Set::default());
-    }
-    let built = Set::new(&set.elements, set.merges)?;
-    match (set.size, set.elements.entries.last()) {
-        (Some(size), Some((_, span))) if built.len() as u64 > size => {
-            Err(span.error(format!("the set has more elements than its size of {size}")))
-        }
-        _ => Ok(built),
-    }
-}
-
-/// By name. `targets` has, for each set, the chains that it leads to.
-fn named_sets(parsed: &Parsed, sets: &[Set], targets: &[Vec<u32>], usages: &[Usage]) -> Vec<NamedSet> {
-    let mut all = Vec::new();
-    for table in parsed.tables.iter().filter(|table| !table.is_deleted) {
-        for ((_, name), found) in table.names.iter().filter(|((object, _), _)| *object == Object::Set) {
-            let id = found.id as usize;
-            let set @ &parsed::Set { ref key, is_map, has_intervals, merges, size, .. } = &parsed.sets[id];
-            let target = |&chain: &u32| (parsed.chains[chain as usize].name.into(), chain);
-            all.push(NamedSet {
-                name: format!("{} {} {name}", table.family.name(), table.name),
-                id,
-                key: key.clone(),
-                is_map,
-                has_intervals,
-                merges,
-                size,
-                defaults: set.defaults.clone(),
-                is_linuxs: usages[id].is_linuxs,
-                is_in_step: usages[id].is_in_step,
-                targets: targets[id].iter().map(target).collect(),
-                why_read_only: why_read_only(set),
-                written: sets[id].clone(),
-                changed: None,
-            });
-        }
-    }
-    all.sort_by(|one, other| one.name.cmp(&other.name));
-    all
-}
-
-fn why_read_only(set: &parsed::Set) -> Option<String> {
-    match &set.problem {
-        Some(problem) => Some(problem.message.clone()),
-        None if set.is_constant => Some("it has `flags constant`".into()),
-        None if !set.data.is_empty() => Some("it maps to something other than verdicts".into()),
-        None => None,
-    }
-}
-
-/// Why we cannot run a rule, and how many of its steps come before that.
-fn obstacle<'p>(parsed: &'p Parsed, rule: &'p parsed::Rule) -> Option<(&'p Problem, usize)> {
-    let mut sets = rule.usage.sets.iter();
-    let in_set = sets.find_map(|&(set, steps)| Some((parsed.sets[set as usize].problem.as_ref()?, steps)));
-    let steps = in_set.map_or(rule.steps.len(), |(_, steps)| steps.min(rule.steps.len()));
-    Some((rule.problem.as_ref().or(in_set.map(|(problem, _)| problem))?, steps))
-}
-
-/// What we cannot run is an error where a packet could meet it, unless a gateway can leave that to Linux. Returns what
-/// is so left. An ignored chain has had its warning.
-fn check_rules(
-    parsed: &Parsed,
-    uses: &[Use],
-    for_every_packet: &BTreeSet<u32>,
-    context: &Context,
-    errors: &mut Errors,
-) -> Vec<Problem> {
-    let mut left_to_linux = Vec::new();
-    for ((chain, usage), id) in parsed.chains.iter().zip(uses).zip(0..) {
-        let mut problems = chain.rules.iter().filter_map(|rule| Some((rule, obstacle(parsed, rule)?.0)));
-        match usage {
-            Use::Running => problems.for_each(|(rule, problem)| {
-                if !problem.is_for_linux || !context.is_gateway() {
-                    return errors.add(problem.clone());
-                }
-                let span = if rule.problem.is_some() { problem.span } else { rule.span };
-                left_to_linux.push(Problem { span, ..problem.clone() });
-                if for_every_packet.contains(&id) && !is_only_for_new_connections(rule) && !context.is_from_linux() {
-                    errors.warnings.push(span.error(LATER_PACKETS));
-                }
-            }),
-            Use::Orphan if context.is_from_linux() => {}
-            Use::Orphan => errors.warnings.extend(problems.next().map(|(_, Problem { span, message, .. })| {
-                span.error(format!("nothing jumps to chain `{}`, in which {message}", chain.name))
-            })),
-            Use::Deleted | Use::Ignored => {}
-        }
-    }
-    left_to_linux
-}
-
-fn is_only_for_new_connections(rule: &parsed::Rule) -> bool {
-    rule.steps.iter().take_while(|step| matches!(step, Step::Test(_))).any(|step| match *step {
-        Step::Test(Test::Range { selector, low, high, is_negated }) if selector.field == Field::State => {
-            let passes = |state: CtState| (low..=high).contains(&(state as u128 & selector.mask)) != is_negated;
-            !passes(CtState::Established) && !passes(CtState::Related)
-        }
-        _ => false,
-    })
-}
-
-/// Packets for an interface that cannot be told would seem to leave by another, so no test of `oif` is safe.
-fn check_oif_tests(parsed: &Parsed, uses: &[Use], context: &Context) -> Result<()> {
-    let Some(port) = &context.entry_only else { return Ok(()) };
-    let running = parsed.chains.iter().zip(uses).filter(|(_, usage)| **usage == Use::Running);
-    let tests_oif = |rule: &&parsed::Rule| rule.usage.fields.contains(&Field::Interface { is_out: true });
-    running.flat_map(|(chain, _)| &chain.rules).find(tests_oif).map_or(Ok(()), |rule| {
-        Err(rule.span.error(format!(
-            "this tests the way out, but a VLAN does not say which packets leave by `{port}`: \
-             add a prefix or MAC address to that side, as in --side {port}=10.0.0.0/8"
-        )))
-    })
-}
 
 /// Numbers the rules, and the counters and limits that they use.
-struct Layout<'a> {
+pub struct Layout<'a> {
     parsed: &'a Parsed<'a>,
     sources: &'a Sources,
-    rules: Vec<RuleInfo>,
-    counters: Vec<CounterInfo>,
-    limits: Vec<Limit>,
+    pub rules: Vec<RuleInfo>,
+    pub counters: Vec<CounterInfo>,
+    pub limits: Vec<Limit>,
     /// These three are indexed by the parser's ids.
     counter_ids: Vec<Option<u32>>,
     limit_ids: Vec<Option<u32>>,
-    policy_rules: Vec<RuleId>,
-    uses: Uses,
+    pub policy_rules: Vec<RuleId>,
+    pub uses: Uses,
     /// An index reads addresses and ports as they came.
-    edits_keys: bool,
-    objects: Objects<'a>,
+    pub edits_keys: bool,
+    pub objects: Objects<'a>,
 }
 
 impl<'a> Layout<'a> {
-    fn new(parsed: &'a Parsed, sources: &'a Sources, objects: Objects<'a>) -> Self {
+    pub fn new(parsed: &'a Parsed, sources: &'a Sources, objects: Objects<'a>) -> Self {
         Self {
             parsed,
             sources,
@@ -260,7 +52,7 @@ impl<'a> Layout<'a> {
     }
 
     /// An orphan's rules get ids, so that they show among those never hit.
-    fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Result<Chain> {
+    pub fn chain(&mut self, id: usize, usage: Use, sets: &[Set]) -> Result<Chain> {
         let chain = &self.parsed.chains[id];
         let (first_rule, mut rules) = (self.rules.len() as u32, Vec::new());
         if matches!(usage, Use::Deleted | Use::Ignored) {

@@ -41,7 +41,10 @@ impl Placement {
             let mut reasons = [None; 2];
             for (at, rule) in rules_under(&|base| place(base) == one) {
                 let Some(traffic) = fragments::sought_by(rule, sets) else { continue };
-                let problem = |why| rule.span.error(format!("{WHOLE}; in Linux it would, because {why}"));
+                let problem = |why| Problem {
+                    is_for_linux: true,
+                    ..rule.span.error(format!("{WHOLE}; in Linux it would, because {why}"))
+                };
                 match *reasons[traffic as usize].get_or_insert_with(|| fragments::why_linux_shows(parsed, one, traffic))
                 {
                     Some(why) => drop(blind.insert(at, problem(why))),

@@ -7,7 +7,7 @@ use flowcache_packet::protocol::{DCCP, SCTP};
 use super::builder::RuleBuilder;
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span};
-use crate::rule::section::Section;
+use crate::rule::section::{MAX_SEGMENT_SIZE, Section};
 use crate::rule::{AccountKey, CtKey, Expression, Field, Layer, Meta, Selector, Step, Target, Type, ether_type};
 
 /// Who else reads a part of a packet.
@@ -36,7 +36,6 @@ const WRITABLE: &[(Layer, Option<u128>, Range<u16>, Reader)] = &[
     (Layer::Transport, None, 0..32, Reader::Key),
     (Layer::Transport, None, 32..160, Reader::Tracking),
 ];
-const MAX_SEGMENT_SIZE: u8 = 2;
 
 impl Parser<'_> {
     /// The rest of `KEY set VALUE`.

@@ -5,7 +5,7 @@ use flowcache_packet::protocol::{ICMP, ICMPV6, IGMP};
 use super::keywords::{HEADERS, Needs};
 use super::parsed::{Family, Usage};
 use crate::diagnostic::{Problem, Result, Span};
-use crate::rule::{Field, IPV4, IPV6, Layer, Selector, Step, Test, Type, ether_type};
+use crate::rule::{CtKey, Field, IPV4, IPV6, Layer, Selector, Step, Test, Type, ether_type};
 
 /// Where an Ethernet header ends, and the size of a tag, in bits.
 const ETHERNET_BITS: u16 = 112;
@@ -35,6 +35,12 @@ pub struct RuleBuilder {
     pub network: Option<u128>,
     /// The transport protocols that it may be. Empty if unknown.
     pub protocols: Vec<u128>,
+    /// It has a match on the transport protocol, if only against a named set or one with no header.
+    pub tests_protocol: bool,
+    /// Only `ct protocol` has told the protocol. nft then tests no more, even of an ICMP error about the connection.
+    is_protocol_assumed: bool,
+    /// A `ct original saddr` or the like without `ip` or `ip6`, which can be compared, but not looked up.
+    pub address_without_version: Option<Span>,
     pub icmp_types: Vec<u128>,
 }
 
@@ -51,6 +57,11 @@ impl RuleBuilder {
 
     pub fn is_link_family(&self) -> bool {
         matches!(self.family, Family::Bridge | Family::Netdev)
+    }
+
+    pub fn knows_protocol(&self) -> bool {
+        let has_port = self.usage.fields.iter().any(|field| matches!(field, Field::Port { .. }));
+        self.tests_protocol || !self.protocols.is_empty() || has_port
     }
 
     pub fn leave_to_linux(&mut self, span: Span, what: impl std::fmt::Display) {
@@ -102,7 +113,9 @@ impl RuleBuilder {
             self.need_network(network, span)?;
         }
         self.protocols = vec![wanted.into()];
-        self.require(Field::Protocol, wanted.into());
+        if !self.is_protocol_assumed {
+            self.require(Field::Protocol, wanted.into());
+        }
         Ok(())
     }
 
@@ -112,7 +125,9 @@ impl RuleBuilder {
             Needs::Ethernet => Ok((Layer::Link, 0)),
             Needs::Tag => {
                 if self.tags == 0 {
-                    if let Some(network) = self.network.filter(|_| self.is_link_family()) {
+                    if self.network.is_some() && self.family == Family::Netdev {
+                        self.leave_to_linux(span, "a VLAN's field after one of the packet inside it");
+                    } else if let Some(network) = self.network.filter(|_| self.is_link_family()) {
                         return Err(conflict(span, Type::EtherProtocol, network, ether_type::VLAN));
                     }
                     self.require(self.inner_type(), ether_type::VLAN);
@@ -131,9 +146,12 @@ impl RuleBuilder {
         let is_type = field == self.inner_type() || matches!(field, Field::BridgedType | Field::RoutedType);
         let has_header = |value: &u128| HEADERS.iter().any(|(_, needs, _)| *needs == Needs::Protocol(*value as u8));
         match (of, values) {
+            (Type::Protocol, _) if field == Field::Ct(CtKey::Protocol) && self.network.is_none() => {}
             (Type::Protocol, _)
                 if !matches!(field, Field::Header { layer: Layer::Transport, .. } | Field::Section { .. }) =>
             {
+                self.tests_protocol |= field == Field::Protocol;
+                self.is_protocol_assumed = field == Field::Ct(CtKey::Protocol);
                 self.protocols = values.iter().copied().filter(has_header).collect();
             }
             (Type::IcmpKind | Type::Icmpv6Kind, _) => self.icmp_types = values.into(),
@@ -158,6 +176,6 @@ pub fn reads_fragment_bits(selector: Selector) -> bool {
 }
 
 fn conflict(span: Span, of: Type, known: u128, wanted: u128) -> Problem {
-    let name = |value| of.name_of(value).unwrap_or("?");
+    let name = |value| of.name_of(value).map_or(value.to_string(), String::from);
     span.error(format!("conflicting protocols: this needs {}, but the packet is {}", name(wanted), name(known)))
 }

@@ -2,8 +2,8 @@
 
 use flowcache_packet::Verdict;
 
-use super::parsed::{Base, Family, Hook, Set, TRACKING_PRIORITY, push};
-use super::parser::{Parser, Shape};
+use super::parsed::{Base, Chain, Family, Hook, Parsed, Set, TRACKING_PRIORITY, push};
+use super::parser::Parser;
 use super::value;
 use crate::diagnostic::{Result, quote};
 use crate::rule::Type;
@@ -35,6 +35,7 @@ impl Parser<'_> {
         match self.next() {
             "type" => self.hook(id),
             "policy" => self.policy(id),
+            "devices" => self.devices(id).map(drop),
             _ if self.eat("comment") => self.comment().map(drop),
             _ if self.eat("flags") => self.expect("offload"),
             _ => {
@@ -81,15 +82,18 @@ impl Parser<'_> {
         Ok(())
     }
 
-    /// The set of the interfaces that a chain is attached to.
+    /// The set of the interfaces that a chain is attached to, with any that are named next.
     fn devices(&mut self, chain: u32) -> Result<u32> {
-        if !(self.eat("device") || self.eat("devices") && self.eat("=")) {
-            return Ok(push(&mut self.parsed.sets, Set::default()));
+        let Parsed { chains, sets, .. } = &mut self.parsed;
+        let Chain { table, devices, .. } = &mut chains[chain as usize];
+        let empty = || Set { key: vec![Type::InterfaceName], has_intervals: true, merges: true, ..Set::default() };
+        let (table, id) = (*table, *devices.get_or_insert_with(|| push(sets, empty())));
+        if self.eat("device") || self.eat("devices") && self.expect("=").map(|()| true)? {
+            let term = self.term()?;
+            self.fill(table, id, &term)?;
+            self.note_absent_interfaces(Some(chain));
         }
-        let (term, table) = (self.term()?, self.parsed.chains[chain as usize].table);
-        let set = self.anonymous_set(table, Shape::set(vec![Type::InterfaceName]), &term);
-        self.note_absent_interfaces(Some(chain));
-        set
+        self.parsed.sets[id as usize].problem.take().map_or(Ok(id), Err)
     }
 
     /// A number, or a name with an optional offset. A variable may hold either as one string.

@@ -44,7 +44,9 @@ impl<'a> Parser<'a> {
             _ if self.eat("insert") => self.expect("rule").and_then(|()| self.add_rule(true)),
             "flush" => self.flush(),
             "delete" | "destroy" => self.delete(),
-            "list" => self.skip_item(self.braces),
+            // Every load starts with counts of zero.
+            "reset" if matches!(self.after_next(), "counter" | "counters" | "rules") => self.skip_item(self.braces),
+            "list" | "describe" => self.skip_item(self.braces),
             // The translation of iptables-save's output keeps the lines that it cannot express.
             "-" => Err(self.token.span.error("this rule of iptables has no exact translation into nftables")),
             verb @ ("replace" | "rename" | "reset" | "get") => Err(self.token.span.unsupported(quote(verb))),
@@ -182,9 +184,8 @@ impl<'a> Parser<'a> {
             Object::Set => self.set_block(table, id, is_map, name.span).inspect_err(|_| self.mark_set_unusable(id)),
             Object::Counter | Object::Limit | Object::Quota => {
                 match self.next() {
-                    "{" => self.block(&mut |parser| parser.object_item(object, id))?,
-                    _ if self.at_item_end() => {}
-                    _ => self.object_item(object, id)?,
+                    "{" => self.block(&mut |parser| parser.object_items(object, id))?,
+                    _ => self.object_items(object, id)?,
                 }
                 let lacks_rate = object == Object::Limit && self.parsed.limits[id as usize].is_none();
                 let is_only_error = lacks_rate && self.errors.met == errors;
@@ -193,18 +194,18 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn object_item(&mut self, object: Object, id: u32) -> Result<()> {
-        if self.eat("comment") {
-            self.comment().map(drop)
-        } else if object == Object::Limit {
-            self.parsed.limits[id as usize] = Some(self.rate()?);
-            Ok(())
-        } else if object == Object::Quota {
-            self.parsed.objects[id as usize] = self.quota()?;
-            Ok(())
-        } else {
-            self.saved_counts()
+    /// They need no separators.
+    fn object_items(&mut self, object: Object, id: u32) -> Result<()> {
+        while !self.at_item_end() {
+            match object {
+                _ if self.eat("comment") => drop(self.comment()?),
+                Object::Limit => self.parsed.limits[id as usize] = Some(self.rate()?),
+                Object::Quota => self.parsed.objects[id as usize] = self.quota()?,
+                _ if matches!(self.next(), "packets" | "bytes") => self.saved_counts()?,
+                _ => return Err(self.expected("`packets`, `bytes` or `comment`")),
+            }
         }
+        Ok(())
     }
 
     fn add_rule(&mut self, goes_before: bool) -> Result<()> {
@@ -228,7 +229,7 @@ impl<'a> Parser<'a> {
 
     fn flush(&mut self) -> Result<()> {
         self.advance();
-        match self.one_of(&["ruleset", "table", "chain", "set", "map"])? {
+        match self.one_of(&["ruleset", "table", "chain", "set", "map", "meter"])? {
             "ruleset" => {
                 let family = self.family();
                 let tables = self.tables.range((family.unwrap_or(Family::Ip), "")..).map(|(&key, &table)| (key, table));
@@ -261,16 +262,16 @@ impl<'a> Parser<'a> {
     /// `destroy` is `delete` that does not mind if there is nothing to delete.
     fn delete(&mut self) -> Result<()> {
         let may_be_absent = self.advance().text == "destroy";
-        let keyword = self.word("what to delete")?;
-        let object = object_named(keyword.text).filter(|object| matches!(object, Object::Chain | Object::Set));
-        match (keyword.text, object) {
-            ("element", _) => {
-                let (table, set) = self.existing(Object::Set)?;
-                return self.delete_elements(table, set, may_be_absent);
-            }
-            ("table", _) | (_, Some(_)) => {}
-            _ => return Err(keyword.span.unsupported(format!("deleting a {}", quote(keyword.text)))),
+        if self.eat("element") {
+            let (table, set) = self.existing(Object::Set)?;
+            return self.delete_elements(table, set, may_be_absent);
+        } else if self.next() == "rule" {
+            return Err(self.token.span.unsupported("deleting a rule by its handle"));
         }
+        let object = match self.eat("table") {
+            true => None,
+            false => Some(self.object()?.ok_or_else(|| self.expected("what to delete, such as `table` or `chain`"))?),
+        };
         let table = match self.existing_table() {
             Err(_) if may_be_absent => return self.skip_item(self.braces),
             table => table?,
@@ -284,7 +285,8 @@ impl<'a> Parser<'a> {
         let name = self.identifier(object.name())?;
         match self.parsed.tables[table].names.remove(&(object, name.text)) {
             Some(found) if object == Object::Chain => self.parsed.chains[found.id as usize].is_deleted = true,
-            Some(found) => self.parsed.sets[found.id as usize].is_deleted = true,
+            Some(found) if object == Object::Set => self.parsed.sets[found.id as usize].is_deleted = true,
+            Some(_) => {}
             None if may_be_absent => {}
             None => return Err(self.unknown(table, object, name)),
         }

@@ -9,9 +9,10 @@ use super::parsed::{Family, Restricted, Set, push};
 use super::parser::Parser;
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
 use crate::rule::section::Section;
-use crate::rule::{Action, CtKey, Fib, FibResult, Field, Layer, Meta, Step, Test, Type, ether_type};
+use crate::rule::{Action, CtKey, Field, Layer, Meta, Step, Test, Type, ether_type};
 use crate::set::Elements;
 
+pub const NEEDS_VERSION: &str = "say which address this is, as in `ct original ip saddr`";
 const ETHERNET_MTU: u16 = 1500;
 
 impl Parser<'_> {
@@ -22,6 +23,19 @@ impl Parser<'_> {
             || META_KEYS.iter().any(|key| key.0 == word)
             || matches!(word, "meta" | "ct" | "@")
             || keywords::OTHER_KEYWORDS.contains(&word)
+    }
+
+    /// `ip` or `ip6` as an EtherType, if either comes next.
+    pub(super) fn next_ip_version(&self) -> Option<u128> {
+        match self.next() {
+            "ip" => Some(ether_type::IP),
+            "ip6" => Some(ether_type::IP6),
+            _ => None,
+        }
+    }
+
+    pub(super) fn ip_version(&mut self) -> Option<u128> {
+        self.next_ip_version().inspect(|_| _ = self.advance())
     }
 
     /// A Linux bridge finds no transport header under a second tag, PPPoE or MPLS.
@@ -97,9 +111,10 @@ impl Parser<'_> {
         let (span, is_destination) = (first.span.to(word.span), matches!(word.text, "daddr" | "proto-dst"));
         let (key, of) = match (word.text, version) {
             ("saddr" | "daddr", _) => {
-                let unknown = || span.error("say which address this is, as in `ct original ip saddr`");
+                let unknown = || span.error(NEEDS_VERSION);
                 let network = version.or(rule.network).ok_or_else(unknown)?;
                 rule.need_network(network, span)?;
+                rule.address_without_version = version.is_none().then_some(span);
                 let is_ipv6 = network == ether_type::IP6;
                 (CtKey::Address { is_reply, is_ipv6, is_destination }, if is_ipv6 { Type::Ipv6 } else { Type::Ipv4 })
             }
@@ -112,38 +127,6 @@ impl Parser<'_> {
             }
         };
         Ok((Field::Ct(key), of))
-    }
-
-    fn fib(&mut self, rule: &mut RuleBuilder) -> Result<(Field, Type)> {
-        let (start, mut keys) = (self.previous, Vec::new());
-        while keys.is_empty() || self.eat(".") {
-            keys.push(self.one_of(&["saddr", "daddr", "mark", "iif", "oif"])?);
-        }
-        let (has, word) = (|key| keys.contains(&key), self.one_of(&["oif", "oifname", "type", "check"])?);
-        let span = start.to(self.previous);
-        if has("saddr") == has("daddr") || has("oif") && (has("iif") || word != "type") {
-            return Err(span.error("`fib` takes `saddr` or `daddr`, and may take `iif`, or for a type `oif`"));
-        } else if !self.values.context.is_gateway() {
-            return Err(span.needs_gateway("`fib`"));
-        } else if !matches!(rule.family, Family::Ip | Family::Ip6 | Family::Inet) {
-            return Err(span.unsupported("`fib` outside ip, ip6 and inet tables"));
-        }
-        let is_operator = matches!(self.next(), "==" | "eq" | "!=" | "ne" | ">" | "gt");
-        let value = if is_operator { self.after_next() } else { self.token.text };
-        let (result, of) = match word {
-            "type" => (FibResult::Type, Type::AddressKind),
-            _ if word == "check" || matches!(value, "exists" | "missing" | "0") => (FibResult::Exists, Type::Boolean),
-            // Linux's other interfaces have no numbers here.
-            _ if !has("iif") && !self.values.is_known_interface(value) => {
-                return Err(span.unsupported("comparing a route's interface with anything but one of our own"));
-            }
-            "oif" => (FibResult::Interface, Type::InterfaceIndex),
-            _ => (FibResult::Interface, Type::InterfaceName),
-        };
-        rule.usage.restricted.extend((has("iif") || word != "type").then_some(Restricted::WayIn));
-        rule.usage.restricted.extend(has("oif").then_some(Restricted::WayOut));
-        let by_out = (has("iif") || has("oif")).then_some(has("oif"));
-        Ok((Field::Fib(Fib { is_destination: has("daddr"), has_mark: has("mark"), by_out, result }), of))
     }
 
     fn keyed(&mut self, first: Token, keys: &[(&str, Field, Type)], others: &[&str]) -> Result<(Field, Type)> {

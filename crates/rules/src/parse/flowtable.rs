@@ -20,7 +20,7 @@ impl Parser<'_> {
 
     /// The rest of `flow add @NAME`.
     pub(super) fn flow_add(&mut self, rule: &mut RuleBuilder) -> Result<()> {
-        let name = self.expect("@").and_then(|()| self.word("a flowtable's name"))?;
+        let name = self.expect("@").and_then(|()| self.name("a flowtable's name"))?;
         self.refer(rule.table, FLOWTABLE, name, None);
         rule.usage.restricted.push(Restricted::Flowtable);
         rule.needs_tracking = true;

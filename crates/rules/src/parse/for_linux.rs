@@ -257,14 +257,6 @@ impl<'a> Parser<'a> {
             self.name("an interface").map(drop)
         }
     }
-
-    /// `ip` or `ip6`, as an EtherType.
-    pub(super) fn ip_version(&mut self) -> Option<u128> {
-        [("ip", ether_type::IP), ("ip6", ether_type::IP6)]
-            .into_iter()
-            .find(|(name, _)| self.eat(name))
-            .map(|(_, network)| network)
-    }
 }
 
 fn address_type(network: u128) -> Type {

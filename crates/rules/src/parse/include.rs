@@ -1,13 +1,14 @@
-//! `include`, with wildcards in the file name.
+//! `include`, with wildcards.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::lexer::{Class, Lexer};
 use super::parser::{Item, Parser};
-use crate::diagnostic::{Result, Span};
+use crate::diagnostic::{MAX_FILES, Result, Span};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
+const MAX_PATTERN_DEPTH: usize = 32;
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 impl<'a> Parser<'a> {
@@ -27,7 +28,10 @@ impl<'a> Parser<'a> {
             let (path, bytes) = self.search(path, |path| self.values.files.read(path));
             return self.enter(&path, bytes.map_err(|error| unreadable(&path, error))?, span, item);
         }
-        let paths = self.expand(path, span)?;
+        if path.components().count() > MAX_PATTERN_DEPTH {
+            return Err(span.error(format!("a pattern may have at most {MAX_PATTERN_DEPTH} parts")));
+        }
+        let paths = self.expand(path, false, span)?;
         if paths.is_empty() {
             self.errors.warnings.push(span.error("no file matches this pattern"));
         }
@@ -51,20 +55,33 @@ impl<'a> Parser<'a> {
         places.iter().copied().map(attempt).find(is_there).unwrap_or_else(|| attempt(places[0]))
     }
 
-    fn expand(&self, pattern: &Path, span: Span) -> Result<Vec<PathBuf>> {
-        let directory = pattern.parent().unwrap_or(Path::new(""));
-        if directory.to_string_lossy().contains(WILDCARDS) {
-            return Err(span.error("wildcards are supported in the file's name only, not in its directory"));
-        }
-        let mut paths = match self.search(directory, |directory| self.values.files.list(directory)) {
-            (_, Ok(paths)) => paths,
-            (_, Err(error)) if error.kind() == ErrorKind::NotFound => Vec::new(),
-            (directory, Err(error)) => return Err(span.error(format!("cannot list {}: {error}", directory.display()))),
-        };
+    /// The files that a pattern stands for, or else the directories.
+    fn expand(&self, pattern: &Path, wants_directories: bool, span: Span) -> Result<Vec<PathBuf>> {
+        let (mut paths, parent) = (Vec::new(), pattern.parent().unwrap_or(Path::new("")));
+        let list = |directory: &Path| self.values.files.list(directory, wants_directories);
         let letters = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().chars().collect::<Vec<_>>();
         let pattern = letters(pattern);
         let is_hidden = |name: &[char]| name.first() == Some(&'.') && pattern.first() != Some(&'.');
-        paths.retain(|path| !is_hidden(&letters(path)) && matches(&pattern, &letters(path)));
+        let mut take = |(directory, listed): (PathBuf, io::Result<Vec<PathBuf>>)| {
+            match listed {
+                Ok(all) => paths.extend(
+                    all.into_iter().filter(|path| !is_hidden(&letters(path)) && matches(&pattern, &letters(path))),
+                ),
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                Err(error) => return Err(span.error(format!("cannot list {}: {error}", directory.display()))),
+            }
+            match paths.len() {
+                ..=MAX_FILES => Ok(()),
+                _ => Err(span.error(format!("a pattern may match at most {MAX_FILES} files or directories"))),
+            }
+        };
+        if parent.to_string_lossy().contains(WILDCARDS) {
+            for directory in self.expand(parent, true, span)? {
+                take((directory.clone(), list(&directory)))?;
+            }
+        } else {
+            take(self.search(parent, list))?;
+        }
         paths.sort();
         Ok(paths)
     }

@@ -1,13 +1,15 @@
 //! nft lists the rules of iptables-nft in translation, and some of its translations leave something out.
 //!
 //! `! --ctstate DNAT,ESTABLISHED` is listed as `ct status dnat`. A mark that is copied under a mask is listed as if the
-//! other bits were cleared. `! --ports` loses its negation, `--src-type` a `--dst-type` beside it, `-m time` some flags, and
-//! `-m hashlimit` its expiry.
+//! other bits were cleared, and `CONNMARK --set-xmark` with its operators in the wrong order. `! --ports` loses its negation,
+//! `--src-type` a `--dst-type` beside it, `-m time` some flags, and `-m hashlimit` its expiry. A negated match of an
+//! option, an owner or a helper holds in iptables for a packet that has none.
 
 use std::collections::HashSet;
 
 use super::parsed::Parsed;
-use crate::rule::{CtKey, Expression, Fib, FibResult, Field, Meta, Step};
+use crate::rule::section::Section;
+use crate::rule::{CtKey, Expression, Fib, FibResult, Field, Meta, Operator, Selector, Step, Target, Test};
 
 const TABLES: [&str; 5] = ["filter", "nat", "mangle", "raw", "security"];
 const CHAINS: [&str; 5] = ["PREROUTING", "INPUT", "FORWARD", "OUTPUT", "POSTROUTING"];
@@ -29,7 +31,19 @@ pub fn is_doubtful(steps: &[Step], fields: &[Field]) -> bool {
                 | Field::Meta(Meta::Time | Meta::Day | Meta::Hour)
         )
     };
-    steps.iter().any(|step| matches!(step, Step::Stateful(_)))
+    let is_doubtful_step = |step: &Step| match step {
+        Step::Stateful(_) => true,
+        Step::Assign(Target::CtMark, value) => matches!(**value, Expression::Binary(Operator::Xor, _)),
+        Step::Test(Test::Range { selector: Selector { field, mask }, is_negated, .. }) => match field {
+            // iptables counts this length in bytes.
+            Field::Section { section: Section::Extension(_), offset: 8, .. } => true,
+            Field::Section { .. } | Field::Meta(Meta::Constant(None)) => *is_negated,
+            Field::TcpFlags { .. } => *is_negated && *mask == u128::MAX,
+            _ => false,
+        },
+        _ => false,
+    };
+    steps.iter().any(is_doubtful_step)
         || fields.iter().any(is_doubtful_field)
         || has_both_ports
         || has_both_marks && steps.iter().any(is_masked_copy)

@@ -60,7 +60,7 @@ pub const HEADERS: &[(&str, Needs, Fields)] = &[
     ("icmpv6", Needs::Protocol(protocol::ICMPV6), &[
         ("type", 0, Icmpv6Kind), ("code", 8, Icmpv6Code), ("checksum", 16, Integer(16)), ("id", 32, Integer(16)),
         ("sequence", 48, Integer(16)), ("mtu", 32, Integer(32)), ("parameter-problem", 32, Integer(32)),
-        ("max-delay", 32, Integer(16)), ("taddr", 64, Ipv6), ("daddr", 192, Ipv6),
+        ("param-problem", 32, Integer(32)), ("max-delay", 32, Integer(16)), ("taddr", 64, Ipv6), ("daddr", 192, Ipv6),
     ]),
     ("igmp", Needs::Protocol(protocol::IGMP), &[
         ("type", 0, IgmpKind), ("mrt", 8, Integer(8)), ("checksum", 16, Integer(16)), ("group", 32, Integer(32)),
@@ -90,6 +90,7 @@ pub const ICMP_TYPES: &[(&str, &str, &[u128])] = &[
     ("icmpv6", "sequence", &[128, 129]),
     ("icmpv6", "mtu", &[2]),
     ("icmpv6", "parameter-problem", &[4]),
+    ("icmpv6", "param-problem", &[4]),
     ("icmpv6", "max-delay", &[130]),
     ("icmpv6", "taddr", &[130, 131, 132, 135, 136, 137]),
     ("icmpv6", "daddr", &[137]),
@@ -191,7 +192,7 @@ pub const STATEMENTS: [&str; 16] = [
 #[rustfmt::skip]
 pub const OTHER_KEYWORDS: &[&str] = &[
     "add", "cgroup", "cpu", "delete", "dst", "exthdr", "fib", "flow", "frag", "gre", "geneve", "gretap", "hbh",
-    "ibriport", "ipsec", "jhash", "last", "meter", "mh", "nftrace", "numgen", "obriport", "osf", "quota", "rt", "rt0",
+    "ibriport", "ipsec", "jhash", "meter", "mh", "nftrace", "numgen", "obriport", "osf", "quota", "rt", "rt0",
     "rt2", "set", "skgid", "skuid", "socket", "srh", "symhash", "update", "vxlan", "xt",
 ];
 

@@ -62,6 +62,16 @@ impl<'a> Lexer<'a> {
         Token { class, text: if class == Class::Quoted { &rest[1..len - 1] } else { &rest[..len] }, span }
     }
 
+    /// Takes back what follows the digits that the last token starts with, if it has any.
+    pub fn split_number(&mut self, last: Token<'a>) -> Token<'a> {
+        let len = run(last.text.as_bytes(), |byte| byte.is_ascii_digit());
+        if len == 0 {
+            return last;
+        }
+        self.at = last.span.start as usize + len;
+        Token { text: &last.text[..len], span: Span { end: self.at as u32, ..last.span }, ..last }
+    }
+
     /// `1:a`, unless it starts with a variable's name.
     fn class_id_len(&self, rest: &[u8]) -> Option<usize> {
         let half = |bytes: &[u8]| {

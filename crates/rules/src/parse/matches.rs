@@ -1,6 +1,7 @@
 //! Matches: a key, an operator and a value or set.
 
 use super::builder::RuleBuilder;
+use super::fields::NEEDS_VERSION;
 use super::lexer::Token;
 use super::parsed::Object;
 use super::parser::{Parser, Shape};
@@ -45,6 +46,9 @@ impl<'a> Parser<'a> {
         let term = if is_list { self.flags()? } else { self.term()? };
         if self.next() == "," {
             return Err(self.token.span.error("a list of these values goes in braces: { a, b }"));
+        }
+        if let (Form::Set(_) | Form::Named(_), Some(span)) = (&term.only_element().form, rule.address_without_version) {
+            return Err(span.error(NEEDS_VERSION));
         }
         let test = match (&term.form, &types[..]) {
             (Form::Set(_) | Form::Named(_), _) => self.membership(rule, key, types, operator, &term)?,
@@ -93,6 +97,7 @@ impl<'a> Parser<'a> {
             return Err(term.span.error("several values can be compared only with == or !="));
         }
         let (is_negated, of) = (operator == Operator::Unequal, types[0]);
+        rule.tests_protocol |= *key == [Field::Protocol.into()] && !is_negated;
         let set = self.set_for(rule, Shape::set(types), term)?;
         let written = &self.parsed.sets[set as usize];
         if key.len() == 1 && key[0].mask == u128::MAX && !is_negated && written.table.is_none() {

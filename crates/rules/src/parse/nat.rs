@@ -4,7 +4,7 @@ use super::builder::RuleBuilder;
 use super::parsed::{Family, Restricted};
 use super::parser::Parser;
 use crate::diagnostic::Result;
-use crate::rule::{Expression, Field, Nat, NatKind, Pool, Translation, Type, ether_type};
+use crate::rule::{Expression, Nat, NatKind, Pool, Translation, Type, ether_type};
 
 const FLAGS: [&str; 3] = ["random", "fully-random", "persistent"];
 const NO_PROTOCOL: &str = "a port can be translated only after a match on the transport protocol";
@@ -37,10 +37,10 @@ impl Parser<'_> {
                 return Err(self.previous.error(NO_PROTOCOL));
             }
         }
-        if FLAGS.contains(&self.next()) {
+        while FLAGS.contains(&self.next()) {
             let flags = self.some_of(&FLAGS)?;
-            to.nat.is_random = flags.iter().any(|flag| flag.ends_with("random"));
-            to.nat.is_persistent = flags.contains(&"persistent");
+            to.nat.is_random |= flags.iter().any(|flag| flag.ends_with("random"));
+            to.nat.is_persistent |= flags.contains(&"persistent");
         }
         Ok(to)
     }
@@ -48,21 +48,17 @@ impl Parser<'_> {
     /// Says whether ports follow.
     fn nat_addresses(&mut self, rule: &mut RuleBuilder, to: &mut Translation) -> Result<bool> {
         let start = self.previous;
-        let is_named =
-            |name: &str| self.next() == name && matches!(self.after_next(), "to" | "prefix" | "interval" | "addr");
-        if let Some((_, network)) =
-            [("ip", ether_type::IP), ("ip6", ether_type::IP6)].into_iter().find(|(name, _)| is_named(name))
+        if matches!(self.after_next(), "to" | "prefix" | "interval" | "addr")
+            && let Some(network) = self.ip_version()
         {
-            rule.need_network(network, start.to(self.advance().span))?;
+            rule.need_network(network, start.to(self.previous))?;
         }
         to.nat.is_prefix = self.eat("prefix");
         let maps_ports = !self.eat("interval") && self.eat_all(&["addr", ".", "port"]);
         self.eat("to");
         if self.next() != ":" {
             // A map's key may be what tells the version.
-            let by_key =
-                [("ip", ether_type::IP), ("ip6", ether_type::IP6)].into_iter().find(|(name, _)| *name == self.next());
-            let of = match rule.network.or(by_key.map(|(_, network)| network)) {
+            let of = match rule.network.or(self.next_ip_version()) {
                 Some(ether_type::IP) => Type::Ipv4,
                 Some(_) => Type::Ipv6,
                 None => return Err(start.error("in an inet table, say which addresses these are, as in `dnat ip to`")),
@@ -72,7 +68,7 @@ impl Parser<'_> {
         if maps_ports && !rule.knows_protocol() {
             return Err(start.to(self.previous).error(NO_PROTOCOL));
         }
-        Ok(self.eat(":"))
+        Ok(self.eat(":") || maps_ports && self.eat("."))
     }
 
     pub(super) fn pool(&mut self, rule: &mut RuleBuilder, of: Type, more: Option<Type>) -> Result<Pool> {
@@ -85,11 +81,5 @@ impl Parser<'_> {
         let (term, mut ranges) = (self.interval()?, Vec::new());
         self.values.ranges(term.only_element(), of, &mut ranges)?;
         Ok(Pool::Range(ranges[0].0, ranges[0].1))
-    }
-}
-
-impl RuleBuilder {
-    pub(super) fn knows_protocol(&self) -> bool {
-        !self.protocols.is_empty() || self.usage.fields.iter().any(|field| matches!(field, Field::Port { .. }))
     }
 }

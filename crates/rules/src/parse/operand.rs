@@ -1,6 +1,7 @@
 //! Fields with operators and maps applied to them: what matches test, and what statements set.
 
 use super::builder::{RuleBuilder, reads_fragment_bits};
+use super::fields::NEEDS_VERSION;
 use super::parsed::push;
 use super::parser::{Parser, Shape};
 use crate::diagnostic::Result;
@@ -26,15 +27,27 @@ impl Parser<'_> {
     }
 
     fn rest_of_key(&mut self, rule: &mut RuleBuilder, first: (Expression, Type)) -> Result<(SetKey, Vec<Type>)> {
-        let mut parts = vec![first];
+        let (mut parts, mut without_version) = (vec![first], rule.address_without_version.take());
         while self.eat(".") {
             if parts.len() == MAX_KEY {
                 return Err(self.token.span.unsupported(format!("a key of over {MAX_KEY} fields")));
+            } else if !self.is_at_field() && (self.is_at_constant() || matches!(self.after_next(), "." | "@")) {
+                return Err(self.token.span.unsupported("a constant in a key"));
             }
             parts.push(self.operation(rule, None, 0)?);
+            without_version = without_version.or(rule.address_without_version.take());
         }
+        if let Some(span) = without_version.filter(|_| parts.len() > 1 || matches!(self.next(), "map" | "vmap")) {
+            return Err(span.error(NEEDS_VERSION));
+        }
+        rule.address_without_version = without_version;
         let (key, types): (Vec<_>, _) = parts.into_iter().map(|(part, of)| (self.selector(rule, part), of)).unzip();
         Ok((key.into(), types))
+    }
+
+    /// Whether a number, an address, a string or a variable comes next.
+    pub(super) fn is_at_constant(&self) -> bool {
+        self.next().starts_with(|first: char| first.is_ascii_digit() || matches!(first, '$' | '"'))
     }
 
     pub(super) fn selector(&mut self, rule: &mut RuleBuilder, expression: Expression) -> Selector {
@@ -55,7 +68,11 @@ impl Parser<'_> {
             let is_number = |of: Type| {
                 matches!(of, Type::Integer(_) | Type::Mark | Type::Dscp | Type::Ecn | Type::Service | Type::ClassId)
             };
-            if found != of && !(is_number(found) && is_number(of) && found.bits() <= of.bits().max(32)) {
+            let fits =
+                (is_number(found) || found == Type::Ipv4 && of == Type::Mark) && found.bits() <= of.bits().max(32);
+            if found == Type::InterfaceIndex && of == Type::Mark {
+                rule.leave_to_linux(start.to(self.previous), "an interface's index as a mark");
+            } else if found != of && !(fits && is_number(of)) {
                 let message = format!("expected a value of type {}, but this is {}", of.name(), found.name());
                 return Err(start.to(self.previous).error(message));
             }
@@ -98,6 +115,7 @@ impl Parser<'_> {
 
     fn operand(&mut self, rule: &mut RuleBuilder, expected: Option<Type>) -> Result<(Expression, Type)> {
         let start = self.token.span;
+        rule.address_without_version = None;
         if self.eat("(") {
             let inner = self.nested(|parser| parser.operation(rule, expected, 0))?;
             return self.expect(")").map(|()| inner);

@@ -151,6 +151,8 @@ pub struct Chain<'a> {
     pub table: usize,
     pub name: &'a str,
     pub base: Option<Base>,
+    /// The set of its interfaces, which any of its declarations may add to.
+    pub devices: Option<u32>,
     pub policy: Option<(Verdict, Span)>,
     pub rules: VecDeque<Rule<'a>>,
     pub is_deleted: bool,
@@ -212,6 +214,8 @@ pub struct Parsed<'a> {
     /// How many `numgen inc` there are.
     pub sequences: u32,
     pub notes: Vec<Problem>,
+    /// The first host name, if one stands where an address should.
+    pub host_name: Option<Span>,
     /// Chains in the order in which they were given a hook.
     pub hooked: Vec<u32>,
     /// Names that no port has, each with the chain that uses it, or `None` for a named set.

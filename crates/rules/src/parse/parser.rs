@@ -115,6 +115,7 @@ impl<'a> Parser<'a> {
         if self.items_read == 0 && errors.met == 0 && !self.values.context.is_from_linux() {
             errors.add(Span::default().error("the file is empty: it has no tables or commands"));
         }
+        self.parsed.host_name = self.values.host_name.get();
         for (id, deletions) in self.deletions {
             let set = &mut self.parsed.sets[id as usize];
             deletions.apply(&mut set.elements, set.key.len());
@@ -153,6 +154,13 @@ impl<'a> Parser<'a> {
         is_next
     }
 
+    /// Takes these words, or none of them.
+    pub fn eat_all(&mut self, words: &[&str]) -> bool {
+        let mut lexer = self.lexer;
+        let is_next = self.next() == words[0] && words[1..].iter().all(|&word| lexer.token().text == word);
+        is_next && words.iter().all(|word| self.eat(word))
+    }
+
     pub fn expect(&mut self, text: &str) -> Result<()> {
         if self.eat(text) { Ok(()) } else { Err(self.expected(&format!("`{text}`"))) }
     }
@@ -184,6 +192,14 @@ impl<'a> Parser<'a> {
         let token = self.name("a number")?;
         let number = value::number(token.text).and_then(|number| number.try_into().ok());
         number.ok_or_else(|| token.span.error(format!("expected a number, found {}", quote(token.text))))
+    }
+
+    /// A number, whose unit may follow it without a space.
+    pub fn amount(&mut self) -> Result<u64> {
+        if self.next().ends_with("bytes") {
+            self.token = self.lexer.split_number(self.token);
+        }
+        self.number()
     }
 
     /// One of the words in `choices`, as the value beside it.

@@ -1,19 +1,16 @@
-//! Named sets and maps, and the elements of any set.
-
-use flowcache_packet::Verdict;
+//! The declarations of named sets and maps, and the commands that change them.
 
 use super::builder::RuleBuilder;
-use super::lexer::{Class, Token};
-use super::parsed::{Family, Name, Object, Set, Table, push};
+use super::lexer::Token;
+use super::parsed::Set;
 use super::parser::{Parser, Shape};
 use super::term::{Form, Term};
 use crate::diagnostic::{Result, Span, quote, suggestion};
-use crate::rule::{Action, DATATYPES, Statement, Type};
-use crate::set::{AllOptions, Bounds, Elements, MAX_KEY, NamedSet, Options};
+use crate::rule::{DATATYPES, Type};
+use crate::set::MAX_KEY;
 
-/// Wildcard interfaces in a concatenation multiply.
-const MAX_EXPANSION: usize = 4096;
-const OTHER_TYPES: [&str; 6] = ["counter", "quota", "limit", "ct", "synproxy", "secmark"];
+/// Those that only Linux's rules can use.
+const OTHER_TYPES: [&str; 8] = ["counter", "quota", "limit", "ct", "synproxy", "secmark", "queue", "cgroupsv2"];
 
 impl<'a> Parser<'a> {
     pub(super) fn set_block(&mut self, table: usize, id: u32, is_map: bool, name: Span) -> Result<()> {
@@ -24,7 +21,15 @@ impl<'a> Parser<'a> {
             if set.problem.is_some() {
                 return parser.skip_item(parser.braces);
             }
-            set.problem = parser.tolerating(|parser| parser.set_item(table, &mut set, &mut elements))?;
+            set.problem = parser.tolerating(|parser| {
+                loop {
+                    let needs_separator = !matches!(parser.next(), "elements" | "auto-merge");
+                    parser.set_item(table, &mut set, &mut elements)?;
+                    if needs_separator || parser.at_item_end() {
+                        return Ok(());
+                    }
+                }
+            })?;
             Ok(())
         })?;
         if self.errors.met > errors {
@@ -61,10 +66,7 @@ impl<'a> Parser<'a> {
         let keyword = self.word("a property of the set")?;
         match keyword.text {
             "type" | "typeof" => {
-                let types = |parser: &mut Self| match keyword.text {
-                    "type" => parser.key_types(),
-                    _ => Ok(parser.key(&mut RuleBuilder::new(table, parser.parsed.tables[table].family))?.1),
-                };
+                let types = |parser: &mut Self| parser.key_types(table, keyword.text == "typeof");
                 set.key = types(self)?;
                 if set.is_map {
                     self.expect(":")?;
@@ -98,25 +100,30 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn key_types(&mut self) -> Result<Vec<Type>> {
+    /// Joined by dots: their names, or fields that have them.
+    fn key_types(&mut self, table: usize, are_fields: bool) -> Result<Vec<Type>> {
         let mut key = Vec::new();
         while key.is_empty() || self.eat(".") {
-            let word = self.word("a type")?;
-            match DATATYPES.iter().find(|(name, ..)| *name == word.text) {
-                _ if key.len() == MAX_KEY => {
-                    return Err(word.span.unsupported(format!("a key of over {MAX_KEY} fields")));
-                }
-                Some(&(_, found, ..)) => key.push(found),
-                None if OTHER_TYPES.contains(&word.text) => {
-                    return Err(word.span.unsupported(format!("type {}", word.text)));
-                }
-                None => {
-                    let hint = suggestion(word.text, DATATYPES.iter().map(|(name, ..)| *name));
-                    return Err(word.span.error(format!("there is no type {}{hint}", quote(word.text))));
-                }
+            let is_field = are_fields && self.next() == "ct" && !matches!(self.after_next(), "timeout" | "expectation");
+            if key.len() == MAX_KEY {
+                return Err(self.token.span.unsupported(format!("a key of over {MAX_KEY} fields")));
+            } else if OTHER_TYPES.contains(&self.next()) && !is_field {
+                return Err(self.token.span.unsupported(format!("type {}", self.next())));
             }
+            key.push(match are_fields {
+                true => self.operation(&mut RuleBuilder::new(table, self.parsed.tables[table].family), None, 0)?.1,
+                false => self.datatype()?,
+            });
         }
         Ok(key)
+    }
+
+    fn datatype(&mut self) -> Result<Type> {
+        let word = self.word("a type")?;
+        DATATYPES.iter().find(|(name, ..)| *name == word.text).map(|&(_, found, ..)| found).ok_or_else(|| {
+            let hint = suggestion(word.text, DATATYPES.iter().map(|(name, ..)| *name));
+            word.span.error(format!("there is no type {}{hint}", quote(word.text)))
+        })
     }
 
     /// Elements in braces. Only a variable may hold none.
@@ -158,7 +165,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Adds to a named set. An element that we cannot run spoils the set, not the ruleset.
-    fn fill(&mut self, table: usize, id: u32, term: &Term<'a>) -> Result<()> {
+    pub(super) fn fill(&mut self, table: usize, id: u32, term: &Term<'a>) -> Result<()> {
         let mut set = std::mem::take(&mut self.parsed.sets[id as usize]);
         let elements = if let Form::Set(elements) = &term.form { elements } else { std::slice::from_ref(term) };
         let (mut result, mut last_message) = (Ok(()), String::new());
@@ -181,131 +188,6 @@ impl<'a> Parser<'a> {
         result
     }
 
-    /// A set written inside a rule.
-    pub(super) fn anonymous_set(&mut self, table: usize, Shape { key, data }: Shape, term: &Term<'a>) -> Result<u32> {
-        let (is_map, data) = (data.is_some(), data.unwrap_or_default());
-        let mut set =
-            Set { merges: !is_map && key.len() == 1, key, is_map, data, has_intervals: true, ..Set::default() };
-        self.add_to(table, &mut set, term)?;
-        if set.elements.entries.is_empty() && set.elements.catch_all.is_none() {
-            return Err(term.span.error("a set inside a rule cannot be empty"));
-        }
-        Ok(push(&mut self.parsed.sets, set))
-    }
-
-    fn add_to(&mut self, table: usize, set: &mut Set, term: &Term<'a>) -> Result<()> {
-        let (key, action) = match &term.form {
-            Form::Set(elements) => return elements.iter().try_for_each(|element| self.add_to(table, set, element)),
-            Form::Annotated(element) => return self.add_with_options(table, set, element, term.span),
-            Form::Datum(pair) if !set.data.is_empty() => (&pair[0], self.datum(&pair[1], &set.data)?),
-            Form::Datum(pair) if set.is_map => {
-                return Err(pair[1].span.error("expected a verdict (accept, drop, continue, return, jump or goto)"));
-            }
-            Form::Datum(_) => return Err(term.span.error("only a map's elements have values")),
-            _ if !set.data.is_empty() => {
-                return Err(term.span.error(format!("this map's elements need `: {}`", Type::describe(&set.data))));
-            }
-            Form::Mapping(mapping) if set.is_map => (&mapping.0, self.action(table, mapping.1, mapping.2)),
-            Form::Mapping(_) => return Err(term.span.error("only a verdict map's elements have verdicts")),
-            _ if set.is_map => return Err(term.span.error("a map's element needs `: VERDICT`")),
-            _ => (term, Action::Continue),
-        };
-        self.add_key(set, key, action)
-    }
-
-    fn add_with_options(
-        &mut self,
-        table: usize,
-        set: &mut Set,
-        element: &(Term<'a>, Options),
-        span: Span,
-    ) -> Result<()> {
-        let ((element, options), mut before) = (element, (set.elements.entries.len(), set.elements.catch_all));
-        // Inside a rule nothing expires, and nothing lists a counter.
-        let options = match set.table {
-            Some(_) => set.defaults.check(options, span).map(|()| options.clone())?,
-            None if options.statements.iter().any(Statement::decides) => {
-                return Err(span.unsupported("outside a named set, a limit on an element"));
-            }
-            None => Options { timeout: 0, expires: 0, ..options.clone() },
-        };
-        self.add_to(table, set, element)?;
-        before.1 = set.elements.catch_all.filter(|&now| Some(now) != before.1);
-        for &(_, key) in set.elements.entries[before.0..].iter().chain(&before.1) {
-            set.options.insert(key, options.clone());
-        }
-        Ok(())
-    }
-
-    /// What an element of a map gives.
-    fn datum(&mut self, term: &Term<'a>, types: &[Type]) -> Result<Action> {
-        let parts = if let Form::Concatenation(parts) = &term.form { parts } else { std::slice::from_ref(term) };
-        let mut bounds = Vec::new();
-        parts.iter().zip(types).try_for_each(|(part, &of)| self.values.ranges(part, of, &mut bounds))?;
-        if parts.len() != types.len() || bounds.len() != types.len() {
-            return Err(term.span.error(format!("expected a value of type {}", Type::describe(types))));
-        }
-        let next = self.parsed.data.len() as u32;
-        Ok(Action::Data(*self.parsed.data.entry(bounds.into()).or_insert(next)))
-    }
-
-    fn add_key(&mut self, set: &mut Set, key: &Term<'a>, action: Action) -> Result<()> {
-        let parts = match &key.form {
-            Form::Set(keys) => return keys.iter().try_for_each(|key| self.add_key(set, key, action)),
-            Form::Any => {
-                let is_new = set.elements.catch_all.replace((action, key.span)).is_none_or(|(old, _)| old == action);
-                return if is_new { Ok(()) } else { Err(key.span.error("the map has a `*` already")) };
-            }
-            Form::Concatenation(parts) => parts,
-            _ => std::slice::from_ref(key),
-        };
-        if parts.len() != set.key.len() {
-            return Err(key.span.error(format!("expected an element of type {}", Type::describe(&set.key))));
-        }
-        let is_interval = |(part, of): &(&Term, &Type)| match part.form {
-            Form::Text(text) => of.is_interface() && text.ends_with('*'),
-            _ => matches!(part.form, Form::Prefix(_) | Form::Range(_)),
-        };
-        if let Some((part, _)) = parts.iter().zip(&set.key).find(is_interval).filter(|_| !set.has_intervals) {
-            return Err(part.span.error("a set needs `flags interval` to hold prefixes, ranges or wildcards"));
-        }
-        let mut ranges = Vec::new();
-        match parts {
-            [only] => self.values.ranges(only, set.key[0], &mut ranges)?,
-            _ => ranges = self.combinations(parts, &set.key)?.concat(),
-        }
-        self.variables.count(ranges.len() - parts.len(), key.span)?;
-        set.elements.entries.extend(std::iter::repeat_n((action, key.span), ranges.len() / parts.len()));
-        set.elements.bounds.extend(ranges);
-        Ok(())
-    }
-
-    fn combinations(&mut self, parts: &[Term<'a>], key: &[Type]) -> Result<Vec<Vec<Bounds>>> {
-        let mut all = vec![Vec::new()];
-        for (part, &of) in parts.iter().zip(key) {
-            let mut ranges = Vec::new();
-            self.values.ranges(part, of, &mut ranges)?;
-            if all.len() * ranges.len() > MAX_EXPANSION {
-                return Err(part.span.unsupported(format!("an element that stands for over {MAX_EXPANSION} others")));
-            }
-            all =
-                all.iter().flat_map(|start| ranges.iter().map(move |&range| [&start[..], &[range]].concat())).collect();
-        }
-        Ok(all)
-    }
-
-    /// A verdict's word, and the chain after `jump` or `goto`.
-    pub(super) fn action(&mut self, table: usize, verdict: Token, chain: Option<Token<'a>>) -> Action {
-        match (verdict.text, chain.map(|name| self.refer(table, Object::Chain, name, None))) {
-            ("jump", Some(chain)) => Action::Jump(chain),
-            (_, Some(chain)) => Action::Goto(chain),
-            ("accept", _) => Action::Decide(Verdict::Accept),
-            ("drop", _) => Action::Decide(Verdict::Drop),
-            ("return", _) => Action::Return,
-            _ => Action::Continue,
-        }
-    }
-
     pub(super) fn check_lookup(&self, id: u32, Shape { key, data }: &Shape, name: Token) -> Result<()> {
         let set = &self.parsed.sets[id as usize];
         let gives = |types: &[Type]| if types.is_empty() { "verdicts".into() } else { Type::describe(types) };
@@ -318,43 +200,16 @@ impl<'a> Parser<'a> {
             Some(data) if set.data != *data && !matches!(set.data[..], [of, Type::Service] if *data == [of]) => {
                 format!("gives {}, but the rule needs {}", gives(&set.data), gives(data))
             }
-            _ if set.key != *key => {
+            _ if set.key.len() != key.len() || !key.iter().zip(&set.key).all(can_look_up) => {
                 format!("holds {}, but the rule looks up {}", Type::describe(&set.key), Type::describe(key))
             }
             _ => return Ok(()),
         };
         Err(name.span.error(format!("{} {message}", quote(name.text))))
     }
+}
 
-    /// Reads the elements of a change to a set. Commas or line ends part them, and braces may surround them.
-    pub fn changed_elements(mut self, named: &'a NamedSet, is_deletion: bool) -> Result<(Elements, AllOptions)> {
-        let target =
-            |(name, id): &'a (String, u32)| ((Object::Chain, name.as_str()), Name { id: *id, is_declared: true });
-        let names = named.targets.iter().map(target).collect();
-        self.parsed.tables.push(Table { family: Family::Inet, name: "", names, is_dormant: false, is_deleted: false });
-        let mut set = Set { key: named.key.clone(), has_intervals: named.has_intervals, ..Set::default() };
-        (set.table, set.defaults) = (Some(0), named.defaults.clone());
-        loop {
-            while self.eat("\n") || self.eat(",") {}
-            if self.token.class == Class::End {
-                break;
-            }
-            let element = self.element()?;
-            let bare = if let Form::Annotated(inner) = &element.form { &inner.0 } else { &element };
-            // A map's element is deleted by its key, but a listing with verdicts will do too.
-            set.is_map = named.is_map && (!is_deletion || matches!(bare.form, Form::Mapping(_)));
-            self.add_to(0, &mut set, &element)?;
-            if self.token.class != Class::End && !matches!(self.next(), "\n" | ",") {
-                return Err(self.expected("`,` or the end of the line"));
-            }
-        }
-        let is_target = |name: &str| named.targets.iter().any(|(target, _)| target == name);
-        match self.references.iter().map(|reference| reference.name).find(|name| !is_target(name.text)) {
-            None => Ok((set.elements, set.options)),
-            Some(name) => Err(name.span.error(format!(
-                "the map did not lead to chain {} when it was loaded; add this element to its file, and reload",
-                quote(name.text)
-            ))),
-        }
-    }
+/// A bare number may stand for a port.
+fn can_look_up((&field, &key): (&Type, &Type)) -> bool {
+    field == key || matches!((field, key), (Type::Integer(16), Type::Service))
 }

@@ -3,10 +3,12 @@
 use flowcache_packet::Nanos;
 
 use super::builder::RuleBuilder;
+use super::fields::NEEDS_VERSION;
 use super::lexer::{Class, Token};
+use super::limit::BYTE_UNITS;
 use super::parsed::{Object, Set, push};
 use super::parser::{Parser, Shape};
-use super::statement::BYTE_UNITS;
+use super::term::{Form, Term};
 use crate::diagnostic::{Result, Span, quote};
 use crate::rule::{
     AccountKey, Expression, Field, MAX_STATEMENTS, Operation, SetKey, SetStatement, Stateful, Statement, Type,
@@ -50,7 +52,10 @@ impl<'a> Parser<'a> {
     /// `add @name { KEY OPTIONS }`, or in the old form `set add KEY OPTIONS @name`.
     fn set_statement(&mut self, rule: &mut RuleBuilder) -> Result<SetStatement> {
         let (is_old, operation) = (self.eat("set"), self.choice(&OPERATIONS)?);
-        let name = |parser: &mut Self| parser.expect("@").and_then(|()| parser.word("a set's name"));
+        let name = |parser: &mut Self| match parser.primary()? {
+            Term { form: Form::Named(text), span } => Ok(Token { class: Class::Word, text, span }),
+            other => Err(other.span.error("expected `@` and a set's name")),
+        };
         let early = (!is_old).then(|| name(self).and_then(|name| self.expect("{").map(|()| name))).transpose()?;
         let declared = early.map(|name| self.parsed.name(rule.table, Object::Set, name.text).id as usize);
         let declared = declared.map(|set| self.parsed.sets[set].key.clone()).unwrap_or_default();
@@ -101,9 +106,9 @@ impl<'a> Parser<'a> {
         self.expect("}")?;
         let found = self.parsed.name(rule.table, Object::Set, name.text);
         let (set, is_taken) = (found.id, std::mem::replace(&mut found.is_declared, true));
-        // Linux lists one meter in each of the rules that an older nft let share it.
-        if is_taken && !self.values.context.is_from_linux() {
-            return Err(name.span.error("the table has a set or meter of this name already"));
+        let old = &self.parsed.sets[set as usize];
+        if is_taken && !(old.is_meter && old.key == types) && !self.values.context.is_from_linux() {
+            return Err(name.span.error("the table has a set of this name already, or a meter with another key"));
         }
         if !is_taken {
             let defaults = Defaults { has_timeouts: timeout != 0, ..Defaults::default() };
@@ -115,19 +120,21 @@ impl<'a> Parser<'a> {
 
     /// A part of its key may be a constant, if the set's types are `declared`.
     fn new_element(&mut self, rule: &mut RuleBuilder, declared: &[Type]) -> Result<(SetKey, Vec<Type>, Options)> {
-        let (mut key, mut types) = (Vec::new(), Vec::new());
+        let (mut key, mut types, mut without_version) = (Vec::new(), Vec::new(), None);
         while key.is_empty() || self.eat(".") {
             let expected = declared.get(key.len()).copied().filter(|of| of.is_numeric() && !self.is_at_field());
             if key.len() == MAX_KEY {
                 return Err(self.token.span.unsupported(format!("a key of over {MAX_KEY} fields")));
-            } else if expected.is_none()
-                && self.next().starts_with(|it: char| it.is_ascii_digit() || "$\"".contains(it))
-            {
+            } else if expected.is_none() && self.is_at_constant() {
                 return Err(self.token.span.unsupported("this constant in the key of a new element"));
             }
             let (part, of) = self.operation(rule, expected, 0)?;
+            without_version = without_version.or(rule.address_without_version.take());
             key.push(self.selector(rule, part));
             types.push(of);
+        }
+        if let Some(span) = without_version.filter(|_| key.len() > 1) {
+            return Err(span.error(NEEDS_VERSION));
         }
         Ok((key.into(), types, self.element_options()?.unwrap_or_default()))
     }
@@ -162,7 +169,7 @@ impl<'a> Parser<'a> {
     }
 
     /// `last` only notes a time for a listing to show.
-    fn last_used(&mut self) -> Result<bool> {
+    pub(super) fn last_used(&mut self) -> Result<bool> {
         let is_next = self.eat("last");
         if is_next && self.eat("used") {
             self.timeout()?;
@@ -207,7 +214,7 @@ impl<'a> Parser<'a> {
 
     fn size(&mut self) -> Result<u64> {
         let start = self.token.span;
-        let bytes = self.number()?.checked_mul(self.choice(&BYTE_UNITS)?);
+        let bytes = self.amount()?.checked_mul(self.choice(&BYTE_UNITS)?);
         bytes
             .filter(|&bytes| bytes <= i64::MAX as u64)
             .ok_or_else(|| start.to(self.previous).error("this is too large"))

@@ -1,31 +1,14 @@
-//! Rules, and the statements in them that are not matches.
-
-use flowcache_packet::Nanos;
-use flowcache_packet::protocol::TCP;
+//! A rule, and which of the grammar's parts reads each of its statements.
 
 use super::builder::RuleBuilder;
 use super::iptables::is_doubtful;
 use super::lexer::Class;
-use super::parsed::{Chain, Family, Object, Restricted, Rule, push};
+use super::parsed::{Chain, Family, Object, Rule, push};
 use super::parser::Parser;
-use crate::diagnostic::{Result, Span, quote};
-use crate::rule::{Action, Rate, Reject, Step, Test, Type, ether_type};
+use crate::diagnostic::Result;
+use crate::rule::{Action, Step, Test, Type};
 
 const MAX_STEPS: usize = 128;
-const MAX_LOG_PREFIX: usize = 127;
-const DEFAULT_BURST: u64 = 5;
-const PORT_UNREACHABLE: (u8, u8) = (3, 4);
-
-pub(super) const BYTE_UNITS: [(&str, u64); 3] = [("bytes", 1), ("kbytes", 1 << 10), ("mbytes", 1 << 20)];
-const LOG_LEVELS: [&str; 9] = ["emerg", "alert", "crit", "err", "warn", "notice", "info", "debug", "audit"];
-
-/// The codes of ICMP and ICMPv6 for each reason that both can give.
-const ICMPX_CODES: [(&str, (u8, u8)); 4] = [
-    ("no-route", (0, 0)),
-    ("port-unreachable", PORT_UNREACHABLE),
-    ("host-unreachable", (1, 3)),
-    ("admin-prohibited", (13, 1)),
-];
 
 impl<'a> Parser<'a> {
     pub(super) fn rule(&mut self, chain: u32) -> Result<Rule<'a>> {
@@ -118,6 +101,7 @@ impl<'a> Parser<'a> {
             _ if self.eat("notrack") => Step::NoTrack,
             _ if self.eat_all(&["reset", "tcp", "option"]) => self.strip_option(rule, start)?,
             _ if self.eat_all(&["flow", "add"]) || self.eat_all(&["flow", "offload"]) => return self.flow_add(rule),
+            _ if self.last_used()? => return Ok(()),
             // This only chooses what ctnetlink announces.
             _ if self.eat_all(&["ct", "event", "set"]) => {
                 rule.needs_tracking = true;
@@ -125,7 +109,7 @@ impl<'a> Parser<'a> {
             }
             // This only feeds `nft monitor trace`.
             _ if self.eat_all(&["meta", "nftrace", "set"]) || self.eat_all(&["nftrace", "set"]) => {
-                return self.one_of(&["0", "1"]).map(drop);
+                return self.value(Type::Boolean).map(drop);
             }
             _ => match self.statement_for_linux(rule)? {
                 Some(step) => step,
@@ -134,18 +118,6 @@ impl<'a> Parser<'a> {
         };
         rule.steps.push(step);
         Ok(())
-    }
-
-    /// Takes these words, or none of them.
-    pub(super) fn eat_all(&mut self, words: &[&str]) -> bool {
-        let mut lexer = self.lexer;
-        let is_next = self.next() == words[0] && words[1..].iter().all(|&word| lexer.token().text == word);
-        is_next && words.iter().all(|word| self.eat(word))
-    }
-
-    fn need_tcp(&mut self, rule: &mut RuleBuilder, span: Span) -> Result<()> {
-        self.need_transport(rule, span);
-        rule.need_protocol(TCP, span)
     }
 
     fn verdict(&mut self, chain: u32) -> Result<Action> {
@@ -161,38 +133,6 @@ impl<'a> Parser<'a> {
         }
         let target = has_target.then(|| self.name("a chain's name")).transpose()?;
         Ok(self.action(table, verdict, target))
-    }
-
-    fn reject(&mut self, rule: &mut RuleBuilder) -> Result<Reject> {
-        let start = self.previous;
-        rule.usage.restricted.push(Restricted::Reject);
-        let (mut v4_code, mut v6_code) = PORT_UNREACHABLE;
-        if !self.eat("with") {
-            return Ok(Reject::Icmp { v4_code, v6_code });
-        }
-        let with = self.one_of(&["tcp", "icmp", "icmpv6", "icmpx"])?;
-        if with == "tcp" {
-            self.expect("reset")?;
-            return self.need_tcp(rule, start.to(self.previous)).map(|()| Reject::TcpReset);
-        }
-        self.eat("type");
-        let span = start.to(self.token.span);
-        match with {
-            "icmpx" if matches!(rule.family, Family::Ip | Family::Ip6) => {
-                return Err(span.error("`icmpx` is for inet and bridge tables"));
-            }
-            "icmpx" => (v4_code, v6_code) = self.choice(&ICMPX_CODES)?,
-            "icmp" => {
-                v4_code = rule.need_network(ether_type::IP, span).and_then(|()| self.value(Type::IcmpCode))? as u8
-            }
-            _ => v6_code = rule.need_network(ether_type::IP6, span).and_then(|()| self.value(Type::Icmpv6Code))? as u8,
-        }
-        Ok(Reject::Icmp { v4_code, v6_code })
-    }
-
-    pub(super) fn value(&mut self, of: Type) -> Result<u128> {
-        let term = self.primary()?;
-        self.values.single(&term, of)
     }
 
     /// What follows `name`: a counter or limit that the table declares.
@@ -223,98 +163,5 @@ impl<'a> Parser<'a> {
             self.number()?;
         }
         Ok(())
-    }
-
-    fn limit(&mut self, table: usize) -> Result<u32> {
-        if self.eat("name") {
-            return self.named(table, Object::Limit);
-        }
-        let rate = self.rate()?;
-        Ok(push(&mut self.parsed.limits, Some(rate)))
-    }
-
-    pub(super) fn rate(&mut self) -> Result<Rate> {
-        let start = self.token.span;
-        self.expect("rate")?;
-        let is_over = !self.eat("until") && self.eat("over");
-        let count = self.number()?;
-        let (unit, period) = self.rate_unit()?;
-        let mut burst = Some(if unit.is_some() { 0 } else { DEFAULT_BURST });
-        if self.eat("burst") {
-            let size = self.number()?;
-            burst = match unit {
-                Some(_) => size.checked_mul(self.choice(&BYTE_UNITS)?),
-                None => self.expect("packets").map(|()| Some(size).filter(|&size| size > 0))?,
-            };
-        }
-        match (count.checked_mul(unit.unwrap_or(1)), burst) {
-            (Some(amount @ 1..), Some(burst)) => {
-                Ok(Rate { amount, period, burst, counts_bytes: unit.is_some(), is_over })
-            }
-            _ => Err(start.to(self.previous).error("this rate or its burst is zero or too large")),
-        }
-    }
-
-    /// `/second` or `kbytes/second`, as a size in bytes, if there is one, and a period.
-    fn rate_unit(&mut self) -> Result<(Option<u64>, Nanos)> {
-        if self.eat("/") {
-            return Ok((None, self.choice(&Rate::PERIODS)?));
-        }
-        let Some((unit, period)) = self.next().split_once('/') else {
-            let unit =
-                self.choice(&BYTE_UNITS).map_err(|_| self.expected("a unit such as `/second` or `kbytes/second`"))?;
-            return self.expect("/").and_then(|()| Ok((Some(unit), self.choice(&Rate::PERIODS)?)));
-        };
-        let word = self.advance();
-        let find = |units: &[(&str, u64)], text| units.iter().find(|(name, _)| *name == text).map(|&(_, size)| size);
-        let found =
-            find(&BYTE_UNITS, unit).zip(find(&Rate::PERIODS, period)).map(|(unit, period)| (Some(unit), period));
-        found.ok_or_else(|| word.span.error(format!("{} is not a unit such as `kbytes/second`", quote(word.text))))
-    }
-
-    /// Only the prefix matters to us, but the other options have to be well formed.
-    fn log(&mut self) -> Result<u32> {
-        let (start, mut prefix, mut options) = (self.previous, String::new(), Vec::new());
-        loop {
-            options.push(if self.next() == "level" && self.after_next() == "audit" { "audit" } else { self.next() });
-            match self.next() {
-                _ if self.eat("prefix") => prefix = self.log_prefix()?,
-                _ if self.eat("level") => _ = self.one_of(&LOG_LEVELS)?,
-                _ if self.eat("flags") => {
-                    if matches!(self.one_of(&["tcp", "ip", "skuid", "ether", "all"])?, "tcp" | "ip") {
-                        self.some_of(&["sequence", "options"])?;
-                    }
-                }
-                "group" | "snaplen" | "queue-threshold" => {
-                    self.advance();
-                    self.number()?;
-                }
-                _ => break,
-            }
-        }
-        options.pop();
-        let has = |words: &[&str]| options.iter().any(|option| words.contains(option));
-        if has(&["audit"]) && options.len() > 1
-            || has(&["group", "snaplen", "queue-threshold"]) && has(&["level", "flags"])
-        {
-            return Err(start
-                .to(self.previous)
-                .error("`level audit` takes no other option, and a `group` takes no `level` or `flags`"));
-        }
-        Ok(push(&mut self.parsed.log_prefixes, prefix))
-    }
-
-    fn log_prefix(&mut self) -> Result<String> {
-        let mut pieces = self.short_text("a log prefix", MAX_LOG_PREFIX)?.split('$');
-        let mut prefix = String::from(pieces.next().unwrap_or_default());
-        for piece in pieces {
-            let end = piece.find(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
-            let (name, rest) = piece.split_at(end.unwrap_or(piece.len()));
-            let value = if name.is_empty() { Some("$") } else { self.variables.text(name) };
-            let no_text = || self.previous.error(format!("variable {} holds no text", quote(name)));
-            let value = value.ok_or_else(|| self.undeclared(name, no_text))?;
-            prefix.extend(value.chars().take(MAX_LOG_PREFIX).chain(rest.chars()));
-        }
-        Ok(prefix)
     }
 }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::lexer::Token;
 use crate::budget;
 use crate::diagnostic::{Result, Sources, Span};
+use crate::rule::Operator;
 use crate::set::Options;
 
 /// Values and statements in a whole ruleset, counting a variable's at each use.
@@ -28,8 +29,8 @@ pub enum Form<'a> {
     Named(&'a str),
     Prefix(Rc<[Term<'a>; 2]>),
     Range(Rc<[Term<'a>; 2]>),
-    /// `a | b`, or `a, b` outside braces.
-    Flags(Rc<[Term<'a>]>),
+    /// Joined by `|`, `^` or `&`. Outside braces, `a, b` is `a | b`.
+    Bitwise(Operator, Rc<[Term<'a>]>),
     Concatenation(Rc<[Term<'a>]>),
     Set(Rc<Vec<Term<'a>>>),
     /// `key : verdict`, with the chain that the verdict names, if any.

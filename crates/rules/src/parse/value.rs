@@ -1,6 +1,6 @@
 //! Gives written values their types.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
@@ -11,7 +11,7 @@ use super::term::{Form, Term};
 use super::{calendar, lexer};
 use crate::context::{Context, Environment, Files, Mode};
 use crate::diagnostic::{Problem, Result, Span, quote, suggestion};
-use crate::rule::{LOOPBACK, Type, all_ones};
+use crate::rule::{LOOPBACK, Operator, Type, all_ones};
 use crate::set::Bounds;
 
 const MAX_INTERFACE_NAME: usize = 15;
@@ -44,9 +44,15 @@ pub fn duration(mut text: &str) -> Option<Nanos> {
     }
 }
 
+/// Four numbers or one. As in nft, a leading zero makes a number octal.
+fn ipv4_address(text: &str) -> Option<u128> {
+    let byte = |address: u128, part| Some(address << 8 | number(part).filter(|&byte| byte <= 0xff)?);
+    if text.split('.').count() == 4 { text.split('.').try_fold(0, byte) } else { number(text) }
+}
+
 /// `MAJOR:MINOR` in hexadecimal, as tc writes it.
 fn class_id(text: &str) -> Option<u128> {
-    let half = |digits| u16::from_str_radix(digits, 16).ok().map(u128::from);
+    let half = |digits: &str| u16::from_str_radix(digits.trim_start_matches("0x"), 16).ok().map(u128::from);
     match text.split_once(':') {
         Some((major, minor)) => Some(half(major)? << 16 | half(minor)?),
         None if text == "root" => Some(u32::MAX.into()),
@@ -59,10 +65,15 @@ fn stand_in(name: &str) -> u128 {
     ahash::RandomState::with_seeds(0, 0, 0, 0).hash_one(name).into()
 }
 
+type Names = OnceCell<HashMap<String, u16>>;
+
 pub struct Values<'a> {
     pub context: &'a Context,
     pub files: &'a dyn Files,
-    services: OnceCell<HashMap<String, u16>>,
+    services: Names,
+    protocols: Names,
+    /// The first, where they are accepted because nft resolves them for a gateway.
+    pub host_name: Cell<Option<Span>>,
     /// Interface names that are accepted though no port has them, with numbers that no port has.
     absent: HashMap<&'a str, u128>,
     /// Those that have been met since the parser last took them.
@@ -71,14 +82,15 @@ pub struct Values<'a> {
 
 impl<'a> Values<'a> {
     pub fn new(Environment { context, files }: Environment<'a>) -> Self {
-        Self { context, files, services: OnceCell::new(), absent: HashMap::new(), absent_met: Vec::new() }
+        let (services, protocols, host_name, absent, absent_met) = Default::default();
+        Self { context, files, services, protocols, host_name, absent, absent_met }
     }
 
     /// Adds the values that `term` stands for: one range, or several for interfaces and labels.
     pub fn ranges(&mut self, term: &Term<'a>, of: Type, ranges: &mut Vec<Bounds>) -> Result<()> {
         match &term.form {
             Form::Text(name) if of.is_interface() => self.interfaces(name, of, term.span, ranges)?,
-            Form::Flags(labels) if of == Type::Label => {
+            Form::Bitwise(Operator::Or, labels) if of == Type::Label => {
                 labels.iter().try_for_each(|label| self.ranges(label, of, ranges))?
             }
             Form::Prefix(parts) if of.is_numeric() => {
@@ -101,12 +113,17 @@ impl<'a> Values<'a> {
     pub fn single(&self, term: &Term, of: Type) -> Result<u128> {
         match &term.form {
             Form::Text(name) if of == Type::Label => self.label(name, term.span),
-            Form::Flags(flags) if of.is_numeric() => {
-                flags.iter().try_fold(0, |all, flag| Ok(all | self.single(flag, of)?))
+            Form::Bitwise(operator, parts) if of.is_numeric() => {
+                let first = self.single(&parts[0], of)?;
+                parts[1..].iter().try_fold(first, |left, part| Ok(operator.apply(left, self.single(part, of)?)))
             }
             Form::Text(text) if of.is_numeric() => match (self.read(text, of), all_ones(of.bits())) {
                 (Some(value), most) if value <= most => Ok(value),
                 (Some(_), most) => Err(term.span.error(format!("{} is above {most}, the most that fits", quote(text)))),
+                (None, most) if self.context.mode == Mode::Any && is_host_name(text, of) => {
+                    self.host_name.set(self.host_name.get().or(Some(term.span)));
+                    Ok(stand_in(text) & most)
+                }
                 (None, _) => Err(unreadable(text, of, term.span)),
             },
             _ => Err(term.span.error(format!("expected a single value of type {}", of.name()))),
@@ -116,12 +133,18 @@ impl<'a> Values<'a> {
     fn read(&self, text: &str, of: Type) -> Option<u128> {
         let named = || of.constants().iter().find(|(name, _)| *name == text).map(|&(_, value)| value.into());
         match of {
-            Type::Ipv4 if text.starts_with("0x") => number(text),
-            Type::Ipv4 => text.parse::<Ipv4Addr>().ok().map(|address| address.to_bits().into()),
+            Type::Ipv4 if text == "localhost" => Some(Ipv4Addr::LOCALHOST.to_bits().into()),
+            Type::Ipv6 if text == "localhost" => Some(Ipv6Addr::LOCALHOST.to_bits()),
+            Type::Ipv4 => ipv4_address(text),
             Type::Ipv6 => text.parse().ok().map(Ipv6Addr::to_bits),
             Type::Duration => duration(text).map(|time| (time / (SECOND / 1000)).into()),
             Type::Mac => lexer::mac_address(text),
-            Type::Service => number(text).or_else(named).or_else(|| self.system_service(text)),
+            Type::Service => {
+                number(text).or_else(named).or_else(|| self.look_up(&self.services, "/etc/services", text))
+            }
+            Type::Protocol => {
+                named().or_else(|| number(text)).or_else(|| self.look_up(&self.protocols, "/etc/protocols", text))
+            }
             Type::Date => calendar::date(text, self.files),
             Type::Hour => calendar::hour(text, self.files),
             Type::Day => calendar::day(text),
@@ -132,26 +155,30 @@ impl<'a> Values<'a> {
         }
     }
 
-    fn system_service(&self, name: &str) -> Option<u128> {
-        let services = self.services.get_or_init(|| {
-            let bytes = self.files.read(Path::new("/etc/services")).unwrap_or_default();
-            let mut services = HashMap::new();
+    /// In a file whose lines have a name, a number and aliases.
+    fn look_up(&self, known: &Names, path: &str, name: &str) -> Option<u128> {
+        let known = known.get_or_init(|| {
+            let bytes = self.files.read(Path::new(path)).unwrap_or_default();
+            let mut known = HashMap::new();
             for line in lexer::without_comments(&String::from_utf8_lossy(&bytes)) {
                 let mut words: Vec<_> = line.split_whitespace().collect();
-                let Some(port) = words.get(1).and_then(|word| word.split_once('/')?.0.parse().ok()) else { continue };
+                let Some(number) = words.get(1).and_then(|word| word.split('/').next()?.parse().ok()) else { continue };
                 words.remove(1);
                 for name in words {
-                    services.entry(name.to_owned()).or_insert(port);
+                    known.entry(name.to_owned()).or_insert(number);
                 }
             }
-            services
+            known
         });
-        services.get(name).map(|&port| port.into())
+        known.get(name).map(|&number| number.into())
     }
 
     fn label(&self, name: &str, span: Span) -> Result<u128> {
         let labels = &self.context.labels;
         labels.iter().position(|label| label == name).map(|index| index as u128).ok_or_else(|| {
+            if number(name).is_some() {
+                return span.unsupported("a label of Linux's own");
+            }
             let hint = suggestion(name, labels.iter().map(String::as_str));
             span.cannot_run(match labels.is_empty() {
                 true => "`ct label` needs a model to give labels, and none is loaded".into(),
@@ -194,13 +221,14 @@ impl<'a> Values<'a> {
     }
 }
 
+fn is_host_name(text: &str, of: Type) -> bool {
+    let ends_in_letters = text.rsplit_once('.').is_some_and(|(_, last)| last.chars().all(char::is_alphabetic));
+    matches!(of, Type::Ipv4 | Type::Ipv6) && text.starts_with(char::is_alphabetic) && ends_in_letters
+}
+
 fn unreadable(text: &str, of: Type, span: Span) -> Problem {
-    let is_host_name =
-        text.starts_with(|letter: char| letter.is_ascii_alphabetic()) && text.contains('.') || text == "localhost";
     let what = match of {
-        Type::Ipv4 | Type::Ipv6 if is_host_name => {
-            return span.cannot_run("host names are not resolved; write the address");
-        }
+        _ if is_host_name(text, of) => return span.cannot_run("host names are not resolved; write the address"),
         Type::Ipv4 => "an IPv4 address".into(),
         Type::Ipv6 => "an IPv6 address".into(),
         Type::InterfaceGroup => return span.unsupported("the name of an interface group, in place of its number,"),

@@ -25,6 +25,7 @@ pub enum Type {
     IcmpCode,
     Icmpv6Kind,
     Icmpv6Code,
+    IcmpxCode,
     Dscp,
     Ecn,
     ArpOperation,
@@ -173,6 +174,9 @@ pub const DATATYPES: &[Row] = &[
     ("icmpv6_code", Type::Icmpv6Code, 8, &[
         ("no-route", 0), ("admin-prohibited", 1), ("addr-unreachable", 3), ("port-unreachable", 4), ("policy-fail", 5),
         ("reject-route", 6),
+    ]),
+    ("icmpx_code", Type::IcmpxCode, 2, &[
+        ("no-route", 0), ("port-unreachable", 1), ("host-unreachable", 2), ("admin-prohibited", 3),
     ]),
     ("dscp", Type::Dscp, 6, &[
         ("cs0", 0), ("cs1", 8), ("cs2", 16), ("cs3", 24), ("cs4", 32), ("cs5", 40), ("cs6", 48), ("cs7", 56), ("df", 0),

@@ -9,6 +9,7 @@ use flowcache_packet::protocol::{
 const FIXED_HEADER: usize = 20;
 const END_OF_OPTIONS: u8 = 0;
 pub const NO_OPERATION: u8 = 1;
+pub const MAX_SEGMENT_SIZE: u8 = 2;
 
 /// The numbers are kinds of option or header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

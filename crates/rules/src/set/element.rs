@@ -9,6 +9,7 @@ use crate::rule::{Action, ConnectionCounts, MAX_STATEMENTS, State, Statement, St
 
 /// The deadline of an element that does not expire.
 pub const NEVER: Nanos = Nanos::MAX;
+pub const MILLISECOND: Nanos = flowcache_packet::SECOND / 1000;
 
 /// What is written after an element's key. Times that are not given are 0.
 #[derive(Clone, Debug, Default)]

@@ -15,7 +15,7 @@ mod stateful;
 mod table;
 
 pub use deletions::Deletions;
-pub use element::{Found, NEVER, Options, deadline_after, with_count_ids};
+pub use element::{Found, MILLISECOND, NEVER, Options, deadline_after, with_count_ids};
 pub use elements::{Bounds, Elements, MAX_KEY};
 pub use lookup::Set;
 pub use named::NamedSet;

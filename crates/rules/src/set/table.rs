@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use arrayvec::ArrayVec;
 use flowcache_packet::{Nanos, SECOND};
 
-use super::element::Found;
+use super::element::{Found, MILLISECOND};
 use super::elements::MAX_KEY;
 use crate::rule::{Action, ConnectionCounts, Statements, States, Type, buckets_of, mix};
 
@@ -28,7 +28,6 @@ const TAG: u64 = !(VERSION | STATUS);
 /// That bounds what a flood can cost.
 const SEARCH: usize = 32;
 const REST: Nanos = SECOND / 10_000;
-const MILLISECOND: Nanos = SECOND / 1000;
 /// A slot names its statements in so many bits, below its timeout.
 const TEMPLATE_BITS: u32 = 16;
 pub const MAX_TEMPLATES: usize = 256;

@@ -2,12 +2,10 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use flowcache_packet::{Nanos, SECOND, Verdict};
+use flowcache_packet::{Nanos, Verdict};
 
 use crate::rule::{Action, Rate, Statement, Type};
-use crate::set::{Bounds, Defaults, Elements, NEVER, NamedSet, Options, SetState};
-
-const MILLISECOND: Nanos = SECOND / 1000;
+use crate::set::{Bounds, Defaults, Elements, MILLISECOND, NEVER, NamedSet, Options, SetState};
 
 impl NamedSet {
     pub(crate) fn write_elements(&self, elements: &Elements, ports: &[String], labels: &[String]) -> Vec<String> {

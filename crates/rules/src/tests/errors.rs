@@ -35,7 +35,7 @@ fn errors_of_every_stage_are_listed_in_the_order_of_the_text() {
                 jump nowhere #!
                 jump nowhere #!
                 tcp dport @hosts accept #!
-                tcp dport { 22, 80,, 443, #!
+                tcp dport { 22, 80 443, #!
                     8080 } accept
                 log prefix "open; quote accept #!
                 ip saddr $NONE drop #!

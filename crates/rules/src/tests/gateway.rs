@@ -155,7 +155,15 @@ fn fib_asks_the_routes() {
 
 #[test]
 fn what_nft_may_have_listed_inexactly_for_iptables_is_left_to_linux() {
-    for rule in ["udp sport . udp dport { 0-65535 . 53, 53 . 0-65535 }", "fib saddr type unicast", "meta day 6"] {
+    for rule in [
+        "udp sport . udp dport { 0-65535 . 53, 53 . 0-65535 }",
+        "fib saddr type unicast",
+        "meta day 6",
+        "ct mark set ct mark xor 0x1 and 0xffffff00",
+        "tcp option maxseg size != 536-65535",
+        "tcp flags != ecn",
+        "skuid != 5",
+    ] {
         let left = |table: &str| {
             let text = format!(
                 "table ip {table} {{ chain FORWARD {{ type filter hook forward priority 0; {rule} drop; }}; }}"

@@ -43,13 +43,14 @@ fn what_we_cannot_run_matters_only_where_a_packet_meets_it() {
 
 #[test]
 fn includes_are_found_beside_their_file_and_read_in_order() {
-    let main = forward("ip", "include \"rules.d/[0-9]*.nft\"\ninclude \"./last\"");
+    let main = forward("ip", "include \"rules.d/[0-9]*.nft\"\ninclude \"./l*/?\"\ninclude \"./empty\"");
     let files = [
         ("/r/main.nft", &main[..]),
         ("/r/rules.d/2.nft", "tcp dport $port drop"),
         ("/r/rules.d/1.nft", "define port = odd\ncounter"),
         ("/r/rules.d/1.nft~", "?"),
-        ("/r/last", "accept comment \"the # rest\" # done"),
+        ("/r/last/1", "accept comment \"the # rest\" # done"),
+        ("/r/empty", ""),
         ("/etc/services", "odd-name 99/tcp odd # comment"),
     ];
     let ruleset = load_files(&files, &context()).unwrap();

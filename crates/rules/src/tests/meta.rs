@@ -12,10 +12,6 @@ impl Files for East {
         Ok(self.0.clone().into())
     }
 
-    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
-        Ok(Vec::new())
-    }
-
     fn utc_offset(&self, _: Option<i64>) -> i64 {
         7200
     }

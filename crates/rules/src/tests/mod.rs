@@ -31,8 +31,9 @@ impl Files for Memory<'_> {
         found.map(|(_, text)| text.as_bytes().to_vec()).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
-        Ok(self.0.iter().map(|(name, _)| PathBuf::from(name)).filter(|path| path.parent() == Some(directory)).collect())
+    fn list(&self, directory: &Path, wants_directories: bool) -> io::Result<Vec<PathBuf>> {
+        let paths = self.0.iter().filter_map(|(name, _)| Path::new(name).ancestors().nth(wants_directories.into()));
+        Ok(paths.filter(|path| path.parent() == Some(directory)).map(PathBuf::from).collect())
     }
 }
 

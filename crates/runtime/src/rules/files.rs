@@ -32,9 +32,9 @@ impl Files for Disk {
         Ok(bytes)
     }
 
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
+    fn list(&self, directory: &Path, wants_directories: bool) -> io::Result<Vec<PathBuf>> {
         let paths: io::Result<Vec<_>> = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect();
-        Ok(paths?.into_iter().filter(|path| !path.is_dir()).collect())
+        Ok(paths?.into_iter().filter(|path| path.is_dir() == wants_directories).collect())
     }
 
     fn utc_offset(&self, at: Option<i64>) -> i64 {
@@ -67,8 +67,8 @@ impl Files for Translating<'_> {
         iptables::translate(path, &String::from_utf8_lossy(&bytes)).map(String::into_bytes)
     }
 
-    fn list(&self, directory: &Path) -> io::Result<Vec<PathBuf>> {
-        self.disk.list(directory)
+    fn list(&self, directory: &Path, wants_directories: bool) -> io::Result<Vec<PathBuf>> {
+        self.disk.list(directory, wants_directories)
     }
 
     /// The times of iptables are in UTC.
@@ -92,10 +92,6 @@ impl Listing {
 impl Files for Listing {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
         if path == Path::new(Self::NAME) { Ok(self.0.clone()) } else { Err(io::ErrorKind::NotFound.into()) }
-    }
-
-    fn list(&self, _: &Path) -> io::Result<Vec<PathBuf>> {
-        Err(io::ErrorKind::NotFound.into())
     }
 }
 

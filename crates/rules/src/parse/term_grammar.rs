@@ -1,4 +1,4 @@
-//! The grammar of values, and of the definitions of variables.
+//! The grammar of values as they are written, and of the definitions of variables.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use super::parser::{MAX_NESTING, Parser};
 use super::term::{Form, Term, Variable};
 use super::value;
 use crate::diagnostic::{Result, Span, quote, suggestion};
+use crate::rule::{Operator, Type};
 
 /// A variable's value is read again at each use.
 const MAX_VALUE_TEXT: usize = 255;
@@ -28,7 +29,7 @@ impl<'a> Parser<'a> {
         self.expect("=")?;
         let before = self.variables.values;
         self.variables.deepest = self.nesting;
-        let term = self.joined(&[","], Self::term, Form::Flags)?;
+        let term = self.joined(&[","], Self::term, |parts| Form::Bitwise(Operator::Or, parts))?;
         let (size, depth) = (self.variables.values - before, self.variables.deepest - self.nesting + 1);
         if let Some(scope) = self.variables.scopes.last_mut() {
             scope.insert(name.text, Variable { term, size, depth });
@@ -61,7 +62,14 @@ impl<'a> Parser<'a> {
 
     /// Flags joined by commas or bars.
     pub(super) fn flags(&mut self) -> Result<Term<'a>> {
-        self.joined(&[",", "|", "or"], Self::primary, Form::Flags)
+        self.joined(&[",", "|", "or"], Self::exclusive_or, |parts| Form::Bitwise(Operator::Or, parts))
+    }
+
+    fn exclusive_or(&mut self) -> Result<Term<'a>> {
+        let and = |parser: &mut Self| {
+            parser.joined(&["&", "and"], Self::primary, |parts| Form::Bitwise(Operator::And, parts))
+        };
+        self.joined(&["^", "xor"], and, |parts| Form::Bitwise(Operator::Xor, parts))
     }
 
     fn joined(
@@ -85,7 +93,7 @@ impl<'a> Parser<'a> {
 
     pub(super) fn interval(&mut self) -> Result<Term<'a>> {
         let start = self.token.span;
-        let first = self.joined(&["|", "or"], Self::primary, Form::Flags)?;
+        let first = self.joined(&["|", "or"], Self::exclusive_or, |parts| Form::Bitwise(Operator::Or, parts))?;
         let form = match self.next() {
             "/" => Form::Prefix,
             "-" => Form::Range,
@@ -137,7 +145,7 @@ impl<'a> Parser<'a> {
         self.advance();
         let mut elements = Vec::new();
         loop {
-            self.skip_newlines();
+            while self.eat("\n") || !elements.is_empty() && self.eat(",") {}
             if self.eat("}") {
                 return Ok(elements);
             }
@@ -167,6 +175,11 @@ impl<'a> Parser<'a> {
         let verdict = self.advance();
         let chain = matches!(verdict.text, "jump" | "goto").then(|| self.name("a chain's name")).transpose()?;
         Ok(Term { form: Form::Mapping(Rc::new((key, verdict, chain))), span: start.to(self.previous) })
+    }
+
+    pub(super) fn value(&mut self, of: Type) -> Result<u128> {
+        let term = self.primary()?;
+        self.values.single(&term, of)
     }
 
     pub(super) fn duration(&mut self) -> Result<Nanos> {

@@ -3,11 +3,14 @@
 //! Each rule stays on its line, so that errors and hits point into the user's file. A line without an exact translation
 //! stays as it is, and the compiler refuses it.
 
+mod corrections;
+
 use std::io::{self, Write};
 use std::net::Ipv6Addr;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
+use self::corrections::Corrected;
 use crate::programs;
 
 /// A chain of this name and a line's index follows each line, to show where its translation ends.
@@ -35,19 +38,20 @@ pub fn translate(path: &Path, text: &str) -> io::Result<String> {
         }
     }
     let mut translated = vec![String::new(); lines.len()];
-    for (program, indexes) in ["iptables-restore-translate", "ip6tables-restore-translate"].into_iter().zip(by_version)
-    {
-        if !indexes.is_empty() {
-            translate_lines(program, &lines, &indexes, &mut translated)?;
-        }
+    for (is_ipv6, indexes) in [false, true].into_iter().zip(by_version).filter(|(_, indexes)| !indexes.is_empty()) {
+        translate_lines(is_ipv6, &lines, &indexes, &mut translated)?;
     }
     Ok(translated.join("\n") + "\n")
 }
 
-fn translate_lines(program: &str, lines: &[&str], indexes: &[usize], translated: &mut [String]) -> io::Result<()> {
+fn translate_lines(is_ipv6: bool, lines: &[&str], indexes: &[usize], translated: &mut [String]) -> io::Result<()> {
+    let program = if is_ipv6 { "ip6tables-restore-translate" } else { "iptables-restore-translate" };
     let input = indexes.iter().map(|&index| match lines[index] {
         "COMMIT" => "COMMIT\n".into(),
-        line => format!("{}\n:{MARK}{index} - [0:0]\n", if is_inexact(line) { String::new() } else { respelt(line) }),
+        line => {
+            let given = Corrected::new(line, is_ipv6).map_or(String::new(), |corrected| corrected.line);
+            format!("{given}\n:{MARK}{index} - [0:0]\n")
+        }
     });
     let output = run(program, input.collect())?;
     let (stdout, mut pieces, mut done) = (String::from_utf8_lossy(&output.stdout), Vec::new(), None);
@@ -61,7 +65,8 @@ fn translate_lines(program: &str, lines: &[&str], indexes: &[usize], translated:
             continue;
         };
         let is_whole = pieces.iter().all(|piece| COMMANDS.iter().any(|command| piece.starts_with(command)));
-        translated[index] = if is_whole && !is_inexact(lines[index]) { pieces.join("; ") } else { lines[index].into() };
+        let corrected = Corrected::new(lines[index], is_ipv6).filter(|_| is_whole);
+        translated[index] = corrected.map_or(lines[index].into(), |corrected| corrected.finish(&pieces));
         pieces.clear();
         done = Some(index);
     }
@@ -111,56 +116,4 @@ fn seems_ipv6(path: &Path, lines: &[&str]) -> bool {
     });
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     by_rules.unwrap_or(["v6", "ip6", "6.rules"].iter().any(|sign| name.contains(sign)))
-}
-
-/// The same rule in words that the translator of iptables 1.8.9 gets right.
-fn respelt(line: &str) -> String {
-    let mut line = line.replace("\\\"", "'") + " ";
-    // It negates UDP's destination port if the source port is negated, and only then.
-    if line.contains("-p udp ") && (line.contains("! --sport ") || line.contains("! --dport ")) {
-        let option = if line.contains("! --dport ") { "! --dport" } else { "--dport" };
-        line = line.replace(&format!(" {option} "), &format!(" -m multiport {option}s "));
-    }
-    // It leaves the test of the protocol to a match, even one that has no options.
-    for protocol in ["tcp", "udp", "esp", "ah", "sctp", "dccp"] {
-        if let Some((start, rest)) = line.split_once(&format!(" -m {protocol} "))
-            && !rest.trim_start_matches(['!', ' ']).starts_with("--")
-        {
-            line = format!("{start} {rest}");
-        }
-    }
-    // It gives no timeout to entries that last the default second.
-    let is_per_second = |word: &str| word.rsplit_once('/').is_some_and(|(_, unit)| unit.starts_with('s'));
-    if !line.contains("--hashlimit-htable-expire") && line.split(' ').any(is_per_second) {
-        line = line.replace(" -m hashlimit ", " -m hashlimit --hashlimit-htable-expire 1001 ");
-    }
-    line
-}
-
-/// Whether the translator would leave out a part of the rule without saying so, or would stop at it.
-fn is_inexact(line: &str) -> bool {
-    let words: Vec<_> = line.split_whitespace().collect();
-    let is_nat = |state: &str| state.eq_ignore_ascii_case("SNAT") || state.eq_ignore_ascii_case("DNAT");
-    let has_place =
-        matches!(words[..], ["-I" | "--insert", _, place, ..] if place.parse::<u32>().is_ok_and(|place| place > 1));
-    let is_inexact_option = |pair: &[&str]| match *pair {
-        ["--ctstate", states] => states.contains(',') && states.split(',').any(is_nat),
-        ["!", "--ports" | "--port"] | ["--ctexpire", _] => true,
-        ["--hashlimit-mode", mode] => mode.contains("port") && !line.contains("-p tcp "),
-        ["--src-type", _] => words.contains(&"--dst-type"),
-        ["--sport" | "--dport" | "--source-port" | "--destination-port", ports] => {
-            matches!(ports, ":" | "0:" | ":65535" | "0:65535")
-        }
-        ["--nfmask" | "--ctmask" | "--mask", mask] => {
-            line.contains("CONNMARK") && !mask.eq_ignore_ascii_case("0xffffffff")
-        }
-        ["--match-set" | "--add-set" | "--del-set" | "--monthdays", _] | [_, "--kerneltz" | "--contiguous"] => true,
-        _ => false,
-    };
-    let loses_negation = |three: &[&str]| match *three {
-        ["!", "--ctstate", state] => is_nat(state),
-        _ => three == ["!", "--icmp-type", "any"],
-    };
-    has_place
-        || line.starts_with('-') && (words.windows(2).any(is_inexact_option) || words.windows(3).any(loses_negation))
 }
