@@ -2,7 +2,7 @@
 
 import socket
 
-from guest import wait_until
+from guest import Guest, wait_until
 from product import BARE_RUN, BRIEF_RUN, advice_in, findings, follow_doctor, refusal, running
 from service import CONFIG, configure_service
 from traffic import CLIENT, Wire, require
@@ -29,6 +29,17 @@ def set_up_without_iommu(wire: Wire) -> None:
         require(any("in use by flowcache" in found["message"] for found in findings(wire.guest, wire.ports)), "unseen")
         wire.exchange()
         run.stop()
+
+
+def turns_the_iommu_on(guest: Guest) -> None:
+    """doctor is shown a machine that is not virtual. The guest does not boot by GRUB, so only its menu is checked."""
+    disguise = "sed s/hypervisor// /proc/cpuinfo >/run/cpuinfo && : >/run/cmdline"
+    mounts = "mount --bind /run/cpuinfo /proc/cpuinfo && mount --bind /run/cmdline /proc/cmdline"
+    guest.run(f"{disguise} && mkdir -p /boot/grub && touch /boot/vmlinuz-$(uname -r)")
+    found = findings(guest, f"--port {guest.address(0)}", prefix=f"""unshare --mount sh -c '{mounts} && "$@"' sh""")
+    (fix,) = (finding["fix"] for finding in found if finding["check"] == "iommu")
+    guest.run(fix)
+    guest.run("grep 'linux.*vmlinuz.* intel_iommu=on iommu=pt' /boot/grub/grub.cfg")
 
 
 def listens_on_a_virtual_function(wire: Wire) -> None:

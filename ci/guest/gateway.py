@@ -88,6 +88,9 @@ class Gateway:
         require(len(counters) == 2, counters)
         return sum(int(line.split()[1]) for line in counters)
 
+    def has_logged(self, text: str) -> bool:
+        return text in self.guest.run("journalctl --boot --unit flowcache")
+
     def boots(self) -> None:
         guest = self.guest
         self.configure()
@@ -153,6 +156,25 @@ class Gateway:
         log = guest.run("journalctl --boot --unit systemd-networkd")
         require(log.count(f"DHCPv4 address {LEASE}") == 1 and "lease lost" not in log, log)
         require(self.forwarded_by_linux() == before, "Linux forwarded packets")
+
+    def leaves_ipvs_to_linux(self) -> None:
+        """The server's replies pass through the gateway, and only IPVS knows how to translate them."""
+        guest, service = self.guest, f"{GATEWAY}:8080"
+        with (
+            self.to_dmz.wan.bind(DMZ_HOST, socket.SOCK_DGRAM) as server,
+            self.to_dmz.lan.bind(CLIENTS[0], socket.SOCK_DGRAM) as client,
+        ):
+            real = f"{DMZ_HOST}:{server.getsockname()[1]}"
+            guest.run(f"""
+                nft insert rule inet gateway forward ip saddr {DMZ_HOST} accept
+                ipvsadm --add-service -u {service} && ipvsadm --add-server -u {service} -r {real} --masquerading""")
+            wait_until("it is noticed", lambda: self.has_logged("IPVS"))
+            client.sendto(b"question", (GATEWAY, 8080))
+            server.sendto(b"answer", server.recvfrom(100)[1])
+            source = client.recvfrom(100)[1]
+            require(source == (GATEWAY, 8080), f"the answer came from {source}")
+        guest.run("ipvsadm --clear")
+        wait_until("flowcache forwards again", lambda: self.has_logged("forwards new connections again"))
 
     def leaves_shaping_to_linux(self) -> None:
         """This also shows that Linux's counters would have told."""
