@@ -215,7 +215,9 @@ fn a_nic_needs_its_driver_of_dpdks_and_ice_its_package() {
     machine.has_one_fault("--port 3b:00.0", "problem driver: none of DPDK's", "8086:159b $ sudo apt-get install");
     install("librte_net_ice.so").unwrap();
     machine.write("lib/firmware/intel/ice/ddp/ice-1.3.30.0.pkg", "");
-    machine.has_one_fault("--port 3b:00.0", "problem driver: 0000:3b:00.0 needs Intel's DDP", "firmware");
+    machine.has_one_fault("--port 3b:00.0", "problem driver: 0000:3b:00.0 needs Intel's DDP", "firmware-intel-misc");
+    machine.write("etc/os-release", "VERSION_CODENAME=bookworm");
+    machine.has_one_fault("--port 3b:00.0", "problem driver", "install firmware-misc-nonfree");
     machine.is_ready_for("--port 3b:00.0,safe-mode-support=1");
     machine.write("lib/firmware/intel/ice/ddp/ice.pkg.xz", "");
     machine.is_ready_for("--port 3b:00.0");
@@ -282,6 +284,8 @@ fn a_gateway_needs_taps_forwarding_and_events() {
         machine.has_one_fault(gateway, "warning gateway", fix);
         machine.write(&format!("proc/sys/net/{name}"), "1");
     }
+    machine.write("sys/class/net/fc-eth0/upper_eth0.7", "");
+    machine.has_one_fault(gateway, "warning gateway: eth0.7 is on eth0", "anew on the tap");
     machine.user(54_322, "0");
     machine.has_one_fault(
         "--route --port a=net_null0",

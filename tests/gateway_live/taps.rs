@@ -144,3 +144,23 @@ fn an_unprivileged_gateway_follows_linux_and_has_its_taps_held_over_a_restart() 
     child.wait().unwrap();
     assert!(has_started);
 }
+
+#[test]
+fn what_does_not_move_to_a_tap_or_back_is_named() {
+    let Some(site) = Site::cabled() else { return };
+    let warnings = |verb: &str| {
+        let output = site.gateway.line(&format!("{FLOWCACHE} taps {verb}")).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8_lossy(&output.stderr).into_owned()
+    };
+    run_all(
+        &site.gateway,
+        "ip link add old link eth1 type macvlan; ip address add 203.0.113.1/24 dev eth2;
+        ip route add default nexthop via 203.0.113.2 nexthop via 203.0.113.3",
+    );
+    let made = warnings(&format!("make {PORTS}"));
+    assert!(made.contains("old is on eth1") && made.contains("next hops lose those by eth2"), "{made}");
+    assert_eq!(made.matches("warning").count(), 2, "{made}");
+    site.gateway.run("ip link add new link lan type macvlan");
+    assert!(warnings("release").contains("new has gone with the tap lan"));
+}

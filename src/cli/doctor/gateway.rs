@@ -30,6 +30,13 @@ pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
         let message = "Linux would forward everything: it does not announce its connections";
         findings.push(Warning.found(CHECK, message, "sudo sysctl net.netfilter.nf_conntrack_events=1"));
     }
+    for name in run.options.ports.iter().filter_map(|port| bare_interface(port)) {
+        let files = machine.names_in(&format!("sys/class/net/{}", machine.renamed(name).unwrap_or(name.into())));
+        for upper in files.iter().filter_map(|file| file.strip_prefix("upper_")) {
+            findings
+                .push(warning(format!("{upper} is on {name}, and gets no frames until it is made anew on the tap")));
+        }
+    }
     // Files do not tell these.
     if machine.is_this_one() {
         findings.extend(match Nft::find() {
@@ -40,13 +47,17 @@ pub fn check(machine: &Machine, run: &Run) -> Vec<Finding> {
     findings
 }
 
+/// No one command mends it.
+fn warning(message: String) -> Finding {
+    Finding { status: Warning, ..Finding::ok(CHECK, message) }
+}
+
 fn left_to_linux(machine: &Machine, run: &Run, nft: &Nft) -> Vec<Finding> {
     let taps = &run.options.names;
     // Until its tap is made, a port's interface stands in for it.
     let untaken = |port| bare_interface(port).filter(|name| machine.renamed(name).is_none());
     let link = |(tap, port): (&String, _)| untaken(port).unwrap_or(tap).to_string();
     let links: Vec<_> = taps.iter().zip(run.options.ports.iter().map(String::as_str)).map(link).collect();
-    let warning = |message: String| Finding { status: Warning, ..Finding::ok(CHECK, message) };
     let context = run.config.rules_context(true, Vec::new());
     let Preview { obstacles, rules } = match context.and_then(|context| preview(nft, &links, context)) {
         Ok(preview) => preview,
@@ -68,7 +79,9 @@ fn left_to_linux(machine: &Machine, run: &Run, nft: &Nft) -> Vec<Finding> {
         false => format!("Linux would forward everything: {obstacle}"),
     });
     let more = rules.len().checked_sub(RULES_NAMED + 1).map(|more| format!("{} more rules", more + 1));
-    let rules = rules.into_iter().take(RULES_NAMED).chain(more);
+    // A finding is one line: the place, the reason and the rule.
+    let in_one_line = |rule: &String| rule.lines().take(2).map(str::trim).collect::<Vec<_>>().join(": ");
+    let rules = rules.iter().take(RULES_NAMED).map(in_one_line).chain(more);
     let rules = rules.map(|rule| format!("Linux would forward the connections that meet {rule}"));
     obstacles.chain(rules).map(warning).collect()
 }

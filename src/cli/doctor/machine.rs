@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use flowcache_io::tap;
+use flowcache_io::tap::Taken;
 use flowcache_runtime::privileges::status_field;
 
 pub const PCI_DEVICES: &str = "sys/bus/pci/devices";
@@ -29,8 +29,8 @@ impl Machine {
 
     /// What an interface is called now, if a gateway has taken it.
     pub fn renamed(&self, interface: &str) -> Option<String> {
-        let was_it =
-            |name: &String| tap::own_name(&self.text(&format!("sys/class/net/{name}/ifalias"))) == Some(interface);
+        let alias = |name: &String| self.text(&format!("sys/class/net/{name}/ifalias"));
+        let was_it = |name: &String| Taken::by_alias(&alias(name)).is_some_and(|taken| taken.own_name == interface);
         self.names_in("sys/class/net").into_iter().find(was_it)
     }
 

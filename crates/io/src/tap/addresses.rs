@@ -21,7 +21,7 @@ pub struct Addressing(Vec<(u16, Vec<u8>)>);
 impl Addressing {
     /// Removes them from the interface. Left out is what Linux makes by itself, and routes with several next hops.
     pub fn take(socket: &mut Socket, from: &Link) -> Result<Self> {
-        let (mut addresses, mut routes) = (Vec::new(), Vec::new());
+        let (mut addresses, mut routes, mut loses_hops) = (Vec::new(), Vec::new(), false);
         let request = Request::new(libc::RTM_GETADDR, 0, &[0; ADDRESS_HEADER]);
         let listed = socket.dump(request, |message| {
             let is_link_local = message.u8_at(0) == libc::AF_INET6 as u8 && message.u8_at(3) == libc::RT_SCOPE_LINK;
@@ -32,11 +32,17 @@ impl Addressing {
         listed.context("cannot list the addresses")?;
         let listed = socket.dump(Request::new(libc::RTM_GETROUTE, 0, &[0; ROUTE_HEADER]), |message| {
             let leaves_by_it = message.attributes(ROUTE_HEADER).get(RTA_OIF).is_some_and(|oif| oif.u32() == from.index);
+            let hops = message.attributes(ROUTE_HEADER).get(libc::RTA_MULTIPATH);
+            // Each next hop starts with its length, as an attribute does, and then has its link.
+            loses_hops |= hops.is_some_and(|hops| hops.nested().any(|hop| hop.u32() == from.index));
             if leaves_by_it && !matches!(message.u8_at(5), libc::RTPROT_KERNEL | RTPROT_RA) {
                 routes.push((RTM_NEWROUTE, message.payload.to_vec()));
             }
         });
         listed.context("cannot list the routes")?;
+        if loses_hops {
+            warn!("routes with several next hops lose those by {}: add them again", from.name);
+        }
         // A gateway must be reachable before a route can name it.
         routes.sort_by_key(|(kind, payload)| {
             message(*kind, payload).attributes(ROUTE_HEADER).get(libc::RTA_GATEWAY).is_some()

@@ -18,9 +18,18 @@ pub struct Link {
     pub is_ethernet: bool,
     /// Whether it is part of a bridge, a bond or the like.
     pub has_master: bool,
+    /// The link that it is stacked on, as a VLAN interface is.
+    lower: Option<u32>,
     pub address: [u8; 6],
     pub mtu: u32,
     pub group: u32,
+}
+
+impl Link {
+    /// Those that are stacked on it.
+    pub fn uppers<'a>(&self, all: &'a [Self]) -> impl Iterator<Item = &'a Self> {
+        all.iter().filter(|link| link.lower == Some(self.index) && link.index != self.index)
+    }
 }
 
 pub enum Change<'a> {
@@ -63,6 +72,14 @@ impl Links {
         link.ok_or(ErrorKind::NotFound.into())
     }
 
+    /// Before Linux 6.2, only an interface that is down can be renamed.
+    pub fn rename(&mut self, link: &Link, name: &str) -> Result<()> {
+        self.change(link, Change::Name(name)).or_else(|_| {
+            self.change(link, Change::Up(false))?;
+            self.change(link, Change::Name(name)).and(self.change(link, Change::Up(true)))
+        })
+    }
+
     pub fn change(&mut self, link: &Link, change: Change) -> Result<()> {
         let request = |kind, flags, mask| Request::new(kind, 0, &header(link.index, flags, mask));
         let (set, name) = (request(libc::RTM_SETLINK, 0, 0), &link.name);
@@ -100,7 +117,11 @@ fn read(message: Message) -> Link {
     let attributes = message.attributes(HEADER);
     let text = |kind| attributes.get(kind).map_or(String::new(), |attribute| attribute.text().into());
     let kind = attributes.get(IFLA_LINKINFO).and_then(|info| info.nested().get(IFLA_INFO_KIND));
+    // The same attribute names a veth's peer, and a link of another namespace.
+    let is_stacked =
+        kind.is_some_and(|kind| kind.text() != "veth") && attributes.get(libc::IFLA_LINK_NETNSID).is_none();
     Link {
+        lower: attributes.get(libc::IFLA_LINK).filter(|_| is_stacked).map(|lower| lower.u32()),
         index: message.u32_at(4),
         name: text(IFLA_IFNAME),
         alias: text(IFLA_IFALIAS),

@@ -5,16 +5,20 @@
 //! [`Relay`], whose thread makes the system calls, and so also runs Linux's network stack.
 
 mod addresses;
+mod aliases;
 mod device;
 mod links;
 mod queues;
 mod relay;
+mod release;
 mod scheduler;
 mod setup;
 mod sys;
 
+pub use aliases::Taken;
 pub(crate) use device::follow;
 pub use relay::Relay;
 pub(crate) use relay::Taps;
-pub use setup::{Released, are_made, check_name, make, own_name, release};
+pub use release::{Released, release};
+pub use setup::{are_made, check_name, make};
 pub use sys::{is_attached, open};

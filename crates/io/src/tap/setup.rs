@@ -1,7 +1,6 @@
-//! Makes a gateway's taps and takes its interfaces from the kernel, and undoes both.
+//! Makes a gateway's taps, and takes its interfaces from the kernel.
 //!
-//! What was done is written in the interfaces' aliases, which last exactly as long as they do. Every step can be
-//! repeated, so a call that was cut short is finished by the next.
+//! Every step can be repeated, so a call that was cut short is finished by the next.
 
 use std::fs;
 use std::path::Path;
@@ -10,46 +9,14 @@ use anyhow::{Context, Result, bail, ensure};
 use log::{info, warn};
 
 use super::addresses::Addressing;
+use super::aliases::{self, Taken, is_our_tap};
 use super::links::{Change, Link, Links};
 use super::sys;
 use crate::device::kind::{Kind, bare_interface};
 use crate::interface::isolation;
 
-/// A tap's alias. The MAC address that it was last given follows.
-const TAP: &str = "flowcache tap";
-/// An interface's alias goes on with `NAME, was INTERFACE`, and then with any earlier alias after a semicolon.
-const PORT: &str = "flowcache port ";
-const LONGEST_ALIAS: usize = 255;
 const LONGEST_NAME: usize = 15;
 const ALTNAME_RETRIES: usize = 4;
-
-/// An interface that serves as a port.
-pub(super) struct Taken<'a> {
-    pub port: &'a str,
-    own_name: &'a str,
-    own_alias: &'a str,
-}
-
-impl<'a> Taken<'a> {
-    pub fn of(link: &'a Link) -> Option<Self> {
-        Self::by_alias(&link.alias)
-    }
-
-    fn by_alias(alias: &'a str) -> Option<Self> {
-        let (port, rest) = alias.strip_prefix(PORT)?.split_once(", was ")?;
-        let (own_name, own_alias) = rest.split_once("; ").unwrap_or((rest, ""));
-        Some(Self { port, own_name, own_alias })
-    }
-}
-
-/// What an interface with this alias was called before it was taken. `None` if it is no port.
-pub fn own_name(alias: &str) -> Option<&str> {
-    Taken::by_alias(alias).map(|taken| taken.own_name)
-}
-
-fn is_our_tap(link: &Link) -> bool {
-    link.is_tap && link.alias.starts_with(TAP)
-}
 
 pub fn check_name(name: &str) -> Result<()> {
     ensure!(
@@ -73,6 +40,11 @@ pub fn make(names: &[String], devices: &[String]) -> Result<Vec<String>> {
     let interfaces = found.collect::<Result<Vec<_>>>()?;
     for (place, (name, interface)) in names.iter().zip(&interfaces).enumerate() {
         check(name, *interface, &interfaces, place, &all).with_context(|| about(name))?;
+    }
+    for (tap, interface) in names.iter().zip(&interfaces).filter_map(|(tap, link)| Some((tap, (*link)?))) {
+        for Link { name, .. } in interface.uppers(&all) {
+            warn!("{name} is on {}, and so gets no more frames: make it anew on the tap {tap}", interface.name);
+        }
     }
     // All give up their names before any tap takes one.
     let mut taken = Vec::new();
@@ -137,17 +109,14 @@ fn check(name: &str, interface: Option<&Link>, interfaces: &[Option<&Link>], pla
 /// Cuts an interface off, and renames it if one of the `taps` needs its name. The first time, it loses its addresses.
 fn take(links: &mut Links, link: &Link, port: &str, taps: &[String]) -> Result<(Link, Option<Addressing>)> {
     let earlier = Taken::of(link);
-    let (own_name, own_alias) = earlier.as_ref().map_or((&*link.name, &*link.alias), |it| (it.own_name, it.own_alias));
-    let mut alias = format!("{PORT}{port}, was {own_name}{}{own_alias}", if own_alias.is_empty() { "" } else { "; " });
-    alias.truncate(alias.floor_char_boundary(LONGEST_ALIAS));
-    links.change(link, Change::Alias(&alias))?;
+    links.change(link, Change::Alias(&aliases::for_port(link, port)))?;
     let addressing = earlier.is_none().then(|| Addressing::take(&mut links.0, link)).transpose()?;
     isolation::isolate(link.index).with_context(|| format!("cannot cut {} off from the kernel", link.name))?;
     if taps.contains(&link.name) {
         // A prefix keeps it out of patterns such as `eth*`, which are now meant for the tap.
         let name = Some(format!("fc-{}", link.name)).filter(|name| name.len() <= LONGEST_NAME);
         let name = name.unwrap_or(format!("fc-{}", link.index));
-        rename(links, link, &name)?;
+        links.rename(link, &name)?;
         info!("renamed {} to {name}, since a tap needs its name", link.name);
     }
     links.change(link, Change::Up(true))?;
@@ -168,14 +137,6 @@ fn copy_sysctls(interface: &str, tap: &str) {
     }
 }
 
-/// Before Linux 6.2, only an interface that is down can be renamed.
-fn rename(links: &mut Links, link: &Link, name: &str) -> Result<()> {
-    links.change(link, Change::Name(name)).or_else(|_| {
-        links.change(link, Change::Up(false))?;
-        links.change(link, Change::Name(name)).and(links.change(link, Change::Up(true)))
-    })
-}
-
 /// A new tap is up, but has no carrier until a run gives it one.
 fn make_tap(links: &mut Links, name: &str) -> Result<Link> {
     if let Some(tap) = links.named(name).ok().filter(is_our_tap) {
@@ -192,13 +153,13 @@ fn make_tap(links: &mut Links, name: &str) -> Result<Link> {
     sys::persist(&opened?).context("cannot keep its tap")?;
     let tap = links.named(name)?;
     links.change(&tap, Change::Up(true))?;
-    links.change(&tap, Change::Alias(TAP))?;
+    links.change(&tap, Change::Alias(aliases::TAP))?;
     Ok(tap)
 }
 
 /// Gives a tap its device's address and MTU, once, so that what the operator sets later stays. False if it had them.
 pub(super) fn adopt(links: &mut Links, tap: &Link, address: [u8; 6], mtu: u32) -> Result<bool> {
-    let alias = format!("{TAP} for {}", address.map(|byte| format!("{byte:02x}")).join(":"));
+    let alias = aliases::for_tap(address);
     if tap.alias == alias {
         return Ok(false);
     }
@@ -208,51 +169,4 @@ pub(super) fn adopt(links: &mut Links, tap: &Link, address: [u8; 6], mtu: u32) -
     }
     links.change(tap, Change::Mtu(mtu))?;
     links.change(tap, Change::Alias(&alias)).map(|()| true)
-}
-
-pub struct Released {
-    pub port: String,
-    /// The interface that the kernel has back.
-    pub interface: Option<String>,
-}
-
-/// Removes the taps of these ports, or of all, and gives their interfaces back, with the taps' addresses and routes.
-pub fn release(ports: &[String]) -> Result<Vec<Released>> {
-    let links = &mut Links::open()?;
-    let all = links.all()?;
-    let port_of = |link: &Link| match is_our_tap(link) {
-        true => Some(link.name.clone()),
-        false => Taken::of(link).map(|taken| taken.port.into()),
-    };
-    let mut known: Vec<_> = all.iter().filter_map(port_of).collect();
-    if let Some(unknown) = ports.iter().find(|port| !known.contains(port)) {
-        bail!("flowcache has no tap or port named {unknown:.64}");
-    }
-    known.retain(|port| ports.is_empty() || ports.contains(port));
-    known.sort();
-    known.dedup();
-    let taps: Vec<_> = all.iter().filter(|link| is_our_tap(link) && known.contains(&link.name)).collect();
-    // This fails while a run has one, and keeps any from starting.
-    let _held = taps.iter().map(|tap| sys::open(&tap.name)).collect::<Result<Vec<_>>>()?;
-    let mut kept = Vec::new();
-    for tap in taps {
-        kept.push((&tap.name, Addressing::take(&mut links.0, tap)?));
-        links.change(tap, Change::Delete)?;
-    }
-    let mut released = Vec::new();
-    for port in known {
-        let mut addressing = kept.iter().position(|(name, _)| **name == port).map(|place| kept.swap_remove(place).1);
-        let mut interface = None;
-        for (link, taken) in all.iter().filter_map(|link| Some((link, Taken::of(link).filter(|it| it.port == port)?))) {
-            if link.name != taken.own_name {
-                rename(links, link, taken.own_name)?;
-            }
-            isolation::release(link.index).with_context(|| format!("cannot give {} back to the kernel", link.name))?;
-            links.change(link, Change::Alias(taken.own_alias))?;
-            addressing.take().into_iter().for_each(|addressing| addressing.give(&mut links.0, link));
-            interface = Some(taken.own_name.into());
-        }
-        released.push(Released { port, interface });
-    }
-    Ok(released)
 }
