@@ -241,7 +241,7 @@ fn time_to_ban() {
     let (Site { gateway, lan, wan, .. }, process) = (&site, site.start(""));
     let (client, server) = (Udp::bind(lan, "192.168.1.10:0"), Udp::bind(wan, "203.0.113.2:53"));
     let mut held = 0;
-    for elements in [0, 100_000] {
+    for (elements, is_listing) in [(0, false), (100_000, false), (100_000, true)] {
         for first in (held..elements).step_by(10_000) {
             let addresses =
                 (first..first + 10_000).map(|n| std::net::Ipv4Addr::from_bits(0x0b00_0000 + 2 * n).to_string());
@@ -253,6 +253,11 @@ fn time_to_ban() {
                 succeeded(&site.ctl(&["set", "list", "banned"])).lines().count() == held as usize
             });
             client.await_way("203.0.113.2:53", &server);
+            let reloads = || site.stats()["firewall"]["reloads"].take();
+            let before = reloads();
+            if is_listing {
+                site.nft("add rule inet filter input counter");
+            }
             let mut nft = gateway
                 .line("nft add element inet filter banned { 192.168.1.10 }")
                 .stdin(Stdio::null())
@@ -264,12 +269,14 @@ fn time_to_ban() {
                 std::thread::sleep(Duration::from_micros(200));
             }
             assert!(nft.wait().unwrap().success());
+            wait_until("the listing has ended", || !is_listing || reloads() != before);
             site.nft("delete element inet filter banned { 192.168.1.10 }");
             last
         };
         let mut times: Vec<_> = (0..20).map(measure).collect();
         times.sort();
-        writeln!(std::io::stderr(), "{elements} elements: median {:?}, longest {:?}", times[10], times[19]).unwrap();
+        let (median, longest, when) = (times[10], times[19], if is_listing { ", during a listing" } else { "" });
+        writeln!(std::io::stderr(), "{elements} elements{when}: median {median:?}, longest {longest:?}").unwrap();
     }
     site.finish(process);
 }

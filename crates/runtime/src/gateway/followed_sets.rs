@@ -8,7 +8,8 @@ use ahash::HashMap;
 use flowcache_netlink::Socket;
 use flowcache_rules::{Change, NamedSet, Ruleset, Written};
 
-use super::elements::{self, Element};
+use super::element_text::{self, Element};
+use super::elements;
 use super::nfnetlink::{attributes, be32, kind, request};
 use super::nft_events::Run;
 use crate::rules::ApplyChange;
@@ -103,7 +104,7 @@ impl FollowedSets {
     /// Writes a run's elements, and notes when they expire.
     fn write(&mut self, ruleset: &Ruleset, run: &Run) -> Option<Vec<String>> {
         let has_intervals = self.flags.get(&run.set)? & libc::NFT_SET_INTERVAL != 0;
-        let written = elements::write(run.elements.clone(), &ruleset.set(&run.set).ok()?.kind(), has_intervals)?;
+        let written = element_text::write(run.elements.clone(), &ruleset.set(&run.set).ok()?.kind(), has_intervals)?;
         let note = |Element { key, whole, expires_in }| {
             let expires = expires_in.filter(|_| run.is_added).and_then(|time| run.told.checked_add(time));
             self.set_expiry((run.set.clone(), key.clone()), expires);

@@ -7,6 +7,7 @@
 mod connections;
 mod ctnetlink;
 mod dynamic_sets;
+mod element_text;
 mod elements;
 mod followed_sets;
 mod hand_over;
