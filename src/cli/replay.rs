@@ -13,6 +13,7 @@ use flowcache_io::capture::Writer;
 use flowcache_io::dpdk;
 use flowcache_io::port_map::PortSpec;
 use flowcache_io::virtual_nic::{self, ReaderHandle};
+use flowcache_packet::DropCause;
 use flowcache_packet::{Decap, Frame};
 use flowcache_runtime::{Finished, Pace, Plan, Policy, signals};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
@@ -174,6 +175,9 @@ pub fn run(args: Args) -> Result<()> {
     let mut finished = played?;
     if args.warm_up.0 > 0 && args.warm_up.0 >= finished.summary.packets + finished.summary.duplicates.unwrap_or(0) {
         warn!("the input ended within --warm-up, so the speed and latency are those of all its packets");
+    }
+    if let Some(&count @ 1..) = finished.summary.drops.get(DropCause::NatAddress.name()) {
+        warn!("`masquerade` found no address for {} packets: give `--address SIDE=ADDRESS`", HumanCount(count));
     }
     finished.summary.derived = player.is_derived;
     finished.summary.changed =

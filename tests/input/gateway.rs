@@ -120,4 +120,6 @@ fn mistakes_are_named() {
         let message = failed(&scratch.run(&[&["replay"], &arguments(flags)[..]].concat()), status);
         assert!(message.contains(cause), "{flags}: {message}");
     }
+    let unaddressed = scratch.run(&[&["replay"], &arguments("--side lan=10.0.0.0/8 --side wan=rest")[..]].concat());
+    assert!(String::from_utf8_lossy(&unaddressed.stderr).contains("give `--address"), "{unaddressed:?}");
 }
