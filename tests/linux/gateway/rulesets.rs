@@ -300,6 +300,7 @@ const FIB_TESTS: &[&str] = &[
     "daddr type local",
     "daddr . iif type local",
     "daddr type unicast",
-    "daddr type { blackhole, unreachable, prohibit }",
+    // Linux 7.3 gives IPv6's `throw` routes the type 9, where earlier kernels go on to find them unreachable.
+    "daddr type { blackhole, unreachable, prohibit, 9 }",
     "saddr type != unicast",
 ];
