@@ -44,7 +44,13 @@ impl Conversation {
         match talk.random.u8(..20) {
             0..5 => tcp::converse(&mut talk),
             5..14 => others::udp(&mut talk),
-            14..18 => others::icmp(&mut talk),
+            14..18 => {
+                // If two of a client's pings are sent on to one server, Linux counts the new identifier as part of DNAT.
+                let server =
+                    ip::octets(cast.hosts[1]).iter().fold(0_u16, |sum, &byte| sum.rotate_left(5) ^ u16::from(byte));
+                talk.ports = talk.ports.map(|port| port ^ server);
+                others::icmp(&mut talk)
+            }
             18 => others::gre(&mut talk),
             _ => others::unknown(&mut talk),
         }
@@ -54,6 +60,8 @@ impl Conversation {
             GRE => message.body[1] == 0,
             // Linux chooses a new identifier for a node information query, and then does not write it.
             ICMPV6 => !matches!(message.body.first(), Some(139 | 140)),
+            // Linux's clamp then leaves a wrong checksum.
+            TCP => !has_odd_mss(&message.body),
             _ => true,
         };
         let messages = talk.messages.into_iter().filter(is_ours).take(40).collect();
@@ -145,4 +153,17 @@ impl Conversation {
 /// Whether it has neither hop-by-hop options nor an authentication header.
 fn is_plain_ipv6(datagram: &[u8]) -> bool {
     datagram[6] != 0 && Layout::of(datagram).unwrap().protocol != ip::AUTHENTICATION
+}
+
+/// Whether a segment has its MSS option at an odd offset.
+fn has_odd_mss(segment: &[u8]) -> bool {
+    let (mut at, end) = (20, segment.get(12).map_or(0, |words| 4 * usize::from(words >> 4)));
+    loop {
+        at += match segment.get(at..end.min(segment.len())).unwrap_or_default() {
+            [2, ..] => return at % 2 == 1,
+            [0 | 1, ..] => 1,
+            [_, length, ..] => usize::from(*length).max(1),
+            _ => return false,
+        };
+    }
 }
