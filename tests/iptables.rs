@@ -44,6 +44,20 @@ fn saved_rules_give_the_verdicts_of_written_ones_and_keep_their_lines() {
     assert_eq!(lines, [5, 6, 8, 8, 13]);
 }
 
+#[test]
+fn a_file_written_by_hand_means_what_it_does_to_iptables_restore() {
+    let Some(scratch) = scratch() else { return };
+    let by_hand = "*filter\n-A FORWARD -j ACCEPT\nCOMMIT\n*filter\n\
+        --append FORWARD --protocol UDP --match udp ! --sport 53 --dport 53 --jump ACCEPT\n-P FORWARD DROP\n";
+    let written = "table ip filter {
+        chain c { type filter hook forward priority 0; policy drop; udp sport != 53 udp dport 53 accept; }; }";
+    let [by_hand_whole, written] = [&format!("{by_hand}COMMIT\n"), written]
+        .map(|rules| scratch.replay(&[SAMPLE, "--rules", &scratch.file("rules", rules)]));
+    assert!(written["accepted"] != 0 && written["dropped"] != 0, "{written}");
+    assert_eq!(by_hand_whole["accepted"], written["accepted"]);
+    assert!(failed(&scratch.run(&["check", &scratch.file("rules", by_hand)]), 1).contains("`COMMIT` is missing"));
+}
+
 /// `tests/linux` compares what such rules mean with what they do in Linux.
 #[test]
 fn rules_load_although_nft_would_refuse_their_translation() {

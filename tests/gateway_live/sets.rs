@@ -70,6 +70,33 @@ fn a_ban_from_either_side_holds_on_both() {
 }
 
 #[test]
+fn a_set_that_linux_cannot_see_is_emptied_too() {
+    const LIMIT: &str = "flush ruleset; table ip t { set s { type ipv4_addr; flags dynamic; }
+        chain c { type filter hook prerouting priority 0; udp dport 54 add @s { ip saddr limit rate 1/day }; }; }";
+    Site::with_each(|site| {
+        site.nft(LIMIT);
+        let (Site { lan, wan, .. }, process) = (&site, site.start(""));
+        let (client, server) = (Udp::bind(lan, "192.168.1.10:0"), Udp::bind(wan, "203.0.113.2:54"));
+        let is_held = || succeeded(&site.ctl(&["set", "list", "s"])).contains("192.168.1.10");
+        let empties = |how: &str, empty: &dyn Fn()| {
+            client.await_way("203.0.113.2:54", &server);
+            wait_until("our copy has the client", || client.arrives("203.0.113.2:54", &server) && is_held());
+            empty();
+            wait_until(how, || !is_held());
+        };
+        empties("ctl set delete", &|| _ = succeeded(&site.ctl(&["set", "delete", "s", "192.168.1.10"])));
+        empties("ctl set flush", &|| _ = succeeded(&site.ctl(&["set", "flush", "s"])));
+        empties("a reload", &|| site.nft(LIMIT));
+        empties("nft flush set, of a key that Linux has too", &|| {
+            site.nft("add element ip t s { 192.168.1.10 }");
+            site.nft("flush set ip t s");
+        });
+        assert!(failed(&site.ctl(&["set", "add", "s", "10.0.0.1"]), 1).contains("use nft"));
+        stop(process, "TERM");
+    });
+}
+
+#[test]
 fn limits_by_source_outlast_a_compile() {
     Site::with_each(|site| {
         site.nft(RULES);

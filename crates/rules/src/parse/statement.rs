@@ -82,7 +82,11 @@ impl<'a> Parser<'a> {
             rule.steps.insert(rule.steps.len() - 1, Step::Act(Action::Continue));
             rule.steps.push(Step::Act(Action::Continue));
         }
-        if is_doubtful(&rule.steps[steps.min(rule.steps.len())..], &rule.usage.fields[fields..]) {
+        if is_doubtful(
+            &rule.steps[steps.min(rule.steps.len())..],
+            &rule.usage.fields[fields..],
+            &self.parsed.expressions,
+        ) {
             rule.usage.doubtful.get_or_insert((start.to(self.previous), steps));
         }
         Ok(())

@@ -16,6 +16,11 @@ impl NamedSet {
         self.written.state.is_some()
     }
 
+    /// In a gateway, whether it has elements that packets have added and that Linux knows nothing of.
+    pub fn is_own_copy(&self) -> bool {
+        self.table().is_some() && !self.is_in_step && !self.is_linuxs
+    }
+
     /// The same in two rulesets that share what packets add.
     pub fn table_id(&self) -> usize {
         self.table().map_or(0, |table| Arc::as_ptr(table).addr())
@@ -55,6 +60,13 @@ impl NamedSet {
 
     pub fn delete_added(&self, key: &[u128]) {
         if let Some(table) = self.table().filter(|table| table.find(key).is_some_and(|slot| table.free(slot))) {
+            table.note_change();
+        }
+    }
+
+    pub fn flush_added(&self) {
+        if let Some(table) = self.table() {
+            table.slots().for_each(|slot| _ = table.free(slot));
             table.note_change();
         }
     }

@@ -15,7 +15,7 @@ use crate::link::tests_fragment_header;
 use crate::parse::Parser;
 use crate::rule::{Statement, Step};
 use crate::ruleset::Ruleset;
-use crate::set::{AllOptions, Elements, Moment, NamedSet, Set, SetState};
+use crate::set::{AllOptions, Elements, Moment, NamedSet, Set, SetState, lows};
 
 pub enum Change {
     Add(Written),
@@ -220,8 +220,10 @@ impl Ruleset {
             "flowcache reassembles datagrams before any rule, so this element would never see a fragment"
         );
         // An added element hides one of the same key, which must stay until the workers have the new rules.
-        if record.reset || !record.deleted.is_empty() {
-            named.forget_added(elements.as_ref());
+        match elements {
+            None => named.flush_added(),
+            Some(keys) if !record.deleted.is_empty() => keys.iter().for_each(|(key, _)| named.delete_added(&lows(key))),
+            Some(_) => {}
         }
         Ok((changed, record))
     }

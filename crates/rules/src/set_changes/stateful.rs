@@ -58,16 +58,6 @@ impl NamedSet {
         rest.remove(&written);
         Set::with_state(&rest.elements(false), state, false)
     }
-
-    /// Takes out what packets have added under these keys, or with none all of it.
-    pub(super) fn forget_added(&self, keys: Option<&Elements>) {
-        if let Some(keys) = keys {
-            keys.iter().for_each(|(key, _)| self.delete_added(&lows(key)));
-        } else if let Some(table) = self.table() {
-            table.slots().for_each(|slot| _ = table.free(slot));
-            table.note_change();
-        }
-    }
 }
 
 impl Ruleset {

@@ -13,6 +13,7 @@ use flowcache_rules::{NamedSet, Ruleset};
 use log::warn;
 
 use super::elements::{self, DELETE, GET, NEW};
+use super::nft_events::Transaction;
 
 /// Between two rounds, unless they take over a tenth of that.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -78,6 +79,23 @@ impl DynamicSets {
         let (taken, has_sets) = (start.elapsed(), !self.agreed.is_empty());
         self.next_round = has_sets.then(|| start + INTERVAL.max(10 * taken));
         self.rests_until = has_sets.then(|| start + 4 * taken);
+    }
+}
+
+/// For the sets that cannot be kept in step. Of a flush, Linux tells only which elements its own copy had.
+pub fn delete_from_own_copies(ruleset: &Ruleset, transaction: &Transaction) {
+    let own_copy = |name: &str| ruleset.set(name).ok().filter(|set| set.is_own_copy());
+    match transaction {
+        Transaction::SetDeleted(name) => own_copy(name).into_iter().for_each(NamedSet::flush_added),
+        Transaction::Elements(runs) => {
+            for (run, set) in runs.iter().filter(|run| !run.is_added).filter_map(|run| Some((run, own_copy(&run.set)?)))
+            {
+                let kind = set.kind();
+                let types: Vec<_> = kind.split(" . ").collect();
+                run.elements.iter().filter_map(|element| element.values(&types)).for_each(|key| set.delete_added(&key));
+            }
+        }
+        Transaction::Other(_) | Transaction::Lost => {}
     }
 }
 

@@ -12,6 +12,8 @@ use super::nfnetlink::kind;
 
 /// `nft destroy element`, since Linux 6.3.
 const DESTROY_ELEMENT: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, 30);
+const DELETE_SET: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_DELSET);
+const DESTROY_SET: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, 29);
 /// Ends the notifications of each transaction.
 const NEW_GENERATION: u16 = kind(libc::NFNL_SUBSYS_NFTABLES, libc::NFT_MSG_NEWGEN);
 const QUEUE_BYTES: usize = 16 << 20;
@@ -29,6 +31,8 @@ pub enum Transaction {
     Elements(Vec<Run>),
     /// It changed more than elements. The sets that it changed are among these names.
     Other(HashSet<String>),
+    /// A part of an `Other`, which follows.
+    SetDeleted(String),
     /// Any number of them, whose notifications found no room.
     Lost,
 }
@@ -58,7 +62,12 @@ impl NftEvents {
             let received = socket.receive(|message| match message.kind {
                 _ if message.port == *own_port => {}
                 NEW_GENERATION => ended.push(end(unfinished)),
-                _ => *needs_listing |= !unfinished.take(message),
+                kind => {
+                    if matches!(kind, DELETE_SET | DESTROY_SET) {
+                        ended.extend(elements::set_name(&message).map(Transaction::SetDeleted));
+                    }
+                    *needs_listing |= !unfinished.take(message);
+                }
             });
             match received {
                 Ok(Received::Messages) => {}
@@ -95,7 +104,7 @@ impl Transaction {
                 *self = Self::Other(runs.drain(..).map(|run| run.set).chain(name).collect())
             }
             (Self::Other(names), name) => names.extend(name),
-            (Self::Lost, _) => {}
+            (Self::SetDeleted(_) | Self::Lost, _) => {}
         }
         is_of_elements
     }

@@ -12,7 +12,7 @@ use anyhow::Result;
 use flowcache_netlink::{Protocol, Socket};
 use flowcache_rules::Ruleset;
 
-use super::dynamic_sets::DynamicSets;
+use super::dynamic_sets::{DynamicSets, delete_from_own_copies};
 use super::followed_sets::FollowedSets;
 use super::listing::{Listed, Lister, count_owned_tables};
 use super::nfnetlink::await_readable;
@@ -137,6 +137,7 @@ impl Sets {
     fn keep_up(&mut self, transactions: &[Transaction], rules: &RulesetManager, workers: &Workers) -> bool {
         let (ruleset, mut changes, mut is_whole) = (rules.ruleset(), Vec::new(), true);
         for transaction in transactions {
+            delete_from_own_copies(&ruleset, transaction);
             let Transaction::Elements(runs) = transaction else { continue };
             if runs.iter().any(|run| ruleset.set(&run.set).is_ok_and(|set| set.is_in_step)) {
                 self.dynamic.hasten();
@@ -175,6 +176,7 @@ fn add_to_backlog(backlog: &mut Vec<Vec<Run>>, transactions: Vec<Transaction>) -
         match transaction {
             Transaction::Elements(runs) => backlog.push(runs),
             Transaction::Other(sets) => backlog.retain(|runs| !runs.iter().any(|run| sets.contains(&run.set))),
+            Transaction::SetDeleted(_) => {}
             Transaction::Lost => backlog.clear(),
         }
     }

@@ -12,7 +12,7 @@ use flowcache_base::locks::lock;
 use flowcache_classify::Classes;
 use flowcache_export::catalog::Catalog;
 use flowcache_packet::Nanos;
-use flowcache_rules::{Change, Context, Ruleset, SetChange};
+use flowcache_rules::{Change, Context, NamedSet, Ruleset, SetChange};
 use log::{error, info, warn};
 
 use super::active::{ActiveRules, CompiledRules};
@@ -285,7 +285,10 @@ impl RulesetManager {
 
     /// Returns once every flow is filtered by the changed rules, and the change is on the disk if it can be.
     pub fn change_set(&self, workers: &Workers, name: &str, change: Change) -> Result<SetChanged> {
-        self.edit(workers, |reloader, current| {
+        let is_own_copy = self.follows_linux && self.ruleset().set(name).is_ok_and(NamedSet::is_own_copy);
+        // `nft` cannot name what Linux does not hold.
+        anyhow::ensure!(!self.follows_linux || is_own_copy && !matches!(change, Change::Add(_)), USE_NFT);
+        self.lock_rules(workers, |reloader, current| {
             let forgotten = matches!(change, Change::Flush)
                 .then(|| current.ruleset.reset_of_absent(name, reloader.journal.changes()))
                 .flatten();
@@ -298,6 +301,9 @@ impl RulesetManager {
                     (ruleset, record)
                 }
             };
+            if is_own_copy {
+                return Ok(SetChanged { ruleset, forgotten, unsaved: None });
+            }
             reloader.journal.append(record);
             if reloader.journal.needs_compaction() {
                 reloader.compact(&ruleset);

@@ -11,6 +11,20 @@ const MAX_COMMENT: usize = 128;
 const MAX_ALTERNATIVES: usize = 8;
 /// These remember packets, so a rule that has one cannot become two.
 const STATEFUL: [&str; 5] = ["limit", "hashlimit", "connlimit", "quota", "statistic"];
+const SHORT_OPTIONS: [(&str, &str); 12] = [
+    ("--append", "-A"),
+    ("--insert", "-I"),
+    ("--policy", "-P"),
+    ("--protocol", "-p"),
+    ("--source", "-s"),
+    ("--destination", "-d"),
+    ("--in-interface", "-i"),
+    ("--out-interface", "-o"),
+    ("--fragment", "-f"),
+    ("--match", "-m"),
+    ("--jump", "-j"),
+    ("--goto", "-g"),
+];
 
 /// A line of `iptables-save`, as the translator is to see it.
 pub struct Corrected {
@@ -31,14 +45,13 @@ impl Corrected {
     /// `None` if the line has no exact translation.
     pub fn new(line: &str, is_ipv6: bool) -> Option<Self> {
         let line = line.replace("\\\"", "'");
-        let (rule, mut given, mut meanings) = (Rule(words(&line)), Vec::new(), Vec::new());
-        if matches!(rule.0[..], ["-I" | "--insert", _, place, ..] if place.parse::<u32>().is_ok_and(|place| place > 1))
-        {
+        let (rule, mut given, mut meanings) = (Rule::new(&line), Vec::new(), Vec::new());
+        if matches!(rule.0[..], ["-I", _, place, ..] if place.parse::<u32>().is_ok_and(|place| place > 1)) {
             return None;
         }
         for part in rule.parts() {
             let (mut kept, first) = (Vec::new(), meanings.len());
-            if let ["-j" | "--jump", target, ..] = *part
+            if let ["-j", target, ..] = *part
                 && let Some(statement) = target_of(target, &Rule(part.into()), is_ipv6)?
             {
                 given.push(format!("-j MARK --set-mark {}", STAND_IN + first));
@@ -116,9 +129,24 @@ impl Corrected {
 struct Rule<'a>(Vec<&'a str>);
 
 impl<'a> Rule<'a> {
+    /// Spelt as `iptables-save` spells it, since people write such files too.
+    fn new(line: &'a str) -> Self {
+        let mut before = "";
+        let respell = |word: &'a str| {
+            before = match (before, word) {
+                ("-p", "TCP" | "6") => "tcp",
+                ("-p", "UDP" | "17") => "udp",
+                ("--comment" | "--log-prefix" | "--nflog-prefix", _) => word,
+                _ => SHORT_OPTIONS.iter().find(|(long, _)| *long == word).map_or(word, |(_, short)| short),
+            };
+            before
+        };
+        Self(words(line).into_iter().map(respell).collect())
+    }
+
     /// Each match, the target, and each of the options that belong to neither.
     fn parts(&self) -> impl Iterator<Item = &[&'a str]> {
-        split_before(&self.0, |word| matches!(word.as_bytes(), [b'-', b'a'..=b'z'] | b"--jump"))
+        split_before(&self.0, |word| matches!(word.as_bytes(), [b'-', b'a'..=b'z']))
     }
 
     fn value(&self, option: &str) -> Option<&'a str> {
@@ -137,8 +165,7 @@ impl<'a> Rule<'a> {
         let (not, protocol) = (if is_negated { "!= " } else { "" }, self.value("-p").unwrap_or_default());
         let is_port = |name: &str| matches!(name, "--sport" | "--dport" | "--source-port" | "--destination-port");
         // It negates UDP's destination port if the source port is negated, and only then.
-        let confuses_ports =
-            || matches!(protocol, "udp" | "17") && self.0.windows(2).any(|pair| pair[0] == "!" && is_port(pair[1]));
+        let confuses_ports = || protocol == "udp" && self.0.windows(2).any(|pair| pair[0] == "!" && is_port(pair[1]));
         match name {
             _ if is_port(name) && (matches!(value, ":" | "0:" | ":65535" | "0:65535") || confuses_ports()) => {
                 Instead(vec![format!("th {}port {not}{}", &name[2..3], ports(value))])

@@ -4,6 +4,7 @@
 //! stays as it is, and the compiler refuses it.
 
 mod corrections;
+mod tables;
 
 use std::io::{self, Write};
 use std::net::Ipv6Addr;
@@ -41,16 +42,18 @@ pub fn translate(path: &Path, text: &str) -> io::Result<String> {
     for (is_ipv6, indexes) in [false, true].into_iter().zip(by_version).filter(|(_, indexes)| !indexes.is_empty()) {
         translate_lines(is_ipv6, &lines, &indexes, &mut translated)?;
     }
+    tables::empty_repeated(&lines, &mut translated);
     Ok(translated.join("\n") + "\n")
 }
 
 fn translate_lines(is_ipv6: bool, lines: &[&str], indexes: &[usize], translated: &mut [String]) -> io::Result<()> {
     let program = if is_ipv6 { "ip6tables-restore-translate" } else { "iptables-restore-translate" };
+    let mut undeclared = Vec::new();
     let input = indexes.iter().map(|&index| match lines[index] {
         "COMMIT" => "COMMIT\n".into(),
         line => {
             let given = Corrected::new(line, is_ipv6).map_or(String::new(), |corrected| corrected.line);
-            format!("{given}\n:{MARK}{index} - [0:0]\n")
+            format!("{}\n:{MARK}{index} - [0:0]\n", tables::with_declaration(&given, &mut undeclared))
         }
     });
     let output = run(program, input.collect())?;
@@ -72,7 +75,10 @@ fn translate_lines(is_ipv6: bool, lines: &[&str], indexes: &[usize], translated:
     }
     let unread = indexes.iter().find(|&&index| Some(index) > done && lines[index] != "COMMIT");
     if output.status.success() && unread.is_none() {
-        return Ok(());
+        return match indexes.last().filter(|&&last| lines[last] != "COMMIT") {
+            Some(last) => Err(io::Error::other(format!("`COMMIT` is missing after line {}", last + 1))),
+            None => Ok(()),
+        };
     }
     // Its own line numbers count the marks.
     let complaint = String::from_utf8_lossy(&output.stderr);
