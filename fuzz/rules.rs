@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use flowcache_packet::{CtInfo, CtState, Direction, Frame, Keying, Packet, VerdictId};
-use flowcache_rules::{Context, Diagnostic, Evaluator, Files, Generation, PacketInfo, Ruleset};
+use flowcache_rules::{Context, Decision, Diagnostic, Evaluator, Files, Generation, Mode, PacketInfo, Ruleset, Stage};
 
 /// Files named 0, 1 and so on, with a zero byte between them. The first is the ruleset.
 pub struct Numbered<'a>(pub &'a [u8]);
@@ -47,25 +47,41 @@ fn probes() -> [Vec<u8>; 3] {
     ]
 }
 
+/// As a file for a wire or else a gateway, and as what Linux has listed.
 pub fn compile_and_evaluate(input: &[u8]) {
-    let ruleset = match compile(input) {
-        Ok(ruleset) => Arc::new(ruleset),
-        Err(error) => return assert!(!error.to_string().is_empty()),
-    };
+    for mode in [Mode::Any, Mode::Gateway] {
+        match flowcache_rules::compile(Path::new("0"), &Context { mode, ..context() }, &Numbered(input)) {
+            Ok(ruleset) => evaluate(Arc::new(ruleset)),
+            Err(error) => assert!(!error.to_string().is_empty()),
+        }
+    }
+}
+
+fn evaluate(ruleset: Arc<Ruleset>) {
     ruleset.warnings().iter().for_each(|warning| assert!(!warning.to_string().is_empty()));
     let mut evaluator = Evaluator::new(Generation::new(ruleset.clone(), None), 1);
+    let is_known = |decision: Decision| decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len());
     for bytes in probes() {
         let frame = &Frame { number: 1, ..Frame::new(&bytes, 1) };
         let packet = &Packet::of(frame, Keying::default());
+        evaluator.begin_burst(std::slice::from_ref(frame));
         for state in [CtState::New, CtState::Established, CtState::Invalid] {
             let ct = CtInfo::new(state, Direction::Original);
             let info = PacketInfo { label: Some(0), ..PacketInfo::new(frame, packet, ct, 1) };
             evaluator.run_raw_chains(&info);
-            let decision = evaluator.decide(&info, &mut VerdictId::default());
-            assert!(decision.rule.is_none_or(|rule| (rule.0 as usize) < ruleset.rules().len()));
+            assert!(is_known(evaluator.decide(&info, &mut VerdictId::default())));
+            evaluator.end_packet();
+            evaluator.begin();
+            for stage in [Stage::Raw, Stage::BeforeDnat, Stage::Dnat, Stage::AfterDnat, Stage::Forward, Stage::Snat] {
+                assert!(is_known(evaluator.run(stage, &info)));
+            }
+            evaluator.abandon();
         }
     }
     while let Some(event) = evaluator.next_log() {
         assert!(!ruleset.format_log(&event).is_empty());
+    }
+    for set in ruleset.sets() {
+        let _ = ruleset.list_set(&set.name, &context().labels, 1);
     }
 }

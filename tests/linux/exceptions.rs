@@ -27,6 +27,14 @@ fn is_mended_by_linux(layout: &Layout) -> bool {
     if layout.is_ipv6 { length == 0 } else { piece.more && length > 8 && length % 8 != 0 }
 }
 
+/// An inet table's ingress hook drops a later IPv6 fragment that starts among the extension headers, whatever its rules.
+pub fn is_lost_at_ingress(datagram: &[u8]) -> bool {
+    let layout = Layout::of(datagram).unwrap();
+    layout.is_ipv6
+        && layout.piece.is_some_and(|piece| piece.offset > 0)
+        && matches!(layout.protocol, 0 | 43 | 44 | 51 | 60)
+}
+
 /// Linux discards a repeated fragment yet believes it if it says that it is the last. A wire would
 /// then send on a datagram without an end. Each piece is a range, and whether more follow.
 pub fn remove_repeats_that_end(pieces: &mut Vec<(Range<usize>, bool)>) {

@@ -161,7 +161,10 @@ impl Judge {
             return Ok(Agreement::Dropped);
         }
         require(!linux.hits.contains(LEFT), "a packet for Linux was not given to it")?;
-        require(linux.hits == ours.hits, "other rules matched")?;
+        // Linux shows an ingress chain even what is not fit to be routed.
+        let is_unfit = matches!(ours.cause, Some(DropCause::Malformed | DropCause::Martian | DropCause::FragmentShort));
+        let is_excused = |name: &String| is_unfit && name.starts_with("ingress");
+        require(linux.hits.symmetric_difference(&ours.hits).all(is_excused), "other rules matched")?;
         Self::compare_answers(turn, linux, ours)?;
         let (theirs, own) = match (linux.whole(), ours.whole()) {
             (None, None) => return Ok(if ours.sent.is_empty() { Agreement::Dropped } else { Agreement::Answered }),

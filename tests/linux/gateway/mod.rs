@@ -27,7 +27,7 @@ const WANTED: &str = "Forwarded Chosen Answered Dropped LeftToLinux \
     fast_path between_workers fragmented twin error \
     masquerade masquerade_random masquerade_range hairpin snat snat_range snat_random snat_pool snat_persistent snat_map \
     snat_prefix dnat dnat_port dnat_pool dnat_range dnat_random dnat_map dnat_prefix redirect \
-    clamp edit mark status tuple fib notrack";
+    clamp edit mark status tuple fib notrack ingress dynamic_set meter quota account option meta hash numgen balancer";
 
 fn trials(usual: u64) -> u64 {
     std::env::var("FLOWCACHE_TEST_TRIALS").map_or(usual, |count| count.parse().unwrap())

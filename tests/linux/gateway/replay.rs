@@ -107,7 +107,7 @@ fn replay(rules: &str, turns: &[(Turn, Fate)]) -> BTreeMap<usize, Fate> {
 /// Returns how many datagrams Linux translated.
 fn compare(seed: u64) -> usize {
     let (mut linux, random) = (Reference::plain(), &mut Rng::with_seed(seed));
-    let rules = linux.load(&(rulesets::generate(random, false).text + ONLY_CLIENTS_OPEN));
+    let rules = linux.load(&(rulesets::generate(random, rulesets::Purpose::Replay).text + ONLY_CLIENTS_OPEN));
     let turns = converse(&mut linux, random);
     let (ours, mut translated) = (replay(&rules, &turns), 0);
     let (mut story, mut differences) = (Vec::new(), Vec::new());

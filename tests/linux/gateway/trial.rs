@@ -11,9 +11,10 @@ use strum::VariantArray;
 use super::judge::{Agreement, Fate, Judge};
 use super::network::*;
 use super::reference::Reference;
-use super::rulesets::{self, Ruleset, SERVICES};
+use super::rulesets::{self, Purpose, Ruleset, SERVICES};
 use super::workers::Workers;
 use crate::compare::{describe, hex};
+use crate::exceptions::is_lost_at_ingress;
 use crate::ip::Layout;
 use crate::traffic::routed::{Cast, Conversation, Turn};
 
@@ -95,7 +96,7 @@ fn tell(name: &str, fate: &Fate) -> String {
 impl Trial {
     pub fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let (mut linux, rules) = (Reference::new(&mut random), rulesets::generate(&mut random, true));
+        let (mut linux, rules) = (Reference::new(&mut random), rulesets::generate(&mut random, Purpose::First));
         let (text, routes) = (linux.load(&rules.text), linux.routes());
         let gateways = [1, 3].map(|count| Workers::new(count, seed + u64::from(count), &text, &routes));
         let (judge, tally) = Default::default();
@@ -135,7 +136,7 @@ impl Trial {
                 .into_iter()
                 .for_each(|family| self.linux.ip(family, &[(); 3].map(|()| family.route(&mut self.random)).concat())),
             2 => {
-                self.rules = rulesets::generate(&mut self.random, true);
+                self.rules = rulesets::generate(&mut self.random, Purpose::Replacement);
                 let text = self.linux.load(&self.rules.text);
                 self.gateways.iter_mut().for_each(|gateway| gateway.load(&text));
             }
@@ -154,6 +155,9 @@ impl Trial {
 
     /// Gives a datagram to every router, and returns the frame that Linux forwarded.
     fn take(&mut self, turn: Turn, history: &mut Vec<(Turn, Fate)>) -> Option<(u8, Vec<u8>)> {
+        if turn.pieces.iter().any(|piece| is_lost_at_ingress(piece)) && self.rules.text.contains("hook ingress") {
+            return None;
+        }
         let frames: Vec<_> = turn.pieces.iter().map(|piece| framed(turn.link, piece)).collect();
         let sent = frames.iter().flat_map(|frame| self.linux.route(turn.link, frame)).collect();
         let linux = Fate { sent, hits: self.linux.hits(), ..Fate::default() };

@@ -1,5 +1,7 @@
 //! Random rulesets. Each rule has a counter of its own, which shows that it matched a packet.
 
+mod long_tail;
+
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
@@ -46,20 +48,31 @@ fn free_rule(kind: &'static str, matches: &str, start: &str, ports: Option<Range
     )
 }
 
-struct Writer<'a> {
-    random: &'a mut Rng,
-    has_freedoms: bool,
-    family: Family,
-    ruleset: Ruleset,
-    counters: String,
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    First,
+    /// Linux keeps no account for a connection that is older than the first rule to ask for one.
+    Replacement,
+    /// No statement leaves a port to chance.
+    Replay,
 }
 
-/// Unless it `has_freedoms`, no statement leaves a port to chance.
-pub fn generate(random: &mut Rng, has_freedoms: bool) -> Ruleset {
-    let (ruleset, counters) = Default::default();
-    let mut writer = Writer { random, has_freedoms, family: FAMILIES[0], ruleset, counters };
+struct Writer<'a> {
+    random: &'a mut Rng,
+    purpose: Purpose,
+    family: Family,
+    ruleset: Ruleset,
+    declarations: String,
+}
+
+pub fn generate(random: &mut Rng, purpose: Purpose) -> Ruleset {
+    let (ruleset, declarations) = Default::default();
+    let mut writer = Writer { random, purpose, family: FAMILIES[0], ruleset, declarations };
     // A short ruleset reads little of a packet, and so lets more of them take the fast path.
     let most = pick(writer.random, &[0, 2, 4, 8]);
+    if purpose != Purpose::Replay {
+        writer.chain("filter hook ingress device lan priority 0", 0..=most / 2, Writer::ingress);
+    }
     writer.chain("filter hook prerouting priority raw", 0..=most / 4, Writer::raw);
     writer.chain("filter hook prerouting priority mangle", 0..=most, Writer::marking);
     writer.chain("filter hook prerouting priority -140", 0..=most / 4, Writer::edit);
@@ -67,13 +80,14 @@ pub fn generate(random: &mut Rng, has_freedoms: bool) -> Ruleset {
     writer.chain("filter hook prerouting priority filter", 0..=most, |writer| writer.filter("prerouting"));
     writer.chain("filter hook forward priority mangle", 0..=most / 2, Writer::clamp);
     writer.chain("filter hook forward priority -140", 0..=most / 4, Writer::edit);
+    writer.chain("filter hook forward priority -130", 0..=2 * most, Writer::long_tail);
     writer.chain("filter hook forward priority filter", 0..=2 * most, |writer| writer.filter("forward"));
     writer.chain("filter hook postrouting priority mangle", 0..=most / 2, |writer| writer.filter("postrouting"));
     writer.chain("nat hook postrouting priority srcnat", 2..=12, Writer::snat);
     writer.chain("filter hook postrouting priority 200", 0..=most, |writer| writer.filter("postrouting"));
     writer.chain("filter hook postrouting priority 300", 0..=most / 4, Writer::edit);
-    let Writer { ruleset, counters, .. } = writer;
-    Ruleset { text: format!("table inet trial {{\n{counters}{}}}\n", ruleset.text), ..ruleset }
+    let Writer { ruleset, declarations, .. } = writer;
+    Ruleset { text: format!("table inet trial {{\n{declarations}{}}}\n", ruleset.text), ..ruleset }
 }
 
 impl Writer<'_> {
@@ -90,14 +104,14 @@ impl Writer<'_> {
         for _ in 0..count {
             self.family = pick(self.random, &FAMILIES);
             let Rule(kind, matches, statement, freedom) = make(self);
-            if !self.has_freedoms && (freedom.is_random || freedom.ports.is_some()) {
+            if self.purpose == Purpose::Replay && (freedom.is_random || freedom.ports.is_some()) {
                 continue;
             }
             let (name, family) = (format!("{kind}_{}", self.ruleset.freedoms.len()), self.family);
             let line =
                 format!("meta nfproto {} {matches} counter name {name} {statement}\n", family.either("ipv4", "ipv6"));
             self.ruleset.text += &line.replace("IP", family.either("ip", "ip6"));
-            self.counters += &format!("counter {name} {{ packets 0 bytes 0 }}\n");
+            self.declarations += &format!("counter {name} {{ packets 0 bytes 0 }}\n");
             self.ruleset.freedoms.insert(name, freedom);
         }
         self.ruleset.text += "}\n";
@@ -215,7 +229,7 @@ impl Writer<'_> {
         let (to_service, port) = (format!("{place} {service}"), pick(self.random, &SERVICES));
         let to_host = format!("dnat IP to {}", self.bracketed(&inside));
         let pool = format!("dnat IP to {}-{}", family.host(DMZ, HOSTS.start), family.host(DMZ, HOSTS.end - 1));
-        match self.random.u8(..13) {
+        match self.random.u8(..14) {
             0 => rule(
                 "dnat",
                 &format!("IP daddr {}", self.host(&[PUBLIC])),
@@ -241,6 +255,7 @@ impl Writer<'_> {
                     format!("IP daddr {}-{}", family.host(MAPPED, HOSTS.start), family.host(MAPPED, HOSTS.end - 1));
                 rule("dnat_prefix", &hosts, &format!("dnat IP prefix to IP daddr map {{ {outside} : {inside} }}"))
             }
+            12 => self.balancer(&to_service),
             _ => rule("redirect", &format!("iifname lan {service}"), self.pick(&["redirect", "redirect to :3128"])),
         }
     }
