@@ -2,6 +2,7 @@
 
 use super::app_proto::AppProto::{self, *};
 use super::either::{contains, is_dns, is_kerberos, is_ldap, is_nfs, is_openvpn_reset, is_stun, is_syslog, like_http};
+use super::ports::{Ports, like};
 
 pub fn by_start(payload: &[u8]) -> Option<AppProto> {
     Some(match *payload {
@@ -30,62 +31,63 @@ pub fn by_start(payload: &[u8]) -> Option<AppProto> {
         [b'0', _, _, _, b'g', b'i', b't', b'-', b'u' | b'r', ..] => Git,
         // A list of ways to authenticate.
         [5, count @ 1..=4, 0..=2, ..] if payload.len() == 2 + usize::from(count) => Socks,
-        _ if payload.starts_with(b"NICK ") || payload.starts_with(b"CAP LS") => Irc,
+        [b'@'..=b'Z' | b'*' | 0x13, ..] if let Some(known) = by_first_word(payload) => known,
+        _ if is_stun(payload) || payload.get(2..).is_some_and(is_stun) => Stun,
+        _ => return None,
+    })
+}
+
+fn by_first_word(payload: &[u8]) -> Option<AppProto> {
+    Some(match payload {
+        _ if starts_with_any(payload, &[b"NICK ", b"CAP LS"]) => Irc,
         _ if payload.starts_with(b"@RSYNCD: ") => Rsync,
         _ if payload.starts_with(b"HTTP/1.") || is_http_request(payload) => Http,
         _ if payload.starts_with(b"PRI * HTTP/2.0\r\n") => Http2,
         _ if payload.starts_with(b"\x13BitTorrent protocol") => Bittorrent,
         _ if payload.starts_with(b"RFB 00") => Rfb,
-        _ if payload.starts_with(b"EHLO ") || payload.starts_with(b"HELO ") || payload.starts_with(b"MAIL FROM:") => {
-            Smtp
-        }
+        _ if starts_with_any(payload, &[b"EHLO ", b"HELO ", b"MAIL FROM:"]) => Smtp,
         _ if payload.starts_with(b"* OK ") => Imap,
-        _ if is_stun(payload) || payload.get(2..).is_some_and(is_stun) => Stun,
         _ => return like_http(payload),
     })
 }
 
-pub fn by_port(port: u16, payload: &[u8]) -> Option<AppProto> {
-    Some(match (port, payload) {
-        (21, [b'2', b'2', b'0', b' ' | b'-', ..] | [b'U', b'S', b'E', b'R', b' ', ..]) => Ftp,
-        (23, [0xff, 0xfa..=0xfe, _, ..]) => Telnet,
-        (25 | 587, [b'2' | b'4' | b'5', b'0'..=b'5', b'0'..=b'9', b' ' | b'-', ..]) => Smtp,
-        (53, [_, _, message @ ..]) if is_dns(message) => Dns,
-        (88, [0, _, _, _, message @ ..]) if is_kerberos(message) => Krb5,
-        (110, [b'+', b'O', b'K', ..]) => Pop3,
-        // NetBIOS's request for a session, which carries SMB.
-        (139, [0x81, 0, 0, _, 0x20, ..]) => Smb,
-        (179, _) if payload.starts_with(&[0xff; 16]) => Bgp,
-        (389 | 3268, _) if is_ldap(payload) => Ldap,
-        (502, [_, _, 0, 0, 0, 2..=0xff, _, 1..=0xff, ..]) => Modbus,
-        (514 | 601, _) if is_syslog(payload) => Syslog,
-        (646, [0, 1, _, _, _, _, _, _, 0, 0, ..]) => Ldp,
-        (1080, [4, 1 | 2, _, _, _, _, _, _, .., 0]) => Socks,
-        (443 | 1194, [0, len, message @ ..]) if message.len() == usize::from(*len) && is_openvpn_reset(message) => {
-            Openvpn
-        }
-        (1433, [1 | 3 | 4 | 0x10 | 0x12, 0 | 1 | 9, _, _, _, _, _, 0, ..]) => Tds,
-        (1521, [_, _, 0, 0, 1 | 2 | 6 | 11, _, 0, 0, ..]) => Oracle,
-        (1935, [3, _, _, _, _, _, _, _, _, ..]) => Rtmp,
-        // These databases keep their connections for long, so a capture often begins with a query.
-        (3306, [_, _, 0, 0, 3 | 0x16 | 0x17, ..]) => Mysql,
-        (5432, [b'Q' | b'P' | b'B', 0, 0, _, _, ..]) => Pgsql,
-        (6379, [b'*', b'1'..=b'9', ..] | [b'P', b'I', b'N', b'G', ..]) => Redis,
-        (3389, [3, 0, _, _, _, 0xd0 | 0xe0 | 0xf0, ..]) => Rdp,
-        (3868, [1, 0, _, _, flags, ..]) if flags & 15 == 0 => Diameter,
-        (9042, [3..=5, ..=0x1f, _, _, 1 | 5 | 7 | 9 | 10, 0, ..]) => Cassandra,
-        (9092, [0, _, _, _, 0, ..=0x5f, 0, ..=0x1f, ..]) => Kafka,
-        (11211, [0x80, ..=0x3f, 0, _, _, 0, ..]) => Memcached,
-        (11211, _)
-            if [&b"get "[..], b"gets ", b"set ", b"stats", b"version"].iter().any(|it| payload.starts_with(it)) =>
-        {
-            Memcached
-        }
-        (20000, [5, 0x64, 5..=0xff, ..]) => Dnp3,
-        (44818, [4 | 0x63..=0x66 | 0x6f | 0x70, 0, _, _, _, _, _, _, 0, 0, 0, 0, ..]) => Enip,
-        _ => return None,
-    })
+#[inline(always)]
+fn starts_with_any(payload: &[u8], starts: &[&[u8]]) -> bool {
+    starts.iter().any(|start| payload.starts_with(start))
 }
+
+pub static BY_PORT: Ports = Ports::new(&[
+    (&[21], Ftp, like!([b'2', b'2', b'0', b' ' | b'-', ..] | [b'U', b'S', b'E', b'R', b' ', ..])),
+    (&[23], Telnet, like!([0xff, 0xfa..=0xfe, _, ..])),
+    (&[25, 587], Smtp, like!([b'2' | b'4' | b'5', b'0'..=b'5', b'0'..=b'9', b' ' | b'-', ..])),
+    (&[53], Dns, like!([_, _, message @ ..] if is_dns(message))),
+    (&[88], Krb5, like!([0, _, _, _, message @ ..] if is_kerberos(message))),
+    (&[110], Pop3, like!([b'+', b'O', b'K', ..])),
+    // NetBIOS's request for a session, which carries SMB.
+    (&[139], Smb, like!([0x81, 0, 0, _, 0x20, ..])),
+    (&[179], Bgp, |payload| payload.starts_with(&[0xff; 16])),
+    (&[389, 3268], Ldap, is_ldap),
+    (&[502], Modbus, like!([_, _, 0, 0, 0, 2..=0xff, _, 1..=0xff, ..])),
+    (&[514, 601], Syslog, is_syslog),
+    (&[646], Ldp, like!([0, 1, _, _, _, _, _, _, 0, 0, ..])),
+    (&[1080], Socks, like!([4, 1 | 2, _, _, _, _, _, _, .., 0])),
+    (&[1433], Tds, like!([1 | 3 | 4 | 0x10 | 0x12, 0 | 1 | 9, _, _, _, _, _, 0, ..])),
+    (&[1521], Oracle, like!([_, _, 0, 0, 1 | 2 | 6 | 11, _, 0, 0, ..])),
+    (&[1935], Rtmp, like!([3, _, _, _, _, _, _, _, _, ..])),
+    // These databases keep their connections for long, so a capture often begins with a query.
+    (&[3306], Mysql, like!([_, _, 0, 0, 3 | 0x16 | 0x17, ..])),
+    (&[5432], Pgsql, like!([b'Q' | b'P' | b'B', 0, 0, _, _, ..])),
+    (&[6379], Redis, like!([b'*', b'1'..=b'9', ..] | [b'P', b'I', b'N', b'G', ..])),
+    (&[3389], Rdp, like!([3, 0, _, _, _, 0xd0 | 0xe0 | 0xf0, ..])),
+    (&[3868], Diameter, like!([1, 0, _, _, flags, ..] if flags & 15 == 0)),
+    (&[9042], Cassandra, like!([3..=5, ..=0x1f, _, _, 1 | 5 | 7 | 9 | 10, 0, ..])),
+    (&[9092], Kafka, like!([0, _, _, _, 0, ..=0x5f, 0, ..=0x1f, ..])),
+    (&[11211], Memcached, like!([0x80, ..=0x3f, 0, _, _, 0, ..])),
+    (&[11211], Memcached, |payload| starts_with_any(payload, &[b"get ", b"gets ", b"set ", b"stats", b"version"])),
+    (&[20000], Dnp3, like!([5, 0x64, 5..=0xff, ..])),
+    (&[44818], Enip, like!([4 | 0x63..=0x66 | 0x6f | 0x70, 0, _, _, _, _, _, _, 0, 0, 0, 0, ..])),
+    (&[443, 1194], Openvpn, like!([0, len, rest @ ..] if rest.len() == usize::from(*len) && is_openvpn_reset(rest))),
+]);
 
 /// SIP and RTSP share methods with HTTP, but their targets have schemes of their own.
 pub fn is_http_request(payload: &[u8]) -> bool {

@@ -4,69 +4,61 @@ use super::app_proto::AppProto::{self, *};
 use super::either::{
     ber_contents, contains, is_dns, is_kerberos, is_ldap, is_nfs, is_openvpn_reset, is_stun, is_syslog, like_http,
 };
+use super::ports::{Ports, like};
 
-pub fn by_port(port: u16, payload: &[u8]) -> Option<AppProto> {
-    Some(match (port, payload) {
-        (53, _) if is_dns(payload) => Dns,
-        (67, [1 | 2, 1 | 6 | 32, 0..=16, 0..=16, ..]) => Dhcp,
-        (69, [0, 1 | 2, b' '..=b'~', ..]) => Tftp,
-        (88, _) if is_kerberos(payload) => Krb5,
-        // Versions 1 to 4, in any mode.
-        (123, [first, _, _, _, _, _, _, _, ..]) if matches!(first >> 3 & 7, 1..=4) && first & 7 != 0 => Ntp,
-        (137, [_, _, _, _, 0, 0 | 1, 0, 0 | 1, 0, _, 0, _, 0x20, ..]) | (138, [0x10..=0x16, ..=0x1f, _, _, _, ..]) => {
-            Netbios
-        }
-        (161 | 162, _) if matches!(ber_contents(0x30, payload), Some([2, 1, 0 | 1 | 3, ..])) => Snmp,
-        (319 | 320, [_, 0x02 | 0x12, 0, _, ..]) => Ptp,
-        (389, _) if is_ldap(payload) => Ldap,
-        (500, message) | (4500, [0, 0, 0, 0, message @ ..]) if is_ike(message) => Ike,
-        (514, _) if is_syslog(payload) => Syslog,
-        (520 | 521, [1 | 2, 1 | 2, 0, 0, ..]) => Rip,
-        (547, [1..=13, _, _, _, ..]) => Dhcpv6,
-        (646, [0, 1, _, _, _, _, _, _, 0, 0, ..]) => Ldp,
-        (1194, _) if is_openvpn_reset(payload) || matches!(payload, [0x20..=0x37 | 0x48..=0x4f, _, _, _, ..]) => {
-            Openvpn
-        }
-        (1701, [flags, 2 | 3, _, _, _, _, ..]) if flags & 0x34 == 0 => L2tp,
-        (1645 | 1646 | 1812 | 1813, [1..=5 | 11, _, 0..=16, _, ..]) => Radius,
-        (1900, _) if payload.starts_with(b"HTTP/1.") => Ssdp,
-        (1985, [0, 0..=3, ..] | [1, 40, 2, ..]) => Hsrp,
-        (2055 | 4739 | 9995 | 9996, [0, 5 | 9 | 10, _, _, ..]) => Netflow,
-        (2123 | 2152, [0x30..=0x37 | 0x40 | 0x48, _, _, _, _, _, _, _, ..]) => Gtp,
-        // Data that TURN relays, which may be padded.
-        (3478, [0x40..=0x4f, _, high, low, data @ ..])
-            if data.len().wrapping_sub(u16::from_be_bytes([*high, *low]).into()) < 4 =>
-        {
-            Stun
-        }
-        (3544, [0, 0 | 1, _, _, ..] | [0x60..=0x6f, _, _, _, ..]) => Teredo,
-        (3702, [b'<', ..]) if contains(payload, b"Envelope") => Wsd,
-        (3784 | 4784, [0x20..=0x3f, _, 1..=0xff, 24..=0xff, ..]) => Bfd,
-        // ESP, whose index is never 0, or the byte that keeps NAT's mapping alive.
-        (4500, [0xff]) => Ipsec,
-        (4500, [a, b, c, d, 0, ..]) if a | b | c | d != 0 && payload.len() >= 24 => Ipsec,
-        (4789, [8, 0, 0, 0, _, _, _, 0, ..]) => Vxlan,
-        (5060, b"\r\n" | b"\r\n\r\n") => Sip,
-        (5351, [0, 0] | [0 | 2, 1 | 2, 0, 0, ..]) | (5350, [0, 0x80, ..]) => Natpmp,
-        (5353, [_, _, flags, _, 0, _, 0, _, 0, _, 0, _, ..]) if flags & 0x78 == 0 => Mdns,
-        (5355, _) if is_dns(payload) => Llmnr,
-        (5683, [first @ 0x40..=0x7f, ..=7 | 0x41..=0xa5, _, _, ..]) if first & 15 <= 8 => Coap,
-        (6081, [..0x40, _, 0x65, 0x58, _, _, _, 0, ..]) => Geneve,
-        (6343, [0, 0, 0, 5, 0, 0, 0, 1 | 2, ..]) => Sflow,
-        // AFS's calls: the type of packet follows five numbers.
-        (7000..=7009, _) if payload.len() >= 28 && matches!(payload[20], 1..=13) && payload[23] <= 5 => Rx,
-        // These two find their peers on a LAN.
-        (17500, [b'{', b'"', ..]) => Dropbox,
-        (57621, _) if payload.starts_with(b"SpotUdp") => Spotify,
-        (51820, [1..=4, 0, 0, 0, ..]) if payload.len() >= 32 => Wireguard,
-        _ => return None,
-    })
-}
+pub static BY_PORT: Ports = Ports::new(&[
+    (&[53], Dns, is_dns),
+    (&[67], Dhcp, like!([1 | 2, 1 | 6 | 32, 0..=16, 0..=16, ..])),
+    (&[69], Tftp, like!([0, 1 | 2, b' '..=b'~', ..])),
+    (&[88], Krb5, is_kerberos),
+    // Versions 1 to 4, in any mode.
+    (&[123], Ntp, like!([first, _, _, _, _, _, _, _, ..] if matches!(first >> 3 & 7, 1..=4) && first & 7 != 0)),
+    (&[137], Netbios, like!([_, _, _, _, 0, 0 | 1, 0, 0 | 1, 0, _, 0, _, 0x20, ..])),
+    (&[138], Netbios, like!([0x10..=0x16, ..=0x1f, _, _, _, ..])),
+    (&[161, 162], Snmp, |payload| matches!(ber_contents(0x30, payload), Some([2, 1, 0 | 1 | 3, ..]))),
+    (&[319, 320], Ptp, like!([_, 0x02 | 0x12, 0, _, ..])),
+    (&[389], Ldap, is_ldap),
+    (&[500], Ike, is_ike),
+    (&[514], Syslog, is_syslog),
+    (&[520, 521], Rip, like!([1 | 2, 1 | 2, 0, 0, ..])),
+    (&[547], Dhcpv6, like!([1..=13, _, _, _, ..])),
+    (&[646], Ldp, like!([0, 1, _, _, _, _, _, _, 0, 0, ..])),
+    (&[1194], Openvpn, is_openvpn_reset),
+    (&[1194], Openvpn, like!([0x20..=0x37 | 0x48..=0x4f, _, _, _, ..])),
+    (&[1701], L2tp, like!([flags, 2 | 3, _, _, _, _, ..] if flags & 0x34 == 0)),
+    (&[1645, 1646, 1812, 1813], Radius, like!([1..=5 | 11, _, 0..=16, _, ..])),
+    (&[1900], Ssdp, |payload| payload.starts_with(b"HTTP/1.")),
+    (&[1985], Hsrp, like!([0, 0..=3, ..] | [1, 40, 2, ..])),
+    (&[2055, 4739, 9995, 9996], Netflow, like!([0, 5 | 9 | 10, _, _, ..])),
+    (&[2123, 2152], Gtp, like!([0x30..=0x37 | 0x40 | 0x48, _, _, _, _, _, _, _, ..])),
+    (&[3478], Stun, is_relayed_by_turn),
+    (&[3544], Teredo, like!([0, 0 | 1, _, _, ..] | [0x60..=0x6f, _, _, _, ..])),
+    (&[3702], Wsd, |payload| payload.starts_with(b"<") && contains(payload, b"Envelope")),
+    (&[3784, 4784], Bfd, like!([0x20..=0x3f, _, 1..=0xff, 24..=0xff, ..])),
+    (&[4500], Ike, like!([0, 0, 0, 0, message @ ..] if is_ike(message))),
+    // ESP, whose index is never 0, or the byte that keeps NAT's mapping alive.
+    (&[4500], Ipsec, like!([a, b, c, d, 0, rest @ ..] if a | b | c | d != 0 && rest.len() >= 19)),
+    (&[4500], Ipsec, like!([0xff])),
+    (&[4789], Vxlan, like!([8, 0, 0, 0, _, _, _, 0, ..])),
+    (&[5060], Sip, like!(b"\r\n" | b"\r\n\r\n")),
+    (&[5350], Natpmp, like!([0, 0x80, ..])),
+    (&[5351], Natpmp, like!([0, 0] | [0 | 2, 1 | 2, 0, 0, ..])),
+    (&[5353], Mdns, like!([_, _, flags, _, 0, _, 0, _, 0, _, 0, _, ..] if flags & 0x78 == 0)),
+    (&[5355], Llmnr, is_dns),
+    (&[5683], Coap, like!([first @ 0x40..=0x7f, ..=7 | 0x41..=0xa5, _, _, ..] if first & 15 <= 8)),
+    (&[6081], Geneve, like!([..0x40, _, 0x65, 0x58, _, _, _, 0, ..])),
+    (&[6343], Sflow, like!([0, 0, 0, 5, 0, 0, 0, 1 | 2, ..])),
+    (&[7000, 7001, 7002, 7003, 7004, 7005, 7006, 7007, 7008, 7009], Rx, is_rx),
+    // These two find their peers on a LAN.
+    (&[17500], Dropbox, like!([b'{', b'"', ..])),
+    (&[57621], Spotify, |payload| payload.starts_with(b"SpotUdp")),
+    (&[51820], Wireguard, like!([1..=4, 0, 0, 0, rest @ ..] if rest.len() >= 28)),
+]);
 
 pub fn by_start(payload: &[u8]) -> Option<AppProto> {
     Some(match *payload {
-        _ if is_quic(payload) => Quic,
-        _ if is_stun(payload) => Stun,
+        [0x80..=0xff | 0x09 | 0x0d, ..] if is_quic(payload) => Quic,
+        [0..=3, ..] if is_stun(payload) => Stun,
         [20..=23, 0xfe, 0xfd | 0xff, 0, 0..=3, 0, 0, ..] => Dtls,
         // The first STUN had no magic number.
         [0 | 1, 1, 0, len, ..] if len.is_multiple_of(4) && payload.len() == 20 + usize::from(len) => Stun,
@@ -94,8 +86,8 @@ pub fn by_start(payload: &[u8]) -> Option<AppProto> {
         {
             Rtcp
         }
-        _ if is_rtp(payload) => Rtp,
-        _ if payload.starts_with(b"HTTP/1.1 200 OK\r\n") => Ssdp,
+        [0x80 | 0x90 | 0xb0, ..] if is_rtp(payload) => Rtp,
+        [b'H', ..] if payload.starts_with(b"HTTP/1.1 200 OK\r\n") => Ssdp,
         _ if is_nfs(payload) => Nfs,
         [b'A'..=b'Z', ..] => return like_http(payload),
         _ => return None,
@@ -111,6 +103,17 @@ fn is_rtp(payload: &[u8]) -> bool {
         (0x90 | 0xb0, ..64 | 96..) => matches!(rest, [0xbe, 0xde, 0, ..] | [0x10, 0, 0, ..]),
         _ => false,
     }
+}
+
+/// Its data may be padded.
+fn is_relayed_by_turn(payload: &[u8]) -> bool {
+    let &[0x40..=0x4f, _, high, low, ref data @ ..] = payload else { return false };
+    data.len().wrapping_sub(u16::from_be_bytes([high, low]).into()) < 4
+}
+
+/// AFS's calls: the type of packet follows five numbers.
+fn is_rx(payload: &[u8]) -> bool {
+    matches!(payload.get(20..28), Some([1..=13, _, _, ..=5, ..]))
 }
 
 /// Two indexes, the first payload's type, and version 1 or 2.
