@@ -46,7 +46,7 @@ impl CaptureFile {
     }
 
     /// Moves to the next frame. False at the end of the file.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self) -> Result<bool> {
         loop {
             let offset = self.window.offset;
@@ -54,12 +54,16 @@ impl CaptureFile {
                 Decoder::Pcap(pcap) => pcap.step(&mut self.window),
                 Decoder::Pcapng(pcapng) => pcapng.step(&mut self.window),
             };
-            let place = || format!("{}: frame {}, at byte {offset}", self.name, self.frames + 1);
-            match step.with_context(place)? {
+            let step = match step {
+                Ok(step) => step,
+                Err(error) => return Err(error.context(self.place(offset))),
+            };
+            match step {
                 Step::Frame(current) => {
                     self.empties = if current.wire_len == 0 && current.place.is_empty() { self.empties + 1 } else { 0 };
                     if self.empties > MAX_EMPTIES {
-                        bail!("{}: the file is damaged: over {MAX_EMPTIES} frames in a row have no length", place());
+                        let place = self.place(offset);
+                        bail!("{place}: the file is damaged: over {MAX_EMPTIES} frames in a row have no length");
                     }
                     self.current = current;
                     self.frames += 1;
@@ -72,7 +76,7 @@ impl CaptureFile {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn current_bytes(&self) -> &[u8] {
         self.window.taken(self.current.place.clone())
     }
@@ -103,6 +107,11 @@ impl CaptureFile {
             Decoder::Pcap(_) => None,
             Decoder::Pcapng(pcapng) => pcapng.unsupported_type,
         }
+    }
+
+    #[cold]
+    fn place(&self, offset: u64) -> String {
+        format!("{}: frame {}, at byte {offset}", self.name, self.frames + 1)
     }
 
     #[cold]

@@ -41,10 +41,11 @@ impl Pcap {
         Ok(Some(Self { order, tick, record_header, lengths_unordered: version < (2, 4), link, is_derived }))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn step(&self, window: &mut Window) -> Result<Step> {
         let Some(header) = window.peek(self.record_header)? else { return Ok(Step::End) };
-        let [seconds, ticks, mut captured, mut wire_len] = [0, 4, 8, 12].map(|at| self.order.u32(header, at));
+        let word = |at| self.order.u32(&header[..16], at);
+        let (seconds, ticks, mut captured, mut wire_len) = (word(0), word(4), word(8), word(12));
         if self.lengths_unordered && captured > wire_len {
             (captured, wire_len) = (wire_len, captured);
         }

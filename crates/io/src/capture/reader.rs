@@ -82,7 +82,7 @@ impl Reader {
     }
 
     /// Frames are numbered from 1. One that is stamped before the last gets the last one's time, and a skew.
-    #[inline]
+    #[inline(always)]
     pub fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
         let goes_on = match &mut self.current {
             Some((index, file)) => {
@@ -160,6 +160,7 @@ impl Reader {
         Ok(())
     }
 
+    #[cold]
     fn change_file(&mut self, current_has_frame: bool) -> Result<()> {
         match self.current.take() {
             Some((index, file)) if current_has_frame => self.enqueue(index, file),

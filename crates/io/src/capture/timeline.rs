@@ -45,15 +45,10 @@ impl Timeline {
     }
 
     /// Moves to the next frame. False at the end of the file.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self) -> Result<bool> {
-        if let Some((current, bytes)) = self.ahead.pop_front() {
-            (self.current, self.copy) = (current, Some(bytes));
-        } else if let Some(end) = self.end.take() {
-            return end;
-        } else if self.file.advance()? {
-            (self.current, self.copy) = (self.file.current.clone(), None);
-        } else {
+        let has_frame = if self.copy.is_none() { self.advance_file() } else { self.advance_ahead() };
+        if !has_frame? {
             return Ok(false);
         }
         let stamp = self.current.time;
@@ -66,7 +61,25 @@ impl Timeline {
         Ok(true)
     }
 
-    #[inline]
+    #[inline(always)]
+    fn advance_file(&mut self) -> Result<bool> {
+        let has_frame = self.file.advance()?;
+        self.current = self.file.current.clone();
+        Ok(has_frame)
+    }
+
+    /// The same after it has read ahead.
+    #[cold]
+    fn advance_ahead(&mut self) -> Result<bool> {
+        if let Some((current, bytes)) = self.ahead.pop_front() {
+            (self.current, self.copy) = (current, Some(bytes));
+            return Ok(true);
+        }
+        self.copy = None;
+        self.end.take().unwrap_or_else(|| self.advance_file())
+    }
+
+    #[inline(always)]
     pub fn current_bytes(&self) -> &[u8] {
         self.copy.as_deref().unwrap_or_else(|| self.file.current_bytes())
     }

@@ -24,7 +24,7 @@ impl Window {
     }
 
     /// The next `count` bytes, or `None` if the stream ends first. The caller bounds `count`.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self, count: usize) -> io::Result<Option<&[u8]>> {
         if self.unread.len() < count {
             self.fill(count)?;
