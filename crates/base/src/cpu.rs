@@ -59,6 +59,20 @@ pub fn bits(mut mask: u64) -> impl Iterator<Item = usize> {
     })
 }
 
+/// For each bit of a mask, how many of the lower ones are set.
+#[inline(always)]
+pub fn ranks(mask: u64) -> [u8; 64] {
+    const ONES: u64 = 0x0101_0101_0101_0101;
+    let (mut ranks, mut below) = ([[0; 8]; 8], 0);
+    for (ranks, byte) in ranks.iter_mut().zip(mask.to_le_bytes()) {
+        // Each byte gets one of the bits, and a product then sums the bytes up to each.
+        let spread = (((u64::from(byte) * ONES) & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7 & ONES;
+        let sums = (spread + below).wrapping_mul(ONES);
+        (*ranks, below) = ((sums - spread).to_le_bytes(), sums >> 56);
+    }
+    bytemuck::cast(ranks)
+}
+
 /// Bit `i` is set where `tags[i] == tag`.
 #[inline(always)]
 pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
@@ -77,10 +91,16 @@ pub fn match_short_tags(tags: &[u16; 8], tag: u16) -> u32 {
 #[inline(always)]
 pub fn bit_of_each(bytes: &[u8; 64], bit: u32) -> u64 {
     let mut gathered = 0;
-    for (index, eight) in bytes.as_chunks().0.iter().enumerate() {
-        // The product has the low bit of each byte in its top byte.
-        let low_bits = u64::from_le_bytes(*eight) >> bit & 0x0101_0101_0101_0101;
-        gathered |= low_bits.wrapping_mul(0x0102_0408_1020_4080) >> 56 << (8 * index);
+    for (index, sixteen) in bytes.as_chunks::<16>().0.iter().enumerate() {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 processor has SSE2, and these instructions touch only registers.
+        let part = unsafe {
+            use std::arch::x86_64::*;
+            _mm_movemask_epi8(_mm_sll_epi16(bytemuck::cast(*sixteen), _mm_cvtsi32_si128(7 - bit as i32))) as u16
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        let part = sixteen.iter().rev().fold(0, |part, byte| part << 1 | u16::from(byte >> bit & 1));
+        gathered |= u64::from(part) << (16 * index);
     }
     gathered
 }
@@ -249,6 +269,15 @@ mod tests {
             let widen = |tag: u16| u32::from(tag).rotate_right(8);
             let wide = |_: &mut (), vectors: Vectors| vectors.match_tags(&tags.map(widen), widen(tag));
             at_each_level(|| assert_eq!(Vectors::with_best(&mut (), wide), match_portably(&tags, tag)));
+        }
+
+        #[test]
+        fn masks_are_ranked_and_gathered_bit_by_bit(mask: u64, bit in 0..8_u32) {
+            for mask in [mask, u64::MAX] {
+                prop_assert_eq!(ranks(mask), std::array::from_fn(|at| (mask & !(u64::MAX << at)).count_ones() as u8));
+                let bytes = std::array::from_fn(|at| if mask >> at & 1 == 1 { 1 << bit } else { !(1 << bit) });
+                prop_assert_eq!(bit_of_each(&bytes, bit), mask);
+            }
         }
 
         #[test]

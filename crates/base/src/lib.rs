@@ -7,6 +7,7 @@
 pub mod cpu;
 pub mod locks;
 pub mod memory;
+pub mod prefetch_queue;
 pub mod text;
 pub mod time;
 pub mod units;

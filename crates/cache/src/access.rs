@@ -30,6 +30,8 @@ pub struct Access {
     pub protocol: u8,
     /// Whether the packet goes to the flow's client.
     pub is_reply: bool,
+    /// The way in which the flow probably is. It spares a search, and changes no outcome.
+    pub way: u8,
 }
 
 impl Access {

@@ -37,9 +37,9 @@ impl Cache {
         self.mode
     }
 
-    /// Where the flow with this hash probably lives; 0 if the cache does not know.
+    /// Where the flow with this hash probably lives, or 0 if the cache does not know, and its [way](Access::way).
     #[inline(always)]
-    pub fn probe(&self, hash: u64, vectors: Vectors) -> u32 {
+    pub fn probe(&self, hash: u64, vectors: Vectors) -> (u32, u8) {
         self.sets.probe(hash, vectors)
     }
 

@@ -43,6 +43,11 @@ pub trait Directory {
     fn shape(&self) -> Shape;
     /// The way of `set` that holds this flow.
     fn find(&self, set: usize, hash: u64) -> Option<usize>;
+    /// The same, where the access may know the way.
+    #[inline(always)]
+    fn find_access(&self, set: usize, access: &Access) -> Option<usize> {
+        self.find(set, access.hash)
+    }
     /// Notes where a cached flow lives now: it may have ended and begun again.
     fn refresh(&mut self, set: usize, way: usize, access: &Access);
     /// Puts a flow in a way, in place of whatever was there.
@@ -76,11 +81,11 @@ impl Sets {
     }
 
     #[inline(always)]
-    pub fn probe(&self, hash: u64, vectors: Vectors) -> u32 {
+    pub fn probe(&self, hash: u64, vectors: Vectors) -> (u32, u8) {
         let set = &self.0[Shape { sets: self.0.len(), ways: WAYS }.set_of(hash)];
         let matches = vectors.match_tags(&set.tags, hash as u32);
-        let way = (matches | 1 << WAYS).trailing_zeros() as usize % WAYS;
-        std::hint::select_unpredictable(matches != 0, set.slots[way], 0)
+        let way = matches.trailing_zeros() as usize % WAYS;
+        (std::hint::select_unpredictable(matches != 0, set.slots[way], 0), way as u8)
     }
 
     #[inline(always)]
@@ -103,6 +108,14 @@ impl Directory for OpenSets<'_> {
     #[inline(always)]
     fn find(&self, set: usize, hash: u64) -> Option<usize> {
         self.sets[set].find(hash, self.vectors)
+    }
+
+    /// The stores to a way that is known so soon hold up no later packet's loads.
+    #[inline(always)]
+    fn find_access(&self, set: usize, access: &Access) -> Option<usize> {
+        let (way, tag) = (usize::from(access.way) % WAYS, access.hash as u32);
+        // Tag 0 matches every empty way.
+        if self.sets[set].tags[way] == tag && tag != 0 { Some(way) } else { self.find(set, access.hash) }
     }
 
     #[inline(always)]

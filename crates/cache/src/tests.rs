@@ -106,7 +106,7 @@ fn packets_that_are_only_probed_count_as_if_it_saw_them() {
     let mut bursts = [0; 3];
     for burst in accesses.chunks(61) {
         let (first, rest) = burst.split_at(1);
-        let hits = rest.iter().filter(|access| probing.probe(access.hash, Vectors::BASELINE) != 0).count() as u64;
+        let hits = rest.iter().filter(|access| probing.probe(access.hash, Vectors::BASELINE).0 != 0).count() as u64;
         let probed = |hits| Counts { hits, misses: rest.len() as u64 - hits, stood_down: 0 };
         bursts[probing.mode() as usize] += 1;
         match probing.mode() {
@@ -122,10 +122,10 @@ fn packets_that_are_only_probed_count_as_if_it_saw_them() {
 #[test]
 fn a_probe_gives_the_latest_slot() {
     let (mut cache, access) = (cache("lru", 64), trace([7])[0]);
-    assert_eq!(cache.probe(access.hash, Vectors::BASELINE), 0);
+    assert_eq!(cache.probe(access.hash, Vectors::BASELINE).0, 0);
     for slot in [7, 9] {
         cache.update(&[Access { slot, ..access }], Counts::default());
-        assert_eq!(cache.probe(access.hash, Vectors::BASELINE), slot);
+        assert_eq!(cache.probe(access.hash, Vectors::BASELINE).0, slot);
     }
     assert_eq!(cache.counts(), Counts { hits: 1, misses: 1, stood_down: 0 });
 }

@@ -133,12 +133,14 @@ impl fmt::Display for Approximation {
 }
 
 /// Extends a key's hash by one size. The hash starts as a seed, so that traffic cannot aim at a chain.
+#[inline]
 pub fn extend_hash(hash: u64, size: i16) -> u64 {
     const ODD: u128 = 0x9e37_79b9_7f4a_7c15;
     let product = u128::from(hash ^ 0xd6e8_feb8_6659_fd93 ^ u64::from(size as u16)) * ODD;
     product as u64 ^ (product >> 64) as u64
 }
 
+#[inline]
 pub fn hash(seed: u64, sizes: &[i16]) -> u64 {
     sizes.iter().copied().fold(seed, extend_hash)
 }

@@ -1,11 +1,11 @@
 //! What a gateway keeps of a flow in a fourth cache line: the key of its replies, and each direction's next hop.
 
-use std::hint::select_unpredictable;
 use std::io;
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
 use flowcache_base::memory::Mapped;
+use flowcache_packet::frame_change::TupleBytes;
 use flowcache_packet::{Direction, Key, Tuple};
 
 use crate::flow::Flow;
@@ -29,6 +29,7 @@ pub struct Hop {
 pub struct Binding {
     /// The replies' key, but for its last word, which is the flow's own.
     pub(crate) head: [u64; 2],
+    /// If that is not wide, this holds [`Self::leaving_bytes`] instead.
     pub(crate) tail: [u64; 3],
     pub hops: [Hop; 2],
     pub(crate) reply_is_second: bool,
@@ -89,19 +90,19 @@ impl Binding {
     /// The direction of a packet from the key's first or second endpoint, if it bears one of the connection's two tuples.
     #[inline(always)]
     pub fn direction_of(&self, flow: &Flow, key: &Key, from_second: bool) -> Option<Direction> {
-        let is_original = flow.has_key(key) & (flow.is_from_second(Direction::Original) == from_second);
-        let has_head = (self.head[0] == key.head[0]) & (self.head[1] == key.head[1]);
-        let is_reply =
-            (has_head && (!key.is_wide() || self.reply_key(flow) == *key)) & (self.reply_is_second == from_second);
-        (is_original | is_reply).then_some(Direction::reply_if(!is_original))
+        // A burst comes by one port, so its packets mostly go one way and these branches are foreseen.
+        if flow.has_key(key) && flow.is_from_second(Direction::Original) == from_second {
+            return Some(Direction::Original);
+        }
+        let has_head = self.head[0] == key.head[0] && self.head[1] == key.head[1];
+        let has_key = has_head && (!key.is_wide() || self.reply_key(flow) == *key);
+        (has_key && self.reply_is_second == from_second).then_some(Direction::Reply)
     }
 
-    /// [`Self::leaving_tuple`] for a key that is not wide, with no branch.
+    /// [`Self::leaving_tuple`] for a key that is not wide, ready to be written.
     #[inline(always)]
-    pub fn narrow_leaving_tuple(&self, flow: &Flow, direction: Direction) -> Tuple {
-        let pick = |word: usize| select_unpredictable(direction.is_reply(), flow.head[word], self.head[word]);
-        let senders = (flow.is_from_second(Direction::Reply), !self.reply_is_second);
-        Tuple::of_head([pick(0), pick(1)], select_unpredictable(direction.is_reply(), senders.0, senders.1))
+    pub fn leaving_bytes(&self, direction: Direction) -> TupleBytes {
+        bytemuck::cast_ref::<_, [TupleBytes; 2]>(&self.tail)[direction]
     }
 
     /// What the packets of a direction bear as they leave.

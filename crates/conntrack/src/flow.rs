@@ -111,6 +111,14 @@ pub enum Protocol {
     Sctp(Sctp),
 }
 
+#[derive(Clone, Copy)]
+pub struct Tracked {
+    expires: Nanos,
+    timer: Nanos,
+    status: Status,
+    detail: [u64; 7],
+}
+
 impl Flow {
     /// Where its cache lines start.
     pub const HOT_LINE: usize = 0;
@@ -118,7 +126,7 @@ impl Flow {
     pub const TAIL_LINE: usize = std::mem::offset_of!(Flow, tail);
 
     /// Starts afresh, with the key's first or second endpoint as the original sender and the client.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(&mut self, key: &Key, from_second: bool, now: Nanos) {
         *self = Self {
             head: key.head,
@@ -135,6 +143,7 @@ impl Flow {
         self.status.set(Status::ORIGINAL_IS_SECOND, from_second);
     }
 
+    #[inline(always)]
     pub fn key(&self) -> Key {
         Key { head: self.head, tail: self.tail }
     }
@@ -208,14 +217,40 @@ impl Flow {
         bytemuck::from_bytes_mut(&mut bytemuck::bytes_of_mut(&mut self.detail)[..size_of::<T>()])
     }
 
+    #[inline(always)]
     pub(crate) fn clear_detail(&mut self) {
         self.detail = [0; 7];
+    }
+
+    /// All that tracking changes in a flow that is new or [ready](Self::is_ready), unless it reverses the flow.
+    #[inline(always)]
+    pub fn tracked(&self) -> Tracked {
+        // Reading a new flow's detail would wait for the stores that have just cleared it.
+        let detail = if self.recent_packets() == 0 { [0; 7] } else { self.detail };
+        Tracked { expires: self.expires, timer: self.timer, status: self.status, detail }
+    }
+
+    /// Takes back what tracking has done since.
+    #[inline(always)]
+    pub fn roll_back(&mut self, Tracked { expires, timer, status, detail }: Tracked) {
+        (self.expires, self.timer, self.status, self.detail) = (expires, timer, status, detail);
+    }
+
+    #[inline(always)]
+    pub(crate) fn tcp(&self) -> &Tcp {
+        bytemuck::cast_ref(&self.detail)
     }
 
     /// Only TCP has one: other protocols would misread their own detail.
     #[inline(always)]
     pub fn tcp_state_number(&self) -> u8 {
-        if self.key().protocol() == TCP { bytemuck::cast_ref::<_, Tcp>(&self.detail).state } else { 0 }
+        if self.key().protocol() == TCP { self.tcp().state } else { 0 }
+    }
+
+    /// The same, where the compiler knows the protocol of one of its packets.
+    #[inline(always)]
+    pub fn tcp_state_for(&self, packet: &Packet) -> u8 {
+        if packet.key.protocol() == TCP { self.tcp().state } else { 0 }
     }
 
     #[inline]
@@ -271,6 +306,12 @@ impl Flow {
     #[inline(always)]
     pub fn recent_packets(&self) -> u32 {
         u32::from(self.packets_low[0]) + u32::from(self.packets_low[1])
+    }
+
+    /// Whether a direction's next packet may be its first.
+    #[inline(always)]
+    pub fn may_be_first(&self, direction: Direction) -> bool {
+        self.packets_low[direction] == 0
     }
 
     /// Since its last record, as are `bytes`.
@@ -332,7 +373,7 @@ impl Flow {
     }
 
     /// Notes the verdict on some of its packets. Invalid ones do not speak for the flow.
-    #[inline]
+    #[inline(always)]
     pub fn note_verdict(&mut self, verdict: Verdict, rule: Option<u32>, packets: u16, is_invalid: bool) {
         if verdict != Verdict::Accept {
             self.dropped = self.dropped.saturating_add(packets.into());

@@ -96,27 +96,45 @@ impl Index {
         self.buckets[self.home(hash)].passed != 0
     }
 
-    #[inline]
+    #[inline(always)]
+    fn after(&self, at: usize) -> usize {
+        if at + 1 < self.buckets.len() { at + 1 } else { 0 }
+    }
+
+    #[inline(always)]
     pub fn find(&self, hash: u64, is_wanted: impl Fn(Slot) -> bool) -> Option<Slot> {
-        for at in self.path(hash) {
+        let mut at = self.home(hash);
+        for _ in 0..LONGEST_PATH {
             let bucket = &self.buckets[at];
-            let mut slots = ways(cpu::match_short_tags(&bucket.tags, tag(hash))).map(|way| bucket.slots[way]);
-            let found = slots.find(|&slot| is_wanted(slot));
-            if found.is_some() || bucket.passed == 0 {
-                return found;
+            for way in ways(cpu::match_short_tags(&bucket.tags, tag(hash))) {
+                if is_wanted(bucket.slots[way]) {
+                    return Some(bucket.slots[way]);
+                }
             }
+            if bucket.passed == 0 {
+                break;
+            }
+            at = self.after(at);
         }
         None
     }
 
     /// False if the index is crowded at this hash.
-    #[inline]
+    #[inline(always)]
     pub fn try_insert(&mut self, hash: u64, slot: Slot) -> bool {
-        let Ok((at, way)) = self.vacancy(hash) else { return false };
-        self.path(hash).take_while(|&passed| passed != at).for_each(|passed| self.buckets[passed].passed += 1);
+        let home = self.home(hash);
+        let in_home = ways(cpu::match_short_tags(&self.buckets[home].tags, 0)).next().map(|way| (home, way));
+        let Some((at, way)) = in_home.or_else(|| self.pass_to_vacancy(hash)) else { return false };
         let bucket = &mut self.buckets[at];
         (bucket.tags[way], bucket.slots[way]) = (tag(hash), slot);
         true
+    }
+
+    #[cold]
+    fn pass_to_vacancy(&mut self, hash: u64) -> Option<(usize, usize)> {
+        let (at, way) = self.vacancy(hash).ok()?;
+        self.path(hash).take_while(|&passed| passed != at).for_each(|passed| self.buckets[passed].passed += 1);
+        Some((at, way))
     }
 
     /// Whether keys that collide leave no place for this hash.
@@ -156,7 +174,8 @@ impl Index {
     /// `slot` must have been inserted under `hash`.
     #[inline]
     pub fn remove(&mut self, hash: u64, slot: Slot) {
-        for at in self.path(hash) {
+        let mut at = self.home(hash);
+        for _ in 0..LONGEST_PATH {
             let bucket = &mut self.buckets[at];
             if let Some(way) =
                 ways(cpu::match_short_tags(&bucket.tags, tag(hash))).find(|&way| bucket.slots[way] == slot)
@@ -165,6 +184,7 @@ impl Index {
                 return;
             }
             bucket.passed -= 1;
+            at = self.after(at);
         }
     }
 }

@@ -1,9 +1,6 @@
 //! The flow table: a fixed array of entries, an index over it, and their timers.
 //!
 //! A free entry matches no key, so a stale slot number is harmless.
-//!
-//! Each block of 16 entries keeps the earliest of their timers. Packets do not update it, except to bring it forward, so
-//! aging reads 4 bytes for a block that is not due and the fast path pays almost nothing.
 
 use std::io;
 use std::ops::{Index, IndexMut, Range};
@@ -11,12 +8,13 @@ use std::ops::{Index, IndexMut, Range};
 use flowcache_base::cpu;
 use flowcache_base::memory::Mapped;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
-use flowcache_packet::{Direction, Frame, Key, KeyHasher, Nanos};
+use flowcache_packet::{Direction, Key, KeyHasher, Nanos};
 
-use crate::binding::{Binding, Bindings, Ownership};
+use crate::binding::{Bindings, Ownership};
 use crate::flow::{Connection, Flow, Protocol};
 use crate::index::{self, SCRATCH, Slot};
 use crate::status::Status;
+use crate::timers::Timers;
 
 /// A flow, and the direction in which a packet passes through it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,16 +23,8 @@ pub struct FlowRef {
     pub direction: Direction,
 }
 
-/// How many entries share an earliest timer.
-pub const BLOCK: usize = 16;
-
-/// The blocks' unit of time, a little over a second.
-fn tick(time: Nanos) -> u32 {
-    u32::try_from(time >> 30).unwrap_or(u32::MAX - 1)
-}
-
 pub struct Table {
-    flows: Mapped<Flow>,
+    pub(crate) flows: Mapped<Flow>,
     pub(crate) index: index::Index,
     /// Only in a gateway.
     pub(crate) bindings: Option<Bindings>,
@@ -45,18 +35,13 @@ pub struct Table {
     free: Slot,
     len: usize,
     /// By slot, the [skew](Frame::skew) at the start of its record. Empty until a replay meets one that is not 0.
-    skews: Vec<i64>,
+    pub(crate) skews: Vec<i64>,
     /// By slot, the `ct mark`. The kernel gives it no memory until the first is set.
     marks: Vec<u32>,
     has_marks: bool,
     /// Set by a valid packet that did not refresh its connection, which Linux leaves out of its accounts.
     pub has_passed_over: bool,
-    due: Vec<u32>,
-    /// The block that aging looks at next.
-    cursor: usize,
-    /// How many blocks in a row were not due at `idle_tick`.
-    idle_blocks: usize,
-    idle_tick: u32,
+    pub(crate) timers: Timers,
 }
 
 impl Table {
@@ -82,10 +67,7 @@ impl Table {
             marks: vec![0; slots],
             has_marks: false,
             has_passed_over: false,
-            due: vec![u32::MAX; slots.div_ceil(BLOCK)],
-            cursor: 0,
-            idle_blocks: 0,
-            idle_tick: 0,
+            timers: Timers::new(slots),
         })
     }
 
@@ -143,6 +125,7 @@ impl Table {
         cpu::prefetch_address(self.flows.as_ptr().wrapping_add(slot as usize).cast::<u8>().wrapping_add(line));
     }
 
+    #[inline(always)]
     fn prefetch_whole(&self, slot: Slot) {
         [Flow::HOT_LINE, Flow::DETAIL_LINE, Flow::TAIL_LINE]
             .into_iter()
@@ -151,17 +134,27 @@ impl Table {
     }
 
     /// The flow of a packet from the key's first or second endpoint.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: &Key, from_second: bool, hash: u64) -> Option<FlowRef> {
         if let Some(bindings) = &self.bindings {
             return self.find_by_tuple(bindings, key, from_second, hash);
         }
-        let slot = self.index.find(hash, |slot| self[slot].has_key(key))?;
+        let slot = self.find_by_key(key, hash)?;
         Some(FlowRef { slot, direction: self[slot].direction_from(from_second) })
     }
 
+    /// Outside a gateway, a key has one flow for both directions.
+    #[inline(always)]
+    pub fn find_by_key(&self, key: &Key, hash: u64) -> Option<Slot> {
+        self.index.find(
+            hash,
+            #[inline(always)]
+            |slot| self[slot].has_key(key),
+        )
+    }
+
     /// Adds a flow that is not in the table. `None` if the table is full, or crowded at this hash.
-    #[inline]
+    #[inline(always)]
     pub fn open(&mut self, key: &Key, from_second: bool, hash: u64, now: Nanos) -> Option<Slot> {
         let slot = self.next_slot();
         if slot as usize == self.flows.len() || !self.index.try_insert(hash, slot) {
@@ -195,6 +188,15 @@ impl Table {
         }
     }
 
+    /// For a new connection. The last one's mark has stayed, for the rules that met the packet which ended it.
+    #[inline]
+    pub(crate) fn clear_mark(&mut self, slot: Slot) {
+        if self.mark(slot) != 0 {
+            self.set_mark(slot, 0);
+            self[slot].invalidate_verdicts();
+        }
+    }
+
     /// The slot that the next new flow will take.
     #[inline]
     pub fn next_slot(&self) -> Slot {
@@ -205,60 +207,6 @@ impl Table {
     pub fn open_scratch(&mut self, now: Nanos) -> Slot {
         self[SCRATCH].begin(&Key::default(), false, now);
         SCRATCH
-    }
-
-    /// Starts the flow's next record, which this frame will be the first in.
-    #[inline]
-    pub fn begin_record(&mut self, slot: Slot, frame: &Frame) {
-        (self[slot].start, self[slot].last) = (frame.timestamp(), frame.timestamp());
-        self.set_skew(slot, frame.skew);
-    }
-
-    /// Widens the record's span of time to hold a packet. If it or the record is skewed, [`Self::first_seen`] stays.
-    #[inline(always)]
-    pub fn cover(&mut self, slot: Slot, timestamp: Nanos, is_skewed: bool) {
-        let flow = &mut self[slot];
-        if timestamp >= flow.last {
-            flow.last = timestamp;
-        } else if timestamp < flow.start {
-            std::hint::cold_path();
-            let first_seen = self.first_seen(slot);
-            self[slot].start = timestamp;
-            if is_skewed || self.skew(slot) != 0 {
-                self.set_skew(slot, first_seen.wrapping_sub(timestamp) as i64);
-            }
-        }
-    }
-
-    #[inline]
-    fn set_skew(&mut self, slot: Slot, skew: i64) {
-        if skew != 0 && self.skews.is_empty() {
-            self.skews = vec![0; self.flows.len()];
-        }
-        self.skews.get_mut(slot as usize).into_iter().for_each(|known| *known = skew);
-    }
-
-    #[inline]
-    fn skew(&self, slot: Slot) -> i64 {
-        self.skews.get(slot as usize).copied().unwrap_or(0)
-    }
-
-    /// When the flow's record began, on the clock that drives expiry.
-    #[inline]
-    pub fn first_seen(&self, slot: Slot) -> Nanos {
-        self[slot].start.saturating_add_signed(self.skew(slot))
-    }
-
-    /// When its last packet came, on that clock. Inexact if the skew has changed within the record.
-    #[inline]
-    pub fn last_seen(&self, slot: Slot) -> Nanos {
-        self[slot].last.saturating_add_signed(self.skew(slot))
-    }
-
-    /// What the flow's own packets would call `now`.
-    #[inline]
-    pub fn timestamp(&self, slot: Slot, now: Nanos) -> Nanos {
-        now.saturating_sub_signed(self.skew(slot)).max(self[slot].last)
     }
 
     /// Hides an open flow from packets, as of `now` at the latest. Its entry stays until
@@ -291,7 +239,7 @@ impl Table {
         flow.status.set(Status::REPLIED, connection.is_replied);
         flow.status.set(Status::ASSURED, connection.is_assured);
         if let (Protocol::Udp { becomes_stream }, true) = (connection.protocol, connection.is_replied) {
-            self.advance_timer(slot, becomes_stream);
+            self.entry(slot).advance_timer(becomes_stream);
         }
     }
 
@@ -304,75 +252,16 @@ impl Table {
         self.len -= 1;
     }
 
-    /// The entries, their timers and a gateway's bindings, for a loop that keeps them at hand.
-    #[inline(always)]
-    pub fn split(&mut self) -> (&mut [Flow], Timers<'_>, &[Binding]) {
-        let bindings = self.bindings.as_ref().map_or(&[][..], |bindings| &bindings.entries);
-        (&mut self.flows, Timers { due: &mut self.due }, bindings)
-    }
-
-    #[inline(always)]
-    pub fn set_expiry(&mut self, slot: Slot, expires: Nanos) {
-        let (flows, mut timers, _) = self.split();
-        timers.set_expiry(&mut flows[slot as usize], slot, expires);
-    }
-
-    /// Makes sure that the flow's timer runs no later than `time`.
-    #[inline(always)]
-    pub fn advance_timer(&mut self, slot: Slot, time: Nanos) {
-        if time < self[slot].timer {
-            self.set_timer(slot, time);
-        }
-    }
-
-    /// Sets the flow's timer to `time`, or to the flow's expiry if that is sooner.
-    pub fn set_timer(&mut self, slot: Slot, time: Nanos) {
-        let (flows, mut timers, _) = self.split();
-        let flow = &mut flows[slot as usize];
-        timers.set(flow, slot, time.min(flow.expires));
-    }
-
-    /// Looks at up to `budget` blocks for one with timers that are due, and starts loading it.
-    /// The caller runs those, then calls [`Self::finish_block`].
-    pub fn next_due_block(&mut self, now: Nanos, budget: usize) -> Option<usize> {
-        if self.is_aged(now) {
-            return None;
-        }
-        let (now, blocks) = (tick(now), (self.unused as usize).div_ceil(BLOCK));
-        if now != self.idle_tick {
-            (self.idle_tick, self.idle_blocks) = (now, 0);
-        }
-        let start = if self.cursor < blocks { self.cursor } else { 0 };
-        let window = &self.due[start..blocks.min(start + budget)];
-        let Some(found) = window.iter().position(|&due| due < now) else {
-            self.cursor = start + window.len();
-            self.idle_blocks += window.len();
-            return None;
-        };
-        self.cursor = start + found + 1;
-        self.idle_blocks += found + 1;
-        self.slots_of(start + found).for_each(|slot| cpu::prefetch(&self[slot]));
-        Some(start + found)
-    }
-
-    /// Whether aging has seen every block since the last tick.
-    pub fn is_aged(&self, now: Nanos) -> bool {
-        tick(now) == self.idle_tick && self.idle_blocks >= (self.unused as usize).div_ceil(BLOCK)
-    }
-
-    pub fn slots_of(&self, block: usize) -> Range<Slot> {
-        (block * BLOCK).max(1) as Slot..self.unused.min(((block + 1) * BLOCK) as Slot)
-    }
-
     /// Starts loading what a packet needs besides the hot line, if it changes its flow's state.
     #[inline(always)]
     pub fn prefetch_for_change(&self, slot: Slot) {
         self.prefetch_line(slot, Flow::DETAIL_LINE);
         self.prefetch_line(slot, Flow::TAIL_LINE);
-        cpu::prefetch_address(self.due.as_ptr().wrapping_add(slot as usize / BLOCK).cast());
+        self.timers.prefetch(slot);
     }
 
     /// Starts loading all that a flow's timer will need.
+    #[inline]
     pub fn prefetch_for_timer(&self, slot: Slot) {
         self.prefetch_whole(slot);
         let key = Key { head: self[slot].head, tail: [0; 4] };
@@ -387,33 +276,6 @@ impl Table {
         if slot.saturating_add(4) < self.unused {
             self.prefetch_for_timer(slot + 4);
         }
-    }
-
-    pub fn finish_block(&mut self, block: usize) {
-        let open = self.slots_of(block).map(|slot| &self[slot]).filter(|flow| flow.status.has(Status::OPEN));
-        self.due[block] = open.map(|flow| tick(flow.timer)).min().unwrap_or(u32::MAX);
-    }
-}
-
-pub struct Timers<'a> {
-    due: &'a mut Vec<u32>,
-}
-
-impl Timers<'_> {
-    #[inline(always)]
-    pub fn set_expiry(&mut self, flow: &mut Flow, slot: Slot, expires: Nanos) {
-        flow.expires = expires;
-        if expires < flow.timer {
-            std::hint::cold_path();
-            self.set(flow, slot, expires);
-        }
-    }
-
-    #[inline(always)]
-    fn set(&mut self, flow: &mut Flow, slot: Slot, time: Nanos) {
-        flow.timer = time;
-        let due = &mut self.due[slot as usize / BLOCK];
-        *due = tick(time).min(*due);
     }
 }
 
@@ -437,7 +299,7 @@ impl IndexMut<Slot> for Table {
 mod tests {
     use std::collections::HashMap;
 
-    use flowcache_packet::{SECOND, build};
+    use flowcache_packet::build;
     use proptest::collection::vec;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
@@ -495,18 +357,5 @@ mod tests {
         assert!((1..=FLOWS).all(|number| open(&mut table, key(number)) == Some(number)));
         assert_eq!(open(&mut table, key(0)), None);
         assert!((1..=FLOWS).step_by(7).all(|number| find(&table, key(number)) == Some(number)));
-    }
-
-    #[test]
-    fn aging_finds_what_is_due_and_then_rests() {
-        let mut table = Table::new(1000, KeyHasher::new(4)).unwrap();
-        for number in 0..1000 {
-            let slot = open(&mut table, key(number)).unwrap();
-            table.set_expiry(slot, 100 * SECOND);
-        }
-        table.set_expiry(700, 5 * SECOND);
-        let mut due_blocks = |now| (0..100).filter_map(|_| table.next_due_block(now, 8)).collect::<Vec<_>>();
-        assert_eq!(due_blocks(4 * SECOND).len(), 0);
-        assert_eq!(due_blocks(7 * SECOND), [700 / BLOCK]);
     }
 }

@@ -1,9 +1,4 @@
 //! Connection tracking: what a packet is to its connection, and how long the flow lasts after it.
-//!
-//! [`Tracker::track`] takes any packet. [`Tracker::track_steady`] is its short form for the fast path, and gives the
-//! same result for the packets that change no state.
-
-use std::hint::select_unpredictable;
 
 use flowcache_packet::protocol::{GRE, ICMP, ICMPV6, NO_NEXT_HEADER, SCTP, TCP, UDP};
 use flowcache_packet::transport::SYN;
@@ -15,8 +10,9 @@ use crate::index::Slot;
 use crate::sctp::{Bundle, Sctp};
 use crate::status::Status;
 use crate::table::{FlowRef, Table};
-use crate::tcp::{Effect, Header, Segment, State, Tcp};
+use crate::tcp::{Effect, Header, LIBERAL, Segment, State, Tcp};
 use crate::timeouts::Timeouts;
+use crate::timers::Entry;
 
 /// An answered UDP connection that is older than this is a stream.
 const STREAM_AGE: Nanos = 2 * SECOND;
@@ -51,60 +47,52 @@ impl Tracker {
         packet: &Packet,
         frame: &Frame,
     ) -> Option<CtInfo> {
-        let is_strict = strictness == Strictness::Strict;
-        if is_strict && !self.is_sound(packet, frame) {
-            self.skip(table, found.slot, frame.time);
-            return Some(CtInfo::INVALID);
-        }
-        if !table[found.slot].status.has(Status::CONNECTED) {
-            if is_strict {
-                return Some(self.open(table, found, packet, frame));
+        let (slot, was_connected) = (found.slot, table[found.slot].status.has(Status::CONNECTED));
+        if strictness == Strictness::Strict {
+            let unsound = (!self.is_sound(packet, frame)).then_some(CtInfo::INVALID);
+            if let Some(ct) = unsound.or_else(|| (!was_connected).then(|| outside(table, packet, frame))?) {
+                self.skip(table, slot, frame.time);
+                return Some(ct);
             }
-            self.connect(table, found, frame.time);
-        }
-        let ct = valid(table[found.slot].status, found.direction);
-        match (packet.key.protocol(), strictness) {
-            (TCP, Strictness::Strict) => match Segment::read(found.direction, packet, frame.bytes) {
-                Some(segment) => self.track_tcp(table, *found, &segment, frame.time),
-                None => Some(CtInfo::INVALID),
-            },
-            (TCP, Strictness::Lenient) => self.track_tcp_leniently(table, *found, packet, frame).then_some(ct),
-            (SCTP, Strictness::Strict) => Some(self.track_sctp(table, found, packet, frame)),
-            (protocol, _) => {
-                self.track_stateless(table, *found, protocol, frame.time);
-                Some(ct)
+            if packet.key.protocol() == SCTP {
+                return Some(self.track_sctp(table, found, packet, frame));
             }
         }
+        let (ct, is_passed_over) =
+            self.track_in_entry(strictness, &mut table.entry(slot), &mut found.direction, packet, frame)?;
+        table.has_passed_over |= is_passed_over;
+        match (was_connected, table[slot].status.has(Status::CONNECTED)) {
+            (false, true) => table.clear_mark(slot),
+            (true, false) => table.unbind(slot),
+            _ => {}
+        }
+        Some(ct)
     }
 
-    /// Tracks a sound packet for which [`steady_ct`] has an answer, and gives the flow's new timeout.
-    /// `None`, with nothing changed, if there is more to do.
+    /// All that tracking does in the flow's own entry, for a sound packet that may open a connection and is not a
+    /// firewall's SCTP. Also says whether a valid packet did not refresh its connection.
     #[inline(always)]
-    pub fn track_steady(
+    pub fn track_in_entry(
         &self,
         strictness: Strictness,
-        flow: &mut Flow,
-        direction: Direction,
+        flow: &mut Entry,
+        direction: &mut Direction,
         packet: &Packet,
-        bytes: &[u8],
-    ) -> Option<Nanos> {
-        let (timeouts, status) = (&self.timeouts, flow.status);
-        match packet.key.protocol() {
-            TCP => {}
-            UDP => {
-                return Some(select_unpredictable(status.has(Status::MATURE), timeouts.udp_stream.0, timeouts.udp.0));
-            }
-            ICMP | ICMPV6 => return Some(timeouts.icmp.0),
-            GRE | SCTP => return None,
-            _ => return Some(timeouts.other.0),
+        frame: &Frame,
+    ) -> Option<(CtInfo, bool)> {
+        let (protocol, now) = (packet.key.protocol(), frame.time);
+        if protocol == TCP && strictness == Strictness::Strict {
+            return self.track_tcp(flow, direction, packet, frame);
         }
-        let (tcp, is_replied) = (flow.detail::<Tcp>(), status.has(Status::REPLIED));
-        tcp.is_steady(packet.tcp_flags).then_some(())?;
-        if strictness == Strictness::Lenient {
-            return Some(State::Established.lenient_timeout(timeouts, is_replied, true));
+        if !flow.status.has(Status::CONNECTED) {
+            connect(flow, direction, now);
         }
-        let timeout = tcp.track_steady(&Segment::read_ack(direction, packet, bytes)?, timeouts)?;
-        Some(timeout.min(if is_replied { Nanos::MAX } else { timeouts.unacknowledged() }))
+        let ct = (valid(flow.status, *direction), false);
+        if protocol == TCP {
+            return self.track_tcp_leniently(flow, *direction, packet, frame).then_some(ct);
+        }
+        self.track_stateless(flow, *direction, protocol, now);
+        Some(ct)
     }
 
     /// For a packet that is part of no connection. It keeps alive only a flow that has none.
@@ -115,36 +103,29 @@ impl Tracker {
     }
 
     /// Gives the flow a connection in its first state, which the packet's sender has opened.
-    #[inline]
     pub fn connect(&self, table: &mut Table, found: &mut FlowRef, now: Nanos) {
-        // The last connection's mark has stayed, for the rules that met the packet which ended it.
-        if table.mark(found.slot) != 0 {
-            table.set_mark(found.slot, 0);
-            table[found.slot].invalidate_verdicts();
-        }
-        let flow = &mut table[found.slot];
-        if std::mem::replace(&mut found.direction, Direction::Original).is_reply() {
-            flow.reverse();
-        }
-        flow.status.set(Status::CONNECTED, true);
-        flow.clear_detail();
-        if flow.key().protocol() == UDP {
-            *flow.detail() = now.saturating_add(STREAM_AGE + 1);
-        }
+        table.clear_mark(found.slot);
+        connect(&mut table[found.slot], &mut found.direction, now);
     }
 
     /// Ends the flow's connection. The flow goes on counting.
+    #[inline]
     pub fn disconnect(&self, table: &mut Table, slot: Slot, now: Nanos) {
         table.unbind(slot);
-        table[slot].status.set(Status::CONNECTION, false);
-        table.set_expiry(slot, now.saturating_add(self.timeouts.untracked.0));
+        self.disconnect_entry(&mut table.entry(slot), now);
+    }
+
+    #[inline(always)]
+    fn disconnect_entry(&self, flow: &mut Entry, now: Nanos) {
+        flow.status.set(Status::CONNECTION, false);
+        flow.set_expiry(now.saturating_add(self.timeouts.untracked.0));
     }
 
     /// Takes note that we have reset the flow's TCP connection.
     pub fn note_reset(&self, table: &mut Table, slot: Slot, now: Nanos) {
         if table[slot].status.has(Status::CONNECTED) {
             table[slot].detail::<Tcp>().abort();
-            table.set_expiry(slot, now.saturating_add(State::Close.strict_timeout(&self.timeouts)));
+            table.entry(slot).set_expiry(now.saturating_add(State::Close.strict_timeout(&self.timeouts)));
         }
     }
 
@@ -165,80 +146,56 @@ impl Tracker {
         is_readable && (!self.checksums || checksum::transport_is_sound(packet, frame.bytes))
     }
 
-    /// Opens a connection for a sound packet, if Linux would.
-    #[inline(never)]
-    fn open(&self, table: &mut Table, found: &mut FlowRef, packet: &Packet, frame: &Frame) -> CtInfo {
-        let (protocol, now) = (packet.key.protocol(), frame.time);
-        if protocol == SCTP {
-            return self.track_sctp(table, found, packet, frame);
-        }
-        if let Some(ct) = outside(table, packet, frame) {
-            self.skip(table, found.slot, now);
-            return ct;
-        }
-        if protocol == TCP {
-            let mut tcp: Tcp = bytemuck::Zeroable::zeroed();
-            let segment = Segment::read(Direction::Original, packet, frame.bytes);
-            let Some(segment) = segment.filter(|segment| tcp.open(segment, self.pickup)) else {
-                self.skip(table, found.slot, now);
-                return CtInfo::INVALID;
-            };
-            self.connect(table, found, now);
-            *table[found.slot].detail() = tcp;
-            self.track_tcp(table, *found, &segment, now);
-        } else {
-            self.connect(table, found, now);
-            self.track_stateless(table, *found, protocol, now);
-        }
-        CtInfo::new(CtState::New, Direction::Original)
-    }
-
+    /// Opens the connection too, if the flow has none and Linux would.
     #[inline(always)]
     fn track_tcp(
         &self,
-        table: &mut Table,
-        FlowRef { slot, direction }: FlowRef,
-        segment: &Segment,
-        now: Nanos,
-    ) -> Option<CtInfo> {
-        let flow = &mut table[slot];
+        flow: &mut Entry,
+        direction: &mut Direction,
+        packet: &Packet,
+        frame: &Frame,
+    ) -> Option<(CtInfo, bool)> {
+        let (is_first, now, invalid) =
+            (!flow.status.has(Status::CONNECTED), frame.time, Some((CtInfo::INVALID, false)));
+        let segment = Segment::read(if is_first { Direction::Original } else { *direction }, packet, frame.bytes);
+        let Some(segment) = segment.filter(|segment| !is_first || segment.may_open(self.pickup)) else {
+            if is_first {
+                self.disconnect_entry(flow, now);
+            }
+            return invalid;
+        };
+        if is_first {
+            connect(flow, direction, now);
+            flow.detail::<Tcp>().open(&segment);
+        }
         let (status, remaining) = (flow.status, flow.expires().saturating_sub(now));
         let is_replied = status.has(Status::REPLIED) | direction.is_reply();
         let tcp = flow.detail::<Tcp>();
         if self.liberal {
-            tcp.flags = tcp.flags.map(|flags| flags | crate::tcp::LIBERAL);
+            tcp.flags = tcp.flags.map(|flags| flags | LIBERAL);
         }
-        match tcp.track(segment, status, remaining, &self.timeouts) {
+        let effect = tcp.track(&segment, status, remaining, &self.timeouts);
+        match effect {
             Effect::Refresh { timeout, assures } => {
                 flow.status.set(Status::ASSURED, status.has(Status::ASSURED) | assures);
                 flow.status.set(Status::REPLIED, is_replied);
-                table.set_expiry(slot, now.saturating_add(timeout));
+                flow.set_expiry(now.saturating_add(timeout));
             }
-            Effect::Pass => {
-                flow.status.set(Status::REPLIED, is_replied);
-                table.has_passed_over = true;
-            }
-            Effect::Refused => self.disconnect(table, slot, now),
-            Effect::Invalid => return Some(CtInfo::INVALID),
+            Effect::Pass => flow.status.set(Status::REPLIED, is_replied),
+            Effect::Refused => self.disconnect_entry(flow, now),
+            Effect::Invalid => return invalid,
             Effect::InvalidClose { timeout } => {
-                table.set_expiry(slot, now.saturating_add(timeout));
-                return Some(CtInfo::INVALID);
+                flow.set_expiry(now.saturating_add(timeout));
+                return invalid;
             }
             Effect::Reopen => return None,
         }
-        Some(valid(status, direction))
+        Some((valid(status, *direction), effect == Effect::Pass))
     }
 
     /// False if the segment starts a new connection.
     #[inline(always)]
-    fn track_tcp_leniently(
-        &self,
-        table: &mut Table,
-        FlowRef { slot, direction }: FlowRef,
-        packet: &Packet,
-        frame: &Frame,
-    ) -> bool {
-        let flow = &mut table[slot];
+    fn track_tcp_leniently(&self, flow: &mut Entry, direction: Direction, packet: &Packet, frame: &Frame) -> bool {
         let (before, header) = (flow.tcp_state(), Header::of(packet, frame));
         if header.is_some_and(|header| !flow.detail::<Tcp>().track_leniently(header, direction, frame.pass)) {
             return false;
@@ -251,7 +208,7 @@ impl Tracker {
         flow.status.set(Status::REPLIED, is_replied);
         flow.status.set(Status::ASSURED, is_replied & (state == State::Established));
         let is_steady = state == State::Established && before != State::None;
-        table.set_expiry(slot, frame.time.saturating_add(state.lenient_timeout(&self.timeouts, is_replied, is_steady)));
+        flow.set_expiry(frame.time.saturating_add(state.lenient_timeout(&self.timeouts, is_replied, is_steady)));
         true
     }
 
@@ -277,16 +234,15 @@ impl Tracker {
         table[slot].status.set(Status::REPLIED, status.has(Status::REPLIED) | found.direction.is_reply());
         table[slot].status.set(Status::ASSURED, status.has(Status::ASSURED) | effect.assures);
         match effect.timeout {
-            Some(timeout) => table.set_expiry(slot, now.saturating_add(timeout)),
+            Some(timeout) => table.entry(slot).set_expiry(now.saturating_add(timeout)),
             None => table.has_passed_over = true,
         }
         valid(status, found.direction)
     }
 
     #[inline(always)]
-    fn track_stateless(&self, table: &mut Table, FlowRef { slot, direction }: FlowRef, protocol: u8, now: Nanos) {
-        let (flow, timeouts) = (&mut table[slot], &self.timeouts);
-        let replied = flow.status.has(Status::REPLIED);
+    fn track_stateless(&self, flow: &mut Entry, direction: Direction, protocol: u8, now: Nanos) {
+        let (timeouts, replied) = (&self.timeouts, flow.status.has(Status::REPLIED));
         let (timeout, is_stream) = match protocol {
             UDP if flow.status.has(Status::MATURE) => (timeouts.udp_stream, true),
             UDP => (timeouts.udp, false),
@@ -300,40 +256,30 @@ impl Tracker {
             flow.status.set(Status::REPLIED, true);
             if protocol == UDP {
                 let matures = *flow.detail::<Nanos>();
-                table.advance_timer(slot, matures);
+                flow.advance_timer(matures);
             }
         }
-        table.set_expiry(slot, now.saturating_add(timeout.0));
+        flow.set_expiry(now.saturating_add(timeout.0));
+    }
+}
+
+#[inline(always)]
+fn connect(flow: &mut Flow, direction: &mut Direction, now: Nanos) {
+    if std::mem::replace(direction, Direction::Original).is_reply() {
+        flow.reverse();
+    }
+    flow.status.set(Status::CONNECTED, true);
+    flow.clear_detail();
+    if flow.key().protocol() == UDP {
+        *flow.detail() = now.saturating_add(STREAM_AGE + 1);
     }
 }
 
 /// A valid packet of a connection that had `status` before it.
 #[inline(always)]
-const fn valid(status: Status, direction: Direction) -> CtInfo {
+pub(crate) const fn valid(status: Status, direction: Direction) -> CtInfo {
     let is_established = direction.is_reply() | status.has(Status::REPLIED);
     CtInfo::new(if is_established { CtState::Established } else { CtState::New }, direction)
-}
-
-/// What a valid packet is to its connection. `None` if the flow has no connection, or if the packet
-/// would be the first reply or the one that assures it.
-#[inline(always)]
-pub fn steady_ct(flow: &Flow, packet: &Packet) -> Option<CtInfo> {
-    /// By protocol, status and sender. One load replaces some thirty instructions.
-    static STEADY: [[[Option<CtInfo>; 2]; 256]; 2] = {
-        let (mut all, mut index) = ([[[None; 2]; 256]; 2], 0);
-        while index < 1024 {
-            let (is_tcp, status, from_second) = (index >= 512, Status((index / 2) as u8), index % 2 == 1);
-            let direction = Direction::reply_if(from_second != status.has(Status::ORIGINAL_IS_SECOND));
-            let is_known = status.has(Status::CONNECTED) && (status.has(Status::REPLIED) || !direction.is_reply());
-            let assures = if is_tcp { Status::REPLIED } else { Status::MATURE };
-            if is_known && status.has(Status::ASSURED) == status.has(assures) {
-                all[is_tcp as usize][status.0 as usize][from_second as usize] = Some(valid(status, direction));
-            }
-            index += 1;
-        }
-        all
-    };
-    STEADY[usize::from(packet.key.protocol() == TCP)][usize::from(flow.status.0)][usize::from(packet.flipped)]
 }
 
 /// `None` for a packet that may open a connection.

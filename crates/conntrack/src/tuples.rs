@@ -20,6 +20,11 @@ use crate::table::{FlowRef, Table};
 /// Only a gateway's table has bindings.
 impl Table {
     #[inline(always)]
+    pub fn has_bindings(&self) -> bool {
+        self.bindings.is_some()
+    }
+
+    #[inline(always)]
     pub fn binding(&self, slot: Slot) -> Option<&Binding> {
         self.bindings.as_ref()?.entries.get(slot as usize)
     }
@@ -67,12 +72,6 @@ impl Table {
         connection.get().or(other.get())
     }
 
-    /// The direction of one of a flow's packets.
-    pub fn direction_of(&self, slot: Slot, key: &Key, from_second: bool) -> Direction {
-        let by_tuple = self.binding(slot).and_then(|binding| binding.direction_of(&self[slot], key, from_second));
-        by_tuple.unwrap_or(self[slot].direction_from(from_second))
-    }
-
     /// Who else has a connection to which a packet from the key's first or second endpoint belongs.
     #[inline]
     pub fn other_owner(&self, hash: u64, from_second: bool, now: Nanos) -> Option<Owner> {
@@ -90,14 +89,14 @@ impl Table {
 
     /// The key of the replies to the flow's first packet, if that left with `tuple`, and whether they come from its second
     /// endpoint.
-    #[inline]
+    #[inline(always)]
     fn reply_key_for(&self, slot: Slot, tuple: &Tuple) -> (Key, bool) {
         let flow = &self[slot];
         flow.key().without_vlans().with_tuple(flow.is_from_second(Direction::Reply), &tuple.inverse())
     }
 
     /// Whether the flow's connection could leave with `tuple`, because no other would get the same replies.
-    #[inline]
+    #[inline(always)]
     pub fn is_free(&self, slot: Slot, tuple: &Tuple, now: Nanos) -> bool {
         let (key, from_second) = self.reply_key_for(slot, tuple);
         let hash = self.hash(&key);
@@ -112,13 +111,16 @@ impl Table {
 
     /// Makes the flow's connection leave with `tuple`. False if another has just taken one of its tuples, unless it
     /// `has_precedence`, or if there is no room for them.
-    #[inline]
+    #[inline(always)]
     pub fn bind(&mut self, slot: Slot, tuple: &Tuple, is_masqueraded: bool, has_precedence: bool) -> bool {
         let (key, reply_is_second) = self.reply_key_for(slot, tuple);
         let own = self[slot].key().tuple(self[slot].is_from_second(Direction::Original));
         let binding = Binding {
             head: key.head,
-            tail: [key.tail[0], key.tail[1], key.tail[2]],
+            tail: match key.is_wide() {
+                true => [key.tail[0], key.tail[1], key.tail[2]],
+                false => bytemuck::cast([tuple.to_ipv4_bytes(), own.inverse().to_ipv4_bytes()]),
+            },
             reply_is_second,
             translates: [SOURCE, DESTINATION].map(|end| !own.has_same(end, tuple)),
             flags: Binding::BOUND | if is_masqueraded { Binding::MASQUERADED } else { 0 },
@@ -177,7 +179,7 @@ impl Table {
     }
 
     /// The claim on the flow's own key, and the hash and claim of the replies' if that is another.
-    #[inline]
+    #[inline(always)]
     fn claims_of(&self, slot: Slot, binding: &Binding) -> (Claim, Option<(u64, Claim)>) {
         let flow = &self[slot];
         let (own, reply) = (flow.key(), binding.reply_key(flow));

@@ -1,6 +1,6 @@
 //! A burst's packets as the flow cache's policy sees them.
 
-use flowcache_base::cpu::bits;
+use flowcache_base::cpu::{bits, ranks};
 use flowcache_cache::{Access, Counts, Detail, Mode};
 use flowcache_conntrack::{Flow, FlowRef, Slot};
 use flowcache_packet::BURST;
@@ -11,6 +11,8 @@ use crate::arrival::Arrival;
 pub struct Accesses {
     accesses: [Access; BURST],
     len: usize,
+    /// By frame.
+    places: [u8; BURST],
     /// The frames that have a place, and those that have used it.
     expected: u64,
     made: u64,
@@ -24,7 +26,7 @@ pub struct Accesses {
 impl Accesses {
     pub fn new(detail: Detail) -> Self {
         let accesses = [Access::default(); BURST];
-        Self { accesses, len: 0, expected: 0, made: 0, index: 0, detail, fast_detail: detail }
+        Self { accesses, len: 0, places: [0; BURST], expected: 0, made: 0, index: 0, detail, fast_detail: detail }
     }
 
     /// Starts a burst, whose `expected` frames have flows.
@@ -32,7 +34,10 @@ impl Accesses {
     pub fn begin(&mut self, expected: u64, mode: Mode) {
         self.fast_detail =
             if mode == Mode::Replace || self.detail == Detail::Full { self.detail } else { Detail::None };
-        (self.expected, self.made) = (expected, 0);
+        if std::mem::replace(&mut self.expected, expected) != expected {
+            self.places = ranks(expected);
+        }
+        self.made = 0;
     }
 
     /// Closes the gaps, once the fast path has taken these frames. Counts those for which it made no access.
@@ -56,7 +61,7 @@ impl Accesses {
 
     #[inline(always)]
     fn place(&self, index: usize) -> usize {
-        (self.expected & !(u64::MAX << (index % BURST))).count_ones() as usize % BURST
+        usize::from(self.places[index % BURST]) % BURST
     }
 
     /// Whether the slow path's frame has made an access to `slot`.
@@ -77,11 +82,11 @@ impl Accesses {
     /// Fills in the access of the frame at `index`, for a loop that knows the detail.
     #[inline(always)]
     pub fn fill(&mut self, index: usize, detail: Detail, flow: &mut Flow, found: FlowRef, arrival: Arrival) {
-        let (Arrival { frame, packet, hash, .. }, access) = (arrival, &mut self.accesses[self.place(index)]);
+        let (Arrival { frame, packet, hash, way, .. }, access) = (arrival, &mut self.accesses[self.place(index)]);
         let gap = (u64::BITS - frame.timestamp().saturating_sub(flow.last).leading_zeros()) as u8;
         (access.hash, access.slot) = (hash, found.slot);
-        access.gap = gap;
-        (access.tcp_flags, access.state) = (packet.tcp_flags, flow.tcp_state_number());
+        (access.gap, access.way) = (gap, way);
+        (access.tcp_flags, access.state) = (packet.tcp_flags, flow.tcp_state_for(packet));
         access.length = u16::try_from(frame.wire_len).unwrap_or(u16::MAX);
         if detail == Detail::Full {
             access.previous_gap = std::mem::replace(&mut flow.gap, gap);

@@ -12,6 +12,8 @@ pub struct Arrival<'a> {
     pub hash: u64,
     /// The slot that probably holds its flow.
     pub hint: Slot,
+    /// The way of the flow cache that probably holds it.
+    pub way: u8,
     /// What it counts for, if it stands for several fragments.
     pub fragments: Option<&'a FragmentCounts>,
 }
@@ -20,7 +22,7 @@ impl<'a> Arrival<'a> {
     /// For a packet that was not looked up with its burst.
     #[inline]
     pub fn new(frame: &'a Frame<'a>, packet: &'a Packet, table: &Table) -> Self {
-        Self { frame, packet, hash: table.hash(&packet.key), hint: SCRATCH, fragments: None }
+        Self { frame, packet, hash: table.hash(&packet.key), hint: SCRATCH, way: 0, fragments: None }
     }
 
     /// The packets and bytes that it took on the wire.

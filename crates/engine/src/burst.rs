@@ -5,10 +5,12 @@
 
 use bytemuck::Zeroable;
 use flowcache_base::cpu::{Vectors, bits};
+use flowcache_base::prefetch_queue::PrefetchQueue;
 use flowcache_cache::{Cache, Mode};
 use flowcache_conntrack::{Flow, SCRATCH, Slot, Table};
 use flowcache_packet::protocol::TCP;
-use flowcache_packet::{BURST, Columns, Frame, Key, Keying, Kinds, Packet, Part, checksum};
+use flowcache_packet::transport::TcpNumbers;
+use flowcache_packet::{BURST, Columns, Direction, Frame, Key, Keying, Kinds, Packet, Part, checksum};
 
 use crate::arrival::Arrival;
 use crate::counts::Counts;
@@ -20,6 +22,8 @@ pub struct ParsedBurst {
     /// That of a frame which [`Columns`] could read is filled in only if it takes the slow path.
     packets: [Packet; BURST],
     hints: [Slot; BURST],
+    /// In the flow cache.
+    ways: [u8; BURST],
     kinds: Kinds,
     /// Sound and whole, with no IP options, and tracked under the key that they bear. Only these may take the fast path.
     pub plain: u64,
@@ -35,6 +39,7 @@ pub struct ParsedBurst {
     pub unknown: u64,
     pub keying: Keying,
     verifies_checksums: bool,
+    pub upcoming: PrefetchQueue,
 }
 
 impl ParsedBurst {
@@ -43,6 +48,7 @@ impl ParsedBurst {
             columns: Columns::zeroed(),
             packets: [Packet::default(); BURST],
             hints: [SCRATCH; BURST],
+            ways: [0; BURST],
             kinds: Kinds::default(),
             plain: 0,
             wide: 0,
@@ -53,12 +59,14 @@ impl ParsedBurst {
             unknown: 0,
             keying,
             verifies_checksums,
+            upcoming: PrefetchQueue::new(),
         }
     }
 
     /// Reads each packet, finds where its flow probably is, and starts loading that.
     #[inline(always)]
     pub fn prepare(&mut self, frames: &[Frame], cache: &Cache, flows: &Flows, counts: &mut Counts, vectors: Vectors) {
+        self.upcoming.step();
         self.parse(frames, &flows.table, counts);
         self.probe(frames.len(), cache, &flows.table, vectors);
         if self.verifies_checksums {
@@ -80,7 +88,7 @@ impl ParsedBurst {
             let packet = &mut self.packets[index];
             let has_ports = packet.read(&frames[index], self.keying);
             let is_plain = has_ports || (packet.is_bare() && !packet.is_peculiar());
-            let fits = self.columns.put(index, packet, table.hash(&packet.key));
+            let fits = self.columns.put(index, packet, frames[index].bytes, table.hash(&packet.key));
             packet.fault.into_iter().for_each(|fault| counts.faults[fault as usize] += 1);
             self.plain |= u64::from(is_plain && fits) << index;
             self.wide |= u64::from(packet.key.is_wide()) << index;
@@ -100,10 +108,10 @@ impl ParsedBurst {
     fn probe(&mut self, len: usize, cache: &Cache, table: &Table, vectors: Vectors) {
         self.uncached = all(len);
         if cache.mode() != Mode::Bypass {
-            for (hint, &hash) in self.hints.iter_mut().zip(&self.columns.hashes).take(len) {
+            for index in 0..len.min(BURST) {
                 // A miss gives SCRATCH, which is always at hand, so no branch has to guess.
-                *hint = cache.probe(hash, vectors);
-                table.prefetch_line(*hint, Flow::HOT_LINE);
+                (self.hints[index], self.ways[index]) = cache.probe(self.columns.hashes[index], vectors);
+                table.prefetch_line(self.hints[index], Flow::HOT_LINE);
             }
             self.uncached &= vectors.match_all(&self.hints, SCRATCH);
         }
@@ -114,7 +122,7 @@ impl ParsedBurst {
     /// Sends packets with a wrong checksum to the slow path, which finds out what to do with them.
     #[inline(always)]
     fn verify(&mut self, frames: &[Frame]) {
-        let mut unsound = self.kinds.wrong_ip_checksum;
+        let mut unsound = self.columns.wrong_ip_checksums(frames.len()) & self.kinds.simple;
         for index in bits(self.kinds.summed) {
             unsound |=
                 u64::from(!checksum::simple_is_sound(&self.columns.outline(index), frames[index].bytes)) << index;
@@ -153,7 +161,7 @@ impl ParsedBurst {
 
     #[inline(always)]
     fn prefetch_other_lines(&self, among: u64, table: &Table) {
-        if table.binding(SCRATCH).is_some() {
+        if table.has_bindings() {
             bits(among).for_each(|index| table.prefetch_binding(self.hints[index]));
         }
         bits(among & self.kinds.tcp).for_each(|index| table.prefetch_line(self.hints[index], Flow::DETAIL_LINE));
@@ -166,7 +174,10 @@ impl ParsedBurst {
         for slot in bits(among).map(|index| self.hint(index)) {
             flows.table.prefetch_for_change(slot);
             flows.early_drop.prefetch(slot);
-            flows.prefetch_sizes(slot);
+            // Where a table is large, each further array costs a walk of the page tables.
+            let flow = &flows.table[slot];
+            flows.prefetch_sizes(if flow.sizes_wanted != 0 { slot } else { SCRATCH });
+            flows.reporter.prefetch_in_ports(if flow.may_be_first(Direction::Reply) { slot } else { SCRATCH });
         }
     }
 
@@ -183,12 +194,34 @@ impl ParsedBurst {
 
     #[inline(always)]
     pub fn arrival_of<'a>(&self, packet: &'a Packet, frame: &'a Frame<'a>, index: usize) -> Arrival<'a> {
-        Arrival { frame, packet, hash: self.hash(index), hint: self.hint(index), fragments: None }
+        Arrival {
+            frame,
+            packet,
+            hash: self.hash(index),
+            hint: self.hint(index),
+            way: self.ways[index % BURST],
+            fragments: None,
+        }
     }
 
     #[inline(always)]
     pub fn tcp(&self) -> u64 {
         self.kinds.tcp
+    }
+
+    #[inline(always)]
+    pub fn wide(&self) -> u64 {
+        self.wide
+    }
+
+    #[inline(always)]
+    pub fn flipped(&self) -> u64 {
+        self.columns.flipped()
+    }
+
+    #[inline(always)]
+    pub fn with_payload(&self) -> u64 {
+        self.columns.with_payload()
     }
 
     /// The plain frames that are UDP under a key that is not wide. A flow's are all among them, or none is.
@@ -210,8 +243,18 @@ impl ParsedBurst {
     }
 
     #[inline(always)]
+    pub fn tcp_numbers(&self, index: usize) -> TcpNumbers {
+        self.columns.tcp_numbers(index)
+    }
+
+    #[inline(always)]
     pub fn hint(&self, index: usize) -> Slot {
         self.hints[index % BURST]
+    }
+
+    #[inline(always)]
+    pub fn set_hint(&mut self, index: usize, slot: Slot) {
+        self.hints[index % BURST] = slot;
     }
 
     #[inline(always)]

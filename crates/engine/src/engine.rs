@@ -5,9 +5,10 @@ mod process;
 
 use anyhow::Context;
 use arrayvec::ArrayVec;
+use flowcache_base::prefetch_queue::PrefetchQueue;
 use flowcache_cache::{Access, Cache, Detail};
 use flowcache_classify::Labeler;
-use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, Strictness, Table, Tracker};
+use flowcache_conntrack::{FlowRef, SCRATCH, Slot, Status, SteadyTracker, Strictness, Table, Tracker};
 use flowcache_packet::{BURST, Direction, Nanos, Rewrite};
 use hdrhistogram::Histogram;
 
@@ -43,6 +44,7 @@ pub struct Engine {
     pub cache: Cache,
     flows: Flows,
     tracker: Tracker,
+    steady_tracker: SteadyTracker,
     defrag: Defrag,
     /// `None` in a monitor.
     firewall: Option<Box<Firewall>>,
@@ -78,6 +80,7 @@ impl Engine {
             cache,
             flows,
             tracker: settings.tracker.clone(),
+            steady_tracker: SteadyTracker::new(&settings.tracker, strictness),
             defrag: Defrag::new(settings, strictness),
             firewall: rules.map(|rules| Box::new(Firewall::new(rules, settings))),
             is_traced: settings.firewall.wants_traces,
@@ -97,6 +100,12 @@ impl Engine {
     #[inline]
     pub fn rewrites(&self) -> &[(usize, Rewrite)] {
         &self.rewrites
+    }
+
+    /// For the caller to fill with the frames of its next burst, which are then loaded between this one's steps.
+    #[inline]
+    pub fn upcoming(&mut self) -> &mut PrefetchQueue {
+        &mut self.burst.upcoming
     }
 
     /// Where each frame of the last burst found its flow.

@@ -11,13 +11,15 @@ use flowcache_conntrack::{
     EarlyDrop, FlowRef, LabelState, Reason, SCRATCH, Slot, Status, Strictness, Table, Tracker, is_from_server,
     seems_from_server,
 };
+use flowcache_packet::protocol::TCP;
 use flowcache_packet::{CtInfo, CtState, Direction, Frame, Key, KeyHasher, Nanos, Packet, Verdict};
 
 use crate::accounts::Accounts;
+use crate::app_proto::recognise;
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::events::{FlowEvent, FlowState};
-use crate::labels::{self, Classifier, Labelled, Labels};
+use crate::labels::{self, Classifier, Labelled, Labels, closes_connection};
 use crate::record::Record;
 use crate::reporter::Reporter;
 use crate::settings::{GatewaySettings, Settings};
@@ -101,26 +103,29 @@ impl Flows {
         self.open(packet, hash, frame)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn open(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> FlowRef {
-        let (now, direction) = (frame.time, Direction::Original);
+        let slot = self.open_if_room(packet, hash, frame).or_else(|| self.open_by_early_drop(packet, hash, frame));
+        FlowRef { slot: slot.unwrap_or_else(|| self.table.open_scratch(frame.time)), direction: Direction::Original }
+    }
+
+    #[inline(always)]
+    pub fn open_if_room(&mut self, packet: &Packet, hash: u64, frame: &Frame) -> Option<Slot> {
         self.early_drop.prepare(&self.table);
-        let free = self.table.open(&packet.key, packet.flipped, hash, frame.timestamp());
-        let Some(slot) = free.or_else(|| self.open_by_early_drop(packet, hash, frame)) else {
-            return FlowRef { slot: self.table.open_scratch(now), direction };
-        };
-        self.opened += 1;
-        self.prefetch_sizes(self.table.next_slot());
-        self.reporter.begin_flow(slot, self.table.next_slot());
-        let (flow, is_strict) = (&mut self.table[slot], self.strictness == Strictness::Strict);
+        let slot = self.table.open(&packet.key, packet.flipped, hash, frame.timestamp())?;
+        let (flow, is_strict) = (&mut self.table.entry(slot), self.strictness == Strictness::Strict);
         flow.set_client(Direction::reply_if(if is_strict {
             is_from_server(packet)
         } else {
             seems_from_server(packet)
         }));
-        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.first_ask(free.is_none()));
-        self.begin_record(slot, frame);
-        FlowRef { slot, direction }
+        flow.sizes_wanted = self.labels.as_ref().map_or(1, |labels| labels.first_ask(false));
+        flow.set_timer(frame.time.saturating_add(self.active_timeout));
+        self.table.set_skew(slot, frame.skew);
+        self.prefetch_sizes(self.table.next_slot());
+        self.reporter.begin_flow(slot, self.table.next_slot());
+        self.opened += 1;
+        Some(slot)
     }
 
     #[inline(never)]
@@ -135,13 +140,15 @@ impl Flows {
             self.reporter.counts.evicted += 1;
             self.end(victim, Reason::Forced, now);
         }
-        self.table.open(&packet.key, packet.flipped, hash, frame.timestamp())
+        let slot = self.open_if_room(packet, hash, frame)?;
+        self.labels.iter().for_each(|labels| self.table[slot].sizes_wanted = labels.first_ask(true));
+        Some(slot)
     }
 
     #[inline]
     fn begin_record(&mut self, slot: Slot, frame: &Frame) {
         self.table.begin_record(slot, frame);
-        self.table.advance_timer(slot, frame.time.saturating_add(self.active_timeout));
+        self.table.entry(slot).advance_timer(frame.time.saturating_add(self.active_timeout));
     }
 
     /// Also says whether the packet opened its connection. One that reuses the ports of another gets a new flow.
@@ -166,12 +173,12 @@ impl Flows {
         if let Some(&FragmentCounts { start, end, .. }) = arrival.fragments {
             [start, end].into_iter().for_each(|timestamp| self.table.cover(slot, timestamp, is_skewed));
         }
+        self.reporter.observe(&mut self.table, FlowRef { slot, direction }, arrival);
         self.table[slot].count(direction, arrival.packet, packets, bytes);
         if slot == SCRATCH {
             self.reporter.counts.unrecorded += u64::from(packets);
         }
         self.early_drop.note(&self.table, slot);
-        self.reporter.observe(&mut self.table, FlowRef { slot, direction }, arrival);
     }
 
     #[inline(always)]
@@ -186,10 +193,26 @@ impl Flows {
 
     /// Shows a forwarded packet to the classifier, if its flow still needs that.
     #[inline(always)]
-    pub fn show_to_classifier(&mut self, found: FlowRef, packet: &Packet, frame: &Frame) {
-        if self.table[found.slot].sizes_wanted != 0 {
-            labels::observe(self.labels.as_mut(), &mut self.table, found, packet, frame);
+    pub fn show_to_classifier(&mut self, found: FlowRef, packet: &Packet, frame: &Frame, is_closing: bool) {
+        let flow = &mut self.table[found.slot];
+        if flow.sizes_wanted == 0 {
+            return;
         }
+        // The inspector tries more of a connection's payloads than the first.
+        let is_inspected = packet.key.protocol() == TCP && self.reporter.inspector.is_some();
+        if packet.payload_len != 0 && flow.sizes_seen == 0 && !is_inspected {
+            recognise(flow, packet, frame);
+        }
+        match &mut self.labels {
+            Some(labels) => labels.observe(&mut self.table, found, (packet.payload_len, is_closing), frame.time),
+            None => flow.sizes_wanted = u8::from(packet.payload_len == 0),
+        }
+    }
+
+    /// The same for a packet that has just been tracked.
+    #[inline(always)]
+    pub fn show_tracked_to_classifier(&mut self, found: FlowRef, packet: &Packet, frame: &Frame) {
+        self.show_to_classifier(found, packet, frame, closes_connection(&self.table[found.slot], packet));
     }
 
     /// Takes note of whether new rules test labels. It must come before they give their first verdict.
@@ -214,14 +237,28 @@ impl Flows {
         !self.table[slot].is_timer_due(now) || self.run_timer(slot, now)
     }
 
-    /// Does what has fallen due for an open flow. False if that ended it.
-    pub fn run_timer(&mut self, slot: Slot, now: Nanos) -> bool {
+    /// When the flow's record is due.
+    #[inline(always)]
+    fn report_time(&self, slot: Slot, now: Nanos) -> Nanos {
         let flow = &self.table[slot];
-        let mut report_at = match flow.has_unreported_packets() {
+        match flow.has_unreported_packets() {
             false => Nanos::MAX,
             _ if flow.is_near_overflow() => self.table.last_seen(slot).min(now),
             _ => self.table.first_seen(slot).saturating_add(self.active_timeout),
-        };
+        }
+    }
+
+    /// Runs an open flow's timer, unless that would end the flow or its record.
+    #[inline(never)]
+    pub fn run_timer_if_silent(&mut self, slot: Slot, now: Nanos) {
+        if now < self.table[slot].expires().min(self.report_time(slot, now)) {
+            self.run_timer(slot, now);
+        }
+    }
+
+    /// Does what has fallen due for an open flow. False if that ended it.
+    pub fn run_timer(&mut self, slot: Slot, now: Nanos) -> bool {
+        let (flow, mut report_at) = (&self.table[slot], self.report_time(slot, now));
         if report_at <= now && report_at < flow.expires() {
             self.report_so_far(slot, report_at, now);
             report_at = Nanos::MAX;
@@ -231,7 +268,7 @@ impl Flows {
             return false;
         }
         let next = Tracker::run_timer(&mut self.table[slot], now);
-        self.table.set_timer(slot, next.min(report_at));
+        self.table.entry(slot).set_timer(next.min(report_at));
         true
     }
 
@@ -319,7 +356,7 @@ impl Flows {
             [state.client_is_second, !state.client_is_second].map(|second| state.tcp_flags[usize::from(second)]);
         flow.app_proto = state.app_proto.map_or(0, |known| known as u8);
         labels::resume(self.labels.as_mut(), flow, slot, &state.label);
-        self.table.set_expiry(slot, state.expires);
+        self.table.entry(slot).set_expiry(state.expires);
         state.connection.iter().for_each(|connection| self.table.restore_connection(slot, connection));
         self.table.set_mark(slot, state.mark);
         if let Some(accounts) = self.accounts.as_mut().filter(|_| state.connection.is_some()) {

@@ -9,10 +9,9 @@ use flowcache_classify::{Asked, Audit, Label, Labeler, MAX_SIZES, OpenFlows, Req
 use flowcache_conntrack::tcp::State;
 use flowcache_conntrack::{Flow, FlowRef, LabelState, Slot, Table};
 use flowcache_packet::transport::{FIN, RST};
-use flowcache_packet::{Frame, Nanos, Packet, SECOND};
+use flowcache_packet::{Nanos, Packet, SECOND};
 use hdrhistogram::Histogram;
 
-use crate::app_proto::recognise;
 use crate::counts::Volume;
 use crate::events::LabelProgress;
 use crate::record::{Record, label_of};
@@ -35,6 +34,8 @@ pub struct Classifier {
 pub struct Labels {
     pub labeler: Labeler,
     rows: Rows,
+    /// The labeler's, at hand for every new flow.
+    first_ask: u8,
     /// Whether any rules of this run have tested labels. Otherwise a label leaves its flow's cached verdicts alone.
     pub are_tested: bool,
     /// From each flow's first packet to its label.
@@ -123,21 +124,12 @@ fn prefetch_for_label(table: &Table, slot: Slot) {
     table.prefetch_line(slot, Flow::TAIL_LINE);
 }
 
-/// Takes a packet of a flow that still wants sizes. Without a model, only its first payload is looked at.
+/// For a packet that has just been tracked. A closed connection has no more to show, and its label should not wait for
+/// TIME_WAIT.
 #[inline(always)]
-pub fn observe(labels: Option<&mut Labels>, table: &mut Table, found: FlowRef, packet: &Packet, frame: &Frame) {
-    let (flow, has_payload) = (&mut table[found.slot], packet.payload_len != 0);
-    if has_payload && flow.sizes_seen == 0 {
-        recognise(flow, packet, frame);
-    }
-    let Some(labels) = labels else { return flow.sizes_wanted = u8::from(!has_payload) };
-    if has_payload {
-        labels.collect(table, found, packet, frame.time);
-    }
-    // A closed connection has no more to show, and its label should not wait for TIME_WAIT.
-    if packet.tcp_flags & (FIN | RST) != 0 && matches!(table[found.slot].tcp_state(), State::LastAck | State::Close) {
-        labels.finish(table, found.slot, frame.time);
-    }
+pub fn closes_connection(flow: &Flow, packet: &Packet) -> bool {
+    (packet.tcp_flags & (FIN | RST) != 0)
+        & matches!(State::from_number(flow.tcp_state_for(packet)), State::LastAck | State::Close)
 }
 
 /// How far the flow in `slot` has got towards its label.
@@ -168,6 +160,7 @@ impl Labels {
     pub fn new(labeler: Labeler, slots: usize) -> io::Result<Self> {
         let kept = labeler.sizes_kept();
         Ok(Self {
+            first_ask: labeler.first_ask() as u8,
             labeler,
             rows: Rows { words: Mapped::zeroed(slots * (AUDIT_WORDS + kept))?, kept, further: None },
             are_tested: false,
@@ -182,8 +175,11 @@ impl Labels {
     /// before they are worth asking about.
     #[inline]
     pub fn first_ask(&self, is_table_full: bool) -> u8 {
-        self.labeler.first_ask().max(if is_table_full { SIZES_WHEN_FULL } else { 1 }).min(self.labeler.sizes_kept())
-            as u8
+        if is_table_full {
+            self.first_ask.max(SIZES_WHEN_FULL.min(self.labeler.sizes_kept()) as u8)
+        } else {
+            self.first_ask
+        }
     }
 
     #[inline]
@@ -206,11 +202,21 @@ impl Labels {
         }
     }
 
-    /// Notes a packet with payload, of a flow that still wants sizes.
+    /// Takes a packet of a flow that still wants sizes.
     #[inline(always)]
-    fn collect(&mut self, table: &mut Table, FlowRef { slot, direction }: FlowRef, packet: &Packet, now: Nanos) {
+    pub fn observe(&mut self, table: &mut Table, found: FlowRef, (payload_len, is_closing): (u32, bool), now: Nanos) {
+        if payload_len != 0 {
+            self.collect(table, found, payload_len, now);
+        }
+        if is_closing {
+            self.finish(table, found.slot, now);
+        }
+    }
+
+    #[inline(always)]
+    fn collect(&mut self, table: &mut Table, FlowRef { slot, direction }: FlowRef, payload_len: u32, now: Nanos) {
         let flow = &mut table[slot];
-        let size = i16::try_from(packet.payload_len).unwrap_or(i16::MAX);
+        let size = i16::try_from(payload_len).unwrap_or(i16::MAX);
         let is_from_client = direction == flow.client();
         let (size, seen) = (if is_from_client { size } else { -size }, usize::from(flow.sizes_seen));
         if seen == 0 {
@@ -225,10 +231,16 @@ impl Labels {
     }
 
     /// Asks about a flow that ended before it had all the sizes wanted.
+    #[inline]
     pub fn finish(&mut self, table: &mut Table, slot: Slot, now: Nanos) {
         if table[slot].sizes_wanted != 0 && table[slot].sizes_seen != 0 {
-            self.ask(table, slot, true, now);
+            self.ask_last(table, slot, now);
         }
+    }
+
+    #[inline(never)]
+    fn ask_last(&mut self, table: &mut Table, slot: Slot, now: Nanos) {
+        self.ask(table, slot, true, now);
     }
 
     /// Labels the record of a flow that has no label yet, on its sizes so far. The flow itself goes on collecting, so
@@ -277,6 +289,7 @@ impl Labels {
     /// Swaps its model, and the sums by class, with those of `change`.
     pub fn change_model(&mut self, change: &mut ModelChange, apps: &mut Vec<Volume>) {
         self.labeler.change_model(&mut change.labeler);
+        self.first_ask = self.labeler.first_ask() as u8;
         change.apps[..apps.len()].copy_from_slice(apps);
         mem::swap(apps, &mut change.apps);
         if self.rows.further.is_none() {
@@ -293,7 +306,13 @@ impl Labels {
         self.times.saturating_record(now.saturating_sub(table.first_seen(slot)));
     }
 
-    #[inline(never)]
+    #[cold]
+    fn ask_with_further_sizes(&mut self, flow: &Flow, slot: Slot, ended: bool, now: Nanos) -> Asked {
+        let sizes = self.rows.sizes(flow, slot);
+        self.labeler.ask(slot, sizes.sizes(), self.rows.row(slot).0, ended, now)
+    }
+
+    #[inline(always)]
     fn ask(&mut self, table: &mut Table, slot: Slot, ended: bool, now: Nanos) {
         let flow = &mut table[slot];
         let seen = usize::from(flow.sizes_seen);
@@ -301,8 +320,7 @@ impl Labels {
             let (audit, sizes) = self.rows.row(slot);
             self.labeler.ask(slot, &sizes[..seen], audit, ended, now)
         } else {
-            let sizes = self.rows.sizes(flow, slot);
-            self.labeler.ask(slot, sizes.sizes(), self.rows.row(slot).0, ended, now)
+            self.ask_with_further_sizes(flow, slot, ended, now)
         };
         flow.sizes_wanted = 0;
         match asked {

@@ -1,8 +1,8 @@
 //! One core's pipeline: a burst and a time in, outcomes and flow events out.
 //!
 //! [`Engine::process`] is a packet's whole way. It reads and looks up the burst together (`burst.rs`), and then takes the
-//! packets in order. One that changes nothing but its flow's counts takes the fast path (`fast_path.rs`). Any other takes
-//! the slow path (`slow_path.rs`), which would give the same result for every packet. A monitor is an engine without rules,
+//! packets in order. One that changes nothing but its flow's counts takes the fast path (`fast_path/`). Any other takes
+//! the slow path (`slow_path.rs`), which would give the same result for every packet, or its `shortcut.rs`. A monitor is an engine without rules,
 //! and a gateway one that also routes and translates (`gateway/`, `routing/`).
 //!
 //! An engine owns one flow table, one flow cache and one class cache. It reads no clock and does no I/O, and shares only
@@ -19,7 +19,6 @@ mod counts;
 mod defrag;
 mod engine;
 mod events;
-mod fast_inspection;
 mod fast_path;
 mod firewall;
 mod flows;
@@ -31,12 +30,14 @@ mod record;
 mod reject;
 mod reporter;
 mod revalidation;
-mod router;
 mod routing;
 mod rules;
 mod settings;
+mod shortcut;
 mod slow_path;
+mod tally;
 mod trace;
+mod unseen;
 mod vlan_sample;
 
 pub use accounts::Accounts;

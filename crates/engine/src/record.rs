@@ -50,7 +50,7 @@ pub struct Record {
 
 impl Record {
     /// The record of the flow in `slot`, as of `now` on the engine's clock.
-    #[inline]
+    #[inline(always)]
     pub fn of(table: &Table, slot: Slot, reason: Reason, now: Nanos) -> Self {
         let flow = &table[slot];
         Self {
@@ -60,7 +60,7 @@ impl Record {
     }
 
     /// The same at less cost, for a search through many flows.
-    #[inline]
+    #[inline(always)]
     pub fn without_id(table: &Table, slot: Slot, reason: Reason, reported: Nanos) -> Self {
         let (flow, translation) = (&table[slot], table.translation(slot));
         let (client_first, (verdict, rule)) = ([flow.client(), !flow.client()], flow.verdict());

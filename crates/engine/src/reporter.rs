@@ -2,11 +2,12 @@
 
 use std::io;
 
+use flowcache_base::cpu;
 use flowcache_base::memory::{Mapped, touched};
 use flowcache_classify::Label;
 use flowcache_conntrack::{FlowRef, Reason, Slot, Table};
-use flowcache_packet::Nanos;
 use flowcache_packet::protocol::TCP;
+use flowcache_packet::{Frame, Nanos};
 
 use crate::arrival::Arrival;
 use crate::counts::{Counts, Volume};
@@ -44,32 +45,44 @@ impl Reporter {
     }
 
     /// A flow has opened in `slot`, and the one after it will probably take `next`.
-    #[inline]
+    #[inline(always)]
     pub fn begin_flow(&mut self, slot: Slot, next: Slot) {
         self.in_ports.get_mut(slot as usize).into_iter().for_each(|ports| *ports = [0; 2]);
+        self.prefetch_in_ports(next);
         self.inspector.iter_mut().for_each(|inspector| inspector.begin_flow(slot, next));
     }
 
-    /// Takes a packet of the slow path, which each side's first one is.
+    /// Takes a packet of the slow path, before it is counted.
     #[inline]
-    pub fn observe(
-        &mut self,
-        table: &mut Table,
-        FlowRef { slot, direction }: FlowRef,
-        Arrival { packet, frame, .. }: Arrival,
-    ) {
-        let is_from_second = table[slot].is_from_second(direction);
+    pub fn observe(&mut self, table: &mut Table, found: FlowRef, Arrival { packet, frame, .. }: Arrival) {
+        let flow = &table[found.slot];
+        let (sender, is_first) =
+            (Sender { slot: found.slot, is_second: flow.is_from_second(found.direction) }, flow.recent_packets() == 0);
+        if flow.may_be_first(found.direction) {
+            self.note_in_port(sender.slot, sender.is_second, frame);
+        }
+        if let Some(inspector) = &mut self.inspector {
+            inspector.observe(table, sender, packet, frame, is_first);
+        }
+    }
+
+    /// For a packet that may be its side's first.
+    #[inline(always)]
+    pub fn note_in_port(&mut self, slot: Slot, is_from_second: bool, frame: &Frame) {
         if let Some(port @ 0) =
             self.in_ports.get_mut(slot as usize).map(|ports| &mut ports[usize::from(is_from_second)])
         {
             *port = frame.in_port.saturating_add(1);
         }
-        if let Some(inspector) = &mut self.inspector {
-            inspector.observe(table, Sender { slot, is_second: is_from_second }, packet, frame);
-        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_in_ports(&self, slot: Slot) {
+        cpu::prefetch_address(self.in_ports.as_ptr().wrapping_add(slot as usize).cast());
     }
 
     /// The record of the flow in `slot`, with what is kept for it here.
+    #[inline(always)]
     pub fn end_record(&mut self, table: &Table, slot: Slot, reason: Reason, due: Nanos) -> Record {
         let (record, ports) = (Record::of(table, slot, reason, due), self.in_ports.get(slot as usize));
         let in_port = |is_second: bool| ports.map_or(0, |ports| ports[usize::from(is_second)]);
@@ -96,7 +109,7 @@ impl Reporter {
         self.emit(record);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn emit(&mut self, record: Record) {
         if self.wants_records && (self.is_lossless || self.events.len() < RECORD_ROOM) {
             self.events.push(FlowEvent::Record(record));

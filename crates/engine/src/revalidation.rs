@@ -44,7 +44,11 @@ impl Firewall {
     fn replace_verdict(&mut self, table: &mut Table, burst: &ParsedBurst, frame: &Frame, index: usize) -> bool {
         let (packet, slot) = (&burst.plain_packet(index), burst.hint(index));
         let flow = &table[slot];
-        let Some(ct) = steady_ct(flow, packet).filter(|_| flow.has_key(&packet.key)) else { return false };
+        let Some(ct) =
+            steady_ct(flow, flow.direction_from(packet.flipped), packet).filter(|_| flow.has_key(&packet.key))
+        else {
+            return false;
+        };
         let (cached, ports) = (flow.cached_verdicts[ct.direction], [frame.in_port, self.out_port(frame)]);
         let holds = |rules: &mut Rules, id: VerdictId| {
             rules.evaluator.cached_accepts().find(id, ct, ports, frame, || *packet).is_some()

@@ -115,7 +115,7 @@ impl SlowPath<'_> {
 
         // 8. Get its verdict, from the flow's cached one or from the rules.
         let Some(firewall) = self.firewall.as_deref_mut() else {
-            self.flows.show_to_classifier(found, packet, frame);
+            self.flows.show_tracked_to_classifier(found, packet, frame);
             return forward_unfiltered(frame);
         };
         if let Some(accounts) = &mut self.flows.accounts {
@@ -137,7 +137,7 @@ impl SlowPath<'_> {
 
         // 9. Carry the verdict out. As in Linux, a first packet that is dropped leaves no connection.
         if decision.verdict == Verdict::Accept {
-            self.flows.show_to_classifier(found, arrival.packet, frame);
+            self.flows.show_tracked_to_classifier(found, arrival.packet, frame);
         } else if opens_connection {
             self.tracker.disconnect(&mut self.flows.table, found.slot, frame.time);
             self.flows.early_drop.note(&self.flows.table, found.slot);

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use flowcache_packet::forwarding::Forwarding;
+use flowcache_base::prefetch_queue::PrefetchQueue;
+use flowcache_packet::frame_change::FrameChange;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 /// The most ports of a run. They are numbered from 0, and a device that belongs to port `n` is `MAX_PORTS + n`.
@@ -52,8 +53,11 @@ pub trait Port: Send {
     /// ignores `now` and waits for its reader.
     fn recv(&mut self, now: Nanos) -> Poll;
 
-    /// Appends the frames of the current burst, having started to prefetch their headers.
+    /// Appends the frames of the current burst.
     fn frames<'a>(&'a self, burst: &mut Burst<'a>);
+
+    /// A port that already knows its next burst says where those frames start.
+    fn upcoming(&self, _frames: &mut PrefetchQueue) {}
 
     /// The start of one of the current burst's frames, to be changed before it is sent. A port that transmits nothing has
     /// none to give.
@@ -63,7 +67,7 @@ pub trait Port: Send {
 
     /// Changes frame `i` as a router does, if bit `i` of `changed` is set. Returns a bit for each that had no room for a VLAN
     /// tag, and is counted as lost. A port that transmits nothing need not.
-    fn apply(&mut self, _changed: u64, _forwardings: &[Forwarding; BURST]) -> u64 {
+    fn apply(&mut self, _changed: u64, _forwardings: &[FrameChange; BURST]) -> u64 {
         0
     }
 

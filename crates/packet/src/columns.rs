@@ -8,9 +8,11 @@
 use std::hint::select_unpredictable as select;
 
 use bytemuck::{Pod, Zeroable};
+use flowcache_base::cpu::bit_of_each;
 
 use super::link::{IPV4, VLAN};
 use super::protocol::{TCP, UDP};
+use super::transport::TcpNumbers;
 use super::{BURST, Frame, Key, KeyHasher, Keying, Link, Packet, Part, be16};
 
 /// The widest vector holds this many of a column's words.
@@ -19,6 +21,16 @@ const LANES: usize = 8;
 const START: usize = 54;
 
 const ARP: u64 = 0x0806;
+
+// The bits of a frame's marks.
+const FLIPPED: u32 = 0;
+const SIMPLE: u32 = 1;
+const IS_TCP: u32 = 2;
+const SUMMED: u32 = 3;
+const IS_ARP: u32 = 4;
+const HAS_PAYLOAD: u32 = 5;
+/// Where they lie in a [`Shape`].
+const MARKS: u32 = 56;
 
 type Column = [u64; BURST];
 
@@ -40,10 +52,10 @@ struct Words {
     /// IP's identifier, fragment offset, time to live, protocol and checksum.
     second: Column,
     addresses: Column,
-    /// The ports, and UDP's length and checksum.
+    /// The ports, and UDP's length and checksum or TCP's sequence number.
     ports: Column,
-    /// TCP's header length and flags.
-    control: [u16; BURST],
+    /// TCP's acknowledgement, header length, flags and window.
+    control: Column,
     network: [u8; BURST],
     wire_len: [u32; BURST],
 }
@@ -57,16 +69,15 @@ struct Shape {
     /// All that follows the IP header, unless that is TCP or UDP.
     header_len: u16,
     tcp_flags: u8,
-    flipped: u8,
+    marks: u8,
 }
 
-/// A bit for each frame of a burst. Only simple frames are in the last three.
+/// A bit for each frame of a burst. Only simple frames are in the last two.
 #[derive(Clone, Copy, Default)]
 pub struct Kinds {
     pub arp: u64,
     pub simple: u64,
     pub tcp: u64,
-    pub wrong_ip_checksum: u64,
     /// Its TCP or UDP checksum is in use.
     pub summed: u64,
 }
@@ -91,10 +102,21 @@ impl Columns {
             self.key(index, vlan_bits, hasher);
         }
         let [simple, arp] =
-            [self.marked(0), self.marked(4)].map(|mask| mask & u64::MAX.unbounded_shr((BURST - len) as u32));
-        let [tcp, wrong_ip_checksum, summed] =
-            [self.marked(1), self.marked(2), self.marked(3)].map(|mask| mask & simple);
-        Kinds { arp, simple, tcp, wrong_ip_checksum, summed }
+            [self.marked(SIMPLE), self.marked(IS_ARP)].map(|mask| mask & u64::MAX.unbounded_shr((BURST - len) as u32));
+        Kinds { arp, simple, tcp: self.marked(IS_TCP) & simple, summed: self.marked(SUMMED) & simple }
+    }
+
+    /// Of the first `len` frames. The bits of those that are not simple mean nothing.
+    #[inline(always)]
+    pub fn wrong_ip_checksums(&self, len: usize) -> u64 {
+        let (words, mut are_wrong) = (&self.words, [0; BURST]);
+        let halves = |word: u64| (word >> 32) + (word & 0xffff_ffff);
+        let quarters = |word: u64| (word >> 16) + (word & 0xffff);
+        for (index, is_wrong) in are_wrong.iter_mut().enumerate().take(len.next_multiple_of(LANES)) {
+            let sum = (words.first[index] & 0xffff_ffff) + halves(words.second[index]) + halves(words.addresses[index]);
+            *is_wrong = u8::from(quarters(quarters(quarters(sum))) != 0xffff);
+        }
+        bit_of_each(&are_wrong, 0)
     }
 
     /// The length on the wire of the first `len` frames, simple or not.
@@ -108,7 +130,7 @@ impl Columns {
     fn check(&mut self, index: usize) {
         let words = &self.words;
         let (first, second, ports) = (words.first[index], words.second[index], words.ports[index]);
-        let (control, transport) = (u64::from(words.control[index]), u64::from(words.network[index]) + 20);
+        let (control, transport) = (words.control[index] >> 16 & 0xffff, u64::from(words.network[index]) + 20);
         let (ip_len, protocol) = (first & 0xffff, second >> 16 & 0xff);
         let (is_tcp, is_udp) = (protocol == u64::from(TCP), protocol == u64::from(UDP));
         let header_len = if is_tcp { control >> 12 << 2 } else { 8 };
@@ -118,18 +140,14 @@ impl Columns {
             & (is_tcp & (least >= 20) | is_udp & (least >= 8))
             & (20 + least <= ip_len)
             & (transport - 20 + ip_len <= words.wire_len[index].into());
-        let halves = |word: u64| (word >> 32) + (word & 0xffff_ffff);
-        let quarters = |word: u64| (word >> 16) + (word & 0xffff);
-        let sum = (first & 0xffff_ffff) + halves(second) + halves(words.addresses[index]);
-        let is_wrong = quarters(quarters(quarters(sum))) != 0xffff;
-        let (is_summed, is_arp) = (is_tcp | (ports & 0xffff != 0), first >> 32 & 0xffff == ARP);
-        self.marks[index] = u8::from(is_simple)
-            | u8::from(is_tcp) << 1
-            | u8::from(is_wrong) << 2
-            | u8::from(is_summed) << 3
-            | u8::from(is_arp) << 4;
         let (payload_len, tcp_flags) = (ip_len.wrapping_sub(20 + header_len), if is_tcp { control & 0xff } else { 0 });
-        self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 48;
+        let mark = |is_set: bool, mark: u32| if is_set { 1 << (MARKS + mark) } else { 0 };
+        let marks = mark(is_simple, SIMPLE)
+            | mark(is_tcp, IS_TCP)
+            | mark(is_tcp | (ports & 0xffff != 0), SUMMED)
+            | mark(first >> 32 & 0xffff == ARP, IS_ARP)
+            | mark(payload_len != 0, HAS_PAYLOAD);
+        self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 48 | marks;
     }
 
     #[inline(always)]
@@ -138,22 +156,36 @@ impl Columns {
         let (addresses, ports) = (words.addresses[index], words.ports[index]);
         let source = addresses >> 32 << 32 | ports >> 48 << 16;
         let destination = addresses << 32 | ports >> 16 & 0xffff_0000;
-        let vlan = if words.network[index] > 14 { (words.first[index] >> 48) as u16 & vlan_bits } else { 0 };
+        let tag = words.first[index] >> 48 & u64::from(vlan_bits);
+        let vlan = select(u64::from(words.network[index]) > 14, tag, 0) as u16;
         let (head, flipped) = Key::narrow_head(source, destination, (words.second[index] >> 16) as u8, vlan);
         [self.heads[0][index], self.heads[1][index]] = head;
         self.hashes[index] = hasher.hash_head(head);
-        self.shapes[index] |= u64::from(flipped) << 56;
+        self.shapes[index] |= u64::from(flipped) << (MARKS + FLIPPED);
+        self.marks[index] = (self.shapes[index] >> MARKS) as u8;
     }
 
     /// The frames that have one mark.
     #[inline(always)]
     fn marked(&self, mark: u32) -> u64 {
-        flowcache_base::cpu::bit_of_each(&self.marks, mark)
+        bit_of_each(&self.marks, mark)
+    }
+
+    /// The plain packets whose sender is their key's second endpoint. Other frames' bits mean nothing.
+    #[inline(always)]
+    pub fn flipped(&self) -> u64 {
+        self.marked(FLIPPED)
+    }
+
+    /// The same for those with a payload.
+    #[inline(always)]
+    pub fn with_payload(&self) -> u64 {
+        self.marked(HAS_PAYLOAD)
     }
 
     /// Enters a packet that was read another way. False if its outline cannot hold it.
     #[inline(always)]
-    pub fn put(&mut self, index: usize, packet: &Packet, hash: u64) -> bool {
+    pub fn put(&mut self, index: usize, packet: &Packet, frame: &[u8], hash: u64) -> bool {
         let index = index % BURST;
         let header_len = packet.end.wrapping_sub(packet.transport).wrapping_sub(packet.payload_len);
         let shape = Shape {
@@ -161,11 +193,21 @@ impl Columns {
             transport: packet.transport as u16,
             header_len: header_len as u16,
             tcp_flags: packet.tcp_flags,
-            flipped: packet.flipped.into(),
+            marks: u8::from(packet.payload_len != 0) << HAS_PAYLOAD | u8::from(packet.flipped) << FLIPPED,
         };
         [self.heads[0][index], self.heads[1][index]] = packet.key.head;
         (self.shapes[index], self.hashes[index]) = (bytemuck::cast(shape), hash);
+        self.marks[index] = shape.marks;
+        let words = frame.get(packet.transport as usize..).and_then(TcpNumbers::words);
+        [self.words.ports[index], self.words.control[index]] = words.unwrap_or_default();
         packet.payload_len | packet.transport | header_len <= u16::MAX.into()
+            && (words.is_some() || packet.key.protocol() != TCP)
+    }
+
+    /// Those of a plain TCP segment.
+    #[inline(always)]
+    pub fn tcp_numbers(&self, index: usize) -> TcpNumbers {
+        TcpNumbers::of_words([self.words.ports[index % BURST], self.words.control[index % BURST]])
     }
 
     /// A plain packet, without its key's tail. Once inlined, it loads only the fields that are used.
@@ -177,7 +219,7 @@ impl Columns {
         let (transport, payload_len) = (u32::from(shape.transport), u32::from(shape.payload_len));
         Packet {
             key,
-            flipped: shape.flipped & 1 == 1,
+            flipped: shape.marks >> FLIPPED & 1 == 1,
             part: Part::Whole,
             tcp_flags: shape.tcp_flags,
             network: transport.wrapping_sub(if key.is_ipv6() { 40 } else { 20 }),
@@ -207,7 +249,7 @@ impl Words {
         self.second[index] = word(network + 4);
         self.addresses[index] = word(network + 12);
         self.ports[index] = word(network + 20);
-        self.control[index] = be16(start, network + 32);
+        self.control[index] = word(network + 28);
         (self.network[index], self.wire_len[index]) = (network as u8, frame.wire_len);
     }
 }
@@ -278,7 +320,11 @@ mod tests {
                     assert_eq!(format!("{:?}", columns.outline(index)), format!("{packet:?}"));
                     assert_eq!(columns.hashes[index], hasher.hash(&packet.key));
                     assert_eq!(kinds.tcp >> index & 1 == 1, packet.key.protocol() == TCP);
-                    assert_eq!(kinds.wrong_ip_checksum >> index & 1 == 0, ip_header_is_sound(&packet, bytes));
+                    let is_sound = columns.wrong_ip_checksums(frames.len()) >> index & 1 == 0;
+                    assert_eq!(is_sound, ip_header_is_sound(&packet, bytes));
+                    assert_eq!(columns.flipped() >> index & 1 == 1, packet.flipped);
+                    assert_eq!(columns.with_payload() >> index & 1 == 1, packet.payload_len != 0);
+                    assert_eq!(Some(columns.tcp_numbers(index)), TcpNumbers::of(&packet, bytes));
                     let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, bytes);
                     assert_eq!(is_sound, transport_is_sound(&packet, bytes));
                 }

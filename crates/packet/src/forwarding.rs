@@ -1,7 +1,6 @@
 //! What a router changes in a frame: its link header, its TTL, and what NAT translates. Checksums are corrected by the
 //! difference, so a wrong one stays wrong.
 
-use crate::checksum::fold;
 use crate::link::{IPV4, IPV6, VLAN};
 use crate::packet::Packet;
 use crate::protocol::{ICMP, ICMPV6, TCP, UDP};
@@ -117,21 +116,11 @@ impl Forwarding {
         self.link.map_or(0, |link| link.len() as isize - self.layout.network as isize)
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn apply(&self, frame: &mut [u8]) {
         let network = self.link.map_or(self.layout.network.into(), |link| link.len());
         self.link.iter().for_each(|link| link.write(frame, self.layout.is_ipv6));
         let Some(datagram) = frame.get_mut(network..) else { return };
-        let is_usual = self.decrements_ttl & (self.translate == Translate::Packet) & (self.layout.ip_header_len == 20);
-        match (datagram.first_chunk_mut(), self.layout.protocol) {
-            (Some(headers), UDP) if is_usual => route_and_translate::<26>(headers, &self.tuple),
-            (Some(headers), TCP) if is_usual => route_and_translate::<36>(headers, &self.tuple),
-            _ => self.apply_to_any(datagram),
-        }
-    }
-
-    #[inline(always)]
-    fn apply_to_any(&self, datagram: &mut [u8]) {
         if self.decrements_ttl {
             decrement_ttl(datagram, self.layout.is_ipv6);
         }
@@ -140,32 +129,6 @@ impl Forwarding {
             Translate::Packet => _ = translate(datagram, self.layout, &self.tuple),
             Translate::Error { keeps_source } => translate_error(datagram, self.layout, &self.tuple, keeps_source),
         }
-    }
-}
-
-/// What [`decrement_ttl`] and [`translate`] do to IPv4 without options, in a third of the instructions. Its transport has
-/// its checksum at `CHECKSUM`. Sums are in the processor's byte order, which does not change them.
-#[inline(always)]
-fn route_and_translate<const CHECKSUM: usize>(headers: &mut [u8; 40], tuple: &Tuple) {
-    /// Overwrites a word, and gives what that adds to a checksum.
-    #[inline(always)]
-    fn set(headers: &mut [u8; 40], at: usize, value: u32) -> u64 {
-        let old = u32::from_ne_bytes([headers[at], headers[at + 1], headers[at + 2], headers[at + 3]]);
-        headers[at..at + 4].copy_from_slice(&value.to_be_bytes());
-        u64::from(!old) + u64::from(value.to_be())
-    }
-    let corrected = |old: [u8; 2], change: u64| !fold(u64::from(!u16::from_ne_bytes(old)) + change);
-    let addresses =
-        set(headers, 12, tuple.addresses[SOURCE] as u32) + set(headers, 16, tuple.addresses[DESTINATION] as u32);
-    let ports = set(headers, 20, u32::from(tuple.ports[SOURCE]) << 16 | u32::from(tuple.ports[DESTINATION]));
-    headers[8] = headers[8].wrapping_sub(1);
-    let in_ip = corrected([headers[10], headers[11]], addresses + u64::from(!u16::from_ne_bytes([1, 0])));
-    headers[10..12].copy_from_slice(&in_ip.to_ne_bytes());
-    // In UDP, 0 stands for no checksum.
-    let (old, is_udp) = ([headers[CHECKSUM], headers[CHECKSUM + 1]], CHECKSUM == 26);
-    if !is_udp || old != [0; 2] {
-        let new = corrected(old, addresses + ports);
-        headers[CHECKSUM..][..2].copy_from_slice(&if is_udp && new == 0 { u16::MAX } else { new }.to_ne_bytes());
     }
 }
 
@@ -328,27 +291,6 @@ mod tests {
             decrement_ttl(&mut frame[14..], false);
             let packet = build::parse(&frame);
             assert!(ttl(&packet, &frame) == left && checksum::ip_header_is_sound(&packet, &frame));
-        }
-    }
-
-    #[test]
-    fn the_short_form_for_ipv4_gives_the_same_bytes() {
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..20_000 {
-            // Few values, so that sums often come to zero.
-            let mut any = || [0, 0, 1, 0xff, 0xff, 0xfe, random.u8(..)][random.usize(..7)];
-            let mut short: [u8; 40] = std::array::from_fn(|_| any());
-            short[8] |= 2;
-            let mut word = || u32::from_le_bytes(std::array::from_fn(|_| any()));
-            let tuple = Tuple { addresses: [word().into(), word().into()], ports: [word() as u16, word() as u16] };
-            let layout =
-                Layout { network: 0, ip_header_len: 20, protocol: [TCP, UDP][random.usize(..2)], is_ipv6: false };
-            let forwarding =
-                Forwarding { tuple, translate: Translate::Packet, link: None, decrements_ttl: true, layout };
-            let mut long = short;
-            forwarding.apply(&mut short);
-            forwarding.apply_to_any(&mut long);
-            assert_eq!(short, long, "{forwarding:?}");
         }
     }
 }

@@ -5,6 +5,7 @@ use super::view::View;
 use super::{Fault, Fragment, Packet, Part, be16, be32};
 
 /// Fills in the packet's part, offsets and fragment from the header at `packet.network`.
+#[inline(always)]
 pub(super) fn read(packet: &mut Packet, view: View) -> Result<IpHeader, Fault> {
     let at = packet.network as usize;
     let header = view.header::<20>(at, Fault::IpHeader)?;

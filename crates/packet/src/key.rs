@@ -91,8 +91,14 @@ impl Key {
         Self { head: [self.head[0], self.head[1] & !(0xff | WIDE | IPV6) | u64::from(protocol)], ..self }
     }
 
+    /// The same key, if it is of this protocol.
+    #[inline(always)]
+    pub(super) fn as_protocol(self, protocol: u8) -> Self {
+        Self { head: [self.head[0], self.head[1] & !0xff | u64::from(protocol)], ..self }
+    }
+
     /// Any packet's key, and whether the source is its second endpoint.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(ip: IpHeader, ports: Ports, scope: Scope, digest: u32) -> (Self, bool) {
         let (from, to, flipped) = match ports {
             Ports::None => (0, 0, ip.source > ip.destination),
@@ -105,7 +111,7 @@ impl Key {
         (Self::pack(ends, ip.protocol, ip.is_ipv6, !matches!(ports, Ports::None), scope, digest), flipped)
     }
 
-    #[inline]
+    #[inline(always)]
     fn pack(ends: [(u128, u16); 2], protocol: u8, is_ipv6: bool, has_ports: bool, scope: Scope, digest: u32) -> Self {
         let [first, second] = ends;
         let low = |(address, port): (u128, u16)| (address as u64) << 32 | u64::from(port) << 16;
@@ -167,15 +173,21 @@ impl Key {
     }
 
     /// The port of the first or `second` endpoint.
+    /// An index into the head would send the key through memory.
+    #[inline(always)]
+    fn end(&self, second: bool) -> u64 {
+        std::hint::select_unpredictable(second, self.head[1], self.head[0])
+    }
+
     #[inline(always)]
     pub fn port(&self, second: bool) -> u16 {
-        (self.head[usize::from(second)] >> 16) as u16
+        (self.end(second) >> 16) as u16
     }
 
     /// An IPv4 address, or the low 32 bits of an IPv6 one.
     #[inline(always)]
     pub fn low_address(&self, second: bool) -> u32 {
-        (self.head[usize::from(second)] >> 32) as u32
+        (self.end(second) >> 32) as u32
     }
 
     /// An address as a number; IPv4 sits in the low bits.
@@ -186,9 +198,10 @@ impl Key {
             return low;
         }
         let middle = if second { self.tail[2] as u32 } else { (self.tail[2] >> 32) as u32 };
-        u128::from(self.tail[usize::from(second)]) << 64 | u128::from(middle) << 32 | low
+        u128::from(if second { self.tail[1] } else { self.tail[0] }) << 64 | u128::from(middle) << 32 | low
     }
 
+    #[inline]
     pub fn endpoint(&self, second: bool) -> Endpoint {
         Endpoint { address: address_of(self.address_bits(second), self.is_ipv6()), port: self.port(second) }
     }

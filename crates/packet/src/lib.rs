@@ -15,6 +15,7 @@ mod fault;
 pub mod forwarding;
 pub mod fragmenting;
 mod frame;
+pub mod frame_change;
 mod hash;
 mod header_edits;
 pub mod icmp;

@@ -66,6 +66,18 @@ impl Packet {
         Self { key: self.key.as_narrow(protocol::UDP), tcp_flags: 0, network: self.transport.wrapping_sub(20), ..self }
     }
 
+    /// The same for TCP.
+    #[inline(always)]
+    pub fn as_narrow_tcp(self) -> Self {
+        Self { key: self.key.as_narrow(protocol::TCP), network: self.transport.wrapping_sub(20), ..self }
+    }
+
+    /// The same for TCP under any key.
+    #[inline(always)]
+    pub fn as_tcp(self) -> Self {
+        Self { key: self.key.as_protocol(protocol::TCP), ..self }
+    }
+
     pub fn source(&self) -> Endpoint {
         self.key.endpoint(self.flipped)
     }
@@ -75,6 +87,7 @@ impl Packet {
     }
 
     /// The captured bytes after a TCP, UDP or SCTP header.
+    #[inline(always)]
     pub fn payload<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
         // A first fragment's UDP length covers more than the frame.
         let header_len =

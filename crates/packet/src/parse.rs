@@ -64,9 +64,25 @@ impl Packet {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn read_network(&mut self, view: View, network: link::Network, keying: Keying) {
+        // Each version has its own copy, in which IPv4's addresses stay narrow.
+        match network.is_ipv6 {
+            false => self.read_ip(view, network, keying, ipv4::read),
+            true => self.read_ip(view, network, keying, ipv6::read),
+        }
+    }
+
+    #[inline(always)]
+    fn read_ip(
+        &mut self,
+        view: View,
+        network: link::Network,
+        keying: Keying,
+        read_header: fn(&mut Self, View) -> Result<IpHeader, Fault>,
+    ) {
         self.network = network.at as u32;
-        let header = if network.is_ipv6 { ipv6::read(self, view) } else { ipv4::read(self, view) };
+        let header = read_header(self, view);
         if header.is_ok() && !keying.offloaded_lengths && self.has_offloaded_length(view, network.is_ipv6) {
             self.fault = Some(Fault::IpLength);
         }
@@ -83,6 +99,7 @@ impl Packet {
     }
 
     /// Gives the packet its key, flags and payload length.
+    #[inline(always)]
     pub(crate) fn read_transport(&mut self, view: View, ip: IpHeader, scope: Scope) {
         let (ports, digest) = match ip.protocol {
             _ if self.part == Part::LaterFragment => (Ports::None, 0),

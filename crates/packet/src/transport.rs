@@ -81,3 +81,36 @@ pub(super) fn pptp_call(ip: IpHeader, gre: &[u8]) -> Option<u32> {
         _ => (gre.len() < 8).then_some(0),
     }
 }
+
+/// The fields of a TCP header that differ between the segments of one direction, flags aside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpNumbers {
+    pub seq: u32,
+    pub ack: u32,
+    pub window: u16,
+    pub header_len: u8,
+}
+
+impl TcpNumbers {
+    /// `None` if the snap length has cut them.
+    #[inline(always)]
+    pub fn of(packet: &Packet, frame: &[u8]) -> Option<Self> {
+        Self::words(frame.get(packet.transport as usize..)?).map(Self::of_words)
+    }
+
+    #[inline(always)]
+    pub(crate) fn words(header: &[u8]) -> Option<[u64; 2]> {
+        let [first, second, ..] = header.as_chunks().0 else { return None };
+        Some([u64::from_be_bytes(*first), u64::from_be_bytes(*second)])
+    }
+
+    #[inline(always)]
+    pub(crate) fn of_words([first, second]: [u64; 2]) -> Self {
+        Self {
+            seq: first as u32,
+            ack: (second >> 32) as u32,
+            window: second as u16,
+            header_len: (second >> 26) as u8 & 0x3c,
+        }
+    }
+}

@@ -37,7 +37,7 @@ impl Tuple {
 
     /// From the head of an IPv4 key. It stays in registers, where an index into the head would send it through memory.
     #[inline(always)]
-    pub fn of_head([first, second]: [u64; 2], from_second: bool) -> Self {
+    fn of_head([first, second]: [u64; 2], from_second: bool) -> Self {
         let (from, to) = select_unpredictable(from_second, (second, first), (first, second));
         Self { addresses: [(from >> 32).into(), (to >> 32).into()], ports: [(from >> 16) as u16, (to >> 16) as u16] }
     }

@@ -22,7 +22,7 @@ pub use drop_reason::DropReason;
 pub use fib::{AddressType, FibQuery};
 pub use input::{Query, Route};
 pub use link::{Address, Interface, InterfaceId, Link, LinkSettings, MAX_INTERFACES, ReversePathFilter};
-pub use neighbours::{MAX_NEIGHBOURS, NeighbourId, Neighbours};
+pub use neighbours::{MAX_NEIGHBOURS, Macs, NeighbourId, Neighbours};
 pub use policy::{Rule, RuleAction};
 pub use rib::Rib;
 pub use routes::Routes;

@@ -34,6 +34,19 @@ fn mac_in(entry: u64) -> [u8; 6] {
     mac
 }
 
+/// The neighbours' MAC addresses, for a loop that keeps them at hand.
+#[derive(Clone, Copy)]
+pub struct Macs<'a>(&'a [AtomicU64; MAX_NEIGHBOURS + 1]);
+
+impl Macs<'_> {
+    /// A single load, which gives nothing until [`crate::Routes::mac`] has marked the neighbour as used.
+    #[inline(always)]
+    pub fn if_marked(self, id: NeighbourId) -> Option<LinkAddress> {
+        let entry = self.0[usize::from(id)].load(Relaxed);
+        (entry >= VALID | USED).then_some(LinkAddress(entry & (VALID - 1)))
+    }
+}
+
 impl Neighbours {
     pub(crate) fn new() -> Self {
         let entries: Box<[_]> = (0..=MAX_NEIGHBOURS).map(|_| AtomicU64::new(0)).collect();
@@ -45,10 +58,9 @@ impl Neighbours {
         }
     }
 
-    #[inline]
-    pub(crate) fn mac_if_marked(&self, id: NeighbourId) -> Option<LinkAddress> {
-        let entry = self.entries[usize::from(id)].load(Relaxed);
-        (entry >= VALID | USED).then_some(LinkAddress(entry & (VALID - 1)))
+    #[inline(always)]
+    pub(crate) fn macs(&self) -> Macs<'_> {
+        Macs(&self.entries)
     }
 
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<[u8; 6]> {

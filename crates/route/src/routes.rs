@@ -6,12 +6,10 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
-use flowcache_packet::forwarding::LinkAddress;
-
 use crate::policy::CompiledRule;
 use crate::tables::Candidates;
 use crate::trie::Trie;
-use crate::{Interface, InterfaceId, Link, NeighbourId, Neighbours, NextHop};
+use crate::{Interface, InterfaceId, Link, Macs, NeighbourId, Neighbours, NextHop};
 
 /// Every link, and which of them are our interfaces.
 #[derive(Default)]
@@ -119,10 +117,9 @@ impl Routes {
         self.neighbour_ids.get(&(interface, address)).copied()
     }
 
-    /// A single load, which gives nothing until [`Self::mac`] has marked the neighbour as used.
-    #[inline]
-    pub fn mac_if_marked(&self, id: NeighbourId) -> Option<LinkAddress> {
-        self.neighbours.mac_if_marked(id)
+    #[inline(always)]
+    pub fn macs(&self) -> Macs<'_> {
+        self.neighbours.macs()
     }
 
     /// Marks a neighbour as used, which keeps it from going stale. If it has no MAC address, [`Self::resolve`] it.

@@ -94,10 +94,13 @@ fn a_neighbour_is_marked_by_use_and_changes_under_a_snapshot() {
     let routes = rib.snapshot();
     let id = routes.neighbour(1, host(1)).unwrap();
     let marked = flowcache_packet::forwarding::LinkAddress::new(MAC, 0);
-    assert_eq!((routes.mac_if_marked(id), routes.mac(id), routes.mac_if_marked(id)), (None, Some(MAC), Some(marked)));
+    assert_eq!(
+        (routes.macs().if_marked(id), routes.mac(id), routes.macs().if_marked(id)),
+        (None, Some(MAC), Some(marked))
+    );
     assert_eq!([rib.neighbours().take_used(id), rib.neighbours().take_used(id)], [true, false]);
     rib.set_neighbour(1, host(1), None);
-    assert_eq!((routes.mac(id), routes.mac_if_marked(id), routes.mac(0)), (None, None, None));
+    assert_eq!((routes.mac(id), routes.macs().if_marked(id), routes.mac(0)), (None, None, None));
     rib.set_neighbour(1, host(1), Some([8; 6]));
     assert_eq!(routes.mac(id), Some([8; 6]));
 }

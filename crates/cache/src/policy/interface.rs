@@ -82,7 +82,7 @@ pub(super) fn visit_each(
     let (shape, mut misses) = (directory.shape(), 0);
     for access in accesses {
         let at = Place { set: shape.set_of(access.hash), ways: shape.ways };
-        if let Some(way) = directory.find(at.set, access.hash) {
+        if let Some(way) = directory.find_access(at.set, access) {
             directory.refresh(at.set, way, access);
             visit(at, Some(way), access);
         } else {

@@ -126,21 +126,27 @@ impl Labeler {
 
     /// Asks for the label of the flow that the caller knows as `token`. Only `More` invites another ask.
     /// The caller keeps `audit` for the flow, from its default on.
+    #[inline(always)]
     pub fn ask(&mut self, token: u32, sizes: &[i16], audit: &mut Audit, ended: bool, now: Nanos) -> Asked {
+        let sizes = &sizes[..sizes.len().min(self.model.inputs)];
+        let start = FlowStart { sizes, whole: ended || sizes.len() == self.model.inputs };
         if self.has_failed {
             self.counts += Counts { flows: 1, inferences: 0, shed: 1 };
             return Asked::Shed;
         }
-        let sizes = &sizes[..sizes.len().min(self.model.inputs)];
-        let start = FlowStart { sizes, whole: ended || sizes.len() == self.model.inputs };
-        let decision = self.decide(start, audit);
-        let mut is_inferred = false;
+        match self.decide(start, audit) {
+            Decision::Wait(count) => Asked::More(count.min(self.model.inputs)),
+            Decision::Infer if !start.whole && !self.owns(*audit) => Asked::More(self.model.inputs),
+            decision => self.carry_out(decision, token, start, audit, now),
+        }
+    }
+
+    #[inline(never)]
+    fn carry_out(&mut self, decision: Decision, token: u32, start: FlowStart, audit: &mut Audit, now: Nanos) -> Asked {
+        let (sizes, mut is_inferred) = (start.sizes, false);
         let asked = match decision {
             Decision::Wait(count) => return Asked::More(count.min(self.model.inputs)),
             Decision::Infer if !start.whole => {
-                if !self.owns(*audit) {
-                    return Asked::More(self.model.inputs);
-                }
                 self.checks.watch(token, audit, sizes.len(), now);
                 return Asked::More(sizes.len() + 1);
             }

@@ -93,10 +93,14 @@ impl Adaptive {
     /// Most asks meet a key that has split or one that is trusted, and need no more than a lookup.
     #[inline(always)]
     pub fn decide(&mut self, start: FlowStart, tolerance: &Tolerance, tick: u32) -> Decision {
-        if !start.whole
-            && start.sizes.len() < LONGEST_KEY
-            && let Some(slot) = self.table.find(key::hash(self.seed, start.sizes))
-        {
+        if !start.whole && start.sizes.len() < LONGEST_KEY {
+            let Some(slot) = self.table.find(key::hash(self.seed, start.sizes)) else {
+                return if start.sizes.len() == 1 {
+                    Decision::Infer
+                } else {
+                    self.decide_by_risk(start, tolerance, tick)
+                };
+            };
             let node = &mut self.table[slot];
             if node.passes > 0 {
                 node.passes -= 1;

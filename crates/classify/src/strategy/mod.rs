@@ -36,6 +36,7 @@ impl Cache {
     }
 
     /// The fewest sizes on which the cache may serve a flow.
+    #[inline]
     pub fn least_sizes(&self) -> usize {
         match self {
             Self::None => usize::MAX,

@@ -48,10 +48,12 @@ pub struct Table {
     prefixes: Box<[Prefix]>,
 }
 
+#[inline]
 fn tag(hash: u64) -> u16 {
     (hash as u16).max(1)
 }
 
+#[inline]
 fn check(hash: u64) -> u32 {
     (hash >> 16) as u32
 }
@@ -75,8 +77,12 @@ impl Table {
     #[inline(always)]
     pub fn find(&self, hash: u64) -> Option<usize> {
         let set = self.set(hash);
-        let ways = cpu::bits(cpu::match_short_tags(&self.tags[set], tag(hash)).into());
-        ways.map(|way| set * WAYS + way).find(|&slot| self.nodes[slot].check == check(hash))
+        for way in cpu::bits(cpu::match_short_tags(&self.tags[set], tag(hash)).into()) {
+            if self.nodes[set * WAYS + way].check == check(hash) {
+                return Some(set * WAYS + way);
+            }
+        }
+        None
     }
 
     /// Adds a key that is absent, in place of the least useful of its set.
@@ -111,12 +117,14 @@ impl Table {
 impl std::ops::Index<usize> for Table {
     type Output = Node;
 
+    #[inline]
     fn index(&self, slot: usize) -> &Node {
         &self.nodes[slot]
     }
 }
 
 impl std::ops::IndexMut<usize> for Table {
+    #[inline]
     fn index_mut(&mut self, slot: usize) -> &mut Node {
         &mut self.nodes[slot]
     }

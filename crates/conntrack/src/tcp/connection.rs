@@ -43,6 +43,13 @@ pub struct Last {
     pub kind: u8,
 }
 
+impl Last {
+    #[inline(always)]
+    pub(super) fn words(self) -> [u64; 2] {
+        bytemuck::cast::<_, [u64; 2]>(self).map(u64::from_le)
+    }
+}
+
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Tcp {

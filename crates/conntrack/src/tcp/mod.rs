@@ -11,7 +11,6 @@ mod window;
 
 pub use connection::{LIBERAL, SCALING, SELECTIVE_ACKS, Tcp};
 pub(crate) use lenient::Header;
-pub use segment::MAX_SCALE;
-pub(crate) use segment::Segment;
+pub use segment::{MAX_SCALE, Segment};
 pub use state::{Kind, State};
 pub(crate) use strict::Effect;

@@ -1,7 +1,7 @@
 //! The fields of a TCP header that tracking reads.
 
-use flowcache_packet::transport::{ACK, options};
-use flowcache_packet::{Direction, Packet, be16, be32};
+use flowcache_packet::transport::{ACK, TcpNumbers, options};
+use flowcache_packet::{Direction, Packet, be32};
 
 use super::connection::{SCALING, SELECTIVE_ACKS};
 use super::state::Kind;
@@ -45,31 +45,34 @@ impl<'a> Segment<'a> {
     /// `None` if its flags are impossible or its header is not there.
     #[inline(always)]
     pub fn read(direction: Direction, packet: &Packet, frame: &'a [u8]) -> Option<Self> {
-        Self::read_as(Kind::of(packet.tcp_flags)?, packet.tcp_flags & ACK != 0, direction, packet, frame)
-    }
-
-    /// For a packet whose flags make it a plain ACK.
-    #[inline(always)]
-    pub fn read_ack(direction: Direction, packet: &Packet, frame: &'a [u8]) -> Option<Self> {
-        Self::read_as(Kind::Ack, true, direction, packet, frame)
-    }
-
-    #[inline(always)]
-    fn read_as(kind: Kind, has_ack: bool, direction: Direction, packet: &Packet, frame: &'a [u8]) -> Option<Self> {
-        let bytes = frame.get(packet.transport as usize..)?;
-        let header = bytes.first_chunk::<16>()?;
-        let (seq, header_len) = (be32(header, 4), usize::from(header[12] >> 4) * 4);
+        let (kind, numbers) = (Kind::of(packet.tcp_flags)?, TcpNumbers::of(packet, frame)?);
         let control = u32::from(matches!(kind, Kind::Syn | Kind::SynAck | Kind::Fin));
-        Some(Self {
-            kind,
+        let ack = Self::ack(direction, numbers, packet, frame);
+        Some(Self { kind, has_ack: packet.tcp_flags & ACK != 0, end: ack.end.wrapping_add(control), ..ack })
+    }
+
+    /// For a packet whose flags make it a plain acknowledgement.
+    #[inline(always)]
+    pub fn ack(direction: Direction, numbers: TcpNumbers, packet: &Packet, frame: &'a [u8]) -> Self {
+        let (TcpNumbers { seq, ack, window, header_len }, start) = (numbers, packet.transport as usize);
+        let options =
+            if header_len == 20 { Some(&[][..]) } else { frame.get(start + 20..start + usize::from(header_len)) };
+        Self {
+            kind: Kind::Ack,
             direction,
-            has_ack,
+            has_ack: true,
             seq,
-            end: seq.wrapping_add(packet.payload_len).wrapping_add(control),
-            ack: be32(header, 8),
-            window: be16(header, 14),
-            options: if header_len == 20 { Some(&[]) } else { bytes.get(20..header_len) },
-        })
+            end: seq.wrapping_add(packet.payload_len),
+            ack,
+            window,
+            options,
+        }
+    }
+
+    /// With `pickup`, an acknowledgement opens a connection whose handshake we did not see.
+    #[inline(always)]
+    pub fn may_open(&self, pickup: bool) -> bool {
+        self.kind == Kind::Syn || (self.kind == Kind::Ack && pickup)
     }
 
     #[inline(always)]
@@ -94,18 +97,15 @@ impl<'a> Segment<'a> {
         Some(offer)
     }
 
-    /// The highest sequence number that it acknowledges, selectively or not.
+    /// Nearly every segment has no options, or only a timestamp.
     #[inline(always)]
-    pub(super) fn highest_ack(&self) -> u32 {
-        match self.options {
-            // Nearly every segment has no options, or only a timestamp.
-            None | Some([] | [1, 1, 8, 10, _, _, _, _, _, _, _, _]) => self.ack,
-            Some(bytes) => highest_selective_ack(bytes, self.ack),
-        }
+    pub(super) fn uncommon_options(&self) -> Option<&'a [u8]> {
+        self.options.filter(|options| !matches!(options, [] | [1, 1, 8, 10, _, _, _, _, _, _, _, _]))
     }
 }
 
-fn highest_selective_ack(bytes: &[u8], ack: u32) -> u32 {
+#[cold]
+pub(super) fn highest_selective_ack(bytes: &[u8], ack: u32) -> u32 {
     let blocks = options(bytes).find(|&(kind, body)| kind == 5 && !body.is_empty() && body.len() % 8 == 0);
     let edges = blocks.into_iter().flat_map(|(_, body)| body.as_chunks::<8>().0).map(|block| be32(block, 4));
     edges.fold(ack, |highest, edge| if after(edge, highest) { edge } else { highest })

@@ -3,7 +3,8 @@
 use flowcache_packet::transport::{ACK, CWR, ECE, FIN, PSH, RST, SYN, URG};
 
 /// The numbers stand in snapshots.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::FromRepr)]
+#[repr(u8)]
 pub enum State {
     #[default]
     None,
@@ -39,13 +40,26 @@ pub(super) enum Step {
 
 impl Kind {
     #[inline(always)]
-    pub fn is_ack(flags: u8) -> bool {
+    pub const fn is_ack(flags: u8) -> bool {
         flags & !(PSH | ECE | CWR | URG) == ACK
     }
 
     /// `None` for a combination of flags that no TCP sends.
     #[inline(always)]
     pub fn of(flags: u8) -> Option<Self> {
+        /// A table, as a branch for each kind would often be mispredicted.
+        static KINDS: [Option<Kind>; 256] = {
+            let (mut kinds, mut flags) = ([None; 256], 0);
+            while flags < 256 {
+                kinds[flags] = Kind::by_flags(flags as u8);
+                flags += 1;
+            }
+            kinds
+        };
+        KINDS[usize::from(flags)]
+    }
+
+    const fn by_flags(flags: u8) -> Option<Self> {
         match flags & !(PSH | ECE | CWR) {
             flags if Self::is_ack(flags) => Some(Self::Ack),
             flags if flags & !URG == SYN => Some(Self::Syn),
@@ -60,18 +74,7 @@ impl Kind {
 impl State {
     #[inline(always)]
     pub fn from_number(number: u8) -> Self {
-        match number {
-            1 => Self::SynSent,
-            2 => Self::SynReceived,
-            3 => Self::Established,
-            4 => Self::FinWait,
-            5 => Self::CloseWait,
-            6 => Self::LastAck,
-            7 => Self::TimeWait,
-            8 => Self::Close,
-            9 => Self::SimultaneousOpen,
-            _ => Self::None,
-        }
+        Self::from_repr(number).unwrap_or_default()
     }
 
     /// Whether a FIN or a reset has been seen.

@@ -1,43 +1,44 @@
 //! The commonest segment: data or an acknowledgement, in window, on an established connection.
 
-use flowcache_packet::Nanos;
-
-use super::connection::{LIBERAL, SELECTIVE_ACKS, Tcp};
+use super::connection::{LIBERAL, Tcp};
 use super::segment::Segment;
 use super::state::{Kind, State};
 use super::window::Numbers;
-use crate::timeouts::Timeouts;
 
 impl Tcp {
     /// Whether a packet with these flags leaves an established connection as it is.
     #[inline(always)]
     pub(crate) fn is_steady(&self, flags: u8) -> bool {
-        self.state == State::Established as u8 && Kind::is_ack(flags)
+        (self.state == State::Established as u8) & Kind::is_ack(flags)
     }
 
-    /// What [`Self::track`] does for a steady segment of an assured connection, giving its timeout.
-    /// `None`, with nothing changed, if there is more to it.
+    /// What [`Self::track`] does for a steady segment of an assured connection. False, with nothing changed, if there is
+    /// more to it.
     #[inline(always)]
-    pub(crate) fn track_steady(&mut self, segment: &Segment, timeouts: &Timeouts) -> Option<Nanos> {
+    pub(crate) fn track_steady(&mut self, segment: &Segment) -> bool {
         let from = segment.direction as usize;
-        let highest_ack = if self.flags[from ^ 1] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
-        let numbers = Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack };
-        if self.is_well_inside(numbers, from) {
+        let numbers =
+            Numbers { seq: segment.seq, end: segment.end, ack: segment.ack, highest_ack: self.highest_ack(segment) };
+        let (sender, peer) = (&self.sides[from], &self.sides[from ^ 1]);
+        let (is_known, is_plausible) = (sender.max_window != 0, numbers.is_plausible(sender, peer));
+        if is_known & is_plausible & numbers.starts_in_window(sender) {
             self.learn(segment, numbers, from);
-        } else if self.flags[from] & LIBERAL != 0 {
-            self.take_liberally(*segment, from);
-        } else {
-            return None;
+            return true;
         }
-        self.last.kind = Kind::Ack as u8;
-        Some(self.timeout(Kind::Ack, timeouts))
+        // Without its handshake a connection's scale is unknown, so many segments seem not to fit.
+        if self.flags[from] & LIBERAL == 0 {
+            return false;
+        }
+        if is_plausible | !is_known {
+            self.fit_out_of_line(*segment);
+        }
+        (self.last.from, self.last.kind) = (from as u8, Kind::Ack as u8);
+        true
     }
 
-    /// Without its handshake a connection's scale is unknown, so many segments seem not to fit.
     #[cold]
     #[inline(never)]
-    fn take_liberally(&mut self, segment: Segment, from: usize) {
-        self.fit(&segment, from);
-        self.last.from = from as u8;
+    fn fit_out_of_line(&mut self, segment: Segment) {
+        self.fit(&segment, segment.direction as usize);
     }
 }

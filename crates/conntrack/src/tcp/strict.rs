@@ -7,16 +7,13 @@
 use bytemuck::Zeroable;
 use flowcache_packet::{Nanos, SECOND};
 
-use super::connection::{
-    ACKED, CHALLENGE_DUE, CLOSED_FIRST, LIBERAL, Last, SELECTIVE_ACKS, SIMULTANEOUS, Side, Tcp, UNACKNOWLEDGED,
-};
+use super::connection::{ACKED, CHALLENGE_DUE, CLOSED_FIRST, LIBERAL, Last, SELECTIVE_ACKS, SIMULTANEOUS, Side, Tcp};
 use super::segment::{Offer, Segment, after};
 use super::state::{Kind, State, Step};
+use super::timeout::WAITING;
 use super::window::Fit;
 use crate::status::Status;
 use crate::timeouts::Timeouts;
-
-const MAX_REPEATS: u8 = 3;
 
 /// What a segment does to its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,17 +38,13 @@ pub enum Effect {
 
 impl Tcp {
     /// Starts from zeros with a connection's first segment, which then goes to [`Self::track`].
-    /// False if it cannot open one.
-    pub(crate) fn open(&mut self, segment: &Segment, pickup: bool) -> bool {
-        match segment.kind {
-            Kind::Syn => self.synchronise(segment, 0),
-            Kind::Ack if pickup => {
-                self.pick_up(segment, 0);
-                self.flags = [SELECTIVE_ACKS | LIBERAL; 2];
-            }
-            _ => return false,
+    #[inline(always)]
+    pub(crate) fn open(&mut self, segment: &Segment) {
+        if segment.kind == Kind::Syn {
+            return self.synchronise(segment, 0);
         }
-        true
+        self.pick_up(segment, 0);
+        self.flags = [SELECTIVE_ACKS | LIBERAL; 2];
     }
 
     pub(crate) fn abort(&mut self) {
@@ -80,7 +73,8 @@ impl Tcp {
         if new == State::FinWait && old != new {
             self.flags[from] |= CLOSED_FIRST;
         }
-        let timeout = self.timeout(segment.kind, timeouts);
+        let is_reset_ignored = segment.kind == Kind::Rst && new == State::Established;
+        let timeout = new.timeout_with(self.symptoms() | if is_reset_ignored { WAITING } else { 0 }, timeouts);
         match (status.has(Status::REPLIED), segment.kind) {
             (true, _) => {
                 let assures = new == State::Established && matches!(old, State::SynReceived | State::Established);
@@ -101,6 +95,7 @@ impl Tcp {
     }
 
     /// The state that a segment leads to, and whether it must also fit the window.
+    #[inline(always)]
     fn next_state(&mut self, segment: &Segment, status: Status) -> Result<(State, bool), Effect> {
         let (old, from) = (self.state(), segment.direction as u8);
         let new = match old.step(segment.kind, segment.direction.is_reply()) {
@@ -135,6 +130,7 @@ impl Tcp {
     }
 
     /// Handles a segment that the state does not expect.
+    #[inline(never)]
     fn resynchronise_or_remember(&mut self, segment: &Segment, from: u8) -> Result<State, Effect> {
         let last = self.last;
         if segment.kind == Kind::SynAck && self.last_was(Kind::Syn) && last.from != from && segment.ack == last.end {
@@ -200,17 +196,5 @@ impl Tcp {
             return Effect::InvalidClose { timeout };
         }
         Effect::Invalid
-    }
-
-    #[inline(always)]
-    pub(super) fn timeout(&self, kind: Kind, timeouts: &Timeouts) -> Nanos {
-        let state = self.state();
-        let (full, stuck, waiting) =
-            (state.strict_timeout(timeouts), timeouts.tcp_max_retrans.0, timeouts.unacknowledged());
-        let is_waiting = (self.flags[0] | self.flags[1]) & UNACKNOWLEDGED != 0;
-        let is_waiting = (is_waiting | (kind == Kind::Rst && state == State::Established)) & (full > waiting);
-        let is_stuck = ((self.repeats >= MAX_REPEATS) | (!is_waiting & (self.last.window == 0))) & (full > stuck);
-        let unless_stuck = if is_waiting { waiting } else { full };
-        if is_stuck { stuck } else { unless_stuck }
     }
 }

@@ -3,6 +3,7 @@
 use flowcache_base::units::Span;
 use flowcache_packet::{Nanos, SECOND};
 
+use super::connection::{self, Tcp};
 use super::state::State;
 use crate::timeouts::Timeouts;
 
@@ -12,7 +13,36 @@ const RETRANSMISSION: u64 = 150;
 const KEEP_ALIVE: u64 = 3 * 3600;
 const UNACKNOWLEDGED: u64 = 300;
 
+const MAX_REPEATS: u8 = 3;
+
+// The symptoms of a connection that may be dead, for which Linux shortens its timeout.
+pub(super) const WAITING: usize = 1;
+const REPEATING: usize = 1 << 1;
+const SHUT_WINDOW: usize = 1 << 2;
+
+impl Tcp {
+    pub(crate) const SYMPTOMS: usize = 8;
+
+    #[inline(always)]
+    pub(crate) fn symptoms(&self) -> usize {
+        (usize::from((self.flags[0] | self.flags[1]) & connection::UNACKNOWLEDGED != 0) * WAITING)
+            | (usize::from(self.repeats >= MAX_REPEATS) * REPEATING)
+            | (usize::from(self.last.window == 0) * SHUT_WINDOW)
+    }
+}
+
 impl State {
+    /// A firewall's timeout for a connection with these [symptoms](Tcp::symptoms).
+    #[inline(always)]
+    pub(crate) fn timeout_with(self, symptoms: usize, timeouts: &Timeouts) -> Nanos {
+        let (full, stuck, waiting) =
+            (self.strict_timeout(timeouts), timeouts.tcp_max_retrans.0, timeouts.unacknowledged());
+        let is_waiting = (symptoms & WAITING != 0) & (full > waiting);
+        let is_stuck = ((symptoms & REPEATING != 0) | (!is_waiting & (symptoms & SHUT_WINDOW != 0))) & (full > stuck);
+        let unless_stuck = if is_waiting { waiting } else { full };
+        if is_stuck { stuck } else { unless_stuck }
+    }
+
     #[inline(always)]
     pub(crate) fn strict_timeout(self, timeouts: &Timeouts) -> Nanos {
         let (given, default, _) = self.timeouts(timeouts);

@@ -1,7 +1,9 @@
 //! Whether a segment fits what the two ends have sent and acknowledged so far.
 
-use super::connection::{ACKED, LIBERAL, SCALING, SELECTIVE_ACKS, Side, Tcp, UNACKNOWLEDGED};
-use super::segment::{Segment, after};
+use std::hint::select_unpredictable;
+
+use super::connection::{ACKED, LIBERAL, Last, SCALING, SELECTIVE_ACKS, Side, Tcp, UNACKNOWLEDGED};
+use super::segment::{Segment, after, highest_selective_ack};
 use super::state::{Kind, State};
 
 /// An acknowledgement may lag this far, or a window if that is more, before it is stale.
@@ -20,14 +22,10 @@ fn later(one: u32, other: u32) -> u32 {
     if after(one, other) { one } else { other }
 }
 
+/// Negative if `value` is at least `bound`, so that one test serves for several such bounds.
 #[inline(always)]
-fn at_least(value: u32, bound: u32) -> bool {
-    after(value, bound.wrapping_sub(1))
-}
-
-#[inline(always)]
-fn at_most(value: u32, bound: u32) -> bool {
-    after(bound.wrapping_add(1), value)
+fn sign_of_at_least(value: u32, bound: u32) -> i32 {
+    bound.wrapping_sub(1).wrapping_sub(value) as i32
 }
 
 /// A segment's numbers, with the gaps that resets and SYNs leave filled in.
@@ -41,13 +39,21 @@ pub(super) struct Numbers {
 
 impl Numbers {
     #[inline(always)]
-    fn bounds(self, sender: Side, peer: Side) -> [bool; 4] {
-        [
-            at_most(self.seq, sender.max_end),
-            at_most(self.highest_ack, peer.end),
-            at_least(self.end, sender.end.wrapping_sub(peer.max_window)),
-            at_least(self.highest_ack, peer.end.wrapping_sub(sender.max_window.max(ACK_LAG))),
-        ]
+    pub fn starts_in_window(self, sender: &Side) -> bool {
+        sign_of_at_least(sender.max_end, self.seq) < 0
+    }
+
+    #[inline(always)]
+    fn acks_what_was_sent(self, peer: &Side) -> i32 {
+        sign_of_at_least(peer.end, self.highest_ack)
+    }
+
+    /// Whether it acknowledges only what was sent, and neither that nor its data is old.
+    #[inline(always)]
+    pub fn is_plausible(self, sender: &Side, peer: &Side) -> bool {
+        let data_is_recent = sign_of_at_least(self.end, sender.end.wrapping_sub(peer.max_window));
+        let ack_is_recent = sign_of_at_least(self.highest_ack, peer.end.wrapping_sub(sender.max_window.max(ACK_LAG)));
+        self.acks_what_was_sent(peer) & ack_is_recent & (data_is_recent | -i32::from(peer.max_window == 0)) < 0
     }
 }
 
@@ -55,8 +61,7 @@ impl Tcp {
     /// Checks a segment from side `from`, and learns from it if it fits.
     #[inline(always)]
     pub(super) fn fit(&mut self, segment: &Segment, from: usize) -> Fit {
-        let to = from ^ 1;
-        let highest_ack = if self.flags[to] & SELECTIVE_ACKS != 0 { segment.highest_ack() } else { segment.ack };
+        let (to, highest_ack) = (from ^ 1, self.highest_ack(segment));
         if (self.sides[from].max_window == 0 || segment.is_syn()) && self.meet(segment, from, highest_ack) {
             return Fit::Inside;
         }
@@ -124,33 +129,31 @@ impl Tcp {
         (side.end, side.max_end, side.max_window) = (segment.end, segment.end.wrapping_add(window), window);
     }
 
-    /// Whether both sides are known and the segment breaks no bound.
+    /// The highest sequence number that a segment acknowledges, selectively or not.
     #[inline(always)]
-    pub(super) fn is_well_inside(&self, numbers: Numbers, from: usize) -> bool {
-        let (sender, peer) = (self.sides[from], self.sides[from ^ 1]);
-        let [starts_in_window, acks_what_was_sent, data_is_recent, ack_is_recent] = numbers.bounds(sender, peer);
-        sender.max_window != 0 && starts_in_window && acks_what_was_sent && data_is_recent && ack_is_recent
+    pub(super) fn highest_ack(&self, segment: &Segment) -> u32 {
+        let options = segment.uncommon_options().filter(|_| self.flags[!segment.direction] & SELECTIVE_ACKS != 0);
+        options.map_or(segment.ack, |options| highest_selective_ack(options, segment.ack))
     }
 
     #[inline(always)]
     fn check_bounds(&mut self, numbers: Numbers, from: usize) -> Fit {
-        let (sender, peer) = (self.sides[from], self.sides[from ^ 1]);
-        let [starts_in_window, acks_what_was_sent, data_is_recent, ack_is_recent] = numbers.bounds(sender, peer);
-        if !starts_in_window {
+        let (sender, peer) = (&self.sides[from], &self.sides[from ^ 1]);
+        let is_plausible = numbers.is_plausible(sender, peer);
+        if !numbers.starts_in_window(sender) {
             // Some stacks send past the window, and their peers take it.
             let overshoot = numbers.end.wrapping_sub(sender.max_end).wrapping_add(1);
-            let is_near = peer.max_window != 0 && overshoot <= peer.max_window;
-            if !(is_near && data_is_recent && ack_is_recent && acks_what_was_sent) {
+            if !(is_plausible && peer.max_window != 0 && overshoot <= peer.max_window) {
                 return Fit::Outside;
             }
             self.sides[from].end = numbers.end;
             self.flags[from] |= UNACKNOWLEDGED;
             return Fit::Stale;
         }
-        match (acks_what_was_sent, (data_is_recent || peer.max_window == 0) && ack_is_recent) {
-            (true, true) => Fit::Inside,
-            (true, false) => Fit::Stale,
-            (false, _) => Fit::Outside,
+        match numbers.acks_what_was_sent(peer) {
+            _ if is_plausible => Fit::Inside,
+            ..0 => Fit::Stale,
+            0.. => Fit::Outside,
         }
     }
 
@@ -162,30 +165,36 @@ impl Tcp {
 
         let sender = &mut self.sides[from];
         sender.max_window = sender.max_window.max(window.wrapping_add(highest_ack.wrapping_sub(ack)));
-        self.flags[from] |= if after(end, sender.end) { UNACKNOWLEDGED } else { 0 };
+        let mut flags = self.flags[from] | if after(end, sender.end) { UNACKNOWLEDGED } else { 0 };
         sender.end = later(end, sender.end);
         if segment.has_ack {
-            sender.max_ack = if self.flags[from] & ACKED == 0 { ack } else { later(ack, sender.max_ack) };
-            self.flags[from] |= ACKED;
+            sender.max_ack =
+                select_unpredictable((flags & ACKED == 0) | after(ack, sender.max_ack), ack, sender.max_ack);
+            flags |= ACKED;
         }
-        let past_window = later(end, sender.max_end).wrapping_sub(sender.max_end);
+        self.flags[from] = flags;
+        let past_window = end.wrapping_sub(sender.max_end);
 
         let peer = &mut self.sides[to];
-        if peer.max_window != 0 {
+        if past_window as i32 > 0 && peer.max_window != 0 {
+            std::hint::cold_path();
             peer.max_window = peer.max_window.wrapping_add(past_window);
         }
         // A zero window still lets a one-byte probe through.
         let edge = highest_ack.wrapping_add(window);
-        peer.max_end =
-            if at_least(edge, peer.max_end) { edge.wrapping_add((window == 0).into()) } else { peer.max_end };
+        peer.max_end = if sign_of_at_least(edge, peer.max_end) < 0 {
+            edge.wrapping_add((window == 0).into())
+        } else {
+            peer.max_end
+        };
         self.flags[to] &= if ack == peer.end { !UNACKNOWLEDGED } else { !0 };
 
         if segment.kind == Kind::Ack {
-            let last = &mut self.last;
-            let is_repeat = (last.seq == seq) & (last.ack == ack) & (last.end == end);
-            let is_repeat = is_repeat & (last.from == from as u8) & (last.window == segment.window);
-            self.repeats = if is_repeat { self.repeats.wrapping_add(1) } else { 0 };
-            (last.from, last.seq, last.ack, last.end, last.window) = (from as u8, seq, ack, end, segment.window);
+            let this = Last { seq, ack, end, window: segment.window, from: from as u8, kind: Kind::Ack as u8 };
+            let [numbers, rest] = std::mem::replace(&mut self.last, this).words();
+            // The shift leaves the kind out.
+            let is_repeat = (numbers ^ this.words()[0]) | (rest ^ this.words()[1]) << 8 == 0;
+            self.repeats = select_unpredictable(is_repeat, self.repeats.wrapping_add(1), 0);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use flowcache_base::cpu::bits;
 use flowcache_conntrack::{Owner, Owners, SCRATCH, Slot, Status, Table};
 use flowcache_packet::forwarding::{Forwarding, LinkAddress};
+use flowcache_packet::frame_change::FrameChange;
 use flowcache_packet::tuple::SOURCE;
 use flowcache_packet::{BURST, Frame, Key, Nanos, Packet, SECOND, TAPS, WORKERS};
 use flowcache_route::{InterfaceId, Routes};
@@ -37,7 +38,7 @@ pub struct Gateway {
     pub(crate) leaves_all_to_linux: bool,
     /// By place in the burst. A frame has a forwarding unless it is among the `unchanged`.
     pub(crate) out_ports: [u8; BURST],
-    pub(crate) forwardings: [Forwarding; BURST],
+    pub(crate) forwardings: [FrameChange; BURST],
     unchanged: u64,
     /// The address that SNAT gave last, in IPv4 and in IPv6.
     pub(crate) last_sources: [u128; 2],
@@ -65,7 +66,7 @@ impl Gateway {
             owners: settings.owners.clone(),
             leaves_all_to_linux: settings.leaves_all_to_linux,
             out_ports: [0; BURST],
-            forwardings: [Forwarding::default(); BURST],
+            forwardings: [FrameChange::Any(Forwarding::default()); BURST],
             unchanged: 0,
             last_sources: [0; 2],
             pending: None,
@@ -158,7 +159,7 @@ impl Gateway {
     #[inline]
     pub(crate) fn note_outcome(&mut self, index: usize, out_port: Option<u8>) {
         match self.pending.take() {
-            Some(forwarding) => self.forwardings[index] = forwarding,
+            Some(forwarding) => self.forwardings[index] = FrameChange::Any(forwarding),
             None => self.unchanged |= 1 << index,
         }
         self.out_ports[index] = out_port.unwrap_or(0);
@@ -172,7 +173,7 @@ impl Gateway {
 
     /// What to change in the last burst's frames, and a bit for each of the `forwarded` ones that is to be changed.
     #[inline]
-    pub fn forwardings(&self, forwarded: u64) -> (&[Forwarding; BURST], u64) {
+    pub fn forwardings(&self, forwarded: u64) -> (&[FrameChange; BURST], u64) {
         (&self.forwardings, forwarded & !self.unchanged)
     }
 

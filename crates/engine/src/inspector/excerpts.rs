@@ -11,16 +11,17 @@ use flowcache_packet::{Frame, Packet};
 /// A copy costs a unit, and one more for each `UNIT` bytes. So a flow gives at most 12 KiB.
 const BUDGET: u8 = 96;
 const UNIT: usize = 128;
-/// What it costs to look at a payload that is not copied. A hello may follow a greeting, as after STARTTLS.
-const LOOK: u8 = 4;
+/// What it costs to look at a payload that is not copied. In a known protocol, a hello may follow a greeting, as after STARTTLS.
+const LOOK: u8 = BUDGET / 24;
+/// The same while the protocol is unknown. Without its handshake, a connection may be seen from the middle of a message.
+const LOOK_AFTER_HANDSHAKE: u8 = BUDGET / 4;
+const LOOK_IN_MID_STREAM: u8 = BUDGET / 8;
 /// A header, the longest name, and the question's type and class.
 const DNS_QUESTION: usize = 12 + 255 + 4;
 /// A shorter start of a stream may still become a hello or a request.
 const TELLING: usize = 9;
 /// DNS, and its two kinds for a LAN.
 const DNS_PORTS: [u16; 3] = [53, 5353, 5355];
-/// How many of a connection's payloads may show its protocol, since a capture may begin in the middle of a message.
-const TRIES: u8 = 8;
 /// For one burst.
 const MOST_BYTES: usize = 256 << 10;
 
@@ -100,35 +101,43 @@ pub struct Sender {
     pub is_second: bool,
 }
 
-/// A packet and its flow.
+/// A packet's payload and its flow.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
-    pub table: &'a Table,
-    pub sender: Sender,
-    pub packet: &'a Packet,
-    pub frame: &'a Frame<'a>,
+    table: &'a Table,
+    sender: Sender,
+    payload: &'a [u8],
+    ports: [u16; 2],
+    /// By the snap length.
+    is_cut: bool,
 }
 
 impl<'a> Source<'a> {
-    #[inline]
-    fn payload(self) -> &'a [u8] {
-        self.packet.payload(self.frame.bytes)
+    #[inline(always)]
+    pub fn new(table: &'a Table, sender: Sender, packet: &Packet, frame: &Frame<'a>) -> Self {
+        let (payload, ports) = (packet.payload(frame.bytes), [packet.key.port(false), packet.key.port(true)]);
+        Self { table, sender, payload, ports, is_cut: payload.len() < packet.payload_len as usize }
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_on_dns_port(self) -> bool {
-        [false, true].into_iter().any(|end| DNS_PORTS.contains(&self.packet.key.port(end)))
+        DNS_PORTS.iter().fold(false, |any, port| any | (self.ports[0] == *port) | (self.ports[1] == *port))
     }
 
-    /// By the snap length.
-    fn is_cut(self) -> bool {
-        self.payload().len() < self.packet.payload_len as usize
-    }
-
+    #[inline]
     fn is_from_client(self) -> bool {
         let flow = &self.table[self.sender.slot];
         flow.direction_from(self.sender.is_second) == flow.client()
     }
+}
+
+/// Where a segment's payload lies in its stream.
+#[derive(Clone, Copy)]
+pub struct Place {
+    /// The number of its first byte.
+    pub seq: u32,
+    pub follows_gap: bool,
+    pub has_handshake: bool,
 }
 
 /// The budget that a flow has spent, under a bit that says whether its client's stream is being copied.
@@ -148,15 +157,14 @@ impl Progress {
         self.0 & !COPYING
     }
 
-    #[inline]
-    pub fn is_early(self) -> bool {
-        self.spent() < TRIES * LOOK
-    }
-
-    /// `seq` is the number of the payload's first byte.
-    #[inline]
-    pub fn take_segment(&mut self, source: Source, seq: u32, follows_gap: bool, excerpts: &mut Excerpts) {
-        let (payload, is_first, is_copying) = (source.payload(), self.0 == 0, self.0 & COPYING != 0);
+    #[inline(never)]
+    pub fn take_segment(
+        &mut self,
+        source: Source,
+        Place { seq, follows_gap, has_handshake }: Place,
+        excerpts: &mut Excerpts,
+    ) {
+        let (payload, is_first, is_copying) = (source.payload, self.0 == 0, self.0 & COPYING != 0);
         match *payload {
             [22, 3, 0..=4, _, _, 2, _, high, low, ..] => {
                 self.0 = 0;
@@ -182,26 +190,27 @@ impl Progress {
             [_, _, _, ..] if source.is_on_dns_port() => {
                 self.copy_question(source, &payload[if is_first { 2 } else { 0 }..], excerpts)
             }
-            _ if follows_gap && !source.is_cut() && source.is_from_client() => {
+            _ if follows_gap && !source.is_cut && source.is_from_client() => {
                 self.copy(source, Kind::Stream(seq), payload, excerpts);
                 // All of a hello's segments may come backwards.
                 self.0 |= if is_first { COPYING } else { 0 };
             }
-            [22 | b'A'..=b'Z', ..] if payload.len() < TELLING && !source.is_cut() && source.is_from_client() => {
+            [22 | b'A'..=b'Z', ..] if payload.len() < TELLING && !source.is_cut && source.is_from_client() => {
                 self.copy_start(source, seq, false, excerpts)
             }
             // Nothing that follows these can be read.
             [23, 3, 1..=3, ..] | [b'S', b'S', b'H', b'-', ..] if is_first => self.0 = BUDGET,
             [b'H', b'T', b'T', b'P', b'/', ..] if is_copying => self.0 = BUDGET,
-            _ => self.0 = self.spent() + LOOK,
+            _ if source.table[source.sender.slot].app_proto != 0 => self.0 = self.spent() + LOOK,
+            _ => self.0 = self.spent() + if has_handshake { LOOK_AFTER_HANDSHAKE } else { LOOK_IN_MID_STREAM },
         }
     }
 
     /// Says whether later datagrams may be of a QUIC handshake. Only the first and those count, since others may take the
     /// fast path and never come here.
-    #[inline]
+    #[inline(always)]
     pub fn take_datagram(&mut self, source: Source, excerpts: &mut Excerpts) -> bool {
-        let (payload, is_first) = (source.payload(), self.0 == 0);
+        let (payload, is_first) = (source.payload, self.0 == 0);
         if self.is_done() {
             return false;
         }
@@ -217,8 +226,8 @@ impl Progress {
 
     /// The client's next segments are copied too, if they can add to this one.
     fn copy_start(&mut self, source: Source, seq: u32, is_whole: bool, excerpts: &mut Excerpts) {
-        self.copy(source, Kind::Start(seq), source.payload(), excerpts);
-        self.0 = self.spent() | if !is_whole && !source.is_cut() && source.is_from_client() { COPYING } else { 0 };
+        self.copy(source, Kind::Start(seq), source.payload, excerpts);
+        self.0 = self.spent() | if !is_whole && !source.is_cut && source.is_from_client() { COPYING } else { 0 };
     }
 
     fn copy_question(&mut self, source: Source, message: &[u8], excerpts: &mut Excerpts) {
@@ -233,7 +242,7 @@ impl Progress {
         self.0 += 1 + (len / UNIT) as u8;
         if len > 0 {
             let flow_id = table[slot].id(table.hash(&table[slot].key()));
-            excerpts.push(Excerpt { flow_id, slot, kind, is_cut: source.is_cut(), len: len as u16 }, &bytes[..len]);
+            excerpts.push(Excerpt { flow_id, slot, kind, is_cut: source.is_cut, len: len as u16 }, &bytes[..len]);
         }
     }
 }

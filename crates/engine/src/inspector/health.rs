@@ -4,8 +4,8 @@
 //! round trip. No sender can have learnt of the gap so soon, so that segment was only overtaken.
 
 use bytemuck::Zeroable;
-use flowcache_packet::transport::{ACK, FIN, RST, SYN};
-use flowcache_packet::{Frame, Packet, be16, be32};
+use flowcache_packet::transport::{ACK, FIN, RST, SYN, TcpNumbers};
+use flowcache_packet::{Frame, Packet};
 
 /// Stands for the round trip of a connection whose handshake was not seen, in microseconds.
 const ASSUMED_ROUND_TRIP: u32 = 3000;
@@ -33,19 +33,15 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// `None` if the snap length cut its header.
     #[inline(always)]
-    pub fn of(packet: &Packet, frame: &Frame, is_from_second: bool) -> Option<Self> {
-        let header = frame.bytes.get(packet.transport as usize..)?.first_chunk::<16>()?;
-        Some(Self {
-            side: is_from_second.into(),
-            flags: header[13],
-            seq: be32(header, 4),
-            ack: be32(header, 8),
-            len: packet.payload_len,
-            window: be16(header, 14),
-            nanos: frame.timestamp(),
-        })
+    pub fn new(
+        TcpNumbers { seq, ack, window, .. }: TcpNumbers,
+        packet: &Packet,
+        frame: &Frame,
+        is_from_second: bool,
+    ) -> Self {
+        let (flags, len) = (packet.tcp_flags, packet.payload_len);
+        Self { side: is_from_second.into(), flags, seq, ack, len, window, nanos: frame.timestamp() }
     }
 
     /// The sequence number of its payload.
@@ -69,6 +65,8 @@ const STEP: u8 = 3 << 5;
 const SENT_SYN: u8 = 1 << 5;
 const SENT_SYN_ACK: u8 = 2 << 5;
 const COMPLETE: u8 = 3 << 5;
+/// The next segment may end the handshake, or an earlier one is still to be taken.
+const NEEDS_LOOK: u8 = 1 << 7;
 
 /// Packed, so that it shares 32 bytes with the progress of the excerpts.
 #[derive(Clone, Copy, Zeroable)]
@@ -93,26 +91,31 @@ fn is_before(one: u32, other: u32) -> bool {
 }
 
 impl Sequence {
-    /// Takes the commonest segment, which follows its sender's last. False, with nothing changed, for any other.
+    /// Takes a plain acknowledgement that follows its sender's last, if it `may`. After any other, it takes none until
+    /// [`Self::take`] has had that one.
     #[inline(always)]
-    pub fn take_in_order(&mut self, segment: Segment) -> bool {
-        let is_in_order = self.flags >> segment.side & 1 != 0 && segment.seq == self.next[segment.side];
-        let is_plain = segment.flags & (SYN | FIN | RST) == 0 && segment.window != 0;
-        if is_in_order && is_plain && self.flags & STEP != SENT_SYN_ACK {
-            self.next[segment.side] = segment.seq.wrapping_add(segment.len);
+    pub fn take_in_order(&mut self, is_from_second: bool, numbers: TcpNumbers, len: u32, may: bool) -> bool {
+        let (side, is_known) = (usize::from(is_from_second), 1 + u8::from(is_from_second));
+        let is_in_order = (self.flags & (is_known | NEEDS_LOOK) == is_known) & (numbers.seq == self.next[side]);
+        if is_in_order & (numbers.window != 0) & may {
+            self.next[side] = numbers.seq.wrapping_add(len);
             return true;
         }
+        self.flags |= NEEDS_LOOK;
         false
     }
 
     /// Takes any segment, and says whether it comes after a gap.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, segment: Segment) -> bool {
         let Segment { side, flags, seq, len, .. } = segment;
         if flags & RST != 0 {
             return false;
         }
-        self.time_handshake(segment);
+        if flags & SYN != 0 || self.flags & STEP == SENT_SYN_ACK {
+            self.time_handshake(segment);
+        }
+        self.flags = self.flags & !NEEDS_LOOK | if self.flags & STEP == SENT_SYN_ACK { NEEDS_LOOK } else { 0 };
         let is_control = flags & (SYN | FIN) != 0;
         self.zero_windows = self.zero_windows.saturating_add((segment.window == 0 && !is_control).into());
         let (next, end) = (self.next[side], seq.wrapping_add(len).wrapping_add(is_control.into()));
@@ -174,6 +177,12 @@ impl Sequence {
         self.flags = self.flags & !STEP | step;
     }
 
+    #[inline(always)]
+    pub fn has_handshake(&self) -> bool {
+        self.flags & STEP != 0
+    }
+
+    #[inline]
     pub fn health(&self) -> Health {
         let step = self.flags & STEP;
         Health {

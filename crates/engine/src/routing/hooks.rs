@@ -45,20 +45,64 @@ impl Routing<'_> {
         Some(egress)
     }
 
+    /// The way of a packet that has no cached accept: by a wildcard verdict, or else through the chains.
+    #[inline(always)]
+    pub fn find_egress(&mut self, transit: &mut Transit) -> Result<Egress, Stop> {
+        let may_have_wildcard = matches!(transit.ct.state, CtState::New | CtState::Established)
+            && self.firewall.rules.evaluator.may_have_wildcard(self.arrival.packet);
+        let unmarked = may_have_wildcard.then(|| self.route(transit));
+        if let Some(Ok(egress)) = &unmarked
+            && self.take_wildcard(transit, egress).is_some()
+        {
+            return Ok(*egress);
+        }
+        self.traverse(transit, unmarked)
+    }
+
+    /// `None`, with nothing counted or taken, unless the packet is forwarded.
+    #[inline(always)]
+    fn take_wildcard(&mut self, transit: &mut Transit, egress: &Egress) -> Option<()> {
+        let (FlowRef { slot, direction }, packet) = (transit.connection?, self.arrival.packet);
+        self.check_limits(transit, egress).ok()?;
+        let info = PacketInfo {
+            routes: Some(&*self.gateway.routes),
+            ..PacketInfo::new(&self.shown, packet, transit.ct, egress.interface)
+        };
+        let (wildcard, nat) = self.firewall.rules.evaluator.wildcard_of_stages(&info, transit.is_first)?;
+        transit.out_interface = egress.interface;
+        if transit.is_first {
+            let taken = self.choose_source(nat, transit, egress).and_then(|nat| self.confirm(transit, nat));
+            taken.inspect_err(|_| transit.leaving = transit.arriving).ok()?;
+        } else {
+            (!wildcard.tests_key || !(transit.has_left || transit.translates(DESTINATION))).then_some(())?;
+            self.check_masquerade(transit, egress).ok()?;
+        }
+        let cached = &mut self.flows.table[slot].cached_verdicts[direction];
+        transit.decision = self.firewall.rules.evaluator.take_wildcard(wildcard, self.shown.wire_len, cached);
+        self.cache_hop(transit, egress);
+        Some(())
+    }
+
+    /// `unmarked` is the route that the packet has without a mark or a new translation, if that is known.
     #[inline(never)]
-    pub fn traverse(&mut self, transit: &mut Transit) -> Result<Egress, Stop> {
+    fn traverse(&mut self, transit: &mut Transit, unmarked: Option<Result<Egress, Stop>>) -> Result<Egress, Stop> {
         self.run(Stage::BeforeDnat, transit)?;
         if transit.is_first {
             self.translate_destination(transit)?;
         }
         self.check_error(transit, DESTINATION)?;
         self.run(Stage::AfterDnat, transit)?;
-        let egress = self.route(transit).map_err(|stop| self.end_if_masqueraded(transit, stop))?;
+        let is_diverted =
+            self.firewall.rules.evaluator.mark() != 0 || (transit.is_first && transit.translates(DESTINATION));
+        let route = unmarked.filter(|_| !is_diverted).unwrap_or_else(|| self.route(transit));
+        let egress = route.map_err(|stop| self.end_if_masqueraded(transit, stop))?;
         self.check_limits(transit, &egress)?;
         (transit.out_interface, transit.path_mtu) = (egress.interface, self.path_mtu(transit, &egress));
         self.run(Stage::Forward, transit)?;
         let snat = match transit.is_first {
-            true => self.translate_source(transit, &egress)?,
+            true => {
+                self.nat_statement(Stage::Snat, transit).and_then(|nat| self.choose_source(nat, transit, &egress))?
+            }
             false => self.check_masquerade(transit, &egress).map(|()| None)?,
         };
         self.check_error(transit, SOURCE)?;
@@ -252,15 +296,20 @@ impl Routing<'_> {
     #[inline(always)]
     fn nat_statement(&mut self, stage: Stage, transit: &mut Transit) -> Result<Option<Nat>, Stop> {
         self.run(stage, transit)?;
-        let nat = self.firewall.rules.evaluator.take_nat();
-        // We do not correct these protocols' checksums.
+        Ok(self.firewall.rules.evaluator.take_nat())
+    }
+
+    /// We do not redirect, or correct the checksums of these protocols.
+    #[inline(always)]
+    fn check_nat(&self, nat: &Nat) -> Result<(), Stop> {
         let needs_linux = matches!(self.arrival.packet.key.protocol(), SCTP | DCCP | UDP_LITE);
-        if nat.is_some_and(|nat| needs_linux || nat.kind == NatKind::Redirect) { Err(Stop::Linux) } else { Ok(nat) }
+        if needs_linux || nat.kind == NatKind::Redirect { Err(Stop::Linux) } else { Ok(()) }
     }
 
     #[inline(always)]
     fn translate_destination(&mut self, transit: &mut Transit) -> Result<(), Stop> {
         if let Some(nat) = self.nat_statement(Stage::Dnat, transit)? {
+            self.check_nat(&nat)?;
             let (slot, Arrival { frame, packet, .. }) =
                 (transit.connection.map_or(SCRATCH, |found| found.slot), self.arrival);
             let is_free = |tuple: &Tuple| self.flows.table.is_free(slot, tuple, frame.time);
@@ -269,10 +318,16 @@ impl Routing<'_> {
         Ok(())
     }
 
-    /// Gives the statement that applied, if any did.
+    /// Gives the statement back, with a masquerade's address filled in.
     #[inline(always)]
-    fn translate_source(&mut self, transit: &mut Transit, egress: &Egress) -> Result<Option<Nat>, Stop> {
-        let (mut nat, Arrival { frame, packet, .. }) = (self.nat_statement(Stage::Snat, transit)?, self.arrival);
+    fn choose_source(
+        &mut self,
+        mut nat: Option<Nat>,
+        transit: &mut Transit,
+        egress: &Egress,
+    ) -> Result<Option<Nat>, Stop> {
+        let Arrival { frame, packet, .. } = self.arrival;
+        nat.iter().try_for_each(|nat| self.check_nat(nat))?;
         if let Some(nat) = nat.as_mut().filter(|nat| nat.kind == NatKind::Masquerade) {
             let destination = address_of(transit.leaving.addresses[DESTINATION], packet.key.is_ipv6());
             let own = self.gateway.routes.source_address(

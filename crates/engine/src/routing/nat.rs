@@ -31,7 +31,7 @@ pub fn destination(
 
 /// The tuple with its source translated so that it `is_free`, if one can be found. Without a statement, only a clash
 /// changes its port. `earlier` gives the source's present mapping near an address.
-#[inline]
+#[inline(always)]
 pub fn source(
     nat: Option<&Nat>,
     key: &Key,

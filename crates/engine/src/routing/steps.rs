@@ -58,7 +58,8 @@ impl Routing<'_> {
         }
 
         // 7. Get its verdict, translation and next hop, from those that the flow has cached or from the hooks.
-        let way = raw.and_then(|()| self.cached_egress(&mut transit).map_or_else(|| self.traverse(&mut transit), Ok));
+        let way =
+            raw.and_then(|()| self.cached_egress(&mut transit).map_or_else(|| self.find_egress(&mut transit), Ok));
         let way = way.map_err(|stop| self.settle(stop, &transit, ours));
 
         // 8. As in Linux, a first packet that is not forwarded leaves no connection. One for Linux leaves no flow either.
@@ -80,7 +81,7 @@ impl Routing<'_> {
         // 10. Send it on, or else drop it and perhaps answer.
         let (outcome, verdict) = match way {
             Ok(egress) => {
-                self.flows.show_to_classifier(found, packet, frame);
+                self.flows.show_tracked_to_classifier(found, packet, frame);
                 (self.forward(&transit, egress), Verdict::Accept)
             }
             Err(stop) => self.refuse(stop, &transit, found),

@@ -49,7 +49,7 @@ fn a_merged_frame_is_taken_whole_only_if_that_changes_nothing() {
     ] {
         let [(cut, _), (merged, whole)] = [false, true].map(|merges| upload(rules, merges));
         assert!(cut == merged, "{rules:?}");
-        // Four runs are for the classifier and the inspector, three are out of order, and the last closes the connection.
-        assert_eq!(whole, if is_whole { 13 } else { 0 }, "{rules:?}");
+        // One run is for the classifier and the inspector, three are out of order, and the last closes the connection.
+        assert_eq!(whole, if is_whole { 16 } else { 0 }, "{rules:?}");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flowcache_packet::forwarding::Forwarding;
+use flowcache_packet::frame_change::FrameChange;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 use super::queues::Queues;
@@ -54,7 +54,7 @@ impl Port for LivePort {
         delegate!(self.frame_mut(index))
     }
 
-    fn apply(&mut self, changed: u64, forwardings: &[Forwarding; BURST]) -> u64 {
+    fn apply(&mut self, changed: u64, forwardings: &[FrameChange; BURST]) -> u64 {
         delegate!(self.apply(changed, forwardings))
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
-use flowcache_packet::forwarding::Forwarding;
+use flowcache_packet::frame_change::FrameChange;
 use flowcache_packet::{BURST, Burst, Frame, Nanos, WORKERS};
 
 use super::backlog::Backlog;
@@ -271,14 +271,12 @@ impl<B: Buffer> Port for Queues<B> {
     }
 
     #[inline]
-    fn apply(&mut self, changed: u64, forwardings: &[Forwarding; BURST]) -> u64 {
+    fn apply(&mut self, changed: u64, forwardings: &[FrameChange; BURST]) -> u64 {
         let mut without_room = 0;
-        for (index, (buffer, forwarding)) in self.batch.iter_mut().zip(forwardings).enumerate() {
-            if changed >> index & 1 == 0 {
-                continue;
-            }
-            if forwarding.growth() == 0 || buffer.move_start(forwarding.growth()) {
-                forwarding.apply(buffer.bytes_mut());
+        for index in bits(changed) {
+            let (Some(buffer), change) = (self.batch.get_mut(index), &forwardings[index]) else { break };
+            if change.growth() == 0 || buffer.move_start(change.growth()) {
+                change.apply(buffer.bytes_mut());
             } else {
                 without_room |= 1 << index;
                 self.losses.transmit_full += 1;

@@ -34,7 +34,9 @@ pub struct Slot {
 
 #[derive(Clone, Default)]
 pub struct Chunk {
+    /// Those past the `used` ones are left from earlier frames, which spares clearing them.
     lines: Vec<Line>,
+    used: usize,
     /// Each worker's frames.
     slots: Vec<Vec<Slot>>,
     /// The numbers of the frames that were held back, perhaps since an earlier chunk.
@@ -54,13 +56,13 @@ impl Chunk {
     pub fn reset(&mut self, workers: usize, time: Nanos) {
         self.held_numbers.clear();
         self.last_time = time;
-        self.lines.clear();
+        self.used = 0;
         self.slots.resize_with(workers, Vec::new);
         self.slots.iter_mut().for_each(Vec::clear);
         (self.frames, self.duplicates) = (0, 0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, frame: &Frame, worker: usize) {
         self.store(frame, worker, self.frames);
         self.count(frame);
@@ -72,11 +74,14 @@ impl Chunk {
         self.held_numbers.push(frame.number);
     }
 
-    #[inline]
+    #[inline(always)]
     fn store(&mut self, frame: &Frame, worker: usize, index: usize) {
         let Frame { bytes, time, skew, wire_len, link, in_port, .. } = *frame;
-        let start = self.lines.len() * LINE;
-        self.lines.resize(self.lines.len() + bytes.len().div_ceil(LINE), Line::zeroed());
+        let start = self.used * LINE;
+        self.used += bytes.len().div_ceil(LINE);
+        if self.lines.len() < self.used {
+            self.lines.resize(self.used, Line::zeroed());
+        }
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
         let (start, len, index) = (start as u32, bytes.len() as u32, index as u16);
         self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, in_port });
@@ -96,8 +101,9 @@ impl Chunk {
         self.last_time = frame.time;
     }
 
+    #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.frames == MAX_FRAMES || self.bytes().len() >= MAX_BYTES || self.is_full_of_held()
+        self.frames == MAX_FRAMES || self.used * LINE >= MAX_BYTES || self.held_numbers.len() >= MAX_FRAMES
     }
 
     pub fn is_full_of_held(&self) -> bool {
@@ -108,14 +114,20 @@ impl Chunk {
         self.frames == 0 && self.held_numbers.is_empty()
     }
 
-    /// The memory that a clone takes.
+    /// A copy with no spare room.
+    pub fn compact(&self) -> Self {
+        let (slots, held_numbers) = (self.slots.clone(), self.held_numbers.clone());
+        Self { lines: self.lines[..self.used].to_vec(), slots, held_numbers, ..*self }
+    }
+
+    /// The memory that such a copy takes.
     pub fn size(&self) -> usize {
         self.bytes().len() + (self.frames + self.held_numbers.len()) * size_of::<Slot>()
     }
 
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        bytemuck::cast_slice(&self.lines)
+        bytemuck::cast_slice(&self.lines[..self.used])
     }
 
     #[inline]
@@ -152,21 +164,24 @@ impl ShiftedChunk {
         self.shift.apply(self.chunk.last_time)
     }
 
+    /// Whether none of its frames was held back, and no time needs capping.
+    #[inline(always)]
+    pub fn is_ordinary(&self) -> bool {
+        self.chunk.held_numbers.is_empty() && self.last_time() < LATEST
+    }
+
     /// Turns this chunk's slots into frames.
     #[inline(always)]
-    pub fn framer<'a>(&'a self) -> impl Fn(&Slot) -> Frame<'a> {
+    pub fn framer<'a>(&'a self, is_ordinary: bool) -> impl Fn(&Slot) -> Frame<'a> {
         let (bytes, shift) = (self.chunk.bytes(), self.shift);
         let first_number = self.chunk.first_number + shift.number;
         move |slot| Frame {
             bytes: &bytes[slot.start as usize..slot.start as usize + slot.len as usize],
-            time: shift.apply(slot.time),
+            time: if is_ordinary { slot.time + shift.time } else { shift.apply(slot.time) },
             skew: slot.skew,
-            number: match usize::from(slot.index).checked_sub(MAX_FRAMES) {
+            number: match usize::from(slot.index).checked_sub(MAX_FRAMES).filter(|_| !is_ordinary) {
                 None => first_number + u64::from(slot.index),
-                Some(place) => {
-                    std::hint::cold_path();
-                    self.chunk.held_numbers[place] + shift.number
-                }
+                Some(place) => self.chunk.held_numbers[place] + shift.number,
             },
             wire_len: slot.wire_len,
             link: slot.link,

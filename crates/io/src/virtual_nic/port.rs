@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crossbeam::channel::Receiver;
-use flowcache_base::cpu::Streaming;
+use flowcache_base::prefetch_queue::PrefetchQueue;
 use flowcache_packet::{BURST, Burst, KeyHasher, Nanos};
 
-use super::chunk::{ChunkBatch, ShiftedChunk, Slot};
+use super::chunk::{ChunkBatch, ShiftedChunk};
 use super::options::Options;
 use crate::port::{Losses, Poll, Port};
 use crate::steering::keyed_worker;
@@ -22,7 +22,6 @@ pub struct VirtualPort {
     shifted: Option<ShiftedChunk>,
     /// The current burst, among this worker's slots.
     burst: Range<usize>,
-    streaming: Streaming,
     is_cut_short: Arc<AtomicBool>,
 }
 
@@ -34,26 +33,13 @@ impl VirtualPort {
         is_cut_short: Arc<AtomicBool>,
     ) -> Self {
         let (workers, hasher) = (options.workers, KeyHasher::new(options.seed));
-        Self {
-            worker,
-            workers,
-            hasher,
-            chunks: queue.into_iter().flatten(),
-            shifted: None,
-            burst: 0..0,
-            streaming: Streaming::best(),
-            is_cut_short,
-        }
+        Self { worker, workers, hasher, chunks: queue.into_iter().flatten(), shifted: None, burst: 0..0, is_cut_short }
     }
 
     #[inline(never)]
     fn start_chunk(&mut self) {
         self.shifted = self.chunks.next();
         self.burst = 0..0;
-        if let Some(ShiftedChunk { chunk, .. }) = &self.shifted {
-            let first_burst = chunk.slots(self.worker).iter().take(BURST);
-            first_burst.for_each(|slot| prefetch_frame(self.streaming, chunk.bytes(), slot));
-        }
     }
 }
 
@@ -75,24 +61,25 @@ impl Port for VirtualPort {
         Poll::Checkpoint(time)
     }
 
-    /// Prefetches the burst after this one, which then has a whole turn of the loop to arrive.
-    /// Inlined into a poll loop, it runs out of registers.
-    #[inline(never)]
     fn frames<'a>(&'a self, burst: &mut Burst<'a>) {
         let Some(shifted) = &self.shifted else { return };
-        let (bytes, slots, frame) = (shifted.chunk.bytes(), shifted.chunk.slots(self.worker), shifted.framer());
-        let (current, later, streaming) = (&slots[self.burst.clone()], &slots[self.burst.end..], self.streaming);
-        match (current.first_chunk::<BURST>(), later.first_chunk::<BURST>()) {
-            // The usual case has known lengths, which spares every frame a check for room.
-            (Some(current), Some(next)) if burst.is_empty() => burst.extend((0..BURST).map(|index| {
-                prefetch_frame(streaming, bytes, &next[index]);
-                frame(&current[index])
-            })),
-            _ => {
-                later.iter().take(BURST).for_each(|slot| prefetch_frame(streaming, bytes, slot));
-                burst.extend(current.iter().map(frame));
+        let slots = &shifted.chunk.slots(self.worker)[self.burst.clone()];
+        match slots.first_chunk::<BURST>() {
+            // The usual case has a known length, which spares every frame a check for room.
+            Some(full) if burst.is_empty() && shifted.is_ordinary() => {
+                let frame = shifted.framer(true);
+                for slot in full {
+                    burst.push(frame(slot));
+                }
             }
+            _ => burst.extend(slots.iter().map(shifted.framer(false))),
         }
+    }
+
+    fn upcoming(&self, frames: &mut PrefetchQueue) {
+        let Some(ShiftedChunk { chunk, .. }) = &self.shifted else { return };
+        let (later, bytes) = (&chunk.slots(self.worker)[self.burst.end..], chunk.bytes().as_ptr());
+        frames.refill(later.iter().map(|slot| bytes.wrapping_add(slot.start as usize)));
     }
 
     fn send(&mut self, _accepted: u64) {}
@@ -108,13 +95,4 @@ impl Port for VirtualPort {
     fn losses(&self) -> Losses {
         Losses::default()
     }
-}
-
-#[inline(always)]
-fn prefetch_frame(streaming: Streaming, bytes: &[u8], slot: &Slot) {
-    let start = bytes.as_ptr().wrapping_add(slot.start as usize);
-    streaming.prefetch(start);
-    // TCP's options and IPv6's transport header lie in the second line.
-    streaming.prefetch(start.wrapping_add(64));
-    streaming.prefetch(std::ptr::from_ref(slot).wrapping_add(BURST).cast());
 }

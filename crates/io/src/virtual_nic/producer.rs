@@ -134,11 +134,10 @@ impl Producer {
         Ok(())
     }
 
-    /// Keeps a copy, which unlike the original has no spare room.
     fn keep(&mut self, chunk: &Chunk) {
         self.kept_size = self.kept_size.saturating_add(chunk.size());
         match &mut self.kept {
-            Some(kept) if self.kept_size <= self.memory_cap => kept.push(Arc::new(chunk.clone())),
+            Some(kept) if self.kept_size <= self.memory_cap => kept.push(Arc::new(chunk.compact())),
             _ => self.kept = None,
         }
     }

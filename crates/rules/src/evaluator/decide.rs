@@ -4,15 +4,15 @@
 
 use std::sync::Arc;
 
-use flowcache_packet::{CtState, Packet, Part, Rewrite, Verdict, VerdictId};
+use flowcache_packet::{CtState, Frame, Packet, Part, Rewrite, Verdict, VerdictId};
 
 use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
 use super::log::{LogEvent, LogQueue};
-use super::verdict_cache::{CachedAccepts, VerdictCache};
+use super::verdict_cache::{CachedAccepts, Trail, VerdictCache};
 use super::walk::{Changes, Effects, Purpose, Walk};
-use super::wildcards::Wildcards;
-use crate::rule::PacketInfo;
+use super::wildcards::{Class, Node, Path, Wildcard, Wildcards};
+use crate::rule::{Nat, PacketInfo};
 use crate::ruleset::{Decision, Hits, Pipeline, Route, RuleId, Ruleset, Traffic, Uses};
 
 pub struct Evaluator {
@@ -20,7 +20,7 @@ pub struct Evaluator {
     pub(super) cache: VerdictCache,
     pub(super) effects: Effects,
     pub(super) progress: Progress,
-    wildcards: Wildcards,
+    pub(super) wildcards: Wildcards,
     has_raw_chains: bool,
     uses: Uses,
 }
@@ -119,16 +119,39 @@ impl Evaluator {
     #[inline(always)]
     pub fn decide(&mut self, info: &PacketInfo, cached: &mut VerdictId) -> Decision {
         if is_sound(info.packet) && !self.effects.is_reassembled {
-            if let Some(decision) = self.cache.lookup(*cached, key(info), info.frame, info.packet) {
-                return decision;
-            }
-            let wildcard = self.wildcard(info);
-            if let Some(decision) = self.cache.lookup(wildcard, key(info), info.frame, info.packet) {
-                *cached = wildcard;
-                return decision;
+            let own = self.cache.find(*cached, key(info), info.frame, (info.packet, || *info.packet));
+            if let Some(slot) = own.or_else(|| self.wildcard(info).map(|wildcard| self.adopt(wildcard, cached))) {
+                return self.cache.take(slot, info.frame.wire_len);
             }
         }
         self.evaluate(info, cached)
+    }
+
+    /// What [`Self::run_raw_chains`] and [`Self::decide`] would come to for a sound, tracked packet, if that takes no walk.
+    /// Only residual tests read the `whole` packet. The caller adds it to the hits if it takes that verdict.
+    #[inline(always)]
+    pub fn known_verdict(
+        &mut self,
+        key: VerdictKey,
+        frame: &Frame,
+        (packet, whole): (&Packet, impl FnOnce() -> Packet),
+        cached: &mut VerdictId,
+    ) -> Option<(Decision, &mut Hits)> {
+        let slot = match self.cache.find(*cached, key, frame, (packet, whole)) {
+            Some(slot) => slot,
+            None => match self.wildcards.find(Class::new(key, packet), &self.generation.ruleset, packet) {
+                Node::Leaf(wildcard) => self.adopt(wildcard, cached),
+                _ => return None,
+            },
+        };
+        Some(self.cache.entry(slot))
+    }
+
+    /// Has a flow keep a wildcard verdict if it may, and gives the verdict's slot.
+    #[inline(always)]
+    pub(super) fn adopt(&self, wildcard: Wildcard, cached: &mut VerdictId) -> usize {
+        *cached = if wildcard.is_for_one_packet { *cached } else { wildcard.id };
+        self.cache.ids.slot(wildcard.id)
     }
 
     /// The connection's new mark, if the rules have changed it. Its cached verdicts are then outdated.
@@ -159,26 +182,54 @@ impl Evaluator {
     /// Nothing is counted, logged or spent from a limit.
     #[inline]
     pub fn revalidate(&mut self, info: &PacketInfo) -> VerdictId {
-        let wildcard = self.wildcard(info);
-        if wildcard == VerdictId::default() { self.walk_uncounted(Purpose::Revalidation, info) } else { wildcard }
+        match self.wildcard(info) {
+            Some(wildcard) if !wildcard.is_for_one_packet => wildcard.id,
+            _ => self.walk_uncounted(Purpose::Revalidation, info),
+        }
     }
 
-    /// The wildcard verdict for this sound packet's key. It is empty if the rules tell such flows apart.
-    #[inline]
-    fn wildcard(&mut self, info: &PacketInfo) -> VerdictId {
-        self.wildcards.get(key(info), info.packet.key.is_ipv6()).unwrap_or_else(|| self.find_wildcard(info))
+    /// On a wire or in a replay.
+    #[inline(always)]
+    fn wildcard(&mut self, info: &PacketInfo) -> Option<Wildcard> {
+        self.wildcard_by(Class::new(key(info), info.packet), info.packet, |evaluator| {
+            // With a host, addresses choose the chains.
+            let may_hold = evaluator.generation.ruleset.host.is_empty();
+            (if may_hold { evaluator.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() }, None)
+        })
+    }
+
+    /// The wildcard verdict for this sound packet, if there can be one. `walk` finds one that is not yet known.
+    #[inline(always)]
+    pub(super) fn wildcard_by(
+        &mut self,
+        class: Class,
+        packet: &Packet,
+        walk: impl FnOnce(&mut Self) -> (VerdictId, Option<Nat>),
+    ) -> Option<Wildcard> {
+        let node = match self.wildcards.find(class, &self.generation.ruleset, packet) {
+            Node::Unexplored => self.explore(class, packet, walk),
+            node => node,
+        };
+        if let Node::Leaf(wildcard) = node { Some(wildcard) } else { None }
     }
 
     #[cold]
-    fn find_wildcard(&mut self, info: &PacketInfo) -> VerdictId {
+    fn explore(
+        &mut self,
+        class: Class,
+        packet: &Packet,
+        walk: impl FnOnce(&mut Self) -> (VerdictId, Option<Nat>),
+    ) -> Node {
         // The packet's own walk may be half done.
-        let own = (std::mem::take(&mut self.cache.trail), std::mem::take(&mut self.progress), self.effects.mark);
-        // With a host, addresses choose the chains.
-        let may_hold = self.generation.ruleset.host.is_empty();
-        let id = if may_hold { self.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() };
-        self.wildcards.set(key(info), info.packet.key.is_ipv6(), id);
-        (self.cache.trail, self.progress, self.effects.mark) = own;
-        id
+        let own = (std::mem::take(&mut self.cache.trail), std::mem::take(&mut self.progress));
+        let Effects { mark, changes, nat, is_for_linux, .. } = self.effects;
+        let (id, snat) = walk(self);
+        let Trail { key_tests, is_for_one_packet, .. } = std::mem::take(&mut self.cache.trail);
+        (self.cache.trail, self.progress) = own;
+        (self.effects.mark, self.effects.changes, self.effects.nat, self.effects.is_for_linux) =
+            (mark, changes, nat, is_for_linux);
+        let path = Path { tests: &key_tests, id, is_for_one_packet, snat };
+        self.wildcards.add(class, &self.generation.ruleset, packet, path)
     }
 
     #[inline(never)]
@@ -280,7 +331,7 @@ impl Evaluator {
 }
 
 #[inline(always)]
-fn key(&PacketInfo { frame, ct, out_port, .. }: &PacketInfo) -> VerdictKey {
+pub(super) fn key(&PacketInfo { frame, ct, out_port, .. }: &PacketInfo) -> VerdictKey {
     VerdictKey::new(ct, frame.in_port, out_port)
 }
 

@@ -19,19 +19,35 @@ pub struct ResidualTest {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Values {
+pub enum Values {
     Range(u128, u128),
     Set(u32),
 }
 
+impl Values {
+    /// Also says whether the test is negated. `None` for a set that packets or time may change.
+    pub fn of(test: &Test, ruleset: &Ruleset) -> Option<(Self, bool)> {
+        match *test {
+            Test::Range { low, high, is_negated, .. } => Some((Self::Range(low, high), is_negated)),
+            Test::Member { set, .. } if ruleset.sets[set as usize].state.is_some() => None,
+            Test::Member { set, is_negated, .. } => Some((Self::Set(set), is_negated)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn contain(self, value: u128, ruleset: &Ruleset) -> bool {
+        match self {
+            Self::Range(low, high) => (low..=high).contains(&value),
+            Self::Set(set) => ruleset.sets[set as usize].contains(value),
+        }
+    }
+}
+
 impl ResidualTest {
     /// `None` unless the test reads nothing but the packet.
-    pub fn new(test: &Test, passed: Option<bool>, is_forwarded: bool) -> Option<Self> {
+    pub fn new(test: &Test, ruleset: &Ruleset, passed: Option<bool>, is_forwarded: bool) -> Option<Self> {
         let &[selector] = test.selectors() else { return None };
-        let (values, is_negated) = match *test {
-            Test::Range { low, high, is_negated, .. } => (Values::Range(low, high), is_negated),
-            Test::Member { set, is_negated, .. } => (Values::Set(set), is_negated),
-        };
+        let (values, is_negated) = Values::of(test, ruleset)?;
         let is_in_packet = matches!(
             selector.field,
             Field::Header { .. }
@@ -50,11 +66,7 @@ impl ResidualTest {
         let mut reader = FieldReader::new(&info, CtState::Invalid);
         tests.iter().all(|test| {
             reader.is_forwarded = test.is_forwarded;
-            let is_among = reader.read(&test.selector).map(|value| match test.values {
-                Values::Range(low, high) => (low..=high).contains(&value),
-                Values::Set(set) => ruleset.sets[set as usize].get(&[value]).is_some(),
-            });
-            is_among == test.was_among
+            reader.read(&test.selector).map(|value| test.values.contain(value, ruleset)) == test.was_among
         })
     }
 }

@@ -4,9 +4,10 @@
 
 use flowcache_packet::{CtState, Frame, Packet, Rewrite, Verdict, VerdictId};
 
-use super::decide::{Evaluator, Progress, is_sound};
+use super::decide::{Evaluator, Progress, is_sound, key};
 use super::ids::VerdictKey;
-use super::walk::{Changes, Walk};
+use super::walk::{Changes, Purpose, Walk};
+use super::wildcards::{Class, Wildcard};
 use crate::rule::{Nat, PacketInfo};
 use crate::ruleset::{BaseChain, Decision, RuleId, Stage, Uses};
 
@@ -28,13 +29,66 @@ impl Evaluator {
     /// The decision of the walk so far. Any verdict but accept ends it.
     #[inline]
     pub fn run(&mut self, stage: Stage, info: &PacketInfo) -> Decision {
-        let refusal = if self.has_chains(stage, info.packet.key.is_ipv6()) { self.walk(stage, info) } else { None };
-        let rule = self.progress.by_rule.or(self.progress.by_policy);
-        refusal.unwrap_or(Decision { verdict: Verdict::Accept, rule, reply: None })
+        let refusal = if self.has_chains(stage, info.packet.key.is_ipv6()) {
+            self.walk(stage, info, Purpose::Verdict)
+        } else {
+            None
+        };
+        refusal.unwrap_or(self.acceptance())
+    }
+
+    #[inline]
+    fn acceptance(&self) -> Decision {
+        Decision { verdict: Verdict::Accept, rule: self.progress.by_rule.or(self.progress.by_policy), reply: None }
+    }
+
+    /// Whether a wildcard verdict could stand for this packet's whole walk, if it is routed with no mark and no DNAT.
+    #[inline(always)]
+    pub fn may_have_wildcard(&self, packet: &Packet) -> bool {
+        is_sound(packet) && !self.effects.is_reassembled && !self.progress.is_per_packet && self.effects.mark == 0
+    }
+
+    /// A wildcard verdict that accepts the packet in every stage, and the SNAT statement that a first packet meets on the
+    /// way. Its tests hold only for a packet that bears the same tuple until SNAT.
+    #[inline(always)]
+    pub fn wildcard_of_stages(&mut self, info: &PacketInfo, is_first: bool) -> Option<(Wildcard, Option<Nat>)> {
+        let class = Class::new(key(info), info.packet).opening(is_first);
+        let wildcard = self.wildcard_by(class, info.packet, |evaluator| {
+            let decision = evaluator.walk_stages(info, is_first).filter(|_| !evaluator.progress.is_per_packet);
+            evaluator.cache.trail.is_for_one_packet |= is_first;
+            let cacheable = decision.map(|decision| (decision, evaluator.progress.is_for_acknowledgements));
+            (evaluator.cache.insert_uncounted(cacheable, key(info)), evaluator.effects.nat)
+        })?;
+        Some((wildcard, self.wildcards.snat_of(wildcard)))
+    }
+
+    /// Counts the packet for a wildcard verdict, in place of its walk so far.
+    #[inline(always)]
+    pub fn take_wildcard(&mut self, wildcard: Wildcard, bytes: u32, cached: &mut VerdictId) -> Decision {
+        // The flow's own may rest on older routes than its next hop now does.
+        *cached = VerdictId::default();
+        let slot = self.adopt(wildcard, cached);
+        self.cache.take(slot, bytes)
+    }
+
+    /// `None` unless the walk accepts the packet, and leaves alone all that its route and its tracking depend on.
+    fn walk_stages(&mut self, info: &PacketInfo, is_first: bool) -> Option<Decision> {
+        use Stage::*;
+        self.effects.nat = None;
+        for stage in [Raw, BeforeDnat, Dnat, AfterDnat, Forward, Snat, AfterSnat] {
+            let tests = self.cache.trail.key_tests.len();
+            if (is_first || !matches!(stage, Dnat | Snat)) && self.walk(stage, info, Purpose::Wildcard).is_some() {
+                return None;
+            }
+            let is_diverted = stage < Forward && (self.effects.mark != 0 || self.effects.nat.is_some());
+            let tests_translated = stage == AfterSnat && self.cache.trail.key_tests.len() > tests;
+            (!is_diverted && !tests_translated && !self.progress.is_untracked).then_some(())?;
+        }
+        Some(self.acceptance())
     }
 
     #[inline(never)]
-    fn walk(&mut self, stage: Stage, info: &PacketInfo) -> Option<Decision> {
+    fn walk(&mut self, stage: Stage, info: &PacketInfo, purpose: Purpose) -> Option<Decision> {
         let (ruleset, progress) = (&*self.generation.ruleset, &mut self.progress);
         if self.effects.is_reassembled && ruleset.uses.leaves_fragments {
             (self.effects.is_for_linux, progress.is_per_packet) = (true, true);
@@ -46,6 +100,7 @@ impl Evaluator {
             self.effects.nat = None;
         }
         let mut walk = Walk::new(ruleset, &mut self.cache, &mut self.effects, info, state);
+        walk.purpose = purpose;
         walk.load_marks();
         walk.reader.is_forwarded = stage >= Stage::Forward && !walk.effects.changes.has_final_ttl;
         let mut refusal = None;
@@ -68,7 +123,8 @@ impl Evaluator {
         walk.effects.mark = walk.reader.mark;
         progress.is_untracked |= stage == Stage::Raw && walk.reader.state == CtState::Untracked;
         // No later packet meets the NAT chains.
-        progress.is_per_packet |= walk.reader.is_per_packet || is_nat || !is_sound(info.packet);
+        progress.is_per_packet |=
+            walk.reader.is_per_packet || (is_nat && purpose == Purpose::Verdict) || !is_sound(info.packet);
         progress.is_for_acknowledgements |= walk.reader.is_for_acknowledgements;
         refusal
     }
@@ -141,7 +197,9 @@ impl Evaluator {
     /// The cached verdict of a whole walk, if it holds for this packet, which it then counts.
     #[inline]
     pub fn cached(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
-        (is_sound(packet) && !self.effects.is_reassembled).then(|| self.cache.lookup(id, key, frame, packet))?
+        let slot = (is_sound(packet) && !self.effects.is_reassembled)
+            .then(|| self.cache.find(id, key, frame, (packet, || *packet)))??;
+        Some(self.cache.take(slot, frame.wire_len))
     }
 
     /// Counts the packet for the rules that it hit, and caches the whole walk if the flow's next packet would repeat it.

@@ -17,6 +17,7 @@ use super::generation::Generation;
 use super::ids::{VerdictIds, VerdictKey};
 use super::residual::ResidualTest;
 use super::volatile::Volatile;
+use super::wildcards::{KeyTest, MOST_KEY_TESTS};
 use crate::rule::is_unusual_segment;
 use crate::ruleset::{Decision, Hits, Ruleset};
 
@@ -50,12 +51,13 @@ impl CachedAccepts<'_> {
         frame: &Frame,
         packet: impl FnOnce() -> Packet,
     ) -> Option<&mut Hits> {
-        let (key, mut slot) = (VerdictKey::new(ct, in_port, out_port), id.0.wrapping_sub(self.first.0) as usize);
-        if self.slots.get(slot).is_none_or(|entry| entry.key != key) {
-            std::hint::cold_path();
-            id.was_accept().then_some(())?;
-            slot = self.conditions.slot_for(self.slots, id, key, frame, &packet())?;
+        let (key, slot) = (VerdictKey::new(ct, in_port, out_port), id.0.wrapping_sub(self.first.0) as usize);
+        if self.slots.get(slot).is_some_and(|entry| entry.key == key) {
+            return Some(&mut self.slots[slot].hits);
         }
+        std::hint::cold_path();
+        id.was_accept().then_some(())?;
+        let slot = self.conditions.slot_for(self.slots, id, key, frame, &packet())?;
         Some(&mut self.slots.get_mut(slot)?.hits)
     }
 
@@ -143,6 +145,9 @@ pub struct Trail {
     residual_tests: ArrayVec<ResidualTest, MAX_RESIDUAL_TESTS>,
     /// If its verdict is volatile, when the first element that it has found expires.
     pub holds_until: Option<Nanos>,
+    /// These two are of a walk for a wildcard, which has a trail of its own.
+    pub key_tests: ArrayVec<KeyTest, MOST_KEY_TESTS>,
+    pub is_for_one_packet: bool,
 }
 
 pub struct VerdictCache {
@@ -182,21 +187,38 @@ impl VerdictCache {
         }
     }
 
-    /// The decision of a cached verdict, if that holds for this sound packet. It then counts the packet, in place of any
-    /// walk that has begun.
+    /// The slot of a cached verdict, if that holds for this sound packet.
     #[inline(always)]
-    pub fn lookup(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
+    pub fn find(
+        &self,
+        id: VerdictId,
+        key: VerdictKey,
+        frame: &Frame,
+        (packet, whole): (&Packet, impl FnOnce() -> Packet),
+    ) -> Option<usize> {
         let slot = match self.slots.get(self.ids.slot(id)) {
             Some(entry) if entry.key == key => self.ids.slot(id),
+            Some(entry) if entry.key != key.with_residual_tests() => return None,
             _ if id.number() == 0 => return None,
-            _ => self.conditions.slot_for(&self.slots, id, key, frame, packet)?,
+            _ => self.conditions.slot_for(&self.slots, id, key, frame, &whole())?,
         };
-        if self.conditions.walks[slot].is_for_acknowledgements && is_unusual_segment(packet) {
-            return None;
-        }
+        (!(is_unusual_segment(packet) && self.conditions.walks[slot].is_for_acknowledgements)).then_some(slot)
+    }
+
+    /// The decision in a slot, and the hits to which a packet that takes it must be added.
+    #[inline(always)]
+    pub fn entry(&mut self, slot: usize) -> (Decision, &mut Hits) {
+        let Entry { hits, decision, .. } = &mut self.slots[slot];
+        (*decision, hits)
+    }
+
+    /// Counts a packet for the verdict in a slot, in place of any walk that has begun.
+    #[inline(always)]
+    pub fn take(&mut self, slot: usize, bytes: u32) -> Decision {
         self.forget_hits();
-        self.slots[slot].hits.add(1, frame.wire_len.into());
-        Some(self.slots[slot].decision)
+        let (decision, hits) = self.entry(slot);
+        hits.add(1, bytes.into());
+        decision
     }
 
     pub fn await_next(&mut self, next: &mut Self) {
@@ -280,7 +302,7 @@ impl VerdictCache {
 
     #[inline]
     fn intern(&mut self, decision: Decision, key: VerdictKey, is_for_acknowledgements: bool) -> Option<usize> {
-        let Trail { hit_list, residual_tests, holds_until } = &self.trail;
+        let Trail { hit_list, residual_tests, holds_until, .. } = &self.trail;
         let is_volatile = holds_until.is_some();
         if let Some(until) = *holds_until {
             (until > self.volatile.horizon).then_some(())?;
@@ -419,8 +441,8 @@ mod tests {
         for _ in 0..4 {
             let mut cache = VerdictCache::new(&newest);
             let id = insert(&mut cache, &[0], 0);
-            assert_eq!(cache.lookup(id, key, frame, packet), Some(ACCEPT));
-            assert!(ids.iter().all(|&old| cache.lookup(old, key, frame, packet).is_none()));
+            assert_eq!(cache.find(id, key, frame, (packet, || *packet)).map(|slot| cache.take(slot, 1)), Some(ACCEPT));
+            assert!(ids.iter().all(|&old| cache.find(old, key, frame, (packet, || *packet)).is_none()));
             ids.push(id);
             newest = generation(1, Some(&newest));
         }

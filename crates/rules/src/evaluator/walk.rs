@@ -4,12 +4,13 @@ use arrayvec::ArrayVec;
 use flowcache_packet::{CtState, Part, Rewrite, Verdict};
 
 use super::log::LogQueue;
-use super::residual::ResidualTest;
+use super::residual::{ResidualTest, Values};
 use super::verdict_cache::VerdictCache;
+use super::wildcards::KeyTest;
 use crate::index::Candidate;
 use crate::rule::{
     Action, CacheScope, Connection, Field, FieldReader, LOOPBACK, Meta, NO_INTERFACE, Nat, PacketInfo, Selector, Step,
-    Test,
+    Test, is_unusual_segment,
 };
 use crate::ruleset::{BaseChain, Chain, Decision, RuleId, Ruleset};
 use crate::set::{Bounds, MAX_KEY};
@@ -87,7 +88,7 @@ pub enum Purpose {
     Verdict,
     /// It counts, logs and spends nothing. If it meets a step that would, its verdict is not cached.
     Revalidation,
-    /// The same, and it gives up at any field that tells flows apart.
+    /// The same, and it keeps the tests of addresses and ports. It gives up at any other field that tells flows apart.
     Wildcard,
 }
 
@@ -235,8 +236,12 @@ impl<'a> Walk<'a> {
     fn rule(&mut self, steps: &[Step], rule: RuleId) -> Option<Action> {
         for step in steps {
             if self.purpose == Purpose::Wildcard && step.selectors().iter().any(tells_flows_apart) {
-                self.reader.is_per_packet = true;
-                return Some(Action::Decide(Verdict::Drop));
+                let Some(passed) = self.passes_for_wildcard(step) else {
+                    self.reader.is_per_packet = true;
+                    return Some(Action::Decide(Verdict::Drop));
+                };
+                passed.then_some(())?;
+                continue;
             }
             match *step {
                 Step::Test(ref test) => {
@@ -279,9 +284,26 @@ impl<'a> Walk<'a> {
     /// Lets the verdict be cached after all, if the test that made it this packet's own can be kept with it.
     #[inline(never)]
     fn keep_as_residual(&mut self, test: &Test, passed: Option<bool>) {
-        let has_state = matches!(*test, Test::Member { set, .. } if self.ruleset.sets[set as usize].state.is_some());
-        let residual = ResidualTest::new(test, passed, self.reader.is_forwarded).filter(|_| !has_state);
+        let residual = ResidualTest::new(test, self.ruleset, passed, self.reader.is_forwarded);
         self.reader.is_per_packet = !residual.is_some_and(|residual| self.cache.note_test(residual));
+    }
+
+    /// `None` unless the step is a test that the packet's class decides, or one that a wildcard's tree can hold.
+    #[cold]
+    fn passes_for_wildcard(&mut self, step: &Step) -> Option<bool> {
+        let (Step::Test(test), false) = (step, self.reader.is_per_packet) else { return None };
+        let (&[Selector { field, .. }], packet) = (test.selectors(), self.reader.info.packet) else { return None };
+        let key_test = KeyTest::new(test, self.ruleset);
+        let is_by_class =
+            matches!(field, Field::Protocol | Field::TcpFlags { .. }) && Values::of(test, self.ruleset).is_some();
+        let passed = (is_by_class || key_test.is_some()).then(|| self.passes(test))?;
+        // The class also tells whether a packet has the field.
+        if let (Some(key_test), Some(_)) = (key_test, passed) {
+            self.cache.trail.key_tests.try_push(key_test).ok()?;
+        } else if matches!(field, Field::TcpFlags { .. }) && passed.is_some() && is_unusual_segment(packet) {
+            (self.reader.is_per_packet, self.cache.trail.is_for_one_packet) = (false, true);
+        }
+        (!self.reader.is_per_packet).then_some(passed == Some(true))
     }
 
     /// `None` if the packet lacks the field.
@@ -302,6 +324,13 @@ impl<'a> Walk<'a> {
             Field::Meta(key @ (Meta::Priority | Meta::Random)) => {
                 self.reader.is_per_packet = true;
                 Some(u128::from(if key == Meta::Random { self.random() } else { self.priority() }) & selector.mask)
+            }
+            // A gateway's wildcards outlast its routes.
+            Field::Meta(Meta::InterfaceGroup { .. } | Meta::InterfaceKind { .. })
+                if self.reader.info.routes.is_some() =>
+            {
+                self.reader.is_per_packet |= self.purpose == Purpose::Wildcard;
+                self.reader.read(selector)
             }
             _ if self.effects.changes.is_edited => self.reader.read_edited(selector, &self.effects.rewrite),
             _ => self.reader.read(selector),

@@ -74,6 +74,15 @@ impl Set {
         self.place_of(key).map(|element| self.action(element)).or(self.catch_all)
     }
 
+    /// For a key of one field.
+    #[inline(always)]
+    pub fn contains(&self, value: u128) -> bool {
+        match (&self.keys, u32::try_from(value)) {
+            (Keys::Narrow(ranges), Ok(value)) => find(ranges, value).is_some() | self.catch_all.is_some(),
+            _ => self.get(&[value]).is_some(),
+        }
+    }
+
     #[inline]
     pub(super) fn place_of(&self, key: &[u128]) -> Option<usize> {
         match &self.keys {
@@ -89,6 +98,7 @@ impl Set {
     }
 }
 
+#[inline(always)]
 pub fn find<T: Copy + Ord>(ranges: &[(T, T)], value: T) -> Option<usize> {
     ranges.partition_point(|&(low, _)| low <= value).checked_sub(1).filter(|&at| value <= ranges[at].1)
 }

@@ -9,6 +9,7 @@ mod loading;
 mod meta;
 mod revalidation;
 mod verdicts;
+mod wildcards;
 
 use std::io;
 use std::path::{Path, PathBuf};

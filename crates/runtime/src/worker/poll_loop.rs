@@ -105,6 +105,7 @@ impl<'a> Worker<'a> {
     fn process(&mut self, port: &dyn Port, rewrites: &mut Rewrites) -> (u64, Budget) {
         let (received, mut frames) = (self.settings.clock.now(), Burst::new());
         port.frames(&mut frames);
+        port.upcoming(self.datapath.engine.upcoming());
         let received = self.datapath.stats.end_warm_up(&frames).unwrap_or(received);
         let (mut accepted, mut done, mut budget) = (0, 0, Budget::Ample);
         while done < frames.len() {

@@ -25,6 +25,35 @@ const RULES: &str = "table inet t {
     }
 }";
 
+/// It reads nothing of a connection, so wildcard verdicts can stand for its walks.
+const BY_TUPLES: &str = "table inet t {
+    chain early { type filter hook prerouting priority raw
+        ip saddr 198.51.100.10 tcp flags & (fin | rst) != 0 counter drop
+    }
+    chain marks { type filter hook prerouting priority mangle
+        ip saddr 10.0.0.6 udp dport 81 meta mark set 2
+    }
+    chain pre { type nat hook prerouting priority dstnat
+        iifname wan ip daddr 203.0.113.1 th dport 80 counter dnat ip to 10.2.0.8
+    }
+    chain through { type filter hook forward priority filter; policy drop
+        ip daddr 10.0.0.6 th sport 81 counter drop
+        ip daddr 10.2.0.8 counter
+        meta mark 2 oifname dmz counter drop
+        tcp flags syn counter
+        ct state established,related counter accept
+        th dport 80 counter accept
+        iifname != wan accept
+    }
+    chain post { type nat hook postrouting priority srcnat
+        oifname wan ip saddr 10.2.0.8 counter snat ip to 203.0.113.1
+        oifname wan counter masquerade
+    }
+    chain late { type filter hook postrouting priority 200
+        iifname dmz ip saddr 203.0.113.1 counter
+    }
+}";
+
 /// Each with its port. Every client has source ports of its own, so NAT has no choice to make.
 const HOSTS: [(u8, &str); 6] = [
     (LAN, "10.0.0.5"),
@@ -72,12 +101,14 @@ fn converse(router: &mut Router, seed: u64) -> Sent {
 
 #[test]
 fn the_fast_path_and_the_cached_verdicts_change_nothing() {
-    for seed in 0..3 {
-        let [mut usual, mut uncached] = [(); 2].map(|()| Router::new(1, RULES));
-        usual.start_with(1, RULES, Settings { is_lossless: false, ..settings() });
+    for (seed, rules) in (0..6).zip([RULES, BY_TUPLES].iter().cycle()) {
+        let [mut usual, mut uncached] = [(); 2].map(|()| Router::new(1, rules));
+        usual.start_with(1, rules, Settings { is_lossless: false, ..settings() });
         // A limit, which each packet spends from, keeps every verdict out of the cache.
-        uncached.start(1, &RULES.replace("priority mangle", "priority mangle\nlimit rate 1/second"));
+        uncached.start(1, &rules.replace("priority mangle", "priority mangle\nlimit rate 1/second"));
         assert!(converse(&mut usual, seed) == converse(&mut uncached, seed), "seed {seed}");
+        let counters = |router: &mut Router| router.workers[0].firewall().unwrap().rules.evaluator.counters();
+        assert_eq!(counters(&mut usual), counters(&mut uncached), "seed {seed}");
         let (counts, slow) = (usual.counts(), |counts: &Counts| counts.slow_path.iter().sum::<u64>());
         assert!(counts.gateway.translated > 30 && slow(&counts) < counts.packets * 3 / 4, "{counts:?}");
         assert_eq!((slow(&uncached.counts()), usual.allocations), (counts.packets, 0));

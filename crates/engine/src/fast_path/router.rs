@@ -11,10 +11,17 @@ pub trait Router {
     /// Whether a flow's two directions may have different keys.
     const TRANSLATES: bool = false;
 
-    /// Whether the packet is the flow's, and if so whether it comes from the second endpoint of the flow's key.
+    /// The packet's direction, if it is the flow's.
     #[inline(always)]
-    fn sender(&self, burst: &ParsedBurst, index: usize, arrival: Arrival, flow: &Flow, _: &[Binding]) -> Option<bool> {
-        burst.is_its_flow(index, arrival.packet, flow).then_some(arrival.packet.flipped)
+    fn direction(
+        &self,
+        burst: &ParsedBurst,
+        index: usize,
+        arrival: Arrival,
+        flow: &Flow,
+        _: &[Binding],
+    ) -> Option<Direction> {
+        burst.is_its_flow(index, arrival.packet, flow).then(|| flow.direction_from(arrival.packet.flipped))
     }
 
     /// The interfaces by which it comes in and leaves, unless it needs the slow path.
