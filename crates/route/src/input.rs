@@ -142,6 +142,12 @@ impl Routes {
         self.route_with_source_of(None, destination, mark)
     }
 
+    /// Whether a packet that the box sends under another's address has a way.
+    pub fn has_route_from_box(&self, source: u128, destination: u128, is_ipv6: bool) -> bool {
+        self.lookup(&Lookup { source, destination, is_ipv6, in_link: LOOPBACK, mark: 0, ignores_carrier: false })
+            .is_ok()
+    }
+
     /// The source of an ICMP error to a host. IPv6 goes by the interface that the host's packet came in by.
     pub fn error_source(&self, in_interface: InterfaceId, host: IpAddr) -> Option<IpAddr> {
         let link = self.interfaces().get(usize::from(in_interface)).filter(|_| host.is_ipv6());

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use flowcache_packet::{DropCause, TAPS};
 
-use super::network::{GATEWAY, REMOTE, TWIN, place_of};
+use super::network::{GATEWAY, TWIN, place_of};
 use super::reference::{Hits, LEFT, Sent};
 use super::rulesets::{FEW_PORTS, Freedom, Ruleset};
 use crate::compare::reassembled;
@@ -198,11 +198,11 @@ impl Judge {
         // Its errors pass NAT, which drops one whose quote is too short.
         let is_short = theirs.is_empty() && Layout::of(&turn.datagram).unwrap().transport + 8 > turn.datagram.len();
         let is_odd = matches!((&theirs[..], &own[..]), ([(_, theirs)], [(_, own)]) if (is_edited || misquotes(turn, theirs)) && !misquotes(turn, own));
-        // Linux routes its answers, so it may have no way to a forged source, nor to a network with a random route.
-        let is_remote = (REMOTE.start + 1..REMOTE.end).contains(&place_of(ends(&turn.datagram)[0].0).0);
-        let is_unroutable =
-            turn.is_spoofed || (is_remote && theirs.is_empty() && ours.cause == Some(DropCause::Reject));
-        require(theirs == own || is_limited || is_unknown || is_short || is_odd || is_unroutable, "the answers differ")
+        // Linux routes its answers, so one to a forged source may take any way, or none.
+        require(
+            theirs == own || is_limited || is_unknown || is_short || is_odd || turn.is_spoofed,
+            "the answers differ",
+        )
     }
 
     /// The two routers' ends are Linux's and then ours.

@@ -100,13 +100,11 @@ impl Family {
         }
         for priority in 3..random.u8(4..7) {
             let action = pick(random, &["table 7", "table 7", "table 7", "table 7", "prohibit", "blackhole"]);
-            // Linux routes the reset of a `reject` by its source, which may be this host.
-            let by_lan = if action == "table 7" { "" } else { " iif lan" };
             let selectors = [
                 "fwmark 1".into(),
                 "fwmark 2/2".into(),
                 "iif dmz".into(),
-                format!("from {}{by_lan}", self.host(LAN, random.u8(HOSTS))),
+                format!("from {}", self.host(LAN, random.u8(HOSTS))),
                 format!("from {} to {}", self.prefix(BRANCH, 0), self.prefix(random.u8(REMOTE), 0)),
             ];
             commands += &format!("rule add pref {priority} {} {action}\n", pick(random, &selectors));

@@ -219,10 +219,7 @@ impl Routing<'_> {
                 }
                 (Outcome::Drop(cause), Verdict::Drop)
             }
-            // Linux routes a reset by its source too, so a host may get one without a route of its own.
-            (_, Some(Reject::Icmp { .. })) if !self.may_answer() => {
-                (Outcome::Drop(DropCause::Reject), decision.verdict)
-            }
+            (_, Some(how)) if !self.may_reject(how, transit) => (Outcome::Drop(DropCause::Reject), decision.verdict),
             (_, Some(how)) => {
                 let source = Some(self.error_source(transit));
                 let is_sent = self.firewall.reject(
@@ -238,6 +235,15 @@ impl Routing<'_> {
             }
             (_, None) => (Outcome::Drop(DropCause::Rule), Verdict::Drop),
         }
+    }
+
+    /// Linux routes a reset by its source too, so an `ip rule` may give it a way or take that away.
+    fn may_reject(&self, how: Reject, transit: &Transit) -> bool {
+        if matches!(how, Reject::Icmp { .. }) || !self.gateway.is_live() {
+            return self.may_answer();
+        }
+        let [host, source] = transit.tuple_at(transit.stage, self.arrival.packet).addresses;
+        self.gateway.routes.has_route_from_box(source, host, self.arrival.packet.key.is_ipv6())
     }
 }
 

@@ -89,11 +89,14 @@ fn packets_wait_for_their_neighbour_for_a_while() {
 
 #[test]
 fn an_error_has_linuxs_source_and_needs_a_route_back() {
-    let mut router = Router::new(1, &nat_rules("", "udp dport 81 reject", ""));
+    let mut router = Router::new(1, &nat_rules("", "udp dport 81 reject; tcp dport 81 reject with tcp reset", ""));
     // Their routes lead to `wan`.
     assert_eq!(answer(&mut router, with_ttl(udp("192.0.2.9:1", REMOTE, 1), 1)).0, address("203.0.113.1"));
     assert_eq!(answer(&mut router, with_ttl(udp("[fd09::9]:1", "[fd08::9]:1", 1), 1)).0, address("fd00::1"));
+    let syn = tcp("192.0.2.9:1", "198.51.100.9:81", SYN, 0, 0, 0);
+    assert_eq!(router.one(LAN, syn.clone()).1.tcp_flags, RST | ACK);
     router.route("192.0.2.0/24", RouteEntry { kind: RouteKind::Blackhole, ..RouteEntry::default() });
+    assert_eq!(router.send(LAN, syn), []);
     assert_eq!(router.send(LAN, with_ttl(udp("192.0.2.9:1", REMOTE, 1), 1)), []);
     assert_eq!(router.send(LAN, udp("192.0.2.9:1", "198.51.100.9:81", 1)), []);
 }
