@@ -209,7 +209,10 @@ impl Writer<'_> {
             // Only some packets are refused, so that most connections get under way.
             // Linux tracks and translates its reset to an invalid segment as if the other end had sent it.
             "reject with tcp reset" => {
-                rule("reject", "ct state new,established meta l4proto tcp IP dscp cs1", "reject with tcp reset")
+                // It also routes a reset anew, and ends a masqueraded connection if that takes another way.
+                let part = self.pick(&["ct direction original", "ct status & snat == 0"]);
+                let matches = format!("ct state new,established {part} meta l4proto tcp IP dscp cs1");
+                rule("reject", &matches, "reject with tcp reset")
             }
             verdict => {
                 rule(if verdict == "drop" { kind } else { "reject" }, &format!("{matches} IP dscp cs1"), verdict)
