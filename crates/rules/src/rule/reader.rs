@@ -105,12 +105,15 @@ impl<'a> FieldReader<'a> {
         // One flow of ICMP errors may be about many connections.
         self.is_per_packet |= self.state == CtState::Related;
         self.is_tracked().then_some(())?;
-        let PacketInfo { packet, ct, tuples, .. } = *self.info;
+        let PacketInfo { packet, frame, ct, tuples, .. } = *self.info;
+        let tracked = packet.is_peculiar().then(|| packet.as_tracked(frame)).flatten();
+        let packet = tracked.as_ref().unwrap_or(packet);
         let tuple = |is_reply: bool| match tuples {
             Some(tuples) => tuples[usize::from(is_reply)],
             None => packet.key.tuple(packet.flipped ^ ct.direction.is_reply() ^ is_reply),
         };
-        let protocol = self.connection_protocol();
+        let quoted = (self.state == CtState::Related).then(|| icmp::quoted_key(packet, frame.bytes)).flatten();
+        let protocol = quoted.map_or(packet.key, |(key, _)| key).protocol();
         Some(match key {
             CtKey::Mark => self.ct_mark.into(),
             CtKey::Status => self.info.ct_status.into(),
@@ -130,12 +133,6 @@ impl<'a> FieldReader<'a> {
             }
             CtKey::Port { is_reply, is_destination } => tuple(is_reply).ports[usize::from(is_destination)].into(),
         })
-    }
-
-    fn connection_protocol(&self) -> u8 {
-        let PacketInfo { packet, frame, .. } = *self.info;
-        let quoted = (self.state == CtState::Related).then(|| icmp::quoted_key(packet, frame.bytes)).flatten();
-        quoted.map_or(packet.key, |(key, _)| key).protocol()
     }
 
     #[inline(never)]
