@@ -81,6 +81,16 @@ fn no_packet_overtakes_a_reply_whose_tuple_an_earlier_stray_had() {
 }
 
 #[test]
+fn no_reply_overtakes_a_packet_whose_key_another_connection_has_the_other_way() {
+    let (direct, idle) = (tcp(REMOTE, HOST, ACK, 1, 1, 0), tcp(REMOTE, PUBLIC, ACK, 506, 106, 0));
+    // The host acknowledges data that comes only after it.
+    let ending = vec![direct.clone(), tcp(HOST, REMOTE, ACK, 106, 606, 0), tcp(REMOTE, PUBLIC, ACK, 506, 106, 100)];
+    let scratch = capture([conversation(HOST, PUBLIC), vec![direct], vec![idle; 130], ending].concat());
+    scratch.write("nat.nft", rules("oifname wan masquerade").replace("iifname lan", "ct state new"));
+    assert_eq!(scratch.replay(&arguments(SIDES))["dropped"], 1);
+}
+
+#[test]
 fn explain_and_compare_show_translations() {
     let scratch = capture(vec![udp(HOST, REMOTE, 1), udp(REMOTE, "203.0.113.1:22", 1), udp(PUBLIC, "192.0.2.1:53", 1)]);
     let run = |flags: &str| scratch.run(&[&["replay"], &arguments(&format!("{SIDES} {flags}"))[..]].concat());

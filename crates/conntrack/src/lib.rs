@@ -10,6 +10,7 @@
 //!
 //! When the table is full, [`EarlyDrop`] chooses an unassured flow to end. If there is none, the new flow gets no entry.
 
+mod aging;
 mod binding;
 mod client;
 mod early_drop;

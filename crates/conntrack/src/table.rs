@@ -10,11 +10,12 @@ use flowcache_base::memory::Mapped;
 use flowcache_packet::protocol::{SCTP, TCP, UDP};
 use flowcache_packet::{Direction, Key, KeyHasher, Nanos};
 
+use crate::binding::Binding;
 use crate::binding::{Bindings, Ownership};
 use crate::flow::{Connection, Flow, Protocol};
 use crate::index::{self, SCRATCH, Slot};
 use crate::status::Status;
-use crate::timers::Timers;
+use crate::timers::{Entries, Entry, Timers};
 
 /// A flow, and the direction in which a packet passes through it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,6 +101,18 @@ impl Table {
     #[inline(always)]
     pub fn hasher(&self) -> KeyHasher {
         self.hasher
+    }
+
+    #[inline(always)]
+    pub fn entry(&mut self, slot: Slot) -> Entry<'_> {
+        Entry { flow: &mut self.flows[slot as usize], slot, timers: &mut self.timers }
+    }
+
+    /// With a gateway's bindings.
+    #[inline(always)]
+    pub fn entries(&mut self) -> (Entries<'_>, &[Binding]) {
+        let bindings = self.bindings.as_ref().map_or(&[][..], |bindings| &bindings.entries);
+        (Entries { flows: &mut self.flows, timers: &mut self.timers }, bindings)
     }
 
     #[inline(always)]

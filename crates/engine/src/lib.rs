@@ -30,6 +30,7 @@ mod record;
 mod reject;
 mod reporter;
 mod revalidation;
+mod router;
 mod routing;
 mod rules;
 mod settings;

@@ -4,9 +4,7 @@
 //! of its flow to the slow path. `steps` is the list of steps, and `run` takes a burst's packets through them in loops with no
 //! calls.
 
-mod router;
 mod run;
 mod steps;
 
-pub use router::Router;
 pub use run::Run;

@@ -6,13 +6,13 @@ use flowcache_conntrack::SteadyTracker;
 use flowcache_packet::{BURST, Frame};
 use flowcache_rules::Evaluator;
 
-use super::router::{ByFrame, Router};
 use super::steps::FastPath;
 use crate::accesses::Accesses;
 use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::firewall::Firewall;
 use crate::flows::Flows;
+use crate::router::{ByFrame, Router};
 
 /// In a loop of its own, each kind of packet keeps what it needs in registers, and no branch has to guess the protocol.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -161,9 +161,8 @@ impl Run<'_> {
                 (self.among, self.reasons[index]) = (self.among & ((1 << index) - 1), reason);
                 return;
             }
-            // After a wrong hint, nothing tells which of the later packets are the flow's translated replies.
-            let is_lost = R::TRANSLATES && reason == SlowReason::LookupMiss;
-            let left = waiting & if is_lost { u64::MAX } else { burst.of_same_flow(index, vectors) };
+            let left = waiting
+                & if path.router.distrusts_hints(reason) { u64::MAX } else { burst.of_same_flow(index, vectors) };
             bits(left).for_each(|index| self.reasons[index] = reason);
             (waiting, self.among) = (waiting ^ left, self.among ^ left);
         }

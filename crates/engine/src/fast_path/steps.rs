@@ -6,11 +6,11 @@ use flowcache_conntrack::{Binding, Entries, FlowRef, SteadyTracker, steady_ct};
 use flowcache_packet::{BURST, Frame, Packet};
 use flowcache_rules::CachedAccepts;
 
-use super::router::Router;
 use crate::accesses::Accesses;
 use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::inspector::{Inspector, Sender};
+use crate::router::Router;
 
 pub struct FastPath<'a, R> {
     pub burst: &'a ParsedBurst,

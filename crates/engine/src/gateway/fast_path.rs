@@ -10,7 +10,8 @@ use flowcache_route::Macs;
 use super::state::{Attachment, Gateway};
 use crate::arrival::Arrival;
 use crate::burst::ParsedBurst;
-use crate::fast_path::Router;
+use crate::counts::SlowReason;
+use crate::router::Router;
 
 /// What the fast path needs of a gateway, with no pointer to follow for each packet.
 pub struct CachedHops<'a> {
@@ -32,7 +33,12 @@ impl Gateway {
 }
 
 impl Router for CachedHops<'_> {
-    const TRANSLATES: bool = true;
+    /// A translated flow has two keys, so after a wrong hint nothing tells which packets are its replies. Two connections may
+    /// also share a key in opposite directions. Only a replay needs to keep even their directions in order.
+    #[inline(always)]
+    fn distrusts_hints(&self, reason: SlowReason) -> bool {
+        reason == SlowReason::LookupMiss || !self.is_live
+    }
 
     #[inline(always)]
     fn direction(

@@ -5,11 +5,15 @@ use flowcache_packet::{Direction, Frame};
 
 use crate::arrival::Arrival;
 use crate::burst::ParsedBurst;
+use crate::counts::SlowReason;
 
 /// What the fast path asks about where a packet goes.
 pub trait Router {
-    /// Whether a flow's two directions may have different keys.
-    const TRANSLATES: bool = false;
+    /// Whether, once a packet is left for this reason, the hints no longer tell which later packets must wait for it.
+    #[inline(always)]
+    fn distrusts_hints(&self, _: SlowReason) -> bool {
+        false
+    }
 
     /// The packet's direction, if it is the flow's.
     #[inline(always)]
