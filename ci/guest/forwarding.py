@@ -26,7 +26,8 @@ def filters(wire: Wire, workers: int) -> None:
                 wire.guest.set_link(nic, True)
             for client in CLIENTS:
                 wire.exchange(100, client)
-        packets = run.metric("worker_packets_total")
+        # On a busy machine, the page may not be ready in time.
+        packets = wait_until("the metrics are served", lambda: run.metric("worker_packets_total"))
         require(len(packets) == workers and min(packets) >= 4, f"the workers had {packets} packets")
         require("stopped sending" not in run.log(), "a port stalled")
         summary = run.stop()
