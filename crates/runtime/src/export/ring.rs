@@ -249,7 +249,12 @@ impl Producer {
 
     /// Whether work that can wait may add events, without risking records.
     pub fn has_room(&self) -> bool {
-        self.is_lossless || self.ring.empty.len() > self.ring.empty.capacity() / 2
+        self.is_lossless || !self.is_half_full()
+    }
+
+    #[inline]
+    pub fn is_half_full(&self) -> bool {
+        self.ring.empty.len() <= self.ring.empty.capacity() / 2
     }
 
     /// An empty batch for a dump, if there is room.

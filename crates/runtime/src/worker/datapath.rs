@@ -18,9 +18,13 @@ pub struct Datapath {
 
 impl Datapath {
     /// Ages flows, exchanges labels with the model, and exports what has happened.
+    ///
+    /// Aging can end flows faster than the export thread takes their records. So in real time it yields before the ring is
+    /// full, which would lose records or make packets wait.
     #[inline]
-    pub fn housekeeping(&mut self, budget: Budget) {
-        self.engine.housekeeping(self.now, budget);
+    pub fn housekeeping(&mut self, budget: Budget, is_real_time: bool) {
+        let must_yield = is_real_time && self.ring.is_half_full();
+        self.engine.housekeeping(self.now, if must_yield { Budget::None } else { budget });
         if let Some(model) = &mut self.model {
             model.exchange(&mut self.engine, self.stats.packets, budget);
         }

@@ -174,7 +174,7 @@ impl<'a> Worker<'a> {
 
     #[inline]
     fn housekeeping(&mut self, budget: Budget) {
-        self.datapath.housekeeping(budget);
+        self.datapath.housekeeping(budget, self.settings.policy.is_real_time);
         self.handle.heartbeat(self.datapath.stats.packets);
     }
 
