@@ -66,6 +66,8 @@ class Gateway:
                     }}
                 }}""",
         }
+        # Each link would otherwise wait for a router's advertisement, and the boot with it.
+        files |= {path: f"{text}\nIPv6AcceptRA=no" for path, text in files.items() if path.endswith(".network")}
         guest.run("".join(f"cat >{path} <<'END'\n{text}\nEND\n" for path, text in files.items()))
         configure_service(guest, f"{lan}={addresses[0]}", f"wan={addresses[1]}", dmz)
         guest.run(f"sed -i -e '/^rules = /d' -e '/^.live.$/a route = true' {CONFIG}")
@@ -98,6 +100,7 @@ class Gateway:
         states = guest.attempt("systemctl is-active nftables systemd-networkd flowcache")[1].split()
         require(states == ["active"] * 3, f"nftables, networkd and flowcache are {states}")
         require(show(guest, "Result", "flowcache-taps") == "success", "the taps were not made")
+        require(show(guest, "Result", "systemd-networkd-wait-online") == "success", guest.run("networkctl"))
         made = int(show(guest, "ExecMainExitTimestampMonotonic", "flowcache-taps"))
         for unit in ("nftables", "systemd-networkd"):
             started = int(show(guest, "ExecMainStartTimestampMonotonic", unit))
@@ -143,6 +146,23 @@ class Gateway:
         require(guest.attempt(f"{IN_VLAN} ping -c 2 -W 1 {DMZ_HOST}").status == 1, "the VLAN passed for its tap")
         require(self.forwarded_by_linux() == before, "Linux forwarded packets")
 
+    def follows_a_new_vlan(self) -> None:
+        """`iif` is bound to an interface, and does not match another of its name."""
+        guest = self.guest
+
+        def pings() -> bool:
+            return guest.attempt(f"{IN_VLAN} ping -c 1 -W 1 {OUTSIDE}").status == 0
+
+        def flowcache_forwards() -> bool:
+            before = self.forwarded_by_linux()
+            return pings() and self.forwarded_by_linux() == before
+
+        guest.run("nft insert rule inet gateway forward iif vlan7 drop")
+        wait_until("the rule is in force", lambda: not pings())
+        guest.run(f"ip link delete vlan7 && ip link add link {self.lan_name} name vlan7 up type vlan id 7")
+        # Linux forwards for the new one until flowcache has compiled the rules for it.
+        wait_until("flowcache forwards for the new VLAN", flowcache_forwards)
+
     def survives_a_restart(self) -> None:
         guest, before = self.guest, self.forwarded_by_linux()
         with contextlib.ExitStack() as stack:
@@ -154,7 +174,7 @@ class Gateway:
                 carry(far, near, 10_000)
                 carry(near, far, 10_000)
         log = guest.run("journalctl --boot --unit systemd-networkd")
-        require(log.count(f"DHCPv4 address {LEASE}") == 1 and "lease lost" not in log, log)
+        require(log.count(f"DHCPv4 address {LEASE}") == 1 and "DHCP lease lost" not in log, log)
         require(self.forwarded_by_linux() == before, "Linux forwarded packets")
 
     def leaves_ipvs_to_linux(self) -> None:
@@ -175,6 +195,10 @@ class Gateway:
             require(source == (GATEWAY, 8080), f"the answer came from {source}")
         guest.run("ipvsadm --clear")
         wait_until("flowcache forwards again", lambda: self.has_logged("forwards new connections again"))
+
+    def notices_a_vrf(self) -> None:
+        self.guest.run("ip link add red type vrf table 9")
+        wait_until("it is noticed", lambda: self.has_logged("everything: red is a VRF"))
 
     def leaves_shaping_to_linux(self) -> None:
         """This also shows that Linux's counters would have told."""
