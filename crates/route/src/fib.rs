@@ -1,10 +1,11 @@
 //! The answers to nftables' `fib` expression.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use flowcache_packet::address_of;
 
 use crate::link::LOOPBACK;
+use crate::lookup::Found;
 use crate::policy::Lookup;
 use crate::{DropReason, InterfaceId, Link, RouteKind, Routes};
 
@@ -48,14 +49,10 @@ impl Routes {
     pub fn fib_oif(&self, query: &FibQuery) -> Option<&Link> {
         let lookup = Lookup { ignores_carrier: !query.is_ipv6, ..self.fib_lookup(query) };
         let asked = self.asked_link(query);
-        // Every link with such an address has the same route, and Linux takes that of the link which is asked about.
-        let is_link_local = |address| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-        if is_link_local(address_of(query.address, query.is_ipv6))
-            && asked.is_some_and(|link| link.addresses.iter().any(|own| is_link_local(own.address)))
-        {
-            return asked;
-        }
-        let found = self.lookup(&lookup).ok()?;
+        // For a link-local address, Linux passes over the routes by other links than the one that is asked about.
+        let scope = asked.filter(|_| query.is_ipv6 && Ipv6Addr::from_bits(query.address).is_unicast_link_local());
+        let fits = |found: &Found| scope.is_none_or(|link| found.hops.iter().any(|hop| hop.link == link.index));
+        let found = self.lookup_among(&lookup, fits).ok()?;
         match asked {
             _ if matches!(found.kind, RouteKind::Local | RouteKind::Anycast) => None,
             Some(link) => found.hops.iter().any(|hop| hop.link == link.index).then_some(link),
@@ -118,5 +115,26 @@ impl Routes {
             Ok(_) if address.is_unspecified() => AddressType::Unspec,
             Ok(_) => AddressType::Unicast,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{MAIN_TABLE, Placement, Rib, RouteEntry};
+
+    #[test]
+    fn a_link_local_address_is_looked_up_among_the_routes_by_one_link() {
+        let mut rib = Rib::new(4);
+        rib.set_links((0..4).map(|port| Link::port(port, "port")).collect());
+        for (to, port) in [("fe80::/64", 0), ("fe80::/64", 1), ("::/0", 2)] {
+            let route = RouteEntry::unicast(Link::index_of_port(port), None);
+            rib.tables().add(MAIN_TABLE, to.parse().unwrap(), route, Placement::Last).unwrap();
+        }
+        let (routes, address) = (rib.snapshot(), Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 9).to_bits());
+        let query =
+            FibQuery { address, other_address: 1, is_ipv6: true, mark: 0, interface: None, reverse_in_interface: None };
+        let exists = [0, 1, 2, 3].map(|port| routes.fib_oif(&FibQuery { interface: Some(port), ..query }).is_some());
+        assert_eq!(exists, [true, true, true, false]);
     }
 }

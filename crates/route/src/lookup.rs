@@ -16,6 +16,11 @@ pub(crate) struct Found<'a> {
 
 impl Routes {
     pub(crate) fn lookup(&self, lookup: &Lookup) -> Result<Found<'_>, DropReason> {
+        self.lookup_among(lookup, |_| true)
+    }
+
+    /// As if the tables had only the routes that fit.
+    pub(crate) fn lookup_among(&self, lookup: &Lookup, fits: impl Fn(&Found) -> bool) -> Result<Found<'_>, DropReason> {
         let (rules, mut next) = (&self.rules[usize::from(lookup.is_ipv6)], 0);
         while let Some(compiled) = rules.get(next) {
             next += 1;
@@ -25,7 +30,7 @@ impl Routes {
                 Step::Goto(target) => next = *target,
                 Step::Fail(reason) => return Err(*reason),
                 Step::Lookup(table) => {
-                    let Some(found) = self.lookup_in(table, lookup) else { continue };
+                    let Some(found) = self.lookup_in(table, lookup, &fits) else { continue };
                     match found.kind {
                         RouteKind::Throw => {}
                         RouteKind::Blackhole => return Err(DropReason::Blackhole),
@@ -41,7 +46,7 @@ impl Routes {
     }
 
     pub(crate) fn lookup_local(&self, lookup: &Lookup) -> Option<Found<'_>> {
-        self.lookup_in(&self.local_ipv4, lookup)
+        self.lookup_in(&self.local_ipv4, lookup, |_| true)
     }
 
     fn is_suppressed(&self, rule: &Rule, found: &Found) -> bool {
@@ -51,11 +56,16 @@ impl Routes {
     }
 
     /// The best route of the longest prefix that has one with a live next hop.
-    fn lookup_in<'a>(&'a self, table: &'a Trie<Candidates>, lookup: &Lookup) -> Option<Found<'a>> {
+    fn lookup_in<'a>(
+        &'a self,
+        table: &'a Trie<Candidates>,
+        lookup: &Lookup,
+        fits: impl Fn(&Found) -> bool,
+    ) -> Option<Found<'a>> {
         let mut limit = u8::MAX;
         loop {
             let (length, routes) = table.longest_match(key(lookup.destination, lookup.is_ipv6), limit)?;
-            let mut usable = routes.iter().filter_map(|route| self.if_usable(route, length, lookup));
+            let mut usable = routes.iter().filter_map(|route| self.if_usable(route, length, lookup)).filter(&fits);
             match usable.next() {
                 Some(first) if lookup.is_ipv6 && routes.len() > 1 => {
                     // Among equal metrics, IPv6 goes by router preference, and then prefers the link that the packet came by.

@@ -244,8 +244,11 @@ impl Judge {
             "an earlier mapping was not kept",
         )?;
         let is_moved = their_source.1 != source.1 && own_source.1 != source.1;
+        // If a query comes in with a tuple that NAT has given out, Linux renumbers it before it gets to `snat`.
+        let is_given_out = matches!(protocol, ICMP | ICMPV6)
+            && self.mappings.iter().any(|((of, _), all)| *of == protocol && all.iter().any(|(end, _)| *end == source));
         require(
-            their_source == own_source || is_moved || snat.is_random || dnat.is_random,
+            their_source == own_source || is_moved || is_given_out || snat.is_random || dnat.is_random,
             "only one kept the source's port",
         )
     }
