@@ -66,6 +66,7 @@ fn rules_load_although_nft_would_refuse_their_translation() {
     let shared_limit = "-m hashlimit --hashlimit-above 5/sec --hashlimit-mode srcip --hashlimit-name a";
     for rule in [
         &long_comment,
+        r#"-m comment --comment "a \"b\" \\""#,
         shared_limit,
         "-m connlimit --connlimit-above 5 --connlimit-mask 24",
         "-m addrtype ! --src-type LOCAL --dst-type LOCAL",

@@ -5,6 +5,8 @@
 
 /// The first of the made-up marks.
 const STAND_IN: usize = 0xf10c_ac00;
+/// `iptables-restore` reads no more at once, and a correction takes time by the square of a line's words.
+const MAX_LINE: usize = 10_000;
 /// nft's limit, which is half of iptables'.
 const MAX_COMMENT: usize = 128;
 /// A rule may become this many.
@@ -44,7 +46,8 @@ enum Translation {
 impl Corrected {
     /// `None` if the line has no exact translation.
     pub fn new(line: &str, is_ipv6: bool) -> Option<Self> {
-        let line = line.replace("\\\"", "'");
+        // The translator does not escape what it quotes.
+        let line = (line.len() <= MAX_LINE).then(|| line.replace(r"\\", "/").replace("\\\"", "'"))?;
         let (rule, mut given, mut meanings) = (Rule::new(&line), Vec::new(), Vec::new());
         if matches!(rule.0[..], ["-I", _, place, ..] if place.parse::<u32>().is_ok_and(|place| place > 1)) {
             return None;
@@ -296,4 +299,39 @@ fn split_before<'w, 'a>(words: &'w [&'a str], starts: fn(&str) -> bool) -> impl 
     };
     let mut from = 0;
     (1..words.len()).filter(is_start).chain([words.len()]).map(move |to| &words[std::mem::replace(&mut from, to)..to])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WORDS: &str = r#"! -A -I -p -m -j -g --jump --match udp tcp 17 FORWARD POSTROUTING TOS CONNMARK hashlimit limit frag
+        --sport --dport --source-port --ports --ctstate --mss --dst-type --src-type --set-tos --set-xmark --set-mark --mask
+        --nfmask --save-mark --restore-mark --comment --ecn-tcp-ece -- - DNAT SNAT,NEW , : 0: 1:2,3 / 0x 0x1/0x3 5/sec 2
+        99999999999 " "" \ \" é -é { . type ipv4_addr; jump mark 0xf10cac00 0xf10cac01"#;
+
+    #[test]
+    fn no_line_makes_a_correction_panic_or_multiply() {
+        let (mut random, all) = (fastrand::Rng::with_seed(1), Vec::from_iter(WORDS.split_whitespace()));
+        let long = "é\\".repeat(MAX_COMMENT);
+        let mut line = |most: usize| -> String {
+            let word = |_| match random.usize(..=all.len()) {
+                at if at == all.len() => format!("--comment {} ", &long[2 * random.usize(..2)..]),
+                at => format!("{}{}", all[at], [" ", " ", " ", " ", "\t", ""][random.usize(..6)]),
+            };
+            (0..most).map(word).collect()
+        };
+        let mut corrected_lines = 0;
+        for round in 0..20_000 {
+            let given = line(round % 14);
+            let Some(corrected) = Corrected::new(&given, round % 2 == 0) else { continue };
+            let marks = (STAND_IN..).zip(&corrected.meanings).map(|(mark, _)| format!(" mark {mark:#x}"));
+            let finished = corrected.finish(&[&format!("add rule{}", marks.collect::<String>())]);
+            assert!((1..=MAX_ALTERNATIVES).contains(&finished.matches("add rule").count()), "{given}");
+            corrected.finish(&[&line(6), ""]);
+            corrected_lines += usize::from(!corrected.meanings.is_empty());
+        }
+        assert!(corrected_lines > 100, "{corrected_lines}");
+        assert!(Corrected::new(&"--a ".repeat(MAX_LINE), false).is_none());
+    }
 }
