@@ -115,6 +115,27 @@ inet socket transparent 1
 inet dup to 10.0.0.1
 inet queue num 65536
 inet meta ibrname "br0"
+ip meta obrname "br0"
+ip6 meta ibrpvid 1
+ip6 osf name "Linux"
+bridge meta ipsec exists
+bridge fib daddr type local
+bridge tcp option maxseg size set rt mtu
+inet ct label 128
+inet ct label set 128
+inet ipsec in spnum 6 reqid 1
+inet tcp option maxseg kind 2
+inet tcp option maxseg type 2
+inet tcp option eol length 1
+inet tcp option @2,328,16 1
+inet ip option rr kind 7
+inet tcp option maxseg length set 4
+inet ip option rr ptr set 4
+inet ct status set dnat
+inet meta l4proto set tcp
+inet meta cpu set 1
+inet meta pkttype set host
+inet meta mark set meta mark << 32
 ip hbh nexthdr tcp
 inet meta mark set { 1, 2 }
 inet meta mark set ip saddr map { 10.0.0.1 : accept }
@@ -272,6 +293,10 @@ table t { chain c { type nat hook prerouting priority 0; redirect accept; }; }
 table t { chain c { type nat hook prerouting priority -300; }; }
 table inet t { chain c { type nat hook prerouting priority 0; dnat to 10.0.0.1; }; }
 table t { chain c { type filter hook prerouting priority 0; tcp option maxseg size set rt mtu; }; }
+table t { chain c { type nat hook input priority 0; dnat to 10.0.0.1; }; }
+table t { chain c { type filter hook input priority 0; fib daddr . oif type local; }; }
+table inet t { chain c { type filter hook ingress device lo priority 0; fib daddr type local; }; }
+table netdev t { chain c { type filter hook ingress device lo priority 0; ct state new; }; }
 table t { set s { }; }
 table t { set s { type ipv4_address; }; }
 table t { set s { type ipv4_addr; elements = { 10.0.0.0/8 }; }; }
@@ -289,6 +314,7 @@ inet osf name "Linux" drop
 inet ct secmark set meta secmark
 inet rt ip nexthop 10.0.0.1 meta cpu 1
 inet ip protocol set 1
+inet ct label 127 ct label set 127 ct zone set 1
 ip dup to 10.0.0.1 device "lo"
 inet tcp dport 22 synproxy mss 1460 wscale 7 timestamp
 "#;

@@ -1,5 +1,7 @@
 //! What flowcache does not model is Linux's to forward.
 
+use std::os::fd::AsRawFd;
+
 use crate::common::wire::stop;
 use crate::common::{FLOWCACHE, count, has_programs, wait_until};
 use crate::site::{PORTS, PUBLIC, RULES, Site, pings, run_all};
@@ -99,10 +101,14 @@ fn a_tcx_program_is_not_bypassed() {
     stop(process, "TERM");
 }
 
+const NFLOG: &str = "table ip logs { chain c { type filter hook forward priority 0; tcp dport 443 log group 1; }; }";
+
 #[test]
 fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
     Site::with_each(|site| {
         let (Site { lan, wan, .. }, mut process) = (&site, site.start(""));
+        site.nft(NFLOG);
+        process.await_message("ulogd", 1);
         site.nft(HELPER);
         process.await_message("Linux forwards the connections that meet", 1);
         assert!(site.health().starts_with("ok\n") && site.health().contains("ct helper"), "{}", site.health());
@@ -127,6 +133,60 @@ fn a_rule_that_only_linux_can_run_takes_only_its_own_connections() {
         assert!(Tcp::is_refused(wan, "192.168.1.10:5122", lan, "192.168.1.10:5122"));
         stop(process, "TERM");
     });
+}
+
+const DIVERSIONS: &str = r#"
+table netdev diversions {
+    chain early { type filter hook ingress device lan priority 0; udp dport 61 fwd ip to 10.0.0.10 device dmz; }
+}
+table ip diversions {
+    chain raw {
+        type filter hook prerouting priority raw
+        udp dport 60 dup to 10.0.0.10 device dmz
+        tcp dport 63 tcp flags syn notrack
+    }
+    chain mangle { type filter hook prerouting priority mangle; udp dport 62 tproxy to :7 meta mark set 1; }
+    chain forward {
+        type filter hook forward priority filter - 1
+        tcp dport 63 ct state invalid,untracked synproxy mss 1460 wscale 7 timestamp sack-perm
+    }
+}"#;
+
+#[test]
+#[allow(unsafe_code, reason = "no crate of ours sets IP_TRANSPARENT")]
+fn linux_diverts_the_packets_that_its_own_statements_ask_for() {
+    let Some(site) = Site::new() else { return };
+    let Site { gateway, lan, wan, dmz, .. } = &site;
+    site.nft(DIVERSIONS);
+    run_all(
+        gateway,
+        "sysctl -q net.netfilter.nf_conntrack_tcp_loose=0; ip rule add fwmark 1 table 7;
+        ip route add local default dev lo table 7",
+    );
+    dmz.run("ip address add 203.0.113.2/32 dev lo");
+    let (process, client) = (site.start(""), Udp::bind(lan, "192.168.1.10:0"));
+    client.await_way("203.0.113.2:53", &Udp::bind(wan, "203.0.113.2:53"));
+    assert_eq!(site.forwarded_by_linux(), 0);
+
+    for (host, address) in [(wan, "203.0.113.2:60"), (dmz, "203.0.113.2:60"), (dmz, "203.0.113.2:61")] {
+        client.await_way(address, &Udp::bind(host, address));
+    }
+    let (proxy, on) = (Udp::bind(gateway, "0.0.0.0:7"), 1_i32.to_ne_bytes());
+    // SAFETY: Linux reads the four bytes of `on`, which outlives the call.
+    let status =
+        unsafe { libc::setsockopt(proxy.0.as_raw_fd(), libc::SOL_IP, libc::IP_TRANSPARENT, on.as_ptr().cast(), 4) };
+    assert_eq!(status, 0);
+    client.await_way("203.0.113.2:62", &proxy);
+    Tcp::open(lan, "10.0.0.10:63", dmz, "10.0.0.10:63").exchange(10_000);
+    assert!(
+        gateway
+            .run("cat /proc/net/stat/synproxy")
+            .lines()
+            .skip(1)
+            .any(|row| row.contains(|it| ('1'..='9').contains(&it)))
+    );
+    assert!(["`dup`", "`fwd`", "`tproxy`", "`synproxy`"].iter().all(|word| site.health().contains(word)));
+    stop(process, "TERM");
 }
 
 #[test]
@@ -165,6 +225,8 @@ fn doctor_says_beforehand_what_would_be_left_to_linux() {
     site.gateway.run("sysctl -q net.ipv4.ip_forward=1");
     site.nft(RULES);
     assert!(doctor().starts_with("ok") && doctor().lines().count() == 1, "{}", doctor());
+    site.nft(NFLOG);
+    assert!(doctor().contains("ulogd"), "{}", doctor());
     site.nft(HELPER);
     run_all(&site.gateway, "ip rule add dport 9 lookup 9; tc qdisc add dev dmz root tbf rate 1gbit burst 1m limit 1m");
     let before = doctor();

@@ -59,13 +59,13 @@ fn left_to_linux(machine: &Machine, run: &Run, nft: &Nft) -> Vec<Finding> {
     let link = |(tap, port): (&String, _)| untaken(port).unwrap_or(tap).to_string();
     let links: Vec<_> = taps.iter().zip(run.options.ports.iter().map(String::as_str)).map(link).collect();
     let context = run.config.rules_context(true, Vec::new());
-    let Preview { obstacles, rules } = match context.and_then(|context| preview(nft, &links, context)) {
+    let Preview { obstacles, rules, warnings } = match context.and_then(|context| preview(nft, &links, context)) {
         Ok(preview) => preview,
         Err(error) => {
             return vec![warning(format!("cannot tell what would be left to Linux, which takes root: {error:#}"))];
         }
     };
-    if obstacles.is_empty() && rules.is_empty() {
+    if obstacles.is_empty() && rules.is_empty() && warnings.is_empty() {
         return vec![Finding::ok(CHECK, "flowcache can run all of Linux's rules and routes")];
     }
     let stays_behind = |obstacle: &str| {
@@ -83,5 +83,5 @@ fn left_to_linux(machine: &Machine, run: &Run, nft: &Nft) -> Vec<Finding> {
     let in_one_line = |rule: &String| rule.lines().take(2).map(str::trim).collect::<Vec<_>>().join(": ");
     let rules = rules.iter().take(RULES_NAMED).map(in_one_line).chain(more);
     let rules = rules.map(|rule| format!("Linux would forward the connections that meet {rule}"));
-    obstacles.chain(rules).map(warning).collect()
+    obstacles.chain(rules).chain(warnings.into_iter().take(RULES_NAMED)).map(warning).collect()
 }

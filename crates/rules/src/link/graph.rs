@@ -269,7 +269,10 @@ fn why_misplaced(restricted: Restricted, base: Base, family: Family) -> Option<&
         Restricted::Socket => {
             (&[Prerouting, Input, Output], false, "`socket` needs the prerouting, input or output hook")
         }
-        Restricted::Tproxy => (&[Prerouting], false, "`tproxy` needs the prerouting hook"),
+        Restricted::Prerouting => (&[Prerouting], false, "this needs the prerouting hook"),
+        Restricted::Fib => {
+            (&[Prerouting, Input, Forward, Output, Postrouting], false, "`fib` cannot be used on ingress")
+        }
         Restricted::Flowtable => (&[Forward], false, "`flow add` needs the forward hook"),
         Restricted::WayOut => {
             (&[Forward, Output, Postrouting], false, "this needs the forward, output or postrouting hook")

@@ -16,6 +16,8 @@ use crate::ruleset::{Route, Ruleset, Traffic};
 
 pub const MAX_WARNINGS: usize = 100;
 const FRAGMENTS_TO_LINUX: &str = "only Linux can show fragments to this test, so it gets each connection that has any";
+const DIVERTED_LOG: &str = "flowcache writes the packets that it judges to its own log, so ulogd and auditd get none from \
+                            this rule or others like it";
 const HOST_NAMES: &str = "only nft resolves host names, as it loads the rules of a live gateway";
 
 /// `None` if there are `errors`, the parser's included.
@@ -53,6 +55,7 @@ pub fn link(mut parsed: Parsed, sources: &Sources, context: &Context, errors: &m
     let running = || {
         parsed.chains.iter().zip(&uses).filter(|(_, usage)| **usage == Use::Running).flat_map(|(chain, _)| &chain.rules)
     };
+    errors.warnings.extend(running().find_map(|rule| rule.usage.diverted_log).map(|span| span.error(DIVERTED_LOG)));
     let mut layout = Layout::new(&parsed, sources, Objects::new(&parsed, sources, shared));
     (layout.uses.fragments, layout.uses.leaves_fragments) = (filters_fragments, leaves_fragments);
     layout.edits_keys = running().any(|rule| rule.usage.edits_key && rule.problem.is_none());

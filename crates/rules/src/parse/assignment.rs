@@ -5,6 +5,7 @@ use std::ops::Range;
 use flowcache_packet::protocol::{DCCP, SCTP};
 
 use super::builder::RuleBuilder;
+use super::parsed::{Family, Restricted};
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span};
 use crate::rule::section::{MAX_SEGMENT_SIZE, Section};
@@ -51,9 +52,18 @@ impl Parser<'_> {
             return Err(span.error("only a single, whole field can be set"));
         };
         let is_zone = |id: u32| self.parsed.expressions[id as usize] == Expression::Account(AccountKey::Zone);
-        let is_computed = matches!(field, Field::Computed(id) if !is_zone(id));
-        if of.is_interface() || is_computed || matches!(field, Field::State | Field::Direction | Field::Length) {
+        let can_be_set = match field {
+            Field::Mark | Field::Ct(CtKey::Mark) | Field::Meta(Meta::Priority | Meta::PacketKind { .. }) => true,
+            Field::Computed(id) => is_zone(id),
+            Field::Protocol => self.sources.text(start) == "ip",
+            Field::Section { section: Section::TcpOption(_), offset, bits } => offset >= 16 && matches!(bits, 16 | 32),
+            Field::Section { section, .. } => section == Section::Payload,
+            _ => field.place().is_some(),
+        };
+        if !can_be_set {
             return Err(span.error("this cannot be set"));
+        } else if matches!(field, Field::Meta(Meta::PacketKind { .. })) && rule.family != Family::Netdev {
+            rule.usage.restricted.push(Restricted::Prerouting);
         }
         let value = self.source(rule, of, None)?;
         let step = match self.target(rule, field, span) {

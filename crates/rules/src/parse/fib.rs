@@ -1,6 +1,7 @@
 //! `fib`, which asks the routing tables about one of the packet's addresses.
 
 use super::builder::RuleBuilder;
+use super::for_linux::IP_OR_NETDEV;
 use super::parsed::{Family, Restricted};
 use super::parser::Parser;
 use crate::diagnostic::Result;
@@ -16,10 +17,19 @@ impl Parser<'_> {
         let span = start.to(self.previous);
         if has("saddr") == has("daddr") || has("oif") && (has("iif") || word != "type") {
             return Err(span.error("`fib` takes `saddr` or `daddr`, and may take `iif`, or for a type `oif`"));
-        } else if !self.values.context.is_gateway() {
+        }
+        rule.need_family(IP_OR_NETDEV, span)?;
+        if rule.family != Family::Netdev {
+            rule.usage.restricted.push(match has("oif") {
+                true => Restricted::WayOut,
+                false if has("iif") || word != "type" => Restricted::WayIn,
+                false => Restricted::Fib,
+            });
+        }
+        if !self.values.context.is_gateway() {
             return Err(span.needs_gateway("`fib`"));
-        } else if !matches!(rule.family, Family::Ip | Family::Ip6 | Family::Inet) {
-            return Err(span.unsupported("`fib` outside ip, ip6 and inet tables"));
+        } else if rule.family == Family::Netdev {
+            return Err(span.unsupported("`fib` in a netdev table"));
         }
         let is_operator = matches!(self.next(), "==" | "eq" | "!=" | "ne" | ">" | "gt");
         let value = if is_operator { self.after_next() } else { self.token.text };
@@ -33,8 +43,6 @@ impl Parser<'_> {
             "oif" => (FibResult::Interface, Type::InterfaceIndex),
             _ => (FibResult::Interface, Type::InterfaceName),
         };
-        rule.usage.restricted.extend((has("iif") || word != "type").then_some(Restricted::WayIn));
-        rule.usage.restricted.extend(has("oif").then_some(Restricted::WayOut));
         let by_out = (has("iif") || has("oif")).then_some(has("oif"));
         Ok((Field::Fib(Fib { is_destination: has("daddr"), has_mark: has("mark"), by_out, result }), of))
     }

@@ -3,6 +3,7 @@
 use flowcache_packet::protocol::UDP;
 
 use super::builder::RuleBuilder;
+use super::for_linux::IP;
 use super::keywords::{self, CT_KEYS, Fields, HEADERS, META_KEYS, Needs};
 use super::lexer::Token;
 use super::parsed::{Family, Restricted, Set, push};
@@ -69,6 +70,7 @@ impl Parser<'_> {
             _ if self.eat("meta") => self.keyed(first, META_KEYS, keywords::OTHER_META_KEYS)?,
             _ if self.eat("ct") => self.ct_key(rule, first)?,
             _ if self.eat_all(&["rt", "mtu"]) => {
+                rule.need_family(IP, first.span.to(self.previous))?;
                 rule.usage.restricted.push(Restricted::WayOut);
                 (Field::RouteMss { assumed_mtu: self.values.context.mtu.unwrap_or(ETHERNET_MTU) }, Type::Integer(16))
             }

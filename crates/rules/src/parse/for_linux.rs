@@ -5,6 +5,7 @@ use super::lexer::{Class, Token};
 use super::parsed::{Family, Object, Restricted};
 use super::parser::Parser;
 use super::term::{Form, Term};
+use super::value::check_label_bit;
 use crate::diagnostic::{Result, Span, quote};
 use crate::rule::{Action, Field, Meta, Step, Type, ether_type};
 
@@ -19,7 +20,12 @@ enum Ours {
     Always(Option<u8>),
 }
 
-const IP: &[Family] = &[Family::Ip, Family::Ip6, Family::Inet];
+/// A packet passes at most this many transforms of IPsec.
+const MAX_TRANSFORMS: u64 = 6;
+
+pub const IP: &[Family] = &[Family::Ip, Family::Ip6, Family::Inet];
+pub const IP_OR_NETDEV: &[Family] = &[Family::Ip, Family::Ip6, Family::Inet, Family::Netdev];
+const IPV4: &[Family] = &[Family::Ip, Family::Inet];
 const BRIDGE: &[Family] = &[Family::Bridge];
 const ANY: &[Family] = &[];
 
@@ -32,8 +38,8 @@ const META: &[Row] = &[
     (&["skuid"], Type::User, ANY, None, Ours::NoSocket),
     (&["skgid"], Type::Group, ANY, None, Ours::NoSocket),
     (&["cgroup"], Type::Integer(32), ANY, None, Ours::NoSocket),
-    (&["ipsec"], Type::Boolean, ANY, Some(Restricted::WayIn), Ours::Always(Some(0))),
-    (&["secpath"], Type::Boolean, ANY, Some(Restricted::WayIn), Ours::Always(Some(0))),
+    (&["ipsec"], Type::Boolean, IP_OR_NETDEV, Some(Restricted::WayIn), Ours::Always(Some(0))),
+    (&["secpath"], Type::Boolean, IP_OR_NETDEV, Some(Restricted::WayIn), Ours::Always(Some(0))),
     (&["cpu"], Type::Integer(32), ANY, None, Ours::Unknown),
     (&["rtclassid"], Type::Realm, ANY, None, Ours::Unknown),
     (&["iifkind"], Type::Text, ANY, None, Ours::Unknown),
@@ -52,7 +58,7 @@ const FIELDS: &[Row] = &[
     (&["ct", "id"], Type::Integer(32), ANY, None, Ours::Unknown),
     (&["rt", "ipsec"], Type::Boolean, IP, None, Ours::Always(Some(0))),
     (&["rt", "classid"], Type::Realm, IP, None, Ours::Unknown),
-    (&["rt", "ip", "nexthop"], Type::Ipv4, &[Family::Ip, Family::Inet], None, Ours::Unknown),
+    (&["rt", "ip", "nexthop"], Type::Ipv4, IPV4, None, Ours::Unknown),
     (&["rt", "ip6", "nexthop"], Type::Ipv6, &[Family::Ip6, Family::Inet], None, Ours::Unknown),
     (&["socket", "transparent"], Type::Boolean, IP, Some(Restricted::Socket), Ours::Unknown),
     (&["socket", "wildcard"], Type::Boolean, IP, Some(Restricted::Socket), Ours::Unknown),
@@ -73,7 +79,7 @@ impl RuleBuilder {
         Step::Act(Action::LeaveToLinux)
     }
 
-    fn need_family(&self, families: &[Family], span: Span) -> Result<()> {
+    pub(super) fn need_family(&self, families: &[Family], span: Span) -> Result<()> {
         let is_fit = families.is_empty() || families.contains(&self.family);
         if is_fit {
             Ok(())
@@ -115,7 +121,7 @@ impl<'a> Parser<'a> {
                     self.one_of(&["loose", "skip"])?;
                 }
                 self.one_of(&["name", "version"])?;
-                Some((&[], Type::Text, IP, Some(Restricted::WayIn), Ours::Unknown))
+                Some((&[], Type::Text, IPV4, Some(Restricted::WayIn), Ours::Unknown))
             }
             "rt" if self.eat_all(&["rt", "nexthop"]) => {
                 let unknown = || start.to(self.previous).error("say which address this is, as in `rt ip nexthop`");
@@ -129,8 +135,8 @@ impl<'a> Parser<'a> {
     fn ipsec(&mut self) -> Result<Row> {
         self.advance();
         let restricted = self.choice(&[("in", Restricted::WayIn), ("out", Restricted::WayOut)])?;
-        if self.eat("spnum") {
-            self.value(Type::Integer(8))?;
+        if self.eat("spnum") && self.number()? >= MAX_TRANSFORMS {
+            return Err(self.previous.error(format!("`spnum` must be below {MAX_TRANSFORMS}")));
         }
         let number = Type::Integer(32);
         let of = self.choice(&[("reqid", number), ("spi", number), ("ip", Type::Ipv4), ("ip6", Type::Ipv6)])?;
@@ -151,7 +157,8 @@ impl<'a> Parser<'a> {
             self.object_choice(rule, Object::Inert(kind))?;
         } else if self.eat_all(&["ct", "label", "set"]) {
             words = "`ct label set`".into();
-            self.name("a label")?;
+            rule.needs_tracking = true;
+            self.name("a label").and_then(|label| check_label_bit(label.text, label.span))?;
         } else if self.eat("queue") {
             self.queue(rule)?;
         } else if self.eat("tproxy") {
@@ -207,7 +214,7 @@ impl<'a> Parser<'a> {
     fn tproxy(&mut self, rule: &mut RuleBuilder) -> Result<()> {
         let start = self.previous;
         rule.need_family(IP, start)?;
-        rule.usage.restricted.push(Restricted::Tproxy);
+        rule.usage.restricted.push(Restricted::Prerouting);
         let named = self.ip_version();
         named.map_or(Ok(()), |network| rule.need_network(network, start.to(self.previous)))?;
         self.expect("to")?;

@@ -114,7 +114,7 @@ pub const EXTENSIONS: &[(&str, u8, Fields)] = &[
 ];
 pub const EXTENSION_START: Fields = &[("nexthdr", 0, Protocol), ("hdrlength", 8, Integer(8))];
 
-/// Every option also has the fields of [`OPTION_START`].
+/// Every option of over one byte also has the fields of [`TCP_OPTION_START`].
 #[rustfmt::skip]
 pub const TCP_OPTIONS: &[(&str, u8, Fields)] = &[
     ("eol", 0, &[]),
@@ -135,6 +135,8 @@ pub const TCP_OPTIONS: &[(&str, u8, Fields)] = &[
     ("mptcp", 30, &[("subtype", 16, Integer(4))]),
     ("fastopen", 34, &[]),
 ];
+pub const TCP_OPTION_START: Fields = &[("length", 8, Integer(8))];
+
 #[rustfmt::skip]
 pub const IP_OPTIONS: &[(&str, u8, Fields)] = &[
     ("rr", 7, &[("ptr", 16, Integer(8)), ("addr", 24, Ipv4)]),
@@ -142,7 +144,7 @@ pub const IP_OPTIONS: &[(&str, u8, Fields)] = &[
     ("ssrr", 137, &[("ptr", 16, Integer(8)), ("addr", 24, Ipv4)]),
     ("ra", 148, &[("value", 16, Integer(16))]),
 ];
-pub const OPTION_START: Fields = &[("kind", 0, Integer(8)), ("type", 0, Integer(8)), ("length", 8, Integer(8))];
+pub const IP_OPTION_START: Fields = &[("type", 0, Integer(8)), ("length", 8, Integer(8))];
 
 /// Fields of these headers that nftables has and we do not.
 pub const OTHER_FIELDS: &[&str] = &["option", "chunk"];

@@ -1,5 +1,6 @@
 //! `log` and its options.
 
+use super::builder::RuleBuilder;
 use super::lexer::Class;
 use super::parsed::push;
 use super::parser::Parser;
@@ -10,7 +11,7 @@ const LEVELS: [&str; 9] = ["emerg", "alert", "crit", "err", "warn", "notice", "i
 
 impl Parser<'_> {
     /// Only the prefix matters to us, but the other options have to be well formed.
-    pub(super) fn log(&mut self) -> Result<u32> {
+    pub(super) fn log(&mut self, rule: &mut RuleBuilder) -> Result<u32> {
         let (start, mut prefix, mut options) = (self.previous, String::new(), Vec::new());
         loop {
             options.push(if self.next() == "level" && self.after_next() == "audit" { "audit" } else { self.next() });
@@ -41,6 +42,9 @@ impl Parser<'_> {
             return Err(start
                 .to(self.previous)
                 .error("`level audit` takes no other option, and a `group` takes no `level` or `flags`"));
+        }
+        if has(&["audit", "group"]) {
+            rule.usage.diverted_log = Some(start.to(self.previous));
         }
         Ok(push(&mut self.parsed.log_prefixes, prefix))
     }

@@ -21,10 +21,11 @@ impl Parser<'_> {
         rule.needs_tracking = true;
         if !matches!(rule.family, Family::Ip | Family::Ip6 | Family::Inet) {
             return Err(word.span.error("NAT is for ip, ip6 and inet tables"));
-        } else if !self.values.context.is_gateway() {
-            return Err(word.span.needs_gateway("NAT"));
         }
         rule.usage.restricted.push(restricted);
+        if !self.values.context.is_gateway() {
+            return Err(word.span.needs_gateway("NAT"));
+        }
         let nat = Nat { kind, addresses: None, ports: None, is_random: false, is_persistent: false, is_prefix: false };
         let mut to = Translation { nat, addresses: None, ports: None };
         let has_ports = match kind {

@@ -105,6 +105,9 @@ impl Parser<'_> {
             // As in nft, a narrow field is widened to the number that it is put in.
             of = expected.filter(|&wanted| wanted == Type::Mark && of.bits() < wanted.bits()).unwrap_or(of);
             let (right, _) = self.operation(rule, Some(if is_shift { Type::Integer(8) } else { of }), level + 1)?;
+            if is_shift && matches!(right, Expression::Constant(by) if by >= of.bits().max(32).into()) {
+                return Err(self.previous.error("this shifts every bit out"));
+            }
             left = Expression::binary(operator, left, right);
             if operator == Operator::Left {
                 left = Expression::binary(Operator::And, left, Expression::Constant(all_ones(of.bits())));

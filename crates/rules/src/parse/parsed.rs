@@ -119,14 +119,16 @@ pub enum Restricted {
     /// `synproxy` and `meta sdif`.
     Routed,
     Socket,
-    Tproxy,
+    /// `tproxy` and `meta pkttype set`.
+    Prerouting,
+    Fib,
     Flowtable,
 }
 
 impl Restricted {
-    pub const ALL: [Self; 10] = {
+    pub const ALL: [Self; 11] = {
         use Restricted::*;
-        [Reject, Snat, Dnat, Masquerade, WayOut, WayIn, Routed, Socket, Tproxy, Flowtable]
+        [Reject, Snat, Dnat, Masquerade, WayOut, WayIn, Routed, Socket, Prerouting, Fib, Flowtable]
     };
 }
 
@@ -144,6 +146,8 @@ pub struct Usage {
     pub edits_key: bool,
     /// A note on a match that only Linux's own connections can pass.
     pub never_ours: Option<Problem>,
+    /// A `log` that Linux would give to another program than its own logger.
+    pub diverted_log: Option<Span>,
 }
 
 #[derive(Default)]

@@ -2,7 +2,9 @@
 
 use super::builder::RuleBuilder;
 use super::fields::unknown_field;
-use super::keywords::{EXTENSION_START, EXTENSIONS, Fields, IP_OPTIONS, OPTION_START, TCP_OPTIONS};
+use super::keywords::{
+    EXTENSION_START, EXTENSIONS, Fields, IP_OPTION_START, IP_OPTIONS, TCP_OPTION_START, TCP_OPTIONS,
+};
 use super::parser::Parser;
 use crate::diagnostic::Result;
 use crate::rule::section::Section;
@@ -10,6 +12,7 @@ use crate::rule::{Field, Type, ether_type};
 
 /// The most addresses that a routing header holds.
 const MAX_SEGMENTS: u64 = 127;
+const MAX_OPTION_BITS: u16 = 320;
 
 impl Parser<'_> {
     /// `None` if something else comes next.
@@ -20,11 +23,16 @@ impl Parser<'_> {
                 return self.raw_option().map(Some);
             }
             let (kind, fields) = self.tcp_option()?;
-            (Section::TcpOption(kind), self.field_among(OPTION_START, fields))
+            if self.next() == "kind" {
+                return Err(self.token.span.cannot_run(format!(
+                    "nft no longer has `kind`: write `tcp option {kind} exists`, or `tcp option @{kind},0,8` for its byte"
+                )));
+            }
+            (Section::TcpOption(kind), self.field_among(if kind > 1 { TCP_OPTION_START } else { &[] }, fields))
         } else if self.eat_all(&["ip", "option"]) {
             rule.need_network(ether_type::IP, first.span.to(self.previous))?;
             let (kind, fields) = self.row(IP_OPTIONS)?;
-            (Section::IpOption(kind), self.field_among(OPTION_START, fields))
+            (Section::IpOption(kind), self.field_among(IP_OPTION_START, fields))
         } else if self.eat("exthdr") {
             (Section::Extension(self.row(EXTENSIONS)?.0), None)
         } else if self.is_at_extension() {
@@ -86,6 +94,9 @@ impl Parser<'_> {
         let offset = self.expect(",").and_then(|()| self.number())?;
         let bits = self.expect(",").and_then(|()| self.number())?;
         let (offset, bits) = self.raw_place(offset, bits, start)?;
+        if offset > MAX_OPTION_BITS {
+            return Err(start.to(self.previous).error(format!("TCP's options have at most {MAX_OPTION_BITS} bits")));
+        }
         Ok((Field::Section { section: Section::TcpOption(kind), offset, bits }, Type::Integer(bits)))
     }
 }

@@ -68,7 +68,11 @@ impl<'a> Parser<'a> {
         self.variables.count(1, self.token.span)?;
         let (start, steps, fields) = (self.token.span, rule.steps.len(), rule.usage.fields.len());
         let sequences = self.parsed.sequences;
-        self.one_statement(rule, chain)?;
+        let read = self.one_statement(rule, chain);
+        if rule.needs_tracking && rule.family == Family::Netdev {
+            return Err(start.to(self.previous).error("a netdev table has no connection tracking"));
+        }
+        read?;
         if let Some(problem) = rule.for_linux.take() {
             // The rule's later tests still say which packets need not go to Linux.
             let stand_in = match rule.steps.pop() {
@@ -100,7 +104,7 @@ impl<'a> Parser<'a> {
             _ if self.eat("reject") => Step::Act(Action::Reject(self.reject(rule)?)),
             _ if self.eat("counter") => Step::Count(self.counter(rule.table)?),
             _ if self.eat("limit") => Step::Limit(self.limit(rule.table)?),
-            _ if self.eat("log") => Step::Log(self.log()?),
+            _ if self.eat("log") => Step::Log(self.log(rule)?),
             _ if self.is_at_stateful() => Step::Stateful(self.stateful(rule)?.into()),
             _ if self.eat("notrack") => Step::NoTrack,
             _ if self.eat_all(&["reset", "tcp", "option"]) => self.strip_option(rule, start)?,

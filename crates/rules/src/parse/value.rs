@@ -17,6 +17,7 @@ use crate::set::Bounds;
 const MAX_INTERFACE_NAME: usize = 15;
 /// Of a helper, an operating system or a kind of interface.
 const MAX_NAME: usize = 16;
+const LABEL_BITS: u128 = 128;
 
 /// Decimal, hexadecimal after `0x`, or octal after `0`, as nft reads them.
 pub fn number(text: &str) -> Option<u128> {
@@ -57,6 +58,14 @@ fn class_id(text: &str) -> Option<u128> {
         Some((major, minor)) => Some(half(major)? << 16 | half(minor)?),
         None if text == "root" => Some(u32::MAX.into()),
         None => number(text),
+    }
+}
+
+/// For a label of Linux's, which may be written as the number of its bit.
+pub fn check_label_bit(name: &str, span: Span) -> Result<()> {
+    match number(name) {
+        Some(LABEL_BITS..) => Err(span.error(format!("labels are numbered from 0 to {}", LABEL_BITS - 1))),
+        _ => Ok(()),
     }
 }
 
@@ -177,7 +186,7 @@ impl<'a> Values<'a> {
         let labels = &self.context.labels;
         labels.iter().position(|label| label == name).map(|index| index as u128).ok_or_else(|| {
             if number(name).is_some() {
-                return span.unsupported("a label of Linux's own");
+                return check_label_bit(name, span).err().unwrap_or(span.unsupported("a label of Linux's own"));
             }
             let hint = suggestion(name, labels.iter().map(String::as_str));
             span.cannot_run(match labels.is_empty() {

@@ -4,7 +4,7 @@ use std::sync::mpsc;
 
 use anyhow::{Context as _, Result};
 use flowcache_netlink::{RouteFollower, Routing};
-use flowcache_rules::Context;
+use flowcache_rules::{Context, Diagnostic};
 
 use super::nft::Nft;
 use crate::rules::Listing;
@@ -13,6 +13,8 @@ pub struct Preview {
     pub obstacles: Vec<String>,
     /// The rules that flowcache cannot run, each with its reason.
     pub rules: Vec<String>,
+    /// About the rules that it can.
+    pub warnings: Vec<String>,
 }
 
 /// `links` are the interfaces that stand for the ports now.
@@ -22,12 +24,15 @@ pub fn preview(nft: &Nft, links: &[String], context: Context) -> Result<Preview>
     let Routing { routes, mut obstacles } = published.recv()?;
     let vlans = routes.interfaces().iter().skip(links.len()).map(|vlan| vlan.name.clone());
     let context = Context { ports: context.ports.into_iter().chain(vlans).collect(), ..context };
-    let rules = match Listing(nft.list_ruleset(&|| true)?).compile(&context) {
-        Ok(ruleset) => ruleset.left_to_linux().iter().map(ToString::to_string).collect(),
+    let (rules, warnings) = match Listing(nft.list_ruleset(&|| true)?).compile(&context) {
+        Ok(ruleset) => (
+            ruleset.left_to_linux().iter().map(ToString::to_string).collect(),
+            ruleset.warnings().iter().map(Diagnostic::headline).collect(),
+        ),
         Err(error) => {
             obstacles.push(format!("Linux's ruleset cannot be compiled: {error:#}"));
-            Vec::new()
+            Default::default()
         }
     };
-    Ok(Preview { obstacles, rules })
+    Ok(Preview { obstacles, rules, warnings })
 }

@@ -27,6 +27,8 @@ pub struct Status {
     obstacles: Mutex<[Vec<String>; 3]>,
     /// Set when the workers have begun to leave everything to Linux.
     pub needs_hand_over: AtomicBool,
+    /// Those of the rules in force.
+    warnings: Mutex<Vec<String>>,
     pub report: Arc<Mutex<LeftToLinux>>,
 }
 
@@ -68,11 +70,20 @@ impl Status {
         let mut rules: Vec<_> = left.iter().take(RULES_NAMED).map(ToString::to_string).collect();
         rules.extend((left.len() > RULES_NAMED).then(|| format!("{} more rules", left.len() - RULES_NAMED)));
         let old = std::mem::replace(&mut lock(&self.report).rules, rules.clone());
-        // A rule that has only moved is not news.
-        let cause = |rule: &String| rule.split_once(": ").map_or(rule.clone(), |(_, cause)| cause.into());
-        for rule in rules.iter().filter(|rule| !old.iter().any(|known| cause(known) == cause(rule))) {
-            warn!("Linux forwards the connections that meet {rule}");
+        news(&rules, &old).for_each(|rule| warn!("Linux forwards the connections that meet {rule}"));
+        if let Ok(ruleset) = &listed {
+            let warnings: Vec<_> = ruleset.warnings().iter().map(ToString::to_string).collect();
+            let old = std::mem::replace(&mut *lock(&self.warnings), warnings.clone());
+            news(&warnings, &old).for_each(|warning| warn!("{warning}"));
         }
         self.set_obstacles(Source::Ruleset, Vec::from_iter(listed.err().map(|error| format!("{error:#}"))), workers);
     }
+}
+
+/// The messages about rules that are not among the `old` ones. A rule that has only moved is not news.
+fn news<'a>(messages: &'a [String], old: &[String]) -> impl Iterator<Item = &'a String> {
+    fn cause(message: &str) -> &str {
+        message.split_once(": ").map_or(message, |(_, cause)| cause)
+    }
+    messages.iter().filter(|message| !old.iter().any(|known| cause(known) == cause(message)))
 }
