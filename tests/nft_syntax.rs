@@ -246,6 +246,7 @@ table t { chain c { type filter hook prerouting priority 0; socket transparent 1
 table inet t { ct helper f { type "ftp" protocol tcp; }; chain c { type filter hook prerouting priority 0; tcp dport 21 ct helper set "f"; ct helper set tcp dport map { 2121 : "f" }; }; }
 table netdev t { chain c { type filter hook egress device lo priority 0; dup to lo; fwd to lo; }; }
 table t { chain c { type nat hook prerouting priority 0; meta l4proto tcp dnat ip to numgen random mod 2 map { 0 : 10.0.0.1 . 80, 1 : 10.0.0.2 . 81 }; }; }
+table netdev t { chain c { type filter hook ingress device lo priority 0; fib saddr . iif oif missing meta pkttype set host; }; }
 table t { quota q { over 1 mbytes; }; }¶add counter t c¶add limit t l rate 1/second
 table t { counter c { packets 1 bytes 2 comment "x" }; quota q { 1 bytes }; }¶delete counter t c¶delete quota t q¶reset counters
 table t { set s { type inet_service; flags interval; auto-merge elements = { 1 } size 5; }; set c { type cgroupsv2; }; }
@@ -297,6 +298,7 @@ table t { chain c { type nat hook input priority 0; dnat to 10.0.0.1; }; }
 table t { chain c { type filter hook input priority 0; fib daddr . oif type local; }; }
 table inet t { chain c { type filter hook ingress device lo priority 0; fib daddr type local; }; }
 table netdev t { chain c { type filter hook ingress device lo priority 0; ct state new; }; }
+table netdev t { chain c { type filter hook egress device lo priority 0; fib saddr . iif oif missing; }; }
 table t { set s { }; }
 table t { set s { type ipv4_address; }; }
 table t { set s { type ipv4_addr; elements = { 10.0.0.0/8 }; }; }

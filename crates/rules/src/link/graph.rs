@@ -271,12 +271,17 @@ fn why_misplaced(restricted: Restricted, base: Base, family: Family) -> Option<&
         }
         Restricted::Prerouting => (&[Prerouting], false, "this needs the prerouting hook"),
         Restricted::Fib => {
-            (&[Prerouting, Input, Forward, Output, Postrouting], false, "`fib` cannot be used on ingress")
+            (&[Prerouting, Input, Forward, Output, Postrouting], false, "an inet table cannot use `fib` on ingress")
         }
         Restricted::Flowtable => (&[Forward], false, "`flow add` needs the forward hook"),
         Restricted::WayOut => {
             (&[Forward, Output, Postrouting], false, "this needs the forward, output or postrouting hook")
         }
     };
-    (!hooks.contains(&base.hook) || needs_nat && !base.is_nat).then_some(why)
+    let hook = match (family, base.hook) {
+        (Family::Netdev, Ingress) => Prerouting,
+        (Family::Netdev, _) => Postrouting,
+        (_, hook) => hook,
+    };
+    (!hooks.contains(&hook) || needs_nat && !base.is_nat).then_some(why)
 }

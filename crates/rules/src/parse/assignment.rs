@@ -5,7 +5,7 @@ use std::ops::Range;
 use flowcache_packet::protocol::{DCCP, SCTP};
 
 use super::builder::RuleBuilder;
-use super::parsed::{Family, Restricted};
+use super::parsed::Restricted;
 use super::parser::Parser;
 use crate::diagnostic::{Result, Span};
 use crate::rule::section::{MAX_SEGMENT_SIZE, Section};
@@ -62,7 +62,7 @@ impl Parser<'_> {
         };
         if !can_be_set {
             return Err(span.error("this cannot be set"));
-        } else if matches!(field, Field::Meta(Meta::PacketKind { .. })) && rule.family != Family::Netdev {
+        } else if matches!(field, Field::Meta(Meta::PacketKind { .. })) {
             rule.usage.restricted.push(Restricted::Prerouting);
         }
         let value = self.source(rule, of, None)?;

@@ -19,13 +19,11 @@ impl Parser<'_> {
             return Err(span.error("`fib` takes `saddr` or `daddr`, and may take `iif`, or for a type `oif`"));
         }
         rule.need_family(IP_OR_NETDEV, span)?;
-        if rule.family != Family::Netdev {
-            rule.usage.restricted.push(match has("oif") {
-                true => Restricted::WayOut,
-                false if has("iif") || word != "type" => Restricted::WayIn,
-                false => Restricted::Fib,
-            });
-        }
+        rule.usage.restricted.push(match has("oif") {
+            true => Restricted::WayOut,
+            false if has("iif") || word != "type" => Restricted::WayIn,
+            false => Restricted::Fib,
+        });
         if !self.values.context.is_gateway() {
             return Err(span.needs_gateway("`fib`"));
         } else if rule.family == Family::Netdev {

@@ -97,7 +97,7 @@ impl<'a> Parser<'a> {
         let (span, context) = (first.span.to(self.previous), self.values.context);
         let words = quote(self.sources.text(span));
         rule.need_family(families, span)?;
-        rule.usage.restricted.extend(restricted.filter(|_| rule.family != Family::Netdev));
+        rule.usage.restricted.extend(restricted);
         rule.needs_tracking |= first.text == "ct";
         let mut value = None;
         match ours {
