@@ -13,7 +13,9 @@ impl Set {
     /// How many elements a listing has.
     pub fn count(&self, merges: bool) -> usize {
         let touching = match &self.keys {
-            Keys::Narrow(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
+            Keys::Narrow(narrow) if merges => {
+                narrow.ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count()
+            }
             Keys::Wide(ranges) if merges => ranges.windows(2).filter(|pair| pair[0].1 + 1 == pair[1].0).count(),
             _ => 0,
         };
@@ -55,14 +57,14 @@ impl Set {
     fn edit_around(&self, change: &Elements, rebuild: impl FnOnce(&Self) -> Result<Self>) -> Result<Self> {
         let hull = change.bounds.iter().copied().reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
         let (window, keys) = match (&self.keys, hull.filter(|_| change.bounds.len() == change.entries.len())) {
-            (Keys::Narrow(ranges), Some(hull)) => cut_window(ranges, hull, Keys::Narrow),
+            (Keys::Narrow(narrow), Some(hull)) => cut_window(&narrow.ranges, hull, Keys::narrow),
             (Keys::Wide(ranges), Some(hull)) => cut_window(ranges, hull, Keys::Wide),
             _ => return rebuild(self),
         };
         let actions = self.actions.get(window.clone()).unwrap_or_default().into();
         let part = rebuild(&Self { keys, actions, catch_all: self.catch_all, state: None })?;
         let keys = match (&self.keys, &part.keys) {
-            (Keys::Narrow(all), Keys::Narrow(part)) => Keys::Narrow(splice(all, &window, part)),
+            (Keys::Narrow(all), Keys::Narrow(part)) => Keys::narrow(splice(&all.ranges, &window, &part.ranges)),
             _ => Keys::Wide(splice(&self.ranges(), &window, &part.ranges())),
         };
         let every_action = |set: &Self| (0..set.len()).map(|element| set.action(element)).collect::<Vec<_>>();
@@ -114,7 +116,7 @@ impl Set {
         let boxes: ahash::HashMap<_, _> = boxes.iter().collect();
         for (key, action) in keys.iter() {
             let (_, met) = match &self.keys {
-                Keys::Narrow(ranges) => cut_window(ranges, key[0], Keys::Narrow),
+                Keys::Narrow(narrow) => cut_window(&narrow.ranges, key[0], Keys::narrow),
                 Keys::Wide(ranges) => cut_window(ranges, key[0], Keys::Wide),
                 Keys::Boxes(_) => {
                     boxes.contains_key(key).then(|| common.push(key, action));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::boxes::Boxes;
 use super::elements::{Bounds, Elements};
+use super::narrow::NarrowRanges;
 use super::state::SetState;
 use crate::diagnostic::{Problem, Result};
 use crate::rule::Action;
@@ -21,9 +22,15 @@ pub struct Set {
 
 #[derive(Clone, PartialEq)]
 pub enum Keys {
-    Narrow(Arc<[(u32, u32)]>),
+    Narrow(Arc<NarrowRanges>),
     Wide(Arc<[Bounds]>),
     Boxes(Arc<Boxes>),
+}
+
+impl Keys {
+    pub fn narrow(ranges: Arc<[(u32, u32)]>) -> Self {
+        Self::Narrow(NarrowRanges::new(ranges).into())
+    }
 }
 
 impl Default for Keys {
@@ -48,7 +55,7 @@ impl Set {
     /// The number of different elements.
     pub fn len(&self) -> usize {
         match &self.keys {
-            Keys::Narrow(ranges) => ranges.len(),
+            Keys::Narrow(narrow) => narrow.ranges.len(),
             Keys::Wide(ranges) => ranges.len(),
             Keys::Boxes(boxes) => boxes.order.len(),
         }
@@ -63,7 +70,7 @@ impl Set {
     /// None, if its key has several fields.
     pub(super) fn ranges(&self) -> Cow<'_, [Bounds]> {
         match &self.keys {
-            Keys::Narrow(ranges) => ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect(),
+            Keys::Narrow(narrow) => narrow.ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect(),
             Keys::Wide(ranges) => Cow::Borrowed(ranges),
             Keys::Boxes(_) => Cow::default(),
         }
@@ -78,7 +85,7 @@ impl Set {
     #[inline(always)]
     pub fn contains(&self, value: u128) -> bool {
         match (&self.keys, u32::try_from(value)) {
-            (Keys::Narrow(ranges), Ok(value)) => find(ranges, value).is_some() | self.catch_all.is_some(),
+            (Keys::Narrow(narrow), Ok(value)) => narrow.find(value).is_some() | self.catch_all.is_some(),
             _ => self.get(&[value]).is_some(),
         }
     }
@@ -86,7 +93,7 @@ impl Set {
     #[inline]
     pub(super) fn place_of(&self, key: &[u128]) -> Option<usize> {
         match &self.keys {
-            Keys::Narrow(ranges) => key[0].try_into().ok().and_then(|value| find(ranges, value)),
+            Keys::Narrow(narrow) => key[0].try_into().ok().and_then(|value| narrow.find(value)),
             Keys::Wide(ranges) => find(ranges, key[0]),
             Keys::Boxes(boxes) => boxes.first_holding(key, usize::MAX),
         }
@@ -130,7 +137,7 @@ fn ranges(elements: &Elements, merges: bool) -> Result<(Keys, Vec<Action>)> {
         previous = element;
     }
     let narrow = ranges.iter().map(|&(low, high)| Some((low.try_into().ok()?, high.try_into().ok()?))).collect();
-    Ok((if let Some(narrow) = narrow { Keys::Narrow(narrow) } else { Keys::Wide(ranges.into()) }, actions))
+    Ok((if let Some(narrow) = narrow { Keys::narrow(narrow) } else { Keys::Wide(ranges.into()) }, actions))
 }
 
 /// Linux refuses a box that has its first or last corner in an earlier one, and no other overlap.

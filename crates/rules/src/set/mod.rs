@@ -9,6 +9,7 @@ mod elements;
 mod in_step;
 mod lookup;
 mod named;
+mod narrow;
 mod overlay;
 mod state;
 mod stateful;
