@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use flowcache_base::cpu::Vectors;
 use flowcache_packet::{address_of, bits_of};
 
 use crate::link::LOOPBACK;
@@ -33,6 +34,16 @@ pub enum Route {
 
 impl Routes {
     pub fn route(&self, query: &Query) -> Route {
+        // The tries count bits, for which x86-64's baseline has no instruction.
+        Vectors::with_best(
+            &mut (),
+            #[inline(always)]
+            |(), _| self.route_input(query),
+        )
+    }
+
+    #[inline(always)]
+    fn route_input(&self, query: &Query) -> Route {
         let Some(interface) = self.interfaces().get(usize::from(query.in_interface)) else { return Route::Linux };
         let &Query { source, destination, is_ipv6, mark, .. } = query;
         let lookup = Lookup { source, destination, is_ipv6, in_link: interface.index, mark, ignores_carrier: false };
@@ -44,6 +55,7 @@ impl Routes {
         route.unwrap_or_else(Route::Drop)
     }
 
+    #[inline(always)]
     fn route_ipv4(&self, from: &Link, lookup: &Lookup) -> Result<Route, DropReason> {
         let [source, destination] = [lookup.source, lookup.destination].map(|bits| Ipv4Addr::from_bits(bits as u32));
         if destination.is_multicast() || destination.is_broadcast() || destination.is_unspecified() {
@@ -67,6 +79,7 @@ impl Routes {
         Ok(route)
     }
 
+    #[inline(always)]
     fn validate_source(&self, from: &Link, out_link: u32, lookup: &Lookup) -> Result<(), DropReason> {
         let settings = &from.settings;
         let is_filtered = settings.rp_filter != ReversePathFilter::Off;
@@ -94,6 +107,7 @@ impl Routes {
         if passes || !is_filtered { Ok(()) } else { Err(DropReason::ReversePath) }
     }
 
+    #[inline(always)]
     fn route_ipv6(&self, from: &Link, lookup: &Lookup) -> Result<Route, DropReason> {
         let [source, destination] = [lookup.source, lookup.destination].map(Ipv6Addr::from_bits);
         if destination.is_multicast() || destination.is_unicast_link_local() || source.is_unicast_link_local() {
@@ -118,6 +132,7 @@ impl Routes {
         Ok(self.forward(&found, self.choose(found.hops, lookup).ok_or(DropReason::NoRoute)?, lookup))
     }
 
+    #[inline(always)]
     fn forward(&self, found: &Found, hop: &NextHop, lookup: &Lookup) -> Route {
         let Some((link, Some(interface))) = self.links.get(hop.link).filter(|_| !hop.is_encapsulated) else {
             return Route::Linux;

@@ -15,11 +15,13 @@ pub(crate) struct Found<'a> {
 }
 
 impl Routes {
+    #[inline(always)]
     pub(crate) fn lookup(&self, lookup: &Lookup) -> Result<Found<'_>, DropReason> {
         self.lookup_among(lookup, |_| true)
     }
 
     /// As if the tables had only the routes that fit.
+    #[inline(always)]
     pub(crate) fn lookup_among(&self, lookup: &Lookup, fits: impl Fn(&Found) -> bool) -> Result<Found<'_>, DropReason> {
         let (rules, mut next) = (&self.rules[usize::from(lookup.is_ipv6)], 0);
         while let Some(compiled) = rules.get(next) {
@@ -45,10 +47,12 @@ impl Routes {
         Err(DropReason::NoRoute)
     }
 
+    #[inline(always)]
     pub(crate) fn lookup_local(&self, lookup: &Lookup) -> Option<Found<'_>> {
         self.lookup_in(&self.local_ipv4, lookup, |_| true)
     }
 
+    #[inline(always)]
     fn is_suppressed(&self, rule: &Rule, found: &Found) -> bool {
         let group = || Some(self.link(found.hops.first()?.link)?.group);
         rule.suppress_prefixlength.is_some_and(|length| u32::from(found.length) <= length)
@@ -56,6 +60,7 @@ impl Routes {
     }
 
     /// The best route of the longest prefix that has one with a live next hop.
+    #[inline(always)]
     fn lookup_in<'a>(
         &'a self,
         table: &'a Trie<Candidates>,
@@ -65,26 +70,37 @@ impl Routes {
         let mut limit = u8::MAX;
         loop {
             let (length, routes) = table.longest_match(key(lookup.destination, lookup.is_ipv6), limit)?;
-            let mut usable = routes.iter().filter_map(|route| self.if_usable(route, length, lookup)).filter(&fits);
-            match usable.next() {
-                Some(first) if lookup.is_ipv6 && routes.len() > 1 => {
-                    // Among equal metrics, IPv6 goes by router preference, and then prefers the link that the packet came by.
-                    let turns_back = |hop: &NextHop| {
-                        hop.link == lookup.in_link && hop.link != LOOPBACK && self.is_alive(hop, lookup)
-                    };
-                    let score = |found: &Found| (found.route.preference, found.hops.iter().any(turns_back));
-                    let metric = first.route.metric;
-                    let equals = usable.take_while(|found| found.route.metric == metric);
-                    return Some(
-                        equals.fold(first, |best, next| if score(&next) > score(&best) { next } else { best }),
-                    );
-                }
-                Some(first) => return Some(first),
-                None => limit = length,
+            let found = match &routes[..] {
+                [only] => self.if_usable(only, length, lookup).filter(&fits),
+                _ => self.best_of(routes, length, lookup, &fits),
+            };
+            if found.is_some() {
+                return found;
             }
+            limit = length;
         }
     }
 
+    #[inline(never)]
+    fn best_of<'a>(
+        &'a self,
+        routes: &'a [RouteEntry],
+        length: u8,
+        lookup: &Lookup,
+        fits: impl Fn(&Found) -> bool,
+    ) -> Option<Found<'a>> {
+        let mut usable = routes.iter().filter_map(|route| self.if_usable(route, length, lookup)).filter(fits);
+        let first = usable.next()?;
+        // Among equal metrics, IPv6 goes by router preference, and then prefers the link that the packet came by.
+        let turns_back =
+            |hop: &NextHop| hop.link == lookup.in_link && hop.link != LOOPBACK && self.is_alive(hop, lookup);
+        let score = |found: &Found| (found.route.preference, found.hops.iter().any(turns_back));
+        let metric = first.route.metric;
+        let equals = usable.take_while(|found| lookup.is_ipv6 && found.route.metric == metric);
+        Some(equals.fold(first, |best, next| if score(&next) > score(&best) { next } else { best }))
+    }
+
+    #[inline(always)]
     fn if_usable<'a>(&'a self, route: &'a RouteEntry, length: u8, lookup: &Lookup) -> Option<Found<'a>> {
         let (kind, hops) = match &route.via {
             Via::Hops(hops) => (route.kind, hops),
@@ -93,10 +109,15 @@ impl Routes {
                 (if hops.is_empty() { RouteKind::Blackhole } else { route.kind }, hops)
             }
         };
-        let is_usable = kind != RouteKind::Unicast || hops.iter().any(|hop| self.is_alive(hop, lookup));
+        let is_usable = match &hops[..] {
+            _ if kind != RouteKind::Unicast => true,
+            [only] => self.is_alive(only, lookup),
+            _ => hops.iter().any(|hop| self.is_alive(hop, lookup)),
+        };
         is_usable.then_some(Found { route, kind, hops, length })
     }
 
+    #[inline(always)]
     fn is_alive(&self, hop: &NextHop, lookup: &Lookup) -> bool {
         let Some(link) = self.link(hop.link).filter(|link| link.is_up && !hop.is_dead) else { return false };
         link.has_carrier
@@ -105,10 +126,12 @@ impl Routes {
     }
 
     /// One of the live next hops, by weight. A pair of addresses always gets the same one, even after a restart.
+    #[inline(always)]
     pub(crate) fn choose<'a>(&self, hops: &'a [NextHop], lookup: &Lookup) -> Option<&'a NextHop> {
-        if let [only] = hops {
-            return Some(only);
-        }
+        if let [only] = hops { Some(only) } else { self.choose_by_hash(hops, lookup) }
+    }
+
+    fn choose_by_hash<'a>(&self, hops: &'a [NextHop], lookup: &Lookup) -> Option<&'a NextHop> {
         let mix = |hash: u64, word: u64| {
             let product = u128::from(hash ^ word) * 0x9e37_79b9_7f4a_7c15;
             product as u64 ^ (product >> 64) as u64

@@ -1,5 +1,6 @@
 //! Neighbours' MAC addresses, which change in place under every snapshot, and the requests to resolve more.
 
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -7,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam::queue::ArrayQueue;
 
+use flowcache_packet::bits_of;
 use flowcache_packet::forwarding::LinkAddress;
 
 use crate::InterfaceId;
@@ -20,6 +22,17 @@ const MAX_REQUESTS: usize = 1024;
 // Above the MAC address, in an entry.
 const VALID: u64 = 1 << 48;
 const USED: u64 = 1 << 49;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct NeighbourKey(pub InterfaceId, pub IpAddr);
+
+/// In one step, where the derived one takes four.
+impl Hash for NeighbourKey {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u128(bits_of(self.1) ^ u128::from(self.0) << 120);
+    }
+}
 
 pub struct Neighbours {
     entries: Box<[AtomicU64; MAX_NEIGHBOURS + 1]>,
@@ -63,6 +76,7 @@ impl Neighbours {
         Macs(&self.entries)
     }
 
+    #[inline]
     pub(crate) fn mac(&self, id: NeighbourId) -> Option<[u8; 6]> {
         let slot = &self.entries[usize::from(id)];
         let entry = slot.load(Relaxed);

@@ -65,6 +65,7 @@ pub(crate) enum Step {
 pub(crate) struct CompiledRule {
     pub rule: Rule,
     prefixes: [(u128, u128); 2],
+    is_for_all: bool,
     pub step: Step,
 }
 
@@ -84,12 +85,20 @@ impl CompiledRule {
                 RuleAction::Prohibit => Step::Fail(DropReason::Prohibit),
             };
             let bits = |net: Option<IpNet>| net.map_or((0, 0), |net| (bits_of(net.network()), bits_of(net.netmask())));
-            Self { rule: rule.clone(), prefixes: [bits(rule.source), bits(rule.destination)], step }
+            let prefixes = [bits(rule.source), bits(rule.destination)];
+            let is_for_all =
+                prefixes == [(0, 0); 2] && rule.in_link.is_none() && rule.mark_mask == 0 && !rule.is_inverted;
+            Self { rule: rule.clone(), prefixes, is_for_all, step }
         };
         rules.iter().enumerate().map(compile).collect()
     }
 
+    #[inline(always)]
     pub fn matches(&self, lookup: &Lookup) -> bool {
+        self.is_for_all || self.selects(lookup)
+    }
+
+    fn selects(&self, lookup: &Lookup) -> bool {
         let (rule, [source, destination]) = (&self.rule, &self.prefixes);
         let matches = lookup.source & source.1 == source.0
             && lookup.destination & destination.1 == destination.0

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
+use crate::neighbours::NeighbourKey;
 use crate::policy::CompiledRule;
 use crate::routes::Links;
 use crate::{
@@ -147,14 +148,14 @@ impl Rib {
             }
             let Some(id) = self.free_ids.pop_front() else { return false };
             self.next.neighbours.set(id, mac);
-            Arc::make_mut(&mut self.next.neighbour_ids).insert((interface, address), id);
+            Arc::make_mut(&mut self.next.neighbour_ids).insert(NeighbourKey(interface, address), id);
         }
         true
     }
 
     /// Takes away the MAC address of every neighbour that is not to be kept.
     pub fn retain_neighbours(&mut self, keep: impl Fn(InterfaceId, IpAddr) -> bool) {
-        for &(interface, address) in self.next.neighbour_ids.clone().keys() {
+        for &NeighbourKey(interface, address) in self.next.neighbour_ids.clone().keys() {
             if !keep(interface, address) {
                 self.set_neighbour(interface, address, None);
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 
+use crate::neighbours::NeighbourKey;
 use crate::policy::CompiledRule;
 use crate::tables::Candidates;
 use crate::trie::Trie;
@@ -37,6 +38,7 @@ impl Links {
         Self { all: links.into_iter().zip(ids).collect(), indexes, addressed, interfaces, attachments }
     }
 
+    #[inline(always)]
     pub fn get(&self, index: u32) -> Option<&(Link, Option<InterfaceId>)> {
         self.indexes.binary_search(&index).ok().map(|position| &self.all[position])
     }
@@ -61,7 +63,7 @@ pub struct Routes {
     pub(crate) has_custom_rules: bool,
     pub(crate) marks_matter: bool,
     pub(crate) nexthops: Arc<AHashMap<u32, Vec<NextHop>>>,
-    pub(crate) neighbour_ids: Arc<AHashMap<(InterfaceId, IpAddr), NeighbourId>>,
+    pub(crate) neighbour_ids: Arc<AHashMap<NeighbourKey, NeighbourId>>,
     pub(crate) neighbours: Arc<Neighbours>,
     pub(crate) route_count: usize,
 }
@@ -89,6 +91,7 @@ impl Routes {
     }
 
     /// Any of Linux's interfaces, by its index.
+    #[inline(always)]
     pub fn link(&self, index: u32) -> Option<&Link> {
         self.links.get(index).map(|(link, _)| link)
     }
@@ -113,8 +116,9 @@ impl Routes {
     }
 
     /// A neighbour that Linux has ever resolved. The id stays its own for as long as the generation.
+    #[inline]
     pub fn neighbour(&self, interface: InterfaceId, address: IpAddr) -> Option<NeighbourId> {
-        self.neighbour_ids.get(&(interface, address)).copied()
+        self.neighbour_ids.get(&NeighbourKey(interface, address)).copied()
     }
 
     #[inline(always)]
@@ -123,6 +127,7 @@ impl Routes {
     }
 
     /// Marks a neighbour as used, which keeps it from going stale. If it has no MAC address, [`Self::resolve`] it.
+    #[inline]
     pub fn mac(&self, id: NeighbourId) -> Option<[u8; 6]> {
         self.neighbours.mac(id)
     }

@@ -9,11 +9,13 @@ const LINK_SCOPE: u8 = 253;
 
 impl Routes {
     /// The address that `masquerade` gives a packet. For an ICMP error, see [`Self::error_source`].
+    #[inline(always)]
     pub fn source_address(&self, interface: InterfaceId, next_hop: IpAddr, destination: IpAddr) -> Option<IpAddr> {
         let next_hop = if next_hop.is_ipv4() { next_hop } else { destination };
         self.select_source(self.interfaces().get(usize::from(interface))?, Some(next_hop), destination, 0)
     }
 
+    #[inline(always)]
     pub(crate) fn select_source(&self, out: &Link, gateway: Option<IpAddr>, to: IpAddr, scope: u8) -> Option<IpAddr> {
         match to {
             IpAddr::V4(_) => self.select_ipv4(out, gateway, scope),
@@ -22,12 +24,18 @@ impl Routes {
     }
 
     /// The link's first address in the gateway's subnet, or else its first, or else any link's.
+    #[inline(always)]
     fn select_ipv4(&self, out: &Link, gateway: Option<IpAddr>, scope: u8) -> Option<IpAddr> {
         let is_eligible = |own: &&Address| own.address.is_ipv4() && !own.is_secondary && own.scope <= scope;
         let mut eligible = out.addresses.iter().filter(is_eligible);
-        let near = eligible.clone().find(|own| gateway.is_some_and(|gateway| own.network.contains(&gateway)));
-        let mut others = self.links.addressed().flat_map(|link| &link.addresses).filter(is_eligible);
-        let chosen = near.or_else(|| eligible.next()).or_else(|| others.find(|own| own.scope != LINK_SCOPE));
+        let is_near = |own: &&Address| gateway.is_some_and(|gateway| own.network.contains(&gateway));
+        let chosen = match eligible.next() {
+            Some(first) => eligible.find(is_near).filter(|_| !is_near(&first)).or(Some(first)),
+            None => {
+                let others = self.links.addressed().flat_map(|link| &link.addresses);
+                others.filter(is_eligible).find(|own| own.scope != LINK_SCOPE)
+            }
+        };
         chosen.map(|own| own.address)
     }
 

@@ -45,6 +45,7 @@ fn position(key: u128, length: u8) -> u32 {
 }
 
 /// Where the item for a bit is, or would be, in a slice that has one for each set bit.
+#[inline(always)]
 fn rank(bits: impl Into<u128>, bit: u32) -> usize {
     (bits.into() & ((1 << bit) - 1)).count_ones() as usize
 }
@@ -58,6 +59,7 @@ impl<V: Clone> Trie<V> {
         self.positions == 0 && self.branches == 0
     }
 
+    #[inline(always)]
     fn child(&self, key: u128) -> Option<&Self> {
         (self.branches >> branch(key) & 1 != 0).then(|| &self.children[rank(self.branches, branch(key))])
     }
@@ -92,6 +94,7 @@ impl<V: Clone> Trie<V> {
     }
 
     /// The longest prefix of `key` that has fewer than `limit` bits, as its length and value.
+    #[inline(always)]
     pub fn longest_match(&self, mut key: u128, limit: u8) -> Option<(u8, &V)> {
         let (mut node, mut depth, mut best) = (self, 0, None);
         loop {
