@@ -19,6 +19,18 @@ pub fn prefetch_address(address: *const u8) {
     let _ = address;
 }
 
+/// The same for a line that is to be written, and that another core may have read.
+#[inline(always)]
+pub fn prefetch_for_writing(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that never faults. Processors that lack this one take it for no operation.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// How to prefetch lines that are read once.
 #[derive(Clone, Copy)]
 pub struct Streaming {

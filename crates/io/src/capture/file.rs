@@ -28,8 +28,6 @@ pub struct CaptureFile {
     /// The frames of no length that have just come in a row.
     empties: u32,
     cut: bool,
-    /// The frame that the last successful [`advance`](Self::advance) found.
-    pub current: FrameRecord,
 }
 
 impl CaptureFile {
@@ -42,12 +40,12 @@ impl CaptureFile {
     pub fn new(name: String, bytes: Bytes) -> Result<Self> {
         let mut window = Window::new(bytes);
         let decoder = recognise(&mut window).with_context(|| name.clone())?;
-        Ok(Self { name, window, decoder, frames: 0, empties: 0, cut: false, current: FrameRecord::default() })
+        Ok(Self { name, window, decoder, frames: 0, empties: 0, cut: false })
     }
 
-    /// Moves to the next frame. False at the end of the file.
+    /// The next frame, whose bytes stay until the one after it is asked for.
     #[inline(always)]
-    pub fn advance(&mut self) -> Result<bool> {
+    pub fn advance(&mut self) -> Result<Option<FrameRecord>> {
         loop {
             let offset = self.window.offset;
             let step = match &mut self.decoder {
@@ -65,20 +63,19 @@ impl CaptureFile {
                         let place = self.place(offset);
                         bail!("{place}: the file is damaged: over {MAX_EMPTIES} frames in a row have no length");
                     }
-                    self.current = current;
                     self.frames += 1;
-                    return Ok(true);
+                    return Ok(Some(current));
                 }
                 Step::Other => {}
-                Step::End => return self.end(!self.window.ended_cleanly()),
-                Step::Cut => return self.end(true),
+                Step::End => return self.end(!self.window.ended_cleanly()).map(|()| None),
+                Step::Cut => return self.end(true).map(|()| None),
             }
         }
     }
 
     #[inline(always)]
-    pub fn current_bytes(&self) -> &[u8] {
-        self.window.taken(self.current.place.clone())
+    pub fn bytes_of(&self, frame: &FrameRecord) -> &[u8] {
+        self.window.taken(frame.place.clone())
     }
 
     /// Whether it has given frames, but has so far described no interface that can be read.
@@ -115,11 +112,11 @@ impl CaptureFile {
     }
 
     #[cold]
-    fn end(&mut self, cut: bool) -> Result<bool> {
+    fn end(&mut self, cut: bool) -> Result<()> {
         self.cut = cut;
         match self.unsupported_type() {
             Some(link_type) if self.is_unreadable_so_far() => bail!("{}: {}", self.name, unsupported(link_type)),
-            _ => Ok(false),
+            _ => Ok(()),
         }
     }
 }

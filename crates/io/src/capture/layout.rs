@@ -44,28 +44,28 @@ impl Order {
 
     #[inline]
     pub fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        u16::from_le_bytes(self.little_endian(bytes, at))
+        let word = u16::from_le_bytes(field(bytes, at));
+        if matches!(self, Self::Big) { word.swap_bytes() } else { word }
     }
 
     #[inline]
     pub fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        u32::from_le_bytes(self.little_endian(bytes, at))
+        let word = u32::from_le_bytes(field(bytes, at));
+        if matches!(self, Self::Big) { word.swap_bytes() } else { word }
     }
 
     pub fn i64(self, bytes: &[u8], at: usize) -> i64 {
-        i64::from_le_bytes(self.little_endian(bytes, at))
+        let word = i64::from_le_bytes(field(bytes, at));
+        if matches!(self, Self::Big) { word.swap_bytes() } else { word }
     }
+}
 
-    /// The caller has checked that the field is there.
-    #[inline]
-    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
-        let mut field = [0; N];
-        field.copy_from_slice(&bytes[at..at + N]);
-        if matches!(self, Self::Big) {
-            field.reverse();
-        }
-        field
-    }
+/// The caller has checked that it is there.
+#[inline]
+fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let mut field = [0; N];
+    field.copy_from_slice(&bytes[at..at + N]);
+    field
 }
 
 /// Many writers overrun their own snap length or wire length a little, so neither is a limit.

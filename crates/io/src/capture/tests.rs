@@ -28,16 +28,11 @@ fn read(bytes: &[u8]) -> Reading {
         loop {
             let more = file.advance();
             assert!(file.window.buffer.len() <= 2 * MAX_FRAME);
-            if !more? {
+            let Some(frame) = more? else {
                 reading.warnings = file.cut_warning().into_iter().chain(file.link_warning()).collect();
                 return anyhow::Ok(());
-            }
-            reading.frames.push((
-                file.current.time,
-                file.current.link,
-                file.current.wire_len,
-                file.current_bytes().to_vec(),
-            ));
+            };
+            reading.frames.push((frame.time, frame.link, frame.wire_len, file.bytes_of(&frame).to_vec()));
         }
     };
     reading.error = attempt().err().map(|error| format!("{error:#}")).unwrap_or_default();

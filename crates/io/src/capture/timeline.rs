@@ -30,7 +30,7 @@ pub struct Timeline {
     copy: Option<Vec<u8>>,
     ahead: VecDeque<(FrameRecord, Vec<u8>)>,
     /// What came after the frames ahead, if not another frame.
-    end: Option<Result<bool>>,
+    end: Option<Result<()>>,
     /// The latest stamp that was believed, and what is added to stamps.
     latest: Option<Nanos>,
     shift: Nanos,
@@ -47,41 +47,39 @@ impl Timeline {
     /// Moves to the next frame. False at the end of the file.
     #[inline(always)]
     pub fn advance(&mut self) -> Result<bool> {
-        let has_frame = if self.copy.is_none() { self.advance_file() } else { self.advance_ahead() };
-        if !has_frame? {
-            return Ok(false);
+        if self.copy.is_some() {
+            return self.advance_ahead();
         }
-        let stamp = self.current.time;
-        let latest = match self.latest {
-            Some(latest) if stamp <= latest + LEAP && latest <= stamp + SET_BACK => latest.max(stamp),
-            _ => self.after_leap(stamp),
-        };
-        (self.latest, self.stamp) = (Some(latest), stamp);
-        self.current.time = (latest + self.shift).min(LATEST);
-        Ok(true)
-    }
-
-    #[inline(always)]
-    fn advance_file(&mut self) -> Result<bool> {
-        let has_frame = self.file.advance()?;
-        self.current = self.file.current.clone();
-        Ok(has_frame)
+        Ok(self.file.advance()?.map(|frame| self.take(frame)).is_some())
     }
 
     /// The same after it has read ahead.
     #[cold]
     fn advance_ahead(&mut self) -> Result<bool> {
-        if let Some((current, bytes)) = self.ahead.pop_front() {
-            (self.current, self.copy) = (current, Some(bytes));
-            return Ok(true);
-        }
-        self.copy = None;
-        self.end.take().unwrap_or_else(|| self.advance_file())
+        let (frame, copy) = match self.ahead.pop_front() {
+            Some((frame, bytes)) => (Some(frame), Some(bytes)),
+            None => (self.end.take().map_or_else(|| self.file.advance(), |end| end.map(|()| None))?, None),
+        };
+        self.copy = copy;
+        Ok(frame.map(|frame| self.take(frame)).is_some())
+    }
+
+    #[inline(always)]
+    fn take(&mut self, FrameRecord { place, time: stamp, wire_len, link }: FrameRecord) {
+        // Field by field: a wider copy of what was just written would wait for every earlier store.
+        (self.current.place.start, self.current.place.end) = (place.start, place.end);
+        (self.current.wire_len, self.current.link, self.stamp) = (wire_len, link, stamp);
+        let latest = match self.latest {
+            Some(latest) if stamp <= latest + LEAP && latest <= stamp + SET_BACK => latest.max(stamp),
+            _ => self.after_leap(stamp),
+        };
+        self.latest = Some(latest);
+        self.current.time = (latest + self.shift).min(LATEST);
     }
 
     #[inline(always)]
     pub fn current_bytes(&self) -> &[u8] {
-        self.copy.as_deref().unwrap_or_else(|| self.file.current_bytes())
+        self.copy.as_deref().unwrap_or_else(|| self.file.bytes_of(&self.current))
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {
@@ -116,11 +114,11 @@ impl Timeline {
     }
 
     fn read_ahead(&mut self) {
-        self.copy.get_or_insert_with(|| self.file.current_bytes().to_vec());
+        self.copy.get_or_insert_with(|| self.file.bytes_of(&self.current).to_vec());
         while self.ahead.len() < LOOKAHEAD && self.end.is_none() {
             match self.file.advance() {
-                Ok(true) => self.ahead.push_back((self.file.current.clone(), self.file.current_bytes().to_vec())),
-                end => self.end = Some(end),
+                Ok(Some(frame)) => self.ahead.push_back((frame.clone(), self.file.bytes_of(&frame).to_vec())),
+                end => self.end = Some(end.map(drop)),
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
+use flowcache_base::cpu::prefetch_for_writing;
 use flowcache_packet::{Frame, Link, Nanos};
 
 use crate::capture::LATEST;
@@ -12,6 +13,8 @@ pub const MAX_FRAMES: usize = 4096;
 const MAX_BYTES: usize = 512 << 10;
 
 const LINE: usize = size_of::<Line>();
+/// How many lines and slots are prefetched ahead of those being written.
+const AHEAD: usize = 16;
 
 /// Frames start on a cache line, as in a NIC's buffers, so one prefetch fetches the usual headers.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -82,6 +85,9 @@ impl Chunk {
         if self.lines.len() < self.used {
             self.lines.resize(self.used, Line::zeroed());
         }
+        // A worker has read this memory since it was last written.
+        prefetch_for_writing(self.lines.as_ptr().wrapping_add(self.used + AHEAD).cast());
+        prefetch_for_writing(self.slots[worker].as_ptr_range().end.wrapping_add(AHEAD).cast());
         bytemuck::cast_slice_mut(&mut self.lines)[start..start + bytes.len()].copy_from_slice(bytes);
         let (start, len, index) = (start as u32, bytes.len() as u32, index as u16);
         self.slots[worker].push(Slot { time, skew, start, len, wire_len, index, link, in_port });
