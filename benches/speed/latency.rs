@@ -1,4 +1,4 @@
-//! Latency at half load, with mass expiry and reloads against without.
+//! Latency at half load: quiet, with reloads, and with mass expiry as well.
 
 use std::net::Ipv4Addr;
 
@@ -43,8 +43,8 @@ fn block_list(first: u32) -> String {
     format!("ip saddr {{ {} }} drop", list.join(", "))
 }
 
-/// A tenth of the packets open flows that are never answered. In a disturbed run those expire a second's worth at a
-/// time, and the rules change ten times a second.
+/// A tenth of the packets open flows that are never answered. The rules change ten times a second, except in a quiet run.
+/// With expiry, those flows also end a second's worth at a time.
 pub fn run(bench: &Bench) -> Result<()> {
     // The timed part outlasts the time for which aging may yield, so no expiry can be put off until after it.
     let recipe = "--traffic even --flows 100k --mix new-flows --share 0.1 --rate 5M --packets 40M";
@@ -63,7 +63,7 @@ fn compare(bench: &Bench, name: &str, editions: Editions) -> Result<()> {
     let write_rules = |edition| bench.write("changing.nft", &editions(edition));
     write_rules(0)?;
     let due = expiries(&bench.flowcache(&format!("{replay} --config expiring.toml"))?)?;
-    let (mut unpaced, mut quiet, mut disturbed) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut unpaced, mut quiet, mut reloaded, mut disturbed) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for _ in 0..MORE_ROUNDS * rounds() {
         write_rules(0)?;
         // A shared machine's speed drifts, so each round finds its own half load.
@@ -71,23 +71,27 @@ fn compare(bench: &Bench, name: &str, editions: Editions) -> Result<()> {
         let paced = format!("{replay} --rate {:.0}", top.count("/mpps")? * 1e6 / 2.0);
         unpaced.push(top);
         quiet.push(bench.beside(&paced, |_| Ok(false))?);
-        let run = bench.beside(&format!("{paced} --config expiring.toml"), |turn| write_rules(turn).map(|()| true))?;
-        ensure!(run.count("/dropped")? + run.count("/firewall/reloads_failed")? == 0.0, "the rules are amiss");
-        ensure!(run.count("/firewall/reloads")? > 0.0, "no reload took place");
-        disturbed.push(run);
+        for (runs, flags) in [(&mut reloaded, ""), (&mut disturbed, "--config expiring.toml")] {
+            let run = bench.beside(&format!("{paced} {flags}"), |turn| write_rules(turn).map(|()| true))?;
+            ensure!(run.count("/dropped")? + run.count("/firewall/reloads_failed")? == 0.0, "the rules are amiss");
+            ensure!(run.count("/firewall/reloads")? > 0.0, "no reload took place");
+            runs.push(run);
+        }
     }
     let top_speed = samples(&unpaced, |run| run.count("/mpps"))?;
     println!("\nLatency at half load (µs): {name}\n{:<8} {top_speed} Mpps", "unpaced");
-    println!("{:<8} {:<28} {:<28} ratio", "", "quiet", "disturbed");
+    println!("{:<8} {:<28} {:<28} {:<8} {:<28} ratio", "", "quiet", "with reloads", "ratio", "with expiry too");
     for (name, field) in [("p50", "p50"), ("p99", "p99"), ("p99.99", "p9999")] {
         let micros = |run: &Run| Ok(run.count(&format!("/latency_ns/{field}"))? / 1e3);
-        let (quiet, disturbed) = (samples(&quiet, micros)?, samples(&disturbed, micros)?);
-        let ratio = disturbed.median() / quiet.median();
-        println!("{name:<8} {:<28} {:<28} {ratio:.2}", quiet.to_string(), disturbed.to_string());
+        let quiet = samples(&quiet, micros)?;
+        let against_quiet = |runs: &[Run]| {
+            samples(runs, micros).map(|its| format!("{:<28} {:<8.2}", its.to_string(), its.median() / quiet.median()))
+        };
+        println!("{name:<8} {:<28} {} {}", quiet.to_string(), against_quiet(&reloaded)?, against_quiet(&disturbed)?);
     }
     let reloads = samples(&disturbed, |run| run.count("/firewall/reloads"))?.median();
     let expired = samples(&disturbed, expiries)?.median();
-    println!("A disturbed run had {reloads} reloads, and made {expired} of the {due} expiries that came due.");
+    println!("A run with expiry had {reloads} reloads, and made {expired} of the {due} expiries that came due.");
     // The last wave may still be under way at the end.
     if expired < 0.85 * due {
         println!("The worker was too busy for the rest and put them off, so these ratios flatter it.");

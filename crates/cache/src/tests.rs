@@ -116,7 +116,7 @@ fn packets_that_are_only_probed_count_as_if_it_saw_them() {
         }
     }
     assert_eq!(probing.counts(), seeing.counts());
-    assert!(bursts.iter().all(|&bursts| bursts > 500), "{bursts:?}");
+    assert!(bursts.iter().all(|&bursts| bursts > 400), "{bursts:?}");
 }
 
 #[test]

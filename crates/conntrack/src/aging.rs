@@ -27,7 +27,10 @@ impl Table {
         let seen = found.map_or(window.len(), |found| found + 1);
         (timers.cursor, timers.idle_blocks) = (start + seen, timers.idle_blocks + seen);
         let block = start + found?;
-        self.slots_of(block).for_each(|slot| self.prefetch_line(slot, Flow::HOT_LINE));
+        for slot in self.slots_of(block) {
+            self.prefetch_line(slot, Flow::HOT_LINE);
+            self.prefetch_binding(slot);
+        }
         Some(block)
     }
 

@@ -43,3 +43,4 @@ pub use table::{FlowRef, Table};
 pub use timeouts::Timeouts;
 pub use timers::{BLOCK, Entries, Entry};
 pub use tracker::{Strictness, Tracker, related};
+pub use tuples::Opener;

@@ -132,6 +132,12 @@ impl Table {
         self.index.may_be_displaced(hash)
     }
 
+    /// False if no flow has this hash.
+    #[inline(always)]
+    pub fn may_have(&self, hash: u64) -> bool {
+        self.hint(hash) != SCRATCH || self.may_be_displaced(hash)
+    }
+
     /// Starts loading the cache line that lies `line` bytes into an entry.
     #[inline(always)]
     pub fn prefetch_line(&self, slot: Slot, line: usize) {
@@ -270,6 +276,11 @@ impl Table {
     pub fn prefetch_for_change(&self, slot: Slot) {
         self.prefetch_line(slot, Flow::DETAIL_LINE);
         self.prefetch_line(slot, Flow::TAIL_LINE);
+    }
+
+    /// The same for one that may bring the flow's timer forward.
+    #[inline(always)]
+    pub fn prefetch_timer(&self, slot: Slot) {
         self.timers.prefetch(slot);
     }
 
@@ -277,9 +288,15 @@ impl Table {
     #[inline]
     pub fn prefetch_for_timer(&self, slot: Slot) {
         self.prefetch_whole(slot);
-        let key = Key { head: self[slot].head, tail: [0; 4] };
-        if !key.is_wide() {
-            self.index.prefetch(self.hash(&key));
+        let prefetch_bucket = |head| {
+            let key = Key { head, tail: [0; 4] };
+            if !key.is_wide() {
+                self.index.prefetch(self.hash(&key));
+            }
+        };
+        prefetch_bucket(self[slot].head);
+        if let Some(binding) = self.binding(slot) {
+            prefetch_bucket(binding.head);
         }
     }
 

@@ -63,6 +63,12 @@ impl Entry<'_> {
         }
     }
 
+    /// The same as [`Self::set_timer`] for a timer that has just run, and so can only move later than its block's.
+    #[inline(always)]
+    pub fn rearm_timer(&mut self, time: Nanos) {
+        self.flow.timer = time.min(self.flow.expires);
+    }
+
     /// Sets the timer to `time`, or to the flow's expiry if that is sooner.
     #[inline(always)]
     pub fn set_timer(&mut self, time: Nanos) {

@@ -17,11 +17,29 @@ use crate::owners::{Claim, Owner};
 use crate::status::Status;
 use crate::table::{FlowRef, Table};
 
+/// The key of a connection's first packet, and whether that came from the key's second endpoint.
+#[derive(Clone, Copy)]
+pub struct Opener(pub Key, pub bool);
+
+impl Opener {
+    /// The same of the replies, if that packet leaves with `tuple`.
+    #[inline(always)]
+    fn reply_key(self, tuple: &Tuple) -> (Key, bool) {
+        self.0.without_vlans().with_tuple(!self.1, &tuple.inverse())
+    }
+}
+
 /// Only a gateway's table has bindings.
 impl Table {
     #[inline(always)]
     pub fn has_bindings(&self) -> bool {
         self.bindings.is_some()
+    }
+
+    /// By slot.
+    #[inline(always)]
+    pub fn bindings(&self) -> &[Binding] {
+        self.bindings.as_ref().map_or(&[], |bindings| &bindings.entries)
     }
 
     #[inline(always)]
@@ -73,7 +91,7 @@ impl Table {
     }
 
     /// Who else has a connection to which a packet from the key's first or second endpoint belongs.
-    #[inline]
+    #[inline(always)]
     pub fn other_owner(&self, hash: u64, from_second: bool, now: Nanos) -> Option<Owner> {
         let Ownership::Shared(owners, worker) = &self.bindings.as_ref()?.ownership else { return None };
         owners.other_owner(Claim::one_way(hash, from_second), *worker, now)
@@ -87,18 +105,10 @@ impl Table {
         }
     }
 
-    /// The key of the replies to the flow's first packet, if that left with `tuple`, and whether they come from its second
-    /// endpoint.
+    /// Whether a connection could leave with `tuple`, because no other would get the same replies.
     #[inline(always)]
-    fn reply_key_for(&self, slot: Slot, tuple: &Tuple) -> (Key, bool) {
-        let flow = &self[slot];
-        flow.key().without_vlans().with_tuple(flow.is_from_second(Direction::Reply), &tuple.inverse())
-    }
-
-    /// Whether the flow's connection could leave with `tuple`, because no other would get the same replies.
-    #[inline(always)]
-    pub fn is_free(&self, slot: Slot, tuple: &Tuple, now: Nanos) -> bool {
-        let (key, from_second) = self.reply_key_for(slot, tuple);
+    pub fn is_free(&self, opener: Opener, tuple: &Tuple, now: Nanos) -> bool {
+        let (key, from_second) = opener.reply_key(tuple);
         let hash = self.hash(&key);
         self.prefetch_owner(hash);
         let is_rival = |other: Slot| {
@@ -112,9 +122,15 @@ impl Table {
     /// Makes the flow's connection leave with `tuple`. False if another has just taken one of its tuples, unless it
     /// `has_precedence`, or if there is no room for them.
     #[inline(always)]
-    pub fn bind(&mut self, slot: Slot, tuple: &Tuple, is_masqueraded: bool, has_precedence: bool) -> bool {
-        let (key, reply_is_second) = self.reply_key_for(slot, tuple);
-        let own = self[slot].key().tuple(self[slot].is_from_second(Direction::Original));
+    pub fn bind(
+        &mut self,
+        slot: Slot,
+        opener: Opener,
+        tuple: &Tuple,
+        is_masqueraded: bool,
+        has_precedence: bool,
+    ) -> bool {
+        let ((key, reply_is_second), own) = (opener.reply_key(tuple), opener.0.tuple(opener.1));
         let binding = Binding {
             head: key.head,
             tail: match key.is_wide() {
@@ -122,19 +138,27 @@ impl Table {
                 false => bytemuck::cast([tuple.to_ipv4_bytes(), own.inverse().to_ipv4_bytes()]),
             },
             reply_is_second,
-            translates: [SOURCE, DESTINATION].map(|end| !own.has_same(end, tuple)),
+            translates: [!own.has_same(SOURCE, tuple), !own.has_same(DESTINATION, tuple)],
             flags: Binding::BOUND | if is_masqueraded { Binding::MASQUERADED } else { 0 },
             ..Binding::zeroed()
         };
-        let (first, second) = self.claims_of(slot, &binding);
-        let Some(bindings) = &mut self.bindings else { return false };
-        if second.is_some_and(|(hash, _)| !self.index.try_insert(hash, slot)) {
+        if key != opener.0 && !self.index.try_insert(self.hash(&key), slot) {
             return false;
         }
+        let Some(bindings) = &mut self.bindings else { return false };
         bindings.entries[slot as usize] = binding;
-        let is_claimed = bindings.claims().is_none_or(|(owners, worker)| {
-            let take = |claim| {
-                if has_precedence { owners.insert(claim, worker).is_some() } else { owners.claim(claim, worker) }
+        bindings.claims().is_none() || self.claim_tuples(slot, has_precedence)
+    }
+
+    /// Keeps the other workers from a bound connection's tuples, or else unbinds it.
+    #[inline(never)]
+    fn claim_tuples(&mut self, slot: Slot, has_precedence: bool) -> bool {
+        let is_claimed = self.bindings.iter().all(|bindings| {
+            let (first, second) = self.claims_of(slot, &bindings.entries[slot as usize]);
+            let take = |claim| match bindings.claims() {
+                Some((owners, worker)) if has_precedence => owners.insert(claim, worker).is_some(),
+                Some((owners, worker)) => owners.claim(claim, worker),
+                None => true,
             };
             take(first) && second.is_none_or(|(_, claim)| take(claim))
         });
@@ -147,9 +171,10 @@ impl Table {
 
     /// The address and port that another connection from the flow's source has, if all but the last 16 bits of that address are
     /// those of `near`.
-    #[inline]
+    #[inline(always)]
     pub fn earlier_mapping(&self, slot: Slot, near: u128) -> Option<(u128, u16)> {
-        let mappings = self.bindings.as_ref().map(|bindings| &bindings.mappings).filter(|all| all.is_in_use())?;
+        let mappings = &self.bindings.as_ref()?.mappings;
+        mappings.is_in_use().then_some(())?;
         let Mapping(address, port) = mappings.get(self.mapping_hash(slot, near))?;
         Some((near & !0xffff | u128::from(address), port))
     }
@@ -233,10 +258,11 @@ impl Table {
         if self.bindings.is_none() || !flow.status.has(Status::CONNECTED) {
             return true;
         }
-        let own = flow.key().tuple(flow.is_from_second(Direction::Original));
+        let (key, from_second) = (flow.key(), flow.is_from_second(Direction::Original));
+        let own = key.tuple(from_second);
         let tuple = translation.map_or(own, |translation| Tuple::new(translation.source, translation.destination));
         let is_masqueraded = translation.is_some_and(|translation| translation.is_masqueraded);
-        let is_bound = self.bind(slot, &tuple, is_masqueraded, true);
+        let is_bound = self.bind(slot, Opener(key, from_second), &tuple, is_masqueraded, true);
         // Any address but a masquerade's may have come from a pool.
         let is_chosen = !is_masqueraded || tuple.ports[SOURCE] != own.ports[SOURCE];
         if is_bound && is_chosen && tuple.addresses[SOURCE] != own.addresses[SOURCE] {

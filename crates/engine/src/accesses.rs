@@ -19,21 +19,26 @@ pub struct Accesses {
     /// The frame that the slow path has in hand.
     pub index: usize,
     pub detail: Detail,
-    /// What the fast path fills in for this burst.
+    /// What each path fills in for this burst.
     pub fast_detail: Detail,
+    slow_detail: Detail,
 }
 
 impl Accesses {
     pub fn new(detail: Detail) -> Self {
         let accesses = [Access::default(); BURST];
-        Self { accesses, len: 0, places: [0; BURST], expected: 0, made: 0, index: 0, detail, fast_detail: detail }
+        let (fast_detail, slow_detail) = (detail, detail);
+        Self { accesses, len: 0, places: [0; BURST], expected: 0, made: 0, index: 0, detail, fast_detail, slow_detail }
     }
 
     /// Starts a burst, whose `expected` frames have flows.
     #[inline(always)]
     pub fn begin(&mut self, expected: u64, mode: Mode) {
-        self.fast_detail =
-            if mode == Mode::Replace || self.detail == Detail::Full { self.detail } else { Detail::None };
+        (self.fast_detail, self.slow_detail) = match mode {
+            Mode::Frozen if self.detail != Detail::Full => (Detail::None, self.detail),
+            Mode::Bypass if self.detail != Detail::Full => (Detail::None, Detail::None),
+            _ => (self.detail, self.detail),
+        };
         if std::mem::replace(&mut self.expected, expected) != expected {
             self.places = ranks(expected);
         }
@@ -43,8 +48,9 @@ impl Accesses {
     /// Closes the gaps, once the fast path has taken these frames. Counts those for which it made no access.
     #[inline(always)]
     pub fn finish(&mut self, fast: u64, uncached: u64) -> Counts {
-        let probed = if self.fast_detail == Detail::None { fast } else { 0 };
-        let made = self.made | fast ^ probed;
+        let unless_filled = |detail, frames| if detail == Detail::None { frames } else { 0 };
+        let probed = unless_filled(self.fast_detail, fast) | unless_filled(self.slow_detail, self.made);
+        let made = (self.made | fast) ^ probed;
         self.len = made.count_ones() as usize;
         if made != self.expected {
             for (place, index) in bits(made).enumerate() {
@@ -73,9 +79,9 @@ impl Accesses {
     /// For the slow path. Call before the packet is counted in `flow`.
     #[inline(always)]
     pub fn push(&mut self, flow: &mut Flow, found: FlowRef, arrival: Arrival) {
-        if self.detail != Detail::None {
-            self.fill(self.index, self.detail, flow, found, arrival);
-            self.made |= 1 << self.index;
+        self.made |= 1 << self.index;
+        if self.slow_detail != Detail::None {
+            self.fill(self.index, self.slow_detail, flow, found, arrival);
         }
     }
 

@@ -50,9 +50,11 @@ impl Aging {
         let is_late = now.saturating_sub(self.finished_at) > PATIENCE;
         self.credit += match budget {
             _ if flows.table.is_filling() => 2 + 4 * opened,
-            Budget::Little if !is_late => 1 + opened,
-            Budget::None if !is_late => 0,
-            _ => 2 + 2 * opened,
+            Budget::Ample => 2 + 2 * opened,
+            // Little more than keeps pace, since it adds to a backlog.
+            Budget::None if is_late => 2 + opened,
+            Budget::None => 0,
+            Budget::Little => 1 + usize::from(is_late) + opened + opened / 2,
         };
         while let Some(left) = self.credit.checked_sub(self.price()) {
             self.credit = left;

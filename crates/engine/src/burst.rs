@@ -176,8 +176,10 @@ impl ParsedBurst {
             flows.early_drop.prefetch(slot);
             // Where a table is large, each further array costs a walk of the page tables.
             let flow = &flows.table[slot];
-            flows.prefetch_sizes(if flow.sizes_wanted != 0 { slot } else { SCRATCH });
-            flows.reporter.prefetch_in_ports(if flow.may_be_first(Direction::Reply) { slot } else { SCRATCH });
+            let if_unanswered = if flow.may_be_first(Direction::Reply) { slot } else { SCRATCH };
+            flows.prefetch_for_size(if flow.sizes_wanted != 0 { slot } else { SCRATCH });
+            flows.table.prefetch_timer(if flow.key().protocol() == TCP { slot } else { if_unanswered });
+            flows.reporter.prefetch_in_ports(if_unanswered);
         }
     }
 
@@ -222,6 +224,12 @@ impl ParsedBurst {
     #[inline(always)]
     pub fn with_payload(&self) -> u64 {
         self.columns.with_payload()
+    }
+
+    /// The plain ones that a gateway has least to check of: simple, with no VLAN tag, and with a TTL above 1.
+    #[inline(always)]
+    pub fn untagged_with_ttl(&self) -> u64 {
+        self.plain & self.kinds.simple & self.columns.untagged_with_ttl()
     }
 
     /// The plain frames that are UDP under a key that is not wide. A flow's are all among them, or none is.

@@ -156,7 +156,7 @@ impl Engine {
 
     /// Takes the events that have happened since the last call.
     #[inline]
-    pub fn events(&mut self) -> impl Iterator<Item = FlowEvent> {
+    pub fn events(&mut self) -> std::vec::Drain<'_, FlowEvent> {
         self.flows.reporter.events.drain(..)
     }
 

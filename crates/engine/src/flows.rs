@@ -96,6 +96,13 @@ impl Flows {
         self.table.release(slot);
     }
 
+    /// The same for one that a packet has just opened.
+    #[inline(never)]
+    pub fn take_back(&mut self, slot: Slot) {
+        self.discard(slot);
+        self.opened -= 1;
+    }
+
     /// Ends a flow whose ports a new connection has taken, and opens that one.
     #[cold]
     pub fn reopen(&mut self, slot: Slot, Arrival { packet, hash, frame, .. }: Arrival) -> FlowRef {
@@ -268,7 +275,7 @@ impl Flows {
             return false;
         }
         let next = Tracker::run_timer(&mut self.table[slot], now);
-        self.table.entry(slot).set_timer(next.min(report_at));
+        self.table.entry(slot).rearm_timer(next.min(report_at));
         true
     }
 

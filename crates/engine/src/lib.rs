@@ -2,8 +2,8 @@
 //!
 //! [`Engine::process`] is a packet's whole way. It reads and looks up the burst together (`burst.rs`), and then takes the
 //! packets in order. One that changes nothing but its flow's counts takes the fast path (`fast_path/`). Any other takes
-//! the slow path (`slow_path.rs`), which would give the same result for every packet, or its `shortcut.rs`. A monitor is an engine without rules,
-//! and a gateway one that also routes and translates (`gateway/`, `routing/`).
+//! the slow path (`slow_path.rs`), which would give the same result for every packet, or its shortcut (`shortcut/`). A
+//! monitor is an engine without rules, and a gateway one that also routes and translates (`gateway/`, `routing/`).
 //!
 //! An engine owns one flow table, one flow cache and one class cache. It reads no clock and does no I/O, and shares only
 //! the compiled rules and their rate limits. Its memory is fixed by [`Engine::new`]: when the queue of events is full, a

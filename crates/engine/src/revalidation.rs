@@ -15,7 +15,7 @@ use crate::firewall::{Firewall, with_connection};
 use crate::rules::{FEW_REVALIDATIONS, NextRules, Rules};
 
 /// A longer burst means that packets are queuing.
-const SHORT_BURST: usize = 16;
+const SHORT_BURST: usize = 32;
 
 impl Firewall {
     /// Says whether any of these plain packets may now take the fast path.
@@ -34,7 +34,13 @@ impl Firewall {
     #[inline(always)]
     pub(crate) fn revalidate_ahead(&mut self, table: &mut Table, burst: &ParsedBurst, frames: &[Frame], among: u64) {
         if self.next_rules.is_some() && frames.len() < SHORT_BURST {
-            bits(among).for_each(|index| _ = self.replace_verdict(table, burst, &frames[index], index));
+            for index in bits(among) {
+                let flow = &table[burst.hint(index)];
+                let cached = flow.cached_verdicts[flow.direction_from(burst.outline(index).flipped)];
+                if self.rules.evaluator.ids().has_issued(cached) {
+                    self.replace_verdict(table, burst, &frames[index], index);
+                }
+            }
         }
     }
 
@@ -71,7 +77,7 @@ impl Firewall {
         if in_force.is_none_or(|evaluator| evaluator.honour(fresh, cached)) {
             table[slot].cached_verdicts[ct.direction] = fresh;
         }
-        holds(&mut self.rules, fresh)
+        is_ahead || holds(&mut self.rules, fresh)
     }
 
     /// Takes a step towards filtering by `rules`, which it holds meanwhile. Once they are in force, it leaves the old ones

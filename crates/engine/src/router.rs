@@ -29,14 +29,7 @@ pub trait Router {
     }
 
     /// The interfaces by which it comes in and leaves, unless it needs the slow path.
-    fn route(
-        &mut self,
-        index: usize,
-        arrival: Arrival,
-        flow: &Flow,
-        way: Direction,
-        all: &[Binding],
-    ) -> Option<[u8; 2]>;
+    fn route(&mut self, index: usize, arrival: Arrival, way: Direction, all: &[Binding]) -> Option<[u8; 2]>;
 }
 
 /// A wire's, or a replay's that goes by its sides.
@@ -44,14 +37,7 @@ pub struct ByFrame<F>(pub F);
 
 impl<F: Fn(&Frame) -> u8> Router for ByFrame<F> {
     #[inline(always)]
-    fn route(
-        &mut self,
-        _: usize,
-        Arrival { frame, .. }: Arrival,
-        _: &Flow,
-        _: Direction,
-        _: &[Binding],
-    ) -> Option<[u8; 2]> {
+    fn route(&mut self, _: usize, Arrival { frame, .. }: Arrival, _: Direction, _: &[Binding]) -> Option<[u8; 2]> {
         Some([frame.in_port, self.0(frame)])
     }
 }

@@ -85,7 +85,8 @@ fn show_datagrams(
     frames: &[Frame],
     [first, later]: [u64; 2],
 ) {
-    let from_second = senders(table, burst, first | later);
+    // A flow's first packet bears its key.
+    let from_second = burst.flipped() & first | senders(table, burst, later) & later;
     let mut among = first | if inspector.has_met_quic { later } else { 0 };
     while let Some(index) = bits(among).next() {
         let (packet, frame) = (&burst.outline(index), &frames[index]);

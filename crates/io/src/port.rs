@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use flowcache_base::prefetch_queue::PrefetchQueue;
-use flowcache_packet::frame_change::FrameChange;
+use flowcache_packet::frame_change::FrameChanges;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 /// The most ports of a run. They are numbered from 0, and a device that belongs to port `n` is `MAX_PORTS + n`.
@@ -65,9 +65,9 @@ pub trait Port: Send {
         None
     }
 
-    /// Changes frame `i` as a router does, if bit `i` of `changed` is set. Returns a bit for each that had no room for a VLAN
+    /// Changes frame `i` as a router does, if bit `i` of `accepted` is set. Returns a bit for each that had no room for a VLAN
     /// tag, and is counted as lost. A port that transmits nothing need not.
-    fn apply(&mut self, _changed: u64, _forwardings: &[FrameChange; BURST]) -> u64 {
+    fn apply(&mut self, _accepted: u64, _changes: &FrameChanges) -> u64 {
         0
     }
 

@@ -29,6 +29,7 @@ const IS_TCP: u32 = 2;
 const SUMMED: u32 = 3;
 const IS_ARP: u32 = 4;
 const HAS_PAYLOAD: u32 = 5;
+const UNTAGGED_WITH_TTL: u32 = 6;
 /// Where they lie in a [`Shape`].
 const MARKS: u32 = 56;
 
@@ -146,7 +147,8 @@ impl Columns {
             | mark(is_tcp, IS_TCP)
             | mark(is_tcp | (ports & 0xffff != 0), SUMMED)
             | mark(first >> 32 & 0xffff == ARP, IS_ARP)
-            | mark(payload_len != 0, HAS_PAYLOAD);
+            | mark(payload_len != 0, HAS_PAYLOAD)
+            | mark(is_simple & (transport == 34) & (second & 0xfe00_0000 != 0), UNTAGGED_WITH_TTL);
         self.shapes[index] = payload_len & 0xffff | transport << 16 | header_len << 32 | tcp_flags << 48 | marks;
     }
 
@@ -181,6 +183,12 @@ impl Columns {
     #[inline(always)]
     pub fn with_payload(&self) -> u64 {
         self.marked(HAS_PAYLOAD)
+    }
+
+    /// The simple frames that have no VLAN tag, and a TTL above 1.
+    #[inline(always)]
+    pub fn untagged_with_ttl(&self) -> u64 {
+        self.marked(UNTAGGED_WITH_TTL)
     }
 
     /// Enters a packet that was read another way. False if its outline cannot hold it.
@@ -324,6 +332,7 @@ mod tests {
                     assert_eq!(is_sound, ip_header_is_sound(&packet, bytes));
                     assert_eq!(columns.flipped() >> index & 1 == 1, packet.flipped);
                     assert_eq!(columns.with_payload() >> index & 1 == 1, packet.payload_len != 0);
+                    assert_eq!(columns.untagged_with_ttl() >> index & 1 == 1, packet.network == 14 && bytes[22] > 1);
                     assert_eq!(Some(columns.tcp_numbers(index)), TcpNumbers::of(&packet, bytes));
                     let is_sound = kinds.summed >> index & 1 == 0 || simple_is_sound(&packet, bytes);
                     assert_eq!(is_sound, transport_is_sound(&packet, bytes));

@@ -85,10 +85,10 @@ impl Key {
         (head, source > destination)
     }
 
-    /// The same key, if it is of this protocol and not wide.
+    /// The same key, if it has ports of this protocol and is not wide.
     #[inline(always)]
     pub(super) fn as_narrow(self, protocol: u8) -> Self {
-        Self { head: [self.head[0], self.head[1] & !(0xff | WIDE | IPV6) | u64::from(protocol)], ..self }
+        Self { head: [self.head[0], self.head[1] & !(0xff | WIDE | IPV6) | PORTS | u64::from(protocol)], ..self }
     }
 
     /// The same key, if it is of this protocol.
@@ -211,12 +211,17 @@ impl Key {
         self.scope().vlans.into_iter().filter(|&id| id != 0)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn without_vlans(&self) -> Self {
         match self.rest() {
             0 => Self { head: [self.head[0] & !0xffff, self.head[1]], ..*self },
-            _ => Self::from_parts(KeyParts { vlans: [0; 3], ..self.parts() }),
+            _ => self.without_any_vlans(),
         }
+    }
+
+    #[cold]
+    fn without_any_vlans(self) -> Self {
+        Self::from_parts(KeyParts { vlans: [0; 3], ..self.parts() })
     }
 
     /// The same key under an outer VLAN, where it has none.

@@ -78,6 +78,7 @@ impl Packet {
         Self { key: self.key.as_protocol(protocol::TCP), ..self }
     }
 
+    #[inline(always)]
     pub fn source(&self) -> Endpoint {
         self.key.endpoint(self.flipped)
     }

@@ -50,13 +50,13 @@ impl Tuple {
     }
 
     /// Whether the two agree at [`SOURCE`] or [`DESTINATION`].
-    #[inline]
+    #[inline(always)]
     pub fn has_same(&self, end: usize, other: &Self) -> bool {
         self.addresses[end] == other.addresses[end] && self.ports[end] == other.ports[end]
     }
 
     /// This tuple, with one end of another.
-    #[inline]
+    #[inline(always)]
     pub fn with(mut self, end: usize, other: &Self) -> Self {
         (self.addresses[end], self.ports[end]) = (other.addresses[end], other.ports[end]);
         self

@@ -98,7 +98,7 @@ pub fn run<P: Port>(ports: Vec<P>, plan: Plan, go_on: impl FnMut(u64) -> bool) -
     outputs.catalog = rules.map(|rules| rules.catalog.clone()).unwrap_or_default();
     // A comparison of verdicts names its rules only at the end of the replay.
     let collects_rules = !outputs.wants_traces();
-    let (producers, consumer) = export::rings(workers.len(), policy.is_lossless, &outputs);
+    let (producers, consumer) = export::rings(workers.len(), &policy, &outputs);
     // `ready` is passed when every worker has its memory, or has failed to get it.
     let (ready, failure) = (Barrier::new(workers.len() + 1), OnceLock::new());
 

@@ -110,9 +110,7 @@ impl Workers {
             let mut frame = frame.to_vec();
             engine.rewrites().iter().for_each(|(_, rewrite)| rewrite.apply(&mut frame));
             let gateway = engine.gateway().unwrap();
-            if let ([forwarding, ..], 1) = gateway.forwardings(1) {
-                forwarding.apply(&mut frame);
-            }
+            gateway.changes().apply(0, &mut frame);
             sent.push((gateway.out_ports()[0], frame));
         }
         engine.housekeeping(self.now, Budget::Ample);

@@ -42,20 +42,18 @@ struct Keys {
 impl Keys {
     #[inline(always)]
     fn new(seed: u64, FlowStart { sizes, whole }: FlowStart) -> Self {
-        let (mut hashes, mut hash) = ([0; LONGEST_KEY], seed);
-        for (prefix, &size) in hashes.iter_mut().zip(sizes) {
-            hash = key::extend_hash(hash, size);
+        let (count, last) = match sizes.len() {
+            LONGEST_KEY.. => (LONGEST_KEY, Fit::Longest),
+            len if whole => (len + 1, Fit::Exact),
+            len => (len, Fit::SoFar),
+        };
+        let (mut keys, mut hash) = (Self { hashes: [0; LONGEST_KEY], count, last }, seed);
+        for (index, prefix) in keys.hashes[..count].iter_mut().enumerate() {
+            // A flow that stops short differs from one that goes on, so its end counts as a size of zero.
+            hash = key::extend_hash(hash, sizes.get(index).copied().unwrap_or(0));
             *prefix = hash;
         }
-        match hashes.get_mut(sizes.len()) {
-            None => Self { hashes, count: LONGEST_KEY, last: Fit::Longest },
-            Some(_) if !whole => Self { hashes, count: sizes.len(), last: Fit::SoFar },
-            // A flow that stops short differs from one that goes on, so its end counts as a size of zero.
-            Some(end) => {
-                *end = key::extend_hash(hash, 0);
-                Self { hashes, count: sizes.len() + 1, last: Fit::Exact }
-            }
-        }
+        keys
     }
 
     /// How the longest key that is cached fits.

@@ -122,9 +122,8 @@ impl Engine {
     #[inline(never)]
     fn take_slowly(&mut self, frames: &[Frame], mut among: u64, tally: &mut Tally) {
         self.burst.prefetch_for_slow_path(among & self.burst.plain & !self.burst.unknown, &self.flows);
-        let needs_more = |firewall: &Firewall| firewall.gateway.is_some() || firewall.rules.evaluator.tests_labels();
-        let has_shortcut =
-            !self.is_traced && self.flows.accounts.is_none() && !self.firewall.as_deref().is_some_and(needs_more);
+        let tests_labels = self.firewall.as_ref().is_some_and(|firewall| firewall.rules.evaluator.tests_labels());
+        let has_shortcut = !self.is_traced && self.flows.accounts.is_none() && !tests_labels;
         while among != 0 {
             if has_shortcut {
                 let Self { burst, tracker, accesses, counts, flows, firewall, .. } = self;

@@ -51,7 +51,13 @@ impl Run<'_> {
             _ if self.among == 0 => Taken::default(),
             None => self.specialise(flows, accesses, || None, other_port),
             Some(Firewall { rules, gateway: Some(gateway), .. }) => {
-                self.specialise(flows, accesses, || Some(&mut rules.evaluator), gateway.cached_hops())
+                let taken = self.specialise(flows, accesses, || Some(&mut rules.evaluator), gateway.cached_hops());
+                Vectors::with_best(
+                    &mut **gateway,
+                    #[inline(always)]
+                    |gateway, _| gateway.forward(self.burst, &flows.table, taken.all),
+                );
+                taken
             }
             Some(Firewall { rules, settings, .. }) => match settings.router.as_deref() {
                 Some(router) => self.specialise(flows, accesses, || Some(&mut rules.evaluator), ByFrame(router)),

@@ -47,7 +47,7 @@ impl<R: Router> FastPath<'_, R> {
         let rule_hits = match &mut self.accepts {
             None => None,
             Some(accepts) => {
-                let way = self.router.route(index, arrival, flow, direction, self.bindings);
+                let way = self.router.route(index, arrival, direction, self.bindings);
                 let (ports, id) = (way.ok_or(SlowReason::NoCachedVerdict)?, flow.cached_verdicts[direction]);
                 let hits = accepts.find(id, ct, ports, frame, || self.burst.plain_packet(index));
                 Some(hits.ok_or(SlowReason::NoCachedVerdict)?)

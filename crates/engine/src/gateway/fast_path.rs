@@ -1,34 +1,134 @@
 //! A gateway's part of the fast path: a flow is found under either tuple, and forwarded by the hop that it has cached.
+//!
+//! What needs no flow is checked before the fast path's loop, and the changes to the frames are written after it. So that
+//! loop keeps its values in registers.
 
-use flowcache_conntrack::{Binding, Flow, Status};
-use flowcache_packet::forwarding::{Forwarding, Layout, LinkHeader, Translate, ttl};
-use flowcache_packet::frame_change::{FrameChange, PlainForwarding};
-use flowcache_packet::protocol::{TCP, UDP};
-use flowcache_packet::{BURST, Direction};
-use flowcache_route::Macs;
+use flowcache_base::cpu::bits;
+use flowcache_conntrack::{Binding, Flow, Hop, Table};
+use flowcache_packet::forwarding::{Forwarding, Layout, LinkAddress, LinkHeader, Translate, ttl};
+use flowcache_packet::frame_change::PlainForwarding;
+use flowcache_packet::{BURST, Direction, Frame};
+use flowcache_route::{InterfaceId, Macs};
 
-use super::state::{Attachment, Gateway};
+use super::state::Gateway;
 use crate::arrival::Arrival;
 use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::router::Router;
 
+#[derive(Clone, Copy)]
+pub struct NextHop {
+    /// It means nothing in a replay, whose frames keep their link headers.
+    pub mac: LinkAddress,
+    pub direction: Direction,
+}
+
 /// What the fast path needs of a gateway, with no pointer to follow for each packet.
 pub struct CachedHops<'a> {
     generation: u32,
     is_live: bool,
-    attachments: &'a [Attachment; 256],
     macs: Macs<'a>,
-    out_ports: &'a mut [u8; BURST],
-    forwardings: &'a mut [FrameChange; BURST],
+    entries: &'a [InterfaceId; BURST],
+    next_hops: &'a mut [NextHop; BURST],
 }
 
 impl Gateway {
     #[inline(always)]
+    pub(super) fn find_entries(&mut self, burst: &ParsedBurst, frames: &[Frame]) {
+        // A live burst comes by one port, and an interface without a VLAN has its port's number.
+        let port = frames.first().map_or(0, |frame| frame.in_port);
+        let own = self.attachments[usize::from(port)];
+        let mut known = if self.is_live() && own.port == port { burst.untagged_with_ttl() } else { 0 };
+        for index in bits(known) {
+            let is_ours = |frame: &Frame| {
+                LinkAddress::destination_of(frame.bytes, 14) == Some(own.address) && frame.in_port == port
+            };
+            if !frames.get(index).is_some_and(is_ours) {
+                std::hint::cold_path();
+                known ^= 1 << index;
+            }
+        }
+        (self.entries, self.untagged) = ([port; BURST], burst.untagged_with_ttl());
+        for index in bits(burst.plain & !known) {
+            let (frame, packet) = (&frames[index], &burst.outline(index));
+            let entry = self.in_interface(frame, packet).filter(|_| ttl(packet, frame.bytes) > 1);
+            self.entries[index] = entry.unwrap_or(InterfaceId::MAX);
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn cached_hops(&mut self) -> CachedHops<'_> {
-        let (generation, is_live, Self { routes, attachments, out_ports, forwardings, .. }) =
-            (self.generation, self.is_live(), self);
-        CachedHops { generation, is_live, attachments, macs: routes.macs(), out_ports, forwardings }
+        let (generation, is_live, Self { routes, entries, next_hops, .. }) = (self.generation, self.is_live(), self);
+        CachedHops { generation, is_live, macs: routes.macs(), entries, next_hops }
+    }
+
+    /// [`CachedHops::take`], for a hop whose neighbour may not have been used lately.
+    #[inline(always)]
+    pub(crate) fn take_hop(&mut self, index: usize, arrival: Arrival, hop: Hop, way: Direction) -> Option<()> {
+        if self.is_live() {
+            self.routes.mac(hop.neighbour)?;
+        }
+        self.cached_hops().take(index, arrival, hop, way)
+    }
+
+    /// Notes where these frames go by their flows' hops, and what is to be changed in them.
+    #[inline(always)]
+    pub(crate) fn forward(&mut self, burst: &ParsedBurst, table: &Table, among: u64) {
+        let (bindings, tcp, mut plain) = (table.bindings(), burst.tcp(), among & self.untagged);
+        for index in bits(plain) {
+            let Some(binding) = bindings.get(burst.hint(index) as usize) else { continue };
+            let (direction, link) = self.leave(index, binding);
+            let (tuple, is_tcp) = (binding.leaving_bytes(direction), tcp >> index & 1 == 1);
+            self.changes.plain[index] = PlainForwarding { link, tuple, is_tcp };
+            if link.source.vlan() != 0 {
+                std::hint::cold_path();
+                plain ^= 1 << index;
+            }
+        }
+        self.changes.are_plain |= plain;
+        bits(among ^ plain).for_each(|index| self.forward_any(burst, table, index));
+    }
+
+    #[inline(never)]
+    fn forward_any(&mut self, burst: &ParsedBurst, table: &Table, index: usize) {
+        let (flow, Some(binding)) = (&table[burst.hint(index)], table.binding(burst.hint(index))) else { return };
+        let (direction, link) = self.leave(index, binding);
+        let forwarding = Forwarding {
+            tuple: binding.leaving_tuple(flow, direction),
+            translate: if binding.is_translated() { Translate::Packet } else { Translate::Nothing },
+            link: self.is_live().then_some(link),
+            decrements_ttl: true,
+            layout: Layout::of(&burst.outline(index)),
+        };
+        self.changes.set(index, forwarding);
+    }
+
+    /// Notes the frame's port, and gives its direction and its new link header.
+    #[inline(always)]
+    fn leave(&mut self, index: usize, binding: &Binding) -> (Direction, LinkHeader) {
+        let NextHop { mac, direction } = self.next_hops[index];
+        let exit = self.attachments[usize::from(binding.hops[direction].out_interface)];
+        self.out_ports[index] = exit.port;
+        (direction, LinkHeader { destination: mac, source: exit.address })
+    }
+}
+
+impl CachedHops<'_> {
+    /// `None` unless the burst's packet at `index` can simply go by this hop.
+    #[inline(always)]
+    fn take(
+        &mut self,
+        index: usize,
+        Arrival { frame, packet, .. }: Arrival,
+        hop: Hop,
+        direction: Direction,
+    ) -> Option<()> {
+        // The bytes of a frame that stands for several packets end with the first of them.
+        let fits = frame.bytes.len() as u32 <= u32::from(hop.mtu) + packet.network;
+        (hop.generation == self.generation && hop.in_interface == self.entries[index % BURST] && fits).then_some(())?;
+        let mac = self.macs.if_marked(hop.neighbour).or((!self.is_live).then_some(LinkAddress(0)))?;
+        self.next_hops[index % BURST] = NextHop { mac, direction };
+        Some(())
     }
 }
 
@@ -50,8 +150,6 @@ impl Router for CachedHops<'_> {
         all: &[Binding],
     ) -> Option<Direction> {
         let (binding, Arrival { packet, .. }) = (all.get(arrival.hint as usize)?, arrival);
-        // A flow with no connection may have the key of another's replies, which a replay must keep in order with the rest.
-        (flow.status.has(Status::CONNECTED) || self.is_live).then_some(())?;
         match packet.key.is_wide() {
             false => binding.direction_of(flow, &packet.key, packet.flipped),
             true => binding.direction_of(flow, &burst.key(index), packet.flipped),
@@ -59,57 +157,8 @@ impl Router for CachedHops<'_> {
     }
 
     #[inline(always)]
-    fn route(
-        &mut self,
-        index: usize,
-        arrival: Arrival,
-        flow: &Flow,
-        way: Direction,
-        all: &[Binding],
-    ) -> Option<[u8; 2]> {
-        let (binding, Arrival { frame, packet, .. }) = (all.get(arrival.hint as usize)?, arrival);
-        let hop = binding.hops[way];
-        let [entry, exit] = [hop.in_interface, hop.out_interface].map(|id| &self.attachments[usize::from(id)]);
-        // The bytes of a frame that stands for several packets end with the first of them.
-        let length = packet.end.min(frame.bytes.len() as u32) - packet.network;
-        (hop.generation == self.generation && length <= hop.mtu.into() && ttl(packet, frame.bytes) > 1).then_some(())?;
-        let link = match self.is_live {
-            true if entry.receives(frame, packet) => {
-                let destination = self.macs.if_marked(hop.neighbour)?;
-                Some(LinkHeader { destination, source: exit.address })
-            }
-            false if frame.in_port == hop.in_interface => None,
-            _ => return None,
-        };
-        self.out_ports[index % BURST] = exit.port;
-        let (change, protocol) = (&mut self.forwardings[index % BURST], packet.key.protocol());
-        let is_plain = !packet.key.is_wide() && matches!(protocol, TCP | UDP) && packet.network == 14;
-        match link.filter(|link| is_plain && link.source.vlan() == 0) {
-            Some(link) => {
-                *change = FrameChange::Plain(PlainForwarding {
-                    link,
-                    tuple: binding.leaving_bytes(way),
-                    is_tcp: protocol == TCP,
-                })
-            }
-            None => {
-                std::hint::cold_path();
-                write_any(change, (flow, binding, way), link, Layout::of(packet));
-            }
-        }
-        Some([hop.in_interface, hop.out_interface])
+    fn route(&mut self, index: usize, arrival: Arrival, way: Direction, all: &[Binding]) -> Option<[u8; 2]> {
+        let hop = all.get(arrival.hint as usize)?.hops[way];
+        self.take(index, arrival, hop, way).map(|()| [hop.in_interface, hop.out_interface])
     }
-}
-
-/// Out of line, so that the loop keeps its registers.
-#[inline(never)]
-fn write_any(
-    change: &mut FrameChange,
-    (flow, binding, way): (&Flow, &Binding, Direction),
-    link: Option<LinkHeader>,
-    layout: Layout,
-) {
-    let translate = if binding.is_translated() { Translate::Packet } else { Translate::Nothing };
-    let tuple = binding.leaving_tuple(flow, way);
-    *change = FrameChange::Any(Forwarding { tuple, translate, link, decrements_ttl: true, layout });
 }

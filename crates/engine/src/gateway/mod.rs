@@ -4,7 +4,7 @@
 //! unchanged. `routing/` is its slow path. That leaves each direction's next hop in the flow, by which `fast_path.rs` forwards
 //! the packets that follow, until the routes change.
 //!
-//! The engine does not write to a burst's frames. It leaves a `FrameChange` for each, which the port applies.
+//! The engine does not write to a burst's frames. It leaves `FrameChanges`, which the port applies.
 
 mod departure;
 mod fast_path;

@@ -1,16 +1,18 @@
 //! One worker's routes, and what it has decided for the burst in hand.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use flowcache_base::cpu::bits;
 use flowcache_conntrack::{Owner, Owners, SCRATCH, Slot, Status, Table};
 use flowcache_packet::forwarding::{Forwarding, LinkAddress};
-use flowcache_packet::frame_change::FrameChange;
+use flowcache_packet::frame_change::FrameChanges;
 use flowcache_packet::tuple::SOURCE;
-use flowcache_packet::{BURST, Frame, Key, Nanos, Packet, SECOND, TAPS, WORKERS};
+use flowcache_packet::{BURST, Direction, Frame, Key, Nanos, Packet, SECOND, TAPS, WORKERS};
 use flowcache_route::{InterfaceId, Routes};
 
 use super::departure::{Copier, Reassembled};
+use super::fast_path::NextHop;
 use super::unresolved::Unresolved;
 use crate::burst::ParsedBurst;
 use crate::flows::Flows;
@@ -35,11 +37,18 @@ pub struct Gateway {
     /// By [`InterfaceId`].
     pub(crate) attachments: [Attachment; 256],
     pub(crate) owners: Option<Arc<Owners>>,
+    /// Only in a replay, whose routes do not change.
+    pub(crate) own_addresses: Vec<IpAddr>,
     pub(crate) leaves_all_to_linux: bool,
-    /// By place in the burst. A frame has a forwarding unless it is among the `unchanged`.
+    /// By place in the burst.
     pub(crate) out_ports: [u8; BURST],
-    pub(crate) forwardings: [FrameChange; BURST],
-    unchanged: u64,
+    /// The interface by which each plain frame has come in, if it is for routing and its TTL allows that.
+    pub(crate) entries: [InterfaceId; BURST],
+    /// Those of them that may get a plain forwarding.
+    pub(crate) untagged: u64,
+    /// For each that goes by its flow's hop.
+    pub(crate) next_hops: [NextHop; BURST],
+    pub(crate) changes: FrameChanges,
     /// The address that SNAT gave last, in IPv4 and in IPv6.
     pub(crate) last_sources: [u128; 2],
     /// That of the slow path's packet.
@@ -64,10 +73,13 @@ impl Gateway {
             generation: 0,
             attachments: [Attachment::default(); 256],
             owners: settings.owners.clone(),
+            own_addresses: settings.routes.links().flat_map(|link| &link.addresses).map(|own| own.address).collect(),
             leaves_all_to_linux: settings.leaves_all_to_linux,
             out_ports: [0; BURST],
-            forwardings: [FrameChange::Any(Forwarding::default()); BURST],
-            unchanged: 0,
+            entries: [InterfaceId::MAX; BURST],
+            untagged: 0,
+            next_hops: [NextHop { mac: LinkAddress::default(), direction: Direction::Original }; BURST],
+            changes: FrameChanges::new(settings.owners.is_some()),
             last_sources: [0; 2],
             pending: None,
             routed: None,
@@ -118,7 +130,7 @@ impl Gateway {
     }
 
     /// The interface to which a frame is addressed, if that is one of ours.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn in_interface(&self, frame: &Frame, packet: &Packet) -> Option<InterfaceId> {
         if !self.is_live() {
             return Some(frame.in_port);
@@ -133,6 +145,7 @@ impl Gateway {
     #[inline]
     pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, frames: &[Frame], table: &Table) -> u64 {
         let (unknown, mut foreign) = (burst.unknown, 0);
+        self.find_entries(burst, frames);
         bits(unknown).for_each(|index| table.prefetch_owner(burst.hash(index)));
         if self.owners.as_ref().is_some_and(|owners| owners.has_several_workers()) {
             for index in bits(unknown).filter(|&index| frames[index].in_port < TAPS) {
@@ -151,17 +164,14 @@ impl Gateway {
             table.prefetch_bucket(hash);
             table.prefetch_owner(hash);
         }
-        self.unchanged = foreign;
+        (self.changes.are_plain, self.changes.are_others) = (0, 0);
         foreign
     }
 
     /// Takes note of what the slow path has made of one of the burst's frames.
     #[inline]
     pub(crate) fn note_outcome(&mut self, index: usize, out_port: Option<u8>) {
-        match self.pending.take() {
-            Some(forwarding) => self.forwardings[index] = FrameChange::Any(forwarding),
-            None => self.unchanged |= 1 << index,
-        }
+        self.pending.take().into_iter().for_each(|forwarding| self.changes.set(index, forwarding));
         self.out_ports[index] = out_port.unwrap_or(0);
     }
 
@@ -171,10 +181,10 @@ impl Gateway {
         &self.out_ports
     }
 
-    /// What to change in the last burst's frames, and a bit for each of the `forwarded` ones that is to be changed.
+    /// What to change in those of them that are forwarded.
     #[inline]
-    pub fn forwardings(&self, forwarded: u64) -> (&[FrameChange; BURST], u64) {
-        (&self.forwardings, forwarded & !self.unchanged)
+    pub fn changes(&self) -> &FrameChanges {
+        &self.changes
     }
 
     /// Whether packets wait for a neighbour, so that housekeeping should come soon.

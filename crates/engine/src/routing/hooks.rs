@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use flowcache_conntrack::{FlowRef, Hop, SCRATCH, Status};
+use flowcache_conntrack::{FlowRef, Hop, Opener, SCRATCH, Status};
 use flowcache_packet::forwarding::{Translate, ttl_in};
 use flowcache_packet::fragmenting::forbids_fragmenting;
 use flowcache_packet::protocol::{DCCP, SCTP, UDP_LITE};
@@ -11,11 +11,13 @@ use flowcache_packet::tuple::{DESTINATION, SOURCE};
 use flowcache_packet::{
     CtState, Direction, DropCause, Layer, Packet, Tuple, Verdict, VerdictId, address_of, bits_of, icmp,
 };
-use flowcache_route::{DropReason, Query, Route};
+use flowcache_route::Route;
 use flowcache_rules::{Nat, NatKind, PacketInfo, Stage, VerdictKey, ct_status};
 
+use super::egress::Egress;
 use super::nat;
-use super::transit::{Egress, Routing, Stop, Transit};
+use super::opening::take_tuples;
+use super::transit::{Routing, Stop, Transit};
 use crate::arrival::Arrival;
 use crate::firewall::with_connection;
 use crate::record::label_of;
@@ -45,64 +47,21 @@ impl Routing<'_> {
         Some(egress)
     }
 
-    /// The way of a packet that has no cached accept: by a wildcard verdict, or else through the chains.
-    #[inline(always)]
-    pub fn find_egress(&mut self, transit: &mut Transit) -> Result<Egress, Stop> {
-        let may_have_wildcard = matches!(transit.ct.state, CtState::New | CtState::Established)
-            && self.firewall.rules.evaluator.may_have_wildcard(self.arrival.packet);
-        let unmarked = may_have_wildcard.then(|| self.route(transit));
-        if let Some(Ok(egress)) = &unmarked
-            && self.take_wildcard(transit, egress).is_some()
-        {
-            return Ok(*egress);
-        }
-        self.traverse(transit, unmarked)
-    }
-
-    /// `None`, with nothing counted or taken, unless the packet is forwarded.
-    #[inline(always)]
-    fn take_wildcard(&mut self, transit: &mut Transit, egress: &Egress) -> Option<()> {
-        let (FlowRef { slot, direction }, packet) = (transit.connection?, self.arrival.packet);
-        self.check_limits(transit, egress).ok()?;
-        let info = PacketInfo {
-            routes: Some(&*self.gateway.routes),
-            ..PacketInfo::new(&self.shown, packet, transit.ct, egress.interface)
-        };
-        let (wildcard, nat) = self.firewall.rules.evaluator.wildcard_of_stages(&info, transit.is_first)?;
-        transit.out_interface = egress.interface;
-        if transit.is_first {
-            let taken = self.choose_source(nat, transit, egress).and_then(|nat| self.confirm(transit, nat));
-            taken.inspect_err(|_| transit.leaving = transit.arriving).ok()?;
-        } else {
-            (!wildcard.tests_key || !(transit.has_left || transit.translates(DESTINATION))).then_some(())?;
-            self.check_masquerade(transit, egress).ok()?;
-        }
-        let cached = &mut self.flows.table[slot].cached_verdicts[direction];
-        transit.decision = self.firewall.rules.evaluator.take_wildcard(wildcard, self.shown.wire_len, cached);
-        self.cache_hop(transit, egress);
-        Some(())
-    }
-
-    /// `unmarked` is the route that the packet has without a mark or a new translation, if that is known.
+    /// The way of a packet that has no cached accept, through the chains.
     #[inline(never)]
-    fn traverse(&mut self, transit: &mut Transit, unmarked: Option<Result<Egress, Stop>>) -> Result<Egress, Stop> {
+    pub fn traverse(&mut self, transit: &mut Transit) -> Result<Egress, Stop> {
         self.run(Stage::BeforeDnat, transit)?;
         if transit.is_first {
             self.translate_destination(transit)?;
         }
         self.check_error(transit, DESTINATION)?;
         self.run(Stage::AfterDnat, transit)?;
-        let is_diverted =
-            self.firewall.rules.evaluator.mark() != 0 || (transit.is_first && transit.translates(DESTINATION));
-        let route = unmarked.filter(|_| !is_diverted).unwrap_or_else(|| self.route(transit));
-        let egress = route.map_err(|stop| self.end_if_masqueraded(transit, stop))?;
+        let egress = self.route(transit).map_err(|stop| self.end_if_masqueraded(transit, stop))?;
         self.check_limits(transit, &egress)?;
         (transit.out_interface, transit.path_mtu) = (egress.interface, self.path_mtu(transit, &egress));
         self.run(Stage::Forward, transit)?;
         let snat = match transit.is_first {
-            true => {
-                self.nat_statement(Stage::Snat, transit).and_then(|nat| self.choose_source(nat, transit, &egress))?
-            }
+            true => self.translate_source(transit, &egress)?,
             false => self.check_masquerade(transit, &egress).map(|()| None)?,
         };
         self.check_error(transit, SOURCE)?;
@@ -182,44 +141,24 @@ impl Routing<'_> {
     }
 
     #[inline(always)]
-    fn cache_hop(&mut self, transit: &Transit, &Egress { interface, mtu, neighbour, .. }: &Egress) {
+    fn cache_hop(&mut self, transit: &Transit, egress: &Egress) {
         let connection = transit.connection.filter(|_| transit.ct.state != CtState::Related);
         let Some(FlowRef { slot, direction }) = connection else { return };
         if let Some(binding) = self.flows.table.binding_mut(slot) {
-            let (generation, in_interface) = (self.gateway.generation, self.shown.in_port);
-            binding.hops[direction] = Hop { generation, neighbour, mtu, in_interface, out_interface: interface };
+            binding.hops[direction] = self.gateway.hop(self.shown.in_port, egress);
         }
     }
 
-    #[inline(always)]
-    fn query(&self, Tuple { addresses: [source, destination], .. }: Tuple, mark: u32) -> Route {
-        let (is_ipv6, in_interface) = (self.arrival.packet.key.is_ipv6(), self.shown.in_port);
-        self.gateway.routes.route(&Query { source, destination, is_ipv6, in_interface, mark })
-    }
-
     pub fn is_routed_by_linux(&self) -> bool {
-        self.query(self.arrival.packet.key.tuple(self.arrival.packet.flipped), 0) == Route::Linux
+        let packet = self.arrival.packet;
+        let way = self.gateway.egress(packet, &packet.key.tuple(packet.flipped), self.shown.in_port, 0);
+        matches!(way, Err(Stop::Linux))
     }
 
     #[inline(always)]
     fn route(&self, transit: &Transit) -> Result<Egress, Stop> {
-        let (cause, error) = match self
-            .query(transit.tuple_at(Stage::Forward, self.arrival.packet), self.firewall.rules.evaluator.mark())
-        {
-            Route::Forward { interface, next_hop, mtu } => {
-                let neighbour = self.gateway.routes.neighbour(interface, next_hop).unwrap_or(0);
-                return Ok(Egress { interface, mtu, neighbour, next_hop: Some(next_hop) });
-            }
-            Route::Linux => return Err(Stop::Linux),
-            Route::Drop(DropReason::NoRoute) => (DropCause::NoRoute, Some(IcmpError::unreachable(0, 0))),
-            Route::Drop(DropReason::Unreachable) => (DropCause::NoRoute, Some(IcmpError::unreachable(1, 0))),
-            Route::Drop(DropReason::Prohibit) => (DropCause::NoRoute, Some(IcmpError::unreachable(13, 1))),
-            Route::Drop(DropReason::Blackhole) => (DropCause::NoRoute, None),
-            Route::Drop(DropReason::Martian) => (DropCause::Martian, None),
-            Route::Drop(DropReason::ReversePath) => (DropCause::ReversePath, None),
-            Route::Drop(DropReason::NotForwarding) => (DropCause::NotForwarding, None),
-        };
-        Err(Stop::Drop(cause, error))
+        let (packet, mark) = (self.arrival.packet, self.firewall.rules.evaluator.mark());
+        self.gateway.egress(packet, &transit.tuple_at(Stage::Forward, packet), self.shown.in_port, mark)
     }
 
     /// A router's checks of the options, the TTL and the size.
@@ -310,44 +249,21 @@ impl Routing<'_> {
     fn translate_destination(&mut self, transit: &mut Transit) -> Result<(), Stop> {
         if let Some(nat) = self.nat_statement(Stage::Dnat, transit)? {
             self.check_nat(&nat)?;
-            let (slot, Arrival { frame, packet, .. }) =
-                (transit.connection.map_or(SCRATCH, |found| found.slot), self.arrival);
-            let is_free = |tuple: &Tuple| self.flows.table.is_free(slot, tuple, frame.time);
+            let Arrival { frame, packet, .. } = self.arrival;
+            let is_free =
+                |tuple: &Tuple| self.flows.table.is_free(Opener(packet.key, packet.flipped), tuple, frame.time);
             transit.leaving = nat::destination(&nat, &packet.key, transit.leaving, &mut self.gateway.random, is_free);
         }
         Ok(())
     }
 
-    /// Gives the statement back, with a masquerade's address filled in.
+    /// Gives the statement that it has met, if any.
     #[inline(always)]
-    fn choose_source(
-        &mut self,
-        mut nat: Option<Nat>,
-        transit: &mut Transit,
-        egress: &Egress,
-    ) -> Result<Option<Nat>, Stop> {
-        let Arrival { frame, packet, .. } = self.arrival;
+    fn translate_source(&mut self, transit: &mut Transit, egress: &Egress) -> Result<Option<Nat>, Stop> {
+        let mut nat = self.nat_statement(Stage::Snat, transit)?;
         nat.iter().try_for_each(|nat| self.check_nat(nat))?;
-        if let Some(nat) = nat.as_mut().filter(|nat| nat.kind == NatKind::Masquerade) {
-            let destination = address_of(transit.leaving.addresses[DESTINATION], packet.key.is_ipv6());
-            let own = self.gateway.routes.source_address(
-                egress.interface,
-                egress.next_hop.unwrap_or(destination),
-                destination,
-            );
-            nat.addresses = Some([bits_of(own.ok_or(Stop::Drop(DropCause::NatAddress, None))?); 2]);
-        }
-        let slot = transit.connection.map(|found| found.slot).filter(|&slot| slot != SCRATCH);
-        let (slot, table) = (slot.ok_or(Stop::Drop(DropCause::TableFull, None))?, &self.flows.table);
-        let is_free = |tuple: &Tuple| table.is_free(slot, tuple, frame.time);
-        let earlier = |near| table.earlier_mapping(slot, near);
-        let chosen =
-            nat::source(nat.as_ref(), &packet.key, transit.leaving, &mut self.gateway.random, is_free, earlier);
-        let chosen = chosen.filter(|chosen| packet.key.protocol() != SCTP || *chosen == transit.leaving);
-        transit.leaving = chosen.ok_or(Stop::Drop(DropCause::NatExhausted, None))?;
-        if nat.is_some() {
-            self.gateway.last_sources[usize::from(packet.key.is_ipv6())] = transit.leaving.addresses[SOURCE];
-        }
+        let (table, slot) = (&self.flows.table, transit.connection.map_or(SCRATCH, |found| found.slot));
+        transit.leaving = self.gateway.choose_source((table, slot), self.arrival, &mut nat, transit.leaving, egress)?;
         Ok(nat)
     }
 
@@ -356,12 +272,9 @@ impl Routing<'_> {
     #[inline(always)]
     fn check_masquerade(&mut self, transit: &Transit, egress: &Egress) -> Result<(), Stop> {
         let Some(FlowRef { slot, direction: Direction::Original }) = transit.connection else { return Ok(()) };
-        let source = address_of(transit.leaving.addresses[SOURCE], self.arrival.packet.key.is_ipv6());
-        let is_masqueraded = self.flows.table.binding(slot).is_some_and(|binding| binding.is_masqueraded());
-        if !is_masqueraded
-            || transit.ct.state == CtState::Related
-            || self.gateway.routes.has_address(egress.interface, source)
-        {
+        let (table, packet) = (&self.flows.table, self.arrival.packet);
+        let is_kept = |binding| self.gateway.keeps_masquerade(binding, packet, &transit.leaving, egress.interface);
+        if transit.ct.state == CtState::Related || table.binding(slot).is_none_or(is_kept) {
             return Ok(());
         }
         self.tracker.disconnect(&mut self.flows.table, slot, self.shown.time);
@@ -388,16 +301,8 @@ impl Routing<'_> {
         if transit.out_interface == self.shown.in_port && self.may_be_redirected(transit) {
             return Err(Stop::Linux);
         }
-        let is_masqueraded = snat.is_some_and(|nat| nat.kind == NatKind::Masquerade);
-        let slot = transit.connection.map_or(SCRATCH, |found| found.slot);
-        if !self.flows.table.bind(slot, &transit.leaving, is_masqueraded, false) {
-            return Err(Stop::Drop(DropCause::NatExhausted, None));
-        }
-        if snat.is_some_and(|nat| nat::is_worth_sharing(&nat, &transit.arriving, &transit.leaving)) {
-            self.flows.table.share_mapping(slot);
-        }
-        self.counts.gateway.translated += u64::from(transit.leaving != transit.arriving);
-        Ok(())
+        let (table, slot) = (&mut self.flows.table, transit.connection.map_or(SCRATCH, |found| found.slot));
+        take_tuples((table, slot), self.arrival.packet, snat.as_ref(), &transit.leaving, self.counts)
     }
 
     /// Whether Linux would send ICMP redirects for a connection that leaves by the interface it came in by. NAT suppresses them.

@@ -3,7 +3,7 @@
 //! Linux does not know our connections, so it may choose a tuple that one of them has. Then the later one, Linux's, gets
 //! another port here. Its flow's key has a VLAN that no other has, since a gateway's keys leave VLANs out.
 
-use flowcache_conntrack::{FlowRef, Owner, SCRATCH, Status};
+use flowcache_conntrack::{FlowRef, Opener, Owner, SCRATCH, Status};
 use flowcache_packet::forwarding::{Forwarding, Layout, Translate};
 use flowcache_packet::tuple::SOURCE;
 use flowcache_packet::{Direction, DropCause, Key, Outcome, Packet, Part, TAPS, Tuple, URGENT_TAPS};
@@ -59,7 +59,8 @@ impl Routing<'_> {
         self.flows.count(found, arrival);
         let (table, slot) = (&mut self.flows.table, found.slot);
         if is_first {
-            let is_free = |tuple: &Tuple| table.is_free(slot, tuple, frame.time);
+            let opener = Opener(packet.key, packet.flipped);
+            let is_free = |tuple: &Tuple| table.is_free(opener, tuple, frame.time);
             let chosen = nat::source(
                 None,
                 &packet.key,
@@ -68,7 +69,7 @@ impl Routing<'_> {
                 is_free,
                 |_| None,
             );
-            if !chosen.is_some_and(|tuple| slot != SCRATCH && table.bind(slot, &tuple, false, false)) {
+            if !chosen.is_some_and(|tuple| slot != SCRATCH && table.bind(slot, opener, &tuple, false, false)) {
                 self.tracker.disconnect(table, slot, frame.time);
             }
         }

@@ -48,8 +48,13 @@ pub fn source(
         let (own, usual) = (tuple.addresses[SOURCE], address(nat, &tuple, SOURCE, key.is_ipv6()));
         let [low, high] = nat.addresses.filter(|_| !nat.is_prefix).unwrap_or([usual; 2]);
         let fits = |&(address, port): &(u128, u16)| (low..=high).contains(&address) && allows(port);
-        if !is_random
-            && let Some((address, port)) = Some((own, port)).filter(fits).or_else(|| earlier(usual).filter(fits))
+        let mapping = match (own, port) {
+            _ if is_random => None,
+            own if fits(&own) => Some(own),
+            _ => earlier(usual),
+        };
+        if let Some((address, port)) = mapping
+            && fits(&(address, port))
         {
             let kept = tuple.with(SOURCE, &Tuple { addresses: [address; 2], ports: [port; 2] });
             if is_free(&kept) {
@@ -70,11 +75,11 @@ pub fn source(
         512..1024 => 600..=1023,
         _ => 1024..=u16::MAX,
     });
-    search(ports, random, |port| Some(Tuple { ports: [port, tuple.ports[DESTINATION]], ..tuple }).filter(&is_free))
+    search(ports, random, move |port| Some(Tuple { ports: [port, tuple.ports[DESTINATION]], ..tuple }).filter(&is_free))
 }
 
 /// Whether a later connection from the same source would get this translation only by being told of it.
-#[inline]
+#[inline(always)]
 pub fn is_worth_sharing(nat: &Nat, arriving: &Tuple, leaving: &Tuple) -> bool {
     let is_pool = !nat.is_prefix && !nat.is_persistent && nat.addresses.is_some_and(|[low, high]| low != high);
     !nat.is_random && (is_pool || arriving.ports[SOURCE] != leaving.ports[SOURCE])
@@ -104,7 +109,7 @@ fn ordered(one: u16, other: u16) -> RangeInclusive<u16> {
 
 /// The address for one end. A client gets the same one of a pool for all its connections to one server, or with `persistent`
 /// to any.
-#[inline]
+#[inline(always)]
 fn address(nat: &Nat, tuple: &Tuple, end: usize, is_ipv6: bool) -> u128 {
     match nat.addresses {
         None => tuple.addresses[end],

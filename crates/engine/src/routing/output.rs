@@ -4,7 +4,8 @@ use flowcache_packet::forwarding::{Forwarding, Layout, LinkAddress, LinkHeader};
 use flowcache_packet::{Nanos, Outcome};
 use flowcache_rules::Stage;
 
-use super::transit::{Egress, Routing, Transit};
+use super::egress::Egress;
+use super::transit::{Routing, Transit};
 use crate::arrival::Arrival;
 use crate::counts::Counts;
 use crate::firewall::Firewall;

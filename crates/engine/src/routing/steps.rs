@@ -9,6 +9,7 @@ use flowcache_rules::{Reject, Stage};
 
 use super::transit::{Routing, Stop, Transit};
 use crate::arrival::Arrival;
+use crate::gateway::Gateway;
 use crate::trace::Explanation;
 
 const DHCP_CLIENT: u16 = 68;
@@ -58,8 +59,7 @@ impl Routing<'_> {
         }
 
         // 7. Get its verdict, translation and next hop, from those that the flow has cached or from the hooks.
-        let way =
-            raw.and_then(|()| self.cached_egress(&mut transit).map_or_else(|| self.find_egress(&mut transit), Ok));
+        let way = raw.and_then(|()| self.cached_egress(&mut transit).map_or_else(|| self.traverse(&mut transit), Ok));
         let way = way.map_err(|stop| self.settle(stop, &transit, ours));
 
         // 8. As in Linux, a first packet that is not forwarded leaves no connection. One for Linux leaves no flow either.
@@ -68,8 +68,7 @@ impl Routing<'_> {
         }
         if let Err(Stop::Linux) = way {
             if self.flows.opened != opened_before {
-                self.flows.discard(found.slot);
-                self.flows.opened -= 1;
+                self.flows.take_back(found.slot);
             }
             return (self.give_to_linux(&transit), Explanation::default());
         }
@@ -123,7 +122,9 @@ impl Routing<'_> {
                 self.counts.gateway.to_linux_by_connection += u64::from(self.arrival.size().0);
                 Err(Outcome::Linux { is_urgent: true })
             }
-            None if self.is_only_for_linux() => Err(Outcome::Linux { is_urgent: is_control(packet, frame) }),
+            None if self.gateway.is_only_for_linux(packet, frame) => {
+                Err(Outcome::Linux { is_urgent: is_control(packet, frame) })
+            }
             None => Ok(None),
         }
     }
@@ -132,35 +133,6 @@ impl Routing<'_> {
     #[inline(never)]
     fn quoted_tuple(&self) -> Option<(Key, bool)> {
         icmp::quoted_key(self.arrival.packet, self.arrival.frame.bytes).map(|(key, from_second)| (key, !from_second))
-    }
-
-    /// Whether a packet of no known connection is Linux's, wherever it is going.
-    #[inline(always)]
-    fn is_only_for_linux(&self) -> bool {
-        let Arrival { frame, packet, .. } = self.arrival;
-        let has_router_options = match packet.key.is_ipv6() {
-            false => packet.transport != packet.network + 20,
-            true => frame.bytes.get(packet.network as usize + 6) == Some(&flowcache_packet::protocol::HOP_BY_HOP),
-        };
-        // A DHCP client reads its offer from a packet socket, since the box does not have that address yet.
-        let is_for_dhcp_client = packet.key.protocol() == UDP && packet.key.port(!packet.flipped) == DHCP_CLIENT;
-        // Linux may answer for the address as a proxy. Discovery that has crossed a router has a lower hop limit.
-        let is_discovery = || is_control(packet, frame) && ttl(packet, frame.bytes) == u8::MAX;
-        self.gateway.leaves_all_to_linux
-            || has_router_options
-            || is_discovery()
-            || (is_for_dhcp_client && self.gateway.is_live())
-            || (packet.is_peculiar() && packet.as_tracked(frame).is_some())
-            || match &self.gateway.owners {
-                Some(owners) => owners.is_expected(&packet.key, packet.flipped),
-                // A capture also shows what the box itself has sent.
-                None => self
-                    .gateway
-                    .routes
-                    .links()
-                    .flat_map(|link| &link.addresses)
-                    .any(|own| own.address == packet.source().address),
-            }
     }
 
     /// What a stop comes to, given whose the packet is.
@@ -247,7 +219,33 @@ impl Routing<'_> {
     }
 }
 
+impl Gateway {
+    /// Whether a packet of no known connection is Linux's, wherever it is going.
+    #[inline(always)]
+    pub(crate) fn is_only_for_linux(&self, packet: &Packet, frame: &Frame) -> bool {
+        let has_router_options = match packet.key.is_ipv6() {
+            false => packet.transport != packet.network + 20,
+            true => frame.bytes.get(packet.network as usize + 6) == Some(&flowcache_packet::protocol::HOP_BY_HOP),
+        };
+        // A DHCP client reads its offer from a packet socket, since the box does not have that address yet.
+        let is_for_dhcp_client = packet.key.protocol() == UDP && packet.key.port(!packet.flipped) == DHCP_CLIENT;
+        // Linux may answer for the address as a proxy. Discovery that has crossed a router has a lower hop limit.
+        let is_discovery = || is_control(packet, frame) && ttl(packet, frame.bytes) == u8::MAX;
+        self.leaves_all_to_linux
+            || has_router_options
+            || is_discovery()
+            || (is_for_dhcp_client && self.is_live())
+            || (packet.is_peculiar() && packet.as_tracked(frame).is_some())
+            || match &self.owners {
+                Some(owners) => owners.is_expected(&packet.key, packet.flipped),
+                // A capture also shows what the box itself has sent.
+                None => self.own_addresses.contains(&packet.source().address),
+            }
+    }
+}
+
 /// Whether it is ARP or neighbour discovery, without which nothing is forwarded for long.
+#[inline(always)]
 fn is_control(packet: &Packet, frame: &Frame) -> bool {
     let is_discovery = || matches!(packet.transport_bytes(frame.bytes).first(), Some(133..=137));
     packet.part == Part::None || (packet.key.protocol() == ICMPV6 && is_discovery())

@@ -1,12 +1,10 @@
 //! What the steps know of a datagram on its way through a gateway.
 
-use std::net::IpAddr;
-
 use flowcache_conntrack::{FlowRef, Table, Tracker};
 use flowcache_packet::forwarding::Translate;
 use flowcache_packet::tuple::{DESTINATION, SOURCE};
 use flowcache_packet::{CtInfo, CtState, DropCause, Frame, Packet, Tuple, Verdict};
-use flowcache_route::{InterfaceId, NeighbourId};
+use flowcache_route::InterfaceId;
 use flowcache_rules::{Decision, Stage};
 
 use crate::accesses::Accesses;
@@ -38,16 +36,6 @@ pub enum Stop {
     Refused,
     Drop(DropCause, Option<IcmpError>),
     Linux,
-}
-
-/// Where a packet leaves.
-#[derive(Clone, Copy)]
-pub struct Egress {
-    pub interface: InterfaceId,
-    pub mtu: u16,
-    pub neighbour: NeighbourId,
-    /// `None` if the neighbour is known to have a MAC address.
-    pub next_hop: Option<IpAddr>,
 }
 
 /// What is known of a packet so far.

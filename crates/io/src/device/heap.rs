@@ -4,6 +4,7 @@ use std::io;
 
 use crossbeam::queue::ArrayQueue;
 use flowcache_base::memory::Mapped;
+use flowcache_packet::BURST;
 
 use super::buffer::{Buffer, LONGEST_FRAME};
 use super::merged::Merged;
@@ -13,8 +14,8 @@ use super::sizing::Demand;
 struct FreeList {
     room: usize,
     buffers: ArrayQueue<&'static mut [u8]>,
-    /// The long buffer to use next. Going round them all would push each out of the processor's cache.
-    warm: Option<ArrayQueue<&'static mut [u8]>>,
+    /// The buffers to use next. Going round them all would push each out of the processor's cache.
+    warm: ArrayQueue<&'static mut [u8]>,
 }
 
 impl FreeList {
@@ -22,23 +23,22 @@ impl FreeList {
         let memory = Box::leak(Box::new(Mapped::<u8>::zeroed(count * room)?));
         let buffers = ArrayQueue::new(count);
         memory.chunks_exact_mut(room).for_each(|buffer| _ = buffers.push(buffer));
-        let warm = (room == LONGEST_FRAME).then(|| ArrayQueue::new(1));
+        let warm = ArrayQueue::new(if room == LONGEST_FRAME { 1 } else { BURST });
         Ok(Box::leak(Box::new(Self { room, buffers, warm })))
     }
 
     fn take(&'static self, len: usize) -> Option<HeapBuffer> {
-        let memory = self.warm.as_ref().and_then(ArrayQueue::pop).or_else(|| self.buffers.pop())?;
+        let memory = self.warm.pop().or_else(|| self.buffers.pop())?;
         Some(HeapBuffer { memory, len, merged: None, free_list: self })
     }
 
     fn put(&self, memory: &'static mut [u8]) {
-        let colder = if let Some(warm) = &self.warm { warm.force_push(memory) } else { Some(memory) };
         // The list has a place for each of its buffers.
-        colder.into_iter().for_each(|memory| _ = self.buffers.push(memory));
+        self.warm.force_push(memory).into_iter().for_each(|memory| _ = self.buffers.push(memory));
     }
 
     fn in_use(&self) -> usize {
-        self.buffers.capacity() - self.buffers.len() - self.warm.as_ref().map_or(0, ArrayQueue::len)
+        self.buffers.capacity() - self.buffers.len() - self.warm.len()
     }
 }
 

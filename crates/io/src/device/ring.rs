@@ -7,33 +7,40 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use crossbeam::queue::ArrayQueue;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
+use super::bulk_queue::BulkQueue;
 use crate::device::sizing::RING_LEN;
 use crate::port::MAX_PORTS;
 
 /// From any worker to the one whose [`Waker`] it has.
 pub struct Ring<T> {
-    queue: ArrayQueue<T>,
+    queue: BulkQueue<T, RING_LEN>,
     reader: Arc<Waker>,
 }
 
 impl<T> Ring<T> {
     pub fn new(reader: &Arc<Waker>) -> Arc<Self> {
-        Arc::new(Self { queue: ArrayQueue::new(RING_LEN), reader: reader.clone() })
+        Arc::new(Self { queue: BulkQueue::new(), reader: reader.clone() })
     }
 
+    /// Those that find no room stay.
     #[inline]
-    pub fn push(&self, item: T) -> Result<(), T> {
-        self.queue.push(item)?;
+    pub fn push<const N: usize>(&self, items: &mut ArrayVec<T, N>) {
+        self.queue.push(items);
         self.reader.wake();
-        Ok(())
     }
 
+    pub fn push_one(&self, item: T) -> Result<(), T> {
+        let mut items = ArrayVec::from([item]);
+        self.push(&mut items);
+        items.pop().map_or(Ok(()), Err)
+    }
+
+    /// Fills `items` up.
     #[inline]
-    pub fn pop(&self) -> Option<T> {
-        self.queue.pop()
+    pub fn pop<const N: usize>(&self, items: &mut ArrayVec<T, N>) {
+        self.queue.pop(items);
     }
 
     pub fn len(&self) -> usize {

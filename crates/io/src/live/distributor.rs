@@ -37,6 +37,8 @@ struct Handoff<B: Buffer> {
     worker: usize,
     /// By port, then worker. A number that no port has is empty here.
     rings: Vec<Vec<HandoffRing<B>>>,
+    /// By worker, the frames of one port that wait to go into its ring together. They are empty between calls.
+    staged: Vec<Batch<(B, bool)>>,
     /// By port.
     pools: Vec<B::Pool>,
     /// Fragments that left the queue for our own engine and the frames behind them, with their ports and times.
@@ -53,12 +55,13 @@ impl<B: Buffer> Distributor<B> {
         pools: Vec<B::Pool>,
         options: &Options,
     ) -> Self {
+        let staged = (0..options.workers).map(|_| Batch::new()).collect();
         Self {
             steers: !options.trust_queues,
             steerer: Steerer::new(options.keying, options.seed),
             fragments: options.fragments.as_ref().map(FragmentQueue::new),
             gathered: touched(LONGEST_FRAME),
-            handoff: Handoff { steering, worker, rings, pools, released: touched(RING_LEN).into(), lost: 0 },
+            handoff: Handoff { steering, worker, rings, staged, pools, released: touched(RING_LEN).into(), lost: 0 },
         }
     }
 
@@ -68,13 +71,14 @@ impl<B: Buffer> Distributor<B> {
 
     /// Moves frames to the worker that our engine has named.
     pub fn hand_over(&mut self, batch: &mut Batch<B>, in_port: u8, worker: usize) {
-        batch.drain(..).for_each(|buffer| self.handoff.push(buffer, false, in_port, worker));
+        self.handoff.staged[worker].extend(batch.drain(..).map(|buffer| (buffer, false)));
+        self.handoff.flush(in_port);
     }
 
     /// False if there is no buffer for it.
     pub fn hand_over_copy(&mut self, frame: &[u8], in_port: u8, worker: usize) -> bool {
         let copy = B::copy(self.handoff.pools[usize::from(in_port)], frame);
-        copy.map(|buffer| self.handoff.push(buffer, false, in_port, worker)).is_some()
+        copy.map(|buffer| self.handoff.push(buffer, in_port, worker)).is_some()
     }
 
     /// How many frames have found no room.
@@ -89,17 +93,20 @@ impl<B: Buffer> Distributor<B> {
             let packet = self.steerer.parse(&frame);
             let must_wait = self.fragments.is_some() && FragmentQueue::wants(&packet);
             match self.handoff.other_worker(self.steerer.addresses_of(&packet, &frame)) {
-                Some(worker) => self.handoff.push(buffer, must_wait, in_port, worker),
+                Some(worker) => self.handoff.staged[worker].push((buffer, must_wait)),
                 None if must_wait => self.hold(&buffer, time, in_port),
                 None => self.handoff.keep(buffer, time, in_port, ours),
             }
         }
+        self.handoff.flush(in_port);
     }
 
     /// Moves up to a burst from one of our rings to `ours` or to our fragment queue.
     #[inline]
     pub fn receive(&mut self, ring: &HandoffRing<B>, time: Nanos, in_port: u8, ours: &mut Batch<B>) {
-        for (buffer, must_wait) in std::iter::from_fn(|| ring.pop()).take(BURST) {
+        let mut arrived = Batch::new();
+        ring.pop(&mut arrived);
+        for (buffer, must_wait) in arrived.drain(..) {
             prefetch_address(buffer.first_line());
             if must_wait { self.hold(&buffer, time, in_port) } else { self.handoff.keep(buffer, time, in_port, ours) }
         }
@@ -107,6 +114,8 @@ impl<B: Buffer> Distributor<B> {
 
     #[inline(never)]
     fn hold(&mut self, buffer: &B, time: Nanos, in_port: u8) {
+        // What it releases must not overtake these.
+        self.handoff.flush(in_port);
         let mut frame = buffer.frame(time, in_port);
         if buffer.needs_gathering() {
             self.gathered.clear();
@@ -159,9 +168,17 @@ impl<B: Buffer> Handoff<B> {
     }
 
     #[inline]
-    fn push(&mut self, buffer: B, must_wait: bool, in_port: u8, worker: usize) {
-        let refused = self.rings[usize::from(in_port)][worker].push((buffer, must_wait)).err();
-        self.lost += refused.map_or(0, |(buffer, _)| buffer.packets());
+    fn flush(&mut self, in_port: u8) {
+        let rings = self.rings[usize::from(in_port)].iter().zip(&mut self.staged);
+        for (ring, staged) in rings.filter(|(_, staged)| !staged.is_empty()) {
+            ring.push(staged);
+            self.lost += staged.drain(..).map(|(buffer, _)| buffer.packets()).sum::<u64>();
+        }
+    }
+
+    fn push(&mut self, buffer: B, in_port: u8, worker: usize) {
+        self.staged[worker].push((buffer, false));
+        self.flush(in_port);
     }
 
     /// A frame must not overtake a released datagram, which may open its flow.
@@ -181,7 +198,7 @@ impl<B: Buffer> Handoff<B> {
 
     fn release(&mut self, piece: &Frame, pair: Option<AddressPair>) {
         match (B::copy(self.pools[usize::from(piece.in_port)], piece.bytes), self.other_worker(pair)) {
-            (Some(buffer), Some(worker)) => self.push(buffer, false, piece.in_port, worker),
+            (Some(buffer), Some(worker)) => self.push(buffer, piece.in_port, worker),
             (Some(buffer), None) => self.enqueue(buffer, piece.time, piece.in_port),
             (None, _) => self.lost += 1,
         }

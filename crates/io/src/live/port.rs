@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flowcache_packet::frame_change::FrameChange;
+use flowcache_packet::frame_change::FrameChanges;
 use flowcache_packet::{BURST, Burst, Nanos};
 
 use super::queues::Queues;
@@ -54,8 +54,8 @@ impl Port for LivePort {
         delegate!(self.frame_mut(index))
     }
 
-    fn apply(&mut self, changed: u64, forwardings: &[FrameChange; BURST]) -> u64 {
-        delegate!(self.apply(changed, forwardings))
+    fn apply(&mut self, accepted: u64, changes: &FrameChanges) -> u64 {
+        delegate!(self.apply(accepted, changes))
     }
 
     fn send(&mut self, accepted: u64) {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use flowcache_base::cpu::{bits, prefetch_address};
 use flowcache_base::memory::touched;
-use flowcache_packet::frame_change::FrameChange;
+use flowcache_packet::frame_change::FrameChanges;
 use flowcache_packet::{BURST, Burst, Frame, Nanos, WORKERS};
 
 use super::backlog::Backlog;
@@ -144,16 +144,15 @@ impl<B: Buffer> Queues<B> {
                 queue.receive(&mut self.batch);
                 prefetch_frames(&self.batch)
             }
-            // Looking is free, while an empty `pop` costs a fence.
-            (Input::Linux(ring), _) if ring.len() > 0 => {
-                self.batch.extend(std::iter::from_fn(|| ring.pop()).take(BURST));
+            (Input::Linux(ring), _) => {
+                ring.pop(&mut self.batch);
                 prefetch_frames(&self.batch)
             }
             (Input::Ring(ring), Some(distributor)) => {
                 distributor.receive(ring, self.time, *in_port, &mut self.batch);
                 prefetch_frames(&self.batch)
             }
-            (Input::Ring(_) | Input::Linux(_), _) => false,
+            (Input::Ring(_), None) => false,
         };
         self.gathered.clear();
         if has_chains {
@@ -219,7 +218,7 @@ impl<B: Buffer> Queues<B> {
         let mut served = false;
         for (output, _) in &mut self.outputs {
             if let Output::Device(queue, Some(ring)) = output {
-                self.spare.extend(std::iter::from_fn(|| ring.pop()).take(BURST));
+                ring.pop(&mut self.spare);
                 served |= !self.spare.is_empty();
                 self.losses.transmit_full += self.backlog.transmit(queue.as_mut(), &mut self.spare);
             }
@@ -271,10 +270,13 @@ impl<B: Buffer> Port for Queues<B> {
     }
 
     #[inline]
-    fn apply(&mut self, changed: u64, forwardings: &[FrameChange; BURST]) -> u64 {
-        let mut without_room = 0;
-        for index in bits(changed) {
-            let (Some(buffer), change) = (self.batch.get_mut(index), &forwardings[index]) else { break };
+    fn apply(&mut self, accepted: u64, changes: &FrameChanges) -> u64 {
+        let (batch, mut without_room) = (&mut self.batch[..], 0);
+        for index in bits(accepted & changes.are_plain) {
+            batch.get_mut(index).into_iter().for_each(|buffer| changes.plain[index].apply(buffer.bytes_mut(), true));
+        }
+        for index in bits(accepted & changes.are_others) {
+            let (Some(buffer), change) = (batch.get_mut(index), &changes.others[index]) else { break };
             if change.growth() == 0 || buffer.move_start(change.growth()) {
                 change.apply(buffer.bytes_mut());
             } else {
@@ -364,7 +366,8 @@ impl<B: Buffer> Output<B> {
         match self {
             Self::Device(queue, _) => backlog.transmit(queue.as_mut(), batch),
             Self::Ring(ring) => {
-                batch.drain(..).filter_map(|buffer| ring.push(buffer).err()).map(|lost| lost.packets()).sum()
+                ring.push(batch);
+                batch.drain(..).map(|lost| lost.packets()).sum()
             }
         }
     }

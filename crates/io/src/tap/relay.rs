@@ -105,7 +105,7 @@ impl<B: Buffer> Tap<B> {
             self.has_room().then(|| bytes.clear())?;
             rustix::io::read(&self.descriptor, rustix::buffer::spare_capacity(bytes)).ok()?;
             let buffer = bytes.get(VNET_HEADER..).and_then(|frame| B::copy(self.pool, frame));
-            let is_queued = buffer.is_some_and(|buffer| self.from_linux.push(buffer).is_ok());
+            let is_queued = buffer.is_some_and(|buffer| self.from_linux.push_one(buffer).is_ok());
             Some(if is_queued { &counters.from_linux } else { &counters.errors }.fetch_add(1, Relaxed))
         };
         std::iter::from_fn(read).take(BURST).count()

@@ -191,7 +191,7 @@ impl Evaluator {
     /// On a wire or in a replay.
     #[inline(always)]
     fn wildcard(&mut self, info: &PacketInfo) -> Option<Wildcard> {
-        self.wildcard_by(Class::new(key(info), info.packet), info.packet, |evaluator| {
+        self.wildcard_by(Class::new(key(info), info.packet), info, |evaluator, info| {
             // With a host, addresses choose the chains.
             let may_hold = evaluator.generation.ruleset.host.is_empty();
             (if may_hold { evaluator.walk_uncounted(Purpose::Wildcard, info) } else { VerdictId::default() }, None)
@@ -203,11 +203,14 @@ impl Evaluator {
     pub(super) fn wildcard_by(
         &mut self,
         class: Class,
-        packet: &Packet,
-        walk: impl FnOnce(&mut Self) -> (VerdictId, Option<Nat>),
+        info: &PacketInfo,
+        walk: impl FnOnce(&mut Self, &PacketInfo) -> (VerdictId, Option<Nat>),
     ) -> Option<Wildcard> {
-        let node = match self.wildcards.find(class, &self.generation.ruleset, packet) {
-            Node::Unexplored => self.explore(class, packet, walk),
+        let node = match self.wildcards.find(class, &self.generation.ruleset, info.packet) {
+            // With copies, the caller's packet can stay in registers.
+            Node::Unexplored => {
+                self.explore(class, &PacketInfo { frame: &{ *info.frame }, packet: &{ *info.packet }, ..*info }, walk)
+            }
             node => node,
         };
         if let Node::Leaf(wildcard) = node { Some(wildcard) } else { None }
@@ -217,19 +220,19 @@ impl Evaluator {
     fn explore(
         &mut self,
         class: Class,
-        packet: &Packet,
-        walk: impl FnOnce(&mut Self) -> (VerdictId, Option<Nat>),
+        info: &PacketInfo,
+        walk: impl FnOnce(&mut Self, &PacketInfo) -> (VerdictId, Option<Nat>),
     ) -> Node {
         // The packet's own walk may be half done.
         let own = (std::mem::take(&mut self.cache.trail), std::mem::take(&mut self.progress));
         let Effects { mark, changes, nat, is_for_linux, .. } = self.effects;
-        let (id, snat) = walk(self);
+        let (id, snat) = walk(self, info);
         let Trail { key_tests, is_for_one_packet, .. } = std::mem::take(&mut self.cache.trail);
         (self.cache.trail, self.progress) = own;
         (self.effects.mark, self.effects.changes, self.effects.nat, self.effects.is_for_linux) =
             (mark, changes, nat, is_for_linux);
         let path = Path { tests: &key_tests, id, is_for_one_packet, snat };
-        self.wildcards.add(class, &self.generation.ruleset, packet, path)
+        self.wildcards.add(class, &self.generation.ruleset, info.packet, path)
     }
 
     #[inline(never)]

@@ -42,18 +42,13 @@ impl Evaluator {
         Decision { verdict: Verdict::Accept, rule: self.progress.by_rule.or(self.progress.by_policy), reply: None }
     }
 
-    /// Whether a wildcard verdict could stand for this packet's whole walk, if it is routed with no mark and no DNAT.
-    #[inline(always)]
-    pub fn may_have_wildcard(&self, packet: &Packet) -> bool {
-        is_sound(packet) && !self.effects.is_reassembled && !self.progress.is_per_packet && self.effects.mark == 0
-    }
-
-    /// A wildcard verdict that accepts the packet in every stage, and the SNAT statement that a first packet meets on the
-    /// way. Its tests hold only for a packet that bears the same tuple until SNAT.
+    /// A wildcard verdict that accepts a plain packet in every stage, and the SNAT statement that a first packet meets on
+    /// the way. It takes the place of a walk, and of [`Self::begin`]. Its tests hold only for a packet that bears the same tuple until SNAT.
     #[inline(always)]
     pub fn wildcard_of_stages(&mut self, info: &PacketInfo, is_first: bool) -> Option<(Wildcard, Option<Nat>)> {
         let class = Class::new(key(info), info.packet).opening(is_first);
-        let wildcard = self.wildcard_by(class, info.packet, |evaluator| {
+        let wildcard = self.wildcard_by(class, info, move |evaluator, info| {
+            evaluator.begin();
             let decision = evaluator.walk_stages(info, is_first).filter(|_| !evaluator.progress.is_per_packet);
             evaluator.cache.trail.is_for_one_packet |= is_first;
             let cacheable = decision.map(|decision| (decision, evaluator.progress.is_for_acknowledgements));
@@ -62,7 +57,7 @@ impl Evaluator {
         Some((wildcard, self.wildcards.snat_of(wildcard)))
     }
 
-    /// Counts the packet for a wildcard verdict, in place of its walk so far.
+    /// Counts the packet for a wildcard verdict.
     #[inline(always)]
     pub fn take_wildcard(&mut self, wildcard: Wildcard, bytes: u32, cached: &mut VerdictId) -> Decision {
         // The flow's own may rest on older routes than its next hop now does.
@@ -74,7 +69,6 @@ impl Evaluator {
     /// `None` unless the walk accepts the packet, and leaves alone all that its route and its tracking depend on.
     fn walk_stages(&mut self, info: &PacketInfo, is_first: bool) -> Option<Decision> {
         use Stage::*;
-        self.effects.nat = None;
         for stage in [Raw, BeforeDnat, Dnat, AfterDnat, Forward, Snat, AfterSnat] {
             let tests = self.cache.trail.key_tests.len();
             if (is_first || !matches!(stage, Dnat | Snat)) && self.walk(stage, info, Purpose::Wildcard).is_some() {
@@ -195,7 +189,7 @@ impl Evaluator {
     }
 
     /// The cached verdict of a whole walk, if it holds for this packet, which it then counts.
-    #[inline]
+    #[inline(always)]
     pub fn cached(&mut self, id: VerdictId, key: VerdictKey, frame: &Frame, packet: &Packet) -> Option<Decision> {
         let slot = (is_sound(packet) && !self.effects.is_reassembled)
             .then(|| self.cache.find(id, key, frame, (packet, || *packet)))??;

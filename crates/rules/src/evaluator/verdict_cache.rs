@@ -57,7 +57,10 @@ impl CachedAccepts<'_> {
         }
         std::hint::cold_path();
         id.was_accept().then_some(())?;
-        let slot = self.conditions.slot_for(self.slots, id, key, frame, &packet())?;
+        let slot = match self.conditions.slot_of(id) {
+            slot if self.slots.get(slot)?.key == key => slot,
+            _ => self.conditions.slot_for(self.slots, id, key, frame, &packet())?,
+        };
         Some(&mut self.slots.get_mut(slot)?.hits)
     }
 

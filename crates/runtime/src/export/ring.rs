@@ -17,16 +17,20 @@ use std::time::Duration;
 use std::{iter, mem};
 
 use crossbeam::queue::ArrayQueue;
-use flowcache_base::cpu::bits;
+use flowcache_base::cpu::{bits, prefetch_for_writing};
 use flowcache_base::memory::touched;
 use flowcache_engine::{Engine, Excerpt, Excerpts, FlowEvent, Trace};
 use flowcache_export::records::ExportCounters;
-use flowcache_packet::{Frame, Nanos, SECOND};
+use flowcache_packet::{BURST, Frame, Nanos, SECOND};
 use flowcache_rules::{LogEvent, Ruleset};
 
 use super::outputs::{Logged, Outputs};
+use crate::mode::Policy;
 
 const EVENTS_IN_BATCH: usize = 512;
+/// A paced replay sends a batch only at each checkpoint.
+const EVENTS_IN_PACED_BATCH: usize = 1024;
+const PREFETCHED: usize = 4 * size_of::<FlowEvent>();
 const LOGS_IN_BATCH: usize = 128;
 const EXCERPT_BYTES_IN_BATCH: usize = 32 << 10;
 /// Enough to outlast a few time slices of the threads that share the export thread's core.
@@ -72,7 +76,7 @@ impl Batch {
     }
 }
 
-/// Either queue can hold all the batches that are in the two.
+/// Either queue can hold all the batches but the one that the worker is filling.
 struct Ring {
     worker: u32,
     full: ArrayQueue<Batch>,
@@ -86,15 +90,6 @@ struct Ring {
 impl Ring {
     fn is_finished(&self) -> bool {
         self.is_closed.load(Ordering::Acquire) && self.full.is_empty()
-    }
-
-    fn await_empty(&self) -> Batch {
-        loop {
-            match self.empty.pop() {
-                Some(batch) => return batch,
-                None => sleep(SHORT_NAP),
-            }
-        }
     }
 
     /// The next batch for the exports. Those of a dump that come before it go to their snapshot.
@@ -132,8 +127,12 @@ impl Fence {
 /// A worker's end.
 pub struct Producer {
     batch: Batch,
+    /// The empty batches that it has taken back. It uses the latest first, as that is in the processor's cache, and has
+    /// grown already if it had to.
+    spare: Vec<Batch>,
     ring: Arc<Ring>,
     is_lossless: bool,
+    is_real_time: bool,
     has_outputs: bool,
     is_closing: bool,
     /// When a lossy ring is next sent whatever there is.
@@ -153,23 +152,23 @@ pub struct Consumer {
     takes_turns: bool,
 }
 
-pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Producer>, Consumer) {
-    let has_outputs = !outputs.is_empty();
+pub fn rings(workers: usize, policy: &Policy, outputs: &Outputs) -> (Vec<Producer>, Consumer) {
+    let (&Policy { is_lossless, is_real_time, .. }, has_outputs) = (policy, !outputs.is_empty());
     let depth = if !has_outputs || outputs.wants_frames() || outputs.wants_traces() { FEW_BATCHES } else { BATCHES };
-    let new_batch = || match is_lossless {
-        true => Batch { excerpts: Excerpts::with_room(0, true), ..Batch::default() },
-        false => Batch {
-            events: touched(EVENTS_IN_BATCH),
+    let new_batch = || match is_real_time {
+        false => Batch { excerpts: Excerpts::with_room(0, true), ..Batch::default() },
+        true => Batch {
+            events: touched(if is_lossless { EVENTS_IN_PACED_BATCH } else { EVENTS_IN_BATCH }),
             logs: touched(LOGS_IN_BATCH),
-            excerpts: Excerpts::with_room(if outputs.inspects { EXCERPT_BYTES_IN_BATCH } else { 0 }, false),
+            excerpts: Excerpts::with_room(if outputs.inspects { EXCERPT_BYTES_IN_BATCH } else { 0 }, is_lossless),
             ..Batch::default()
         },
     };
     let producer = |worker| {
         let (full, empty) = (ArrayQueue::new(depth), ArrayQueue::new(depth));
-        while empty.push(new_batch()).is_ok() {}
         Producer {
             batch: new_batch(),
+            spare: iter::repeat_with(new_batch).take(depth).collect(),
             ring: Arc::new(Ring {
                 worker,
                 full,
@@ -179,6 +178,7 @@ pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Produ
                 written: 0.into(),
             }),
             is_lossless,
+            is_real_time,
             has_outputs,
             is_closing: false,
             due: 0,
@@ -197,12 +197,16 @@ pub fn rings(workers: usize, is_lossless: bool, outputs: &Outputs) -> (Vec<Produ
 
 impl Producer {
     #[inline]
-    pub fn push(&mut self, event: FlowEvent) {
-        if self.batch.room() > 0 || self.make_room() {
-            self.batch.events.push(event);
-        } else {
-            self.lost += 1;
+    pub fn push(&mut self, mut events: &[FlowEvent]) {
+        while !events.is_empty() && (self.batch.room() > 0 || self.make_room()) {
+            let count = if self.batch.room() > 0 { self.batch.room().min(events.len()) } else { events.len() };
+            self.batch.events.extend_from_slice(&events[..count]);
+            events = &events[count..];
+            // The export thread has read the memory for the next ones since it was last written.
+            let next = self.batch.events.as_ptr_range().end.cast::<u8>();
+            (0..PREFETCHED).step_by(64).for_each(|line| prefetch_for_writing(next.wrapping_add(line)));
         }
+        self.lost += events.len() as u64;
     }
 
     /// Excerpts leave half of a lossy ring to records.
@@ -233,9 +237,7 @@ impl Producer {
         for index in bits(if self.keeps_frames { accepted } else { 0 }) {
             let copy = self.batch.push_frame(&frames[index], frames[index].number);
             engine.rewrites().iter().filter(|(place, _)| *place == index).for_each(|(_, rewrite)| rewrite.apply(copy));
-            if let Some((forwardings, 1..)) = engine.gateway().map(|gateway| gateway.forwardings(1 << index)) {
-                forwardings[index].apply(copy);
-            }
+            engine.gateway().into_iter().for_each(|gateway| gateway.changes().apply(index, copy));
         }
     }
 
@@ -252,14 +254,23 @@ impl Producer {
         self.is_lossless || !self.is_half_full()
     }
 
+    /// Whether aging should yield, as it can end flows faster than the export thread takes their records. A full ring would
+    /// lose records or hold packets up, and so would the page faults of a batch that grows.
     #[inline]
-    pub fn is_half_full(&self) -> bool {
-        self.ring.empty.len() <= self.ring.empty.capacity() / 2
+    pub fn is_crowded(&self) -> bool {
+        self.is_real_time
+            && (self.is_half_full() || (self.is_lossless && self.batch.events.len() >= EVENTS_IN_PACED_BATCH - BURST))
+    }
+
+    #[inline]
+    fn is_half_full(&self) -> bool {
+        let half = self.ring.empty.capacity() / 2;
+        self.spare.len() <= half && self.spare.len() + self.ring.empty.len() <= half
     }
 
     /// An empty batch for a dump, if there is room.
-    pub fn reserve(&self) -> Option<Batch> {
-        self.has_room().then(|| self.ring.await_empty())
+    pub fn reserve(&mut self) -> Option<Batch> {
+        self.has_room().then(|| self.await_empty())
     }
 
     pub fn send_dump(&self, batch: Batch, snapshot: &Sender<Vec<FlowEvent>>) {
@@ -280,7 +291,8 @@ impl Producer {
     /// Waits for room. Every worker of a replay does this at the same checkpoints.
     pub fn flush(&mut self) {
         if self.has_outputs {
-            self.send(self.ring.await_empty());
+            let empty = self.await_empty();
+            self.send(empty);
         }
     }
 
@@ -310,7 +322,21 @@ impl Producer {
     }
 
     fn try_flush(&mut self) -> bool {
-        self.ring.empty.pop().map(|empty| self.send(empty)).is_some()
+        self.take_empty().map(|empty| self.send(empty)).is_some()
+    }
+
+    fn take_empty(&mut self) -> Option<Batch> {
+        self.spare.extend(iter::from_fn(|| self.ring.empty.pop()));
+        self.spare.pop()
+    }
+
+    fn await_empty(&mut self) -> Batch {
+        loop {
+            match self.take_empty() {
+                Some(batch) => return batch,
+                None => sleep(SHORT_NAP),
+            }
+        }
     }
 
     #[inline(never)]
@@ -389,30 +415,36 @@ mod tests {
     use std::sync::mpsc;
     use std::thread;
 
+    use flowcache_conntrack::{Reason, Table};
+    use flowcache_engine::Record;
+    use flowcache_packet::{KeyHasher, build};
+
     use super::*;
+    use crate::clock::Pace;
 
     const TIMEOUT: Duration = Duration::from_secs(60);
 
-    fn two_rings(is_lossless: bool) -> (Vec<Producer>, impl FnOnce() + Send) {
+    fn two_rings(policy: Policy) -> (Vec<Producer>, impl FnOnce() + Send) {
         let mut outputs = Outputs::default();
         outputs.talkers = Some(Arc::default());
-        let (producers, consumer) = rings(2, is_lossless, &outputs);
+        let (producers, consumer) = rings(2, &policy, &outputs);
         (producers, move || consumer.drain_into(&mut outputs))
     }
 
     #[test]
     fn a_dump_passes_batches_that_wait_for_another_workers_turn() {
-        let ((mut producers, drain), (snapshot, batches)) = (two_rings(true), mpsc::channel());
+        let ((mut producers, drain), (snapshot, batches)) = (two_rings(Policy::replay(None)), mpsc::channel());
         thread::spawn(drain);
         producers[0].flush();
-        producers[0].send_dump(producers[0].reserve().unwrap(), &snapshot);
+        let batch = producers[0].reserve().unwrap();
+        producers[0].send_dump(batch, &snapshot);
         assert!(batches.recv_timeout(TIMEOUT).is_ok());
         assert!(!producers[0].pending().1.is_passed());
     }
 
     #[test]
     fn a_worker_that_has_stopped_holds_up_no_others_checkpoints() {
-        let ((mut producers, drain), (done, is_done)) = (two_rings(true), mpsc::channel());
+        let ((mut producers, drain), (done, is_done)) = (two_rings(Policy::replay(None)), mpsc::channel());
         thread::spawn(drain);
         producers[0].stop_polling();
         thread::spawn(move || {
@@ -424,7 +456,22 @@ mod tests {
 
     #[test]
     fn a_dump_leaves_half_of_a_lossy_ring_to_records() {
-        let (producers, _drain) = two_rings(false);
+        let (mut producers, _drain) = two_rings(Policy::live());
         assert_eq!(iter::from_fn(|| producers[0].reserve()).count(), BATCHES / 2);
+    }
+
+    #[test]
+    fn aging_yields_in_real_time_before_a_ring_fills_or_a_batch_grows() {
+        let packet = build::parse(&build::udp("10.0.0.1:1", "10.0.0.2:2", 0));
+        let mut table = Table::new(1, KeyHasher::new(1)).unwrap();
+        let slot = table.open(&packet.key, false, 0, 0).unwrap();
+        let event = FlowEvent::Record(Record::of(&table, slot, Reason::Timeout, 0));
+        let events_until_crowded = |policy| {
+            let ring = &mut two_rings(policy).0[0];
+            (1..=BATCHES * EVENTS_IN_BATCH).find(|_| (ring.push(&[event]), ring.is_crowded()).1)
+        };
+        assert_eq!(events_until_crowded(Policy::live()), Some(BATCHES / 2 * EVENTS_IN_BATCH + 1));
+        assert_eq!(events_until_crowded(Policy::replay(Some(Pace::Realtime))), Some(EVENTS_IN_PACED_BATCH - BURST));
+        assert_eq!(events_until_crowded(Policy::replay(None)), None);
     }
 }

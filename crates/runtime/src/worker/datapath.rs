@@ -18,13 +18,9 @@ pub struct Datapath {
 
 impl Datapath {
     /// Ages flows, exchanges labels with the model, and exports what has happened.
-    ///
-    /// Aging can end flows faster than the export thread takes their records. So in real time it yields before the ring is
-    /// full, which would lose records or make packets wait.
     #[inline]
-    pub fn housekeeping(&mut self, budget: Budget, is_real_time: bool) {
-        let must_yield = is_real_time && self.ring.is_half_full();
-        self.engine.housekeeping(self.now, if must_yield { Budget::None } else { budget });
+    pub fn housekeeping(&mut self, budget: Budget) {
+        self.engine.housekeeping(self.now, if self.ring.is_crowded() { Budget::None } else { budget });
         if let Some(model) = &mut self.model {
             model.exchange(&mut self.engine, self.stats.packets, budget);
         }
@@ -39,7 +35,7 @@ impl Datapath {
             excerpts.iter().for_each(|(excerpt, bytes)| self.ring.push_excerpt(excerpt, bytes));
             excerpts.clear();
         }
-        self.engine.events().for_each(|event| self.ring.push(event));
+        self.ring.push(self.engine.events().as_slice());
         if let Some(firewall) = self.engine.firewall() {
             firewall.take_traces().for_each(|trace| self.ring.push_trace(trace));
             while let Some(event) = firewall.rules.evaluator.next_log() {

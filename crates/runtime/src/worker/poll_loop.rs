@@ -152,8 +152,7 @@ impl<'a> Worker<'a> {
         match self.datapath.engine.gateway() {
             None => port.send(accepted),
             Some(gateway) => {
-                let (forwardings, changed) = gateway.forwardings(accepted);
-                let without_room = port.apply(changed, forwardings);
+                let without_room = port.apply(accepted, gateway.changes());
                 port.send_to(accepted & !without_room, gateway.out_ports());
             }
         }
@@ -174,7 +173,7 @@ impl<'a> Worker<'a> {
 
     #[inline]
     fn housekeeping(&mut self, budget: Budget) {
-        self.datapath.housekeeping(budget, self.settings.policy.is_real_time);
+        self.datapath.housekeeping(budget);
         self.handle.heartbeat(self.datapath.stats.packets);
     }
 
@@ -201,7 +200,7 @@ impl<'a> Worker<'a> {
             let now = self.settings.clock.now();
             let wait = schedule.due(&frames[0], now).saturating_sub(now);
             if wait == 0 || self.handle.must_stop() {
-                return frames.iter().take_while(|frame| schedule.due(frame, now) <= now).count().max(1);
+                return frames.partition_point(|frame| schedule.due(frame, now) <= now).max(1);
             }
             if wait > SLACK {
                 self.housekeeping(Budget::Ample);

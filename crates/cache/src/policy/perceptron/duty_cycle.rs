@@ -8,7 +8,7 @@ const RARE: usize = 64;
 /// So many such periods in a row show that it is no mere lull.
 const PERIODS_BEFORE_FREEZING: u32 = 8;
 /// A bypass lasts this fraction of the thrashing before it, which bounds the hits that it can lose.
-const BYPASS_SHARE: usize = 32;
+const BYPASS_SHARE: usize = 8;
 const MAX_BYPASS: usize = 1 << 20;
 
 pub struct DutyCycle {

@@ -151,9 +151,9 @@ impl Router {
             let mut frame = [&[0; 4], &frame[..]].concat();
             engine.rewrites().iter().for_each(|(_, rewrite)| rewrite.apply(&mut frame[4..]));
             let gateway = engine.gateway().unwrap();
-            let forwarding = Some(gateway.forwardings(1)).filter(|(_, changed)| *changed == 1).map(|(all, _)| all[0]);
-            frame.drain(..(4 - forwarding.map_or(0, |forwarding| forwarding.growth())) as usize);
-            forwarding.iter().for_each(|forwarding| forwarding.apply(&mut frame));
+            let changes = gateway.changes();
+            frame.drain(..(4 - if changes.are_others == 1 { changes.others[0].growth() } else { 0 }) as usize);
+            changes.apply(0, &mut frame);
             sent.push((gateway.out_ports()[0], frame));
         }
         engine.firewall().unwrap().take_frames(|made| sent.push((made.out_port, made.frame.bytes.to_vec())));
