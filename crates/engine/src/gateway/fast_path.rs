@@ -10,18 +10,11 @@ use flowcache_packet::frame_change::PlainForwarding;
 use flowcache_packet::{BURST, Direction, Frame};
 use flowcache_route::{InterfaceId, Macs};
 
-use super::state::Gateway;
+use super::state::{Gateway, NextHop};
 use crate::arrival::Arrival;
 use crate::burst::ParsedBurst;
 use crate::counts::SlowReason;
 use crate::router::Router;
-
-#[derive(Clone, Copy)]
-pub struct NextHop {
-    /// It means nothing in a replay, whose frames keep their link headers.
-    pub mac: LinkAddress,
-    pub direction: Direction,
-}
 
 /// What the fast path needs of a gateway, with no pointer to follow for each packet.
 pub struct CachedHops<'a> {

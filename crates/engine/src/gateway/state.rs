@@ -12,7 +12,6 @@ use flowcache_packet::{BURST, Direction, Frame, Key, Nanos, Packet, SECOND, TAPS
 use flowcache_route::{InterfaceId, Routes};
 
 use super::departure::{Copier, Reassembled};
-use super::fast_path::NextHop;
 use super::unresolved::Unresolved;
 use crate::burst::ParsedBurst;
 use crate::flows::Flows;
@@ -28,6 +27,14 @@ const LEASE_PATIENCE: Nanos = 30 * SECOND;
 pub(crate) struct Attachment {
     pub(crate) address: LinkAddress,
     pub(crate) port: u8,
+}
+
+/// Where a packet goes by its flow's hop.
+#[derive(Clone, Copy)]
+pub(crate) struct NextHop {
+    /// It means nothing in a replay, whose frames keep their link headers.
+    pub mac: LinkAddress,
+    pub direction: Direction,
 }
 
 pub struct Gateway {

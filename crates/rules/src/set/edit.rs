@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::deletions::Deletions;
 use super::elements::{Bounds, Elements};
-use super::lookup::{Keys, Set, find};
+use super::lookup::{Keys, Set};
 use super::overlay::Overlay;
+use super::ranges::find;
 use crate::diagnostic::{Problem, Result, Span};
 
 impl Set {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::boxes::Boxes;
 use super::elements::{Bounds, Elements};
-use super::narrow::NarrowRanges;
+use super::ranges::{NarrowRanges, find};
 use super::state::SetState;
 use crate::diagnostic::{Problem, Result};
 use crate::rule::Action;
@@ -103,11 +103,6 @@ impl Set {
     pub(super) fn action(&self, element: usize) -> Action {
         self.actions.get(element).copied().unwrap_or(Action::Continue)
     }
-}
-
-#[inline(always)]
-pub fn find<T: Copy + Ord>(ranges: &[(T, T)], value: T) -> Option<usize> {
-    ranges.partition_point(|&(low, _)| low <= value).checked_sub(1).filter(|&at| value <= ranges[at].1)
 }
 
 fn conflict(elements: &Elements, one: usize, other: usize) -> Problem {

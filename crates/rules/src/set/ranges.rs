@@ -1,12 +1,11 @@
-//! Sorted ranges of 32-bit values, with a bitmap that spares most values outside them the bisection.
+//! Finds a value among sorted ranges.
 
 use std::sync::Arc;
-
-use super::lookup::find;
 
 /// With this many, few of a block list's buckets are taken.
 const BUCKETS_PER_RANGE: usize = 32;
 
+/// Ranges of 32-bit values, with a bitmap that spares most values outside them the bisection.
 #[derive(Default, PartialEq)]
 pub struct NarrowRanges {
     pub ranges: Arc<[(u32, u32)]>,
@@ -33,6 +32,12 @@ impl NarrowRanges {
         let bucket = value >> self.shift;
         (self.taken.get(bucket as usize / 64)? >> (bucket % 64) & 1 == 1).then(|| find(&self.ranges, value))?
     }
+}
+
+/// The place of the range that holds `value`.
+#[inline(always)]
+pub fn find<T: Copy + Ord>(ranges: &[(T, T)], value: T) -> Option<usize> {
+    ranges.partition_point(|&(low, _)| low <= value).checked_sub(1).filter(|&at| value <= ranges[at].1)
 }
 
 #[cfg(test)]
