@@ -1,4 +1,4 @@
-//! A stateful firewall and flow monitor on DPDK, with a learned flow cache.
+//! A stateful firewall, gateway and flow monitor on DPDK, with a learned flow cache.
 //!
 //! The product is the `flowcache` command, and `docs/architecture.md` maps its modules. Another
 //! program can run the firewall on its own frames through [`Engine`]:

@@ -10,7 +10,7 @@ use log::error;
 use super::output::Usage;
 use super::{check, ctl, doctor, eval, generate, manual, plan, replay, report, run, sim, taps, top, train};
 
-/// A stateful firewall and flow monitor on DPDK, with a learned flow cache.
+/// A stateful firewall, gateway and flow monitor on DPDK, with a learned flow cache.
 #[derive(Parser)]
 #[command(version, max_term_width = 100)]
 struct Cli {

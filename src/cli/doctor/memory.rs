@@ -10,8 +10,8 @@ use super::finding::Status::Problem;
 use super::finding::{Finding, Run};
 use super::machine::Machine;
 
-/// A flow's share of the table, rounded up.
-const BYTES_PER_FLOW: u64 = 256;
+/// What a flow takes with labels and inspection, rounded up.
+const BYTES_PER_FLOW: u64 = 272;
 /// What a gateway adds, with several workers.
 const BYTES_PER_BINDING: u64 = 144;
 const SMALL_HUGE_PAGES: &str = "hugepages-2048kB";
