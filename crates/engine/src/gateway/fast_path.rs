@@ -116,8 +116,9 @@ impl CachedHops<'_> {
         hop: Hop,
         direction: Direction,
     ) -> Option<()> {
-        // The bytes of a frame that stands for several packets end with the first of them.
-        let fits = frame.bytes.len() as u32 <= u32::from(hop.mtu) + packet.network;
+        // The bytes of a live frame that stands for several packets end with the first of them. A capture may cut any short.
+        let end = if self.is_live { frame.bytes.len() as u32 } else { packet.end };
+        let fits = end <= u32::from(hop.mtu) + packet.network;
         (hop.generation == self.generation && hop.in_interface == self.entries[index % BURST] && fits).then_some(())?;
         let mac = self.macs.if_marked(hop.neighbour).or((!self.is_live).then_some(LinkAddress(0)))?;
         self.next_hops[index % BURST] = NextHop { mac, direction };

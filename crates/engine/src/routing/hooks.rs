@@ -142,7 +142,8 @@ impl Routing<'_> {
 
     #[inline(always)]
     fn cache_hop(&mut self, transit: &Transit, egress: &Egress) {
-        let connection = transit.connection.filter(|_| transit.ct.state != CtState::Related);
+        // The first reply that bears the translated tuple must find no hop, since the fast path would take no note of it.
+        let connection = transit.connection.filter(|_| transit.ct.state != CtState::Related && !transit.has_left);
         let Some(FlowRef { slot, direction }) = connection else { return };
         if let Some(binding) = self.flows.table.binding_mut(slot) {
             binding.hops[direction] = self.gateway.hop(self.shown.in_port, egress);

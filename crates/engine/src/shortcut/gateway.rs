@@ -96,7 +96,7 @@ impl Shortcut<'_> {
 
         // Open its flow, track it and translate it.
         let found = FlowRef { slot: flows.open_if_room(packet, hash, frame)?, direction: Direction::Original };
-        let (table, slot) = (&mut flows.table, found.slot);
+        let (table, slot, random) = (&mut flows.table, found.slot, gateway.random.clone());
         let tracked = self.track(&mut table.entry(slot), found.direction, arrival);
         let leaving = match tracked == Some(ct) {
             true => gateway.choose_source((table, slot), arrival, &mut snat, arriving, &egress).ok(),
@@ -106,6 +106,7 @@ impl Shortcut<'_> {
             .is_none_or(|leaving| take_tuples((table, slot), packet, snat.as_ref(), &leaving, self.counts).is_err())
         {
             flows.take_back(slot);
+            gateway.random = random;
             return None;
         }
         let cached = &mut table[slot].cached_verdicts[found.direction];

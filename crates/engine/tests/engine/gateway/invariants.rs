@@ -2,7 +2,7 @@
 
 use super::*;
 
-const RULES: &str = "table inet t {
+pub const RULES: &str = "table inet t {
     chain marks { type filter hook prerouting priority mangle
         ct state new udp dport 81 ct mark set 1
         ct mark 1 meta mark set 2
@@ -26,7 +26,7 @@ const RULES: &str = "table inet t {
 }";
 
 /// It reads nothing of a connection, so wildcard verdicts can stand for its walks.
-const BY_TUPLES: &str = "table inet t {
+pub const BY_TUPLES: &str = "table inet t {
     chain early { type filter hook prerouting priority raw
         ip saddr 198.51.100.10 tcp flags & (fin | rst) != 0 counter drop
     }

@@ -1,5 +1,6 @@
 //! A live gateway's workers, with the test in the place of the ports, the steering and Linux.
 
+mod bursts;
 mod edits;
 mod invariants;
 mod linux;
