@@ -24,6 +24,7 @@ const FEW_PORTS: &str = "table inet t {
     }
     chain post { type nat hook postrouting priority srcnat
         oifname wan iifname guests meta l4proto { tcp, udp } counter snat ip to 203.0.113.1:2000-2003
+        oifname wan ip saddr 10.0.0.6 meta l4proto { tcp, udp } snat ip to 203.0.113.1:3000-3001 random
         oifname wan udp dport 81 snat ip to ip saddr map { 10.0.0.5 : 203.0.113.2, 10.2.0.8 : 203.0.113.3 }
         oifname wan counter masquerade
     }
