@@ -339,3 +339,25 @@ fn a_replay_takes_no_packet_for_a_reply_that_has_left_once_it_has_seen_a_transla
     });
     assert_eq!(ttls, [63, 64, 64, 63, 63]);
 }
+
+#[test]
+fn a_connection_that_finds_no_port_leaves_later_ones_the_same_ports_by_every_path() {
+    let [usual, traced] = [false, true].map(|is_traced| {
+        let mut router = Router::for_bursts(1, true, is_traced);
+        router.reload(&nat_rules("", "", "meta l4proto udp snat ip to 203.0.113.1:2000-2003"));
+        let datagram =
+            |number| udp(&format!("10.0.0.5:{}", 4000 + number), &format!("198.51.100.{}:80", number / 5), 1);
+        let sent: Sent = (5..50).flat_map(|number| router.send(LAN, datagram(number))).collect();
+        assert_eq!(router.drops(DropCause::NatExhausted), 9);
+        sent
+    });
+    assert_eq!(usual, traced);
+}
+
+#[test]
+fn a_wildcard_verdict_opens_no_connection_that_linux_has() {
+    let mut router = Router::new(1, &nat_rules("", "", MASQUERADE));
+    let packet = build::parse(&udp(HOST, REMOTE, 1));
+    assert!(router.owners.add_linux(&packet.key, packet.flipped));
+    assert_eq!(router.one(LAN, udp(HOST, REMOTE, 1)).0, URGENT_TAPS + LAN);
+}
