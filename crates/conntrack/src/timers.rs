@@ -63,7 +63,7 @@ impl Entry<'_> {
         }
     }
 
-    /// The same as [`Self::set_timer`] for a timer that has just run, and so can only move later than its block's.
+    /// Sets a timer that has just run. It can only move later, so its block's due time need not be read.
     #[inline(always)]
     pub fn rearm_timer(&mut self, time: Nanos) {
         self.flow.timer = time.min(self.flow.expires);

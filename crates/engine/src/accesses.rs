@@ -45,7 +45,7 @@ impl Accesses {
         self.made = 0;
     }
 
-    /// Closes the gaps, once the fast path has taken these frames. Counts those for which it made no access.
+    /// Closes the gaps, once the burst is done. Counts the frames whose accesses were not filled in.
     #[inline(always)]
     pub fn finish(&mut self, fast: u64, uncached: u64) -> Counts {
         let unless_filled = |detail, frames| if detail == Detail::None { frames } else { 0 };

@@ -2,7 +2,8 @@
 //!
 //! The fast path goes first and takes all that it can, and the slow path then takes the rest in order. Each flow's packets
 //! keep their order, and what the fast path does to one flow tells no other anything. So the results are those of taking
-//! the packets one by one. Only where a packet can change a set that the rules look in does none overtake another.
+//! the packets one by one, except that a live gateway may let a flow's two directions cross, as they can on the way to it.
+//! Only where a packet can change a set that the rules look in does none overtake another.
 
 use flowcache_base::cpu::{Vectors, bits};
 use flowcache_packet::{Frame, Outcome};

@@ -21,47 +21,48 @@ pub struct CachedHops<'a> {
     generation: u32,
     is_live: bool,
     macs: Macs<'a>,
-    entries: &'a [InterfaceId; BURST],
+    in_interfaces: &'a [InterfaceId; BURST],
     next_hops: &'a mut [NextHop; BURST],
 }
 
 impl Gateway {
     #[inline(always)]
-    pub(super) fn find_entries(&mut self, burst: &ParsedBurst, frames: &[Frame]) {
+    pub(super) fn find_in_interfaces(&mut self, burst: &ParsedBurst, frames: &[Frame]) {
         // A live burst comes by one port, and an interface without a VLAN has its port's number.
         let port = frames.first().map_or(0, |frame| frame.in_port);
         let own = self.attachments[usize::from(port)];
-        let mut known = if self.is_live() && own.port == port { burst.untagged_with_ttl() } else { 0 };
-        for index in bits(known) {
+        let mut by_port = if self.is_live() && own.port == port { burst.untagged_with_ttl() } else { 0 };
+        for index in bits(by_port) {
             let is_ours = |frame: &Frame| {
                 LinkAddress::destination_of(frame.bytes, 14) == Some(own.address) && frame.in_port == port
             };
             if !frames.get(index).is_some_and(is_ours) {
                 std::hint::cold_path();
-                known ^= 1 << index;
+                by_port ^= 1 << index;
             }
         }
-        (self.entries, self.untagged) = ([port; BURST], burst.untagged_with_ttl());
-        for index in bits(burst.plain & !known) {
+        (self.in_interfaces, self.untagged) = ([port; BURST], burst.untagged_with_ttl());
+        for index in bits(burst.plain & !by_port) {
             let (frame, packet) = (&frames[index], &burst.outline(index));
-            let entry = self.in_interface(frame, packet).filter(|_| ttl(packet, frame.bytes) > 1);
-            self.entries[index] = entry.unwrap_or(InterfaceId::MAX);
+            let interface = self.in_interface(frame, packet).filter(|_| ttl(packet, frame.bytes) > 1);
+            self.in_interfaces[index] = interface.unwrap_or(InterfaceId::MAX);
         }
     }
 
     #[inline(always)]
     pub(crate) fn cached_hops(&mut self) -> CachedHops<'_> {
-        let (generation, is_live, Self { routes, entries, next_hops, .. }) = (self.generation, self.is_live(), self);
-        CachedHops { generation, is_live, macs: routes.macs(), entries, next_hops }
+        let (generation, is_live, Self { routes, in_interfaces, next_hops, .. }) =
+            (self.generation, self.is_live(), self);
+        CachedHops { generation, is_live, macs: routes.macs(), in_interfaces, next_hops }
     }
 
     /// [`CachedHops::take`], for a hop whose neighbour may not have been used lately.
     #[inline(always)]
-    pub(crate) fn take_hop(&mut self, index: usize, arrival: Arrival, hop: Hop, way: Direction) -> Option<()> {
+    pub(crate) fn take_hop(&mut self, index: usize, arrival: Arrival, hop: Hop, direction: Direction) -> Option<()> {
         if self.is_live() {
             self.routes.mac(hop.neighbour)?;
         }
-        self.cached_hops().take(index, arrival, hop, way)
+        self.cached_hops().take(index, arrival, hop, direction)
     }
 
     /// Notes where these frames go by their flows' hops, and what is to be changed in them.
@@ -70,7 +71,7 @@ impl Gateway {
         let (bindings, tcp, mut plain) = (table.bindings(), burst.tcp(), among & self.untagged);
         for index in bits(plain) {
             let Some(binding) = bindings.get(burst.hint(index) as usize) else { continue };
-            let (direction, link) = self.leave(index, binding);
+            let (direction, link) = self.note_exit(index, binding);
             let (tuple, is_tcp) = (binding.leaving_bytes(direction), tcp >> index & 1 == 1);
             self.changes.plain[index] = PlainForwarding { link, tuple, is_tcp };
             if link.source.vlan() != 0 {
@@ -85,7 +86,7 @@ impl Gateway {
     #[inline(never)]
     fn forward_any(&mut self, burst: &ParsedBurst, table: &Table, index: usize) {
         let (flow, Some(binding)) = (&table[burst.hint(index)], table.binding(burst.hint(index))) else { return };
-        let (direction, link) = self.leave(index, binding);
+        let (direction, link) = self.note_exit(index, binding);
         let forwarding = Forwarding {
             tuple: binding.leaving_tuple(flow, direction),
             translate: if binding.is_translated() { Translate::Packet } else { Translate::Nothing },
@@ -98,7 +99,7 @@ impl Gateway {
 
     /// Notes the frame's port, and gives its direction and its new link header.
     #[inline(always)]
-    fn leave(&mut self, index: usize, binding: &Binding) -> (Direction, LinkHeader) {
+    fn note_exit(&mut self, index: usize, binding: &Binding) -> (Direction, LinkHeader) {
         let NextHop { mac, direction } = self.next_hops[index];
         let exit = self.attachments[usize::from(binding.hops[direction].out_interface)];
         self.out_ports[index] = exit.port;
@@ -119,7 +120,8 @@ impl CachedHops<'_> {
         // The bytes of a live frame that stands for several packets end with the first of them. A capture may cut any short.
         let end = if self.is_live { frame.bytes.len() as u32 } else { packet.end };
         let fits = end <= u32::from(hop.mtu) + packet.network;
-        (hop.generation == self.generation && hop.in_interface == self.entries[index % BURST] && fits).then_some(())?;
+        (hop.generation == self.generation && hop.in_interface == self.in_interfaces[index % BURST] && fits)
+            .then_some(())?;
         let mac = self.macs.if_marked(hop.neighbour).or((!self.is_live).then_some(LinkAddress(0)))?;
         self.next_hops[index % BURST] = NextHop { mac, direction };
         Some(())
@@ -151,8 +153,8 @@ impl Router for CachedHops<'_> {
     }
 
     #[inline(always)]
-    fn route(&mut self, index: usize, arrival: Arrival, way: Direction, all: &[Binding]) -> Option<[u8; 2]> {
-        let hop = all.get(arrival.hint as usize)?.hops[way];
-        self.take(index, arrival, hop, way).map(|()| [hop.in_interface, hop.out_interface])
+    fn route(&mut self, index: usize, arrival: Arrival, direction: Direction, all: &[Binding]) -> Option<[u8; 2]> {
+        let hop = all.get(arrival.hint as usize)?.hops[direction];
+        self.take(index, arrival, hop, direction).map(|()| [hop.in_interface, hop.out_interface])
     }
 }

@@ -50,7 +50,7 @@ pub struct Gateway {
     /// By place in the burst.
     pub(crate) out_ports: [u8; BURST],
     /// The interface by which each plain frame has come in, if it is for routing and its TTL allows that.
-    pub(crate) entries: [InterfaceId; BURST],
+    pub(crate) in_interfaces: [InterfaceId; BURST],
     /// Those of them that may get a plain forwarding.
     pub(crate) untagged: u64,
     /// For each that goes by its flow's hop.
@@ -83,7 +83,7 @@ impl Gateway {
             own_addresses: settings.routes.links().flat_map(|link| &link.addresses).map(|own| own.address).collect(),
             leaves_all_to_linux: settings.leaves_all_to_linux,
             out_ports: [0; BURST],
-            entries: [InterfaceId::MAX; BURST],
+            in_interfaces: [InterfaceId::MAX; BURST],
             untagged: 0,
             next_hops: [NextHop { mac: LinkAddress::default(), direction: Direction::Original }; BURST],
             changes: FrameChanges::new(settings.owners.is_some()),
@@ -152,7 +152,7 @@ impl Gateway {
     #[inline]
     pub(crate) fn begin_burst(&mut self, burst: &ParsedBurst, frames: &[Frame], table: &Table) -> u64 {
         let (unknown, mut foreign) = (burst.unknown, 0);
-        self.find_entries(burst, frames);
+        self.find_in_interfaces(burst, frames);
         bits(unknown).for_each(|index| table.prefetch_owner(burst.hash(index)));
         if self.owners.as_ref().is_some_and(|owners| owners.has_several_workers()) {
             for index in bits(unknown).filter(|&index| frames[index].in_port < TAPS) {

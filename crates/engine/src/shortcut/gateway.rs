@@ -14,14 +14,14 @@ use crate::gateway::Gateway;
 use crate::routing::{is_linuxs, take_tuples};
 
 /// All that has been decided for a packet that is forwarded.
-struct Passage {
+struct Decided {
     found: FlowRef,
     hop: Hop,
     decision: Decision,
 }
 
 /// The parts of the engine that decide it.
-struct Parts<'a> {
+struct Context<'a> {
     flows: &'a mut Flows,
     gateway: &'a mut Gateway,
     evaluator: &'a mut Evaluator,
@@ -42,17 +42,18 @@ impl Shortcut<'_> {
         frame: &Frame,
     ) -> Option<()> {
         let (arrival, gateway) = (self.burst.arrival_of(&packet, frame, index), gateway.as_deref_mut()?);
-        let in_interface = gateway.entries[index];
+        let in_interface = gateway.in_interfaces[index];
         (in_interface != InterfaceId::MAX && !gateway.leaves_all_to_linux).then_some(())?;
 
         // 1. Open or continue its connection.
+        // A copy of the key lets the packet stay in registers.
         let table = &flows.table;
         let known =
             table.may_have(arrival.hash).then(|| table.find(&{ packet.key }, packet.flipped, arrival.hash)).flatten();
-        let parts = Parts { flows, gateway, evaluator: &mut rules.evaluator, index, in_interface };
-        let Passage { found, hop, decision } = match known {
-            None => self.open_connection(parts, arrival)?,
-            Some(found) => self.continue_connection(parts, found, arrival)?,
+        let context = Context { flows, gateway, evaluator: &mut rules.evaluator, index, in_interface };
+        let Decided { found, hop, decision } = match known {
+            None => self.open_connection(context, arrival)?,
+            Some(found) => self.continue_connection(context, found, arrival)?,
         };
         self.tally.openers |= u64::from(known.is_none()) << index;
 
@@ -75,9 +76,9 @@ impl Shortcut<'_> {
 
     /// For a packet with no flow, which no `dnat` or mark diverts.
     #[inline(always)]
-    fn open_connection(&mut self, parts: Parts, arrival: Arrival) -> Option<Passage> {
-        let (Parts { flows, gateway, evaluator, index, in_interface }, Arrival { frame, packet, hash, .. }) =
-            (parts, arrival);
+    fn open_connection(&mut self, context: Context, arrival: Arrival) -> Option<Decided> {
+        let (Context { flows, gateway, evaluator, index, in_interface }, Arrival { frame, packet, hash, .. }) =
+            (context, arrival);
         let is_foreign = flows.table.other_owner(hash, packet.flipped, frame.time).is_some();
         (!is_foreign && !gateway.is_only_for_linux(packet, frame)).then_some(())?;
 
@@ -110,14 +111,14 @@ impl Shortcut<'_> {
             return None;
         }
         let cached = &mut table[slot].cached_verdicts[found.direction];
-        Some(Passage { found, hop, decision: evaluator.take_wildcard(wildcard, frame.wire_len, cached) })
+        Some(Decided { found, hop, decision: evaluator.take_wildcard(wildcard, frame.wire_len, cached) })
     }
 
     /// For a packet that bears one of its connection's two tuples.
     #[inline(always)]
-    fn continue_connection(&mut self, parts: Parts, found: FlowRef, arrival: Arrival) -> Option<Passage> {
-        let (Parts { flows, gateway, evaluator, index, in_interface }, Arrival { frame, packet, .. }) =
-            (parts, arrival);
+    fn continue_connection(&mut self, context: Context, found: FlowRef, arrival: Arrival) -> Option<Decided> {
+        let (Context { flows, gateway, evaluator, index, in_interface }, Arrival { frame, packet, .. }) =
+            (context, arrival);
         let FlowRef { slot, direction } = found;
         make_ready(flows, slot, frame)?;
         let (flow, binding) = (&flows.table[slot], flows.table.binding(slot)?);
@@ -136,7 +137,7 @@ impl Shortcut<'_> {
             hop = gateway.hop(in_interface, &egress);
         }
         gateway.take_hop(index, arrival, hop, direction)?;
-        let is_unmarked = !has_hop || !gateway.routes.marks_matter();
+        let has_unmarked_route = !has_hop || !gateway.routes.marks_matter();
 
         // Track it, and find the verdict on that: the flow's own, or else a wildcard.
         let flow = &mut flows.table.entry(slot);
@@ -158,17 +159,17 @@ impl Shortcut<'_> {
                     ..PacketInfo::new(&shown, packet, ct, hop.out_interface)
                 };
                 let (wildcard, _) = evaluator.wildcard_of_stages(&info, false)?;
-                let holds = is_unmarked && !(wildcard.tests_key && is_diverted);
+                let holds = has_unmarked_route && !(wildcard.tests_key && is_diverted);
                 holds.then(|| evaluator.take_wildcard(wildcard, frame.wire_len, cached))
             },
         );
         if decision.is_none() {
             flow.roll_back(before);
         }
-        Some(Passage { found, hop, decision: decision? })
+        Some(Decided { found, hop, decision: decision? })
     }
 
-    /// `None` unless the packet is valid and its connection goes on.
+    /// `None` unless the packet is valid and its connection goes on. No flow that comes here is reversed.
     #[inline(always)]
     fn track(&self, flow: &mut Entry, direction: Direction, arrival: Arrival) -> Option<CtInfo> {
         let Arrival { frame, packet, .. } = arrival;

@@ -92,6 +92,7 @@ impl<T, const LEN: usize> Drop for BulkQueue<T, LEN> {
 mod tests {
     use std::sync::Arc;
     use std::thread;
+    use std::time::{Duration, Instant};
 
     use super::*;
 
@@ -109,6 +110,11 @@ mod tests {
     fn each_writers_items_arrive_once_and_in_order() {
         const EACH: usize = 20_000;
         let (queue, mut next) = (&BulkQueue::<_, 64>::new(), [0; 3]);
+        let deadline = Instant::now() + Duration::from_secs(120);
+        let pause = move || {
+            assert!(Instant::now() < deadline, "items have been lost");
+            thread::yield_now();
+        };
         thread::scope(|scope| {
             for writer in 0..next.len() {
                 scope.spawn(move || {
@@ -116,7 +122,7 @@ mod tests {
                     while all.len() + items.len() > 0 {
                         items.extend(all.by_ref().take(items.remaining_capacity().min(1 + 4 * writer)));
                         queue.push(&mut items);
-                        thread::yield_now();
+                        pause();
                     }
                 });
             }
@@ -127,7 +133,7 @@ mod tests {
                     assert_eq!(number, next[writer]);
                     next[writer] += 1;
                 }
-                thread::yield_now();
+                pause();
             }
         });
     }

@@ -43,7 +43,8 @@ impl Evaluator {
     }
 
     /// A wildcard verdict that accepts a plain packet in every stage, and the SNAT statement that a first packet meets on
-    /// the way. It takes the place of a walk, and of [`Self::begin`]. Its tests hold only for a packet that bears the same tuple until SNAT.
+    /// the way. It takes the place of a walk, and of [`Self::begin`]. Its tests hold only for a packet that bears the same
+    /// tuple until SNAT.
     #[inline(always)]
     pub fn wildcard_of_stages(&mut self, info: &PacketInfo, is_first: bool) -> Option<(Wildcard, Option<Nat>)> {
         let class = Class::new(key(info), info.packet).opening(is_first);

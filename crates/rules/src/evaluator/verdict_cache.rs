@@ -57,6 +57,7 @@ impl CachedAccepts<'_> {
         }
         std::hint::cold_path();
         id.was_accept().then_some(())?;
+        // A flow that was revalidated ahead needs no packet to be put together.
         let slot = match self.conditions.slot_of(id) {
             slot if self.slots.get(slot)?.key == key => slot,
             _ => self.conditions.slot_for(self.slots, id, key, frame, &packet())?,

@@ -116,15 +116,17 @@ impl Set {
         let boxes = matches!(self.keys, Keys::Boxes(_)).then(|| self.elements(false)).unwrap_or_default();
         let boxes: ahash::HashMap<_, _> = boxes.iter().collect();
         for (key, action) in keys.iter() {
-            let (_, met) = match &self.keys {
-                Keys::Narrow(narrow) => cut_window(&narrow.ranges, key[0], Keys::narrow),
-                Keys::Wide(ranges) => cut_window(ranges, key[0], Keys::Wide),
+            let widen =
+                |ranges: Arc<[(u32, u32)]>| ranges.iter().map(|&(low, high)| (low.into(), high.into())).collect();
+            let (_, met): (_, Arc<[Bounds]>) = match &self.keys {
+                Keys::Narrow(narrow) => cut_window(&narrow.ranges, key[0], widen),
+                Keys::Wide(ranges) => cut_window(ranges, key[0], |ranges| ranges),
                 Keys::Boxes(_) => {
                     boxes.contains_key(key).then(|| common.push(key, action));
                     continue;
                 }
             };
-            for &(low, high) in (Self { keys: met, ..Self::default() }).ranges().iter() {
+            for &(low, high) in met.iter() {
                 common.push(&[(low.max(key[0].0), high.min(key[0].1))], action);
             }
         }
@@ -160,11 +162,11 @@ impl Set {
 }
 
 /// The places of the sorted ranges that meet `hull`, and those ranges.
-fn cut_window<T: Copy + Into<u128>>(
+fn cut_window<T: Copy + Into<u128>, K>(
     ranges: &[(T, T)],
     hull: Bounds,
-    keys: impl FnOnce(Arc<[(T, T)]>) -> Keys,
-) -> (Range<usize>, Keys) {
+    keys: impl FnOnce(Arc<[(T, T)]>) -> K,
+) -> (Range<usize>, K) {
     let start = ranges.partition_point(|&(_, high)| high.into() < hull.0);
     let end = ranges.partition_point(|&(low, _)| low.into() <= hull.1);
     (start..end, keys(ranges[start..end].into()))
