@@ -16,7 +16,7 @@ use crate::ruleset::{Route, Ruleset, Traffic};
 
 pub const MAX_WARNINGS: usize = 100;
 const FRAGMENTS_TO_LINUX: &str = "only Linux can show fragments to this test, so it gets each connection that has any";
-const DIVERTED_LOG: &str = "flowcache writes the packets that it judges to its own log, so ulogd and auditd get none from \
+const DIVERTED_LOG: &str = "flowcache writes the packets that it filters to its own log, so ulogd and auditd get none from \
                             this rule or others like it";
 const HOST_NAMES: &str = "only nft resolves host names, as it loads the rules of a live gateway";
 

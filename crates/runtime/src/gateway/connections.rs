@@ -140,7 +140,7 @@ impl Known {
         self.tuples.insert(tuple, (id, self.sweep));
         let (key, from_second) = tuple.key();
         if !self.owners.add_linux(&key, from_second) && !std::mem::replace(&mut self.has_overflowed, true) {
-            warn!("Linux has more connections than flowcache can know of, so it will judge some of their packets");
+            warn!("Linux has more connections than flowcache can know of, so it will filter some of their packets");
         }
     }
 
