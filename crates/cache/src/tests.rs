@@ -101,7 +101,7 @@ fn packets_that_are_only_probed_count_as_if_it_saw_them() {
         if (60_000..700_000).contains(&index) || index.is_multiple_of(700) { index } else { index % 50 + 1 }
     };
     let (accesses, mut seeing, mut probing) =
-        (trace((0..800_000).map(key)), cache("perceptron", 256), cache("perceptron", 256));
+        (trace((0..850_000).map(key)), cache("perceptron", 256), cache("perceptron", 256));
     seeing.update(&accesses, Counts::default());
     let mut bursts = [0; 3];
     for burst in accesses.chunks(61) {
@@ -116,7 +116,7 @@ fn packets_that_are_only_probed_count_as_if_it_saw_them() {
         }
     }
     assert_eq!(probing.counts(), seeing.counts());
-    assert!(bursts.iter().all(|&bursts| bursts > 400), "{bursts:?}");
+    assert!(bursts.iter().all(|&bursts| bursts > 500), "{bursts:?}");
 }
 
 #[test]

@@ -18,35 +18,28 @@ struct Conversation {
     is_split: bool,
 }
 
-pub struct VlanSample {
-    entries: Box<[Conversation; ENTRIES]>,
-    /// No entry has a higher hash, so most flows need not look at theirs.
-    highest: u64,
-}
+pub struct VlanSample(Box<[Conversation; ENTRIES]>);
 
 impl VlanSample {
     const UNUSED: Conversation = Conversation { hash: u64::MAX, half: None, is_split: false };
 
     pub fn new() -> Self {
-        Self { entries: Box::new([Self::UNUSED; ENTRIES]), highest: u64::MAX }
+        Self(Box::new([Self::UNUSED; ENTRIES]))
     }
 
     /// Takes a flow that has ended.
     #[inline]
     pub fn add(&mut self, flow: &Flow, table: &Table, counts: &mut Counts) {
         let hash = table.hash(&flow.key().without_vlans());
-        let entry = &mut self.entries[hash as usize % ENTRIES];
-        if hash > self.highest || hash > entry.hash {
+        let entry = &mut self.0[hash as usize % ENTRIES];
+        if hash > entry.hash {
             return;
         }
         if hash < entry.hash {
             counts.sampled_conversations += u64::from(entry.hash == Self::UNUSED.hash);
             counts.split_conversations -= u64::from(entry.is_split);
-            if std::mem::replace(entry, Conversation { hash, ..Self::UNUSED }).hash == self.highest {
-                self.highest = self.entries.iter().map(|entry| entry.hash).max().unwrap_or(u64::MAX);
-            }
+            *entry = Conversation { hash, ..Self::UNUSED };
         }
-        let entry = &mut self.entries[hash as usize % ENTRIES];
         if flow.is_answered() || !flow.has_unreported_packets() {
             return;
         }

@@ -46,10 +46,9 @@ impl Shortcut<'_> {
         (in_interface != InterfaceId::MAX && !gateway.leaves_all_to_linux).then_some(())?;
 
         // 1. Open or continue its connection.
-        // A copy of the key lets the packet stay in registers.
         let table = &flows.table;
         let known =
-            table.may_have(arrival.hash).then(|| table.find(&{ packet.key }, packet.flipped, arrival.hash)).flatten();
+            table.may_have(arrival.hash).then(|| table.find(&packet.key, packet.flipped, arrival.hash)).flatten();
         let context = Context { flows, gateway, evaluator: &mut rules.evaluator, index, in_interface };
         let Decided { found, hop, decision } = match known {
             None => self.open_connection(context, arrival)?,
